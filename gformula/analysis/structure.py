@@ -7,7 +7,8 @@ import pandas as pd
 from gformula.errors import listing
 from gformula.estimators.plan import Plan
 from gformula.estimators.rules import Rule
-from gformula.expressions.syntax import Node
+from gformula.expressions.functions import RUNNING
+from gformula.expressions.syntax import Node, name_key
 
 
 def structure_warnings(plan: Plan, support: pd.DataFrame) -> list[str]:
@@ -15,6 +16,7 @@ def structure_warnings(plan: Plan, support: pd.DataFrame) -> list[str]:
     for strategy, rules in plan.strategies.items():
         for rule in rules.values():
             found += _invisible_rule(plan, rule)
+            found += _lasting_rule(plan, rule)
         if rules and "parametric" in plan.settings.estimator:
             first = support[support["strategy"] == strategy].iloc[0]
             found += _first_interval(plan, rules) if first["intervened"] > 0 else ()
@@ -73,6 +75,27 @@ def _invisible_rule(plan: Plan, rule: Rule) -> Iterator[str]:
         yield (
             f"In {rule.title}, baseline({column}) after the first time is the value that the rule "
             "assigned. For the recorded value, use a baseline column that holds it."
+        )
+
+
+def _lasting_rule(plan: Plan, rule: Rule) -> Iterator[str]:
+    """Under a rule that keeps people treated, starting now matters most to those it would leave
+    waiting longest. That is an interaction, even where the next interval's outcome has none."""
+    column, settings = rule.column.name, plan.settings
+    if "sequential" not in settings.estimator or settings.stratified or not plan.reported[-1]:
+        return
+    remembered = _read_by(
+        plan, [part for node in rule.nodes for part in node.walk() if part.op in ("lag", *RUNNING)]
+    )
+    if column not in remembered:
+        return
+    terms = [_read_by(plan, [factor.node for factor in term]) for term in plan.outcome.terms or ()]
+    interacting = frozenset[str]().union(*(term for term in terms if column in term))
+    if lacking := sorted(_read_by(plan, rule.nodes) - interacting - {column, plan.timeline.time}):
+        yield (
+            f"Under {rule.title}, the effect of {column} depends on {listing(lacking)}, but the "
+            "outcome's formula has no such interaction, so the sequential estimates may be biased "
+            f"and their intervals miss. Add {name_key(column)} * ({' + '.join(map(name_key, lacking))})."
         )
 
 
