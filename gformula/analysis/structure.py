@@ -92,10 +92,12 @@ def _lasting_rule(plan: Plan, rule: Rule) -> Iterator[str]:
     terms = [_read_by(plan, [factor.node for factor in term]) for term in plan.outcome.terms or ()]
     interacting = frozenset[str]().union(*(term for term in terms if column in term))
     if lacking := sorted(_read_by(plan, rule.nodes) - interacting - {column, plan.timeline.time}):
+        written = {f.node.current: f.label for term in plan.outcome.terms or () for f in term}
+        forms = " + ".join(written.get(frozenset([name]), name_key(name)) for name in lacking)
         yield (
             f"Under {rule.title}, the effect of {column} depends on {listing(lacking)}, but the "
             "outcome's formula has no such interaction, so the sequential estimates may be biased "
-            f"and their intervals miss. Add {name_key(column)} * ({' + '.join(map(name_key, lacking))})."
+            f"and their intervals miss. Add {name_key(column)} * ({forms})."
         )
 
 

@@ -1,6 +1,7 @@
 """Model formulas: the left side, and the algebra of terms on the right."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 from gformula.expressions.parser import SUM, Parser, fault
 from gformula.expressions.syntax import Node
@@ -29,6 +30,7 @@ def identity(term: Term) -> frozenset[str]:
     return frozenset(node.key for node in term)
 
 
+@lru_cache(maxsize=256)  # a specification asks each formula for its column many times
 def parse_formula(text: str) -> Formula:
     parser = Parser(text)
     left = parser.expression()
