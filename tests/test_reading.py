@@ -76,6 +76,7 @@ WRITERS = {
         missing_ranges={"level": [999]},
     ),
     "a.xpt": lambda path: pyreadstat.write_xport(CLEAN, str(path)),
+    "a.por": lambda path: pyreadstat.write_por(CLEAN, str(path)),
 }
 
 
@@ -83,6 +84,23 @@ WRITERS = {
 def test_formats(name, tmp_path):
     WRITERS[name](tmp_path / name)
     assert_same(tmp_path / name)
+
+
+def test_an_error_cell_is_missing_only_if_declared(tmp_path):
+    path, gap = tmp_path / "a.xlsx", CLEAN["level"].isna().idxmax()
+    CLEAN.to_excel(path, index=False, na_rep="#N/A")  # openpyxl stores these as error cells
+    assert_same(path)
+    CLEAN.to_excel(path, index=False, na_rep="#REF!")
+    with pytest.raises(gf.InputError, match=rf"a.xlsx, row {gap + 2}: level is '#REF!'"):
+        estimates(path)
+    assert_same(path, missing=["#REF!"])
+
+
+@pytest.mark.parametrize(("name", "write"), [("a.xlsx", "to_excel"), ("a.csv", "to_csv")])
+def test_an_error_cell_is_no_category(name, write, tmp_path):
+    getattr(CLEAN.replace({"east": "#VALUE!"}), write)(tmp_path / name, index=False)
+    with pytest.raises(gf.InputError, match=r"2: site is '#VALUE!'.*Repair the spreadsheet"):
+        estimates(tmp_path / name)
 
 
 @pytest.mark.parametrize("path", sorted(REFERENCE.glob("cohort*")), ids=lambda path: path.name)

@@ -16,6 +16,7 @@ from gformula.errors import Caution, InputError, count_of, listing, suggest
 
 BLANKS = ["", ".", "na", "nan", "n/a", "#n/a", "<na>", "null"]
 EXTENDED_MISSING = [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"]
+SPREADSHEET_ERROR = r"^#(DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!)$"
 UNKNOWN = {"unknown", "missing", "not known", "don't know", "refused", "not recorded", "not done"}
 TRUTH = {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "true": 1.0, "false": 0.0, "1": 1.0, "0": 0.0}
 NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:inf|infinity))$"
@@ -209,6 +210,10 @@ class Cells:
         return column, np.where(np.isnan(values), np.nan, values == yes)
 
     def _factor(self, text: pa.Array, order: list[str], ordered: bool) -> tuple[Column, Array]:
+        if (broken := _matches(text, SPREADSHEET_ERROR)).any():
+            raise self.fault(
+                broken, "Repair the spreadsheet's formula, or list it under 'missing' in [data]."
+            )
         codes, spellings = pd.factorize(text.to_pandas())
         self._check_level_count(len(spellings))
         counts = np.bincount(codes[codes >= 0])

@@ -15,6 +15,7 @@ import pandas as pd
 
 from gformula.data import statistical
 from gformula.data.delimited import read_delimited
+from gformula.data.excel import read_excel
 from gformula.data.source import Reading, Source
 from gformula.errors import InputError, listing, suggest
 
@@ -23,7 +24,7 @@ READERS: dict[str, Callable[[Path, Reading], Source]] = {
     **dict.fromkeys(
         [".dta", ".sas7bdat", ".xpt", ".sav", ".zsav", ".por"], statistical.read_with_readstat
     ),
-    **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], statistical.read_excel),
+    **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], read_excel),
     **dict.fromkeys([".rds", ".rda", ".rdata"], statistical.read_r),
     **dict.fromkeys([".parquet", ".pq"], statistical.read_parquet),
 }

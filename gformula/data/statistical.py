@@ -1,7 +1,5 @@
-"""Reads the files of Stata, SAS, SPSS, R, Excel and Parquet, with their labels."""
+"""Reads the files of Stata, SAS, SPSS, R and Parquet, with their labels."""
 
-import datetime
-import io
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gformula.data.delimited import find_header
 from gformula.data.source import Reading, Source
 from gformula.errors import InputError, listing, suggest
 
@@ -128,13 +125,13 @@ def read_r(path: Path, reading: Reading) -> Source:
         if isinstance(item, _Labelled) and isinstance(item.values, pd.DataFrame)
     }
     notes: list[str] = []
-    frame, labels = tables[_choose(list(tables), path, reading, notes)]
+    frame, labels = tables[choose_table(list(tables), path, reading, notes)]
     source = _numbered(frame, path, reading, labels)
     source.notes.extend(notes)
     return source
 
 
-def _choose(names: list[str], path: Path, reading: Reading, notes: list[str]) -> str:
+def choose_table(names: list[str], path: Path, reading: Reading, notes: list[str]) -> str:
     if not names:
         raise InputError(f"{path.name} holds no table of data.")
     if reading.sheet is None:
@@ -147,39 +144,3 @@ def _choose(names: list[str], path: Path, reading: Reading, notes: list[str]) ->
     if reading.sheet not in names:
         raise InputError(f"{path.name} has no '{reading.sheet}'. {suggest(reading.sheet, names)}")
     return reading.sheet
-
-
-def read_excel(path: Path, reading: Reading) -> Source:
-    from python_calamine import CalamineWorkbook
-
-    book = CalamineWorkbook.from_filelike(io.BytesIO(path.read_bytes()))
-    notes: list[str] = []
-    filled = [name for name in book.sheet_names if book.get_sheet_by_name(name).height]
-    sheet = book.get_sheet_by_name(_choose(filled, path, reading, notes))
-    rows = {
-        n: row
-        for n, row in enumerate(sheet.to_python(skip_empty_area=False), 1)
-        if any(c != "" for c in row)
-    }
-    numbers = list(rows)[find_header(list(rows.values())) :]
-    if len(numbers) < 2:
-        raise InputError(
-            f"{path.name} has no rows of data. It needs a header row, then the records."
-        )
-    cells = zip(*(rows[number] for number in numbers[1:]), strict=True)
-    frame = pd.concat([_excel_column(column) for column in cells], axis=1).set_axis(numbers[1:])
-    frame.columns = [_excel_text(name).strip() for name in rows[numbers[0]]]
-    return Source(frame, path.name, "row", reading, notes=notes)
-
-
-def _excel_text(cell: Any) -> str:
-    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
-
-
-def _excel_column(cells: tuple[Any, ...]) -> pd.Series:
-    present = [cell for cell in cells if cell != ""]
-    if all(isinstance(cell, int | float) for cell in present):
-        return pd.Series([np.nan if cell == "" else float(cell) for cell in cells])
-    if all(isinstance(cell, datetime.date) for cell in present):
-        return pd.to_datetime(pd.Series([cell or None for cell in cells]))
-    return pd.Series(list(map(_excel_text, cells)))
