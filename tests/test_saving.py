@@ -227,3 +227,17 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_numbers(long_job, t
         assert remote.estimates["upper"][0] == pytest.approx(
             infer(None, estimator=lambda d: d["w_gaps"].mean()).estimates["upper"][0]
         )
+
+
+def test_a_folder_holds_no_ids_even_where_warnings_point_to_a_row(children, tmp_path):
+    data = children.assign(child="patient-" + children["child"].astype(str))
+    data.loc[4, "waz"] = 999
+    data.to_csv(tmp_path / "a.csv", index=False)
+    variables = list(hiv_analysis().variables)
+    variables[1] = variables[1].replace(bounds=[5, 100], when="cd4 > 200", otherwise="lag(cd4pct)")
+    result = hiv_analysis(variables=variables).run(tmp_path / "a.csv", out=tmp_path / "results")
+    said = " ".join(result.warnings)
+    assert "a.csv, line 6: for one person at month 0, waz is 999" in said
+    assert "outside its 'bounds'" in said and "where 'when' is false" in said
+    for path in (tmp_path / "results").rglob("*.*"):
+        assert b"patient-" not in path.read_bytes(), path

@@ -55,7 +55,7 @@ def test_the_record_nearest_the_middle_and_never_after_the_event():
     assert (of(table, 4, "died"), of(table, 4, "art")) == ([0] * 4, [0] * 4)
     messages = " ".join(str(warning.message) for warning in caught)
     for said in (
-        "cd4 was measured after art began",
+        "(see the data frame, row 3), cd4 was measured after art began",
         "1 record dated after the event",
         "1 record dated before entry",
         "died happens after the last limit for 1 person",

@@ -28,9 +28,10 @@ class Provenance:
     groups: dict[str, Array]
     end: float | None
 
-    def place(self, index: int, person: int) -> str:
+    def place(self, index: int, person: int, anonymous: bool = False) -> str:
+        """Warnings are saved with the results, so they are `anonymous`: a row, but no id."""
         row = self.origins[index][person]
-        who = f"{self.person_word} {self.ids[person]}"
+        who = "one person" if anonymous else f"{self.person_word} {self.ids[person]}"
         when = (
             f" at {self.time_word} {show_number(self.times[index])}" if len(self.times) > 1 else ""
         )

@@ -206,12 +206,12 @@ def _order_warnings(
         starting = (gridded.values[treatment] == 1) & ((began >= starts) | (starts == 0))
         for name in roles.measured[: roles.measured.index(treatment)]:
             if name in taken and (after := starting & (taken[name] > began)).any():
+                people = count_of(int(after.sum()), "person", "people")
+                example = gridded.locate(gridded.origin[after.argmax()])
                 warnings.append(
-                    f"For {count_of(int(after.sum()), 'person', 'people')} (such as "
-                    f"{gridded.who(int(after.argmax()))}), {name} was measured after "
-                    f"{treatment} began "
-                    "but counts as preceding it, which adjusts away part of the effect. Use "
-                    "shorter "
-                    'intervals, or nearest = "start" in [visits] if it is not set.'
+                    f"For {people} (see {example}), {name} was measured after "
+                    f"{treatment} began but counts as preceding it, which adjusts away part of the "
+                    'effect. Use shorter intervals, or nearest = "start" in [visits] if it is not '
+                    "set."
                 )
     return warnings

@@ -41,13 +41,16 @@ MISSING_CODES = (
 )
 
 
-def _first(cohort: Cohort, provenance: Provenance, name: str, flagged: Array) -> str:
+def _first(
+    cohort: Cohort, provenance: Provenance, name: str, flagged: Array, anonymous: bool = False
+) -> str:
     """The place and value of the first flagged entry of `cohort.values(name)`."""
     row, column = int(flagged.argmax()), cohort.columns[name]
     if column in cohort.fixed:
-        place = provenance.place(len(cohort.times) - 1 if name == cohort.outcome else 0, row)
+        index, person = len(cohort.times) - 1 if name == cohort.outcome else 0, row
     else:
-        place = provenance.place(int(row_steps(cohort)[row]), int(row_people(cohort)[row]))
+        index, person = int(row_steps(cohort)[row]), int(row_people(cohort)[row])
+    place = provenance.place(index, person, anonymous)
     more = f" ({count_of(int(flagged.sum()), 'such value')})" if flagged.sum() > 1 else ""
     return f"{place}, {name} is {column.label_of(cohort.values(name)[row])}{more}"
 
@@ -199,10 +202,10 @@ def _check_bounds(step: Step, cohort: Cohort, provenance: Provenance, warnings: 
         values = cohort.values(step.name)
         modelled = np.isfinite(step.scale.forward(values)) if step.scale else True
         if (outside := ((values < step.bounds[0]) | (values > step.bounds[1])) & modelled).any():
-            text = (
-                f"{_first(cohort, provenance, step.name, outside)}, which is outside its 'bounds'."
-            )
-            if step.family == "truncated_normal":
+            fatal = step.family == "truncated_normal"
+            first = _first(cohort, provenance, step.name, outside, anonymous=not fatal)
+            text = f"{first}, which is outside its 'bounds'."
+            if fatal:
                 raise InputError(f"{text} Widen them, or correct the value.")
             warnings.append(f"{text} It is used as recorded.")
 
@@ -236,7 +239,7 @@ def _check_restrictions(
                 for moment in moments
             ]
         if (flagged := np.concatenate(flags)).any():
-            first = _first(cohort, provenance, step.name, flagged)
+            first = _first(cohort, provenance, step.name, flagged, anonymous=not step.absorbing)
             if step.absorbing:
                 problems.add(
                     f"{first} after being 1, but it is 'absorbing'. Correct it, or remove that key."
@@ -264,8 +267,9 @@ def _likely_codes(cohort: Cohort, provenance: Provenance) -> list[str]:
             count, neighbours = (values == code).sum(), (np.abs(rest - code) <= 10).sum()
             apart |= (values == code) & (count >= 20) & (count > neighbours)
         if apart.any():
+            first = _first(cohort, provenance, name, apart, anonymous=True)
             warnings.append(
-                f"{_first(cohort, provenance, name, apart)}, which stands apart from its other "
-                "values. If it is a code for missing, list it under 'missing' in [data]."
+                f"{first}, which stands apart from its other values. If it is a code for missing, "
+                "list it under 'missing' in [data]."
             )
     return warnings
