@@ -29,11 +29,19 @@ def analysis(*estimators: str) -> gf.Analysis:
     )
 
 
+def with_interactions() -> gf.Analysis:
+    """The sequential analysis, with the terms that its warning asks for."""
+    sequential = analysis("sequential")
+    return sequential.replace(
+        outcome=gf.Survival(f"{sequential.outcome.formula} + art * (sqrt(cd4) + cd4pct)")
+    )
+
+
 def run_on(
-    data: pd.DataFrame, run: Run, *estimators: str, methods: list[str] | None = None
+    data: pd.DataFrame, run: Run, models: gf.Analysis, methods: list[str] | None = None
 ) -> pd.DataFrame:
     inference = gf.Inference(methods=methods, bootstraps=run.bootstraps, seed=run.seed())
-    estimates = analysis(*estimators).replace(inference=inference).run(data, n_jobs=1).estimates
+    estimates = models.replace(inference=inference).run(data, n_jobs=1).estimates
     rows = estimates.query("measure == 'risk_difference'")
     return rows.assign(quantity="risk_difference", variant="_" + rows["estimator"])
 
@@ -60,9 +68,9 @@ def imputed_once(data: pd.DataFrame, run: Run) -> pd.DataFrame:
 
 def analyse(run: Run) -> pd.DataFrame:
     data = gf.examples.hiv_cohort(CHILDREN, seed=run.seed())
-    rows = [run_on(data, run, "parametric", "sequential")]
+    rows = [run_on(data, run, analysis("parametric", "sequential"))]
     if run.index < RUNS_WITH_ALL_INTERVALS:
-        rows.append(run_on(data, run, "parametric", methods=FIVE[:4]))
+        rows.append(run_on(data, run, analysis("parametric"), methods=FIVE[:4]))
         shortcuts = {
             "complete_case": complete_cases(data),
             "last_value_carried_forward": carried_forward(data),
@@ -70,7 +78,7 @@ def analyse(run: Run) -> pd.DataFrame:
         }
         for name, frame in shortcuts.items():
             try:
-                rows.append(run_on(frame, run, "parametric").assign(method=name))
+                rows.append(run_on(frame, run, analysis("parametric")).assign(method=name))
             except gf.GformulaError:  # too few complete cases to fit, which counts as a miss
                 rows.append(
                     rows[0][:1].assign(method=name, estimate=np.nan, lower=np.nan, upper=np.nan)
@@ -78,23 +86,29 @@ def analyse(run: Run) -> pd.DataFrame:
     return pd.concat(rows)
 
 
+def analyse_with_interactions(run: Run) -> pd.DataFrame:
+    return run_on(gf.examples.hiv_cohort(CHILDREN, seed=run.seed()), run, with_interactions())
+
+
 def scenarios() -> list[Scenario]:
-    return [Scenario("hiv", RUNS, analyse, TRUTH)]
+    return [
+        Scenario("hiv", RUNS, analyse, TRUTH),
+        Scenario("hiv_interactions", RUNS, analyse_with_interactions, TRUTH),
+    ]
 
 
-def sequential_in_a_large_cohort() -> dict[str, float]:
+def sequential_in_large_cohorts(cohorts: int = 8) -> pd.DataFrame:
     """The sequential estimator's own bias, with nothing missing and little sampling error."""
-    data = gf.examples.hiv_cohort(100_000, seed=2, missing=False)
-    sequential = analysis("sequential").replace(inference={"bootstraps": 0})
-    interacting = gf.Survival("died ~ art * (sqrt(cd4) + cd4pct + waz) + haz + age")
-    forms = {"main effects": sequential, "interactions": sequential.replace(outcome=interacting)}
-    return {
-        name: form.run(data)
-        .estimates.query("measure == 'risk_difference' and strategy == 'deferred'")["estimate"]
-        .item()
-        for name, form in forms.items()
-    }
+    forms = {"main effects": analysis("sequential"), "interactions": with_interactions()}
+    rows = []
+    for seed in range(cohorts):
+        data = gf.examples.hiv_cohort(100_000, seed=seed, missing=False)
+        for name, form in forms.items():
+            estimates = form.replace(inference={"bootstraps": 0}).run(data).estimates
+            deferred = estimates.query("measure == 'risk_difference' and strategy == 'deferred'")
+            rows.append(deferred.assign(formula=name))
+    return pd.concat(rows).groupby("formula")["estimate"].agg(["mean", "sem"])
 
 
 if __name__ == "__main__":
-    print(TRUTH, sequential_in_a_large_cohort())
+    print(TRUTH, sequential_in_large_cohorts(), sep="\n")

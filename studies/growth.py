@@ -1,13 +1,17 @@
 """Setting 4 of Schomaker and Heumann: height for age under always and never treating."""
 
+import warnings
+
+import joblib
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 import gformula as gf
-from studies.runner import FIVE, Run, with_fewer_imputations
+from studies.runner import FIVE, Run, start_run, with_fewer_imputations
 
-RUNS, RUNS_WITH_ALL_INTERVALS = 100, 10
+SIZE = 1000
+RUNS, RUNS_WITH_ALL_INTERVALS = 200, 100
 TRUTH = {"always": -1.03, "never": -2.45}
 ANALYSIS = gf.Analysis(
     id="child",
@@ -20,6 +24,17 @@ ANALYSIS = gf.Analysis(
     censoring=gf.Censoring(name="lost"),
     strategies={"always": {"art": "visit > 0"}, "never": {"art": 0}},
     estimation=gf.Estimation(estimator="sequential", reference="never", times=[12]),
+)
+# The paper gives no formula, but its equation A2 conditions on the whole history.
+EARLIER = [
+    f"lag({name}, {back})"
+    for name in ("cd4", "cd4share", "waz", "art", "haz")
+    for back in range(1, 13)
+]
+WHOLE_HISTORY = ANALYSIS.replace(
+    outcome=gf.ContinuousOutcome(
+        f"haz ~ south + age + cd4 + cd4share + waz + art + {' + '.join(EARLIER)}", repeated=True
+    )
 )
 # The limits of each normal draw, and the uniform ranges that replace draws below and above them.
 CD4 = (0, 10_000, (0, 50), (5000, 10_000))
@@ -83,6 +98,8 @@ def simulate(size: int, rng: np.random.Generator, treat: bool | None = None) -> 
         columns = {
             "child": np.arange(size),
             "visit": visit,
+            "south": 1 * south,
+            "age": age,
             "cd4": cd4,
             "cd4share": share,
             "waz": waz,
@@ -107,15 +124,54 @@ def with_missing_values(data: pd.DataFrame, rng: np.random.Generator) -> pd.Data
     )
 
 
-def analyse(run: Run) -> pd.DataFrame:
-    data = with_missing_values(simulate(1000, run.rng), run.rng)
-    methods = FIVE if run.index < RUNS_WITH_ALL_INTERVALS else ["von_hippel"]
+def _replicates(analysis: gf.Analysis, methods: list[str], run: Run) -> gf.Result:
+    data = with_missing_values(simulate(SIZE, run.rng), run.rng)
     inference = gf.Inference(methods=methods, bootstraps=run.bootstraps, seed=run.seed())
-    result = ANALYSIS.replace(inference=inference).run(data, n_jobs=1)
+    return analysis.replace(inference=inference).run(data, n_jobs=1)
+
+
+def _by_strategy(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows.assign(quantity=rows["quantity"].str.extract(r"/ mean / (\w+) /")[0])
+
+
+def analyse(run: Run) -> pd.DataFrame:
+    methods = FIVE if run.index < RUNS_WITH_ALL_INTERVALS else ["von_hippel"]
+    result = _replicates(ANALYSIS, methods, run)
     rows = with_fewer_imputations(result, ["von_hippel"], 2)
     if methods == FIVE:
         rows = pd.concat([with_fewer_imputations(result, FIVE[:4], 10), rows])
-    return rows.assign(quantity=rows["quantity"].str.extract(r"/ mean / (\w+) /")[0])
+    return _by_strategy(rows)
+
+
+def analyse_whole_history(run: Run) -> pd.DataFrame:
+    result = _replicates(WHOLE_HISTORY, ["von_hippel"], run)
+    return _by_strategy(with_fewer_imputations(result, ["von_hippel"], 2))
+
+
+def _point_estimates(index: int) -> pd.DataFrame:
+    run = start_run("setting_4_spread", index)
+    complete = simulate(SIZE, run.rng)
+    incomplete = with_missing_values(complete, run.rng)
+    cases = {
+        "short formula, values missing": (ANALYSIS, incomplete),
+        "short formula, complete": (ANALYSIS, complete),
+        "whole history, complete": (WHOLE_HISTORY, complete),
+    }
+    inference = gf.Inference(bootstraps=0, imputations=10, seed=run.seed())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gf.GformulaWarning)
+        return pd.concat(
+            analysis.replace(inference=inference).run(data, n_jobs=1).estimates.assign(case=case)
+            for case, (analysis, data) in cases.items()
+        )
+
+
+def spread(runs: int = 1000) -> pd.DataFrame:
+    """The estimator's real bias and standard deviation, which any valid interval must reflect."""
+    tables = joblib.Parallel(-1)(joblib.delayed(_point_estimates)(index) for index in range(runs))
+    means = pd.concat(tables).query("measure == 'mean' and strategy in @TRUTH")
+    errors = means.assign(error=means["estimate"] - means["strategy"].map(TRUTH))
+    return errors.groupby(["strategy", "case"])["error"].agg(bias="mean", sd="std")
 
 
 if __name__ == "__main__":
@@ -124,3 +180,4 @@ if __name__ == "__main__":
         print(name, simulate(100_000, generator, treat).query("visit == 12")["haz"].mean())
     cohort = with_missing_values(simulate(20_000, generator), generator).query("lost == 0")
     print(cohort[["cd4", "cd4share", "waz", "haz"]].isna().groupby(cohort["visit"] > 0).mean())
+    print(spread())

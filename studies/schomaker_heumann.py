@@ -125,4 +125,7 @@ def scenarios() -> list[Scenario]:
         Scenario("setting_2_high", 1000, partial(setting_2, 0.4, 2.5), six),
         Scenario("setting_3", 1000, setting_3, {"log_x1": -0.3, "log10_x2": 0.3}),
         Scenario("setting_4", growth.RUNS, growth.analyse, growth.TRUTH),
+        Scenario(
+            "setting_4_whole_history", growth.RUNS, growth.analyse_whole_history, growth.TRUTH
+        ),
     ]
