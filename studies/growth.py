@@ -40,9 +40,12 @@ WHOLE_HISTORY = ANALYSIS.replace(
 CD4 = (0, 10_000, (0, 50), (5000, 10_000))
 SHARE = (0.06, 0.8, (0.03, 0.09), (0.7, 0.8))
 SCORE = (-5, 5, (-10, -3), (3, 10))
+SHORT_TAILED_SCORE = (-5, 5, (-5, -3), (3, 5))  # to show how much that misprinted range matters
 
 
-def simulate(size: int, rng: np.random.Generator, treat: bool | None = None) -> pd.DataFrame:
+def simulate(
+    size: int, rng: np.random.Generator, treat: bool | None = None, score: tuple = SCORE
+) -> pd.DataFrame:
     """Appendix B. With `treat`, everyone or nobody is treated after baseline, and none is lost."""
 
     def draw(mean: np.ndarray, sd: np.ndarray | float, limits: tuple) -> np.ndarray:
@@ -57,9 +60,9 @@ def simulate(size: int, rng: np.random.Generator, treat: bool | None = None) -> 
     waz = draw(
         -2.05 + 0.4 * south + 0.1 * age + 0.05 * (cd4 - 650) / 650 + 0.05 * (share - 16) / 16,
         1,
-        SCORE,
+        score,
     )
-    haz = draw(-2.6 + 0.1 * (age > 2) + 0.3 * ~south + waz + 1.45, 1.1, SCORE)
+    haz = draw(-2.6 + 0.1 * (age > 2) + 0.3 * ~south + waz + 1.45, 1.1, score)
     cd4_0, share_0, waz_0 = (
         (cd4 - 671.7468) / 3522.788 + 1,
         (share - 0.1648594) / 0.6980332 + 1,
@@ -74,7 +77,7 @@ def simulate(size: int, rng: np.random.Generator, treat: bool | None = None) -> 
                 draw(share + 0.0003 * d_cd4 + 0.0005 * (waz + art * cd4_0), 0.02, SHARE) - share
             )
             d_waz = (
-                draw(waz + 0.0017 * d_cd4 + 0.2 * d_share + 0.005 * art * share_0, 0.5, SCORE) - waz
+                draw(waz + 0.0017 * d_cd4 + 0.2 * d_share + 0.005 * art * share_0, 0.5, score) - waz
             )
             cd4, share, waz, before = cd4 + d_cd4, share + d_share, waz + d_waz, art
             start = expit(-2.4 + 0.015 * (750 - cd4) + 5 * (0.2 - share) - 0.8 * waz + 0.8 * visit)
@@ -93,7 +96,7 @@ def simulate(size: int, rng: np.random.Generator, treat: bool | None = None) -> 
             )
             change += 0.07 * d_waz * waz_0 - 0.001 * (d_waz * waz_0) ** 2
             haz = draw(
-                haz + change + 0.005 * art + 0.075 * before + 0.05 * art * before, 0.01, SCORE
+                haz + change + 0.005 * art + 0.075 * before + 0.05 * art * before, 0.01, score
             )
         columns = {
             "child": np.arange(size),
@@ -156,6 +159,7 @@ def _point_estimates(index: int) -> pd.DataFrame:
         "short formula, values missing": (ANALYSIS, incomplete),
         "short formula, complete": (ANALYSIS, complete),
         "whole history, complete": (WHOLE_HISTORY, complete),
+        "short tails, complete": (ANALYSIS, simulate(SIZE, run.rng, score=SHORT_TAILED_SCORE)),
     }
     inference = gf.Inference(bootstraps=0, imputations=10, seed=run.seed())
     with warnings.catch_warnings():
@@ -177,7 +181,9 @@ def spread(runs: int = 1000) -> pd.DataFrame:
 if __name__ == "__main__":
     generator = np.random.default_rng(1)
     for name, treat in (("always", True), ("never", False)):
-        print(name, simulate(100_000, generator, treat).query("visit == 12")["haz"].mean())
+        for score in (SCORE, SHORT_TAILED_SCORE):
+            last = simulate(400_000, generator, treat, score).query("visit == 12")
+            print(name, score, last["haz"].mean())
     cohort = with_missing_values(simulate(20_000, generator), generator).query("lost == 0")
     print(cohort[["cd4", "cd4share", "waz", "haz"]].isna().groupby(cohort["visit"] > 0).mean())
     print(spread())
