@@ -7,7 +7,6 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cache
 from typing import Any
 
-import cloudpickle
 import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -15,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from gformula.arrays import Array
 from gformula.errors import GformulaError, InputError
 from gformula.inference.job import Batch, Job
+from gformula.inference.packing import pack, unpack
 from gformula.version import __version__
 
 CONNECT_SECONDS = 15
@@ -50,7 +50,7 @@ def _run_batch(token: str, payload: Array, keys: Array) -> Batch:
     job = _unpacked.get(token)
     if job is None:
         _unpacked.clear()
-        job = _unpacked[token] = cloudpickle.loads(payload.tobytes())
+        job = _unpacked[token] = unpack(payload)
     with one_thread():
         return job.run(keys)
 
@@ -58,13 +58,7 @@ def _run_batch(token: str, payload: Array, keys: Array) -> Batch:
 def run_on_workers(
     job: Job, batches: Sequence[Array], n_jobs: int, scheduler: str | None
 ) -> Iterator[Batch]:
-    # As one array, the job is shared between local workers and sent once to each remote one.
-    try:
-        payload = np.frombuffer(cloudpickle.dumps(job), dtype=np.uint8)
-    except Exception as error:
-        raise InputError(
-            f"a function or learner cannot be sent to other processes ({error}). Use n_jobs=1."
-        ) from error
+    payload = pack(job)
     token = f"{uuid.uuid4().hex}-{__version__}"
     remote = bool(scheduler) or backend_is_active()
     with ExitStack() as stack:
