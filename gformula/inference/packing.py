@@ -18,9 +18,10 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         # A ufunc such as expit knows no module, so pickle may look for it in the user's script,
         # which the workers do not have.
         if isinstance(item, np.ufunc):
+            name = item.__name__
             for module in ("numpy", "scipy.special"):
-                if vars(import_module(module)).get(item.__name__) is item:
-                    return pkgutil.resolve_name, (f"{module}:{item.__name__}",)
+                if vars(import_module(module)).get(name) is item:
+                    return pkgutil.resolve_name, (f"{module}:{name}",)
         return super().reducer_override(item)
 
 
