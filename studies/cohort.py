@@ -11,6 +11,7 @@ from studies.runner import FIVE, Published, Run, Scenario
 CHILDREN = 2000
 RUNS, RUNS_WITH_ALL_INTERVALS = 200, 100
 MEASURED = ["cd4", "cd4pct", "waz", "haz"]
+CONTRAST = "measure == 'risk_difference' and strategy == 'deferred'"
 PUBLISHED: Published = {}
 TRUTH = {
     "risk_difference": gf.examples.TRUE_RISKS["deferred"] - gf.examples.TRUE_RISKS["immediate"]
@@ -42,7 +43,7 @@ def run_on(
 ) -> pd.DataFrame:
     inference = gf.Inference(methods=methods, bootstraps=run.bootstraps, seed=run.seed())
     estimates = models.replace(inference=inference).run(data, n_jobs=1).estimates
-    rows = estimates.query("measure == 'risk_difference'")
+    rows = estimates.query(CONTRAST)
     return rows.assign(quantity="risk_difference", variant="_" + rows["estimator"])
 
 
@@ -105,8 +106,7 @@ def sequential_in_large_cohorts(cohorts: int = 8) -> pd.DataFrame:
         data = gf.examples.hiv_cohort(100_000, seed=seed, missing=False)
         for name, form in forms.items():
             estimates = form.replace(inference={"bootstraps": 0}).run(data).estimates
-            deferred = estimates.query("measure == 'risk_difference' and strategy == 'deferred'")
-            rows.append(deferred.assign(formula=name))
+            rows.append(estimates.query(CONTRAST).assign(formula=name))
     return pd.concat(rows).groupby("formula")["estimate"].agg(["mean", "sem"])
 
 

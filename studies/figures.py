@@ -142,7 +142,7 @@ def main() -> None:
             "schomaker_heumann_figure_1": against_imputations(),
             "bartlett_hughes": coverage_by_method("bartlett_hughes", 3, 3.8),
             "domain_mean": coverage_by_method("domain_mean", 3, 3.2),
-            "cohort": coverage_by_method("cohort", 2, 2.6),
+            "cohort": coverage_by_method("cohort", 3, 2.6),
         }
     # Their figure 2 shows single replicates, so it comes from the study's first data set.
     run = start_run("setting_1", 0, bootstraps)

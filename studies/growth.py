@@ -5,7 +5,7 @@ import warnings
 import joblib
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy import special
 
 import gformula as gf
 from studies.runner import FIVE, Run, start_run, with_fewer_imputations
@@ -80,13 +80,15 @@ def simulate(
                 draw(waz + 0.0017 * d_cd4 + 0.2 * d_share + 0.005 * art * share_0, 0.5, score) - waz
             )
             cd4, share, waz, before = cd4 + d_cd4, share + d_share, waz + d_waz, art
-            start = expit(-2.4 + 0.015 * (750 - cd4) + 5 * (0.2 - share) - 0.8 * waz + 0.8 * visit)
+            start = special.expit(
+                -2.4 + 0.015 * (750 - cd4) + 5 * (0.2 - share) - 0.8 * waz + 0.8 * visit
+            )
             art = (
                 np.maximum(art, rng.random(size) < start)
                 if treat is None
                 else np.full(size, 1.0 * treat)
             )
-            leave = expit(-6 + 0.01 * (750 - cd4) + (0.2 - share) - 0.65 * waz - art)
+            leave = special.expit(-6 + 0.01 * (750 - cd4) + (0.2 - share) - 0.65 * waz - art)
             lost = (rng.random(size) < leave) & (treat is None)
             change = (
                 0.00005 * d_cd4

@@ -65,6 +65,8 @@ def _analyse(scenario: Scenario, index: int, bootstraps: int) -> str:
     variant = table["variant"].fillna("") if "variant" in table else ""
     rows = table.assign(scenario=scenario.name + variant)
     columns = ["scenario", "quantity", "method", "estimate", "lower", "upper"]
+    if rows.duplicated(columns[:3]).any():
+        raise ValueError(f"{scenario.name} gives two rows for one quantity and method")
     return json.dumps({"run": index, "rows": rows[columns].to_numpy().tolist()})
 
 
