@@ -627,3 +627,19 @@ def test_other_rules_need_no_interaction(rule, truth):
     result = lasting_treatment("Y ~ A + L", rule)
     assert value(result, "mean", "rule") == pytest.approx(truth, abs=0.1)
     assert "no such interaction" not in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("term", "advised"),
+    [("sqrt(cd4)", "sqrt(cd4)"), ("ns(cd4, 3)", "ns(cd4, 3)"), ("s(sqrt(cd4))", "sqrt(cd4)")],
+)
+def test_the_advised_interactions_can_be_pasted_in(term, advised, complete_children):
+    def said(formula):
+        analysis = hiv_analysis(
+            outcome=gf.Survival(formula), estimation={"estimator": "sequential"}
+        )
+        return " ".join(analysis.run(complete_children).warnings)
+
+    formula, advice = f"died ~ art + {term} + cd4pct", f"art * ({advised} + cd4pct)"
+    assert f"Add {advice}." in said(formula)
+    assert "no such interaction" not in said(f"{formula} + {advice}")

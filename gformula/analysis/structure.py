@@ -92,7 +92,11 @@ def _lasting_rule(plan: Plan, rule: Rule) -> Iterator[str]:
     terms = [_read_by(plan, [factor.node for factor in term]) for term in plan.outcome.terms or ()]
     interacting = frozenset[str]().union(*(term for term in terms if column in term))
     if lacking := sorted(_read_by(plan, rule.nodes) - interacting - {column, plan.timeline.time}):
-        written = {f.node.current: f.label for term in plan.outcome.terms or () for f in term}
+        written = {
+            f.node.current: f.node.key if f.function == "s" else f.label  # s() cannot interact
+            for term in plan.outcome.terms or ()
+            for f in term
+        }
         forms = " + ".join(written.get(frozenset([name]), name_key(name)) for name in lacking)
         yield (
             f"Under {rule.title}, the effect of {column} depends on {listing(lacking)}, but the "
