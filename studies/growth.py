@@ -129,28 +129,15 @@ def with_missing_values(data: pd.DataFrame, rng: np.random.Generator) -> pd.Data
     )
 
 
-def _replicates(analysis: gf.Analysis, methods: list[str], run: Run) -> gf.Result:
+def analyse(analysis: gf.Analysis, runs_with_all_intervals: int, run: Run) -> pd.DataFrame:
     data = with_missing_values(simulate(SIZE, run.rng), run.rng)
+    methods = FIVE if run.index < runs_with_all_intervals else ["von_hippel"]
     inference = gf.Inference(methods=methods, bootstraps=run.bootstraps, seed=run.seed())
-    return analysis.replace(inference=inference).run(data, n_jobs=1)
-
-
-def _by_strategy(rows: pd.DataFrame) -> pd.DataFrame:
-    return rows.assign(quantity=rows["quantity"].str.extract(r"/ mean / (\w+) /")[0])
-
-
-def analyse(run: Run) -> pd.DataFrame:
-    methods = FIVE if run.index < RUNS_WITH_ALL_INTERVALS else ["von_hippel"]
-    result = _replicates(ANALYSIS, methods, run)
+    result = analysis.replace(inference=inference).run(data, n_jobs=1)
     rows = with_fewer_imputations(result, ["von_hippel"], 2)
     if methods == FIVE:
         rows = pd.concat([with_fewer_imputations(result, FIVE[:4], 10), rows])
-    return _by_strategy(rows)
-
-
-def analyse_whole_history(run: Run) -> pd.DataFrame:
-    result = _replicates(WHOLE_HISTORY, ["von_hippel"], run)
-    return _by_strategy(with_fewer_imputations(result, ["von_hippel"], 2))
+    return rows.assign(quantity=rows["quantity"].str.extract(r"/ mean / (\w+) /")[0])
 
 
 def _point_estimates(index: int) -> pd.DataFrame:

@@ -119,13 +119,13 @@ def setting_3(run: Run) -> pd.DataFrame:
 
 def scenarios() -> list[Scenario]:
     six = dict(zip(SIX, (-2.0, 0.0, 3.0, 0.0, -4.0, 0.0), strict=True))
+    one_lag = partial(growth.analyse, growth.ANALYSIS, growth.RUNS_WITH_ALL_INTERVALS)
+    whole_history = partial(growth.analyse, growth.WHOLE_HISTORY, 0)
     return [
         Scenario("setting_1", 1000, setting_1, {"x1": 0.4}),
         Scenario("setting_2_low", 1000, partial(setting_2, 0.075, 0.25), six),
         Scenario("setting_2_high", 1000, partial(setting_2, 0.4, 2.5), six),
         Scenario("setting_3", 1000, setting_3, {"log_x1": -0.3, "log10_x2": 0.3}),
-        Scenario("setting_4", growth.RUNS, growth.analyse, growth.TRUTH),
-        Scenario(
-            "setting_4_whole_history", growth.RUNS, growth.analyse_whole_history, growth.TRUTH
-        ),
+        Scenario("setting_4", growth.RUNS, one_lag, growth.TRUTH),
+        Scenario("setting_4_whole_history", growth.RUNS, whole_history, growth.TRUTH),
     ]

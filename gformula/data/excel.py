@@ -23,8 +23,9 @@ def read_excel(path: Path, reading: Reading) -> Source:
 
     book = CalamineWorkbook.from_filelike(_with_errors_as_text(path))
     notes: list[str] = []
-    filled = [name for name in book.sheet_names if book.get_sheet_by_name(name).height]
-    sheet = book.get_sheet_by_name(choose_table(filled, path, reading, notes))
+    sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+    filled = [name for name, sheet in sheets.items() if sheet.height]
+    sheet = sheets[choose_table(filled, path, reading, notes)]
     rows = {
         n: row
         for n, row in enumerate(sheet.to_python(skip_empty_area=False), 1)

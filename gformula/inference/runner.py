@@ -91,7 +91,9 @@ def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batc
             if in_process or not batches:
                 finished: Iterator[Batch] = map(job.run, batches)
             else:
-                finished = run_on_workers(job, batches, n_jobs, execution.scheduler)
+                finished = run_on_workers(
+                    job, batches, n_jobs, execution.scheduler, execution.remote
+                )
             for batch in finished:
                 record(batch)
             break

@@ -56,11 +56,10 @@ def _run_batch(token: str, payload: Array, keys: Array) -> Batch:
 
 
 def run_on_workers(
-    job: Job, batches: Sequence[Array], n_jobs: int, scheduler: str | None
+    job: Job, batches: Sequence[Array], n_jobs: int, scheduler: str | None, remote: bool
 ) -> Iterator[Batch]:
     payload = pack(job)
     token = f"{uuid.uuid4().hex}-{__version__}"
-    remote = bool(scheduler) or backend_is_active()
     with ExitStack() as stack:
         if scheduler:
             stack.enter_context(_connect(scheduler))
