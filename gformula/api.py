@@ -1,26 +1,26 @@
 """The public names. `gformula` imports this on first use, so that the command starts at once."""
 
 from gformula import examples
-from gformula.analysis.analysis import Analysis
-from gformula.analysis.check import Check
-from gformula.analysis.counts import (
+from gformula.analysis.cohort.analysis import Analysis
+from gformula.analysis.cohort.check import Check
+from gformula.analysis.cohort.reading import read_table, visits_to_grid
+from gformula.analysis.results.result import InferenceResult, Result, load
+from gformula.analysis.table.domain import weighted_sum
+from gformula.analysis.table.infer import impute, infer, pool
+from gformula.analysis.table.model_choice import (
     Comparison,
     compare_count_models,
     compare_models,
     marginal_effect,
 )
-from gformula.analysis.domain import weighted_sum
-from gformula.analysis.infer import impute, infer, pool
-from gformula.analysis.reading import read_table, visits_to_grid
-from gformula.analysis.results import InferenceResult, Result, load
-from gformula.estimators.regression import cox, linear, logistic
-from gformula.estimators.rules import History
-from gformula.imputation.hot_deck import ApproximateBayesianBootstrap
-from gformula.imputation.not_at_random import Delta, JumpToReference
-from gformula.imputation.table_chained import Chained
-from gformula.imputation.table_emb import EMB
+from gformula.estimators.table.regression import cox, linear, logistic
+from gformula.imputation.table.chained import Chained
+from gformula.imputation.table.emb import EMB
+from gformula.imputation.table.hot_deck import ApproximateBayesianBootstrap
+from gformula.imputation.table.not_at_random import Delta, JumpToReference
 from gformula.inference.intervals import Interval, IntervalMethod
 from gformula.inference.replicates import Replicates
+from gformula.plan.rules import History
 from gformula.spec.data import Visits
 from gformula.spec.settings import Estimation, Imputation, Inference, Report, Sensitivity
 from gformula.spec.variables import (

@@ -1,7 +1,8 @@
 """The package's exceptions, and helpers for writing their messages."""
 
 import difflib
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -10,7 +11,11 @@ class GformulaError(Exception):
 
 
 class InputError(GformulaError, ValueError):
-    """One or more faults in the data or the analysis."""
+    """One or more faults in the data or the analysis.
+
+    Args:
+        problems: One message for each fault.
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)
@@ -72,3 +77,8 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 def count_of(number: int, singular: str, plural: str = "") -> str:
     return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
+
+
+def announce(messages: Sequence[str]) -> None:
+    for message in messages:
+        warnings.warn(message, GformulaWarning, stacklevel=3)

@@ -1,4 +1,4 @@
-"""Random streams, and bootstrap counts."""
+"""Random streams, and bootstrap samples."""
 
 import hashlib
 import secrets
@@ -41,12 +41,12 @@ def choose_seed(*candidates: int | None) -> int:
 
 @compiled
 def _tally(uniform: Array) -> Array:
-    counts = np.zeros(len(uniform), np.intp)
+    times_drawn = np.zeros(len(uniform), np.intp)
     for value in uniform:
-        counts[int(value * len(uniform))] += 1
-    return counts
+        times_drawn[int(value * len(uniform))] += 1
+    return times_drawn
 
 
-def bootstrap_counts(size: int, rng: np.random.Generator) -> Array:
+def draw_bootstrap(size: int, rng: np.random.Generator) -> Array:
     """How often each of `size` people is drawn, with replacement."""
     return _tally(rng.random(size))

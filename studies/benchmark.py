@@ -25,9 +25,8 @@ import pyarrow
 import pyarrow.csv
 
 import gformula as gf
-from gformula.analysis.preparation import prepare
-from gformula.analysis.run import Start, start
-from gformula.estimators.gformula import GFormula
+from gformula.analysis.cohort.first_fit import FirstFit, fit_first
+from gformula.analysis.cohort.preparation import prepare
 from gformula.inference.workers import one_thread
 from gformula.streams import stream
 from studies.domain_mean import domain_data
@@ -89,9 +88,8 @@ def run_command(analysis: Path, jobs: int, **environment: str) -> tuple[float, f
         )
 
 
-def started(analysis: gf.Analysis, data: pd.DataFrame | None = None) -> Start:
-    prepared = prepare(analysis, data)
-    return start(prepared, GFormula.compile(prepared.plan, prepared.cohort), prepared.source(1))
+def started(analysis: gf.Analysis, data: pd.DataFrame | None = None) -> FirstFit:
+    return fit_first(prepare(analysis, data), 1)
 
 
 def replicate_seconds(
@@ -103,8 +101,8 @@ def replicate_seconds(
 
 
 def imputation_seconds(analysis: gf.Analysis, repeats: int) -> float:
-    source, rng = started(analysis).job.source, stream(1)
-    return seconds(lambda: source.imputer.prepare(source.data)(rng), repeats)
+    data_sets, rng = started(analysis).job.data_sets, stream(1)
+    return seconds(lambda: data_sets.imputer.prepare(data_sets.data)(rng), repeats)
 
 
 def peer(*line: object) -> dict:
@@ -254,7 +252,7 @@ def large(options: argparse.Namespace) -> Iterator[Row]:
         text = gf.examples.hiv.ANALYSIS_FILE.read_text().partition("[inference]")[0]
         analysis.write_text(f"{text}[inference]\nbootstraps = 3\nseed = 1\n")
         code = (
-            f"import gformula.analysis.preparation as p, gformula as gf; "
+            f"import gformula.analysis.cohort.preparation as p, gformula as gf; "
             f"p.prepare(gf.Analysis.from_file({str(analysis)!r}), None)"
         )
         took, peak, _ = watched(sys.executable, "-c", code)

@@ -123,3 +123,37 @@ def visit_records(cohort):
         exit_date=entry + pd.to_timedelta(last, "D"),
         status=people["died"].transform("sum").map({0: "alive", 1: "dead"}),
     )
+
+
+def linear_cohort(size, rng, times=3):
+    """L = 0.5 L' - A' + noise and Y = 0.5 Y' + L + 2 A + noise, with A following L."""
+    level, dose, y, frames = np.zeros(size), np.zeros(size), np.zeros(size), []
+    for t in range(times):
+        level = 0.5 * level - dose + rng.normal(size=size)
+        dose = 0.5 * level + rng.normal(size=size)
+        y = 0.5 * y + level + 2 * dose + rng.normal(size=size)
+        frames.append(pd.DataFrame({"id": np.arange(size), "t": t, "L": level, "A": dose, "Y": y}))
+    return pd.concat(frames, ignore_index=True)
+
+
+def visit_cohort(size, rng):
+    """A visit reveals a marker, which decides a treatment. Visits help only through it."""
+    marker, frames = np.zeros(size), []
+    for t in range(3):
+        visit = np.ones(size) if t == 0 else 1.0 * (rng.random(size) < 0.3 + 0.3 * marker)
+        marker = np.where(visit, rng.random(size) < 0.2 + 0.5 * marker, marker)
+        treated = 1.0 * (rng.random(size) < 0.2 + 0.6 * marker)
+        y = 3 * marker - 2 * treated + rng.normal(0, 0.1, size)
+        frames.append(
+            pd.DataFrame(
+                {
+                    "id": np.arange(size),
+                    "t": t,
+                    "visit": visit,
+                    "marker": marker,
+                    "A": treated,
+                    "Y": y,
+                }
+            )
+        )
+    return pd.concat(frames, ignore_index=True)

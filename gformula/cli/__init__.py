@@ -62,7 +62,7 @@ overwrite_option = click.option("--overwrite", is_flag=True, help="Replace what 
 
 
 def _run(analysis_file: Path, out: Path, **options: Any) -> None:
-    from gformula.analysis.analysis import Analysis
+    from gformula.analysis.cohort.analysis import Analysis
 
     result = Analysis.from_file(analysis_file).run(out=out, progress=True, **options)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}\nEstimates: {out / 'estimates.csv'}")
@@ -127,7 +127,7 @@ def init(data: Path, out: Path, overwrite: bool) -> None:
 @jobs_option
 def check(analysis: Path, data: Path | None, jobs: int) -> None:
     """Validate, describe the missingness, and estimate the run time."""
-    from gformula.analysis.analysis import Analysis
+    from gformula.analysis.cohort.analysis import Analysis
 
     click.echo(Analysis.from_file(analysis).check(data, n_jobs=jobs))
     click.echo(f"Next: gformula run {analysis}{f' --data {data}' if data else ''} --out results")
@@ -158,16 +158,13 @@ def run(
 @click.option("--analysis", type=PATH, help="Take new titles and labels from this file's [report].")
 def report(folder: Path, analysis: Path | None) -> None:
     """Redraw the tables, figures and report without refitting."""
-    from dataclasses import replace
 
-    from gformula.analysis.analysis import Analysis
-    from gformula.analysis.results import Result, load
+    from gformula.analysis.cohort.analysis import Analysis
+    from gformula.analysis.results.result import Result, load
 
     result = load(folder)
     if not isinstance(result, Result):
         raise InputError(f"{folder} holds results of gformula.infer. Open it with gformula.load.")
     if analysis:
-        words = Analysis.from_file(analysis).describe().get("report", {})
-        described = {**result.manifest["analysis"], "report": words}
-        result = replace(result, manifest={**result.manifest, "analysis": described})
+        result = result._with_words(Analysis.from_file(analysis).report)
     click.echo(f"{result}\n\nReport: {result.write_report(folder)}")

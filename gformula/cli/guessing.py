@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from gformula.arrays import Array
-from gformula.data.cells import Cells
 from gformula.data.columns import Column
-from gformula.data.dates import read_days
-from gformula.data.source import Source
-from gformula.data.stacked import is_stacked, unstack
+from gformula.data.readers.cells import Cells
+from gformula.data.readers.dates import read_days
+from gformula.data.readers.raw_table import RawTable
+from gformula.data.readers.stacked import is_stacked, unstack
 from gformula.errors import InputError
 
 HINTS = {
@@ -62,7 +62,7 @@ class Guess:
     left_out: dict[str, str] = field(default_factory=dict)
 
 
-def guess_roles(source: Source) -> Guess:
+def guess_roles(source: RawTable) -> Guess:
     if is_stacked(source.frame):
         source = source.with_frame(unstack(source.frame).completed[0])
     guess = Guess()
@@ -91,7 +91,7 @@ def guess_roles(source: Source) -> Guess:
     return guess
 
 
-def _read_columns(source: Source, names: list[str], guess: Guess) -> None:
+def _read_columns(source: RawTable, names: list[str], guess: Guess) -> None:
     values = {}
     for name in names:
         cells = source.cells(name)
@@ -126,8 +126,8 @@ def _days_or_order(cells: Cells) -> Array:
 
 def _as_long_if_wide(guess: Guess, person: Array) -> Array:
     parts = {name: match for name in guess.columns if (match := TIMED.fullmatch(name))}
-    counts = Counter(match[1] for match in parts.values())
-    parts = {name: match for name, match in parts.items() if counts[match[1]] > 1}
+    tally = Counter(match[1] for match in parts.values())
+    parts = {name: match for name, match in parts.items() if tally[match[1]] > 1}
     if len({match[1] for match in parts.values()}) < 2 or len(
         {float(m[2]) for m in parts.values()}
     ) > 0.6 * len(parts):
@@ -284,7 +284,9 @@ def _find_follow_up(guess: Guess, person: Array, fixed: list[str]) -> None:
         if unused and not (role == "status" and "event" in guess.visits):
             guess.visits[role] = unused[0]
     guess.outcome, guess.outcome_type = "had_event", "survival"
-    entry = people[guess.visits["entry"]] if "entry" in guess.visits else visits.min() * dated
+    entry = (
+        people[guess.visits["entry"]] if "entry" in guess.visits else visits.min() if dated else 0
+    )
     leaving = people[guess.visits["exit"]] if "exit" in guess.visits else visits.max()
     guess.horizon = float((leaving - entry).quantile(0.75))
     guess.visit_gap = float(visits.diff().median())

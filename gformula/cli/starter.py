@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from gformula.cli.guessing import Guess, guess_roles, hinted
-from gformula.data.files import open_source
-from gformula.data.follow_up import DAYS
-from gformula.data.source import Reading
+from gformula.data.layouts.follow_up import DAYS
+from gformula.data.readers.files import open_table
+from gformula.data.readers.raw_table import Reading
 from gformula.expressions.parser import CONSTANTS
 from gformula.expressions.syntax import name_key
 
@@ -29,7 +29,7 @@ def _term(name: str) -> str:
 
 
 def starter_text(data: Path, folder: Path) -> str:
-    source = open_source(data, Reading())
+    source = open_table(data, Reading())
     guess = guess_roles(source)
     try:
         file = Path(os.path.relpath(data, folder))
@@ -133,11 +133,12 @@ def _scaled(guess: Guess, name: str) -> str:
 
 
 def _context(guess: Guess) -> list[str]:
-    return [
-        *map(_term, guess.baseline),
-        *["age_at_entry"] * ("birth" in guess.visits),
-        *[_term(_clock(guess))] * (guess.layout != "single"),
-    ]
+    terms = list(map(_term, guess.baseline))
+    if "birth" in guess.visits:
+        terms.append("age_at_entry")
+    if guess.layout != "single":
+        terms.append(_term(_clock(guess)))
+    return terms
 
 
 def _variables(guess: Guess) -> Iterator[str]:
@@ -154,9 +155,9 @@ def _variables(guess: Guess) -> Iterator[str]:
             yield _key("name", name, "GUESS: the treatment, which never changes")
             continue
         absorbing = name == treatment and guess.absorbing
-        past = [f"lag({own})"] * (not absorbing) + (
-            [f"lag({_term(treatment)})"] if treatment and name != treatment else []
-        )
+        past = [] if absorbing else [f"lag({own})"]
+        if treatment and name != treatment:
+            past.append(f"lag({_term(treatment)})")
         yield _key("formula", _formula(own, [*past, *earlier, *_context(guess)]), "GUESS")
         few = column.kind == "continuous" and guess.values[name].nunique() <= 5
         family = (
@@ -178,10 +179,11 @@ def _outcome(guess: Guess) -> Iterator[str]:
     ]
     if guess.outcome_type != "survival" and not guess.repeated:
         terms = [term for term in terms if term != _term(_clock(guess))]
+    past = [f"lag({_term(guess.outcome)})"] if guess.repeated else []
     yield "[outcome]"
     yield _key(
         "formula",
-        _formula(_term(guess.outcome), terms + [f"lag({_term(guess.outcome)})"] * guess.repeated),
+        _formula(_term(guess.outcome), terms + past),
         "GUESS",
     )
     yield _key("type", guess.outcome_type, "GUESS: survival, continuous or binary")

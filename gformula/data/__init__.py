@@ -1,1 +1,1 @@
-"""Files and frames to checked arrays."""
+"""Files to tables, and tables to a checked cohort."""

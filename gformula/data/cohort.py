@@ -7,6 +7,7 @@ import numpy as np
 
 from gformula.arrays import Array
 from gformula.data.columns import Column
+from gformula.data.risk_sets import RiskSets
 
 # How a person's last row ends. FOLLOWED: the outcome is known, and no event happened.
 FOLLOWED, EVENT, COMPETING, CENSORED = range(4)
@@ -14,13 +15,14 @@ FOLLOWED, EVENT, COMPETING, CENSORED = range(4)
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """People are sorted by decreasing follow-up, so those at risk are always the first few.
+    """Values by time and by person. `risk_sets` says whose rows each time's block holds.
 
     An outcome measured at every time is the last of the `varying` columns. One measured only at
     the end is the last of the `fixed` ones.
     """
 
     times: Array
+    risk_sets: RiskSets
     varying: tuple[Column, ...]
     blocks: tuple[Array, ...]  # one per time: (varying columns, people at risk)
     fixed: tuple[Column, ...]
@@ -33,10 +35,9 @@ class Cohort:
     def __len__(self) -> int:
         return len(self.ending)
 
-    @cached_property
-    def sizes(self) -> list[int]:
-        """The number of people with a row at each time, and then zero."""
-        return [*(block.shape[1] for block in self.blocks), 0]
+    @property
+    def rows(self) -> int:
+        return sum(self.risk_sets.sizes)
 
     @cached_property
     def columns(self) -> dict[str, Column]:
@@ -46,11 +47,22 @@ class Cohort:
     def repeated(self) -> bool:
         return bool(self.varying) and self.varying[-1].name == self.outcome
 
+    @cached_property
+    def _endings(self) -> list[Array]:
+        risk_sets = self.risk_sets
+        return [
+            np.where(risk_sets.staying(index), FOLLOWED, risk_sets.select(index, self.ending))
+            for index in range(len(self.times))
+        ]
+
     def endings(self, index: int) -> Array:
         """How each row at this time ends."""
-        endings = self.ending[: self.sizes[index]].copy()
-        endings[: self.sizes[index + 1]] = FOLLOWED
-        return endings
+        return self._endings[index]
+
+    def leaving(self, index: int) -> Array:
+        """Which rows at this time are the last of someone who came through the interval."""
+        flags: Array = (self.endings(index) == FOLLOWED) & ~self.risk_sets.staying(index)
+        return flags
 
     def values(self, name: str) -> Array:
         """All of a column's values: one per row, time by time, or one per person."""
@@ -67,7 +79,7 @@ class Cohort:
             return np.ones(len(self.values(name)), dtype=bool)
         if self.repeated:
             return np.concatenate([self.endings(t) == FOLLOWED for t in range(last + 1)])
-        return np.asarray((np.arange(len(self)) < self.sizes[last]) & (self.ending == FOLLOWED))
+        return np.asarray((self.risk_sets.last == last) & (self.ending == FOLLOWED))
 
     def blanks(self, name: str) -> Array:
         flags: Array = np.isnan(self.values(name)) & self.exists(name)
@@ -75,12 +87,11 @@ class Cohort:
 
     def take(self, people: Array) -> "Cohort":
         """`people` must be ascending, and may repeat."""
-        sizes = np.searchsorted(people, self.sizes[:-1])
+        risk_sets, rows = self.risk_sets.take(people)
         return replace(
             self,
-            blocks=tuple(
-                b.take(people[:n], axis=1) for b, n in zip(self.blocks, sizes, strict=True)
-            ),
+            risk_sets=risk_sets,
+            blocks=tuple(b.take(own, axis=1) for b, own in zip(self.blocks, rows, strict=True)),
             baseline=self.baseline.take(people, axis=1),
             ending=self.ending[people],
             weights=self.weights[people],

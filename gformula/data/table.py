@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from gformula.arrays import Array
-from gformula.data.cells import Cells
 from gformula.data.columns import Column
+from gformula.data.readers.cells import Cells
 from gformula.errors import FitError, InputError, Problems, suggest
 
 MOST_LEVELS_AS_PREDICTOR = 50
@@ -16,11 +16,11 @@ MOST_LEVELS_AS_PREDICTOR = 50
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`values` has one row per column. `source` supplies the types and any unencoded columns."""
+    """`values` has one row per column. `original` supplies the types and any unencoded columns."""
 
     columns: tuple[Column, ...]
     values: Array
-    source: pd.DataFrame
+    original: pd.DataFrame
     rows: Array  # positions in `source`
 
     def __len__(self) -> int:
@@ -36,10 +36,12 @@ class Table:
         return self.names.index(name)
 
     def take(self, people: Array) -> "Table":
-        return Table(self.columns, self.values.take(people, axis=1), self.source, self.rows[people])
+        return Table(
+            self.columns, self.values.take(people, axis=1), self.original, self.rows[people]
+        )
 
     def with_values(self, values: Array) -> "Table":
-        return Table(self.columns, values, self.source, self.rows)
+        return Table(self.columns, values, self.original, self.rows)
 
     def completed_by(self, frame: pd.DataFrame) -> "Table":
         """This table with its blanks taken from a completed copy, which is checked."""
@@ -48,7 +50,7 @@ class Table:
 
     def to_frame(self) -> pd.DataFrame:
         """The user's own frame, in which only blanks have been filled."""
-        frame = self.source.take(self.rows).reset_index(drop=True)
+        frame = self.original.take(self.rows).reset_index(drop=True)
         for column, values in zip(self.columns, self.values, strict=True):
             series = frame[column.name]
             blank = series.isna().to_numpy()

@@ -1,1 +1,1 @@
-"""Estimators: data and person counts in, named numbers out."""
+"""Estimators: completed data in, named numbers out."""

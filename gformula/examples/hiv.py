@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from gformula.analysis.analysis import Analysis
+from gformula.analysis.cohort.analysis import Analysis
 from gformula.arrays import Array
 
 ANALYSIS_FILE = Path(__file__).with_name("hiv.toml")
@@ -32,13 +32,13 @@ POLICIES: dict[str, Policy] = {
 }
 
 
-class _Interval(NamedTuple):
+class _OneTime(NamedTuple):
     columns: dict[str, Array]
     loss: Array
     death: Array
 
 
-def _course(size: int, policy: Policy, rng: np.random.Generator) -> Iterator[_Interval]:
+def _course(size: int, policy: Policy, rng: np.random.Generator) -> Iterator[_OneTime]:
     """Everyone's values and hazards at each time, as if nobody died or left."""
     south, male, age = rng.random(size) < 0.754, rng.random(size) < 0.512, rng.uniform(1, 5, size)
     root = np.maximum(rng.normal(25 - 0.8 * (age - 3), 6.5), 1)
@@ -68,11 +68,21 @@ def _course(size: int, policy: Policy, rng: np.random.Generator) -> Iterator[_In
         columns = {"child": np.arange(1, size + 1), "month": np.full(size, month)}
         columns |= {"south": 1 * south, "male": 1 * male, "age": age.round(2), "haz": haz.round(2)}
         columns |= {"cd4": cd4, "cd4pct": percent.round(2), "waz": waz.round(2), "art": 1 * art}
-        yield _Interval(columns, expit(loss), expit(death))
+        yield _OneTime(columns, expit(loss), expit(death))
 
 
 def hiv_cohort(children: int = 5826, *, seed: int = 1, missing: bool = True) -> pd.DataFrame:
-    """A simulated cohort. The same seed gives the same children with and without `missing`."""
+    """A simulated cohort, with one row per child and month.
+
+    Args:
+        children: How many.
+        seed: The same seed gives the same children with and without `missing`.
+        missing: Whether some values are blank.
+
+    Example:
+        >>> gf.examples.hiv_cohort(100)["child"].nunique()
+        100
+    """
     rng = np.random.default_rng(seed)
     followed, frames = np.ones(children, dtype=bool), []
     for columns, loss, death in _course(children, POLICIES["natural course"], rng):
@@ -98,7 +108,12 @@ def hiv_cohort(children: int = 5826, *, seed: int = 1, missing: bool = True) -> 
 
 
 def hiv_true_risks(children: int = 1_000_000, *, seed: int = 1) -> dict[str, float]:
-    """Each strategy's risk of death by 36 months, from the equations behind the cohort."""
+    """Each strategy's risk of death by 36 months, from the equations behind the cohort.
+
+    Args:
+        children: How many to simulate.
+        seed: Of the simulation.
+    """
     risks = {}
     for name, policy in POLICIES.items():
         alive = np.ones(children)

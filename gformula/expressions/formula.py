@@ -8,14 +8,14 @@ from gformula.expressions.syntax import Node
 
 MAX_TERMS = 1000
 
-Term = tuple[Node, ...]
+WrittenTerm = tuple[Node, ...]
 
 
 @dataclass(frozen=True)
 class Formula:
     text: str
     left: Node
-    terms: tuple[Term, ...]
+    terms: tuple[WrittenTerm, ...]
 
     @property
     def response(self) -> str:
@@ -26,7 +26,7 @@ class Formula:
         return list({node.key: node for term in self.terms for node in term}.values())
 
 
-def identity(term: Term) -> frozenset[str]:
+def identity(term: WrittenTerm) -> frozenset[str]:
     return frozenset(node.key for node in term)
 
 
@@ -44,13 +44,13 @@ def parse_formula(text: str) -> Formula:
         terms = terms + _expand(right, text) if sign == "+" else _remove(terms, right, text)
         _check_size(len(terms), right, text)
     parser.expect("end", "'+' or the end (put arithmetic and comparisons inside I())")
-    distinct: dict[frozenset[str], Term] = {}
+    distinct: dict[frozenset[str], WrittenTerm] = {}
     for term in sorted(terms, key=len):
         distinct.setdefault(identity(term), term)
     return Formula(text, left, tuple(term for term in distinct.values() if term))
 
 
-def _expand(node: Node, text: str) -> list[Term]:
+def _expand(node: Node, text: str) -> list[WrittenTerm]:
     if node.op == "+":
         return _expand(node.args[0], text) + _expand(node.args[1], text)
     if node.op == "-":
@@ -76,7 +76,7 @@ def _expand(node: Node, text: str) -> list[Term]:
     return [(node,)]
 
 
-def _remove(terms: list[Term], node: Node, text: str) -> list[Term]:
+def _remove(terms: list[WrittenTerm], node: Node, text: str) -> list[WrittenTerm]:
     removed = {identity(term) for term in _expand(node, text)}
     if frozenset() in removed:
         raise fault(text, node.span, "models always have an intercept. Remove '- 1'.")

@@ -1,4 +1,4 @@
-"""Checks a syntax tree against the columns, and reduces it to what `Moment` evaluates."""
+"""Checks a syntax tree against the columns, and reduces it to what `Snapshot` evaluates."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ from gformula.expressions.parser import fault, parse
 from gformula.expressions.syntax import Node, call, name, number
 
 MAX_LAG = 100
+NO_LEVEL = -1  # the code of a label that a column lacks, which equals none of its levels
 TERM_FUNCTIONS = ("factor", "cut", "ns", "rcs", "s")
 RULE_FUNCTIONS = ("start_when", "bernoulli")
 CALLABLE = [
@@ -116,7 +117,7 @@ class _Resolver:
         if not (levels_of and levels_of.labels and own and own.is_text) or own is levels_of:
             return resolved
         codes = [levels_of.code_of(label) for label in own.labels]
-        targets = (number(-1 if code is None else code) for code in codes)
+        targets = (number(NO_LEVEL if code is None else code) for code in codes)
         label = f"{resolved.key} as {levels_of.name}"
         return Node("recode", (resolved, *targets), levels_of.name, label=label)
 

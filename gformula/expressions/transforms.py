@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gformula.arrays import Array
-from gformula.expressions.moment import Moment
+from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node, name_key
 
 BASES = {"log2": 2.0, "log10": 10.0}
@@ -23,7 +23,7 @@ class Scale:
         if self.is_natural:
             return values
         with np.errstate(all="ignore"):
-            return Moment(len(values), {name_key(min(self.node.names)): values}).array(self.node)
+            return Snapshot(len(values), {name_key(min(self.node.names)): values}).array(self.node)
 
     def inverse(self, values: Array) -> Array:
         node = self.node
@@ -39,7 +39,7 @@ class Scale:
             if node.op in ("log", "sqrt", "^", *BASES):
                 ends = np.maximum(ends, 0.0)
             with np.errstate(all="ignore"):
-                ends = Moment(2, {_inner(node).key: ends}).array(node)
+                ends = Snapshot(2, {_inner(node).key: ends}).array(node)
         return float(ends.min()), float(ends.max())
 
 

@@ -6,14 +6,17 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from gformula.arrays import Array
+from gformula.arrays import UNBOUNDED, Array
 from gformula.data.columns import Column, show_number
 from gformula.errors import InputError, suggest
 from gformula.expressions.transforms import Scale
 
-METHODS = {"continuous": ("normal", "pmm"), "binary": ("logistic",), "factor": ("multinomial",)}
+METHODS_BY_KIND = {
+    "continuous": ("normal", "pmm"),
+    "binary": ("logistic",),
+    "factor": ("multinomial",),
+}
 FEW_VALUES = 12  # a numeric column with no more than this is given only values that it has
-UNBOUNDED = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +73,7 @@ def learn_coding(
     observed = values[~np.isnan(values)]
     if not len(observed):
         raise InputError(f"{column.name} is always missing, so it cannot be imputed. Leave it out.")
-    allowed = METHODS[column.kind]
+    allowed = METHODS_BY_KIND[column.kind]
     if method is not None and method not in allowed:
         raise InputError(
             f"{column.name} is {column.kind}, so '{method}' cannot impute it. "

@@ -8,7 +8,6 @@ import pandas as pd
 from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
-from gformula.data.frames import row_steps
 from gformula.data.table import Table
 
 PERCENTILES = (5, 10, 25, 50, 75, 90, 95)
@@ -21,12 +20,12 @@ def _missingness(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
 
 
 def cohort_missingness(cohort: Cohort) -> pd.DataFrame:
-    rows, steps = [], row_steps(cohort)
+    rows, intervals = [], cohort.risk_sets.row_times()
     for name, column in cohort.columns.items():
         exists, blank = cohort.exists(name), cohort.blanks(name)
         if column in cohort.varying:
-            counts = (np.bincount(steps, flags).astype(int) for flags in (exists, blank))
-            rows += [(name, *entry) for entry in zip(cohort.times, *counts, strict=True)]
+            tally = (np.bincount(intervals, flags).astype(int) for flags in (exists, blank))
+            rows += [(name, *entry) for entry in zip(cohort.times, *tally, strict=True)]
         else:
             rows.append(
                 (name, cohort.times[-1 if name == cohort.outcome else 0], exists.sum(), blank.sum())

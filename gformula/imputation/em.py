@@ -24,7 +24,7 @@ class Patterns(NamedTuple):
     missing: Array  # (patterns, variables)
 
 
-class Normal(NamedTuple):
+class NormalModel(NamedTuple):
     moments: Array
     precision: Array
     observed: Array  # each variable's total weight where it is observed
@@ -201,9 +201,9 @@ def fit_normal(
     patterns: Patterns,
     most: int = MAX_ITERATIONS,
     tolerance: float = TOLERANCE,
-) -> Normal:
+) -> NormalModel:
     products = _pattern_products(z, weights, *patterns)
-    normal = Normal(*_iterate(products, patterns.missing, tolerance, most))
+    normal = NormalModel(*_iterate(products, patterns.missing, tolerance, most))
     if not normal.iterations or not normal.precision[0, 0] > 0:
         raise FitError(
             f"EM did not converge in {most} iterations. Too little is observed: leave out the "

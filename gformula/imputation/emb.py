@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gformula.arrays import Array
+from gformula.arrays import UNBOUNDED, Array
 from gformula.errors import FitError
-from gformula.imputation.coding import UNBOUNDED, Coding
+from gformula.imputation.coding import Coding
 from gformula.imputation.conditional import Draw, fit_conditional
 from gformula.imputation.em import Patterns, draw_missing, fit_normal
 

@@ -8,13 +8,24 @@ from scipy.special import stdtrit
 
 from gformula.arrays import Array
 from gformula.inference.replicates import Replicates, succeeded
+from gformula.registry import Registry
 
 LEAST_DF = 3.0
 
 
 @dataclass(frozen=True)
 class Interval:
-    """One value per quantity in each field. With `df`, a p-value is worked out too."""
+    """What an interval method returns: arrays with one value per quantity.
+
+    Args:
+        estimate: The point estimates.
+        lower: The lower limits.
+        upper: The upper limits.
+        se: The standard errors.
+        df: The degrees of freedom. With them, a p-value is worked out too.
+        fmi: The fractions of missing information.
+        warning: Anything that the user should know.
+    """
 
     estimate: Array
     lower: Array
@@ -27,12 +38,28 @@ class Interval:
 
 @dataclass(frozen=True)
 class IntervalMethod:
-    """`order` names the replicates that `compute(replicates, level)` needs."""
+    """An interval of your own, to list under `methods`.
+
+    Args:
+        name: Its name in the estimates.
+        compute: A function of `Replicates` and the level that returns an `Interval`.
+        order: The replicates that it needs: "bootstrap_first", "impute_first" or "imputed".
+        least_imputations: The fewest imputations that it can work with.
+    """
 
     name: str
     compute: Callable[[Replicates, float], Interval]
     order: str = "bootstrap_first"
     least_imputations: int = 1
+
+
+@dataclass(frozen=True)
+class DescribedMethod(IntervalMethod):
+    """A built-in method, with its words for tables and for the methods paragraph."""
+
+    label: str = ""
+    description: str = ""  # completes "we obtained confidence intervals by"
+    reference: str = ""
 
 
 def _usable(values: Array) -> Array:
@@ -153,17 +180,83 @@ def point_only(replicates: Replicates, level: float) -> Interval:
     return Interval(estimate, estimate * np.nan, estimate * np.nan)
 
 
-METHODS = {
-    method.name: method
-    for method in (
-        IntervalMethod("von_hippel", von_hippel, "bootstrap_first", 2),
-        IntervalMethod("boot_mi", boot_mi),
-        IntervalMethod("boot_mi_t", boot_mi_t),
-        IntervalMethod("boot_mi_pooled", boot_mi_pooled),
-        IntervalMethod("mi_boot", mi_boot, "impute_first", 2),
-        IntervalMethod("mi_boot_pooled", mi_boot_pooled, "impute_first"),
-        IntervalMethod("rubin", rubin, "imputed", 2),
-        IntervalMethod("bootstrap", boot_mi),
-        IntervalMethod("none", point_only, "imputed"),
-    )
-}
+SCHOMAKER = (
+    "Schomaker M, Heumann C. Bootstrap inference when using multiple imputation. "
+    "Stat Med 2018;37:2252-2266."
+)
+BARTLETT = (
+    "Bartlett JW, Hughes RA. Bootstrap inference for multiple imputation under "
+    "uncongeniality and misspecification. Preprint, 2019."
+)
+# In order of preference for the headline.
+INTERVALS: Registry[DescribedMethod] = Registry(
+    "interval method",
+    [
+        DescribedMethod(
+            "von_hippel",
+            von_hippel,
+            least_imputations=2,
+            label="von Hippel",
+            description="imputing each bootstrap sample and applying von Hippel's one-way "
+            "analysis of variance",
+            reference=BARTLETT,
+        ),
+        DescribedMethod(
+            "bootstrap",
+            boot_mi,
+            label="Bootstrap",
+            description="the percentiles of the bootstrap estimates",
+        ),
+        DescribedMethod(
+            "boot_mi",
+            boot_mi,
+            label="Boot MI",
+            description="imputing each bootstrap sample and taking percentiles of the samples' "
+            "mean estimates",
+            reference=SCHOMAKER,
+        ),
+        DescribedMethod(
+            "boot_mi_t",
+            boot_mi_t,
+            label="Boot MI, t",
+            description="imputing each bootstrap sample and using the variance of the samples' "
+            "mean estimates with t quantiles",
+            reference=SCHOMAKER,
+        ),
+        DescribedMethod(
+            "mi_boot",
+            mi_boot,
+            order="impute_first",
+            least_imputations=2,
+            label="MI Boot",
+            description="bootstrapping each imputed data set and applying Rubin's rules",
+            reference=SCHOMAKER,
+        ),
+        DescribedMethod(
+            "rubin",
+            rubin,
+            order="imputed",
+            least_imputations=2,
+            label="Rubin's rules",
+            description="Rubin's rules, with the estimator's own variances",
+        ),
+        DescribedMethod(
+            "mi_boot_pooled",
+            mi_boot_pooled,
+            order="impute_first",
+            label="MI Boot, pooled",
+            description="bootstrapping each imputed data set and taking percentiles of all "
+            "estimates",
+            reference=SCHOMAKER,
+        ),
+        DescribedMethod(
+            "boot_mi_pooled",
+            boot_mi_pooled,
+            label="Boot MI, pooled (too wide)",
+            description="imputing each bootstrap sample and taking percentiles of all estimates, "
+            "which is known to be too wide",
+            reference=SCHOMAKER,
+        ),
+        DescribedMethod("none", point_only, order="imputed", label="Point estimate"),
+    ],
+)

@@ -14,17 +14,24 @@ from gformula.streams import stream
 # What a random stream is for. The first three are also the orders of replicates.
 IMPUTED, IMPUTE_FIRST, BOOTSTRAP_FIRST, SAMPLE, IMPUTATION, FIRST_FIT, HISTORIES = range(7)
 
-Key = tuple[int, int, int]  # the order, the outer data set, and the replicate within it
 Estimate = tuple[Array, Array | None]  # the values, and their variances if known
 Estimating = Callable[[Array | None, np.random.Generator], Estimate]
 Imputing = Callable[[np.random.Generator], Any]
+
+
+class Key(NamedTuple):
+    """Which replicate."""
+
+    order: int
+    outer: int  # the imputed data set, or the bootstrap sample
+    inner: int  # the replicate within that
 
 
 class Estimator(Protocol):
     names: tuple[str, ...]
 
     def prepare(self, data: Any) -> Estimating:
-        """A function of each person's count in a bootstrap sample (None: the data themselves)."""
+        """A function of how often each person was drawn (None: the data themselves)."""
 
 
 class Imputer(Protocol):
@@ -40,7 +47,7 @@ class Batch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Source:
+class DataSets:
     """The data sets of a run. The data need `len` and `take(people)`."""
 
     data: Any
@@ -56,18 +63,18 @@ class Source:
             return self.data
         return self.imputer.prepare(self.data)(stream(self.seed, IMPUTATION, imputation))
 
-    def counts(self, sample: int) -> Array:
-        return self.resampler.counts(stream(self.seed, SAMPLE, sample))
+    def times_drawn(self, sample: int) -> Array:
+        return self.resampler.times_drawn(stream(self.seed, SAMPLE, sample))
 
     def imputing(self, sample: int) -> Imputing:
         # Each copy of a person is a person of its own, with its own imputed values.
         assert self.imputer
-        return self.imputer.prepare(self.data.take(repeat_people(self.counts(sample))))
+        return self.imputer.prepare(self.data.take(repeat_people(self.times_drawn(sample))))
 
 
 @dataclass
 class Job:
-    source: Source
+    data_sets: DataSets
     estimator: Estimator
     _latest: dict[tuple[str, int], Any] = field(default_factory=dict, repr=False)
 
@@ -85,20 +92,22 @@ class Job:
 
     def _on_imputed(self, imputation: int) -> Estimating:
         estimating: Estimating = self._shared(
-            "imputed", imputation, lambda: self.estimator.prepare(self.source.imputed(imputation))
+            "imputed",
+            imputation,
+            lambda: self.estimator.prepare(self.data_sets.imputed(imputation)),
         )
         return estimating
 
     def estimate(self, key: Key) -> Estimate:
         order, outer, _ = key
-        source, rng = self.source, stream(self.source.seed, *key)
+        data_sets, rng = self.data_sets, stream(self.data_sets.seed, *key)
         if order == IMPUTED:
             return self._on_imputed(outer)(None, rng)
         if order == IMPUTE_FIRST:
-            return self._on_imputed(outer)(source.resampler.counts(rng), rng)
-        if source.imputer is None:
-            return self._on_imputed(0)(source.counts(outer), rng)
-        completed = self._shared("sample", outer, lambda: source.imputing(outer))(rng)
+            return self._on_imputed(outer)(data_sets.resampler.times_drawn(rng), rng)
+        if data_sets.imputer is None:
+            return self._on_imputed(0)(data_sets.times_drawn(outer), rng)
+        completed = self._shared("sample", outer, lambda: data_sets.imputing(outer))(rng)
         return self.estimator.prepare(completed)(np.ones(len(completed), dtype=np.intp), rng)
 
     def run(self, keys: Array) -> Batch:
@@ -106,7 +115,7 @@ class Job:
         causes = [""] * len(keys)
         for row, key in enumerate(keys.tolist()):
             try:
-                values[row], own = self.estimate(key)
+                values[row], own = self.estimate(Key(*key))
             except MemoryError:
                 raise
             except Exception as error:  # one replicate's failure is counted, not fatal

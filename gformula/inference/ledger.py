@@ -8,7 +8,7 @@ import pandas as pd
 
 from gformula.arrays import Array
 from gformula.errors import FitError
-from gformula.inference.job import Batch, Key
+from gformula.inference.job import BOOTSTRAP_FIRST, IMPUTE_FIRST, IMPUTED, Batch, Key
 from gformula.inference.replicates import ORDERS, Replicates
 
 MOST_FAILED = 0.05
@@ -29,23 +29,23 @@ class Ledger:
             _, outer, inner = batch.keys[wanted].T
             done[outer, inner] = True
             self.values[order][outer, inner] = batch.values[wanted]
-            if order == 0:
+            if order == IMPUTED:
                 self.variances[outer] = batch.variances[wanted]
             for row in np.flatnonzero(wanted):
                 if batch.causes[row]:
-                    self.causes[order, batch.keys[row, 1], batch.keys[row, 2]] = batch.causes[row]
+                    self.causes[Key(*batch.keys[row].tolist())] = batch.causes[row]
 
     def remaining(self) -> Array:
         """The keys still to do, with the slower orders first."""
         keys = []
-        for order in (0, 2, 1):
+        for order in (IMPUTED, BOOTSTRAP_FIRST, IMPUTE_FIRST):
             positions = np.argwhere(~self.done[order])
             keys.append(np.c_[np.full(len(positions), order), positions])
         return np.concatenate(keys)
 
     def check_failures(self) -> None:
         for order, done in enumerate(self.done):
-            causes = Counter(cause for key, cause in self.causes.items() if key[0] == order)
+            causes = Counter(cause for key, cause in self.causes.items() if key.order == order)
             if causes.total() > MOST_FAILED * done.size:
                 cause, count = causes.most_common(1)[0]
                 raise FitError(
@@ -56,10 +56,10 @@ class Ledger:
                 )
 
     def failures(self) -> pd.DataFrame:
-        counts = Counter((ORDERS[key[0]], cause) for key, cause in sorted(self.causes.items()))
+        tally = Counter((ORDERS[key.order], cause) for key, cause in sorted(self.causes.items()))
         rows = [
             (order, cause, count, self.done[ORDERS.index(order)].size)
-            for (order, cause), count in counts.most_common()
+            for (order, cause), count in tally.most_common()
         ]
         return pd.DataFrame(rows, columns=["order", "cause", "failed", "replicates"])
 

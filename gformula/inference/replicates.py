@@ -13,20 +13,34 @@ ORDERS = ("imputed", "impute_first", "bootstrap_first")
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
-    """The last axis of each array is the quantity. A failed replicate is NaN throughout.
+    """The estimates of Q quantities from M imputations and B bootstrap samples.
 
-    Where nothing was missing there is one "imputation": the data themselves.
+    A failed replicate is NaN throughout. Where nothing was missing there is one "imputation": the
+    data themselves.
+
+    Args:
+        names: Of the quantities.
+        imputed: (M, Q), from the imputed original data.
+        impute_first: (M, B, Q), from bootstrap samples of those.
+        bootstrap_first: (B, M, Q), from imputations of bootstrap samples.
+        variances: (M, Q), the estimator's own.
+        complete_df: The degrees of freedom that complete data would have had.
     """
 
     names: tuple[str, ...]
-    imputed: Array  # (M, Q): the original data
-    impute_first: Array  # (M, B, Q)
-    bootstrap_first: Array  # (B, M, Q)
-    variances: Array | None = None  # (M, Q): the estimator's own
+    imputed: Array
+    impute_first: Array
+    bootstrap_first: Array
+    variances: Array | None = None
     complete_df: float = np.inf
 
     def select(self, bootstraps: int | None = None, imputations: int | None = None) -> "Replicates":
-        """What a run with fewer bootstrap samples or imputations would have given."""
+        """What a run with fewer bootstrap samples or imputations would have given.
+
+        Args:
+            bootstraps: How many bootstrap samples to keep.
+            imputations: How many imputations to keep.
+        """
         return replace(
             self,
             imputed=self.imputed[:imputations],
@@ -36,7 +50,11 @@ class Replicates:
         )
 
     def logged(self, ratios: Array) -> "Replicates":
-        """The same replicates with the flagged quantities on the log scale."""
+        """The same replicates with the flagged quantities on the log scale.
+
+        Args:
+            ratios: A flag for each quantity.
+        """
         if not ratios.any():
             return self
         with np.errstate(all="ignore"):
@@ -74,6 +92,12 @@ class Replicates:
 
     @classmethod
     def from_frame(cls, table: pd.DataFrame, complete_df: float = np.inf) -> "Replicates":
+        """The reverse of `to_frame`.
+
+        Args:
+            table: One row per replicate and quantity.
+            complete_df: The degrees of freedom that complete data would have had.
+        """
         table = _completed(table)
         quantity, names = pd.factorize(table["quantity"].astype(str))
         arrays, variances = {}, None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gformula.arrays import Array
-from gformula.streams import bootstrap_counts
+from gformula.streams import draw_bootstrap
 
 
 @dataclass(frozen=True)
@@ -30,13 +30,13 @@ class Resampler:
         peers = np.searchsorted(units[:, 0], units[:, 0], side="right") - first
         return cls(size, unit_of.ravel(), first, peers)
 
-    def counts(self, rng: np.random.Generator) -> Array:
+    def times_drawn(self, rng: np.random.Generator) -> Array:
         """How often each person is drawn."""
         if self.first is None or self.peers is None:
-            return bootstrap_counts(self.size, rng)
+            return draw_bootstrap(self.size, rng)
         drawn = np.bincount(self.first + rng.integers(self.peers), minlength=len(self.first))
-        counts: Array = drawn[self.unit_of]
-        return counts
+        times_drawn: Array = drawn[self.unit_of]
+        return times_drawn
 
     def warnings(self) -> list[str]:
         # A bootstrap of k units misses 1/k of their variance.
@@ -49,5 +49,5 @@ class Resampler:
         ]
 
 
-def repeat_people(counts: Array) -> Array:
-    return np.repeat(np.arange(len(counts)), counts)
+def repeat_people(times_drawn: Array) -> Array:
+    return np.repeat(np.arange(len(times_drawn)), times_drawn)

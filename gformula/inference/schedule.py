@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from gformula.errors import InputError, suggest
-from gformula.inference.intervals import METHODS, IntervalMethod
+from gformula.errors import InputError
+from gformula.inference.intervals import INTERVALS, IntervalMethod
 from gformula.inference.replicates import ORDERS
+from gformula.registry import require_registered
 
 MOST_REPLICATES = 10_000_000
 
@@ -40,10 +41,8 @@ def find_methods(methods: Sequence[str | IntervalMethod]) -> list[IntervalMethod
     found = {}
     for method in methods:
         if not isinstance(method, IntervalMethod):
-            if not isinstance(method, str) or method not in METHODS:
-                hint = suggest(str(method), METHODS)
-                raise InputError(f"there is no interval method '{method}'. {hint}")
-            method = METHODS[method]
+            require_registered("interval method", method)
+            method = INTERVALS[method]
         if method.order not in ORDERS:
             raise InputError(f"the order of {method.name} must be one of: {', '.join(ORDERS)}.")
         found[method.name] = method
@@ -64,9 +63,9 @@ def make_schedule(
     if supplied:
         _check_supplied(chosen, imputations, supplied, bootstraps)
     if imputations is None:
-        imputations = supplied or (2 if chosen == [METHODS["von_hippel"]] else 10)
+        imputations = supplied or (2 if chosen == [INTERVALS["von_hippel"]] else 10)
     if not bootstraps:
-        chosen = [method for method in chosen if method.order == "imputed"] or [METHODS["none"]]
+        chosen = [method for method in chosen if method.order == "imputed"] or [INTERVALS["none"]]
     if not incomplete and not supplied:
         return _for_complete_data(chosen, bootstraps, asked=bool(methods))
     for method in chosen:
@@ -84,8 +83,10 @@ def make_schedule(
 
 
 def _for_complete_data(chosen: list[IntervalMethod], bootstraps: int, asked: bool) -> Schedule:
-    plain = METHODS["bootstrap"]
-    replaced = [m for m in chosen if m in METHODS.values() and m.order != "imputed" and m != plain]
+    plain: IntervalMethod = INTERVALS["bootstrap"]
+    replaced = [
+        m for m in chosen if m in INTERVALS.values() and m.order != "imputed" and m != plain
+    ]
     methods = dict.fromkeys(plain if method in replaced else method for method in chosen)
     names = ", ".join(method.name for method in replaced)
     note = f"Nothing is missing, so the percentile bootstrap takes the place of {names}."

@@ -84,7 +84,7 @@ def variance_estimates(
     if "full_bootstrap" in methods:
         resampler, means = Resampler(len(data.y)), np.empty((bootstraps, 1))
         for index in range(bootstraps):
-            sample = data.take(repeat_people(resampler.counts(rngs[2])))
+            sample = data.take(repeat_people(resampler.times_drawn(rngs[2])))
             means[index] = sample.estimates(sample.impute(imputations, rngs[2])).mean()
         means = _kept(means, warnings)
         df = np.array([len(means) - 1.0])
@@ -125,13 +125,13 @@ def _bootstrap_totals(data: WeightedSum, bootstraps: int, rng: np.random.Generat
     ]
     resampler, totals = Resampler(len(data.y)), np.zeros((bootstraps, 2))
     for row in totals:
-        counts = resampler.counts(rng)
-        expected = least_squares(data.x, data.y, counts * (1.0 - data.missing)).coef @ data.x
+        times_drawn = resampler.times_drawn(rng)
+        expected = least_squares(data.x, data.y, times_drawn * (1.0 - data.missing)).coef @ data.x
         for part, weights in groups:
             values = expected if part else data.y
             mean = weights @ values / weights.sum()
             # The sample's weighted mean to first order, which exists even if nobody is drawn.
-            row[part] += weights.sum() * mean + (weights * counts) @ (values - mean)
+            row[part] += weights.sum() * mean + (weights * times_drawn) @ (values - mean)
     return totals
 
 

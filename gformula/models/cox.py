@@ -1,4 +1,4 @@
-"""Cox regression with Efron's treatment of ties. Weights are counts of identical people."""
+"""Cox regression with Efron's treatment of ties. Weights are numbers of identical people."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from gformula.models.newton import Curvature, Maximum, maximise
 
 @compiled
 def _risk_sets(
-    x: Array, time: Array, event: Array, counts: Array, risk: Array
+    x: Array, time: Array, event: Array, times_drawn: Array, risk: Array
 ) -> tuple[Array, Array, Array]:
     """Walk from the last time to the first.
 
@@ -18,18 +18,18 @@ def _risk_sets(
     terms, size = x.shape
     events = 0
     for row in range(size):
-        events += int(counts[row] * event[row])
+        events += int(times_drawn[row] * event[row])
     denominators, means = np.empty(events), np.empty((terms, events))
     steps, own = np.zeros(size), np.zeros(size)
     at_risk, tied = np.zeros(terms + 1), np.zeros(terms + 1)
     done = first = deaths = 0
     for row in range(size):
-        weight = counts[row] * risk[row]
+        weight = times_drawn[row] * risk[row]
         at_risk[terms] += weight
         for term in range(terms):
             at_risk[term] += weight * x[term, row]
         if event[row]:
-            deaths += int(counts[row])
+            deaths += int(times_drawn[row])
             tied[terms] += weight
             for term in range(terms):
                 tied[term] += weight * x[term, row]
@@ -60,14 +60,20 @@ def _risk_sets(
 
 @compiled
 def _curvature(
-    x: Array, time: Array, event: Array, counts: Array, coef: Array, predictor: Array, risk: Array
+    x: Array,
+    time: Array,
+    event: Array,
+    times_drawn: Array,
+    coef: Array,
+    predictor: Array,
+    risk: Array,
 ) -> tuple[float, Array, Array]:
-    denominators, means, hazard = _risk_sets(x, time, event, counts, risk)
+    denominators, means, hazard = _risk_sets(x, time, event, times_drawn, risk)
     loglik, residual = 0.0, np.empty(len(risk))
     for row in range(len(risk)):
-        hazard[row] *= counts[row] * risk[row]
-        residual[row] = counts[row] * event[row] - hazard[row]
-        loglik += counts[row] * event[row] * predictor[row]
+        hazard[row] *= times_drawn[row] * risk[row]
+        residual[row] = times_drawn[row] * event[row] - hazard[row]
+        loglik += times_drawn[row] * event[row] * predictor[row]
     minus_one = np.empty(len(denominators))
     for index in range(len(denominators)):
         loglik -= np.log(denominators[index])
@@ -79,13 +85,20 @@ def _curvature(
     return loglik, score, information
 
 
-def fit_cox(x: Array, time: Array, event: Array, counts: Array, start: Array) -> Maximum:
+def fit_cox(x: Array, time: Array, event: Array, times_drawn: Array, start: Array) -> Maximum:
     """The rows must be sorted by decreasing time, and `x` has no intercept."""
-    drawn = (counts > 0).nonzero()[0]  # a bootstrap sample leaves out a third
-    x, time, event, counts = x.take(drawn, axis=1), time[drawn], event[drawn], counts[drawn]
+    drawn = (times_drawn > 0).nonzero()[0]  # a bootstrap sample leaves out a third
+    x, time, event, times_drawn = (
+        x.take(drawn, axis=1),
+        time[drawn],
+        event[drawn],
+        times_drawn[drawn],
+    )
 
     def objective(coef: Array) -> Curvature:
         predictor = coef @ x
-        return Curvature(*_curvature(x, time, event, counts, coef, predictor, np.exp(predictor)))
+        return Curvature(
+            *_curvature(x, time, event, times_drawn, coef, predictor, np.exp(predictor))
+        )
 
     return maximise(objective, start)

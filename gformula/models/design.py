@@ -1,4 +1,4 @@
-"""The right side of a formula, compiled: from moments to a matrix or a linear predictor."""
+"""The right side of a formula, compiled: from snapshots to a matrix or a linear predictor."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ from gformula.arrays import Array, compiled
 from gformula.errors import InputError
 from gformula.expressions.formula import Formula
 from gformula.expressions.functions import Value
-from gformula.expressions.moment import Moment
 from gformula.expressions.parser import fault
 from gformula.expressions.scope import Scope
+from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node
 from gformula.models.encodings import (
     Encoding,
@@ -28,7 +28,9 @@ from gformula.models.encodings import (
 MAX_COLUMNS = 2000
 EVERY_ROW = np.empty(0, dtype=np.intp)
 
-Selection = Sequence[tuple[Moment, Array | None]]  # moments, each with the rows to use (None: all)
+Selection = Sequence[
+    tuple[Snapshot, Array | None]
+]  # snapshots, each with the rows to use (None: all)
 FixedParts = dict[bytes, tuple[Array, list[float]]]
 
 
@@ -47,10 +49,10 @@ class Term:
     def names(self) -> frozenset[str]:
         return frozenset().union(*(encoding.node.names for encoding in self.encodings))
 
-    def columns(self, moment: Moment) -> list[Value]:
+    def columns(self, snapshot: Snapshot) -> list[Value]:
         if len(self.encodings) == 1:
-            return self.encodings[0].columns(moment)
-        parts = [encoding.columns(moment) for encoding in self.encodings]
+            return self.encodings[0].columns(snapshot)
+        parts = [encoding.columns(snapshot) for encoding in self.encodings]
         return [reduce(np.multiply, combination) for combination in product(*parts)]
 
 
@@ -63,10 +65,10 @@ class Part:
         self.others = [term for term in terms if not any(term is other for other in plain)]
         self.positions = np.r_[(slice(0), *(term.span for term in (*plain, *self.others)))]
 
-    def columns(self, moment: Moment) -> list[Value]:
-        columns = list(map(moment.get, self.nodes))
+    def columns(self, snapshot: Snapshot) -> list[Value]:
+        columns = list(map(snapshot.get, self.nodes))
         for term in self.others:
-            columns += term.columns(moment)
+            columns += term.columns(snapshot)
         return columns
 
 
@@ -91,12 +93,12 @@ class Design:
         return Part([term for term in self.terms if not term.fixed])
 
     def matrix(self, selection: Selection) -> Array:
-        sizes = [moment.size if rows is None else len(rows) for moment, rows in selection]
+        sizes = [snapshot.size if rows is None else len(rows) for snapshot, rows in selection]
         x = np.empty((len(self.labels), sum(sizes)))
         x[0] = 1.0
         start, places, centres = 0, self.whole.positions.tolist(), self.centres.tolist()
-        for (moment, rows), size in zip(selection, sizes, strict=True):
-            for place, column in zip(places, self.whole.columns(moment), strict=True):
+        for (snapshot, rows), size in zip(selection, sizes, strict=True):
+            for place, column in zip(places, self.whole.columns(snapshot), strict=True):
                 if type(column) is np.ndarray and column.ndim:
                     _write(
                         x,
@@ -151,27 +153,27 @@ class MatrixRows:
         return predictor
 
 
-class MomentRows:
-    """Rows to predict for, read straight from a moment without building a matrix.
+class SnapshotRows:
+    """Rows to predict for, read straight from a snapshot without building a matrix.
 
     `fixed_parts` lasts as long as the simulated people do, and holds their baseline terms' sum.
     """
 
-    def __init__(self, design: Design, moment: Moment, fixed_parts: FixedParts) -> None:
-        self.design, self.moment, self.fixed_parts = design, moment, fixed_parts
+    def __init__(self, design: Design, snapshot: Snapshot, fixed_parts: FixedParts) -> None:
+        self.design, self.snapshot, self.fixed_parts = design, snapshot, fixed_parts
 
     def matrix(self) -> Array:
-        return self.design.matrix([(self.moment, None)])
+        return self.design.matrix([(self.snapshot, None)])
 
     def linear(self, coef: Array) -> Array:
         key, design = coef.tobytes(), self.design
         known = self.fixed_parts.get(key)
         if known is None:
             fixed, moving = design.fixed_part, design.moving_part
-            intercept = np.full(self.moment.size, coef[0] - coef @ design.centres)
-            base = _combine(intercept, coef[fixed.positions].tolist(), fixed.columns(self.moment))
+            intercept = np.full(self.snapshot.size, coef[0] - coef @ design.centres)
+            base = _combine(intercept, coef[fixed.positions].tolist(), fixed.columns(self.snapshot))
             known = self.fixed_parts[key] = base, coef[moving.positions].tolist()
-        return _combine(*known, design.moving_part.columns(self.moment))
+        return _combine(*known, design.moving_part.columns(self.snapshot))
 
 
 def _combine(base: Array, coef: list[float], columns: list[Value]) -> Array:
@@ -218,8 +220,8 @@ def learn_design(terms: Sequence[tuple[Factor, ...]], scope: Scope, selection: S
 
     def recorded(node: Node, fitted_only: bool) -> Array:
         parts = [
-            moment.array(node)[rows if fitted_only and rows is not None else slice(None)]
-            for moment, rows in selection
+            snapshot.array(node)[rows if fitted_only and rows is not None else slice(None)]
+            for snapshot, rows in selection
         ]
         values = np.concatenate([np.empty(0), *parts])
         finite: Array = values[np.isfinite(values)]
@@ -263,13 +265,13 @@ def _coded(
 
 
 def _centres(terms: list[Term], width: int, selection: Selection) -> Array:
-    sums, counts, binary = np.zeros(width), np.zeros(width), np.ones(width, dtype=bool)
-    for moment, _ in selection:
+    sums, tally, binary = np.zeros(width), np.zeros(width), np.ones(width, dtype=bool)
+    for snapshot, _ in selection:
         for term in terms:
-            for index, column in enumerate(term.columns(moment), term.span.start):
-                values = moment.spread(column)
+            for index, column in enumerate(term.columns(snapshot), term.span.start):
+                values = snapshot.spread(column)
                 values = values[np.isfinite(values)]
                 sums[index] += values.sum()
-                counts[index] += len(values)
+                tally[index] += len(values)
                 binary[index] &= ((values == 0) | (values == 1)).all()
-    return np.where(binary, 0.0, sums / np.maximum(counts, 1))
+    return np.where(binary, 0.0, sums / np.maximum(tally, 1))

@@ -9,9 +9,9 @@ from gformula.arrays import Array
 from gformula.data.columns import MAX_LEVELS, show_number
 from gformula.errors import FitError, listing
 from gformula.expressions.functions import Value
-from gformula.expressions.moment import Moment
 from gformula.expressions.parser import fault
 from gformula.expressions.scope import TERM_FUNCTIONS, Scope, bind_arguments, whole_number
+from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node
 from gformula.models import splines
 
@@ -60,8 +60,8 @@ class Encoding:
     node: Node
     labels: tuple[str, ...]
 
-    def columns(self, moment: Moment) -> list[Value]:
-        return [moment.get(self.node)]
+    def columns(self, snapshot: Snapshot) -> list[Value]:
+        return [snapshot.get(self.node)]
 
 
 @dataclass(frozen=True)
@@ -74,14 +74,14 @@ class Indicators(Encoding):
     def with_reference(self) -> "Indicators":
         return replace(self, first=0)
 
-    def columns(self, moment: Moment) -> list[Value]:
-        value = moment.get(self.node)
+    def columns(self, snapshot: Snapshot) -> list[Value]:
+        value = snapshot.get(self.node)
         if self.breaks:
             value = np.searchsorted(self.breaks, value) + 0.0 * value
         if not self.closed:
             unseen = ~np.isin(value, self.levels) & ~np.isnan(value)
             if unseen.any():
-                example = np.atleast_1d(moment.get(self.node))[np.atleast_1d(unseen)][0]
+                example = np.atleast_1d(snapshot.get(self.node))[np.atleast_1d(unseen)][0]
                 raise FitError(
                     f"{self.node.key} takes the value {show_number(example)}, which is in no level "
                     f"found in the data ({listing(self.labels, 4)}). Use wider groups with cut()"
@@ -96,11 +96,11 @@ class Spline(Encoding):
     penalised: bool
     cache: Node  # models that share a basis compute it once
 
-    def columns(self, moment: Moment) -> list[Value]:
-        columns: list[Value] | None = moment.values.get(self.cache.key)
+    def columns(self, snapshot: Snapshot) -> list[Value]:
+        columns: list[Value] | None = snapshot.values.get(self.cache.key)
         if columns is None:
-            columns = list(self.basis(moment.get(self.node)))
-            moment.remember(self.cache, columns)
+            columns = list(self.basis(snapshot.get(self.node)))
+            snapshot.remember(self.cache, columns)
         return columns
 
 

@@ -6,7 +6,7 @@ import re
 import pandas as pd
 
 from gformula.errors import InputError, suggest
-from gformula.reporting.view import METHOD_LABELS, View, interval_texts
+from gformula.reporting.view import View, interval_texts, method_label
 
 LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -58,8 +58,7 @@ def estimates_table(
     interval = (
         ""
         if first.method == "none"
-        else f", with {view.level} confidence intervals "
-        f"({METHOD_LABELS.get(first.method, first.method)})"
+        else f", with {view.level} confidence intervals ({method_label(first.method)})"
     )
     table.attrs["caption"] = (
         " ".join(filter(None, ["Estimates", view.when(first.time)])) + f"{interval}."
@@ -76,11 +75,11 @@ def methods_table(view: View) -> pd.DataFrame:
         view.methods, view.compared or rows["strategy"].unique()
     ]
     table = (
-        table.rename(index=METHOD_LABELS, columns=view.label)
+        table.rename(index=method_label, columns=view.label)
         .rename_axis(index="Interval", columns=None)
         .reset_index()
     )
-    against = f" against {view.label(view.facts['reference'])}" if view.compared else ""
+    against = f" against {view.label(view.facts.reference)}" if view.compared else ""
     table.attrs["caption"] = (
         f"{view.measure_label(measure)}{against} {view.when(view.last_time)}".strip()
         + ", by each interval method."
@@ -151,7 +150,7 @@ def as_html(table: pd.DataFrame) -> str:
 
     header, *rows = _cells(table)
     rule = "border-bottom:1px solid;"
-    body = [row("td", cells, rule * (cells is rows[-1])) for cells in rows]
+    body = [row("td", cells, rule if cells is rows[-1] else "") for cells in rows]
     caption = (
         f'<caption style="text-align:left">{html.escape(table.attrs.get("caption", ""))}</caption>'
     )

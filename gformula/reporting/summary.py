@@ -1,11 +1,14 @@
 """Results and checks as plain text for a terminal."""
 
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
 from gformula.errors import count_of
+from gformula.estimators.cohort import ESTIMATORS
+from gformula.prose import joined
 from gformula.reporting.manuscript import MAIN_MEASURES, as_text, estimates_table, methods_table
 from gformula.reporting.view import View, interval_texts
 
@@ -37,39 +40,46 @@ def result_tables(view: View) -> list[pd.DataFrame]:
     return [*tables, methods_table(view)] if len(view.methods) > 1 else tables
 
 
+def _estimators_in_words(names: Sequence[str]) -> str:
+    """Such as "Parametric and sequential g-formula"."""
+    titles = joined([ESTIMATORS[name].title if name in ESTIMATORS else name for name in names])
+    text = re.sub(r" g-formula(?= and \w+ g-formula)", "", titles)
+    return text[:1].upper() + text[1:]
+
+
 def what_was_run(view: View) -> str:
     facts, follow_up, missing = view.facts, view.tables["follow_up"], view.tables["missingness"]
-    parts = [count_of(facts["people"], "person", "people"), count_of(len(facts["times"]), "time")]
+    parts = [count_of(facts.people, "person", "people"), count_of(len(facts.times), "time")]
     if view.survival:
         parts.append(count_of(int(follow_up["events"].sum()), "event"))
     parts.append(count_of(int(missing["missing"].sum()), "missing value"))
-    done = [f"{' and '.join(facts['estimators']).capitalize()} g-formula"]
-    if facts["imputer"]:
-        done.append(count_of(facts["imputations"], "imputation"))
-    if facts["bootstraps"]:
+    done = [_estimators_in_words(facts.estimators)]
+    if facts.imputer:
+        done.append(count_of(facts.imputations, "imputation"))
+    if facts.bootstraps:
         failed = int(view.tables["failures"]["failed"].sum())
         done += [
-            count_of(facts["bootstraps"], "bootstrap sample"),
-            f"{failed} of {facts['replicates']:,} replicates failed",
+            count_of(facts.bootstraps, "bootstrap sample"),
+            f"{failed} of {facts.replicates:,} replicates failed",
         ]
-    return f"{', '.join(parts)}.\n{', '.join(done)}. Seed {view.manifest['seed']}."
+    return f"{', '.join(parts)}.\n{', '.join(done)}. Seed {view.manifest.seed}."
 
 
 def summary_text(view: View) -> str:
     tables = [f"{table.attrs['caption']}\n{as_text(table)}" for table in result_tables(view)]
-    notes = list(view.manifest["notes"])
-    if view.survival and len(view.facts["times"]) > 1:
+    notes = list(view.manifest.notes)
+    if view.survival and len(view.facts.times) > 1:
         notes.append(
             "In the estimates, a risk at 'time' is the risk by the end of that interval, "
             "'interval_end'."
         )
-    if view.facts["data_driven"]:
+    if view.facts.data_driven:
         notes.append(data_driven_choices(view))
-    return "\n\n".join([what_was_run(view), *tables, *messages(view.manifest["warnings"], notes)])
+    return "\n\n".join([what_was_run(view), *tables, *messages(view.manifest.warnings, notes)])
 
 
 def data_driven_choices(view: View) -> str:
-    if view.analysis.get("estimation", {}).get("reselect"):
+    if view.analysis.estimation.reselect:
         return "Smoothness and selected terms were chosen afresh in every replicate."
     return (
         "Smoothness and selected terms were chosen once, on the original data, and held fixed in "
@@ -116,10 +126,7 @@ def check_text(
 ) -> str:
     parts = ["No errors in the analysis or the data.", as_text(by_time_table(tables))]
     if len(models := tables["imputation_models"]):
-        parts.append(
-            "Imputation models. Each also knows the neighbouring times and how follow-up ends.\n"
-            + as_text(models)
-        )
+        parts.append(f"{models.attrs.get('caption', 'Imputation models.')}\n{as_text(models)}")
     cost = (
         f"Run time: about {show_duration(seconds)} for {count_of(replicates, 'replicate')} on "
         f"{count_of(workers, 'worker')}, with about {gigabytes:.1f} GB each."

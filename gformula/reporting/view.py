@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,21 +11,12 @@ import pandas as pd
 
 from gformula.arrays import Array
 from gformula.errors import InputError, suggest
-from gformula.estimators.measures import Quantity
+from gformula.estimators.cohort.measures import Quantity
+from gformula.inference.intervals import INTERVALS
 from gformula.inference.replicates import Replicates
+from gformula.manifest import Facts, Manifest, SavedAnalysis
+from gformula.prose import outcome_in_words
 
-# In order of preference for the headline.
-METHOD_LABELS = {
-    "von_hippel": "von Hippel",
-    "bootstrap": "Bootstrap",
-    "boot_mi": "Boot MI",
-    "boot_mi_t": "Boot MI, t",
-    "mi_boot": "MI Boot",
-    "rubin": "Rubin's rules",
-    "mi_boot_pooled": "MI Boot, pooled",
-    "boot_mi_pooled": "Boot MI, pooled (too wide)",
-    "none": "Point estimate",
-}
 CALENDAR = "day|week|month|year|time|age"
 
 
@@ -40,8 +32,12 @@ def pick(what: str, given: Any, known: Iterable[Any]) -> Any:
     return known[0] if given is None else given
 
 
+def method_label(method: str) -> str:
+    return INTERVALS[method].label if method in INTERVALS else method
+
+
 def by_preference(methods: Iterable[str]) -> list[str]:
-    order = list(METHOD_LABELS)
+    order = list(INTERVALS)
     return sorted(
         dict.fromkeys(methods), key=lambda m: order.index(m) if m in order else len(order)
     )
@@ -86,76 +82,70 @@ class View:
     estimates: pd.DataFrame
     replicates: Replicates
     tables: Mapping[str, pd.DataFrame]
-    manifest: Mapping[str, Any]
+    manifest: Manifest
 
     @property
-    def facts(self) -> Any:
-        return self.manifest["facts"]
+    def facts(self) -> Facts:
+        assert self.manifest.facts, "only a cohort's result has a view"
+        return self.manifest.facts
 
-    @property
-    def analysis(self) -> Any:
-        return self.manifest["analysis"]
-
-    @property
-    def words(self) -> Any:
-        return self.analysis.get("report", {})
+    @cached_property
+    def analysis(self) -> SavedAnalysis:
+        return SavedAnalysis.model_validate(self.manifest.analysis)
 
     @property
     def methods(self) -> list[str]:
-        return by_preference(self.facts["methods"])
+        return by_preference(self.facts.methods)
 
     @property
     def level(self) -> str:
-        return f"{100 * self.manifest['level']:.4g}%"
+        return f"{100 * self.manifest.level:.4g}%"
 
     @property
     def survival(self) -> bool:
-        return bool(self.facts["outcome_type"] == "survival")
+        return self.facts.outcome_type == "survival"
 
     @property
     def measure(self) -> str:
-        return "mean" if self.facts["outcome_type"] == "continuous" else "risk"
+        return "mean" if self.facts.outcome_type == "continuous" else "risk"
 
     @property
     def compared(self) -> list[str]:
         """The strategies that are set against the reference, the user's own first."""
-        others = [name for name in self.facts["strategies"] if name != self.facts["reference"]]
+        others = [name for name in self.facts.strategies if name != self.facts.reference]
         return sorted(others, key=lambda name: name == "natural course")
 
     @property
     def headline_measure(self) -> str:
-        return self.measure + "_difference" * bool(self.compared)
+        return f"{self.measure}_difference" if self.compared else self.measure
 
     @property
     def last_time(self) -> float:
         return float(self.estimates.loc[self.estimates["measure"] == self.measure, "time"].max())
 
     def label(self, name: str) -> str:
-        return str(self.words.get("labels", {}).get(name, name))
+        return self.analysis.label(name)
 
     @property
     def outcome(self) -> str:
-        name = self.label(self.facts["outcome"])
-        return str(self.words.get("outcome") or ("death" if name in ("died", "dead") else name))
+        return outcome_in_words(self.facts, self.analysis)
 
     @property
     def unit(self) -> str | None:
-        visits = self.analysis.get("visits")
-        unit: str | None = self.words.get("time_unit") or (visits and visits.get("unit", "days"))
-        return unit
+        visits = self.analysis.visits
+        return self.analysis.report.time_unit or (visits.unit if visits else None)
 
     @property
     def time_label(self) -> str:
-        return f"Time ({self.unit})" if self.unit else self.label(self.analysis.get("time", "time"))
+        return f"Time ({self.unit})" if self.unit else self.label(self.analysis.time)
 
     def end_of(self, time: float) -> float | None:
-        end: float | None = self.facts["ends"][self.facts["times"].index(time)]
-        return end
+        return self.facts.ends[self.facts.times.index(time)]
 
     def when(self, time: float) -> str:
         """A risk is by the end of its row's interval, and a measurement is at its time."""
         end = self.end_of(time) if self.survival else None
-        if len(self.facts["times"]) == 1 and end is None:
+        if len(self.facts.times) == 1 and end is None:
             return ""
         if end is not None and not self.unit and not re.search(CALENDAR, self.time_label, re.I):
             return f"by the end of interval {time:.6g}"  # there is no visit 7 after visit 6
@@ -164,7 +154,7 @@ class View:
         return f"{'at' if end is None else 'by'} {moment}"
 
     def measure_label(self, measure: str, variable: str = "") -> str:
-        competing = self.label(self.facts["competing"] or "")
+        competing = self.label(self.facts.competing or "")
         unit = f" ({self.unit})" if self.unit else ""
         return {
             "risk": f"Risk of {self.outcome} (%)",

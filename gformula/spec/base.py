@@ -1,8 +1,11 @@
 """The base of every table in an analysis file, and its errors in plain words."""
 
+import inspect
+import textwrap
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
 from gformula.errors import InputError, suggest
@@ -21,8 +24,22 @@ class Settings(BaseModel):
     """Frozen, and strict about its keys."""
 
     model_config = ConfigDict(
-        frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True
+        frozen=True,
+        extra="forbid",
+        arbitrary_types_allowed=True,
+        defer_build=True,
+        use_attribute_docstrings=True,
     )
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        """Add each key's description to the docstring, where help() shows it."""
+        super().__pydantic_init_subclass__(**options)
+        summary, marker, example = inspect.cleandoc(cls.__doc__ or "").partition("\n\nExample:")
+        keys = [
+            _describe_key(k, field) for k, field in cls.model_fields.items() if field.description
+        ]
+        cls.__doc__ = f"{summary}\n\nArgs:\n" + "\n".join(keys) + marker + example
 
     def __init__(self, /, **keys: Any) -> None:
         try:
@@ -36,7 +53,11 @@ class Settings(BaseModel):
         return cls(**keys)
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some keys changed. A dict changes those keys of an inner table."""
+        """A checked copy with some keys changed. A dict changes those keys of an inner table.
+
+        Args:
+            changes: The new values, by key.
+        """
         keys = {key: getattr(self, key) for key in self.model_fields_set}
         for key, value in changes.items():
             inner = getattr(self, key, None)
@@ -58,6 +79,13 @@ class Settings(BaseModel):
                     *(f"unknown key '{key}'. {suggest(key, known)}" for key in unknown)
                 )
         return keys
+
+
+def _describe_key(key: str, field: FieldInfo) -> str:
+    text = f"{key}: {field.description}"
+    if isinstance(field.default, str | int | float) and field.default is not False:
+        text += f" Default: {field.default!r}."
+    return textwrap.fill(text, 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
 
 
 def explain(error: ValidationError) -> list[str]:

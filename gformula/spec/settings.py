@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
-from gformula.errors import InputError, suggest
+from gformula.registry import require_registered
 from gformula.spec.base import Settings, Several
 
 Positive = Annotated[int, Field(ge=1)]
@@ -15,38 +15,59 @@ MOST_SIMULATIONS = 100_000_000
 class Estimation(Settings):
     """What to estimate, and how."""
 
-    estimator: Several[Literal["parametric", "sequential"]] = Field(
-        default=("parametric",), min_length=1
-    )
+    estimator: Several[str] = Field(default=("parametric",), min_length=1)
+    """One or several of "parametric" (the default) and "sequential"."""
     reference: str | None = None
+    """The strategy that contrasts are against. By default the natural course, or else the first."""
     simulations: int = Field(default=100_000, ge=1, le=MOST_SIMULATIONS)
+    """People simulated in the original data, rounded up to whole copies of the cohort."""
     bootstrap_simulations: int = Field(default=2_000, ge=1, le=MOST_SIMULATIONS)
+    """The same for a bootstrap replicate."""
     times: Several[Finite] | None = Field(default=None, min_length=1)
+    """The times to report. By default all."""
     subgroups: Several[str] = ()
+    """Baseline columns or conditions, each of whose values gets its own estimates."""
     measures: Several[Literal["rmst", "nnt", "hazard_ratio"]] = ()
+    """Further measures: "rmst", "nnt" and "hazard_ratio"."""
     means: Several[str] = ()
+    """Expressions whose mean among those at risk is estimated too."""
     stratified: bool = False
+    """Fit the sequential estimator only on those who followed the strategy."""
     reselect: bool = False
+    """Choose smoothness and terms afresh in every replicate."""
+
+    @field_validator("estimator")
+    @classmethod
+    def _known_estimators(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        for name in names:
+            require_registered("estimator", name)
+        return names
 
 
 class Imputation(Settings):
-    """How to fill in missing values. From Python, `method` may be a function."""
+    """How to fill in missing values."""
 
     method: Any = "emb"
+    """"emb" or "chained". From Python, also a function of the long frame and a random generator
+    that returns the frame completed."""
     auxiliary: Several[str] = ()
+    """Further columns to impute from."""
     iterations: Positive | None = None
+    """The most that EM may take (2,000), or the length of a chain (10)."""
     methods: dict[str, Literal["normal", "pmm", "logistic", "multinomial"]] = {}
+    """By column: "normal", "pmm", "logistic" or "multinomial"."""
     predictors: dict[str, Several[str]] = {}
+    """By column, the columns that predict it in chained equations."""
     delta: dict[str, Finite] = {}
+    """By column, an amount to add to its imputed values, or to their log odds."""
     delta_when: str | None = None
+    """The condition under which `delta` is added."""
 
     @field_validator("method")
     @classmethod
     def _known_method(cls, method: Any) -> Any:
-        if not callable(method) and method not in ("emb", "chained"):
-            raise InputError(
-                f"there is no method '{method}'. {suggest(str(method), ['emb', 'chained'])}"
-            )
+        if not callable(method):
+            require_registered("imputer", method)
         return method
 
 
@@ -54,24 +75,36 @@ class Sensitivity(Settings):
     """Repeat the analysis with each of `deltas` added to one variable's imputed values."""
 
     variable: str
+    """The column whose imputed values are shifted."""
     deltas: Several[Finite] = Field(min_length=1)
+    """The shifts, in its own units, or in log odds if it is binary."""
     when: str | None = None
+    """The condition under which they are added."""
 
 
 class Inference(Settings):
     """Which intervals, from how many replicates."""
 
     methods: Several[Any] | None = Field(default=None, min_length=1)
+    """The intervals, by name or as `IntervalMethod`. By default "von_hippel"."""
     bootstraps: int = Field(default=200, ge=0)
+    """The number of bootstrap samples. 0 gives point estimates only."""
     imputations: Positive | None = None
+    """By default 2 for "von_hippel" alone, and otherwise 10."""
     level: float = Field(default=0.95, gt=0, lt=1)
+    """The confidence level."""
     seed: int | None = Field(default=None, ge=0)
+    """By default one is drawn, and saved with the result."""
 
 
 class Report(Settings):
     """Words for tables and figures. They never change a number."""
 
     title: str | None = None
+    """The report's heading."""
     outcome: str | None = None
+    """The outcome in words, such as "death"."""
     time_unit: str | None = None
+    """Such as "months"."""
     labels: dict[str, str] = {}
+    """Words for any variable or strategy, by its name."""

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from gformula.data.decoding import decode_text
+from gformula.data.readers.decoding import decode_text
 from gformula.errors import InputError, Problems, suggest
 from gformula.spec.base import Settings, Several
 from gformula.spec.data import DataSettings, Visits
@@ -17,21 +17,34 @@ from gformula.spec.settings import Estimation, Imputation, Inference, Report, Se
 from gformula.spec.variables import Censoring, Competing, Modelled, Outcome, Variable
 
 NATURAL_COURSE = "natural course"
-MOST_BYTES = 1_000_000
+MOST_ANALYSIS_BYTES = 1_000_000
 
 
 class Specification(DataSettings):
+    """Every table of an analysis file, checked against each other."""
+
     visits: Visits | None = None
+    """How dated records become a grid: a `Visits`."""
     variables: Several[Variable] = ()
+    """The time-varying variables and treatments, in their order within an interval."""
     outcome: Outcome
+    """An `Outcome`."""
     competing: Competing | None = None
+    """An event that prevents the outcome: a `Competing`."""
     censoring: Censoring | None = None
+    """Loss to follow-up: a `Censoring`."""
     strategies: dict[str, dict[str, Any]] = {}
+    """For each strategy, the rule for each variable that it sets."""
     estimation: Estimation = Estimation()
+    """What to estimate: an `Estimation`."""
     imputation: Imputation = Imputation()
+    """How to fill in missing values: an `Imputation`."""
     sensitivity: Sensitivity | None = None
+    """Departures from missing at random to try: a `Sensitivity`."""
     inference: Inference = Inference()
+    """Which intervals: an `Inference`."""
     report: Report = Report()
+    """Words for tables and figures: a `Report`."""
 
     @property
     def endings(self) -> list[Modelled]:
@@ -73,7 +86,11 @@ class Specification(DataSettings):
 
     @classmethod
     def from_file(cls, path: str | Path) -> Self:
-        """Read an analysis file. Paths in it are relative to the file."""
+        """Read an analysis file. Paths in it are relative to the file.
+
+        Args:
+            path: The TOML file.
+        """
         path = Path(path)
         tables = _read_toml(path)
         data = tables.pop("data", {})
@@ -136,11 +153,16 @@ def _equal(value: Any, default: Any) -> bool:
 def _read_toml(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
-            content = file.read(MOST_BYTES + 1)
+            content = file.read(MOST_ANALYSIS_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     hint = "'gformula init DATA' writes one to start from."
-    if len(content) > MOST_BYTES or path.suffix.lower() in (".csv", ".dta", ".xlsx", ".gz"):
+    if len(content) > MOST_ANALYSIS_BYTES or path.suffix.lower() in (
+        ".csv",
+        ".dta",
+        ".xlsx",
+        ".gz",
+    ):
         raise InputError(f"{path.name} is not an analysis file. {hint}")
     text = decode_text(content, path.name, None, []).replace("\r\n", "\n").replace("\r", "\n")
     # Word processors and e-mail leave no-break spaces and accents in two pieces.

@@ -4,24 +4,24 @@ from typing import Any, Literal, Self
 
 from pydantic import field_validator, model_validator
 
-from gformula.errors import InputError, suggest
+from gformula.errors import InputError
 from gformula.expressions.formula import parse_formula
 from gformula.expressions.parser import parse
+from gformula.registry import registered, require_registered
 from gformula.spec.base import Settings, Several
-
-FAMILY_NAMES = (
-    *("normal", "binary", "categorical", "ordinal"),
-    *("poisson", "negative_binomial", "truncated_normal", "zero_inflated_lognormal"),
-)
 
 
 class Modelled(Settings):
     """A column given by a `formula`, or by `name` alone where it needs no model."""
 
     formula: str | None = None
+    """Its model, such as "cd4 ~ lag(cd4) + age"."""
     name: str | None = None
+    """Its column, where there is no formula."""
     select: Literal["aic"] | None = None
+    """"aic" drops terms by backward selection."""
     learner: Any = None
+    """From Python, a scikit-learn style object to use in place of the regression."""
 
     def __init__(self, formula: str | None = None, **keys: Any) -> None:
         super().__init__(**keys, **({} if formula is None else {"formula": formula}))
@@ -47,10 +47,11 @@ class Modelled(Settings):
         return self
 
 
-class Drawn(Modelled):
+class Simulated(Modelled):
     """A column whose values are simulated."""
 
     bounds: Any = None
+    """[low, high] or "none": where simulated values are clipped. By default the observed range."""
 
     @field_validator("bounds")
     @classmethod
@@ -69,22 +70,30 @@ class Drawn(Modelled):
         return float(bounds[0]), float(bounds[1])
 
 
-class Variable(Drawn):
-    """A time-varying variable. From Python, `family` may be a family of your own."""
+class Variable(Simulated):
+    """A time-varying variable or treatment. `Normal` and its kind fill in the `family`."""
 
     family: Any = None
+    """The distribution that its formula models, such as "normal". From Python, also a family of
+    your own."""
     value: str | float | None = None
+    """An expression from which it is derived, in place of a model."""
     when: str | None = None
+    """The condition under which the model applies."""
     otherwise: str | float | None = None
+    """Its value where `when` is false."""
     absorbing: bool = False
+    """Once it is 1, it stays 1."""
     before_baseline: Literal["zero", "first"] = "zero"
+    """Its lag before the first time: "zero", or its "first" value."""
     levels: Several[str | float] = ()
+    """Its text levels, in their order."""
 
     @field_validator("family")
     @classmethod
     def _known_family(cls, family: Any) -> Any:
-        if family is not None and family not in FAMILY_NAMES and not hasattr(family, "fit"):
-            raise InputError(f"there is no family '{family}'. {suggest(str(family), FAMILY_NAMES)}")
+        if family is not None and not hasattr(family, "fit"):
+            require_registered("family", family)
         return family
 
     @model_validator(mode="after")
@@ -92,7 +101,7 @@ class Variable(Drawn):
         if bool(self.formula) != (self.family is not None):
             raise InputError(
                 f"{self.column} needs both a 'formula' and a 'family', or neither. The families "
-                f"are: {', '.join(FAMILY_NAMES)}."
+                f"are: {', '.join(registered('family'))}."
             )
         if self.value is not None and (
             self.formula or self.when or self.absorbing or self.bounds or self.levels
@@ -119,41 +128,72 @@ class Variable(Drawn):
 
 
 class Normal(Variable):
+    """A continuous variable, by linear regression. Its left side may be transformed, as in log(x).
+
+    Example:
+        >>> gf.Normal("sqrt(cd4) ~ lag(sqrt(cd4)) + lag(art) + age").column
+        'cd4'
+    """
+
     family: Literal["normal"] = "normal"
 
 
 class Binary(Variable):
+    """A variable that is 0 or 1, by logistic regression.
+
+    Example:
+        >>> gf.Binary("art ~ sqrt(cd4) + month", absorbing=True).family
+        'binary'
+    """
+
     family: Literal["binary"] = "binary"
 
 
 class Categorical(Variable):
+    """A variable with unordered levels, by multinomial logistic regression."""
+
     family: Literal["categorical"] = "categorical"
 
 
 class Ordinal(Variable):
+    """A variable with ordered levels, by proportional-odds regression."""
+
     family: Literal["ordinal"] = "ordinal"
 
 
 class Poisson(Variable):
+    """A count, by Poisson regression."""
+
     family: Literal["poisson"] = "poisson"
 
 
 class NegativeBinomial(Variable):
+    """A count that varies more than a Poisson one, by negative binomial regression."""
+
     family: Literal["negative_binomial"] = "negative_binomial"
 
 
 class TruncatedNormal(Variable):
+    """A continuous variable whose normal distribution is cut off at its `bounds`."""
+
     family: Literal["truncated_normal"] = "truncated_normal"
 
 
 class ZeroInflatedLognormal(Variable):
+    """An amount that is often zero: logistic for being positive, then linear for its log."""
+
     family: Literal["zero_inflated_lognormal"] = "zero_inflated_lognormal"
 
 
-class Outcome(Drawn):
+class Outcome(Simulated):
+    """The outcome. `Survival`, `ContinuousOutcome` and `BinaryOutcome` fill in its `type`."""
+
     formula: str
+    """Its model, such as "died ~ cd4 + art + month"."""
     type: Literal["survival", "continuous", "binary"]
+    """"survival", "continuous" or "binary"."""
     repeated: bool = False
+    """A continuous or binary outcome is measured at every time."""
 
     @model_validator(mode="after")
     def _repeats_only_measurements(self) -> Self:
@@ -163,14 +203,25 @@ class Outcome(Drawn):
 
 
 class Survival(Outcome):
+    """An event that ends follow-up, by logistic regression for its hazard in each interval.
+
+    Example:
+        >>> gf.Survival("died ~ sqrt(cd4) + art + ns(month, 3)").column
+        'died'
+    """
+
     type: Literal["survival"] = "survival"
 
 
 class ContinuousOutcome(Outcome):
+    """A number that is measured at the last time, or at every time, by linear regression."""
+
     type: Literal["continuous"] = "continuous"
 
 
 class BinaryOutcome(Outcome):
+    """A 0 or 1 that is measured at the last time, or at every time, by logistic regression."""
+
     type: Literal["binary"] = "binary"
 
 
@@ -178,6 +229,7 @@ class Competing(Modelled):
     """An event that prevents the outcome."""
 
     effect: Literal["total", "direct"] = "total"
+    """"total" lets it prevent the outcome, and "direct" treats it as censoring."""
 
 
 class Censoring(Modelled):

@@ -1,6 +1,6 @@
 """Regression families. Each is one file, and follows the protocols in `base`."""
 
-from gformula.models.families.base import Family
+from gformula.models.families.base import NamedFamily
 from gformula.models.families.binary import BinaryFamily
 from gformula.models.families.categorical import CategoricalFamily
 from gformula.models.families.counts import NegativeBinomialFamily, PoissonFamily
@@ -8,14 +8,18 @@ from gformula.models.families.normal import NormalFamily
 from gformula.models.families.ordinal import OrdinalFamily
 from gformula.models.families.truncated import TruncatedNormalFamily
 from gformula.models.families.zero_inflated import ZeroInflatedLognormalFamily
+from gformula.registry import Registry
 
-FAMILIES: dict[str, Family] = {
-    "normal": NormalFamily(),
-    "binary": BinaryFamily(),
-    "categorical": CategoricalFamily(),
-    "ordinal": OrdinalFamily(),
-    "poisson": PoissonFamily(),
-    "negative_binomial": NegativeBinomialFamily(),
-    "truncated_normal": TruncatedNormalFamily(),
-    "zero_inflated_lognormal": ZeroInflatedLognormalFamily(),
-}
+FAMILIES: Registry[NamedFamily] = Registry(
+    "family",
+    [
+        NormalFamily(),
+        BinaryFamily(),
+        CategoricalFamily(),
+        OrdinalFamily(),
+        PoissonFamily(),
+        NegativeBinomialFamily(),
+        TruncatedNormalFamily(),
+        ZeroInflatedLognormalFamily(),
+    ],
+)

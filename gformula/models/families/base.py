@@ -60,6 +60,13 @@ class Family(Protocol):
     def fit(self, sample: Sample) -> Fit: ...
 
 
+class NamedFamily(Family, Protocol):
+    """A family that an analysis file can name."""
+
+    name: str
+    regression: str  # as in "by logistic regression"
+
+
 class ParametricFit:
     """A fit that can show its coefficients and be compared with others."""
 

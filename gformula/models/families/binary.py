@@ -34,6 +34,9 @@ class BinaryFit(ParametricFit):
 
 
 class BinaryFamily:
+    name = "binary"
+    regression = "logistic"
+
     def fit(self, sample: Sample) -> BinaryFit:
         start = sample.start.solution.coef if sample.start else None
         return BinaryFit(logistic(sample.x, sample.y, sample.weights, sample.penalty, start))

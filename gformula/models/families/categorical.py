@@ -22,11 +22,11 @@ def softmax(logits: Array) -> Array:
     return probabilities
 
 
-def level_counts(sample: Sample) -> tuple[Array, Array]:
+def level_totals(sample: Sample) -> tuple[Array, Array]:
     """The levels that the sample has, and their total weights."""
     levels, codes = np.unique(sample.y, return_inverse=True)
-    counts = np.bincount(codes, sample.weights)
-    return levels[counts > 0], counts[counts > 0]
+    totals = np.bincount(codes, sample.weights)
+    return levels[totals > 0], totals[totals > 0]
 
 
 @dataclass
@@ -47,14 +47,17 @@ class CategoricalFit(LevelsFit, ParametricFit):
 
 
 class CategoricalFamily:
+    name = "categorical"
+    regression = "multinomial logistic"
+
     def fit(self, sample: Sample) -> CategoricalFit:
         kept = estimable(sample.x, sample.weights, sample.penalty)
         used = sample.weights > 0
         x = np.ascontiguousarray(sample.x[kept][:, used])
         weights = sample.weights[used]
-        levels, counts = level_counts(sample)
+        levels, totals = level_totals(sample)
         # A common reference keeps the information well conditioned when other levels are rare.
-        others = np.delete(np.arange(len(levels)), counts.argmax())
+        others = np.delete(np.arange(len(levels)), totals.argmax())
         observed = sample.y[used] == levels[:, None]
         shape = (len(others), len(x))
 
@@ -74,7 +77,7 @@ class CategoricalFamily:
             )
 
         start = np.zeros(shape)
-        start[:, 0] = np.log(counts[others] / counts.max())
+        start[:, 0] = np.log(totals[others] / totals.max())
         penalty = None
         if sample.penalty is not None:
             penalty = np.kron(np.eye(len(others)), sample.penalty[np.ix_(kept, kept)])

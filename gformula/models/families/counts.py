@@ -117,6 +117,8 @@ def _fit_mean(sample: Sample, dispersion: float, start: Array) -> Maximum:
 
 
 class PoissonFamily:
+    name = "poisson"
+    regression = "Poisson"
     overdispersed = False
 
     def fit(self, sample: Sample) -> CountFit:
@@ -137,4 +139,6 @@ class PoissonFamily:
 
 
 class NegativeBinomialFamily(PoissonFamily):
+    name = "negative_binomial"
+    regression = "negative binomial"
     overdispersed = True

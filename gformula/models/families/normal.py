@@ -40,6 +40,9 @@ class NormalFit(ParametricFit):
 
 
 class NormalFamily:
+    name = "normal"
+    regression = "linear"
+
     def fit(self, sample: Sample) -> NormalFit:
         solution = least_squares(sample.x, sample.y, sample.weights, sample.penalty)
         # The maximum-likelihood variance does not depend on how the weights are scaled.

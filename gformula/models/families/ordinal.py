@@ -13,7 +13,7 @@ from gformula.models.families.base import (
     effective_parameters,
     padded,
 )
-from gformula.models.families.categorical import level_counts
+from gformula.models.families.categorical import level_totals
 from gformula.models.newton import Curvature, estimable, maximise
 from gformula.models.solvers import expit
 
@@ -42,9 +42,12 @@ class OrdinalFit(LevelsFit, ParametricFit):
 
 
 class OrdinalFamily:
+    name = "ordinal"
+    regression = "proportional-odds"
+
     def fit(self, sample: Sample) -> OrdinalFit:
         kept = estimable(sample.x, sample.weights, sample.penalty)
-        levels, counts = level_counts(sample)
+        levels, totals = level_totals(sample)
         coef = np.zeros(len(kept))
         if len(levels) == 1:
             return OrdinalFit(levels, coef, np.empty(0), 0.0)
@@ -69,7 +72,7 @@ class OrdinalFamily:
             )
             return Curvature(weights @ np.log(probability), scores @ weights, information)
 
-        share = np.cumsum(counts)[:-1] / counts.sum()
+        share = np.cumsum(totals)[:-1] / totals.sum()
         logits = np.log(share / (1 - share))
         start = np.r_[-logits[0], np.zeros(len(x) - 1), logits[1:] - logits[0]]
         penalty = None if sample.penalty is None else sample.penalty[np.ix_(kept, kept)]

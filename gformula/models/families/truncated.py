@@ -76,6 +76,9 @@ class TruncatedNormalFit(ParametricFit):
 
 
 class TruncatedNormalFamily:
+    name = "truncated_normal"
+    regression = "truncated normal"
+
     def fit(self, sample: Sample) -> TruncatedNormalFit:
         plain = NormalFamily().fit(sample)
         if not plain.sd:

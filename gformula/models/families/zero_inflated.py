@@ -57,6 +57,9 @@ class ZeroInflatedFit(ParametricFit):
 
 
 class ZeroInflatedLognormalFamily:
+    name = "zero_inflated_lognormal"
+    regression = "two-part logistic and log-normal"
+
     def __init__(self, positive: Family | None = None, size: Family | None = None) -> None:
         self.positive = positive or BinaryFamily()
         self.size = size or NormalFamily()

@@ -1,0 +1,143 @@
+"""The entry point for cohorts."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gformula.analysis.cohort.check import Check, check
+from gformula.analysis.cohort.loading import CohortData
+from gformula.analysis.cohort.preparation import prepare
+from gformula.analysis.cohort.run import run
+from gformula.analysis.results.copies import stack_copies
+from gformula.analysis.results.folder import locked
+from gformula.analysis.results.result import Result
+from gformula.data.cohort import Cohort
+from gformula.data.frames import cohort_frame
+from gformula.errors import InputError, announce
+from gformula.estimators.cohort.parametric.estimator import Parametric
+from gformula.estimators.cohort.parametric.histories import simulated_histories
+from gformula.inference.job import HISTORIES
+from gformula.inference.runner import Execution
+from gformula.inference.workers import one_thread
+from gformula.plan.fitting import CompletedCohort
+from gformula.spec.specification import Specification
+from gformula.streams import choose_seed, stream
+
+
+class Analysis(Specification):
+    """A g-formula analysis: the analysis file's tables, with the keys of [data] at the top level.
+
+    Any table may be given as a dict.
+
+    Example:
+        >>> analysis = gf.Analysis(
+        ...     id="child",
+        ...     time="month",
+        ...     variables=[gf.Normal("waz ~ lag(waz) + lag(art)"), gf.Binary("art ~ waz")],
+        ...     outcome=gf.Survival("died ~ waz + art + month"),
+        ...     strategies={"always": {"art": 1}, "when low": {"art": "start_when(waz < -2)"}},
+        ...     estimation={"simulations": 2000},
+        ...     inference={"bootstraps": 10, "seed": 1},
+        ... )
+        >>> result = analysis.run(gf.examples.hiv_cohort(500))
+        >>> result.estimates["strategy"].unique().tolist()
+        ['natural course', 'always', 'when low']
+    """
+
+    def run(
+        self,
+        data: CohortData = None,
+        *,
+        baseline: CohortData = None,
+        n_jobs: int = -1,
+        scheduler: str | None = None,
+        out: str | Path | None = None,
+        overwrite: bool = False,
+        progress: bool = False,
+    ) -> Result:
+        """Estimate everything.
+
+        Args:
+            data: A DataFrame or a path. By default the analysis's `file`.
+            baseline: A second table, with one row per person. By default its `baseline_file`.
+            n_jobs: The number of worker processes, or -1 for all cores.
+            scheduler: The address of a Dask scheduler to run on.
+            out: A folder for the results. Replicates are saved there as they finish, and reused.
+            overwrite: Replace the results of another analysis in that folder.
+            progress: Show a progress bar.
+        """
+        execution = Execution(n_jobs, scheduler, progress)
+        with one_thread():
+            prepared = prepare(self, data, baseline)
+            with locked(out) as folder:
+                result = run(prepared, execution, folder, overwrite)
+        announce(result.warnings)
+        return result
+
+    def check(
+        self, data: CohortData = None, *, baseline: CohortData = None, n_jobs: int = -1
+    ) -> Check:
+        """Validate, fit the original data once, and estimate the run time.
+
+        Args:
+            data: A DataFrame or a path. By default the analysis's `file`.
+            baseline: A second table, with one row per person. By default its `baseline_file`.
+            n_jobs: The number of worker processes, or -1 for all cores.
+        """
+        with one_thread():
+            return check(prepare(self, data, baseline), n_jobs)
+
+    def simulate(
+        self, data: CohortData = None, *, baseline: CohortData = None, copies: int = 1
+    ) -> pd.DataFrame:
+        """Simulated histories under each strategy, for `copies` of the (once imputed) cohort.
+
+        Args:
+            data: A DataFrame or a path. By default the analysis's `file`.
+            baseline: A second table, with one row per person. By default its `baseline_file`.
+            copies: How many times each person is simulated.
+        """
+        if Parametric.name not in self.estimation.estimator or copies < 1:
+            raise InputError("simulating needs the parametric estimator, and at least one copy.")
+        with one_thread(), np.errstate(all="ignore"):
+            prepared, seed = prepare(self, data, baseline), choose_seed(self.inference.seed)
+            completed = CompletedCohort(prepared.plan, prepared.data_sets(seed).imputed(0))
+            return simulated_histories(
+                Parametric(prepared.plan, prepared.cohort),
+                completed,
+                copies,
+                stream(seed, HISTORIES),
+            )
+
+    def impute(
+        self,
+        data: CohortData = None,
+        *,
+        baseline: CohortData = None,
+        imputations: int = 10,
+        bootstraps: int = 0,
+    ) -> pd.DataFrame:
+        """Completed copies of the cohort, stacked as `gformula.impute` stacks them.
+
+        In bootstrap samples people are numbered afresh, so that each copy is a person of its own.
+
+        Args:
+            data: A DataFrame or a path. By default the analysis's `file`.
+            baseline: A second table, with one row per person. By default its `baseline_file`.
+            imputations: The number of completed copies of each data set.
+            bootstraps: The number of bootstrap samples to impute, or 0 for the data themselves.
+        """
+        with one_thread():
+            prepared = prepare(self, data, baseline)
+
+            def frames(cohort: Cohort) -> pd.DataFrame:
+                ids = np.arange(1, len(cohort) + 1) if bootstraps else prepared.provenance.ids
+                return cohort_frame(cohort, prepared.request, ids)
+
+            return stack_copies(
+                prepared.data_sets(choose_seed(self.inference.seed)),
+                frames,
+                imputations,
+                bootstraps,
+            )

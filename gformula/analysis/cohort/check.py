@@ -1,0 +1,81 @@
+"""A look at an analysis before it is run."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gformula.analysis.cohort.first_fit import fit_first
+from gformula.analysis.cohort.memory import bytes_per_worker, workers_that_fit
+from gformula.analysis.cohort.preparation import Prepared
+from gformula.inference.job import Job, Key
+from gformula.inference.runner import Execution
+from gformula.inference.schedule import Schedule
+from gformula.reporting.summary import check_text
+from gformula.streams import choose_seed
+
+START_UP_SECONDS = 5.0
+
+
+@dataclass(frozen=True)
+class Check:
+    """What `Analysis.check` found. Print it to read it.
+
+    Args:
+        tables: The diagnostic tables, as in a `Result`.
+        warnings: What to read before trusting a result.
+        notes: What was assumed or left out.
+        replicates: How many a run needs.
+        workers: How many processes it would use.
+        seconds: About how long it would take.
+        gigabytes_per_worker: About how much memory each would need.
+    """
+
+    tables: dict[str, pd.DataFrame]
+    warnings: list[str]
+    notes: list[str]
+    replicates: int
+    workers: int
+    seconds: float
+    gigabytes_per_worker: float
+
+    def __str__(self) -> str:
+        cost = (self.replicates, self.workers, self.seconds, self.gigabytes_per_worker)
+        return check_text(self.tables, self.warnings, self.notes, *cost)
+
+
+def check(prepared: Prepared, n_jobs: int) -> Check:
+    workers = Execution(n_jobs, most_workers=workers_that_fit(prepared)).workers
+    first = fit_first(prepared, choose_seed(prepared.spec.inference.seed))
+    sensitivity = prepared.spec.sensitivity
+    runs = len({0.0, *sensitivity.deltas}) if sensitivity else 1
+    return Check(
+        tables=first.tables,
+        warnings=list(dict.fromkeys(first.warnings)),
+        notes=prepared.notes,
+        replicates=prepared.schedule.total * runs,
+        workers=workers,
+        seconds=START_UP_SECONDS + _seconds_for_all(first.job, prepared.schedule) * runs / workers,
+        gigabytes_per_worker=bytes_per_worker(prepared) / 1e9,
+    )
+
+
+def _seconds_for_all(job: Job, schedule: Schedule) -> float:
+    seconds = 0.0
+    for order, (outer, inner) in enumerate(schedule.shapes):
+        # The first replicate of a data set pays for what the others share.
+        first, second = (
+            _seconds(job, Key(order, 0, position)) if position < inner else 0.0
+            for position in (0, 1)
+        )
+        if order and inner == 1 and outer > 1:
+            first = _seconds(job, Key(order, 1, 0))
+        seconds += outer * (first + max(inner - 1, 0) * second)
+    return seconds
+
+
+def _seconds(job: Job, key: Key) -> float:
+    started = time.perf_counter()
+    job.run(np.array([key]))
+    return time.perf_counter() - started

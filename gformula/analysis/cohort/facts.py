@@ -1,0 +1,58 @@
+"""What the manifest records about a cohort analysis."""
+
+from typing import Any
+
+import numpy as np
+
+from gformula.analysis.cohort.preparation import Prepared
+from gformula.estimators.cohort.diagnostics import Diagnostics
+from gformula.manifest import IMPUTED_ELSEWHERE, Facts
+
+
+def identity_of(prepared: Prepared) -> dict[str, Any]:
+    """What decides a replicate's value. The rest may change without losing saved replicates."""
+    described = prepared.spec.describe()
+    parts = (
+        "variables",
+        "outcome",
+        "competing",
+        "strategies",
+        "estimation",
+        "imputation",
+        "end",
+        "cluster",
+        "strata",
+    )
+    return {"data": prepared.data_hash(), **{part: described.get(part) for part in parts}}
+
+
+def facts_of(prepared: Prepared, diagnostics: Diagnostics) -> Facts:
+    cohort, plan, schedule, imputer = (
+        prepared.cohort,
+        prepared.plan,
+        prepared.schedule,
+        prepared.imputer,
+    )
+    simulation = diagnostics.simulation
+    return Facts(
+        people=len(cohort),
+        rows=cohort.rows,
+        times=plan.times.tolist(),
+        starts_at=plan.starts_at,
+        ends=[None if np.isnan(end) else end for end in plan.ends.tolist()],
+        outcome=plan.outcome.name,
+        outcome_type=plan.outcome_type,
+        competing=plan.competing.name if plan.competing else None,
+        strategies=list(plan.strategies),
+        reference=plan.reference,
+        estimators=list(diagnostics.findings),
+        methods=[method.name for method in schedule.methods],
+        bootstraps=schedule.bootstraps,
+        imputations=schedule.imputations,
+        replicates=schedule.total,
+        imputer=IMPUTED_ELSEWHERE if prepared.supplied else imputer.name if imputer else None,
+        iterations=imputer.iterations if imputer else None,
+        simulated=simulation.original if simulation else 0,
+        simulated_per_replicate=simulation.per_replicate if simulation else 0,
+        data_driven=any(e.model and (e.model.selects or e.model.smooths) for e in plan.equations),
+    )

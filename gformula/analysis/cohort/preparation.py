@@ -1,0 +1,127 @@
+"""Reads, checks and compiles an analysis: everything that comes before the first fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from gformula.analysis.cohort.loading import CohortData, load_cohort
+from gformula.analysis.results.identity import hash_arrays
+from gformula.data.cohort import Cohort
+from gformula.data.provenance import Provenance
+from gformula.data.request import Request
+from gformula.errors import Caution, InputError, Problems
+from gformula.estimators.cohort import ESTIMATORS
+from gformula.estimators.cohort.combined import Estimators
+from gformula.imputation.cohort.base import CohortImputer
+from gformula.imputation.cohort.choosing import make_imputer
+from gformula.inference.job import DataSets
+from gformula.inference.resampling import Resampler
+from gformula.inference.schedule import Schedule, make_schedule
+from gformula.plan.compile import compile_plan
+from gformula.plan.needs import make_request
+from gformula.plan.plan import Plan
+from gformula.spec.specification import Specification
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prepared:
+    spec: Specification
+    request: Request
+    cohort: Cohort  # with its blanks, where they are known
+    provenance: Provenance
+    plan: Plan
+    imputer: CohortImputer | None
+    supplied: list[Cohort]
+    resampler: Resampler
+    schedule: Schedule
+    notes: list[str]
+    warnings: list[str]
+
+    @cached_property
+    def estimators(self) -> Estimators:
+        return Estimators(self.plan, self.cohort)
+
+    def imputer_with_delta(self, delta: float) -> CohortImputer | None:
+        """The imputer for one of the deltas of [sensitivity]."""
+        sensitivity = self.spec.sensitivity
+        assert sensitivity
+        settings = self.spec.imputation.replace(
+            delta={sensitivity.variable: delta}, delta_when=sensitivity.when
+        )
+        return make_imputer(settings, self.plan, self.cohort, self.request, [])
+
+    def data_sets(self, seed: int) -> DataSets:
+        return DataSets(self.cohort, self.imputer, self.resampler, seed, self.supplied)
+
+    def data_hash(self) -> str:
+        arrays = [
+            a
+            for c in (self.cohort, *self.supplied)
+            for a in (c.times, *c.blocks, c.baseline, c.ending, c.weights)
+        ]
+        return hash_arrays(
+            *arrays, *self.provenance.groups.values(), text=repr(self.cohort.columns)
+        )
+
+
+def prepare(spec: Specification, data: CohortData, baseline: CohortData = None) -> Prepared:
+    request = make_request(spec)
+    loaded = load_cohort(spec, request, data, baseline)
+    cohort, supplied, warnings = loaded.cohort, loaded.supplied, loaded.warnings
+    estimators = [ESTIMATORS[name] for name in spec.estimation.estimator]
+    plan = compile_plan(
+        spec, supplied[0] if supplied else cohort, loaded.provenance, estimators, warnings
+    )
+    imputer = None if supplied else make_imputer(spec.imputation, plan, cohort, request, warnings)
+    resampler = _resampler(spec, loaded.provenance)
+    schedule = _schedule(spec, imputer is not None, len(supplied))
+    if schedule.bootstraps:
+        warnings += resampler.warnings()
+    warnings = [*(str(note) for note in loaded.notes if isinstance(note, Caution)), *warnings]
+    notes = [note for note in (*loaded.notes, *schedule.notes) if note not in warnings]
+    prepared = Prepared(
+        spec=spec,
+        request=request,
+        cohort=cohort,
+        provenance=loaded.provenance,
+        plan=plan,
+        imputer=imputer,
+        supplied=supplied,
+        resampler=resampler,
+        schedule=schedule,
+        notes=list(dict.fromkeys(notes)),
+        warnings=list(dict.fromkeys(warnings)),
+    )
+    # A fault in the sensitivity analysis should stop the run before it starts.
+    if spec.sensitivity and (varied := prepared.imputer_with_delta(1.0)):
+        varied.prepare(cohort)
+    return prepared
+
+
+def _schedule(spec: Specification, incomplete: bool, supplied: int) -> Schedule:
+    settings, problems = spec.inference, Problems()
+    with problems.collect("[inference]"):
+        schedule = make_schedule(
+            settings.methods, settings.bootstraps, settings.imputations, incomplete, supplied
+        )
+        if any(method.name == "rubin" for method in schedule.methods):
+            raise InputError(
+                "rubin needs an estimator's own variance, and the g-formula has none. Use mi_boot, "
+                "which is Rubin's rules with bootstrap variances."
+            )
+    problems.raise_any()
+    return schedule
+
+
+def _resampler(spec: Specification, provenance: Provenance) -> Resampler:
+    clusters, strata = (provenance.groups.get(name or "") for name in (spec.cluster, spec.strata))
+    if clusters is not None and strata is not None:
+        spanning = (pd.Series(strata).groupby(clusters).transform("nunique") > 1).to_numpy()
+        if spanning.any():
+            raise InputError(
+                f"{provenance.place_of_person(int(spanning.argmax()))}, the {spec.cluster} is "
+                f"found in more than one {spec.strata}. Each cluster must lie in one stratum, with "
+                "a name of its own."
+            )
+    return Resampler.of(len(provenance.ids), clusters, strata)

@@ -1,0 +1,123 @@
+"""A cohort analysis's results as tidy tables."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from gformula.analysis.cohort.preparation import Prepared
+from gformula.data.cohort import CENSORED, COMPETING, EVENT, Cohort
+from gformula.estimators.cohort.diagnostics import Diagnostics
+from gformula.estimators.cohort.measures import Quantity
+from gformula.estimators.cohort.observed import Observed
+from gformula.imputation.diagnostics import cohort_missingness, compare_distributions
+from gformula.inference.job import IMPUTATION
+from gformula.inference.summary import COLUMNS
+from gformula.plan.plan import Plan
+from gformula.spec.specification import NATURAL_COURSE
+from gformula.streams import stream
+
+KEYS = ["estimator", "measure", "strategy", "reference", "subgroup", "time", "method"]
+ESTIMATE_COLUMNS = [*KEYS, *COLUMNS[:4], "interval_end", "variable", *COLUMNS[4:]]
+
+
+def estimate_table(
+    plan: Plan, quantities: Sequence[Quantity], intervals: pd.DataFrame
+) -> pd.DataFrame:
+    labels = pd.DataFrame(list(quantities) * (len(intervals) // len(quantities)))
+    table = pd.concat([labels, intervals], axis=1)[ESTIMATE_COLUMNS]
+    table.loc[table["reference"] == "", "p_value"] = np.nan
+    if "nnt" not in plan.settings.measures:
+        return table
+    # Limits that straddle no effect pass through infinity, so lower may then exceed upper.
+    differences = table[table["measure"] == "risk_difference"]
+    prevented = -differences[["estimate", "lower", "upper"]].replace(0.0, np.nan)
+    needed = differences[[*KEYS, "interval_end", "variable", "p_value"]].assign(
+        measure="nnt",
+        estimate=1 / prevented["estimate"],
+        lower=1 / prevented["lower"],
+        upper=1 / prevented["upper"],
+    )
+    return pd.concat([table, needed], ignore_index=True)
+
+
+def observed_rows(plan: Plan, imputations: Sequence[Observed]) -> pd.DataFrame:
+    curves = {
+        "mean" if plan.outcome_type == "continuous" else "risk": np.mean(
+            [o.outcome for o in imputations], axis=0
+        )
+    }
+    if plan.competes:
+        curves["competing_risk"] = np.mean([o.competing for o in imputations], axis=0)
+    rows = [
+        {
+            **Quantity(
+                "observed",
+                measure,
+                NATURAL_COURSE,
+                "",
+                label,
+                plan.times[index],
+                plan.ends[index] if plan.survival else np.nan,
+                "",
+            )._asdict(),
+            "method": "none",
+            "estimate": values[index, group],
+        }
+        for measure, values in curves.items()
+        for group, label in enumerate(("", *(subgroup.label for subgroup in plan.subgroups)))
+        for index in plan.reported
+    ]
+    return pd.DataFrame(rows)
+
+
+def follow_up_table(cohort: Cohort) -> pd.DataFrame:
+    rows = []
+    for index, time in enumerate(cohort.times):
+        endings = cohort.endings(index)
+        tally = np.bincount(endings, minlength=4)
+        left = int(cohort.leaving(index).sum()) if index + 1 < len(cohort.times) else 0
+        rows.append((time, len(endings), tally[EVENT], tally[COMPETING], tally[CENSORED] + left))
+    return pd.DataFrame(rows, columns=["time", "at_risk", "events", "competing", "censored"])
+
+
+def data_tables(prepared: Prepared, completed: Cohort, seed: int) -> dict[str, pd.DataFrame]:
+    cohort, log = prepared.cohort, list[dict[str, float]]()
+    if prepared.imputer:
+        prepared.imputer.prepare(cohort, log)(stream(seed, IMPUTATION, 0))
+    comparisons = [
+        row
+        for name, column in completed.columns.items()
+        if name in cohort.columns
+        for row in compare_distributions(
+            column,
+            completed.values(name)[cohort.exists(name)],
+            cohort.blanks(name)[cohort.exists(name)],
+        )
+    ]
+    return {
+        "follow_up": follow_up_table(cohort),
+        "missingness": cohort_missingness(cohort),
+        "imputed_values": pd.DataFrame(comparisons),
+        "imputation_models": prepared.imputer.models() if prepared.imputer else pd.DataFrame(),
+        "convergence": pd.DataFrame(log),
+    }
+
+
+def simulation_table(
+    prepared: Prepared, diagnostics: Diagnostics, estimates: pd.DataFrame
+) -> pd.DataFrame:
+    """Simulation noise in the estimate on the original data, and in one bootstrap replicate."""
+    simulation = diagnostics.simulation
+    if simulation is None:
+        return pd.DataFrame()
+    names = prepared.estimators.names
+    table = pd.DataFrame(prepared.estimators.quantities).assign(
+        replicate_sd=[simulation.replicate_sd.get(name, np.nan) for name in names],
+        se=estimates["se"][: len(names)].to_numpy(),
+    )
+    table = table[[name in simulation.replicate_sd for name in names]]
+    table = table.drop(columns=["estimator", "interval_end"]).reset_index(drop=True)
+    people = simulation.original or simulation.per_replicate
+    repeats = people / simulation.per_replicate * prepared.schedule.imputations
+    return table.assign(mc_error=table["replicate_sd"] / np.sqrt(repeats))

@@ -1,0 +1,1 @@
+"""What a run returns, and the folder that it is saved in."""

@@ -1,0 +1,414 @@
+"""What a run returns, and what it can show. Matplotlib is imported only when something is drawn."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from gformula.analysis.results.folder import Folder, locked
+from gformula.analysis.results.saved import read_numbers, write_numbers
+from gformula.inference.replicates import Replicates
+from gformula.manifest import Manifest
+from gformula.reporting import manuscript, summary
+from gformula.reporting.methods import methods_text
+from gformula.reporting.view import Focus, View, focus_on, pick
+from gformula.spec.settings import Report
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from gformula.reporting import figures
+else:
+
+    class _Figures:
+        def __getattr__(self, name: str) -> Any:
+            return getattr(import_module("gformula.reporting.figures"), name)
+
+    figures = _Figures()
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class _Numbers:
+    estimates: pd.DataFrame
+    replicates: Replicates
+    tables: Mapping[str, pd.DataFrame]
+    manifest: Mapping[str, Any]  # as in manifest.json
+
+    @cached_property
+    def _manifest(self) -> Manifest:
+        return Manifest.model_validate(self.manifest)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What to read before trusting the estimates."""
+        return list(self._manifest.warnings)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed or left out."""
+        return list(self._manifest.notes)
+
+    @property
+    def seed(self) -> int | None:
+        """The seed that gives these numbers again."""
+        return self._manifest.seed
+
+    def _shown(self) -> list[pd.DataFrame]:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        warnings = "".join(
+            f"<li><b>Warning:</b> {html.escape(text)}</li>" for text in self.warnings
+        )
+        # The classes keep a notebook from reading dollar signs as mathematics.
+        body = "".join(map(manuscript.as_html, self._shown()))
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore">{body}<ul>{warnings}</ul></div>'.replace(
+                "$", "<span>$</span>"
+            )
+        )
+
+    def _write_numbers(self, folder: Folder) -> None:
+        write_numbers(
+            folder, {"estimates": self.estimates, **self.tables}, self.replicates, self._manifest
+        )
+
+
+class InferenceResult(_Numbers):
+    """What `infer` and `pool` return. Read its `warnings` and `notes`.
+
+    Args:
+        estimates: One row per quantity and interval method.
+        replicates: The estimates from every imputed and resampled data set.
+        tables: The diagnostic tables, by name.
+        manifest: What was run, as in manifest.json.
+    """
+
+    def _shown(self) -> list[pd.DataFrame]:
+        return [summary.inference_table(self.estimates, self._manifest.level)]
+
+    def __repr__(self) -> str:
+        return "\n\n".join([self.table("text"), *summary.messages(self.warnings, self.notes)])
+
+    def table(self, format: str = "markdown") -> str:
+        """A table for a manuscript.
+
+        Args:
+            format: "markdown", "latex", "html" (for Word) or "text".
+        """
+        return manuscript.formatted(self._shown()[0], format)
+
+    def _focus(self, quantity: str | None) -> Focus:
+        name = pick("quantity", quantity, self.replicates.names)
+        return focus_on(
+            self.replicates, name, self.estimates[self.estimates["quantity"] == name], name
+        )
+
+    def plot_distributions(self, ax: Axes | None = None, *, quantity: str | None = None) -> Axes:
+        """Each method's distribution with its interval.
+
+        Args:
+            ax: The axes to draw on. By default a new figure's.
+            quantity: Which estimate.
+        """
+        return figures.plot_distributions(self._focus(quantity), figures.Canvas(ax))
+
+    def plot_nested(self, axes: Any = None, *, quantity: str | None = None) -> list[Axes]:
+        """The distributions within each imputation and each bootstrap sample.
+
+        Args:
+            axes: The axes to draw on, one per panel. By default a new figure's.
+            quantity: Which estimate.
+        """
+        return figures.plot_nested(self._focus(quantity), figures.Canvas(axes))
+
+    def plot_imputed(self, axes: Any = None, *, variable: str | None = None) -> list[Axes]:
+        """Observed against imputed values.
+
+        Args:
+            axes: The axes to draw on, one per panel. By default a new figure's.
+            variable: Which variable.
+        """
+        return figures.plot_imputed(
+            self.tables.get("imputed_values", pd.DataFrame()), figures.Canvas(axes), str, variable
+        )
+
+
+class Result(_Numbers):
+    """What `Analysis.run` returns. Print it, and read its `warnings` and `notes`.
+
+    In the methods below, a choice left at None takes the main one: the last time, the first
+    estimator, and the most trustworthy interval.
+
+    Args:
+        estimates: One row per quantity and interval method.
+        replicates: The estimates from every imputed and resampled data set.
+        tables: The diagnostic tables, by name.
+        manifest: What was run, as in manifest.json.
+    """
+
+    @cached_property
+    def _view(self) -> View:
+        return View(self.estimates, self.replicates, self.tables, self._manifest)
+
+    def _with_words(self, words: Report) -> Result:
+        analysis = self._manifest.analysis | {"report": words.model_dump(exclude_defaults=True)}
+        return replace(self, manifest=self._manifest.replace(analysis=analysis).to_json())
+
+    def _shown(self) -> list[pd.DataFrame]:
+        return summary.result_tables(self._view)
+
+    def __repr__(self) -> str:
+        return summary.summary_text(self._view)
+
+    def table(
+        self,
+        format: str = "markdown",
+        *,
+        measures: list[str] | None = None,
+        method: str | None = None,
+        time: float | None = None,
+    ) -> str:
+        """A table for a manuscript.
+
+        Args:
+            format: "markdown", "latex", "html" (for Word) or "text".
+            measures: The measures to show.
+            method: Which interval.
+            time: Which time.
+        """
+        return manuscript.formatted(
+            manuscript.estimates_table(self._view, measures, method, time), format
+        )
+
+    def methods_text(self) -> str:
+        """A methods paragraph for what was run, with its references."""
+        return methods_text(self._view)
+
+    def write_report(self, folder: str | Path) -> Path:
+        """Write the report, figures and manuscript tables, and return the report's path.
+
+        Args:
+            folder: Where to write.
+        """
+        with locked(folder) as held:
+            assert held
+            self._write_report(held)
+        return Path(folder) / "report.html"
+
+    def _write_report(self, folder: Folder, workers: int = 1) -> None:
+        from gformula.reporting.report import output_files
+
+        folder.replace_files(output_files(self._view, workers), "figures")
+
+    def plot_curves(
+        self,
+        ax: Axes | None = None,
+        *,
+        measure: str | None = None,
+        variable: str | None = None,
+        estimator: str | None = None,
+        method: str | None = None,
+        subgroup: str = "",
+        at_risk: bool = True,
+    ) -> Axes:
+        """Cumulative risks, or another measure, over time. A `variable` must be among `means`.
+
+        Args:
+            ax: The axes to draw on. By default a new figure's.
+            measure: Such as "risk" or "risk_difference".
+            variable: Which variable.
+            estimator: Which estimator.
+            method: Which interval.
+            subgroup: Which subgroup. By default everyone.
+            at_risk: Show the numbers at risk.
+        """
+        measure = measure or ("variable_mean" if variable else self._view.measure)
+        return figures.plot_over_time(
+            self._view,
+            figures.Canvas(ax),
+            measure,
+            at_risk,
+            variable=variable,
+            estimator=estimator,
+            method=method,
+            subgroup=subgroup,
+        )
+
+    def plot_contrasts(
+        self, ax: Axes | None = None, *, measure: str | None = None, **choices: Any
+    ) -> Axes:
+        """Each strategy against the reference over time. Takes the choices of `plot_curves`.
+
+        Args:
+            ax: The axes to draw on. By default a new figure's.
+            measure: Such as "risk" or "risk_difference".
+            choices: Which rows, by `estimator`, `subgroup` and the like.
+        """
+        default = "variable_mean" if choices.get("variable") else self._view.measure
+        return self.plot_curves(
+            ax, measure=measure or f"{default}_difference", at_risk=False, **choices
+        )
+
+    def _focus(self, measure: str | None, choices: dict[str, Any]) -> Focus:
+        return self._view.focus(measure, **_with_defaults(choices, "strategy", "variable"))
+
+    def plot_distributions(
+        self, ax: Axes | None = None, *, measure: str | None = None, **choices: Any
+    ) -> Axes:
+        """Each method's distribution and interval, for one strategy at one time.
+
+        Args:
+            ax: The axes to draw on. By default a new figure's.
+            measure: Such as "risk" or "risk_difference".
+            choices: Which rows, by `estimator`, `subgroup` and the like.
+        """
+        return figures.plot_distributions(self._focus(measure, choices), figures.Canvas(ax))
+
+    def plot_nested(
+        self, axes: Any = None, *, measure: str | None = None, **choices: Any
+    ) -> list[Axes]:
+        """The distributions within each imputation and each bootstrap sample.
+
+        Args:
+            axes: The axes to draw on, one per panel. By default a new figure's.
+            measure: Such as "risk" or "risk_difference".
+            choices: Which rows, by `estimator`, `subgroup` and the like.
+        """
+        return figures.plot_nested(self._focus(measure, choices), figures.Canvas(axes))
+
+    def plot_forest(
+        self,
+        ax: Axes | None = None,
+        *,
+        by: str = "strategy",
+        measure: str | None = None,
+        **choices: Any,
+    ) -> Axes:
+        """Estimates by "strategy", "method", "subgroup" or "estimator".
+
+        Args:
+            ax: The axes to draw on. By default a new figure's.
+            by: What each line stands for.
+            measure: Such as "risk" or "risk_difference".
+            choices: Which rows, by `estimator`, `subgroup` and the like.
+        """
+        keys = _with_defaults(choices, "method", "variable", *{"strategy"}.intersection(choices))
+        return figures.plot_forest(
+            self._view, figures.Canvas(ax), by, measure or self._view.headline_measure, **keys
+        )
+
+    def plot_thresholds(
+        self,
+        ax: Axes | None = None,
+        *,
+        thresholds: Mapping[str, float] | None = None,
+        label: str = "Threshold",
+        measure: str | None = None,
+        **choices: Any,
+    ) -> Axes:
+        """The estimate against each strategy's threshold: the number that their rules differ in.
+
+        Args:
+            ax: The axes to draw on. By default a new figure's.
+            thresholds: By strategy. By default they are found from the rules.
+            label: The axis's label.
+            measure: Such as "risk" or "risk_difference".
+            choices: Which rows, by `estimator`, `subgroup` and the like.
+        """
+        return figures.plot_thresholds(
+            self._view,
+            figures.Canvas(ax),
+            thresholds,
+            label,
+            measure or self._view.measure,
+            **_with_defaults(choices, "method"),
+        )
+
+    def plot_sensitivity(
+        self, ax: Axes | None = None, *, measure: str | None = None, **choices: Any
+    ) -> Axes:
+        """The estimate against the delta of a sensitivity analysis.
+
+        Args:
+            ax: The axes to draw on. By default a new figure's.
+            measure: Such as "risk" or "risk_difference".
+            choices: Which rows, by `estimator`, `subgroup` and the like.
+        """
+        return figures.plot_sensitivity(
+            self._view,
+            figures.Canvas(ax),
+            measure or self._view.headline_measure,
+            **_with_defaults(choices, "method"),
+        )
+
+    def plot_natural_course(
+        self, axes: Any = None, *, variable: str | None = None, estimator: str | None = None
+    ) -> list[Axes]:
+        """The modelled natural course against what was observed, one panel per variable.
+
+        Args:
+            axes: The axes to draw on, one per panel. By default a new figure's.
+            variable: Which variable.
+            estimator: Which estimator.
+        """
+        return figures.plot_natural_course(self._view, figures.Canvas(axes), variable, estimator)
+
+    def plot_support(self, axes: Any = None) -> list[Axes]:
+        """Followers, the share intervened on, and the chance of following, for each strategy.
+
+        Args:
+            axes: The axes to draw on, one per panel. By default a new figure's.
+        """
+        return figures.plot_support(self._view, figures.Canvas(axes))
+
+    def plot_missingness(self, ax: Axes | None = None) -> Axes:
+        """The percentage missing, by variable and time.
+
+        Args:
+            ax: The axes to draw on. By default a new figure's.
+        """
+        return figures.plot_missingness(
+            self.tables["missingness"], figures.Canvas(ax), self._view.label, self._view.time_label
+        )
+
+    def plot_imputed(self, axes: Any = None, *, variable: str | None = None) -> list[Axes]:
+        """Observed against imputed values, one panel per variable.
+
+        Args:
+            axes: The axes to draw on, one per panel. By default a new figure's.
+            variable: Which variable.
+        """
+        return figures.plot_imputed(
+            self.tables["imputed_values"], figures.Canvas(axes), self._view.label, variable
+        )
+
+
+def _with_defaults(choices: dict[str, Any], *more: str) -> dict[str, Any]:
+    defaults: dict[str, Any] = {
+        "estimator": None,
+        "subgroup": "",
+        "time": None,
+        **dict.fromkeys(more),
+    }
+    for key in choices:
+        pick("choice called", key, defaults)
+    return defaults | choices
+
+
+def load(folder: str | Path) -> Result | InferenceResult:
+    """Open the results that a run saved.
+
+    Args:
+        folder: The run's `out`.
+    """
+    tables, replicates, manifest = read_numbers(Path(folder))
+    kind = Result if manifest.kind == "cohort" else InferenceResult
+    return kind(tables.pop("estimates"), replicates, tables, manifest.to_json())

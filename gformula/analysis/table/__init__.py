@@ -1,0 +1,1 @@
+"""The entry points for a flat table: `infer`, and its relatives."""

@@ -1,0 +1,74 @@
+"""From a flat table, or imputations of one, to the data sets of a run."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from gformula.arrays import Array
+from gformula.data.readers.stacked import is_stacked, unstack
+from gformula.data.table import Table, table_from_frame
+from gformula.errors import InputError, suggest
+from gformula.imputation.table.base import BoundImputer, as_imputer
+from gformula.imputation.table.chained import Chained
+from gformula.imputation.table.emb import EMB
+from gformula.inference.job import DataSets
+from gformula.inference.resampling import Resampler
+
+NAMED_IMPUTERS = {"chained": Chained, "emb": EMB}
+TableData: TypeAlias = pd.DataFrame | Sequence[pd.DataFrame]
+
+
+def table_data_sets(
+    data: TableData, imputer: Any, seed: int, cluster: str | None = None, strata: str | None = None
+) -> tuple[DataSets, list[str]]:
+    """The data sets of a run: imputed here, imputed elsewhere, or complete."""
+    copies: list[pd.DataFrame] = []
+    if isinstance(data, list | tuple) and data:
+        copies = list(data)
+    elif isinstance(data, pd.DataFrame) and is_stacked(data):
+        copies = unstack(data).completed
+    frame: pd.DataFrame = copies[0] if copies else data
+    table, notes = table_from_frame(frame, [cluster] if cluster else [])
+    resampler = Resampler.of(len(table), _groups(frame, cluster), _groups(frame, strata))
+    if copies:
+        return DataSets(table, None, resampler, seed, _supplied(copies, cluster)), []
+    if not np.isnan(table.values).any():
+        return DataSets(table, None, resampler, seed), []
+    bound = bind_imputer(imputer, table)
+    return DataSets(table, bound, resampler, seed), [*notes, *bound.notes]
+
+
+def bind_imputer(imputer: Any, table: Table) -> BoundImputer:
+    if isinstance(imputer, str):
+        if imputer not in NAMED_IMPUTERS:
+            raise InputError(f"there is no imputer '{imputer}'. {suggest(imputer, NAMED_IMPUTERS)}")
+        imputer = NAMED_IMPUTERS[imputer]()
+    return as_imputer(imputer).bind(table)
+
+
+def _supplied(copies: list[pd.DataFrame], cluster: str | None) -> list[Table]:
+    first = copies[0]
+    if any(copy.shape != first.shape or set(copy) != set(first) for copy in copies):
+        raise InputError("the imputed data sets must all have the same rows and columns.")
+    # Encoded together, so that a level has the same code in every copy.
+    whole = table_from_frame(pd.concat(copies, ignore_index=True), [cluster] if cluster else [])[0]
+    blank = np.isnan(whole.values).any(axis=1)
+    if blank.any():
+        raise InputError(
+            f"{whole.names[int(blank.argmax())]} still has blanks in the imputed data sets. "
+            "Impute it too, or drop that column."
+        )
+    return [whole.take(rows) for rows in np.arange(len(whole)).reshape(len(copies), -1)]
+
+
+def _groups(frame: pd.DataFrame, column: str | None) -> Array | None:
+    if column is None:
+        return None
+    if column not in frame.columns:
+        raise InputError(f"there is no column '{column}'. {suggest(column, frame.columns)}")
+    codes: Array = pd.factorize(frame[column], sort=True)[0]
+    if (codes < 0).any():
+        raise InputError(f"{column} is blank in row {frame.index[codes.argmin()]}. Fill it in.")
+    return codes

@@ -1,0 +1,1 @@
+"""Tables, however they are laid out, to a cohort."""

@@ -1,0 +1,110 @@
+"""From sources in any layout to long records."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from gformula.arrays import Array
+from gformula.data.layouts.follow_up import Grid, read_follow_up
+from gformula.data.layouts.records import Records, add_baseline, long_records, match_people
+from gformula.data.layouts.visits import MEASURED, Roles, to_grid
+from gformula.data.layouts.wide import wide_records
+from gformula.data.readers.cells import Cells
+from gformula.data.readers.raw_table import RawTable
+from gformula.data.request import Request
+from gformula.errors import InputError
+
+
+@dataclass(frozen=True)
+class Layout:
+    baseline: RawTable | None = None
+    wide: bool | str = False
+    wide_events: str | None = None
+    grid: Grid | None = None
+    treatments: Sequence[str] = ()
+
+
+def load_records(
+    source: RawTable, request: Request, layout: Layout, warnings: list[str]
+) -> Records:
+    names = _recorded_names(source, request, layout.grid) if layout.grid else request.names
+    second = layout.baseline
+    moving = {*request.varying, *request.events}
+    joined = [
+        n
+        for n in names
+        if second and n not in moving and second.matches(n) and not source.matches(n)
+    ]
+    own = [name for name in names if name not in joined]
+    for name in request.groups:
+        if not (second and second.matches(name)):
+            source.position(name)
+    if layout.wide:
+        records = wide_records(source, request, own, layout.wide, layout.wide_events)
+    else:
+        records = long_records(source, replace(request, time=None) if layout.grid else request, own)
+    if second:
+        records = add_baseline(records, second, request, joined)
+        source.notes.extend(second.notes)
+        source.notes.extend(
+            f"{name} is in both files, and is taken from {source.label}."
+            for name in own
+            if second.matches(name)
+        )
+    return _gridded(records, source, request, layout, warnings) if layout.grid else records
+
+
+def _recorded_names(source: RawTable, request: Request, grid: Grid) -> list[str]:
+    """The columns to read, as the grid itself makes events, starts and was-measured indicators."""
+    for event in request.events:
+        if event != request.censoring and event not in grid.events:
+            raise InputError(f"[visits] must say when {event} happens. Add it to 'events'.")
+    if unused := [event for event in grid.events if event not in request.events]:
+        raise InputError(f"[visits] lists the event {unused[0]}, which the analysis does not use.")
+    made = {*request.events, *grid.starts, *grid.ages}
+    names = [
+        name if source.matches(name) else name.removesuffix(MEASURED) for name in request.names
+    ]
+    return [name for name in dict.fromkeys(names) if name not in made]
+
+
+def _gridded(
+    records: Records, source: RawTable, request: Request, layout: Layout, warnings: list[str]
+) -> Records:
+    assert layout.grid and request.time
+    second = layout.baseline
+
+    def find(name: str) -> tuple[Cells, Array]:
+        if second and second.matches(name) and not source.matches(name):
+            people = long_records(second, replace(request, time=None, groups=()), [])
+            return second.cells(name), match_people(records.ids, people, second)[records.person]
+        if not source.matches(name) and re.fullmatch(r"\d{4}-\d\d-\d\d", name):  # one date for all
+            dates = pd.to_datetime(pd.Series([name]), errors="coerce")
+            return Cells(name, dates, source.place), np.zeros(len(records.person), dtype=np.intp)
+        return source.cells(name), np.arange(len(records.person))
+
+    follow_up = read_follow_up(records, layout.grid, find, source.reading.date_format, source.notes)
+    outcome = [] if request.outcome_type == "survival" else [request.outcome]
+    indicated = [
+        name.removesuffix(MEASURED) for name in request.names if name not in records.columns
+    ]
+    moving = [
+        name
+        for name in request.auxiliary
+        if name in records.columns and records.per_person(name)[1].any()
+    ]
+    measured = list(dict.fromkeys([*request.varying, *outcome, *moving, *indicated]))
+    roles = Roles(measured, layout.treatments, request.censoring, outcome)
+    if request.censoring in follow_up.events:
+        follow_up.events.pop(request.censoring)
+    return to_grid(
+        replace(records, time_word=request.time),
+        follow_up,
+        layout.grid,
+        roles,
+        source.notes,
+        warnings,
+    )

@@ -1,0 +1,177 @@
+"""Long-format records as numbers: what every layout of the data is turned into first."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from gformula.arrays import Array
+from gformula.data.columns import Column, show_number
+from gformula.data.readers.raw_table import RawTable
+from gformula.data.request import Request
+from gformula.errors import InputError, Problems, count_of, listing
+
+
+def group_key(name: str) -> str:
+    """Where a cluster or stratum is kept, as the same column may be a covariate too."""
+    return f"{name} (as a group)"
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    person_word: str
+    time_word: str
+    ids: Array
+    person: Array
+    time: Array
+    columns: dict[str, Column]
+    values: dict[str, Array]
+    origin: Array  # each record's row in the source
+    locate: Callable[[int], str]
+    end: float | None = None  # of the last interval, where the layout gives it
+
+    def take(self, rows: Array) -> "Records":
+        values = {name: column[rows] for name, column in self.values.items()}
+        return replace(
+            self,
+            person=self.person[rows],
+            time=self.time[rows],
+            values=values,
+            origin=self.origin[rows],
+        )
+
+    def sorted(self) -> "Records":
+        return self.take(np.lexsort((self.time, self.person)))
+
+    def who(self, row: int) -> str:
+        return f"{self.person_word} {self.ids[self.person[row]]}"
+
+    def when(self, row: int) -> str:
+        return f"{self.time_word} {show_number(self.time[row])}"
+
+    def shown(self, name: str, row: int) -> str:
+        value = self.values[name][row]
+        return "blank" if np.isnan(value) else self.columns[name].label_of(value)
+
+    def fault(self, flagged: Array, problem: Callable[[int], str], fix: str) -> InputError:
+        """Describe the flagged row that comes first in the source."""
+        rows = np.flatnonzero(flagged)
+        row = int(rows[self.origin[rows].argmin()])
+        more = f" ({count_of(len(rows), 'such row')})" if len(rows) > 1 else ""
+        return InputError(
+            f"{self.locate(self.origin[row])}: {self.who(row)} {problem(row)}{more}. {fix}"
+        )
+
+    def per_person(self, name: str) -> tuple[Array, Array]:
+        """Each person's first recorded value, and the rows that disagree with it."""
+        values = self.values[name]
+        known = np.flatnonzero(~np.isnan(values))
+        people, first = np.unique(self.person[known], return_index=True)
+        chosen = np.full(len(self.ids), np.nan)
+        chosen[people] = values[known[first]]
+        return chosen, ~np.isnan(values) & (values != chosen[self.person])
+
+    def to_frame(self) -> pd.DataFrame:
+        columns = {name: self.columns[name].decode(values) for name, values in self.values.items()}
+        return pd.DataFrame(
+            {self.person_word: self.ids[self.person], self.time_word: self.time, **columns}
+        )
+
+
+def encode_columns(
+    source: RawTable, names: Sequence[str], request: Request, problems: Problems
+) -> tuple[dict[str, Column], dict[str, Array]]:
+    columns, values = {}, {}
+    for name in names:
+        purpose = request.used_by.get(name, "") if not source.matches(name) else ""
+        with problems.collect(purpose):
+            cells, declared = source.cells(name), name in request.factors
+            column, values[name] = cells.encode(
+                declared or name in request.in_factor, request.orders.get(name, ())
+            )
+            if name in request.numeric and not column.is_text:
+                column = Column(name)
+            elif not (declared or column.labels or cells.series.dtype == "category"):
+                column = replace(column, is_quantity=column.is_factor)
+            columns[name] = column
+    for name in request.groups:
+        if source.matches(name):
+            with problems.collect():
+                cells = source.cells(name)
+                known = np.flatnonzero(cells.text().is_valid())
+                values[group_key(name)] = np.full(len(source.frame), np.nan)
+                codes, texts = source.with_frame(source.frame.take(known)).identifiers(name)
+                values[group_key(name)][known] = codes
+                levels = tuple(map(float, range(len(texts))))
+                columns[group_key(name)] = Column(
+                    name, "factor", levels, tuple(texts), is_text=True
+                )
+    return columns, values
+
+
+def read_people(source: RawTable, id_column: str | None) -> tuple[Array, Array]:
+    if id_column:
+        return source.identifiers(id_column)
+    return np.arange(len(source.frame)), np.asarray(source.frame.index, dtype=str)
+
+
+def long_records(source: RawTable, request: Request, names: Sequence[str]) -> Records:
+    """Records from a table that has one row per person and time."""
+    problems = Problems()
+    time = np.zeros(len(source.frame))
+    with problems.collect():
+        person, ids = read_people(source, request.id)
+    if request.time:
+        with problems.collect():
+            cells = source.cells(request.time)
+            column, time = cells.encode()
+            unusable = np.isnan(time) | column.is_text
+            if unusable.any():
+                raise cells.fault(
+                    unusable,
+                    "Every row needs a time that is a number. For dated records, use [visits].",
+                )
+    columns, values = encode_columns(source, names, request, problems)
+    problems.raise_any()
+    return Records(
+        person_word=request.id or "the person in row",
+        time_word=request.time or "time",
+        ids=ids,
+        person=person,
+        time=time,
+        columns=columns,
+        values=values,
+        origin=np.arange(len(time)),
+        locate=source.place,
+    )
+
+
+def add_baseline(
+    records: Records, source: RawTable, request: Request, names: Sequence[str]
+) -> Records:
+    """Join a table that has one row per person."""
+    extra = long_records(source, replace(request, time=None), names)
+    repeats = pd.Series(extra.person).duplicated().to_numpy()
+    if repeats.any():
+        raise extra.fault(repeats, lambda _: "has a second row", "Keep one row per person here.")
+    rows = match_people(records.ids, extra, source)
+    joined = {name: values[rows][records.person] for name, values in extra.values.items()}
+    return replace(records, columns=extra.columns | records.columns, values=joined | records.values)
+
+
+def match_people(ids: Array, extra: Records, source: RawTable) -> Array:
+    """For each of `ids`, its row in a table with one row per person."""
+    rows: Array = pd.Index(extra.ids[extra.person]).get_indexer(ids)
+    if (rows < 0).any():
+        raise InputError(
+            f"{source.label} has no row for {extra.person_word} {listing(ids[rows < 0], 3)}. Add "
+            "one, blank if need be, and write ids alike in both files, leading zeros included."
+        )
+    if len(extra.person) > len(ids):
+        absent = np.setdiff1d(extra.ids, ids)
+        raise InputError(
+            f"{source.label} has {extra.person_word} {listing(absent, 3)}, with no follow-up rows. "
+            "Give them a first row, or remove them if they are not in the cohort."
+        )
+    return rows

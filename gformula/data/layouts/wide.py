@@ -1,0 +1,137 @@
+"""Wide tables (cd4_0, cd4_1, ...) to long records."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gformula.arrays import Array
+from gformula.data.columns import show_number
+from gformula.data.layouts.records import Records, long_records
+from gformula.data.readers.raw_table import RawTable
+from gformula.data.request import Request
+from gformula.errors import InputError
+
+TIME = r"(\d+(?:\.\d+)?)"
+
+
+def timed_columns(source: RawTable, name: str, pattern: bool | str) -> dict[float, int]:
+    """The position of this variable's column at each time."""
+    if isinstance(pattern, str):
+        parts = {"{name}": re.escape(name), "{time}": TIME}
+        regex = "".join(
+            parts.get(part, re.escape(part)) for part in re.split(r"(\{name\}|\{time\})", pattern)
+        )
+    else:
+        # Without a separator, cd40 could be cd4 at 0 or cd at 40.
+        regex = re.escape(name) + ("[_. ]" if name[-1].isdigit() else "[_. ]?") + TIME
+    found: dict[float, int] = {}
+    for position, column in enumerate(source.names):
+        match = re.fullmatch(regex, column.strip(), re.IGNORECASE)
+        if match and found.setdefault(float(match[1]), position) != position:
+            raise InputError(f"{source.label} has two columns for {name} at {match[1]}. Keep one.")
+    return found
+
+
+def wide_records(
+    source: RawTable,
+    request: Request,
+    names: Sequence[str],
+    pattern: bool | str,
+    events_at: str | None,
+) -> Records:
+    assert request.time
+    moving = {*request.varying, *request.events, request.outcome, *request.auxiliary}
+    timed = {
+        name: found
+        for name in names
+        if name in moving and (found := timed_columns(source, name, pattern))
+    }
+    for name in (*request.varying, *request.events):
+        if name not in timed:
+            raise InputError(
+                f"{source.label} has no columns such as {name}_0, {name}_1. Name them so, or set "
+                "'wide' to a pattern such as \"{name}_m{time}\"."
+            )
+    times, end = _align_events(timed, request, events_at, source)
+    size = len(source.frame)
+    rows = np.tile(np.arange(size), len(times))
+    kept = [
+        position for position, name in enumerate(source.names) if name not in (*timed, request.time)
+    ]
+    used = set().union(
+        *(source.matches(name) for name in (*names, *request.groups, request.id) if name)
+    )
+    long = source.frame.iloc[rows, [position for position in kept if position in used]].copy()
+    long[request.time] = np.repeat(times, size)
+    labels = dict(source.value_labels)
+    for name, found in timed.items():
+        example = source.frame.iloc[:, next(iter(found.values()))]
+        blank = example.reset_index(drop=True).reindex(np.full(size, -1))
+        parts = [source.frame.iloc[:, found[time]] if time in found else blank for time in times]
+        long[name] = pd.concat(parts).array
+        labels[name] = labels.get(str(example.name), {})
+    records = long_records(replace(source, frame=long, value_labels=labels), request, names)
+    if len(records.ids) < size:
+        repeats = np.r_[
+            pd.Series(records.person[:size]).duplicated(), np.zeros(len(rows) - size, bool)
+        ]
+        raise records.fault(repeats, lambda _: "has a second row", "A wide table has one row each.")
+    for name in request.events:
+        if times[0] not in timed[name]:
+            records.values[name][records.time == times[0]] = 0.0
+    if request.outcome not in timed:
+        records.values[request.outcome][records.time < times[-1]] = np.nan
+    followed = _followed(records, request, list(timed), (len(times), size))
+    return replace(records.take(np.flatnonzero(followed)), end=end)
+
+
+def _align_events(
+    timed: dict[str, dict[float, int]], request: Request, events_at: str | None, source: RawTable
+) -> tuple[list[float], float | None]:
+    """The grid and its end, with each event's columns moved to the start of their interval."""
+    times = sorted({time for found in timed.values() for time in found})
+    late = [name for name in request.events if times[0] not in timed[name]]
+    if late and not events_at:
+        first = show_number(min(timed[late[0]]))
+        raise InputError(
+            f"{source.label} has no {late[0]} for time {show_number(times[0])}. If its column for "
+            f'{first} means "by then", set wide_events = "end" in [data]. If it means "in the '
+            'interval that starts then", set wide_events = "start".'
+        )
+    if events_at != "end" or not request.events:
+        return times, None
+    for name in request.events:
+        if name not in late:
+            raise InputError(
+                f"{name} has a column for the first time, when no interval has ended. Remove it."
+            )
+        timed[name] = {
+            times[times.index(time) - 1]: position for time, position in timed[name].items()
+        }
+    if any(times[-1] in found for found in timed.values()):
+        source.notes.append(
+            f"Measurements at {show_number(times[-1])}, when follow-up ends, are not used."
+        )
+    return times[:-1], times[-1]
+
+
+def _followed(
+    records: Records, request: Request, timed: list[str], shape: tuple[int, int]
+) -> Array:
+    """A wide table has cells for times after follow-up has ended. They are no rows."""
+    values = {name: records.values[name].reshape(shape) for name in {*timed, request.outcome}}
+    happened = np.any(
+        [np.zeros(shape, bool), *(values[name] == 1 for name in request.events)], axis=0
+    )
+    after = np.cumsum(happened, axis=0) > happened
+    measured = [~np.isnan(values[name]) for name in timed if name not in request.events]
+    known = [~np.isnan(values[name]) & ~after for name in request.events if name == request.outcome]
+    content = np.any([happened & ~after, *measured, *known], axis=0)
+    content[0] = True
+    if request.outcome not in timed:  # measured once, at the end
+        content[-1] |= ~np.isnan(values[request.outcome][-1])
+    followed: Array = np.logical_or.accumulate(content[::-1])[::-1].ravel()
+    return followed

@@ -1,0 +1,1 @@
+"""Files and frames to tables whose cells know where they came from."""

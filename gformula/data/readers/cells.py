@@ -1,0 +1,250 @@
+"""Turns one column of cells, as typed or as stored, into numbers or levels."""
+
+import datetime
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gformula.arrays import Array
+from gformula.data.columns import MAX_LEVELS, Column, fold, show_number
+from gformula.errors import Caution, InputError, count_of, listing, suggest
+
+BLANKS = ["", ".", "na", "nan", "n/a", "#n/a", "<na>", "null"]
+EXTENDED_MISSING = [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"]
+SPREADSHEET_ERROR = r"^#(DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!)$"
+UNKNOWN = {"unknown", "missing", "not known", "don't know", "refused", "not recorded", "not done"}
+TRUTH = {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "true": 1.0, "false": 0.0, "1": 1.0, "0": 0.0}
+NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:inf|infinity))$"
+SPACES = r"[\p{Zs}'\x{2019}]"
+SPACED_NUMBER = rf"^[+-]?\d{{1,3}}({SPACES}\d{{3}})+([.,]\d+)?$"
+POINT_NUMBER = r"^[+-]?\d*\.\d+$"
+COMMA_NUMBER = r"^[+-]?\d*,\d+([eE][+-]?\d+)?$"
+
+
+def grouped(mark: str) -> str:
+    """Numbers whose thousands are separated by `mark`."""
+    other = re.escape("." if mark == "," else ",")
+    return rf"^[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+({other}\d+)?$"
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One column and how to read it."""
+
+    name: str
+    series: pd.Series
+    place: Callable[[int], str]
+    missing: Sequence[float | str] = ()
+    decimal: str | None = None  # as the user declared it
+    decimal_seen: str | None = None  # as the rest of the file shows it; "?" where it cannot
+    value_labels: Mapping[float, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def fault(self, rows: Array, problem: str) -> InputError:
+        """Name the first of the flagged rows, and say how many more there are."""
+        flagged = np.flatnonzero(rows)
+        more = f" ({count_of(len(flagged), 'row')} in all)" if len(flagged) > 1 else ""
+        value = str(self.series.iloc[flagged[0]]).strip()[:60]
+        return InputError(f"{self.place(flagged[0])}: {self.name} is '{value}'{more}. {problem}")
+
+    def _declared(self) -> list[str]:
+        return [fold(code) if isinstance(code, str) else show_number(code) for code in self.missing]
+
+    def text(self) -> pa.Array:
+        """Trimmed text, with nulls for every spelling of missing."""
+        text = pa.array(self.series.astype("string[pyarrow]"), type=pa.large_string())
+        text = pc.utf8_trim_whitespace(
+            text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+        )
+        blanks = pa.array([*BLANKS, *EXTENDED_MISSING, *self._declared()], type=pa.large_string())
+        return pc.if_else(pc.is_in(pc.utf8_lower(text), blanks), None, text)
+
+    def holds_dates(self) -> bool:
+        if self.series.dtype != object:
+            return bool(self.series.dtype.kind == "M")
+        return any(isinstance(cell, datetime.date) for cell in self.series.dropna()[:1])
+
+    def encode(
+        self, factor: bool = False, order: Sequence[str | float] = ()
+    ) -> tuple[Column, Array]:
+        """`factor` says that the analysis treats the column as categorical."""
+        dtype = self.series.dtype
+        if self.holds_dates() or dtype.kind == "m":
+            raise self.fault(
+                self.series.notna().to_numpy() | self.series.isna().all(),
+                "A number is needed here. Convert it, or use [visits], whose 'ages' turns a date "
+                "of birth into an age.",
+            )
+        if pd.api.types.is_numeric_dtype(dtype):
+            stored = self.series.to_numpy(np.float64, na_value=np.nan, copy=True)
+            if str(dtype).lower() == "float32":  # 15.1 must not become 15.100000381
+                stored = np.array(
+                    pa.array(stored, pa.float32()).cast(pa.string()).cast(pa.float64())
+                )
+            return self._numeric(stored, factor, order)
+        text = self.text()
+        is_categorical = isinstance(dtype, pd.CategoricalDtype)
+        values = self._as_numbers(text, factor or is_categorical)
+        if values is not None:
+            return self._numeric(values, factor or is_categorical, order)
+        if is_categorical and not order:
+            return self._factor(text, [str(level) for level in dtype.categories], dtype.ordered)
+        return self._factor(text, [str(level) for level in order], bool(order))
+
+    def _as_numbers(self, text: pa.Array, factor: bool) -> Array | None:
+        """The column's numbers, or None where it holds levels."""
+        is_number, valid = _matches(text, NUMBER), _flags(pc.is_valid(text))
+        if (
+            (valid & ~is_number).any()
+            or "," in (self.decimal, self.decimal_seen)
+            or self.decimal_seen == "?"
+        ):
+            text = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
+            squeezed = pc.replace_substring_regex(text, SPACES, "")
+            text = pc.if_else(pa.array(_matches(text, SPACED_NUMBER)), squeezed, text)
+            text = self._with_decimal_point(text)
+            is_number = _matches(text, NUMBER)
+        other = valid & ~is_number
+        if not other.any():
+            numbers = pc.cast(pc.utf8_ltrim(text, "+"), pa.float64())
+            return np.array(numbers.to_numpy(zero_copy_only=False))
+        lowered = pc.utf8_lower(text)
+        distinct = pc.unique(lowered.drop_null())
+        words = set(distinct.to_pylist()) if len(distinct) <= len(TRUTH) else {""}
+        truth = {"t": 1.0, "f": 0.0} if words == {"t", "f"} else TRUTH
+        if words <= truth.keys():
+            position = pc.index_in(lowered, pa.array(list(truth), type=pa.large_string()))
+            return np.take([*truth.values(), np.nan], np.asarray(position.fill_null(-1)))
+        numeric_with_units = len(distinct) > 20 and _matches(distinct, r"^\W?\d").mean() > 0.9
+        if not factor and (is_number.any() or numeric_with_units):
+            raise self.fault(
+                other,
+                "That is not a number. Replace it with one, or list it under 'missing' in [data]; "
+                f"if the column holds categories, write factor({self.name}).",
+            )
+        return None
+
+    def _with_decimal_point(self, text: pa.Array) -> pa.Array:
+        decimal = self.decimal
+        if decimal is None:
+            commas, comma_groups = _matches(text, COMMA_NUMBER), _matches(text, grouped(","))
+            shows_comma = self.decimal_seen == "," or (commas & ~comma_groups).any()
+            decimal = "," if shows_comma else "."
+            doubtful = _matches(text, grouped(".")) if shows_comma else comma_groups
+            if self.decimal_seen == "?" and not shows_comma:
+                point_groups = _matches(text, grouped("."))
+                if not (_matches(text, POINT_NUMBER) & ~point_groups).any():
+                    doubtful = doubtful | point_groups
+            if doubtful.any():
+                raise self.fault(
+                    doubtful,
+                    'The mark could separate thousands or decimals. Set decimal = "." or '
+                    'decimal = "," in [data].',
+                )
+        thousands = "," if decimal == "." else "."
+        groups = _matches(text, grouped(thousands))
+        if groups.any():
+            text = pc.if_else(pa.array(groups), pc.replace_substring(text, thousands, ""), text)
+        if decimal == ".":
+            return text
+        commas, points = _matches(text, COMMA_NUMBER), _matches(text, POINT_NUMBER)
+        if points.any() and (self.decimal or commas.any()):
+            raise self.fault(points, "Other numbers have a decimal comma. Use one mark throughout.")
+        return pc.if_else(pa.array(commas), pc.replace_substring(text, ",", "."), text)
+
+    def _numeric(
+        self, values: Array, factor: bool, order: Sequence[str | float]
+    ) -> tuple[Column, Array]:
+        codes = [float(code) for code in self.missing if re.match(NUMBER, str(code))]
+        codes += [c for c, label in self.value_labels.items() if fold(label) in self._declared()]
+        values[np.isnan(values) | np.isin(values, codes)] = np.nan  # R's NA is a signalling NaN
+        if np.isinf(values).any():
+            raise self.fault(np.isinf(values), "Replace infinite values, or leave them blank.")
+        seen = values[~np.isnan(values)]
+        if np.isin(seen, (0, 1)).all():
+            named = self.value_labels.keys() >= {0, 1}
+            labels = (self.value_labels[0], self.value_labels[1]) if named else ()
+            return Column(self.name, "binary", (0.0, 1.0), labels), values
+        is_labelled = np.isin(seen, list(self.value_labels))
+        labelled = {fold(self.value_labels[code]): code for code in np.unique(seen[is_labelled])}
+        if is_labelled.all() and labelled.keys() <= {"yes", "no"}:
+            return self._yes_or_no(values, labelled.get("yes", np.inf))
+        for label in labelled.keys() & UNKNOWN if is_labelled.all() else ():
+            self.notes.append(
+                Caution(
+                    f"{self.name} has the level '{self.value_labels[labelled[label]]}', which is "
+                    "treated as a category. To impute it, list it under 'missing' in [data]."
+                )
+            )
+        if not factor and not is_labelled.all():
+            for code in np.unique(seen[is_labelled])[:3]:
+                self.notes.append(
+                    f"{self.name} is read as a number, although its value {show_number(code)} is "
+                    f"labelled '{self.value_labels[code]}'. If that means missing, list it under "
+                    f"'missing' in [data]; for categories write factor({self.name})."
+                )
+            return Column(self.name), values
+        levels = tuple(map(float, np.unique(seen)))
+        self._check_level_count(len(levels))
+        names = tuple(self.value_labels.get(level, show_number(level)) for level in levels)
+        if order and [fold(str(level)) for level in order] not in (
+            [fold(label) for label in names],
+            [str(level) for level in levels],
+            [show_number(level) for level in levels],
+        ):
+            raise InputError(
+                f"{self.name} holds numbers, so its levels are in their order: {listing(names)}. "
+                "Remove 'levels', or recode the column."
+            )
+        return Column(self.name, "factor", levels, names if self.value_labels else (), True), values
+
+    def _yes_or_no(self, values: Array, yes: float) -> tuple[Column, Array]:
+        note = f"{self.name} is labelled Yes and No, so in this analysis Yes is 1 and No is 0."
+        self.notes.append(note if yes == 1 else Caution(note))
+        column = Column(self.name, "binary", (0.0, 1.0), ("No", "Yes"))
+        return column, np.where(np.isnan(values), np.nan, values == yes)
+
+    def _factor(self, text: pa.Array, order: list[str], ordered: bool) -> tuple[Column, Array]:
+        if (broken := _matches(text, SPREADSHEET_ERROR)).any():
+            raise self.fault(
+                broken, "Repair the spreadsheet's formula, or list it under 'missing' in [data]."
+            )
+        codes, spellings = pd.factorize(text.to_pandas())
+        self._check_level_count(len(spellings))
+        tally = np.bincount(codes[codes >= 0])
+        by_level: dict[str, list[str]] = {}
+        for _, spelling in sorted(zip(-tally, spellings, strict=True)):
+            by_level.setdefault(fold(spelling), []).append(spelling)
+        for variants in by_level.values():
+            if len(variants) > 1:
+                self.notes.append(f"{self.name}: {listing(map(repr, variants))} are one level.")
+        keys = [key for key in dict.fromkeys(map(fold, order)) if key in by_level]
+        if order and (unlisted := sorted(by_level.keys() - set(keys))):
+            spelling = by_level[unlisted[0]][0]
+            rows = codes == list(spellings).index(spelling)
+            raise self.fault(rows, f"That is not among its 'levels'. {suggest(spelling, order)}")
+        keys = keys or sorted(by_level)
+        positions = np.array([*(keys.index(fold(spelling)) for spelling in spellings), np.nan])
+        labels = tuple(by_level[key][0] for key in keys)
+        levels = tuple(map(float, range(len(keys))))
+        return Column(self.name, "factor", levels, labels, ordered, is_text=True), positions[codes]
+
+    def _check_level_count(self, count: int) -> None:
+        if count > MAX_LEVELS:
+            raise InputError(
+                f"{self.name} has {count:,} different values, and a factor may have {MAX_LEVELS}. "
+                "Group its levels, or leave it out."
+            )
+
+
+def _flags(booleans: pa.Array) -> Array:
+    return np.asarray(booleans.fill_null(False).to_numpy(zero_copy_only=False), dtype=bool)
+
+
+def _matches(text: pa.Array, pattern: str) -> Array:
+    return _flags(pc.match_substring_regex(text, pattern))

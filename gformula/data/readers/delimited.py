@@ -1,0 +1,203 @@
+"""Reads delimited text as people and programs save it."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from gformula.arrays import Array
+from gformula.data.readers.cells import COMMA_NUMBER, NUMBER, POINT_NUMBER, grouped
+from gformula.data.readers.decoding import decode_text
+from gformula.data.readers.raw_table import MOST_COLUMNS, RawTable, Reading
+from gformula.errors import InputError
+
+DELIMITERS = "\t;|, "
+SAMPLE_ROWS, SAMPLE_CHARACTERS = 300, 5_000_000
+TITLE_ROWS = 50
+
+Line = tuple[int, list[str]]  # the line that a row ends on, and its cells
+
+
+def find_header(rows: Sequence[Sequence[Any]]) -> int:
+    """The fullest row of words above the first numbers, which passes over titles and notes."""
+    filled = [[text for cell in row if (text := str(cell).strip())] for row in rows[:TITLE_ROWS]]
+    widest = max(map(len, filled), default=0)
+    tabular = [position for position, cells in enumerate(filled) if 2 * len(cells) > widest]
+    worded = []
+    for position in tabular:
+        if any(re.match(NUMBER, cell) or re.match(COMMA_NUMBER, cell) for cell in filled[position]):
+            break
+        worded.append(position)
+    return max(worded or tabular[:1] or [0], key=lambda position: len(filled[position]))
+
+
+def _sample(text: str, delimiter: str) -> list[Line]:
+    reader = csv.reader(
+        io.StringIO(text[:SAMPLE_CHARACTERS]),
+        delimiter=delimiter,
+        skipinitialspace=delimiter != " ",
+    )
+    rows = []
+    try:
+        for cells in islice((cells for cells in reader if "".join(cells).strip()), SAMPLE_ROWS):
+            rows.append((reader.line_num, cells))
+    except csv.Error:  # an endless quotation, which the full reading will place
+        pass
+    return rows
+
+
+def _width(rows: list[Line]) -> tuple[int, float]:
+    """The usual number of cells, and the share of rows that have it."""
+    tally = Counter(len(cells) for _, cells in rows)
+    width = max(tally, key=lambda width: (tally[width], width), default=0)
+    return width, tally[width] / max(len(rows), 1)
+
+
+def _detect_delimiter(text: str) -> str:
+    def merit(delimiter: str) -> tuple[bool, bool, float]:
+        rows = _sample(text, delimiter)
+        width, share = _width(rows)
+        if width < 2:
+            return False, False, 0.0
+        header = rows[find_header([cells for _, cells in rows])][1]
+        return (
+            True,
+            len(header) > 1 and len(header) >= width - 1,
+            round(share - 0.2 * (delimiter == " "), 1),
+        )
+
+    best = max(DELIMITERS, key=merit)
+    return best if merit(best)[0] else ","
+
+
+def _decimal_seen(rows: list[Line], delimiter: str) -> str | None:
+    cells = {cell.strip() for _, row in rows for cell in row}
+    marks = {
+        mark
+        for mark, pattern in ((",", COMMA_NUMBER), (".", POINT_NUMBER))
+        if any(re.match(pattern, cell) and not re.match(grouped(mark), cell) for cell in cells)
+    }
+    if not marks:
+        return "?" if delimiter == ";" else None
+    return marks.pop() if len(marks) == 1 else None
+
+
+def read_delimited(content: bytes, label: str, reading: Reading) -> RawTable:
+    notes: list[str] = []
+    text = decode_text(content, label, reading.encoding, notes).rstrip("\x1a")
+    if "\r" in text:
+        text = (
+            re.sub(r"\r+\n|\r", "\n", text)
+            if "\r\r" in text
+            else text.replace("\r\n", "\n").replace("\r", "\n")
+        )
+    if re.match(r"\s*(<[!?a-zA-Z]|[{\[]\s*[\"{]|%PDF)", text[:100]):
+        raise InputError(f"{label} is not a table. Export the data as CSV, with a header row.")
+    declared = re.match(r'"?sep=(.)"?\s*?\n', text[:20])
+    delimiter = reading.delimiter or (declared[1] if declared else _detect_delimiter(text))
+    if not delimiter.isascii() or delimiter in '"\r\n\0':
+        raise InputError(f"{delimiter!r} cannot separate cells. Use a comma, semicolon or tab.")
+    rows = _sample(text, delimiter)[bool(declared) :]
+    header = find_header([cells for _, cells in rows]) if rows else 0
+    if len(rows) <= header + 1:
+        raise InputError(f"{label} has no rows of data. It needs a header row, then the records.")
+    line, names = rows[header]
+    names = _with_unnamed(names, rows[header + 1 :])
+    if len(names) > MOST_COLUMNS:
+        raise InputError(f"{label} has {len(names):,} columns, and the limit is {MOST_COLUMNS:,}.")
+    if header:
+        notes.append(f"{label}: line {line} is the header, and the lines above it are not data.")
+    body = text.split("\n", line)[-1].encode()
+    del text
+    frame = _parse(body, label, delimiter, len(names), line)
+    frame.columns = [name.strip() for name in names]
+    return RawTable(
+        frame, label, "line", reading, _decimal_seen(rows[header + 1 :], delimiter), notes=notes
+    )
+
+
+def _with_unnamed(names: list[str], rows: list[Line]) -> list[str]:
+    """Account for data rows that are one cell wider or narrower than the header."""
+    width = _width(rows)[0]
+    if width == len(names) + 1:
+        if not any(cells[-1].strip() for _, cells in rows):
+            return [*names, ""]  # each row ends in a delimiter
+        if len({cells[0] for _, cells in rows}) == len(rows):
+            return ["", *names]  # R's row names
+    return names[:-1] if width == len(names) - 1 and not names[-1].strip() else names
+
+
+def _parse(body: bytes, label: str, delimiter: str, width: int, header_line: int) -> pd.DataFrame:
+    blank_rows: list[int] = []
+    uneven: list[Any] = []
+
+    def on_uneven(row: Any) -> str:
+        if row.text.strip(f' \t"{delimiter}'):
+            uneven.append(row)
+            return "error"
+        blank_rows.append(row.number)
+        return "skip"
+
+    keys = [str(position) for position in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(body),
+            pyarrow.csv.ReadOptions(column_names=keys, use_threads=False, block_size=1 << 24),
+            pyarrow.csv.ParseOptions(
+                delimiter=delimiter,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=on_uneven,
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.large_string())),
+        )
+    except pa.ArrowInvalid as error:
+        if not uneven:
+            raise InputError(f"{label} cannot be read as a table: {str(error)[:200]}.") from None
+        row = uneven[0]
+        raise InputError(
+            f"{label}, line {header_line + row.number}: there are {row.actual_columns} cells where "
+            f"the header has {width}: '{row.text[:60]}'. If the file was cut short, export it "
+            "again. Otherwise remove any footer, and quote cells that contain the delimiter."
+        ) from None
+    lines = header_line + np.setdiff1d(
+        np.arange(1, len(table) + len(blank_rows) + 1), blank_rows, True
+    )
+    if b'"' in body:
+        lines += _lines_inside_cells(table, lines, label, delimiter)
+    filled = np.zeros(len(table), dtype=bool)
+    for column in table.columns:
+        if not filled.all():
+            filled |= np.asarray(pc.not_equal(pc.utf8_trim_whitespace(column), ""))
+    table = table if filled.all() else table.filter(filled)
+    frame = table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
+    return frame.set_axis(lines[filled])
+
+
+def _lines_inside_cells(table: pa.Table, lines: Array, label: str, delimiter: str) -> Array:
+    """How many line breaks in quoted cells come before each row."""
+    breaks = np.zeros(len(table), dtype=np.int64)
+    for column in table.columns:
+        inside = np.asarray(pc.count_substring(column, "\n"))
+        if inside.any():
+            swallowed = (inside > 0) & (
+                np.asarray(pc.count_substring(column, delimiter)) >= max(table.num_columns - 1, 2)
+            )
+            if swallowed.any():
+                raise InputError(
+                    f"{label}, line {lines[swallowed.argmax()]}: a quotation mark is not "
+                    f"closed, so "
+                    "later rows would be lost. Close it, or remove it."
+                )
+            breaks += inside
+    before: Array = np.cumsum(breaks) - breaks
+    return before

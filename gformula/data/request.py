@@ -1,0 +1,41 @@
+"""The columns that an analysis asks of its data."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The columns that an analysis needs, by role."""
+
+    id: str | None
+    time: str | None
+    outcome: str
+    outcome_type: str
+    repeated: bool = False
+    competing: str | None = None
+    censoring: str | None = None
+    varying: Sequence[str] = ()
+    baseline: Sequence[str] = ()
+    auxiliary: Sequence[str] = ()  # time-varying or baseline, as the data show
+    weights: str | None = None
+    groups: Sequence[str] = ()  # cluster and stratum identifiers
+    until: float | None = None
+    factors: Collection[str] = ()
+    in_factor: Collection[str] = ()  # inside factor() somewhere, so imputed as levels
+    numeric: Collection[str] = ()  # modelled as numbers, whatever their labels or few values
+    orders: Mapping[str, Sequence[str | float]] = field(default_factory=dict)
+    used_by: Mapping[str, str] = field(default_factory=dict)
+    other_events: Sequence[str] = ()
+
+    @property
+    def events(self) -> list[str]:
+        outcome = self.outcome if self.outcome_type == "survival" else None
+        return [
+            name for name in (self.censoring, self.competing, outcome, *self.other_events) if name
+        ]
+
+    @property
+    def names(self) -> list[str]:
+        names = [*self.varying, *self.events, self.outcome, *self.baseline, *self.auxiliary]
+        return list(dict.fromkeys(filter(None, [*names, self.weights])))

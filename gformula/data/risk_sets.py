@@ -1,0 +1,106 @@
+"""Who is at risk at each time. Nothing else knows how a time's rows are arranged."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gformula.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class RiskSets:
+    """Each person has a row at every time from their `first` to their `last`, as positions.
+
+    People are sorted by decreasing `last`. Where all enter together, those at risk are therefore
+    the first few, and the methods below return slices rather than copies: do not write to them.
+    """
+
+    first: Array
+    last: Array
+    times: int
+
+    @cached_property
+    def enter_together(self) -> bool:
+        return not self.first.any()
+
+    @cached_property
+    def _members(self) -> list[Array]:
+        """Per time, and then for the time after the last, when nobody is left."""
+        everyone = np.arange(len(self.last))
+        not_gone = np.searchsorted(-self.last, -np.arange(self.times + 1), side="right").tolist()
+        if self.enter_together:
+            return [everyone[:size] for size in not_gone]
+        return [np.flatnonzero(self.first[:size] <= time) for time, size in enumerate(not_gone)]
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The number of rows at each time."""
+        return [len(members) for members in self._members[:-1]]
+
+    def people(self, time: int) -> Array:
+        """The person of each row at this time."""
+        return self._members[time]
+
+    def select(self, time: int, per_person: Array) -> Array:
+        """From one value per person, on the last axis, to one per row at this time."""
+        members = self._members[time]
+        if self.enter_together:
+            return per_person[..., : len(members)]
+        return per_person.take(members, axis=-1)
+
+    def align(self, values: Array, source: int, to: int, blank: float = np.nan) -> Array:
+        """From one value per row at time `source` to one per row at `to`, person by person.
+
+        Whoever has no row at `source` gets `blank`.
+        """
+        size = len(self._members[to])
+        if self.enter_together and size <= values.shape[-1]:
+            return values[..., :size]
+        aligned = np.empty((*values.shape[:-1], size), values.dtype)
+        if self.enter_together:
+            aligned[..., : values.shape[-1]] = values
+            aligned[..., values.shape[-1] :] = blank
+        else:
+            aligned[...] = blank
+            aligned[..., self.also_at(to, source)] = values[..., self.also_at(source, to)]
+        return aligned
+
+    def also_at(self, time: int, other: int) -> Array:
+        """Which rows at `time` belong to someone who has a row at the `other` time too."""
+        if other > time:
+            return self.select(time, self.last) >= other
+        return self.select(time, self.first) <= other
+
+    def staying(self, time: int) -> Array:
+        """Which rows at this time are followed by another."""
+        return self.also_at(time, time + 1)
+
+    def row_people(self) -> Array:
+        """The person of every row, time by time."""
+        return np.concatenate(self._members)
+
+    def row_times(self) -> Array:
+        return np.repeat(np.arange(self.times), self.sizes)
+
+    def row_of(self, people: Array, times: Array) -> Array:
+        """Where these people's rows at these times lie among all rows."""
+        size = len(self.last)
+        rows = self.row_times() * size + self.row_people()
+        return np.asarray(np.searchsorted(rows, times * size + people))
+
+    def rows_at_first(self, people: Array) -> Array:
+        """Where these people, who must be among them, lie among the rows of the first time."""
+        return people if self.enter_together else np.searchsorted(self._members[0], people)
+
+    def split(self, per_row: Array) -> list[Array]:
+        """From one value per row, on the last axis, to an array for each time."""
+        return np.split(per_row, np.cumsum(self.sizes[:-1]), axis=-1)
+
+    def take(self, people: Array) -> tuple["RiskSets", list[Array]]:
+        """A sample's risk sets, and for each time the rows that it is made of."""
+        sample = RiskSets(self.first[people], self.last[people], self.times)
+        rows = [sample.select(time, people) for time in range(self.times)]
+        if not self.enter_together:
+            rows = [np.searchsorted(self._members[time], own) for time, own in enumerate(rows)]
+        return sample, rows

@@ -1,0 +1,89 @@
+"""The protocol for an estimator of a cohort."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gformula.arrays import Array
+from gformula.data.cohort import Cohort
+from gformula.errors import Problems
+from gformula.estimators.cohort.measures import Curves
+from gformula.models.model import Fitted
+from gformula.plan.fitting import CompletedCohort
+from gformula.plan.plan import Plan
+from gformula.prose import Paragraph
+
+TableRows = list[dict[str, Any]]
+
+
+class Unestimable(NamedTuple):
+    """A term that a strategy depends on and that the data cannot estimate."""
+
+    model: str
+    term: str
+    strategy: str
+
+
+class SimulationSize(NamedTuple):
+    """People simulated under each strategy, and the noise that is left."""
+
+    original: int  # 0 where nothing is drawn at random
+    per_replicate: int
+    replicate_sd: dict[str, float]  # by quantity; for a ratio, of its log
+
+
+@dataclass
+class Findings:
+    """What an estimator saw in the original data. All but `curves` may be left empty."""
+
+    curves: Curves
+    coefficients: TableRows = field(default_factory=list)
+    fits: dict[str, Fitted] = field(default_factory=dict)  # of the plan's own models
+    natural_means: list[dict[str, float]] = field(default_factory=list)  # of variables, per time
+    intervened: dict[tuple[str, float], float] = field(default_factory=dict)  # by strategy and time
+    unestimable: dict[Unestimable, list[float]] = field(default_factory=dict)  # at which times
+    simulation: SimulationSize | None = None
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # saved with the result
+    notes: list[str] = field(default_factory=list)
+
+
+class CohortEstimator(ABC):
+    """Gives each strategy's curves. It needs only `name`, `title`, `estimate` and `describe`."""
+
+    name: ClassVar[str]  # in [estimation], and in the estimates
+    title: ClassVar[str]  # as in "the parametric g-formula"
+
+    def __init__(self, plan: Plan, cohort: Cohort) -> None:
+        """Compile whatever the replicates share. The cohort may have blanks."""
+        self.plan = plan
+
+    @classmethod
+    def check(cls, plan: Plan, problems: Problems) -> None:
+        """Add whatever this estimator cannot do."""
+        return
+
+    @classmethod
+    def covers_natural_course(cls, plan: Plan) -> bool:
+        return True
+
+    @abstractmethod
+    def estimate(
+        self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
+    ) -> Curves:
+        """In a bootstrap sample, or with None in the cohort itself."""
+
+    def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
+        """Called once, before any replicate. It may keep fits for those to start from."""
+        return Findings(self.estimate(completed, None, rng))
+
+    def warnings(self, support: pd.DataFrame) -> list[str]:
+        """Of ways in which this estimator may be biased in this analysis."""
+        return []
+
+    @classmethod
+    @abstractmethod
+    def describe(cls, paragraph: Paragraph) -> list[str]:
+        """Its sentences in the methods paragraph."""

@@ -1,0 +1,38 @@
+"""An analysis's estimators as one, which the inference layer can replicate."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.cohort import Cohort
+from gformula.estimators.cohort import ESTIMATORS
+from gformula.estimators.cohort.measures import flatten, quantities
+from gformula.plan.fitting import CompletedCohort
+from gformula.plan.plan import Plan
+
+
+class Estimators:
+    def __init__(self, plan: Plan, cohort: Cohort) -> None:
+        self.plan = plan
+        self.by_name = {name: ESTIMATORS[name](plan, cohort) for name in plan.settings.estimator}
+        self.quantities = [quantity for name in self.by_name for quantity in quantities(plan, name)]
+        self.names = tuple(quantity.name for quantity in self.quantities)
+        # A stream each, so that adding one estimator leaves the others' numbers alone.
+        self._streams = [list(ESTIMATORS).index(name) for name in self.by_name]
+
+    def prepare(
+        self, data: Cohort
+    ) -> Callable[[Array | None, np.random.Generator], tuple[Array, None]]:
+        completed = CompletedCohort(self.plan, data)
+
+        def estimate(times_drawn: Array | None, rng: np.random.Generator) -> tuple[Array, None]:
+            streams = rng.spawn(max(self._streams) + 1)
+            with np.errstate(all="ignore"):
+                parts = [
+                    flatten(self.plan, estimator.estimate(completed, times_drawn, streams[own]))
+                    for estimator, own in zip(self.by_name.values(), self._streams, strict=True)
+                ]
+            return np.concatenate(parts), None
+
+        return estimate

@@ -1,0 +1,76 @@
+"""The natural course as it was observed, weighted for censoring where that has a model."""
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED
+from gformula.expressions.snapshot import Snapshot
+from gformula.models.design import SnapshotRows
+from gformula.models.model import Fitted
+from gformula.plan.fitting import CompletedCohort
+from gformula.plan.plan import Equation
+from gformula.streams import stream
+
+
+def variable_means(
+    equations: tuple[Equation, ...], snapshot: Snapshot, weights: Array
+) -> dict[str, float]:
+    """Each variable's mean, or for a factor each level's share."""
+    means = {}
+    for equation in equations:
+        if equation.own.key in snapshot.values:
+            values = snapshot.array(equation.own)
+            if equation.column.is_factor:
+                levels = equation.column.levels
+                for level in levels[len(levels) == 2 :]:
+                    means[f"{equation.name} = {equation.column.label_of(level)}"] = weights @ (
+                        values == level
+                    )
+            else:
+                means[equation.name] = weights @ values
+    return {label: float(total / weights.sum()) for label, total in means.items()}
+
+
+class Observed:
+    """Aalen-Johansen risks, or means, indexed by time and subgroup."""
+
+    def __init__(self, completed: CompletedCohort) -> None:
+        plan, cohort = completed.plan, completed.cohort
+        removing = [plan.censoring, plan.competing if plan.direct else None]
+        self.equations = [equation for equation in removing if equation and equation.model]
+        self.fits: dict[str, Fitted] = {
+            s.name: completed.fit(s, cohort.weights, stream(0)) for s in self.equations
+        }
+        shares = plan.shares(completed.snapshots[0], cohort.weights)
+        shape = (len(plan.times), len(shares))
+        self.outcome, self.competing, self.se = np.zeros(shape), np.zeros(shape), np.zeros(shape[0])
+        self.at_risk = np.zeros(shape, dtype=np.intp)
+        self.means: list[dict[str, float]] = []
+        alive, greenwood = np.ones(len(shares)), 0.0
+        for snapshot in completed.snapshots:
+            index, endings = snapshot.index, cohort.endings(snapshot.index)
+            shares = cohort.risk_sets.align(shares, max(index - 1, 0), index)
+            self.at_risk[index] = (shares > 0).sum(axis=1)
+            self.means.append(variable_means(plan.variables, snapshot, shares[0]))
+            shares = shares * (endings < (COMPETING if plan.direct else CENSORED))
+            for equation in self.equations:
+                assert equation.model
+                leaving = self.fits[equation.name].fit.mean(
+                    SnapshotRows(equation.model.design, snapshot, {})
+                )
+                shares = shares / np.maximum(1 - leaving, 1e-12)
+            within = shares / shares.sum(axis=1, keepdims=True)
+            effective = 1 / (within[0] @ within[0])
+            if plan.survival:
+                event, competing = within @ (endings == EVENT), within @ (endings == COMPETING)
+                self.outcome[index:] += alive * event
+                self.competing[index:] += alive * competing
+                alive = alive * (1 - event - competing)
+                greenwood += event[0] / (1 - event[0]) / effective
+                self.se[index] = (1 - self.outcome[index, 0]) * np.sqrt(greenwood)
+            elif cohort.repeated or index == len(plan.times) - 1:
+                values = np.where(endings == FOLLOWED, snapshot.array(plan.outcome.own), 0.0)
+                self.outcome[index] = within @ values
+                self.se[index] = np.sqrt(
+                    within[0] @ (values - self.outcome[index, 0]) ** 2 / effective
+                )

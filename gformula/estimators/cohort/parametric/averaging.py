@@ -1,0 +1,81 @@
+"""From simulated people to each strategy's curves."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from gformula.arrays import Array, compiled
+from gformula.data.cohort import Cohort
+from gformula.errors import FitError
+from gformula.estimators.cohort.measures import Curves
+from gformula.estimators.cohort.parametric.simulation import SimulatedInterval
+from gformula.plan.plan import Plan
+
+
+@compiled
+def _remove(alive: Array, hazard: Array, shares: Array, risks: Array) -> None:
+    """Take one interval's events from those alive, and add them to each group's risk."""
+    for group in range(len(shares)):
+        total = 0.0
+        for row in range(len(alive)):
+            total += shares[group, row] * alive[row] * hazard[row]
+        risks[group] += total
+    for row in range(len(alive)):
+        alive[row] *= 1 - hazard[row]
+
+
+def average(
+    plan: Plan,
+    intervals: Iterable[SimulatedInterval],
+    cohort: Cohort,
+    people: Array,
+    observe: Callable[[SimulatedInterval, Array], None] | None = None,
+) -> Curves:
+    """Accumulate hazards, with less noise than drawing events. `observe` gets those at risk."""
+    curves = Curves.zeros(plan)
+    alive = np.ones((len(plan.strategies), len(people)))
+    shares = np.empty(0)
+    for interval in intervals:
+        arm, snapshot, index = interval.arm, interval.snapshot, interval.snapshot.index
+        if not shares.size:
+            shares = plan.shares(snapshot.origin or snapshot, cohort.weights[people])
+        if observe:
+            observe(interval, shares[0] * alive[arm])
+        for position, node in enumerate(plan.means.values()):
+            curves.totals[position, index, arm] = shares @ (alive[arm] * snapshot.array(node))
+            curves.at_risk[index, arm] = shares @ alive[arm]
+        if interval.competing is not None:
+            _remove(alive[arm], interval.competing, shares, curves.competing[index, arm])
+        if interval.outcome is None:
+            continue
+        if plan.survival:
+            _remove(alive[arm], interval.outcome, shares, curves.outcome[index, arm])
+        else:
+            curves.outcome[index, arm] = shares @ interval.outcome
+        if not np.isfinite(curves.outcome[index, arm, 0]):
+            raise FitError(_undefined(plan, interval))
+    if plan.survival:
+        curves.outcome, curves.competing = (
+            curves.outcome.cumsum(axis=0),
+            curves.competing.cumsum(axis=0),
+        )
+    return curves
+
+
+def _undefined(plan: Plan, interval: SimulatedInterval) -> str:
+    """Name the first model and term that the simulated values broke."""
+    values = interval.snapshot.values
+    strategy = list(plan.strategies)[interval.arm]
+    for equation in plan.equations:
+        own = values.get(equation.own.key)
+        if equation.role != "variable" or (own is not None and not np.isfinite(own).all()):
+            broken = [
+                n.key for n in equation.nodes if not np.isfinite(values.get(n.key, 0.0)).all()
+            ]
+            if broken:
+                return (
+                    f"the model for {equation.name} cannot predict under '{strategy}', because "
+                    f"{broken[0]} is undefined for some simulated people. Change that term, or "
+                    "keep its variable in range with 'bounds' or the rule"
+                )
+    return f"the simulation under '{strategy}' gave infinite values. Set 'bounds' on the variables"

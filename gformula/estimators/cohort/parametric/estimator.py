@@ -1,0 +1,218 @@
+"""The parametric g-formula: fit a model per variable, simulate forward, and average."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from gformula.arrays import Array
+from gformula.data.cohort import Cohort
+from gformula.errors import Problems
+from gformula.estimators.cohort.base import CohortEstimator, Findings, SimulationSize
+from gformula.estimators.cohort.coefficients import equation_coefficients
+from gformula.estimators.cohort.measures import Curves, flatten, quantities
+from gformula.estimators.cohort.parametric.averaging import average
+from gformula.estimators.cohort.parametric.inspection import Inspection
+from gformula.estimators.cohort.parametric.simulation import Simulation
+from gformula.models.families import FAMILIES
+from gformula.models.model import Fitted
+from gformula.plan.dependencies import matters, read_by
+from gformula.plan.fitting import CompletedCohort
+from gformula.plan.plan import Equation, Plan
+from gformula.plan.rules import Rule
+from gformula.prose import Paragraph, joined, model_in_words
+
+ROBINS = (
+    "Robins J. A new approach to causal inference in mortality studies with a "
+    "sustained exposure period. Math Model 1986;7:1393-1512."
+)
+PEOPLE_IN_CACHE = 10_000
+CHECK_SIMULATIONS = 100_000
+MOST_BATCHES, LEAST_BATCHES = 20, 3
+
+
+class Parametric(CohortEstimator):
+    name = "parametric"
+    title = "parametric g-formula"
+
+    def __init__(self, plan: Plan, cohort: Cohort) -> None:
+        super().__init__(plan, cohort)
+        self.first: dict[str, Fitted] = {}  # the fits to the original data
+
+    @classmethod
+    def check(cls, plan: Plan, problems: Problems) -> None:
+        for column in _unmodelled(plan):
+            for strategy, rules in plan.strategies.items():
+                rule = rules.get(column)
+                if rule is None or (rule.needs_natural_value and not rule.function):
+                    problems.add(
+                        f"{column} has no model, so the parametric g-formula cannot draw it under "
+                        f"'{strategy}'. Give it a 'formula' and a 'family', or set estimator = "
+                        f'"sequential".'
+                    )
+                    break
+        if plan.competing and plan.competes and plan.competing.terms is None:
+            problems.add(
+                "[competing] needs a 'formula' for the parametric g-formula's total effect."
+            )
+
+    @classmethod
+    def covers_natural_course(cls, plan: Plan) -> bool:
+        return not _unmodelled(plan)
+
+    @property
+    def equations(self) -> list[Equation]:
+        plan = self.plan
+        events = [plan.competing] if plan.competing and plan.competes else []
+        return [equation for equation in (*plan.variables, *events, plan.outcome) if equation.model]
+
+    @property
+    def is_random(self) -> bool:
+        plan = self.plan
+        return (
+            len(plan.times) > 1 or bool(plan.outcome.scale) or any(r.coins(0) for r in plan.rules)
+        )
+
+    def copies(self, people: int, original: bool) -> int:
+        """How many times each person is simulated."""
+        settings = self.plan.settings
+        wanted = settings.simulations if original else settings.bootstrap_simulations
+        return -(-wanted // people) if self.is_random else 1
+
+    def fit(
+        self, completed: CompletedCohort, weights: Array, rng: np.random.Generator
+    ) -> dict[str, Fitted]:
+        return {
+            e.name: completed.fit(e, weights, rng, self.first.get(e.name)) for e in self.equations
+        }
+
+    def estimate(
+        self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
+    ) -> Curves:
+        cohort = completed.cohort
+        fits = self.fit(completed, completed.weights(times_drawn), rng)
+        sample = cohort.risk_sets.people(0)
+        if times_drawn is not None:
+            sample = np.repeat(sample, cohort.risk_sets.select(0, times_drawn))
+        copies = self.copies(len(sample), original=times_drawn is None)
+        at_once = max(1, PEOPLE_IN_CACHE // len(sample))
+        curves = Curves.zeros(self.plan)
+        for done in range(0, copies, at_once):
+            batch = min(at_once, copies - done)
+            people = np.tile(sample, batch)
+            intervals = Simulation(self.plan, fits, rng).run(cohort, people)
+            curves.add(average(self.plan, intervals, cohort, people), batch / copies)
+        return curves
+
+    def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
+        """Simulates batches the size of a replicate, whose spread is the Monte Carlo error."""
+        plan, cohort = self.plan, completed.cohort
+        self.first = self.fit(completed, cohort.weights, rng.spawn(1)[0])
+        sample = cohort.risk_sets.people(0)
+        people = np.tile(sample, self.copies(len(sample), original=False))
+        batches = 1
+        if self.is_random:
+            batches = min(max(CHECK_SIMULATIONS // len(people), LEAST_BATCHES), MOST_BATCHES)
+        inspection = Inspection(completed, self.equations, batches)
+        total, estimates = Curves.zeros(plan), []
+        for _ in range(batches):
+            intervals = Simulation(plan, self.first, rng, inspection.prediction).run(cohort, people)
+            curves = average(plan, intervals, cohort, people, inspection.interval)
+            total.add(curves, 1 / batches)
+            estimates.append(flatten(plan, curves))
+        return Findings(
+            curves=total,
+            coefficients=[
+                row
+                for equation in self.equations
+                for row in equation_coefficients(
+                    equation, self.first[equation.name], completed, self.name
+                )
+            ],
+            fits=self.first,
+            natural_means=inspection.natural_means,
+            intervened=inspection.intervened,
+            unestimable=inspection.unestimable,
+            simulation=self._simulation_size(len(sample), np.array(estimates)),
+        )
+
+    def _simulation_size(self, people: int, estimates: Array) -> SimulationSize:
+        listed = quantities(self.plan, self.name)
+        values = np.where([quantity.is_ratio for quantity in listed], np.log(estimates), estimates)
+        spread = values.std(axis=0, ddof=1) if len(values) > 1 else 0 * values[0]
+        original, per_replicate = (people * self.copies(people, flag) for flag in (True, False))
+        return SimulationSize(
+            original=original if self.is_random else 0,
+            per_replicate=per_replicate,
+            replicate_sd={q.name: sd for q, sd in zip(listed, spread, strict=True)},
+        )
+
+    def warnings(self, support: pd.DataFrame) -> list[str]:
+        return [
+            warning
+            for strategy, rules in self.plan.strategies.items()
+            if rules and support[support["strategy"] == strategy].iloc[0]["intervened"] > 0
+            for warning in _first_interval(self.plan, rules)
+        ]
+
+    @classmethod
+    def describe(cls, paragraph: Paragraph) -> list[str]:
+        facts, models = paragraph.facts, joined(list(_models_in_words(paragraph)))
+        text = [f"For the parametric g-formula{paragraph.cite(ROBINS)} we modelled {models}."]
+        if facts.simulated:
+            simulated = f"Under each strategy we simulated {facts.simulated:,} people"
+            if facts.bootstraps:
+                simulated += (
+                    f" in the original data, and {facts.simulated_per_replicate:,} in each "
+                    "bootstrap replicate"
+                )
+            text.append(f"{simulated}.")
+        return text
+
+
+def _unmodelled(plan: Plan) -> list[str]:
+    """The variables that a simulation needs and cannot draw."""
+    read = frozenset[str]().union(*(node.names for node in plan.nodes))
+    opaque = any(rule.function for rule in plan.rules)
+    return [
+        e.name
+        for e in plan.variables
+        if len(plan.times) > 1 and e.terms is None and not e.derived and (e.name in read or opaque)
+    ]
+
+
+def _models_in_words(paragraph: Paragraph) -> Iterator[str]:
+    facts, analysis = paragraph.facts, paragraph.analysis
+    for variable in analysis.variables:
+        if variable.formula and len(facts.times) > 1:
+            family = FAMILIES.get(variable.family or "")
+            model = model_in_words(variable, family.regression if family else "a custom")
+            yield f"{analysis.label(variable.formula.partition('~')[0].strip())} by {model}"
+    pooled = facts.outcome_type == "survival" and not analysis.outcome.learner
+    yield f"{paragraph.outcome} by {'pooled ' if pooled else ''}{paragraph.outcome_model}"
+    competing = analysis.competing
+    if facts.competing and competing and competing.formula and competing.effect != "direct":
+        yield f"{analysis.label(facts.competing)} by {model_in_words(competing, 'pooled logistic')}"
+
+
+def _first_interval(plan: Plan, rules: dict[str, Rule]) -> Iterator[str]:
+    for position, equation in enumerate(plan.variables):
+        earlier = [other.name for other in plan.variables[:position] if other.name in rules]
+        causes = [
+            c
+            for c in earlier
+            if equation.terms is None or c in read_by(plan, equation.nodes, now=True)
+        ]
+        if (
+            causes
+            and not equation.derived
+            and equation.name not in rules
+            and matters(plan, equation.name)
+        ):
+            yield (
+                f"{equation.name} is listed after {causes[0]}, but at the first time it keeps its "
+                f"recorded value whatever {causes[0]} is set to. List it first if it is not "
+                f"affected "
+                "within an interval; otherwise set it in the strategy too, or use the sequential "
+                "estimator."
+            )

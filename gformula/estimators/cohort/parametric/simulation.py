@@ -1,0 +1,184 @@
+"""Simulates people forward under every strategy, with common random numbers."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from gformula.arrays import Array, compiled
+from gformula.data.cohort import Cohort
+from gformula.errors import FitError
+from gformula.expressions.functions import Value
+from gformula.expressions.snapshot import Snapshot
+from gformula.expressions.syntax import Node, name_key
+from gformula.models.design import FixedParts, SnapshotRows
+from gformula.models.families.base import Noise
+from gformula.models.model import Fitted
+from gformula.plan.plan import Equation, Plan, Strategy
+from gformula.plan.rules import chance
+
+PredictionWatcher = Callable[[str, Equation, SnapshotRows], None]
+
+
+class SimulatedInterval(NamedTuple):
+    """One strategy at the end of one interval."""
+
+    arm: int
+    snapshot: Snapshot
+    outcome: Array | None  # each person's hazard or expected value
+    competing: Array | None
+    intervened: Value  # whose natural value a rule changed; None where that was not drawn
+
+
+@compiled
+def _clip(values: Array, low: float, high: float) -> None:
+    for row in range(len(values)):
+        value = low if values[row] < low else values[row]
+        values[row] = high if value > high else value
+
+
+@dataclass
+class _Arm:
+    name: str
+    rules: Strategy
+    snapshot: Snapshot | None = None
+
+
+@dataclass
+class Simulation:
+    """A `watcher` sees every prediction, and has natural values drawn even where rules set them."""
+
+    plan: Plan
+    fits: Mapping[str, Fitted]
+    rng: np.random.Generator
+    watcher: PredictionWatcher | None = None
+    draws_outcome: bool = False  # even where its expected value would do
+    _size: int = 0
+    _fixed_parts: dict[str, FixedParts] = field(default_factory=dict)
+    _streams: dict[str, np.random.Generator] = field(default_factory=dict)
+    _noises: dict[str, Noise] = field(default_factory=dict)
+
+    def run(self, cohort: Cohort, people: Array) -> Iterator[SimulatedInterval]:
+        plan, self._size = self.plan, len(people)
+        names = [equation.name for equation in plan.equations]
+        self._streams = dict(zip(names, self.rng.spawn(len(names)), strict=True))
+        self._fixed_parts = {name: {} for name in names}
+        origin = first_snapshot(plan, cohort, people)
+        constants = {key: origin.values[key] for key in (name_key(c.name) for c in cohort.fixed)}
+        arms = [_Arm(name, rules) for name, rules in plan.strategies.items()]
+        forgets = not any(
+            rule.function for rule in plan.rules
+        )  # a callable may ask for any history
+        for index, time in enumerate(plan.times[: plan.reported[-1] + 1].tolist()):
+            self._noises = {}
+            for position, arm in enumerate(arms):
+                snapshot = (
+                    Snapshot(len(people), dict(constants), arm.snapshot)
+                    if index
+                    else origin.branch()
+                )
+                if index and plan.timeline.time:
+                    snapshot.assign(plan.timeline.time, time)
+                snapshot.coin = self._coin
+                intervened = self._variables(arm, snapshot)
+                yield SimulatedInterval(
+                    position, snapshot, *self._outcomes(arm, snapshot, cohort.repeated), intervened
+                )
+                snapshot.carry(plan.timeline.carried)
+                if forgets:
+                    snapshot.previous = None
+                arm.snapshot = snapshot
+
+    def _noise(self, key: str, variable: str) -> Noise:
+        if key not in self._noises:
+            self._noises[key] = Noise(self._streams[variable], self._size)
+        return self._noises[key]
+
+    def _coin(self, node: Node, probability: Value) -> Value:
+        tag = str(node.value)
+        return 1.0 * (
+            self._noise(tag, tag.rpartition("#")[0]).uniform() < chance(node, probability)
+        )
+
+    def _rows(self, arm: _Arm, equation: Equation, snapshot: Snapshot) -> SnapshotRows:
+        assert equation.model
+        rows = SnapshotRows(equation.model.design, snapshot, self._fixed_parts[equation.name])
+        if self.watcher:
+            self.watcher(arm.name, equation, rows)
+        return rows
+
+    def _variables(self, arm: _Arm, snapshot: Snapshot) -> Value:
+        intervened: Value = False
+        for equation in self.plan.variables:
+            rule = arm.rules.get(equation.name)
+            if equation.derived:
+                snapshot.assign(equation.name, snapshot.array(equation.derived))
+            elif (
+                snapshot.index
+                and equation.model
+                and (not rule or rule.needs_natural_value or self.watcher)
+            ):
+                self._draw(arm, equation, snapshot)
+            if rule:
+                natural = snapshot.values.get(equation.own.key)
+                assigned = snapshot.spread(rule.evaluate(snapshot))
+                snapshot.assign(equation.name, assigned)
+                if self.watcher:
+                    unknown = natural is None or intervened is None
+                    intervened = None if unknown else intervened | (natural != assigned)
+        return intervened
+
+    def _draw(self, arm: _Arm, equation: Equation, snapshot: Snapshot) -> None:
+        noise = self._noise(equation.own.key, equation.name)
+        try:
+            drawn = self.fits[equation.name].fit.draw(self._rows(arm, equation, snapshot), noise)
+        except FitError as error:
+            raise FitError(f"the model for {equation.name} cannot predict: {error}") from error
+        if equation.clip:
+            _clip(drawn, *equation.clip)
+        values = equation.scale.inverse(drawn) if equation.scale else drawn
+        if equation.scale and equation.clip:
+            _clip(values, *equation.bounds)  # which the way back may miss by a rounding error
+        if equation.when and equation.otherwise:
+            values = np.where(
+                snapshot.get(equation.when) != 0, values, snapshot.get(equation.otherwise)
+            )
+        snapshot.assign(equation.name, values)
+        if equation.scale and not equation.when:
+            snapshot.remember(equation.scale.node, drawn)
+
+    def _outcomes(
+        self, arm: _Arm, snapshot: Snapshot, repeated: bool
+    ) -> tuple[Array | None, Array | None]:
+        plan, equation = self.plan, self.plan.outcome
+        if not (plan.survival or repeated or snapshot.index == len(plan.times) - 1):
+            return None, None
+        if repeated or equation.scale or (self.draws_outcome and not plan.survival):
+            expected = None if equation.scale else self._mean(arm, equation, snapshot)
+            self._draw(arm, equation, snapshot)
+            return snapshot.array(equation.own) if expected is None else expected, None
+        competing = (
+            self._mean(arm, plan.competing, snapshot) if plan.competing and plan.competes else None
+        )
+        return self._mean(arm, equation, snapshot), competing
+
+    def _mean(self, arm: _Arm, equation: Equation, snapshot: Snapshot) -> Array:
+        try:
+            return self.fits[equation.name].fit.mean(self._rows(arm, equation, snapshot))
+        except FitError as error:
+            raise FitError(f"the model for {equation.name} cannot predict: {error}") from error
+
+
+def first_snapshot(plan: Plan, cohort: Cohort, people: Array) -> Snapshot:
+    """The recorded first rows of these people, who may repeat."""
+    snapshot = Snapshot(len(people), {})
+    baseline = cohort.baseline.take(people, axis=1)
+    block = cohort.blocks[0].take(cohort.risk_sets.rows_at_first(people), axis=1)
+    for columns, rows in ((cohort.fixed, baseline), (cohort.varying, block)):
+        for column, values in zip(columns, rows, strict=True):
+            snapshot.assign(column.name, values)
+    if plan.timeline.time:
+        snapshot.assign(plan.timeline.time, float(plan.times[0]))
+    plan.timeline.derive(snapshot)
+    return snapshot

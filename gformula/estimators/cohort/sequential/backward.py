@@ -1,0 +1,212 @@
+"""One strategy's regressions, from the horizon back to the first time."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.cohort import COMPETING, EVENT
+from gformula.data.columns import show_number
+from gformula.errors import FitError
+from gformula.estimators.cohort.sequential.decisions import Decision
+from gformula.estimators.cohort.support import followers
+from gformula.expressions.functions import Value
+from gformula.expressions.snapshot import Snapshot
+from gformula.expressions.syntax import number
+from gformula.models.design import MatrixRows
+from gformula.models.model import Fitted, Model
+from gformula.plan.dependencies import current_inputs
+from gformula.plan.fitting import CompletedCohort
+from gformula.plan.plan import Plan
+from gformula.plan.rules import outcomes_of
+
+Scenarios = list[tuple[Value, Array]]  # designs with the rules applied, and the chance of each
+
+
+class Estimand(NamedTuple):
+    """What is averaged at the horizon: an event, the outcome, or an expression among survivors."""
+
+    kind: str  # outcome, competing or mean
+    horizon: int
+    position: int | None = None  # among `plan.means`; a mean without one is the share at risk
+
+
+class ModelKey(NamedTuple):
+    kind: str
+    hidden: frozenset[str]
+    before_horizon: bool
+
+
+class RegressionKey(NamedTuple):
+    strategy: str
+    estimand: Estimand
+    interval: int
+    decision: int | None  # None for the regression that stands in for those who leave
+
+
+class FittedRegression(NamedTuple):
+    key: RegressionKey
+    model: Model
+    x: Array
+    weights: Array
+    scenarios: Scenarios
+    needed: Array  # the weights of those whose prediction is used
+    fitted: Fitted
+
+
+RegressionWatcher = Callable[[FittedRegression], None]
+NO_DECISION = Decision((), frozenset(), 0)
+
+
+@dataclass
+class Regressions:
+    """What is regressed on what, under every strategy."""
+
+    plan: Plan
+    decisions: dict[str, list[Decision]]
+    models: dict[ModelKey, Model]
+    estimands: list[Estimand]
+    first: dict[RegressionKey, Fitted] = field(default_factory=dict)  # fits to the original data
+
+
+@dataclass
+class BackwardPass:
+    """One strategy's pass through time, carrying every horizon so that they share designs."""
+
+    regressions: Regressions
+    completed: CompletedCohort
+    strategy: str
+    weights: Array
+    rng: np.random.Generator
+    watcher: RegressionWatcher | None
+    _designs: dict[Hashable, tuple[Array, Scenarios]] = field(default_factory=dict)
+
+    def run(self) -> dict[Estimand, Array]:
+        estimands = self.regressions.estimands
+        expected: dict[Estimand, Array] = {}
+        for index in range(max(estimand.horizon for estimand in estimands), -1, -1):
+            self._designs = {}
+            for estimand in estimands:
+                if estimand.horizon == index and estimand.kind == "mean":
+                    expected[estimand] = self._mean_at_horizon(estimand)
+                elif estimand.horizon >= index:
+                    expected[estimand] = self._interval(estimand, index, expected.get(estimand))
+        return expected
+
+    def _interval(self, estimand: Estimand, index: int, later: Array | None) -> Array:
+        plan, cohort = self.regressions.plan, self.completed.cohort
+        endings, staying = cohort.endings(index), cohort.risk_sets.staying(index)
+        known = endings <= (COMPETING if plan.competes else EVENT)
+        y = np.zeros(len(endings))
+        if estimand.kind != "mean" and plan.survival:
+            y[endings == (EVENT if estimand.kind == "outcome" else COMPETING)] = 1.0
+        elif later is None:
+            y[known] = self.completed.snapshots[index].array(plan.outcome.own)[known]
+        if later is not None:
+            y[staying] = cohort.risk_sets.align(later, index + 1, index)[staying]
+            leaving = cohort.leaving(index)
+            if leaving.any() and plan.survival:
+                # They survived this interval and then left. Dropping them, while keeping those
+                # who had the event in it, would overstate the risk.
+                key = RegressionKey(self.strategy, estimand, index, None)
+                y[leaving] = self._regress(key, y, staying)[leaving]
+            else:
+                known[leaving] = False
+        for position in range(len(self.regressions.decisions[self.strategy])):
+            y = self._regress(
+                RegressionKey(self.strategy, estimand, index, position),
+                y,
+                None if position else known,
+            )
+        return y
+
+    def _mean_at_horizon(self, estimand: Estimand) -> Array:
+        plan, snapshot = self.regressions.plan, self.completed.snapshots[estimand.horizon]
+        node = number(1)
+        if estimand.position is not None:
+            node = list(plan.means.values())[estimand.position]
+        y: Array | None = None
+        needed = current_inputs(plan, node)
+        reach = max(
+            (p for p, equation in enumerate(plan.variables) if equation.name in needed), default=-1
+        )
+        for position, decision in enumerate(self.regressions.decisions[self.strategy]):
+            if decision.position > reach:
+                continue
+            if y is None and not needed & decision.hidden:  # the rules themselves give its value
+                outcomes = outcomes_of(decision.rules, snapshot, plan.timeline.derive)
+                y = snapshot.spread(sum(chance * ruled.array(node) for chance, ruled in outcomes))
+            else:
+                key = RegressionKey(self.strategy, estimand, estimand.horizon, position)
+                y = self._regress(key, snapshot.array(node) if y is None else y, None)
+        return snapshot.array(node) if y is None else y
+
+    def _regress(self, key: RegressionKey, y: Array, known: Array | None) -> Array:
+        """Fit where `y` is known, and predict for everyone with the decision's rules applied."""
+        regressions, index = self.regressions, key.interval
+        decision = NO_DECISION
+        if key.decision is not None:
+            decision = regressions.decisions[self.strategy][key.decision]
+        before_horizon = index < key.estimand.horizon
+        model = regressions.models[ModelKey(key.estimand.kind, decision.hidden, before_horizon)]
+        shared = (id(model.design), key.decision)
+        if shared not in self._designs:
+            self._designs[shared] = self._build(model, decision, index)
+        x, scenarios = self._designs[shared]
+        weights = needed = self.completed.cohort.risk_sets.select(index, self.weights)
+        if regressions.plan.settings.stratified:
+            weights, needed = self._among_followers(weights, index, key.decision or 0)
+        if known is not None:
+            weights = weights * known
+        fitted = self._fit(key, model, x, y, weights)
+        if self.watcher:
+            self.watcher(FittedRegression(key, model, x, weights, scenarios, needed, fitted))
+        if len(scenarios) == 1:
+            return fitted.fit.mean(MatrixRows(scenarios[0][1]))
+        return np.asarray(
+            sum(chance * fitted.fit.mean(MatrixRows(ruled)) for chance, ruled in scenarios)
+        )
+
+    def _fit(self, key: RegressionKey, model: Model, x: Array, y: Array, weights: Array) -> Fitted:
+        plan, first = self.regressions.plan, self.regressions.first.get(key)
+        try:
+            if not weights.any():
+                raise FitError(
+                    "nobody who followed it is left. Use the pooled form, or earlier 'times'"
+                    if plan.settings.stratified
+                    else "nobody is left uncensored. Use earlier 'times', or set 'until'"
+                )
+            return model.fit(x, y, weights, self.rng, first, plan.settings.reselect)
+        except FitError as error:
+            time = f"{plan.timeline.time or 'time'} {show_number(plan.times[key.interval])}"
+            raise FitError(
+                f"the sequential regression for '{self.strategy}' at {time}: {error}"
+            ) from error
+
+    def _build(self, model: Model, decision: Decision, index: int) -> tuple[Array, Scenarios]:
+        completed, design = self.completed, model.design
+        snapshot: Snapshot = completed.snapshots[index]
+        x = completed.cached((id(design), index), lambda: design.matrix([(snapshot, None)]))
+        if not decision.rules:
+            return x, [(1.0, x)]
+
+        def ruled() -> Scenarios:
+            outcomes = outcomes_of(decision.rules, snapshot, completed.plan.timeline.derive)
+            scenarios = [(chance, design.matrix([(branch, None)])) for chance, branch in outcomes]
+            if not all(np.isfinite(matrix.sum()) for _, matrix in scenarios):
+                raise FitError(f"a term of {model.title} is undefined under '{self.strategy}'")
+            return scenarios
+
+        return x, completed.cached((id(design), index, self.strategy, decision.position), ruled)
+
+    def _among_followers(self, weights: Array, index: int, decision: int) -> tuple[Array, Array]:
+        """The weights of those who followed through this decision, and up to it."""
+        completed, decisions = self.completed, self.regressions.decisions[self.strategy]
+        groups = [own.rules for own in reversed(decisions)]
+        by_time = completed.cached(
+            ("followers", self.strategy), lambda: followers(completed, groups)
+        )
+        flags, through = by_time[index], len(decisions) - decision
+        return weights * flags[through], weights * flags[through - 1]

@@ -1,0 +1,171 @@
+"""How the sequential g-formula takes an interval apart.
+
+Usually an interval is one regression, predicted with the treatment set. But a variable that
+follows a treatment within the interval is a result of it, and holding it at its recorded value
+would block part of the effect. So each treatment gets a regression on what was known when it was
+decided: terms in later variables take their previous value.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from gformula.expressions.snapshot import Snapshot
+from gformula.expressions.syntax import Node, call, number
+from gformula.models.design import learn_design
+from gformula.models.model import Model
+from gformula.plan.plan import Equation, Plan, ResolvedTerms, Strategy
+from gformula.plan.rules import Rule
+
+
+@dataclass(frozen=True)
+class Decision:
+    rules: tuple[Rule, ...]
+    hidden: frozenset[str]  # the variables that come after these rules
+    position: int  # of the first variable that is set
+
+
+def _unsettled(plan: Plan, position: int) -> frozenset[str]:
+    """The variables that the first `position` of the interval do not determine."""
+    later: set[str] = set()
+    for equation in plan.variables[position:]:
+        if not equation.derived or equation.derived.current & later:
+            later.add(equation.name)
+    return frozenset(later)
+
+
+def decisions(plan: Plan, strategy: Strategy) -> list[Decision]:
+    """The regressions of one interval, last first."""
+    events = [plan.outcome, *filter(None, [plan.competing])]
+    nodes = [*(n for equation in events for n in equation.predictors), *plan.means.values()]
+    nodes += [node for rule in strategy.values() for node in rule.nodes]
+    nodes += [equation.derived for equation in plan.variables if equation.derived]
+    opaque = any(rule.function for rule in strategy.values())
+    # A variable read only through lags still matters to the next interval's regression.
+    read = frozenset().union(*(node.names for node in nodes))
+    groups: list[list[int]] = []
+    separated = True
+    for position, equation in enumerate(plan.variables):
+        if rule := strategy.get(equation.name):
+            if separated or rule.needs_natural_value:
+                groups.append([])
+            groups[-1].append(position)
+            separated = False
+        elif not equation.derived and (equation.name in read or opaque):
+            separated = True
+    found = [
+        Decision(
+            tuple(strategy[plan.variables[p].name] for p in group),
+            _unsettled(plan, group[-1] + 1) & read,
+            group[0],
+        )
+        for group in reversed(groups)
+    ]
+    current = frozenset().union(
+        *(_read_at_first(node) for equation in events for node in equation.predictors)
+    )
+    current = current.union(
+        *(
+            f.node.current
+            for equation in events
+            for (f,) in carried_terms(equation.terms or [], plan)
+        )
+    )
+    if not found or found[0].hidden & current:
+        found.insert(0, Decision((), frozenset(), len(plan.variables)))
+    return found
+
+
+def _read_at_first(node: Node) -> frozenset[str]:
+    """The columns whose value at the first time an expression reads at that time."""
+    if node.op == "name" or (node.op == "lag" and node.value != "first"):
+        return node.current
+    return frozenset().union(*map(_read_at_first, node.args))
+
+
+def _as_known(node: Node, hidden: frozenset[str], plan: Plan) -> Node:
+    if not _read_at_first(node) & hidden:
+        return node
+    if node.current & hidden and not node.current & plan.scope.varying <= hidden:
+        return replace(node, args=tuple(_as_known(arg, hidden, plan) for arg in node.args))
+    known = plan.scope.lag(node) if node.current & hidden else node
+    if not _read_at_first(known) & hidden:
+        return known
+    # At the first time, a baseline value or a repeated first value is the hidden one itself.
+    return call("where", Node("lag", (number(1),), 0.0), known, number(0))
+
+
+def _depths(
+    node: Node, plan: Plan, depth: int = 0, seen: frozenset[str] = frozenset()
+) -> Iterator[tuple[str, int, Node]]:
+    """Each variable that is read, how many times back, and the outermost lag that holds it."""
+    derived = {equation.name: equation.derived for equation in plan.variables if equation.derived}
+    if node.op == "name":
+        yield str(node.value), depth, node
+        if node.value in derived and node.value not in seen:
+            yield from _depths(derived[str(node.value)], plan, depth, seen | node.names)
+    elif node.op != "baseline":
+        for arg in node.args:
+            for column, back, holder in _depths(arg, plan, depth + (node.op == "lag"), seen):
+                yield column, back, node if node.op == "lag" else holder
+
+
+def carried_terms(terms: ResolvedTerms, plan: Plan) -> ResolvedTerms:
+    """The terms that regressions before the horizon need and the formula lacks.
+
+    What is lag(x) at one time is x at the time before. Without x there, its effect would be lost.
+    """
+    variables, added = {equation.name for equation in plan.variables}, ResolvedTerms()
+    while True:
+        reads = [
+            (factor, *read)
+            for term in (*terms, *added)
+            for factor in term
+            for read in _depths(factor.node, plan)
+        ]
+        present = {(column, back) for _, column, back, _ in reads}
+        lacking = [
+            (f, lag)
+            for f, column, back, lag in reads
+            if column in variables and back and (column, back - 1) not in present
+        ]
+        if not lacking:
+            return added
+        factor, lag = lacking[0]
+        inner, column = lag.args[0], plan.scope.column_of(lag.args[0])
+        function = (
+            factor.function
+            if factor.node.key == lag.key
+            else "factor"
+            if column and column.is_category
+            else ""
+        )
+        label = f"{function}({inner.key})" if function else inner.key
+        added.append((replace(factor, node=inner, function=function, label=label),))
+
+
+def model_for(
+    equation: Equation,
+    hidden: frozenset[str],
+    before_horizon: bool,
+    plan: Plan,
+    snapshots: list[Snapshot],
+) -> Model:
+    """The step's model over all times, with the hidden variables at their previous values."""
+    assert equation.terms is not None and equation.model
+    terms = [
+        tuple(
+            replace(f, node=_as_known(f.node, hidden, plan), label=f"previous {f.label}")
+            if _read_at_first(f.node) & hidden
+            else f
+            for f in term
+        )
+        for term in (
+            *equation.terms,
+            *(carried_terms(equation.terms, plan) if before_horizon else ()),
+        )
+    ]
+    if terms == equation.terms and (plan.survival or len(snapshots) == 1):
+        return equation.model
+    return replace(
+        equation.model, design=learn_design(terms, plan.scope, [(m, None) for m in snapshots])
+    )

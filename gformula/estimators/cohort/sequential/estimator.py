@@ -1,0 +1,160 @@
+"""The sequential g-formula: iterated conditional expectations, from the horizon backwards."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gformula.arrays import Array
+from gformula.data.cohort import Cohort
+from gformula.errors import Problems, listing
+from gformula.estimators.cohort.base import CohortEstimator, Findings, Unestimable
+from gformula.estimators.cohort.coefficients import coefficient_rows, unsupported_terms
+from gformula.estimators.cohort.measures import Curves
+from gformula.estimators.cohort.sequential.advice import formula_warnings
+from gformula.estimators.cohort.sequential.backward import (
+    BackwardPass,
+    Estimand,
+    FittedRegression,
+    ModelKey,
+    Regressions,
+    RegressionWatcher,
+)
+from gformula.estimators.cohort.sequential.decisions import carried_terms, decisions, model_for
+from gformula.expressions.snapshot import Snapshot
+from gformula.models.algebra import aliases
+from gformula.models.families import FAMILIES
+from gformula.models.model import Model
+from gformula.plan.fitting import CompletedCohort
+from gformula.plan.plan import Plan
+from gformula.prose import Paragraph
+
+PETERSEN = (
+    "Petersen M, Schwab J, Gruber S, Blaser N, Schomaker M, van der Laan M. Targeted "
+    "maximum likelihood estimation for dynamic and static longitudinal marginal structural "
+    "working models. J Causal Inference 2014;2:147-185."
+)
+
+
+class Sequential(CohortEstimator):
+    name = "sequential"
+    title = "sequential g-formula"
+
+    def __init__(self, plan: Plan, cohort: Cohort) -> None:
+        super().__init__(plan, cohort)
+        by_strategy = {name: decisions(plan, rules) for name, rules in plan.strategies.items()}
+        hidden = {frozenset[str](), *(d.hidden for own in by_strategy.values() for d in own)}
+        with np.errstate(all="ignore"):
+            models = _models(plan, hidden, plan.snapshots(cohort))
+        self.regressions = Regressions(plan, by_strategy, models, _estimands(plan))
+
+    @classmethod
+    def check(cls, plan: Plan, problems: Problems) -> None:
+        if scale := plan.outcome.scale:
+            problems.add(
+                f"the sequential g-formula models means, so {scale.node.key} cannot be undone. "
+                f"Put {plan.outcome.name} itself on the left side."
+            )
+
+    def estimate(
+        self,
+        completed: CompletedCohort,
+        times_drawn: Array | None,
+        rng: np.random.Generator,
+        watcher: RegressionWatcher | None = None,
+    ) -> Curves:
+        weights, curves = completed.weights(times_drawn), Curves.zeros(self.plan)
+        at_first = completed.cohort.risk_sets.select(0, weights)
+        shares = self.plan.shares(completed.snapshots[0], at_first)
+        for arm, strategy in enumerate(self.plan.strategies):
+            backward = BackwardPass(self.regressions, completed, strategy, weights, rng, watcher)
+            for estimand, expected in backward.run().items():
+                _curve_of(estimand, curves)[estimand.horizon, arm] = shares @ expected
+        return curves
+
+    def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
+        first, findings = {}, Findings(Curves.zeros(self.plan))
+
+        def watch(regression: FittedRegression) -> None:
+            first[regression.key] = regression.fitted
+            if regression.key.decision is not None and regression.key.estimand.kind != "mean":
+                self._inspect(regression, findings)
+
+        findings.curves = self.estimate(completed, None, rng, watch)
+        self.regressions.first = first
+        if added := carried_terms(self.plan.outcome.terms or [], self.plan):
+            findings.notes.append(
+                f"Before the last time, the sequential regressions also have "
+                f"{listing(term[0].label for term in added)}, "
+                "which the outcome's formula has only as lags."
+            )
+        return findings
+
+    def _inspect(self, regression: FittedRegression, findings: Findings) -> None:
+        plan, key, model, x = self.plan, regression.key, regression.model, regression.x
+        time, aliased = plan.times[key.interval], aliases(x, regression.weights)
+        for chance, ruled in regression.scenarios:
+            if (at_stake := regression.needed * chance).any():
+                # In the stratified form all who are fitted on keep the rule, so compare with them.
+                change = ruled if plan.settings.stratified else ruled - x
+                for term in unsupported_terms(aliased, change.T.dot, at_stake):
+                    label = model.design.labels[term]
+                    lacking = Unestimable("the sequential regression", label, key.strategy)
+                    findings.unestimable.setdefault(lacking, []).append(time)
+        if key.estimand.horizon == plan.reported[-1]:
+            event = plan.competing if key.estimand.kind == "competing" else None
+            name, column = (event or plan.outcome).name, plan.outcome.column
+            rows = coefficient_rows(name, model, regression.fitted, set(aliased), column)
+            context = {"estimator": self.name, "strategy": key.strategy, "time": time}
+            findings.coefficients += [row | context for row in rows]
+
+    def warnings(self, support: pd.DataFrame) -> list[str]:
+        return [
+            warning for rule in self.plan.rules for warning in formula_warnings(self.plan, rule)
+        ]
+
+    @classmethod
+    def describe(cls, paragraph: Paragraph) -> list[str]:
+        among = "everyone at risk and uncensored"
+        if paragraph.analysis.estimation.stratified:
+            among = "those who had followed each strategy"
+        return [
+            f"For the sequential g-formula{paragraph.cite(PETERSEN)} we worked back from each "
+            f"time, with {paragraph.outcome_model} among {among}."
+        ]
+
+
+def _models(
+    plan: Plan, hidden_sets: set[frozenset[str]], snapshots: list[Snapshot]
+) -> dict[ModelKey, Model]:
+    models = {}
+    competing = plan.competing if plan.competing and plan.competing.model else plan.outcome
+    for hidden in hidden_sets:
+        for kind, equation in (("outcome", plan.outcome), ("competing", competing)):
+            at_horizon = before = model_for(equation, hidden, False, plan, snapshots)
+            if carried_terms(equation.terms or [], plan):
+                before = model_for(equation, hidden, True, plan, snapshots)
+            models[ModelKey(kind, hidden, before_horizon=False)] = at_horizon
+            models[ModelKey(kind, hidden, before_horizon=True)] = before
+        fullest = models[ModelKey("outcome", hidden, before_horizon=True)]
+        linear = replace(fullest, family=FAMILIES["normal"], penalises=True, selects=False)
+        models |= {ModelKey("mean", hidden, before): linear for before in (False, True)}
+    return models
+
+
+def _estimands(plan: Plan) -> list[Estimand]:
+    every_time = {"rmst", "hazard_ratio"} & set(plan.settings.measures)
+    horizons = range(plan.reported[-1] + 1) if every_time else plan.reported.tolist()
+    kinds = ["outcome", "competing"] if plan.competes else ["outcome"]
+    estimands = [Estimand(kind, horizon) for kind in kinds for horizon in horizons]
+    if plan.means:
+        horizons = plan.reported.tolist() if plan.settings.times else range(len(plan.times))
+        positions = [None, *range(len(plan.means))]
+        estimands += [Estimand("mean", h, position) for position in positions for h in horizons]
+    return estimands
+
+
+def _curve_of(estimand: Estimand, curves: Curves) -> Array:
+    if estimand.kind != "mean":
+        return curves.outcome if estimand.kind == "outcome" else curves.competing
+    return curves.at_risk if estimand.position is None else curves.totals[estimand.position]

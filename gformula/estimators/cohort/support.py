@@ -1,0 +1,159 @@
+"""Who really followed each strategy, and how likely they were to."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.errors import FitError
+from gformula.expressions.snapshot import Snapshot
+from gformula.expressions.syntax import name
+from gformula.models.design import SnapshotRows
+from gformula.models.families.base import LevelsFit
+from gformula.models.model import Fitted
+from gformula.models.solvers import expit, logistic
+from gformula.plan.fitting import CompletedCohort
+from gformula.plan.plan import Equation
+from gformula.plan.rules import Rule, outcomes_of
+
+UNLIKELY = 0.01
+
+
+def agreement(rule: Rule, snapshot: Snapshot, completed: CompletedCohort) -> Array:
+    """The chance that the rule leaves each person's value as it is."""
+    own = name(rule.column.name)
+    outcomes = outcomes_of([rule], snapshot, completed.plan.timeline.derive)
+    value = snapshot.array(own)
+    return snapshot.spread(
+        sum(chance * np.isclose(ruled.array(own), value, 1e-9, 0) for chance, ruled in outcomes)
+    )
+
+
+def followers(completed: CompletedCohort, groups: Sequence[Sequence[Rule]]) -> list[list[Array]]:
+    """Per time: who had followed the rules until then, and who still has after each group."""
+    risk_sets, flags = completed.cohort.risk_sets, []
+    following = np.ones(risk_sets.sizes[0], dtype=bool)
+    for index, snapshot in enumerate(completed.snapshots):
+        flags.append([risk_sets.align(following, max(index - 1, 0), index, blank=False)])
+        for rules in groups:
+            agrees = [agreement(rule, snapshot, completed) > 0 for rule in rules]
+            flags[-1].append(np.logical_and.reduce([flags[-1][-1], *agrees]))
+        following = flags[-1][-1]
+    return flags
+
+
+def support_rows(
+    completed: CompletedCohort, fits: dict[str, Fitted], strategy: str
+) -> list[dict[str, Any]]:
+    plan, cohort = completed.plan, completed.cohort
+    rules = list(plan.strategies[strategy].values())
+    equations = {equation.name: equation for equation in plan.variables}
+    rows = []
+    for snapshot, (before, after) in zip(
+        completed.snapshots, followers(completed, [rules]), strict=True
+    ):
+        weights = cohort.risk_sets.select(snapshot.index, cohort.weights) * before
+        row = {
+            "strategy": strategy,
+            "time": plan.times[snapshot.index],
+            "at_risk": snapshot.size,
+            "followed": int(after.sum()),
+            **dict.fromkeys(
+                ["intervened", "probability_mean", "probability_min", "unlikely"], np.nan
+            ),
+        }
+        if before.any():
+            kept = np.prod([agreement(rule, snapshot, completed) for rule in rules], axis=0)
+            row["intervened"] = 1 - np.average(kept, weights=weights)
+            chances = [
+                _chance_of_following(
+                    rule, equations[rule.column.name], snapshot, completed, fits, weights
+                )
+                for rule in rules
+            ]
+            probability = np.prod(chances, axis=0)
+            row["probability_mean"] = np.average(probability, weights=weights)
+            row["probability_min"] = probability[before].min()
+            row["unlikely"] = np.average(
+                (probability < UNLIKELY) + 0 * probability, weights=weights
+            )
+        rows.append(row)
+    return rows
+
+
+def _chance_of_following(
+    rule: Rule,
+    equation: Equation,
+    snapshot: Snapshot,
+    completed: CompletedCohort,
+    fits: dict[str, Fitted],
+    weights: Array,
+) -> Array:
+    """The fitted chance of a natural value that the rule would keep. Undefined if continuous."""
+    levels = equation.column.levels
+    if not levels:
+        return np.full(snapshot.size, np.nan)
+    total = np.zeros(snapshot.size)
+    for level, probability in zip(
+        levels, _level_chances(equation, snapshot, completed, fits, weights), strict=True
+    ):
+        supposed = snapshot.branch()
+        supposed.assign(equation.name, np.full(snapshot.size, level))
+        total += probability * agreement(rule, supposed, completed)
+    return total
+
+
+def _level_chances(
+    equation: Equation,
+    snapshot: Snapshot,
+    completed: CompletedCohort,
+    fits: dict[str, Fitted],
+    weights: Array,
+) -> Array:
+    levels = np.array(equation.column.levels)
+    fit = fits[equation.name].fit if equation.name in fits and snapshot.index else None
+    if equation.model and isinstance(fit, LevelsFit):
+        chances = (levels[:, None] == fit.levels) @ fit.probabilities(
+            SnapshotRows(equation.model.design, snapshot, {})
+        )
+    elif equation.model and fit and equation.column.kind == "binary":
+        one = fit.mean(SnapshotRows(equation.model.design, snapshot, {}))
+        chances = np.array([1 - one, one])
+    else:
+        chances = _from_confounders(equation, snapshot, completed, weights)
+    if equation.when and equation.otherwise and snapshot.index:
+        chances = np.where(
+            snapshot.array(equation.when) != 0,
+            chances,
+            levels[:, None] == snapshot.array(equation.otherwise),
+        )
+    return np.asarray(chances)
+
+
+def _from_confounders(
+    equation: Equation, snapshot: Snapshot, completed: CompletedCohort, weights: Array
+) -> Array:
+    """Where a treatment has no model, regress it on the outcome's earlier terms at this time."""
+    plan = completed.plan
+    assert plan.outcome.model
+    design = plan.outcome.model.design
+    names = [other.name for other in plan.variables]
+    later = set(names[names.index(equation.name) :])
+    spans = [
+        term.span
+        for term in design.terms
+        if not any(e.node.current & later for e in term.encodings)
+    ]
+    try:
+        x = np.nan_to_num(design.matrix([(snapshot, None)])[np.r_[(0, *spans)]], posinf=0, neginf=0)
+        values = snapshot.array(equation.own)
+        chances = np.array(
+            [
+                expit(logistic(x, 1.0 * (values == level), weights).coef @ x)
+                for level in equation.column.levels
+            ]
+        )
+    except FitError:  # a diagnostic that cannot be fitted is left blank
+        return np.full((len(equation.column.levels), snapshot.size), np.nan)
+    return np.asarray(chances / chances.sum(axis=0))

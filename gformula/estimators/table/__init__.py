@@ -1,0 +1,1 @@
+"""Estimators for a flat table, with one row per person."""

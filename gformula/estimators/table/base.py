@@ -1,0 +1,34 @@
+"""The protocol for estimating from a flat table."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from gformula.arrays import Array
+from gformula.data.table import Table, table_from_frame
+
+TableEstimating = Callable[[Array | None, np.random.Generator], tuple[Array, Array | None]]
+
+
+class BoundEstimator:
+    """An estimator that has been checked against one completed data set."""
+
+    names: tuple[str, ...]
+    complete_df: float = np.inf
+
+    def prepare(self, data: Table) -> TableEstimating:
+        raise NotImplementedError
+
+
+class TableEstimator:
+    """Like any estimator, this can be called with a frame. It returns estimates and variances."""
+
+    def bind(self, table: Table) -> BoundEstimator:
+        raise NotImplementedError
+
+    def __call__(self, frame: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+        table = table_from_frame(frame)[0]
+        bound = self.bind(table)
+        values, variances = bound.prepare(table)(None, np.random.default_rng(0))
+        return pd.Series(values, bound.names), pd.Series(variances, bound.names)

@@ -1,0 +1,143 @@
+"""Count models on a flat table: tests between them, and average marginal effects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, ndtr
+
+from gformula.arrays import Array
+from gformula.data.table import Table
+from gformula.errors import FitError, InputError, suggest
+from gformula.estimators.table.base import BoundEstimator, TableEstimating, TableEstimator
+from gformula.estimators.table.regression import TableModel
+from gformula.models.algebra import cholesky, gram_of
+from gformula.models.count_models import COUNT_MODELS, CountEstimate, CountModel
+
+
+@dataclass(frozen=True)
+class CountFormulas:
+    count: TableModel
+    inflation: TableModel
+
+    @classmethod
+    def compile(cls, formula: str, inflation: str | None, table: Table) -> "CountFormulas":
+        count = TableModel.compile(formula, table)
+        y = count.arrays(table)[1]
+        if (y < 0).any() or (y % 1).any():
+            raise InputError(
+                f"{count.response.key} must hold whole numbers, 0 or more. Impute it with 'pmm'."
+            )
+        return cls(
+            count,
+            TableModel.compile(f"{count.response.key} ~ {inflation}", table)
+            if inflation
+            else count,
+        )
+
+    def designs(self, name: str, table: Table) -> tuple[Array, Array]:
+        return self.count.arrays(table)[0], self.inflation.arrays(table)[0][
+            : None if COUNT_MODELS[name][1] else 0
+        ]
+
+    def fit(self, name: str, table: Table, weights: Array) -> CountEstimate:
+        x, z = self.designs(name, table)
+        for model, design in ((self.count, x), (self.inflation, z)):
+            model.require_estimable(cholesky(gram_of(design, weights)), model.design.labels)
+        try:
+            return CountModel(
+                x, z, self.count.arrays(table)[1], weights, COUNT_MODELS[name][0]
+            ).fit()
+        except FitError as error:
+            raise FitError(f"the {name} model failed: {error}") from error
+
+
+def dispersion_test(wider: CountEstimate, poisson: CountEstimate) -> tuple[float, float]:
+    """No dispersion is the edge of the parameter space, which halves the chi-squared tail."""
+    statistic = max(2 * (wider.loglik - poisson.loglik), 0.0)
+    return statistic, float(chdtrc(1, statistic) / 2) if statistic > 1e-6 else 1.0
+
+
+def vuong_test(
+    inflated: CountEstimate, plain: CountEstimate, correction: str
+) -> tuple[float, float]:
+    """Positive values favour inflation. The p-value is one-sided."""
+    ratios = inflated.pointwise - plain.pointwise
+    cost = {"none": 0.0, "aic": 1.0, "bic": np.log(len(ratios)) / 2}[correction]
+    extra = len(inflated.parameters) - len(plain.parameters)
+    spread = ratios.std(ddof=1) * np.sqrt(len(ratios))
+    # Where inflation vanishes the two fits coincide, and their ratio is only rounding.
+    statistic = (ratios.sum() - cost * extra) / spread if spread > 1e-2 else 0.0
+    return float(statistic), float(ndtr(-statistic))
+
+
+@dataclass(frozen=True)
+class MarginalEffect(TableEstimator):
+    formula: str
+    variable: str
+    model: str
+    inflation: str | None = None
+
+    def bind(self, table: Table) -> BoundEstimator:
+        if self.model not in COUNT_MODELS:
+            raise InputError(
+                f"there is no count model '{self.model}'. {suggest(self.model, COUNT_MODELS)}"
+            )
+        formulas = CountFormulas.compile(self.formula, self.inflation, table)
+        position = table.position(self.variable)
+        if not any(
+            self.variable in term.names
+            for m in (formulas.count, formulas.inflation)
+            for term in m.design.terms
+        ):
+            raise InputError(
+                f"{self.variable} is not in '{self.formula}', so it has no effect there."
+            )
+        column = table.columns[position]
+        labels = [column.label_of(level) for level in column.levels]
+        names = tuple(f"{self.variable}[{label} vs {labels[0]}]" for label in labels[1:])
+        return _BoundEffect(formulas, self.model, position, names or (self.variable,))
+
+
+@dataclass
+class _BoundEffect(BoundEstimator):
+    formulas: CountFormulas
+    model: str
+    position: int
+    names: tuple[str, ...]
+
+    def prepare(self, data: Table) -> TableEstimating:
+        def designs_at(value: Array | float) -> tuple[Array, Array]:
+            values = data.values.copy()
+            values[self.position] = value
+            return self.formulas.designs(self.model, data.with_values(values))
+
+        own, levels = data.values[self.position], data.columns[self.position].levels
+        step = 1.0 if levels else 1e-4 * own.std()
+        base, *others = map(designs_at, levels or (own - step / 2, own + step / 2))
+
+        def estimate(
+            times_drawn: Array | None, _: np.random.Generator
+        ) -> tuple[Array, Array | None]:
+            weights = np.ones(len(data)) if times_drawn is None else 1.0 * times_drawn
+            fit = self.formulas.fit(self.model, data, weights)
+
+            def effects(parameters: Array) -> Array:
+                changes = [
+                    fit.model.mean(parameters, *other) - fit.model.mean(parameters, *base)
+                    for other in others
+                ]
+                return np.asarray(np.average(changes, axis=1, weights=weights) / step)
+
+            if times_drawn is not None:
+                return effects(fit.parameters), None
+            covariance = fit.covariance()
+            shifts = np.clip(1e-3 * np.sqrt(covariance.diagonal()), 1e-9, 1e-3)
+            slopes = np.array(
+                [
+                    (effects(fit.parameters + s) - effects(fit.parameters - s)) / (2 * s.max())
+                    for s in np.diag(shifts)
+                ]
+            )
+            return effects(fit.parameters), (slopes.T @ covariance @ slopes).diagonal()
+
+        return estimate

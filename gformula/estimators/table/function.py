@@ -1,0 +1,129 @@
+"""A user's function of a DataFrame as an estimator."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gformula.arrays import Array
+from gformula.data.table import Table
+from gformula.errors import FitError, GformulaError, InputError, listing
+from gformula.estimators.table.base import BoundEstimator, TableEstimating, TableEstimator
+
+
+class Returned(NamedTuple):
+    values: dict[str, float]
+    variances: dict[str, float] | None = None
+    df: float = np.inf
+
+
+def _named(result: Any) -> dict[str, float]:
+    try:
+        if isinstance(result, Mapping | pd.Series):
+            named = {str(key): float(value) for key, value in result.items()}
+            if not named or len(named) < len(result):
+                raise FitError("the estimator must return at least one value, with distinct names")
+            return named
+        if np.ndim(result) == 1:
+            return {str(index): float(value) for index, value in enumerate(result)}
+        return {"estimate": float(result)}
+    except (TypeError, ValueError):
+        raise FitError(
+            f"the estimator returned a {type(result).__name__}. It must return a number, a mapping "
+            "or Series of numbers, a pair (estimates, variances), or a statsmodels fit"
+        ) from None
+
+
+def interpret(result: Any) -> Returned:
+    if hasattr(result, "params") and hasattr(result, "bse"):
+        df = float(getattr(result, "df_resid", np.inf))
+        return Returned(_named(result.params), _named(result.bse**2), df)
+    if isinstance(result, tuple) and len(result) == 2:
+        values, variances = map(_named, result)
+        if values.keys() != variances.keys() or min(variances.values()) < 0:
+            raise FitError(
+                "the estimator returned a pair, which must be (estimates, variances) with the "
+                "same names. For two estimates, return a dict"
+            )
+        return Returned(values, variances)
+    return Returned(_named(result))
+
+
+@dataclass
+class FunctionEstimator(TableEstimator):
+    function: Callable[[pd.DataFrame], Any]
+
+    def bind(self, table: Table) -> BoundEstimator:
+        try:
+            returned = interpret(self.function(table.to_frame()))
+        except GformulaError:
+            raise
+        except Exception as error:
+            raise FitError(
+                f"the estimator raised {type(error).__name__} on the original data: {error}"
+            ) from error
+        return _BoundFunction(self.function, tuple(returned.values), returned.df)
+
+
+@dataclass
+class _BoundFunction(BoundEstimator):
+    function: Callable[[pd.DataFrame], Any]
+    names: tuple[str, ...]
+    complete_df: float = np.inf
+
+    def prepare(self, data: Table) -> TableEstimating:
+        def estimate(
+            times_drawn: Array | None, _: np.random.Generator
+        ) -> tuple[Array, Array | None]:
+            sample = (
+                data
+                if times_drawn is None
+                else data.take(np.repeat(np.arange(len(data)), times_drawn))
+            )
+            named, variances, _df = interpret(self.function(sample.to_frame()))
+            if differing := named.keys() ^ set(self.names):
+                raise FitError(
+                    f"the estimator's names differ from those on the original data: "
+                    f"{listing(sorted(differing))}"
+                )
+            values = np.array([named[name] for name in self.names])
+            if not np.isfinite(values).all():
+                undefined = np.array(self.names)[~np.isfinite(values)]
+                raise FitError(f"the estimator returned no finite value for {listing(undefined)}")
+            return values, np.array([variances[n] for n in self.names]) if variances else None
+
+        return estimate
+
+
+def as_estimator(estimator: Any) -> TableEstimator:
+    if isinstance(estimator, TableEstimator):
+        return estimator
+    if callable(estimator):
+        return FunctionEstimator(estimator)
+    if hasattr(estimator, "params") and hasattr(estimator, "model"):
+        return FunctionEstimator(_refitting(estimator))
+    raise InputError(f"the estimator is {estimator!r}. Give a function of a DataFrame.")
+
+
+def _refitting(fit: Any) -> Callable[[pd.DataFrame], Any]:
+    """A statsmodels fit as a recipe for fitting again, where its formula says it all."""
+    model = fit.model
+    kind, formula = type(model), getattr(model, "formula", None)
+    options = {"family": model.family} if kind.__name__ == "GLM" else {}
+    extras = [getattr(model, name, None) for name in ("offset", "exposure")]
+    weighted = any(np.any(getattr(model, name, 1) != 1) for name in ("freq_weights", "var_weights"))
+    if (
+        not isinstance(formula, str)
+        or kind.__name__ not in ("OLS", "GLM", "Logit", "Probit", "Poisson")
+        or any(extra is not None for extra in extras)
+        or weighted
+        or getattr(fit, "cov_type", "") != "nonrobust"
+    ):
+        raise InputError(
+            "this fit has more to it than a formula, so it cannot be repeated on other data. "
+            "Pass a function that makes it, such as lambda d: smf.ols('y ~ x', d).fit()."
+        )
+    quiet = {} if kind.__name__ in ("OLS", "GLM") else {"disp": False}
+    return lambda frame: kind.from_formula(formula, frame, **options).fit(**quiet)

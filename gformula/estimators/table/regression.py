@@ -1,0 +1,197 @@
+"""Ready-made linear, logistic and Cox regression for flat tables."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.table import Table
+from gformula.errors import FitError, InputError
+from gformula.estimators.table.base import BoundEstimator, TableEstimating, TableEstimator
+from gformula.expressions.formula import parse_formula
+from gformula.expressions.syntax import Node, name, name_key
+from gformula.expressions.timeline import table_condition, table_scope, table_snapshot
+from gformula.models import solvers
+from gformula.models.algebra import invert
+from gformula.models.cox import fit_cox
+from gformula.models.design import Design, learn_design, resolve_terms
+
+SEPARATED = 1e3  # a standard error of the log odds, per sd of the term, that only separation gives
+
+
+@dataclass(frozen=True)
+class TableModel:
+    """A formula compiled against a table."""
+
+    text: str
+    design: Design
+    response: Node
+    where: Node | None
+
+    @classmethod
+    def compile(cls, text: str, table: Table, where: str | None = None) -> "TableModel":
+        formula, scope = parse_formula(text), table_scope(table)
+        terms = resolve_terms(formula, scope)
+        if any(factor.function == "s" for term in terms for factor in term):
+            raise InputError("s() has no coefficients to pool. Use ns() or rcs().")
+        condition = table_condition(table, where) if where else None
+        with np.errstate(all="ignore"):
+            design = learn_design(terms, scope, [(table_snapshot(table), None)])
+        model = cls(text, design, scope.resolve(formula.left, text), condition)
+        x, y, _ = model.arrays(table)
+        for label, values in zip((*design.labels, model.response.key), (*x, y), strict=True):
+            if not np.isfinite(values).all():
+                raise InputError(f"in '{text}', {label} is blank or undefined on some rows.")
+        return model
+
+    def arrays(self, table: Table) -> tuple[Array, Array, Array | slice]:
+        """The design, the response, and the rows that they hold."""
+        snapshot = table_snapshot(table)
+        with np.errstate(all="ignore"):
+            rows = snapshot.array(self.where).astype(bool).nonzero()[0] if self.where else None
+            chosen = slice(None) if rows is None else rows
+            return (
+                self.design.matrix([(snapshot, rows)]),
+                snapshot.array(self.response)[chosen],
+                chosen,
+            )
+
+    def require_estimable(self, factor: Array, labels: tuple[str, ...]) -> None:
+        if 0 in (pivots := factor.diagonal().tolist()):
+            raise FitError(
+                f"in '{self.text}', {labels[pivots.index(0)]} is constant or follows from "
+                "other terms, so it has no coefficient"
+            )
+
+
+def _require_binary(table: Table, column: str) -> None:
+    if table.columns[table.position(column)].kind != "binary":
+        raise InputError(f"{column} must hold 0 and 1 only. Recode it.")
+
+
+@dataclass(frozen=True)
+class Regression(TableEstimator):
+    kind: str
+    formula: str
+    where: str | None = None
+    event: str = ""
+
+    def bind(self, table: Table) -> BoundEstimator:
+        model = TableModel.compile(self.formula, table, self.where)
+        x, y, _ = model.arrays(table)
+        if self.kind == "cox":
+            _require_binary(table, self.event)
+            cold = _BoundCox(model, name(self.event), model.design.labels[1:], np.zeros(len(x) - 1))
+            return replace(cold, start=cold.prepare(table)(None, np.random.default_rng(0))[0])
+        if self.kind == "logistic" and not np.isin(y, (0, 1)).all():
+            raise InputError(f"{model.response.key} must hold 0 and 1 only. Recode it.")
+        if len(y) <= len(x):
+            raise InputError(f"'{self.formula}' has {len(x)} coefficients and {len(y)} rows.")
+        return _BoundGlm(model, self.kind == "linear", model.design.labels, len(y) - len(x))
+
+
+@dataclass
+class _BoundGlm(BoundEstimator):
+    model: TableModel
+    is_linear: bool
+    names: tuple[str, ...]
+    complete_df: float = np.inf
+
+    def prepare(self, data: Table) -> TableEstimating:
+        x, y, rows = self.model.arrays(data)
+        centres = self.model.design.centres
+
+        def estimate(
+            times_drawn: Array | None, _: np.random.Generator
+        ) -> tuple[Array, Array | None]:
+            weights = (
+                np.ones(len(y)) if times_drawn is None else times_drawn[rows].astype(np.float64)
+            )
+            solution = (solvers.least_squares if self.is_linear else solvers.logistic)(
+                x, y, weights
+            )
+            self.model.require_estimable(solution.factor, self.names)
+            if not self.is_linear:
+                _require_finite(self.model, solution.factor, x, self.names)
+            coef = solution.coef.copy()
+            coef[0] -= coef @ centres
+            if times_drawn is not None:
+                return coef, None
+            if self.is_linear:
+                covariance = invert(solution.factor) * solution.squares / (len(y) - len(x))
+            else:
+                covariance = invert(solvers.logistic(x, y, weights, start=solution.coef).factor)
+            to_intercept = np.r_[1.0, -centres[1:]]
+            return coef, np.r_[to_intercept @ covariance @ to_intercept, covariance.diagonal()[1:]]
+
+        return estimate
+
+
+def _require_finite(model: TableModel, factor: Array, x: Array, labels: tuple[str, ...]) -> None:
+    """A separated coefficient is wherever the solver stopped, and must not be pooled."""
+    spread = np.abs(x).max(axis=1) / factor.diagonal()
+    if spread.max() > SEPARATED:
+        raise FitError(
+            f"in '{model.text}', {labels[int(spread.argmax())]} predicts the outcome perfectly, "
+            "so its coefficient is infinite"
+        )
+
+
+@dataclass
+class _BoundCox(BoundEstimator):
+    model: TableModel
+    event: Node
+    names: tuple[str, ...]
+    start: Array
+
+    def prepare(self, data: Table) -> TableEstimating:
+        x, time, rows = self.model.arrays(data)
+        order = np.argsort(-time)
+        x, time = x[1:].take(order, axis=1), time[order]
+        event = table_snapshot(data).array(self.event)[rows][order]
+
+        def estimate(
+            times_drawn: Array | None, _: np.random.Generator
+        ) -> tuple[Array, Array | None]:
+            weights = np.ones(len(time)) if times_drawn is None else 1.0 * times_drawn[rows][order]
+            best = fit_cox(x, time, event, weights, self.start)
+            self.model.require_estimable(best.factor, self.names)
+            _require_finite(self.model, best.factor, x, self.names)
+            if times_drawn is not None:
+                return best.parameters, None
+            final = fit_cox(x, time, event, weights, best.parameters)
+            return best.parameters, invert(final.factor).diagonal()
+
+        return estimate
+
+
+def linear(formula: str, *, where: str | None = None) -> Regression:
+    """An estimator of least-squares coefficients, for `infer`.
+
+    Args:
+        formula: Such as "y ~ x + z".
+        where: A condition that picks the rows to use.
+    """
+    return Regression("linear", formula, where)
+
+
+def logistic(formula: str, *, where: str | None = None) -> Regression:
+    """An estimator of log odds ratios, for `infer`.
+
+    Args:
+        formula: Such as "y ~ x + z".
+        where: A condition that picks the rows to use.
+    """
+    return Regression("logistic", formula, where)
+
+
+def cox(terms: str, *, time: str, event: str, where: str | None = None) -> Regression:
+    """An estimator of log hazard ratios, for `infer`. Ties follow Efron.
+
+    Args:
+        terms: The right side of a formula.
+        time: The column with the length of follow-up.
+        event: The column that is 1 for an event and 0 for censoring.
+        where: A condition that picks the rows to use.
+    """
+    return Regression("cox", f"{name_key(time)} ~ {terms}", where, event)

@@ -1,0 +1,56 @@
+"""The protocol for imputing a cohort."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from gformula.data.cohort import Cohort
+from gformula.data.request import Request
+from gformula.imputation.cohort.restrictions import Restrictions
+from gformula.plan.plan import Plan
+from gformula.prose import Paragraph
+from gformula.spec.settings import Imputation
+
+Log = list[dict[str, Any]]  # rows of the table `convergence`
+CohortImputing = Callable[[np.random.Generator], Cohort]
+
+
+@dataclass(frozen=True)
+class ImputationTask:
+    """What an imputer is compiled from."""
+
+    settings: Imputation
+    plan: Plan
+    cohort: Cohort  # the original, with its blanks
+    request: Request
+    restrictions: Restrictions
+    warnings: list[str]  # to add to
+
+
+class CohortImputer(ABC):
+    """Fills a cohort's blanks. It needs only `name`, `prepare` and `describe`."""
+
+    name: ClassVar[str]  # its `method` in [imputation]
+    keys: ClassVar[frozenset[str]] = frozenset()  # the optional ones that it heeds
+    iterations: int | None = None
+
+    def __init__(self, task: ImputationTask) -> None:
+        """Compile whatever all imputations share. Every worker gets a copy of what is kept."""
+        self.restrictions = task.restrictions
+
+    @abstractmethod
+    def prepare(self, data: Cohort, log: Log | None = None) -> CohortImputing:
+        """A function that returns one completed copy of the cohort, or of a bootstrap sample."""
+
+    def models(self) -> pd.DataFrame:
+        """The table `imputation_models`. Its attribute "caption" heads it in `check`."""
+        return pd.DataFrame()
+
+    @classmethod
+    @abstractmethod
+    def describe(cls, paragraph: Paragraph) -> str:
+        """Completes "Missing values were imputed twice by"."""

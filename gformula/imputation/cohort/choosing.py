@@ -1,0 +1,55 @@
+"""Finds the imputer that an analysis asks for, and checks its settings."""
+
+from gformula.data.cohort import Cohort
+from gformula.data.request import Request
+from gformula.errors import Problems, suggest
+from gformula.imputation.cohort import IMPUTERS
+from gformula.imputation.cohort.base import CohortImputer, ImputationTask
+from gformula.imputation.cohort.function import CohortFunction
+from gformula.imputation.cohort.restrictions import restrictions_on
+from gformula.plan.plan import Plan
+from gformula.prose import joined
+from gformula.spec.settings import Imputation
+
+OPTIONAL_KEYS = ("iterations", "methods", "predictors", "delta")
+
+
+def imputer_called(name: str) -> type[CohortImputer] | None:
+    """By the name that a manifest records."""
+    return CohortFunction if name == CohortFunction.name else IMPUTERS.get(name)
+
+
+def make_imputer(
+    settings: Imputation, plan: Plan, cohort: Cohort, request: Request, warnings: list[str]
+) -> CohortImputer | None:
+    """None where nothing is missing."""
+    kind = CohortFunction if callable(settings.method) else IMPUTERS[settings.method]
+    _check_settings(settings, kind, cohort)
+    incomplete = [name for name in cohort.columns if cohort.blanks(name).any()]
+    if not set(incomplete) - set(request.auxiliary):
+        return None
+    restrictions = restrictions_on(incomplete, plan, cohort)
+    return kind(ImputationTask(settings, plan, cohort, request, restrictions, warnings))
+
+
+def _check_settings(settings: Imputation, kind: type[CohortImputer], cohort: Cohort) -> None:
+    problems = Problems()
+    named = [*settings.methods, *settings.delta, *settings.predictors]
+    for name in (*named, *(other for others in settings.predictors.values() for other in others)):
+        if name not in cohort.columns:
+            problems.add(
+                f"'{name}' is given imputation settings, but is not in the analysis. "
+                f"{suggest(name, cohort.columns)}"
+            )
+        elif name in settings.delta and cohort.columns[name].is_factor:
+            problems.add(f"{name} is categorical, so no delta can be added to it.")
+        elif name in settings.delta and not cohort.blanks(name).any():
+            problems.add(f"{name} is never missing, so a delta would change nothing. Remove it.")
+    for key in OPTIONAL_KEYS:
+        if getattr(settings, key) and key not in kind.keys:
+            methods = [f'"{name}"' for name, other in IMPUTERS.items() if key in other.keys]
+            problems.add(
+                f"[imputation] '{key}' needs method = {joined(methods, 'or')}: this imputer would "
+                "ignore it."
+            )
+    problems.raise_any()

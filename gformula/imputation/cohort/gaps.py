@@ -1,0 +1,209 @@
+"""The cells that a window imputer fills, and the way back to a cohort."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.cohort import FOLLOWED, Cohort
+from gformula.data.columns import Column
+from gformula.errors import InputError
+from gformula.expressions.syntax import Node
+from gformula.imputation.coding import Blanks, spans_of
+from gformula.imputation.cohort.restrictions import Restrictions
+from gformula.imputation.cohort.windows import CodedCohort, WindowShape
+from gformula.imputation.emb import Slot
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """Added to imputed values (to the log odds of a binary one), where a condition holds."""
+
+    deltas: Mapping[str, float] = field(default_factory=dict)
+    when: Node | None = None
+
+
+class ColumnGaps(NamedTuple):
+    """One column's blanks at one time."""
+
+    slot: Slot
+    home: slice  # its rows in the state's block, or in its static part
+    is_fixed: bool
+    wanted: Array  # which people
+    bound: Array | None  # whose value `otherwise` decides
+    carried: bool
+
+    @property
+    def name(self) -> str:
+        return self.slot.coding.column.name
+
+
+class Gaps:
+    """One incomplete cohort, made ready for any number of imputations."""
+
+    def __init__(
+        self,
+        original: Cohort,
+        shape: WindowShape,
+        restrictions: Restrictions,
+        adjustment: Adjustment,
+    ) -> None:
+        self.original, self.shape, self.restrictions = original, shape, restrictions
+        self.cohort, self.bound = restrictions.deduce(original)
+        cohort = self.cohort
+        self.start = CodedCohort(shape, cohort)
+        self.wanted = [np.isnan(block) for block in cohort.blocks]
+        self.wanted_fixed = np.isnan(cohort.baseline)
+        if cohort.repeated:
+            for index, wanted in enumerate(self.wanted):
+                wanted[-1] &= cohort.endings(index) == FOLLOWED
+        elif cohort.outcome:
+            self.wanted_fixed[-1] &= cohort.exists(cohort.outcome)
+        self.columns = [
+            [self._column_gaps(s, index) for s in slots] for index, slots in enumerate(shape.slots)
+        ]
+        self._blanks = [
+            Blanks(shape.varying, b, w) for b, w in zip(cohort.blocks, self.wanted, strict=True)
+        ]
+        self._fixed_blanks = Blanks(shape.fixed, cohort.baseline, self.wanted_fixed)
+        self.shifts = self._shifts(adjustment)
+
+    def _column_gaps(self, slot: Slot, index: int) -> ColumnGaps:
+        shape, column = self.shape, slot.coding.column
+        if column in self.cohort.fixed:
+            position = self.cohort.fixed.index(column)
+            wanted = self.cohort.risk_sets.select(index, self.wanted_fixed[position])
+            return ColumnGaps(slot, spans_of(shape.fixed, 1)[position], True, wanted, None, False)
+        position = self.cohort.varying.index(column)
+        bound = self.bound[column.name][index] if column.name in self.bound else None
+        carried = any(i.name == column.name and i.carries_forward for i in self.restrictions.items)
+        return ColumnGaps(
+            slot,
+            shape.varying_spans[position],
+            False,
+            self.wanted[index][position],
+            bound,
+            carried,
+        )
+
+    def informative(self, column: Column, index: int) -> Array:
+        """Whose value at this time can teach a model of the column.
+
+        Not one that logic supplied: a later 0 reveals an absorbing variable's 0s and never its 1s.
+        """
+        cohort = self.original
+        if column in cohort.fixed:
+            values = cohort.risk_sets.select(index, cohort.baseline[cohort.fixed.index(column)])
+        else:
+            values = cohort.blocks[index][cohort.varying.index(column)]
+        flags: Array = ~np.isnan(values)
+        return flags & ~self.bound[column.name][index] if column.name in self.bound else flags
+
+    def informative_next(self, column: Column, index: int) -> Array:
+        risk_sets = self.cohort.risk_sets
+        if index + 1 == risk_sets.times:
+            return np.zeros(risk_sets.sizes[index], dtype=bool)
+        return risk_sets.align(self.informative(column, index + 1), index + 1, index, blank=False)
+
+    def bound_next(self, name: str, index: int) -> Array:
+        """Whose next value `otherwise` decides."""
+        risk_sets = self.cohort.risk_sets
+        if index + 1 == risk_sets.times:
+            return np.zeros(risk_sets.sizes[index], dtype=bool)
+        return risk_sets.align(self.bound[name][index + 1], index + 1, index, blank=False)
+
+    def _shifts(self, adjustment: Adjustment) -> list[dict[str, Array]]:
+        if not adjustment.deltas:
+            return [{} for _ in self.columns]
+        shifts = []
+        with np.errstate(all="ignore"):
+            for snapshot in self.restrictions.timeline.walk(self.cohort):
+                chosen = (
+                    snapshot.array(adjustment.when) if adjustment.when else np.ones(snapshot.size)
+                )
+                for column_gaps in self.columns[snapshot.index]:
+                    if (
+                        column_gaps.name in adjustment.deltas
+                        and np.isnan(chosen[column_gaps.wanted]).any()
+                    ):
+                        raise InputError(
+                            f"the condition for the delta is unknown where {column_gaps.name} is "
+                            "missing. Use columns that have no gaps."
+                        )
+                shifts.append(
+                    {
+                        name: delta * (np.abs(chosen) > 0)
+                        for name, delta in adjustment.deltas.items()
+                    }
+                )
+        return shifts
+
+    def stored(
+        self,
+        coded_cohort: CodedCohort,
+        index: int,
+        column_gaps: ColumnGaps,
+        rows: Array,
+        offset: int = 0,
+    ) -> Array:
+        """The coded values of these rows' people, `offset` times later."""
+        risk_sets, home = self.cohort.risk_sets, column_gaps.home
+        if column_gaps.is_fixed:
+            return coded_cohort.static[home].take(risk_sets.people(index)[rows], axis=1)
+        block = coded_cohort.blocks[index + offset][home]
+        return risk_sets.align(block, index + offset, index).take(rows, axis=1)
+
+    def store(
+        self,
+        coded_cohort: CodedCohort,
+        index: int,
+        column_gaps: ColumnGaps,
+        rows: Array,
+        coded: Array,
+    ) -> None:
+        """Write drawn values for these rows, keeping to the restrictions that neighbours show."""
+        neighbour = partial(self.stored, coded_cohort, index, column_gaps, rows)
+        if column_gaps.name in self.shape.absorbing:
+            if index:
+                coded = np.fmax(coded, neighbour(-1))
+            if index + 1 < len(coded_cohort.blocks):
+                np.fmin(coded, neighbour(1), out=coded)
+        elif column_gaps.carried and column_gaps.bound is not None and index:
+            coded = np.where(column_gaps.bound[rows], neighbour(-1), coded)
+        block = coded_cohort.blocks[index]
+        if column_gaps.is_fixed:
+            block, rows = coded_cohort.static, self.cohort.risk_sets.people(index)[rows]
+        for home, values in zip(block[column_gaps.home], coded, strict=True):
+            home[rows] = values
+
+    def completed(self, coded_cohort: CodedCohort) -> Cohort:
+        blocks = tuple(
+            blanks.filled(block)
+            for blanks, block in zip(self._blanks, coded_cohort.blocks, strict=True)
+        )
+        cohort = replace(
+            self.cohort, blocks=blocks, baseline=self._fixed_blanks.filled(coded_cohort.static[1:])
+        )
+        for index, shifts in enumerate(self.shifts):
+            for column_gaps in self.columns[index] if shifts else ():
+                if (
+                    column_gaps.name in shifts
+                    and column_gaps.slot.coding.column.kind == "continuous"
+                ):
+                    _shift(cohort, index, column_gaps, shifts[column_gaps.name])
+        self.restrictions.enforce(cohort, self.cohort)
+        return cohort
+
+
+def _shift(cohort: Cohort, index: int, column_gaps: ColumnGaps, shifts: Array) -> None:
+    """Add a delta, in place, to one column's imputed values at one time."""
+    coding, wanted = column_gaps.slot.coding, column_gaps.wanted
+    if column_gaps.is_fixed:
+        values = cohort.baseline[cohort.fixed.index(coding.column)]
+        places = cohort.risk_sets.people(index)[wanted]
+    else:
+        values, places = cohort.blocks[index][cohort.varying.index(coding.column)], wanted
+    values[places] = np.clip(values[places] + shifts[wanted], *coding.bounds)

@@ -1,0 +1,110 @@
+"""Values that follow from others: absorbing variables, and `when` with `otherwise`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.cohort import Cohort
+from gformula.expressions.snapshot import carried_by
+from gformula.expressions.syntax import Node, name
+from gformula.expressions.timeline import Timeline
+from gformula.plan.plan import Plan
+
+
+@dataclass(frozen=True)
+class Restriction:
+    column: int  # among the cohort's varying columns
+    name: str
+    when: Node
+    otherwise: Node
+    absorbing: bool
+
+    @property
+    def timeless(self) -> bool:
+        """Whether it looks at no earlier time, and so holds at the first time too."""
+        return not carried_by([self.when, self.otherwise])
+
+    @property
+    def indicator(self) -> str | None:
+        """The column x, where the condition is just x == 1."""
+        is_test = self.when.op == "==" and self.when.args[1].key == "1"
+        node = self.when.args[0] if is_test else self.when
+        return str(node.value) if node.op == "name" else None
+
+    @property
+    def carries_forward(self) -> bool:
+        return self.otherwise.op == "lag" and self.otherwise.args[0].key == name(self.name).key
+
+
+@dataclass(frozen=True)
+class Restrictions:
+    timeline: Timeline
+    items: Sequence[Restriction]
+
+    def deduce(self, cohort: Cohort) -> tuple[Cohort, dict[str, list[Array]]]:
+        """Fill the blanks that logic settles, and say per time where `when` is false."""
+        if not self.items:
+            return cohort, {}
+        cohort = replace(cohort, blocks=tuple(block.copy() for block in cohort.blocks))
+        self._deduce_indicators(cohort)
+        bound = self._apply(cohort, [np.isnan(block) for block in cohort.blocks])
+        for item in self.items:
+            for index in range(len(cohort.blocks) - 1, 0, -1):
+                now = cohort.blocks[index][item.column]
+                before = cohort.blocks[index - 1][item.column]
+                same = (
+                    now == 0 if item.absorbing else bound[item.name][index] & item.carries_forward
+                )
+                revealed = cohort.risk_sets.align(np.where(same, now, np.nan), index, index - 1)
+                np.copyto(before, revealed, where=np.isnan(before))
+        return cohort, {item.name: bound[item.name] for item in self.items if not item.absorbing}
+
+    def _deduce_indicators(self, cohort: Cohort) -> None:
+        """A value that `otherwise` would not give shows that its condition held."""
+        binary = {
+            c.name: position for position, c in enumerate(cohort.varying) if c.kind == "binary"
+        }
+        with np.errstate(all="ignore"):
+            for snapshot, block in zip(self.timeline.walk(cohort), cohort.blocks, strict=True):
+                for item in self.items:
+                    if item.indicator in binary and (snapshot.index or item.timeless):
+                        flags = block[binary[item.indicator]]
+                        differs = np.abs(block[item.column] - snapshot.get(item.otherwise)) > 1e-9
+                        flags[np.isnan(flags) & differs] = 1.0
+
+    def enforce(self, completed: Cohort, incomplete: Cohort) -> None:
+        """Overwrite, in place, the imputed values that `otherwise` decides."""
+        if self.items:
+            self._apply(completed, [np.isnan(block) for block in incomplete.blocks])
+
+    def _apply(self, cohort: Cohort, blanks: list[Array]) -> dict[str, list[Array]]:
+        bound: dict[str, list[Array]] = {item.name: [] for item in self.items}
+        with np.errstate(all="ignore"):
+            for snapshot in self.timeline.walk(cohort):
+                for item in self.items:
+                    decided = (snapshot.array(item.when) == 0) & (
+                        snapshot.index > 0 or item.timeless
+                    )
+                    bound[item.name].append(decided)
+                    values = cohort.blocks[snapshot.index][item.column]
+                    np.copyto(
+                        values,
+                        snapshot.array(item.otherwise),
+                        where=decided & blanks[snapshot.index][item.column],
+                    )
+                    snapshot.assign(item.name, values)
+                    self.timeline.derive(snapshot)
+        return bound
+
+
+def restrictions_on(incomplete: Sequence[str], plan: Plan, cohort: Cohort) -> Restrictions:
+    """Those that involve a column with blanks."""
+    positions = {column.name: position for position, column in enumerate(cohort.varying)}
+    items = [
+        Restriction(positions[e.name], e.name, e.when, e.otherwise, e.absorbing)
+        for e in plan.variables
+        if e.when and e.otherwise and not {e.name, *e.when.names}.isdisjoint(incomplete)
+    ]
+    return Restrictions(plan.timeline, items)

@@ -1,0 +1,171 @@
+"""What EMB and chained equations share: a model per time, of a window around that time."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from gformula.arrays import Array
+from gformula.data.cohort import Cohort
+from gformula.data.columns import show_number
+from gformula.errors import Problems, listing
+from gformula.expressions.functions import RUNNING
+from gformula.expressions.syntax import Node
+from gformula.expressions.transforms import Scale, scale_of
+from gformula.imputation.coding import Coding, learn_coding
+from gformula.imputation.cohort.base import CohortImputer, ImputationTask
+from gformula.imputation.cohort.gaps import Adjustment, Gaps
+from gformula.imputation.cohort.windows import WindowShape, learn_shape
+from gformula.plan.plan import Plan
+from gformula.prose import Paragraph
+from gformula.spec.settings import Imputation
+
+MATCHED_FAMILIES = ("poisson", "negative_binomial", "zero_inflated_lognormal")
+
+
+class WindowImputer(CohortImputer):
+    keys = frozenset(["iterations", "methods", "delta"])
+    iterations: int
+    default_iterations: ClassVar[int]
+    for_numbers: ClassVar[str]  # the method for a continuous column
+
+    def __init__(self, task: ImputationTask) -> None:
+        super().__init__(task)
+        settings, plan, cohort = task.settings, task.plan, task.cohort
+        absorbing = frozenset(
+            item.name
+            for item in task.restrictions.items
+            if item.absorbing and cohort.blanks(item.name).any()
+        )
+        codings = _codings(settings, plan, cohort, self.for_numbers)
+        self.shape = learn_shape(cohort, codings, absorbing, _long_memory(plan))
+        self.pools = [self.shape.pool(cohort, index) for index in range(len(cohort.times))]
+        _check_enough_data(self.shape, cohort, self.pools, settings, task.warnings)
+        when = plan.scope.condition(settings.delta_when) if settings.delta_when else None
+        self.adjustment = Adjustment(settings.delta, when)
+        self.iterations = settings.iterations or self.default_iterations
+        self.predictors = settings.predictors
+
+    def gaps(self, data: Cohort) -> Gaps:
+        return Gaps(data, self.shape, self.restrictions, self.adjustment)
+
+    def pooled(self, index: int, part: Callable[[int], Array]) -> Array:
+        """Something per row of this time, then of the times that it borrows from."""
+        pool = self.pools[index]
+        return part(index) if len(pool) == 1 else np.concatenate([part(at) for at in pool], axis=-1)
+
+    def models(self) -> pd.DataFrame:
+        """Each incomplete column's method and predictors, as [imputation] would give them."""
+        codings = {c.column.name: c for c in (*self.shape.varying, *self.shape.fixed)}
+        table = pd.DataFrame(
+            {
+                "variable": name,
+                "method": coding.method,
+                "scale": coding.scale.node.key if coding.scale else name,
+                "predictors": ", ".join(
+                    self.predictors.get(name, [n for n in codings if n != name])
+                ),
+            }
+            for name, coding in codings.items()
+            if name in self.shape.incomplete
+        )
+        table.attrs["caption"] = (
+            "Imputation models. Each also knows the neighbouring times and how follow-up ends."
+        )
+        return table
+
+
+def window_in_words(paragraph: Paragraph) -> str:
+    if len(paragraph.facts.times) == 1:
+        return "from the analysis's variables and the outcome"
+    return (
+        "from the analysis's variables, their values at the previous and next time, and the outcome"
+    )
+
+
+def _codings(settings: Imputation, plan: Plan, cohort: Cohort, default: str) -> dict[str, Coding]:
+    equations = {equation.name: equation for equation in plan.equations}
+    uses = [node for equation in plan.equations for node in equation.predictors]
+    problems, codings = Problems(), {}
+    for name, column in cohort.columns.items():
+        equation, values = equations.get(name), cohort.values(name)
+        scale = (
+            equation.scale if equation and equation.terms is not None else _scale_in_use(name, uses)
+        )
+        # A value between two subgroups' would belong to neither.
+        grouping = column.kind == "continuous" and any(
+            g.node.op == "name" and name in g.node.names for g in plan.subgroups
+        )
+        method = settings.methods.get(name, "pmm" if grouping else None)
+        bounds = float(np.nanmin(values)), float(np.nanmax(values))
+        if equation and column.kind == "continuous":
+            if equation.family in MATCHED_FAMILIES:
+                method = method or "pmm"
+            else:
+                bounds = equation.bounds
+        if scale and not np.isfinite(scale.forward(values[~np.isnan(values)])).all():
+            scale = None
+        with problems.collect("[imputation]"):
+            codings[name] = learn_coding(column, values, default, method, scale, bounds)
+    problems.raise_any()
+    return codings
+
+
+def _scale_in_use(name: str, uses: list[Node]) -> Scale | None:
+    """The one logarithm or root under which the formulas always use a column, if there is one."""
+    found = {}
+    for node in uses:
+        while node.op in ("lag", *RUNNING):
+            node = node.args[0]
+        if name in node.names:
+            found[node.key] = node
+    if len(found) == 1 and (node := found.popitem()[1]).op.startswith(("log", "sqrt")):
+        return scale_of(node)
+    return None
+
+
+def _long_memory(plan: Plan) -> frozenset[str]:
+    deep = [node for node in plan.timeline.carried if node.op in ("lag", *RUNNING)]
+    return frozenset().union(*(node.names for node in deep))
+
+
+def _check_enough_data(
+    shape: WindowShape,
+    cohort: Cohort,
+    pools: list[list[int]],
+    settings: Imputation,
+    warnings: list[str],
+) -> None:
+    problems = Problems()
+    unseen: dict[str, list[str]] = {}
+    for index, pool in enumerate(pools):
+        owners = shape.rows(index).owners
+        for slot in shape.slots[index]:
+            column, time = slot.coding.column, show_number(cohort.times[index])
+            if column in cohort.fixed:
+                tally = [int(np.isfinite(cohort.values(column.name)).sum())]
+            else:
+                tally = [
+                    int(np.isfinite(cohort.blocks[at][cohort.varying.index(column)]).sum())
+                    for at in pool
+                ]
+            allowed = {"", column.name, *settings.predictors.get(column.name, owners)}
+            predictors = sum(owner in allowed for owner in owners)
+            if sum(tally) <= predictors:
+                problems.add(
+                    f"{column.name} is observed {sum(tally)} times around time {time}, too "
+                    f"few for "
+                    f"an imputation model with {predictors} predictors. Use fewer variables, or "
+                    "method = \"chained\" with fewer 'predictors'."
+                )
+                break
+            if not tally[0]:
+                unseen.setdefault(column.name, []).append(time)
+    problems.raise_any()
+    warnings += [
+        f"{name} is never recorded at time {listing(times)}, so it is imputed there from how it "
+        "behaves at other times. If it was not due to be measured, say so with 'when' and "
+        "'otherwise'."
+        for name, times in unseen.items()
+    ]

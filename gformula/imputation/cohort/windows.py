@@ -1,0 +1,216 @@
+"""What a cohort's imputation model sees at one time: that time, its neighbours, and the person.
+
+The rows of a window are, in order: ones; baseline columns; how follow-up ends; how this row ends;
+the time; the current values; the previous ones; earlier means; the next values; later means.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gformula.arrays import Array, compiled
+from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED, Cohort
+from gformula.imputation.coding import Coding, encode_all, spans_of
+from gformula.imputation.emb import Slot
+
+ROWS_PER_PREDICTOR = 10  # a time with fewer observed values borrows the rows of its neighbours
+
+
+class WindowRows(NamedTuple):
+    owners: list[str]  # the column behind each row, or "" for none
+    current: int  # where the current values start
+    future: int  # and the later ones
+
+
+@dataclass(frozen=True, eq=False)
+class WindowShape:
+    fixed: Sequence[Coding]
+    varying: Sequence[Coding]
+    incomplete: frozenset[str]
+    absorbing: frozenset[str]
+    long_memory: frozenset[str]  # the models look further back at these than one time
+    endings: tuple[int, ...]  # the ways of ending that occur
+    hazard: Array  # the outcome's cumulative hazard at each time, standardised
+    clock: Array  # the times, standardised
+    final_outcome: str | None
+    drops_out: bool
+
+    @cached_property
+    def varying_spans(self) -> list[slice]:
+        return spans_of(self.varying)
+
+    @cached_property
+    def remembered(self) -> Array:
+        pairs = zip(self.varying, self.varying_spans, strict=True)
+        spans = [span for coding, span in pairs if coding.column.name in self.long_memory]
+        return np.asarray(np.r_[(slice(0), *spans)])
+
+    @cached_property
+    def looks_ahead(self) -> bool:
+        """A missing baseline value must know the whole follow-up that it influenced."""
+        return len(self.clock) > 2 and any(
+            c.column.name in self.incomplete - {self.final_outcome} for c in self.fixed
+        )
+
+    def rows(self, index: int) -> WindowRows:
+        def rows(codings: Sequence[Coding]) -> list[str]:
+            return [coding.column.name for coding in codings for _ in range(coding.width)]
+
+        varying = rows(self.varying)
+        marks = ["" for _ in (*self.person_rows, *self.row_rows, "the time")]
+        head = ["", *rows(self.fixed), *marks]
+        past, future = list[str](), list[str]()
+        if index > 0:
+            past += varying
+        if index > 1:
+            past += [varying[row] for row in self.remembered]
+        if index < len(self.clock) - 1:
+            future += varying
+        if not index and self.looks_ahead:
+            future += varying
+        owners = [*head, *varying, *past, *future]
+        return WindowRows(owners, current=len(head), future=len(owners) - len(future))
+
+    @cached_property
+    def person_rows(self) -> list[int | None]:
+        """Endings to mark on all of a person's rows; None stands for the cumulative hazard."""
+        if len(self.clock) == 1:
+            return []
+        if EVENT in self.endings or self.drops_out:
+            return [*self.endings, None]
+        return [*self.endings]
+
+    @cached_property
+    def row_rows(self) -> list[int]:
+        return [*self.endings, FOLLOWED] if self.drops_out else [*self.endings]
+
+    @cached_property
+    def slots(self) -> list[list[Slot]]:
+        return [self._slots(index) for index in range(len(self.clock))]
+
+    def _slots(self, index: int) -> list[Slot]:
+        """The columns imputed at this time: baseline ones first, and a final outcome last."""
+        _, current, future = self.rows(index)
+        width = self.varying_spans[-1].stop if self.varying else 0
+        slots = []
+        for coding, home in zip(self.varying, self.varying_spans, strict=True):
+            span = slice(current + home.start, current + home.stop)
+            previous = (
+                span.start + width if index and coding.column.name in self.absorbing else None
+            )
+            lead = future + home.start if index < len(self.clock) - 1 else None
+            slots.append(Slot(coding, span, previous, lead, future))
+        for coding, span in zip(self.fixed, spans_of(self.fixed, 1), strict=True):
+            if index == (len(self.clock) - 1 if coding.column.name == self.final_outcome else 0):
+                slots.append(Slot(coding, span))
+        return [slot for slot in slots if slot.coding.column.name in self.incomplete]
+
+    def pool(self, cohort: Cohort, index: int) -> list[int]:
+        """The times whose rows fit this time's model: itself, then the nearest as needed."""
+        names = [slot.coding.column.name for slot in self.slots[index]]
+        if not index or self.final_outcome in names:
+            return [index]
+        columns = [p for p, coding in enumerate(self.varying) if coding.column.name in names]
+        wanted, observed, pool = ROWS_PER_PREDICTOR * len(self.rows(index).owners), 0, []
+        for other in sorted(range(1, len(self.clock)), key=lambda other: abs(other - index)):
+            pool.append(other)
+            observed += np.isfinite(cohort.blocks[other][columns]).sum(axis=1)
+            if np.all(observed >= wanted):
+                break
+        return pool
+
+
+def learn_shape(
+    cohort: Cohort,
+    codings: Mapping[str, Coding],
+    absorbing: frozenset[str],
+    long_memory: frozenset[str],
+) -> WindowShape:
+    def standardised(values: Array) -> Array:
+        return np.asarray((values - values.mean()) / (values.std() or 1.0))
+
+    intervals = range(len(cohort.times))
+    events = [np.mean(cohort.endings(index) == EVENT) for index in intervals]
+    return WindowShape(
+        fixed=[codings[column.name] for column in cohort.fixed],
+        varying=[codings[column.name] for column in cohort.varying],
+        incomplete=frozenset(name for name in cohort.columns if cohort.blanks(name).any()),
+        absorbing=absorbing,
+        long_memory=long_memory,
+        endings=tuple(
+            code for code in (EVENT, COMPETING, CENSORED) if (cohort.ending == code).any()
+        ),
+        hazard=standardised(np.cumsum(events) if any(events) else cohort.times),
+        clock=standardised(cohort.times),
+        final_outcome=None if cohort.repeated else cohort.outcome,
+        drops_out=any(cohort.leaving(index).any() for index in intervals[:-1]),
+    )
+
+
+class CodedCohort:
+    """One cohort in coded form, as an imputation fills it in."""
+
+    def __init__(self, shape: WindowShape, cohort: Cohort) -> None:
+        self.shape, self.cohort = shape, cohort
+        self.blocks = [encode_all(shape.varying, block) for block in cohort.blocks]
+        marks = [
+            shape.hazard[cohort.risk_sets.last] if code is None else cohort.ending == code
+            for code in shape.person_rows
+        ]
+        self.static = np.array(
+            [np.ones(len(cohort)), *encode_all(shape.fixed, cohort.baseline), *marks]
+        )
+        ended = np.array([cohort.ending == code for code in shape.row_rows], dtype=np.float64)
+        ended, risk_sets = ended.reshape(-1, len(cohort)), cohort.risk_sets
+        self.endings = [
+            risk_sets.select(index, ended) * ~risk_sets.staying(index)
+            for index in range(risk_sets.times)
+        ]
+
+    def copy(self) -> "CodedCohort":
+        coded_cohort = object.__new__(CodedCohort)
+        vars(coded_cohort).update(
+            vars(self), blocks=[b.copy() for b in self.blocks], static=self.static.copy()
+        )
+        return coded_cohort
+
+    def window(self, index: int, at: int, rows: Array | None = None) -> Array:
+        """The rows of time `at`, or some of them, laid out for the model of time `index`."""
+        shape, risk_sets, last = self.shape, self.cohort.risk_sets, len(self.blocks) - 1
+        parts = [risk_sets.select(at, self.static), self.endings[at]]
+        parts += [np.full((1, risk_sets.sizes[at]), shape.clock[at] - shape.clock[index])]
+        parts += [self.blocks[at]]
+        if index:
+            parts.append(risk_sets.align(self.blocks[at - 1], at - 1, at))
+        if index > 1 and len(shape.remembered):
+            parts.append(self._mean(range(max(at - 1, 1)), shape.remembered, at))
+        if index < last:
+            following = self.blocks[at + 1] if at < last else self.blocks[at][:, :0]
+            parts.append(risk_sets.align(following, at + 1, at))
+        if not index and shape.looks_ahead:
+            parts.append(self._mean(range(1, last + 1), slice(None), at))
+        return np.concatenate(parts if rows is None else [part[:, rows] for part in parts])
+
+    def _mean(self, times: range, columns: Array | slice, at: int) -> Array:
+        """For each row at time `at`, the mean of the person's known values at these times."""
+        risk_sets = self.cohort.risk_sets
+        total, count = np.zeros((2, len(self.blocks[0][columns, :1]), risk_sets.sizes[at]))
+        for index in times:
+            aligned = risk_sets.align(self.blocks[index][columns], index, at)
+            _add_known(np.ascontiguousarray(aligned), total, count)
+        with np.errstate(invalid="ignore"):
+            mean: Array = total / count
+        return mean
+
+
+@compiled
+def _add_known(block: Array, total: Array, count: Array) -> None:
+    for variable in range(len(block)):
+        values, sums, tally = block[variable], total[variable], count[variable]
+        for person in range(len(values)):
+            known = values[person] == values[person]
+            sums[person] += values[person] if known else 0.0
+            tally[person] += 1.0 if known else 0.0

@@ -1,0 +1,1 @@
+"""Imputers for a flat table."""

@@ -1,0 +1,133 @@
+"""What a result records about its run: the types of `manifest.json`.
+
+A default here is what an absent key means in a saved folder, so it never changes, even when the
+default of an analysis does.
+"""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+IMPUTED_ELSEWHERE = "elsewhere"  # in the place of an imputer's name
+
+
+class _Saved(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+
+class SavedModel(_Saved):
+    formula: str | None = None
+    family: str | None = None
+    learner: str | list[str] | None = None
+    effect: str = "total"
+
+
+class SavedVisits(_Saved):
+    limits: list[float]
+    unit: str = "days"
+    carry_forward: float = 0.0
+    nearest: str = "middle"
+    censoring: str = "interval"
+
+
+class SavedEstimation(_Saved):
+    stratified: bool = False
+    reselect: bool = False
+
+
+class SavedImputation(_Saved):
+    delta: dict[str, float] = {}
+
+
+class SavedSensitivity(_Saved):
+    variable: str
+    deltas: list[float]
+
+
+class SavedWords(_Saved):
+    title: str | None = None
+    outcome: str | None = None
+    time_unit: str | None = None
+    labels: dict[str, str] = {}
+
+
+class SavedAnalysis(_Saved):
+    """The keys of an analysis that a report reads. Python objects appear as text."""
+
+    time: str = "time"
+    weights: str | None = None
+    cluster: str | None = None
+    strata: str | None = None
+    visits: SavedVisits | None = None
+    variables: list[SavedModel] = []
+    outcome: SavedModel
+    competing: SavedModel | None = None
+    strategies: dict[str, dict[str, object]] = {}
+    estimation: SavedEstimation = Field(default_factory=SavedEstimation)
+    imputation: SavedImputation = Field(default_factory=SavedImputation)
+    sensitivity: SavedSensitivity | None = None
+    report: SavedWords = Field(default_factory=SavedWords)
+
+    def label(self, name: str) -> str:
+        return self.report.labels.get(name, name)
+
+
+class Facts(_Saved):
+    """What a cohort analysis really ran."""
+
+    people: int
+    rows: int
+    times: list[float]
+    starts_at: float
+    ends: list[float | None]
+    outcome: str
+    outcome_type: str
+    competing: str | None
+    strategies: list[str]
+    reference: str
+    estimators: list[str]
+    methods: list[str]
+    bootstraps: int
+    imputations: int
+    replicates: int
+    imputer: str | None  # None where nothing was missing
+    iterations: int | None
+    simulated: int
+    simulated_per_replicate: int
+    data_driven: bool  # smoothness or terms were chosen from the data
+
+
+class SavedTable(_Saved):
+    rows: int
+    columns: dict[str, str]  # each one's type
+
+
+class SavedReplicates(_Saved):
+    names: list[str]
+    shapes: list[tuple[int, int]]
+    complete_df: int | float | None
+
+
+class Manifest(_Saved):
+    """A key is absent until it is known: a result that is not saved has no format, say."""
+
+    format_version: int | None = None
+    kind: str | None = None  # cohort or infer
+    complete: bool = False
+    seed: int | None = None
+    identity: dict[str, object] = {}  # everything but the seed that decides a replicate's value
+    versions: dict[str, str] = {}
+    analysis: dict[str, Any] = {}  # as it was given; `SavedAnalysis` reads it
+    facts: Facts | None = None
+    level: float = 0.95
+    ratios: list[str] = []
+    warnings: list[str] = []
+    notes: list[str] = []
+    tables: dict[str, SavedTable] = {}
+    replicates: SavedReplicates | None = None
+
+    def replace(self, **changes: object) -> "Manifest":
+        return Manifest.model_validate(self.to_json() | changes)
+
+    def to_json(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_unset=True)

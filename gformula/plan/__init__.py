@@ -1,0 +1,1 @@
+"""An analysis compiled against its data: its equations and rules, and the fitting of a model."""

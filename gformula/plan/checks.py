@@ -1,0 +1,284 @@
+"""Checks the recorded values against what the models and rules will do with them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.cohort import Cohort
+from gformula.data.columns import show_number
+from gformula.data.provenance import Provenance
+from gformula.errors import InputError, Problems, count_of
+from gformula.expressions.snapshot import Snapshot
+from gformula.expressions.syntax import Node
+from gformula.expressions.timeline import Timeline
+from gformula.plan.fitting import fitted_rows
+from gformula.plan.plan import Equation, Plan
+from gformula.plan.rules import outcomes_of
+from gformula.spec.specification import Specification
+from gformula.streams import stream
+
+MISSING_CODES = (
+    -9999,
+    -999,
+    -99,
+    -98,
+    -88,
+    -9,
+    -1,
+    88,
+    98,
+    99,
+    888,
+    998,
+    999,
+    8888,
+    9998,
+    9999,
+    99999,
+)
+
+
+def _first(
+    cohort: Cohort, provenance: Provenance, name: str, flagged: Array, anonymous: bool = False
+) -> str:
+    """The place and value of the first flagged entry of `cohort.values(name)`."""
+    row, column = int(flagged.argmax()), cohort.columns[name]
+    if column in cohort.fixed:
+        place = provenance.place_of_person(row, anonymous, last=name == cohort.outcome)
+    else:
+        index = int(cohort.risk_sets.row_times()[row])
+        place = provenance.place(index, row - sum(cohort.risk_sets.sizes[:index]), anonymous)
+    more = f" ({count_of(int(flagged.sum()), 'such value')})" if flagged.sum() > 1 else ""
+    return f"{place}, {name} is {column.label_of(cohort.values(name)[row])}{more}"
+
+
+def check_families(spec: Specification, cohort: Cohort, provenance: Provenance) -> None:
+    problems = Problems()
+    families = {
+        v.column: "binary" if v.absorbing else v.family for v in spec.variables if v.value is None
+    }
+    if cohort.outcome:
+        families[cohort.outcome] = "binary" if spec.outcome.type == "binary" else "normal"
+    for name, column in cohort.columns.items():
+        values, family = cohort.values(name), families.get(name)
+        known = ~np.isnan(values)
+        if not known.any():
+            problems.add(f"{name} is always missing. Check the column and any 'missing' codes.")
+            continue
+        if column in cohort.varying and not cohort.risk_sets.split(known)[0].any():
+            problems.add(
+                f"{name} is never recorded at the first time, where simulations start. Fill in "
+                "its baseline value, such as 0 for a treatment that nobody has yet."
+            )
+        if any(name in rules for rules in spec.strategies.values()) and not np.ptp(values[known]):
+            problems.add(
+                f"{name} is always {column.label_of(values[known][0])} in the data, so the effect "
+                "of setting it cannot be estimated. Check the column, and any 'until'."
+            )
+        wrong, fix = np.zeros(len(values), dtype=bool), ""
+        if family == "ordinal" and column.is_text and not column.ordered:
+            problems.add(
+                f"{name} is ordinal, so list its 'levels' in order: {', '.join(column.labels)}."
+            )
+        elif (
+            isinstance(family, str) and family not in ("categorical", "ordinal") and column.is_text
+        ):
+            wrong, fix = known, "Recode it as numbers, or make it categorical."
+        elif family == "binary":
+            wrong, fix = (
+                known & ~np.isin(values, (0, 1)),
+                "Code it 0 and 1; a variable with more levels is categorical.",
+            )
+        elif family in ("poisson", "negative_binomial"):
+            wrong, fix = (values < 0) | (values % 1 > 0), "It must be a whole number, 0 or more."
+        elif family == "zero_inflated_lognormal":
+            wrong, fix = values < 0, "It cannot be negative."
+        if wrong.any():
+            problems.add(f"{_first(cohort, provenance, name, wrong)}, but it is {family}. {fix}")
+    problems.raise_any()
+
+
+def check_values(plan: Plan, cohort: Cohort, provenance: Provenance, warnings: list[str]) -> None:
+    problems, equations, timeline = Problems(), plan.equations, plan.timeline
+    _check_restrictions(equations, timeline, cohort, provenance, problems, warnings)
+    # With the blanks filled, whatever is still undefined is the fault of a recorded value.
+    filled = filled_at_random(cohort)
+    snapshots = list(timeline.walk(filled))
+    everywhere = [(snapshot, None) for snapshot in snapshots]
+    for equation in equations:
+        own = (
+            [equation.scale.node]
+            if equation.scale
+            else [equation.derived]
+            if equation.derived
+            else []
+        )
+        conditions = [equation.when] if equation.when else []
+        for nodes, selection in (
+            (own, fitted_rows(equation, filled, snapshots) if equation.when else everywhere),
+            (conditions, everywhere[1:]),
+            (equation.predictors, fitted_rows(equation, filled, snapshots)),
+        ):
+            for node in nodes:
+                with problems.collect():
+                    for snapshot, rows in selection:
+                        _require_defined(node, snapshot, rows, provenance)
+        with problems.collect():
+            _check_bounds(equation, cohort, provenance, warnings)
+    for node in plan.means.values():
+        with problems.collect():
+            for snapshot in snapshots:
+                _require_defined(node, snapshot, None, provenance)
+    problems.raise_any()
+    for rule in plan.rules:
+        with problems.collect():
+            for snapshot in snapshots:
+                list(outcomes_of([rule], snapshot, timeline.derive))
+    problems.raise_any()
+    warnings += _likely_codes(cohort, provenance)
+
+
+def filled_at_random(cohort: Cohort) -> Cohort:
+    rng = stream(0)
+
+    def fill(block: Array, names: Sequence[str]) -> Array:
+        block = block.copy()
+        for row, name in zip(block, names, strict=True):
+            blank = np.isnan(row)
+            row[blank] = rng.choice(observed[name], blank.sum())
+        return block
+
+    # Positive values where there are any, so that a -99 is reported where it stands.
+    observed = {}
+    for name in cohort.columns:
+        values = cohort.values(name)
+        observed[name] = values[values > 0] if (values > 0).any() else values[~np.isnan(values)]
+    varying = [column.name for column in cohort.varying]
+    baseline = fill(cohort.baseline, [column.name for column in cohort.fixed])
+    return replace(cohort, blocks=tuple(fill(b, varying) for b in cohort.blocks), baseline=baseline)
+
+
+def _require_defined(
+    node: Node, snapshot: Snapshot, rows: Array | None, provenance: Provenance
+) -> None:
+    undefined = np.flatnonzero(~np.isfinite(snapshot.array(node)))
+    if rows is not None and len(undefined):
+        undefined = np.intersect1d(undefined, rows)
+    if not len(undefined):
+        return
+    position = int(undefined[0])
+
+    def earlier(now: Snapshot) -> int:
+        people = provenance.risk_sets.people
+        return int(np.searchsorted(people(now.index - 1), people(now.index)[position]))
+
+    while True:  # down to the innermost part that fails
+        if node.op == "lag" and snapshot.previous:
+            node, snapshot, position = node.args[0], snapshot.previous, earlier(snapshot)
+        elif failing := [
+            a for a in node.args if a.names and not np.isfinite(snapshot.array(a)[position])
+        ]:
+            node = failing[0]
+        elif node.op in ("cumsum", "cumavg", "baseline") and snapshot.previous:
+            snapshot, position = snapshot.previous, earlier(snapshot)
+        else:
+            break
+    inputs = " and ".join(
+        f"{a.key} is {show_number(snapshot.array(a)[position])}" for a in node.args if a.names
+    )
+    fix = "Correct the value or, if it is a code, list it under 'missing' in [data]."
+    if not snapshot.index and any(part.op == "lag" for part in node.walk()):
+        fix = (
+            "Before the first time lags are 0: put lag() outermost, or set before_baseline = "
+            '"first".'
+        )
+    raise InputError(
+        f"{provenance.place(snapshot.index, position)}, {inputs}, so {node.key} is undefined. {fix}"
+    )
+
+
+def _check_bounds(
+    equation: Equation, cohort: Cohort, provenance: Provenance, warnings: list[str]
+) -> None:
+    if equation.name in cohort.columns and equation.family != "zero_inflated_lognormal":
+        values = cohort.values(equation.name)
+        modelled = np.isfinite(equation.scale.forward(values)) if equation.scale else True
+        if (
+            outside := ((values < equation.bounds[0]) | (values > equation.bounds[1])) & modelled
+        ).any():
+            fatal = equation.family == "truncated_normal"
+            first = _first(cohort, provenance, equation.name, outside, anonymous=not fatal)
+            text = f"{first}, which is outside its 'bounds'."
+            if fatal:
+                raise InputError(f"{text} Widen them, or correct the value.")
+            warnings.append(f"{text} It is used as recorded.")
+
+
+def _check_restrictions(
+    equations: Sequence[Equation],
+    timeline: Timeline,
+    cohort: Cohort,
+    provenance: Provenance,
+    problems: Problems,
+    warnings: list[str],
+) -> None:
+    snapshots = list(timeline.walk(cohort))
+    for equation in equations:
+        if not (equation.when and equation.otherwise):
+            continue
+        if equation.absorbing:
+            started, flags = np.zeros(len(cohort), dtype=bool), []
+            for snapshot in snapshots:  # across gaps too
+                values = snapshot.array(equation.own)
+                people = cohort.risk_sets.people(snapshot.index)
+                flags.append(started[people] & (values == 0))
+                started[people] |= values == 1
+        else:
+            flags = [
+                (snapshot.array(equation.when) == 0)
+                & (
+                    np.abs(snapshot.array(equation.own) - snapshot.get(equation.otherwise))
+                    > 1e-6 * np.abs(snapshot.array(equation.own))
+                )
+                & bool(snapshot.index)
+                for snapshot in snapshots
+            ]
+        if (flagged := np.concatenate(flags)).any():
+            first = _first(
+                cohort, provenance, equation.name, flagged, anonymous=not equation.absorbing
+            )
+            if equation.absorbing:
+                problems.add(
+                    f"{first} after being 1, but it is 'absorbing'. Correct it, or remove that key."
+                )
+            else:
+                warnings.append(
+                    f"{first}, where 'when' is false and 'otherwise' gives another value. "
+                    "Simulations follow 'otherwise', so they may drift from the data."
+                )
+
+
+def _likely_codes(cohort: Cohort, provenance: Provenance) -> list[str]:
+    warnings = []
+    for name, column in cohort.columns.items():
+        values = cohort.values(name)
+        coded = np.isin(values, MISSING_CODES)
+        if column.is_text or not coded.any() or not len(rest := values[~coded & ~np.isnan(values)]):
+            continue
+        low, high, gap = rest.min(), rest.max(), 2 * rest.std()
+        apart = coded & (
+            (values > high + gap) | (values < low - gap) | ((values < -1) & (low >= 0))
+        )
+        # Within the range, as 999 is for CD4, a code shows as a spike among its neighbours.
+        for code in np.unique(values[coded & (values > 800)]):
+            count, neighbours = (values == code).sum(), (np.abs(rest - code) <= 10).sum()
+            apart |= (values == code) & (count >= 20) & (count > neighbours)
+        if apart.any():
+            first = _first(cohort, provenance, name, apart, anonymous=True)
+            warnings.append(
+                f"{first}, which stands apart from its other values. If it is a code for missing, "
+                "list it under 'missing' in [data]."
+            )
+    return warnings

@@ -1,0 +1,205 @@
+"""Compiles each variable and event of an analysis."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gformula.arrays import UNBOUNDED
+from gformula.data.cohort import Cohort
+from gformula.data.columns import Column
+from gformula.errors import InputError, Problems
+from gformula.expressions.formula import parse_formula
+from gformula.expressions.parser import fault
+from gformula.expressions.scope import Scope
+from gformula.expressions.snapshot import Snapshot
+from gformula.expressions.syntax import Node, call, name, number
+from gformula.expressions.transforms import scale_of
+from gformula.models.design import learn_design, resolve_terms
+from gformula.models.families import FAMILIES
+from gformula.models.families.learner import learner_family
+from gformula.models.model import Model
+from gformula.plan.fitting import fitted_rows
+from gformula.plan.plan import Equation, Role
+from gformula.plan.rules import ALWAYS_BINARY, compile_value
+from gformula.spec.specification import Specification
+from gformula.spec.variables import Modelled, Variable
+
+DISCRETE = ("binary", "categorical", "ordinal")
+TRANSFORMABLE = ("normal", "truncated_normal", "custom")
+
+
+def family_name(variable: Variable) -> str:
+    return (
+        variable.family if isinstance(variable.family, str) else "custom" if variable.family else ""
+    )
+
+
+def make_scope(spec: Specification, cohort: Cohort) -> Scope:
+    columns = dict(cohort.columns)
+    derived = [variable.column for variable in spec.variables if variable.value is not None]
+    columns |= {column: Column(column) for column in (*derived, *filter(None, [spec.time]))}
+    for part in spec.endings:
+        columns.setdefault(part.column, Column(part.column, "binary", (0.0, 1.0)))
+    varying = {*(column.name for column in cohort.varying), *derived, *filter(None, [spec.time])}
+    first = {variable.column for variable in spec.variables if variable.before_baseline == "first"}
+    return Scope(columns, frozenset(varying), frozenset(first))
+
+
+def require_known(
+    node: Node, later: frozenset[str], spec: Specification, at_first_time: bool
+) -> None:
+    """An expression may read only what has happened by its place in the interval."""
+    for part in spec.endings:
+        if part.column in node.names and not (part is spec.outcome and spec.outcome.repeated):
+            raise InputError(
+                f"it uses {part.column}, which ends follow-up and so cannot be a predictor. Remove "
+                "it, or set repeated = true for an outcome that is measured at every time."
+            )
+    early = node.current & later
+    if at_first_time and _reads_baseline(node, spec.outcome.column):
+        raise InputError(
+            f"at the first time baseline({spec.outcome.column}) is the outcome itself. Write "
+            f"lag(baseline({spec.outcome.column}))."
+        )
+    if early:
+        column = min(early)
+        raise InputError(
+            f"it uses {column}, which is not yet drawn at that point of the interval. Write "
+            f"lag({column}) for its previous value, or list {column} earlier."
+        )
+
+
+def _reads_baseline(node: Node, column: str) -> bool:
+    if node.op == "baseline":
+        return column in node.args[0].current
+    return node.op != "lag" and any(_reads_baseline(arg, column) for arg in node.args)
+
+
+def compile_equations(
+    spec: Specification, cohort: Cohort, scope: Scope, problems: Problems
+) -> dict[str, Equation]:
+    """Steps without their models, which need the derived variables to exist first."""
+    equations = {}
+    order = [part.column for part in (*spec.variables, *spec.endings)]
+    roles: dict[int, Role] = {
+        id(spec.censoring): "censoring",
+        id(spec.competing): "competing",
+        id(spec.outcome): "outcome",
+    }
+    for position, part in enumerate((*spec.variables, *spec.endings)):
+        with problems.collect(f"the {'model for' if part.formula else 'variable'} {part.column}"):
+            equation = Equation(
+                scope.columns[part.column], roles.get(id(part), "variable"), "binary"
+            )
+            if isinstance(part, Variable):
+                equation = _variable(part, equation, scope)
+            elif part is spec.outcome and spec.outcome.type == "continuous":
+                equation = replace(equation, family="normal")
+            equation = _bounded(
+                _with_formula(part, equation, scope), getattr(part, "bounds", None), cohort
+            )
+            for node in equation.nodes:
+                require_known(
+                    node,
+                    frozenset(order[position:]),
+                    spec,
+                    equation.role != "variable" or bool(equation.derived),
+                )
+            equations[part.column] = equation
+    return equations
+
+
+def _variable(variable: Variable, equation: Equation, scope: Scope) -> Equation:
+    equation = replace(equation, family=family_name(variable), absorbing=variable.absorbing)
+    if variable.value is not None:
+        node = compile_value(variable.value, equation.column, scope)
+        kind = (
+            Column(equation.name, "binary", (0.0, 1.0))
+            if node.op in ALWAYS_BINARY
+            else equation.column
+        )
+        return replace(equation, derived=node, column=kind)
+    if variable.absorbing:
+        return replace(
+            equation,
+            when=call("==", scope.lag(name(equation.name)), number(0)),
+            otherwise=number(1),
+        )
+    if variable.when:
+        otherwise = compile_value(variable.otherwise, equation.column, scope)
+        return replace(equation, when=scope.condition(variable.when), otherwise=otherwise)
+    return equation
+
+
+def _with_formula(part: Modelled, equation: Equation, scope: Scope) -> Equation:
+    if not part.formula:
+        return equation
+    formula = parse_formula(part.formula)
+    equation = replace(equation, terms=resolve_terms(formula, scope))
+    if formula.left.op == "name":
+        return equation
+    scale = (
+        scale_of(scope.resolve(formula.left, formula.text))
+        if equation.family in TRANSFORMABLE
+        else None
+    )
+    if scale is None:
+        message = (
+            "this left side cannot be undone to draw values. A normal variable may have log(x), "
+            "sqrt(x), log(x + 1) and the like; any other must stand as it is."
+        )
+        raise fault(formula.text, formula.left.span, message)
+    return equation if scale.is_natural else replace(equation, scale=scale)
+
+
+def _bounded(
+    equation: Equation, given: tuple[float, float] | str | None, cohort: Cohort
+) -> Equation:
+    if (
+        equation.name not in cohort.columns
+        or equation.family in DISCRETE
+        or equation.column.is_factor
+    ):
+        return equation
+    values = cohort.values(equation.name)
+    values = values[
+        values > 0 if equation.family == "zero_inflated_lognormal" else ~np.isnan(values)
+    ]
+    if equation.scale and equation.when:  # what `otherwise` gives need not lie on the model's scale
+        values = values[np.isfinite(equation.scale.forward(values))]
+    bounds = UNBOUNDED
+    if isinstance(given, tuple):
+        bounds = given
+    elif given is None and len(values) and (equation.role == "variable" or cohort.repeated):
+        bounds = float(values.min()), float(values.max())
+    clip = equation.scale.limits(*bounds) if equation.scale else bounds
+    own_bounds = equation.family == "zero_inflated_lognormal"  # they apply to its positive part
+    return replace(equation, bounds=bounds, clip=None if own_bounds or clip == UNBOUNDED else clip)
+
+
+def with_model(
+    equation: Equation,
+    part: Modelled,
+    cohort: Cohort,
+    scope: Scope,
+    snapshots: list[Snapshot],
+    protected: frozenset[str],
+) -> Equation:
+    """Fix the step's levels and knots from the rows that it is fitted on."""
+    if equation.terms is None or not (selection := fitted_rows(equation, cohort, snapshots)):
+        return equation
+    family = FAMILIES.get(equation.family) or dict(part)["family"]
+    if part.learner is not None:
+        family = learner_family(part.learner, equation.family)
+    model = Model(
+        f"the model for {equation.name}",
+        learn_design(equation.terms, scope, selection),
+        family,
+        penalises=part.learner is None and equation.family != "custom",
+        selects=part.select is not None,
+        protected=protected,
+        levels=equation.column.levels,
+        bounds=equation.clip
+        or (equation.scale.limits(*equation.bounds) if equation.scale else equation.bounds),
+    )
+    return replace(equation, model=model)

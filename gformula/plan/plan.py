@@ -1,0 +1,133 @@
+"""An analysis compiled against its data: all that a replicate needs, with nothing left to parse."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from gformula.arrays import UNBOUNDED, Array
+from gformula.data.cohort import Cohort
+from gformula.data.columns import Column
+from gformula.expressions.scope import Scope
+from gformula.expressions.snapshot import Snapshot
+from gformula.expressions.syntax import Node, name
+from gformula.expressions.timeline import Timeline
+from gformula.expressions.transforms import Scale
+from gformula.models.encodings import Factor
+from gformula.models.model import Model
+from gformula.plan.rules import Rule
+from gformula.spec.settings import Estimation
+
+ResolvedTerms = list[tuple[Factor, ...]]
+Strategy = dict[str, Rule]
+Role = Literal["variable", "censoring", "competing", "outcome"]
+
+
+@dataclass(frozen=True)
+class Equation:
+    """One thing that happens within an interval: a variable, censoring or an event."""
+
+    column: Column
+    role: Role = "variable"
+    family: str = ""
+    terms: ResolvedTerms | None = None
+    model: Model | None = None
+    scale: Scale | None = None  # of a transformed left side
+    bounds: tuple[float, float] = UNBOUNDED
+    clip: tuple[float, float] | None = None  # on the model's scale
+    derived: Node | None = None
+    when: Node | None = None
+    otherwise: Node | None = None
+    absorbing: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.column.name
+
+    @cached_property
+    def own(self) -> Node:
+        return name(self.name)
+
+    @property
+    def left(self) -> Node:
+        return self.scale.node if self.scale else self.own
+
+    @property
+    def predictors(self) -> list[Node]:
+        return [factor.node for term in self.terms or () for factor in term]
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [*self.predictors, *filter(None, (self.derived, self.when, self.otherwise))]
+
+
+@dataclass(frozen=True)
+class Subgroup:
+    label: str
+    node: Node
+    value: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """`variables` are in the order of the interval."""
+
+    times: Array
+    starts_at: float
+    ends: Array  # of each time's interval
+    scope: Scope
+    timeline: Timeline
+    variables: tuple[Equation, ...]
+    outcome: Equation
+    outcome_type: str
+    competing: Equation | None
+    censoring: Equation | None
+    direct: bool  # the competing event is treated as censoring
+    strategies: dict[str, Strategy]
+    reference: str
+    reported: Array  # positions of the times that estimates are given for
+    subgroups: tuple[Subgroup, ...]
+    means: dict[str, Node]
+    settings: Estimation
+
+    @property
+    def survival(self) -> bool:
+        return self.outcome_type == "survival"
+
+    @property
+    def competes(self) -> bool:
+        """Whether the competing event has a risk of its own in the estimates."""
+        return self.competing is not None and not self.direct
+
+    @property
+    def rules(self) -> list[Rule]:
+        return [rule for strategy in self.strategies.values() for rule in strategy.values()]
+
+    @property
+    def equations(self) -> list[Equation]:
+        return [*self.variables, *filter(None, (self.censoring, self.competing, self.outcome))]
+
+    @property
+    def nodes(self) -> list[Node]:
+        """Every expression that the equations, rules and means evaluate."""
+        return expressions_of(self.equations, self.rules, self.means)
+
+    def shares(self, first: Snapshot, weights: Array) -> Array:
+        """Each person's weight in the average for everyone, and then for each subgroup."""
+        members = [first.array(group.node) == group.value for group in self.subgroups]
+        shares = weights * np.array([np.ones(first.size), *members]) if members else weights[None]
+        normalised: Array = shares / shares.sum(axis=1, keepdims=True)
+        return normalised
+
+    def snapshots(self, cohort: Cohort) -> list[Snapshot]:
+        with np.errstate(all="ignore"):
+            return list(self.timeline.walk(cohort))
+
+
+def expressions_of(
+    equations: Iterable[Equation], rules: Iterable[Rule], means: Mapping[str, Node]
+) -> list[Node]:
+    parts: list[Equation | Rule] = [*equations, *rules]
+    return [*(node for part in parts for node in part.nodes), *means.values()]

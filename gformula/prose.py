@@ -1,0 +1,46 @@
+"""What a part needs in order to describe itself in the methods paragraph."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from gformula.manifest import Facts, SavedAnalysis, SavedModel
+
+
+def joined(items: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def outcome_in_words(facts: Facts, analysis: SavedAnalysis) -> str:
+    name = analysis.label(facts.outcome)
+    return analysis.report.outcome or ("death" if name in ("died", "dead") else name)
+
+
+@dataclass
+class Paragraph:
+    """What was run, and the works cited so far. It comes from the saved result alone."""
+
+    facts: Facts
+    analysis: SavedAnalysis
+    cited: list[str] = field(default_factory=list)
+
+    @property
+    def outcome(self) -> str:
+        return outcome_in_words(self.facts, self.analysis)
+
+    @property
+    def outcome_model(self) -> str:
+        """Such as "logistic regression"."""
+        continuous = self.facts.outcome_type == "continuous"
+        return model_in_words(self.analysis.outcome, "linear" if continuous else "logistic")
+
+    def cite(self, reference: str) -> str:
+        """The reference's number in brackets, after a space."""
+        if not reference:
+            return ""
+        if reference not in self.cited:
+            self.cited.append(reference)
+        return f" [{self.cited.index(reference) + 1}]"
+
+
+def model_in_words(model: SavedModel, regression: str) -> str:
+    return f"the learner {model.learner}" if model.learner else f"{regression} regression"

@@ -1,0 +1,122 @@
+"""The replicates behind the intervals, as in figures 2 to 4 of Schomaker and Heumann."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from gformula.arrays import Array
+from gformula.errors import InputError
+from gformula.reporting.figures.style import (
+    COLOURS,
+    GREY,
+    INK,
+    LINE,
+    PALE,
+    SINGLE,
+    Canvas,
+    lines_in,
+    plain,
+)
+from gformula.reporting.view import Focus, by_preference, method_label
+
+SHOWN_SAMPLES = 25
+
+
+def density(draws: Array) -> tuple[Array, Array]:
+    """A normal kernel density with Silverman's bandwidth."""
+    draws = draws[np.isfinite(draws)]
+    if len(draws) < 2 or not draws.std():
+        return np.empty(0), np.empty(0)
+    width = 1.06 * draws.std(ddof=1) * len(draws) ** -0.2
+    grid = np.linspace(draws.min() - 3 * width, draws.max() + 3 * width, 160)
+    return grid, np.exp(-(((grid[:, None] - draws) / width) ** 2) / 2).mean(
+        axis=1
+    ) / width / np.sqrt(2 * np.pi)
+
+
+def _row_means(values: Array) -> Array:
+    known = np.isfinite(values)
+    means: Array = (
+        np.where(known, values, 0).sum(axis=1)[known.any(axis=1)]
+        / known.sum(axis=1)[known.any(axis=1)]
+    )
+    return means
+
+
+def _draws(focus: Focus, method: str) -> Array:
+    if method.startswith("mi_boot"):
+        return focus.impute_first.ravel()
+    if method in ("rubin", "none"):
+        return np.empty(0)
+    return (
+        focus.bootstrap_first.ravel()
+        if method == "boot_mi_pooled"
+        else _row_means(focus.bootstrap_first)
+    )
+
+
+def plot_distributions(focus: Focus, canvas: Canvas) -> Axes:
+    methods = [method for method in by_preference(focus.rows.index) if method != "none"]
+    if not methods:
+        raise InputError("there are no intervals to show. Set 'bootstraps' above 0.")
+    curves = [density(_draws(focus, method)) for method in methods]
+    tallest = max(heights.max(initial=1e-300) for _, heights in curves)
+    title = plain(focus.title, 42)
+    with canvas.axes(SINGLE, 0.8 + 0.48 * max(len(methods), 2) + LINE * lines_in([title])) as ax:
+        for row, (method, (grid, heights)) in enumerate(zip(methods, curves, strict=True)):
+            estimate, lower, upper = focus.rows.loc[method]
+            ax.fill_between(
+                grid,
+                -row,
+                0.72 * heights / tallest - row,
+                facecolor=PALE,
+                edgecolor=GREY,
+                linewidth=0.4,
+            )
+            ax.plot(
+                [lower, upper],
+                [-row - 0.08] * 2,
+                color=INK,
+                marker="|",
+                markersize=5,
+                linewidth=1.1,
+            )
+            ax.plot(estimate, -row - 0.08, "o", color=INK)
+        ax.set_yticks(-np.arange(len(methods)), [plain(method_label(m), 16) for m in methods])
+        ax.tick_params(axis="y", length=0)
+        ax.spines["left"].set_visible(False)
+        ax.set(xlabel=plain(focus.label, 40), title=title, ylim=(0.65 - len(methods), 0.8))
+        return ax
+
+
+def nested_panels(focus: Focus) -> list[tuple[str, Array, Array]]:
+    """Each panel's title, its groups of replicates, and their point estimates."""
+    panels = []
+    if focus.impute_first.size:
+        title = f"Bootstrap estimates within each of {len(focus.impute_first)} imputations"
+        panels.append((title, focus.impute_first, focus.imputed))
+    if focus.bootstrap_first.size and focus.bootstrap_first.shape[1] > 2:
+        shown = focus.bootstrap_first[:SHOWN_SAMPLES]
+        panels.append(
+            (f"Imputed estimates within {len(shown)} bootstrap samples", shown, _row_means(shown))
+        )
+    return panels
+
+
+def plot_nested(focus: Focus, canvas: Canvas) -> list[Axes]:
+    panels = nested_panels(focus)
+    if not panels:
+        raise InputError(
+            "this figure needs mi_boot, or a bootstrap-first method with over 2 imputations."
+        )
+    with canvas.panels(SINGLE, 0.5 + 1.6 * len(panels), len(panels), sharex=True) as axes:
+        for ax, (title, groups, points) in zip(axes, panels, strict=True):
+            for group in groups:
+                ax.plot(*density(group), color=COLOURS[0], linewidth=0.6, alpha=0.7)
+            ax.vlines(points, 0, 0.08, transform=ax.get_xaxis_transform(), color=INK, linewidth=0.7)
+            top = ax.get_ylim()[1]
+            ax.set(title=title, ylabel="Density", yticks=[], ylim=(-0.1 * top, top))
+        axes[-1].set_xlabel(
+            plain(f"{focus.label}\n", 55).strip()
+            + (f"\n{plain(focus.title, 55)}" if focus.title else "")
+        )
+        return axes

@@ -1,0 +1,21 @@
+"""The sections of the report, in their order. Each follows `base`."""
+
+from gformula.registry import Registry
+from gformula.reporting.sections.base import Section
+from gformula.reporting.sections.diagnostics import diagnostics
+from gformula.reporting.sections.methods import methods, rerunning
+from gformula.reporting.sections.models import models
+from gformula.reporting.sections.results import result_figures
+from gformula.reporting.summary import result_tables
+
+SECTIONS: Registry[Section] = Registry(
+    "section",
+    [
+        Section("Tables", result_tables),
+        Section("Figures", result_figures),
+        Section("Diagnostics", diagnostics),
+        Section("Models", models),
+        Section("Methods", methods),
+        Section("To run it again", rerunning),
+    ],
+)

@@ -1,0 +1,98 @@
+"""The notes, figures and tables by which a reader can check the analysis."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import pandas as pd
+
+from gformula.reporting.figures.diagnostics import (
+    plot_imputed,
+    plot_missingness,
+    plot_natural_course,
+    plot_support,
+)
+from gformula.reporting.sections.base import Content, Drawing, Listing, captioned
+from gformula.reporting.summary import by_time_table
+from gformula.reporting.view import View, interval_texts
+
+
+def diagnostics(view: View) -> Iterator[Content]:
+    if view.manifest.notes:
+        yield Listing(view.manifest.notes)
+    yield from diagnostic_figures(view)
+    yield from _diagnostic_tables(view)
+
+
+def diagnostic_figures(view: View) -> Iterator[Drawing]:
+    tables, over_time = view.tables, len(view.facts.times) > 1
+    if len(tables["natural_course"]) and over_time:
+        yield Drawing(
+            "natural_course",
+            "The modelled natural course against what was observed. Bars are approximate "
+            "95% limits.",
+            partial(plot_natural_course, view, variable=None, estimator=None),
+        )
+    if len(tables["support"]) and over_time:
+        yield Drawing(
+            "support",
+            "Support for each strategy. The chance is the fitted mean among those who had "
+            "followed it so far.",
+            partial(plot_support, view),
+        )
+    if tables["missingness"]["missing"].any():
+        yield Drawing(
+            "missingness",
+            "The percentage of values that is missing.",
+            partial(
+                plot_missingness,
+                tables["missingness"],
+                label=view.label,
+                time_label=view.time_label,
+            ),
+        )
+    if len(tables["imputed_values"]):
+        yield Drawing(
+            "imputed",
+            "Observed values and the first imputation. Boxes show quartiles, and whiskers the 5th "
+            "and 95th percentiles. They may differ where missingness depends on other variables.",
+            partial(plot_imputed, tables["imputed_values"], label=view.label, variable=None),
+        )
+
+
+def _diagnostic_tables(view: View) -> Iterator[pd.DataFrame]:
+    tables = view.tables
+    yield captioned(by_time_table(tables), "People, events and missing values in each interval.")
+    if len(tables["support"]) and len(view.facts.times) == 1:
+        yield captioned(tables["support"].drop(columns="time"), "Support for each strategy.")
+    if len(errors := tables["simulation_error"]) and view.facts.simulated:
+        last = errors[
+            (errors["time"] == view.last_time)
+            & (errors["subgroup"] == "")
+            & (errors["measure"] == view.headline_measure)
+        ]
+        shown = last[["measure", "strategy", "mc_error", "se"]].rename(
+            columns={"mc_error": "simulation error", "se": "standard error"}
+        )
+        yield captioned(
+            shown,
+            "Monte Carlo error of the simulation, beside the standard error (not in percent).",
+        )
+    if "sensitivity" in tables:
+        rows = view.select(
+            view.headline_measure,
+            tables["sensitivity"],
+            estimator=None,
+            method=None,
+            subgroup="",
+            time=None,
+        )
+        yield captioned(
+            rows[["strategy", "delta"]].assign(
+                estimate=interval_texts(rows, view.headline_measure)
+            ),
+            f"{view.measure_label(view.headline_measure)} for each delta.",
+        )
+    if len(tables["imputation_models"]):
+        yield captioned(tables["imputation_models"], "Imputation models.")
+    if len(tables["failures"]):
+        yield captioned(tables["failures"], "Failed replicates.")

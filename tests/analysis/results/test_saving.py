@@ -1,0 +1,242 @@
+"""Results folders: interruption, reuse, other people's files, and clusters."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+
+import gformula as gf
+from gformula.analysis.results.folder import locked
+from gformula.inference.job import Job
+from tests.helpers import REFERENCE, ROOT, command, hiv_analysis
+
+GAPS = pd.read_csv(REFERENCE / "simulated.csv")[["x", "z_gaps", "w_gaps"]]
+MODEL = gf.linear("w_gaps ~ x")
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    monkeypatch.setattr(gf.Result, "_write_report", lambda *_: None)
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The keys of the replicates that this process works out."""
+    keys, run = [], Job.run
+    monkeypatch.setattr(
+        Job, "run", lambda job, batch: (keys.extend(batch.tolist()), run(job, batch))[1]
+    )
+    return keys
+
+
+@pytest.fixture(scope="module")
+def long_job(children, tmp_path_factory):
+    """An analysis file that takes a few seconds, and its uninterrupted numbers."""
+    folder = tmp_path_factory.mktemp("job")
+    children.to_csv(folder / "cohort.csv", index=False)
+    text = gf.examples.hiv.ANALYSIS_FILE.read_text().replace("bootstraps = 200", "bootstraps = 50")
+    (folder / "analysis.toml").write_text(text)
+    return folder / "analysis.toml", gf.Analysis.from_file(folder / "analysis.toml").run(n_jobs=1)
+
+
+def infer(out, data=GAPS, estimator=MODEL, **keys):
+    return gf.infer(
+        data,
+        estimator,
+        **{"imputer": "emb", "bootstraps": 20, "seed": 1, "n_jobs": 1, "out": out, **keys},
+    )
+
+
+def assert_identical(first, second):
+    pd.testing.assert_frame_equal(first.estimates, second.estimates, check_exact=True)
+    pd.testing.assert_frame_equal(
+        first.replicates.to_frame(), second.replicates.to_frame(), check_exact=True
+    )
+
+
+def wait_for_batches(out, count, alive):
+    deadline = time.monotonic() + 180
+    while len(list(out.glob("replicates/*.npz"))) < count:
+        assert alive() and time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="uses process groups")
+def test_a_run_that_is_interrupted_and_then_killed_carries_on(
+    long_job, tmp_path, computed, no_report
+):
+    analysis, serial = long_job
+    line = [sys.executable, "-m", "gformula", "run", analysis, "--out", tmp_path, "--jobs"]
+    for stop, jobs, more, status in ((signal.SIGINT, "2", 12, 130), (signal.SIGKILL, "1", 3, -9)):
+        batches = len(list(tmp_path.glob("replicates/*.npz"))) + more
+        process = subprocess.Popen(
+            [*line, jobs],
+            stderr=subprocess.PIPE,
+            start_new_session=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+        )
+        wait_for_batches(tmp_path, batches, lambda process=process: process.poll() is None)
+        os.killpg(process.pid, stop)
+        errors = process.communicate(timeout=60)[1].decode()
+        assert process.returncode == status and "Traceback" not in errors
+    with pytest.raises(gf.InputError, match="has not finished"):
+        gf.load(tmp_path)
+    next(tmp_path.glob("replicates/*.npz")).write_bytes(b"cut short")
+    assert command("run", analysis, "--out", tmp_path, "--jobs", 1).exit_code == 0
+    assert 0 < len(computed) < 1000
+    assert_identical(gf.load(tmp_path), serial)
+
+
+def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, computed):
+    writes, fsync = iter(range(1000)), os.fsync
+
+    def fills_up(descriptor):
+        if next(writes) >= 8:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        fsync(descriptor)
+
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(gf.GformulaError, match=r"No space left.*run the same command"),
+    ):
+        patch.setattr(os, "fsync", fills_up)
+        infer(tmp_path)
+    assert not list(tmp_path.rglob("*.partial"))
+    computed.clear()
+    resumed = infer(tmp_path)
+    assert len(computed) < 30
+    assert_identical(resumed, infer(None))
+
+
+def test_more_bootstraps_and_methods_reuse_what_is_there(children, tmp_path, computed, no_report):
+    hiv_analysis(inference=gf.Inference(bootstraps=5)).run(children, out=tmp_path, n_jobs=1)
+    computed.clear()
+    larger = hiv_analysis(
+        inference=gf.Inference(bootstraps=6, imputations=3, methods=["von_hippel", "mi_boot"]),
+        report={"outcome": "dying"},
+    )
+    extended = larger.run(children, out=tmp_path, n_jobs=1)
+    assert len(computed) == (3 + 18 + 18) - (2 + 10) + 1  # one is redone to verify the rest
+    assert_identical(
+        extended, larger.replace(inference={"seed": extended.seed}).run(children, n_jobs=1)
+    )
+
+
+def test_other_results_are_never_mixed_in_or_overwritten(children, tmp_path, no_report):
+    first = hiv_analysis().run(children, out=tmp_path)
+    others = {
+        "data": (hiv_analysis(), children.assign(age=children["age"] + 1)),
+        "strategies": (hiv_analysis(strategies={"immediate": {"art": 0}}), children),
+        "seed": (hiv_analysis(inference={"seed": 2}), children),
+    }
+    for difference, (analysis, data) in others.items():
+        with pytest.raises(gf.InputError, match=f"differs in {difference}.*--overwrite"):
+            analysis.run(data, out=tmp_path)
+    assert_identical(gf.load(tmp_path), first)
+    (tmp_path / "tables/mine.csv").write_text("kept")
+    replaced = analysis.run(data, out=tmp_path, overwrite=True)
+    assert_identical(replaced, analysis.run(data))
+    assert (tmp_path / "tables/mine.csv").exists()
+
+
+def test_a_changed_function_is_noticed(tmp_path):
+    def quantile(share):
+        return lambda d: d["w_gaps"].quantile(share)
+
+    infer(tmp_path, estimator=quantile(0.5))
+    with pytest.raises(gf.InputError, match="does not reproduce"):
+        infer(tmp_path, estimator=quantile(0.9))
+
+
+def test_someone_elses_files_and_a_second_writer(tmp_path):
+    with locked(tmp_path), pytest.raises(gf.InputError, match="another run is writing"):
+        infer(tmp_path)
+    (tmp_path / "estimates.csv").write_text("mine")
+    with pytest.raises(gf.InputError, match=r"already has a estimates\.csv"):
+        infer(tmp_path)
+    assert (tmp_path / "estimates.csv").read_text() == "mine"
+
+
+def test_a_folder_of_format_1_opens_whole(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/formats/1", tmp_path / "saved")
+    result = gf.load(folder)
+    assert result.manifest["format_version"] == 1
+    assert {name: len(table) for name, table in result.tables.items()} == {
+        name: layout["rows"]
+        for name, layout in result.manifest["tables"].items()
+        if name != "estimates"
+    }
+    # The saved replicates give the saved intervals.
+    saved = result.estimates.query("method == 'boot_mi' and measure == 'risk'")
+    pooled = gf.pool(result.replicates, "boot_mi").estimates
+    np.testing.assert_allclose(
+        pooled[pooled["quantity"].str.contains("/ risk /")]["upper"], saved["upper"]
+    )
+    assert command("report", folder).exit_code == 0
+    assert (folder / "figures/sensitivity.pdf").exists()
+
+    (folder / "replicates/all.npz").unlink()
+    with pytest.raises(gf.InputError, match="absent or damaged"):
+        gf.load(folder)
+    (folder / "manifest.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(gf.InputError, match="from a later gformula"):
+        gf.load(folder)
+
+
+def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_numbers(long_job, tmp_path, no_report):
+    distributed = pytest.importorskip("distributed")
+    analysis, serial = long_job
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
+    ) as cluster:
+        workers, running, killed = [worker.pid for worker in cluster.workers.values()], [True], []
+
+        def kill_one():
+            wait_for_batches(tmp_path, 13, lambda: running)
+            os.kill(workers[0], getattr(signal, "SIGKILL", signal.SIGTERM))
+            killed.append(not (tmp_path / "estimates.csv").exists())
+
+        killer = threading.Thread(target=kill_one)
+        killer.start()
+        outcome = command(
+            "run", analysis, "--out", tmp_path, "--scheduler", cluster.scheduler_address
+        )
+        running.clear()
+        killer.join()
+        assert outcome.exit_code == 0 and killed == [True]
+        assert_identical(gf.load(tmp_path), serial)
+
+        with distributed.Client(cluster), joblib.parallel_config("dask"):
+            remote = infer(
+                None,
+                estimator=lambda d: {"mean": d["w_gaps"].mean(), "pid": os.getpid()},
+                n_jobs=-1,
+            )
+        assert os.getpid() not in remote.replicates.bootstrap_first[1:, :, 1]
+        assert remote.estimates["upper"][0] == pytest.approx(
+            infer(None, estimator=lambda d: d["w_gaps"].mean()).estimates["upper"][0]
+        )
+
+
+def test_a_folder_holds_no_ids_even_where_warnings_point_to_a_row(children, tmp_path):
+    data = children.assign(child="patient-" + children["child"].astype(str))
+    data.loc[4, "waz"] = 999
+    data.to_csv(tmp_path / "a.csv", index=False)
+    variables = list(hiv_analysis().variables)
+    variables[1] = variables[1].replace(bounds=[5, 100], when="cd4 > 200", otherwise="lag(cd4pct)")
+    result = hiv_analysis(variables=variables).run(tmp_path / "a.csv", out=tmp_path / "results")
+    said = " ".join(result.warnings)
+    assert "a.csv, line 6: for one person at month 0, waz is 999" in said
+    assert "outside its 'bounds'" in said and "where 'when' is false" in said
+    for path in (tmp_path / "results").rglob("*.*"):
+        assert b"patient-" not in path.read_bytes(), path
