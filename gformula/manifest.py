@@ -23,11 +23,18 @@ class SavedModel(_Saved):
 
 
 class SavedVisits(_Saved):
+    date: str | None = None
+    stop: str | None = None
     limits: list[float]
     unit: str = "days"
     carry_forward: float = 0.0
+    after_entry: float = 0.0
     nearest: str = "middle"
     censoring: str = "interval"
+
+    @property
+    def values_hold(self) -> bool:
+        return bool(self.stop or not self.date)
 
 
 class SavedEstimation(_Saved):
@@ -55,6 +62,7 @@ class SavedAnalysis(_Saved):
     """The keys of an analysis that a report reads. Python objects appear as text."""
 
     time: str = "time"
+    late_entry: bool = False
     weights: str | None = None
     cluster: str | None = None
     strata: str | None = None
@@ -95,6 +103,12 @@ class Facts(_Saved):
     simulated: int
     simulated_per_replicate: int
     data_driven: bool  # smoothness or terms were chosen from the data
+    censoring: str | None = None
+    late_entrants: int = 0
+    history: int = 0  # the number of times before time zero
+    fixed_treatments: list[str] = []
+    first_time_models: list[str] = []
+    treatment_at_start: bool = False  # a dated treatment counts only from the next limit
 
 
 class SavedTable(_Saved):

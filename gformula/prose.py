@@ -1,5 +1,6 @@
 """What a part needs in order to describe itself in the methods paragraph."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -44,3 +45,13 @@ class Paragraph:
 
 def model_in_words(model: SavedModel, regression: str) -> str:
     return f"the learner {model.learner}" if model.learner else f"{regression} regression"
+
+
+def means_death(words: str) -> bool:
+    return bool(
+        re.search(r"(?<![a-z])(died|dead|deaths?|deceased|mortality)(?![a-z])", words.lower())
+    )
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from gformula.cli.guessing import Guess, guess_roles, hinted
-from gformula.data.layouts.follow_up import DAYS
+from gformula.data.layouts.grid import DAYS
 from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import Reading
 from gformula.expressions.parser import CONSTANTS
@@ -103,9 +103,8 @@ def _visits(guess: Guess) -> Iterator[str]:
     yield column("entry", "time 0; otherwise the first visit, or day 0")
     yield _key("unit", unit, "GUESS")
     yield _key("limits", limits, "GUESS: of the intervals")
-    yield _key("nearest", "start", 'which record to take; or "middle" of the interval')
-    yield _key("censoring", "nearest", 'at the nearest limit; or in the "interval" of leaving')
     yield _key("carry_forward", 0, "how long a measurement stands in for later ones")
+    yield "# after_entry = 0  # how long after entry a measurement may count as the first"
     yield column("exit", "until when an event would have been recorded; or one date, 2020-12-31")
     yield column("status", "how follow-up ended, if 'events' gives codes and not date columns")
     if "status" in found:
@@ -148,7 +147,7 @@ def _variables(guess: Guess) -> Iterator[str]:
     )
     treatment, earlier = guess.treatment, list[str]()
     names = [*guess.varying, *filter(None, [treatment])]
-    for name in sorted(names, key=lambda name: not (name == treatment and guess.assigned_at_entry)):
+    for name in names:
         yield "\n[[variables]]"
         own, column = _scaled(guess, name), guess.columns[name]
         if guess.layout == "single" or (name == treatment and guess.assigned_at_entry):

@@ -31,6 +31,10 @@ class Cohort:
     weights: Array  # sampling weights, with mean 1
     people: Array  # each person's position in the original cohort
     outcome: str | None = None  # its name, where it is one of the columns
+    history: int = 0  # how many of the times come before time zero
+    without_history: frozenset[str] = frozenset()  # columns that do not exist at those times
+    fixed_treatments: frozenset[str] = frozenset()  # varying columns that never change
+    whole: "Cohort | None" = None  # where this is its `follow_up`, the cohort with its history
 
     def __len__(self) -> int:
         return len(self.ending)
@@ -46,6 +50,20 @@ class Cohort:
     @property
     def repeated(self) -> bool:
         return bool(self.varying) and self.varying[-1].name == self.outcome
+
+    @property
+    def follow_up(self) -> "Cohort":
+        """The times from time zero on, which are all that an estimator sees."""
+        if not self.history:
+            return self
+        return replace(
+            self,
+            times=self.times[self.history :],
+            risk_sets=self.risk_sets.since(self.history),
+            blocks=self.blocks[self.history :],
+            history=0,
+            whole=self,
+        )
 
     @cached_property
     def _endings(self) -> list[Array]:
@@ -74,12 +92,19 @@ class Cohort:
 
     def exists(self, name: str) -> Array:
         """Which of `values(name)` exist: no outcome does once follow-up has ended."""
-        last = len(self.times) - 1
+        if self.columns[name] in self.varying:
+            return np.concatenate([self.exists_at(name, index) for index in range(len(self.times))])
         if name != self.outcome:
-            return np.ones(len(self.values(name)), dtype=bool)
-        if self.repeated:
-            return np.concatenate([self.endings(t) == FOLLOWED for t in range(last + 1)])
-        return np.asarray((self.risk_sets.last == last) & (self.ending == FOLLOWED))
+            return np.ones(len(self), dtype=bool)
+        return np.asarray((self.risk_sets.last == len(self.times) - 1) & (self.ending == FOLLOWED))
+
+    def exists_at(self, name: str, index: int) -> Array:
+        """The same for one time of a varying column."""
+        if index < self.history and name in self.without_history:
+            return np.zeros(self.risk_sets.sizes[index], dtype=bool)
+        if name == self.outcome:
+            return np.asarray(self.endings(index) == FOLLOWED)
+        return np.ones(self.risk_sets.sizes[index], dtype=bool)
 
     def blanks(self, name: str) -> Array:
         flags: Array = np.isnan(self.values(name)) & self.exists(name)

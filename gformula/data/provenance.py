@@ -23,6 +23,7 @@ class Provenance:
     locate: Callable[[int], str]
     groups: dict[str, Array]
     end: float | None
+    history: int  # how many of the times come before time zero
 
     def place(self, index: int, position: int, anonymous: bool = False) -> str:
         """Warnings are saved with the results, so they are `anonymous`: a row, but no id."""

@@ -4,6 +4,16 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 
+def start_of(derived: str) -> str:
+    """The baseline column that holds a derived variable's recorded first value."""
+    return f"{derived} at entry"
+
+
+def at_entry(outcome: str) -> str:
+    """The baseline column that holds a dated outcome's value as follow-up begins."""
+    return f"{outcome}_at_entry"
+
+
 @dataclass(frozen=True, kw_only=True)
 class Request:
     """The columns that an analysis needs, by role."""
@@ -21,6 +31,14 @@ class Request:
     weights: str | None = None
     groups: Sequence[str] = ()  # cluster and stratum identifiers
     until: float | None = None
+    time_zero: float | None = None
+    lookback: float = 0  # how many times before `time_zero` any expression can reach
+    late_entry: bool = False
+    treatments: Sequence[str] = ()
+    unlisted: Collection[str] = ()  # treatments that are not under [[variables]]
+    modelled: Collection[str] = ()
+    starting: Sequence[str] = ()  # derived from their own past, so any first value is wanted
+    lags_outcome: bool = False
     factors: Collection[str] = ()
     in_factor: Collection[str] = ()  # inside factor() somewhere, so imputed as levels
     numeric: Collection[str] = ()  # modelled as numbers, whatever their labels or few values

@@ -76,6 +76,19 @@ class RiskSets:
         """Which rows at this time are followed by another."""
         return self.also_at(time, time + 1)
 
+    def entering(self, time: int) -> Array:
+        """Which rows at this time are someone's first."""
+        return np.asarray(self.select(time, self.first) == time)
+
+    def with_past(self, time: int, lookback: float) -> Array:
+        """Which rows are not too soon after a late entry to look this many times back."""
+        first = self.select(time, self.first)
+        return np.asarray((first == 0) | (first + lookback <= time))
+
+    def since(self, time: int) -> "RiskSets":
+        """Without the earlier times, which must be nobody's last."""
+        return RiskSets(np.maximum(self.first - time, 0), self.last - time, self.times - time)
+
     def row_people(self) -> Array:
         """The person of every row, time by time."""
         return np.concatenate(self._members)

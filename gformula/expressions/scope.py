@@ -1,13 +1,14 @@
 """Checks a syntax tree against the columns, and reduces it to what `Snapshot` evaluates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from gformula.data.columns import Column
 from gformula.errors import InputError, listing, suggest
 from gformula.expressions.functions import COMPARISONS, FUNCTIONS, RUNNING
 from gformula.expressions.parser import fault, parse
-from gformula.expressions.syntax import Node, call, name, number
+from gformula.expressions.snapshot import carried_by
+from gformula.expressions.syntax import Node, call, name, number, substitute
 
 MAX_LAG = 100
 NO_LEVEL = -1  # the code of a label that a column lacks, which equals none of its levels
@@ -30,6 +31,8 @@ class Scope:
     columns: Mapping[str, Column]
     varying: frozenset[str] = frozenset()
     repeat_first: frozenset[str] = frozenset()
+    at_entry: Mapping[str, str] = field(default_factory=dict)  # columns that hold a first lag
+    has_history: bool = False
 
     def compile(self, text: str, target: str | None = None, rule: bool = False) -> Node:
         """`target` is the variable that receives the value, whose levels text may then name."""
@@ -56,7 +59,7 @@ class Scope:
         if node.op in ("name", "recode"):
             return self.columns.get(str(node.value))
         if node.op in ("lag", "baseline", "min", "max", "where", "I"):
-            candidates = node.args[1:] if node.op == "where" else node.args
+            candidates = {"where": node.args[1:], "lag": node.args[:1]}.get(node.op, node.args)
             found = [self.column_of(arg) for arg in candidates if arg.names]
             if found and all(column is found[0] for column in found):
                 return found[0]
@@ -69,10 +72,16 @@ class Scope:
         moving = node.names & self.varying
         if moving and moving <= self.repeat_first:
             before = "first"
+        recorded: tuple[Node, ...] = ()
+        if moving and moving <= self.at_entry.keys() and not carried_by([node]):
+            columns = {own: name(column) for own, column in self.at_entry.items()}
+            recorded = (
+                substitute(node, lambda n: columns.get(str(n.value)) if n.op == "name" else None),
+            )
         lagged = node
         for step in range(1, steps + 1):
-            label = f"lag({node.key}, {step})" if step > 1 else ""
-            lagged = Node("lag", (lagged,), before, label=label)
+            label = f"lag({node.key}, {step})" if step > 1 else f"lag({node.key})"
+            lagged = Node("lag", (lagged, *recorded), before, label=label)
         return lagged
 
 
@@ -236,6 +245,8 @@ class _Resolver:
             self.scope.require_condition(condition, self.text, node.span)
             return call("or", condition, started)
         eligible = self.history(replace(node, op="ever", args=node.args[:1], options={}))
+        if self.scope.has_history:  # the grace period cannot begin before time zero
+            eligible = call("ever", call("and", eligible.args[0], call("in_follow_up")))
         # Intervals of grace left after this one.
         left = call("max", call("-", number(grace + 1), call("cumsum", eligible)), number(0))
         if timing == "uniform":

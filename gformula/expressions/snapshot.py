@@ -4,33 +4,64 @@ Recorded and simulated histories go through this same class, so they cannot disa
 """
 
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from gformula.arrays import Array
+from gformula.data.risk_sets import RiskSets
 from gformula.expressions.functions import FUNCTIONS, RUNNING, Value
 from gformula.expressions.syntax import Node, name_key
+
+
+class Link(NamedTuple):
+    """Whose rows one time of a cohort has."""
+
+    risk_sets: RiskSets
+    time: int
+
+    def from_previous(self, values: Array) -> Array:
+        return self.risk_sets.align(values, self.time - 1, self.time)
+
+    def late(self) -> Array | None:
+        """Which rows are those of late entrants, if there are any."""
+        return (
+            None if self.risk_sets.enter_together else ~self.risk_sets.with_past(self.time, np.inf)
+        )
 
 
 class Snapshot:
     """The values of `size` people at one time.
 
-    `align` takes values of the `previous` snapshot to this one's people, where those differ.
+    `index` counts from time zero, so it is negative in the history. Recorded snapshots have a
+    `link` to the `previous` one, whose people may differ.
     """
 
-    __slots__ = ("align", "coin", "computed", "index", "origin", "previous", "size", "values")
+    __slots__ = (
+        "coin",
+        "computed",
+        "count",
+        "index",
+        "link",
+        "origin",
+        "previous",
+        "size",
+        "values",
+    )
 
     def __init__(
         self,
         size: int,
         values: dict[str, Value],
         previous: "Snapshot | None" = None,
-        align: Callable[[Array], Array] | None = None,
+        link: Link | None = None,
+        first_index: int = 0,
     ) -> None:
         self.size = size
         self.values = values  # by node key
-        self.previous, self.align = previous, align
-        self.index: int = previous.index + 1 if previous else 0
+        self.previous, self.link = previous, link
+        self.index: int = previous.index + 1 if previous else first_index
+        self.count: int = previous.count + 1 if previous else 1  # of the times so far
         self.computed: list[Node] = []
         # What was recorded at the first time, where this snapshot may be altered by a rule.
         self.origin: Snapshot | None = None
@@ -38,10 +69,15 @@ class Snapshot:
 
     def branch(self) -> "Snapshot":
         """A copy that can be altered without touching this snapshot."""
-        copy = Snapshot(self.size, dict(self.values), self.previous, self.align)
+        copy = Snapshot(self.size, dict(self.values), self.previous, self.link, self.index)
         copy.computed = list(self.computed)
         copy.origin = self.origin or self
         return copy
+
+    def unknowable(self, value: Value) -> Value:
+        """Whose value is undefined only because they joined late, and so have no past."""
+        late = self.link.late() if self.link else None
+        return np.False_ if late is None else late & np.isnan(value)
 
     def assign(self, variable: str, value: Value) -> None:
         """Set a variable, and forget whatever was computed from its earlier value."""
@@ -49,7 +85,7 @@ class Snapshot:
         if key in self.values:
             kept = []
             for node in self.computed:
-                if variable in (node.current if self.index else node.names):
+                if variable in (node.current if self.index > 0 else node.names):
                     self.values.pop(node.key, None)
                 else:
                     kept.append(node)
@@ -84,15 +120,20 @@ class Snapshot:
 
     def _earlier(self, previous: "Snapshot", node: Node) -> Value:
         value = previous.get(node)
-        return (
-            self.align(value) if self.align and type(value) is np.ndarray and value.ndim else value
-        )
+        per_person = type(value) is np.ndarray and value.ndim
+        return self.link.from_previous(value) if self.link and per_person else value
 
     def _compute(self, node: Node) -> Value:
         if node.op == "lag":
             if self.previous:
                 return self._earlier(self.previous, node.args[0])
+            if len(node.args) > 1:  # a recorded value stands in
+                return self.get(node.args[1])
             return (self.origin or self).get(node.args[0]) if node.value == "first" else node.value
+        if node.op == "in_follow_up":
+            return float(self.index >= 0)
+        if node.op == "starting":
+            return self._starting(node)
         if node.op in RUNNING:
             return self._running(node)
         if node.op == "bernoulli":
@@ -100,15 +141,29 @@ class Snapshot:
             return self.coin(node, self.get(node.args[0]))
         return FUNCTIONS[node.op][0](*[self.get(arg) for arg in node.args])
 
+    def _starting(self, node: Node) -> Value:
+        """A derived variable that starts from a recorded value, to which it adds an increment."""
+        start, later, increment = node.args
+        if self.index < 0:
+            return np.nan
+        if self.index == 0:
+            return self.get(start) + (self.get(increment) - (self.origin or self).get(increment))
+        if self.link and not self.link.risk_sets.enter_together:
+            entering = self.link.risk_sets.entering(self.link.time)
+            return np.where(entering, self.get(start), self.get(later))
+        return self.get(later)
+
     def _running(self, node: Node) -> Value:
         if node.op == "baseline":
-            return self._earlier(self.previous, node) if self.previous else self.get(node.args[0])
+            if self.previous and self.index > 0:
+                return self._earlier(self.previous, node)
+            return self.get(node.args[0])
         now = self.get(node.args[0])
         before = self._earlier(self.previous, node) if self.previous else 0.0
         if node.op == "cumsum":
             return before + now
         if node.op == "cumavg":
-            return before + (now - before) / (self.index + 1)
+            return before + (now - before) / self.count
         if node.op == "ever":
             return FUNCTIONS["or"][0](before, now)
         return FUNCTIONS["where"][0](now, 0.0, before + 1) if self.previous else 0.0

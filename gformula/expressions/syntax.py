@@ -1,8 +1,8 @@
 """The syntax tree."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
@@ -89,3 +89,12 @@ def number(value: float) -> Node:
 
 def call(op: str, *args: Node) -> Node:
     return Node(op, args)
+
+
+def substitute(node: Node, change: Callable[[Node], Node | None]) -> Node:
+    """The tree with each outermost part for which `change` gives a node replaced by that."""
+    if (changed := change(node)) is not None:
+        return changed
+    args = tuple(substitute(arg, change) for arg in node.args)
+    same = all(new is old for new, old in zip(args, node.args, strict=True))
+    return node if same else replace(node, args=args, label="")

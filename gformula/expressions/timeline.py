@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 
+from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.data.table import Table
 from gformula.expressions.scope import Scope
-from gformula.expressions.snapshot import Snapshot
+from gformula.expressions.snapshot import Link, Snapshot
 from gformula.expressions.syntax import Node, name_key
 
 
@@ -32,30 +32,48 @@ class Timeline:
     derived: Sequence[tuple[str, Node]] = ()
     carried: Sequence[Node] = ()
 
-    def start(self, cohort: Cohort, index: int, previous: Snapshot | None) -> Snapshot:
-        """A snapshot that holds the time and the baseline covariates."""
-        risk_sets = cohort.risk_sets
-        pairs = zip(cohort.fixed, risk_sets.select(index, cohort.baseline), strict=True)
-        snapshot = Snapshot(
-            risk_sets.sizes[index],
-            {name_key(column.name): values for column, values in pairs},
-            previous,
-            partial(risk_sets.align, source=index - 1, to=index),
-        )
+    def _snapshot(
+        self,
+        cohort: Cohort,
+        position: int,
+        baseline: Array,
+        block: Array,
+        previous: Snapshot | None,
+        link: Link | None,
+    ) -> Snapshot:
+        pairs = zip((*cohort.fixed, *cohort.varying), (*baseline, *block), strict=True)
+        values = {name_key(column.name): own for column, own in pairs}
+        snapshot = Snapshot(block.shape[1], values, previous, link, first_index=-cohort.history)
         if self.time:
-            snapshot.assign(self.time, float(cohort.times[index]))
+            snapshot.assign(self.time, float(cohort.times[position]))
+        self.derive(snapshot)
         return snapshot
 
     def walk(self, cohort: Cohort) -> Iterator[Snapshot]:
-        """Each time's snapshot. A caller may alter one before asking for the next."""
-        snapshot = None
-        keys = [name_key(column.name) for column in cohort.varying]
-        for index, block in enumerate(cohort.blocks):
-            snapshot = self.start(cohort, index, snapshot)
-            snapshot.values.update(zip(keys, block, strict=True))
-            self.derive(snapshot)
-            yield snapshot
+        """A snapshot for each of the cohort's times. A caller may alter one before the next."""
+        whole, snapshot = cohort.whole or cohort, None
+        for position, block in enumerate(whole.blocks):
+            baseline, link = (
+                whole.risk_sets.select(position, whole.baseline),
+                Link(whole.risk_sets, position),
+            )
+            snapshot = self._snapshot(whole, position, baseline, block, snapshot, link)
+            if cohort is whole or snapshot.index >= 0:
+                yield snapshot
             snapshot.carry(self.carried)
+
+    def at_time_zero(self, cohort: Cohort, people: Array) -> Snapshot:
+        """What was recorded for these people, who may repeat, with any history behind it."""
+        whole = cohort.whole or cohort
+        baseline, rows = whole.baseline.take(people, axis=1), whole.risk_sets.rows_at_first(people)
+        snapshot = self._snapshot(
+            whole, 0, baseline, whole.blocks[0].take(rows, axis=1), None, None
+        )
+        for position in range(1, whole.history + 1):
+            snapshot.carry(self.carried)
+            block = whole.blocks[position].take(rows, axis=1)
+            snapshot = self._snapshot(whole, position, baseline, block, snapshot, None)
+        return snapshot
 
     def derive(self, snapshot: Snapshot) -> None:
         for name, node in self.derived:

@@ -28,7 +28,12 @@ def cohort_missingness(cohort: Cohort) -> pd.DataFrame:
             rows += [(name, *entry) for entry in zip(cohort.times, *tally, strict=True)]
         else:
             rows.append(
-                (name, cohort.times[-1 if name == cohort.outcome else 0], exists.sum(), blank.sum())
+                (
+                    name,
+                    cohort.times[-1 if name == cohort.outcome else cohort.history],
+                    exists.sum(),
+                    blank.sum(),
+                )
             )
     return _missingness(rows)
 

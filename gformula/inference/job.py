@@ -12,7 +12,9 @@ from gformula.inference.resampling import Resampler, repeat_people
 from gformula.streams import stream
 
 # What a random stream is for. The first three are also the orders of replicates.
-IMPUTED, IMPUTE_FIRST, BOOTSTRAP_FIRST, SAMPLE, IMPUTATION, FIRST_FIT, HISTORIES = range(7)
+IMPUTED, IMPUTE_FIRST, BOOTSTRAP_FIRST, SAMPLE, IMPUTATION, FIRST_FIT, HISTORIES, FINER_GRID = (
+    range(8)
+)
 
 Estimate = tuple[Array, Array | None]  # the values, and their variances if known
 Estimating = Callable[[Array | None, np.random.Generator], Estimate]

@@ -1,7 +1,9 @@
 """From replicates to a table of intervals, with their Monte Carlo errors and any advice."""
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from gformula.arrays import Array
 from gformula.errors import InputError, listing
 from gformula.inference.intervals import Interval, IntervalMethod
 from gformula.inference.replicates import Replicates, succeeded
+from gformula.prose import joined
 
 JACKKNIFE_GROUPS = 10
 TOLERABLE_ERROR = 0.1  # of the standard error for an estimate; of the width for a limit
@@ -26,18 +29,33 @@ def summarise(
     level: float,
     ratios: Array,
     limits: Array | None = None,
+    names_undefined: bool = True,
 ) -> tuple[pd.DataFrame, list[str]]:
-    """One row per method and quantity. `limits` holds each quantity's least and greatest value."""
+    """One row per method and quantity.
+
+    `limits` holds each quantity's least and greatest value. A caller that has better words for
+    undefined quantities turns off `names_undefined`.
+    """
     working = replicates.logged(ratios)
     parts: list[dict[str, Array]] = []
-    warnings: list[str] = []
+    advice: dict[str, list[str]] = defaultdict(list)  # the methods that each piece is for
+    needs: dict[str, list[_Need]] = defaultdict(list)
+    undefined = np.zeros(len(replicates.names), dtype=bool)
     for method in methods:
         _require_replicates(method, replicates)
         with np.errstate(all="ignore"):
             interval = method.compute(working, level)
             columns = _columns(interval, len(replicates.names))
             errors = _monte_carlo_errors(method, working, level)
-            warnings += _advice(method, interval, columns, errors, replicates)
+            for text in _advice(method, interval, replicates):
+                advice[text].append(method.name)
+            for need in _needs(method, columns, errors):
+                needs[need.setting].append(need)
+            undefined |= np.isnan(
+                columns["estimate"]
+                if method.name == "none"
+                else columns["upper"] - columns["lower"]
+            )
             for name, error in zip(("estimate", "lower", "upper"), np.hypot(*errors), strict=True):
                 columns[name] = np.where(ratios, np.exp(columns[name]), columns[name])
                 key = "mc_error" if name == "estimate" else f"mc_error_{name}"
@@ -50,6 +68,13 @@ def summarise(
         "method": np.repeat([method.name for method in methods], len(replicates.names)),
         **{name: np.concatenate([part[name] for part in parts]) for name in COLUMNS},
     }
+    warnings = [f"{joined(names)}: {text}" for text, names in advice.items()]
+    warnings += [_more_replicates(own) for own in needs.values()]
+    if names_undefined and undefined.any():
+        warnings.append(
+            f"There is no interval for {listing(np.array(replicates.names)[undefined], 3)}. In the "
+            "data or in some replicates the value is undefined, as is a ratio that is not positive."
+        )
     return pd.DataFrame(table), warnings
 
 
@@ -125,44 +150,46 @@ def _monte_carlo_errors(method: IntervalMethod, replicates: Replicates, level: f
     return errors
 
 
-def _advice(
-    method: IntervalMethod,
-    interval: Interval,
-    columns: dict[str, Array],
-    errors: Array,
-    replicates: Replicates,
-) -> list[str]:
+def _advice(method: IntervalMethod, interval: Interval, replicates: Replicates) -> Iterator[str]:
+    if interval.warning:
+        yield interval.warning
+    imputations = len(replicates.imputed)
+    if method.order != "bootstrap_first" and method.name != "none" and 1 < imputations < 5:
+        yield f"{imputations} imputations cannot measure how much imputations vary. Use 10 or more."
+
+
+class _Need(NamedTuple):
+    """A method's Monte Carlo error is too large."""
+
+    share: float
+    method: str
+    setting: str  # the one to raise
+
+
+def _needs(method: IntervalMethod, columns: dict[str, Array], errors: Array) -> Iterator[_Need]:
     def typical(shares: Array) -> float:
         finite = shares[np.isfinite(shares)]
         return float(np.median(finite)) if len(finite) else 0.0
 
-    advice = [interval.warning] if interval.warning else []
-    width = columns["upper"] - columns["lower"]
-    undefined = np.isnan(columns["estimate"] if method.name == "none" else width)
-    if undefined.any():
-        advice.append(
-            f"no result for {listing(np.array(replicates.names)[undefined], 3)}, which some data "
-            f"sets leave "
-            "undefined, as they do a ratio with a risk of zero or an empty subgroup."
-        )
-    if (
-        method.order != "bootstrap_first"
-        and method.name != "none"
-        and 1 < len(replicates.imputed) < 5
-    ):
-        advice.append(
-            f"{len(replicates.imputed)} imputations cannot measure how much imputations vary. "
-            "Use 10 or more."
-        )
     # Twice the tolerance here, as the usual 10 imputations reach it when little is missing.
     if (share := typical(errors[0, 0] / columns["se"])) > 2 * TOLERABLE_ERROR:
-        advice.append(
-            f"the estimates would move by about {share:.0%} of a standard error with another "
-            f"seed. Use about {(share / TOLERABLE_ERROR) ** 2:.0f} times as many imputations."
-        )
+        yield _Need(share, method.name, "imputations")
+    width = columns["upper"] - columns["lower"]
     if (share := typical(errors[1, 1:].max(axis=0) / width)) > TOLERABLE_ERROR:
-        advice.append(
-            f"the limits would move by about {share:.0%} of the interval's width with another "
-            f"seed. Use about {(2 * share / TOLERABLE_ERROR) ** 2:.0f} times as many bootstraps."
+        yield _Need(share, method.name, "bootstraps")
+
+
+def _more_replicates(needs: list[_Need]) -> str:
+    """One piece of advice for all the methods, which is enough for the neediest."""
+    methods, (share, _, setting) = joined([need.method for need in needs]), max(needs)
+    if setting == "imputations":
+        return (
+            f"{methods}: the estimates would move by about {share:.0%} of a standard error with "
+            f"another seed. Use about {(share / TOLERABLE_ERROR) ** 2:.0f} times as many "
+            "imputations."
         )
-    return [f"{method.name}: {text}" for text in advice]
+    return (
+        f"{methods}: the limits would move by about {share:.0%} of the interval's width with "
+        f"another seed. Use about {(2 * share / TOLERABLE_ERROR) ** 2:.0f} times as many "
+        "bootstraps."
+    )

@@ -11,6 +11,9 @@ from gformula.errors import FitError
 from gformula.models.algebra import cholesky, gram_of, solve
 from gformula.models.solvers import DECREMENT, MAX_STEPS, require_usable
 
+LONGEST_MOVE = 8.0
+DAMPINGS = 10.0 ** np.arange(-12, 7)
+
 
 class Curvature(NamedTuple):
     loglik: float
@@ -32,9 +35,16 @@ def estimable(x: Array, weights: Array, penalty: Array | None) -> Array:
 
 
 def maximise(
-    objective: Callable[[Array], Curvature], start: Array, penalty: Array | None = None
+    objective: Callable[[Array], Curvature],
+    start: Array,
+    penalty: Array | None = None,
+    predictors: Callable[[Array], Array] | None = None,
 ) -> Maximum:
-    """Maximise a concave log-likelihood, less half the quadratic form of `penalty`."""
+    """Maximise a concave log-likelihood, less half the quadratic form of `penalty`.
+
+    `moves` says how far a step would move each linear predictor. A step that suits most rows can
+    throw a rare level so far that its curvature vanishes, and it never comes back.
+    """
 
     def penalised(at: Array) -> Curvature:
         plain = objective(at)
@@ -47,11 +57,14 @@ def maximise(
 
     with np.errstate(all="ignore"):
         parameters, here = start, penalised(start)
+        scales = np.diag(here.information.diagonal())
         for _ in range(MAX_STEPS):
             if not math.isfinite(here.loglik):
                 break
             factor = cholesky(here.information)
             step = solve(factor, here.score)
+            if predictors:
+                step = _within_reach(step, here, scales, predictors, parameters)
             if (decrement := step @ here.score) < DECREMENT:
                 roughness = 0.0 if penalty is None else parameters @ penalty @ parameters
                 return Maximum(parameters + step, here.loglik + (roughness + decrement) / 2, factor)
@@ -62,3 +75,15 @@ def maximise(
                 step = step / 2
             parameters, here = moved, there
     raise FitError(f"it did not converge in {MAX_STEPS} steps")
+
+
+def _within_reach(
+    step: Array, here: Curvature, scales: Array, predictors: Callable[[Array], Array], at: Array
+) -> Array:
+    """Levenberg and Marquardt's damping, which shortens a step only in its flat directions."""
+    reach = LONGEST_MOVE + np.abs(predictors(at)) / 2  # separated rows have a long way to go
+    for damping in DAMPINGS:
+        if (np.abs(predictors(step)) <= reach).all():
+            break
+        step = solve(cholesky(here.information + damping * scales), here.score)
+    return step

@@ -1,6 +1,6 @@
 """Checks the recorded values against what the models and rules will do with them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,9 @@ from gformula.errors import InputError, Problems, count_of
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node
 from gformula.expressions.timeline import Timeline
+from gformula.models.design import Selection
 from gformula.plan.fitting import fitted_rows
+from gformula.plan.history import labelled_terms, lookback
 from gformula.plan.plan import Equation, Plan
 from gformula.plan.rules import outcomes_of
 from gformula.spec.specification import Specification
@@ -57,7 +59,9 @@ def _first(
 def check_families(spec: Specification, cohort: Cohort, provenance: Provenance) -> None:
     problems = Problems()
     families = {
-        v.column: "binary" if v.absorbing else v.family for v in spec.variables if v.value is None
+        v.column: "binary" if v.absorbing else v.family
+        for v in spec.all_variables
+        if v.value is None
     }
     if cohort.outcome:
         families[cohort.outcome] = "binary" if spec.outcome.type == "binary" else "normal"
@@ -67,11 +71,9 @@ def check_families(spec: Specification, cohort: Cohort, provenance: Provenance) 
         if not known.any():
             problems.add(f"{name} is always missing. Check the column and any 'missing' codes.")
             continue
-        if column in cohort.varying and not cohort.risk_sets.split(known)[0].any():
-            problems.add(
-                f"{name} is never recorded at the first time, where simulations start. Fill in "
-                "its baseline value, such as 0 for a treatment that nobody has yet."
-            )
+        first = cohort.history if name in cohort.without_history else 0
+        if column in cohort.varying and not cohort.risk_sets.split(known)[first].any():
+            problems.add(_never_at_first(name, spec, cohort, first))
         if any(name in rules for rules in spec.strategies.values()) and not np.ptp(values[known]):
             problems.add(
                 f"{name} is always {column.label_of(values[known][0])} in the data, so the effect "
@@ -100,37 +102,45 @@ def check_families(spec: Specification, cohort: Cohort, provenance: Provenance) 
     problems.raise_any()
 
 
+def _never_at_first(name: str, spec: Specification, cohort: Cohort, index: int) -> str:
+    when = f"{spec.time or 'time'} {show_number(cohort.times[index])}"
+    if index < cohort.history:
+        return (
+            f"{name} is never recorded at {when}, where the history starts. Fill it in, or leave "
+            "out that time."
+        )
+    fix = "Fill in its baseline value, such as 0 for a treatment that nobody has yet."
+    if spec.visits:
+        fix = "Let a record count by setting 'after_entry' or 'before_entry' in [visits]."
+    return f"{name} is never recorded at the first time, where simulations start. {fix}"
+
+
 def check_values(plan: Plan, cohort: Cohort, provenance: Provenance, warnings: list[str]) -> None:
     problems, equations, timeline = Problems(), plan.equations, plan.timeline
     _check_restrictions(equations, timeline, cohort, provenance, problems, warnings)
     # With the blanks filled, whatever is still undefined is the fault of a recorded value.
-    filled = filled_at_random(cohort)
-    snapshots = list(timeline.walk(filled))
-    everywhere = [(snapshot, None) for snapshot in snapshots]
+    filled = filled_at_random(cohort).follow_up
+    snapshots = plan.snapshots(filled)
+
+    def require_defined(nodes: Iterable[Node | None], selection: Selection) -> None:
+        for node in filter(None, nodes):
+            with problems.collect():
+                reach = lookback([node], plan)
+                for snapshot, rows in selection:
+                    known = filled.risk_sets.with_past(snapshot.index, reach).nonzero()[0]
+                    _require_defined(node, snapshot, known if rows is None else rows, provenance)
+
+    everywhere: Selection = [(snapshot, None) for snapshot in snapshots]
     for equation in equations:
-        own = (
-            [equation.scale.node]
-            if equation.scale
-            else [equation.derived]
-            if equation.derived
-            else []
-        )
-        conditions = [equation.when] if equation.when else []
-        for nodes, selection in (
-            (own, fitted_rows(equation, filled, snapshots) if equation.when else everywhere),
-            (conditions, everywhere[1:]),
-            (equation.predictors, fitted_rows(equation, filled, snapshots)),
-        ):
-            for node in nodes:
-                with problems.collect():
-                    for snapshot, rows in selection:
-                        _require_defined(node, snapshot, rows, provenance)
+        fitted = fitted_rows(equation, filled, snapshots)
+        own = equation.scale.node if equation.scale else equation.derived
+        require_defined([own], fitted if equation.when else everywhere)
+        require_defined([equation.when], everywhere[1:])
+        require_defined(equation.predictors, fitted)
         with problems.collect():
             _check_bounds(equation, cohort, provenance, warnings)
-    for node in plan.means.values():
-        with problems.collect():
-            for snapshot in snapshots:
-                _require_defined(node, snapshot, None, provenance)
+    require_defined(plan.means.values(), everywhere)
+    require_defined((node for _, node in labelled_terms(plan.sequential_terms)), everywhere)
     problems.raise_any()
     for rule in plan.rules:
         with problems.collect():
@@ -160,19 +170,17 @@ def filled_at_random(cohort: Cohort) -> Cohort:
     return replace(cohort, blocks=tuple(fill(b, varying) for b in cohort.blocks), baseline=baseline)
 
 
-def _require_defined(
-    node: Node, snapshot: Snapshot, rows: Array | None, provenance: Provenance
-) -> None:
+def _require_defined(node: Node, snapshot: Snapshot, rows: Array, provenance: Provenance) -> None:
     undefined = np.flatnonzero(~np.isfinite(snapshot.array(node)))
-    if rows is not None and len(undefined):
+    if len(undefined):
         undefined = np.intersect1d(undefined, rows)
     if not len(undefined):
         return
     position = int(undefined[0])
 
     def earlier(now: Snapshot) -> int:
-        people = provenance.risk_sets.people
-        return int(np.searchsorted(people(now.index - 1), people(now.index)[position]))
+        people, time = provenance.risk_sets.people, provenance.history + now.index
+        return int(np.searchsorted(people(time - 1), people(time)[position]))
 
     while True:  # down to the innermost part that fails
         if node.op == "lag" and snapshot.previous:
@@ -189,14 +197,13 @@ def _require_defined(
         f"{a.key} is {show_number(snapshot.array(a)[position])}" for a in node.args if a.names
     )
     fix = "Correct the value or, if it is a code, list it under 'missing' in [data]."
-    if not snapshot.index and any(part.op == "lag" for part in node.walk()):
+    if not snapshot.previous and any(part.op == "lag" for part in node.walk()):
         fix = (
             "Before the first time lags are 0: put lag() outermost, or set before_baseline = "
             '"first".'
         )
-    raise InputError(
-        f"{provenance.place(snapshot.index, position)}, {inputs}, so {node.key} is undefined. {fix}"
-    )
+    place = provenance.place(provenance.history + snapshot.index, position)
+    raise InputError(f"{place}, {inputs}, so {node.key} is undefined. {fix}")
 
 
 def _check_bounds(
@@ -226,13 +233,13 @@ def _check_restrictions(
 ) -> None:
     snapshots = list(timeline.walk(cohort))
     for equation in equations:
-        if not (equation.when and equation.otherwise):
+        if equation.fixed or not (equation.when and equation.otherwise):
             continue
         if equation.absorbing:
             started, flags = np.zeros(len(cohort), dtype=bool), []
             for snapshot in snapshots:  # across gaps too
                 values = snapshot.array(equation.own)
-                people = cohort.risk_sets.people(snapshot.index)
+                people = cohort.risk_sets.people(cohort.history + snapshot.index)
                 flags.append(started[people] & (values == 0))
                 started[people] |= values == 1
         else:
@@ -242,7 +249,7 @@ def _check_restrictions(
                     np.abs(snapshot.array(equation.own) - snapshot.get(equation.otherwise))
                     > 1e-6 * np.abs(snapshot.array(equation.own))
                 )
-                & bool(snapshot.index)
+                & (snapshot.index > 0)
                 for snapshot in snapshots
             ]
         if (flagged := np.concatenate(flags)).any():

@@ -11,17 +11,21 @@ from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.data.provenance import Provenance
 from gformula.errors import InputError, Problems, listing
+from gformula.expressions.formula import parse_formula
 from gformula.expressions.scope import Scope
-from gformula.expressions.snapshot import Snapshot, carried_by
+from gformula.expressions.snapshot import carried_by
 from gformula.expressions.syntax import Node
 from gformula.expressions.timeline import Timeline
+from gformula.models.design import resolve_terms
 from gformula.plan.checks import check_families, check_values
+from gformula.plan.derived import started_from_data
 from gformula.plan.equations import compile_equations, make_scope, require_known, with_model
-from gformula.plan.plan import Plan, Strategy, Subgroup, expressions_of
-from gformula.plan.rules import ALWAYS_BINARY, compile_rule
+from gformula.plan.first_time import needing_first_models
+from gformula.plan.history import check_history, labelled_terms, lookback
+from gformula.plan.plan import Equation, Plan, ResolvedTerms, Strategy
+from gformula.plan.rules import compile_rule, decided_once
+from gformula.plan.subgroups import find_subgroups
 from gformula.spec.specification import NATURAL_COURSE, Specification
-
-MOST_SUBGROUPS = 50
 
 
 class Demands(Protocol):
@@ -42,9 +46,11 @@ def compile_plan(
     check_families(spec, cohort, provenance)
     plan = _resolve(spec, cohort, provenance)
     problems = Problems()
+    check_history(plan, cohort, problems)
+    problems.raise_any()
     with np.errstate(all="ignore"):
         check_values(plan, cohort, provenance, warnings)
-        plan = _learn_from_data(plan, spec, cohort, problems)
+        plan = _learn_from_data(plan, spec, cohort.follow_up, problems)
     for estimator in estimators:
         estimator.check(plan, problems)
     plan = _with_contrasts(plan, estimators, problems)
@@ -57,28 +63,37 @@ def _resolve(spec: Specification, cohort: Cohort, provenance: Provenance) -> Pla
     """Turn every text into an expression. Models, subgroups and the reference come later."""
     problems, scope = Problems(), make_scope(spec, cohort)
     equations = compile_equations(spec, cohort, scope, problems)
-    strategies = _strategies(spec, scope, len(cohort.times), problems)
+    times = cohort.follow_up.times
+    strategies = _strategies(spec, scope, cohort, problems)
     means = _means(spec, scope, problems)
+    with problems.collect("'sequential_formula'"):
+        sequential_terms = _sequential_terms(spec, scope)
     with problems.collect("[estimation]"):
-        reported = _reported(spec, cohort)
+        reported = _reported(spec, times)
     with problems.collect("[data]"):
-        ends = _interval_ends(spec, cohort.times, provenance.end)
+        ends = _interval_ends(spec, times, provenance.end)
     problems.raise_any()
-    rules = [rule for strategy in strategies.values() for rule in strategy.values()]
-    derived = [(e.name, e.derived) for e in equations.values() if e.derived]
-    carried = carried_by(expressions_of(equations.values(), rules, means))
-    return Plan(
-        times=cohort.times,
-        starts_at=0.0 if spec.visits else float(cohort.times[0]),
+    equations = started_from_data(equations, spec, cohort, problems)
+    problems.raise_any()
+    grid = spec.grid()
+    plan = Plan(
+        times=times,
+        starts_at=grid.begins if grid else float(times[0]),
         ends=ends,
+        outcome_at_end=spec.outcome.type == "survival" or bool(grid and grid.looks_back),
+        late_entry=not cohort.risk_sets.enter_together,
         scope=scope,
-        timeline=Timeline(spec.time, derived, carried),
-        variables=tuple(equations[variable.column] for variable in spec.variables),
+        timeline=Timeline(
+            spec.time, [(e.name, e.derived) for e in equations.values() if e.derived]
+        ),
+        variables=tuple(equations[variable.column] for variable in spec.all_variables),
         outcome=equations[spec.outcome.column],
         outcome_type=spec.outcome.type,
         competing=equations[spec.competing.column] if spec.competing else None,
         censoring=equations[spec.censoring.column] if spec.censoring else None,
         direct=bool(spec.competing and spec.competing.effect == "direct"),
+        at_first={},
+        sequential_terms=sequential_terms,
         strategies=strategies,
         reference=NATURAL_COURSE,
         reported=reported,
@@ -86,26 +101,39 @@ def _resolve(spec: Specification, cohort: Cohort, provenance: Provenance) -> Pla
         means=means,
         settings=spec.estimation,
     )
+    carried = carried_by([*plan.nodes, *(node for _, node in labelled_terms(sequential_terms))])
+    plan = replace(plan, timeline=replace(plan.timeline, carried=carried))
+    return plan.with_equations(
+        replace(e, lookback=lookback([*e.predictors, *filter(None, [e.when])], plan))
+        for e in plan.equations
+    )
+
+
+def _sequential_terms(spec: Specification, scope: Scope) -> ResolvedTerms | None:
+    if not spec.outcome.sequential_formula:
+        return None
+    terms = resolve_terms(parse_formula(spec.outcome.sequential_formula), scope)
+    for _, node in labelled_terms(terms):
+        require_known(node, frozenset([spec.outcome.column]), spec, at_first_time=True)
+    return terms
 
 
 def _learn_from_data(plan: Plan, spec: Specification, cohort: Cohort, problems: Problems) -> Plan:
     """Fix each model's levels and knots, and find the subgroups."""
-    snapshots = plan.snapshots(cohort)
-    treatments = _following(frozenset(r.column.name for r in plan.rules), plan.timeline.derived)
-    equations = {equation.name: equation for equation in plan.equations}
-    for part in (*spec.variables, *spec.endings):
-        with problems.collect(f"the model for {part.column}"):
-            equations[part.column] = with_model(
-                equations[part.column], part, cohort, plan.scope, snapshots, treatments
-            )
+    snapshots, scope = plan.snapshots(cohort), plan.scope
+    treatments = _following(frozenset(spec.treatments), plan.timeline.derived)
+    parts = {part.column: part for part in (*spec.all_variables, *spec.endings)}
+
+    def learned(equation: Equation) -> Equation:
+        with problems.collect(f"the model for {equation.key}"):
+            return with_model(equation, parts[equation.name], cohort, scope, snapshots, treatments)
+        return equation
+
+    at_first = {e.name: learned(e) for e in needing_first_models(plan, snapshots)}
     with problems.collect("'subgroups'"):
-        plan = replace(plan, subgroups=_subgroups(spec, plan.scope, snapshots[0], treatments))
-    return replace(
-        plan,
-        variables=tuple(equations[variable.name] for variable in plan.variables),
-        outcome=equations[plan.outcome.name],
-        competing=equations[plan.competing.name] if plan.competing else None,
-        censoring=equations[plan.censoring.name] if plan.censoring else None,
+        plan = replace(plan, subgroups=find_subgroups(spec, scope, snapshots[0], treatments))
+    return replace(plan, at_first=at_first).with_equations(
+        learned(replace(e, fitted_at="later") if e.name in at_first else e) for e in plan.equations
     )
 
 
@@ -131,9 +159,10 @@ def _following(names: frozenset[str], derived: Sequence[tuple[str, Node]]) -> fr
 
 
 def _strategies(
-    spec: Specification, scope: Scope, times: int, problems: Problems
+    spec: Specification, scope: Scope, cohort: Cohort, problems: Problems
 ) -> dict[str, Strategy]:
-    order = [part.column for part in (*spec.variables, *spec.endings)]
+    order = [part.column for part in (*spec.all_variables, *spec.endings)]
+    times = len(cohort.follow_up.times)
     strategies: dict[str, Strategy] = {}
     for strategy, given in spec.strategies.items():
         strategies[strategy] = {}
@@ -146,6 +175,8 @@ def _strategies(
                 )
                 for node in rule.nodes:
                     require_known(node, later, spec, at_first_time=True)
+                if column in cohort.fixed_treatments:
+                    rule = decided_once(rule, spec.time, times)
                 strategies[strategy][column] = rule
     return strategies
 
@@ -163,21 +194,21 @@ def _means(spec: Specification, scope: Scope, problems: Problems) -> dict[str, N
     return means
 
 
-def _reported(spec: Specification, cohort: Cohort) -> Array:
+def _reported(spec: Specification, times: Array) -> Array:
     every_time = spec.outcome.type == "survival" or spec.outcome.repeated
-    possible = cohort.times if every_time else cohort.times[-1:]
+    possible = times if every_time else times[-1:]
     for time in spec.estimation.times or ():
         if time not in possible:
             raise InputError(
                 f"'times' has {show_number(time)}, but the outcome can be estimated at: "
                 f"{listing(map(show_number, possible), 40)}. Each is the start of its interval."
             )
-    return np.flatnonzero(np.isin(cohort.times, spec.estimation.times or possible))
+    return np.flatnonzero(np.isin(times, spec.estimation.times or possible))
 
 
 def _interval_ends(spec: Specification, times: Array, known_end: float | None) -> Array:
-    if spec.visits:
-        return np.array(spec.visits.limits[1 : len(times) + 1])
+    if grid := spec.grid():
+        return np.array(grid.limits[grid.history + 1 :][: len(times)])
     if spec.end is not None and spec.end <= times[-1]:
         raise InputError(f"'end' must be after the last time, {show_number(times[-1])}.")
     last = 2 * times[-1] - times[-2] if len(times) > 1 else np.nan
@@ -188,38 +219,14 @@ def _interval_ends(spec: Specification, times: Array, known_end: float | None) -
     return ends
 
 
-def _subgroups(
-    spec: Specification, scope: Scope, first: Snapshot, treatments: frozenset[str]
-) -> tuple[Subgroup, ...]:
-    order = [variable.column for variable in spec.variables]
-    start = min((order.index(column) for column in treatments), default=len(order))
-    affected = {*order[start:], *(part.column for part in spec.endings)}
-    subgroups = []
-    for text in dict.fromkeys(spec.estimation.subgroups):
-        node = scope.compile(text)
-        if changed := node.names & affected:
-            raise InputError(
-                f"{min(changed)} is not settled before treatment. Use a baseline value."
-            )
-        values = first.array(node)
-        distinct = np.unique(values[np.isfinite(values)])
-        if len(distinct) > MOST_SUBGROUPS:
-            raise InputError(
-                f"{text} has {len(distinct):,} values. Use a condition, as in {text} < 50."
-            )
-        column = scope.column_of(node)
-        for value in distinct[::-1] if node.op in ALWAYS_BINARY else distinct:
-            label = f"{text} = {column.label_of(value) if column else show_number(value)}"
-            if node.op in ALWAYS_BINARY:
-                label = text if value else f"not ({text})"
-            subgroups.append(Subgroup(label, node, float(value)))
-    return tuple(subgroups)
-
-
 def _check_settings(spec: Specification, problems: Problems) -> None:
     settings = spec.estimation
     if settings.stratified and "sequential" not in settings.estimator:
         problems.add("'stratified' is a form of the sequential estimator. Add that to 'estimator'.")
+    if spec.outcome.sequential_formula and "sequential" not in settings.estimator:
+        problems.add(
+            "'sequential_formula' is for the sequential estimator. Add that to 'estimator'."
+        )
     for measure in settings.measures:
         if spec.outcome.type not in (("survival", "binary") if measure == "nnt" else ("survival",)):
             problems.add(

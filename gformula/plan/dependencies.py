@@ -24,7 +24,12 @@ def matters(plan: Plan, column: str) -> bool:
     ]
     rules = [rule for rule in plan.rules if rule.column.name != column]
     return column in read_by(
-        plan, [*(n for s in equations for n in s.nodes), *(n for r in rules for n in r.nodes)]
+        plan,
+        [
+            *(n for s in equations for n in s.nodes),
+            *(n for r in rules for n in r.nodes),
+            *(n for t in plan.sequential_terms or () for n in (f.node for f in t)),
+        ],
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from gformula.arrays import UNBOUNDED
 from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
+from gformula.data.request import at_entry
 from gformula.errors import InputError, Problems
 from gformula.expressions.formula import parse_formula
 from gformula.expressions.parser import fault
@@ -36,13 +37,17 @@ def family_name(variable: Variable) -> str:
 
 def make_scope(spec: Specification, cohort: Cohort) -> Scope:
     columns = dict(cohort.columns)
-    derived = [variable.column for variable in spec.variables if variable.value is not None]
+    derived = [variable.column for variable in spec.all_variables if variable.value is not None]
     columns |= {column: Column(column) for column in (*derived, *filter(None, [spec.time]))}
     for part in spec.endings:
         columns.setdefault(part.column, Column(part.column, "binary", (0.0, 1.0)))
     varying = {*(column.name for column in cohort.varying), *derived, *filter(None, [spec.time])}
-    first = {variable.column for variable in spec.variables if variable.before_baseline == "first"}
-    return Scope(columns, frozenset(varying), frozenset(first))
+    first = {
+        variable.column for variable in spec.all_variables if variable.before_baseline == "first"
+    }
+    outcome = spec.outcome.column
+    recorded = {outcome: at_entry(outcome)} if spec.visits and at_entry(outcome) in columns else {}
+    return Scope(columns, frozenset(varying), frozenset(first), recorded, bool(cohort.history))
 
 
 def require_known(
@@ -78,39 +83,43 @@ def _reads_baseline(node: Node, column: str) -> bool:
 def compile_equations(
     spec: Specification, cohort: Cohort, scope: Scope, problems: Problems
 ) -> dict[str, Equation]:
-    """Steps without their models, which need the derived variables to exist first."""
+    """Equations without their models, which need the derived variables to exist first."""
     equations = {}
-    order = [part.column for part in (*spec.variables, *spec.endings)]
-    roles: dict[int, Role] = {
-        id(spec.censoring): "censoring",
-        id(spec.competing): "competing",
-        id(spec.outcome): "outcome",
-    }
-    for position, part in enumerate((*spec.variables, *spec.endings)):
+    parts = [*spec.all_variables, *spec.endings]
+    order = [part.column for part in parts]
+    for position, part in enumerate(parts):
         with problems.collect(f"the {'model for' if part.formula else 'variable'} {part.column}"):
-            equation = Equation(
-                scope.columns[part.column], roles.get(id(part), "variable"), "binary"
-            )
             if isinstance(part, Variable):
-                equation = _variable(part, equation, scope)
-            elif part is spec.outcome and spec.outcome.type == "continuous":
-                equation = replace(equation, family="normal")
-            equation = _bounded(
-                _with_formula(part, equation, scope), getattr(part, "bounds", None), cohort
-            )
+                equation = _variable(part, scope, cohort)
+            else:
+                equation = _ending(part, spec, scope)
+            if not equation.fixed:
+                equation = _with_formula(part, equation, scope)
+            equation = _bounded(equation, getattr(part, "bounds", None), cohort)
+            # A fixed treatment is known before anything is drawn, wherever it is listed.
+            later = frozenset(order[position:]) - cohort.fixed_treatments
+            at_first_time = equation.role != "variable" or bool(equation.derived)
             for node in equation.nodes:
-                require_known(
-                    node,
-                    frozenset(order[position:]),
-                    spec,
-                    equation.role != "variable" or bool(equation.derived),
-                )
+                require_known(node, later, spec, at_first_time)
             equations[part.column] = equation
     return equations
 
 
-def _variable(variable: Variable, equation: Equation, scope: Scope) -> Equation:
-    equation = replace(equation, family=family_name(variable), absorbing=variable.absorbing)
+def _ending(part: Modelled, spec: Specification, scope: Scope) -> Equation:
+    column, outcome = scope.columns[part.column], spec.outcome
+    if part is not outcome:
+        role: Role = "censoring" if part is spec.censoring else "competing"
+        return Equation(column, role, "binary", fitted_at="all")
+    family = "normal" if outcome.type == "continuous" else "binary"
+    every_time = outcome.type == "survival" or outcome.repeated
+    return Equation(column, "outcome", family, fitted_at="all" if every_time else "last")
+
+
+def _variable(variable: Variable, scope: Scope, cohort: Cohort) -> Equation:
+    column = scope.columns[variable.column]
+    if column.name in cohort.fixed_treatments:
+        return Equation(column, when=number(0), otherwise=scope.lag(name(column.name)), fixed=True)
+    equation = Equation(column, family=family_name(variable), absorbing=variable.absorbing)
     if variable.value is not None:
         node = compile_value(variable.value, equation.column, scope)
         kind = (
@@ -127,7 +136,12 @@ def _variable(variable: Variable, equation: Equation, scope: Scope) -> Equation:
         )
     if variable.when:
         otherwise = compile_value(variable.otherwise, equation.column, scope)
-        return replace(equation, when=scope.condition(variable.when), otherwise=otherwise)
+        return replace(
+            equation,
+            when=scope.condition(variable.when),
+            otherwise=otherwise,
+            written_when=variable.when,
+        )
     return equation
 
 
@@ -192,7 +206,7 @@ def with_model(
     if part.learner is not None:
         family = learner_family(part.learner, equation.family)
     model = Model(
-        f"the model for {equation.name}",
+        f"the model for {equation.key}",
         learn_design(equation.terms, scope, selection),
         family,
         penalises=part.learner is None and equation.family != "custom",

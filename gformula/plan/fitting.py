@@ -1,6 +1,7 @@
 """The rows that each model is fitted on, and its fit."""
 
 from collections.abc import Callable, Hashable
+from functools import reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -18,19 +19,26 @@ Item = TypeVar("Item")
 
 
 def fitted_rows(equation: Equation, cohort: Cohort, snapshots: list[Snapshot]) -> Selection:
-    if equation.role == "variable":
-        when = equation.when
-        return [
-            (m, (np.abs(m.array(when)) > 0).nonzero()[0] if when else None) for m in snapshots[1:]
-        ]
-    if equation.role == "censoring":
-        return [(snapshot, None) for snapshot in snapshots]
-    if equation.name == cohort.outcome and not cohort.repeated:
-        snapshots = snapshots[-1:]
-    # Censoring comes before the competing event, and that before the outcome.
-    return [
-        (m, (cohort.endings(m.index) <= ENDING_OF[equation.role]).nonzero()[0]) for m in snapshots
-    ]
+    times = {
+        "first": snapshots[:1],
+        "later": snapshots[1:],
+        "last": snapshots[-1:],
+        "all": snapshots,
+    }
+    return [(snapshot, _rows(equation, cohort, snapshot)) for snapshot in times[equation.fitted_at]]
+
+
+def _rows(equation: Equation, cohort: Cohort, snapshot: Snapshot) -> Array | None:
+    """None stands for all of them."""
+    conditions = []
+    if equation.when:
+        conditions.append(np.abs(snapshot.array(equation.when)) > 0)
+    if equation.role in ("competing", "outcome"):
+        # Censoring comes before the competing event, and that before the outcome.
+        conditions.append(cohort.endings(snapshot.index) <= ENDING_OF[equation.role])
+    if not cohort.risk_sets.enter_together:
+        conditions.append(cohort.risk_sets.with_past(snapshot.index, equation.lookback))
+    return reduce(np.logical_and, conditions).nonzero()[0] if conditions else None
 
 
 def response(equation: Equation, cohort: Cohort, snapshot: Snapshot) -> Array:
@@ -47,10 +55,10 @@ class FittingData(NamedTuple):
 
 
 class CompletedCohort:
-    """One completed cohort. Its bootstrap samples differ only in weights, so they share this."""
+    """A completed cohort's follow-up. Bootstrap samples differ only in weights, so share this."""
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
-        self.plan, self.cohort = plan, cohort
+        self.plan, self.cohort = plan, cohort.follow_up
         self.snapshots = plan.snapshots(cohort)
         self._small = cohort.rows <= CACHED_ROWS
         self._cache: dict[Hashable, Any] = {}
@@ -64,7 +72,7 @@ class CompletedCohort:
         return item
 
     def fitting_data(self, equation: Equation) -> FittingData:
-        return self.cached(equation.name, lambda: self._gather(equation))
+        return self.cached(equation.key, lambda: self._gather(equation))
 
     def weights(self, times_drawn: Array | None) -> Array:
         """Each person's weight in a bootstrap sample, or with None in the cohort itself."""

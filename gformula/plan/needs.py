@@ -3,9 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from gformula.data.request import Request
 from gformula.errors import InputError, Problems
 from gformula.expressions.formula import parse_formula
+from gformula.expressions.functions import RUNNING
 from gformula.expressions.parser import parse
 from gformula.expressions.syntax import Node
 from gformula.spec.specification import Specification
@@ -23,12 +26,15 @@ def expressions(spec: Specification) -> Iterator[tuple[str, Node]]:
     """Every parsed expression, with the part of the analysis that holds it."""
     problems = Problems()
     texts: list[tuple[str, Any]] = []
-    for part in (*spec.variables, *spec.endings):
+    for part in (*spec.all_variables, *spec.endings):
         if part.formula:
             formula = parse_formula(part.formula)
             for node in (formula.left, *formula.factors):
                 yield f"the model for {part.column}", node
-    for variable in spec.variables:
+    if spec.outcome.sequential_formula:
+        for node in parse_formula(spec.outcome.sequential_formula).factors:
+            yield "'sequential_formula'", node
+    for variable in spec.all_variables:
         texts += [
             (f"the variable {variable.column}", t)
             for t in (variable.value, variable.when, variable.otherwise)
@@ -54,27 +60,50 @@ def _inner_column(node: Node) -> str | None:
     return str(node.value) if node.op == "name" else None
 
 
+def _reach(node: Node) -> float:
+    """How many times back an expression, as it was written, can read."""
+    if node.op in RUNNING and node.op != "baseline":
+        return np.inf
+    steps = 1.0 if node.op in ("lag", "start_when") else 0.0
+    if node.op == "lag" and (given := node.args[1] if node.args[1:] else node.options.get("k")):
+        steps = given.value if isinstance(given.value, float) else steps
+    return steps + max(map(_reach, (*node.args, *node.options.values())), default=0.0)
+
+
+def _history_needed(spec: Specification, nodes: list[Node]) -> float:
+    """At least as many times as anything reads, through any chain of derived variables."""
+    if any(callable(rule) for rules in spec.strategies.values() for rule in rules.values()):
+        return np.inf
+    absorbing = float(any(variable.absorbing for variable in spec.variables))
+    derived = {v.column: parse(v.value) for v in spec.variables if isinstance(v.value, str)}
+    through = sum(_reach(node) for node in derived.values())
+    return max(absorbing, *map(_reach, nodes)) + through
+
+
 def make_request(spec: Specification) -> Request:
     used_by: dict[str, str] = {}
     in_factor: set[str] = set()
     factors = {
-        v.column for v in spec.variables if v.family in ("categorical", "ordinal") or v.levels
+        v.column for v in spec.all_variables if v.family in ("categorical", "ordinal") or v.levels
     }
-    for place, node in expressions(spec):
+    written = list(expressions(spec))
+    nodes = [node for _, node in written]
+    lagged = {n for node in nodes for part in node.walk() if part.op == "lag" for n in part.names}
+    for place, node in written:
         for name in sorted(node.names):
             may_be_level = node.op == "name" and place.startswith("strategy")
             hint = f" (if a level, write \"'{name}'\")" if may_be_level else ""
             used_by.setdefault(name, place + hint)
         if node.op == "factor" and node.args and (column := _inner_column(node.args[0])):
             in_factor.add(column)
-    binary = {v.column for v in spec.variables if v.family == "binary" or v.absorbing}
+    binary = {v.column for v in spec.all_variables if v.family == "binary" or v.absorbing}
     numeric = {
         v.column
-        for v in spec.variables
+        for v in spec.all_variables
         if isinstance(v.family, str) and v.family not in ("binary", "categorical", "ordinal")
     }
     numeric |= {spec.outcome.column} if spec.outcome.type == "continuous" else set()
-    roles = {spec.time, *(part.column for part in (*spec.variables, *spec.endings))}
+    roles = {spec.time, *(part.column for part in (*spec.all_variables, *spec.endings))}
     if spec.id in used_by:
         raise InputError(f"{used_by[spec.id]} uses {spec.id}, which identifies people. Remove it.")
     baseline = [name for name in dict.fromkeys([*used_by, *spec.keep]) if name not in roles]
@@ -89,15 +118,31 @@ def make_request(spec: Specification) -> Request:
         repeated=spec.outcome.repeated,
         competing=spec.competing.column if spec.competing else None,
         censoring=spec.censoring.column if spec.censoring else None,
-        varying=[variable.column for variable in spec.variables if variable.value is None],
+        varying=[variable.column for variable in spec.all_variables if variable.value is None],
         baseline=baseline,
         auxiliary=auxiliary,
         weights=spec.weights,
         groups=list(dict.fromkeys(filter(None, (spec.cluster, spec.strata)))),
         until=spec.until,
+        time_zero=spec.time_zero,
+        lookback=_history_needed(spec, nodes),
+        late_entry=spec.late_entry,
+        treatments=spec.treatments,
+        unlisted=set(spec.treatments) - {variable.column for variable in spec.variables},
+        modelled={variable.column for variable in spec.variables if variable.formula},
+        starting=[
+            v.column
+            for v in spec.variables
+            if isinstance(v.value, str) and v.column in parse(v.value).names
+        ],
+        lags_outcome=spec.outcome.column in lagged,
         factors=factors,
         in_factor=in_factor - numeric - binary - {spec.outcome.column},
         numeric=numeric,
-        orders={variable.column: variable.levels for variable in spec.variables if variable.levels},
-        used_by=used_by | dict.fromkeys(auxiliary, "'auxiliary'"),
+        orders={
+            variable.column: variable.levels for variable in spec.all_variables if variable.levels
+        },
+        used_by=dict.fromkeys(spec.treatments, "[strategies]")
+        | used_by
+        | dict.fromkeys(auxiliary, "'auxiliary'"),
     )

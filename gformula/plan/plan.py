@@ -1,7 +1,7 @@
 """An analysis compiled against its data: all that a replicate needs, with nothing left to parse."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -22,6 +22,7 @@ from gformula.spec.settings import Estimation
 
 ResolvedTerms = list[tuple[Factor, ...]]
 Strategy = dict[str, Rule]
+FittedAt = Literal["first", "later", "last", "all"]  # which times' rows
 Role = Literal["variable", "censoring", "competing", "outcome"]
 
 
@@ -40,11 +41,20 @@ class Equation:
     derived: Node | None = None
     when: Node | None = None
     otherwise: Node | None = None
+    written_when: str = ""  # as the user gave it
     absorbing: bool = False
+    fixed: bool = False  # a treatment that keeps its first value: `when` is never true
+    fitted_at: FittedAt = "later"
+    lookback: float = 0  # how many times back its model and its `when` read
 
     @property
     def name(self) -> str:
         return self.column.name
+
+    @property
+    def key(self) -> str:
+        """Tells the model for the first time from the one for later times."""
+        return f"{self.name} at the first time" if self.fitted_at == "first" else self.name
 
     @cached_property
     def own(self) -> Node:
@@ -77,6 +87,8 @@ class Plan:
     times: Array
     starts_at: float
     ends: Array  # of each time's interval
+    outcome_at_end: bool  # of its interval, and not at its start
+    late_entry: bool  # some people did join late
     scope: Scope
     timeline: Timeline
     variables: tuple[Equation, ...]
@@ -85,6 +97,8 @@ class Plan:
     competing: Equation | None
     censoring: Equation | None
     direct: bool  # the competing event is treated as censoring
+    at_first: dict[str, Equation]  # by name, where the first time needs a model of its own
+    sequential_terms: ResolvedTerms | None
     strategies: dict[str, Strategy]
     reference: str
     reported: Array  # positions of the times that estimates are given for
@@ -112,7 +126,23 @@ class Plan:
     @property
     def nodes(self) -> list[Node]:
         """Every expression that the equations, rules and means evaluate."""
-        return expressions_of(self.equations, self.rules, self.means)
+        parts: list[Equation | Rule] = [*self.equations, *self.rules]
+        return [*(node for part in parts for node in part.nodes), *self.means.values()]
+
+    @property
+    def derived(self) -> dict[str, Node]:
+        return dict(self.timeline.derived)
+
+    def with_equations(self, equations: Iterable[Equation]) -> "Plan":
+        """With these in the place of those of the same names."""
+        new = {equation.name: equation for equation in equations}
+        return replace(
+            self,
+            variables=tuple(new[variable.name] for variable in self.variables),
+            outcome=new[self.outcome.name],
+            competing=new[self.competing.name] if self.competing else None,
+            censoring=new[self.censoring.name] if self.censoring else None,
+        )
 
     def shares(self, first: Snapshot, weights: Array) -> Array:
         """Each person's weight in the average for everyone, and then for each subgroup."""
@@ -123,11 +153,4 @@ class Plan:
 
     def snapshots(self, cohort: Cohort) -> list[Snapshot]:
         with np.errstate(all="ignore"):
-            return list(self.timeline.walk(cohort))
-
-
-def expressions_of(
-    equations: Iterable[Equation], rules: Iterable[Rule], means: Mapping[str, Node]
-) -> list[Node]:
-    parts: list[Equation | Rule] = [*equations, *rules]
-    return [*(node for part in parts for node in part.nodes), *means.values()]
+            return list(self.timeline.walk(cohort.follow_up))

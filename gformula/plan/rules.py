@@ -1,7 +1,7 @@
 """A strategy's rule for one variable."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 from numbers import Real
@@ -14,8 +14,8 @@ from gformula.data.columns import Column, show_number
 from gformula.errors import FitError, GformulaError, InputError, listing
 from gformula.expressions.functions import COMPARISONS, Value
 from gformula.expressions.scope import Scope
-from gformula.expressions.snapshot import Snapshot
-from gformula.expressions.syntax import Node, number
+from gformula.expressions.snapshot import Snapshot, carried_by
+from gformula.expressions.syntax import Node, name, number
 from gformula.plan.needs import is_schedule, rule_entries
 
 ALWAYS_BINARY = {*COMPARISONS, "and", "or", "not", "in", "bernoulli", "ever"}
@@ -57,6 +57,7 @@ class Rule:
     later: frozenset[str]  # the variables that have no value yet when this rule acts
     nodes: tuple[Node, ...] = ()  # one for all times, or one for each
     function: Callable[[History], Any] | None = None
+    written: tuple[str, ...] = ()  # the expressions as the user gave them
 
     @property
     def needs_natural_value(self) -> bool:
@@ -77,18 +78,18 @@ class Rule:
             value = snapshot.get(node)
             if self.column.kind == "binary" and node.op in ALWAYS_BINARY:
                 return value
-        self.check(value)
+        self.check(value, snapshot)
         return value
 
-    def check(self, value: Value) -> None:
+    def check(self, value: Value, snapshot: Snapshot) -> None:
         levels = self.column.levels
         if not levels and np.isfinite(value).all():
             return
         if levels and not isinstance(value, np.ndarray) and value in levels:
             return
         wrong = ~np.isin(value, levels) if levels else ~np.isfinite(value)
-        if wrong.any():
-            example = show_number(np.atleast_1d(value)[np.atleast_1d(wrong)][0])
+        if (wrong := wrong & ~snapshot.unknowable(value)).any():
+            example = show_number(np.extract(wrong, np.broadcast_to(value, wrong.shape))[0])
             allowed = f"one of {listing(map(self.column.label_of, levels))}" if levels else "finite"
             raise InputError(
                 f"{self.title} gives {example}, but {self.column.name} must be {allowed}. Keep it "
@@ -125,10 +126,21 @@ def compile_rule(
     if is_schedule(given) and len(entries) != times:
         raise InputError(f"it lists {len(entries)} values, and the data have {times} times.")
     nodes = tuple(compile_value(entry, column, scope, rule=True) for entry in entries)
-    rule = Rule(title, column, scope, later, nodes)
+    written = tuple(entry for entry in entries if isinstance(entry, str))
+    rule = Rule(title, column, scope, later, nodes, written=written)
     if any(len(rule.coins(index)) > MOST_COINS for index in range(len(nodes))):
         raise InputError(f"a rule may hold {MOST_COINS} random draws. Combine some.")
     return rule
+
+
+def decided_once(rule: Rule, time: str | None, times: int) -> Rule:
+    """A treatment that is fixed at entry is chosen then, unless its rule speaks of time."""
+    if len(rule.nodes) != 1 or rule.nodes[0].op == "number":
+        return rule
+    if time in rule.nodes[0].names or carried_by(rule.nodes):
+        return rule
+    kept = name(rule.column.name)
+    return replace(rule, nodes=(rule.nodes[0], *(kept for _ in range(times - 1))))
 
 
 def compile_value(given: Any, column: Column, scope: Scope, rule: bool = False) -> Node:
@@ -170,6 +182,7 @@ def outcomes_of(
 
         def coin(node: Node, probability: Value) -> Value:
             side = fallen[node.key]  # noqa: B023
+            probability = np.where(recorded.unknowable(probability), 0.5, probability)
             chances[node.key] = np.abs(1 - side - chance(node, probability))  # noqa: B023
             return side
 

@@ -61,7 +61,8 @@ def estimates_table(
         else f", with {view.level} confidence intervals ({method_label(first.method)})"
     )
     table.attrs["caption"] = (
-        " ".join(filter(None, ["Estimates", view.when(first.time)])) + f"{interval}."
+        " ".join(filter(None, ["Estimates", view.when(first.time)]))
+        + f"{view.conditions}{interval}."
     )
     return table
 

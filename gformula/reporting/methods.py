@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from gformula.errors import count_of
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.imputation.cohort.choosing import imputer_called
 from gformula.inference.intervals import INTERVALS
-from gformula.manifest import IMPUTED_ELSEWHERE, SavedVisits
+from gformula.manifest import IMPUTED_ELSEWHERE
 from gformula.prose import Paragraph, joined
-from gformula.reporting.narrative import estimand, quoted
+from gformula.reporting.narrative import estimand, lost_in_words, quoted
 from gformula.reporting.summary import data_driven_choices
 from gformula.reporting.view import View
 
@@ -22,7 +24,7 @@ def methods_paragraph(view: View) -> tuple[str, list[str]]:
     paragraph = Paragraph(view.facts, view.analysis)
     sentences = [
         *_design(view),
-        *_grid(view.analysis.visits),
+        *_grid(view),
         *_estimators(view, paragraph),
         *_imputation(view, paragraph),
         *_intervals(view, paragraph),
@@ -41,13 +43,23 @@ def _design(view: View) -> Iterator[str]:
     facts, analysis = view.facts, view.analysis
     names = joined([quoted(view, name) for name in facts.strategies])
     followed = f" over {len(facts.times)} intervals" if len(facts.times) > 1 else ""
-    lost = (
-        ", had nobody been lost to follow-up" if view.tables["follow_up"]["censored"].any() else ""
-    )
+    lost = lost_in_words(view) if view.tables["follow_up"]["censored"].any() else ""
     yield (
         f"In {count_of(facts.people, 'person', 'people')}{followed}, we estimated "
-        f"{estimand(view)} under {names}{lost}."
+        f"{estimand(view)} under {names}{view.conditions}{lost}."
     )
+    if facts.late_entrants:
+        yield (
+            f"The {facts.late_entrants:,} who joined later were at risk only from then, and "
+            "contributed to each model once its terms were known for them."
+        )
+    if facts.history:
+        yield f"The {count_of(facts.history, 'earlier interval')} served only as history."
+    if facts.fixed_treatments:
+        yield (
+            f"We took {joined([view.label(name) for name in facts.fixed_treatments])} as fixed at "
+            "entry."
+        )
     for strategy, rules in analysis.strategies.items():
         if rules:
             settings = [f"{view.label(name)} to {rule}" for name, rule in rules.items()]
@@ -67,19 +79,43 @@ def _design(view: View) -> Iterator[str]:
         yield f"All fits and averages used the sampling weights {analysis.weights}."
 
 
-def _grid(visits: SavedVisits | None) -> Iterator[str]:
-    if visits is None:
+def _grid(view: View) -> Iterator[str]:
+    if (visits := view.analysis.visits) is None:
         return
-    limits = joined([f"{limit:g}" for limit in visits.limits])
-    yield f"Visits were grouped into intervals with limits at {limits} {visits.unit} from entry."
+    yield (
+        f"Follow-up was divided into intervals with limits {_limits(visits.limits)} {visits.unit}"
+        f"{'' if view.analysis.late_entry else ' from entry'}."
+    )
     carried = ""
     if visits.carry_forward:
         carried = f", or else the last one made within {visits.carry_forward:g} {visits.unit}"
-    yield f"In each we took the measurement nearest its {visits.nearest}{carried}."
+    if visits.values_hold:
+        yield "Each took the values in force at its start."
+    elif visits.nearest == "before":
+        yield f"Each took the last measurement from the interval before it{carried}."
+        if visits.after_entry:
+            yield (
+                f"Failing that, the first took one from up to {visits.after_entry:g} "
+                f"{visits.unit} after entry."
+            )
+    else:
+        yield f"In each we took the measurement nearest its {visits.nearest}{carried}."
+    if view.facts.treatment_at_start and len(view.analysis.strategies):
+        yield (
+            "People counted as treated only in intervals that began on or after their treatment "
+            "did."
+        )
     if visits.censoring == "nearest":
         yield "People without an event were censored at the nearest limit."
     else:
         yield "People without an event were censored in the interval in which they left."
+
+
+def _limits(limits: list[float]) -> str:
+    lengths = np.diff(limits)
+    if len(limits) > 5 and np.allclose(lengths, lengths[0]):
+        return f"every {lengths[0]:g} from {limits[0]:g} to {limits[-1]:g}"
+    return f"at {joined([f'{limit:g}' for limit in limits])}"
 
 
 def _estimators(view: View, paragraph: Paragraph) -> Iterator[str]:

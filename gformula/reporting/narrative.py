@@ -17,13 +17,21 @@ def estimand(view: View) -> str:
     return f"{subject} {view.when(view.last_time)}".strip()
 
 
+def lost_in_words(view: View) -> str:
+    return f"{' and' if ', had ' in view.conditions else ','} had nobody been lost to follow-up"
+
+
 def question(view: View) -> str:
     names = [quoted(view, n) for n in view.facts.strategies if n != "natural course"]
     if not names:
         return (
-            f"What is {estimand(view)} under the natural course, had nobody been lost to follow-up?"
+            f"What is {estimand(view)} under the natural "
+            f"course{view.conditions}{lost_in_words(view)}?"
         )
-    return f"What would {estimand(view)} be if everyone followed {joined(names, 'or')}?"
+    return (
+        f"What would {estimand(view)} be if everyone followed "
+        f"{joined(names, 'or')}{view.conditions}?"
+    )
 
 
 def answers(view: View) -> list[str]:
@@ -43,7 +51,10 @@ def answers(view: View) -> list[str]:
         )
 
     reference, levels = view.facts.reference, texts(view.measure)
-    sentences = [f"Under {quoted(view, reference)}, {estimand(view)} is {levels[reference]}."]
+    sentences = [
+        f"Under {quoted(view, reference)}, {estimand(view)} is "
+        f"{levels[reference]}{view.conditions}."
+    ]
     differences = texts(view.headline_measure)
     return sentences + [
         f"Under {quoted(view, name)} it is {levels[name]}: a difference of {differences[name]}."

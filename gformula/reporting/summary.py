@@ -8,7 +8,7 @@ import pandas as pd
 
 from gformula.errors import count_of
 from gformula.estimators.cohort import ESTIMATORS
-from gformula.prose import joined
+from gformula.prose import capitalised, joined
 from gformula.reporting.manuscript import MAIN_MEASURES, as_text, estimates_table, methods_table
 from gformula.reporting.view import View, interval_texts
 
@@ -44,7 +44,7 @@ def _estimators_in_words(names: Sequence[str]) -> str:
     """Such as "Parametric and sequential g-formula"."""
     titles = joined([ESTIMATORS[name].title if name in ESTIMATORS else name for name in names])
     text = re.sub(r" g-formula(?= and \w+ g-formula)", "", titles)
-    return text[:1].upper() + text[1:]
+    return capitalised(text)
 
 
 def what_was_run(view: View) -> str:

@@ -15,7 +15,7 @@ from gformula.estimators.cohort.measures import Quantity
 from gformula.inference.intervals import INTERVALS
 from gformula.inference.replicates import Replicates
 from gformula.manifest import Facts, Manifest, SavedAnalysis
-from gformula.prose import outcome_in_words
+from gformula.prose import means_death, outcome_in_words
 
 CALENDAR = "day|week|month|year|time|age"
 
@@ -143,15 +143,39 @@ class View:
         return self.facts.ends[self.facts.times.index(time)]
 
     def when(self, time: float) -> str:
-        """A risk is by the end of its row's interval, and a measurement is at its time."""
-        end = self.end_of(time) if self.survival else None
+        """A risk is by the end of its row's interval, as is a dated measurement."""
+        at_end = (
+            self.estimates.loc[self.estimates["measure"] == self.measure, "interval_end"]
+            .notna()
+            .any()
+        )
+        end = self.end_of(time) if at_end else None
+        word = "by" if self.survival and end is not None else "at"
         if len(self.facts.times) == 1 and end is None:
             return ""
         if end is not None and not self.unit and not re.search(CALENDAR, self.time_label, re.I):
-            return f"by the end of interval {time:.6g}"  # there is no visit 7 after visit 6
+            return f"{word} the end of interval {time:.6g}"  # there is no visit 7 after visit 6
         value = f"{time if end is None else end:.6g}"
         moment = f"{value} {self.unit}" if self.unit else f"{self.time_label} {value}"
-        return f"{'at' if end is None else 'by'} {moment}"
+        return f"{word} {moment}"
+
+    @property
+    def conditions(self) -> str:
+        """Whom and which world the estimates refer to, as words that follow them."""
+        facts, competing, words = self.facts, self.analysis.competing, ""
+        if facts.late_entrants:
+            start = f"{facts.starts_at:.6g}"
+            words += (
+                " among those present at "
+                f"{f'{start} {self.unit}' if self.unit else f'{self.time_label} {start}'}"
+            )
+        prevented = facts.competing if competing and competing.effect == "direct" else None
+        names = [name for name in (prevented, facts.censoring) if name]
+        if any(means_death(f"{name} {self.label(name)}") for name in names):
+            return (
+                f"{words}, had nobody died{' of other causes' if means_death(self.outcome) else ''}"
+            )
+        return f"{words}, had {self.label(prevented)} been prevented" if prevented else words
 
     def measure_label(self, measure: str, variable: str = "") -> str:
         competing = self.label(self.facts.competing or "")

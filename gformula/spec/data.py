@@ -2,61 +2,119 @@
 
 import datetime
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from gformula.errors import InputError
+from gformula.data.columns import show_number
+from gformula.data.layouts.grid import Grid
+from gformula.errors import InputError, listing
 from gformula.spec.base import Settings, Several
 from gformula.spec.settings import Finite
 
+Unit = Literal["days", "weeks", "months", "years"]
+
 
 class Visits(Settings):
-    """How dated visit records become a grid. Dates may also be numbers of days."""
+    """How dated records become a grid: visits, start/stop rows, or one row per person.
 
-    date: str
-    """The column with each record's date."""
+    Dates may also be numbers.
+    """
+
+    date: str | None = None
+    """The column with each record's date. Without it, there is one row per person."""
+    stop: str | None = None
+    """For start/stop rows, the column with each row's end. Its values hold from `date` until
+    then."""
     limits: Several[Finite] = Field(min_length=2)
-    """The limits of the intervals, counted from entry."""
-    unit: Literal["days", "weeks", "months", "years"] = "days"
+    """The limits of the intervals, counted from entry, or with `late_entry` from the origin."""
+    unit: Unit = "days"
     """Of `limits` and the other lengths of time: "days", "weeks", "months" or "years"."""
+    recorded_in: Unit = "days"
+    """The unit of dates that are numbers. It is also the default for `unit`."""
     times: Several[Finite] | None = None
     """The time by which formulas know each interval. By default its start."""
     entry: str | None = None
-    """The column with the date of entry. Without it, days count from 0 and dates from each person's
-    first record."""
+    """The column with the date of entry. Without it, numbers count from 0 and dates from each
+    person's first record. With `late_entry`, people join at this date or else at their first
+    record."""
+    origin: str | datetime.date | None = None
+    """With `late_entry`, the column from which time counts, such as the date of birth; or one date
+    for everyone. Numbers need none."""
     exit: str | datetime.date | None = None
     """The column with the last date on which an event would have been recorded, or one date for
     everyone. Without it, follow-up ends at the last record."""
     status: str | None = None
-    """The column that says how follow-up ended."""
+    """The column that says what happened at the exit, or at a row's `stop`."""
     events: dict[str, str | float] = {}
     """For each event, its column of dates; or, with `status`, its code."""
     starts: dict[str, str] = {}
     """For each treatment, its column of start dates."""
     ages: dict[str, str] = {}
-    """For each age to work out, its column of birth dates."""
+    """For each age at entry to work out, its column of birth dates."""
     carry_forward: float = Field(default=0.0, ge=0)
     """How long a measurement stands in for later ones."""
-    before_entry: float = Field(default=0.0, ge=0)
-    """How long before entry a record may count for the first interval."""
-    nearest: Literal["middle", "start"] = "middle"
-    """Whether to take the record nearest an interval's "middle" or its "start"."""
-    censoring: Literal["interval", "nearest"] = "interval"
-    """Censor people in the "interval" in which they leave, or at the "nearest" limit."""
+    before_entry: float | None = Field(default=None, ge=0)
+    """How long before entry a record may count for the first interval. By default as long as that
+    interval, or as `carry_forward`."""
+    after_entry: float = Field(default=0.0, ge=0)
+    """How long after entry a measurement may count for the first interval, where there is none by
+    entry."""
+    nearest: Literal["before", "middle", "start"] = "before"
+    """Which measurement an interval takes: the last one at or "before" its start; or, from within
+    it, the one nearest its "middle" or its "start"."""
+    censoring: Literal["nearest", "interval"] = "nearest"
+    """Censor people at the "nearest" limit, or in the "interval" in which they leave."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_unit(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and "recorded_in" in keys:
+            return {"unit": keys["recorded_in"], **keys}
+        return keys
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         for key, values in (("limits", self.limits), ("times", self.times or ())):
             if list(values) != sorted(set(values)):
                 raise InputError(f"'{key}' must increase, and is {list(values)}.")
-        if self.limits[0] != 0:
-            raise InputError("'limits' count from entry, so the first must be 0.")
         if self.times and len(self.times) != len(self.limits) - 1:
             raise InputError(f"'times' must name each of the {len(self.limits) - 1} intervals.")
-        if self.status and not self.exit:
-            raise InputError("'status' says how follow-up ended, so 'exit' must say when.")
+        if self.stop and (self.exit or not self.date):
+            raise InputError(
+                "with 'stop', 'date' must name the start of each row, and follow-up ends at a "
+                "person's last stop, so there is no 'exit'."
+            )
+        if not (self.date or self.exit):
+            raise InputError(
+                "give 'date', the column with each record's date; or, for one row per person, "
+                "'exit'."
+            )
+        if self.status and not (self.exit or self.stop):
+            raise InputError(
+                "'status' says how follow-up ended, so 'exit' or 'stop' must say when."
+            )
         return self
+
+    def grid(self, late_entry: bool = False, time_zero: float | None = None) -> Grid:
+        """These settings, checked against the two keys of [data] that bear on them."""
+        grid = Grid(**dict(self), late_entry=late_entry, time_zero=time_zero)
+        if self.origin and not late_entry:
+            raise InputError(
+                "with an 'origin', people join at different times. Set late_entry = true in [data]."
+            )
+        if time_zero is not None and time_zero not in grid.labels:
+            raise InputError(
+                f"'time_zero' is {time_zero:g}, but the intervals begin at "
+                f"{listing(map(show_number, grid.labels), 20)}. Choose one of those."
+            )
+        if not late_entry and (grid.begins < 0 or (grid.begins and time_zero is None)):
+            raise InputError(
+                "'limits' count from entry, so follow-up must begin at 0. For intervals of "
+                "history before that, set 'time_zero' in [data]; for a scale such as age, "
+                "late_entry = true."
+            )
+        return grid
 
 
 class DataSettings(Settings):
@@ -65,9 +123,14 @@ class DataSettings(Settings):
     file: Path | None = None
     """The data. In an analysis file, the path is relative to that file."""
     id: str | None = None
-    """The column that identifies a person."""
+    """The column that identifies a person. It may be left out where each row is a person."""
     time: str | None = None
     """The column with the start of each row's interval. Without it, each row is a person."""
+    time_zero: Finite | None = None
+    """The time at which follow-up and the strategies begin. Earlier rows are history, which only
+    lags and sums read. By default the first time."""
+    late_entry: bool = False
+    """People may join after the first time, and are at risk only from then."""
     until: Finite | None = None
     """Later times are left out."""
     end: Finite | None = None
@@ -102,10 +165,13 @@ class DataSettings(Settings):
 
     @model_validator(mode="after")
     def _has_its_columns(self) -> Self:
-        if not self.id and (self.time or self.baseline_file):
-            raise InputError("'id' must name the column that identifies a person.")
-        if not self.time and (self.wide or self.until is not None):
-            raise InputError("'wide' and 'until' need 'time', the name that formulas use for it.")
+        if not self.id and self.baseline_file:
+            raise InputError("'baseline_file' needs 'id', the column that identifies a person.")
+        for key in ("wide", "until", "time_zero", "late_entry"):
+            if not self.time and getattr(self, key) is not None and getattr(self, key) is not False:
+                raise InputError(f"'{key}' needs 'time', the name that formulas use for it.")
+        if self.until is not None and self.time_zero is not None and self.until < self.time_zero:
+            raise InputError("'until' is before 'time_zero', which leaves no follow-up. Raise it.")
         if (
             isinstance(self.wide, str)
             and not self.wide.count("{name}") == self.wide.count("{time}") == 1

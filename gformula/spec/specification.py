@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
+from gformula.data.layouts.grid import Grid
 from gformula.data.readers.decoding import decode_text
 from gformula.errors import InputError, Problems, suggest
 from gformula.spec.base import Settings, Several
@@ -50,6 +51,22 @@ class Specification(DataSettings):
     def endings(self) -> list[Modelled]:
         return [part for part in (self.censoring, self.competing, self.outcome) if part]
 
+    @property
+    def treatments(self) -> list[str]:
+        """The columns that some strategy sets."""
+        return list(dict.fromkeys(name for rules in self.strategies.values() for name in rules))
+
+    @property
+    def all_variables(self) -> list[Variable]:
+        """Those listed, then any treatment that is not, which must be fixed at entry."""
+        listed = {variable.column for variable in self.variables}
+        unlisted = [Variable(name=name) for name in self.treatments if name not in listed]
+        return [*self.variables, *unlisted]
+
+    def grid(self) -> Grid | None:
+        """The grid that [visits] describes, if there is one."""
+        return self.visits.grid(self.late_entry, self.time_zero) if self.visits else None
+
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         problems = Problems()
@@ -58,20 +75,26 @@ class Specification(DataSettings):
         for name, count in Counter(filter(None, roles)).items():
             if count > 1:
                 problems.add(f"{name} is listed twice. Give each column one role.")
-        if self.competing and self.outcome.type != "survival":
-            problems.add("[competing] needs a survival outcome. Remove it, or change 'type'.")
+        if self.competing and self.competing.effect == "total" and self.outcome.type != "survival":
+            problems.add(
+                f"{self.outcome.column} has no value after {self.competing.column}, so there is no "
+                'total effect on it. Set effect = "direct" in [competing], to estimate it had '
+                f"{self.competing.column} been prevented."
+            )
+        each_row_a_person = self.wide or (self.visits and not self.visits.date)
+        if self.time and not self.id and not each_row_a_person:
+            problems.add("'id' in [data] must name the column that identifies a person.")
         if self.visits and (self.wide or not self.time):
             problems.add("[visits] needs 'time' in [data], to name the grid, and no 'wide'.")
+        with problems.collect("[visits]"):
+            self.grid()
         derived = {variable.column for variable in self.variables if variable.value is not None}
         for strategy, rules in self.strategies.items():
             if not strategy.strip() or (strategy == NATURAL_COURSE and rules):
                 problems.add(f"a strategy cannot be called '{strategy}'. Rename it.")
             for name in rules:
-                if name not in listed:
-                    problems.add(
-                        f"strategy '{strategy}' sets {name}, which is not under [[variables]]. "
-                        f"List it there. {suggest(name, listed) if listed else ''}"
-                    )
+                if name in roles and name not in listed:
+                    problems.add(f"strategy '{strategy}' sets {name}, which is no treatment.")
                 elif name in derived:
                     problems.add(
                         f"strategy '{strategy}' sets {name}, which is derived. Set its inputs."
@@ -127,7 +150,7 @@ class Specification(DataSettings):
 def _plain(value: Any) -> Any:
     if isinstance(value, Settings):
         defaults = {key: field.default for key, field in type(value).model_fields.items()}
-        always = ("family", "type")
+        always = ("family", "type", "nearest", "censoring")  # as an absent key may mean another
         return {
             key: _plain(item)
             for key, item in value

@@ -7,6 +7,7 @@ from pydantic import field_validator, model_validator
 from gformula.errors import InputError
 from gformula.expressions.formula import parse_formula
 from gformula.expressions.parser import parse
+from gformula.expressions.syntax import name_key
 from gformula.registry import registered, require_registered
 from gformula.spec.base import Settings, Several
 
@@ -77,7 +78,8 @@ class Variable(Simulated):
     """The distribution that its formula models, such as "normal". From Python, also a family of
     your own."""
     value: str | float | None = None
-    """An expression from which it is derived, in place of a model."""
+    """An expression from which it is derived, in place of a model. One that reads its own past
+    starts from its recorded value."""
     when: str | None = None
     """The condition under which the model applies."""
     otherwise: str | float | None = None
@@ -195,8 +197,14 @@ class Outcome(Simulated):
     repeated: bool = False
     """A continuous or binary outcome is measured at every time."""
 
+    sequential_formula: str | None = None
+    """The formula of the sequential regressions, where it should differ from `formula`."""
+
     @model_validator(mode="after")
-    def _repeats_only_measurements(self) -> Self:
+    def _is_consistent(self) -> Self:
+        own = self.sequential_formula and parse_formula(self.sequential_formula).left
+        if own and own.key != name_key(self.column):
+            raise InputError(f"'sequential_formula' must begin \"{name_key(self.column)} ~\".")
         if self.repeated and self.type == "survival":
             raise InputError("a survival outcome cannot be 'repeated'. Remove that key.")
         return self

@@ -1,21 +1,25 @@
 """Warnings, in plain words, from the diagnostics of a cohort analysis."""
 
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.preparation import Prepared
+from gformula.analysis.cohort.rule_checks import rule_warnings
 from gformula.analysis.cohort.structure import structure_warnings
 from gformula.data.columns import show_number
 from gformula.errors import count_of, listing
+from gformula.estimators.cohort.base import Unestimable
 from gformula.estimators.cohort.diagnostics import Diagnostics
 from gformula.estimators.cohort.support import UNLIKELY
-from gformula.expressions.syntax import name
 from gformula.imputation.diagnostics import chain_warnings
-from gformula.plan.checks import filled_at_random
 from gformula.plan.plan import Plan
-from gformula.plan.rules import outcomes_of
+from gformula.prose import capitalised, joined
 
 FEW_FOLLOWERS = 10
+FEW_AT_FIRST = 30
 MANY_UNLIKELY = 0.1
 DRIFT_ERRORS = 3.0  # a drift must exceed chance, and also one of the two sizes below
 DRIFT_SD, DRIFT_RISK = 0.2, 0.1
@@ -25,21 +29,16 @@ NOISY_SHARE = 0.2  # of a replicate's variance that is simulation noise
 def cautions(
     prepared: Prepared, diagnostics: Diagnostics, tables: dict[str, pd.DataFrame]
 ) -> list[str]:
-    plan = prepared.plan
-    clock = prepared.spec.time or "time"
+    plan, clock = prepared.plan, prepared.spec.time or "time"
     found = [
-        f"In {model}, the term {term} cannot be estimated, because in the data it is constant or "
-        f"follows from other terms. Strategy '{strategy}' depends on it at {clock} "
-        f"{listing(map(show_number, sorted(set(times))), 5)}, where it is given no effect. "
-        f"Simplify "
-        "that model, or change the strategy to one that some people follow."
-        for findings in diagnostics.findings.values()
-        for (model, term, strategy), times in findings.unestimable.items()
+        *_unestimable(diagnostics, clock),
+        *_poor_support(plan, tables["support"], clock),
+        *_drift(plan, tables["natural_course"], clock),
+        *_few_at_first(prepared, clock),
+        *rule_warnings(plan, prepared.supplied[0] if prepared.supplied else prepared.cohort),
+        *structure_warnings(plan),
+        *(warning for findings in diagnostics.findings.values() for warning in findings.warnings),
     ]
-    found += _poor_support(plan, tables["support"], clock) + _drift(tables["natural_course"], clock)
-    found += _extrapolation(prepared) + structure_warnings(plan)
-    for estimator in prepared.estimators.by_name.values():
-        found += estimator.warnings(tables["support"])
     if any(part.learner is not None for part in (*prepared.spec.variables, *prepared.spec.endings)):
         found.append(
             "The bootstrap may not be valid for a machine-learning model: its estimates can be "
@@ -48,8 +47,40 @@ def cautions(
     return found + chain_warnings(tables["convergence"])
 
 
-def _poor_support(plan: Plan, support: pd.DataFrame, clock: str) -> list[str]:
-    found = []
+def _times(times: Iterable[float], clock: str) -> str:
+    return f"{clock} {listing(map(show_number, sorted(set(times))), 5)}"
+
+
+def _unestimable(diagnostics: Diagnostics, clock: str) -> Iterator[str]:
+    by_model: dict[str, dict[Unestimable, list[float]]] = defaultdict(dict)
+    for findings in diagnostics.findings.values():
+        for key, times in findings.unestimable.items():
+            by_model[key.model][key] = times
+    for model, own in by_model.items():
+        terms = list(dict.fromkeys(key.term for key in own))
+        strategies = list(dict.fromkeys(f"'{key.strategy}'" for key in own))
+        when = _times((time for times in own.values() for time in times), clock)
+        yield (
+            f"In {model}, the {'term' if len(terms) == 1 else 'terms'} {listing(terms, 4)} cannot "
+            "be estimated, being constant in the data or following from other terms. This matters "
+            f"for {joined(strategies)} at {when}, where no effect is assumed. Simplify that model, "
+            "or choose a strategy that some people follow."
+        )
+
+
+def _few_at_first(prepared: Prepared, clock: str) -> Iterator[str]:
+    sizes, times = prepared.cohort.follow_up.risk_sets.sizes, prepared.plan.times
+    if prepared.plan.late_entry and sizes[0] < FEW_AT_FIRST <= max(sizes):
+        later = next(time for time, size in zip(times, sizes, strict=True) if size >= FEW_AT_FIRST)
+        yield (
+            f"The estimates refer to only {count_of(sizes[0], 'person', 'people')}, those present "
+            f"at {_times(times[:1], clock)}. To start from more, set time_zero = "
+            f"{show_number(later)} in [data]."
+        )
+
+
+def _poor_support(plan: Plan, support: pd.DataFrame, clock: str) -> Iterator[str]:
+    unfollowed, improbable = [], []
     for strategy, rules in plan.strategies.items():
         # Nobody takes exactly a given continuous dose, so there the range of doses is what counts.
         if not rules or not all(rule.column.levels for rule in rules.values()):
@@ -59,27 +90,31 @@ def _poor_support(plan: Plan, support: pd.DataFrame, clock: str) -> list[str]:
         ]
         if len(few := rows[rows["followed"] < FEW_FOLLOWERS]):
             time, followed = few.iloc[0][["time", "followed"]]
-            who = f"Only {count_of(followed, 'person', 'people')}" if followed else "Nobody"
-            found.append(
-                f"{who} in the data followed '{strategy}' through {clock} {show_number(time)}, "
-                f"so from "
-                "then on its estimates rest on the models alone. Report earlier 'times', or choose "
-                "a strategy closer to practice."
+            who = f"only {count_of(followed, 'person', 'people')}" if followed else "nobody"
+            unfollowed.append(
+                f"{who} in the data followed '{strategy}' through {_times([time], clock)}"
             )
         elif len(unlikely := rows[rows["unlikely"] > MANY_UNLIKELY]):
             time, share = unlikely.iloc[0][["time", "unlikely"]]
-            found.append(
-                f"At {clock} {show_number(time)}, {share:.0%} of people had under a {UNLIKELY:.0%} "
-                f"chance of following '{strategy}', so the estimates extrapolate for them. "
-                f"Restrict "
-                "the cohort, or choose a strategy closer to practice."
+            improbable.append(
+                f"at {_times([time], clock)}, {share:.0%} of people had under a {UNLIKELY:.0%} "
+                f"chance of following '{strategy}'"
             )
-    return found
+    if unfollowed:
+        yield (
+            f"{capitalised('; '.join(unfollowed))}. From then on the estimates rest on the models "
+            "alone. Report earlier 'times', or choose a strategy closer to practice."
+        )
+    if improbable:
+        yield (
+            f"{capitalised('; '.join(improbable))}. The estimates extrapolate for them. Restrict "
+            "the cohort, or choose a strategy closer to practice."
+        )
 
 
-def _drift(course: pd.DataFrame, clock: str) -> list[str]:
+def _drift(plan: Plan, course: pd.DataFrame, clock: str) -> Iterator[str]:
     if course.empty:
-        return []
+        return
     gap = (course["modelled"] - course["observed"]).abs()
     large = gap > np.where(
         course["kind"] == "risk", DRIFT_RISK * course["observed"], DRIFT_SD * course["sd"]
@@ -87,38 +122,17 @@ def _drift(course: pd.DataFrame, clock: str) -> list[str]:
     drifting = course.assign(gap=gap)[
         large & (gap > DRIFT_ERRORS * course["se"]) & (course["se"] > 0)
     ]
-    return [
-        f"The {row.estimator} natural course drifts from the data: at {clock} "
-        f"{show_number(row.time)} "
-        f"the {'risk' if row.kind == 'risk' else 'mean'} of {row.variable} is "
-        f"{row.modelled:.3g}, and "
-        f"{row.observed:.3g} was observed. A model may lack terms, often for time; or "
-        f"censoring may "
-        "need a model."
-        for row in drifting.sort_values("gap")
-        .drop_duplicates(["estimator", "variable"], keep="last")
-        .itertuples()
-    ]
-
-
-def _extrapolation(prepared: Prepared) -> list[str]:
-    plan, cohort = prepared.plan, prepared.supplied[0] if prepared.supplied else prepared.cohort
-    found = []
-    continuous = [rule for rule in plan.rules if not rule.column.levels]
-    snapshots = plan.snapshots(filled_at_random(cohort)) if continuous else []
-    for rule in continuous:
-        values = cohort.values(rule.column.name)
-        low, high, outside = np.nanmin(values), np.nanmax(values), 0.0
-        for snapshot in snapshots:
-            for chance, ruled in outcomes_of([rule], snapshot, plan.timeline.derive):
-                assigned = ruled.array(name(rule.column.name))
-                outside += np.sum(chance * ((assigned < low) | (assigned > high))) / len(values)
-        if outside > MANY_UNLIKELY:
-            found.append(
-                f"On {outside:.0%} of rows {rule.title} goes beyond the values that anyone had "
-                f"({low:.4g} to {high:.4g}), so its estimates extrapolate. Keep it within them."
-            )
-    return found
+    worst = drifting.sort_values("gap").drop_duplicates(["estimator", "variable"], keep="last")
+    for estimator, rows in worst.sort_index().groupby("estimator", sort=False):
+        gaps = [
+            f"at {_times([row.time], clock)} the {'risk' if row.kind == 'risk' else 'mean'} of "
+            f"{row.variable} is {row.modelled:.3g}, and {row.observed:.3g} was observed"
+            for row in rows.itertuples()
+        ]
+        causes = "A model may lack terms, often for time; or censoring may need a model."
+        if plan.late_entry:
+            causes += " Or late entrants, who count in what was observed, differ from the rest."
+        yield f"The {estimator} natural course drifts from the data: {'; '.join(gaps)}. {causes}"
 
 
 def identical_strategies(estimates: pd.DataFrame) -> list[str]:
@@ -134,6 +148,31 @@ def identical_strategies(estimates: pd.DataFrame) -> list[str]:
         if (twin := first_with.setdefault(own["estimate"].to_numpy().tobytes(), strategy))
         != strategy
     ]
+
+
+def undefined_estimates(estimates: pd.DataFrame, clock: str) -> Iterator[str]:
+    has_limits = estimates[["lower", "upper"]].notna().all(axis=1) | (estimates["method"] == "none")
+    rows = estimates[
+        ~(has_limits & estimates["estimate"].notna()) & (estimates["measure"] != "nnt")
+    ]
+    is_ratio = rows["measure"].str.endswith("ratio")
+    empty = rows[~is_ratio]
+    ratios = rows[is_ratio & ~rows["subgroup"].isin(empty["subgroup"])]
+    if len(ratios):
+        measures = joined([measure.replace("_", " ") for measure in ratios["measure"].unique()])
+        yield (
+            f"The {measures} is left blank for "
+            f"{listing(map(repr, ratios['strategy'].unique()), 4)} at "
+            f"{_times(ratios['time'], clock)}, because a risk there is zero, in the data or in "
+            "some bootstrap samples. Report the risk difference instead."
+        )
+    if len(empty):
+        who = listing(f"'{name}'" if name else "everyone" for name in empty["subgroup"].unique())
+        yield (
+            f"Estimates are left blank for {who} at {_times(empty['time'], clock)}, because nobody "
+            "is there to average over, in the data or in some bootstrap samples. Use larger "
+            "subgroups, or earlier 'times'."
+        )
 
 
 def simulation_cautions(errors: pd.DataFrame) -> list[str]:

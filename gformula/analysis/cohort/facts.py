@@ -54,5 +54,11 @@ def facts_of(prepared: Prepared, diagnostics: Diagnostics) -> Facts:
         iterations=imputer.iterations if imputer else None,
         simulated=simulation.original if simulation else 0,
         simulated_per_replicate=simulation.per_replicate if simulation else 0,
+        censoring=plan.censoring.name if plan.censoring else None,
+        late_entrants=int(np.count_nonzero(cohort.risk_sets.first)),
+        history=cohort.history,
+        fixed_treatments=sorted(cohort.fixed_treatments),
+        first_time_models=list(plan.at_first),
+        treatment_at_start=bool(prepared.spec.visits),
         data_driven=any(e.model and (e.model.selects or e.model.smooths) for e in plan.equations),
     )

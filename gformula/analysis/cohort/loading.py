@@ -1,5 +1,7 @@
 """From an analysis and its files to a checked cohort."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TypeAlias
@@ -8,14 +10,14 @@ import pandas as pd
 
 from gformula.data.cohort import Cohort
 from gformula.data.layouts.assemble import assemble
-from gformula.data.layouts.follow_up import Grid
 from gformula.data.layouts.loading import Layout, load_records
 from gformula.data.provenance import Provenance
 from gformula.data.readers.files import open_table
-from gformula.data.readers.raw_table import Reading
+from gformula.data.readers.raw_table import RawTable, Reading
 from gformula.data.readers.stacked import is_stacked, unstack
-from gformula.data.request import Request
-from gformula.errors import InputError
+from gformula.data.request import Request, start_of
+from gformula.errors import Caution, InputError
+from gformula.prose import means_death
 from gformula.spec.specification import Specification
 
 CohortData: TypeAlias = pd.DataFrame | str | Path | None
@@ -27,7 +29,6 @@ class Loaded:
     provenance: Provenance
     supplied: list[Cohort]  # imputations made elsewhere
     notes: list[str]
-    warnings: list[str]
 
 
 def load_cohort(
@@ -43,15 +44,12 @@ def load_cohort(
         baseline=None if baseline is None else open_table(baseline, replace(reading, sheet=None)),
         wide=spec.wide,
         wide_events=spec.wide_events,
-        grid=Grid(**dict(spec.visits)) if spec.visits else None,
-        treatments=list(
-            dict.fromkeys(name for rules in spec.strategies.values() for name in rules)
-        ),
+        grid=spec.grid(),
     )
-    notes, warnings = source.notes, list[str]()
+    notes = source.notes
 
     def load(frame: pd.DataFrame) -> tuple[Cohort, Provenance]:
-        records = load_records(source.with_frame(frame), request, layout, warnings)
+        records = load_records(source.with_frame(frame), request, layout)
         return assemble(records, request, notes)
 
     supplied: list[Cohort] = []
@@ -67,12 +65,46 @@ def load_cohort(
             cohort = incomplete
     else:
         cohort, provenance = load(source.frame)
-    notes += [
-        f"{variable.column} is derived, so the data's own column is not used."
-        for variable in spec.variables
-        if variable.value is not None and source.matches(variable.column)
-    ]
-    return Loaded(cohort, provenance, supplied, notes, warnings)
+    notes += _derived_notes(spec, request, source, cohort)
+    if not spec.visits:  # there, the codes of 'status' are looked at instead
+        notes += _unlisted_deaths(request, source)
+    return Loaded(cohort, provenance, supplied, notes)
+
+
+def _derived_notes(
+    spec: Specification, request: Request, source: RawTable, cohort: Cohort
+) -> Iterator[str]:
+    for name in (variable.column for variable in spec.variables if variable.value is not None):
+        if start_of(name) in cohort.columns:
+            yield f"{name} is derived, so only its first recorded value is used."
+        elif name in request.starting:
+            yield (
+                f"{name} is derived from its own past and is not in the data, so its lag starts "
+                "at 0."
+            )
+        elif source.matches(name):
+            yield f"{name} is derived, so the data's own column is not used."
+
+
+def _unlisted_deaths(request: Request, source: RawTable) -> Iterator[Caution]:
+    """A column of deaths that the analysis never mentions still decides who has an outcome."""
+    if not request.time or any(map(means_death, request.events)):
+        return
+    used = {position for name in request.names for position in source.matches(name)}
+    for position, name in enumerate(source.names):
+        if position in used or not means_death(name) or len(source.matches(name)) > 1:
+            continue
+        with suppress(InputError):
+            column, values = replace(source.cells(name), notes=[]).encode()
+            if column.kind == "binary" and (values == 1).any():
+                fate = "count as censored"
+                if request.outcome_type != "survival":
+                    fate = f"are given an imputed {request.outcome} on any blank row"
+                yield Caution(
+                    f"The data have a column {name} that the analysis does not use, so those who "
+                    f"died {fate}, and the estimates are those had nobody died. If that column "
+                    "marks a death, put it under [competing]."
+                )
 
 
 def _check_supplied(copies: list[Cohort], spec: Specification) -> None:

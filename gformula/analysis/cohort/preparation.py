@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.loading import CohortData, load_cohort
@@ -35,6 +36,7 @@ class Prepared:
     supplied: list[Cohort]
     resampler: Resampler
     schedule: Schedule
+    given: tuple[CohortData, CohortData]  # the data and the baseline table, as they were passed
     notes: list[str]
     warnings: list[str]
 
@@ -60,6 +62,8 @@ class Prepared:
             for c in (self.cohort, *self.supplied)
             for a in (c.times, *c.blocks, c.baseline, c.ending, c.weights)
         ]
+        if self.cohort.history or not self.cohort.risk_sets.enter_together:
+            arrays += [np.array([self.cohort.history]), self.cohort.risk_sets.first]
         return hash_arrays(
             *arrays, *self.provenance.groups.values(), text=repr(self.cohort.columns)
         )
@@ -68,7 +72,7 @@ class Prepared:
 def prepare(spec: Specification, data: CohortData, baseline: CohortData = None) -> Prepared:
     request = make_request(spec)
     loaded = load_cohort(spec, request, data, baseline)
-    cohort, supplied, warnings = loaded.cohort, loaded.supplied, loaded.warnings
+    cohort, supplied, warnings = loaded.cohort, loaded.supplied, list[str]()
     estimators = [ESTIMATORS[name] for name in spec.estimation.estimator]
     plan = compile_plan(
         spec, supplied[0] if supplied else cohort, loaded.provenance, estimators, warnings
@@ -90,6 +94,7 @@ def prepare(spec: Specification, data: CohortData, baseline: CohortData = None) 
         supplied=supplied,
         resampler=resampler,
         schedule=schedule,
+        given=(data, baseline),
         notes=list(dict.fromkeys(notes)),
         warnings=list(dict.fromkeys(warnings)),
     )

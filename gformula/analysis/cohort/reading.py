@@ -1,18 +1,18 @@
 """Reading files, and putting visit records on a grid, from Python."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from gformula.data.layouts.follow_up import Grid
 from gformula.data.layouts.loading import Layout, load_records
 from gformula.data.layouts.visits import MEASURED
 from gformula.data.readers.files import open_table, typed_frame
 from gformula.data.readers.raw_table import Codes, Reading
 from gformula.data.request import Request
-from gformula.errors import announce
+from gformula.errors import InputError, announce
 from gformula.spec.data import DataSettings, Visits
 
 
@@ -45,13 +45,14 @@ def read_table(
 def visits_to_grid(
     data: pd.DataFrame | str | Path,
     *,
-    id: str,
-    measurements: Sequence[str],
+    id: str | None = None,
+    measurements: Sequence[str] = (),
     keep: Sequence[str] = (),
     treatments: Sequence[str] = (),
     time: str = "time",
     baseline: pd.DataFrame | str | Path | None = None,
     date_format: str | None = None,
+    late_entry: bool = False,
     **visits: Any,
 ) -> pd.DataFrame:
     """One row per person and interval, from dated records.
@@ -60,7 +61,7 @@ def visits_to_grid(
 
     Args:
         data: The records, as a DataFrame or a path.
-        id: The column that identifies a person.
+        id: The column that identifies a person, unless each row is one.
         measurements: The time-varying columns, in the order of the interval. Each gets a
             `_measured` indicator.
         keep: Baseline columns.
@@ -68,9 +69,10 @@ def visits_to_grid(
         time: What to call the grid's time.
         baseline: A second table, with one row per person.
         date_format: How dates are typed, such as "%d/%m/%Y".
+        late_entry: People may join after the first limit.
         visits: The keys of `Visits`.
     """
-    grid, reading = Grid(**dict(Visits(**visits))), Reading(date_format=date_format)
+    grid, reading = Visits(**visits).grid(late_entry), Reading(date_format=date_format)
     varying = list(dict.fromkeys([*measurements, *treatments, *grid.starts]))
     indicators = [name + MEASURED for name in varying if name not in grid.starts]
     events = list(grid.events)
@@ -82,17 +84,16 @@ def visits_to_grid(
         censoring="censored",
         varying=[*varying, *indicators],
         baseline=keep,
+        treatments=[*treatments, *grid.starts],
         other_events=events,
     )
-    layout = Layout(
-        None if baseline is None else open_table(baseline, reading),
-        grid=grid,
-        treatments=[*treatments, *grid.starts],
-    )
-    source, warnings = open_table(data, reading), list[str]()
-    frame = load_records(source, request, layout, warnings).to_frame()
-    announce([*warnings, *source.notes])
-    original = source.frame.iloc[:, source.position(id)]
-    if pd.api.types.is_numeric_dtype(original):
+    layout = Layout(None if baseline is None else open_table(baseline, reading), grid=grid)
+    source = open_table(data, reading)
+    if grid.date and not id:
+        raise InputError("'id' must name the column that identifies a person.")
+    person = id or "person"
+    frame = replace(load_records(source, request, layout), person_word=person).to_frame()
+    announce(source.notes)
+    if id and pd.api.types.is_numeric_dtype(source.frame.iloc[:, source.position(id)]):
         frame[id] = pd.to_numeric(frame[id])
-    return frame[[id, time, *keep, *grid.ages, *varying, *indicators, "censored", *events]]
+    return frame[[person, time, *keep, *grid.ages, *varying, *indicators, "censored", *events]]

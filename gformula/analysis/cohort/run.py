@@ -5,8 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from gformula.analysis.cohort.cautions import identical_strategies, simulation_cautions
+from gformula.analysis.cohort.cautions import (
+    identical_strategies,
+    simulation_cautions,
+    undefined_estimates,
+)
 from gformula.analysis.cohort.facts import facts_of, identity_of
+from gformula.analysis.cohort.finer_grid import check_grid
 from gformula.analysis.cohort.first_fit import FirstFit, fit_first
 from gformula.analysis.cohort.memory import workers_that_fit
 from gformula.analysis.cohort.preparation import Prepared
@@ -22,6 +27,7 @@ from gformula.inference.store import Store
 from gformula.inference.summary import summarise
 from gformula.manifest import Manifest
 from gformula.plan.fitting import CompletedCohort
+from gformula.prose import joined
 from gformula.streams import choose_seed
 
 
@@ -63,6 +69,7 @@ def _replicate(
         prepared.spec.inference.level,
         ratios=np.array([quantity.is_ratio for quantity in quantities]),
         limits=np.array([quantity.limits for quantity in quantities]),
+        names_undefined=False,
     )
     return Replicated(ledger, estimate_table(prepared.plan, quantities, intervals), advice, workers)
 
@@ -97,20 +104,36 @@ def _result(
         "failures": main.ledger.failures(),
         "simulation_error": simulation_table(prepared, first.diagnostics, estimates),
     }
+    grid = check_grid(prepared, first, main.estimates)
+    if len(grid.table):
+        tables["finer_grid"] = grid.table
     if by_delta:
         varied = [own.estimates.assign(delta=delta) for delta, own in by_delta.items()]
         tables["sensitivity"] = pd.concat(varied, ignore_index=True)
     warnings = [
         *first.warnings,
+        *grid.warnings,
+        *undefined_estimates(main.estimates, prepared.spec.time or "time"),
         *identical_strategies(estimates),
         *simulation_cautions(tables["simulation_error"]),
         *main.ledger.warnings(),
         *main.advice,
     ]
-    for delta, own in by_delta.items():
-        if own is not main:
-            warnings += [f"With a delta of {delta:g}, {text}" for text in own.ledger.warnings()]
-    notes = [*prepared.notes, *(n for f in first.diagnostics.findings.values() for n in f.notes)]
+    failing = {
+        f"{delta:g}": own
+        for delta, own in by_delta.items()
+        if own is not main and own.ledger.causes
+    }
+    for own in list(failing.values())[:1]:
+        warnings.append(
+            f"With a delta of {joined(list(failing))}, replicates failed. At the first, "
+            f"{own.ledger.warnings()[0]}"
+        )
+    notes = [
+        *prepared.notes,
+        *(n for f in first.diagnostics.findings.values() for n in f.notes),
+        *grid.notes,
+    ]
     if not execution.remote and execution.workers < replace(execution, most_workers=None).workers:
         notes.append(f"Memory allowed only {execution.workers} worker(s).")
     manifest = manifest.replace(

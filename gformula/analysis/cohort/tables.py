@@ -58,7 +58,7 @@ def observed_rows(plan: Plan, imputations: Sequence[Observed]) -> pd.DataFrame:
                 "",
                 label,
                 plan.times[index],
-                plan.ends[index] if plan.survival else np.nan,
+                plan.ends[index] if plan.outcome_at_end else np.nan,
                 "",
             )._asdict(),
             "method": "none",
@@ -96,7 +96,7 @@ def data_tables(prepared: Prepared, completed: Cohort, seed: int) -> dict[str, p
         )
     ]
     return {
-        "follow_up": follow_up_table(cohort),
+        "follow_up": follow_up_table(cohort.follow_up),
         "missingness": cohort_missingness(cohort),
         "imputed_values": pd.DataFrame(comparisons),
         "imputation_models": prepared.imputer.models() if prepared.imputer else pd.DataFrame(),

@@ -1,122 +1,154 @@
 """Checks long-format records, and arranges them as a cohort."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gformula.arrays import NO_ROW, Array
-from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED, Cohort
-from gformula.data.columns import show_number
-from gformula.data.layouts.records import Records, group_key
+from gformula.data.cohort import Cohort
+from gformula.data.columns import Column, show_number
+from gformula.data.layouts.endings import measured_outcome, read_endings
+from gformula.data.layouts.records import Records, group_key, value_fault
+from gformula.data.layouts.spans import LATE_ADVICE, within_follow_up
+from gformula.data.layouts.treatments import fixed_at_entry
 from gformula.data.provenance import Provenance
-from gformula.data.request import Request
+from gformula.data.request import Request, at_entry, start_of
 from gformula.data.risk_sets import RiskSets
-from gformula.errors import InputError, Problems, count_of
+from gformula.errors import Problems, count_of
 
 MOST_TIMES = 2000
 LEAST_ATTENDANCE = 0.1  # of those under follow-up, below which a time cannot be part of a grid
 
 
 def assemble(records: Records, request: Request, notes: list[str]) -> tuple[Cohort, Provenance]:
-    if request.until is not None:
-        records = _until(records, request, request.until, notes)
-    records = records.sorted()
+    records = within_follow_up(records, request, notes)
     times, interval = np.unique(records.time, return_inverse=True)
-    last = np.r_[records.person[1:] != records.person[:-1], True]
-    problems = Problems()
-    _check_rows(records, request, times, interval, last, problems)
+    history = 0 if request.time_zero is None else int(np.searchsorted(times, request.time_zero))
+    last, problems = records.is_last, Problems()
+    _check_rows(records, request, times, interval, history, problems)
     with problems.collect():
-        ending = _endings(records, request, last, notes)
-    auxiliary = [name for name in request.auxiliary if records.per_person(name)[1].any()]
-    constants = [name for name in (*request.baseline, *request.auxiliary) if name not in auxiliary]
-    per_person = _baseline_values(records, request, constants, problems)
+        ending = read_endings(records, request, last, notes)
+    varying, per_person = _by_kind(records, request, interval, history, problems)
+    with problems.collect():
+        fixed_treatments = fixed_at_entry(records, request, interval >= history, notes)
     problems.raise_any()
 
-    order = np.argsort(-interval[last], kind="stable")
-    risk_sets = RiskSets(interval[np.roll(last, 1)][order], interval[last][order], len(times))
-    position = risk_sets.row_of(np.argsort(order)[records.person], interval)
-
-    def by_time(values: Array, blank: float) -> list[Array]:
-        spread = np.full(sum(risk_sets.sizes), blank)
-        spread[position] = values
-        return risk_sets.split(spread)
-
-    varying = [*request.varying, *auxiliary]
     values = dict(records.values)
     if request.outcome_type != "survival":
-        values[request.outcome] = _measured_outcome(records, request, ending, last, interval, notes)
+        values[request.outcome] = measured_outcome(records, request, ending, last, interval, notes)
         if request.repeated:
             varying.append(request.outcome)
         else:
-            constants.append(request.outcome)
             per_person[request.outcome] = values[request.outcome][last]
-    columns = [by_time(values[name], np.nan) for name in varying]
-    weights = per_person[request.weights][order] if request.weights else np.ones(len(order))
+    rows = _Rows(records, interval, history, len(times))
+    _note_absent_rows(rows, request, times, notes)
+    per_row = {name: rows.spread(values[name]) for name in varying}
+    for name, own in fixed_treatments.items():
+        per_row[name] = rows.held(per_row[name], own, records.columns[name])
+    groups = {
+        name: per_person.pop(group_key(name))[rows.order].astype(np.intp) for name in request.groups
+    }
+    weights = per_person[request.weights][rows.order] if request.weights else np.ones(len(ending))
+    if request.weights and request.weights not in (*request.baseline, *request.auxiliary):
+        del per_person[request.weights]
+    columns = records.columns | {
+        start_of(name): Column(start_of(name)) for name in request.starting
+    }
+    stacked = np.array(list(per_row.values())).reshape(-1, len(rows.times))
     cohort = Cohort(
         times=times,
-        risk_sets=risk_sets,
-        varying=tuple(records.columns[name] for name in varying),
-        blocks=tuple(
-            np.array([column[index] for column in columns]).reshape(-1, size)
-            for index, size in enumerate(risk_sets.sizes)
+        risk_sets=rows.risk_sets,
+        varying=tuple(columns[name] for name in varying),
+        blocks=tuple(map(np.ascontiguousarray, rows.risk_sets.split(stacked))),
+        fixed=tuple(columns[name] for name in per_person),
+        baseline=np.array([own[rows.order] for own in per_person.values()]).reshape(
+            -1, len(ending)
         ),
-        fixed=tuple(records.columns[name] for name in constants),
-        baseline=np.array([per_person[name][order] for name in constants]).reshape(-1, len(order)),
-        ending=ending[order],
+        ending=ending[rows.order],
         weights=weights / weights.mean(),
-        people=np.arange(len(order)),
+        people=np.arange(len(ending)),
         outcome=None if request.outcome_type == "survival" else request.outcome,
+        history=history,
+        without_history=frozenset(
+            name
+            for name in varying
+            if history and np.isnan(per_row[name][rows.times < history]).all()
+        ),
+        fixed_treatments=frozenset(fixed_treatments),
     )
-    if skipped := cohort.rows - len(position):
-        notes.append(
-            f"{count_of(skipped, 'skipped time')} between a person's rows count as missing."
-        )
-    groups = {name: per_person[group_key(name)][order].astype(np.intp) for name in request.groups}
     return cohort, Provenance(
         person_word=records.person_word,
         time_word=records.time_word,
-        ids=records.ids[order],
+        ids=records.ids[rows.order],
         times=times,
-        risk_sets=risk_sets,
-        origins=by_time(records.origin, NO_ROW),
+        risk_sets=rows.risk_sets,
+        origins=rows.risk_sets.split(rows.spread(records.origin, NO_ROW)),
         locate=records.locate,
         groups=groups,
         end=records.end,
+        history=history,
     )
 
 
-def _until(records: Records, request: Request, until: float, notes: list[str]) -> Records:
-    kept = records.time <= until
-    absent = np.bincount(records.person[kept], minlength=len(records.ids)) == 0
-    if absent.any():
-        raise records.fault(
-            absent[records.person],
-            lambda _: f"has no row by {records.time_word} {show_number(until)}",
-            "Raise 'until', or count time from each person's own entry.",
+class _Rows:
+    """Where each record goes among the cohort's rows."""
+
+    def __init__(self, records: Records, interval: Array, history: int, times: int) -> None:
+        first, last = interval[np.roll(records.is_last, 1)], interval[records.is_last]
+        self.history, self.order = history, np.argsort(-last, kind="stable")
+        # Whoever is there at time zero has a whole history, blank where it was not recorded.
+        padded = np.where(first <= history, 0, first)
+        self.unrecorded_history = int((first - padded).sum())
+        self.risk_sets = RiskSets(padded[self.order], last[self.order], times)
+        self.times = self.risk_sets.row_times()
+        self.positions = self.risk_sets.row_of(np.argsort(self.order)[records.person], interval)
+
+    def spread(self, per_record: Array, blank: float = np.nan) -> Array:
+        per_row = np.full(len(self.times), blank)
+        per_row[self.positions] = per_record
+        return per_row
+
+    def held(self, per_row: Array, per_person: Array, column: Column) -> Array:
+        """One value throughout follow-up. A blank in the history is no treatment."""
+        none = column.levels[0] if column.is_category else 0.0
+        own = per_person[self.order][self.risk_sets.row_people()]
+        return np.where(self.times >= self.history, own, np.nan_to_num(per_row, nan=none))
+
+
+def _note_absent_rows(rows: _Rows, request: Request, times: Array, notes: list[str]) -> None:
+    if skipped := len(rows.times) - len(rows.positions) - rows.unrecorded_history:
+        notes.append(
+            f"{count_of(skipped, 'skipped time')} between a person's rows count as missing."
         )
-    if kept.all():
-        return records
-    notes.append(f"'until' leaves out {count_of(int((~kept).sum()), 'later row')}.")
-    # A later row shows that its person came through the last kept interval, so they need a row
-    # for it, with no event. Otherwise they would look censored while others' events counted.
-    final, values = records.time[kept].max(), {name: v.copy() for name, v in records.values.items()}
-    survival = request.outcome_type == "survival"
-    informative = (
-        np.any([~np.isnan(values[name]) for name in request.events], axis=0) if survival else True
-    )
-    later = np.flatnonzero(~kept & informative)
-    people, first = np.unique(records.person[later], return_index=True)
-    attending = records.time == final
-    added = later[first][~np.isin(people, records.person[attending])]
-    for name in (*request.varying, *request.auxiliary, request.outcome):
-        values[name][added] = np.nan
-    for name in request.events:
-        values[name][attending & np.isin(records.person, people) & np.isnan(values[name])] = 0.0
-        values[name][added] = 0.0
-    end, time = float(records.time[~kept].min()), np.minimum(records.time, final)
-    return replace(records, time=time, values=values, end=end).take(
-        np.r_[np.flatnonzero(kept), added]
-    )
+    if rows.unrecorded_history:
+        notes.append(
+            f"Some people's history starts after {request.time} {show_number(times[0])}, so "
+            f"{count_of(rows.unrecorded_history, 'row')} of it count as missing."
+        )
+    if late := int(np.count_nonzero(rows.risk_sets.first)):
+        present = count_of(len(rows.order) - late, "person", "people")
+        notes.append(
+            f"The estimates refer to the {present} present at {request.time} "
+            f"{show_number(times[rows.history])}. The {late:,} who joined later help to fit each "
+            "model from the first row on which its terms are known."
+        )
+
+
+def _by_kind(
+    records: Records, request: Request, interval: Array, history: int, problems: Problems
+) -> tuple[list[str], dict[str, Array]]:
+    """The names of the columns that vary over time, and each person's value of the others."""
+    auxiliary = [name for name in request.auxiliary if records.per_person(name)[1].any()]
+    constants = [name for name in (*request.baseline, *request.auxiliary) if name not in auxiliary]
+    if request.lags_outcome and at_entry(request.outcome) in records.columns.keys() - constants:
+        constants.append(at_entry(request.outcome))
+    per_person = _baseline_values(records, request, constants, problems)
+    entry = np.maximum(interval[np.roll(records.is_last, 1)], history)
+    for name in (name for name in request.starting if name in records.columns):
+        start, differing = records.per_person(name)
+        if differing.any():
+            at_start = interval == entry[records.person]
+            start = records.take(np.flatnonzero(at_start)).per_person(name)[0]
+        per_person[start_of(name)] = start
+    return [*request.varying, *auxiliary], per_person
 
 
 def _check_rows(
@@ -124,10 +156,11 @@ def _check_rows(
     request: Request,
     times: Array,
     interval: Array,
-    last: Array,
+    history: int,
     problems: Problems,
 ) -> None:
-    first = np.r_[True, last[:-1]]
+    last = records.is_last
+    first = np.roll(last, 1)
     person, time = records.person_word, records.time_word
     repeats = ~first & (interval == np.roll(interval, 1))
     with problems.collect():
@@ -153,82 +186,15 @@ def _check_rows(
                 ),
                 "Correct the time, or put irregular visits on a grid with [visits].",
             )
-        if (late := first & (interval > 0)).any():
+        if not request.late_entry and (late := first & (interval > history)).any():
             raise records.fault(
                 late,
                 lambda row: (
                     f"starts at {records.when(row)}, but {records.who(int(interval.argmin()))} "
                     f"at {time} {show_number(times[0])}"
                 ),
-                "Count time from each person's own entry, or add a first row with blanks.",
+                LATE_ADVICE,
             )
-
-
-def _endings(records: Records, request: Request, last: Array, notes: list[str]) -> Array:
-    problems = Problems()
-    for name in request.events:
-        values = records.values[name]
-        if records.columns[name].kind != "binary":
-            odd = ~np.isnan(values) & (records.columns[name].is_text | ~np.isin(values, (0, 1)))
-            with problems.collect():
-                raise _value_fault(records, name, odd, "Code an event as 1 and its absence as 0.")
-    problems.raise_any()
-    happened = {name: records.values[name] == 1 for name in request.events}
-    for name, flags in happened.items():
-        with problems.collect():
-            if (after := np.roll(flags & ~last, 1)).any():
-                raise records.fault(
-                    after,
-                    lambda row: (
-                        f"has a row for {records.when(row)}, after {name} at "
-                        f"{records.when(row - 1)}"
-                    ),
-                    f"Remove the rows that follow {name} = 1, or correct it.",
-                )
-    with problems.collect():
-        if (both := sum(happened.values(), np.zeros(len(last))) > 1).any():
-            raise records.fault(
-                both,
-                lambda row: (
-                    f"has {' and '.join(n for n in happened if happened[n][row])} at "
-                    f"{records.when(row)}"
-                ),
-                "Keep only the one that came first.",
-            )
-    ending = np.full(len(records.ids), FOLLOWED, dtype=np.int8)
-    if request.outcome_type == "survival":
-        with problems.collect():
-            ending[_unknown_survival(records, request.outcome, last, notes)] = CENSORED
-        ending[happened[request.outcome][last]] = EVENT
-        if not happened[request.outcome].any():
-            problems.add(
-                f"{request.outcome} is never 1, so there are no events to model. Check its coding, "
-                "any 'until', and that no 'exit' comes before the events."
-            )
-    for event, code in ((request.competing, COMPETING), (request.censoring, CENSORED)):
-        if event:
-            ending[happened[event][last]] = code
-    problems.raise_any()
-    return ending
-
-
-def _unknown_survival(records: Records, name: str, last: Array, notes: list[str]) -> Array:
-    """Whose last row has a blank outcome. An earlier blank is 0 if a later row proves it."""
-    blank = np.isnan(records.values[name])
-    if (doubtful := blank & ~last & np.roll(blank & last, -1)).any():
-        fix = "End each person's rows at the first blank outcome, or put 0 where they were alive."
-        raise _value_fault(records, name, doubtful, f"The next and last row is blank too. {fix}")
-    if inner := int((blank & ~last).sum()):
-        notes.append(f"{name} is blank on {count_of(inner, 'row')} that later rows show to be 0.")
-    unknown: Array = blank[last]
-    return unknown
-
-
-def _value_fault(records: Records, name: str, flagged: Array, fix: str) -> InputError:
-    label = records.columns[name].name
-    return records.fault(
-        flagged, lambda row: f"has {label} = {records.shown(name, row)} at {records.when(row)}", fix
-    )
 
 
 def _baseline_values(
@@ -257,36 +223,7 @@ def _baseline_values(
                 )
             values = per_person[name][records.person]
             if name == request.weights and (wrong := ~(values > 0) | column.is_text).any():
-                raise _value_fault(records, name, wrong, "Give everyone a weight above zero.")
+                raise value_fault(records, name, wrong, "Give everyone a weight above zero.")
             if name in design and np.isnan(values).any():
-                raise _value_fault(records, name, np.isnan(values), "Everyone needs a value.")
+                raise value_fault(records, name, np.isnan(values), "Everyone needs a value.")
     return per_person
-
-
-def _measured_outcome(
-    records: Records,
-    request: Request,
-    ending: Array,
-    last: Array,
-    interval: Array,
-    notes: list[str],
-) -> Array:
-    """A continuous or binary outcome, blank wherever the analysis does not use it."""
-    name, values = request.outcome, records.values[request.outcome].copy()
-    censored = last & (ending == CENSORED)[records.person]
-    if ignored := int((censored & ~np.isnan(values)).sum()):
-        notes.append(
-            f"{name} is not used on {count_of(ignored, 'row')} with censoring, which comes first."
-        )
-    values[censored] = np.nan
-    if not request.repeated:
-        early = interval < interval.max()
-        if (early & ~np.isnan(values) & (values != values[last][records.person])).any():
-            notes.append(f"{name} is used at the last time only. To use all, set repeated = true.")
-        values[early] = np.nan
-    if np.isnan(values).all():
-        raise InputError(
-            f"{name} is never recorded at the last time, {records.when(int(interval.argmax()))}. "
-            "Set 'until' to the time when it is measured."
-        )
-    return values

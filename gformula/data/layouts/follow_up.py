@@ -1,86 +1,109 @@
 """When each person's visit records begin and end, and how."""
 
-import datetime
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from gformula.arrays import Array
 from gformula.data.columns import Column, show_number
+from gformula.data.layouts.grid import DAYS, Grid
 from gformula.data.layouts.records import Records
 from gformula.data.readers.cells import Cells
 from gformula.data.readers.dates import read_days
 from gformula.errors import Caution, InputError, count_of, listing
+from gformula.prose import means_death
 
-DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
-
+JOINS_UP = 1e-6  # a stop and the next start may differ by this, from rounding
 Finder = Callable[[str], tuple[Cells, Array]]  # a column, and its row for each record
 
 
 @dataclass(frozen=True)
-class Grid:
-    """The settings of [visits]."""
-
-    date: str
-    limits: tuple[float, ...]
-    unit: str
-    times: tuple[float, ...] | None
-    entry: str | None
-    exit: str | datetime.date | None
-    status: str | None
-    events: Mapping[str, str | float]
-    starts: Mapping[str, str]
-    ages: Mapping[str, str]
-    carry_forward: float
-    before_entry: float
-    nearest: str
-    censoring: str
-
-
-@dataclass(frozen=True)
 class FollowUp:
-    """Times are since entry, in the grid's unit."""
+    """Times are on the grid's scale, and in its unit."""
 
     visits: Array  # per record
-    exit: Array  # per person, as are the rest
+    stops: Array  # likewise, where its values stop holding
+    entry: Array  # per person, as are the rest
+    exit: Array
     events: dict[str, Array]
     starts: dict[str, Array]
     ages: dict[str, Array]  # in years
 
+    def of_people(self, kept: Array, records: Records) -> "FollowUp":
+        def chosen(per_person: dict[str, Array]) -> dict[str, Array]:
+            return {name: values[kept] for name, values in per_person.items()}
+
+        return FollowUp(
+            visits=self.visits[kept[records.person]],
+            stops=self.stops[kept[records.person]],
+            entry=self.entry[kept],
+            exit=self.exit[kept],
+            events=chosen(self.events),
+            starts=chosen(self.starts),
+            ages=chosen(self.ages),
+        )
+
 
 class _Dates:
-    """Every column of dates that [visits] names, and the times since entry that they give."""
+    """Every column of dates that [visits] names, and the times that they give."""
 
     def __init__(
         self, records: Records, grid: Grid, find: Finder, date_format: str | None, notes: list[str]
     ) -> None:
         self.records, self.grid = records, grid
         event_dates = () if grid.status else grid.events.values()
-        names = [grid.date, grid.entry, grid.exit, *event_dates]
+        names = [grid.date, grid.stop, grid.entry, grid.origin, grid.exit, *event_dates]
         names += [*grid.starts.values(), *grid.ages.values()]
         found = {str(name): find(str(name)) for name in names if name}
-        parsed, are_dates = read_days([cells for cells, _ in found.values()], date_format)
+        parsed, self.are_dates = read_days([cells for cells, _ in found.values()], date_format)
+        scale = 1.0 if self.are_dates else DAYS[grid.recorded_in]
         self.days = {
-            name: values[rows]
+            name: scale * values[rows]
             for (name, (_, rows)), values in zip(found.items(), parsed, strict=True)
         }
-        if (undated := np.isnan(self.days[grid.date])).any():
-            problem = f"has a record with no {grid.date}"
-            raise records.fault(undated, lambda _: problem, "Date it, or remove it.")
-        self.entry = self._entry(are_dates, notes)
-        self.refuse(np.isnan(self.entry), f"has no {grid.entry}", "Everyone needs an entry date.")
+        for name in filter(None, (grid.date, grid.stop)):
+            if (undated := np.isnan(self.days[name])).any():
+                problem = f"has a record with no {name}"
+                raise records.fault(undated, lambda _: problem, "Date it, or remove it.")
+        entry = self._entry(notes)
+        self.origin = self._origin() if grid.late_entry else entry
+        self.entry = self._in_units(entry - self.origin)
 
-    def _entry(self, are_dates: bool, notes: list[str]) -> Array:
+    def _entry(self, notes: list[str]) -> Array:
         grid, people = self.grid, len(self.records.ids)
-        if grid.entry == grid.date or (are_dates and not grid.entry):
+        if grid.entry and grid.entry != grid.date:
+            return self._required(grid.entry)
+        if grid.date and (grid.entry or self.are_dates or grid.late_entry):
             entry = np.full(people, np.inf)
             np.minimum.at(entry, self.records.person, self.days[grid.date])
-            notes.append("Time counts from each person's first record.")
+            notes.append(
+                "Each person joins at their first record."
+                if grid.late_entry
+                else "Time counts from each person's first record."
+            )
             return entry
-        return (
-            self.per_person(grid.entry, self.days[grid.entry]) if grid.entry else np.zeros(people)
-        )
+        if self.are_dates or grid.late_entry:
+            raise InputError(
+                "[visits] needs 'entry', the column that says when each person joined."
+            )
+        return np.zeros(people)
+
+    def _origin(self) -> Array:
+        if self.grid.origin:
+            return self._required(str(self.grid.origin))
+        if self.are_dates:
+            raise InputError(
+                "with late entry, [visits] needs 'origin': the column of dates from which time "
+                "counts, such as birth or diagnosis, or one date for everyone."
+            )
+        return np.zeros(len(self.records.ids))
+
+    def _required(self, name: str) -> Array:
+        days = self.per_person(name, self.days[name])
+        self.refuse(np.isnan(days), f"has no {name}", "Everyone needs one.")
+        return days
 
     def refuse(self, people: Array, problem: str, fix: str) -> None:
         if people.any():
@@ -97,44 +120,106 @@ class _Dates:
         return np.round(days / DAYS[self.grid.unit], 9)
 
     def of_records(self, name: str) -> Array:
-        return self._in_units(self.days[name] - self.entry[self.records.person])
+        return self._in_units(self.days[name] - self.origin[self.records.person])
 
     def of_people(self, name: str) -> Array:
-        return self._in_units(self.per_person(name, self.days[name]) - self.entry)
+        return self._in_units(self.per_person(name, self.days[name]) - self.origin)
 
 
 def read_follow_up(
     records: Records, grid: Grid, find: Finder, date_format: str | None, notes: list[str]
 ) -> FollowUp:
     dates = _Dates(records, grid, find, date_format, notes)
-    visits = dates.of_records(grid.date)
-    exit_ = dates.of_people(str(grid.exit)) if grid.exit else np.full(len(records.ids), np.nan)
+    visits = dates.of_records(grid.date) if grid.date else _one_row_each(dates)
+    stops, final = dates.of_records(grid.stop) if grid.stop else visits, None
+    if grid.stop:
+        exit_, final = _spells(dates, visits, stops)
+    else:
+        exit_ = dates.of_people(str(grid.exit)) if grid.exit else np.full(len(records.ids), np.nan)
     if grid.status:
-        events = _events_from_status(dates, grid.status, exit_, find, notes)
+        events = _events_from_status(dates, grid.status, exit_, final, find, notes)
     else:
         exit_, events = _events_from_dates(dates, exit_, notes)
     exit_ = _exit_or_last_visit(dates, exit_, visits, notes)
-    dates.refuse(exit_ < 0, "leaves follow-up before entering it", "Correct the dates.")
+    dates.refuse(exit_ < dates.entry, "leaves follow-up before entering it", "Correct the dates.")
     in_years = DAYS[grid.unit] / DAYS["years"]
     return FollowUp(
         visits=visits,
+        stops=stops,
+        entry=dates.entry,
         exit=exit_,
         events=events,
         starts={name: dates.of_people(column) for name, column in grid.starts.items()},
-        ages={name: -dates.of_people(column) * in_years for name, column in grid.ages.items()},
+        ages={
+            name: (dates.entry - dates.of_people(column)) * in_years
+            for name, column in grid.ages.items()
+        },
     )
 
 
+def _one_row_each(dates: _Dates) -> Array:
+    """Each row's values are those at entry."""
+    records = dates.records
+    if (repeats := pd.Series(records.person).duplicated().to_numpy()).any():
+        fix = "Name the column with each record's 'date' in [visits], or keep one row per person."
+        raise records.fault(repeats, lambda _: "has a second row", fix)
+    return np.asarray(dates.entry[records.person])
+
+
+def _spells(dates: _Dates, start: Array, stop: Array) -> tuple[Array, Array]:
+    """Check that start/stop rows join up. Returns each person's exit, and which rows are final."""
+    records, grid = dates.records, dates.grid
+    order = np.lexsort((stop, start, records.person))
+    follows = np.diff(records.person[order], prepend=-1) == 0
+    rank = np.argsort(order)
+    is_first, final = ~follows[rank], ~np.roll(follows, -1)[rank]
+    gap = np.where(is_first, 0.0, start - np.roll(stop[order], 1)[rank])
+    late = is_first & (start > dates.entry[records.person] + JOINS_UP)
+    faults = (
+        (stop < start, f"has a row whose {grid.stop} is before its {grid.date}", "Correct it."),
+        (
+            gap < -JOINS_UP,
+            "has a row that overlaps the one before",
+            "Each must start where the last stopped.",
+        ),
+        (
+            gap > JOINS_UP,
+            "has a gap before this row",
+            "If an event in the gap would have been recorded, fill it with a row. Otherwise "
+            "remove the rows after it, as the person had to survive the gap to have them.",
+        ),
+        (
+            late,
+            "has a first row that starts after entry",
+            f'If each person\'s follow-up begins with their first row, set entry = "{grid.date}" '
+            "in [visits]; to keep the scale of the dates too, set late_entry = true in [data].",
+        ),
+    )
+    for flagged, problem, fix in faults:
+        if flagged.any():
+            raise records.fault(flagged, lambda _: problem, fix)
+    return dates.per_person(str(grid.stop), np.where(final, stop, np.nan)), final
+
+
 def _events_from_status(
-    dates: _Dates, name: str, exit_: Array, find: Finder, notes: list[str]
+    dates: _Dates, name: str, exit_: Array, final: Array | None, find: Finder, notes: list[str]
 ) -> dict[str, Array]:
+    """With start/stop rows, only the `final` one may end in an event."""
     cells, rows = find(name)
     column, values = cells.encode(factor=True)
-    status = dates.per_person(name, values[rows])
-    events = _coded_events(column, status, dates.grid, notes)
+    values, grid = values[rows], dates.grid
+    status = dates.per_person(name, values if final is None else np.where(final, values, np.nan))
+    codes = _event_codes(column, status, grid, notes)
     lacking = np.isnan(status) | np.isnan(exit_)
-    dates.refuse(lacking, f"has no {name} or {dates.grid.exit}", "Everyone needs both.")
-    return events
+    dates.refuse(lacking, f"has no {name} or {grid.exit or grid.stop}", "Everyone needs both.")
+    if final is not None and (early := ~final & np.isin(values, list(codes.values()))).any():
+        raise dates.records.fault(
+            early,
+            lambda row: f"has {name} = {column.label_of(values[row])} before their last row",
+            f"{name} must say what happened at that row's {grid.stop}. If the event can recur, "
+            "remove the rows after the first.",
+        )
+    return {event: status == code for event, code in codes.items()}
 
 
 def _events_from_dates(
@@ -150,7 +235,7 @@ def _events_from_dates(
         if later := int(((time > first) & (happened == 0)).sum()):
             notes.append(
                 Caution(
-                    f"{event} is dated after {dates.grid.exit} for "
+                    f"{event} is dated after {dates.grid.exit or dates.grid.stop} for "
                     f"{count_of(later, 'person', 'people')}, "
                     "who therefore count as censored. 'exit' should be the last date on which "
                     "an event would have been recorded, which may be later than the last visit."
@@ -162,7 +247,11 @@ def _events_from_dates(
 def _exit_or_last_visit(dates: _Dates, exit_: Array, visits: Array, notes: list[str]) -> Array:
     if not (unknown := int(np.isnan(exit_).sum())):
         return exit_
-    last_visit = np.zeros(len(exit_))
+    if not dates.grid.date:
+        dates.refuse(
+            np.isnan(exit_), f"has no {dates.grid.exit}", "Everyone without an event needs one."
+        )
+    last_visit = dates.entry.copy()
     np.maximum.at(last_visit, dates.records.person, visits)
     note = (
         f"Follow-up ends at the last visit for {count_of(unknown, 'person', 'people')} "
@@ -177,21 +266,28 @@ def _exit_or_last_visit(dates: _Dates, exit_: Array, visits: Array, notes: list[
     return np.where(np.isnan(exit_), last_visit, exit_)
 
 
-def _coded_events(column: Column, status: Array, grid: Grid, notes: list[str]) -> dict[str, Array]:
-    codes = {}
+def _event_codes(column: Column, status: Array, grid: Grid, notes: list[str]) -> dict[str, float]:
+    codes: dict[str, float] = {}
     for event, given in grid.events.items():
         text = given if isinstance(given, str) else show_number(given)
         code = column.code_of(text) if isinstance(given, str) or column.is_text else given
-        if code not in column.levels:
+        if code is None or isinstance(code, str) or code not in column.levels:
             raise InputError(
                 f"[visits] says that {event} is {grid.status} {text}, but {grid.status} takes the "
                 f"values {listing(map(column.label_of, column.levels))}."
             )
-        codes[event] = code
+        codes[event] = float(code)
     if len(set(codes.values())) < len(codes):
         raise InputError(f"two events in [visits] have the same {grid.status}. Give each its own.")
     if others := [
         level for level in np.unique(status[~np.isnan(status)]) if level not in codes.values()
     ]:
-        notes.append(f"{grid.status} {listing(map(column.label_of, others))} counts as censoring.")
-    return {event: status == code for event, code in codes.items()}
+        labels = listing(map(column.label_of, others))
+        note = f"{grid.status} {labels} counts as censoring."
+        if means_death(labels):
+            note = Caution(
+                f"{note} So the estimates are those had nobody died of it. To let it prevent the "
+                "outcome, add it to 'events' in [visits], and model it under [competing]."
+            )
+        notes.append(note)
+    return codes

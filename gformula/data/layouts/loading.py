@@ -1,20 +1,21 @@
 """From sources in any layout to long records."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from gformula.arrays import Array
-from gformula.data.layouts.follow_up import Grid, read_follow_up
+from gformula.data.layouts.follow_up import read_follow_up
+from gformula.data.layouts.grid import Grid
 from gformula.data.layouts.records import Records, add_baseline, long_records, match_people
 from gformula.data.layouts.visits import MEASURED, Roles, to_grid
-from gformula.data.layouts.wide import wide_records
+from gformula.data.layouts.wide import timed_columns, wide_records
 from gformula.data.readers.cells import Cells
 from gformula.data.readers.raw_table import RawTable
-from gformula.data.request import Request
+from gformula.data.request import Request, at_entry
 from gformula.errors import InputError
 
 
@@ -24,15 +25,19 @@ class Layout:
     wide: bool | str = False
     wide_events: str | None = None
     grid: Grid | None = None
-    treatments: Sequence[str] = ()
 
 
-def load_records(
-    source: RawTable, request: Request, layout: Layout, warnings: list[str]
-) -> Records:
-    names = _recorded_names(source, request, layout.grid) if layout.grid else request.names
+def load_records(source: RawTable, request: Request, layout: Layout) -> Records:
     second = layout.baseline
-    moving = {*request.varying, *request.events}
+
+    def is_recorded(name: str) -> bool:
+        in_waves = layout.wide and timed_columns(source, name, layout.wide)
+        return bool(source.matches(name) or in_waves or (second and second.matches(name)))
+
+    names = [*request.names, *filter(is_recorded, request.starting)]
+    if layout.grid:
+        names = _recorded_names(names, request, layout.grid, is_recorded)
+    moving = {*request.varying, *request.events} - set(request.treatments)
     joined = [
         n
         for n in names
@@ -54,26 +59,30 @@ def load_records(
             for name in own
             if second.matches(name)
         )
-    return _gridded(records, source, request, layout, warnings) if layout.grid else records
+    return _gridded(records, source, request, layout) if layout.grid else records
 
 
-def _recorded_names(source: RawTable, request: Request, grid: Grid) -> list[str]:
+def _recorded_names(
+    names: list[str], request: Request, grid: Grid, is_recorded: Callable[[str], bool]
+) -> list[str]:
     """The columns to read, as the grid itself makes events, starts and was-measured indicators."""
     for event in request.events:
         if event != request.censoring and event not in grid.events:
-            raise InputError(f"[visits] must say when {event} happens. Add it to 'events'.")
+            raise InputError(
+                f'[visits] must say when {event} happens. Write events = {{ {event} = "COLUMN" }} '
+                f"for a column of dates, or events = {{ {event} = 1 }} for a code in the column "
+                "that 'status' names."
+            )
     if unused := [event for event in grid.events if event not in request.events]:
         raise InputError(f"[visits] lists the event {unused[0]}, which the analysis does not use.")
     made = {*request.events, *grid.starts, *grid.ages}
-    names = [
-        name if source.matches(name) else name.removesuffix(MEASURED) for name in request.names
-    ]
+    if request.outcome_type != "survival" and not is_recorded(at_entry(request.outcome)):
+        made.add(at_entry(request.outcome))
+    names = [name if is_recorded(name) else name.removesuffix(MEASURED) for name in names]
     return [name for name in dict.fromkeys(names) if name not in made]
 
 
-def _gridded(
-    records: Records, source: RawTable, request: Request, layout: Layout, warnings: list[str]
-) -> Records:
+def _gridded(records: Records, source: RawTable, request: Request, layout: Layout) -> Records:
     assert layout.grid and request.time
     second = layout.baseline
 
@@ -87,24 +96,25 @@ def _gridded(
         return source.cells(name), np.arange(len(records.person))
 
     follow_up = read_follow_up(records, layout.grid, find, source.reading.date_format, source.notes)
-    outcome = [] if request.outcome_type == "survival" else [request.outcome]
+    outcome = None if request.outcome_type == "survival" else request.outcome
     indicated = [
         name.removesuffix(MEASURED) for name in request.names if name not in records.columns
     ]
     moving = [
         name
-        for name in request.auxiliary
+        for name in (*request.auxiliary, *request.starting)
         if name in records.columns and records.per_person(name)[1].any()
     ]
-    measured = list(dict.fromkeys([*request.varying, *outcome, *moving, *indicated]))
-    roles = Roles(measured, layout.treatments, request.censoring, outcome)
+    measured = list(dict.fromkeys(filter(None, [*request.varying, outcome, *moving, *indicated])))
+    roles = Roles(measured, request.treatments, request.censoring, outcome)
     if request.censoring in follow_up.events:
         follow_up.events.pop(request.censoring)
-    return to_grid(
-        replace(records, time_word=request.time),
-        follow_up,
-        layout.grid,
-        roles,
-        source.notes,
-        warnings,
+    gridded = to_grid(
+        replace(records, time_word=request.time), follow_up, layout.grid, roles, source.notes
     )
+    for name in set(request.baseline) - set(gridded.columns):
+        raise InputError(
+            f"{request.used_by.get(name, 'the analysis')} uses {name}, but {outcome} has no record "
+            "by entry. Set 'after_entry' in [visits], and leave out 'nearest'."
+        )
+    return gridded

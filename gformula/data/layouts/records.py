@@ -44,6 +44,24 @@ class Records:
     def sorted(self) -> "Records":
         return self.take(np.lexsort((self.time, self.person)))
 
+    def of_people(self, kept: Array) -> "Records":
+        """Only the flagged people, numbered afresh."""
+        records = self.take(np.flatnonzero(kept[self.person]))
+        return replace(records, ids=self.ids[kept], person=(np.cumsum(kept) - 1)[records.person])
+
+    def anyone(self, rows: Array) -> Array:
+        """Which people have one of the flagged rows."""
+        return np.bincount(self.person[rows], minlength=len(self.ids)) > 0
+
+    @property
+    def is_last(self) -> Array:
+        """Which rows are a person's last. The records must be sorted."""
+        return np.append(self.person[1:] != self.person[:-1], True)
+
+    def first_place(self, rows: Array) -> str:
+        """Where the first flagged row is. It names nobody, so a saved warning may quote it."""
+        return self.locate(self.origin[rows].min())
+
     def who(self, row: int) -> str:
         return f"{self.person_word} {self.ids[self.person[row]]}"
 
@@ -175,3 +193,10 @@ def match_people(ids: Array, extra: Records, source: RawTable) -> Array:
             "Give them a first row, or remove them if they are not in the cohort."
         )
     return rows
+
+
+def value_fault(records: Records, name: str, flagged: Array, fix: str) -> InputError:
+    label = records.columns[name].name
+    return records.fault(
+        flagged, lambda row: f"has {label} = {records.shown(name, row)} at {records.when(row)}", fix
+    )

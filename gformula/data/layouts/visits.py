@@ -1,219 +1,259 @@
-"""Dated visit records to a grid, as in appendix A of Schomaker and Heumann (2018)."""
+"""Dated records to a grid, on which a row holds only what was known when its interval began."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
 from gformula.arrays import NO_ROW, Array, take_or_blank
 from gformula.data.columns import Column
-from gformula.data.layouts.follow_up import FollowUp, Grid
+from gformula.data.layouts.at_risk import GridRows, ever_at_risk, rows_at_risk
+from gformula.data.layouts.follow_up import FollowUp
+from gformula.data.layouts.grid import Grid
+from gformula.data.layouts.measurements import TIE, Measurements, first_found
 from gformula.data.layouts.records import Records
-from gformula.errors import count_of
+from gformula.data.request import at_entry
+from gformula.errors import Caution, InputError, count_of, listing
 
 MEASURED = "_measured"
-NOTABLE_OVERSTATEMENT = 0.025
 
 
 @dataclass(frozen=True)
 class Roles:
-    """`measured` is in the order of the interval, and includes the treatments."""
+    """`measured` is in the order of the interval, and includes the treatments and the outcome."""
 
     measured: Sequence[str]
     treatments: Sequence[str]
     censoring: str | None
-    never_carried: Sequence[str] = ()
+    outcome: str | None  # where it is a measurement
 
 
 def to_grid(
-    records: Records,
-    follow_up: FollowUp,
-    grid: Grid,
-    roles: Roles,
-    notes: list[str],
-    warnings: list[str],
+    records: Records, follow_up: FollowUp, grid: Grid, roles: Roles, notes: list[str]
 ) -> Records:
-    limits = np.array(grid.limits)
-    rows, censored, happened = _extent(follow_up, grid, notes, warnings)
-    first = np.cumsum(rows) - rows
-    person = np.repeat(np.arange(len(rows)), rows)
-    interval = np.arange(len(person)) - first[person]
-    last = interval == rows[person] - 1
-    targets = limits[:-1] if grid.nearest == "start" else (limits[:-1] + limits[1:]) / 2
-    visits = _Measurements(records, follow_up, grid, rows, first, notes)
-
-    columns, values = dict(records.columns), {}
-    origin = np.zeros(len(rows), dtype=np.intp)
-    origin[records.person[::-1]] = records.origin[::-1]
-    origin = origin[person]
-    taken: dict[str, Array] = {}
+    kept = ever_at_risk(follow_up, grid, notes)
+    records, follow_up = records.of_people(kept), follow_up.of_people(kept, records)
+    rows = rows_at_risk(follow_up, grid, notes)
+    filling = _Filling(records, Measurements(records, follow_up, grid, rows, notes), notes)
     for name in records.columns:
         if name not in roles.measured:
-            chosen, differing = records.per_person(name)
-            if differing.any():
-                fix = "List it under [[variables]], or keep one value per person."
-                raise records.fault(
-                    differing, lambda row: f"has a second {name}, {records.shown(name, row)}", fix
-                )
-            values[name] = chosen[person]
-            continue
-        source = visits.nearest(name, targets, len(person))
-        taken[name] = take_or_blank(follow_up.visits, source)
-        values[name + MEASURED] = 1.0 * (source != NO_ROW)
-        origin = np.where(source != NO_ROW, records.origin[source], origin)
-        if grid.carry_forward and name not in roles.never_carried:
-            source = np.where(
-                source != NO_ROW,
-                source,
-                visits.latest(name, person, limits[interval], targets[interval]),
-            )
-        values[name] = take_or_blank(records.values[name], source)
-    for name, start in follow_up.starts.items():
-        values[name] = 1.0 * (
-            (start[person] < limits[interval + 1]) & (start <= follow_up.exit)[person]
-        )
-    for name, flags in happened.items():
-        values[name] = np.where(last & censored[person], np.nan, last & flags[person])
-    if roles.censoring:
-        values[roles.censoring] = 1.0 * (last & censored[person])
+            filling.add_baseline(name)
+        elif name == roles.outcome:
+            filling.add_outcome(name)
+        else:
+            filling.add_measurement(name, is_treatment=name in roles.treatments)
+    values = filling.values | _starts(follow_up, filling.measurements) | _endings(rows, roles)
+    columns = records.columns | filling.columns
     for name, ages in follow_up.ages.items():
-        columns[name], values[name] = Column(name), ages[person]
+        columns[name], values[name] = Column(name), ages[rows.person]
     for name in values.keys() - columns.keys():
         columns[name] = Column(name, "binary", (0.0, 1.0))
-    times = np.array(grid.times or limits[:-1])[interval]
+    times = np.array(grid.labels)[rows.interval]
     gridded = replace(
-        records, person=person, time=times, columns=columns, values=values, origin=origin
+        records,
+        person=rows.person,
+        time=times,
+        columns=columns,
+        values=values,
+        origin=filling.origin,
     )
-    warnings += _order_warnings(records, gridded, follow_up, roles, taken, limits[interval])
-    return gridded
+    notes += _timing_warnings(filling, gridded, follow_up, roles)
+    return (
+        _until_measured(gridded, roles.outcome, notes)
+        if roles.outcome and grid.looks_back
+        else gridded
+    )
 
 
-def _extent(
-    follow_up: FollowUp, grid: Grid, notes: list[str], warnings: list[str]
-) -> tuple[Array, Array, dict[str, Array]]:
-    """Each person's number of rows, whether the last is censored, and their event."""
-    limits, exit_ = np.array(grid.limits), follow_up.exit
-    # An exit on a limit closes the interval that ends there.
-    rows = np.clip(np.searchsorted(limits, exit_), 1, len(limits) - 1)
-    happened = {name: flags & (exit_ <= limits[-1]) for name, flags in follow_up.events.items()}
-    for name, flags in follow_up.events.items():
-        if beyond := int((flags & ~happened[name]).sum()):
-            notes.append(
-                f"{name} happens after the last limit for "
-                f"{count_of(beyond, 'person', 'people')}, and is not counted."
+def _starts(follow_up: FollowUp, measurements: Measurements) -> dict[str, Array]:
+    """Nobody is treated in the interval in which they start, for they had to survive until then."""
+    person = measurements.rows.person
+    return {
+        name: 1.0 * ((start[person] <= measurements.starts) & (start < follow_up.exit)[person])
+        for name, start in follow_up.starts.items()
+    }
+
+
+def _endings(rows: GridRows, roles: Roles) -> dict[str, Array]:
+    last = rows.is_last
+    censored = last & rows.censored[rows.person]
+    values = {
+        name: np.where(censored, np.nan, last & flags[rows.person])
+        for name, flags in rows.events.items()
+    }
+    return values | {roles.censoring: 1.0 * censored} if roles.censoring else values
+
+
+class _Filling:
+    """The grid's columns, as they are taken from the records one by one."""
+
+    def __init__(self, records: Records, measurements: Measurements, notes: list[str]) -> None:
+        self.records, self.measurements, self.notes = records, measurements, notes
+        self.grid, self.person = measurements.grid, measurements.rows.person
+        self.columns: dict[str, Column] = {}
+        self.values: dict[str, Array] = {}
+        self.taken: dict[str, Array] = {}  # when each row's measurement was made
+        first_record = np.zeros(len(records.ids), dtype=np.intp)
+        first_record[records.person[::-1]] = records.origin[::-1]
+        self.origin = first_record[self.person]
+
+    def add_baseline(self, name: str) -> None:
+        records = self.records
+        chosen, differing = records.per_person(name)
+        if differing.any():
+            fix = "List it under [[variables]], or keep one value per person."
+            raise records.fault(
+                differing, lambda row: f"has a second {name}, {records.shown(name, row)}", fix
             )
-    observed_until = (
-        limits[rows] if grid.censoring == "interval" else (limits[rows] + limits[rows - 1]) / 2
-    )
-    any_event = np.any([0 * exit_, *happened.values()], axis=0)
-    censored = ~any_event & (exit_ < observed_until)
-    # They were at risk for part of the interval, in which others' events are counted.
-    lost_time = ((exit_ - limits[rows - 1]) / np.diff(limits)[rows - 1])[censored].sum()
-    if grid.censoring == "interval" and (share := lost_time / rows.sum()) > NOTABLE_OVERSTATEMENT:
-        warnings.append(
-            f"So many people are censored within an interval that hazards are overstated by about "
-            f'{share:.0%} of their value. Use shorter intervals, or censoring = "nearest" in '
-            f"[visits]."
+        self.values[name] = chosen[self.person]
+
+    def _add(self, name: str, new: Array, *stand_ins: Array) -> None:
+        source = first_found(new, *stand_ins)
+        self.values[name + MEASURED] = 1.0 * (new != NO_ROW)
+        self.values[name] = take_or_blank(self.records.values[name], source)
+        self.origin = np.where(source != NO_ROW, self.records.origin[source], self.origin)
+        self.taken[name] = self.measurements.time_of(source)
+
+    def add_measurement(self, name: str, is_treatment: bool) -> None:
+        found, grid = self.measurements, self.grid
+        if grid.values_hold:
+            holding = found.holding()
+            recorded = ~np.isnan(take_or_blank(self.records.values[name], holding))
+            carried = found.latest(name, grid.carry_forward)
+            self._add(name, np.where(recorded, holding, NO_ROW), carried)
+        elif is_treatment and self.records.columns[name].levels:
+            self._add_treatment(name)
+        elif is_treatment or grid.looks_back:
+            soon = found.soon_after_entry(name, grid.after_entry)
+            new = first_found(found.new_at_start(name), soon)
+            self._add(name, new, found.latest(name, grid.carry_forward))
+        else:
+            self._add(
+                name, found.nearest(name), found.latest(name, grid.carry_forward, found.targets)
+            )
+
+    def _add_treatment(self, name: str) -> None:
+        """It stands as last recorded. Imputing it from later visits would look into the future."""
+        found = self.measurements
+        self._add(name, found.new_at_start(name), found.latest(name, np.inf))
+        constant, differing = self.records.per_person(name)
+        unknown = np.isnan(self.values[name])
+        if not differing.any():
+            self.values[name] = constant[self.person]
+            return
+        self.notes.append(
+            f"{name} is a treatment, so it stands as last recorded, however long ago."
         )
-    return rows, censored, happened
-
-
-class _Measurements:
-    """The records that may supply a value, sorted by person and date."""
-
-    def __init__(
-        self,
-        records: Records,
-        follow_up: FollowUp,
-        grid: Grid,
-        rows: Array,
-        first: Array,
-        notes: list[str],
-    ) -> None:
-        self.records, self.time, self.carry = records, follow_up.visits, grid.carry_forward
-        early, late = self.time < -grid.before_entry, self.time > follow_up.exit[records.person]
-        self.interval = np.maximum(np.searchsorted(grid.limits, self.time, side="right") - 1, 0)
-        beyond = ~late & (self.interval >= rows[records.person])
-        reasons = (
-            "before entry (see 'before_entry')",
-            "after the event or exit",
-            "after the last interval",
-        )
-        for flags, reason in zip((early, late, beyond), reasons, strict=True):
-            if flags.any():
-                notes.append(f"Not used: {count_of(int(flags.sum()), 'record')} dated {reason}.")
-        order = np.lexsort((self.time, records.person))
-        self.usable = order[~(early | late | beyond)[order]]
-        self.cell = first[records.person] + self.interval
-
-    def _with_value(self, name: str) -> Array:
-        rows: Array = self.usable[~np.isnan(self.records.values[name][self.usable])]
-        return rows
-
-    def nearest(self, name: str, targets: Array, cells: int) -> Array:
-        """For each cell of the grid, the record nearest its target (the earlier of two)."""
-        rows, values, person = (
-            self._with_value(name),
-            self.records.values[name],
-            self.records.person,
-        )
-        twins = (
-            (np.diff(person[rows]) == 0)
-            & (np.diff(self.time[rows]) == 0)
-            & (np.diff(values[rows]) != 0)
-        )
-        if twins.any():
-            flagged = np.isin(np.arange(len(values)), rows[1:][twins])
-            problem = f"has two different values of {name} on one day"
-            raise self.records.fault(flagged, lambda _: problem, "Keep one.")
-        distance = np.round(np.abs(self.time[rows] - targets[self.interval[rows]]), 8)
-        rows = rows[np.lexsort((distance, self.cell[rows]))]
-        filled, best = np.unique(self.cell[rows], return_index=True)
-        source = np.full(cells, NO_ROW)
-        source[filled] = rows[best]
-        return source
-
-    def latest(self, name: str, person: Array, starts: Array, targets: Array) -> Array:
-        """For each cell, the last earlier record if it is recent enough."""
-        rows = self._with_value(name)
-        # Complex numbers sort by one part and then the other.
-        before = (
-            np.searchsorted(self.records.person[rows] + 1j * self.time[rows], person + 1j * starts)
-            - 1
-        )
-        source = take_or_blank(rows, before, NO_ROW)
-        recent = (self.records.person[source] == person) & (
-            targets - self.time[source] <= self.carry + 1e-9
-        )
-        return np.where(recent, source, NO_ROW)
-
-
-def _order_warnings(
-    records: Records,
-    gridded: Records,
-    follow_up: FollowUp,
-    roles: Roles,
-    taken: dict[str, Array],
-    starts: Array,
-) -> list[str]:
-    warnings = []
-    for treatment in roles.treatments:
-        began = follow_up.starts.get(treatment)
-        if began is None and treatment in taken and records.columns[treatment].kind == "binary":
-            began, treated = np.full(len(records.ids), np.inf), records.values[treatment] == 1
-            np.minimum.at(began, records.person[treated], follow_up.visits[treated])
-        if began is None:
-            continue
-        began = began[gridded.person]
-        starting = (gridded.values[treatment] == 1) & ((began >= starts) | (starts == 0))
-        for name in roles.measured[: roles.measured.index(treatment)]:
-            if name in taken and (after := starting & (taken[name] > began)).any():
-                people = count_of(int(after.sum()), "person", "people")
-                example = gridded.locate(gridded.origin[after.argmax()])
-                warnings.append(
-                    f"For {people} (see {example}), {name} was measured after "
-                    f"{treatment} began but counts as preceding it, which adjusts away part of the "
-                    'effect. Use shorter intervals, or nearest = "start" in [visits] if it is not '
-                    "set."
+        if self.records.columns[name].kind == "binary" and unknown.any():
+            self.values[name][unknown] = 0.0
+            if people := int((unknown & found.at_entry).sum()):
+                self.notes.append(
+                    Caution(
+                        f"{name} has no record by entry for "
+                        f"{count_of(people, 'person', 'people')}, who count as untreated until "
+                        "their first. If some were treated at entry, add a record of that."
+                    )
                 )
-    return warnings
+
+    def add_outcome(self, name: str) -> None:
+        """It must follow the interval's treatment, so it is the one value taken from within."""
+        found, grid = self.measurements, self.grid
+        if grid.values_hold:
+            self._add(name, found.holding(at_end=True))
+        elif not grid.looks_back:
+            self._add(name, found.nearest(name))
+        else:
+            self._add(name, found.by_end(name))
+            source = first_found(
+                found.new_at_start(name), found.soon_after_entry(name, grid.after_entry)
+            )
+            baseline = take_or_blank(self.records.values[name], source[found.at_entry])
+            if at_entry(name) not in self.records.columns and not np.isnan(baseline).all():
+                self.columns[at_entry(name)] = replace(
+                    self.records.columns[name], name=at_entry(name)
+                )
+                self.values[at_entry(name)] = baseline[self.person]
+        del self.taken[name]
+
+
+def _until_measured(gridded: Records, outcome: str, notes: list[str]) -> Records:
+    """Intervals after the outcome's last measurement have nothing to estimate."""
+    times = gridded.time[~np.isnan(gridded.values[outcome])]
+    if not len(times):
+        raise InputError(
+            f"{outcome} is never recorded after an interval has begun. Each interval takes the "
+            "last value up to its end, so put 'limits' at or after the times of measurement."
+        )
+    if times.max() == gridded.time.max():
+        return gridded
+    notes.append(f"The grid ends early, with the last interval in which {outcome} is recorded.")
+    kept = gridded.time <= times.max()
+    return gridded.take(np.flatnonzero(kept)).of_people(gridded.anyone(kept))
+
+
+def _timing_warnings(
+    filling: _Filling, gridded: Records, follow_up: FollowUp, roles: Roles
+) -> Iterator[str]:
+    found, grid = filling.measurements, filling.grid
+    if grid.values_hold:
+        return
+    if grid.looks_back:
+        yield from _unmeasured_at_entry(filling)
+    elif future := [
+        name for name, time in filling.taken.items() if (time > found.starts + TIE).any()
+    ]:
+        yield Caution(
+            f'With nearest = "{grid.nearest}", {listing(future)} may be measured after the '
+            "interval began: after its treatment, and only in those who survived until then. That "
+            "can hide or invent an effect. Remove 'nearest' from [visits], to take each value as "
+            "it stood at the interval's start."
+        )
+    for treatment, began in follow_up.starts.items():
+        earlier = takewhile(lambda name: name != treatment, roles.measured)
+        treated = found.at_entry & (gridded.values[treatment] == 1)
+        after = {
+            n: treated & (filling.taken[n] > began[filling.person])
+            for n in earlier
+            if n in filling.taken
+        }
+        if (
+            treatment in roles.treatments
+            and not grid.history
+            and (names := [n for n in after if after[n].any()])
+        ):
+            rows = np.any([after[name] for name in names], axis=0)
+            yield Caution(
+                f"For {count_of(int(rows.sum()), 'person', 'people')} (see "
+                f"{gridded.first_place(rows)}), the first {listing(names)} was measured after "
+                f"{treatment} began but counts as preceding it, which adjusts away part of the "
+                "effect. Leave out those who were treated before their first measurement."
+            )
+
+
+def _unmeasured_at_entry(filling: _Filling) -> Iterator[str]:
+    found, grid = filling.measurements, filling.grid
+    lacking = {name: found.at_entry & np.isnan(filling.values[name]) for name in filling.taken}
+    lacking = {name: rows for name, rows in lacking.items() if rows.any()}
+    if not lacking:
+        return
+    by = f"{grid.after_entry:g} {grid.unit} after entry" if grid.after_entry else "entry"
+    shown = listing(f"{name} for {rows.sum():,}" for name, rows in lacking.items())
+    text = (
+        f"Of {found.at_entry.sum():,} people, there is no record by {by} of {shown}, so those "
+        "first values are missing."
+    )
+    later = [
+        found.time_of(found.soon_after_entry(name, np.inf))[rows] < found.ends[rows]
+        for name, rows in lacking.items()
+    ]
+    if not (soon := int(np.concatenate(later).sum())):
+        yield text
+        return
+    advice = (
+        f"{text} {soon:,} have one later in the first interval. If such records describe the "
+        f"person at entry, set 'after_entry' in [visits] to how many {grid.unit} to allow."
+    )
+    if not grid.late_entry:
+        advice += " If people came under follow-up only then, set late_entry = true in [data]."
+    yield Caution(advice)

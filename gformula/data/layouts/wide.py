@@ -43,14 +43,24 @@ def wide_records(
     events_at: str | None,
 ) -> Records:
     assert request.time
-    moving = {*request.varying, *request.events, request.outcome, *request.auxiliary}
+    moving = {
+        *request.varying,
+        *request.events,
+        request.outcome,
+        *request.auxiliary,
+        *request.starting,
+    }
     timed = {
         name: found
         for name in names
         if name in moving and (found := timed_columns(source, name, pattern))
     }
     for name in (*request.varying, *request.events):
-        if name not in timed:
+        if (
+            name in names
+            and name not in timed
+            and not (name in request.treatments and source.matches(name))
+        ):
             raise InputError(
                 f"{source.label} has no columns such as {name}_0, {name}_1. Name them so, or set "
                 "'wide' to a pattern such as \"{name}_m{time}\"."
@@ -74,6 +84,8 @@ def wide_records(
         long[name] = pd.concat(parts).array
         labels[name] = labels.get(str(example.name), {})
     records = long_records(replace(source, frame=long, value_labels=labels), request, names)
+    if not request.id:
+        records = replace(records, person=rows, ids=records.ids[:size])
     if len(records.ids) < size:
         repeats = np.r_[
             pd.Series(records.person[:size]).duplicated(), np.zeros(len(rows) - size, bool)

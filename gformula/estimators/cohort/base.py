@@ -48,6 +48,7 @@ class Findings:
     simulation: SimulationSize | None = None
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # saved with the result
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # of ways in which it may be biased here
 
 
 class CohortEstimator(ABC):
@@ -78,10 +79,6 @@ class CohortEstimator(ABC):
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
         """Called once, before any replicate. It may keep fits for those to start from."""
         return Findings(self.estimate(completed, None, rng))
-
-    def warnings(self, support: pd.DataFrame) -> list[str]:
-        """Of ways in which this estimator may be biased in this analysis."""
-        return []
 
     @classmethod
     @abstractmethod

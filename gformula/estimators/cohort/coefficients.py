@@ -37,7 +37,13 @@ def equation_coefficients(
 ) -> TableRows:
     assert equation.model
     aliased = set(aliased_terms(equation, completed))
-    rows = coefficient_rows(equation.left.key, equation.model, fitted, aliased, equation.column)
+    rows = coefficient_rows(
+        equation.key.replace(equation.name, equation.left.key, 1),
+        equation.model,
+        fitted,
+        aliased,
+        equation.column,
+    )
     return [row | {"estimator": estimator, "strategy": "", "time": np.nan} for row in rows]
 
 

@@ -152,7 +152,7 @@ def quantities(plan: Plan, estimator: str) -> list[Quantity]:
             plan.reference if block.contrast else "",
             subgroup,
             float(plan.times[index]),
-            float(plan.ends[index]) if plan.survival and not block.variable else np.nan,
+            float(plan.ends[index]) if plan.outcome_at_end and not block.variable else np.nan,
             block.variable,
         )
         for block in layout

@@ -22,7 +22,7 @@ def variable_means(
             values = snapshot.array(equation.own)
             if equation.column.is_factor:
                 levels = equation.column.levels
-                for level in levels[len(levels) == 2 :]:
+                for level in levels[1:] if len(levels) == 2 else levels:
                     means[f"{equation.name} = {equation.column.label_of(level)}"] = weights @ (
                         values == level
                     )
@@ -41,7 +41,7 @@ class Observed:
         self.fits: dict[str, Fitted] = {
             s.name: completed.fit(s, cohort.weights, stream(0)) for s in self.equations
         }
-        shares = plan.shares(completed.snapshots[0], cohort.weights)
+        shares = plan.shares(completed.snapshots[0], cohort.risk_sets.select(0, cohort.weights))
         shape = (len(plan.times), len(shares))
         self.outcome, self.competing, self.se = np.zeros(shape), np.zeros(shape), np.zeros(shape[0])
         self.at_risk = np.zeros(shape, dtype=np.intp)
@@ -49,7 +49,9 @@ class Observed:
         alive, greenwood = np.ones(len(shares)), 0.0
         for snapshot in completed.snapshots:
             index, endings = snapshot.index, cohort.endings(snapshot.index)
-            shares = cohort.risk_sets.align(shares, max(index - 1, 0), index)
+            shares = cohort.risk_sets.align(shares, max(index - 1, 0), index, blank=0.0)
+            if index and plan.late_entry:
+                shares = shares + _entrants(completed, snapshot)
             self.at_risk[index] = (shares > 0).sum(axis=1)
             self.means.append(variable_means(plan.variables, snapshot, shares[0]))
             shares = shares * (endings < (COMPETING if plan.direct else CENSORED))
@@ -58,8 +60,10 @@ class Observed:
                 leaving = self.fits[equation.name].fit.mean(
                     SnapshotRows(equation.model.design, snapshot, {})
                 )
+                leaving = np.where(snapshot.unknowable(leaving), 0.0, leaving)
                 shares = shares / np.maximum(1 - leaving, 1e-12)
             within = shares / shares.sum(axis=1, keepdims=True)
+            within = np.nan_to_num(within) if plan.late_entry and plan.survival else within
             effective = 1 / (within[0] @ within[0])
             if plan.survival:
                 event, competing = within @ (endings == EVENT), within @ (endings == COMPETING)
@@ -74,3 +78,22 @@ class Observed:
                 self.se[index] = np.sqrt(
                     within[0] @ (values - self.outcome[index, 0]) ** 2 / effective
                 )
+
+
+def _entrants(completed: CompletedCohort, snapshot: Snapshot) -> Array:
+    """The shares of those who join at this time, on the scale of those at the first.
+
+    They belong to a subgroup only if baseline columns alone define it.
+    """
+    plan, cohort, first = completed.plan, completed.cohort, completed.snapshots[0]
+    weights = cohort.risk_sets.select(snapshot.index, cohort.weights) * cohort.risk_sets.entering(
+        snapshot.index
+    )
+    at_first = cohort.risk_sets.select(0, cohort.weights)
+    shares = [weights / at_first.sum()]
+    for group in plan.subgroups:
+        member = (snapshot.array(group.node) == group.value) & group.node.names.isdisjoint(
+            plan.scope.varying
+        )
+        shares.append(weights * member / (at_first @ (first.array(group.node) == group.value)))
+    return np.array(shares)

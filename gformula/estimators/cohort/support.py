@@ -7,6 +7,7 @@ import numpy as np
 
 from gformula.arrays import Array
 from gformula.errors import FitError
+from gformula.expressions.functions import Value
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import name
 from gformula.models.design import SnapshotRows
@@ -14,6 +15,7 @@ from gformula.models.families.base import LevelsFit
 from gformula.models.model import Fitted
 from gformula.models.solvers import expit, logistic
 from gformula.plan.fitting import CompletedCohort
+from gformula.plan.history import lookback
 from gformula.plan.plan import Equation
 from gformula.plan.rules import Rule, outcomes_of
 
@@ -25,19 +27,24 @@ def agreement(rule: Rule, snapshot: Snapshot, completed: CompletedCohort) -> Arr
     own = name(rule.column.name)
     outcomes = outcomes_of([rule], snapshot, completed.plan.timeline.derive)
     value = snapshot.array(own)
-    return snapshot.spread(
-        sum(chance * np.isclose(ruled.array(own), value, 1e-9, 0) for chance, ruled in outcomes)
-    )
+    total: Value = 0.0
+    for chance, ruled in outcomes:
+        same = np.isclose(ruled.array(own), value, 1e-9, 0)
+        total = total + chance * np.where(snapshot.unknowable(ruled.array(own)), np.nan, same)
+    return snapshot.spread(total)
 
 
 def followers(completed: CompletedCohort, groups: Sequence[Sequence[Rule]]) -> list[list[Array]]:
-    """Per time: who had followed the rules until then, and who still has after each group."""
+    """Per time: who had followed the rules until then, and who still has after each group.
+
+    A late entrant has followed them for as long as nothing shows otherwise.
+    """
     risk_sets, flags = completed.cohort.risk_sets, []
     following = np.ones(risk_sets.sizes[0], dtype=bool)
     for index, snapshot in enumerate(completed.snapshots):
-        flags.append([risk_sets.align(following, max(index - 1, 0), index, blank=False)])
+        flags.append([risk_sets.align(following, max(index - 1, 0), index, blank=True)])
         for rules in groups:
-            agrees = [agreement(rule, snapshot, completed) > 0 for rule in rules]
+            agrees = [agreement(rule, snapshot, completed) != 0 for rule in rules]
             flags[-1].append(np.logical_and.reduce([flags[-1][-1], *agrees]))
         following = flags[-1][-1]
     return flags
@@ -49,10 +56,12 @@ def support_rows(
     plan, cohort = completed.plan, completed.cohort
     rules = list(plan.strategies[strategy].values())
     equations = {equation.name: equation for equation in plan.variables}
-    rows = []
+    read = [node for rule in rules for node in (*rule.nodes, *equations[rule.column.name].nodes)]
+    reach, rows = lookback([*read, *plan.outcome.predictors], plan), []
     for snapshot, (before, after) in zip(
         completed.snapshots, followers(completed, [rules]), strict=True
     ):
+        before = before & cohort.risk_sets.with_past(snapshot.index, reach)
         weights = cohort.risk_sets.select(snapshot.index, cohort.weights) * before
         row = {
             "strategy": strategy,
@@ -65,16 +74,16 @@ def support_rows(
         }
         if before.any():
             kept = np.prod([agreement(rule, snapshot, completed) for rule in rules], axis=0)
-            row["intervened"] = 1 - np.average(kept, weights=weights)
+            row["intervened"] = 1 - np.average(kept[before], weights=weights[before])
             chances = [
                 _chance_of_following(
                     rule, equations[rule.column.name], snapshot, completed, fits, weights
                 )
                 for rule in rules
             ]
-            probability = np.prod(chances, axis=0)
+            probability, weights = np.prod(chances, axis=0)[before], weights[before]
             row["probability_mean"] = np.average(probability, weights=weights)
-            row["probability_min"] = probability[before].min()
+            row["probability_min"] = probability.min()
             row["unlikely"] = np.average(
                 (probability < UNLIKELY) + 0 * probability, weights=weights
             )

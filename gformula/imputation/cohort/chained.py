@@ -74,8 +74,8 @@ class CohortChained(WindowImputer):
         return impute
 
     def _conditionals(self, gaps: Gaps, index: int, column_gaps: ColumnGaps) -> list[_Conditional]:
-        """One for the people who have a next row, and one without the future for the others."""
-        owners, _, future = self.shape.rows(index)
+        """Those with no next row get one without the future; entrants, one without the past."""
+        owners, current, future = self.shape.rows(index)
         cohort, risk_sets = gaps.cohort, gaps.cohort.risk_sets
         allowed = {"", column_gaps.name, *self.predictors.get(column_gaps.name, owners)}
         own = range(column_gaps.slot.span.start, column_gaps.slot.span.stop)
@@ -93,16 +93,26 @@ class CohortChained(WindowImputer):
                 return risk_sets.staying(at)
             return np.asarray(risk_sets.staying(at) & ~gaps.bound_next(column_gaps.name, at))
 
-        weights = self.pooled(index, usable)
+        weights, here = self.pooled(index, usable), len(column_gaps.wanted)  # its rows come first
         ahead = self.pooled(index, sees_ahead) & (future < len(owners))
         if np.count_nonzero(weights * ahead) <= 2 * len(rows):
             ahead[:] = False
-        own_ahead = ahead[: len(column_gaps.wanted)]  # this time's rows come first
+        groups = [(rows, weights, column_gaps.wanted)]
+        if index and not risk_sets.enter_together:
+            entering = self.pooled(index, risk_sets.entering)
+            width = self.shape.varying_spans[-1].stop if self.shape.varying else 0
+            no_past = rows[(rows < current + width) | (rows >= future)]
+            groups = [
+                (rows, weights * ~entering, column_gaps.wanted & ~entering[:here]),
+                (no_past, weights, column_gaps.wanted & entering[:here]),
+            ]
         conditionals = [
-            _Conditional(rows, weights * ahead, np.flatnonzero(column_gaps.wanted & own_ahead)),
-            _Conditional(
-                rows[rows < future], weights, np.flatnonzero(column_gaps.wanted & ~own_ahead)
-            ),
+            conditional
+            for known, fitted, wanted in groups
+            for conditional in (
+                _Conditional(known, fitted * ahead, np.flatnonzero(wanted & ahead[:here])),
+                _Conditional(known[known < future], fitted, np.flatnonzero(wanted & ~ahead[:here])),
+            )
         ]
         return [conditional for conditional in conditionals if len(conditional.people)]
 
@@ -112,17 +122,32 @@ class CohortChained(WindowImputer):
         for index, columns in enumerate(gaps.columns):
             for column_gaps in columns:
                 people = np.flatnonzero(column_gaps.wanted)
-                home = (
-                    coded_cohort.static if column_gaps.is_fixed else coded_cohort.blocks[index]
-                )[column_gaps.home]
-                if index and not column_gaps.is_fixed:
-                    coded = gaps.stored(coded_cohort, index, column_gaps, people, offset=-1)
-                elif len(donors := np.flatnonzero(~np.isnan(home[0]))):
-                    coded = home.take(rng.choice(donors, len(people)), axis=1)
-                else:
-                    raise FitError(f"the imputation model has no observed {column_gaps.name}")
+                coded = gaps.stored(
+                    coded_cohort, index, column_gaps, people, offset=-1 if index else 0
+                )
+                if len(fresh := np.flatnonzero(np.isnan(coded[0]))):
+                    coded[:, fresh] = self._donated(
+                        coded_cohort, index, column_gaps, len(fresh), rng
+                    )
                 gaps.store(coded_cohort, index, column_gaps, people, coded)
         return coded_cohort
+
+    def _donated(
+        self,
+        coded_cohort: CodedCohort,
+        index: int,
+        column_gaps: ColumnGaps,
+        count: int,
+        rng: np.random.Generator,
+    ) -> Array:
+        """The coded values of people drawn at random."""
+        if column_gaps.is_fixed:
+            home = coded_cohort.static[column_gaps.home]
+        else:
+            home = self.pooled(index, lambda at: coded_cohort.blocks[at][column_gaps.home])
+        if not len(donors := np.flatnonzero(~np.isnan(home[0]))):
+            raise FitError(f"the imputation model has no observed {column_gaps.name}")
+        return home.take(rng.choice(donors, count), axis=1)
 
     def _update(
         self,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gformula.arrays import Array
-from gformula.data.cohort import FOLLOWED, Cohort
+from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
 from gformula.errors import InputError
 from gformula.expressions.syntax import Node
@@ -56,11 +56,12 @@ class Gaps:
         cohort = self.cohort
         self.start = CodedCohort(shape, cohort)
         self.wanted = [np.isnan(block) for block in cohort.blocks]
+        for index, wanted in enumerate(self.wanted):
+            for position, column in enumerate(cohort.varying):
+                if column.name == cohort.outcome or column.name in cohort.without_history:
+                    wanted[position] &= cohort.exists_at(column.name, index)
         self.wanted_fixed = np.isnan(cohort.baseline)
-        if cohort.repeated:
-            for index, wanted in enumerate(self.wanted):
-                wanted[-1] &= cohort.endings(index) == FOLLOWED
-        elif cohort.outcome:
+        if cohort.outcome and not cohort.repeated:
             self.wanted_fixed[-1] &= cohort.exists(cohort.outcome)
         self.columns = [
             [self._column_gaps(s, index) for s in slots] for index, slots in enumerate(shape.slots)
@@ -76,6 +77,8 @@ class Gaps:
         if column in self.cohort.fixed:
             position = self.cohort.fixed.index(column)
             wanted = self.cohort.risk_sets.select(index, self.wanted_fixed[position])
+            if index and column.name != self.cohort.outcome:
+                wanted = wanted & self.cohort.risk_sets.entering(index)
             return ColumnGaps(slot, spans_of(shape.fixed, 1)[position], True, wanted, None, False)
         position = self.cohort.varying.index(column)
         bound = self.bound[column.name][index] if column.name in self.bound else None
@@ -124,7 +127,7 @@ class Gaps:
                 chosen = (
                     snapshot.array(adjustment.when) if adjustment.when else np.ones(snapshot.size)
                 )
-                for column_gaps in self.columns[snapshot.index]:
+                for column_gaps in self.columns[self.cohort.history + snapshot.index]:
                     if (
                         column_gaps.name in adjustment.deltas
                         and np.isnan(chosen[column_gaps.wanted]).any()

@@ -69,7 +69,7 @@ class Restrictions:
         with np.errstate(all="ignore"):
             for snapshot, block in zip(self.timeline.walk(cohort), cohort.blocks, strict=True):
                 for item in self.items:
-                    if item.indicator in binary and (snapshot.index or item.timeless):
+                    if item.indicator in binary and (snapshot.previous or item.timeless):
                         flags = block[binary[item.indicator]]
                         differs = np.abs(block[item.column] - snapshot.get(item.otherwise)) > 1e-9
                         flags[np.isnan(flags) & differs] = 1.0
@@ -82,17 +82,17 @@ class Restrictions:
     def _apply(self, cohort: Cohort, blanks: list[Array]) -> dict[str, list[Array]]:
         bound: dict[str, list[Array]] = {item.name: [] for item in self.items}
         with np.errstate(all="ignore"):
-            for snapshot in self.timeline.walk(cohort):
+            for index, snapshot in enumerate(self.timeline.walk(cohort)):
                 for item in self.items:
-                    decided = (snapshot.array(item.when) == 0) & (
-                        snapshot.index > 0 or item.timeless
-                    )
+                    decided = (snapshot.array(item.when) == 0) & (index > 0 or item.timeless)
+                    if not cohort.risk_sets.enter_together and not item.timeless:
+                        decided &= ~cohort.risk_sets.entering(index)
                     bound[item.name].append(decided)
-                    values = cohort.blocks[snapshot.index][item.column]
+                    values = cohort.blocks[index][item.column]
                     np.copyto(
                         values,
                         snapshot.array(item.otherwise),
-                        where=decided & blanks[snapshot.index][item.column],
+                        where=decided & blanks[index][item.column],
                     )
                     snapshot.assign(item.name, values)
                     self.timeline.derive(snapshot)
@@ -105,6 +105,9 @@ def restrictions_on(incomplete: Sequence[str], plan: Plan, cohort: Cohort) -> Re
     items = [
         Restriction(positions[e.name], e.name, e.when, e.otherwise, e.absorbing)
         for e in plan.variables
-        if e.when and e.otherwise and not {e.name, *e.when.names}.isdisjoint(incomplete)
+        if e.when
+        and e.otherwise
+        and not e.fixed
+        and not {e.name, *e.when.names}.isdisjoint(incomplete)
     ]
     return Restrictions(plan.timeline, items)

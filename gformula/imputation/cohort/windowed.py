@@ -11,7 +11,7 @@ from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.errors import Problems, listing
 from gformula.expressions.functions import RUNNING
-from gformula.expressions.syntax import Node
+from gformula.expressions.syntax import Node, name_key
 from gformula.expressions.transforms import Scale, scale_of
 from gformula.imputation.coding import Coding, learn_coding
 from gformula.imputation.cohort.base import CohortImputer, ImputationTask
@@ -41,7 +41,7 @@ class WindowImputer(CohortImputer):
         codings = _codings(settings, plan, cohort, self.for_numbers)
         self.shape = learn_shape(cohort, codings, absorbing, _long_memory(plan))
         self.pools = [self.shape.pool(cohort, index) for index in range(len(cohort.times))]
-        _check_enough_data(self.shape, cohort, self.pools, settings, task.warnings)
+        _check_enough_data(self.shape, self.pools, task)
         when = plan.scope.condition(settings.delta_when) if settings.delta_when else None
         self.adjustment = Adjustment(settings.delta, when)
         self.iterations = settings.iterations or self.default_iterations
@@ -130,13 +130,9 @@ def _long_memory(plan: Plan) -> frozenset[str]:
     return frozenset().union(*(node.names for node in deep))
 
 
-def _check_enough_data(
-    shape: WindowShape,
-    cohort: Cohort,
-    pools: list[list[int]],
-    settings: Imputation,
-    warnings: list[str],
-) -> None:
+def _check_enough_data(shape: WindowShape, pools: list[list[int]], task: ImputationTask) -> None:
+    cohort, settings = task.cohort, task.settings
+    deduced = task.restrictions.deduce(cohort)[0]
     problems = Problems()
     unseen: dict[str, list[str]] = {}
     for index, pool in enumerate(pools):
@@ -160,12 +156,19 @@ def _check_enough_data(
                     "method = \"chained\" with fewer 'predictors'."
                 )
                 break
-            if not tally[0]:
+            if not tally[0] and np.isnan(deduced.blocks[index][cohort.varying.index(column)]).all():
                 unseen.setdefault(column.name, []).append(time)
     problems.raise_any()
-    warnings += [
-        f"{name} is never recorded at time {listing(times)}, so it is imputed there from how it "
-        "behaves at other times. If it was not due to be measured, say so with 'when' and "
-        "'otherwise'."
-        for name, times in unseen.items()
-    ]
+    restricted = {item.name for item in task.restrictions.items}
+    for name, times in unseen.items():
+        advice = "Check that 'when' is false there, if it was not due to be measured."
+        if name not in restricted:
+            clock = name_key(task.plan.timeline.time or "time")
+            advice = (
+                f'If it was not due to be measured and its last value held, give it when = "not '
+                f'{clock} in [{", ".join(times)}]" and otherwise = "lag({name_key(name)})".'
+            )
+        task.warnings.append(
+            f"{name} is never recorded at time {listing(times)}, so it is imputed there from how "
+            f"it behaves at other times, which can bias the estimates. {advice}"
+        )

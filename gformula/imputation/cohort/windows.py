@@ -37,6 +37,9 @@ class WindowShape:
     clock: Array  # the times, standardised
     final_outcome: str | None
     drops_out: bool
+    entries: frozenset[int]  # the times at which people join
+    history: int
+    without_history: frozenset[str]
 
     @cached_property
     def varying_spans(self) -> list[slice]:
@@ -92,7 +95,7 @@ class WindowShape:
         return [self._slots(index) for index in range(len(self.clock))]
 
     def _slots(self, index: int) -> list[Slot]:
-        """The columns imputed at this time: baseline ones first, and a final outcome last."""
+        """The columns imputed at this time: baseline ones at entry, and a final outcome last."""
         _, current, future = self.rows(index)
         width = self.varying_spans[-1].stop if self.varying else 0
         slots = []
@@ -104,9 +107,12 @@ class WindowShape:
             lead = future + home.start if index < len(self.clock) - 1 else None
             slots.append(Slot(coding, span, previous, lead, future))
         for coding, span in zip(self.fixed, spans_of(self.fixed, 1), strict=True):
-            if index == (len(self.clock) - 1 if coding.column.name == self.final_outcome else 0):
+            if index in (
+                {len(self.clock) - 1} if coding.column.name == self.final_outcome else self.entries
+            ):
                 slots.append(Slot(coding, span))
-        return [slot for slot in slots if slot.coding.column.name in self.incomplete]
+        absent = self.without_history if index < self.history else frozenset()
+        return [slot for slot in slots if slot.coding.column.name in self.incomplete - absent]
 
     def pool(self, cohort: Cohort, index: int) -> list[int]:
         """The times whose rows fit this time's model: itself, then the nearest as needed."""
@@ -114,10 +120,15 @@ class WindowShape:
         if not index or self.final_outcome in names:
             return [index]
         columns = [p for p, coding in enumerate(self.varying) if coding.column.name in names]
+        fixed = [p for p, coding in enumerate(self.fixed) if coding.column.name in names]
         wanted, observed, pool = ROWS_PER_PREDICTOR * len(self.rows(index).owners), 0, []
         for other in sorted(range(1, len(self.clock)), key=lambda other: abs(other - index)):
             pool.append(other)
-            observed += np.isfinite(cohort.blocks[other][columns]).sum(axis=1)
+            values = (
+                cohort.blocks[other][columns],
+                cohort.risk_sets.select(other, cohort.baseline[fixed]),
+            )
+            observed += np.isfinite(np.concatenate(values)).sum(axis=1)
             if np.all(observed >= wanted):
                 break
         return pool
@@ -146,6 +157,9 @@ def learn_shape(
         hazard=standardised(np.cumsum(events) if any(events) else cohort.times),
         clock=standardised(cohort.times),
         final_outcome=None if cohort.repeated else cohort.outcome,
+        entries=frozenset(np.unique(cohort.risk_sets.first).tolist()),
+        history=cohort.history,
+        without_history=cohort.without_history,
         drops_out=any(cohort.leaving(index).any() for index in intervals[:-1]),
     )
 

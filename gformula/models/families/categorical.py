@@ -81,7 +81,7 @@ class CategoricalFamily:
         penalty = None
         if sample.penalty is not None:
             penalty = np.kron(np.eye(len(others)), sample.penalty[np.ix_(kept, kept)])
-        best = maximise(objective, start.ravel(), penalty)
+        best = maximise(objective, start.ravel(), penalty, lambda step: step.reshape(shape) @ x)
         coef = np.zeros((len(levels), len(kept)))
         coef[np.ix_(others, kept)] = best.parameters.reshape(shape)
         aic = 2 * (effective_parameters(best.factor, penalty) - best.loglik)

@@ -113,7 +113,7 @@ def _fit_mean(sample: Sample, dispersion: float, start: Array) -> Maximum:
             gram_of(x, weights * mean * (1 + dispersion * y) / spread**2),
         )
 
-    return maximise(objective, start, sample.penalty)
+    return maximise(objective, start, sample.penalty, lambda step: step @ x)
 
 
 class PoissonFamily:

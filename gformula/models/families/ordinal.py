@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import log_expit
 
 from gformula.arrays import Array
+from gformula.models.algebra import gram_of
 from gformula.models.families.base import (
     LevelsFit,
     ParametricFit,
@@ -56,28 +58,30 @@ class OrdinalFamily:
         codes = np.searchsorted(levels, sample.y[used])
         free = np.arange(1, len(levels) - 1)[:, None]
         # Derivatives of (threshold - predictor) at the top and bottom of each person's level.
-        top, bottom = np.r_[-x, codes == free], np.r_[-x, codes - 1 == free]
+        top, bottom = (np.ascontiguousarray(np.r_[-x, own == free]) for own in (codes, codes - 1))
         has_top, has_bottom = codes < len(levels) - 1, codes > 0
 
         def objective(parameters: Array) -> Curvature:
-            upper = np.where(has_top, expit(parameters @ top), 1.0)
-            lower = np.where(has_bottom, expit(parameters @ bottom), 0.0)
-            probability = upper - lower
-            rise, fall = upper * (1 - upper) / probability, lower * (1 - lower) / probability
-            scores = top * rise - bottom * fall
-            information = (
-                (scores * weights) @ scores.T
-                - (top * (weights * rise * (1 - 2 * upper))) @ top.T
-                + (bottom * (weights * fall * (1 - 2 * lower))) @ bottom.T
+            # In logs, as a jump across many levels can be too unlikely for a difference to show.
+            upper = np.where(has_top, parameters @ top, np.inf)
+            lower = np.where(has_bottom, parameters @ bottom, -np.inf)
+            loglik = log_expit(upper) + log_expit(-lower) + np.log(-np.expm1(lower - upper))
+            above, below = np.exp(log_expit(-upper)), np.exp(log_expit(lower))
+            narrow = 1 / np.expm1(upper - lower)
+            return Curvature(
+                weights @ loglik,
+                top @ (weights * (above + narrow)) - bottom @ (weights * (below + narrow)),
+                gram_of(top, weights * above * (1 - above))
+                + gram_of(bottom, weights * below * (1 - below))
+                + gram_of(top - bottom, weights * narrow * (1 + narrow)),
             )
-            return Curvature(weights @ np.log(probability), scores @ weights, information)
 
         share = np.cumsum(totals)[:-1] / totals.sum()
         logits = np.log(share / (1 - share))
         start = np.r_[-logits[0], np.zeros(len(x) - 1), logits[1:] - logits[0]]
         penalty = None if sample.penalty is None else sample.penalty[np.ix_(kept, kept)]
         penalty = padded(penalty, len(start))
-        best = maximise(objective, start, penalty)
+        best = maximise(objective, start, penalty, lambda step: step @ top)
         coef[kept] = best.parameters[: len(x)]
         aic = 2 * (effective_parameters(best.factor, penalty) - best.loglik)
         return OrdinalFit(levels, coef, np.r_[0.0, best.parameters[len(x) :]], aic)

@@ -68,7 +68,8 @@ def plot_over_time(view: View, canvas: Canvas, measure: str, at_risk: bool, **ke
     rows = view.select(measure, **keys)
     strategies = list(dict.fromkeys(rows["strategy"]))
     labels, wide = strategy_labels(view, strategies)
-    cumulative = bool(rows["interval_end"].notna().all())
+    at_end = bool(rows["interval_end"].notna().all())
+    cumulative = at_end and view.survival
     numbers_at_risk = (
         _numbers_at_risk(view, strategies, wide)
         if at_risk and cumulative and not rows["subgroup"].iloc[0]
@@ -83,7 +84,7 @@ def plot_over_time(view: View, canvas: Canvas, measure: str, at_risk: bool, **ke
         for position, strategy in enumerate(strategies):
             own = rows[rows["strategy"] == strategy]
             x, values = (
-                own["interval_end" if cumulative else "time"].to_numpy(),
+                own["interval_end" if at_end else "time"].to_numpy(),
                 _values(own, measure),
             )
             # A line from zero would invent the course before the first reported time.

@@ -92,6 +92,9 @@ def _diagnostic_tables(view: View) -> Iterator[pd.DataFrame]:
             ),
             f"{view.measure_label(view.headline_measure)} for each delta.",
         )
+    if "finer_grid" in tables:
+        shown = tables["finer_grid"].drop(columns="mc_error")
+        yield captioned(shown, "Estimates at the last time, on this grid and on one twice as fine.")
     if len(tables["imputation_models"]):
         yield captioned(tables["imputation_models"], "Imputation models.")
     if len(tables["failures"]):

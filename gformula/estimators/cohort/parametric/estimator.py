@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from gformula.arrays import Array
 from gformula.data.cohort import Cohort
@@ -11,15 +10,19 @@ from gformula.errors import Problems
 from gformula.estimators.cohort.base import CohortEstimator, Findings, SimulationSize
 from gformula.estimators.cohort.coefficients import equation_coefficients
 from gformula.estimators.cohort.measures import Curves, flatten, quantities
+from gformula.estimators.cohort.parametric.advice import (
+    first_time_notes,
+    first_time_warnings,
+    stand_in_warnings,
+)
 from gformula.estimators.cohort.parametric.averaging import average
 from gformula.estimators.cohort.parametric.inspection import Inspection
 from gformula.estimators.cohort.parametric.simulation import Simulation
+from gformula.expressions.formula import parse_formula
 from gformula.models.families import FAMILIES
 from gformula.models.model import Fitted
-from gformula.plan.dependencies import matters, read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation, Plan
-from gformula.plan.rules import Rule
 from gformula.prose import Paragraph, joined, model_in_words
 
 ROBINS = (
@@ -64,13 +67,19 @@ class Parametric(CohortEstimator):
     def equations(self) -> list[Equation]:
         plan = self.plan
         events = [plan.competing] if plan.competing and plan.competes else []
-        return [equation for equation in (*plan.variables, *events, plan.outcome) if equation.model]
+        return [
+            equation
+            for equation in (*plan.at_first.values(), *plan.variables, *events, plan.outcome)
+            if equation.model
+        ]
 
     @property
     def is_random(self) -> bool:
         plan = self.plan
         return (
-            len(plan.times) > 1 or bool(plan.outcome.scale) or any(r.coins(0) for r in plan.rules)
+            len(plan.times) > 1
+            or bool(plan.outcome.scale or plan.at_first)
+            or any(r.coins(0) for r in plan.rules)
         )
 
     def copies(self, people: int, original: bool) -> int:
@@ -83,7 +92,7 @@ class Parametric(CohortEstimator):
         self, completed: CompletedCohort, weights: Array, rng: np.random.Generator
     ) -> dict[str, Fitted]:
         return {
-            e.name: completed.fit(e, weights, rng, self.first.get(e.name)) for e in self.equations
+            e.key: completed.fit(e, weights, rng, self.first.get(e.key)) for e in self.equations
         }
 
     def estimate(
@@ -126,13 +135,18 @@ class Parametric(CohortEstimator):
                 row
                 for equation in self.equations
                 for row in equation_coefficients(
-                    equation, self.first[equation.name], completed, self.name
+                    equation, self.first[equation.key], completed, self.name
                 )
             ],
             fits=self.first,
             natural_means=inspection.natural_means,
             intervened=inspection.intervened,
             unestimable=inspection.unestimable,
+            notes=first_time_notes(plan),
+            warnings=[
+                *first_time_warnings(plan, inspection.intervened),
+                *stand_in_warnings(self.equations, completed),
+            ],
             simulation=self._simulation_size(len(sample), np.array(estimates)),
         )
 
@@ -147,18 +161,13 @@ class Parametric(CohortEstimator):
             replicate_sd={q.name: sd for q, sd in zip(listed, spread, strict=True)},
         )
 
-    def warnings(self, support: pd.DataFrame) -> list[str]:
-        return [
-            warning
-            for strategy, rules in self.plan.strategies.items()
-            if rules and support[support["strategy"] == strategy].iloc[0]["intervened"] > 0
-            for warning in _first_interval(self.plan, rules)
-        ]
-
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:
         facts, models = paragraph.facts, joined(list(_models_in_words(paragraph)))
         text = [f"For the parametric g-formula{paragraph.cite(ROBINS)} we modelled {models}."]
+        if facts.first_time_models:
+            names = joined([paragraph.analysis.label(name) for name in facts.first_time_models])
+            text.append(f"At the first time, {names} had a separate model.")
         if facts.simulated:
             simulated = f"Under each strategy we simulated {facts.simulated:,} people"
             if facts.bootstraps:
@@ -177,14 +186,21 @@ def _unmodelled(plan: Plan) -> list[str]:
     return [
         e.name
         for e in plan.variables
-        if len(plan.times) > 1 and e.terms is None and not e.derived and (e.name in read or opaque)
+        if len(plan.times) > 1
+        and e.terms is None
+        and not (e.derived or e.fixed)
+        and (e.name in read or opaque)
     ]
 
 
 def _models_in_words(paragraph: Paragraph) -> Iterator[str]:
     facts, analysis = paragraph.facts, paragraph.analysis
     for variable in analysis.variables:
-        if variable.formula and len(facts.times) > 1:
+        if (
+            variable.formula
+            and len(facts.times) > 1
+            and parse_formula(variable.formula).response not in facts.fixed_treatments
+        ):
             family = FAMILIES.get(variable.family or "")
             model = model_in_words(variable, family.regression if family else "a custom")
             yield f"{analysis.label(variable.formula.partition('~')[0].strip())} by {model}"
@@ -193,26 +209,3 @@ def _models_in_words(paragraph: Paragraph) -> Iterator[str]:
     competing = analysis.competing
     if facts.competing and competing and competing.formula and competing.effect != "direct":
         yield f"{analysis.label(facts.competing)} by {model_in_words(competing, 'pooled logistic')}"
-
-
-def _first_interval(plan: Plan, rules: dict[str, Rule]) -> Iterator[str]:
-    for position, equation in enumerate(plan.variables):
-        earlier = [other.name for other in plan.variables[:position] if other.name in rules]
-        causes = [
-            c
-            for c in earlier
-            if equation.terms is None or c in read_by(plan, equation.nodes, now=True)
-        ]
-        if (
-            causes
-            and not equation.derived
-            and equation.name not in rules
-            and matters(plan, equation.name)
-        ):
-            yield (
-                f"{equation.name} is listed after {causes[0]}, but at the first time it keeps its "
-                f"recorded value whatever {causes[0]} is set to. List it first if it is not "
-                f"affected "
-                "within an interval; otherwise set it in the strategy too, or use the sequential "
-                "estimator."
-            )

@@ -18,7 +18,7 @@ from gformula.spec.specification import NATURAL_COURSE
 class Inspection:
     def __init__(self, completed: CompletedCohort, equations: list[Equation], batches: int) -> None:
         self.plan, self.batches = completed.plan, batches
-        self.aliased = {equation.name: aliased_terms(equation, completed) for equation in equations}
+        self.aliased = {equation.key: aliased_terms(equation, completed) for equation in equations}
         self.natural_means: list[dict[str, float]] = [defaultdict(float) for _ in self.plan.times]
         self.intervened: dict[tuple[str, float], float] = defaultdict(float)
         self.unestimable: dict[Unestimable, list[float]] = defaultdict(list)
@@ -26,7 +26,7 @@ class Inspection:
     def prediction(self, strategy: str, equation: Equation, rows: SnapshotRows) -> None:
         rule, aliased = (
             self.plan.strategies[strategy].get(equation.name),
-            self.aliased[equation.name],
+            self.aliased[equation.key],
         )
         if not aliased or (rule and not rule.needs_natural_value):
             return
@@ -34,7 +34,7 @@ class Inspection:
         if used is None or used.any():
             for term in unsupported_terms(aliased, rows.linear, used):
                 key = Unestimable(
-                    f"the model for {equation.name}", rows.design.labels[term], strategy
+                    f"the model for {equation.key}", rows.design.labels[term], strategy
                 )
                 self.unestimable[key].append(self.plan.times[rows.snapshot.index])
 

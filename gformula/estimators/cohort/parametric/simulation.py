@@ -1,5 +1,6 @@
 """Simulates people forward under every strategy, with common random numbers."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -11,10 +12,11 @@ from gformula.data.cohort import Cohort
 from gformula.errors import FitError
 from gformula.expressions.functions import Value
 from gformula.expressions.snapshot import Snapshot
-from gformula.expressions.syntax import Node, name_key
+from gformula.expressions.syntax import Node, name, name_key
 from gformula.models.design import FixedParts, SnapshotRows
 from gformula.models.families.base import Noise
 from gformula.models.model import Fitted
+from gformula.plan.first_time import causes_at_first
 from gformula.plan.plan import Equation, Plan, Strategy
 from gformula.plan.rules import chance
 
@@ -63,10 +65,10 @@ class Simulation:
         plan, self._size = self.plan, len(people)
         names = [equation.name for equation in plan.equations]
         self._streams = dict(zip(names, self.rng.spawn(len(names)), strict=True))
-        self._fixed_parts = {name: {} for name in names}
-        origin = first_snapshot(plan, cohort, people)
+        self._fixed_parts = defaultdict(dict)
+        origin = plan.timeline.at_time_zero(cohort, people)
         constants = {key: origin.values[key] for key in (name_key(c.name) for c in cohort.fixed)}
-        arms = [_Arm(name, rules) for name, rules in plan.strategies.items()]
+        arms = [_Arm(strategy, rules) for strategy, rules in plan.strategies.items()]
         forgets = not any(
             rule.function for rule in plan.rules
         )  # a callable may ask for any history
@@ -103,23 +105,27 @@ class Simulation:
 
     def _rows(self, arm: _Arm, equation: Equation, snapshot: Snapshot) -> SnapshotRows:
         assert equation.model
-        rows = SnapshotRows(equation.model.design, snapshot, self._fixed_parts[equation.name])
+        rows = SnapshotRows(equation.model.design, snapshot, self._fixed_parts[equation.key])
         if self.watcher:
             self.watcher(arm.name, equation, rows)
         return rows
 
     def _variables(self, arm: _Arm, snapshot: Snapshot) -> Value:
+        plan = self.plan
         intervened: Value = False
-        for equation in self.plan.variables:
+        fixed = [equation for equation in plan.variables if equation.fixed]
+        for equation in fixed if snapshot.index else ():
+            assert equation.otherwise
+            snapshot.assign(equation.name, snapshot.get(equation.otherwise))
+        for equation in plan.variables:
             rule = arm.rules.get(equation.name)
             if equation.derived:
                 snapshot.assign(equation.name, snapshot.array(equation.derived))
-            elif (
-                snapshot.index
-                and equation.model
-                and (not rule or rule.needs_natural_value or self.watcher)
-            ):
-                self._draw(arm, equation, snapshot)
+            elif not rule or rule.needs_natural_value or self.watcher:
+                if not snapshot.index and equation.name in plan.at_first:
+                    self._redraw(arm, plan.at_first[equation.name], snapshot)
+                elif snapshot.index and equation.model:
+                    self._draw(arm, equation, snapshot)
             if rule:
                 natural = snapshot.values.get(equation.own.key)
                 assigned = snapshot.spread(rule.evaluate(snapshot))
@@ -127,14 +133,28 @@ class Simulation:
                 if self.watcher:
                     unknown = natural is None or intervened is None
                     intervened = None if unknown else intervened | (natural != assigned)
+        if fixed:  # a variable may be derived from one that is listed after it
+            plan.timeline.derive(snapshot)
         return intervened
+
+    def _redraw(self, arm: _Arm, equation: Equation, snapshot: Snapshot) -> None:
+        """A recorded first value stands, unless the strategy has changed one of its causes."""
+        assert snapshot.origin
+        causes = [name(column) for column in causes_at_first(equation)]
+        changed = np.any([snapshot.array(c) != snapshot.origin.array(c) for c in causes], axis=0)
+        if changed.any():
+            recorded = snapshot.array(equation.own)
+            self._draw(arm, equation, snapshot)
+            snapshot.assign(
+                equation.name, np.where(changed, snapshot.array(equation.own), recorded)
+            )
 
     def _draw(self, arm: _Arm, equation: Equation, snapshot: Snapshot) -> None:
         noise = self._noise(equation.own.key, equation.name)
         try:
-            drawn = self.fits[equation.name].fit.draw(self._rows(arm, equation, snapshot), noise)
+            drawn = self.fits[equation.key].fit.draw(self._rows(arm, equation, snapshot), noise)
         except FitError as error:
-            raise FitError(f"the model for {equation.name} cannot predict: {error}") from error
+            raise FitError(f"the model for {equation.key} cannot predict: {error}") from error
         if equation.clip:
             _clip(drawn, *equation.clip)
         values = equation.scale.inverse(drawn) if equation.scale else drawn
@@ -152,6 +172,8 @@ class Simulation:
         self, arm: _Arm, snapshot: Snapshot, repeated: bool
     ) -> tuple[Array | None, Array | None]:
         plan, equation = self.plan, self.plan.outcome
+        if not snapshot.index:
+            equation = plan.at_first.get(equation.name, equation)
         if not (plan.survival or repeated or snapshot.index == len(plan.times) - 1):
             return None, None
         if repeated or equation.scale or (self.draws_outcome and not plan.survival):
@@ -165,20 +187,6 @@ class Simulation:
 
     def _mean(self, arm: _Arm, equation: Equation, snapshot: Snapshot) -> Array:
         try:
-            return self.fits[equation.name].fit.mean(self._rows(arm, equation, snapshot))
+            return self.fits[equation.key].fit.mean(self._rows(arm, equation, snapshot))
         except FitError as error:
-            raise FitError(f"the model for {equation.name} cannot predict: {error}") from error
-
-
-def first_snapshot(plan: Plan, cohort: Cohort, people: Array) -> Snapshot:
-    """The recorded first rows of these people, who may repeat."""
-    snapshot = Snapshot(len(people), {})
-    baseline = cohort.baseline.take(people, axis=1)
-    block = cohort.blocks[0].take(cohort.risk_sets.rows_at_first(people), axis=1)
-    for columns, rows in ((cohort.fixed, baseline), (cohort.varying, block)):
-        for column, values in zip(columns, rows, strict=True):
-            snapshot.assign(column.name, values)
-    if plan.timeline.time:
-        snapshot.assign(plan.timeline.time, float(plan.times[0]))
-    plan.timeline.derive(snapshot)
-    return snapshot
+            raise FitError(f"the model for {equation.key} cannot predict: {error}") from error

@@ -1,53 +1,149 @@
 """Warns of terms that the sequential regressions need in order to follow a rule."""
 
+import json
 from collections.abc import Iterator
+from typing import NamedTuple
 
+from gformula.data.columns import show_number
 from gformula.errors import listing
 from gformula.expressions.functions import RUNNING
-from gformula.expressions.syntax import name_key
+from gformula.expressions.parser import parse
+from gformula.expressions.snapshot import carried_by
+from gformula.expressions.syntax import Node, name, name_key
 from gformula.plan.dependencies import matters, read_by
 from gformula.plan.plan import Plan
 from gformula.plan.rules import Rule
 
 
-def formula_warnings(plan: Plan, rule: Rule) -> list[str]:
-    return [*_absent_variables(plan, rule), *_lasting_rule(plan, rule)]
+def formula_warnings(plan: Plan) -> list[str]:
+    """At most one, which gives a whole formula that serves every strategy."""
+    reasons, terms = list[str](), list[str]()
+    for rule in plan.rules:
+        # The stratified form needs no terms for a rule that leaves its followers no choice.
+        leaves_a_choice = rule.coins(0) or any(_grace_periods(rule))
+        if (plan.settings.stratified and not leaves_a_choice) or not matters(
+            plan, rule.column.name
+        ):
+            continue
+        if absent := _absent(plan, rule):
+            reasons.append(f"the formula lacks {listing(absent)}, which {rule.title} involves")
+            terms += map(name_key, absent)
+        if lacking := _lacking_interactions(plan, rule):
+            reasons.append(
+                f"under {rule.title}, the effect of {rule.column.name} depends on "
+                f"{listing(lacking.values())}, but the formula has no such interaction"
+            )
+            terms.append(_interaction(plan, rule))
+    if not terms:
+        return []
+    written = [":".join(factor.label for factor in term) for term in plan.outcome.terms or ()]
+    formula = f"{name_key(plan.outcome.name)} ~ {' + '.join(dict.fromkeys([*written, *terms]))}"
+    return [
+        f"The sequential estimates may be biased, and their intervals miss: {'; '.join(reasons)}. "
+        f"In [outcome], set sequential_formula = {json.dumps(formula, ensure_ascii=False)}"
+    ]
 
 
-def _absent_variables(plan: Plan, rule: Rule) -> Iterator[str]:
-    # The stratified form needs no terms for a rule that leaves its followers no choice.
-    if (plan.settings.stratified and not rule.coins(0)) or not matters(plan, rule.column.name):
-        return
-    involved = {rule.column.name, *read_by(plan, rule.nodes)} - {plan.timeline.time}
-    if absent := involved - read_by(plan, plan.outcome.predictors):
-        yield (
-            f"The outcome's formula lacks {listing(sorted(absent))}, which {rule.title} involves, "
-            "so the sequential regressions cannot follow that rule. Add it."
-        )
+def _absent(plan: Plan, rule: Rule) -> list[str]:
+    read = _with_derived(plan, plan.outcome.predictors)
+    return [
+        name
+        for name in (rule.column.name, *_rule_variables(plan, rule))
+        if not _is_among(name, read, plan)
+    ]
 
 
-def _lasting_rule(plan: Plan, rule: Rule) -> Iterator[str]:
+def _lacking_interactions(plan: Plan, rule: Rule) -> dict[str, str]:
     """Under a rule that keeps people treated, starting now matters most to those it would leave
-    waiting longest. That is an interaction, even where the next interval's outcome has none."""
-    column, settings = rule.column.name, plan.settings
-    if settings.stratified or not plan.reported[-1]:
-        return
-    remembered = read_by(
-        plan, [part for node in rule.nodes for part in node.walk() if part.op in ("lag", *RUNNING)]
-    )
-    if column not in remembered:
-        return
-    terms = [read_by(plan, [factor.node for factor in term]) for term in plan.outcome.terms or ()]
-    interacting = frozenset[str]().union(*(term for term in terms if column in term))
-    if lacking := sorted(read_by(plan, rule.nodes) - interacting - {column, plan.timeline.time}):
-        written = {
-            f.node.current: f.node.key if f.function == "s" else f.label  # s() cannot interact
-            for term in plan.outcome.terms or ()
-            for f in term
-        }
-        forms = " + ".join(written.get(frozenset([name]), name_key(name)) for name in lacking)
-        yield (
-            f"Under {rule.title}, the effect of {column} depends on {listing(lacking)}, but the "
-            "outcome's formula has no such interaction, so the sequential estimates may be biased "
-            f"and their intervals miss. Add {name_key(column)} * ({forms})."
-        )
+    waiting longest. That is an interaction, even where the next interval's outcome has none.
+
+    Returns each lacking term, with its words.
+    """
+    column = rule.column.name
+    past = [part for node in rule.nodes for part in node.walk() if part.op in ("lag", *RUNNING)]
+    if column not in read_by(plan, past) or not plan.reported[-1]:
+        return {}
+    partners = [
+        factor.node
+        for term in plan.outcome.terms or ()
+        if column in read_by(plan, [factor.node for factor in term])
+        for factor in term
+    ]
+    lacking = {
+        _as_written(plan, name): name
+        for name in _rule_variables(plan, rule)
+        if not _is_among(name, _with_derived(plan, partners), plan)
+    }
+    counted = {part.key for node in partners for part in _parts(node, plan)}
+    for clock in _clocks(plan, rule):
+        if plan.scope.compile(clock.elapsed).key not in counted:
+            lacking[clock.term] = "how much of the grace period has passed"
+    return lacking
+
+
+def _rule_variables(plan: Plan, rule: Rule) -> list[str]:
+    names = frozenset[str]().union(*(node.names for node in rule.nodes))
+    return sorted(names - {rule.column.name, plan.timeline.time or ""})
+
+
+def _with_derived(plan: Plan, nodes: list[Node]) -> frozenset[str]:
+    """The columns that these read, derived ones and their inputs alike."""
+    return read_by(plan, nodes).union(*(node.names for node in nodes))
+
+
+def _is_among(column: str, read: frozenset[str], plan: Plan) -> bool:
+    """A derived variable also counts as there if all of its inputs are."""
+    inputs = read_by(plan, [name(column)]) - {plan.timeline.time}
+    return column in read or inputs <= read
+
+
+def _interaction(plan: Plan, rule: Rule) -> str:
+    forms = [_as_written(plan, name) for name in _rule_variables(plan, rule)]
+    forms += [clock.term for clock in _clocks(plan, rule)]
+    return f"{name_key(rule.column.name)} * ({' + '.join(forms)})"
+
+
+def _as_written(plan: Plan, column: str) -> str:
+    """The form in which the formula has this column. s() cannot interact, so its inside does."""
+    forms = {
+        factor.node.current: factor.node.key if factor.function == "s" else factor.label
+        for term in plan.outcome.terms or ()
+        for factor in term
+        if not carried_by([factor.node])
+    }
+    return forms.get(frozenset([column]), name_key(column))
+
+
+def _parts(node: Node, plan: Plan) -> Iterator[Node]:
+    yield from node.walk()
+    for column in node.names & plan.derived.keys():
+        yield from plan.derived[column].walk()
+
+
+class _Clock(NamedTuple):
+    elapsed: str  # the intervals since a grace period's condition first held, as an expression
+    term: str  # the same for a formula
+
+
+def _grace_periods(rule: Rule) -> Iterator[tuple[str, int]]:
+    for text in rule.written:
+        for node in parse(text).walk():
+            grace = (
+                (node.args[1:] or [node.options.get("grace")])[0]
+                if node.op == "start_when"
+                else None
+            )
+            if grace and grace.value:
+                yield node.args[0].key, int(float(grace.value))
+
+
+def _clocks(plan: Plan, rule: Rule) -> Iterator[_Clock]:
+    for condition, grace in dict.fromkeys(_grace_periods(rule)):
+        if plan.scope.has_history:
+            since = f"{name_key(plan.timeline.time or 'time')} >= {show_number(plan.times[0])}"
+            condition = f"({condition}) and {since}"
+        if grace == 1:
+            yield _Clock(f"ever({condition})", f"ever({condition})")
+        else:  # once it has run out, the count no longer matters
+            count = f"cumsum(ever({condition}))"
+            yield _Clock(count, f"factor(min({count}, {grace}))")

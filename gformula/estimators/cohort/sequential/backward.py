@@ -68,6 +68,7 @@ class Regressions:
     decisions: dict[str, list[Decision]]
     models: dict[ModelKey, Model]
     estimands: list[Estimand]
+    lookback: float  # late entrants take part once they have this much of a past
     first: dict[RegressionKey, Fitted] = field(default_factory=dict)  # fits to the original data
 
 
@@ -158,6 +159,9 @@ class BackwardPass:
         weights = needed = self.completed.cohort.risk_sets.select(index, self.weights)
         if regressions.plan.settings.stratified:
             weights, needed = self._among_followers(weights, index, key.decision or 0)
+        if regressions.plan.late_entry:
+            usable = self._usable(index)
+            weights, needed, y = weights * usable, needed * usable, np.where(usable, y, 0.0)
         if known is not None:
             weights = weights * known
         fitted = self._fit(key, model, x, y, weights)
@@ -185,17 +189,27 @@ class BackwardPass:
                 f"the sequential regression for '{self.strategy}' at {time}: {error}"
             ) from error
 
+    def _usable(self, index: int) -> Array:
+        return self.completed.cohort.risk_sets.with_past(index, self.regressions.lookback)
+
     def _build(self, model: Model, decision: Decision, index: int) -> tuple[Array, Scenarios]:
         completed, design = self.completed, model.design
-        snapshot: Snapshot = completed.snapshots[index]
-        x = completed.cached((id(design), index), lambda: design.matrix([(snapshot, None)]))
+        snapshot = completed.snapshots[index]
+
+        def matrix(values: Snapshot) -> Array:
+            x = design.matrix([(values, None)])
+            if completed.plan.late_entry:
+                x[:, ~self._usable(index)] = 0.0
+            return x
+
+        x = completed.cached((id(design), index), lambda: matrix(snapshot))
         if not decision.rules:
             return x, [(1.0, x)]
 
         def ruled() -> Scenarios:
             outcomes = outcomes_of(decision.rules, snapshot, completed.plan.timeline.derive)
-            scenarios = [(chance, design.matrix([(branch, None)])) for chance, branch in outcomes]
-            if not all(np.isfinite(matrix.sum()) for _, matrix in scenarios):
+            scenarios = [(chance, matrix(branch)) for chance, branch in outcomes]
+            if not all(np.isfinite(own.sum()) for _, own in scenarios):
                 raise FitError(f"a term of {model.title} is undefined under '{self.strategy}'")
             return scenarios
 

@@ -13,6 +13,7 @@ from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node, call, number
 from gformula.models.design import learn_design
 from gformula.models.model import Model
+from gformula.plan.first_time import read_at_first
 from gformula.plan.plan import Equation, Plan, ResolvedTerms, Strategy
 from gformula.plan.rules import Rule
 
@@ -61,7 +62,7 @@ def decisions(plan: Plan, strategy: Strategy) -> list[Decision]:
         for group in reversed(groups)
     ]
     current = frozenset().union(
-        *(_read_at_first(node) for equation in events for node in equation.predictors)
+        *(read_at_first(node) for equation in events for node in equation.predictors)
     )
     current = current.union(
         *(
@@ -75,20 +76,13 @@ def decisions(plan: Plan, strategy: Strategy) -> list[Decision]:
     return found
 
 
-def _read_at_first(node: Node) -> frozenset[str]:
-    """The columns whose value at the first time an expression reads at that time."""
-    if node.op == "name" or (node.op == "lag" and node.value != "first"):
-        return node.current
-    return frozenset().union(*map(_read_at_first, node.args))
-
-
 def _as_known(node: Node, hidden: frozenset[str], plan: Plan) -> Node:
-    if not _read_at_first(node) & hidden:
+    if not read_at_first(node) & hidden:
         return node
     if node.current & hidden and not node.current & plan.scope.varying <= hidden:
         return replace(node, args=tuple(_as_known(arg, hidden, plan) for arg in node.args))
     known = plan.scope.lag(node) if node.current & hidden else node
-    if not _read_at_first(known) & hidden:
+    if not read_at_first(known) & hidden:
         return known
     # At the first time, a baseline value or a repeated first value is the hidden one itself.
     return call("where", Node("lag", (number(1),), 0.0), known, number(0))
@@ -155,7 +149,7 @@ def model_for(
     terms = [
         tuple(
             replace(f, node=_as_known(f.node, hidden, plan), label=f"previous {f.label}")
-            if _read_at_first(f.node) & hidden
+            if read_at_first(f.node) & hidden
             else f
             for f in term
         )
@@ -164,7 +158,8 @@ def model_for(
             *(carried_terms(equation.terms, plan) if before_horizon else ()),
         )
     ]
-    if terms == equation.terms and (plan.survival or len(snapshots) == 1):
+    same_rows = plan.survival or len(snapshots) == 1
+    if terms == equation.terms and same_rows and plan.sequential_terms is None:
         return equation.model
     return replace(
         equation.model, design=learn_design(terms, plan.scope, [(m, None) for m in snapshots])

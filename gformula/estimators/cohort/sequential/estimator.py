@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from gformula.arrays import Array
 from gformula.data.cohort import Cohort
@@ -26,6 +25,7 @@ from gformula.models.algebra import aliases
 from gformula.models.families import FAMILIES
 from gformula.models.model import Model
 from gformula.plan.fitting import CompletedCohort
+from gformula.plan.history import labelled_terms, lookback, refuse_unknowable
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
 
@@ -41,19 +41,25 @@ class Sequential(CohortEstimator):
     title = "sequential g-formula"
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
-        super().__init__(plan, cohort)
+        super().__init__(plan := _with_own_formula(plan), cohort)
         by_strategy = {name: decisions(plan, rules) for name, rules in plan.strategies.items()}
         hidden = {frozenset[str](), *(d.hidden for own in by_strategy.values() for d in own)}
         with np.errstate(all="ignore"):
             models = _models(plan, hidden, plan.snapshots(cohort))
-        self.regressions = Regressions(plan, by_strategy, models, _estimands(plan))
+        self.regressions = Regressions(
+            plan, by_strategy, models, _estimands(plan), _reach(plan, models)
+        )
 
     @classmethod
     def check(cls, plan: Plan, problems: Problems) -> None:
+        plan = _with_own_formula(plan)
+        if plan.late_entry:
+            _check_late_entry(plan, problems)
         if scale := plan.outcome.scale:
             problems.add(
                 f"the sequential g-formula models means, so {scale.node.key} cannot be undone. "
-                f"Put {plan.outcome.name} itself on the left side."
+                f"Give [outcome] a 'sequential_formula' with {plan.outcome.name} itself on the "
+                "left side."
             )
 
     def estimate(
@@ -82,6 +88,7 @@ class Sequential(CohortEstimator):
 
         findings.curves = self.estimate(completed, None, rng, watch)
         self.regressions.first = first
+        findings.warnings = formula_warnings(self.plan)
         if added := carried_terms(self.plan.outcome.terms or [], self.plan):
             findings.notes.append(
                 f"Before the last time, the sequential regressions also have "
@@ -108,11 +115,6 @@ class Sequential(CohortEstimator):
             context = {"estimator": self.name, "strategy": key.strategy, "time": time}
             findings.coefficients += [row | context for row in rows]
 
-    def warnings(self, support: pd.DataFrame) -> list[str]:
-        return [
-            warning for rule in self.plan.rules for warning in formula_warnings(self.plan, rule)
-        ]
-
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:
         among = "everyone at risk and uncensored"
@@ -122,6 +124,40 @@ class Sequential(CohortEstimator):
             f"For the sequential g-formula{paragraph.cite(PETERSEN)} we worked back from each "
             f"time, with {paragraph.outcome_model} among {among}."
         ]
+
+
+def _with_own_formula(plan: Plan) -> Plan:
+    """`sequential_formula` takes the place of the outcome's formula, and the competing event's."""
+    if plan.sequential_terms is None:
+        return plan
+    outcome = replace(plan.outcome, terms=plan.sequential_terms, scale=None)
+    competing = replace(plan.competing, terms=None, model=None) if plan.competing else None
+    return replace(plan, outcome=outcome, competing=competing)
+
+
+def _check_late_entry(plan: Plan, problems: Problems) -> None:
+    """These regressions evaluate terms, rules and means on every recorded row."""
+    refuse_unknowable(labelled_terms(plan.sequential_terms), "'sequential_formula'", plan, problems)
+    refuse_unknowable(plan.means.items(), "'means'", plan, problems)
+    for rule in plan.rules:
+        if rule.function or np.isinf(lookback(rule.nodes, plan)):
+            problems.add(
+                f"{rule.title} may read a person's whole past, which is unknown for those who "
+                "joined late. Use the parametric estimator."
+            )
+    if plan.settings.stratified:
+        problems.add(
+            "whether late entrants followed a strategy from the start is unknown. Remove "
+            "'stratified'."
+        )
+
+
+def _reach(plan: Plan, models: dict[ModelKey, Model]) -> float:
+    terms = [term for model in models.values() for term in model.design.terms]
+    nodes = [encoding.node for term in terms for encoding in term.encodings]
+    return lookback(
+        [*nodes, *(n for rule in plan.rules for n in rule.nodes), *plan.means.values()], plan
+    )
 
 
 def _models(

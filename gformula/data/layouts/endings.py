@@ -1,0 +1,99 @@
+"""How each person's follow-up ends, and which values of the outcome count."""
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED
+from gformula.data.layouts.records import Records, value_fault
+from gformula.data.request import Request
+from gformula.errors import InputError, Problems, count_of
+
+
+def read_endings(records: Records, request: Request, last: Array, notes: list[str]) -> Array:
+    problems = Problems()
+    for name in request.events:
+        values = records.values[name]
+        if records.columns[name].kind != "binary":
+            odd = ~np.isnan(values) & (records.columns[name].is_text | ~np.isin(values, (0, 1)))
+            with problems.collect():
+                raise value_fault(records, name, odd, "Code an event as 1 and its absence as 0.")
+    problems.raise_any()
+    happened = {name: records.values[name] == 1 for name in request.events}
+    for name, flags in happened.items():
+        with problems.collect():
+            if (after := np.roll(flags & ~last, 1)).any():
+                raise records.fault(
+                    after,
+                    lambda row: (
+                        f"has a row for {records.when(row)}, after {name} at "
+                        f"{records.when(row - 1)}"
+                    ),
+                    f"Remove the rows that follow {name} = 1, or correct it.",
+                )
+    with problems.collect():
+        if (both := sum(happened.values(), np.zeros(len(last))) > 1).any():
+            raise records.fault(
+                both,
+                lambda row: (
+                    f"has {' and '.join(n for n in happened if happened[n][row])} at "
+                    f"{records.when(row)}"
+                ),
+                "Keep only the one that came first.",
+            )
+    ending = np.full(len(records.ids), FOLLOWED, dtype=np.int8)
+    if request.outcome_type == "survival":
+        with problems.collect():
+            ending[_unknown_survival(records, request.outcome, last, notes)] = CENSORED
+        ending[happened[request.outcome][last]] = EVENT
+        if not happened[request.outcome].any():
+            problems.add(
+                f"{request.outcome} is never 1, so there are no events to model. Check its coding, "
+                "any 'until', and that no 'exit' comes before the events."
+            )
+    for event, code in ((request.competing, COMPETING), (request.censoring, CENSORED)):
+        if event:
+            ending[happened[event][last]] = code
+    problems.raise_any()
+    return ending
+
+
+def _unknown_survival(records: Records, name: str, last: Array, notes: list[str]) -> Array:
+    """Whose last row has a blank outcome. An earlier blank is 0 if a later row proves it."""
+    blank = np.isnan(records.values[name])
+    if (doubtful := blank & ~last & np.roll(blank & last, -1)).any():
+        fix = "End each person's rows at the first blank outcome, or put 0 where they were alive."
+        raise value_fault(records, name, doubtful, f"The next and last row is blank too. {fix}")
+    if inner := int((blank & ~last).sum()):
+        notes.append(f"{name} is blank on {count_of(inner, 'row')} that later rows show to be 0.")
+    unknown: Array = blank[last]
+    return unknown
+
+
+def measured_outcome(
+    records: Records,
+    request: Request,
+    ending: Array,
+    last: Array,
+    interval: Array,
+    notes: list[str],
+) -> Array:
+    """A continuous or binary outcome, blank wherever the analysis does not use it."""
+    name, values = request.outcome, records.values[request.outcome].copy()
+    censored = last & (ending != FOLLOWED)[records.person]
+    if ignored := int((censored & ~np.isnan(values)).sum()):
+        notes.append(
+            f"{name} is not used on {count_of(ignored, 'row')} with censoring"
+            f"{f' or {request.competing}' if request.competing else ''}, which comes first."
+        )
+    values[censored] = np.nan
+    if not request.repeated:
+        early = interval < interval.max()
+        if (early & ~np.isnan(values) & (values != values[last][records.person])).any():
+            notes.append(f"{name} is used at the last time only. To use all, set repeated = true.")
+        values[early] = np.nan
+    if np.isnan(values).all():
+        raise InputError(
+            f"{name} is never recorded at the last time, {records.when(int(interval.argmax()))}. "
+            "Set 'until' to the time when it is measured."
+        )
+    return values

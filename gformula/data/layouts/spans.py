@@ -1,0 +1,139 @@
+"""Which of a person's rows count: `until`, late entry, and the history before time zero."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.columns import show_number
+from gformula.data.layouts.records import Records, value_fault
+from gformula.data.request import Request
+from gformula.errors import Caution, InputError, count_of, listing
+
+LATE_ADVICE = (
+    "If people joined at different times, set late_entry = true in [data], or count time from each "
+    "person's own entry. If the earlier rows are history, set 'time_zero'."
+)
+
+
+def within_follow_up(records: Records, request: Request, notes: list[str]) -> Records:
+    """The rows that the analysis uses, sorted by person and time."""
+    records = records.sorted()
+    if request.outcome_type == "survival":
+        records = _without_placeholders(records, request, notes)
+    if request.until is not None:
+        records = _until(records, request, request.until, notes).sorted()
+    if request.time_zero is not None:
+        records = _around_time_zero(records, request, request.time_zero, notes)
+    return records
+
+
+def _without_placeholders(records: Records, request: Request, notes: list[str]) -> Records:
+    """Leading rows that record nothing usually stand for the time before someone joined."""
+    first, last = np.roll(records.is_last, 1), records.is_last
+    interval = np.unique(records.time, return_inverse=True)[1]
+    empty = ~last & (records.time >= (-np.inf if request.time_zero is None else request.time_zero))
+    for name in request.varying:
+        if records.per_person(name)[1].any():
+            empty &= np.isnan(records.values[name])
+    unknown = np.isnan(records.values[request.outcome])
+    if unknown[interval == 0].all():  # as where the first row is the baseline visit
+        unknown &= interval > 0
+    empty &= unknown | (np.roll(interval, -1) > interval + 1)
+    filled = np.cumsum(~empty)
+    leading: Array = filled == (filled - ~empty)[first][records.person]
+    if not leading.any():
+        return records
+    people = count_of(int((leading & first).sum()), "person", "people")
+    if request.late_entry:
+        notes.append(f"The first rows of {people} record nothing, so they join after those.")
+        return records.take(np.flatnonzero(~leading))
+    notes.append(
+        Caution(
+            f"The first rows of {people} record nothing (see {records.first_place(leading)}), yet "
+            "they count as at risk then. If they joined later, they had to survive until they "
+            "did, and risks are too low: set late_entry = true in [data]."
+        )
+    )
+    return records
+
+
+def _around_time_zero(records: Records, request: Request, zero: float, notes: list[str]) -> Records:
+    times, when = np.unique(records.time), f"{records.time_word} {show_number(zero)}"
+    if zero not in times:
+        raise InputError(
+            f"'time_zero' is {show_number(zero)}, but the times are "
+            f"{listing(map(show_number, times), 20)}. Choose one of those."
+        )
+    present = records.anyone(records.time >= zero)
+    if gone := int((~present).sum()):
+        people = count_of(gone, "person", "people")
+        notes.append(f"Left out: {people} whose follow-up ended before {when}, which is time zero.")
+        records = records.of_people(present)
+    history, values = records.time < zero, dict(records.values)
+    for name in request.events:
+        if (early := history & (values[name] == 1)).any():
+            fix = f"Only those still at risk at {when} can be followed. Remove their later rows."
+            raise value_fault(records, name, early, fix)
+        values[name] = np.where(history, 0.0, values[name])
+    earliest = times[int(max(np.searchsorted(times, zero) - request.lookback, 0))]
+    unread = records.time < earliest
+    if unread.any():
+        notes.append(
+            f"Not used: {count_of(int(unread.sum()), 'row')} of history, further back than any "
+            "lag reaches."
+        )
+    # A baseline value may stand on any row, and someone with only unread history was there.
+    for name in (*request.baseline, *filter(None, [request.weights])):
+        values[name] = np.where(
+            np.isnan(values[name]), records.per_person(name)[0][records.person], values[name]
+        )
+    records = replace(records, values=values)
+    stand_ins = (
+        unread
+        & ~np.roll(unread, -1)
+        & ~records.anyone(~unread & (records.time <= zero))[records.person]
+    )
+    for name in (*request.varying, *request.auxiliary, *request.starting, request.outcome):
+        if name in values and name not in request.events:
+            values[name] = np.where(stand_ins, np.nan, values[name])
+    records = replace(records, time=np.where(stand_ins, zero, records.time))
+    return records.take(np.flatnonzero(~unread | stand_ins))
+
+
+def _until(records: Records, request: Request, until: float, notes: list[str]) -> Records:
+    absent = ~records.anyone(records.time <= until)
+    if request.late_entry and absent.any() and not absent.all():
+        late = count_of(int(absent.sum()), "person", "people")
+        notes.append(f"'until' leaves out {late} who joined later.")
+        records = records.of_people(~absent)
+    elif absent.any():
+        raise records.fault(
+            absent[records.person],
+            lambda _: f"has no row by {records.time_word} {show_number(until)}",
+            f"Raise 'until'. {LATE_ADVICE}",
+        )
+    kept = records.time <= until
+    if kept.all():
+        return records
+    notes.append(f"'until' leaves out {count_of(int((~kept).sum()), 'later row')}.")
+    # A later row shows that its person came through the last kept interval, so they need a row
+    # for it, with no event. Otherwise they would look censored while others' events counted.
+    final, values = records.time[kept].max(), {name: v.copy() for name, v in records.values.items()}
+    survival = request.outcome_type == "survival"
+    informative = (
+        np.any([~np.isnan(values[name]) for name in request.events], axis=0) if survival else True
+    )
+    later = np.flatnonzero(~kept & informative)
+    people, first = np.unique(records.person[later], return_index=True)
+    attending = records.time == final
+    added = later[first][~np.isin(people, records.person[attending])]
+    for name in (*request.varying, *request.auxiliary, request.outcome):
+        values[name][added] = np.nan
+    for name in request.events:
+        values[name][attending & np.isin(records.person, people) & np.isnan(values[name])] = 0.0
+        values[name][added] = 0.0
+    end, time = float(records.time[~kept].min()), np.minimum(records.time, final)
+    return replace(records, time=time, values=values, end=end).take(
+        np.r_[np.flatnonzero(kept), added]
+    )

@@ -1,0 +1,106 @@
+"""What a user should know of how a simulation begins."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.columns import show_number
+from gformula.errors import listing
+from gformula.expressions.syntax import Node, name_key
+from gformula.models.solvers import least_squares
+from gformula.plan.dependencies import matters
+from gformula.plan.first_time import affected_at_first
+from gformula.plan.fitting import CompletedCohort, fitted_rows
+from gformula.plan.history import lags_by_depth
+from gformula.plan.plan import Equation, Plan
+
+FAR_IN_SD = 2.0
+RARE = 0.01
+
+
+def first_time_notes(plan: Plan) -> list[str]:
+    return list(
+        dict.fromkeys(
+            f"{equation.name} follows {cause} within an interval, so at the first time it is drawn "
+            f"again, from a model of its own, where a strategy changes {cause}."
+            for rules in plan.strategies.values()
+            for equation, cause in affected_at_first(plan, rules)
+            if equation.name in plan.at_first
+        )
+    )
+
+
+def first_time_warnings(plan: Plan, intervened: Mapping[tuple[str, float], float]) -> Iterator[str]:
+    fixed = {equation.name for equation in plan.variables if equation.fixed}
+    for strategy, rules in plan.strategies.items():
+        if not intervened.get((strategy, plan.times[0]), 1.0):
+            continue
+        for equation, cause in affected_at_first(plan, rules):
+            name = equation.name
+            if not matters(plan, name):
+                continue
+            if equation.terms is None and name not in rules:
+                fix = "set it in the strategy too" if equation.fixed else "give it a formula"
+                yield (
+                    f"{name} is listed after {cause} but has no model, so it keeps its recorded "
+                    f"first value whatever {cause} is set to. If {cause} affects it, {fix}; "
+                    "otherwise list it first."
+                )
+            elif name in plan.at_first and cause in fixed:
+                yield (
+                    f"{name} is listed after {cause}, so even its first value counts as a result "
+                    f"of {cause}. If that value was known when {cause} was chosen, it is a "
+                    f"confounder that is not adjusted for: list {name} before {cause}."
+                )
+
+
+def stand_in_warnings(equations: list[Equation], completed: CompletedCohort) -> Iterator[str]:
+    """A lag is 0 before the first time. Pooled with real values far from 0, that bends the fit."""
+    plan = completed.plan
+    for equation in equations:
+        lags = [pair for node in equation.predictors for pair in lags_by_depth(node, plan)]
+        far = {(depth, lag.args[0].key) for depth, lag in lags if _is_far(lag, completed)}
+        if not far or equation.fitted_at in ("first", "last"):
+            continue
+        selection = fitted_rows(equation, completed.cohort, completed.snapshots)
+        so_far = [snapshot.count for snapshot, _ in selection]
+        per_row = np.repeat(
+            so_far, [s.size if rows is None else len(rows) for s, rows in selection]
+        )
+        pooled = [
+            (d, key) for d, key in sorted(far) if _is_pooled(per_row <= d, equation, completed)
+        ]
+        if pooled:
+            clock = name_key(plan.timeline.time or "time")
+            first_real = {depth: selection[so_far.index(depth + 1)][0].index for depth, _ in pooled}
+            terms = " + ".join(
+                f"I({clock} < {show_number(plan.times[i])})" for i in first_real.values()
+            )
+            yield (
+                f"In the model for {equation.name}, a lag of "
+                f"{listing(dict.fromkeys(k for _, k in pooled))} counts as 0 before the first "
+                "time, far from its real values, which distorts the fit at every time. Add "
+                f"{terms} to the formula; or, if earlier values are known, add their rows and set "
+                "'time_zero'."
+            )
+
+
+def _is_far(lag: Node, completed: CompletedCohort) -> bool:
+    column = completed.plan.scope.column_of(lag)
+    if lag.value == "first" or len(lag.args) > 1 or (column and column.is_category):
+        return False
+    values = np.concatenate([snapshot.array(lag.args[0]) for snapshot in completed.snapshots])
+    values = values[np.isfinite(values)]
+    mean = values.mean()
+    return bool(abs(mean) > FAR_IN_SD * values.std() and np.mean(values * mean <= 0) < RARE)
+
+
+def _is_pooled(stand_ins: Array, equation: Equation, completed: CompletedCohort) -> bool:
+    """Whether those rows share the fit with others, and no term sets them apart."""
+    if stand_ins.all() or not stand_ins.any():
+        return False
+    x = completed.fitting_data(equation).x
+    return bool(
+        least_squares(x, 1.0 * stand_ins, np.ones(len(stand_ins))).squares > 1e-6 * stand_ins.sum()
+    )

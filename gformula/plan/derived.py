@@ -1,0 +1,98 @@
+"""Derived variables that read their own past, and so must start from a recorded value."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gformula.data.cohort import Cohort
+from gformula.data.request import start_of
+from gformula.errors import InputError, Problems
+from gformula.expressions.syntax import Node, call, name, number, substitute
+from gformula.expressions.timeline import Timeline
+from gformula.plan.plan import Equation
+from gformula.spec.specification import Specification
+
+
+def started_from_data(
+    equations: dict[str, Equation], spec: Specification, cohort: Cohort, problems: Problems
+) -> dict[str, Equation]:
+    equations = dict(equations)
+    recursive = [e for e in equations.values() if e.derived and e.name in e.derived.names]
+    for equation in recursive:
+        with problems.collect(f"the variable {equation.name}"):
+            equations[equation.name] = _with_recorded_baseline(equation, cohort)
+    problems.raise_any()
+    for equation in [equations[e.name] for e in recursive]:
+        with problems.collect(f"the variable {equation.name}"):
+            equations[equation.name] = _with_recorded_start(equation, equations, spec, cohort)
+    return equations
+
+
+def _with_recorded_baseline(equation: Equation, cohort: Cohort) -> Equation:
+    """baseline(age), inside the definition of age, can only mean the recorded value."""
+    assert equation.derived
+    own, start = equation.name, name(start_of(equation.name))
+
+    def recorded(node: Node) -> Node | None:
+        if node.op != "baseline" or own not in node.names:
+            return None
+        if start_of(own) not in cohort.columns:
+            raise InputError(f"{node.key} needs a column {own} in the data, for its first value.")
+        if not cohort.risk_sets.enter_together:
+            raise InputError(
+                f"{node.key} is the value at the first time, so it cannot be known for those who "
+                f"joined later. Derive it from each person's entry, as in value = \"lag({own}) + "
+                '1".'
+            )
+        inner = substitute(node.args[0], lambda n: start if n.key == equation.own.key else None)
+        return inner if inner.names == start.names else call("baseline", inner)
+
+    return replace(equation, derived=substitute(equation.derived, recorded))
+
+
+def _with_recorded_start(
+    equation: Equation, equations: dict[str, Equation], spec: Specification, cohort: Cohort
+) -> Equation:
+    own, node = equation.name, equation.derived
+    assert node
+    if own not in node.names or own in node.current or start_of(own) not in cohort.columns:
+        return equation
+    increment = _increment(node, own)
+    if increment is None:
+        order = list(equations)
+        first_set = min((order.index(column) for column in spec.treatments), default=len(order))
+        affected = node.current & {*order[first_set : order.index(own)], *spec.treatments}
+        if affected and _agrees_with_data(equation, equations, spec, cohort):
+            return equation
+        if affected:
+            raise InputError(
+                f"its first value depends both on an unrecorded past and on {min(affected)}, which "
+                f'a strategy may change. Write it as a sum, as in value = "lag({own}) + dose", or '
+                f"use the value from before entry as a baseline column of another name."
+            )
+    return replace(
+        equation, derived=call("starting", name(start_of(own)), node, increment or number(0))
+    )
+
+
+def _increment(node: Node, own: str) -> Node | None:
+    """What a sum adds to its own past, if that is all that it takes from the present."""
+    if own not in node.names:
+        return node
+    if not node.current:
+        return number(0)
+    if node.op not in ("+", "-"):
+        return None
+    left, right = (_increment(arg, own) for arg in node.args)
+    return call(node.op, left, right) if left and right else None
+
+
+def _agrees_with_data(
+    equation: Equation, equations: dict[str, Equation], spec: Specification, cohort: Cohort
+) -> bool:
+    """Whether a lag of 0 already gives the recorded first values."""
+    derived = [(e.name, e.derived) for e in equations.values() if e.derived]
+    with np.errstate(all="ignore"):
+        first = next(Timeline(spec.time, derived).walk(cohort.follow_up))
+        gap = np.abs(first.array(equation.own) - first.array(name(start_of(equation.name))))
+    return not (gap > 1e-6).any()

@@ -1,0 +1,110 @@
+"""The first time has no past, so where it needs a model it gets one of its own."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.expressions.snapshot import Snapshot, carried_by
+from gformula.expressions.syntax import Node
+from gformula.models.encodings import Factor
+from gformula.plan.history import lags_by_depth
+from gformula.plan.plan import Equation, Plan, Strategy
+
+
+def read_at_first(node: Node) -> frozenset[str]:
+    """The columns whose value at the first time an expression reads at that time."""
+    if node.op == "name" or (node.op == "lag" and node.value != "first"):
+        return node.current
+    return frozenset().union(*map(read_at_first, node.args))
+
+
+def first_time_equation(equation: Equation, plan: Plan) -> Equation:
+    """The equation without whatever is constant at the first time, or is not yet known then."""
+    order = [own.name for own in plan.equations]
+    fixed = {own.name for own in plan.variables if own.fixed}
+    unknown = frozenset(order[order.index(equation.name) :]) - fixed
+    terms: dict[frozenset[str], tuple[Factor, ...]] = {}
+    for term in equation.terms or ():
+        if not any(_is_unusable(factor.node, unknown, plan) for factor in term):
+            varying = tuple(factor for factor in term if not _is_constant(factor.node, plan))
+            terms.setdefault(frozenset(factor.label for factor in varying), varying)
+    when, otherwise = equation.when, equation.otherwise
+    if when and otherwise and not plan.scope.has_history:
+        if carried_by([when]):
+            when = otherwise = None
+        elif carried_by([otherwise]):  # there is nothing to carry forward, so the record stands
+            otherwise = equation.own
+    kept = sorted(filter(None, terms.values()), key=len)
+    return replace(
+        equation, terms=kept, when=when, otherwise=otherwise, fitted_at="first", lookback=0
+    )
+
+
+def _is_unusable(node: Node, unknown: frozenset[str], plan: Plan) -> bool:
+    """A lag that repeats the first value would give away this variable, or mask a treatment."""
+    if plan.scope.has_history:
+        return any(part.op == "baseline" and part.args[0].current & unknown for part in node.walk())
+    treatments = {rule.column.name for rule in plan.rules}
+    lags = [part for part in node.walk() if part.op == "lag"]
+    return bool(read_at_first(node) & unknown) or any(
+        read_at_first(lag) & treatments for lag in lags
+    )
+
+
+def _is_constant(node: Node, plan: Plan) -> bool:
+    if not plan.scope.has_history and node.op in ("lag", "since") and node.value != "first":
+        return len(node.args) == 1
+    if node.op == "name":
+        return node.value == plan.timeline.time
+    return all(_is_constant(arg, plan) for arg in node.args)
+
+
+def causes_at_first(equation: Equation) -> frozenset[str]:
+    """The columns that decide a first-time equation's value."""
+    return frozenset[str]().union(*map(read_at_first, equation.nodes)) - {equation.name}
+
+
+def affected_at_first(plan: Plan, rules: Strategy) -> Iterator[tuple[Equation, str]]:
+    """The variables whose natural first value a strategy changes, each with a cause."""
+    changed: list[str] = []
+    for equation in plan.variables:
+        rule = rules.get(equation.name)
+        causes = changed
+        if equation.derived:
+            causes = [c for c in changed if c in read_at_first(equation.derived)]
+        elif equation.terms is not None:
+            causes = [
+                c for c in changed if c in causes_at_first(first_time_equation(equation, plan))
+            ]
+        if causes and not equation.derived and not (rule and not rule.needs_natural_value):
+            yield equation, causes[0]
+        if rule or (causes and (equation.derived or equation.terms is not None)):
+            changed.append(equation.name)
+
+
+def needing_first_models(plan: Plan, snapshots: list[Snapshot]) -> list[Equation]:
+    affected = {
+        e.name for rules in plan.strategies.values() for e, _ in affected_at_first(plan, rules)
+    }
+    needed = [
+        equation
+        for equation in plan.variables
+        if equation.name in affected
+        and equation.terms is not None
+        and _varies(snapshots[0].array(equation.own))
+    ]
+    outcome = plan.outcome
+    repeats = not plan.survival and outcome.fitted_at == "all" and len(snapshots) > 1
+    if (
+        repeats
+        and not plan.scope.has_history
+        and any(any(lags_by_depth(node, plan)) for node in outcome.predictors)
+    ):
+        needed.append(outcome)
+    return [first_time_equation(equation, plan) for equation in needed]
+
+
+def _varies(values: Array) -> bool:
+    return len(np.unique(values[~np.isnan(values)])) > 1
