@@ -13,6 +13,7 @@ nav:
   - first-analysis.md
   - nhefs.md
   - data.md
+  - time.md
   - models.md
   - strategies.md
   - missing-data.md
@@ -24,5 +25,6 @@ nav:
   - validation.md
   - analysis-file.md
   - python.md
+  - upgrading.md
   - other-tools.md
   - architecture.md

@@ -48,9 +48,8 @@ def model_in_words(model: SavedModel, regression: str) -> str:
 
 
 def means_death(words: str) -> bool:
-    return bool(
-        re.search(r"(?<![a-z])(died|dead|deaths?|deceased|mortality)(?![a-z])", words.lower())
-    )
+    words = re.sub(r"(?<![a-z])(no|not|non)[ _-]+[a-z]+", "", words.lower())
+    return bool(re.search(r"(?<![a-z])(died|dead|deaths?|deceased|mortality)(?![a-z])", words))
 
 
 def capitalised(text: str) -> str:

@@ -11,6 +11,7 @@ from matplotlib import pyplot as plt
 
 import gformula as gf
 from studies import schomaker_heumann
+from studies.immortal_time import immortal_time
 from studies.runner import HERE, start_run
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#6b6b6b"
@@ -143,6 +144,7 @@ def main() -> None:
             "bartlett_hughes": coverage_by_method("bartlett_hughes", 3, 3.8),
             "domain_mean": coverage_by_method("domain_mean", 3, 3.2),
             "cohort": coverage_by_method("cohort", 3, 2.6),
+            "immortal_time": immortal_time(),
         }
     # Their figure 2 shows single replicates, so it comes from the study's first data set.
     run = start_run("setting_1", 0, bootstraps)

@@ -12,6 +12,7 @@ from gformula.models.algebra import cholesky, gram_of, solve
 from gformula.models.solvers import DECREMENT, MAX_STEPS, require_usable
 
 LONGEST_MOVE = 8.0
+SUFFICIENT_GAIN = 0.25
 DAMPINGS = 10.0 ** np.arange(-12, 7)
 
 
@@ -42,8 +43,8 @@ def maximise(
 ) -> Maximum:
     """Maximise a concave log-likelihood, less half the quadratic form of `penalty`.
 
-    `moves` says how far a step would move each linear predictor. A step that suits most rows can
-    throw a rare level so far that its curvature vanishes, and it never comes back.
+    Given the linear `predictors` of any parameters, it keeps steps short. One that suits most rows
+    can throw a rare level so far that its curvature vanishes, and it never comes back.
     """
 
     def penalised(at: Array) -> Curvature:
@@ -70,7 +71,9 @@ def maximise(
                 return Maximum(parameters + step, here.loglik + (roughness + decrement) / 2, factor)
             for _ in range(60):
                 there = penalised(moved := parameters + step)
-                if there.loglik >= here.loglik - 1e-12 * abs(here.loglik):
+                # Asking for part of the promised gain keeps a rare level from swinging to and fro.
+                least = SUFFICIENT_GAIN * (step @ here.score) if predictors else 0.0
+                if there.loglik >= here.loglik + least - 1e-12 * abs(here.loglik):
                     break
                 step = step / 2
             parameters, here = moved, there

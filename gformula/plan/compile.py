@@ -53,7 +53,7 @@ def compile_plan(
         plan = _learn_from_data(plan, spec, cohort.follow_up, problems)
     for estimator in estimators:
         estimator.check(plan, problems)
-    plan = _with_contrasts(plan, estimators, problems)
+    plan = _with_contrasts(plan, spec, estimators, problems)
     _check_settings(spec, problems)
     problems.raise_any()
     return plan
@@ -137,11 +137,19 @@ def _learn_from_data(plan: Plan, spec: Specification, cohort: Cohort, problems: 
     )
 
 
-def _with_contrasts(plan: Plan, estimators: Sequence[Demands], problems: Problems) -> Plan:
+def _with_contrasts(
+    plan: Plan, spec: Specification, estimators: Sequence[Demands], problems: Problems
+) -> Plan:
     """Add the natural course where every estimator can give it, and settle the reference."""
     strategies = plan.strategies
     if all(estimator.covers_natural_course(plan) for estimator in estimators):
-        strategies = {NATURAL_COURSE: {}, **strategies}
+        fixed = {equation.name for equation in plan.variables if equation.fixed}
+        unmodelled = any(v.column in fixed and not v.formula for v in spec.all_variables)
+        if unmodelled and "parametric" in plan.settings.estimator:
+            # As in a trial, the arms come first, and so one of them is the default reference.
+            strategies = {**strategies, NATURAL_COURSE: {}}
+        else:
+            strategies = {NATURAL_COURSE: {}, **strategies}
     reference = plan.settings.reference or next(iter(strategies), NATURAL_COURSE)
     if reference not in strategies:
         problems.add(

@@ -38,7 +38,7 @@ def assemble(records: Records, request: Request, notes: list[str]) -> tuple[Coho
             varying.append(request.outcome)
         else:
             per_person[request.outcome] = values[request.outcome][last]
-    rows = _Rows(records, interval, history, len(times))
+    rows = _Placement(records, interval, history, len(times))
     _note_absent_rows(rows, request, times, notes)
     per_row = {name: rows.spread(values[name]) for name in varying}
     for name, own in fixed_treatments.items():
@@ -88,7 +88,7 @@ def assemble(records: Records, request: Request, notes: list[str]) -> tuple[Coho
     )
 
 
-class _Rows:
+class _Placement:
     """Where each record goes among the cohort's rows."""
 
     def __init__(self, records: Records, interval: Array, history: int, times: int) -> None:
@@ -113,7 +113,7 @@ class _Rows:
         return np.where(self.times >= self.history, own, np.nan_to_num(per_row, nan=none))
 
 
-def _note_absent_rows(rows: _Rows, request: Request, times: Array, notes: list[str]) -> None:
+def _note_absent_rows(rows: _Placement, request: Request, times: Array, notes: list[str]) -> None:
     if skipped := len(rows.times) - len(rows.positions) - rows.unrecorded_history:
         notes.append(
             f"{count_of(skipped, 'skipped time')} between a person's rows count as missing."
