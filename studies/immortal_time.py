@@ -49,7 +49,7 @@ def draw_person(ax, treated_from: int) -> None:
         )
     ax.plot([0, DEATH], [0.6, 0.6], color=INK, linewidth=1)
     for time, marker, words in ((START, "o", "starts treatment"), (DEATH, "X", "dies")):
-        ax.plot(time, 0.6, marker, color=INK, markersize=5)
+        ax.plot(time, 0.6, marker, color=INK, markersize=5, zorder=4)
         ax.text(time, 0.78, words, ha="center", fontsize=7)
     if treated_from < START:
         ax.barh(0.6, START - treated_from, 0.16, left=treated_from, color=COLOURS[1], zorder=3)
@@ -69,7 +69,7 @@ def draw_risks(ax, table: pd.DataFrame) -> None:
         label="Truth",
     )
     for (name, values), colour, dashes in zip(table.items(), COLOURS, ("-", "--"), strict=False):
-        label = f"{name}: {values.iloc[-1]:.0f}%"
+        label = f"{name}: {values.iloc[-1]:.1f}%"
         ax.plot([0, *values.index], [0, *values], dashes, color=colour, label=label)
     ax.set(xlim=(0, YEARS), ylim=(0, 50), xlabel="Years", ylabel="Risk of death (%)")
     ax.legend(loc="upper left")

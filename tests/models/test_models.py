@@ -305,3 +305,22 @@ def test_cox_counts_equal_repeated_rows(rng):
     np.testing.assert_allclose(
         weighted, estimator(frame.loc[frame.index.repeat(counts)])[0], atol=1e-6
     )
+
+
+@pytest.mark.parametrize("family", ["categorical", "ordinal"])
+@pytest.mark.parametrize(("size", "stay"), [(300, 0.95), (2000, 0.8), (3000, 0.99)])
+@pytest.mark.parametrize("seed", range(3))
+def test_many_levels_with_empty_transitions_reach_the_maximum(family, size, stay, seed):
+    rng, chances = np.random.default_rng(seed), 0.7 ** np.arange(15) / (0.7 ** np.arange(15)).sum()
+    before = rng.choice(15, size, p=chances)
+    now = np.where(rng.random(size) < stay, before, rng.choice(15, size, p=chances))
+    x = np.array([np.ones(size), *(before == np.arange(1, 15)[:, None]), rng.normal(size=size)])
+    fit = FAMILIES[family].fit(Sample(x, 1.0 * now, np.ones(size)))
+    fitted = fit.probabilities(MatrixRows(x))
+    if family == "categorical":  # at the maximum, fitted and observed transitions agree
+        np.testing.assert_allclose(fitted @ x.T, (now == fit.levels[:, None]) @ x.T, atol=1e-3)
+    else:  # and here the chance of a lower level equals that of a higher one, for every term
+        lower, higher = (
+            fitted * compare(fit.levels[:, None], now) for compare in (np.less, np.greater)
+        )
+        np.testing.assert_allclose(x @ lower.sum(axis=0), x @ higher.sum(axis=0), atol=1e-3)

@@ -145,10 +145,7 @@ def test_a_transformed_variable_that_is_zero_when_it_does_not_apply(doses):
     assert value(result, "mean", "on", estimator="sequential") == pytest.approx(
         2 * np.exp(2.02), abs=0.2
     )
-    assert value(result, "mean", "on") == pytest.approx(1.5 * np.exp(2.02), abs=0.3)
-    assert "dose is listed after a, but at the first time it keeps its recorded value" in " ".join(
-        result.warnings
-    )
+    assert value(result, "mean", "on") == pytest.approx(2 * np.exp(2.02), abs=0.2)
 
 
 @pytest.mark.parametrize("method", ["emb", "chained"])

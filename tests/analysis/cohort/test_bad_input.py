@@ -125,7 +125,13 @@ def test_faults_in_the_data(change, message, children, tmp_path):
         ("{ art = 1 }", '{ art = "art + 1" }', "gives 2"),
         ("{ art = 1 }", '{ art = "bernoulli(2)" }', "probability between 0 and 1"),
         ("{ art = 1 }", "{ art = [1, 0] }", "it lists 2 values, and the data have 4 times"),
-        ("{ art = 1 }", "{ male = 1 }", r"sets male, which is not under \[\[variables\]\]"),
+        (
+            "{ art = 1 }",
+            "{ marker = 1 }",
+            r"changes over time must be listed under \[\[variables\]\]",
+        ),
+        ("{ art = 1 }", "{ atr = 1 }", "no column 'atr'. Did you mean 'art'"),
+        ("{ art = 1 }", "{ lost = 0 }", "sets lost, which is no treatment"),
         ("{ art = 1 }", '{ cd4 = "500 * art" }', "it uses art, which is not yet drawn"),
         ("cd4 < 350", "viral < 350", "strategy 'deferred': cohort.csv has no column 'viral'"),
         (
@@ -211,8 +217,10 @@ def test_a_treatment_that_everyone_takes_at_some_time():
     data.loc[data["t"] == 1, "A"] = 1
     warnings = " ".join(both(data, outcome=gf.Survival("Y ~ L + A * t")).warnings)
     assert "In the model for Y, the term A:t cannot be estimated" in warnings
-    assert "In the sequential regression, the term A cannot be estimated" in warnings
-    assert "Strategy 'off' depends on it at t 1" in warnings and "'on' depends" not in warnings
+    assert re.search(
+        "In the sequential regression, the terms? A[ ,].*cannot be estimated", warnings
+    )
+    assert warnings.count("This matters for 'off' at t 1") == 2
     assert "Nobody in the data followed 'off' through t 1" in warnings
     with pytest.raises(gf.FitError, match=r"'off' at t 1: nobody who followed it is left"):
         both(data, estimation={"stratified": True})
@@ -230,7 +238,7 @@ def test_models_that_cannot_show_a_strategy_are_pointed_out(children):
     assert "lacks cd4, cd4pct" in " ".join(analysis.run(children).warnings)
     beyond = hiv_analysis(strategies={"immediate": {"waz": 9}})
     assert "goes beyond the values that anyone had" in " ".join(beyond.run(children).warnings)
-    assert "art is listed after waz" in " ".join(beyond.run(children).warnings)
+    assert "art follows waz within an interval" in " ".join(beyond.run(children).notes)
 
 
 def test_two_strategies_with_the_same_estimates_are_pointed_out(children):

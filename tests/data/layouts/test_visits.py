@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gformula as gf
-from tests.helpers import ROOT, command, shared
+from tests.helpers import ROOT, command, shared, value
 
 NAN = np.nan
 # Days: person, visit, CD4, start of treatment, exit, status.
@@ -44,27 +44,53 @@ def of(table, person, column):
     return table[table["id"] == person][column].fillna(-1).tolist()
 
 
-def test_the_record_nearest_the_middle_and_never_after_the_event():
+def test_a_row_holds_only_what_was_known_when_its_interval_began():
     with pytest.warns(gf.GformulaWarning) as caught:
         table = grid()
+    assert (of(table, 1, "cd4"), of(table, 1, "art")) == ([500, 440, 300], [0, 0, 1])
+    assert (of(table, 2, "cd4"), of(table, 2, "cd4_measured")) == ([-1, 650, -1, -1], [0, 1, 0, 0])
+    assert of(table, 3, "cd4") == [900, 800]  # from before entry, and from the limit itself
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert "no record by entry of cd4 for 2" in messages and "'after_entry'" in messages
+    allowed = grid(after_entry=1.5, carry_forward=11)
+    assert (of(allowed, 2, "cd4"), of(allowed, 4, "cd4")) == (
+        [700, 650, 650, -1],
+        [-1, 600, -1, -1],
+    )
+    assert of(grid(before_entry=4), 3, "cd4") == [-1, 800]
+
+
+@pytest.mark.parametrize("nearest", ["before", "middle", "start"])
+def test_a_treatment_counts_from_the_next_limit_and_never_on_the_day_of_exit(nearest):
+    records = pd.DataFrame({"id": range(4), "day": 0, "cd4": 1.5, "start": [0, 10, 10.1, 0]})
+    records = records.assign(exit=[15, 15, 15, 0], status="dead")
+    assert grid(records, nearest=nearest)["art"].tolist() == [1, 1, 0, 1, 0, 0, 0]
+    recorded = RECORDS.assign(art=1 * (RECORDS["day"] >= RECORDS["start"]))
+    table = grid(recorded, nearest=nearest, starts={}, treatments=["art"])
+    assert (of(table, 1, "art"), of(table, 2, "art")) == ([0, 0, 1], [0, 0, 0, 0])
+
+
+def test_the_record_nearest_the_middle_and_never_after_the_event():
+    with pytest.warns(gf.GformulaWarning) as caught:
+        table = grid(nearest="middle", censoring="interval")
     assert of(table, 1, "cd4") == [450, 300, 200]  # 4 and 6 tie, and 26 is after the death
-    assert (of(table, 1, "died"), of(table, 1, "art")) == ([0, 0, 1], [0, 1, 1])
+    assert (of(table, 1, "died"), of(table, 1, "art")) == ([0, 0, 1], [0, 0, 1])
     assert (of(table, 2, "cd4"), of(table, 2, "cd4_measured")) == ([700, -1, -1, -1], [1, 0, 0, 0])
     assert (of(table, 2, "censored"), of(table, 2, "died")) == ([0, 0, 0, 1], [0, 0, 0, -1])
     assert (of(table, 3, "cd4"), of(table, 3, "died")) == ([-1, 800], [0, 0])  # leaves on a limit
     assert (of(table, 4, "died"), of(table, 4, "art")) == ([0] * 4, [0] * 4)
     messages = " ".join(str(warning.message) for warning in caught)
-    for said in (
-        "(see the data frame, row 3), cd4 was measured after art began",
+    for expected in (
+        "cd4 may be measured after the interval began",
         "1 record dated after the event",
         "1 record dated before entry",
         "died happens after the last limit for 1 person",
     ):
-        assert said in messages
+        assert expected in messages
 
 
 def test_carrying_forward_for_a_stated_time():
-    table = grid(carry_forward=16, before_entry=5)
+    table = grid(nearest="middle", carry_forward=16, before_entry=5)
     assert (of(table, 2, "cd4"), of(table, 2, "cd4_measured")) == (
         [700, 650, 650, -1],
         [1, 0, 0, 0],
@@ -91,8 +117,8 @@ def test_censoring_at_the_nearest_limit_removes_the_bias_of_coarse_intervals():
         estimation={"simulations": 1},
     )
     coarse, nearest = (
+        analysis.replace(visits={"censoring": "interval"}).run(records),
         analysis.run(records),
-        analysis.replace(visits={"censoring": "nearest"}).run(records),
     )
     assert "hazards are overstated" in coarse.warnings[0] and coarse.estimates["estimate"][2] > 0.28
     assert nearest.estimates["estimate"][2] == pytest.approx(1 - np.exp(-0.3), abs=0.012)
@@ -236,3 +262,115 @@ def test_real_visits_to_ten_year_risks_from_an_analysis_file(tmp_path):
     ).set_index("estimator")
     assert row["estimate"]["observed"] == pytest.approx(incidence, abs=0.01)
     assert row["lower"]["parametric"] < incidence < row["upper"]["parametric"]
+
+
+SPELLS = pd.DataFrame(
+    [
+        (1, 0, 12, 0, 0, 5.5),
+        (1, 12, 25, 1, 1, NAN),
+        (2, 0, 20, 0, 0, 7.5),
+        (2, 20, 20, 0, 0, 8.5),
+        (2, 20, 36, 0, 1, 9.5),
+    ],
+    columns=["id", "from", "to", "dead", "art", "cd4"],
+)
+
+
+def spells(records=SPELLS, **changes):
+    keys = {"date": "from", "stop": "to", "exit": None, "status": "dead", "events": {"died": 1}}
+    return grid(records, **keys | {"starts": {}, "treatments": ["art"]} | changes)
+
+
+def test_start_stop_rows_hold_until_they_stop_in_any_order():
+    table = spells(SPELLS[::-1])
+    assert (of(table, 1, "art"), of(table, 1, "cd4"), of(table, 1, "died")) == (
+        [0, 0, 1],
+        [5.5, 5.5, -1],
+        [0, 0, 1],
+    )
+    assert (of(table, 2, "art"), of(table, 2, "cd4")) == ([0, 0, 1, 1], [7.5, 7.5, 9.5, 9.5])
+    in_weeks = SPELLS.assign(**{name: SPELLS[name] / 7 for name in ("from", "to")})
+    pd.testing.assert_frame_equal(spells(in_weeks, recorded_in="weeks", unit="days"), table)
+
+
+@pytest.mark.parametrize(
+    ("row", "column", "wrong", "message"),
+    [
+        (1, "from", 14, "row 1: id 1 has a gap before this row"),
+        (1, "from", 11, "row 1: id 1 has a row that overlaps"),
+        (1, "to", 3, "id 1 has a row whose to is before its from"),
+        (0, "dead", 1, "row 0: id 1 has dead = 1 before their last row"),
+        (0, "from", 2, 'starts after entry.*entry = "from".*late_entry'),
+        (4, "dead", NAN, "id 2 has no dead or to"),
+    ],
+)
+def test_bad_start_stop_rows(row, column, wrong, message):
+    records = SPELLS.astype({column: float})
+    records.loc[row, column] = wrong
+    with pytest.raises(gf.InputError, match=message):
+        spells(records)
+
+
+def test_both_ways_out_for_a_first_row_that_starts_late():
+    records = SPELLS.assign(**{"from": [2, 12, 0, 20, 20]})
+    assert of(spells(records, entry="from"), 1, "art") == [0, 1, 1]
+    late = spells(records, late_entry=True)
+    assert (of(late, 1, "time"), of(late, 1, "art")) == ([10, 20], [0, 1])
+
+
+def test_age_as_the_time_scale_from_calendar_dates():
+    people = pd.DataFrame(
+        {
+            "born": "1950-01-01",
+            "joined": ["1999-06-01", "2000-07-01", "2000-03-01", "2009-01-01"],
+            "left": ["2001-10-01", "2002-03-01", "2000-09-01", "2010-01-01"],
+            "status": [0, 1, 1, 1],
+        }
+    )
+    keys = {"entry": "joined", "exit": "left", "status": "status", "events": {"died": 1}}
+    keys |= {"unit": "years", "limits": [50, 51, 52, 53], "late_entry": True}
+    with pytest.raises(gf.InputError, match="needs 'origin'"):
+        gf.visits_to_grid(people, **keys)
+    with pytest.warns(gf.GformulaWarning, match="Left out: 2 people, with 2 events"):
+        table = gf.visits_to_grid(people, origin="born", ages={"age": "born"}, **keys)
+    assert table[["time", "died"]].to_numpy().tolist() == [[50, 0], [51, 0], [51, 0], [52, 1]]
+    assert table["age"].iloc[-1] == pytest.approx(50.5, abs=0.01)
+
+
+def test_numbers_in_the_wrong_unit_name_the_setting():
+    people = pd.DataFrame({"entry": [50, 51], "exit": [53.0, 52.5], "status": [0, 1]})
+    keys = {"entry": "entry", "exit": "exit", "status": "status", "events": {"died": 1}}
+    keys |= {"unit": "years", "limits": [50, 51, 52, 53], "late_entry": True}
+    with pytest.raises(gf.InputError, match='recorded_in = "years"'):
+        gf.visits_to_grid(people, **keys)
+    assert gf.visits_to_grid(people, recorded_in="years", **keys)["died"].tolist() == [
+        0,
+        0,
+        0,
+        0,
+        1,
+    ]
+
+
+@pytest.mark.parametrize("step", [7, 30])
+def test_a_heart_transplant_shows_no_immortal_time(step):
+    analysis = gf.Analysis.from_file(ROOT / "docs/examples/heart.toml").replace(
+        visits={"limits": list(range(0, 1081, step))}, inference={"bootstraps": 0}
+    )
+    result = analysis.run(shared("data/stanford_heart.csv"))
+    assert 0.8 < value(result, "hazard_ratio", "at once") < 1.3  # Cox's model gives 1.02
+
+
+def test_late_entry_by_age_gives_the_product_limit_estimate():
+    path = shared("data/flchain.csv")
+    result = (
+        gf.Analysis.from_file(ROOT / "docs/examples/flchain.toml")
+        .replace(inference={"bootstraps": 0})
+        .run(path)
+    )
+    for estimator in ("parametric", "observed"):
+        risks = [
+            value(result, "risk", "natural course", estimator=estimator, time=t) for t in (69, 79)
+        ]
+        assert risks == pytest.approx([0.161, 0.381], abs=0.01)
+    assert "among those present at 50 years" in str(result)

@@ -376,7 +376,7 @@ def test_a_drifting_natural_course_is_a_warning():
         inference=POINT,
         estimation={"simulations": 1},
     )
-    with pytest.warns(gf.GformulaWarning, match="drifts from the data: at t 2 the mean of L"):
+    with pytest.warns(gf.GformulaWarning, match="drifts from the data: .*at t 2 the mean of L"):
         analysis.run(data)
     assert not analysis.replace(variables=[gf.Normal("L ~ factor(t)")]).run(data).warnings
 

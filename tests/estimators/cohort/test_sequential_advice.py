@@ -1,11 +1,16 @@
 """The sequential estimator asks for the terms that a rule needs, and is right with them."""
 
+import re
+import tomllib
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 import gformula as gf
-from tests.helpers import POINT, hiv_analysis, value
+from tests.helpers import BOTH, POINT, hiv_analysis, value
+from tests.processes import Intervals, analysis_of, said
 
 
 def lasting_treatment(formula, rule="start_when(L == 1)", **estimation):
@@ -50,7 +55,7 @@ def test_a_rule_that_keeps_people_treated_warns_just_where_it_is_biased(formula,
     result = lasting_treatment(formula, **settings)
     error = value(result, "mean", "rule") - 10 * (0.5 + 0.5 * 0.1)
     assert abs(error) > 0.5 if biased else abs(error) < 0.1  # the standard error is 0.025
-    assert ("Add A * (L)." in " ".join(result.warnings)) == biased
+    assert ('sequential_formula = "Y ~ A + L + A * (L)"' in " ".join(result.warnings)) == biased
 
 
 @pytest.mark.parametrize(("rule", "truth"), [(1, 10), ("L == 1", 5), ("start_when(t == 1)", 10)])
@@ -65,12 +70,60 @@ def test_other_rules_need_no_interaction(rule, truth):
     [("sqrt(cd4)", "sqrt(cd4)"), ("ns(cd4, 3)", "ns(cd4, 3)"), ("s(sqrt(cd4))", "sqrt(cd4)")],
 )
 def test_the_advised_interactions_can_be_pasted_in(term, advised, complete_children):
-    def said(formula):
+    def warned(formula):
         analysis = hiv_analysis(
             outcome=gf.Survival(formula), estimation={"estimator": "sequential"}
         )
         return " ".join(analysis.run(complete_children).warnings)
 
     formula, advice = f"died ~ art + {term} + cd4pct", f"art * ({advised} + cd4pct)"
-    assert f"Add {advice}." in said(formula)
-    assert "no such interaction" not in said(f"{formula} + {advice}")
+    assert f'sequential_formula = "{formula} + {advice}"' in warned(formula)
+    assert "no such interaction" not in warned(f"{formula} + {advice}")
+
+
+def with_advised_formula(analysis, result):
+    (advice,) = re.findall(r"sequential_formula = .*", "\n".join(result.warnings))
+    return analysis.replace(outcome=tomllib.loads(advice))
+
+
+SLOW_TO_START = Intervals(
+    times=5,
+    first=lambda h: h.coin(0.4),
+    marker=lambda h: h.coin(expit(-1.5 + 2 * h.L1)),
+    treated=lambda h: np.maximum(h.A1, h.coin(0.2)),
+    outcome=lambda h: h.coin(expit(-1.3 + 0.3 * h.L - 2.5 * h.A)),
+)
+
+
+def risk_under_grace(grace, timing, size=400_000):
+    rng = np.random.default_rng(0)
+    marker, treated, clock, alive = rng.random(size) < 0.4, np.zeros(size, bool), 0, 1.0
+    for time in range(5):
+        marker = rng.random(size) < expit(-1.5 + 2 * marker) if time else marker
+        clock = clock + ((clock > 0) | marker)
+        chance = 0.2 if timing == "natural" else 1 / np.maximum(grace + 2 - clock, 1)
+        treated |= (clock > grace) | ((clock > 0) & (rng.random(size) < chance))
+        alive = alive * (1 - expit(-1.3 + 0.3 * marker - 2.5 * treated))
+    return 1 - alive.mean()
+
+
+@pytest.mark.parametrize(("grace", "timing"), [(1, "natural"), (2, "natural"), (3, "uniform")])
+def test_a_grace_period_gets_its_clock_and_the_parametric_model_stays(grace, timing):
+    data, truth = (
+        SLOW_TO_START.cohort(60_000, np.random.default_rng(1)),
+        risk_under_grace(grace, timing),
+    )
+    analysis = analysis_of(
+        gf.Binary("L ~ lag(L)"),
+        gf.Binary("A ~ 1", absorbing=True),
+        "Y ~ L * A",
+        strategies={"grace": {"A": f"start_when(L == 1, {grace}, '{timing}')"}},
+        estimation={"estimator": BOTH, "times": [4]},
+    )
+    before = analysis.run(data)
+    after = with_advised_formula(analysis, before).run(data)
+    errors = [value(r, "risk", "grace", estimator="sequential") - truth for r in (before, after)]
+    print(errors)
+    assert abs(errors[1]) < 0.007 < abs(errors[0])  # the standard error is 0.0025
+    assert "sequential_formula" not in said(after)
+    assert value(after, "risk", "grace") == value(before, "risk", "grace")
