@@ -23,6 +23,7 @@ class Provenance:
     locate: Callable[[int], str]
     groups: dict[str, Array]
     end: float | None
+    derived_as_recorded: dict[str, Array]  # by row, where the data's own column changes
     history: int  # how many of the times come before time zero
 
     def place(self, index: int, position: int, anonymous: bool = False) -> str:

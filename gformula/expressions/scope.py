@@ -33,6 +33,7 @@ class Scope:
     repeat_first: frozenset[str] = frozenset()
     at_entry: Mapping[str, str] = field(default_factory=dict)  # columns that hold a first lag
     has_history: bool = False
+    without_history: frozenset[str] = frozenset()  # columns first recorded at time zero
 
     def compile(self, text: str, target: str | None = None, rule: bool = False) -> Node:
         """`target` is the variable that receives the value, whose levels text may then name."""

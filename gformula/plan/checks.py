@@ -1,5 +1,6 @@
 """Checks the recorded values against what the models and rules will do with them."""
 
+import json
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node
 from gformula.expressions.timeline import Timeline
 from gformula.models.design import Selection
+from gformula.plan.derived import drift_from_records
 from gformula.plan.fitting import fitted_rows
 from gformula.plan.history import labelled_terms, lookback
 from gformula.plan.plan import Equation, Plan
@@ -148,6 +150,7 @@ def check_values(plan: Plan, cohort: Cohort, provenance: Provenance, warnings: l
                 list(outcomes_of([rule], snapshot, timeline.derive))
     problems.raise_any()
     warnings += _likely_codes(cohort, provenance)
+    warnings += drift_from_records(plan, cohort, provenance)
 
 
 def filled_at_random(cohort: Cohort) -> Cohort:
@@ -196,7 +199,13 @@ def _require_defined(node: Node, snapshot: Snapshot, rows: Array, provenance: Pr
     inputs = " and ".join(
         f"{a.key} is {show_number(snapshot.array(a)[position])}" for a in node.args if a.names
     )
-    fix = "Correct the value or, if it is a code, list it under 'missing' in [data]."
+    fix = "Correct the value."
+    for part in node.args:
+        if part.op == "name":
+            fix = (
+                "Correct the value or, if it is a code, "
+                f"{_as_missing(str(part.value), snapshot.array(part)[position])}."
+            )
     if not snapshot.previous and any(part.op == "lag" for part in node.walk()):
         fix = (
             "Before the first time lags are 0: put lag() outermost, or set before_baseline = "
@@ -286,6 +295,19 @@ def _likely_codes(cohort: Cohort, provenance: Provenance) -> list[str]:
             first = _first(cohort, provenance, name, apart, anonymous=True)
             warnings.append(
                 f"{first}, which stands apart from its other values. If it is a code for missing, "
-                "list it under 'missing' in [data]."
+                f"{_as_missing(name, values[apart][0])}."
             )
     return warnings
+
+
+def _as_missing(column: str, code: float) -> str:
+    """A plain list would apply to every column, times and dates included."""
+    key = (
+        column
+        if column.isascii() and column.isidentifier()
+        else json.dumps(column, ensure_ascii=False)
+    )
+    return (
+        f"set 'missing' in [data] for that column alone: missing = {{ {key} = "
+        f"[{show_number(code)}] }}"
+    )

@@ -81,6 +81,7 @@ def _resolve(spec: Specification, cohort: Cohort, provenance: Provenance) -> Pla
         starts_at=grid.begins if grid else float(times[0]),
         ends=ends,
         outcome_at_end=spec.outcome.type == "survival" or bool(grid and grid.looks_back),
+        is_gridded=grid is not None,
         late_entry=not cohort.risk_sets.enter_together,
         scope=scope,
         timeline=Timeline(

@@ -1,16 +1,20 @@
 """Derived variables that read their own past, and so must start from a recorded value."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from gformula.data.cohort import Cohort
+from gformula.data.provenance import Provenance
 from gformula.data.request import start_of
 from gformula.errors import InputError, Problems
 from gformula.expressions.syntax import Node, call, name, number, substitute
 from gformula.expressions.timeline import Timeline
-from gformula.plan.plan import Equation
+from gformula.plan.plan import Equation, Plan
 from gformula.spec.specification import Specification
+
+NOTABLE_DRIFT = 0.25
 
 
 def started_from_data(
@@ -41,8 +45,8 @@ def _with_recorded_baseline(equation: Equation, cohort: Cohort) -> Equation:
         if not cohort.risk_sets.enter_together:
             raise InputError(
                 f"{node.key} is the value at the first time, so it cannot be known for those who "
-                f"joined later. Derive it from each person's entry, as in value = \"lag({own}) + "
-                '1".'
+                f"joined later. Derive it as lag({own}) plus the length of an interval, in the "
+                f"units of {own}."
             )
         inner = substitute(node.args[0], lambda n: start if n.key == equation.own.key else None)
         return inner if inner.names == start.names else call("baseline", inner)
@@ -96,3 +100,26 @@ def _agrees_with_data(
         first = next(Timeline(spec.time, derived).walk(cohort.follow_up))
         gap = np.abs(first.array(equation.own) - first.array(name(start_of(equation.name))))
     return not (gap > 1e-6).any()
+
+
+def drift_from_records(plan: Plan, cohort: Cohort, provenance: Provenance) -> Iterator[str]:
+    """Where the data follow a derived variable over time, the two should move alike."""
+    if not provenance.derived_as_recorded:
+        return
+    snapshots = list(plan.timeline.walk(cohort))
+    for column, recorded in provenance.derived_as_recorded.items():
+        derived, start = (
+            np.concatenate([s.array(name(own)) for s in snapshots])
+            for own in (column, start_of(column))
+        )
+        known = np.isfinite(derived + recorded + start)
+        ours, theirs = (
+            float(np.abs(own - start)[known].mean()) if known.any() else 0.0
+            for own in (derived, recorded)
+        )
+        if abs(ours - theirs) > NOTABLE_DRIFT * max(ours, theirs):
+            yield (
+                f"As derived, {column} moves by {ours:.3g} on average from its first value, but "
+                f"in the data by {theirs:.3g}. Check its 'value', and above all the unit of time "
+                "in it."
+            )

@@ -10,10 +10,11 @@ from gformula.data.columns import Column
 from gformula.data.request import at_entry
 from gformula.errors import InputError, Problems
 from gformula.expressions.formula import parse_formula
+from gformula.expressions.functions import RUNNING
 from gformula.expressions.parser import fault
 from gformula.expressions.scope import Scope
 from gformula.expressions.snapshot import Snapshot
-from gformula.expressions.syntax import Node, call, name, number
+from gformula.expressions.syntax import Node, call, name, name_key, number
 from gformula.expressions.transforms import scale_of
 from gformula.models.design import learn_design, resolve_terms
 from gformula.models.families import FAMILIES
@@ -47,30 +48,47 @@ def make_scope(spec: Specification, cohort: Cohort) -> Scope:
     }
     outcome = spec.outcome.column
     recorded = {outcome: at_entry(outcome)} if spec.visits and at_entry(outcome) in columns else {}
-    return Scope(columns, frozenset(varying), frozenset(first), recorded, bool(cohort.history))
+    return Scope(
+        columns,
+        frozenset(varying),
+        frozenset(first),
+        at_entry=recorded,
+        has_history=bool(cohort.history),
+        without_history=cohort.without_history,
+    )
 
 
 def require_known(
-    node: Node, later: frozenset[str], spec: Specification, at_first_time: bool
+    node: Node, later: frozenset[str], spec: Specification, at_first_time: bool, own: str = ""
 ) -> None:
     """An expression may read only what has happened by its place in the interval."""
+    outcome = spec.outcome
+    from_entry = "For its value before treatment, use a baseline column of another name."
+    if (grid := spec.grid()) and grid.nearest == "before" and not grid.values_hold:
+        from_entry = f"For its value at entry, write {name_key(at_entry(outcome.column))}."
     for part in spec.endings:
-        if part.column in node.names and not (part is spec.outcome and spec.outcome.repeated):
+        if part.column not in node.names or (part is outcome and outcome.repeated):
+            continue
+        if part is outcome and outcome.type != "survival":
             raise InputError(
-                f"it uses {part.column}, which ends follow-up and so cannot be a predictor. Remove "
-                "it, or set repeated = true for an outcome that is measured at every time."
+                f"it uses {part.column}, the outcome, which counts at the last time only. "
+                f"{from_entry} To use lag({part.column}), set repeated = true."
             )
-    early = node.current & later
-    if at_first_time and _reads_baseline(node, spec.outcome.column):
         raise InputError(
-            f"at the first time baseline({spec.outcome.column}) is the outcome itself. Write "
-            f"lag(baseline({spec.outcome.column}))."
+            f"it uses {part.column}, which ends follow-up and so cannot be a predictor. Remove it."
         )
-    if early:
-        column = min(early)
+    if at_first_time and _reads_baseline(node, outcome.column):
         raise InputError(
-            f"it uses {column}, which is not yet drawn at that point of the interval. Write "
-            f"lag({column}) for its previous value, or list {column} earlier."
+            f"baseline({outcome.column}) is the outcome of the first interval, and so follows its "
+            f"treatment. {from_entry}"
+        )
+    if early := node.current & later:
+        column = min(early)
+        running = [part for part in node.walk() if part.op in RUNNING and column in part.current]
+        previous = f"Write lag({running[-1].key if running else column}) for its previous value"
+        raise InputError(
+            f"it uses {column}, which is not yet drawn at that point of the interval. {previous}"
+            + ("." if column == own else f", or list {column} earlier.")
         )
 
 
@@ -100,7 +118,7 @@ def compile_equations(
             later = frozenset(order[position:]) - cohort.fixed_treatments
             at_first_time = equation.role != "variable" or bool(equation.derived)
             for node in equation.nodes:
-                require_known(node, later, spec, at_first_time)
+                require_known(node, later, spec, at_first_time, part.column)
             equations[part.column] = equation
     return equations
 

@@ -9,8 +9,9 @@ from gformula.arrays import Array
 from gformula.expressions.snapshot import Snapshot, carried_by
 from gformula.expressions.syntax import Node
 from gformula.models.encodings import Factor
-from gformula.plan.history import lags_by_depth
-from gformula.plan.plan import Equation, Plan, Strategy
+from gformula.plan.dependencies import read_by
+from gformula.plan.history import lags_by_depth, reach_into
+from gformula.plan.plan import Equation, Plan, ResolvedTerms, Strategy
 
 
 def read_at_first(node: Node) -> frozenset[str]:
@@ -20,8 +21,7 @@ def read_at_first(node: Node) -> frozenset[str]:
     return frozenset().union(*map(read_at_first, node.args))
 
 
-def first_time_equation(equation: Equation, plan: Plan) -> Equation:
-    """The equation without whatever is constant at the first time, or is not yet known then."""
+def _first_time_terms(equation: Equation, plan: Plan) -> ResolvedTerms:
     order = [own.name for own in plan.equations]
     fixed = {own.name for own in plan.variables if own.fixed}
     unknown = frozenset(order[order.index(equation.name) :]) - fixed
@@ -30,13 +30,18 @@ def first_time_equation(equation: Equation, plan: Plan) -> Equation:
         if not any(_is_unusable(factor.node, unknown, plan) for factor in term):
             varying = tuple(factor for factor in term if not _is_constant(factor.node, plan))
             terms.setdefault(frozenset(factor.label for factor in varying), varying)
+    return sorted(filter(None, terms.values()), key=len)
+
+
+def first_time_equation(equation: Equation, plan: Plan) -> Equation:
+    """The equation without whatever is constant at the first time, or is not yet known then."""
     when, otherwise = equation.when, equation.otherwise
     if when and otherwise and not plan.scope.has_history:
         if carried_by([when]):
             when = otherwise = None
         elif carried_by([otherwise]):  # there is nothing to carry forward, so the record stands
             otherwise = equation.own
-    kept = sorted(filter(None, terms.values()), key=len)
+    kept = _first_time_terms(equation, plan)
     return replace(
         equation, terms=kept, when=when, otherwise=otherwise, fitted_at="first", lookback=0
     )
@@ -45,6 +50,8 @@ def first_time_equation(equation: Equation, plan: Plan) -> Equation:
 def _is_unusable(node: Node, unknown: frozenset[str], plan: Plan) -> bool:
     """A lag that repeats the first value would give away this variable, or mask a treatment."""
     if plan.scope.has_history:
+        if any(reach_into(column, node, plan) for column in plan.scope.without_history):
+            return True
         return any(part.op == "baseline" and part.args[0].current & unknown for part in node.walk())
     treatments = {rule.column.name for rule in plan.rules}
     lags = [part for part in node.walk() if part.op == "lag"]
@@ -103,7 +110,24 @@ def needing_first_models(plan: Plan, snapshots: list[Snapshot]) -> list[Equation
         and any(any(lags_by_depth(node, plan)) for node in outcome.predictors)
     ):
         needed.append(outcome)
-    return [first_time_equation(equation, plan) for equation in needed]
+    return [_with_confounders(first_time_equation(equation, plan), plan) for equation in needed]
+
+
+def _with_confounders(equation: Equation, plan: Plan) -> Equation:
+    """Later on, a lag may carry all that the baseline says of a variable. At the first time it
+    cannot, so the model takes the other formulas' terms in whatever precedes the treatments."""
+    order = [own.name for own in plan.equations]
+    settled = order[: order.index(equation.name)]
+    unknown = set(order) - set(settled) | {rule.column.name for rule in plan.rules}
+    terms = {frozenset(factor.label for factor in term): term for term in equation.terms or ()}
+    for other in plan.equations:
+        for term in _first_time_terms(other, plan):
+            if not any(
+                read_by(plan, [factor.node]) & unknown or factor.node.names & unknown
+                for factor in term
+            ):
+                terms.setdefault(frozenset(factor.label for factor in term), term)
+    return replace(equation, terms=sorted(terms.values(), key=len))
 
 
 def _varies(values: Array) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gformula.arrays import Array
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, Cohort
+from gformula.errors import FitError
 from gformula.expressions.snapshot import Snapshot
 from gformula.models.design import Selection
 from gformula.models.model import Fitted
@@ -76,7 +77,11 @@ class CompletedCohort:
 
     def weights(self, times_drawn: Array | None) -> Array:
         """Each person's weight in a bootstrap sample, or with None in the cohort itself."""
-        return self.cohort.weights if times_drawn is None else self.cohort.weights * times_drawn
+        if times_drawn is None:
+            return self.cohort.weights
+        if self.plan.late_entry and not self.cohort.risk_sets.select(0, times_drawn).any():
+            raise FitError("nobody in the sample is present at the first time, so begin later")
+        return np.asarray(self.cohort.weights * times_drawn)
 
     def fit(
         self,

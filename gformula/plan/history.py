@@ -42,6 +42,17 @@ def _lookback(node: Node, plan: Plan, inside: frozenset[str]) -> float:
     return float(node.op == "lag") + lookback(node.args, plan, inside)
 
 
+def reach_into(column: str, node: Node, plan: Plan) -> float:
+    """How many times back an expression reads one column; 0 if only now, or never."""
+    if column not in read_by(plan, [node]):
+        return 0.0
+    if node.op == "name":
+        return lookback([node], plan)
+    if node.op in RUNNING and node.op != "baseline":
+        return np.inf
+    return float(node.op == "lag") + max(reach_into(column, arg, plan) for arg in node.args)
+
+
 def refuse_unknowable(
     labelled: Iterable[tuple[str, Node]], place: str, plan: Plan, problems: Problems
 ) -> None:
@@ -49,9 +60,10 @@ def refuse_unknowable(
     for label, node in labelled:
         if plan.late_entry and np.isinf(lookback([node], plan)):
             problems.add(
-                f"{place}: {label} reaches back to the first time, so it cannot be known for those "
-                "who joined later. Use lags in its place, or record its value at entry and derive "
-                'it from there, as in value = "lag(total) + dose".'
+                f"{place}: {label} reaches back to the first time, so it cannot be known for "
+                "those who joined later. Use lags in its place; or give the data a column with "
+                "its value on each person's first row, that row included, and derive a variable "
+                'of that same name, as in value = "lag(total) + dose".'
             )
 
 
@@ -72,10 +84,22 @@ def check_history(plan: Plan, cohort: Cohort, problems: Problems) -> None:
     if not cohort.history:
         return
     starting = {name for name, node in plan.derived.items() if node.op == "starting"}
-    for node in plan.timeline.carried:
-        if node.op == "baseline":
-            continue
-        for column in sorted(read_by(plan, [node]) & cohort.without_history):
+    earliest = {"later": 1, "last": len(plan.times) - 1}
+    uses = [
+        (node, 0 if e.derived else earliest.get(e.fitted_at, 0))
+        for e in plan.equations
+        for node in e.nodes
+    ]
+    sequential = "sequential" in plan.settings.estimator  # it uses its terms at every time
+    at_zero = [*(node for rule in plan.rules for node in rule.nodes), *plan.means.values()]
+    at_zero += [
+        node
+        for _, node in labelled_terms(plan.sequential_terms or plan.outcome.terms)
+        if sequential
+    ]
+    uses += [(node, 0) for node in at_zero]
+    for column in sorted(cohort.without_history):
+        if any(reach_into(column, node, plan) > first_used for node, first_used in uses):
             problems.add(
                 f"{column} is never recorded before time zero, but its past is read there. Fill "
                 "it in, such as 0 for a treatment that nobody has yet."
@@ -86,7 +110,8 @@ def check_history(plan: Plan, cohort: Cohort, problems: Problems) -> None:
     ):
         problems.add(
             f"{column} starts from its value at time zero, so it has no earlier ones to read. "
-            f'Derive it as in value = "baseline({column}) + {plan.timeline.time}".'
+            f"Derive it as baseline({column}) plus the time since then in its own units, such as "
+            f"{plan.timeline.time} / 12 for years from months."
         )
 
 

@@ -88,6 +88,7 @@ class Plan:
     starts_at: float
     ends: Array  # of each time's interval
     outcome_at_end: bool  # of its interval, and not at its start
+    is_gridded: bool  # from dated records
     late_entry: bool  # some people did join late
     scope: Scope
     timeline: Timeline

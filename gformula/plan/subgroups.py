@@ -24,13 +24,15 @@ def find_subgroups(
         node = scope.compile(text)
         if changed := node.names & affected:
             raise InputError(
-                f"{min(changed)} is not settled before treatment. Use a baseline value."
+                f"{min(changed)} is not settled before treatment. List it before the treatment if "
+                "it was known by then; otherwise use a baseline column."
             )
         values = first.array(node)
         distinct = np.unique(values[np.isfinite(values)])
         if len(distinct) > MOST_SUBGROUPS:
             raise InputError(
-                f"{text} has {len(distinct):,} values. Use a condition, as in {text} < 50."
+                f"{text} has {len(distinct):,} values. Use a condition, as in {text} < "
+                f"{np.median(distinct):.3g}."
             )
         column = scope.column_of(node)
         for value in distinct[::-1] if node.op in ALWAYS_BINARY else distinct:

@@ -2,7 +2,7 @@
 
 import datetime
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -41,7 +41,7 @@ class Visits(Settings):
     origin: str | datetime.date | None = None
     """With `late_entry`, the column from which time counts, such as the date of birth; or one date
     for everyone. Numbers need none."""
-    exit: str | datetime.date | None = None
+    exit: str | Annotated[float, Field(gt=0, allow_inf_nan=False)] | datetime.date | None = None
     """The column with the last date on which an event would have been recorded, or one date for
     everyone. Without it, follow-up ends at the last record."""
     status: str | None = None
@@ -51,7 +51,7 @@ class Visits(Settings):
     starts: dict[str, str] = {}
     """For each treatment, its column of start dates."""
     ages: dict[str, str] = {}
-    """For each age at entry to work out, its column of birth dates."""
+    """For each age to work out, as follow-up begins, its column of birth dates."""
     carry_forward: float = Field(default=0.0, ge=0)
     """How long a measurement stands in for later ones."""
     before_entry: float | None = Field(default=None, ge=0)
@@ -84,6 +84,11 @@ class Visits(Settings):
             raise InputError(
                 "with 'stop', 'date' must name the start of each row, and follow-up ends at a "
                 "person's last stop, so there is no 'exit'."
+            )
+        if self.origin and self.origin == self.entry:
+            raise InputError(
+                "'origin' and 'entry' are the same, so nobody joins late. Remove 'entry', and "
+                "people join at their first record."
             )
         if not (self.date or self.exit):
             raise InputError(

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit
 
 import gformula as gf
-from tests.helpers import value
+from tests.helpers import BOTH, value
 from tests.processes import Intervals, analysis_of, never_and_always, said, truths
 
 SIZE = 30_000
@@ -122,3 +122,35 @@ def test_a_stand_in_far_from_the_data_is_a_warning_whose_term_mends_it():
     mended = analysis_of("L ~ lag(L)", {"name": "A"}, "Y ~ lag(L) + A + I(t < 1)").run(data)
     assert never_and_always(mended) == pytest.approx(truths(process), abs=0.015)
     assert "far from its real values" not in said(mended)
+
+
+def test_a_confounder_that_later_acts_through_the_lag_is_adjusted_for_at_the_first_time():
+    process = Intervals(
+        times=3,
+        marker_follows_treatment=True,
+        first=lambda h: h.normal() + 2 * h.W - 0.5 * h.A,
+        marker=lambda h: 0.8 * h.L1 - 0.3 * h.A + 0.5 * h.normal(),
+        treated=lambda h: h.coin(expit(-1.5 + 3 * h.W)),
+    )
+    result = analysis_of(variables=[gf.Binary("A ~ W"), gf.Normal("L ~ lag(L) + A")]).run(
+        cohort(process)
+    )
+    assert never_and_always(result) == pytest.approx(truths(process), abs=0.015)
+
+
+def test_so_it_is_for_a_repeated_outcome_and_the_sequential_estimator_asks_for_it():
+    process = Intervals(
+        times=2,
+        survival=False,
+        treated=lambda h: h.coin(0.5 if h.t else expit(-1.5 + 3 * h.W)),
+        outcome=lambda h: 0.8 * h.Y1 - h.A + h.normal() + (0 if h.t else 5 * h.W),
+    )
+    outcome = gf.ContinuousOutcome("Y ~ lag(Y) + A", repeated=True)
+    analysis, data = (
+        analysis_of(None, "A ~ W * t", outcome, estimation={"estimator": BOTH}),
+        cohort(process),
+    )
+    assert 'sequential_formula = "Y ~ lag(Y) + A + W"' in said(analysis.run(data))
+    result = analysis.replace(outcome={"sequential_formula": "Y ~ lag(Y) + A + W"}).run(data)
+    for estimator in BOTH:
+        assert never_and_always(result, estimator) == pytest.approx(truths(process), abs=0.06)

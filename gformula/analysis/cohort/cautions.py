@@ -74,13 +74,14 @@ def _few_at_first(prepared: Prepared, clock: str) -> Iterator[str]:
         later = next(time for time, size in zip(times, sizes, strict=True) if size >= FEW_AT_FIRST)
         yield (
             f"The estimates refer to only {count_of(sizes[0], 'person', 'people')}, those present "
-            f"at {_times(times[:1], clock)}. To start from more, set time_zero = "
-            f"{show_number(later)} in [data]."
+            f"at {_times(times[:1], clock)}. To start from more, leave out "
+            f"{'the limits' if prepared.spec.visits else 'the rows'} before "
+            f"{_times([later], clock)}."
         )
 
 
 def _poor_support(plan: Plan, support: pd.DataFrame, clock: str) -> Iterator[str]:
-    unfollowed, improbable = [], []
+    unfollowed, improbable, from_the_start = [], [], False
     for strategy, rules in plan.strategies.items():
         # Nobody takes exactly a given continuous dose, so there the range of doses is what counts.
         if not rules or not all(rule.column.levels for rule in rules.values()):
@@ -90,6 +91,7 @@ def _poor_support(plan: Plan, support: pd.DataFrame, clock: str) -> Iterator[str
         ]
         if len(few := rows[rows["followed"] < FEW_FOLLOWERS]):
             time, followed = few.iloc[0][["time", "followed"]]
+            from_the_start |= time == plan.times[0]
             who = f"only {count_of(followed, 'person', 'people')}" if followed else "nobody"
             unfollowed.append(
                 f"{who} in the data followed '{strategy}' through {_times([time], clock)}"
@@ -103,7 +105,9 @@ def _poor_support(plan: Plan, support: pd.DataFrame, clock: str) -> Iterator[str
     if unfollowed:
         yield (
             f"{capitalised('; '.join(unfollowed))}. From then on the estimates rest on the models "
-            "alone. Report earlier 'times', or choose a strategy closer to practice."
+            "alone. "
+            + ("Choose" if from_the_start else "Report earlier 'times', or choose")
+            + " a strategy closer to practice."
         )
     if improbable:
         yield (

@@ -11,6 +11,7 @@ import pandas as pd
 from gformula.analysis.cohort.first_fit import FirstFit
 from gformula.analysis.cohort.preparation import Prepared, prepare
 from gformula.arrays import Array
+from gformula.data.columns import show_number
 from gformula.errors import FitError, GformulaError, listing
 from gformula.estimators.cohort.combined import Estimators
 from gformula.estimators.cohort.observed import Observed
@@ -20,6 +21,7 @@ from gformula.inference.job import FINER_GRID
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.needs import is_schedule, rule_entries
 from gformula.plan.plan import Plan
+from gformula.prose import joined
 from gformula.spec.specification import Specification
 from gformula.streams import stream
 
@@ -56,7 +58,7 @@ def check_grid(prepared: Prepared, first: FirstFit, estimates: pd.DataFrame) -> 
         if skipped
         else []
     )
-    return GridCheck(table, list(_warnings(table, finer.spec)), notes)
+    return GridCheck(table, list(_warnings(table, _how_to_halve(spec, finer.spec, skipped))), notes)
 
 
 def _why_not(spec: Specification) -> str:
@@ -191,21 +193,41 @@ def _compare(
     return pd.DataFrame(rows)
 
 
-def _warnings(table: pd.DataFrame, finer: Specification) -> Iterator[str]:
+def _warnings(table: pd.DataFrame, advice: str) -> Iterator[str]:
     if table.empty:
         return
-    assert finer.visits
     move = (table["finer"] - table["estimate"]).abs()
     notable = table[(move > NOTABLE_MOVE * table["se"]) & (move > 2 * table["mc_error"])]
     if len(notable):
         row = notable.loc[(move / table["se"])[notable.index].idxmax()]
-        carry = finer.visits.carry_forward
         yield (
             f"The grid may be too coarse. With intervals half as long, the {row['estimator']} "
             f"{row['measure'].replace('_', ' ')} for '{row['strategy']}' moves from "
             f"{100 * row['estimate']:.3g} to {100 * row['finer']:.3g} per 100, about "
-            f"{abs(row['finer'] - row['estimate']) / row['se']:.1f} standard errors. Halve the "
-            "intervals in 'limits'"
-            + (f", with carry_forward = {carry:g}," if carry else "")
-            + " until the estimates settle."
+            f"{abs(row['finer'] - row['estimate']) / row['se']:.1f} standard errors. {advice}"
         )
+
+
+def _how_to_halve(spec: Specification, finer: Specification, skipped: list[str]) -> str:
+    """Every key that must change with the limits, if the question is to stay the same."""
+    assert spec.visits and finer.visits
+    # The window before entry is at least `carry_forward`, so it needs no mention.
+    keys = {
+        "carry_forward": (spec.visits.carry_forward, finer.visits.carry_forward),
+        "until": (spec.until, finer.until),
+    }
+    changes = [
+        f"{key} = {show_number(new)}" for key, (old, new) in keys.items() if new and new != old
+    ]
+    advice = "Halve the intervals in 'limits'"
+    if changes:
+        advice += f", with {joined(changes)}"
+    advice += ", and repeat that until the estimates settle."
+    if spec.visits.times or spec.estimation.times:
+        advice += (
+            " Each of the 'times' names an interval's start, so change them to end where they did."
+        )
+    rules = [rule for own in spec.strategies.values() for rule in own.values()]
+    if skipped or any(map(is_schedule, rules)):
+        advice += " Rules count intervals, so double each grace period, lag and list of values."
+    return advice

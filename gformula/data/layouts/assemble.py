@@ -84,6 +84,11 @@ def assemble(records: Records, request: Request, notes: list[str]) -> tuple[Coho
         locate=records.locate,
         groups=groups,
         end=records.end,
+        derived_as_recorded={
+            name: rows.spread(values[name])
+            for name in request.starting
+            if name in values and records.per_person(name)[1].any()
+        },
         history=history,
     )
 
@@ -144,9 +149,14 @@ def _by_kind(
     entry = np.maximum(interval[np.roll(records.is_last, 1)], history)
     for name in (name for name in request.starting if name in records.columns):
         start, differing = records.per_person(name)
-        if differing.any():
+        if differing.any() or request.time_zero is not None:
             at_start = interval == entry[records.person]
             start = records.take(np.flatnonzero(at_start)).per_person(name)[0]
+        if np.isnan(start).all():
+            problems.add(
+                f"{name} is derived from its own past, so needs a value where follow-up begins. "
+                "Put it on those rows."
+            )
         per_person[start_of(name)] = start
     return [*request.varying, *auxiliary], per_person
 
@@ -209,7 +219,8 @@ def _baseline_values(
             if differing.any():
                 fix = f"{request.used_by.get(name, 'The analysis')} takes it for a baseline value"
                 fix += (
-                    ", as it is not under [[variables]]. List it there, or"
+                    ", as it is not under [[variables]]. List it there, before any treatment that "
+                    "was chosen knowing it; or"
                     if name in constants
                     else ", so"
                 )

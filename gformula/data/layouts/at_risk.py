@@ -44,7 +44,7 @@ def ever_at_risk(follow_up: FollowUp, grid: Grid, notes: list[str]) -> Array:
         raise InputError(
             f"nobody is at risk at {grid.begins:g} {grid.unit}, where follow-up begins: entries "
             f"run from {follow_up.entry.min():.4g} and exits up to {follow_up.exit.max():.4g}. "
-            f"Change 'limits'. {_unit_advice(grid)}".strip()
+            f"Change 'limits'. {_unit_advice(follow_up, grid)}"
         )
     if left_out := int((~kept).sum()):
         events = int(np.sum([flags & ~kept for flags in follow_up.events.values()]))
@@ -56,12 +56,12 @@ def ever_at_risk(follow_up: FollowUp, grid: Grid, notes: list[str]) -> Array:
     return kept
 
 
-def _unit_advice(grid: Grid) -> str:
-    if grid.unit == grid.recorded_in:
-        return ""
+def _unit_advice(follow_up: FollowUp, grid: Grid) -> str:
+    if follow_up.are_dates:
+        return f"'limits' are in {grid.unit}."
     return (
-        f"Dates that are numbers are read as {grid.recorded_in}. If they are {grid.unit}, set "
-        f'recorded_in = "{grid.unit}" in [visits].'
+        f"'limits' are in {grid.unit}, and the data's numbers are read as {grid.recorded_in}. If "
+        'they are something else, say so in [visits], as in recorded_in = "years".'
     )
 
 
@@ -85,12 +85,12 @@ def rows_at_risk(follow_up: FollowUp, grid: Grid, notes: list[str]) -> GridRows:
     offset, person = np.cumsum(lengths) - lengths, np.repeat(np.arange(len(lengths)), lengths)
     interval = np.arange(len(person)) - offset[person] + first[person]
     rows = GridRows(person, interval, first, offset, censored, events)
-    _check_coverage(rows, grid, notes)
+    _check_coverage(rows, follow_up, grid, notes)
     notes += map(Caution, _rounding_warnings(rows, last, share, any_event, exit_, grid))
     return rows
 
 
-def _check_coverage(rows: GridRows, grid: Grid, notes: list[str]) -> None:
+def _check_coverage(rows: GridRows, follow_up: FollowUp, grid: Grid, notes: list[str]) -> None:
     at_risk = np.bincount(rows.interval)
     if not at_risk.all():
         raise InputError(
@@ -100,7 +100,8 @@ def _check_coverage(rows: GridRows, grid: Grid, notes: list[str]) -> None:
     if len(at_risk) == grid.history + 1 < len(grid.labels):
         notes.append(
             Caution(
-                f"Everyone's follow-up ends within the first interval. {_unit_advice(grid)}".strip()
+                "Everyone's follow-up ends within the first interval. "
+                f"{_unit_advice(follow_up, grid)}"
             )
         )
 
@@ -128,5 +129,6 @@ def _rounding_warnings(
             f"Many people leave together at about {usual:.4g} {grid.unit}, inside the interval "
             f"from {grid.limits[interval]:g}, so its hazard is "
             f"{'overstated' if uncounted[interval] > 0 else 'understated'}. Put one of the "
-            "'limits' at that time, and make it the last if follow-up ends there."
+            "'limits' at that time, and make it the last if follow-up ends there. If the "
+            "intervals then differ in length, let time enter the models through factor()."
         )

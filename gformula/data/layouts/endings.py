@@ -22,13 +22,19 @@ def read_endings(records: Records, request: Request, last: Array, notes: list[st
     for name, flags in happened.items():
         with problems.collect():
             if (after := np.roll(flags & ~last, 1)).any():
+                fix = f"Remove the rows that follow {name} = 1, or correct it."
+                if not records.per_person(name)[1].any():
+                    fix = (
+                        f"{name} never changes within a person, so it looks like their final "
+                        "status. Keep the 1 on their last row only, and put 0 on the others."
+                    )
                 raise records.fault(
                     after,
                     lambda row: (
                         f"has a row for {records.when(row)}, after {name} at "
                         f"{records.when(row - 1)}"
                     ),
-                    f"Remove the rows that follow {name} = 1, or correct it.",
+                    fix,
                 )
     with problems.collect():
         if (both := sum(happened.values(), np.zeros(len(last))) > 1).any():

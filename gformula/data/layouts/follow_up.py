@@ -1,6 +1,6 @@
 """When each person's visit records begin and end, and how."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from gformula.arrays import Array
 from gformula.data.columns import Column, show_number
-from gformula.data.layouts.grid import DAYS, Grid
+from gformula.data.layouts.grid import DAYS, Grid, is_one_date
 from gformula.data.layouts.records import Records
 from gformula.data.readers.cells import Cells
 from gformula.data.readers.dates import read_days
@@ -16,6 +16,7 @@ from gformula.errors import Caution, InputError, count_of, listing
 from gformula.prose import means_death
 
 JOINS_UP = 1e-6  # a stop and the next start may differ by this, from rounding
+FEW_EVENTS, MANY_SILENT = 20, 0.1
 Finder = Callable[[str], tuple[Cells, Array]]  # a column, and its row for each record
 
 
@@ -25,6 +26,7 @@ class FollowUp:
 
     visits: Array  # per record
     stops: Array  # likewise, where its values stop holding
+    are_dates: bool  # and not numbers
     entry: Array  # per person, as are the rest
     exit: Array
     events: dict[str, Array]
@@ -38,6 +40,7 @@ class FollowUp:
         return FollowUp(
             visits=self.visits[kept[records.person]],
             stops=self.stops[kept[records.person]],
+            are_dates=self.are_dates,
             entry=self.entry[kept],
             exit=self.exit[kept],
             events=chosen(self.events),
@@ -142,10 +145,13 @@ def read_follow_up(
         exit_, events = _events_from_dates(dates, exit_, notes)
     exit_ = _exit_or_last_visit(dates, exit_, visits, notes)
     dates.refuse(exit_ < dates.entry, "leaves follow-up before entering it", "Correct the dates.")
+    if grid.date and is_one_date(grid.exit):
+        notes += _long_silences(dates, exit_, events, visits)
     in_years = DAYS[grid.unit] / DAYS["years"]
     return FollowUp(
         visits=visits,
         stops=stops,
+        are_dates=dates.are_dates,
         entry=dates.entry,
         exit=exit_,
         events=events,
@@ -232,7 +238,7 @@ def _events_from_dates(
     happened = sum(events.values(), np.zeros(len(first)))
     dates.refuse(happened > 1, "has two events on one day", "Keep the one that came first.")
     for event, time in times.items():
-        if later := int(((time > first) & (happened == 0)).sum()):
+        if later := int(((time > first) & (time <= dates.grid.limits[-1]) & (happened == 0)).sum()):
             notes.append(
                 Caution(
                     f"{event} is dated after {dates.grid.exit or dates.grid.stop} for "
@@ -244,6 +250,32 @@ def _events_from_dates(
     return first, events
 
 
+def _last_visits(dates: _Dates, visits: Array) -> Array:
+    last_visit = dates.entry.copy()
+    np.maximum.at(last_visit, dates.records.person, visits)
+    return last_visit
+
+
+def _long_silences(
+    dates: _Dates, exit_: Array, events: dict[str, Array], visits: Array
+) -> Iterator[Caution]:
+    """A closing date is right only if events are found in those who no longer attend."""
+    silence, had_event = (
+        exit_ - _last_visits(dates, visits),
+        np.any([0 * exit_, *events.values()], axis=0),
+    )
+    if had_event.sum() < FEW_EVENTS:
+        return
+    longest = 1.5 * np.quantile(silence[had_event], 0.99)
+    if (silent := ~had_event & (silence > longest)).mean() > MANY_SILENT:
+        yield Caution(
+            f"{silent.sum():,} people were last seen over {longest:.3g} {dates.grid.unit} before "
+            "'exit', and hardly any event came so long after a visit. If their events would have "
+            "been missed, risks are too low: set 'exit' to a column with the date on which each "
+            "person was lost."
+        )
+
+
 def _exit_or_last_visit(dates: _Dates, exit_: Array, visits: Array, notes: list[str]) -> Array:
     if not (unknown := int(np.isnan(exit_).sum())):
         return exit_
@@ -251,8 +283,7 @@ def _exit_or_last_visit(dates: _Dates, exit_: Array, visits: Array, notes: list[
         dates.refuse(
             np.isnan(exit_), f"has no {dates.grid.exit}", "Everyone without an event needs one."
         )
-    last_visit = dates.entry.copy()
-    np.maximum.at(last_visit, dates.records.person, visits)
+    last_visit = _last_visits(dates, visits)
     note = (
         f"Follow-up ends at the last visit for {count_of(unknown, 'person', 'people')} "
         f"with no exit date."
@@ -260,7 +291,9 @@ def _exit_or_last_visit(dates: _Dates, exit_: Array, visits: Array, notes: list[
     if (exit_ > last_visit).any() and not dates.grid.exit:
         note = Caution(
             f"{note} Events after a last visit are counted but survival after it is not, which "
-            "overstates risks. Set 'exit' to a column, or to the date when the data were closed."
+            "overstates risks. Set 'exit' to a column with the date on which each person was "
+            "lost. Only if events are known even after people stop attending, as from a register, "
+            "set it to the date when the data were closed."
         )
     notes.append(note)
     return np.where(np.isnan(exit_), last_visit, exit_)

@@ -1,6 +1,7 @@
 """The intervals that dated records are put on."""
 
 import datetime
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -23,7 +24,7 @@ class Grid:
     times: tuple[float, ...] | None
     entry: str | None
     origin: str | datetime.date | None
-    exit: str | datetime.date | None
+    exit: str | float | datetime.date | None
     status: str | None
     events: Mapping[str, str | float]
     starts: Mapping[str, str]
@@ -71,3 +72,10 @@ class Grid:
         if self.before_entry is not None:
             return self.before_entry
         return max(self.limits[1] - self.limits[0], self.carry_forward) if self.looks_back else 0.0
+
+
+def is_one_date(given: object) -> bool:
+    """Whether a setting is a date or a number for everyone, and not the name of a column."""
+    return given is not None and (
+        not isinstance(given, str) or bool(re.fullmatch(r"\d{4}-\d\d-\d\d", given))
+    )

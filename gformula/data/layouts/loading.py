@@ -1,6 +1,5 @@
 """From sources in any layout to long records."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -9,14 +8,14 @@ import pandas as pd
 
 from gformula.arrays import Array
 from gformula.data.layouts.follow_up import read_follow_up
-from gformula.data.layouts.grid import Grid
+from gformula.data.layouts.grid import Grid, is_one_date
 from gformula.data.layouts.records import Records, add_baseline, long_records, match_people
 from gformula.data.layouts.visits import MEASURED, Roles, to_grid
 from gformula.data.layouts.wide import timed_columns, wide_records
 from gformula.data.readers.cells import Cells
 from gformula.data.readers.raw_table import RawTable
 from gformula.data.request import Request, at_entry
-from gformula.errors import InputError
+from gformula.errors import Caution, InputError
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,18 @@ def load_records(source: RawTable, request: Request, layout: Layout) -> Records:
             for name in own
             if second.matches(name)
         )
-    return _gridded(records, source, request, layout) if layout.grid else records
+    if layout.grid:
+        records = _gridded(records, source, request, layout, joined)
+    per_person = [
+        *joined,
+        *(name for name in own if layout.wide and not timed_columns(source, name, layout.wide)),
+    ]
+    for name in set(per_person).intersection(request.treatments):
+        if request.time_zero is not None:  # one value per person is the treatment from time zero
+            records.values[name] = np.where(
+                records.time < request.time_zero, np.nan, records.values[name]
+            )
+    return records
 
 
 def _recorded_names(
@@ -82,17 +92,23 @@ def _recorded_names(
     return [name for name in dict.fromkeys(names) if name not in made]
 
 
-def _gridded(records: Records, source: RawTable, request: Request, layout: Layout) -> Records:
+def _gridded(
+    records: Records, source: RawTable, request: Request, layout: Layout, joined: list[str]
+) -> Records:
     assert layout.grid and request.time
-    second = layout.baseline
+    second, grid = layout.baseline, layout.grid
+
+    def for_everyone(name: str, one: pd.Series) -> tuple[Cells, Array]:
+        return Cells(name, one, source.place), np.zeros(len(records.person), dtype=np.intp)
 
     def find(name: str) -> tuple[Cells, Array]:
         if second and second.matches(name) and not source.matches(name):
             people = long_records(second, replace(request, time=None, groups=()), [])
             return second.cells(name), match_people(records.ids, people, second)[records.person]
-        if not source.matches(name) and re.fullmatch(r"\d{4}-\d\d-\d\d", name):  # one date for all
-            dates = pd.to_datetime(pd.Series([name]), errors="coerce")
-            return Cells(name, dates, source.place), np.zeros(len(records.person), dtype=np.intp)
+        if name == str(grid.exit) and isinstance(grid.exit, float):
+            return for_everyone(name, pd.Series([grid.exit]))
+        if not source.matches(name) and is_one_date(name):
+            return for_everyone(name, pd.to_datetime(pd.Series([name]), errors="coerce"))
         return source.cells(name), np.arange(len(records.person))
 
     follow_up = read_follow_up(records, layout.grid, find, source.reading.date_format, source.notes)
@@ -106,12 +122,20 @@ def _gridded(records: Records, source: RawTable, request: Request, layout: Layou
         if name in records.columns and records.per_person(name)[1].any()
     ]
     measured = list(dict.fromkeys(filter(None, [*request.varying, outcome, *moving, *indicated])))
-    roles = Roles(measured, request.treatments, request.censoring, outcome)
+    roles = Roles(measured, request.treatments, request.censoring, outcome, joined)
     if request.censoring in follow_up.events:
         follow_up.events.pop(request.censoring)
     gridded = to_grid(
         replace(records, time_word=request.time), follow_up, layout.grid, roles, source.notes
     )
+    waits = not np.isin(follow_up.entry, grid.edges[grid.history :]).all()
+    for name in (n for n in request.starting if waits and n in records.columns and n not in moving):
+        source.notes.append(
+            Caution(
+                f"{name} starts from its one recorded value, but follow-up may begin later than "
+                "that was recorded. For an age, give the date of birth under 'ages' in [visits]."
+            )
+        )
     for name in set(request.baseline) - set(gridded.columns):
         raise InputError(
             f"{request.used_by.get(name, 'the analysis')} uses {name}, but {outcome} has no record "

@@ -6,7 +6,7 @@ import numpy as np
 
 from gformula.arrays import Array
 from gformula.data.columns import show_number
-from gformula.data.layouts.records import Records, value_fault
+from gformula.data.layouts.records import Records, group_key, value_fault
 from gformula.data.request import Request
 from gformula.errors import Caution, InputError, count_of, listing
 
@@ -84,7 +84,11 @@ def _around_time_zero(records: Records, request: Request, zero: float, notes: li
             "lag reaches."
         )
     # A baseline value may stand on any row, and someone with only unread history was there.
-    for name in (*request.baseline, *filter(None, [request.weights])):
+    for name in (
+        *request.baseline,
+        *filter(None, [request.weights]),
+        *map(group_key, request.groups),
+    ):
         values[name] = np.where(
             np.isnan(values[name]), records.per_person(name)[0][records.person], values[name]
         )

@@ -6,6 +6,8 @@ from gformula.arrays import Array
 from gformula.data.layouts.records import Records, value_fault
 from gformula.data.request import Request
 
+BEYOND_CHANCE = 5.0  # standard errors
+
 
 def fixed_at_entry(
     records: Records, request: Request, in_follow_up: Array, notes: list[str]
@@ -29,6 +31,14 @@ def fixed_at_entry(
                 "A treatment that is fixed at entry is never imputed. Fill it in, or leave that "
                 "person out.",
             )
+        unknown_at_first = np.isnan(records.values[name][np.roll(records.is_last, 1)])
+        if reveals_a_start(values, unknown_at_first):
+            raise records.fault(
+                np.roll(records.is_last, 1) & np.isnan(records.values[name]),
+                lambda row: f"has no {name} at {records.when(row)}, but one later",
+                "Such blanks go with some values far more than others, so they seem to mean 'not "
+                "started yet'. Fill them in, with 0 for no treatment.",
+            )
         fixed[name] = values
         unused = ", and its formula is not needed" if name in request.modelled else ""
         notes.append(
@@ -36,3 +46,17 @@ def fixed_at_entry(
             f"value{unused}."
         )
     return fixed
+
+
+def reveals_a_start(values: Array, unknown_at_first: Array) -> bool:
+    """Whether people's one value goes with its being recorded late, as a start date's does."""
+    known = ~np.isnan(values)
+    values, late = values[known], unknown_at_first[known]
+    if late.all() or not late.any() or not np.ptp(values):
+        return False
+    is_least = values == values.min()
+    only_the_treated = not late[is_least].any() and late[~is_least].mean() > 0.5
+    return bool(
+        only_the_treated
+        or abs(np.corrcoef(is_least, late)[0, 1]) * np.sqrt(len(late)) > BEYOND_CHANCE
+    )

@@ -1,6 +1,6 @@
 """Dated records to a grid, on which a row holds only what was known when its interval began."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import takewhile
 
@@ -10,9 +10,10 @@ from gformula.arrays import NO_ROW, Array, take_or_blank
 from gformula.data.columns import Column
 from gformula.data.layouts.at_risk import GridRows, ever_at_risk, rows_at_risk
 from gformula.data.layouts.follow_up import FollowUp
-from gformula.data.layouts.grid import Grid
+from gformula.data.layouts.grid import DAYS, Grid
 from gformula.data.layouts.measurements import TIE, Measurements, first_found
 from gformula.data.layouts.records import Records
+from gformula.data.layouts.treatments import reveals_a_start
 from gformula.data.request import at_entry
 from gformula.errors import Caution, InputError, count_of, listing
 
@@ -27,6 +28,7 @@ class Roles:
     treatments: Sequence[str]
     censoring: str | None
     outcome: str | None  # where it is a measurement
+    per_person: Collection[str]  # those that come from a table of people
 
 
 def to_grid(
@@ -37,7 +39,7 @@ def to_grid(
     rows = rows_at_risk(follow_up, grid, notes)
     filling = _Filling(records, Measurements(records, follow_up, grid, rows, notes), notes)
     for name in records.columns:
-        if name not in roles.measured:
+        if name not in roles.measured or name in roles.per_person:
             filling.add_baseline(name)
         elif name == roles.outcome:
             filling.add_outcome(name)
@@ -45,8 +47,10 @@ def to_grid(
             filling.add_measurement(name, is_treatment=name in roles.treatments)
     values = filling.values | _starts(follow_up, filling.measurements) | _endings(rows, roles)
     columns = records.columns | filling.columns
+    waited = filling.measurements.starts[filling.measurements.at_entry] - follow_up.entry
+    in_years = DAYS[grid.unit] / DAYS["years"]
     for name, ages in follow_up.ages.items():
-        columns[name], values[name] = Column(name), ages[rows.person]
+        columns[name], values[name] = Column(name), (ages + waited * in_years)[rows.person]
     for name in values.keys() - columns.keys():
         columns[name] = Column(name, "binary", (0.0, 1.0))
     times = np.array(grid.labels)[rows.interval]
@@ -102,7 +106,10 @@ class _Filling:
         records = self.records
         chosen, differing = records.per_person(name)
         if differing.any():
-            fix = "List it under [[variables]], or keep one value per person."
+            fix = (
+                "List it under [[variables]], before any treatment that was chosen knowing it; or "
+                "keep one value per person."
+            )
             raise records.fault(
                 differing, lambda row: f"has a second {name}, {records.shown(name, row)}", fix
             )
@@ -135,26 +142,31 @@ class _Filling:
 
     def _add_treatment(self, name: str) -> None:
         """It stands as last recorded. Imputing it from later visits would look into the future."""
-        found = self.measurements
+        found, values = self.measurements, self.records.values[name]
         self._add(name, found.new_at_start(name), found.latest(name, np.inf))
+        unknown, in_history = np.isnan(self.values[name]), found.rows.interval < self.grid.history
         constant, differing = self.records.per_person(name)
-        unknown = np.isnan(self.values[name])
-        if not differing.any():
-            self.values[name] = constant[self.person]
+        late = unknown[found.at_entry]
+        if not differing.any() and not (
+            late.any() and (np.isnan(values).any() or reveals_a_start(constant, late))
+        ):
+            self.values[name] = np.where(in_history, self.values[name], constant[self.person])
             return
         self.notes.append(
             f"{name} is a treatment, so it stands as last recorded, however long ago."
         )
-        if self.records.columns[name].kind == "binary" and unknown.any():
-            self.values[name][unknown] = 0.0
-            if people := int((unknown & found.at_entry).sum()):
-                self.notes.append(
-                    Caution(
-                        f"{name} has no record by entry for "
-                        f"{count_of(people, 'person', 'people')}, who count as untreated until "
-                        "their first. If some were treated at entry, add a record of that."
-                    )
+        if self.records.columns[name].kind != "binary":
+            return
+        # Where some people's history is known, that of the others is imputed.
+        self.values[name][unknown & ~in_history if not unknown[in_history].all() else unknown] = 0.0
+        if late.any():
+            self.notes.append(
+                Caution(
+                    f"{name} has no record by entry for "
+                    f"{count_of(int(late.sum()), 'person', 'people')}, who count as untreated "
+                    "until their first. If some were treated at entry, add a record of that."
                 )
+            )
 
     def add_outcome(self, name: str) -> None:
         """It must follow the interval's treatment, so it is the one value taken from within."""
@@ -169,7 +181,10 @@ class _Filling:
                 found.new_at_start(name), found.soon_after_entry(name, grid.after_entry)
             )
             baseline = take_or_blank(self.records.values[name], source[found.at_entry])
-            if at_entry(name) not in self.records.columns and not np.isnan(baseline).all():
+            if (
+                at_entry(name) not in self.records.columns
+                and not np.isnan(baseline[found.rows.first == 0]).all()
+            ):
                 self.columns[at_entry(name)] = replace(
                     self.records.columns[name], name=at_entry(name)
                 )
@@ -211,7 +226,7 @@ def _timing_warnings(
         )
     for treatment, began in follow_up.starts.items():
         earlier = takewhile(lambda name: name != treatment, roles.measured)
-        treated = found.at_entry & (gridded.values[treatment] == 1)
+        treated = (found.rows.interval == 0) & (gridded.values[treatment] == 1)
         after = {
             n: treated & (filling.taken[n] > began[filling.person])
             for n in earlier
@@ -255,5 +270,6 @@ def _unmeasured_at_entry(filling: _Filling) -> Iterator[str]:
         f"person at entry, set 'after_entry' in [visits] to how many {grid.unit} to allow."
     )
     if not grid.late_entry:
-        advice += " If people came under follow-up only then, set late_entry = true in [data]."
+        advice += " If people came under follow-up only then, set late_entry = true in [data]"
+        advice += ", and rename 'entry' to 'origin' in [visits]." if grid.entry else "."
     yield Caution(advice)

@@ -20,6 +20,7 @@ SPREADSHEET_ERROR = r"^#(DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!)$"
 UNKNOWN = {"unknown", "missing", "not known", "don't know", "refused", "not recorded", "not done"}
 TRUTH = {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "true": 1.0, "false": 0.0, "1": 1.0, "0": 0.0}
 NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:inf|infinity))$"
+DETECTION_LIMIT = r"^[<>\x{2264}\x{2265}]=?\s*[\d.,]+$"
 SPACES = r"[\p{Zs}'\x{2019}]"
 SPACED_NUMBER = rf"^[+-]?\d{{1,3}}({SPACES}\d{{3}})+([.,]\d+)?$"
 POINT_NUMBER = r"^[+-]?\d*\.\d+$"
@@ -122,6 +123,12 @@ class Cells:
             return np.take([*truth.values(), np.nan], np.asarray(position.fill_null(-1)))
         numeric_with_units = len(distinct) > 20 and _matches(distinct, r"^\W?\d").mean() > 0.9
         if not factor and (is_number.any() or numeric_with_units):
+            if (limits := other & _matches(text, DETECTION_LIMIT)).any():
+                raise self.fault(
+                    limits,
+                    "That is not a number but a limit of detection, and imputing it would bias the "
+                    "estimates. Replace it with a number, such as the limit or half of it.",
+                )
             raise self.fault(
                 other,
                 "That is not a number. Replace it with one, or list it under 'missing' in [data]; "

@@ -7,7 +7,7 @@ from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED
 from gformula.expressions.snapshot import Snapshot
 from gformula.models.design import SnapshotRows
 from gformula.models.model import Fitted
-from gformula.plan.fitting import CompletedCohort
+from gformula.plan.fitting import CompletedCohort, fitted_rows
 from gformula.plan.plan import Equation
 from gformula.streams import stream
 
@@ -46,6 +46,7 @@ class Observed:
         self.outcome, self.competing, self.se = np.zeros(shape), np.zeros(shape), np.zeros(shape[0])
         self.at_risk = np.zeros(shape, dtype=np.intp)
         self.means: list[dict[str, float]] = []
+        leaving_fit = _fit_leaving(completed)
         alive, greenwood = np.ones(len(shares)), 0.0
         for snapshot in completed.snapshots:
             index, endings = snapshot.index, cohort.endings(snapshot.index)
@@ -56,12 +57,7 @@ class Observed:
             self.means.append(variable_means(plan.variables, snapshot, shares[0]))
             shares = shares * (endings < (COMPETING if plan.direct else CENSORED))
             for equation in self.equations:
-                assert equation.model
-                leaving = self.fits[equation.name].fit.mean(
-                    SnapshotRows(equation.model.design, snapshot, {})
-                )
-                leaving = np.where(snapshot.unknowable(leaving), 0.0, leaving)
-                shares = shares / np.maximum(1 - leaving, 1e-12)
+                shares = shares / _chance_of_staying(equation, self.fits[equation.name], snapshot)
             within = shares / shares.sum(axis=1, keepdims=True)
             within = np.nan_to_num(within) if plan.late_entry and plan.survival else within
             effective = 1 / (within[0] @ within[0])
@@ -78,6 +74,31 @@ class Observed:
                 self.se[index] = np.sqrt(
                     within[0] @ (values - self.outcome[index, 0]) ** 2 / effective
                 )
+            if plan.censoring and leaving_fit:
+                shares = shares / _chance_of_staying(plan.censoring, leaving_fit, snapshot)
+
+
+def _chance_of_staying(equation: Equation, fitted: Fitted, snapshot: Snapshot) -> Array:
+    assert equation.model
+    leaving = fitted.fit.mean(SnapshotRows(equation.model.design, snapshot, {}))
+    return np.asarray(np.maximum(1 - np.where(snapshot.unknowable(leaving), 0.0, leaving), 1e-12))
+
+
+def _fit_leaving(completed: CompletedCohort) -> Fitted | None:
+    """On a grid, half of the censoring is rounded to an interval's end. It gets the same terms."""
+    plan, cohort, equation = completed.plan, completed.cohort, completed.plan.censoring
+    if not (plan.is_gridded and equation and equation.model):
+        return None
+    x, _, people = completed.fitting_data(equation)
+    selection = fitted_rows(equation, cohort, completed.snapshots)
+    times = np.concatenate(
+        [np.full(s.size if rows is None else len(rows), s.index) for s, rows in selection]
+    )
+    is_last = cohort.risk_sets.last[people] == times
+    could = (times < len(plan.times) - 1) & (~is_last | (cohort.ending[people] == FOLLOWED))
+    if not (is_last & could).any():
+        return None
+    return equation.model.fit(x, 1.0 * is_last, cohort.weights[people] * could, stream(0))
 
 
 def _entrants(completed: CompletedCohort, snapshot: Snapshot) -> Array:

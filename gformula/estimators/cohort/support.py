@@ -14,6 +14,7 @@ from gformula.models.design import SnapshotRows
 from gformula.models.families.base import LevelsFit
 from gformula.models.model import Fitted
 from gformula.models.solvers import expit, logistic
+from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.history import lookback
 from gformula.plan.plan import Equation
@@ -152,7 +153,9 @@ def _from_confounders(
     spans = [
         term.span
         for term in design.terms
-        if not any(e.node.current & later for e in term.encodings)
+        if not any(
+            (e.node.current | read_by(plan, [e.node], now=True)) & later for e in term.encodings
+        )
     ]
     try:
         x = np.nan_to_num(design.matrix([(snapshot, None)])[np.r_[(0, *spans)]], posinf=0, neginf=0)

@@ -161,8 +161,10 @@ def _check_enough_data(shape: WindowShape, pools: list[list[int]], task: Imputat
     problems.raise_any()
     restricted = {item.name for item in task.restrictions.items}
     for name, times in unseen.items():
-        advice = "Check that 'when' is false there, if it was not due to be measured."
-        if name not in restricted:
+        advice = ""
+        if name in restricted:
+            advice = "Check that 'when' is false there, if it was not due to be measured."
+        elif any(equation.name == name for equation in task.plan.variables):
             clock = name_key(task.plan.timeline.time or "time")
             advice = (
                 f'If it was not due to be measured and its last value held, give it when = "not '
@@ -170,5 +172,5 @@ def _check_enough_data(shape: WindowShape, pools: list[list[int]], task: Imputat
             )
         task.warnings.append(
             f"{name} is never recorded at time {listing(times)}, so it is imputed there from how "
-            f"it behaves at other times, which can bias the estimates. {advice}"
+            f"it behaves at other times, which can bias the estimates. {advice}".strip()
         )

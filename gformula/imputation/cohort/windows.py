@@ -1,7 +1,8 @@
 """What a cohort's imputation model sees at one time: that time, its neighbours, and the person.
 
-The rows of a window are, in order: ones; baseline columns; how follow-up ends; how this row ends;
-the time; the current values; the previous ones; earlier means; the next values; later means.
+The rows of a window are, in order: ones; baseline columns; how follow-up ends; any late entry; how
+this row ends; the time; the current values; the previous ones; earlier means; the next values;
+later means.
 """
 
 from collections.abc import Mapping, Sequence
@@ -64,6 +65,8 @@ class WindowShape:
 
         varying = rows(self.varying)
         marks = ["" for _ in (*self.person_rows, *self.row_rows, "the time")]
+        if len(self.entries) > 1:
+            marks.append("")  # when the person joined
         head = ["", *rows(self.fixed), *marks]
         past, future = list[str](), list[str]()
         if index > 0:
@@ -174,6 +177,8 @@ class CodedCohort:
             shape.hazard[cohort.risk_sets.last] if code is None else cohort.ending == code
             for code in shape.person_rows
         ]
+        if len(shape.entries) > 1:
+            marks.append(shape.clock[cohort.risk_sets.first])
         self.static = np.array(
             [np.ones(len(cohort)), *encode_all(shape.fixed, cohort.baseline), *marks]
         )

@@ -45,7 +45,12 @@ def message_for(tmp_path, data, text=TEXT):
             put("age", 99),
             r"line 7: child 2 has age = 99 at month 1 but \d.\d+ before.*\[\[variables\]\]",
         ),
-        (put("cd4", "<50"), "line 7: cd4 is '<50'. That is not a number.*'missing'"),
+        (put("cd4", "<50"), "line 7: cd4 is '<50'. That is not a number but a limit of detection"),
+        (put("cd4", "lost"), "line 7: cd4 is 'lost'. That is not a number.*'missing'"),
+        (
+            lambda d: d.assign(died=d.groupby("child")["died"].transform("max")),
+            "final status. Keep the 1 on their last row",
+        ),
         (
             put("cd4", -99),
             r"line 7: for child 2 at month 1, cd4 is -99, so sqrt\(cd4\) is undefined.*'missing'",

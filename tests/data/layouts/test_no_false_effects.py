@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import gformula as gf
 from tests.helpers import BOTH, value
-from tests.processes import analysis_of, never_and_always, said
+from tests.processes import Intervals, analysis_of, never_and_always, said
 
 PEOPLE, YEARS = 12_000, 4
 
@@ -172,3 +172,38 @@ def test_a_score_that_prompts_treatment_is_not_taken_for_its_result(estimator):
     result = dated(keys, outcome=outcome, estimation={"estimator": estimator}).run(data)
     assert never_and_always(result) == pytest.approx([50, 50], abs=0.6)
     assert "Estimates at 4 years" in str(result)
+
+
+def test_a_column_that_is_blank_until_treatment_starts_is_no_arm():
+    rng = np.random.default_rng(1)
+    visits = as_visits(useless_treatment(rng), rng)
+    visits["A"] = visits["A"].mask(visits["day"] < visits["started"])
+    result = dated({"date": "day", "exit": "exit", "carry_forward": 9}).run(visits)
+    never, always = never_and_always(result)
+    assert abs(always - never) < 0.035 and "count as untreated until their first" in said(result)
+    rows = Intervals(treated=lambda h: np.maximum(h.A1, h.coin(0.3))).cohort(300, rng)
+    rows["A"] = rows["A"].mask(rows["A"] < rows.groupby("id")["A"].transform("max"))
+    with pytest.raises(gf.InputError, match="seem to mean 'not started yet'"):
+        analysis_of(treatment={"name": "A"}).run(rows)
+
+
+def test_a_censoring_model_also_weights_for_those_rounded_to_an_intervals_end():
+    rng, size = np.random.default_rng(1), 60_000
+    frail = 1 * (rng.random(size) < 0.5)
+    death, loss = (
+        rng.exponential(1 / rates[frail]) for rates in np.array([[0.02, 0.3], [0.02, 0.4]])
+    )
+    people = pd.DataFrame(
+        {
+            "id": range(size),
+            "L": frail,
+            "exit": np.minimum(death, loss),
+            "status": 1 * (death < loss),
+        }
+    )
+    keys = {"variables": [], "strategies": {}, "censoring": {"formula": "lost ~ L"}}
+    result = dated({"exit": "exit"}, 0.25, "Y ~ L", **keys).run(people)
+    truth = -np.expm1(-YEARS * np.array([0.02, 0.3])).mean()
+    assert value(result, "risk", "natural course", estimator="observed") == pytest.approx(
+        truth, abs=0.008
+    )

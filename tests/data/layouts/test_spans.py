@@ -92,7 +92,7 @@ def test_a_column_without_history_is_refused_only_if_its_past_is_read(rng):
     data = Intervals(run_in=1).cohort(3000, rng)
     data = data.assign(A=data["A"].where(data["t"] >= 0), L=data["L"].mask(data["id"] % 9 == 0))
     with pytest.raises(gf.InputError, match="A is never recorded before time zero"):
-        analysis_of(time_zero=0).run(data)
+        analysis_of(outcome="Y ~ L + A + lag(A)", time_zero=0).run(data)
     unlagged = analysis_of("L ~ lag(L)", "A ~ L", time_zero=0)
     assert unlagged.impute(data, imputations=1).query("t < 0")["A"].isna().all()
 
@@ -213,3 +213,34 @@ def test_a_fixed_treatment_listed_before_its_confounder_is_a_warning(rng):
     )
     assert "list L before A" in said(analysis_of(variables=variables).run(data))
     assert_truths(analysis_of(variables=variables[::-1]).run(data), TRIAL, ["parametric"])
+
+
+def test_an_arm_in_a_table_of_people_begins_at_time_zero(rng):
+    process = Intervals(
+        times=3,
+        run_in=2,
+        treated=lambda h: 0 * h.L if h.t < 0 else h.A1 if h.t else h.coin(0.5),
+        outcome=lambda h: h.coin(expit(-2 + 0.5 * h.L - 0.4 * h.sum_A)),
+    )
+    data = process.cohort(SIZE, rng)
+    analysis = analysis_of(treatment={"name": "A"}, outcome="Y ~ L + cumsum(A)", time_zero=0)
+    result = analysis.run(data.drop(columns="A"), baseline=data.query("t == 0")[["id", "A"]])
+    assert_truths(result, process, ["parametric"])
+
+
+def test_a_marker_first_measured_at_time_zero_needs_no_history(rng):
+    process = Intervals(run_in=2)
+    data = process.cohort(SIZE, rng)
+    data = data.assign(
+        L=data["L"].where(data["t"] >= 0), site=(data["id"] % 50).where(data["t"] == -2)
+    )
+    assert_truths(analysis_of(time_zero=0, cluster="site").run(data), process, ["parametric"])
+
+
+def test_a_derived_age_is_never_started_from_another_time(rng):
+    data = Intervals(run_in=1).cohort(300, rng)
+    data["age"] = (50.0 + data["id"] % 9).where(data["t"] == -1)
+    with pytest.raises(gf.InputError, match="needs a value where follow-up begins"):
+        analysis_of(
+            {"name": "age", "value": "lag(age) + 1"}, "A ~ 1", "Y ~ A + age", time_zero=0
+        ).run(data)

@@ -334,7 +334,7 @@ def test_age_as_the_time_scale_from_calendar_dates():
     with pytest.warns(gf.GformulaWarning, match="Left out: 2 people, with 2 events"):
         table = gf.visits_to_grid(people, origin="born", ages={"age": "born"}, **keys)
     assert table[["time", "died"]].to_numpy().tolist() == [[50, 0], [51, 0], [51, 0], [52, 1]]
-    assert table["age"].iloc[-1] == pytest.approx(50.5, abs=0.01)
+    assert table["age"].iloc[-1] == pytest.approx(51)
 
 
 def test_numbers_in_the_wrong_unit_name_the_setting():

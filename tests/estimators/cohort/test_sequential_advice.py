@@ -123,7 +123,22 @@ def test_a_grace_period_gets_its_clock_and_the_parametric_model_stays(grace, tim
     before = analysis.run(data)
     after = with_advised_formula(analysis, before).run(data)
     errors = [value(r, "risk", "grace", estimator="sequential") - truth for r in (before, after)]
-    print(errors)
     assert abs(errors[1]) < 0.007 < abs(errors[0])  # the standard error is 0.0025
     assert "sequential_formula" not in said(after)
     assert value(after, "risk", "grace") == value(before, "risk", "grace")
+
+
+def test_the_advised_formula_has_the_rules_own_summaries_of_the_past():
+    analysis = analysis_of(
+        treatment="A ~ L + lag(A)",
+        strategies={"fall": {"A": "start_when(L < baseline(L) - 0.5 or cumavg(L) > 1)"}},
+        estimation={"estimator": BOTH},
+    )
+    data = Intervals(times=4).cohort(30_000, np.random.default_rng(1))
+    mended = with_advised_formula(analysis, analysis.run(data))
+    assert mended.outcome.sequential_formula.endswith("A * (L + baseline(L) + cumavg(L))")
+    result = mended.run(data)
+    risks = [value(result, "risk", "fall", estimator=estimator) for estimator in BOTH]
+    assert risks[1] == pytest.approx(risks[0], abs=0.008) and "sequential_formula" not in said(
+        result
+    )

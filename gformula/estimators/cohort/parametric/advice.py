@@ -14,6 +14,7 @@ from gformula.plan.first_time import affected_at_first
 from gformula.plan.fitting import CompletedCohort, fitted_rows
 from gformula.plan.history import lags_by_depth
 from gformula.plan.plan import Equation, Plan
+from gformula.prose import joined
 
 FAR_IN_SD = 2.0
 RARE = 0.01
@@ -57,33 +58,37 @@ def first_time_warnings(plan: Plan, intervened: Mapping[tuple[str, float], float
 
 def stand_in_warnings(equations: list[Equation], completed: CompletedCohort) -> Iterator[str]:
     """A lag is 0 before the first time. Pooled with real values far from 0, that bends the fit."""
-    plan = completed.plan
+    plan, lagged, additions = completed.plan, list[str](), []
+    clock = name_key(plan.timeline.time or "time")
     for equation in equations:
-        lags = [pair for node in equation.predictors for pair in lags_by_depth(node, plan)]
-        far = {(depth, lag.args[0].key) for depth, lag in lags if _is_far(lag, completed)}
-        if not far or equation.fitted_at in ("first", "last"):
-            continue
-        selection = fitted_rows(equation, completed.cohort, completed.snapshots)
-        so_far = [snapshot.count for snapshot, _ in selection]
-        per_row = np.repeat(
-            so_far, [s.size if rows is None else len(rows) for s, rows in selection]
+        if pooled := list(_pooled_stand_ins(equation, completed)):
+            lagged += [key for key, _ in pooled]
+            terms = dict.fromkeys(f"I({clock} < {show_number(time)})" for _, time in pooled)
+            additions.append(f"{' + '.join(terms)} to the formula for {equation.name}")
+    if additions:
+        yield (
+            f"A lag of {listing(dict.fromkeys(lagged))} counts as 0 before the first time, far "
+            "from its real values, which distorts the fit at every time. Add "
+            f"{joined(additions)}; or, if earlier values are known, add their rows and set "
+            "'time_zero'."
         )
-        pooled = [
-            (d, key) for d, key in sorted(far) if _is_pooled(per_row <= d, equation, completed)
-        ]
-        if pooled:
-            clock = name_key(plan.timeline.time or "time")
-            first_real = {depth: selection[so_far.index(depth + 1)][0].index for depth, _ in pooled}
-            terms = " + ".join(
-                f"I({clock} < {show_number(plan.times[i])})" for i in first_real.values()
-            )
-            yield (
-                f"In the model for {equation.name}, a lag of "
-                f"{listing(dict.fromkeys(k for _, k in pooled))} counts as 0 before the first "
-                "time, far from its real values, which distorts the fit at every time. Add "
-                f"{terms} to the formula; or, if earlier values are known, add their rows and set "
-                "'time_zero'."
-            )
+
+
+def _pooled_stand_ins(
+    equation: Equation, completed: CompletedCohort
+) -> Iterator[tuple[str, float]]:
+    """What is lagged, and the first time at which that lag is real."""
+    plan = completed.plan
+    lags = [pair for node in equation.predictors for pair in lags_by_depth(node, plan)]
+    far = {(depth, lag.args[0].key) for depth, lag in lags if _is_far(lag, completed)}
+    if not far or equation.fitted_at in ("first", "last"):
+        return
+    selection = fitted_rows(equation, completed.cohort, completed.snapshots)
+    so_far = [snapshot.count for snapshot, _ in selection]
+    per_row = np.repeat(so_far, [s.size if rows is None else len(rows) for s, rows in selection])
+    for depth, key in sorted(far):
+        if _is_pooled(per_row <= depth, equation, completed):
+            yield key, plan.times[selection[so_far.index(depth + 1)][0].index]
 
 
 def _is_far(lag: Node, completed: CompletedCohort) -> bool:

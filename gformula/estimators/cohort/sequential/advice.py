@@ -15,6 +15,28 @@ from gformula.plan.plan import Plan
 from gformula.plan.rules import Rule
 
 
+def order_warnings(plan: Plan) -> Iterator[str]:
+    """What is listed after a treatment is not adjusted for, which is easy to do by accident."""
+    adjusted = read_by(plan, plan.outcome.predictors, now=True)
+    treatments = {rule.column.name for rule in plan.rules}
+    first = next((e.name for e in plan.variables if e.name in treatments), None)
+    results, doubtful = (
+        set[str](),
+        [],
+    )  # results: the treatments, and what a formula says they cause
+    for equation in plan.variables:
+        if equation.name in treatments or read_by(plan, equation.nodes, now=True) & results:
+            results.add(equation.name)
+        elif results and equation.name in adjusted and not equation.derived:
+            doubtful.append(equation.name)
+    if doubtful:
+        yield (
+            f"The sequential estimator does not adjust for the current {listing(doubtful)}, "
+            f"listed after {first} and so taken for a result of it. List before {first} whatever "
+            "was known when that was chosen."
+        )
+
+
 def formula_warnings(plan: Plan) -> list[str]:
     """At most one, which gives a whole formula that serves every strategy."""
     reasons, terms = list[str](), list[str]()
@@ -28,12 +50,21 @@ def formula_warnings(plan: Plan) -> list[str]:
         if absent := _absent(plan, rule):
             reasons.append(f"the formula lacks {listing(absent)}, which {rule.title} involves")
             terms += map(name_key, absent)
+        if unread := _unread_history(plan, rule, plan.outcome.predictors):
+            reasons.append(f"the formula lacks {listing(unread)}, which {rule.title} involves")
+            terms += unread
         if lacking := _lacking_interactions(plan, rule):
             reasons.append(
                 f"under {rule.title}, the effect of {rule.column.name} depends on "
                 f"{listing(lacking.values())}, but the formula has no such interaction"
             )
             terms.append(_interaction(plan, rule))
+    if confounders := _hidden_behind_a_lag(plan):
+        reasons.append(
+            f"at the first time no lag of {plan.outcome.name} stands in for "
+            f"{listing(confounders)}, on which a treatment depends"
+        )
+        terms += [_as_written(plan, column) for column in confounders]
     if not terms:
         return []
     written = [":".join(factor.label for factor in term) for term in plan.outcome.terms or ()]
@@ -42,6 +73,18 @@ def formula_warnings(plan: Plan) -> list[str]:
         f"The sequential estimates may be biased, and their intervals miss: {'; '.join(reasons)}. "
         f"In [outcome], set sequential_formula = {json.dumps(formula, ensure_ascii=False)}"
     ]
+
+
+def _hidden_behind_a_lag(plan: Plan) -> list[str]:
+    """Baseline causes of a treatment that a repeated outcome's formula leaves to its own lag."""
+    read = read_by(plan, plan.outcome.predictors)
+    if plan.outcome.name not in read or plan.scope.has_history or plan.scope.at_entry:
+        return []
+    treatments = {rule.column.name for rule in plan.rules}
+    causes = read_by(
+        plan, [n for e in plan.variables if e.name in treatments for n in e.predictors]
+    )
+    return sorted(causes - plan.scope.varying - read)
 
 
 def _absent(plan: Plan, rule: Rule) -> list[str]:
@@ -75,6 +118,7 @@ def _lacking_interactions(plan: Plan, rule: Rule) -> dict[str, str]:
         if not _is_among(name, _with_derived(plan, partners), plan)
     }
     counted = {part.key for node in partners for part in _parts(node, plan)}
+    lacking |= {text: text for text in _unread_history(plan, rule, partners)}
     for clock in _clocks(plan, rule):
         if plan.scope.compile(clock.elapsed).key not in counted:
             lacking[clock.term] = "how much of the grace period has passed"
@@ -97,8 +141,24 @@ def _is_among(column: str, read: frozenset[str], plan: Plan) -> bool:
     return column in read or inputs <= read
 
 
+def _unread_history(plan: Plan, rule: Rule, nodes: list[Node]) -> list[str]:
+    """The rule's summaries of other variables' past that these expressions do not hold."""
+
+    def summaries(node: Node) -> Iterator[str]:
+        if node.op not in ("lag", *RUNNING):
+            for arg in node.args:
+                yield from summaries(arg)
+        elif node.names & plan.scope.varying - {rule.column.name, plan.timeline.time}:
+            yield node.key
+
+    held = {part.key for node in nodes for part in _parts(node, plan)}
+    written = dict.fromkeys(key for text in rule.written for key in summaries(parse(text)))
+    return [text for text in written if plan.scope.compile(text).key not in held]
+
+
 def _interaction(plan: Plan, rule: Rule) -> str:
     forms = [_as_written(plan, name) for name in _rule_variables(plan, rule)]
+    forms += _unread_history(plan, rule, [])
     forms += [clock.term for clock in _clocks(plan, rule)]
     return f"{name_key(rule.column.name)} * ({' + '.join(forms)})"
 

@@ -10,7 +10,7 @@ from gformula.errors import Problems, listing
 from gformula.estimators.cohort.base import CohortEstimator, Findings, Unestimable
 from gformula.estimators.cohort.coefficients import coefficient_rows, unsupported_terms
 from gformula.estimators.cohort.measures import Curves
-from gformula.estimators.cohort.sequential.advice import formula_warnings
+from gformula.estimators.cohort.sequential.advice import formula_warnings, order_warnings
 from gformula.estimators.cohort.sequential.backward import (
     BackwardPass,
     Estimand,
@@ -88,7 +88,7 @@ class Sequential(CohortEstimator):
 
         findings.curves = self.estimate(completed, None, rng, watch)
         self.regressions.first = first
-        findings.warnings = formula_warnings(self.plan)
+        findings.warnings = [*formula_warnings(self.plan), *order_warnings(self.plan)]
         if added := carried_terms(self.plan.outcome.terms or [], self.plan):
             findings.notes.append(
                 f"Before the last time, the sequential regressions also have "
