@@ -101,6 +101,8 @@ def summarise(study: str, runs: pd.DataFrame, published: Published) -> pd.DataFr
     rows = []
     for key, group in runs.groupby(["scenario", "quantity", "method"], sort=False):
         coverage = group["truth"].between(group["lower"], group["upper"]).mean()
+        if group["lower"].isna().all():  # only point estimates were asked for
+            coverage = np.nan
         their_coverage, their_width = published.get(key, (np.nan, np.nan))
         rows.append(
             {

@@ -51,6 +51,10 @@ class Cohort:
     def repeated(self) -> bool:
         return bool(self.varying) and self.varying[-1].name == self.outcome
 
+    def position(self, name: str) -> int:
+        """Of a varying column, in each block."""
+        return self.varying.index(self.columns[name])
+
     @property
     def follow_up(self) -> "Cohort":
         """The times from time zero on, which are all that an estimator sees."""
@@ -109,6 +113,21 @@ class Cohort:
     def blanks(self, name: str) -> Array:
         flags: Array = np.isnan(self.values(name)) & self.exists(name)
         return flags
+
+    def blanks_at(self, name: str, index: int) -> Array:
+        """The same for one time. A baseline value is on the first row, an outcome on the last."""
+        column = self.columns[name]
+        if column in self.varying:
+            return np.asarray(
+                np.isnan(self.blocks[index][self.varying.index(column)])
+                & self.exists_at(name, index)
+            )
+        own_row = (
+            ~self.risk_sets.staying(index)
+            if name == self.outcome
+            else self.risk_sets.entering(index)
+        )
+        return np.asarray(self.risk_sets.select(index, self.blanks(name)) & own_row)
 
     def take(self, people: Array) -> "Cohort":
         """`people` must be ascending, and may repeat."""

@@ -160,13 +160,20 @@ class Snapshot:
             return self.get(node.args[0])
         now = self.get(node.args[0])
         before = self._earlier(self.previous, node) if self.previous else 0.0
-        if node.op == "cumsum":
-            return before + now
-        if node.op == "cumavg":
-            return before + (now - before) / self.count
-        if node.op == "ever":
-            return FUNCTIONS["or"][0](before, now)
-        return FUNCTIONS["where"][0](now, 0.0, before + 1) if self.previous else 0.0
+        if node.op == "since" and not self.previous:
+            return 0.0
+        return running_value(node.op, before, now, self.count)
+
+
+def running_value(op: str, before: Value, now: Value, count: Value) -> Value:
+    """A running function after one more time, which makes `count` times in all."""
+    if op == "cumsum":
+        return before + now
+    if op == "cumavg":
+        return before + (now - before) / count
+    if op == "ever":
+        return FUNCTIONS["or"][0](before, now)
+    return FUNCTIONS["where"][0](now, 0.0, before + 1)
 
 
 def carried_by(nodes: Iterable[Node]) -> list[Node]:

@@ -1,7 +1,7 @@
 """The right side of a formula, compiled: from snapshots to a matrix or a linear predictor."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import product
 from math import prod
@@ -208,6 +208,18 @@ def _add_four(
     for row in range(len(base)):
         total[row] = base[row] + constant + a * x[row] + b * y[row] + c * z[row] + d * w[row]
     return total
+
+
+def combined_design(parts: Iterable[tuple[Design, Sequence[Term]]]) -> Design:
+    """One design from some terms of each of several, coded as they were there."""
+    terms, labels, centres = list[Term](), ["intercept"], [0.0]
+    for design, chosen in parts:
+        for term in chosen:
+            own = design.labels[term.span]
+            terms.append(replace(term, span=slice(len(labels), len(labels) + len(own))))
+            labels += own
+            centres += design.centres[term.span].tolist()
+    return Design(tuple(terms), tuple(labels), np.array(centres))
 
 
 def resolve_terms(formula: Formula, scope: Scope) -> list[tuple[Factor, ...]]:

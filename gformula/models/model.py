@@ -59,7 +59,7 @@ class Model:
         """`first` is the fit to the original data: a warm start, and the choice to hold."""
         sample = Sample(x, y, weights, self.levels, self.bounds, None, first and first.fit, rng)
         try:
-            choice = first.choice if first and not reselect else self._choose(sample)
+            choice = first.choice if first and not reselect else self.choose(sample)
             return Fitted(self.family.fit(self.apply(choice, sample)), choice)
         except FitError as error:
             raise FitError(f"{self.title} failed: {error}") from error
@@ -84,7 +84,7 @@ class Model:
             return np.inf
         return float(fit.criterion(chosen))
 
-    def _choose(self, sample: Sample) -> Choice:
+    def choose(self, sample: Sample) -> Choice:
         choice = self._smooth(NO_CHOICE, sample) if self.smooths else NO_CHOICE
         if self.selects:
             choice = self._select(choice, sample)

@@ -47,11 +47,11 @@ class Equation:
     fitted_at: FittedAt = "later"
     lookback: float = 0  # how many times back its model and its `when` read
 
-    @property
+    @cached_property
     def name(self) -> str:
         return self.column.name
 
-    @property
+    @cached_property
     def key(self) -> str:
         """Tells the model for the first time from the one for later times."""
         return f"{self.name} at the first time" if self.fitted_at == "first" else self.name

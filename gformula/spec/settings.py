@@ -48,12 +48,13 @@ class Imputation(Settings):
     """How to fill in missing values."""
 
     method: Any = "emb"
-    """"emb" or "chained". From Python, also a function of the long frame and a random generator
-    that returns the frame completed."""
+    """"joint", "emb" or "chained". From Python, also a function of the long frame and a random
+    generator that returns the frame completed."""
     auxiliary: Several[str] = ()
     """Further columns to impute from."""
     iterations: Positive | None = None
-    """The most that EM may take (2,000), or the length of a chain (10)."""
+    """The most that EM may take (2,000), or the length of a chain: 10 for "chained", and chosen
+    from the data for "joint"."""
     methods: dict[str, Literal["normal", "pmm", "logistic", "multinomial"]] = {}
     """By column: "normal", "pmm", "logistic" or "multinomial"."""
     predictors: dict[str, Several[str]] = {}

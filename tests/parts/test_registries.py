@@ -77,5 +77,5 @@ def test_the_folder_opens_without_the_toys_and_their_files_do_not_outlive_a_reru
 
 
 def test_an_imputer_is_never_given_a_key_that_it_would_ignore(children):
-    with toys_registered(), pytest.raises(gf.InputError, match="'delta' needs method = \"emb\" or"):
+    with toys_registered(), pytest.raises(gf.InputError, match="'delta' needs method = \"joint\","):
         hiv_analysis(sensitivity={"variable": "waz", "deltas": [1]}, **TOYS).check(children)

@@ -5,8 +5,9 @@ import pytest
 from scipy.special import expit
 
 import gformula as gf
+from studies.processes import Intervals
 from tests.helpers import BOTH, value
-from tests.processes import Intervals, analysis_of, never_and_always, said, truths
+from tests.truths import analysis_of, never_and_always, said, truths
 
 SIZE = 30_000
 

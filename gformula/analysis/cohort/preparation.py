@@ -51,7 +51,7 @@ class Prepared:
         settings = self.spec.imputation.replace(
             delta={sensitivity.variable: delta}, delta_when=sensitivity.when
         )
-        return make_imputer(settings, self.plan, self.cohort, self.request, [])
+        return make_imputer(settings, self.plan, self.cohort, self.request, [], [], self.imputer)
 
     def data_sets(self, seed: int) -> DataSets:
         return DataSets(self.cohort, self.imputer, self.resampler, seed, self.supplied)
@@ -77,7 +77,11 @@ def prepare(spec: Specification, data: CohortData, baseline: CohortData = None) 
     plan = compile_plan(
         spec, supplied[0] if supplied else cohort, loaded.provenance, estimators, warnings
     )
-    imputer = None if supplied else make_imputer(spec.imputation, plan, cohort, request, warnings)
+    imputer = (
+        None
+        if supplied
+        else make_imputer(spec.imputation, plan, cohort, request, warnings, loaded.notes)
+    )
     resampler = _resampler(spec, loaded.provenance)
     schedule = _schedule(spec, imputer is not None, len(supplied))
     if schedule.bootstraps:

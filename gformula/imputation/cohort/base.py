@@ -10,6 +10,7 @@ import pandas as pd
 
 from gformula.data.cohort import Cohort
 from gformula.data.request import Request
+from gformula.imputation.cohort.adjustment import Adjustment
 from gformula.imputation.cohort.restrictions import Restrictions
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
@@ -28,7 +29,13 @@ class ImputationTask:
     cohort: Cohort  # the original, with its blanks
     request: Request
     restrictions: Restrictions
-    warnings: list[str]  # to add to
+    warnings: list[str]  # to add to, as are the notes
+    notes: list[str]
+
+    @property
+    def adjustment(self) -> Adjustment:
+        when = self.settings.delta_when
+        return Adjustment(self.settings.delta, self.plan.scope.condition(when) if when else None)
 
 
 class CohortImputer(ABC):
@@ -45,6 +52,10 @@ class CohortImputer(ABC):
     @abstractmethod
     def prepare(self, data: Cohort, log: Log | None = None) -> CohortImputing:
         """A function that returns one completed copy of the cohort, or of a bootstrap sample."""
+
+    def with_delta(self, task: ImputationTask) -> "CohortImputer":
+        """The imputer for a task that differs from this one's only in its delta."""
+        return type(self)(task)
 
     def models(self) -> pd.DataFrame:
         """The table `imputation_models`. Its attribute "caption" heads it in `check`."""

@@ -20,16 +20,23 @@ def imputer_called(name: str) -> type[CohortImputer] | None:
 
 
 def make_imputer(
-    settings: Imputation, plan: Plan, cohort: Cohort, request: Request, warnings: list[str]
+    settings: Imputation,
+    plan: Plan,
+    cohort: Cohort,
+    request: Request,
+    warnings: list[str],
+    notes: list[str],
+    like: CohortImputer | None = None,
 ) -> CohortImputer | None:
-    """None where nothing is missing."""
+    """None where nothing is missing. `like` is an imputer that differs only in its delta."""
     kind = CohortFunction if callable(settings.method) else IMPUTERS[settings.method]
     _check_settings(settings, kind, cohort)
     incomplete = [name for name in cohort.columns if cohort.blanks(name).any()]
     if not set(incomplete) - set(request.auxiliary):
         return None
-    restrictions = restrictions_on(incomplete, plan, cohort)
-    return kind(ImputationTask(settings, plan, cohort, request, restrictions, warnings))
+    restrictions = restrictions_on(incomplete, plan)
+    task = ImputationTask(settings, plan, cohort, request, restrictions, warnings, notes)
+    return like.with_delta(task) if like else kind(task)
 
 
 def _check_settings(settings: Imputation, kind: type[CohortImputer], cohort: Cohort) -> None:

@@ -12,7 +12,7 @@ from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.errors import FitError
 from gformula.imputation.cohort.base import CohortImputing, ImputationTask, Log
-from gformula.imputation.cohort.gaps import ColumnGaps, Gaps
+from gformula.imputation.cohort.gaps import ColumnGaps, Gaps, shares_in_gaps
 from gformula.imputation.cohort.windowed import WindowImputer, window_in_words
 from gformula.imputation.cohort.windows import CodedCohort
 from gformula.imputation.em import MAX_ITERATIONS, find_patterns
@@ -172,15 +172,7 @@ class CohortEmb(WindowImputer):
 
 
 def sweeps_needed(cohort: Cohort) -> int:
-    """A gap of g values settles in about g * g / 2 sweeps. Only gaps that end in a value count."""
-    running = np.zeros(cohort.blocks[0].shape, dtype=np.intp)
-    cells = np.zeros((len(running), len(cohort.times) + 1))
-    for index, block in enumerate(cohort.blocks):
-        running = cohort.risk_sets.align(running, max(index - 1, 0), index, blank=0)
-        blank = np.isnan(block)
-        for tally, lengths, ended in zip(cells, running, ~blank, strict=True):
-            tally += np.bincount(lengths[ended], lengths[ended], len(tally))
-        running = (running + 1) * blank
-    in_longer = cells[:, ::-1].cumsum(axis=1)[:, ::-1].max(axis=0, initial=0) / cohort.rows
+    """A gap of g values settles in about g * g / 2 sweeps."""
+    in_longer = shares_in_gaps(cohort).max(axis=0, initial=0)
     longest = int((in_longer[1:] > NEGLIGIBLE_SHARE).sum())
     return min(max(longest**2 // 2, int(in_longer[2:].any())), MOST_SWEEPS)

@@ -1,7 +1,6 @@
 """The cells that a window imputer fills, and the way back to a cohort."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,20 +9,11 @@ import numpy as np
 from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
-from gformula.errors import InputError
-from gformula.expressions.syntax import Node
 from gformula.imputation.coding import Blanks, spans_of
+from gformula.imputation.cohort.adjustment import Adjustment
 from gformula.imputation.cohort.restrictions import Restrictions
 from gformula.imputation.cohort.windows import CodedCohort, WindowShape
 from gformula.imputation.emb import Slot
-
-
-@dataclass(frozen=True)
-class Adjustment:
-    """Added to imputed values (to the log odds of a binary one), where a condition holds."""
-
-    deltas: Mapping[str, float] = field(default_factory=dict)
-    when: Node | None = None
 
 
 class ColumnGaps(NamedTuple):
@@ -70,7 +60,7 @@ class Gaps:
             Blanks(shape.varying, b, w) for b, w in zip(cohort.blocks, self.wanted, strict=True)
         ]
         self._fixed_blanks = Blanks(shape.fixed, cohort.baseline, self.wanted_fixed)
-        self.shifts = self._shifts(adjustment)
+        self.shifts = adjustment.shifts(cohort, restrictions.timeline)
 
     def _column_gaps(self, slot: Slot, index: int) -> ColumnGaps:
         shape, column = self.shape, slot.coding.column
@@ -117,32 +107,6 @@ class Gaps:
         if index + 1 == risk_sets.times:
             return np.zeros(risk_sets.sizes[index], dtype=bool)
         return risk_sets.align(self.bound[name][index + 1], index + 1, index, blank=False)
-
-    def _shifts(self, adjustment: Adjustment) -> list[dict[str, Array]]:
-        if not adjustment.deltas:
-            return [{} for _ in self.columns]
-        shifts = []
-        with np.errstate(all="ignore"):
-            for snapshot in self.restrictions.timeline.walk(self.cohort):
-                chosen = (
-                    snapshot.array(adjustment.when) if adjustment.when else np.ones(snapshot.size)
-                )
-                for column_gaps in self.columns[self.cohort.history + snapshot.index]:
-                    if (
-                        column_gaps.name in adjustment.deltas
-                        and np.isnan(chosen[column_gaps.wanted]).any()
-                    ):
-                        raise InputError(
-                            f"the condition for the delta is unknown where {column_gaps.name} is "
-                            "missing. Use columns that have no gaps."
-                        )
-                shifts.append(
-                    {
-                        name: delta * (np.abs(chosen) > 0)
-                        for name, delta in adjustment.deltas.items()
-                    }
-                )
-        return shifts
 
     def stored(
         self,
@@ -210,3 +174,20 @@ def _shift(cohort: Cohort, index: int, column_gaps: ColumnGaps, shifts: Array) -
     else:
         values, places = cohort.blocks[index][cohort.varying.index(coding.column)], wanted
     values[places] = np.clip(values[places] + shifts[wanted], *coding.bounds)
+
+
+def shares_in_gaps(cohort: Cohort) -> Array:
+    """By varying column and by length, the share of its rows in gaps at least that long.
+
+    Only gaps that end in a value count.
+    """
+    running = np.zeros(cohort.blocks[0].shape, dtype=np.intp)
+    cells = np.zeros((len(running), len(cohort.times) + 1))
+    for index, block in enumerate(cohort.blocks):
+        running = cohort.risk_sets.align(running, max(index - 1, 0), index, blank=0)
+        blank = np.isnan(block)
+        for tally, lengths, ended in zip(cells, running, ~blank, strict=True):
+            tally += np.bincount(lengths[ended], lengths[ended], len(tally))
+        running = (running + 1) * blank
+    in_longer: Array = cells[:, ::-1].cumsum(axis=1)[:, ::-1]
+    return in_longer / cohort.rows

@@ -15,7 +15,6 @@ from gformula.plan.plan import Plan
 
 @dataclass(frozen=True)
 class Restriction:
-    column: int  # among the cohort's varying columns
     name: str
     when: Node
     otherwise: Node
@@ -52,8 +51,8 @@ class Restrictions:
         bound = self._apply(cohort, [np.isnan(block) for block in cohort.blocks])
         for item in self.items:
             for index in range(len(cohort.blocks) - 1, 0, -1):
-                now = cohort.blocks[index][item.column]
-                before = cohort.blocks[index - 1][item.column]
+                now = cohort.blocks[index][cohort.position(item.name)]
+                before = cohort.blocks[index - 1][cohort.position(item.name)]
                 same = (
                     now == 0 if item.absorbing else bound[item.name][index] & item.carries_forward
                 )
@@ -71,7 +70,10 @@ class Restrictions:
                 for item in self.items:
                     if item.indicator in binary and (snapshot.previous or item.timeless):
                         flags = block[binary[item.indicator]]
-                        differs = np.abs(block[item.column] - snapshot.get(item.otherwise)) > 1e-9
+                        differs = (
+                            np.abs(block[cohort.position(item.name)] - snapshot.get(item.otherwise))
+                            > 1e-9
+                        )
                         flags[np.isnan(flags) & differs] = 1.0
 
     def enforce(self, completed: Cohort, incomplete: Cohort) -> None:
@@ -88,22 +90,21 @@ class Restrictions:
                     if not cohort.risk_sets.enter_together and not item.timeless:
                         decided &= ~cohort.risk_sets.entering(index)
                     bound[item.name].append(decided)
-                    values = cohort.blocks[index][item.column]
+                    values = cohort.blocks[index][cohort.position(item.name)]
                     np.copyto(
                         values,
                         snapshot.array(item.otherwise),
-                        where=decided & blanks[index][item.column],
+                        where=decided & blanks[index][cohort.position(item.name)],
                     )
                     snapshot.assign(item.name, values)
                     self.timeline.derive(snapshot)
         return bound
 
 
-def restrictions_on(incomplete: Sequence[str], plan: Plan, cohort: Cohort) -> Restrictions:
+def restrictions_on(incomplete: Sequence[str], plan: Plan) -> Restrictions:
     """Those that involve a column with blanks."""
-    positions = {column.name: position for position, column in enumerate(cohort.varying)}
     items = [
-        Restriction(positions[e.name], e.name, e.when, e.otherwise, e.absorbing)
+        Restriction(e.name, e.when, e.otherwise, e.absorbing)
         for e in plan.variables
         if e.when
         and e.otherwise

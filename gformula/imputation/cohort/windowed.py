@@ -11,11 +11,12 @@ from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.errors import Problems, listing
 from gformula.expressions.functions import RUNNING
-from gformula.expressions.syntax import Node, name_key
-from gformula.expressions.transforms import Scale, scale_of
+from gformula.expressions.syntax import name_key
 from gformula.imputation.coding import Coding, learn_coding
 from gformula.imputation.cohort.base import CohortImputer, ImputationTask
-from gformula.imputation.cohort.gaps import Adjustment, Gaps
+from gformula.imputation.cohort.blind_spots import blind_spots
+from gformula.imputation.cohort.gaps import Gaps
+from gformula.imputation.cohort.scales import scale_in_use
 from gformula.imputation.cohort.windows import WindowShape, learn_shape
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
@@ -42,8 +43,8 @@ class WindowImputer(CohortImputer):
         self.shape = learn_shape(cohort, codings, absorbing, _long_memory(plan))
         self.pools = [self.shape.pool(cohort, index) for index in range(len(cohort.times))]
         _check_enough_data(self.shape, self.pools, task)
-        when = plan.scope.condition(settings.delta_when) if settings.delta_when else None
-        self.adjustment = Adjustment(settings.delta, when)
+        task.warnings.extend(blind_spots(plan, task.restrictions.deduce(cohort)[0], codings))
+        self.adjustment = task.adjustment
         self.iterations = settings.iterations or self.default_iterations
         self.predictors = settings.predictors
 
@@ -91,7 +92,7 @@ def _codings(settings: Imputation, plan: Plan, cohort: Cohort, default: str) -> 
     for name, column in cohort.columns.items():
         equation, values = equations.get(name), cohort.values(name)
         scale = (
-            equation.scale if equation and equation.terms is not None else _scale_in_use(name, uses)
+            equation.scale if equation and equation.terms is not None else scale_in_use(name, uses)
         )
         # A value between two subgroups' would belong to neither.
         grouping = column.kind == "continuous" and any(
@@ -110,19 +111,6 @@ def _codings(settings: Imputation, plan: Plan, cohort: Cohort, default: str) -> 
             codings[name] = learn_coding(column, values, default, method, scale, bounds)
     problems.raise_any()
     return codings
-
-
-def _scale_in_use(name: str, uses: list[Node]) -> Scale | None:
-    """The one logarithm or root under which the formulas always use a column, if there is one."""
-    found = {}
-    for node in uses:
-        while node.op in ("lag", *RUNNING):
-            node = node.args[0]
-        if name in node.names:
-            found[node.key] = node
-    if len(found) == 1 and (node := found.popitem()[1]).op.startswith(("log", "sqrt")):
-        return scale_of(node)
-    return None
 
 
 def _long_memory(plan: Plan) -> frozenset[str]:

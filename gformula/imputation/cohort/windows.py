@@ -211,7 +211,13 @@ class CodedCohort:
             parts.append(risk_sets.align(following, at + 1, at))
         if not index and shape.looks_ahead:
             parts.append(self._mean(range(1, last + 1), slice(None), at))
-        return np.concatenate(parts if rows is None else [part[:, rows] for part in parts])
+        if rows is None:
+            return np.concatenate(parts)
+        window, filled = np.empty((sum(map(len, parts)), len(rows))), 0
+        for part in parts:
+            _copy_rows(part, rows, window[filled : filled + len(part)])
+            filled += len(part)
+        return window
 
     def _mean(self, times: range, columns: Array | slice, at: int) -> Array:
         """For each row at time `at`, the mean of the person's known values at these times."""
@@ -223,6 +229,14 @@ class CodedCohort:
         with np.errstate(invalid="ignore"):
             mean: Array = total / count
         return mean
+
+
+@compiled
+def _copy_rows(part: Array, rows: Array, into: Array) -> None:
+    """Several times as fast as `part[:, rows]`, which also transposes the result in memory."""
+    for variable in range(len(part)):
+        for place in range(len(rows)):
+            into[variable, place] = part[variable, rows[place]]
 
 
 @compiled

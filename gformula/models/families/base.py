@@ -56,6 +56,12 @@ class Fit(Protocol):
     def draw(self, rows: Rows, noise: Noise) -> Array: ...
 
 
+class DensityFit(Fit, Protocol):
+    """A fit that an imputer can weigh values by."""
+
+    def log_density(self, rows: Rows, y: Array) -> Array: ...
+
+
 class Family(Protocol):
     def fit(self, sample: Sample) -> Fit: ...
 
@@ -114,3 +120,7 @@ class LevelsFit:
 
     def draw(self, rows: Rows, noise: Noise) -> Array:
         return draw_level(self.probabilities(rows), self.levels, noise.uniform())
+
+    def log_density(self, rows: Rows, y: Array) -> Array:
+        chance = (self.probabilities(rows) * (y == self.levels[:, None])).sum(axis=0)
+        return np.asarray(np.log(np.maximum(chance, 1e-300)))

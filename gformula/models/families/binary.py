@@ -25,6 +25,9 @@ class BinaryFit(ParametricFit):
     def draw(self, rows: Rows, noise: Noise) -> Array:
         return draw_binary(self.mean(rows), noise.uniform())
 
+    def log_density(self, rows: Rows, y: Array) -> Array:
+        return np.asarray(np.log(expit(rows.linear(self.solution.coef) * (2 * y - 1))))
+
     def coefficients(self) -> dict[str, Array]:
         return {"log odds": self.solution.coef}
 

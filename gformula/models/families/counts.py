@@ -89,6 +89,9 @@ class CountFit(ParametricFit):
     def draw(self, rows: Rows, noise: Noise) -> Array:
         return draw_count(self.mean(rows), self.dispersion, noise.uniform())
 
+    def log_density(self, rows: Rows, y: Array) -> Array:
+        return count_log_probability(y, self.mean(rows), self.dispersion)
+
     def coefficients(self) -> dict[str, Array]:
         return {"log mean": self.coef}
 

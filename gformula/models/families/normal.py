@@ -23,6 +23,11 @@ class NormalFit(ParametricFit):
         add_scaled(values, self.sd, noise.normal())
         return values
 
+    def log_density(self, rows: Rows, y: Array) -> Array:
+        return np.asarray(
+            -(((y - self.mean(rows)) / self.sd) ** 2) / 2 - np.log(self.sd * np.sqrt(2 * np.pi))
+        )
+
     def coefficients(self) -> dict[str, Array]:
         return {"mean": self.solution.coef}
 

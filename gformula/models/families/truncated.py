@@ -65,6 +65,12 @@ class TruncatedNormalFit(ParametricFit):
     def draw(self, rows: Rows, noise: Noise) -> Array:
         return draw_truncated(rows.linear(self.coef), self.sd, self.bounds, noise.uniform())
 
+    def log_density(self, rows: Rows, y: Array) -> Array:
+        centre = rows.linear(self.coef)
+        low, high = ((bound - centre) / self.sd for bound in self.bounds)
+        kernel = -(((y - centre) / self.sd) ** 2) / 2 - np.log(self.sd * np.sqrt(2 * np.pi))
+        return np.asarray(kernel - _log_mass(low, high))
+
     def coefficients(self) -> dict[str, Array]:
         return {"mean before truncation": self.coef}
 

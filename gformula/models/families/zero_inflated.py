@@ -40,6 +40,11 @@ class ZeroInflatedFit(ParametricFit):
         values: Array = self.positive.draw(rows, noise) * amounts
         return values
 
+    def log_density(self, rows: Rows, y: Array) -> Array:
+        logs = np.log(np.where(y > 0, y, 1.0))
+        of_size = np.where(y > 0, self.size.log_density(rows, logs) - logs, 0.0)
+        return np.asarray(self.positive.log_density(rows, 1.0 * (y > 0)) + of_size)
+
     def coefficients(self) -> dict[str, Array]:
         if not isinstance(self.size, ParametricFit):
             return {}

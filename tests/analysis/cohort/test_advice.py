@@ -9,8 +9,9 @@ import pytest
 from scipy.special import expit
 
 import gformula as gf
+from studies.processes import Intervals
 from tests.helpers import BOTH, POINT, saturated, two_times, value
-from tests.processes import Intervals, analysis_of, never_and_always, said, truths
+from tests.truths import analysis_of, never_and_always, said, truths
 
 DIET = Intervals(
     times=4,

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import gformula as gf
+from studies.processes import Intervals
 from tests.helpers import BOTH, value
-from tests.processes import Intervals, analysis_of, never_and_always, said
+from tests.truths import analysis_of, never_and_always, said
 
 PEOPLE, YEARS = 12_000, 4
 

@@ -7,8 +7,9 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import gformula as gf
+from studies.processes import Intervals
 from tests.helpers import BOTH, coefficients, value
-from tests.processes import Intervals, analysis_of, never_and_always, said, truths
+from tests.truths import analysis_of, never_and_always, said, truths
 
 SIZE, CLOSE = 30_000, 0.015  # about three standard errors of a risk
 EITHER = {"estimator": BOTH}

@@ -9,8 +9,9 @@ import pytest
 from scipy.special import expit
 
 import gformula as gf
+from studies.processes import Intervals
 from tests.helpers import BOTH, POINT, hiv_analysis, value
-from tests.processes import Intervals, analysis_of, said
+from tests.truths import analysis_of, said
 
 
 def lasting_treatment(formula, rule="start_when(L == 1)", **estimation):

@@ -1,0 +1,39 @@
+"""A delta that is added to imputed values, to depart from missing at random."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.cohort import Cohort
+from gformula.errors import InputError
+from gformula.expressions.syntax import Node
+from gformula.expressions.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """Added to imputed values (to the log odds of a binary one), where a condition holds."""
+
+    deltas: Mapping[str, float] = field(default_factory=dict)
+    when: Node | None = None
+
+    def shifts(self, cohort: Cohort, timeline: Timeline) -> list[dict[str, Array]]:
+        """Per time and column, what to add on each row."""
+        if not self.deltas:
+            return [{} for _ in cohort.times]
+        shifts = []
+        with np.errstate(all="ignore"):
+            for index, snapshot in enumerate(timeline.walk(cohort)):
+                chosen = snapshot.array(self.when) if self.when else np.ones(snapshot.size)
+                for name in self.deltas:
+                    if np.isnan(chosen[cohort.blanks_at(name, index)]).any():
+                        raise InputError(
+                            f"the condition for the delta is unknown where {name} is missing. Use "
+                            "columns that have no gaps."
+                        )
+                shifts.append(
+                    {name: delta * (np.abs(chosen) > 0) for name, delta in self.deltas.items()}
+                )
+        return shifts

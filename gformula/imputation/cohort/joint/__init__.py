@@ -1,0 +1,1 @@
+"""Imputation from the product of the analysis's own models."""

@@ -1,0 +1,196 @@
+"""Draws each missing value from the product of the analysis's own models, given all else."""
+
+import copy
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from gformula.arrays import Array
+from gformula.data.cohort import Cohort
+from gformula.errors import listing
+from gformula.expressions.syntax import name_key
+from gformula.imputation.cohort.base import CohortImputer, CohortImputing, ImputationTask, Log
+from gformula.imputation.cohort.joint.chain import Chain, ChainData, first_guesses
+from gformula.imputation.cohort.joint.determined import determined_columns, update_all
+from gformula.imputation.cohort.joint.panel import PanelView
+from gformula.imputation.cohort.joint.pruning import useful_likelihoods
+from gformula.imputation.cohort.joint.settling import run_pilot
+from gformula.imputation.cohort.joint.system import Component, build_components
+from gformula.imputation.cohort.joint.unknowns import describe_columns
+from gformula.models.families import FAMILIES
+from gformula.plan.plan import Plan
+from gformula.prose import Paragraph
+from gformula.streams import stream
+
+BARTLETT_2015 = (
+    "Bartlett JW, Seaman SR, White IR, Carpenter JR. Multiple imputation of covariates by fully "
+    "conditional specification: accommodating the substantive model. Stat Methods Med Res "
+    "2015;24:462-487."
+)
+RARELY_ACCEPTED = 0.05
+
+
+class CohortJoint(CohortImputer):
+    """Every imputation starts where a pilot chain on the original data ended, and runs until it
+    has forgotten that."""
+
+    name = "joint"
+    keys = frozenset(["iterations", "delta"])
+    iterations: int
+
+    def __init__(self, task: ImputationTask) -> None:
+        super().__init__(task)
+        self.adjustment, self.unknowns = task.adjustment, describe_columns(task)
+        self.determined = determined_columns(task.plan, self.unknowns)
+        self.incomplete = [own.name for own in self.unknowns if task.cohort.blanks(own.name).any()]
+        rng = stream(0)  # the pilot belongs to the data, and each imputation forgets it
+        with np.errstate(all="ignore"):
+            chain = self._first_chain(task, rng)
+            self.pilot = run_pilot(chain, rng)
+        self.iterations = task.settings.iterations or self.pilot.length
+        self.components = [own.component for own in chain.likelihoods]
+        self.fits = [own.fit for own in chain.likelihoods]
+        self.priors, self.strides, self.starts = chain.priors, chain.strides, chain.data.panel.start
+        self.sweeps = chain.sweeps
+        self.guesses = {
+            own.name: chain.state[own.drawn_key]
+            for own in self.unknowns
+            if np.isnan(chain.data.recorded[name_key(own.name)]).any()
+        }
+        task.warnings.extend(self._warnings())
+        task.notes.extend(_stand_in_notes(task.plan, self.components))
+
+    def _chain_data(self, cohort: Cohort) -> ChainData:
+        deduced = self.restrictions.deduce(cohort)[0]
+        return ChainData(deduced, self.unknowns, self.determined, self.restrictions.timeline.time)
+
+    def _first_chain(self, task: ImputationTask, rng: np.random.Generator) -> Chain:
+        data = self._chain_data(task.cohort)
+        state = data.state_from(first_guesses(data, rng))
+        components = build_components(task, self.unknowns, PanelView(state, data.everywhere))
+        likelihoods = useful_likelihoods(data, components, state, task.notes)
+        priors = [own.prior(state, task.cohort.weights) for own in likelihoods]
+        return Chain(data, state, likelihoods, data.blocks(likelihoods), priors, {})
+
+    def _warnings(self) -> Iterator[str]:
+        if not self.pilot.settled:
+            yield (
+                f"The imputation has not settled: the model for {self.pilot.slowest} keeps moving, "
+                "as happens when the data say little about it. The estimates may be biased and "
+                "their intervals too narrow. Simplify that model, or leave out the variables with "
+                "most gaps."
+            )
+        elif self.iterations < self.pilot.length:
+            yield (
+                f"'iterations' is {self.iterations}, but an imputation needs {self.pilot.length} "
+                "to forget its start, so the intervals are too narrow. Remove that key."
+            )
+        if stuck := [
+            column for column, share in self.pilot.acceptance.items() if share < RARELY_ACCEPTED
+        ]:
+            yield (
+                f"Hardly any new value of {listing(stuck)} is accepted, so its imputations stay "
+                "near their start. Check whether another column determines it, and if so derive it."
+            )
+
+    def with_delta(self, task: ImputationTask) -> CohortImputer:
+        other = copy.copy(self)
+        other.adjustment = task.adjustment
+        return other
+
+    def _from_pilot(self, cohort: Cohort) -> Chain:
+        data = self._chain_data(cohort)
+        original = self.starts[cohort.people][data.panel.person] + data.panel.offset
+        state = data.state_from({column: own[original] for column, own in self.guesses.items()})
+        likelihoods = [data.likelihood(component, state) for component in self.components]
+        for likelihood, fit in zip(likelihoods, self.fits, strict=True):
+            likelihood.fit = fit
+        return Chain(
+            data,
+            state,
+            likelihoods,
+            data.blocks(likelihoods),
+            self.priors,
+            self.strides,
+            self.sweeps,
+        )
+
+    def prepare(self, data: Cohort, log: Log | None = None) -> CohortImputing:
+        with np.errstate(all="ignore"):
+            start = self._from_pilot(data)
+        panel = start.data.panel
+        by_time = self.adjustment.shifts(panel.cohort, self.restrictions.timeline)
+        shifts = {
+            column: np.concatenate([own[column] for own in by_time])[panel.by_time]
+            for column in self.adjustment.deltas
+        }
+        if log is not None:
+            log += self.pilot.trace
+
+        def impute(rng: np.random.Generator) -> Cohort:
+            chain = start.copy()
+            with np.errstate(all="ignore"):
+                for _ in range(self.iterations):
+                    chain.iterate(rng)
+                if shifts:
+                    _shift(chain, shifts, rng)
+            return panel.completed(chain.state, self.incomplete)
+
+        return impute
+
+    def models(self) -> pd.DataFrame:
+        table = pd.DataFrame(
+            {
+                "variable": own.title,
+                "method": own.family,
+                "scale": own.unknown.node.key if own.unknown else own.title,
+                "predictors": ", ".join(term.label for term in own.model.design.terms),
+            }
+            for own in self.components
+        )
+        table.attrs["caption"] = (
+            f"Imputation models. Each imputation refits them {self.iterations} times."
+        )
+        return table
+
+    @classmethod
+    def describe(cls, paragraph: Paragraph) -> str:
+        return (
+            "drawing from the joint distribution given by the analysis's own "
+            f"models{paragraph.cite(BARTLETT_2015)}, to which we added any main effects that they "
+            f"lacked, in a Markov chain of {paragraph.facts.iterations} iterations"
+        )
+
+
+def _shift(chain: Chain, shifts: dict[str, Array], rng: np.random.Generator) -> None:
+    """A binary column is drawn once more, with shifted log odds. Others are simply moved."""
+    for block in (own for own in chain.blocks if own.unknown.name in shifts):
+        unknown, shift = block.unknown, shifts[block.unknown.name][block.rows]
+        if unknown.column.kind == "binary":
+            chain.updater(rng).update(block, log_odds=shift)
+    for block in (own for own in chain.blocks if own.unknown.name in shifts):
+        unknown, values = block.unknown, chain.state[block.unknown.drawn_key]
+        if unknown.column.kind != "binary":
+            low, high = (
+                (0.0, np.inf) if unknown.family == "zero_inflated_lognormal" else unknown.bounds
+            )
+            values[block.rows] = np.clip(
+                values[block.rows] + shifts[unknown.name][block.rows], low, high
+            )
+    update_all(chain.data.determined, chain.state, chain.data.panel, chain.data.blank)
+
+
+def _stand_in_notes(plan: Plan, components: list[Component]) -> Iterator[str]:
+    used = {own.title: own.family for own in components}
+    for equation in plan.equations:
+        if (
+            equation.name in used
+            and equation.model
+            and equation.model.family is not FAMILIES.get(equation.family)
+        ):
+            yield (
+                f"The model for {equation.name} has no density to impute from, so "
+                f"{FAMILIES[used[equation.name]].regression} regression on its terms stands in "
+                "there."
+            )

@@ -1,0 +1,143 @@
+"""A cohort's rows person by person, so that an expression can be evaluated on any few of them."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.cohort import FOLLOWED, Cohort
+from gformula.expressions.functions import Value
+from gformula.expressions.snapshot import Snapshot, running_value
+from gformula.expressions.syntax import Node, name, name_key
+
+State = dict[str, Array]  # by node key, one value per row
+FIRST_ROW, IN_HISTORY, LATE = name("(first row)"), name("(history)"), name("(late entry)")
+
+
+def early_row(offset: int) -> Node:
+    """Marks the rows on which a late entrant's longer lags are still unknown."""
+    return name(f"(row {offset + 1} of a late entrant)")
+
+
+class Panel:
+    def __init__(self, cohort: Cohort) -> None:
+        risk_sets, self.cohort = cohort.risk_sets, cohort
+        self.lengths = risk_sets.last - risk_sets.first + 1
+        self.start = np.cumsum(self.lengths) - self.lengths
+        self.person = np.repeat(np.arange(len(cohort)), self.lengths)
+        self.offset = np.arange(len(self.person)) - self.start[self.person]
+        self.position = self.offset + risk_sets.first[self.person]  # among the times
+        self.end = (self.start + self.lengths - 1)[self.person]  # each row's person's last
+        self.is_last = self.end == np.arange(len(self.person))
+        self.by_time = risk_sets.row_of(self.person, self.position)
+        self.endings = np.where(self.is_last, cohort.ending[self.person], FOLLOWED)
+
+    def __len__(self) -> int:
+        return len(self.person)
+
+    def values(self, column: str) -> Array:
+        is_varying = self.cohort.columns[column] in self.cohort.varying
+        return np.asarray(self.cohort.values(column)[self.by_time if is_varying else self.person])
+
+    def exists(self, column: str) -> Array:
+        """The rows that hold the column's own values: for a baseline column, the first."""
+        cohort = self.cohort
+        if cohort.columns[column] in cohort.varying:
+            return np.asarray(cohort.exists(column)[self.by_time])
+        own_row = self.is_last if column == cohort.outcome else self.offset == 0
+        return np.asarray(cohort.exists(column)[self.person] & own_row)
+
+    def state(self, time: str | None) -> State:
+        """The recorded values, with their blanks."""
+        cohort, late = self.cohort, self.position > self.offset
+        state = {name_key(column): self.values(column) for column in cohort.columns}
+        if time:
+            state[name_key(time)] = cohort.times[self.position]
+        marks = {
+            FIRST_ROW: self.offset == 0,
+            IN_HISTORY: self.position < cohort.history,
+            LATE: late,
+        }
+        return state | {node.key: 1.0 * flags for node, flags in marks.items()}
+
+    def completed(self, state: State, columns: Iterable[str]) -> Cohort:
+        """The cohort with these columns' blanks taken from the state."""
+        cohort = self.cohort
+        rows, baseline = np.concatenate(cohort.blocks, axis=1), cohort.baseline.copy()
+        for own in columns:
+            column, blank = (
+                cohort.columns[own],
+                np.flatnonzero(np.isnan(self.values(own)) & self.exists(own)),
+            )
+            if column in cohort.varying:
+                rows[cohort.varying.index(column), self.by_time[blank]] = state[name_key(own)][
+                    blank
+                ]
+            else:
+                baseline[cohort.fixed.index(column), self.person[blank]] = state[name_key(own)][
+                    blank
+                ]
+        blocks = tuple(map(np.ascontiguousarray, cohort.risk_sets.split(rows)))
+        return replace(cohort, blocks=blocks, baseline=baseline)
+
+
+class RowSet:
+    """Some rows of a panel, and the way to the rows before them."""
+
+    def __init__(self, panel: Panel, rows: Array) -> None:
+        self.panel, self.rows = panel, rows
+
+    @cached_property
+    def is_first(self) -> Array:
+        return np.asarray(self.panel.offset[self.rows] == 0)
+
+    @cached_property
+    def previous(self) -> "RowSet":
+        """A first row stands for the row before itself."""
+        return RowSet(self.panel, self.rows - ~self.is_first)
+
+
+class PanelView(Snapshot):
+    """Evaluates expressions on rows of different times. Running values must be in the state."""
+
+    __slots__ = ("earlier", "row_set", "state")
+
+    def __init__(self, state: State, row_set: RowSet) -> None:
+        super().__init__(len(row_set.rows), {})
+        self.state, self.row_set = state, row_set
+        self.earlier: PanelView | None = None
+
+    def _before(self, node: Node) -> Value:
+        self.earlier = self.earlier or PanelView(self.state, self.row_set.previous)
+        return self.earlier.get(node)
+
+    def _compute(self, node: Node) -> Value:
+        if (stored := self.state.get(node.key)) is not None:
+            return stored.take(self.row_set.rows)
+        if node.op == "lag":
+            before = self._before(node.args[0])
+            if node.value == "first" and len(node.args) == 1:
+                return before
+            stand_in = self.get(node.args[1]) if len(node.args) > 1 else node.value
+            return np.where(self.row_set.is_first, stand_in, before)
+        if node.op == "starting":
+            start, later, _ = node.args
+            return np.where(self._has_begun(), self.get(later), self.get(start))
+        return super()._compute(node)
+
+    def _has_begun(self) -> Array:
+        """Which rows come after the person's first row of follow-up."""
+        panel, rows = self.row_set.panel, self.row_set.rows
+        return np.asarray(~self.row_set.is_first & (panel.position[rows] > panel.cohort.history))
+
+    def advance(self, node: Node) -> Array:
+        """A running function's value, from its value on the row before."""
+        now, first = self.array(node.args[0]), self.row_set.is_first
+        before = np.where(first, 0.0, self._before(node))
+        if node.op == "baseline":
+            return np.where(self._has_begun(), before, now)
+        count = self.row_set.panel.offset[self.row_set.rows] + 1
+        value = running_value(node.op, before, now, count)
+        return np.where(first, 0.0, value) if node.op == "since" else np.asarray(value)

@@ -1,0 +1,62 @@
+"""Simulated processes whose counterfactual truths are known.
+
+Each has a baseline covariate W, a marker L, a treatment A and an outcome Y. A use replaces
+only the equations that make it hard.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+Equation = Callable[[SimpleNamespace], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """In discrete time. An equation sees t, W, L, A, their lags (L1, A2, Y1) and sums (sum_L)."""
+
+    times: int = 5
+    baseline: Equation = lambda h: h.coin(0.5)
+    first: Equation = lambda h: h.normal() + 0.3 * h.W
+    marker: Equation = lambda h: 0.7 * h.L1 - 0.4 * h.A1 + 0.3 * h.W + 0.7 * h.normal()
+    treated: Equation = lambda h: h.coin(expit(-1 + 0.8 * h.L + 1.5 * h.A1 - 0.3 * h.W))
+    outcome: Equation = lambda h: h.coin(expit(-3 + 0.7 * h.L - 0.5 * h.A + 0.3 * h.W))
+    survival: bool = True
+    marker_follows_treatment: bool = False
+    run_in: int = 0  # intervals of history before time 0
+
+    def _follow(self, size: int, rng: np.random.Generator, set_to: int | None):
+        zero = np.zeros(size)
+        h = SimpleNamespace(L=zero, A=zero, Y=zero, L1=zero, A1=zero, sum_L=0, sum_A=0)
+        h.normal, h.coin = lambda: rng.normal(size=size), lambda p: 1.0 * (rng.random(size) < p)
+        h.rng, h.size = rng, size
+        h.W = self.baseline(h)
+        for h.t in range(-self.run_in, self.times):
+            h.L2, h.A2, h.L1, h.A1, h.Y1 = h.L1, h.A1, h.L, h.A, h.Y
+            marker = self.first if h.t == -self.run_in else self.marker
+            if not self.marker_follows_treatment:
+                h.L = marker(h)
+            h.A = self.treated(h) if set_to is None or h.t < 0 else zero + set_to
+            if self.marker_follows_treatment:
+                h.L = marker(h)
+            h.sum_L, h.sum_A = h.sum_L + h.L, h.sum_A + h.A
+            h.Y = self.outcome(h) if h.t >= 0 else zero + np.nan
+            yield h
+
+    def cohort(self, size: int, rng: np.random.Generator) -> pd.DataFrame:
+        rows, at_risk = [], np.ones(size, bool)
+        for h in self._follow(size, rng, None):
+            columns = {"id": np.arange(size), "t": h.t, "W": h.W, "L": h.L, "A": h.A, "Y": h.Y}
+            rows.append(pd.DataFrame(columns)[at_risk])
+            at_risk = at_risk & ~(self.survival & (h.Y == 1))
+        return pd.concat(rows).sort_values(["id", "t"], ignore_index=True)
+
+    def truth(self, set_to: int, size: int = 300_000) -> float:
+        happened = np.zeros(size, bool)
+        for h in self._follow(size, np.random.default_rng(0), set_to):
+            happened |= h.Y == 1
+        return float(happened.mean() if self.survival else h.Y.mean())
