@@ -66,6 +66,20 @@ class RiskSets:
             aligned[..., self.also_at(to, source)] = values[..., self.also_at(source, to)]
         return aligned
 
+    def find(self, rows: Array, time: int, at: int) -> Array:
+        """Where the people of these rows of `time` lie among the rows of time `at`.
+
+        Whoever has no row then gets a place beyond the last.
+        """
+        if self.enter_together:
+            return rows
+        size = len(self._members[at])
+        return self.align(np.arange(size), at, time, blank=size)[rows]
+
+    def people_of(self, rows: Array, time: int) -> Array:
+        """The person of each of these rows at this time."""
+        return rows if self.enter_together else self._members[time][rows]
+
     def also_at(self, time: int, other: int) -> Array:
         """Which rows at `time` belong to someone who has a row at the `other` time too."""
         if other > time:

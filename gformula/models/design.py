@@ -178,7 +178,8 @@ class SnapshotRows:
 
 def _combine(base: Array, coef: list[float], columns: list[Value]) -> Array:
     """A new array of the base plus each coefficient times its column, four columns to a pass."""
-    constant, arguments = 0.0, list[Value]()
+    constant = 0.0
+    arguments: list[Value] = []
     for factor, column in zip(coef, columns, strict=True):
         if type(column) is np.ndarray and column.ndim:
             arguments += (factor, column)

@@ -199,24 +199,23 @@ class CodedCohort:
     def window(self, index: int, at: int, rows: Array | None = None) -> Array:
         """The rows of time `at`, or some of them, laid out for the model of time `index`."""
         shape, risk_sets, last = self.shape, self.cohort.risk_sets, len(self.blocks) - 1
-        parts = [risk_sets.select(at, self.static), self.endings[at]]
-        parts += [np.full((1, risk_sets.sizes[at]), shape.clock[at] - shape.clock[index])]
-        parts += [self.blocks[at]]
+        rows = np.arange(risk_sets.sizes[at]) if rows is None else rows
+        # Each part comes with the places of these rows in it.
+        parts = [(self.static, risk_sets.people_of(rows, at)), (self.endings[at], rows)]
+        clock = np.full((1, risk_sets.sizes[at]), shape.clock[at] - shape.clock[index])
+        parts += [(clock, rows), (self.blocks[at], rows)]
         if index:
-            parts.append(risk_sets.align(self.blocks[at - 1], at - 1, at))
+            parts.append((self.blocks[at - 1], risk_sets.find(rows, at, at - 1)))
         if index > 1 and len(shape.remembered):
-            parts.append(self._mean(range(max(at - 1, 1)), shape.remembered, at))
+            parts.append((self._mean(range(max(at - 1, 1)), shape.remembered, at), rows))
         if index < last:
             following = self.blocks[at + 1] if at < last else self.blocks[at][:, :0]
-            parts.append(risk_sets.align(following, at + 1, at))
+            parts.append((following, risk_sets.find(rows, at, at + 1)))
         if not index and shape.looks_ahead:
-            parts.append(self._mean(range(1, last + 1), slice(None), at))
-        if rows is None:
-            return np.concatenate(parts)
-        window, filled = np.empty((sum(map(len, parts)), len(rows))), 0
-        for part in parts:
-            _copy_rows(part, rows, window[filled : filled + len(part)])
-            filled += len(part)
+            parts.append((self._mean(range(1, last + 1), slice(None), at), rows))
+        window, filled = np.empty((sum([len(part) for part, _ in parts]), len(rows))), 0
+        for part, places in parts:
+            filled = _copy_rows(part, places, window, filled)
         return window
 
     def _mean(self, times: range, columns: Array | slice, at: int) -> Array:
@@ -232,11 +231,20 @@ class CodedCohort:
 
 
 @compiled
-def _copy_rows(part: Array, rows: Array, into: Array) -> None:
-    """Several times as fast as `part[:, rows]`, which also transposes the result in memory."""
+def _copy_rows(part: Array, rows: Array, window: Array, filled: int) -> int:
+    """Put `part[:, rows]` after what is filled, blank beyond its end, and say how much now is."""
+    size, moved = part.shape[1], 0
+    for place in range(len(rows)):
+        moved += rows[place] != place
+    in_bulk = 0 if moved else min(size, len(rows))
     for variable in range(len(part)):
-        for place in range(len(rows)):
-            into[variable, place] = part[variable, rows[place]]
+        values, copied = part[variable], window[filled + variable]
+        for place in range(in_bulk):
+            copied[place] = values[place]
+        rest = copied[in_bulk:]
+        for place, row in enumerate(rows[in_bulk:]):
+            rest[place] = values[np.uintp(row)] if row < size else np.nan
+    return filled + len(part)
 
 
 @compiled

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array
+from gformula.arrays import Array, compiled
 from gformula.models.families.base import Noise, ParametricFit, Rows, Sample, effective_parameters
 from gformula.models.solvers import Solution, expit, logistic, logistic_deviance
 
 
+@compiled
 def draw_binary(probability: Array, uniform: Array) -> Array:
     # Rounding up gives 1 or 0 like a comparison, but leaves an undefined probability undefined.
     drawn: Array = np.ceil(probability - uniform) + 0.0
