@@ -200,10 +200,12 @@ def _warnings(table: pd.DataFrame, advice: str) -> Iterator[str]:
     notable = table[(move > NOTABLE_MOVE * table["se"]) & (move > 2 * table["mc_error"])]
     if len(notable):
         row = notable.loc[(move / table["se"])[notable.index].idxmax()]
+        before, after = 100 * row["estimate"], 100 * row["finer"]
+        decimals = max(1, -int(np.floor(np.log10(abs(after - before)))))  # enough to show the move
         yield (
             f"The grid may be too coarse. With intervals half as long, the {row['estimator']} "
             f"{row['measure'].replace('_', ' ')} for '{row['strategy']}' moves from "
-            f"{100 * row['estimate']:.3g} to {100 * row['finer']:.3g} per 100, about "
+            f"{before:.{decimals}f} to {after:.{decimals}f} per 100, about "
             f"{abs(row['finer'] - row['estimate']) / row['se']:.1f} standard errors. {advice}"
         )
 
