@@ -4,7 +4,8 @@ from gformula import examples
 from gformula.analysis.cohort.analysis import Analysis
 from gformula.analysis.cohort.check import Check
 from gformula.analysis.cohort.reading import read_table, visits_to_grid
-from gformula.analysis.results.result import InferenceResult, Result, load
+from gformula.analysis.results.inference_result import InferenceResult
+from gformula.analysis.results.result import Result, load
 from gformula.analysis.table.domain import weighted_sum
 from gformula.analysis.table.infer import impute, infer, pool
 from gformula.analysis.table.model_choice import (

@@ -1,147 +1,29 @@
-"""What a run returns, and what it can show. Matplotlib is imported only when something is drawn."""
+"""The result of an analysis of a cohort, and the opening of a saved one of either kind."""
 
 from __future__ import annotations
 
-import html
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from gformula.analysis.results.base import BaseResult, figures
 from gformula.analysis.results.folder import Folder, locked
-from gformula.analysis.results.saved import read_numbers, write_numbers
-from gformula.inference.replicates import Replicates
-from gformula.manifest import Manifest
+from gformula.analysis.results.inference_result import InferenceResult
+from gformula.analysis.results.saved import read_numbers
 from gformula.reporting import manuscript, summary
 from gformula.reporting.methods import methods_text
-from gformula.reporting.view import Focus, View, focus_on, pick
+from gformula.reporting.view import Focus, View, pick
 from gformula.spec.settings import Report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from gformula.reporting import figures
-else:
 
-    class _Figures:
-        def __getattr__(self, name: str) -> Any:
-            return getattr(import_module("gformula.reporting.figures"), name)
-
-    figures = _Figures()
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class _Numbers:
-    estimates: pd.DataFrame
-    replicates: Replicates
-    tables: Mapping[str, pd.DataFrame]
-    manifest: Mapping[str, Any]  # as in manifest.json
-
-    @cached_property
-    def _manifest(self) -> Manifest:
-        return Manifest.model_validate(self.manifest)
-
-    @property
-    def warnings(self) -> list[str]:
-        """What to read before trusting the estimates."""
-        return list(self._manifest.warnings)
-
-    @property
-    def notes(self) -> list[str]:
-        """What was assumed or left out."""
-        return list(self._manifest.notes)
-
-    @property
-    def seed(self) -> int | None:
-        """The seed that gives these numbers again."""
-        return self._manifest.seed
-
-    def _shown(self) -> list[pd.DataFrame]:
-        raise NotImplementedError
-
-    def _repr_html_(self) -> str:
-        warnings = "".join(
-            f"<li><b>Warning:</b> {html.escape(text)}</li>" for text in self.warnings
-        )
-        # The classes keep a notebook from reading dollar signs as mathematics.
-        body = "".join(map(manuscript.as_html, self._shown()))
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore">{body}<ul>{warnings}</ul></div>'.replace(
-                "$", "<span>$</span>"
-            )
-        )
-
-    def _write_numbers(self, folder: Folder) -> None:
-        write_numbers(
-            folder, {"estimates": self.estimates, **self.tables}, self.replicates, self._manifest
-        )
-
-
-class InferenceResult(_Numbers):
-    """What `infer` and `pool` return. Read its `warnings` and `notes`.
-
-    Args:
-        estimates: One row per quantity and interval method.
-        replicates: The estimates from every imputed and resampled data set.
-        tables: The diagnostic tables, by name.
-        manifest: What was run, as in manifest.json.
-    """
-
-    def _shown(self) -> list[pd.DataFrame]:
-        return [summary.inference_table(self.estimates, self._manifest.level)]
-
-    def __repr__(self) -> str:
-        return "\n\n".join([self.table("text"), *summary.messages(self.warnings, self.notes)])
-
-    def table(self, format: str = "markdown") -> str:
-        """A table for a manuscript.
-
-        Args:
-            format: "markdown", "latex", "html" (for Word) or "text".
-        """
-        return manuscript.formatted(self._shown()[0], format)
-
-    def _focus(self, quantity: str | None) -> Focus:
-        name = pick("quantity", quantity, self.replicates.names)
-        return focus_on(
-            self.replicates, name, self.estimates[self.estimates["quantity"] == name], name
-        )
-
-    def plot_distributions(self, ax: Axes | None = None, *, quantity: str | None = None) -> Axes:
-        """Each method's distribution with its interval.
-
-        Args:
-            ax: The axes to draw on. By default a new figure's.
-            quantity: Which estimate.
-        """
-        return figures.plot_distributions(self._focus(quantity), figures.Canvas(ax))
-
-    def plot_nested(self, axes: Any = None, *, quantity: str | None = None) -> list[Axes]:
-        """The distributions within each imputation and each bootstrap sample.
-
-        Args:
-            axes: The axes to draw on, one per panel. By default a new figure's.
-            quantity: Which estimate.
-        """
-        return figures.plot_nested(self._focus(quantity), figures.Canvas(axes))
-
-    def plot_imputed(self, axes: Any = None, *, variable: str | None = None) -> list[Axes]:
-        """Observed against imputed values.
-
-        Args:
-            axes: The axes to draw on, one per panel. By default a new figure's.
-            variable: Which variable.
-        """
-        return figures.plot_imputed(
-            self.tables.get("imputed_values", pd.DataFrame()), figures.Canvas(axes), str, variable
-        )
-
-
-class Result(_Numbers):
+class Result(BaseResult):
     """What `Analysis.run` returns. Print it, and read its `warnings` and `notes`.
 
     In the methods below, a choice left at None takes the main one: the last time, the first

@@ -11,7 +11,7 @@ import pandas as pd
 from gformula.analysis.results.copies import stack_copies
 from gformula.analysis.results.folder import locked, new_manifest
 from gformula.analysis.results.identity import hash_arrays
-from gformula.analysis.results.result import InferenceResult
+from gformula.analysis.results.inference_result import InferenceResult
 from gformula.analysis.table.data_sets import TableData, table_data_sets
 from gformula.arrays import Array
 from gformula.data.table import Table

@@ -1,0 +1,77 @@
+"""What every result holds. Matplotlib is imported only when something is drawn."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from gformula.analysis.results.folder import Folder
+from gformula.analysis.results.saved import write_numbers
+from gformula.inference.replicates import Replicates
+from gformula.manifest import Manifest
+from gformula.reporting import manuscript
+
+if TYPE_CHECKING:
+    from gformula.reporting import figures
+else:
+
+    class _Figures:
+        def __getattr__(self, name: str) -> Any:
+            return getattr(import_module("gformula.reporting.figures"), name)
+
+    figures = _Figures()
+
+__all__ = ["BaseResult", "figures"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BaseResult:
+    estimates: pd.DataFrame
+    replicates: Replicates
+    tables: Mapping[str, pd.DataFrame]
+    manifest: Mapping[str, Any]  # as in manifest.json
+
+    @cached_property
+    def _manifest(self) -> Manifest:
+        return Manifest.model_validate(self.manifest)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What to read before trusting the estimates."""
+        return list(self._manifest.warnings)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed or left out."""
+        return list(self._manifest.notes)
+
+    @property
+    def seed(self) -> int | None:
+        """The seed that gives these numbers again."""
+        return self._manifest.seed
+
+    def _shown(self) -> list[pd.DataFrame]:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        warnings = "".join(
+            f"<li><b>Warning:</b> {html.escape(text)}</li>" for text in self.warnings
+        )
+        # The classes keep a notebook from reading dollar signs as mathematics.
+        body = "".join(map(manuscript.as_html, self._shown()))
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore">{body}<ul>{warnings}</ul></div>'.replace(
+                "$", "<span>$</span>"
+            )
+        )
+
+    def _write_numbers(self, folder: Folder) -> None:
+        write_numbers(
+            folder, {"estimates": self.estimates, **self.tables}, self.replicates, self._manifest
+        )

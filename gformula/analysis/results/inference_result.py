@@ -1,0 +1,74 @@
+"""The result of an analysis of a flat table, and what it can show."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from gformula.analysis.results.base import BaseResult, figures
+from gformula.reporting import manuscript, summary
+from gformula.reporting.view import Focus, focus_on, pick
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class InferenceResult(BaseResult):
+    """What `infer` and `pool` return. Read its `warnings` and `notes`.
+
+    Args:
+        estimates: One row per quantity and interval method.
+        replicates: The estimates from every imputed and resampled data set.
+        tables: The diagnostic tables, by name.
+        manifest: What was run, as in manifest.json.
+    """
+
+    def _shown(self) -> list[pd.DataFrame]:
+        return [summary.inference_table(self.estimates, self._manifest.level)]
+
+    def __repr__(self) -> str:
+        return "\n\n".join([self.table("text"), *summary.messages(self.warnings, self.notes)])
+
+    def table(self, format: str = "markdown") -> str:
+        """A table for a manuscript.
+
+        Args:
+            format: "markdown", "latex", "html" (for Word) or "text".
+        """
+        return manuscript.formatted(self._shown()[0], format)
+
+    def _focus(self, quantity: str | None) -> Focus:
+        name = pick("quantity", quantity, self.replicates.names)
+        return focus_on(
+            self.replicates, name, self.estimates[self.estimates["quantity"] == name], name
+        )
+
+    def plot_distributions(self, ax: Axes | None = None, *, quantity: str | None = None) -> Axes:
+        """Each method's distribution with its interval.
+
+        Args:
+            ax: The axes to draw on. By default a new figure's.
+            quantity: Which estimate.
+        """
+        return figures.plot_distributions(self._focus(quantity), figures.Canvas(ax))
+
+    def plot_nested(self, axes: Any = None, *, quantity: str | None = None) -> list[Axes]:
+        """The distributions within each imputation and each bootstrap sample.
+
+        Args:
+            axes: The axes to draw on, one per panel. By default a new figure's.
+            quantity: Which estimate.
+        """
+        return figures.plot_nested(self._focus(quantity), figures.Canvas(axes))
+
+    def plot_imputed(self, axes: Any = None, *, variable: str | None = None) -> list[Axes]:
+        """Observed against imputed values.
+
+        Args:
+            axes: The axes to draw on, one per panel. By default a new figure's.
+            variable: Which variable.
+        """
+        return figures.plot_imputed(
+            self.tables.get("imputed_values", pd.DataFrame()), figures.Canvas(axes), str, variable
+        )
