@@ -18,31 +18,30 @@ def add_scaled(total: Array, factor: float, values: Array) -> None:
 def accumulate(
     x: Array, start: int, weight: Array, residual: Array, gram: Array, score: Array
 ) -> None:
-    """Add one block's x W x' (lower triangle) and x r. Four sums share each pass over the block."""
-    stop = start + len(weight)
+    """Add one block's x W x' (lower triangle) and x r. Nine sums share each pass over the block."""
+    stop, last = start + len(weight), len(x) - 1
     for i in range(len(x)):
         xi = x[i, start:stop]
         total = 0.0
         for row in range(len(weight)):
             total += xi[row] * residual[row]
         score[i] += total
-        for j in range(0, i + 1, 4):
-            x0, x1 = x[j, start:stop], x[min(j + 1, i), start:stop]
-            x2, x3 = x[min(j + 2, i), start:stop], x[min(j + 3, i), start:stop]
-            s0 = s1 = s2 = s3 = 0.0
+    for i in range(0, len(x), 3):
+        a0, a1 = x[i, start:stop], x[min(i + 1, last), start:stop]
+        a2 = x[min(i + 2, last), start:stop]
+        for j in range(0, i + 1, 3):
+            b0, b1 = x[j, start:stop], x[min(j + 1, last), start:stop]
+            b2 = x[min(j + 2, last), start:stop]
+            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = 0.0
             for row in range(len(weight)):
-                weighted = weight[row] * xi[row]
-                s0 += weighted * x0[row]
-                s1 += weighted * x1[row]
-                s2 += weighted * x2[row]
-                s3 += weighted * x3[row]
-            gram[i, j] += s0
-            if j + 1 <= i:
-                gram[i, j + 1] += s1
-            if j + 2 <= i:
-                gram[i, j + 2] += s2
-            if j + 3 <= i:
-                gram[i, j + 3] += s3
+                w0, w1, w2 = weight[row] * a0[row], weight[row] * a1[row], weight[row] * a2[row]
+                v0, v1, v2 = b0[row], b1[row], b2[row]
+                s00, s01, s02 = s00 + w0 * v0, s01 + w0 * v1, s02 + w0 * v2
+                s10, s11, s12 = s10 + w1 * v0, s11 + w1 * v1, s12 + w1 * v2
+                s20, s21, s22 = s20 + w2 * v0, s21 + w2 * v1, s22 + w2 * v2
+            for place, total in enumerate((s00, s01, s02, s10, s11, s12, s20, s21, s22)):
+                if j + place % 3 <= i + place // 3 <= last:
+                    gram[i + place // 3, j + place % 3] += total
 
 
 @compiled

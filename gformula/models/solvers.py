@@ -83,13 +83,16 @@ def _exp(value: float) -> float:
 
 
 @compiled
+def odds_against(logit: float) -> float:
+    logit = LOGIT_LIMIT if logit > LOGIT_LIMIT else logit
+    return _exp(LOGIT_LIMIT if logit < -LOGIT_LIMIT else -logit)
+
+
+@compiled
 def expit(logit: Array) -> Array:
     probability = np.empty(len(logit))
     for row in range(len(logit)):
-        value = logit[row]
-        value = LOGIT_LIMIT if value > LOGIT_LIMIT else value
-        value = -LOGIT_LIMIT if value < -LOGIT_LIMIT else value
-        probability[row] = 1 / (1 + _exp(-value))
+        probability[row] = 1 / (1 + odds_against(logit[row]))
     return probability
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import NO_ROW, Array, compiled
+from gformula.arrays import Array, compiled
 from gformula.expressions.syntax import name_key
 from gformula.imputation.cohort.joint.determined import (
     Determined,
@@ -16,30 +16,48 @@ from gformula.imputation.cohort.joint.determined import (
 )
 from gformula.imputation.cohort.joint.likelihood import Likelihood
 from gformula.imputation.cohort.joint.panel import Panel, RowSet
+from gformula.imputation.cohort.joint.shared_design import SharedDesign
+from gformula.imputation.cohort.joint.system import Component
 from gformula.imputation.cohort.joint.unknowns import Unknown
 from gformula.models.design import Term
 from gformula.models.encodings import Encoding
 
 
+@dataclass(frozen=True)
+class Influence:
+    """What a change to one of a column's blanks touches, in any sample of the cohort."""
+
+    unknown: Unknown
+    following: list[Determined]
+    terms: list[Term]  # of the shared design
+    reach: int  # how many rows later they are still read
+    columns: dict[int, list[int]]  # by model that reads it, the shared columns that change
+    # By plain linear model that reads it only as it is: its column, by distance from the blank.
+    held_in: dict[int, dict[int, int]]
+
+
 class OwnRows(NamedTuple):
-    """Where a block's blanks are the response of one of their own models."""
+    """The blanks of a block that one of their own models explains."""
 
     model: int
-    places: Array
     cells: Array
 
 
-@dataclass(frozen=True)
-class Reader:
-    """The rows of one model that read a block's blanks."""
+class Held(NamedTuple):
+    """Rows on which some plain linear models hold a blank as it is, in one column."""
 
-    model: int  # among the chain's likelihoods
-    places: Array  # among that model's rows
-    cells: Array  # which blank each of them reads
+    models: list[int]
+    column: int
+    places: Array  # among the rows that the block reaches
+
+
+class Reader(NamedTuple):
+    """Rows on which a model reads a blank in any other way."""
+
+    model: int
+    columns: list[int]
+    places: Array
     row_set: RowSet
-    terms: tuple[Term, ...]  # those that change
-    # In a linear or logistic model that holds the blank just as it is: in which column, by row.
-    columns: Array | None
 
 
 @dataclass(frozen=True)
@@ -48,120 +66,141 @@ class BlankBlock:
 
     unknown: Unknown
     rows: Array
+    reached: RowSet  # the rows that they may affect
+    cells: Array  # and the blank that reaches each
     own: list[OwnRows]
-    readers: list[Reader]
+    held: list[Held]
+    logistic: list[Reader]
+    others: list[Reader]
+    terms: list[Term]
+    centres: Array
     determined: list[Determined]
-    by_distance: list[RowSet]  # the rows that it reaches, by their distance from the blank
-    reached: Array  # all of those rows
-    reached_from: Array  # and the blank that reaches each
+    by_distance: list[RowSet]  # the reached rows, where those must be worked out in turn
+    blank: Mapping[str, Array]
+
+
+def influence_of(
+    unknown: Unknown,
+    components: list[Component],
+    design: SharedDesign,
+    determined: list[Determined],
+    incomplete: list[str],
+) -> Influence:
+    following = following_from(unknown, determined, incomplete)
+    changed = {name_key(unknown.name), *(own.key for own in following)}
+    terms = [t for t in design.design.terms if keys_read(e.node for e in t.encodings) & changed]
+    lags = {term.span.start: _plain_lag(term, unknown) for term in terms}
+    nodes = [encoding.node for term in terms for encoding in term.encodings]
+    columns, held_in = {}, {}
+    for position, component in enumerate(components):
+        read = {t.span.start: t for t in design.terms_of(component.model.design)}
+        read = {start: term for start, term in read.items() if start in lags}
+        restriction = component.unknown.restriction if component.unknown else None
+        conditions = [restriction.when, restriction.otherwise] if restriction else []
+        if keys_read(conditions) & changed:
+            nodes += conditions
+        elif not read:
+            continue
+        by_distance = {back: start for start in read if (back := lags[start]) is not None}
+        if component.response and len(by_distance) == len(read):
+            held_in[position] = by_distance
+        else:
+            columns[position] = [c for t in read.values() for c in range(t.span.start, t.span.stop)]
+    for position, component in enumerate(components):
+        if component.unknown is unknown and component.response:
+            held_in.setdefault(position, {})[0] = design.columns_of(component.response)[1]
+    reach = max(map(steps_back, nodes), default=0)
+    return Influence(unknown, following, terms, reach, columns, held_in)
+
+
+def _plain_lag(term: Term, unknown: Unknown) -> int | None:
+    """How far back the term looks, if it is just the column or its lag, on the column's scale."""
+    node, back = term.encodings[0].node, 0
+    while node.op == "lag" and node.value != "first" and len(node.args) == 1:
+        node, back = node.args[0], back + 1
+    plain = len(term.encodings) == 1 and type(term.encodings[0]) is Encoding
+    is_own = node.key == unknown.node.key and not (back and unknown.is_baseline)
+    return back if plain and is_own and not unknown.restriction else None
 
 
 def make_blocks(
-    unknown: Unknown,
-    panel: Panel,
+    influence: Influence,
     likelihoods: list[Likelihood],
-    determined: list[Determined],
+    groups: list[list[int]],
     blank: Mapping[str, Array],
 ) -> Iterator[BlankBlock]:
-    own_rows = [own.row_set.rows for own in likelihoods if own.component.unknown is unknown]
-    rows = np.sort(np.concatenate([np.empty(0, np.intp), *own_rows]))
-    rows = rows[blank[unknown.name][rows]]
+    """`groups` are the plain linear models, by the rows that they explain."""
+    unknown = influence.unknown
+    own = [model for model in likelihoods if model.component.unknown is unknown]
+    rows = np.flatnonzero(np.any([model.explains for model in own], axis=0) & blank[unknown.name])
     if not len(rows):
         return
-    following = following_from(
-        unknown, determined, [own for own, flags in blank.items() if flags.any()]
-    )
-    changed = {name_key(unknown.name), *(own.key for own in following)}
-    reading = {}
-    for position, own in enumerate(likelihoods):
-        terms = tuple(
-            t for t in own.design.terms if keys_read(e.node for e in t.encodings) & changed
-        )
-        conditions = [own.restriction.when, own.restriction.otherwise] if own.restriction else []
-        if terms or keys_read(conditions) & changed:
-            reading[position] = (
-                terms,
-                [*conditions, *(e.node for term in terms for e in term.encodings)],
-            )
-    reach = max((steps_back(node) for _, nodes in reading.values() for node in nodes), default=0)
-    ends = _ends(rows, unknown, panel, following, reach, blank)
-    colours, terms_of = (
-        _colours(rows, ends),
-        {position: terms for position, (terms, _) in reading.items()},
-    )
+    panel = own[0].row_set.panel
+    ends = _ends(rows, unknown, panel, influence.following, influence.reach, blank)
+    colours = _colours(rows, ends)
     for colour in range(colours.max() + 1):
         chosen = colours == colour
-        yield _block(unknown, rows[chosen], ends[chosen], likelihoods, terms_of, following)
+        yield _block(influence, rows[chosen], ends[chosen], likelihoods, groups)
 
 
 def _block(
-    unknown: Unknown,
+    influence: Influence,
     rows: Array,
     ends: Array,
     likelihoods: list[Likelihood],
-    terms_of: dict[int, tuple[Term, ...]],
-    following: list[Determined],
+    groups: list[list[int]],
 ) -> BlankBlock:
-    panel, lengths = likelihoods[0].row_set.panel, ends - rows + 1
-    cells = np.repeat(np.arange(len(rows)), lengths)
+    unknown, first, lengths = influence.unknown, likelihoods[0], ends - rows + 1
+    cells, panel = np.repeat(np.arange(len(rows)), lengths), first.row_set.panel
     distance = np.arange(len(cells)) - (np.cumsum(lengths) - lengths)[cells]
-    reached, own_models, readers = rows[cells] + distance, [], []
-    for position, model in enumerate(likelihoods):
-        places = model.place_of.take(reached)
-        found = places != NO_ROW
+    reached, logistic, others = rows[cells] + distance, list[Reader](), list[Reader]()
+    for position, columns in influence.columns.items():
+        model = likelihoods[position]
+        reads = model.explains.take(reached)
         if model.component.unknown is unknown:
-            itself = found & (distance == 0)
-            own_models.append(OwnRows(position, places[itself], cells[itself]))
-            found &= ~itself
-        if position in terms_of and found.any():
-            columns = _holding_columns(model, terms_of[position], unknown, distance[found])
-            if columns is not None:
-                holds = columns != NO_ROW
-                found[np.flatnonzero(found)[~holds]], columns = False, columns[holds]
-            row_set = RowSet(panel, reached[found])
-            readers.append(
-                Reader(position, places[found], cells[found], row_set, terms_of[position], columns)
-            )
-    distances = range(lengths.max()) if following else ()
+            reads &= distance > 0
+        if len(places := np.flatnonzero(reads)) and (columns or model.restriction):
+            is_logistic = model.component.family == "binary" and not model.restriction
+            reader = Reader(position, columns, places, RowSet(panel, reached[places]))
+            (logistic if is_logistic else others).append(reader)
+    held = [
+        own
+        for group in groups
+        for own in _held(influence, group, likelihoods[group[0]].explains.take(reached), distance)
+    ]
+    distances = range(lengths.max()) if influence.following else ()
     return BlankBlock(
         unknown=unknown,
         rows=rows,
-        own=own_models,
-        readers=readers,
-        determined=following,
+        reached=RowSet(panel, reached),
+        cells=cells,
+        own=[
+            OwnRows(position, np.flatnonzero(model.explains.take(rows)))
+            for position, model in enumerate(likelihoods)
+            if model.component.unknown is unknown
+        ],
+        held=held,
+        logistic=logistic,
+        others=others,
+        terms=influence.terms,
+        centres=first.design.design.centres,
+        determined=influence.following,
         by_distance=[RowSet(panel, reached[distance == own]) for own in distances],
-        reached=reached,
-        reached_from=cells,
+        blank=first.blank,
     )
 
 
-def _holding_columns(
-    model: Likelihood, terms: tuple[Term, ...], unknown: Unknown, distance: Array
-) -> Array | None:
-    """Where each term is the column or its lag, on its own scale, nothing need be evaluated."""
-    if (
-        model.restriction
-        or unknown.restriction
-        or model.component.family not in ("normal", "binary")
-    ):
-        return None
-    by_distance = {}
-    for term in terms:
-        node, back = term.encodings[0].node, 0
-        while node.op == "lag" and node.value != "first" and len(node.args) == 1:
-            node, back = node.args[0], back + 1
-        plain = len(term.encodings) == 1 and type(term.encodings[0]) is Encoding
-        if (
-            not plain
-            or node.key != unknown.node.key
-            or back in by_distance
-            or (back and unknown.is_baseline)
-        ):
-            return None
-        by_distance[back] = term.span.start
-    if unknown.is_baseline:
-        return np.full(len(distance), by_distance[0])
-    return np.array([by_distance.get(back, NO_ROW) for back in range(distance.max() + 1)])[distance]
+def _held(
+    influence: Influence, group: list[int], explained: Array, distance: Array
+) -> Iterator[Held]:
+    models: dict[tuple[int, int], list[int]] = {}
+    for model in group:
+        for back, column in influence.held_in.get(model, {}).items():
+            models.setdefault((back, column), []).append(model)
+    for (back, column), holding in models.items():
+        holds = explained if influence.unknown.is_baseline else explained & (distance == back)
+        if holds.any():
+            yield Held(holding, column, np.flatnonzero(holds))
 
 
 def _ends(

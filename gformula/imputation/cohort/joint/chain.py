@@ -1,8 +1,9 @@
 """A Markov chain that alternates between drawing the blanks and refitting the models."""
 
+import copy
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,21 @@ import pandas as pd
 from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.expressions.syntax import name_key
-from gformula.imputation.cohort.joint.blocks import BlankBlock, make_blocks
+from gformula.imputation.cohort.joint.blocks import influence_of, make_blocks
+from gformula.imputation.cohort.joint.conditional import Current
 from gformula.imputation.cohort.joint.determined import Determined, update_all
-from gformula.imputation.cohort.joint.likelihood import Likelihood, rows_of
-from gformula.imputation.cohort.joint.panel import LATE, Panel, PanelView, RowSet, State, early_row
+from gformula.imputation.cohort.joint.likelihood import Likelihood
+from gformula.imputation.cohort.joint.panel import LATE, Panel, PanelView, State, early_row
+from gformula.imputation.cohort.joint.parameters import (
+    Parameters,
+    draw_other,
+    linear_groups,
+    prior_of,
+)
+from gformula.imputation.cohort.joint.shared_design import SharedDesign
 from gformula.imputation.cohort.joint.system import Component
 from gformula.imputation.cohort.joint.unknowns import Unknown
-from gformula.imputation.cohort.joint.updates import Updater
+from gformula.imputation.cohort.joint.updates import update
 
 
 class ChainData:
@@ -43,7 +52,6 @@ class ChainData:
         update_all(
             [own for own in determined if not own.restricted], self.recorded, panel, self.blank
         )
-        self.everywhere = RowSet(panel, np.arange(len(panel)))
 
     def state_from(self, guesses: Mapping[str, Array]) -> State:
         """The recorded values, with a guess on every row that lacks one."""
@@ -57,60 +65,88 @@ class ChainData:
         update_all(self.determined, state, self.panel, self.blank)
         return state
 
-    def likelihood(self, component: Component, state: State) -> Likelihood:
-        row_set = RowSet(self.panel, rows_of(component, self.panel, self.recorded))
-        restriction = component.unknown.restriction if component.unknown else None
-        switches = False
-        if restriction and (restriction.timeless or component.applies != "entry"):
-            switches = bool(
-                np.isnan(PanelView(self.recorded, row_set).array(restriction.when)).any()
-            )
-        return Likelihood(component, row_set, state, self.blank, switches)
 
-    def blocks(self, likelihoods: list[Likelihood]) -> list[BlankBlock]:
-        return [
-            block
-            for unknown in self.unknowns
-            for block in make_blocks(unknown, self.panel, likelihoods, self.determined, self.blank)
+class JointModel:
+    """The product of models, compiled once for all samples of a cohort."""
+
+    def __init__(self, components: list[Component], data: ChainData) -> None:
+        self.components, self.design = components, SharedDesign(components)
+        incomplete = [column for column, flags in data.blank.items() if flags.any()]
+        self.influences = [
+            influence_of(unknown, components, self.design, data.determined, incomplete)
+            for unknown in data.unknowns
+            if unknown.name in incomplete
         ]
 
 
 @dataclass
-class Chain:
-    data: ChainData
-    state: State
-    likelihoods: list[Likelihood]
-    blocks: list[BlankBlock]
-    priors: list[Array]
-    strides: dict[str, float]  # by column, how far its proposals go
+class Pace:
     sweeps: int = 1  # through all the blanks, for each refit
+    strides: dict[str, float] = field(default_factory=dict)  # by column, how far proposals go
+
+
+class Chain:
+    def __init__(
+        self,
+        model: JointModel,
+        data: ChainData,
+        state: State,
+        parameters: list[Parameters] | None = None,
+        pace: Pace | None = None,
+    ) -> None:
+        likelihoods = [
+            Likelihood(component, model.design, data.panel, data.recorded, data.blank)
+            for component in model.components
+        ]
+        self.data, self.groups, self.pace = data, linear_groups(likelihoods), pace or Pace()
+        self.blocks = [
+            block
+            for influence in model.influences
+            for block in make_blocks(
+                influence, likelihoods, [own.positions for own in self.groups], data.blank
+            )
+        ]
+        x = model.design.matrix(PanelView(state, data.panel.everywhere))
+        self.current = Current(state, x, likelihoods, list(parameters or ()))
+        if parameters is None:
+            self.choose_priors()
 
     def copy(self) -> "Chain":
-        state = {key: values.copy() for key, values in self.state.items()}
-        return replace(self, state=state, likelihoods=[own.copy() for own in self.likelihoods])
+        other, now = copy.copy(self), self.current
+        state = {key: values.copy() for key, values in now.state.items()}
+        other.current = Current(state, now.x.copy(), now.likelihoods, list(now.parameters))
+        return other
+
+    def choose_priors(self) -> None:
+        now, weights = self.current, self.data.panel.cohort.weights
+        now.parameters[:] = [
+            Parameters(prior_of(own, own.sample(now.state, now.x, weights)))
+            for own in now.likelihoods
+        ]
 
     def refit(self, rng: np.random.Generator) -> None:
-        """A Bayesian bootstrap of people, afresh each time, stands for a draw of the parameters."""
-        weights = self.data.panel.cohort.weights
-        weights = weights * rng.standard_exponential(len(weights))
-        for likelihood, prior in zip(self.likelihoods, self.priors, strict=True):
-            likelihood.refit(self.state, weights, prior)
-
-    def updater(self, rng: np.random.Generator) -> Updater:
-        return Updater(self.state, self.likelihoods, self.data.blank, rng)
+        now, weights = self.current, self.data.panel.cohort.weights
+        weights, parameters = weights * rng.standard_exponential(len(weights)), now.parameters
+        for group in self.groups:
+            group.draw(parameters, now.x, weights)
+        for position, own in enumerate(now.likelihoods):
+            if own.response is None:
+                parameters[position] = draw_other(
+                    own, parameters[position], now.state, now.x, weights
+                )
 
     def sweep(self, rng: np.random.Generator) -> dict[str, float]:
         """Update every blank once. Returns each column's share of accepted proposals."""
-        updater, accepted, tried = self.updater(rng), Counter[str](), Counter[str]()
+        accepted, tried = Counter[str](), Counter[str]()
         for block in self.blocks:
             column = block.unknown.name
-            accepted[column] += updater.update(block, self.strides.get(column, 1.0))
+            accepted[column] += update(block, self.current, rng, self.pace.strides.get(column, 1.0))
             tried[column] += len(block.rows)
         return {column: accepted[column] / count for column, count in tried.items()}
 
     def iterate(self, rng: np.random.Generator) -> dict[str, float]:
         self.refit(rng)
-        for _ in range(self.sweeps - 1):
+        for _ in range(self.pace.sweeps - 1):
             self.sweep(rng)
         return self.sweep(rng)
 

@@ -11,13 +11,14 @@ from gformula.data.cohort import Cohort
 from gformula.errors import listing
 from gformula.expressions.syntax import name_key
 from gformula.imputation.cohort.base import CohortImputer, CohortImputing, ImputationTask, Log
-from gformula.imputation.cohort.joint.chain import Chain, ChainData, first_guesses
+from gformula.imputation.cohort.joint.chain import Chain, ChainData, JointModel, first_guesses
 from gformula.imputation.cohort.joint.determined import determined_columns, update_all
 from gformula.imputation.cohort.joint.panel import PanelView
-from gformula.imputation.cohort.joint.pruning import useful_likelihoods
+from gformula.imputation.cohort.joint.pruning import useful_components
 from gformula.imputation.cohort.joint.settling import run_pilot
 from gformula.imputation.cohort.joint.system import Component, build_components
 from gformula.imputation.cohort.joint.unknowns import describe_columns
+from gformula.imputation.cohort.joint.updates import update
 from gformula.models.families import FAMILIES
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
@@ -46,32 +47,27 @@ class CohortJoint(CohortImputer):
         self.incomplete = [own.name for own in self.unknowns if task.cohort.blanks(own.name).any()]
         rng = stream(0)  # the pilot belongs to the data, and each imputation forgets it
         with np.errstate(all="ignore"):
-            chain = self._first_chain(task, rng)
+            data = self._chain_data(task.cohort)
+            state = data.state_from(first_guesses(data, rng))
+            view = PanelView(state, data.panel.everywhere)
+            components = build_components(task, self.unknowns, view)
+            self.model = JointModel(useful_components(data, components, state, task.notes), data)
+            chain = Chain(self.model, data, state)
             self.pilot = run_pilot(chain, rng)
         self.iterations = task.settings.iterations or self.pilot.length
-        self.components = [own.component for own in chain.likelihoods]
-        self.fits = [own.fit for own in chain.likelihoods]
-        self.priors, self.strides, self.starts = chain.priors, chain.strides, chain.data.panel.start
-        self.sweeps = chain.sweeps
+        self.parameters, self.pace = chain.current.parameters, chain.pace
+        self.starts = chain.data.panel.start
         self.guesses = {
-            own.name: chain.state[own.drawn_key]
+            own.name: chain.current.state[own.drawn_key]
             for own in self.unknowns
             if np.isnan(chain.data.recorded[name_key(own.name)]).any()
         }
         task.warnings.extend(self._warnings())
-        task.notes.extend(_stand_in_notes(task.plan, self.components))
+        task.notes.extend(_stand_in_notes(task.plan, self.model.components))
 
     def _chain_data(self, cohort: Cohort) -> ChainData:
         deduced = self.restrictions.deduce(cohort)[0]
         return ChainData(deduced, self.unknowns, self.determined, self.restrictions.timeline.time)
-
-    def _first_chain(self, task: ImputationTask, rng: np.random.Generator) -> Chain:
-        data = self._chain_data(task.cohort)
-        state = data.state_from(first_guesses(data, rng))
-        components = build_components(task, self.unknowns, PanelView(state, data.everywhere))
-        likelihoods = useful_likelihoods(data, components, state, task.notes)
-        priors = [own.prior(state, task.cohort.weights) for own in likelihoods]
-        return Chain(data, state, likelihoods, data.blocks(likelihoods), priors, {})
 
     def _warnings(self) -> Iterator[str]:
         if not self.pilot.settled:
@@ -103,18 +99,7 @@ class CohortJoint(CohortImputer):
         data = self._chain_data(cohort)
         original = self.starts[cohort.people][data.panel.person] + data.panel.offset
         state = data.state_from({column: own[original] for column, own in self.guesses.items()})
-        likelihoods = [data.likelihood(component, state) for component in self.components]
-        for likelihood, fit in zip(likelihoods, self.fits, strict=True):
-            likelihood.fit = fit
-        return Chain(
-            data,
-            state,
-            likelihoods,
-            data.blocks(likelihoods),
-            self.priors,
-            self.strides,
-            self.sweeps,
-        )
+        return Chain(self.model, data, state, self.parameters, self.pace)
 
     def prepare(self, data: Cohort, log: Log | None = None) -> CohortImputing:
         with np.errstate(all="ignore"):
@@ -135,7 +120,7 @@ class CohortJoint(CohortImputer):
                     chain.iterate(rng)
                 if shifts:
                     _shift(chain, shifts, rng)
-            return panel.completed(chain.state, self.incomplete)
+            return panel.completed(chain.current.state, self.incomplete)
 
         return impute
 
@@ -147,7 +132,7 @@ class CohortJoint(CohortImputer):
                 "scale": own.unknown.node.key if own.unknown else own.title,
                 "predictors": ", ".join(term.label for term in own.model.design.terms),
             }
-            for own in self.components
+            for own in self.model.components
         )
         table.attrs["caption"] = (
             f"Imputation models. Each imputation refits them {self.iterations} times."
@@ -168,9 +153,9 @@ def _shift(chain: Chain, shifts: dict[str, Array], rng: np.random.Generator) -> 
     for block in (own for own in chain.blocks if own.unknown.name in shifts):
         unknown, shift = block.unknown, shifts[block.unknown.name][block.rows]
         if unknown.column.kind == "binary":
-            chain.updater(rng).update(block, log_odds=shift)
+            update(block, chain.current, rng, log_odds=shift)
     for block in (own for own in chain.blocks if own.unknown.name in shifts):
-        unknown, values = block.unknown, chain.state[block.unknown.drawn_key]
+        unknown, values = block.unknown, chain.current.state[block.unknown.drawn_key]
         if unknown.column.kind != "binary":
             low, high = (
                 (0.0, np.inf) if unknown.family == "zero_inflated_lognormal" else unknown.bounds
@@ -178,7 +163,7 @@ def _shift(chain: Chain, shifts: dict[str, Array], rng: np.random.Generator) -> 
             values[block.rows] = np.clip(
                 values[block.rows] + shifts[unknown.name][block.rows], low, high
             )
-    update_all(chain.data.determined, chain.state, chain.data.panel, chain.data.blank)
+    update_all(chain.data.determined, chain.current.state, chain.data.panel, chain.data.blank)
 
 
 def _stand_in_notes(plan: Plan, components: list[Component]) -> Iterator[str]:

@@ -33,9 +33,19 @@ class Panel:
         self.is_last = self.end == np.arange(len(self.person))
         self.by_time = risk_sets.row_of(self.person, self.position)
         self.endings = np.where(self.is_last, cohort.ending[self.person], FOLLOWED)
+        self.everywhere = RowSet(self, np.arange(len(self.person)))
+        self._ended: dict[int, Array] = {}
 
     def __len__(self) -> int:
         return len(self.person)
+
+    def ends_by(self, ending: int) -> Array:
+        """1 on the rows that end so. FOLLOWED stands for leaving after the row, in any way."""
+        if ending not in self._ended:
+            self._ended[ending] = 1.0 * (
+                self.is_last if ending == FOLLOWED else self.endings == ending
+            )
+        return self._ended[ending]
 
     def values(self, column: str) -> Array:
         is_varying = self.cohort.columns[column] in self.cohort.varying

@@ -4,47 +4,58 @@ from dataclasses import replace
 
 import numpy as np
 
-from gformula.errors import InputError, Problems, count_of
+from gformula.errors import FitError, InputError, Problems, count_of
 from gformula.expressions.syntax import name_key
 from gformula.imputation.cohort.joint.chain import ChainData
 from gformula.imputation.cohort.joint.determined import keys_read
 from gformula.imputation.cohort.joint.likelihood import Likelihood
-from gformula.imputation.cohort.joint.panel import State
+from gformula.imputation.cohort.joint.panel import PanelView, State
+from gformula.imputation.cohort.joint.shared_design import SharedDesign
 from gformula.imputation.cohort.joint.system import Component
-from gformula.models.design import combined_design
+from gformula.models.design import Term, combined_design
 
 
-def useful_likelihoods(
+def useful_components(
     data: ChainData, components: list[Component], state: State, notes: list[str]
-) -> list[Likelihood]:
+) -> list[Component]:
     problems, kept = Problems(), []
     incomplete = {name_key(column) for column, flags in data.blank.items() if flags.any()}
     for _ in data.determined:
         incomplete |= {own.key for own in data.determined if keys_read(own.inputs) & incomplete}
+    design = SharedDesign(components)
     for component in components:
-        whole, unknown = data.likelihood(component, state), component.unknown
-        blank = (
-            data.blank[unknown.name][whole.row_set.rows]
-            if unknown
-            else np.zeros(len(whole.y), bool)
-        )
-        if not len(whole.y) or not (blank.any() or np.ptp(whole.y) or whole.restriction):
+        whole = Likelihood(component, design, data.panel, data.recorded, data.blank)
+        rows, unknown = whole.row_set.rows, component.unknown
+        blanks = np.count_nonzero(data.blank[unknown.name][rows]) if unknown else 0
+        needed = blanks or whole.restriction
+        if not len(rows) or not (needed or np.ptp(whole.responses(state, rows))):
             continue
         with problems.collect():
-            component = _within_means(whole, int((~blank).sum()), bool(blank.any()), notes)
+            varying = [term for term in component.model.design.terms if _varies(term, whole, state)]
+            component = _within_means(component, varying, len(rows) - blanks, blanks > 0, notes)
             nodes = [e.node for term in component.model.design.terms for e in term.encodings]
-            if blank.any() or whole.restriction or keys_read(nodes) & incomplete:
-                kept.append(data.likelihood(component, state))
+            if needed or keys_read(nodes) & incomplete:
+                kept.append(component)
     problems.raise_any()
     return kept
 
 
+def _varies(term: Term, whole: Likelihood, state: State) -> bool:
+    view = PanelView(state, whole.row_set)
+    columns = np.array([view.spread(column) for column in term.columns(view)])
+    if not whole.restriction and not np.isfinite(columns).all():
+        raise FitError(
+            f"{whole.component.model.title} failed: {term.label} is infinite or undefined on some "
+            "rows, as the log of zero is."
+        )
+    return bool(np.ptp(np.nan_to_num(columns, posinf=0, neginf=0), axis=1).any())
+
+
 def _within_means(
-    whole: Likelihood, observed: int, has_blanks: bool, notes: list[str]
+    component: Component, varying: list[Term], observed: int, has_blanks: bool, notes: list[str]
 ) -> Component:
-    """Without the terms that are constant on its rows, or the added ones if it has too few rows."""
-    component, design = whole.component, whole.design
-    varying = [term for term in design.terms if np.ptp(whole.x[term.span], axis=1).any()]
+    """With the terms that vary on its rows, but none of the added ones if it has too few rows."""
+    design = component.model.design
     own = [term for term in varying if term.span.start < component.own_width]
     full, bare = (combined_design([(design, terms)]) for terms in (varying, own))
     if has_blanks and observed <= len(bare.labels):

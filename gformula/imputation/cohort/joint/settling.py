@@ -29,7 +29,7 @@ class Pilot:
 
 
 def run_pilot(chain: Chain, rng: np.random.Generator) -> Pilot:
-    chain.sweeps = _sweeps_for_gaps(chain)
+    chain.pace.sweeps = _sweeps_for_gaps(chain)
     trace: Log = []
     watched: list[dict[str, Array]] = []
     while True:
@@ -60,19 +60,19 @@ def _sweeps_for_gaps(chain: Chain) -> int:
 
 def _tune(chain: Chain, acceptance: dict[str, float]) -> None:
     """Shorten the strides that are mostly refused, and choose smoothness on the values so far."""
+    strides = chain.pace.strides
     for column, share in acceptance.items():
         if share < FEW_ACCEPTED:
-            chain.strides[column] = chain.strides.get(column, 1.0) * max(share / 0.45, 0.1)
+            strides[column] = strides.get(column, 1.0) * max(share / 0.45, 0.1)
     if min(acceptance.values()) < MOSTLY_ACCEPTED:
-        chain.sweeps = max(chain.sweeps, 2)
-    weights = chain.data.panel.cohort.weights
-    chain.priors = [own.prior(chain.state, weights) for own in chain.likelihoods]
+        chain.pace.sweeps = max(chain.pace.sweeps, 2)
+    chain.choose_priors()
 
 
 def _trace_rows(chain: Chain, iteration: int, acceptance: dict[str, float]) -> Log:
     rows = []
     for column, share in acceptance.items():
-        values = chain.state[name_key(column)][chain.data.blank[column]]
+        values = chain.current.state[name_key(column)][chain.data.blank[column]]
         summary = {"mean": values.mean(), "sd": values.std(), "acceptance": share}
         rows.append({"variable": column, "iteration": iteration, **summary})
     return rows
@@ -83,10 +83,11 @@ def _analysis_coefficients(chain: Chain) -> dict[str, Array]:
 
     An added term can wander for long without mattering to the estimates, so those are left out.
     """
-    found = {}
-    for own, prior in zip(chain.likelihoods, chain.priors, strict=True):
-        width = own.component.own_width if own.component.own_width > 1 else len(own.x)
-        sample = own.sample(chain.state, chain.data.panel.cohort.weights, width)
+    found, now = {}, chain.current
+    for own, parameters in zip(now.likelihoods, now.parameters, strict=True):
+        width = own.component.own_width if own.component.own_width > 1 else len(own.columns)
+        sample = own.sample(now.state, now.x, chain.data.panel.cohort.weights, width)
+        prior = parameters.prior
         solution = least_squares(
             sample.x, sample.y, sample.weights, np.ascontiguousarray(prior[:width, :width])
         )

@@ -1,7 +1,7 @@
 """The joint distribution: a model for each column and event, as rich as the analysis's or more."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -32,6 +32,7 @@ class Component:
     applies: Applies
     model: Model
     own_width: int  # the design's first columns are the analysis's own, and the rest were added
+    response: Design | None  # its column, for a plain linear model: one that nothing overrules
 
     @property
     def family(self) -> str:
@@ -137,7 +138,11 @@ class _Builder:
             levels=unknown.levels if unknown else (0.0, 1.0),
             bounds=limits,
         )
-        return Component(title, unknown, ending, applies, model, len(combined_design(own).labels))
+        response = None
+        if unknown and unknown.family == "normal" and not unknown.restriction:
+            response = self._learned([(replace(self._factor(unknown.node), function=""),)])
+        own_width = len(combined_design(own).labels)
+        return Component(title, unknown, ending, applies, model, own_width, response)
 
     def _gives_away(self, node: Node, unknown: Unknown | None) -> bool:
         """Whether, on a first row, this reads the column itself or one that arises after it."""

@@ -1,96 +1,79 @@
 """Draws a block's blanks given everything else: exactly, or by Metropolis and Hastings."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-
 import numpy as np
 
 from gformula.arrays import Array
 from gformula.imputation.cohort.joint.blocks import BlankBlock
-from gformula.imputation.cohort.joint.likelihood import Likelihood, SomeRows
-from gformula.imputation.cohort.joint.panel import State
-from gformula.imputation.cohort.joint.trial import Trial, normal_terms
+from gformula.imputation.cohort.joint.conditional import Conditional, Current, Trial
 from gformula.models.families.base import Noise
 
 MOST_LEVELS_TRIED = 8
 
 
-@dataclass
-class Updater:
-    state: State
-    likelihoods: list[Likelihood]
-    blank: Mapping[str, Array]
-    rng: np.random.Generator
+def update(
+    block: BlankBlock,
+    current: Current,
+    rng: np.random.Generator,
+    stride: float = 1.0,
+    log_odds: Array | float = 0.0,
+) -> int:
+    """Returns how many proposals were accepted. `log_odds` favours a binary column's 1."""
+    unknown, given = block.unknown, Conditional(block, current)
+    if 0 < len(unknown.levels) <= MOST_LEVELS_TRIED:
+        _exactly(given, rng, log_odds)
+        return len(block.rows)
+    is_normal = unknown.family == "normal"
+    scaled = _from_normal_models(given, rng, stride) if is_normal else _from_own_model(given, rng)
+    low, high = current.likelihoods[block.own[0].model].component.model.bounds
+    within = ((scaled >= low) & (scaled <= high)) | (unknown.family == "zero_inflated_lognormal")
+    scaled = np.where(within, scaled, given.scaled)
+    values = np.clip(unknown.scale.inverse(scaled), *unknown.bounds) if unknown.scale else scaled
+    trial = Trial(given, values)
+    accepted = within & (trial.gain(not is_normal) > -rng.standard_exponential(len(values)))
+    trial.settle(accepted)
+    return int(np.count_nonzero(accepted))
 
-    def update(self, block: BlankBlock, stride: float = 1.0, log_odds: Array | float = 0.0) -> int:
-        """Returns how many proposals were accepted. `log_odds` favours a binary column's 1."""
-        unknown = block.unknown
-        if 0 < len(unknown.levels) <= MOST_LEVELS_TRIED:
-            self._exactly(block, log_odds)
-            return len(block.rows)
-        is_normal = unknown.family == "normal"
-        scaled = (
-            self._from_normal_models(block, stride) if is_normal else self._from_own_model(block)
-        )
-        low, high = self.likelihoods[block.own[0].model].component.model.bounds
-        current = unknown.to_scale(self.state[unknown.drawn_key][block.rows])
-        within = ((scaled >= low) & (scaled <= high)) | (
-            unknown.family == "zero_inflated_lognormal"
-        )
-        scaled = np.where(within, scaled, current)
-        values = (
-            np.clip(unknown.scale.inverse(scaled), *unknown.bounds) if unknown.scale else scaled
-        )
-        trial = self._trial(block, values, scaled)
-        accepted = within & (
-            trial.gain(with_linear=not is_normal) > -self.rng.standard_exponential(len(values))
-        )
-        trial.settle(accepted)
-        return int(np.count_nonzero(accepted))
 
-    def _trial(self, block: BlankBlock, values: Array, scaled: Array) -> Trial:
-        return Trial(block, self.state, self.likelihoods, self.blank, values, scaled)
+def _from_own_model(given: Conditional, rng: np.random.Generator) -> Array:
+    block, drawn = given.block, np.empty(len(given.scaled))
+    for model, cells in block.own:
+        rows = given.rows_for(model, block.rows[cells])
+        drawn[cells] = given.current.parameters[model].fit.draw(rows, Noise(rng, len(cells)))
+    return drawn
 
-    def _from_own_model(self, block: BlankBlock) -> Array:
-        drawn = np.empty(len(block.rows))
-        for model, places, cells in block.own:
-            own = self.likelihoods[model]
-            drawn[cells] = own.fit.draw(SomeRows(own, places), Noise(self.rng, len(places)))
-        return drawn
 
-    def _from_normal_models(self, block: BlankBlock, stride: float) -> Array:
-        """A step that keeps the blanks' distribution under the linear models that hold them.
+def _from_normal_models(given: Conditional, rng: np.random.Generator, stride: float) -> Array:
+    """A step that keeps the blanks' distribution under the linear models that hold them.
 
-        Those models then cancel from the chance of accepting it. A stride of 1 is a fresh draw.
-        """
-        precision, pull = normal_terms(block, self.likelihoods)
-        current = np.empty(len(pull))
-        for position, places, cells in block.own:
-            model = self.likelihoods[position]
-            current[cells] = model.y[places]
-            precision[cells] += model.fit.sd**-2
-            pull[cells] += (model.linear(model.coef)[places] - model.y[places]) / model.fit.sd**2
-        towards_mean = (1 - np.sqrt(1 - stride**2)) * pull / precision
-        noise = self.rng.standard_normal(len(pull)) / np.sqrt(precision)
-        return np.asarray(current + towards_mean + stride * noise)
+    Those models then cancel from the chance of accepting it. A stride of 1 is a fresh draw.
+    """
+    block, precision, pull = given.block, given.precision, given.pull
+    for model, cells in block.own if block.unknown.restriction else ():  # or it is among those
+        fit = given.current.parameters[model].fit
+        precision[cells] += fit.sd**-2
+        mean = fit.mean(given.rows_for(model, block.rows[cells]))
+        pull[cells] += (mean - given.scaled[cells]) / fit.sd**2
+    towards_mean = (1 - np.sqrt(1 - stride**2)) * pull / precision
+    noise = rng.standard_normal(len(pull)) / np.sqrt(precision)
+    return np.asarray(given.scaled + towards_mean + stride * noise)
 
-    def _exactly(self, block: BlankBlock, log_odds: Array | float) -> None:
-        """Weigh every level against the current one, and draw among them."""
-        levels, size = np.array(block.unknown.levels), len(block.rows)
-        current = self.state[block.unknown.drawn_key][block.rows]
-        position = np.searchsorted(levels, current)
-        options = [levels[(position + shift) % len(levels)] for shift in range(len(levels))]
-        scores = self.rng.gumbel(size=(len(levels), size))
-        for shift, values in enumerate(options):
-            scores[shift] += log_odds * values
-            for model, places, cells in block.own:
-                own = self.likelihoods[model]
-                scores[shift, cells] += own.fit.log_density(SomeRows(own, places), values[cells])
-            if shift:
-                trial = self._trial(block, values, values)
-                scores[shift] += np.nan_to_num(trial.gain(), nan=-np.inf)
-                if len(levels) == 2:
-                    return trial.settle(scores[1] > scores[0])
-                trial.settle(np.zeros(size, dtype=bool))
-        chosen = np.take_along_axis(np.array(options), scores.argmax(axis=0)[None], axis=0)[0]
-        return self._trial(block, chosen, chosen).settle(chosen != current)
+
+def _exactly(given: Conditional, rng: np.random.Generator, log_odds: Array | float) -> None:
+    """Weigh every level against the current one, and draw among them."""
+    block = given.block
+    levels, size = np.array(block.unknown.levels), len(block.rows)
+    position = np.searchsorted(levels, given.scaled)
+    options = [levels[(position + shift) % len(levels)] for shift in range(len(levels))]
+    scores = rng.gumbel(size=(len(levels), size))
+    for model, cells in block.own:
+        fit, rows = given.current.parameters[model].fit, given.rows_for(model, block.rows[cells])
+        scores[:, cells] += [fit.log_density(rows, values[cells]) for values in options]
+    scores += log_odds * np.array(options)
+    for shift in range(1, len(levels)):
+        trial = Trial(given, options[shift])
+        scores[shift] += np.nan_to_num(trial.gain(), nan=-np.inf)
+        if len(levels) == 2:
+            return trial.settle(scores[1] > scores[0])
+        trial.settle(np.zeros(size, dtype=bool))
+    chosen = np.take_along_axis(np.array(options), scores.argmax(axis=0)[None], axis=0)[0]
+    return Trial(given, chosen).settle(chosen != given.scaled)

@@ -1,0 +1,154 @@
+"""Draws the models' parameters from a chain's values, by a Bayesian bootstrap of people."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gformula.arrays import Array, compiled
+from gformula.errors import FitError
+from gformula.imputation.cohort.joint.likelihood import Likelihood
+from gformula.imputation.cohort.joint.panel import State
+from gformula.imputation.cohort.joint.shared_design import Slab
+from gformula.models.algebra import cholesky, gram_of, solve
+from gformula.models.families.base import Sample
+from gformula.models.families.binary import BinaryFit
+from gformula.models.families.normal import NormalFit
+from gformula.models.solvers import SAFE_STEP, Solution, logistic_derivatives, require_usable
+
+OWN_PRECISION, ADDED_PRECISION = 0.05, 1.0  # of the priors, per standard deviation of a term
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Of one model."""
+
+    prior: Array
+    fit: Any = None
+    centre: Array | None = None  # of a logistic model's recent draws
+    residual: Array | None = None  # a plain linear model's, standardised, from the shared columns
+
+
+def prior_of(likelihood: Likelihood, sample: Sample) -> Array:
+    """A penalty for any smooths, and a weak one that keeps separated terms finite."""
+    model, is_own = likelihood.component.model, np.arange(len(sample.x))
+    precision = np.where(is_own < likelihood.component.own_width, OWN_PRECISION, ADDED_PRECISION)
+    smooth = model.apply(model.choose(sample), sample).penalty
+    return np.asarray(
+        np.diag(precision * sample.x.var(axis=1)) + (0.0 if smooth is None else smooth)
+    )
+
+
+class LinearGroup:
+    """Plain linear models of the same rows, which one matrix of cross-products fits."""
+
+    def __init__(self, positions: list[int], likelihoods: Sequence[Likelihood]) -> None:
+        self.positions, self.models = positions, [likelihoods[own] for own in positions]
+        self.columns = [np.r_[own.columns, own.response] for own in self.models]
+        rows = self.models[0].row_set
+        self.slab = Slab(np.unique(np.concatenate(self.columns)), rows.rows, rows.panel)
+        self.places = list(map(self.slab.places, self.columns))
+
+    def draw(self, parameters: list[Parameters], x: Array, weights: Array) -> None:
+        gram = gram_of(self.slab.matrix(x), self.slab.weights(weights))
+        for position, model, columns, places in zip(
+            self.positions, self.models, self.columns, self.places, strict=True
+        ):
+            prior = parameters[position].prior
+            coef, factor, squares = _regress_last(gram, places, prior)
+            with _naming(model):
+                require_usable(gram[0, 0], squares)
+            residual = np.bincount(columns, np.append(-coef, 1.0), len(x))
+            coef[0] += model.design.design.centres[model.response]
+            fit = NormalFit(Solution(coef, factor, squares), (max(squares, 0) / gram[0, 0]) ** 0.5)
+            _allow_for_terms(fit, len(model.people))
+            parameters[position] = Parameters(prior, fit, residual=residual / fit.sd)
+
+
+def linear_groups(likelihoods: Sequence[Likelihood]) -> list[LinearGroup]:
+    by_rows: dict[bytes, list[int]] = {}
+    for position, own in enumerate(likelihoods):
+        if own.response is not None:
+            by_rows.setdefault(own.explains.tobytes(), []).append(position)
+    return [LinearGroup(positions, likelihoods) for positions in by_rows.values()]
+
+
+@compiled
+def _regress_last(gram: Array, places: Array, prior: Array) -> tuple[Array, Array, float]:
+    """The last of these columns on the others: coefficients, factor and residual squares."""
+    width, response = len(places) - 1, places[-1]
+    information, score = prior.copy(), np.empty(width)
+    for i in range(width):
+        score[i] = gram[places[i], response]
+        for j in range(width):
+            information[i, j] += gram[places[i], places[j]]
+    factor = cholesky(information)
+    coef, squares = solve(factor, score), gram[response, response]
+    for i in range(width):
+        squares -= coef[i] * score[i]
+        for j in range(width):
+            squares -= coef[i] * prior[i, j] * coef[j]
+    return coef, factor, squares
+
+
+@contextmanager
+def _naming(likelihood: Likelihood) -> Iterator[None]:
+    try:
+        yield
+    except FitError as error:
+        raise FitError(f"{likelihood.component.model.title} failed: {error}") from error
+
+
+def _allow_for_terms(fit: NormalFit, rows: int) -> None:
+    """Least squares and random weights each use up one degree of freedom per term."""
+    spare = max(1 - 2 * fit.solution.rank / rows, 0.25)
+    fit.sd = max(fit.sd / spare**0.5, 1e-9)
+
+
+def draw_other(
+    likelihood: Likelihood, before: Parameters, state: State, x: Array, weights: Array
+) -> Parameters:
+    centre = before.centre
+    fit: Any = None if centre is None else _newton_step(likelihood, before, state, x, weights)
+    if fit is None:
+        sample = likelihood.sample(state, x, weights)
+        with _naming(likelihood):
+            fit = likelihood.component.model.family.fit(
+                replace(sample, penalty=before.prior, start=before.fit)
+            )
+    if isinstance(fit, NormalFit):
+        _allow_for_terms(fit, len(likelihood.people))
+    if isinstance(fit, BinaryFit) and not likelihood.restriction:
+        centre = fit.solution.coef if centre is None else (2 * centre + fit.solution.coef) / 3
+    return Parameters(before.prior, fit, centre)
+
+
+def _newton_step(
+    likelihood: Likelihood, before: Parameters, state: State, x: Array, weights: Array
+) -> BinaryFit | None:
+    """Under random weights, one step is the usual normal draw of a logistic model's coefficients.
+
+    None where it moves any log odds so far that the likelihood is not close to normal.
+    """
+    slab, centre = likelihood.slab, before.centre
+    assert centre is not None
+    x, weights, places = slab.matrix(x), slab.weights(weights), slab.places(likelihood.columns)
+    y, unused = likelihood.responses(state, slab.rows), np.zeros(len(weights))
+    information, score, _ = logistic_derivatives(
+        x, y, weights, np.bincount(places, centre, len(x)), unused
+    )
+    factor = cholesky(information[places[:, None], places] + before.prior)
+    step = solve(factor, score[places] - before.prior @ centre)
+    if not factor[0, 0] or _moves_far(np.bincount(places, step, len(x)) @ x, weights):
+        return None
+    return BinaryFit(Solution(centre + step, factor))
+
+
+@compiled
+def _moves_far(moves: Array, weights: Array) -> bool:
+    far = 0
+    for row in range(len(moves)):
+        far += (weights[row] > 0) & (not abs(moves[row]) <= SAFE_STEP)
+    return far > 0

@@ -1,0 +1,128 @@
+"""One design matrix on all of a panel's rows, for all the models. They share most terms."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from gformula.arrays import NO_ROW, Array, compiled, take_or_blank
+from gformula.imputation.cohort.joint.panel import Panel, PanelView
+from gformula.imputation.cohort.joint.system import Component
+from gformula.models.design import Design, Term, combined_design
+from gformula.models.encodings import Encoding, Indicators, Spline
+
+CHUNK = 256  # rows gathered at once, so that they stay in the fastest cache
+
+
+class SharedDesign:
+    def __init__(self, components: Iterable[Component]) -> None:
+        distinct: dict[Hashable, tuple[Design, list[Term]]] = {}
+        for component in components:
+            for design in filter(None, (component.model.design, component.response)):
+                for term in design.terms:
+                    distinct.setdefault(_identity(term), (design, [_on_any_row(term)]))
+        self.design = combined_design(distinct.values())
+        self.terms = dict(zip(distinct, self.design.terms, strict=True))
+
+    def __len__(self) -> int:
+        return len(self.design.labels)
+
+    def terms_of(self, design: Design) -> list[Term]:
+        return [self.terms[_identity(term)] for term in design.terms]
+
+    def columns_of(self, design: Design) -> Array:
+        return np.asarray(np.r_[(0, *(term.span for term in self.terms_of(design)))], np.intp)
+
+    def matrix(self, view: PanelView) -> Array:
+        """A term need not be defined on rows that its models do not explain. There it is 0."""
+        x = self.design.matrix([(view, None)])
+        for column in x:
+            if not np.isfinite(column.sum()):
+                column[~np.isfinite(column)] = 0.0
+        return x
+
+
+def _identity(term: Term) -> Hashable:
+    return tuple(map(_coding, term.encodings))
+
+
+def _coding(encoding: Encoding) -> Hashable:
+    if isinstance(encoding, Indicators):
+        return encoding.node.key, encoding.levels, encoding.breaks, encoding.first
+    return encoding.cache.key if isinstance(encoding, Spline) else encoding.node.key
+
+
+def _on_any_row(term: Term) -> Term:
+    """Another model's rows may hold a level that this term's own rows lack."""
+    encodings = (
+        replace(e, closed=True) if isinstance(e, Indicators) else e for e in term.encodings
+    )
+    return replace(term, encodings=tuple(encodings))
+
+
+@compiled
+def gather(x: Array, columns: Array, rows: Array) -> Array:
+    chosen = np.empty((len(columns), len(rows)))
+    for place in range(len(columns)):
+        source, target = x[columns[place]], chosen[place]
+        for row in range(len(rows)):
+            target[row] = source[np.uintp(rows[row])]
+    return chosen
+
+
+@compiled
+def combine(x: Array, coefs: Array, rows: Array) -> Array:
+    """`coefs @ x[:, rows]`, reading each value once, and adding four columns to a pass."""
+    combined, width = np.zeros((len(coefs), len(rows))), len(x)
+    values, padded = np.zeros((width + 3, CHUNK)), np.zeros((len(coefs), width + 3))
+    for model in range(len(coefs)):
+        for column in range(width):
+            padded[model, column] = coefs[model, column]
+    for start in range(0, len(rows), CHUNK):
+        chunk = rows[start : start + CHUNK]
+        for column in range(width):
+            source, target = x[column], values[column]
+            for row in range(len(chunk)):
+                target[row] = source[np.uintp(chunk[row])]
+        for model in range(len(coefs)):
+            total = combined[model, start : start + CHUNK]
+            for column in range(0, width, 4):
+                a, b, c, d = padded[model, column : column + 4]
+                if a or b or c or d:
+                    u, v = values[column], values[column + 1]
+                    w, z = values[column + 2], values[column + 3]
+                    for row in range(len(total)):
+                        total[row] += a * u[row] + b * v[row] + c * w[row] + d * z[row]
+    return combined
+
+
+@compiled
+def store(column: Array, rows: Array, values: Array, cells: Array, accepted: Array) -> None:
+    """Write the values of the rows whose blank was accepted."""
+    for row in range(len(rows)):
+        if accepted[np.uintp(cells[row])]:
+            column[np.uintp(rows[row])] = values[row] if np.isfinite(values[row]) else 0.0
+
+
+class Slab:
+    """The part of the matrix to fit on: some columns and rows, and others where that saves a copy.
+
+    The other rows have no weight.
+    """
+
+    def __init__(self, columns: Array, rows: Array, panel: Panel) -> None:
+        self.is_copy = len(rows) * len(columns) ** 2 < len(panel) * (columns.max() + 1) ** 2 / 2
+        self.columns = np.unique(columns) if self.is_copy else np.arange(columns.max() + 1)
+        self.rows, self.people = rows, panel.person[rows]
+        if not self.is_copy:
+            self.rows, self.people = panel.everywhere.rows, np.full(len(panel), NO_ROW)
+            self.people[rows] = panel.person[rows]
+
+    def matrix(self, x: Array) -> Array:
+        return gather(x, self.columns, self.rows) if self.is_copy else x[: len(self.columns)]
+
+    def weights(self, of_people: Array) -> Array:
+        return take_or_blank(of_people, self.people, 0.0)
+
+    def places(self, columns: Array) -> Array:
+        return np.searchsorted(self.columns, columns)
