@@ -16,7 +16,7 @@ def main() -> None:
     parser.add_argument("study", choices=STUDIES)
     parser.add_argument("--quick", action="store_true", help="two small runs of each scenario")
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--only", nargs="+", help="run these scenarios, and write no table")
+    parser.add_argument("--only", nargs="+", help="run these scenarios, and keep the others' rows")
     parser.add_argument("--runs-folder", type=Path, default=HERE / "runs")
     options = parser.parse_args()
     study = import_module(f"studies.{options.study}")
@@ -28,10 +28,13 @@ def main() -> None:
     ]
     table = summarise(options.study, pd.concat(runs), study.PUBLISHED)
     print(table.drop(columns="study").to_string(index=False, float_format="{:.4g}".format))
-    if not options.only:
-        folder = scratch if options.quick else HERE / "results"
-        folder.mkdir(exist_ok=True)
-        table.to_csv(folder / f"coverage_{options.study}.csv", index=False, float_format="%.5g")
+    folder = scratch if options.quick else HERE / "results"
+    path = folder / f"coverage_{options.study}.csv"
+    if options.only and path.exists():
+        earlier = pd.read_csv(path)
+        table = pd.concat([earlier[~earlier["scenario"].isin(table["scenario"])], table])
+    folder.mkdir(exist_ok=True)
+    table.to_csv(path, index=False, float_format="%.5g")
 
 
 if __name__ == "__main__":

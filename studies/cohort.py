@@ -1,5 +1,6 @@
 """Bias and coverage of the 36-month risk difference in the simulated HIV cohort."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,7 @@ from studies.runner import FIVE, Published, Run, Scenario
 
 CHILDREN = 2000
 RUNS, RUNS_WITH_ALL_INTERVALS = 200, 100
+BOOTSTRAPS_WITH_JOINT = 100
 MEASURED = ["cd4", "cd4pct", "waz", "haz"]
 CONTRAST = "measure == 'risk_difference' and strategy == 'deferred'"
 PUBLISHED: Published = {}
@@ -39,9 +41,15 @@ def with_interactions() -> gf.Analysis:
 
 
 def run_on(
-    data: pd.DataFrame, run: Run, models: gf.Analysis, methods: list[str] | None = None
+    data: pd.DataFrame,
+    run: Run,
+    models: gf.Analysis,
+    methods: list[str] | None = None,
+    imputations: int | None = None,
 ) -> pd.DataFrame:
-    inference = gf.Inference(methods=methods, bootstraps=run.bootstraps, seed=run.seed())
+    inference = gf.Inference(
+        methods=methods, bootstraps=run.bootstraps, imputations=imputations, seed=run.seed()
+    )
     estimates = models.replace(inference=inference).run(data, n_jobs=1).estimates
     rows = estimates.query(CONTRAST)
     return rows.assign(quantity="risk_difference", variant="_" + rows["estimator"])
@@ -91,10 +99,21 @@ def analyse_with_interactions(run: Run) -> pd.DataFrame:
     return run_on(gf.examples.hiv_cohort(CHILDREN, seed=run.seed()), run, with_interactions())
 
 
+def analyse_with_joint(run: Run) -> pd.DataFrame:
+    """Each order of intervals has its own run, as bootstrapping first costs B x M imputations."""
+    data = gf.examples.hiv_cohort(CHILDREN, seed=run.seed())
+    models = analysis("parametric").replace(imputation={"method": "joint"})
+    run = replace(run, bootstraps=min(run.bootstraps, BOOTSTRAPS_WITH_JOINT))
+    return pd.concat(
+        [run_on(data, run, models, FIVE[:2]), run_on(data, run, models, FIVE[2:], imputations=2)]
+    )
+
+
 def scenarios() -> list[Scenario]:
     return [
         Scenario("hiv", RUNS, analyse, TRUTH),
         Scenario("hiv_interactions", RUNS, analyse_with_interactions, TRUTH),
+        Scenario("hiv_joint", RUNS_WITH_ALL_INTERVALS, analyse_with_joint, TRUTH),
     ]
 
 

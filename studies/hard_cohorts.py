@@ -12,7 +12,7 @@ import gformula as gf
 from studies.processes import Intervals
 from studies.runner import Published, Run, Scenario
 
-PEOPLE, RUNS, BOOTSTRAPS = 2000, 200, 40
+PEOPLE, RUNS, BOOTSTRAPS = 2000, 200, 30
 CONTRAST = "measure == 'risk_difference' and strategy == 'always'"
 PUBLISHED: Published = {}
 
@@ -95,15 +95,15 @@ def estimate(analysis: gf.Analysis, data: pd.DataFrame) -> pd.DataFrame:
 def analyse(cohort: HardCohort, run: Run) -> pd.DataFrame:
     complete, analysis = cohort.process.cohort(PEOPLE, run.rng), cohort.analysis(run)
     data = complete.assign(L=complete["L"].mask(cohort.blanks(complete, run.rng)))
-    by_person, point = (
-        data.groupby("id")["L"],
-        analysis.replace(inference={"bootstraps": 0, "imputations": 2}),
-    )
+    by_person = data.groupby("id")["L"]
+    point = analysis.replace(inference={"bootstraps": 0, "imputations": 2})
+    # Percentiles need many samples, where the t interval of von_hippel allows for having few.
+    percentiles = analysis.replace(inference={"bootstraps": run.bootstraps})
     carried = data.assign(L=by_person.ffill().fillna(data["L"].mean()))
     ways = {
-        "complete data": (analysis, complete),
+        "complete data": (percentiles, complete),
         "joint": (analysis.replace(imputation={"method": "joint"}), data),
-        "emb": (analysis.replace(imputation={"method": "emb"}), data),
+        "emb": (point.replace(imputation={"method": "emb"}), data),
         "chained": (point.replace(imputation={"method": "chained"}), data),
         "carried forward": (point, carried),
         "complete cases": (

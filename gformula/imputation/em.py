@@ -93,7 +93,7 @@ def _pattern_products(
                     for row in range(size):
                         block[variable, row] = z[variable, rows[row]]
             if size >= FEW_ROWS:
-                accumulate(block, 0, block_weights[:size], block_weights, product, unused)
+                accumulate(block, 0, block_weights[:size], block_weights[:size], product, unused)
                 continue
             for row in range(size):
                 for i in range(variables):

@@ -15,17 +15,22 @@ def add_scaled(total: Array, factor: float, values: Array) -> None:
 
 
 @compiled
+def add_products(x: Array, start: int, residual: Array, score: Array) -> None:
+    """Add one block's x r."""
+    for term in range(len(x)):
+        values, total = x[term, start : start + len(residual)], 0.0
+        for row in range(len(residual)):
+            total += values[row] * residual[row]
+        score[term] += total
+
+
+@compiled
 def accumulate(
     x: Array, start: int, weight: Array, residual: Array, gram: Array, score: Array
 ) -> None:
     """Add one block's x W x' (lower triangle) and x r. Nine sums share each pass over the block."""
     stop, last = start + len(weight), len(x) - 1
-    for i in range(len(x)):
-        xi = x[i, start:stop]
-        total = 0.0
-        for row in range(len(weight)):
-            total += xi[row] * residual[row]
-        score[i] += total
+    add_products(x, start, residual, score)
     for i in range(0, len(x), 3):
         a0, a1 = x[i, start:stop], x[min(i + 1, last), start:stop]
         a2 = x[min(i + 2, last), start:stop]
@@ -62,7 +67,7 @@ def cross_products(x: Array, y: Array, weights: Array) -> tuple[Array, Array, fl
         for row in range(len(block_y)):
             weighted[row] = block_w[row] * block_y[row]
             squares += block_w[row] * block_y[row] * block_y[row]
-        accumulate(x, start, block_w, weighted, gram, score)
+        accumulate(x, start, block_w, weighted[: len(block_w)], gram, score)
     mirror(gram)
     return gram, score, squares
 

@@ -10,6 +10,7 @@ from gformula.errors import FitError
 from gformula.models.algebra import (
     BLOCK,
     accumulate,
+    add_products,
     add_scaled,
     cholesky,
     cross_products,
@@ -117,9 +118,23 @@ def logistic_derivatives(
         for row in range(len(now)):
             far += abs(now[row] - before[row]) > SAFE_STEP
             before[row] = now[row]
-        accumulate(x, start, variance[: len(now)], residual, information, score)
+        accumulate(x, start, variance[: len(now)], residual[: len(now)], information, score)
     mirror(information)
     return information, score, far
+
+
+@compiled
+def logistic_score(x: Array, y: Array, weights: Array, coef: Array) -> Array:
+    score, size = np.zeros(len(x)), x.shape[1]
+    for start in range(0, size, BLOCK):
+        stop = min(size, start + BLOCK)
+        block_y, block_w, residual = y[start:stop], weights[start:stop], np.zeros(stop - start)
+        for term in range(len(x)):
+            add_scaled(residual, coef[term], x[term, start:stop])
+        for row in range(len(residual)):
+            residual[row] = block_w[row] * (block_y[row] - 1 / (1 + odds_against(residual[row])))
+        add_products(x, start, residual, score)
+    return score
 
 
 def logistic_deviance(logit: Array, y: Array, weights: Array) -> float:

@@ -1,8 +1,8 @@
 """How to estimate, impute and infer, and how to label the output."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from gformula.registry import require_registered
 from gformula.spec.base import Settings, Several
@@ -47,9 +47,10 @@ class Estimation(Settings):
 class Imputation(Settings):
     """How to fill in missing values."""
 
-    method: Any = "emb"
+    method: Any = "joint"
     """"joint", "emb" or "chained". From Python, also a function of the long frame and a random
-    generator that returns the frame completed."""
+    generator that returns the frame completed. With `iterations`, `methods` or `predictors` and
+    no method, it is "emb"."""
     auxiliary: Several[str] = ()
     """Further columns to impute from."""
     iterations: Positive | None = None
@@ -70,6 +71,19 @@ class Imputation(Settings):
         if not callable(method):
             require_registered("imputer", method)
         return method
+
+    @property
+    def keys_implying_emb(self) -> list[str]:
+        """Files for version 0.1, whose default was "emb", may set its keys without naming it."""
+        if "method" in self.model_fields_set:
+            return []
+        return [key for key in ("iterations", "methods", "predictors") if getattr(self, key)]
+
+    @model_validator(mode="after")
+    def _implied_method(self) -> Self:
+        if self.keys_implying_emb:
+            self.__dict__["method"] = "emb"  # without counting as given, which `replace` keeps
+        return self
 
 
 class Sensitivity(Settings):

@@ -150,7 +150,11 @@ class Specification(DataSettings):
 def _plain(value: Any) -> Any:
     if isinstance(value, Settings):
         defaults = {key: field.default for key, field in type(value).model_fields.items()}
-        always = ("family", "type", "nearest", "censoring")  # as an absent key may mean another
+        always = ["family", "type", "nearest", "censoring"]  # as an absent key may mean another
+        if isinstance(value, Imputation) and (
+            value.iterations or value.methods or value.predictors
+        ):
+            always.append("method")
         return {
             key: _plain(item)
             for key, item in value

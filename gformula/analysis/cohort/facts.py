@@ -6,12 +6,21 @@ import numpy as np
 
 from gformula.analysis.cohort.preparation import Prepared
 from gformula.estimators.cohort.diagnostics import Diagnostics
+from gformula.imputation.cohort.emb import CohortEmb
+from gformula.imputation.cohort.joint.imputer import CohortJoint
 from gformula.manifest import IMPUTED_ELSEWHERE, Facts
 
 
 def identity_of(prepared: Prepared) -> dict[str, Any]:
     """What decides a replicate's value. The rest may change without losing saved replicates."""
     described = prepared.spec.describe()
+    imputation = dict(described.get("imputation", {}))
+    # Here no method stands for "emb", as it does in the folders of version 0.1.
+    if prepared.imputer and prepared.spec.imputation.method == CohortJoint.name:
+        imputation["method"] = CohortJoint.name
+    elif imputation.get("method") == CohortEmb.name:
+        del imputation["method"]
+    described["imputation"] = imputation or None
     parts = (
         "variables",
         "outcome",

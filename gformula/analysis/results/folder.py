@@ -104,10 +104,10 @@ class Folder:
         elif (self.path / MANIFEST).exists():
             saved = read_manifest(self.path)
             before, now = ({**m.identity, "seed": m.seed} for m in (saved, manifest))
-            if changed := [key for key in now if before.get(key) != now[key]]:
+            if changed := [key for key in now if (before.get(key) or None) != (now[key] or None)]:
                 raise InputError(
                     f"{self.path} holds the results of another analysis: it differs in "
-                    f"{', '.join(changed)}. {REPLACE}"
+                    f"{', '.join(changed)}. {_other_imputer(before, now)}{REPLACE}"
                 )
             if saved.complete:
                 return  # the earlier results stay readable until new ones replace them
@@ -121,6 +121,14 @@ class Folder:
                 shutil.rmtree(path)
             else:
                 path.unlink(missing_ok=True)
+
+
+def _other_imputer(before: dict[str, Any], now: dict[str, Any]) -> str:
+    """An unchanged file may mean another imputer than it did, as the default was "emb"."""
+    was, has = ((own.get("imputation") or {}).get("method", "emb") for own in (before, now))
+    if (was, has) != ("emb", "joint") or before.get("data") != now["data"]:
+        return ""
+    return 'They were imputed by "emb": to carry on with them, set method = "emb" in [imputation]. '
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -31,6 +32,11 @@ class ImputationTask:
     restrictions: Restrictions
     warnings: list[str]  # to add to, as are the notes
     notes: list[str]
+
+    @cached_property
+    def deduced(self) -> Cohort:
+        """The cohort with the blanks filled that logic settles."""
+        return self.restrictions.deduce(self.cohort)[0]
 
     @property
     def adjustment(self) -> Adjustment:

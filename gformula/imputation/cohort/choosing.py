@@ -1,8 +1,14 @@
 """Finds the imputer that an analysis asks for, and checks its settings."""
 
+from collections.abc import Iterator
+
+import numpy as np
+
 from gformula.data.cohort import Cohort
+from gformula.data.columns import show_number
 from gformula.data.request import Request
-from gformula.errors import Problems, suggest
+from gformula.errors import Problems, listing, suggest
+from gformula.expressions.syntax import name_key
 from gformula.imputation.cohort import IMPUTERS
 from gformula.imputation.cohort.base import CohortImputer, ImputationTask
 from gformula.imputation.cohort.function import CohortFunction
@@ -34,9 +40,42 @@ def make_imputer(
     incomplete = [name for name in cohort.columns if cohort.blanks(name).any()]
     if not set(incomplete) - set(request.auxiliary):
         return None
+    if implying := settings.keys_implying_emb:
+        notes.append(
+            f"[imputation] has '{implying[0]}' and no 'method', so \"emb\" imputes. Without that "
+            'key, the default "joint" would.'
+        )
     restrictions = restrictions_on(incomplete, plan)
     task = ImputationTask(settings, plan, cohort, request, restrictions, warnings, notes)
-    return like.with_delta(task) if like else kind(task)
+    if like:
+        return like.with_delta(task)
+    warnings.extend(_never_recorded(task))
+    return kind(task)
+
+
+def _never_recorded(task: ImputationTask) -> Iterator[str]:
+    cohort, clock = task.deduced, name_key(task.plan.timeline.time or "time")
+    restricted = {item.name for item in task.restrictions.items}
+    for position, name in enumerate(column.name for column in cohort.varying):
+        times = [
+            show_number(time)
+            for index, (time, block) in enumerate(zip(cohort.times, cohort.blocks, strict=True))
+            if np.isnan(block[position]).all() and cohort.exists_at(name, index).any()
+        ]
+        if not times:
+            continue
+        advice = ""
+        if name in restricted:
+            advice = "Check that 'when' is false there, if it was not due to be measured."
+        elif any(equation.name == name for equation in task.plan.variables):
+            advice = (
+                f'If it was not due to be measured and its last value held, give it when = "not '
+                f'{clock} in [{", ".join(times)}]" and otherwise = "lag({name_key(name)})".'
+            )
+        yield (
+            f"{name} is never recorded at time {listing(times)}, so it is imputed there from how "
+            f"it behaves at other times, which can bias the estimates. {advice}".strip()
+        )
 
 
 def _check_settings(settings: Imputation, kind: type[CohortImputer], cohort: Cohort) -> None:

@@ -35,7 +35,7 @@ class CohortEmb(WindowImputer):
 
     def __init__(self, task: ImputationTask) -> None:
         super().__init__(task)
-        self.sweeps = sweeps_needed(task.restrictions.deduce(task.cohort)[0])
+        self.sweeps = sweeps_needed(task.deduced)
 
     @classmethod
     def describe(cls, paragraph: Paragraph) -> str:

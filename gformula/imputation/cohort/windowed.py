@@ -9,9 +9,8 @@ import pandas as pd
 from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
-from gformula.errors import Problems, listing
+from gformula.errors import Problems
 from gformula.expressions.functions import RUNNING
-from gformula.expressions.syntax import name_key
 from gformula.imputation.coding import Coding, learn_coding
 from gformula.imputation.cohort.base import CohortImputer, ImputationTask
 from gformula.imputation.cohort.blind_spots import blind_spots
@@ -43,7 +42,7 @@ class WindowImputer(CohortImputer):
         self.shape = learn_shape(cohort, codings, absorbing, _long_memory(plan))
         self.pools = [self.shape.pool(cohort, index) for index in range(len(cohort.times))]
         _check_enough_data(self.shape, self.pools, task)
-        task.warnings.extend(blind_spots(plan, task.restrictions.deduce(cohort)[0], codings))
+        task.warnings.extend(blind_spots(plan, task.deduced, codings))
         self.adjustment = task.adjustment
         self.iterations = settings.iterations or self.default_iterations
         self.predictors = settings.predictors
@@ -120,9 +119,7 @@ def _long_memory(plan: Plan) -> frozenset[str]:
 
 def _check_enough_data(shape: WindowShape, pools: list[list[int]], task: ImputationTask) -> None:
     cohort, settings = task.cohort, task.settings
-    deduced = task.restrictions.deduce(cohort)[0]
     problems = Problems()
-    unseen: dict[str, list[str]] = {}
     for index, pool in enumerate(pools):
         owners = shape.rows(index).owners
         for slot in shape.slots[index]:
@@ -144,21 +141,4 @@ def _check_enough_data(shape: WindowShape, pools: list[list[int]], task: Imputat
                     "method = \"chained\" with fewer 'predictors'."
                 )
                 break
-            if not tally[0] and np.isnan(deduced.blocks[index][cohort.varying.index(column)]).all():
-                unseen.setdefault(column.name, []).append(time)
     problems.raise_any()
-    restricted = {item.name for item in task.restrictions.items}
-    for name, times in unseen.items():
-        advice = ""
-        if name in restricted:
-            advice = "Check that 'when' is false there, if it was not due to be measured."
-        elif any(equation.name == name for equation in task.plan.variables):
-            clock = name_key(task.plan.timeline.time or "time")
-            advice = (
-                f'If it was not due to be measured and its last value held, give it when = "not '
-                f'{clock} in [{", ".join(times)}]" and otherwise = "lag({name_key(name)})".'
-            )
-        task.warnings.append(
-            f"{name} is never recorded at time {listing(times)}, so it is imputed there from how "
-            f"it behaves at other times, which can bias the estimates. {advice}".strip()
-        )

@@ -30,6 +30,7 @@ class Influence:
     unknown: Unknown
     following: list[Determined]
     terms: list[Term]  # of the shared design
+    bends: bool  # whether any of them is more than the column or its lag
     reach: int  # how many rows later they are still read
     columns: dict[int, list[int]]  # by model that reads it, the shared columns that change
     # By plain linear model that reads it only as it is: its column, by distance from the blank.
@@ -51,6 +52,11 @@ class Held(NamedTuple):
     places: Array  # among the rows that the block reaches
 
 
+class LogisticReader(NamedTuple):
+    model: int
+    signs: Array | None  # of its responses on the reached rows, unless they have blanks too
+
+
 class Reader(NamedTuple):
     """Rows on which a model reads a blank in any other way."""
 
@@ -70,9 +76,10 @@ class BlankBlock:
     cells: Array  # and the blank that reaches each
     own: list[OwnRows]
     held: list[Held]
-    logistic: list[Reader]
+    logistic: list[LogisticReader]
     others: list[Reader]
     terms: list[Term]
+    columns: list[int]  # theirs, in the shared design
     centres: Array
     determined: list[Determined]
     by_distance: list[RowSet]  # the reached rows, where those must be worked out in turn
@@ -110,7 +117,8 @@ def influence_of(
         if component.unknown is unknown and component.response:
             held_in.setdefault(position, {})[0] = design.columns_of(component.response)[1]
     reach = max(map(steps_back, nodes), default=0)
-    return Influence(unknown, following, terms, reach, columns, held_in)
+    bends = None in lags.values() and not unknown.restriction
+    return Influence(unknown, following, terms, bends, reach, columns, held_in)
 
 
 def _plain_lag(term: Term, unknown: Unknown) -> int | None:
@@ -153,16 +161,22 @@ def _block(
     unknown, first, lengths = influence.unknown, likelihoods[0], ends - rows + 1
     cells, panel = np.repeat(np.arange(len(rows)), lengths), first.row_set.panel
     distance = np.arange(len(cells)) - (np.cumsum(lengths) - lengths)[cells]
-    reached, logistic, others = rows[cells] + distance, list[Reader](), list[Reader]()
+    reached, logistic, others = rows[cells] + distance, [], []
     for position, columns in influence.columns.items():
         model = likelihoods[position]
-        reads = model.explains.take(reached)
-        if model.component.unknown is unknown:
+        reads, response = model.explains.take(reached), model.component.unknown
+        if response is unknown:
             reads &= distance > 0
-        if len(places := np.flatnonzero(reads)) and (columns or model.restriction):
-            is_logistic = model.component.family == "binary" and not model.restriction
-            reader = Reader(position, columns, places, RowSet(panel, reached[places]))
-            (logistic if is_logistic else others).append(reader)
+        if not reads.any() or not (columns or model.restriction):
+            continue
+        if model.component.family != "binary" or model.restriction or response is unknown:
+            places = np.flatnonzero(reads)
+            others.append(Reader(position, columns, places, RowSet(panel, reached[places])))
+        elif response and model.blank[response.name].any():
+            logistic.append(LogisticReader(position, None))
+        else:
+            logistic.append(LogisticReader(position, model.signs(model.recorded, reached)))
+    changed = [c for term in influence.terms for c in range(term.span.start, term.span.stop)]
     held = [
         own
         for group in groups
@@ -183,7 +197,8 @@ def _block(
         logistic=logistic,
         others=others,
         terms=influence.terms,
-        centres=first.design.design.centres,
+        columns=changed,
+        centres=first.design.design.centres[changed],
         determined=influence.following,
         by_distance=[RowSet(panel, reached[distance == own]) for own in distances],
         blank=first.blank,

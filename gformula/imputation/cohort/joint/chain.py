@@ -3,7 +3,7 @@
 import copy
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.expressions.syntax import name_key
 from gformula.imputation.cohort.joint.blocks import influence_of, make_blocks
-from gformula.imputation.cohort.joint.conditional import Current
+from gformula.imputation.cohort.joint.density import Current
 from gformula.imputation.cohort.joint.determined import Determined, update_all
 from gformula.imputation.cohort.joint.likelihood import Likelihood
 from gformula.imputation.cohort.joint.panel import LATE, Panel, PanelView, State, early_row
@@ -25,7 +25,7 @@ from gformula.imputation.cohort.joint.parameters import (
 from gformula.imputation.cohort.joint.shared_design import SharedDesign
 from gformula.imputation.cohort.joint.system import Component
 from gformula.imputation.cohort.joint.unknowns import Unknown
-from gformula.imputation.cohort.joint.updates import update
+from gformula.imputation.cohort.joint.updates import Proposal, update
 
 
 class ChainData:
@@ -49,6 +49,8 @@ class ChainData:
             u.name: np.isnan(self.recorded[name_key(u.name)]) & panel.exists(u.name)
             for u in unknowns
         }
+        for unknown in unknowns:
+            self.recorded[unknown.drawn_key] = self.recorded[name_key(unknown.name)]
         update_all(
             [own for own in determined if not own.restricted], self.recorded, panel, self.blank
         )
@@ -81,8 +83,8 @@ class JointModel:
 
 @dataclass
 class Pace:
+    proposals: dict[str, Proposal]  # by column
     sweeps: int = 1  # through all the blanks, for each refit
-    strides: dict[str, float] = field(default_factory=dict)  # by column, how far proposals go
 
 
 class Chain:
@@ -98,7 +100,12 @@ class Chain:
             Likelihood(component, model.design, data.panel, data.recorded, data.blank)
             for component in model.components
         ]
-        self.data, self.groups, self.pace = data, linear_groups(likelihoods), pace or Pace()
+        self.data, self.groups = data, linear_groups(likelihoods)
+        self.pace = pace or Pace(
+            proposals={
+                own.unknown.name: Proposal(heavy_tails=own.bends) for own in model.influences
+            }
+        )
         self.blocks = [
             block
             for influence in model.influences
@@ -140,7 +147,7 @@ class Chain:
         accepted, tried = Counter[str](), Counter[str]()
         for block in self.blocks:
             column = block.unknown.name
-            accepted[column] += update(block, self.current, rng, self.pace.strides.get(column, 1.0))
+            accepted[column] += update(block, self.current, rng, self.pace.proposals[column])
             tried[column] += len(block.rows)
         return {column: accepted[column] / count for column, count in tried.items()}
 

@@ -55,7 +55,8 @@ class CohortJoint(CohortImputer):
             chain = Chain(self.model, data, state)
             self.pilot = run_pilot(chain, rng)
         self.iterations = task.settings.iterations or self.pilot.length
-        self.parameters, self.pace = chain.current.parameters, chain.pace
+        self.parameters = [own.as_a_start() for own in chain.current.parameters]
+        self.pace = chain.pace
         self.starts = chain.data.panel.start
         self.guesses = {
             own.name: chain.current.state[own.drawn_key]

@@ -51,7 +51,8 @@ class Likelihood:
         recorded: State,
         blank: Mapping[str, Array],
     ) -> None:
-        self.component, self.design, self.blank = component, design, blank
+        self.component, self.design = component, design
+        self.recorded, self.blank = recorded, blank
         self.explains = rows_of(component, panel, recorded)
         self.row_set = RowSet(panel, np.flatnonzero(self.explains))
         self.people = panel.person[self.row_set.rows]
@@ -75,6 +76,10 @@ class Likelihood:
         values = state[unknown.drawn_key] if unknown else panel.ends_by(ending)
         values = values if rows is panel.everywhere.rows else values.take(rows)
         return unknown.to_scale(values) if unknown else values
+
+    def signs(self, state: State, rows: Array) -> Array:
+        """A logistic model's responses as 1 and -1, and 0 on rows that it does not explain."""
+        return np.where(self.explains.take(rows), 2 * self.responses(state, rows) - 1, 0.0)
 
     def sample(self, state: State, x: Array, weights: Array, width: int | None = None) -> Sample:
         rows, model = self.row_set.rows, self.component.model

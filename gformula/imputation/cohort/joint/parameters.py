@@ -16,9 +16,16 @@ from gformula.models.algebra import cholesky, gram_of, solve
 from gformula.models.families.base import Sample
 from gformula.models.families.binary import BinaryFit
 from gformula.models.families.normal import NormalFit
-from gformula.models.solvers import SAFE_STEP, Solution, logistic_derivatives, require_usable
+from gformula.models.solvers import (
+    SAFE_STEP,
+    Solution,
+    logistic_derivatives,
+    logistic_score,
+    require_usable,
+)
 
 OWN_PRECISION, ADDED_PRECISION = 0.05, 1.0  # of the priors, per standard deviation of a term
+MOST_REUSES = 3  # of a logistic model's information matrix, which is most of the work
 
 
 @dataclass(frozen=True)
@@ -28,7 +35,12 @@ class Parameters:
     prior: Array
     fit: Any = None
     centre: Array | None = None  # of a logistic model's recent draws
+    reuses: int = 0  # how often its information matrix has served again
     residual: Array | None = None  # a plain linear model's, standardised, from the shared columns
+
+    def as_a_start(self) -> "Parameters":
+        """For a chain on other data, which must work out its own information matrix."""
+        return replace(self, reuses=MOST_REUSES)
 
 
 def prior_of(likelihood: Likelihood, sample: Sample) -> Array:
@@ -110,10 +122,12 @@ def _allow_for_terms(fit: NormalFit, rows: int) -> None:
 def draw_other(
     likelihood: Likelihood, before: Parameters, state: State, x: Array, weights: Array
 ) -> Parameters:
-    centre = before.centre
-    fit: Any = None if centre is None else _newton_step(likelihood, before, state, x, weights)
+    centre, reuses = before.centre, (before.reuses + 1) % (MOST_REUSES + 1)
+    fit: Any = None
+    if centre is not None:
+        fit = _newton_step(likelihood, before, state, x, weights, reuse=reuses > 0)
     if fit is None:
-        sample = likelihood.sample(state, x, weights)
+        sample, reuses = likelihood.sample(state, x, weights), 0
         with _naming(likelihood):
             fit = likelihood.component.model.family.fit(
                 replace(sample, penalty=before.prior, start=before.fit)
@@ -122,11 +136,11 @@ def draw_other(
         _allow_for_terms(fit, len(likelihood.people))
     if isinstance(fit, BinaryFit) and not likelihood.restriction:
         centre = fit.solution.coef if centre is None else (2 * centre + fit.solution.coef) / 3
-    return Parameters(before.prior, fit, centre)
+    return Parameters(before.prior, fit, centre, reuses)
 
 
 def _newton_step(
-    likelihood: Likelihood, before: Parameters, state: State, x: Array, weights: Array
+    likelihood: Likelihood, before: Parameters, state: State, x: Array, weights: Array, reuse: bool
 ) -> BinaryFit | None:
     """Under random weights, one step is the usual normal draw of a logistic model's coefficients.
 
@@ -135,11 +149,12 @@ def _newton_step(
     slab, centre = likelihood.slab, before.centre
     assert centre is not None
     x, weights, places = slab.matrix(x), slab.weights(weights), slab.places(likelihood.columns)
-    y, unused = likelihood.responses(state, slab.rows), np.zeros(len(weights))
-    information, score, _ = logistic_derivatives(
-        x, y, weights, np.bincount(places, centre, len(x)), unused
-    )
-    factor = cholesky(information[places[:, None], places] + before.prior)
+    y, coef = likelihood.responses(state, slab.rows), np.bincount(places, centre, len(x))
+    if reuse:
+        factor, score = before.fit.solution.factor, logistic_score(x, y, weights, coef)
+    else:
+        information, score, _ = logistic_derivatives(x, y, weights, coef, np.zeros(len(y)))
+        factor = cholesky(information[places[:, None], places] + before.prior)
     step = solve(factor, score[places] - before.prior @ centre)
     if not factor[0, 0] or _moves_far(np.bincount(places, step, len(x)) @ x, weights):
         return None

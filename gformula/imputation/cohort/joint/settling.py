@@ -9,13 +9,14 @@ from gformula.arrays import Array
 from gformula.expressions.syntax import name_key
 from gformula.imputation.cohort.base import Log
 from gformula.imputation.cohort.joint.chain import Chain
+from gformula.imputation.cohort.joint.updates import Proposal
 from gformula.models.solvers import least_squares
 
 ROUND, MOST_ITERATIONS = 10, 300
 LEAST_LENGTH, LONGEST = 10, 100
 REMEMBERED = 0.05  # of where a chain started, by the end of an imputation
 LENGTHS_TO_WATCH = 4  # the pilot runs for this many times an imputation's length
-FEW_ACCEPTED, MOSTLY_ACCEPTED = 0.3, 0.7
+FEW_ACCEPTED, MOSTLY_ACCEPTED = 0.3, 0.85
 MOST_SWEEPS = 6
 
 
@@ -60,10 +61,11 @@ def _sweeps_for_gaps(chain: Chain) -> int:
 
 def _tune(chain: Chain, acceptance: dict[str, float]) -> None:
     """Shorten the strides that are mostly refused, and choose smoothness on the values so far."""
-    strides = chain.pace.strides
+    proposals = chain.pace.proposals
     for column, share in acceptance.items():
         if share < FEW_ACCEPTED:
-            strides[column] = strides.get(column, 1.0) * max(share / 0.45, 0.1)
+            stride = proposals[column].stride
+            proposals[column] = Proposal(stride * max(share / 0.45, 0.1))
     if min(acceptance.values()) < MOSTLY_ACCEPTED:
         chain.pace.sweeps = max(chain.pace.sweeps, 2)
     chain.choose_priors()
@@ -111,4 +113,6 @@ def _memory(watched: list[dict[str, Array]]) -> tuple[str, float]:
                 memories[title], float(np.clip(cautious.max(), 0, 0.999)) ** (1 / lag)
             )
     slowest = max(memories, key=memories.__getitem__)
-    return slowest, memories[slowest]
+    # A short series understates its own correlation by about this much.
+    understated = (1 + 3 * memories[slowest]) / len(watched)
+    return slowest, min(memories[slowest] + understated, 0.999)

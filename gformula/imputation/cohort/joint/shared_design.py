@@ -97,11 +97,13 @@ def combine(x: Array, coefs: Array, rows: Array) -> Array:
 
 
 @compiled
-def store(column: Array, rows: Array, values: Array, cells: Array, accepted: Array) -> None:
+def store(
+    column: Array, rows: Array, values: Array, centre: float, cells: Array, accepted: Array
+) -> None:
     """Write the values of the rows whose blank was accepted."""
     for row in range(len(rows)):
         if accepted[np.uintp(cells[row])]:
-            column[np.uintp(rows[row])] = values[row] if np.isfinite(values[row]) else 0.0
+            column[np.uintp(rows[row])] = values[row] - centre if np.isfinite(values[row]) else 0.0
 
 
 class Slab:

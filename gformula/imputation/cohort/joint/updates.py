@@ -1,40 +1,60 @@
 """Draws a block's blanks given everything else: exactly, or by Metropolis and Hastings."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from gformula.arrays import Array
 from gformula.imputation.cohort.joint.blocks import BlankBlock
-from gformula.imputation.cohort.joint.conditional import Conditional, Current, Trial
+from gformula.imputation.cohort.joint.density import BlockDensity, Current, Trial
 from gformula.models.families.base import Noise
 
 MOST_LEVELS_TRIED = 8
+HEAVY_TAILS = 4  # degrees of freedom
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """How new values of a normal column are proposed."""
+
+    stride: float = 1.0  # 1 is a fresh draw, and less stays nearer the current value
+    # A fresh draw from a t distribution. Under a normal one, a value that a curve or threshold
+    # favours, far out in the tail, is seldom reached and then seldom left.
+    heavy_tails: bool = False
+
+
+FRESH_DRAW = Proposal()
 
 
 def update(
     block: BlankBlock,
     current: Current,
     rng: np.random.Generator,
-    stride: float = 1.0,
+    proposal: Proposal = FRESH_DRAW,
     log_odds: Array | float = 0.0,
 ) -> int:
     """Returns how many proposals were accepted. `log_odds` favours a binary column's 1."""
-    unknown, given = block.unknown, Conditional(block, current)
+    unknown, given = block.unknown, BlockDensity(block, current)
     if 0 < len(unknown.levels) <= MOST_LEVELS_TRIED:
         _exactly(given, rng, log_odds)
         return len(block.rows)
     is_normal = unknown.family == "normal"
-    scaled = _from_normal_models(given, rng, stride) if is_normal else _from_own_model(given, rng)
+    if is_normal:
+        scaled, correction = _from_normal_models(given, rng, proposal)
+    else:
+        scaled, correction = _from_own_model(given, rng), 0.0
     low, high = current.likelihoods[block.own[0].model].component.model.bounds
     within = ((scaled >= low) & (scaled <= high)) | (unknown.family == "zero_inflated_lognormal")
     scaled = np.where(within, scaled, given.scaled)
     values = np.clip(unknown.scale.inverse(scaled), *unknown.bounds) if unknown.scale else scaled
     trial = Trial(given, values)
-    accepted = within & (trial.gain(not is_normal) > -rng.standard_exponential(len(values)))
+    gain = trial.gain(with_held=not is_normal) + correction
+    accepted = within & (gain > -rng.standard_exponential(len(values)))
     trial.settle(accepted)
     return int(np.count_nonzero(accepted))
 
 
-def _from_own_model(given: Conditional, rng: np.random.Generator) -> Array:
+def _from_own_model(given: BlockDensity, rng: np.random.Generator) -> Array:
     block, drawn = given.block, np.empty(len(given.scaled))
     for model, cells in block.own:
         rows = given.rows_for(model, block.rows[cells])
@@ -42,23 +62,28 @@ def _from_own_model(given: Conditional, rng: np.random.Generator) -> Array:
     return drawn
 
 
-def _from_normal_models(given: Conditional, rng: np.random.Generator, stride: float) -> Array:
-    """A step that keeps the blanks' distribution under the linear models that hold them.
-
-    Those models then cancel from the chance of accepting it. A stride of 1 is a fresh draw.
-    """
+def _from_normal_models(
+    given: BlockDensity, rng: np.random.Generator, proposal: Proposal
+) -> tuple[Array, Array | float]:
+    """A step under the linear models that hold the blanks, and their share in the log odds of
+    accepting it. They cancel where the step keeps their normal distribution."""
     block, precision, pull = given.block, given.precision, given.pull
     for model, cells in block.own if block.unknown.restriction else ():  # or it is among those
         fit = given.current.parameters[model].fit
         precision[cells] += fit.sd**-2
         mean = fit.mean(given.rows_for(model, block.rows[cells]))
         pull[cells] += (mean - given.scaled[cells]) / fit.sd**2
-    towards_mean = (1 - np.sqrt(1 - stride**2)) * pull / precision
-    noise = rng.standard_normal(len(pull)) / np.sqrt(precision)
-    return np.asarray(given.scaled + towards_mean + stride * noise)
+    sd = 1 / np.sqrt(precision)
+    before, stride = -pull * sd, proposal.stride  # in standard deviations from their mean
+    if not proposal.heavy_tails:
+        after = np.sqrt(1 - stride**2) * before + stride * rng.standard_normal(len(sd))
+        return given.scaled + sd * (after - before), 0.0
+    after = rng.standard_t(HEAVY_TAILS, len(sd))
+    proposed = (HEAVY_TAILS + 1) / 2 * np.log((HEAVY_TAILS + after**2) / (HEAVY_TAILS + before**2))
+    return given.scaled + sd * (after - before), proposed - (after**2 - before**2) / 2
 
 
-def _exactly(given: Conditional, rng: np.random.Generator, log_odds: Array | float) -> None:
+def _exactly(given: BlockDensity, rng: np.random.Generator, log_odds: Array | float) -> None:
     """Weigh every level against the current one, and draw among them."""
     block = given.block
     levels, size = np.array(block.unknown.levels), len(block.rows)

@@ -16,7 +16,7 @@ from studies.processes import Intervals
 from tests.helpers import hiv_analysis, value
 from tests.truths import analysis_of, never_and_always, said
 
-JOINT = {"method": "joint"}
+JOINT, EMB = {"method": "joint"}, {"method": "emb"}
 SIZE, CLOSE = 8000, 0.02  # imputation adds an error of about 0.006 at this size
 U_SHAPE = Intervals(
     treated=lambda h: h.coin(expit(-1.5 + 0.6 * h.L**2 + 1.5 * h.A1)),
@@ -66,7 +66,9 @@ def test_the_older_imputers_say_nothing_of_a_linear_analysis_but_notice_alternat
     assert "joint" not in said(hiv_analysis().run(children))
     data = Intervals().cohort(1000, rng)
     staggered = data.assign(L=data["L"].mask((data["t"] + data["id"]) % 2 == 1))
-    assert "hardly ever record L at two times in a row" in said(analysis_of().run(staggered))
+    assert "hardly ever record L at two times in a row" in said(
+        analysis_of(imputation=EMB).run(staggered)
+    )
 
 
 def test_the_older_imputers_notice_long_gaps_and_their_advice_recovers_the_effect(rng):
@@ -77,7 +79,9 @@ def test_the_older_imputers_notice_long_gaps_and_their_advice_recovers_the_effec
     )
     data, analysis = slow.cohort(4000, rng), analysis_of()
     sparse = data.assign(L=data["L"].mask((data["t"] > 0) & (rng.random(len(data)) < 0.8)))
-    assert "often lack L at 7 or more times in a row" in said(analysis.run(sparse))
+    assert "often lack L at 7 or more times in a row" in said(
+        analysis.replace(imputation=EMB).run(sparse)
+    )
     assert_as_complete(analysis, data, sparse)
 
 

@@ -25,7 +25,7 @@ class Current:
     parameters: list[Parameters]
 
 
-class Conditional:
+class BlockDensity:
     """The terms of the product that read the blanks, at their current values.
 
     Together, the linear models that hold a blank as it is give it a normal likelihood, of this
@@ -35,17 +35,22 @@ class Conditional:
     def __init__(self, block: BlankBlock, current: Current) -> None:
         self.block, self.current, unknown = block, current, block.unknown
         self.scaled = unknown.to_scale(current.state[unknown.drawn_key].take(block.rows))
-        combinations = [self._slope(held.models, held.column) for held in block.held]
-        self.coefs = [
-            current.likelihoods[own.model].widened(current.parameters[own.model].fit.solution.coef)
-            for own in block.logistic
-        ]
-        coefs = np.array([*combinations, *self.coefs]).reshape(-1, len(current.x))
-        combined = combine(current.x, coefs, block.reached.rows)
-        self.logits = combined[len(block.held) :]
+        scores = [self._slope(held.models, held.column) for held in block.held]
+        self.coefs = np.array(
+            [
+                current.likelihoods[own.model].widened(
+                    current.parameters[own.model].fit.solution.coef
+                )
+                for own in block.logistic
+            ]
+        ).reshape(-1, len(current.x))
+        wanted = np.vstack([*scores, self.coefs, np.eye(len(current.x))[block.columns]])
+        combined = combine(current.x, wanted, block.reached.rows)
+        self.logits = combined[len(scores) : len(scores) + len(self.coefs)]
+        self.columns = combined[len(scores) + len(self.coefs) :]
         self.precision, self.pull = np.zeros((2, len(block.rows)))
-        for held, combination, slopes in zip(block.held, combinations, combined, strict=False):
-            curvature = -combination[held.column]
+        for held, score, slopes in zip(block.held, scores, combined, strict=False):
+            curvature = -score[held.column]
             _add_normal(self.precision, self.pull, curvature, slopes, held.places, block.cells)
         self.rows = [self.rows_for(own.model, own.row_set.rows) for own in block.others]
         self.before = list(map(self.log_density, block.others, self.rows))
@@ -66,10 +71,10 @@ class Conditional:
 class Trial:
     """New values for the blanks. They are in the state until `settle` says which of them stay."""
 
-    def __init__(self, conditional: Conditional, values: Array) -> None:
-        self.conditional, block = conditional, conditional.block
-        state, unknown = conditional.current.state, block.unknown
-        self.step = unknown.to_scale(values) - conditional.scaled
+    def __init__(self, given: BlockDensity, values: Array) -> None:
+        self.given, block = given, given.block
+        state, unknown = given.current.state, block.unknown
+        self.step = unknown.to_scale(values) - given.scaled
         self.touched, self.cells = block.rows, np.arange(len(block.rows))
         if unknown.is_baseline or block.determined:
             self.touched, self.cells = block.reached.rows, block.cells
@@ -83,29 +88,25 @@ class Trial:
             for own in block.determined:
                 own.update(state, row_set, block.blank)
         view = PanelView(state, block.reached)
-        self.columns = {
-            column: view.spread(value) - block.centres[column]
-            for term in block.terms
-            for column, value in enumerate(term.columns(view), term.span.start)
-        }
+        self.columns = [view.spread(value) for term in block.terms for value in term.columns(view)]
 
     def gain(self, with_held: bool = True) -> Array:
         """For each blank, the change in the log-likelihood of all that reads it.
 
         The linear models that hold it as it is are left out where the proposal allowed for them.
         """
-        given, block, current = self.conditional, self.conditional.block, self.conditional.current
-        changes = {
-            column: values - current.x[column].take(block.reached.rows)
-            for column, values in self.columns.items()
-        }
+        given, block, current = self.given, self.given.block, self.given.current
+        changes = np.empty_like(given.columns)
+        for change, new, centre, old in zip(
+            changes, self.columns, block.centres, given.columns, strict=True
+        ):
+            _subtract(change, new, centre, old)
         ratios = np.ones(len(block.cells))
         for reader, coef, logit in zip(block.logistic, given.coefs, given.logits, strict=True):
-            moved = logit.copy()
-            for column in reader.columns:
-                add_scaled(moved, coef[column], changes[column])
-            y = current.likelihoods[reader.model].responses(current.state, reader.row_set.rows)
-            _times_logistic(ratios, y, logit, moved, reader.places)
+            signs = reader.signs
+            if signs is None:
+                signs = current.likelihoods[reader.model].signs(current.state, block.reached.rows)
+            _times_logistic(ratios, signs, logit, coef[block.columns], changes)
         total = _log_products(ratios, block.cells, len(self.step))
         for reader, rows, before in zip(block.others, given.rows, given.before, strict=True):
             after = given.log_density(reader, replace(rows, changes=self._on(reader, changes)))
@@ -114,9 +115,13 @@ class Trial:
             total += given.pull * self.step - given.precision * self.step**2 / 2
         return total
 
-    def _on(self, reader: Reader, changes: dict[int, Array]) -> dict[int, Array]:
-        current = self.conditional.current
-        own = {column: changes[column].take(reader.places) for column in reader.columns}
+    def _on(self, reader: Reader, changes: Array) -> dict[int, Array]:
+        block, current = self.given.block, self.given.current
+        own = {
+            column: change.take(reader.places)
+            for column, change in zip(block.columns, changes, strict=True)
+            if column in reader.columns
+        }
         if restriction := current.likelihoods[reader.model].restriction:
             # A term need not be defined where the model does not apply.
             idle = ~is_modelled(restriction, PanelView(current.state, reader.row_set))
@@ -126,12 +131,18 @@ class Trial:
         return own
 
     def settle(self, accepted: Array) -> None:
-        block, current = self.conditional.block, self.conditional.current
+        block, current = self.given.block, self.given.current
         undone = np.flatnonzero(~accepted.take(self.cells))
         for key, values in self.saved.items():
             current.state[key][self.touched[undone]] = values[undone]
-        for column, values in self.columns.items():
-            store(current.x[column], block.reached.rows, values, block.cells, accepted)
+        for column, values, centre in zip(block.columns, self.columns, block.centres, strict=True):
+            store(current.x[column], block.reached.rows, values, centre, block.cells, accepted)
+
+
+@compiled
+def _subtract(change: Array, new: Array, centre: float, old: Array) -> None:
+    for row in range(len(change)):
+        change[row] = new[row] - centre - old[row]
 
 
 @compiled
@@ -145,16 +156,16 @@ def _add_normal(
 
 
 @compiled
-def _times_logistic(ratios: Array, y: Array, logit: Array, moved: Array, places: Array) -> None:
-    """Multiply some rows' ratios by a logistic model's likelihood ratio."""
-    before, after = np.empty(len(places)), np.empty(len(places))
-    for row in range(len(places)):
-        place, sign = np.uintp(places[row]), 2 * y[row] - 1
-        before[row], after[row] = sign * logit[place], sign * moved[place]
-    for row in range(len(places)):
-        after[row] = (1 + odds_against(before[row])) / (1 + odds_against(after[row]))
-    for row in range(len(places)):
-        ratios[np.uintp(places[row])] *= after[row]
+def _times_logistic(ratios: Array, signs: Array, logit: Array, coef: Array, changes: Array) -> None:
+    """Multiply each row's ratio by a logistic model's likelihood ratio."""
+    shift = np.zeros(len(logit))
+    for column in range(len(coef)):
+        if coef[column]:
+            add_scaled(shift, coef[column], changes[column])
+    for row in range(len(logit)):
+        before = signs[row] * logit[row]
+        after = before + signs[row] * shift[row] if signs[row] else 0.0
+        ratios[row] *= (1 + odds_against(before)) / (1 + odds_against(after))
 
 
 @compiled
