@@ -1,6 +1,6 @@
 """A column on the scale where it is imputed, and the way back to values of the right kind."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
@@ -9,7 +9,9 @@ import numpy as np
 from gformula.arrays import UNBOUNDED, Array
 from gformula.data.columns import Column, show_number
 from gformula.errors import InputError, suggest
+from gformula.expressions.syntax import Node, name_key
 from gformula.expressions.transforms import Scale
+from gformula.models.encodings import Factor
 
 METHODS_BY_KIND = {
     "continuous": ("normal", "pmm"),
@@ -126,3 +128,13 @@ class Blanks:
         for column, coding, span, rows in self.cells:
             filled[column][rows] = coding.decode(coded[span].take(rows, axis=1))
         return filled
+
+
+def is_linear_in_coding(factor: Factor, node: Node, codings: Mapping[str, Coding]) -> bool:
+    """Whether a model that is linear in the coded columns has this factor. `node` is its own, less
+    any lag."""
+    if len(node.names) != 1 or (coding := codings.get(min(node.names))) is None:
+        return False
+    own = coding.scale.node.key if coding.scale else name_key(coding.column.name)
+    # A column with levels gets an indicator for each.
+    return bool(coding.column.levels) or (not factor.function and node.key == own)

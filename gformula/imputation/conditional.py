@@ -73,28 +73,35 @@ def _matching(
     order = eligible[fitted.take(eligible).argsort()]
     means = fitted.take(order)
     # Donors that tie are told apart by a Bayesian bootstrap, or the same five would serve everyone.
-    chances = np.cumsum(weights.take(order) * rng.standard_exponential(len(order)))
+    shares = weights.take(order) / weights.take(order).mean()
+    chances = np.cumsum(shares * rng.standard_exponential(len(order)))
+    # Donors are drawn by weight. Among only a few, unequal weights would have too little say.
+    count = max(DONORS, min(round(DONORS * np.mean(shares**2) ** 2), len(order) // 20))
 
     def draw(new: Array, _: Array | float) -> Array:
         wanted = coef @ new
         uniform = rng.random((2, len(wanted)))
-        donors: Array = y[order[_match(means, chances, wanted, uniform)]]
+        donors: Array = y[order[_match(means, shares, chances, count, wanted, uniform)]]
         return donors[None]
 
     return draw
 
 
 @compiled
-def _match(means: Array, chances: Array, wanted: Array, uniform: Array) -> Array:
+def _match(
+    means: Array, shares: Array, chances: Array, count: int, wanted: Array, uniform: Array
+) -> Array:
     donors, size = np.empty(len(wanted), np.intp), len(means)
     for row in range(len(wanted)):
         low = high = _first_above(means, wanted[row])
-        while high - low < min(DONORS, size):
+        while high - low < min(count, size):
             if high == size or (low and wanted[row] - means[low - 1] < means[high] - wanted[row]):
                 low -= 1
             else:
                 high += 1
-        donor = low + int(uniform[0, row] * (high - low))
+        donor, left = low, uniform[0, row] * shares[low:high].sum()
+        while left >= shares[donor] and donor + 1 < high:
+            donor, left = donor + 1, left - shares[donor]
         mean = means[donor]
         if (donor and means[donor - 1] == mean) or (donor + 1 < size and means[donor + 1] == mean):
             low, high = _first_above(means, np.nextafter(mean, -np.inf)), _first_above(means, mean)

@@ -94,6 +94,7 @@ COHORT_ANALYSES = {
         competing={"effect": "direct"},
         estimation={"stratified": True},
     ),
+    "joint": SURVIVAL.replace(imputation={"method": "joint"}, weights="weight"),
     "function": SURVIVAL.replace(
         variables=[LEVEL, gf.Binary("treated ~ level + lag(treated)")],
         imputation={"method": fill_with_medians},

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from gformula.analysis.table.joint import TableJoint
 from gformula.arrays import Array
 from gformula.data.readers.stacked import is_stacked, unstack
 from gformula.data.table import Table, table_from_frame
@@ -21,7 +22,12 @@ TableData: TypeAlias = pd.DataFrame | Sequence[pd.DataFrame]
 
 
 def table_data_sets(
-    data: TableData, imputer: Any, seed: int, cluster: str | None = None, strata: str | None = None
+    data: TableData,
+    imputer: Any,
+    seed: int,
+    cluster: str | None = None,
+    strata: str | None = None,
+    estimator: Any = None,
 ) -> tuple[DataSets, list[str]]:
     """The data sets of a run: imputed here, imputed elsewhere, or complete."""
     copies: list[pd.DataFrame] = []
@@ -36,14 +42,17 @@ def table_data_sets(
         return DataSets(table, None, resampler, seed, _supplied(copies, cluster)), []
     if not np.isnan(table.values).any():
         return DataSets(table, None, resampler, seed), []
-    bound = bind_imputer(imputer, table)
+    bound = bind_imputer(imputer, table, estimator)
     return DataSets(table, bound, resampler, seed), [*notes, *bound.notes]
 
 
-def bind_imputer(imputer: Any, table: Table) -> BoundImputer:
+def bind_imputer(imputer: Any, table: Table, estimator: Any) -> BoundImputer:
     if isinstance(imputer, str):
+        if imputer == "joint":
+            return TableJoint(estimator, table)
         if imputer not in NAMED_IMPUTERS:
-            raise InputError(f"there is no imputer '{imputer}'. {suggest(imputer, NAMED_IMPUTERS)}")
+            known = [*NAMED_IMPUTERS, "joint"]
+            raise InputError(f"there is no imputer '{imputer}'. {suggest(imputer, known)}")
         imputer = NAMED_IMPUTERS[imputer]()
     return as_imputer(imputer).bind(table)
 

@@ -13,6 +13,7 @@ from gformula.analysis.results.folder import locked, new_manifest
 from gformula.analysis.results.identity import hash_arrays
 from gformula.analysis.results.inference_result import InferenceResult
 from gformula.analysis.table.data_sets import TableData, table_data_sets
+from gformula.analysis.table.joint import ignored_terms
 from gformula.arrays import Array
 from gformula.data.table import Table
 from gformula.errors import InputError, announce, suggest
@@ -61,7 +62,7 @@ def infer(
             number, a mapping, a pair (estimates, variances) or a statsmodels fit.
         methods: The intervals. By default "von_hippel".
         imputer: "chained", "emb", an imputer such as `Chained`, or a function of a frame and a
-            random generator.
+            random generator. For `linear` and `logistic`, "joint" imputes from their formula.
         bootstraps: The number of bootstrap samples.
         imputations: By default 2 for "von_hippel" alone, and otherwise 10.
         level: The confidence level.
@@ -87,7 +88,7 @@ def infer(
     execution = Execution(n_jobs, scheduler, progress)
     with locked(out) as folder, one_thread():
         seed = choose_seed(settings.seed, folder.saved_seed() if folder else None)
-        data_sets, notes = table_data_sets(data, imputer, seed, cluster, strata)
+        data_sets, notes = table_data_sets(data, imputer, seed, cluster, strata, estimator)
         schedule = make_schedule(
             settings.methods,
             bootstraps,
@@ -118,6 +119,8 @@ def infer(
         estimates, advice = summarise(replicates, schedule.methods, level, is_ratio)
         tables = {"failures": ledger.failures(), **_imputation_tables(data_sets)}
         warnings = [*data_sets.resampler.warnings(), *ledger.warnings(), *advice]
+        if isinstance(used := data_sets.imputer, BoundImputer):
+            warnings += [*used.warnings, *ignored_terms(estimator, used, data_sets.data)]
         manifest = manifest.replace(
             level=level,
             ratios=list(ratios),

@@ -1,5 +1,6 @@
 """Warns of what an analysis says and a linear model of neighbouring times cannot know."""
 
+import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -7,8 +8,7 @@ import numpy as np
 from gformula.data.cohort import Cohort
 from gformula.errors import listing
 from gformula.expressions.snapshot import carried_by
-from gformula.expressions.syntax import name_key
-from gformula.imputation.coding import Coding
+from gformula.imputation.coding import Coding, is_linear_in_coding
 from gformula.imputation.cohort.gaps import shares_in_gaps
 from gformula.models.encodings import Factor
 from gformula.plan.dependencies import read_by
@@ -17,16 +17,22 @@ from gformula.prose import joined
 
 ADVICE = 'Set method = "joint" in [imputation], to impute from the analysis\'s own models.'
 RARELY_TOGETHER = 0.01  # of the rows
-LONG_GAP, OFTEN_IN_LONG_GAPS = 7, 0.1  # times in a row, and a share of the rows
+OFTEN_IN_LONG_GAPS = 0.1  # of the rows
 
 
-def blind_spots(plan: Plan, cohort: Cohort, codings: Mapping[str, Coding]) -> Iterator[str]:
+def blind_spots(
+    plan: Plan, cohort: Cohort, codings: Mapping[str, Coding], passes: int
+) -> Iterator[str]:
+    """`passes` is how often the imputer goes through the times, which settles longer gaps."""
+    long_gap = math.ceil(2 * math.sqrt(max(passes, 10)))
     incomplete = {column for column in cohort.columns if cohort.blanks(column).any()}
-    terms = [term for e in plan.equations for term in e.terms or ()] + (plan.sequential_terms or [])
+    formulas = [(e.name, e.terms or []) for e in plan.equations]
+    formulas.append((plan.outcome.name, plan.sequential_terms or []))
     ignored = [
         ":".join(factor.label for factor in term)
+        for response, terms in formulas
         for term in terms
-        if read_by(plan, [factor.node for factor in term]) & incomplete
+        if {response, *read_by(plan, [factor.node for factor in term])} & incomplete
         and not _is_linear(term, plan, codings)
     ]
     if ignored:
@@ -39,16 +45,16 @@ def blind_spots(plan: Plan, cohort: Cohort, codings: Mapping[str, Coding]) -> It
     ]:
         yield (
             f"The data hardly ever record {joined(apart)} at two times in a row, so this imputer "
-            f"cannot learn how one value follows another. {ADVICE}"
+            f"may not learn how one value follows another. {ADVICE}"
         )
     elif sparse := [
         column.name
         for column, shares in zip(cohort.varying, shares_in_gaps(cohort), strict=True)
-        if (shares[LONG_GAP:] > OFTEN_IN_LONG_GAPS).any()
+        if (shares[long_gap:] > OFTEN_IN_LONG_GAPS).any()
     ]:
         yield (
-            f"The data often lack {joined(sparse)} at {LONG_GAP} or more times in a row. This "
-            f"imputer does not settle in such long gaps, which biases the estimates. {ADVICE}"
+            f"The data often lack {joined(sparse)} at {long_gap} or more times in a row. This "
+            f"imputer may not settle in such long gaps, which would bias the estimates. {ADVICE}"
         )
 
 
@@ -56,15 +62,9 @@ def _is_linear(term: tuple[Factor, ...], plan: Plan, codings: Mapping[str, Codin
     """Whether it is a column or its lag, on the imputer's scale. Each time has its own model."""
     factors = [factor for factor in term if factor.node.names - {plan.timeline.time}]
     if len(factors) != 1:
-        return False
+        return not factors
     node = factors[0].node.args[0] if factors[0].node.op == "lag" else factors[0].node
-    if (coding := codings.get(min(node.names))) is None or len(node.names) > 1:
-        return False
-    if coding.column.levels:  # it gets an indicator for each
-        return not carried_by([node])
-    return not factors[0].function and node.key == (
-        coding.scale.node.key if coding.scale else name_key(coding.column.name)
-    )
+    return not carried_by([node]) and is_linear_in_coding(factors[0], node, codings)
 
 
 def _never_together(column: str, cohort: Cohort) -> bool:

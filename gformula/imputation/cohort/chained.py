@@ -117,19 +117,16 @@ class CohortChained(WindowImputer):
         return [conditional for conditional in conditionals if len(conditional.people)]
 
     def _start(self, gaps: Gaps, rng: np.random.Generator) -> CodedCohort:
-        """Start each blank at the person's previous value, or at first at someone else's."""
+        """Start each blank at someone else's value.
+
+        The person's own previous value would teach the models that nothing changes, for good.
+        """
         coded_cohort = gaps.start.copy()
         for index, columns in enumerate(gaps.columns):
             for column_gaps in columns:
-                people = np.flatnonzero(column_gaps.wanted)
-                coded = gaps.stored(
-                    coded_cohort, index, column_gaps, people, offset=-1 if index else 0
-                )
-                if len(fresh := np.flatnonzero(np.isnan(coded[0]))):
-                    coded[:, fresh] = self._donated(
-                        coded_cohort, index, column_gaps, len(fresh), rng
-                    )
-                gaps.store(coded_cohort, index, column_gaps, people, coded)
+                if len(people := np.flatnonzero(column_gaps.wanted)):
+                    coded = self._donated(coded_cohort, index, column_gaps, len(people), rng)
+                    gaps.store(coded_cohort, index, column_gaps, people, coded)
         return coded_cohort
 
     def _donated(

@@ -2,8 +2,11 @@
 
 Each time's model sees the previous time already completed, and the next as it was recorded. A
 value in a longer gap has then not seen the far end of the gap, so gaps are swept again with both
-neighbours in place.
+neighbours in place. Models learned from such values disagree with each other, and many sweeps under
+them would drift, so in long gaps they are fitted again on the way.
 """
+
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +14,7 @@ from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.errors import FitError
-from gformula.imputation.cohort.base import CohortImputing, ImputationTask, Log
+from gformula.imputation.cohort.base import CohortImputing, Log
 from gformula.imputation.cohort.gaps import ColumnGaps, Gaps, shares_in_gaps
 from gformula.imputation.cohort.windowed import WindowImputer, window_in_words
 from gformula.imputation.cohort.windows import CodedCohort
@@ -21,7 +24,7 @@ from gformula.prose import Paragraph
 from gformula.streams import draw_bootstrap
 
 NEGLIGIBLE_SHARE = 0.01  # of a column's values, in gaps too long for the sweeps to settle
-MOST_SWEEPS = 20
+MOST_SWEEPS, SWEEPS_PER_FIT = 60, 4
 HONAKER = (
     "Honaker J, King G. What to do about missing values in time-series cross-section "
     "data. Am J Polit Sci 2010;54:561-581."
@@ -33,9 +36,11 @@ class CohortEmb(WindowImputer):
     default_iterations = MAX_ITERATIONS
     for_numbers = "normal"
 
-    def __init__(self, task: ImputationTask) -> None:
-        super().__init__(task)
-        self.sweeps = sweeps_needed(task.deduced)
+    def passes_needed(self, cohort: Cohort) -> int:
+        """One to begin with. A gap of g values then settles in about g * g / 2 sweeps."""
+        in_longer = shares_in_gaps(cohort).max(axis=0, initial=0)
+        longest = int((in_longer[1:] > NEGLIGIBLE_SHARE).sum())
+        return 1 + min(max(longest**2 // 2, int(in_longer[2:].any())), MOST_SWEEPS)
 
     @classmethod
     def describe(cls, paragraph: Paragraph) -> str:
@@ -45,19 +50,30 @@ class CohortEmb(WindowImputer):
     def prepare(self, data: Cohort, log: Log | None = None) -> CohortImputing:
         gaps = self.gaps(data)
         in_gaps = (
-            [self._in_gaps(gaps, index) for index in range(len(data.times))] if self.sweeps else []
+            [self._in_gaps(gaps, index) for index in range(len(data.times))]
+            if self.passes > 1
+            else []
         )
+        times = [
+            index
+            for index, columns in enumerate(gaps.columns)
+            if any(column_gaps.wanted.any() for column_gaps in columns)
+        ]
 
         def impute(rng: np.random.Generator) -> Cohort:
             coded_cohort, weights = gaps.start.copy(), draw_bootstrap(len(data), rng) * data.weights
             models = {
-                index: self._first_pass(gaps, coded_cohort, index, weights, rng)
-                for index, columns in enumerate(gaps.columns)
-                if any(column_gaps.wanted.any() for column_gaps in columns)
+                index: self._fit_and_fill(gaps, coded_cohort, index, weights, rng)
+                for index in times
             }
-            for _ in range(self.sweeps):
-                for index, model in models.items():
-                    self._sweep(gaps, coded_cohort, index, model, *in_gaps[index], rng)
+            for sweep in range(self.passes - 1):
+                for index in times:
+                    if sweep and sweep % SWEEPS_PER_FIT == 0:
+                        models[index] = self._fit_and_fill(
+                            gaps, coded_cohort, index, weights, rng, again=True
+                        )
+                    else:
+                        self._sweep(gaps, coded_cohort, index, models[index], *in_gaps[index], rng)
             if log is not None:
                 log.extend(
                     {"time": data.times[i], "iterations": m.iterations, "most": self.iterations}
@@ -88,15 +104,20 @@ class CohortEmb(WindowImputer):
                     z[column_gaps.slot.lead, gaps.bound_next(column_gaps.name, at)[chosen]] = np.nan
         return z
 
-    def _first_pass(
+    def _fit_and_fill(
         self,
         gaps: Gaps,
         coded_cohort: CodedCohort,
         index: int,
         weights: Array,
         rng: np.random.Generator,
+        again: bool = False,
     ) -> Emb:
         z = self.pooled(index, lambda at: self._window(gaps, coded_cohort, index, at))
+        for column_gaps in gaps.columns[index] if again else ():
+            column = column_gaps.slot.coding.column
+            drawn = self.pooled(index, partial(gaps.is_drawn, column))
+            z[column_gaps.slot.span, drawn] = np.nan
         weights = self.pooled(index, lambda at: gaps.cohort.risk_sets.select(at, weights))
 
         def training(slot: Slot) -> tuple[Array, Array | None]:
@@ -169,10 +190,3 @@ class CohortEmb(WindowImputer):
                 people[places],
                 z[column_gaps.slot.span].take(places, axis=1),
             )
-
-
-def sweeps_needed(cohort: Cohort) -> int:
-    """A gap of g values settles in about g * g / 2 sweeps."""
-    in_longer = shares_in_gaps(cohort).max(axis=0, initial=0)
-    longest = int((in_longer[1:] > NEGLIGIBLE_SHARE).sum())
-    return min(max(longest**2 // 2, int(in_longer[2:].any())), MOST_SWEEPS)

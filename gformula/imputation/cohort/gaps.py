@@ -82,6 +82,13 @@ class Gaps:
             carried,
         )
 
+    def is_drawn(self, column: Column, index: int) -> Array:
+        """Whose value at this time is a blank that logic does not settle."""
+        cohort = self.cohort
+        if column in cohort.fixed:
+            return cohort.risk_sets.select(index, self.wanted_fixed[cohort.fixed.index(column)])
+        return np.asarray(self.wanted[index][cohort.varying.index(column)])
+
     def informative(self, column: Column, index: int) -> Array:
         """Whose value at this time can teach a model of the column.
 

@@ -17,11 +17,14 @@ from gformula.imputation.cohort.blind_spots import blind_spots
 from gformula.imputation.cohort.gaps import Gaps
 from gformula.imputation.cohort.scales import scale_in_use
 from gformula.imputation.cohort.windows import WindowShape, learn_shape
+from gformula.plan.dependencies import read_by
+from gformula.plan.history import lookback
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
 from gformula.spec.settings import Imputation
 
 MATCHED_FAMILIES = ("poisson", "negative_binomial", "zero_inflated_lognormal")
+MOST_ROWS_AHEAD = 4
 
 
 class WindowImputer(CohortImputer):
@@ -39,13 +42,20 @@ class WindowImputer(CohortImputer):
             if item.absorbing and cohort.blanks(item.name).any()
         )
         codings = _codings(settings, plan, cohort, self.for_numbers)
-        self.shape = learn_shape(cohort, codings, absorbing, _long_memory(plan))
+        self.shape = learn_shape(
+            cohort, codings, absorbing, _long_memory(plan), _rows_ahead(plan, cohort)
+        )
         self.pools = [self.shape.pool(cohort, index) for index in range(len(cohort.times))]
         _check_enough_data(self.shape, self.pools, task)
-        task.warnings.extend(blind_spots(plan, task.deduced, codings))
         self.adjustment = task.adjustment
         self.iterations = settings.iterations or self.default_iterations
         self.predictors = settings.predictors
+        self.passes = self.passes_needed(task.deduced)
+        task.warnings.extend(blind_spots(plan, task.deduced, codings, self.passes))
+
+    def passes_needed(self, cohort: Cohort) -> int:
+        """How often an imputation goes through the times."""
+        return self.iterations
 
     def gaps(self, data: Cohort) -> Gaps:
         return Gaps(data, self.shape, self.restrictions, self.adjustment)
@@ -115,6 +125,15 @@ def _codings(settings: Imputation, plan: Plan, cohort: Cohort, default: str) -> 
 def _long_memory(plan: Plan) -> frozenset[str]:
     deep = [node for node in plan.timeline.carried if node.op in ("lag", *RUNNING)]
     return frozenset().union(*(node.names for node in deep))
+
+
+def _rows_ahead(plan: Plan, cohort: Cohort) -> int:
+    """How far back the events' formulas read a column with blanks."""
+    incomplete = {name for name in cohort.columns if cohort.blanks(name).any()}
+    events = [plan.censoring, plan.competing, plan.outcome if plan.survival else None]
+    nodes = [node for event in events if event for node in event.predictors]
+    reach = lookback([node for node in nodes if read_by(plan, [node]) & incomplete], plan)
+    return int(min(reach, MOST_ROWS_AHEAD))
 
 
 def _check_enough_data(shape: WindowShape, pools: list[list[int]], task: ImputationTask) -> None:

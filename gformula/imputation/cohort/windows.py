@@ -1,13 +1,14 @@
 """What a cohort's imputation model sees at one time: that time, its neighbours, and the person.
 
 The rows of a window are, in order: ones; baseline columns; how follow-up ends; any late entry; how
-this row ends; the time; the current values; the previous ones; earlier means; the next values;
-later means.
+this row and any following ones end; the time; the current values; the previous ones; earlier means;
+the next values; later means.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ class WindowShape:
     absorbing: frozenset[str]
     long_memory: frozenset[str]  # the models look further back at these than one time
     endings: tuple[int, ...]  # the ways of ending that occur
+    rows_ahead: int  # an event this many rows later still depends directly on a blank
     hazard: Array  # the outcome's cumulative hazard at each time, standardised
     clock: Array  # the times, standardised
     final_outcome: str | None
@@ -90,8 +92,11 @@ class WindowShape:
         return [*self.endings]
 
     @cached_property
-    def row_rows(self) -> list[int]:
-        return [*self.endings, FOLLOWED] if self.drops_out else [*self.endings]
+    def row_rows(self) -> list[tuple[int, int]]:
+        """Endings to mark on a row, each with how many rows later it comes."""
+        own = [*self.endings, FOLLOWED] if self.drops_out else [*self.endings]
+        later = range(1, self.rows_ahead + 1)
+        return [*product(own, [0]), *product(self.endings, later)]
 
     @cached_property
     def slots(self) -> list[list[Slot]]:
@@ -142,6 +147,7 @@ def learn_shape(
     codings: Mapping[str, Coding],
     absorbing: frozenset[str],
     long_memory: frozenset[str],
+    rows_ahead: int,
 ) -> WindowShape:
     def standardised(values: Array) -> Array:
         return np.asarray((values - values.mean()) / (values.std() or 1.0))
@@ -157,6 +163,7 @@ def learn_shape(
         endings=tuple(
             code for code in (EVENT, COMPETING, CENSORED) if (cohort.ending == code).any()
         ),
+        rows_ahead=min(rows_ahead, len(cohort.times) - 1),
         hazard=standardised(np.cumsum(events) if any(events) else cohort.times),
         clock=standardised(cohort.times),
         final_outcome=None if cohort.repeated else cohort.outcome,
@@ -182,11 +189,11 @@ class CodedCohort:
         self.static = np.array(
             [np.ones(len(cohort)), *encode_all(shape.fixed, cohort.baseline), *marks]
         )
-        ended = np.array([cohort.ending == code for code in shape.row_rows], dtype=np.float64)
-        ended, risk_sets = ended.reshape(-1, len(cohort)), cohort.risk_sets
+        codes, later = np.array(shape.row_rows, dtype=np.intp).reshape(-1, 2).T[:, :, None]
+        marked_at = np.where(cohort.ending == codes, cohort.risk_sets.last - later, -1)
         self.endings = [
-            risk_sets.select(index, ended) * ~risk_sets.staying(index)
-            for index in range(risk_sets.times)
+            1.0 * (cohort.risk_sets.select(index, marked_at) == index)
+            for index in range(len(cohort.times))
         ]
 
     def copy(self) -> "CodedCohort":

@@ -24,11 +24,16 @@ class BoundImputer:
     """An imputer that has been checked against the original data."""
 
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def prepare(self, data: Table) -> TableImputing:
         raise NotImplementedError
 
     def convergence(self, data: Table, rng: np.random.Generator) -> list[dict[str, Any]]:
+        return []
+
+    def linear_in(self) -> list[Coding]:
+        """The codings of the columns, where its models are linear regressions on them."""
         return []
 
 

@@ -141,6 +141,9 @@ class _BoundChained(BoundImputer):
 
         return impute
 
+    def linear_in(self) -> list[Coding]:
+        return self.codings
+
     def convergence(self, data: Table, rng: np.random.Generator) -> list[dict[str, Any]]:
         log: list[dict[str, Any]] = []
         self.prepare(data, log)(rng)

@@ -68,6 +68,9 @@ class _BoundEmb(BoundImputer):
 
         return impute
 
+    def linear_in(self) -> list[Coding]:
+        return self.codings
+
     def convergence(self, data: Table, rng: np.random.Generator) -> list[dict[str, Any]]:
         log: list[int] = []
         self.prepare(data, log)(rng)

@@ -142,6 +142,9 @@ class _BoundDelta(BoundImputer):
     shifts: dict[int, float]
     where: Node | None
 
+    def linear_in(self) -> list[Coding]:
+        return self.inner.linear_in()
+
     def prepare(self, data: Table) -> TableImputing:
         at_random = self.inner.prepare(data)
 

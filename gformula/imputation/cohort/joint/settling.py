@@ -30,6 +30,8 @@ class Pilot:
 
 
 def run_pilot(chain: Chain, rng: np.random.Generator) -> Pilot:
+    if not chain.blocks:  # logic settles every blank
+        return Pilot(1, "", True, [], {})
     chain.pace.sweeps = _sweeps_for_gaps(chain)
     trace: Log = []
     watched: list[dict[str, Array]] = []

@@ -16,7 +16,7 @@ from studies.processes import Intervals
 from tests.helpers import hiv_analysis, value
 from tests.truths import analysis_of, never_and_always, said
 
-JOINT, EMB = {"method": "joint"}, {"method": "emb"}
+JOINT = {"method": "joint"}
 SIZE, CLOSE = 8000, 0.02  # imputation adds an error of about 0.006 at this size
 U_SHAPE = Intervals(
     treated=lambda h: h.coin(expit(-1.5 + 0.6 * h.L**2 + 1.5 * h.A1)),
@@ -58,31 +58,6 @@ def test_the_older_imputers_name_a_curve_and_their_advice_recovers_the_effect(rn
         assert value(older, "risk", "always") > value(result, "risk", "always") + 0.02
     assert "the analysis's own models" in result.methods_text()
     assert (result.tables["convergence"]["acceptance"] > 0.3).all()
-
-
-def test_the_older_imputers_say_nothing_of_a_linear_analysis_but_notice_alternate_waves(
-    children, rng
-):
-    assert "joint" not in said(hiv_analysis().run(children))
-    data = Intervals().cohort(1000, rng)
-    staggered = data.assign(L=data["L"].mask((data["t"] + data["id"]) % 2 == 1))
-    assert "hardly ever record L at two times in a row" in said(
-        analysis_of(imputation=EMB).run(staggered)
-    )
-
-
-def test_the_older_imputers_notice_long_gaps_and_their_advice_recovers_the_effect(rng):
-    slow = Intervals(
-        times=16,
-        marker=lambda h: 0.9 * h.L1 - 0.1 * h.A1 + 0.4 * h.normal(),
-        outcome=lambda h: h.coin(expit(-4.2 + 0.7 * h.L - 0.5 * h.A + 0.3 * h.W)),
-    )
-    data, analysis = slow.cohort(4000, rng), analysis_of()
-    sparse = data.assign(L=data["L"].mask((data["t"] > 0) & (rng.random(len(data)) < 0.8)))
-    assert "often lack L at 7 or more times in a row" in said(
-        analysis.replace(imputation=EMB).run(sparse)
-    )
-    assert_as_complete(analysis, data, sparse)
 
 
 def test_a_sum_through_a_derived_variable_and_a_missing_final_outcome(rng):
@@ -255,3 +230,46 @@ def test_too_few_observed_values_are_named(rng):
                 )
             )
         )
+
+
+def test_blanks_that_logic_settles_need_no_chain(rng):
+    data = Intervals(treated=lambda h: np.maximum(h.A1, h.coin(0.3))).cohort(500, rng)
+    analysis = analysis_of(treatment=gf.Binary("A ~ L", absorbing=True))
+    settled = data.assign(A=data["A"].mask(data.groupby("id")["A"].shift() == 1))
+    assert never_and_always(analysis.run(settled)) == pytest.approx(
+        never_and_always(analysis.run(data)), abs=0.003
+    )
+
+
+def test_a_logistic_model_s_draws_have_its_sandwich_variance_and_centre_on_its_fit(rng):
+    """They come from single Newton steps, whose information matrix is not always new."""
+    import statsmodels.api as sm
+
+    data = Intervals(times=3).cohort(3000, rng)
+    data.loc[0, "L"] = np.nan
+    prepared = prepare(analysis_of(), data)
+    chain = prepared.imputer._from_pilot(prepared.cohort)
+    position = [own.title for own in prepared.imputer.model.components].index("Y")
+    now, draws = chain.current, []
+    for _ in range(600):
+        chain.refit(rng)
+        draws.append(now.parameters[position].fit.solution.coef)
+    likelihood = now.likelihoods[position]
+    sample = likelihood.sample(now.state, now.x, prepared.cohort.weights)
+    fit = sm.Logit(sample.y, sample.x.T).fit(
+        disp=0, cov_type="cluster", cov_kwds={"groups": likelihood.people}
+    )
+    assert np.abs((np.mean(draws, axis=0) - fit.params) / fit.bse).max() < 0.3
+    np.testing.assert_allclose(np.std(draws, axis=0), fit.bse, rtol=0.12)
+
+
+def test_dask_gives_the_serial_numbers(children):
+    distributed = pytest.importorskip("distributed")
+    analysis = hiv_analysis(imputation=JOINT, inference={"bootstraps": 4})
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
+    ) as cluster:
+        remote = analysis.run(children, scheduler=cluster.scheduler_address)
+    pd.testing.assert_frame_equal(
+        remote.estimates, analysis.run(children, n_jobs=1).estimates, check_exact=True
+    )
