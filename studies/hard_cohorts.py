@@ -12,7 +12,7 @@ import gformula as gf
 from studies.processes import Intervals
 from studies.runner import Published, Run, Scenario
 
-PEOPLE, RUNS, BOOTSTRAPS = 2000, 200, 30
+PEOPLE, RUNS, BOOTSTRAPS = 2000, 200, 25
 CONTRAST = "measure == 'risk_difference' and strategy == 'always'"
 PUBLISHED: Published = {}
 
@@ -97,11 +97,9 @@ def analyse(cohort: HardCohort, run: Run) -> pd.DataFrame:
     data = complete.assign(L=complete["L"].mask(cohort.blanks(complete, run.rng)))
     by_person = data.groupby("id")["L"]
     point = analysis.replace(inference={"bootstraps": 0, "imputations": 2})
-    # Percentiles need many samples, where the t interval of von_hippel allows for having few.
-    percentiles = analysis.replace(inference={"bootstraps": run.bootstraps})
     carried = data.assign(L=by_person.ffill().fillna(data["L"].mean()))
     ways = {
-        "complete data": (percentiles, complete),
+        "complete data": (point, complete),
         "joint": (analysis.replace(imputation={"method": "joint"}), data),
         "emb": (point.replace(imputation={"method": "emb"}), data),
         "chained": (point.replace(imputation={"method": "chained"}), data),

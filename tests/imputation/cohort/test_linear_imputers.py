@@ -43,7 +43,7 @@ def test_an_event_two_rows_later_informs_a_blank(method, rng):
     data, analysis = process.cohort(12_000, rng), analysis_of(outcome="Y ~ lag(L, 2) + lag(A, 2)")
     incomplete = data.assign(L=data["L"].mask(rng.random(len(data)) < 0.4))
     effect = coefficients(by(method, analysis).run(incomplete), "Y")["lag(L, 2)"]
-    # Blind to that event, they find about 0.6.
+    # Blind to that event, they find about 0.69, for 0.81.
     assert effect == pytest.approx(coefficients(analysis.run(data), "Y")["lag(L, 2)"], abs=0.07)
 
 
@@ -59,11 +59,11 @@ def test_emb_does_not_drift_however_often_it_sweeps(rng, monkeypatch):
 
 
 def test_chained_equations_leave_their_start_where_waves_are_staggered(rng):
-    data, analysis = Intervals().cohort(6000, rng), analysis_of()
+    data, analysis = Intervals(times=7).cohort(8000, rng), analysis_of()
     staggered = data.assign(L=data["L"].mask((data["t"] > 0) & ((data["t"] + data["id"]) % 2 == 1)))
-    expected, found = analysis.run(data), by("chained", analysis).run(staggered)
-    assert never_and_always(found) == pytest.approx(never_and_always(expected), abs=0.02)
-    assert coefficients(found, "L")["lag(L)"] == pytest.approx(0.7, abs=0.04)
+    found = by("chained", analysis).run(staggered)
+    assert never_and_always(found) == pytest.approx(never_and_always(analysis.run(data)), abs=0.015)
+    assert coefficients(found, "L")["residual sd"] == pytest.approx(0.7, abs=0.04)
 
 
 def test_matching_draws_donors_by_their_sampling_weight(rng):
