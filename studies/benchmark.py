@@ -152,6 +152,19 @@ def against_peers(options: argparse.Namespace) -> Iterator[Row]:
     ]
 
 
+def default_job(options: argparse.Namespace) -> Iterator[Row]:
+    """The main job's cohort and models, with the default imputer, interval, B and M."""
+    case = options.cases / "hiv_missing/analysis.toml"
+    text = case.read_text().partition("[imputation]")[0] + "[inference]\nseed = 1\n"
+    with tempfile.TemporaryDirectory() as scratch:
+        analysis = Path(scratch, "analysis.toml")
+        analysis.write_text(text.replace("../..", options.cases.resolve().parent.as_posix()))
+        yield "joint imputation", imputation_seconds(gf.Analysis.from_file(analysis), 20), "s"
+        took, own, worker = np.median([run_command(analysis, 2) for _ in range(3)], axis=0)
+    yield "default job, two workers", took, "s"
+    yield "default job, peak of a process", max(own, worker), "GB"
+
+
 def single_replicates(options: argparse.Namespace) -> Iterator[Row]:
     sequential = gf.Analysis.from_file(options.cases / "hiv_sequential/analysis.toml")
     yield (
@@ -282,7 +295,15 @@ def first_run(options: argparse.Namespace) -> Iterator[Row]:
 
 PARTS = {
     part.__name__: part
-    for part in (against_peers, single_replicates, domain_mean, scaling, large, first_run)
+    for part in (
+        against_peers,
+        default_job,
+        single_replicates,
+        domain_mean,
+        scaling,
+        large,
+        first_run,
+    )
 }
 
 
