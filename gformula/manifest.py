@@ -40,6 +40,7 @@ class SavedVisits(_Saved):
 class SavedEstimation(_Saved):
     stratified: bool = False
     reselect: bool = False
+    min_probability: float = 0.01
 
 
 class SavedImputation(_Saved):
@@ -70,6 +71,7 @@ class SavedAnalysis(_Saved):
     variables: list[SavedModel] = []
     outcome: SavedModel
     competing: SavedModel | None = None
+    censoring: SavedModel | None = None
     strategies: dict[str, dict[str, object]] = {}
     estimation: SavedEstimation = Field(default_factory=SavedEstimation)
     imputation: SavedImputation = Field(default_factory=SavedImputation)

@@ -25,11 +25,18 @@ from gformula.plan.history import check_history, labelled_terms, lookback
 from gformula.plan.plan import Equation, Plan, ResolvedTerms, Strategy
 from gformula.plan.rules import compile_rule, decided_once
 from gformula.plan.subgroups import find_subgroups
+from gformula.plan.treatments import first_treatments
 from gformula.spec.specification import NATURAL_COURSE, Specification
 
 
 class Demands(Protocol):
     """What an estimator asks of a plan."""
+
+    @property
+    def weighs(self) -> bool: ...
+
+    @property
+    def works_backwards(self) -> bool: ...
 
     def check(self, plan: Plan, problems: Problems) -> None: ...
 
@@ -51,10 +58,15 @@ def compile_plan(
     with np.errstate(all="ignore"):
         check_values(plan, cohort, provenance, warnings)
         plan = _learn_from_data(plan, spec, cohort.follow_up, problems)
+        # Without weights only the diagnostics read these, and they can do without.
+        needed = problems if any(estimator.weighs for estimator in estimators) else Problems()
+        plan = replace(
+            plan, first_treatments=first_treatments(plan, spec, cohort.follow_up, needed)
+        )
     for estimator in estimators:
         estimator.check(plan, problems)
     plan = _with_contrasts(plan, spec, estimators, problems)
-    _check_settings(spec, problems)
+    _check_settings(spec, estimators, problems)
     problems.raise_any()
     return plan
 
@@ -94,6 +106,7 @@ def _resolve(spec: Specification, cohort: Cohort, provenance: Provenance) -> Pla
         censoring=equations[spec.censoring.column] if spec.censoring else None,
         direct=bool(spec.competing and spec.competing.effect == "direct"),
         at_first={},
+        first_treatments={},
         sequential_terms=sequential_terms,
         strategies=strategies,
         reference=NATURAL_COURSE,
@@ -101,6 +114,8 @@ def _resolve(spec: Specification, cohort: Cohort, provenance: Provenance) -> Pla
         subgroups=(),
         means=means,
         settings=spec.estimation,
+        clusters=provenance.groups.get(spec.cluster or ""),
+        strata=provenance.groups.get(spec.strata or ""),
     )
     carried = carried_by([*plan.nodes, *(node for _, node in labelled_terms(sequential_terms))])
     plan = replace(plan, timeline=replace(plan.timeline, carried=carried))
@@ -228,14 +243,17 @@ def _interval_ends(spec: Specification, times: Array, known_end: float | None) -
     return ends
 
 
-def _check_settings(spec: Specification, problems: Problems) -> None:
+def _check_settings(spec: Specification, estimators: Sequence[Demands], problems: Problems) -> None:
     settings = spec.estimation
-    if settings.stratified and "sequential" not in settings.estimator:
+    backwards = any(estimator.works_backwards for estimator in estimators)
+    if settings.stratified and not backwards:
         problems.add("'stratified' is a form of the sequential estimator. Add that to 'estimator'.")
-    if spec.outcome.sequential_formula and "sequential" not in settings.estimator:
+    if spec.outcome.sequential_formula and not backwards:
         problems.add(
             "'sequential_formula' is for the sequential estimator. Add that to 'estimator'."
         )
+    if "min_probability" in settings.model_fields_set and not any(e.weighs for e in estimators):
+        problems.add("'min_probability' is for \"ipw\" and \"tmle\". Add one to 'estimator'.")
     for measure in settings.measures:
         if spec.outcome.type not in (("survival", "binary") if measure == "nnt" else ("survival",)):
             problems.add(

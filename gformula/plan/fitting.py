@@ -73,7 +73,24 @@ class CompletedCohort:
         return item
 
     def fitting_data(self, equation: Equation) -> FittingData:
-        return self.cached(equation.key, lambda: self._gather(equation))
+        assert equation.model
+        return self.cached(
+            (equation.key, id(equation.model.design)), lambda: self._gather(equation)
+        )
+
+    def rows_of(self, equation: Equation) -> Array:
+        """Where the rows that a model is fitted on lie among all rows, time by time."""
+
+        def find() -> Array:
+            starts = np.cumsum([0, *self.cohort.risk_sets.sizes])
+            return np.concatenate(
+                [
+                    starts[snapshot.index] + (np.arange(snapshot.size) if rows is None else rows)
+                    for snapshot, rows in fitted_rows(equation, self.cohort, self.snapshots)
+                ]
+            )
+
+        return self.cached(("rows", equation.key), find)
 
     def weights(self, times_drawn: Array | None) -> Array:
         """Each person's weight in a bootstrap sample, or with None in the cohort itself."""

@@ -90,7 +90,8 @@ def check_history(plan: Plan, cohort: Cohort, problems: Problems) -> None:
         for e in plan.equations
         for node in e.nodes
     ]
-    sequential = "sequential" in plan.settings.estimator  # it uses its terms at every time
+    # These use the outcome's terms at every time.
+    sequential = bool({"sequential", "tmle"} & set(plan.settings.estimator))
     at_zero = [*(node for rule in plan.rules for node in rule.nodes), *plan.means.values()]
     at_zero += [
         node

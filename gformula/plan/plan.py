@@ -99,6 +99,7 @@ class Plan:
     censoring: Equation | None
     direct: bool  # the competing event is treated as censoring
     at_first: dict[str, Equation]  # by name, where the first time needs a model of its own
+    first_treatments: dict[str, Equation]  # by name, how each treatment is first chosen
     sequential_terms: ResolvedTerms | None
     strategies: dict[str, Strategy]
     reference: str
@@ -106,6 +107,8 @@ class Plan:
     subgroups: tuple[Subgroup, ...]
     means: dict[str, Node]
     settings: Estimation
+    clusters: Array | None  # of each person in the original cohort, as are the strata
+    strata: Array | None
 
     @property
     def survival(self) -> bool:

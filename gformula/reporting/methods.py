@@ -119,9 +119,8 @@ def _limits(limits: list[float]) -> str:
 
 
 def _estimators(view: View, paragraph: Paragraph) -> Iterator[str]:
-    for name, estimator in ESTIMATORS.items():
-        if name in view.facts.estimators:
-            yield from estimator.describe(paragraph)
+    used = [estimator for name, estimator in ESTIMATORS.items() if name in view.facts.estimators]
+    yield from dict.fromkeys(text for estimator in used for text in estimator.describe(paragraph))
     for name in view.facts.estimators:
         if name not in ESTIMATORS:  # it was added by the program that saved the result
             yield f"We used our own estimator, {name}."
@@ -160,6 +159,11 @@ def _imputation(view: View, paragraph: Paragraph) -> Iterator[str]:
 
 def _intervals(view: View, paragraph: Paragraph) -> Iterator[str]:
     facts, analysis = view.facts, view.analysis
+    if view.methods == ["rubin"]:
+        pooled = ", pooled by Rubin's rules" if facts.imputer else ""
+        by = f", summed within {analysis.cluster}" if analysis.cluster else ""
+        yield f"The {view.level} confidence intervals are from TMLE's influence curve{by}{pooled}."
+        return
     if not facts.bootstraps:
         yield "No confidence intervals were computed."
         return

@@ -16,7 +16,7 @@ class Estimation(Settings):
     """What to estimate, and how."""
 
     estimator: Several[str] = Field(default=("parametric",), min_length=1)
-    """One or several of "parametric" (the default) and "sequential"."""
+    """One or several of "parametric" (the default), "sequential", "ipw" and "tmle"."""
     reference: str | None = None
     """The strategy that contrasts are against. By default the natural course, or else the first."""
     simulations: int = Field(default=100_000, ge=1, le=MOST_SIMULATIONS)
@@ -33,6 +33,9 @@ class Estimation(Settings):
     """Expressions whose mean among those at risk is estimated too."""
     stratified: bool = False
     """Fit the sequential estimator only on those who followed the strategy."""
+    min_probability: float = Field(default=0.01, ge=0, lt=1)
+    """For "ipw" and "tmle", the floor on the cumulative chance of following a strategy and staying
+    uncensored."""
     reselect: bool = False
     """Choose smoothness and terms afresh in every replicate."""
 

@@ -11,6 +11,7 @@ from gformula.analysis.cohort.rule_checks import rule_warnings
 from gformula.analysis.cohort.structure import structure_warnings
 from gformula.data.columns import show_number
 from gformula.errors import count_of, listing
+from gformula.estimators.cohort import ESTIMATORS
 from gformula.estimators.cohort.base import Unestimable
 from gformula.estimators.cohort.diagnostics import Diagnostics
 from gformula.estimators.cohort.support import UNLIKELY
@@ -39,7 +40,9 @@ def cautions(
         *structure_warnings(plan),
         *(warning for findings in diagnostics.findings.values() for warning in findings.warnings),
     ]
-    if any(part.learner is not None for part in (*prepared.spec.variables, *prepared.spec.endings)):
+    learns = any(p.learner is not None for p in (*prepared.spec.variables, *prepared.spec.endings))
+    # Cross-fitted TMLE with its own variances is what a learner calls for.
+    if learns and (prepared.schedule.bootstraps or plan.settings.estimator != ("tmle",)):
         found.append(
             "The bootstrap may not be valid for a machine-learning model: its estimates can be "
             "biased by more than their standard error, so treat these intervals as descriptive."
@@ -155,7 +158,11 @@ def identical_strategies(estimates: pd.DataFrame) -> list[str]:
 
 
 def undefined_estimates(estimates: pd.DataFrame, clock: str) -> Iterator[str]:
-    has_limits = estimates[["lower", "upper"]].notna().all(axis=1) | (estimates["method"] == "none")
+    with_variances = [name for name, estimator in ESTIMATORS.items() if estimator.has_variances]
+    needs_none = (estimates["method"] == "none") | (
+        (estimates["method"] == "rubin") & ~estimates["estimator"].isin(with_variances)
+    )
+    has_limits = estimates[["lower", "upper"]].notna().all(axis=1) | needs_none
     rows = estimates[
         ~(has_limits & estimates["estimate"].notna()) & (estimates["measure"] != "nnt")
     ]

@@ -1,6 +1,6 @@
 """Reads, checks and compiles an analysis: everything that comes before the first fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,7 @@ from gformula.inference.schedule import Schedule, make_schedule
 from gformula.plan.compile import compile_plan
 from gformula.plan.needs import make_request
 from gformula.plan.plan import Plan
+from gformula.prose import joined
 from gformula.spec.specification import Specification
 
 
@@ -114,13 +115,19 @@ def _schedule(spec: Specification, incomplete: bool, supplied: int) -> Schedule:
         schedule = make_schedule(
             settings.methods, settings.bootstraps, settings.imputations, incomplete, supplied
         )
-        if any(method.name == "rubin" for method in schedule.methods):
+        lacking = [name for name in spec.estimation.estimator if not ESTIMATORS[name].has_variances]
+        uses_rubin = any(method.name == "rubin" for method in schedule.methods)
+        if uses_rubin and len(lacking) == len(spec.estimation.estimator):
             raise InputError(
-                "rubin needs an estimator's own variance, and the g-formula has none. Use mi_boot, "
+                'rubin needs an estimator\'s own variance, which only "tmle" has. Use mi_boot, '
                 "which is Rubin's rules with bootstrap variances."
             )
     problems.raise_any()
-    return schedule
+    if uses_rubin and lacking:
+        note = f"There are no rubin intervals for {joined(lacking)}, for want of variances."
+        schedule = replace(schedule, notes=(*schedule.notes, note))
+    resamples = any(method.order != "imputed" for method in schedule.methods)
+    return schedule if resamples else replace(schedule, bootstraps=0)
 
 
 def _resampler(spec: Specification, provenance: Provenance) -> Resampler:

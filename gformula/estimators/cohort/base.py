@@ -11,7 +11,6 @@ from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.errors import Problems
 from gformula.estimators.cohort.measures import Curves
-from gformula.models.model import Fitted
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
@@ -41,7 +40,6 @@ class Findings:
 
     curves: Curves
     coefficients: TableRows = field(default_factory=list)
-    fits: dict[str, Fitted] = field(default_factory=dict)  # of the plan's own models
     natural_means: list[dict[str, float]] = field(default_factory=list)  # of variables, per time
     intervened: dict[tuple[str, float], float] = field(default_factory=dict)  # by strategy and time
     unestimable: dict[Unestimable, list[float]] = field(default_factory=dict)  # at which times
@@ -56,6 +54,10 @@ class CohortEstimator(ABC):
 
     name: ClassVar[str]  # in [estimation], and in the estimates
     title: ClassVar[str]  # as in "the parametric g-formula"
+    rests_on: ClassVar[str] = ""  # the models to look at when it disagrees with another
+    weighs: ClassVar[bool] = False  # it needs the models of treatment and censoring
+    works_backwards: ClassVar[bool] = False  # it heeds `sequential_formula` and `stratified`
+    has_variances: ClassVar[bool] = False  # it has `with_deviations`, so `rubin` applies
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         """Compile whatever the replicates share. The cohort may have blanks."""
@@ -75,6 +77,12 @@ class CohortEstimator(ABC):
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
         """In a bootstrap sample, or with None in the cohort itself."""
+
+    def with_deviations(
+        self, completed: CompletedCohort, rng: np.random.Generator
+    ) -> tuple[Curves, list[Curves]]:
+        """The estimate in the cohort itself, and independent errors that add up to its own."""
+        raise NotImplementedError
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
         """Called once, before any replicate. It may keep fits for those to start from."""

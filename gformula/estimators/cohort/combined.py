@@ -1,13 +1,13 @@
 """An analysis's estimators as one, which the inference layer can replicate."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.estimators.cohort import ESTIMATORS
-from gformula.estimators.cohort.measures import flatten, quantities
+from gformula.estimators.cohort.base import CohortEstimator
+from gformula.estimators.cohort.measures import flatten, quantities, variances_of
+from gformula.inference.job import Estimate, Estimating
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 
@@ -21,18 +21,30 @@ class Estimators:
         # A stream each, so that adding one estimator leaves the others' numbers alone.
         self._streams = [list(ESTIMATORS).index(name) for name in self.by_name]
 
-    def prepare(
-        self, data: Cohort
-    ) -> Callable[[Array | None, np.random.Generator], tuple[Array, None]]:
+    def prepare(self, data: Cohort) -> Estimating:
         completed = CompletedCohort(self.plan, data)
 
-        def estimate(times_drawn: Array | None, rng: np.random.Generator) -> tuple[Array, None]:
+        def estimate(times_drawn: Array | None, rng: np.random.Generator) -> Estimate:
             streams = rng.spawn(max(self._streams) + 1)
             with np.errstate(all="ignore"):
                 parts = [
-                    flatten(self.plan, estimator.estimate(completed, times_drawn, streams[own]))
+                    self._by_one(estimator, completed, times_drawn, streams[own])
                     for estimator, own in zip(self.by_name.values(), self._streams, strict=True)
                 ]
-            return np.concatenate(parts), None
+            values, variances = map(np.concatenate, zip(*parts, strict=True))
+            return values, variances
 
         return estimate
+
+    def _by_one(
+        self,
+        estimator: CohortEstimator,
+        completed: CompletedCohort,
+        times_drawn: Array | None,
+        rng: np.random.Generator,
+    ) -> tuple[Array, Array]:
+        if times_drawn is None and estimator.has_variances:
+            curves, deviations = estimator.with_deviations(completed, rng)
+            return flatten(self.plan, curves), variances_of(self.plan, curves, deviations)
+        values = flatten(self.plan, estimator.estimate(completed, times_drawn, rng))
+        return values, np.full(len(values), np.nan)

@@ -12,7 +12,7 @@ from gformula.estimators.cohort.coefficients import equation_coefficients
 from gformula.estimators.cohort.combined import Estimators
 from gformula.estimators.cohort.measures import Curves
 from gformula.estimators.cohort.observed import Observed
-from gformula.estimators.cohort.support import support_rows
+from gformula.estimators.cohort.support import modelled_chances, support_rows
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.spec.specification import NATURAL_COURSE
@@ -60,13 +60,13 @@ def diagnose(
 
 
 def _support_table(findings: Collection[Findings], completed: CompletedCohort) -> pd.DataFrame:
-    fits = {name: fitted for found in findings for name, fitted in found.fits.items()}
+    modelled = modelled_chances(completed)
     simulated = {key: share for found in findings for key, share in found.intervened.items()}
     rows = [
         row | {"intervened": simulated.get((strategy, row["time"]), row["intervened"])}
         for strategy, rules in completed.plan.strategies.items()
         if rules
-        for row in support_rows(completed, fits, strategy)
+        for row in support_rows(completed, modelled, strategy)
     ]
     return pd.DataFrame(rows)
 

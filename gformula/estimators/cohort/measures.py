@@ -9,6 +9,7 @@ from gformula.arrays import Array
 from gformula.plan.plan import Plan
 
 NO_RISK = 1e-7  # less than this is where a solver stopped on its way to zero
+SMALL_STEP = 1e-3  # of a standard error
 
 
 @dataclass
@@ -138,6 +139,21 @@ def flatten(plan: Plan, curves: Curves) -> Array:
             for b in blocks(plan, curves)
         ]
     )
+
+
+def variances_of(plan: Plan, curves: Curves, deviations: list[Curves]) -> Array:
+    """Of the reported numbers, by the delta method, from independent errors of the curves."""
+
+    def moved(deviation: Curves, step: float) -> Array:
+        shifted = Curves.zeros(plan)
+        shifted.add(curves, 1.0)
+        shifted.add(deviation, step)
+        return flatten(plan, shifted)
+
+    slopes = [
+        (moved(own, SMALL_STEP) - moved(own, -SMALL_STEP)) / (2 * SMALL_STEP) for own in deviations
+    ]
+    return np.asarray(np.square(slopes).sum(axis=0))
 
 
 def quantities(plan: Plan, estimator: str) -> list[Quantity]:

@@ -1,38 +1,48 @@
 """Who really followed each strategy, and how likely they were to."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from gformula.arrays import Array
 from gformula.errors import FitError
+from gformula.estimators.cohort.chances import Chances
 from gformula.expressions.functions import Value
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import name
-from gformula.models.design import SnapshotRows
-from gformula.models.families.base import LevelsFit
-from gformula.models.model import Fitted
+from gformula.models.design import Design, Term
 from gformula.models.solvers import expit, logistic
 from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.history import lookback
-from gformula.plan.plan import Equation
+from gformula.plan.plan import Equation, Plan
 from gformula.plan.rules import Rule, outcomes_of
+from gformula.streams import stream
 
 UNLIKELY = 0.01
 
 
-def agreement(rule: Rule, snapshot: Snapshot, completed: CompletedCohort) -> Array:
-    """The chance that the rule leaves each person's value as it is."""
+def agreement(
+    rule: Rule, snapshot: Snapshot, completed: CompletedCohort, value: Array | None = None
+) -> Array:
+    """The chance that the rule gives each person this value: by default, the one they have."""
     own = name(rule.column.name)
     outcomes = outcomes_of([rule], snapshot, completed.plan.timeline.derive)
-    value = snapshot.array(own)
+    value = snapshot.array(own) if value is None else value
     total: Value = 0.0
     for chance, ruled in outcomes:
         same = np.isclose(ruled.array(own), value, 1e-9, 0)
         total = total + chance * np.where(snapshot.unknowable(ruled.array(own)), np.nan, same)
     return snapshot.spread(total)
+
+
+def supposing(snapshot: Snapshot, treatment: str, level: float) -> Snapshot:
+    """Had this been everyone's natural value."""
+    supposed = snapshot.branch()
+    supposed.assign(treatment, np.full(snapshot.size, level))
+    return supposed
 
 
 def followers(completed: CompletedCohort, groups: Sequence[Sequence[Rule]]) -> list[list[Array]]:
@@ -51,8 +61,18 @@ def followers(completed: CompletedCohort, groups: Sequence[Sequence[Rule]]) -> l
     return flags
 
 
+def modelled_chances(completed: CompletedCohort) -> dict[str, list[Array]]:
+    """For each treatment that has a model, each level's chance at each time."""
+    found, cohort = {}, completed.cohort
+    chances = Chances(completed, cohort.weights, stream(0), {})
+    for treatment in completed.plan.first_treatments:
+        with suppress(FitError):  # a diagnostic stops no run
+            found[treatment] = cohort.risk_sets.split(chances.of_levels(treatment))
+    return found
+
+
 def support_rows(
-    completed: CompletedCohort, fits: dict[str, Fitted], strategy: str
+    completed: CompletedCohort, modelled: dict[str, list[Array]], strategy: str
 ) -> list[dict[str, Any]]:
     plan, cohort = completed.plan, completed.cohort
     rules = list(plan.strategies[strategy].values())
@@ -78,7 +98,7 @@ def support_rows(
             row["intervened"] = 1 - np.average(kept[before], weights=weights[before])
             chances = [
                 _chance_of_following(
-                    rule, equations[rule.column.name], snapshot, completed, fits, weights
+                    rule, equations[rule.column.name], snapshot, completed, modelled, weights
                 )
                 for rule in rules
             ]
@@ -97,48 +117,35 @@ def _chance_of_following(
     equation: Equation,
     snapshot: Snapshot,
     completed: CompletedCohort,
-    fits: dict[str, Fitted],
+    modelled: dict[str, list[Array]],
     weights: Array,
 ) -> Array:
     """The fitted chance of a natural value that the rule would keep. Undefined if continuous."""
-    levels = equation.column.levels
-    if not levels:
-        return np.full(snapshot.size, np.nan)
-    total = np.zeros(snapshot.size)
-    for level, probability in zip(
-        levels, _level_chances(equation, snapshot, completed, fits, weights), strict=True
-    ):
-        supposed = snapshot.branch()
-        supposed.assign(equation.name, np.full(snapshot.size, level))
-        total += probability * agreement(rule, supposed, completed)
-    return total
-
-
-def _level_chances(
-    equation: Equation,
-    snapshot: Snapshot,
-    completed: CompletedCohort,
-    fits: dict[str, Fitted],
-    weights: Array,
-) -> Array:
     levels = np.array(equation.column.levels)
-    fit = fits[equation.name].fit if equation.name in fits and snapshot.index else None
-    if equation.model and isinstance(fit, LevelsFit):
-        chances = (levels[:, None] == fit.levels) @ fit.probabilities(
-            SnapshotRows(equation.model.design, snapshot, {})
-        )
-    elif equation.model and fit and equation.column.kind == "binary":
-        one = fit.mean(SnapshotRows(equation.model.design, snapshot, {}))
-        chances = np.array([1 - one, one])
+    if not len(levels):
+        return np.full(snapshot.size, np.nan)
+    if equation.name in modelled:
+        chances = modelled[equation.name][snapshot.index]
     else:
         chances = _from_confounders(equation, snapshot, completed, weights)
-    if equation.when and equation.otherwise and snapshot.index:
-        chances = np.where(
-            snapshot.array(equation.when) != 0,
-            chances,
-            levels[:, None] == snapshot.array(equation.otherwise),
+        if equation.when and equation.otherwise and snapshot.index:
+            decided = levels[:, None] == snapshot.array(equation.otherwise)
+            chances = np.where(snapshot.array(equation.when) != 0, chances, decided)
+    kept = [agreement(rule, supposing(snapshot, equation.name, own), completed) for own in levels]
+    return np.asarray((chances * kept).sum(axis=0))
+
+
+def terms_before(treatment: str, design: Design, plan: Plan) -> list[Term]:
+    """Those that are known when the treatment is chosen."""
+    names = [equation.name for equation in plan.variables]
+    later = set(names[names.index(treatment) :])
+    return [
+        term
+        for term in design.terms
+        if not any(
+            (e.node.current | read_by(plan, [e.node], now=True)) & later for e in term.encodings
         )
-    return np.asarray(chances)
+    ]
 
 
 def _from_confounders(
@@ -148,15 +155,7 @@ def _from_confounders(
     plan = completed.plan
     assert plan.outcome.model
     design = plan.outcome.model.design
-    names = [other.name for other in plan.variables]
-    later = set(names[names.index(equation.name) :])
-    spans = [
-        term.span
-        for term in design.terms
-        if not any(
-            (e.node.current | read_by(plan, [e.node], now=True)) & later for e in term.encodings
-        )
-    ]
+    spans = [term.span for term in terms_before(equation.name, design, plan)]
     try:
         x = np.nan_to_num(design.matrix([(snapshot, None)])[np.r_[(0, *spans)]], posinf=0, neginf=0)
         values = snapshot.array(equation.own)

@@ -15,7 +15,7 @@ AT_END: dict[str, Any] = MAIN | {"time": None}
 
 def result_figures(view: View) -> Iterator[Drawing]:
     bands = ""
-    if view.facts.bootstraps:
+    if view.methods != ["none"]:
         bands = f" Bands are pointwise {view.level} confidence intervals."
     yield from _over_time(view, bands)
     yield from _forests(view)

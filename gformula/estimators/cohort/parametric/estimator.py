@@ -37,6 +37,7 @@ MOST_BATCHES, LEAST_BATCHES = 20, 3
 class Parametric(CohortEstimator):
     name = "parametric"
     title = "parametric g-formula"
+    rests_on = "the models of the outcome and of the time-varying covariates"
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         super().__init__(plan, cohort)
@@ -138,7 +139,6 @@ class Parametric(CohortEstimator):
                     equation, self.first[equation.key], completed, self.name
                 )
             ],
-            fits=self.first,
             natural_means=inspection.natural_means,
             intervened=inspection.intervened,
             unestimable=inspection.unestimable,

@@ -16,6 +16,7 @@ from gformula.expressions.functions import Value
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import number
 from gformula.models.design import MatrixRows
+from gformula.models.families.base import Fit
 from gformula.models.model import Fitted, Model
 from gformula.plan.dependencies import current_inputs
 from gformula.plan.fitting import CompletedCohort
@@ -31,6 +32,7 @@ class Estimand(NamedTuple):
     kind: str  # outcome, competing or mean
     horizon: int
     position: int | None = None  # among `plan.means`; a mean without one is the share at risk
+    group: int = 0  # everyone, or a subgroup that needs a pass of its own
 
 
 class ModelKey(NamedTuple):
@@ -46,17 +48,17 @@ class RegressionKey(NamedTuple):
     decision: int | None  # None for the regression that stands in for those who leave
 
 
-class FittedRegression(NamedTuple):
+class BackwardStep(NamedTuple):
     key: RegressionKey
     model: Model
     x: Array
+    y: Array
     weights: Array
     scenarios: Scenarios
     needed: Array  # the weights of those whose prediction is used
-    fitted: Fitted
 
 
-RegressionWatcher = Callable[[FittedRegression], None]
+RegressionWatcher = Callable[[BackwardStep, Fitted], None]
 NO_DECISION = Decision((), frozenset(), 0)
 
 
@@ -164,16 +166,16 @@ class BackwardPass:
             weights, needed, y = weights * usable, needed * usable, np.where(usable, y, 0.0)
         if known is not None:
             weights = weights * known
-        fitted = self._fit(key, model, x, y, weights)
-        if self.watcher:
-            self.watcher(FittedRegression(key, model, x, weights, scenarios, needed, fitted))
-        if len(scenarios) == 1:
-            return fitted.fit.mean(MatrixRows(scenarios[0][1]))
-        return np.asarray(
-            sum(chance * fitted.fit.mean(MatrixRows(ruled)) for chance, ruled in scenarios)
-        )
+        return self._expected(BackwardStep(key, model, x, y, weights, scenarios, needed))
 
-    def _fit(self, key: RegressionKey, model: Model, x: Array, y: Array, weights: Array) -> Fitted:
+    def _expected(self, regression: BackwardStep) -> Array:
+        fit, scenarios = self._fit(regression), regression.scenarios
+        if len(scenarios) == 1:
+            return fit.mean(MatrixRows(scenarios[0][1]))
+        return np.asarray(sum(chance * fit.mean(MatrixRows(ruled)) for chance, ruled in scenarios))
+
+    def _fit(self, regression: BackwardStep) -> Fit:
+        key, model, x, y, weights, *_ = regression
         plan, first = self.regressions.plan, self.regressions.first.get(key)
         try:
             if not weights.any():
@@ -182,12 +184,15 @@ class BackwardPass:
                     if plan.settings.stratified
                     else "nobody is left uncensored. Use earlier 'times', or set 'until'"
                 )
-            return model.fit(x, y, weights, self.rng, first, plan.settings.reselect)
+            fitted = model.fit(x, y, weights, self.rng, first, plan.settings.reselect)
         except FitError as error:
             time = f"{plan.timeline.time or 'time'} {show_number(plan.times[key.interval])}"
             raise FitError(
                 f"the sequential regression for '{self.strategy}' at {time}: {error}"
             ) from error
+        if self.watcher:
+            self.watcher(regression, fitted)
+        return fitted.fit
 
     def _usable(self, index: int) -> Array:
         return self.completed.cohort.risk_sets.with_past(index, self.regressions.lookback)

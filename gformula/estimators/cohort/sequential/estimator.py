@@ -1,5 +1,7 @@
 """The sequential g-formula: iterated conditional expectations, from the horizon backwards."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +15,8 @@ from gformula.estimators.cohort.measures import Curves
 from gformula.estimators.cohort.sequential.advice import formula_warnings, order_warnings
 from gformula.estimators.cohort.sequential.backward import (
     BackwardPass,
+    BackwardStep,
     Estimand,
-    FittedRegression,
     ModelKey,
     Regressions,
     RegressionWatcher,
@@ -23,7 +25,7 @@ from gformula.estimators.cohort.sequential.decisions import carried_terms, decis
 from gformula.expressions.snapshot import Snapshot
 from gformula.models.algebra import aliases
 from gformula.models.families import FAMILIES
-from gformula.models.model import Model
+from gformula.models.model import Fitted, Model
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.history import labelled_terms, lookback, refuse_unknowable
 from gformula.plan.plan import Plan
@@ -39,6 +41,8 @@ PETERSEN = (
 class Sequential(CohortEstimator):
     name = "sequential"
     title = "sequential g-formula"
+    rests_on = "the outcome's formula, or its 'sequential_formula'"
+    works_backwards = True
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         super().__init__(plan := _with_own_formula(plan), cohort)
@@ -75,29 +79,37 @@ class Sequential(CohortEstimator):
         for arm, strategy in enumerate(self.plan.strategies):
             backward = BackwardPass(self.regressions, completed, strategy, weights, rng, watcher)
             for estimand, expected in backward.run().items():
-                _curve_of(estimand, curves)[estimand.horizon, arm] = shares @ expected
+                curve_of(estimand, curves)[estimand.horizon, arm] = shares @ expected
         return curves
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
-        first, findings = {}, Findings(Curves.zeros(self.plan))
-
-        def watch(regression: FittedRegression) -> None:
-            first[regression.key] = regression.fitted
-            if regression.key.decision is not None and regression.key.estimand.kind != "mean":
-                self._inspect(regression, findings)
-
-        findings.curves = self.estimate(completed, None, rng, watch)
-        self.regressions.first = first
+        findings = Findings(Curves.zeros(self.plan))
+        with self._watching(findings) as watch:
+            findings.curves = self.estimate(completed, None, rng, watch)
         findings.warnings = [*formula_warnings(self.plan), *order_warnings(self.plan)]
+        return findings
+
+    @contextmanager
+    def _watching(self, findings: Findings) -> Iterator[RegressionWatcher]:
+        """Keeps the regressions' fits for replicates to start from, and adds to the findings."""
+        first = {}
+
+        def watch(regression: BackwardStep, fitted: Fitted) -> None:
+            key = regression.key
+            if key not in first and key.decision is not None and key.estimand.kind != "mean":
+                self._inspect(regression, fitted, findings)
+            first[key] = fitted
+
+        yield watch
+        self.regressions.first = first
         if added := carried_terms(self.plan.outcome.terms or [], self.plan):
             findings.notes.append(
                 f"Before the last time, the sequential regressions also have "
                 f"{listing(term[0].label for term in added)}, "
                 "which the outcome's formula has only as lags."
             )
-        return findings
 
-    def _inspect(self, regression: FittedRegression, findings: Findings) -> None:
+    def _inspect(self, regression: BackwardStep, fitted: Fitted, findings: Findings) -> None:
         plan, key, model, x = self.plan, regression.key, regression.model, regression.x
         time, aliased = plan.times[key.interval], aliases(x, regression.weights)
         for chance, ruled in regression.scenarios:
@@ -108,10 +120,10 @@ class Sequential(CohortEstimator):
                     label = model.design.labels[term]
                     lacking = Unestimable("the sequential regression", label, key.strategy)
                     findings.unestimable.setdefault(lacking, []).append(time)
-        if key.estimand.horizon == plan.reported[-1]:
+        if key.estimand.horizon == plan.reported[-1] and not key.estimand.group:
             event = plan.competing if key.estimand.kind == "competing" else None
             name, column = (event or plan.outcome).name, plan.outcome.column
-            rows = coefficient_rows(name, model, regression.fitted, set(aliased), column)
+            rows = coefficient_rows(name, model, fitted, set(aliased), column)
             context = {"estimator": self.name, "strategy": key.strategy, "time": time}
             findings.coefficients += [row | context for row in rows]
 
@@ -190,7 +202,7 @@ def _estimands(plan: Plan) -> list[Estimand]:
     return estimands
 
 
-def _curve_of(estimand: Estimand, curves: Curves) -> Array:
+def curve_of(estimand: Estimand, curves: Curves) -> Array:
     if estimand.kind != "mean":
         return curves.outcome if estimand.kind == "outcome" else curves.competing
     return curves.at_risk if estimand.position is None else curves.totals[estimand.position]

@@ -1,0 +1,26 @@
+"""A learner may overfit, so each person's prediction comes from one that never saw them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.models.families.learner import LearnerFamily
+from gformula.models.model import Model
+from gformula.plan.fitting import CompletedCohort
+
+FOLDS = 5
+
+
+def is_cross_fitted(model: Model) -> bool:
+    return isinstance(model.family, LearnerFamily)
+
+
+def folds(completed: CompletedCohort, people: Array) -> Iterator[Array]:
+    """Flags each fold's rows. A cluster stays together, as do a bootstrap's copies of a person.
+
+    People are sorted by follow-up, so dealing them out in turn spreads the events evenly.
+    """
+    original, clusters = completed.cohort.people[people], completed.plan.clusters
+    fold_of = (original if clusters is None else clusters[original]) % FOLDS
+    return (fold_of == fold for fold in np.unique(fold_of))

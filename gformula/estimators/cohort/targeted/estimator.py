@@ -1,0 +1,137 @@
+"""TMLE: right if either the sequential regressions or the weights are."""
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.cohort import Cohort
+from gformula.errors import Problems
+from gformula.estimators.cohort.base import Findings
+from gformula.estimators.cohort.measures import Curves
+from gformula.estimators.cohort.sequential.advice import order_warnings
+from gformula.estimators.cohort.sequential.backward import Estimand, RegressionWatcher
+from gformula.estimators.cohort.sequential.estimator import PETERSEN, Sequential, curve_of
+from gformula.estimators.cohort.targeted.targeting import TargetedPass
+from gformula.estimators.cohort.weighting.models import WeightModels, weights_in_words
+from gformula.estimators.cohort.weighting.weights import Weights, check_weighting
+from gformula.plan.fitting import CompletedCohort
+from gformula.plan.plan import Plan
+from gformula.prose import Paragraph
+
+Influence = dict[tuple[int, Estimand], Array]  # by strategy too: each person's part in the error
+
+
+class Targeted(Sequential):
+    name = "tmle"
+    title = "TMLE"
+    rests_on = ""  # on no one set of models
+    weighs = has_variances = True
+
+    def __init__(self, plan: Plan, cohort: Cohort) -> None:
+        super().__init__(plan, cohort)
+        self.models, groups = WeightModels(plan, cohort), range(1 + len(plan.subgroups))
+        # A subgroup's estimate is doubly robust only if the targeting is within that subgroup.
+        self.regressions.estimands = [
+            own._replace(group=group) for own in self.regressions.estimands for group in groups
+        ]
+
+    @classmethod
+    def check(cls, plan: Plan, problems: Problems) -> None:
+        check_weighting(cls.name, plan, problems)
+        if not plan.late_entry:
+            super().check(plan, problems)
+        if plan.means:
+            problems.add("\"tmle\" does not estimate 'means'. Remove that key, or this estimator.")
+
+    def estimate(
+        self,
+        completed: CompletedCohort,
+        times_drawn: Array | None,
+        rng: np.random.Generator,
+        watcher: RegressionWatcher | None = None,
+    ) -> Curves:
+        sampling = completed.weights(times_drawn)
+        return self._curves(self.models.fit(completed, sampling, rng), sampling, rng, watcher)
+
+    def with_deviations(
+        self, completed: CompletedCohort, rng: np.random.Generator
+    ) -> tuple[Curves, list[Curves]]:
+        sampling, influence = completed.cohort.weights, Influence()
+        curves = self._curves(
+            self.models.fit(completed, sampling, rng), sampling, rng, None, influence
+        )
+        deviations = []
+        for sizes in _independent_parts(np.array(list(influence.values())), self.plan):
+            deviations.append(Curves.zeros(self.plan))
+            for (arm, estimand), size in zip(influence, sizes, strict=True):
+                curve_of(estimand, deviations[-1])[estimand.horizon, arm, estimand.group] = size
+        return curves, deviations
+
+    def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
+        findings = Findings(Curves.zeros(self.plan), warnings=list(order_warnings(self.plan)))
+        weights = self.models.fit_original(completed, rng, findings, self.name)
+        with self._watching(findings) as watch:
+            findings.curves = self._curves(weights, completed.cohort.weights, rng, watch)
+        return findings
+
+    def _curves(
+        self,
+        weights: Weights,
+        sampling: Array,
+        rng: np.random.Generator,
+        watcher: RegressionWatcher | None,
+        influence: Influence | None = None,
+    ) -> Curves:
+        plan, completed, curves = self.plan, weights.completed, Curves.zeros(self.plan)
+        shares = plan.shares(completed.snapshots[0], sampling)
+        for arm, strategy in enumerate(plan.strategies):
+            groups = [own.rules for own in reversed(self.regressions.decisions[strategy])]
+            backward = TargetedPass(
+                *(self.regressions, completed, strategy, sampling, rng, watcher),
+                steps=list(weights.under(strategy, groups)),
+                shares=np.nan_to_num(shares),
+                limits=_limits(completed),
+                influence=None if influence is None else {},
+            )
+            for estimand, expected in backward.run().items():
+                own = shares[estimand.group]
+                curve_of(estimand, curves)[estimand.horizon, arm, estimand.group] = own @ expected
+                if influence is not None and backward.influence is not None:
+                    spread = np.nan_to_num(own * (expected - own @ expected))
+                    influence[arm, estimand] = backward.influence[estimand] + spread
+        return curves
+
+    @classmethod
+    def describe(cls, paragraph: Paragraph) -> list[str]:
+        return [
+            f"For targeted maximum likelihood estimation (TMLE){paragraph.cite(PETERSEN)} we "
+            f"worked back from each time with {paragraph.outcome_model}, and updated each "
+            "regression by an intercept fitted with inverse probability weights.",
+            weights_in_words(paragraph),
+        ]
+
+
+def _limits(completed: CompletedCohort) -> tuple[float, float]:
+    if completed.plan.outcome_type != "continuous":
+        return 0.0, 1.0
+    values = completed.cohort.values(completed.plan.outcome.name)
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    return low, high if high > low else low + 1
+
+
+def _independent_parts(influence: Array, plan: Plan) -> Array:
+    """Rows whose outer products add up to the estimates' covariance. `influence` is by estimate
+    and person, and is summed within clusters and centred within strata."""
+    size = influence.shape[1]
+    units = (
+        np.arange(size)
+        if plan.clusters is None
+        else np.unique(plan.clusters, return_inverse=True)[1]
+    )
+    totals = np.array([np.bincount(units, own) for own in influence])
+    strata = np.zeros(totals.shape[1], dtype=np.intp)
+    if plan.strata is not None:
+        strata[units] = np.unique(plan.strata, return_inverse=True)[1]
+    counts = np.bincount(strata)[strata]
+    means = np.array([np.bincount(strata, own)[strata] for own in totals]) / counts
+    centred = (totals - means) * np.sqrt(counts / np.maximum(counts - 1, 1))
+    return np.linalg.qr(centred.T, mode="r")

@@ -1,0 +1,109 @@
+"""The sequential regressions, each followed by a step that removes its weighted error."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gformula.arrays import Array, compiled
+from gformula.estimators.cohort.cross_fitting import folds, is_cross_fitted
+from gformula.estimators.cohort.sequential.backward import (
+    BackwardPass,
+    BackwardStep,
+    Estimand,
+    RegressionKey,
+)
+from gformula.estimators.cohort.weighting.weights import Steps
+from gformula.models.design import MatrixRows
+from gformula.models.families.base import Fit
+from gformula.models.families.binary import BinaryFit
+from gformula.models.solvers import LOGIT_LIMIT, expit, odds_against
+
+NEARLY_CERTAIN = 1e-6  # a prediction is kept this far within its range, so that it has log odds
+LONGEST_STEP = 2.0
+
+
+@dataclass(kw_only=True)
+class TargetedPass(BackwardPass):
+    steps: list[Steps]
+    shares: Array  # each person's, in the average for everyone and for each subgroup
+    limits: tuple[float, float]  # of the outcome
+    # If given, each person's part in each estimate's error is added to it.
+    influence: dict[Estimand, Array] | None = field(default=None)
+
+    def _expected(self, regression: BackwardStep) -> Array:
+        key, (low, high) = regression.key, self.limits
+        shares = self.completed.cohort.risk_sets.select(
+            key.interval, self.shares[key.estimand.group]
+        )
+        weights = self._inverse_chances(key) * shares
+        recorded, *ruled = self._log_odds(regression)
+        shift = best_shift(recorded, (regression.y - low) / (high - low), weights)
+
+        def targeted(log_odds: Array) -> Array:
+            chance = expit(log_odds + shift)
+            return chance if (low, high) == (0, 1) else low + (high - low) * chance
+
+        if self.influence is not None:
+            own = self.influence.setdefault(key.estimand, np.zeros(self.shares.shape[1]))
+            own[: len(weights)] += weights * (regression.y - targeted(recorded))
+        parts = zip(regression.scenarios, ruled, strict=True)
+        return np.asarray(sum(chance * targeted(log_odds) for (chance, _), log_odds in parts))
+
+    def _inverse_chances(self, key: RegressionKey) -> Array:
+        """Of following the strategy as far as this regression's response."""
+        steps, plan = self.steps[key.interval], self.regressions.plan
+        if key.decision is None:  # stayers keep their own response, so they count once already
+            return np.maximum(steps.returning - steps.uncensored, 0.0)
+        if key.decision:
+            return steps.treated[-1 - key.decision]
+        lacks_leavers = not plan.survival and key.interval < key.estimand.horizon
+        return steps.returning if lacks_leavers else steps.uncensored
+
+    def _log_odds(self, regression: BackwardStep) -> list[Array]:
+        """The prediction for the recorded treatment, and then for each way that the rules fall."""
+        designs = [regression.x, *(x for _, x in regression.scenarios)]
+        if not is_cross_fitted(regression.model):
+            fit = self._fit(regression)
+            recorded = self._on_log_odds(fit, regression.x)
+            return [recorded if x is regression.x else self._on_log_odds(fit, x) for x in designs]
+        found = np.empty((len(designs), len(regression.y)))
+        people = self.completed.cohort.risk_sets.people(regression.key.interval)
+        for held_out in folds(self.completed, people):
+            fit = self._fit(regression._replace(weights=regression.weights * ~held_out))
+            found[:, held_out] = [self._on_log_odds(fit, x[:, held_out]) for x in designs]
+        return list(found)
+
+    def _on_log_odds(self, fit: Fit, x: Array) -> Array:
+        if isinstance(fit, BinaryFit):
+            return MatrixRows(x).linear(fit.solution.coef)
+        low, high = self.limits
+        scaled = (fit.mean(MatrixRows(x)) - low) / (high - low)
+        scaled = np.clip(scaled, NEARLY_CERTAIN, 1 - NEARLY_CERTAIN)
+        return np.asarray(np.log(scaled / (1 - scaled)))
+
+
+@compiled
+def best_shift(log_odds: Array, y: Array, weights: Array) -> float:
+    """The intercept of a weighted logistic regression with this offset; 0 without any weight."""
+    odds, own, count, wanted = np.empty(len(y)), np.empty(len(y)), 0, 0.0
+    for row in range(len(y)):
+        if weights[row] > 0:
+            odds[count], own[count] = log_odds[row], weights[row]
+            wanted += weights[row] * y[row]
+            count += 1
+    for row in range(count):
+        odds[row] = odds_against(odds[row])
+    # The score falls as the shift grows, so its root is kept between two bounds.
+    shift, low, high = 0.0, -2 * LOGIT_LIMIT, 2 * LOGIT_LIMIT
+    for _ in range(200 if count else 0):
+        factor, score, information = np.exp(-shift), wanted, 0.0
+        for row in range(count):
+            chance = 1 / (1 + odds[row] * factor)
+            score -= own[row] * chance
+            information += own[row] * chance * (1 - chance)
+        if abs(score) <= 1e-13 * own[:count].sum():
+            break
+        low, high = (shift, high) if score > 0 else (low, shift)
+        moved = shift + max(-LONGEST_STEP, min(LONGEST_STEP, score / information))
+        shift = moved if low < moved < high else (low + high) / 2
+    return shift

@@ -1,0 +1,1 @@
+"""Inverse probability weighting, and the weights that TMLE shares with it."""

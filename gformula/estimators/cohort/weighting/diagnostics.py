@@ -1,0 +1,123 @@
+"""How the weights are spread, and whether they make followers look like everyone."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gformula.arrays import Array
+from gformula.data.columns import show_number
+from gformula.errors import listing
+from gformula.estimators.cohort.chances import treatment_equations
+from gformula.estimators.cohort.support import terms_before
+from gformula.estimators.cohort.weighting.weights import Steps, Weights
+from gformula.models.design import Design, Term, combined_design
+from gformula.plan.plan import Plan
+
+MUCH_FLOORED = 0.05  # of the total weight
+FEW_EFFECTIVE = 30
+UNBALANCED, UNREPRESENTED = 0.1, 0.1  # each must also be beyond chance:
+BEYOND_CHANCE = 4.0  # in standard errors, as there are many to look at
+
+
+def weight_tables(weights: Weights) -> dict[str, pd.DataFrame]:
+    completed, plan = weights.completed, weights.completed.plan
+    design, spread, balance = _covariates(plan), [], []
+    for strategy in plan.strategies:
+        represented = 1.0
+        for snapshot, steps in zip(completed.snapshots, weights.under(strategy), strict=False):
+            sampling = completed.cohort.risk_sets.select(snapshot.index, completed.cohort.weights)
+            keys = {"strategy": strategy, "time": plan.times[snapshot.index]}
+            represented *= (sampling @ steps.uncensored) / (sampling @ steps.treated[0])
+            spread.append(keys | _spread(steps, sampling) | {"represented": represented})
+            if steps.uncensored.any() and plan.strategies[strategy]:
+                x = design.matrix([(snapshot, None)])
+                balance += [keys | row for row in _balance(x, design, steps, sampling)]
+    return {"weights": pd.DataFrame(spread), "balance": pd.DataFrame(balance)}
+
+
+def _spread(steps: Steps, sampling: Array) -> dict[str, Any]:
+    own, total = steps.uncensored[steps.uncensored > 0], steps.uncensored * sampling
+    quantiles = np.percentile(own, [0, 50, 99, 100]) if len(own) else np.full(4, np.nan)
+    return {
+        "followers": len(own),
+        **dict(zip(("min", "median", "p99", "max"), quantiles, strict=True)),
+        "effective_size": total.sum() ** 2 / (total @ total) if len(own) else 0.0,
+        "floored": np.count_nonzero(steps.floored) / max(len(own), 1),
+        "floored_weight": total @ steps.floored / total.sum(),
+    }
+
+
+def _covariates(plan: Plan) -> Design:
+    """The terms of the treatments' and the outcome's models that precede any treatment."""
+    treatments = [
+        e.name for e in plan.variables if any(r.column.name == e.name for r in plan.rules)
+    ]
+    equations = [own for name in treatments for own in treatment_equations(plan, name)[-1:]]
+    distinct: dict[str, tuple[Design, list[Term]]] = {}
+    for equation in (*equations, plan.outcome) if treatments else ():
+        assert equation.model
+        for term in terms_before(treatments[0], equation.model.design, plan):
+            distinct.setdefault(term.label, (equation.model.design, [term]))
+    return combined_design(distinct.values())
+
+
+def _balance(x: Array, design: Design, steps: Steps, sampling: Array) -> Iterator[dict[str, Any]]:
+    """Those who follow through this interval, against all who had followed until it."""
+
+    def contrast(followers: Array, everyone: Array) -> tuple[Array, Array]:
+        followers, everyone = (own * sampling / (own @ sampling) for own in (followers, everyone))
+        centred = x - (x @ everyone)[:, None]
+        scaled = centred / np.sqrt(centred**2 @ everyone)[:, None]
+        return scaled @ followers, np.sqrt(scaled**2 @ (followers - everyone) ** 2)
+
+    before = contrast(steps.uncensored > 0, steps.treated[0] > 0)[0]
+    after, error = contrast(steps.uncensored, steps.treated[0])
+    for position in np.flatnonzero(np.ptp(x[:, steps.treated[0] > 0], axis=1) > 0):
+        found = {"before": before[position], "after": after[position], "se": error[position]}
+        yield {"term": design.labels[position], **found}
+
+
+def weight_warnings(plan: Plan, tables: dict[str, pd.DataFrame]) -> Iterator[str]:
+    spread, balance = tables["weights"], tables["balance"]
+
+    def first_of_each(rows: pd.DataFrame) -> str:
+        first = rows.drop_duplicates("strategy")
+        clock = plan.timeline.time or "time"
+        return listing(
+            f"'{row.strategy}' at {clock} {show_number(row.time)}" for row in first.itertuples()
+        )
+
+    closer = "report earlier 'times', or choose a strategy closer to practice."
+    if len(floored := spread[spread["floored_weight"] > MUCH_FLOORED]):
+        yield (
+            f"From {first_of_each(floored)}, up to {floored['floored_weight'].max():.0%} of the "
+            "weight is held down by the floor, which leaves some confounding in the weighted "
+            f"estimates. Lower 'min_probability', which widens the intervals; or {closer}"
+        )
+    gap = (spread["represented"] - 1).abs()
+    off = (gap > UNREPRESENTED) & (gap * np.sqrt(spread["effective_size"]) > BEYOND_CHANCE)
+    if len(rows := spread[off & ~spread["strategy"].isin(floored["strategy"])]):
+        yield (
+            f"From {first_of_each(rows)}, the weighted followers stand for "
+            f"{rows['represented'].iloc[0]:.0%} of the cohort, and not for all of it. Either some "
+            "people could not follow that strategy, or the model of treatment or censoring is "
+            "wrong. The weighted estimates may be biased."
+        )
+    if len(few := spread[spread["effective_size"] < FEW_EFFECTIVE]):
+        yield (
+            f"From {first_of_each(few)}, the weights leave an effective sample of under "
+            f"{FEW_EFFECTIVE}, so the weighted estimates are erratic and their intervals may miss. "
+            f"{closer.capitalize()}"
+        )
+    if len(balance):
+        size = balance["after"].abs()
+        rows = balance[(size > UNBALANCED) & (size > BEYOND_CHANCE * balance["se"])]
+        if len(rows := rows[~rows["strategy"].isin([*floored["strategy"], *few["strategy"]])]):
+            yield (
+                f"After weighting, followers still differ from the rest in "
+                f"{listing(rows['term'].unique(), 5)} (first under {first_of_each(rows)}), by up to "
+                f"{rows['after'].abs().max():.2f} standard deviations. Add those terms to the "
+                "treatment's formula, or make them more flexible there."
+            )

@@ -1,0 +1,93 @@
+"""Inverse probability weighting: the followers' own risks or means, weighted up to everyone."""
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.cohort import COMPETING, EVENT, FOLLOWED, Cohort
+from gformula.errors import Problems
+from gformula.estimators.cohort.base import CohortEstimator, Findings
+from gformula.estimators.cohort.measures import Curves
+from gformula.estimators.cohort.weighting.models import WeightModels, weights_in_words
+from gformula.estimators.cohort.weighting.weights import Steps, Weights, check_weighting
+from gformula.plan.fitting import CompletedCohort
+from gformula.plan.plan import Plan
+from gformula.prose import Paragraph
+
+CAIN = (
+    "Cain LE, Robins JM, Lanoy E, Logan R, Costagliola D, Hern\N{LATIN SMALL LETTER A WITH ACUTE}n "
+    "MA. When to start treatment? A systematic approach to the comparison of dynamic regimes using "
+    "observational data. Int J Biostat 2010;6(2):Article 18."
+)
+
+
+class Weighting(CohortEstimator):
+    name = "ipw"
+    title = "inverse probability weighting"
+    rests_on = "the models of treatment and censoring"
+    weighs = True
+
+    def __init__(self, plan: Plan, cohort: Cohort) -> None:
+        super().__init__(plan, cohort)
+        self.models = WeightModels(plan, cohort)
+
+    @classmethod
+    def check(cls, plan: Plan, problems: Problems) -> None:
+        check_weighting(cls.name, plan, problems)
+
+    def estimate(
+        self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
+    ) -> Curves:
+        sampling = completed.weights(times_drawn)
+        return self._curves(self.models.fit(completed, sampling, rng), sampling)
+
+    def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
+        findings = Findings(Curves.zeros(self.plan))
+        weights = self.models.fit_original(completed, rng, findings, self.name)
+        findings.curves = self._curves(weights, completed.cohort.weights)
+        return findings
+
+    def _curves(self, weights: Weights, sampling: Array) -> Curves:
+        plan, completed, curves = self.plan, weights.completed, Curves.zeros(self.plan)
+        cohort, shares = completed.cohort, plan.shares(completed.snapshots[0], sampling)
+        curves.at_risk[:] = 1.0  # the totals are means already
+        for arm, strategy in enumerate(plan.strategies):
+            alive = np.ones(len(shares))
+            for index, steps in enumerate(weights.under(strategy)):
+                own, snapshot = cohort.risk_sets.select(index, shares), completed.snapshots[index]
+                for position, node in enumerate(plan.means.values()):
+                    mean = _mean(own, steps.treated[-1], snapshot.array(node))
+                    curves.totals[position, index, arm] = mean
+                if plan.survival:
+                    events = alive * _hazards(own, steps, cohort.endings(index))
+                    events[:, alive <= 0] = 0.0  # nobody is left to have one
+                    curves.outcome[index:, arm] += events[0]
+                    curves.competing[index:, arm] += events[1]
+                    alive = alive - events.sum(axis=0)
+                elif cohort.repeated or index == len(plan.times) - 1:
+                    values = np.where(
+                        cohort.endings(index) == FOLLOWED, snapshot.array(plan.outcome.own), 0
+                    )
+                    curves.outcome[index, arm] = _mean(own, steps.uncensored, values)
+        return curves
+
+    @classmethod
+    def describe(cls, paragraph: Paragraph) -> list[str]:
+        estimate = "means"
+        if paragraph.facts.outcome_type == "survival":
+            estimate = "Aalen\N{EN DASH}Johansen estimates"
+        return [
+            f"For inverse probability weighting{paragraph.cite(CAIN)} we censored people when they "
+            f"departed from a strategy, and took weighted {estimate}.",
+            weights_in_words(paragraph),
+        ]
+
+
+def _mean(shares: Array, weights: Array, values: Array) -> Array:
+    """For everyone, and for each subgroup. Undefined where nobody has any weight."""
+    return np.asarray(shares @ (weights * values) / (shares @ weights))
+
+
+def _hazards(shares: Array, steps: Steps, endings: Array) -> Array:
+    return np.array(
+        [_mean(shares, steps.uncensored, endings == code) for code in (EVENT, COMPETING)]
+    )

@@ -1,0 +1,75 @@
+"""The models behind the weights, as an estimator holds and describes them."""
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.cohort import Cohort
+from gformula.errors import listing
+from gformula.estimators.cohort.base import Findings
+from gformula.estimators.cohort.chances import Chances, Exits, treatment_equations
+from gformula.estimators.cohort.coefficients import equation_coefficients
+from gformula.estimators.cohort.cross_fitting import FOLDS
+from gformula.estimators.cohort.weighting.diagnostics import weight_tables, weight_warnings
+from gformula.estimators.cohort.weighting.weights import Weights
+from gformula.expressions.formula import parse_formula
+from gformula.models.families import FAMILIES
+from gformula.models.model import Fitted
+from gformula.plan.fitting import CompletedCohort
+from gformula.plan.plan import Plan
+from gformula.prose import Paragraph, joined, model_in_words
+
+
+class WeightModels:
+    def __init__(self, plan: Plan, cohort: Cohort) -> None:
+        self.plan, self.exits = plan, Exits(plan, cohort)
+        self.first: dict[str, Fitted] = {}  # the fits to the original data
+
+    def fit(self, completed: CompletedCohort, sampling: Array, rng: np.random.Generator) -> Weights:
+        return Weights(Chances(completed, sampling, rng, self.first), self.exits)
+
+    def fit_original(
+        self,
+        completed: CompletedCohort,
+        rng: np.random.Generator,
+        findings: Findings,
+        estimator: str,
+    ) -> Weights:
+        """Also adds the weights' coefficients, tables and warnings to the findings."""
+        plan, exits = self.plan, self.exits
+        chances = Chances(completed, completed.cohort.weights, rng, {})
+        weights, self.first = Weights(chances, exits), chances.fits
+        equations = [own for name in weights.levels for own in treatment_equations(plan, name)]
+        for equation in (*equations, *exits.within, *filter(None, [exits.leaving])):
+            if fitted := self.first.get(equation.key):
+                findings.coefficients += equation_coefficients(
+                    equation, fitted, completed, estimator
+                )
+        findings.tables |= weight_tables(weights)
+        findings.warnings += weight_warnings(plan, findings.tables)
+        if exits.borrowing:
+            findings.notes.append(
+                f"For want of a formula, the weights model {listing(exits.borrowing)} on the "
+                "outcome's terms and time."
+            )
+        return weights
+
+
+def weights_in_words(paragraph: Paragraph) -> str:
+    analysis, models = paragraph.analysis, []
+    treatments = {name for rules in analysis.strategies.values() for name in rules}
+    for variable in analysis.variables:
+        if variable.formula and (name := parse_formula(variable.formula).response) in treatments:
+            regression = FAMILIES[variable.family or "binary"].regression
+            models.append(f"{analysis.label(name)} by {model_in_words(variable, regression)}")
+    censoring = analysis.censoring
+    if censoring and censoring.formula:
+        models.append(f"censoring by {model_in_words(censoring, 'pooled logistic')}")
+    else:
+        models.append("any censoring by pooled logistic regression on the outcome's terms")
+    text = (
+        f"For the weights we modelled {joined(models)}, and kept the cumulative chance of "
+        f"following a strategy uncensored at {analysis.estimation.min_probability:g} or more."
+    )
+    if any(model and model.learner for model in (*analysis.variables, censoring, analysis.outcome)):
+        text += f" Learners were cross-fitted in {FOLDS} folds."
+    return text

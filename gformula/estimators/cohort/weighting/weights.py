@@ -1,0 +1,127 @@
+"""Each person's weight under a strategy, at each step of each interval."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.cohort import COMPETING, EVENT, FOLLOWED
+from gformula.errors import Problems
+from gformula.estimators.cohort.chances import Chances, Exits, recorded_levels
+from gformula.estimators.cohort.support import agreement, supposing
+from gformula.expressions.syntax import name, name_key
+from gformula.plan.equations import DISCRETE
+from gformula.plan.fitting import CompletedCohort
+from gformula.plan.plan import Plan
+from gformula.plan.rules import Rule
+
+SMALLEST = 1e-300  # of a chance, where the user sets no floor
+
+
+class Steps(NamedTuple):
+    """The weights of one time's rows, without sampling weights. They are 0 once someone has
+    departed from the strategy or been censored."""
+
+    treated: list[Array]  # on arriving, and then after each group of rules
+    uncensored: Array  # through the interval
+    returning: Array  # at the next time
+    floored: Array  # flags whose `uncensored` weight met the floor
+
+
+class Weights:
+    """In one sample, under any strategy."""
+
+    def __init__(self, chances: Chances, exits: Exits) -> None:
+        self.completed, plan = chances.completed, chances.completed.plan
+        split = self.completed.cohort.risk_sets.split
+        treatments = dict.fromkeys(rule.column.name for rule in plan.rules)
+        self.levels = {treatment: chances.of_levels(treatment) for treatment in treatments}
+        self.recorded = {
+            treatment: np.einsum("lr,lr->r", own, recorded_levels(self.completed, treatment))
+            for treatment, own in self.levels.items()
+        }
+        self.staying = split(chances.of_staying(exits))
+        self.returning = split(chances.of_returning(exits))
+
+    def under(
+        self, strategy: str, groups: Sequence[Sequence[Rule]] | None = None
+    ) -> Iterator[Steps]:
+        """Time by time. `groups` divides the strategy's rules, in their order, into steps."""
+        plan, cohort = self.completed.plan, self.completed.cohort
+        groups = [list(plan.strategies[strategy].values())] if groups is None else groups
+        factors = [[self._factors(strategy, rule) for rule in rules] for rules in groups]
+        floor = max(plan.settings.min_probability, SMALLEST)
+        share = chance = np.ones(len(cohort))
+        for index in range(plan.reported[-1] + 1):
+            share, chance = (
+                cohort.risk_sets.align(own, max(index - 1, 0), index) for own in (share, chance)
+            )
+            treated = [share / np.maximum(chance, floor)]
+            for group in factors:
+                for shares, chances in group:
+                    share, chance = share * shares[index], chance * chances[index]
+                treated.append(share / np.maximum(chance, floor))
+            endings = cohort.endings(index)
+            share = share * (endings <= (COMPETING if plan.competes else EVENT))
+            chance = chance * self.staying[index]
+            uncensored, floored = share / np.maximum(chance, floor), (chance < floor) & (share > 0)
+            share = share * (endings == FOLLOWED) * cohort.risk_sets.staying(index)
+            chance = chance * self.returning[index]
+            yield Steps(treated, uncensored, share / np.maximum(chance, floor), floored)
+
+    def _factors(self, strategy: str, rule: Rule) -> tuple[list[Array], list[Array]]:
+        """By time, the rule's own chance of what happened, and the chance that it did happen."""
+        completed, treatment = self.completed, rule.column.name
+        given = completed.cached(("given", strategy, treatment), lambda: _given(rule, completed))
+        split, recorded = completed.cohort.risk_sets.split, self.recorded[treatment]
+        if len(given) == 1:
+            return split(given[0]), split(recorded)
+        # Where the rule keeps a natural value, the two chances cancel and must meet no floor.
+        under_rule = (given * self.levels[treatment]).sum(axis=0)
+        follows = under_rule > 0
+        return split(1.0 * follows), split(np.where(follows, recorded / under_rule, 1.0))
+
+
+def _given(rule: Rule, completed: CompletedCohort) -> Array:
+    """The rule's chance of giving each row's recorded value, by natural value if that matters."""
+    treatment, snapshots = rule.column.name, completed.snapshots
+    if not rule.needs_natural_value:
+        return np.concatenate([agreement(rule, own, completed) for own in snapshots])[None]
+    given = np.hstack(
+        [
+            [
+                agreement(
+                    rule, supposing(own, treatment, level), completed, own.array(name(treatment))
+                )
+                for level in rule.column.levels
+            ]
+            for own in snapshots
+        ]
+    )
+    return given[:1] if (given == given[0]).all() else given
+
+
+def check_weighting(estimator: str, plan: Plan, problems: Problems) -> None:
+    """Add what weights cannot do."""
+    instead = 'Use "parametric" or "sequential".'
+    if plan.late_entry:
+        problems.add(
+            f'"{estimator}" cannot take late entry, as whether a late entrant followed a strategy '
+            f"from the start is unknown. {instead}"
+        )
+    treatments = {rule.column.name for rule in plan.rules}
+    for equation in (own for own in plan.variables if own.name in treatments):
+        column = equation.column
+        if not column.levels or equation.family not in (*DISCRETE, ""):
+            problems.add(
+                f'"{estimator}" needs the chance of each value of a treatment, and {column.name} '
+                f"is not binary, categorical or ordinal. {instead}"
+            )
+        elif column.name not in plan.first_treatments and equation.terms is None:
+            family = "binary" if column.kind == "binary" else "categorical"
+            problems.add(
+                f'"{estimator}" needs a model for {column.name}. Under [[variables]], give it '
+                f"family = \"{family}\" and a 'formula' with whatever it was chosen by. If it was "
+                f'randomised, write formula = "{name_key(column.name)} ~ 1".'
+            )
