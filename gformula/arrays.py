@@ -15,7 +15,7 @@ UNBOUNDED = (-np.inf, np.inf)
 
 def take_or_blank(values: Array, rows: Array, blank: float = np.nan) -> Array:
     """The values at these positions, and `blank` for NO_ROW."""
-    taken: Array = np.append(values, blank)[rows]
+    taken: Array = np.append(values, blank).take(rows)
     return taken
 
 

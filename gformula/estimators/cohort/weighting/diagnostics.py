@@ -117,7 +117,7 @@ def weight_warnings(plan: Plan, tables: dict[str, pd.DataFrame]) -> Iterator[str
         if len(rows := rows[~rows["strategy"].isin([*floored["strategy"], *few["strategy"]])]):
             yield (
                 f"After weighting, followers still differ from the rest in "
-                f"{listing(rows['term'].unique(), 5)} (first under {first_of_each(rows)}), by up to "
-                f"{rows['after'].abs().max():.2f} standard deviations. Add those terms to the "
+                f"{listing(rows['term'].unique(), 5)} (first under {first_of_each(rows)}), by up "
+                f"to {rows['after'].abs().max():.2f} standard deviations. Add those terms to the "
                 "treatment's formula, or make them more flexible there."
             )

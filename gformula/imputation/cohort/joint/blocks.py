@@ -31,6 +31,7 @@ class Influence:
     following: list[Determined]
     terms: list[Term]  # of the shared design
     bends: bool  # whether any of them is more than the column or its lag
+    lags: list[int] | None  # of each, where they are only that and nothing else follows from it
     reach: int  # how many rows later they are still read
     columns: dict[int, list[int]]  # by model that reads it, the shared columns that change
     # By plain linear model that reads it only as it is: its column, by distance from the blank.
@@ -54,7 +55,8 @@ class Held(NamedTuple):
 
 class LogisticReader(NamedTuple):
     model: int
-    signs: Array | None  # of its responses on the reached rows, unless they have blanks too
+    span: slice  # of the reached rows, outside which it explains none
+    signs: Array | None  # of its responses there, unless they have blanks too
 
 
 class Reader(NamedTuple):
@@ -78,6 +80,8 @@ class BlankBlock:
     held: list[Held]
     logistic: list[LogisticReader]
     others: list[Reader]
+    spans: Array  # of the reached rows: a start and a stop for each of `held`, then of `logistic`
+    holding: Array | None  # by column and reached row, 1 where it is the blank, if that is all
     terms: list[Term]
     columns: list[int]  # theirs, in the shared design
     centres: Array
@@ -118,7 +122,11 @@ def influence_of(
             held_in.setdefault(position, {})[0] = design.columns_of(component.response)[1]
     reach = max(map(steps_back, nodes), default=0)
     bends = None in lags.values() and not unknown.restriction
-    return Influence(unknown, following, terms, bends, reach, columns, held_in)
+    plain = [back for back in lags.values() if back is not None]
+    only_held = len(plain) == len(lags) and not (following or unknown.restriction)
+    return Influence(
+        unknown, following, terms, bends, plain if only_held else None, reach, columns, held_in
+    )
 
 
 def _plain_lag(term: Term, unknown: Unknown) -> int | None:
@@ -159,9 +167,9 @@ def _block(
     groups: list[list[int]],
 ) -> BlankBlock:
     unknown, first, lengths = influence.unknown, likelihoods[0], ends - rows + 1
-    cells, panel = np.repeat(np.arange(len(rows)), lengths), first.row_set.panel
-    distance = np.arange(len(cells)) - (np.cumsum(lengths) - lengths)[cells]
-    reached, logistic, others = rows[cells] + distance, [], []
+    readers = [likelihoods[own] for own in (*(group[0] for group in groups), *influence.columns)]
+    cells, reached = _reached(rows, lengths, readers)
+    panel, distance, logistic, others = first.row_set.panel, reached - rows.take(cells), [], []
     for position, columns in influence.columns.items():
         model = likelihoods[position]
         reads, response = model.explains.take(reached), model.component.unknown
@@ -172,10 +180,11 @@ def _block(
         if model.component.family != "binary" or model.restriction or response is unknown:
             places = np.flatnonzero(reads)
             others.append(Reader(position, columns, places, RowSet(panel, reached[places])))
-        elif response and model.blank[response.name].any():
-            logistic.append(LogisticReader(position, None))
         else:
-            logistic.append(LogisticReader(position, model.signs(model.recorded, reached)))
+            span = _span(np.flatnonzero(reads))
+            is_known = not (response and model.blank[response.name].any())
+            signs = model.signs(model.recorded, reached[span]) if is_known else None
+            logistic.append(LogisticReader(position, span, signs))
     changed = [c for term in influence.terms for c in range(term.span.start, term.span.stop)]
     held = [
         own
@@ -183,6 +192,10 @@ def _block(
         for own in _held(influence, group, likelihoods[group[0]].explains.take(reached), distance)
     ]
     distances = range(lengths.max()) if influence.following else ()
+    spans = [*(_span(own.places) for own in held), *(own.span for own in logistic)]
+    holding = None
+    if influence.lags and not others:
+        holding = 1.0 * ((distance == np.c_[influence.lags]) | unknown.is_baseline)
     return BlankBlock(
         unknown=unknown,
         rows=rows,
@@ -196,6 +209,8 @@ def _block(
         held=held,
         logistic=logistic,
         others=others,
+        spans=np.array([(own.start, own.stop) for own in spans], np.intp).reshape(-1, 2),
+        holding=holding,
         terms=influence.terms,
         columns=changed,
         centres=first.design.design.centres[changed],
@@ -203,6 +218,21 @@ def _block(
         by_distance=[RowSet(panel, reached[distance == own]) for own in distances],
         blank=first.blank,
     )
+
+
+def _reached(rows: Array, lengths: Array, readers: list[Likelihood]) -> tuple[Array, Array]:
+    """Each reached row's blank, and the row. Rows that the same models explain lie together."""
+    cells = np.repeat(np.arange(len(rows)), lengths)
+    reached = np.arange(len(cells)) + (rows - np.cumsum(lengths) + lengths).take(cells)
+    kinds = np.zeros(len(reached), np.uint8)
+    for model in readers[:8]:  # as many as have a bit; the order only saves time
+        kinds = 2 * kinds + model.explains.take(reached)
+    order = np.argsort(kinds, kind="stable")
+    return cells.take(order), reached.take(order)
+
+
+def _span(places: Array) -> slice:
+    return slice(places[0], places[-1] + 1)
 
 
 def _held(

@@ -1,5 +1,6 @@
 """How likely a block's blanks are at other values, given everything else in a chain."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,10 +45,9 @@ class BlockDensity:
                 for own in block.logistic
             ]
         ).reshape(-1, len(current.x))
-        wanted = np.vstack([*scores, self.coefs, np.eye(len(current.x))[block.columns]])
-        combined = combine(current.x, wanted, block.reached.rows)
-        self.logits = combined[len(scores) : len(scores) + len(self.coefs)]
-        self.columns = combined[len(scores) + len(self.coefs) :]
+        wanted = np.vstack([*scores, self.coefs])
+        combined = combine(current.x, wanted, block.reached.rows, block.spans)
+        self.logits = combined[len(scores) :]
         self.precision, self.pull = np.zeros((2, len(block.rows)))
         for held, score, slopes in zip(block.held, scores, combined, strict=False):
             curvature = -score[held.column]
@@ -68,27 +68,20 @@ class BlockDensity:
         return rows.likelihood.log_density(fit, rows, self.current.state, reader.row_set)
 
 
-class Trial:
-    """New values for the blanks. They are in the state until `settle` says which of them stay."""
+class Trial(ABC):
+    """New values for the blanks, until `settle` says which of them stay."""
 
     def __init__(self, given: BlockDensity, values: Array) -> None:
-        self.given, block = given, given.block
-        state, unknown = given.current.state, block.unknown
-        self.step = unknown.to_scale(values) - given.scaled
-        self.touched, self.cells = block.rows, np.arange(len(block.rows))
-        if unknown.is_baseline or block.determined:
-            self.touched, self.cells = block.reached.rows, block.cells
-        keys = [unknown.drawn_key, *(own.key for own in block.determined)]
-        self.saved = {key: state[key].take(self.touched) for key in keys}
-        if unknown.is_baseline:
-            state[unknown.drawn_key][block.reached.rows] = values.take(block.cells)
-        else:
-            state[unknown.drawn_key][block.rows] = values
-        for row_set in block.by_distance:
-            for own in block.determined:
-                own.update(state, row_set, block.blank)
-        view = PanelView(state, block.reached)
-        self.columns = [view.spread(value) for term in block.terms for value in term.columns(view)]
+        self.given, self.values = given, values
+        self.scaled = given.block.unknown.to_scale(values)
+        self.step = self.scaled - given.scaled
+
+    @abstractmethod
+    def changes(self) -> Array:
+        """To the block's columns of the shared design, on the rows that it reaches."""
+
+    @abstractmethod
+    def settle(self, accepted: Array) -> None: ...
 
     def gain(self, with_held: bool = True) -> Array:
         """For each blank, the change in the log-likelihood of all that reads it.
@@ -96,21 +89,18 @@ class Trial:
         The linear models that hold it as it is are left out where the proposal allowed for them.
         """
         given, block, current = self.given, self.given.block, self.given.current
-        changes = np.empty_like(given.columns)
-        for change, new, centre, old in zip(
-            changes, self.columns, block.centres, given.columns, strict=True
-        ):
-            _subtract(change, new, centre, old)
-        ratios = np.ones(len(block.cells))
+        changes, ratios = self.changes(), np.ones(len(block.cells))
         for reader, coef, logit in zip(block.logistic, given.coefs, given.logits, strict=True):
-            signs = reader.signs
+            span, signs = reader.span, reader.signs
             if signs is None:
-                signs = current.likelihoods[reader.model].signs(current.state, block.reached.rows)
-            _times_logistic(ratios, signs, logit, coef[block.columns], changes)
+                rows = block.reached.rows[span]
+                signs = current.likelihoods[reader.model].signs(current.state, rows)
+            own = coef[block.columns]
+            _times_logistic(ratios[span], signs, logit[span], own, changes, span.start)
         total = _log_products(ratios, block.cells, len(self.step))
-        for reader, rows, before in zip(block.others, given.rows, given.before, strict=True):
-            after = given.log_density(reader, replace(rows, changes=self._on(reader, changes)))
-            total += np.bincount(block.cells.take(reader.places), after - before, len(total))
+        for other, some, before in zip(block.others, given.rows, given.before, strict=True):
+            after = given.log_density(other, replace(some, changes=self._on(other, changes)))
+            total += np.bincount(block.cells.take(other.places), after - before, len(total))
         if with_held:
             total += given.pull * self.step - given.precision * self.step**2 / 2
         return total
@@ -130,6 +120,56 @@ class Trial:
             }
         return own
 
+
+class HeldTrial(Trial):
+    """Where the design holds the blanks only as they are, no term need be worked out again."""
+
+    def changes(self) -> Array:
+        block = self.given.block
+        return np.asarray(block.holding * self.step.take(block.cells))
+
+    def settle(self, accepted: Array) -> None:
+        block, current = self.given.block, self.given.current
+        assert block.holding is not None
+        rows, state = block.reached.rows, current.state[block.unknown.drawn_key]
+        if block.unknown.is_baseline:
+            _store_held(state, rows, self.values, 0.0, block.cells, accepted, block.holding[0])
+        else:
+            state[block.rows] = np.where(accepted, self.values, state.take(block.rows))
+        for column, centre, holds in zip(block.columns, block.centres, block.holding, strict=True):
+            _store_held(current.x[column], rows, self.scaled, centre, block.cells, accepted, holds)
+
+
+class EvaluatedTrial(Trial):
+    """Puts the values in the state, and works out whatever reads them."""
+
+    def __init__(self, given: BlockDensity, values: Array) -> None:
+        super().__init__(given, values)
+        block, state, unknown = given.block, given.current.state, given.block.unknown
+        self.touched, self.cells = block.rows, np.arange(len(block.rows))
+        if unknown.is_baseline or block.determined:
+            self.touched, self.cells = block.reached.rows, block.cells
+        keys = [unknown.drawn_key, *(own.key for own in block.determined)]
+        self.saved = {key: state[key].take(self.touched) for key in keys}
+        if unknown.is_baseline:
+            state[unknown.drawn_key][block.reached.rows] = values.take(block.cells)
+        else:
+            state[unknown.drawn_key][block.rows] = values
+        for row_set in block.by_distance:
+            for own in block.determined:
+                own.update(state, row_set, block.blank)
+        view = PanelView(state, block.reached)
+        self.columns = [view.spread(value) for term in block.terms for value in term.columns(view)]
+
+    def changes(self) -> Array:
+        block, x = self.given.block, self.given.current.x
+        changes = np.empty((len(block.columns), len(block.cells)))
+        for change, new, centre, column in zip(
+            changes, self.columns, block.centres, block.columns, strict=True
+        ):
+            _subtract(change, new, centre, x[column], block.reached.rows)
+        return changes
+
     def settle(self, accepted: Array) -> None:
         block, current = self.given.block, self.given.current
         undone = np.flatnonzero(~accepted.take(self.cells))
@@ -139,10 +179,31 @@ class Trial:
             store(current.x[column], block.reached.rows, values, centre, block.cells, accepted)
 
 
+def try_values(given: BlockDensity, values: Array) -> Trial:
+    return (EvaluatedTrial if given.block.holding is None else HeldTrial)(given, values)
+
+
 @compiled
-def _subtract(change: Array, new: Array, centre: float, old: Array) -> None:
+def _store_held(
+    column: Array,
+    rows: Array,
+    values: Array,
+    centre: float,
+    cells: Array,
+    accepted: Array,
+    holds: Array,
+) -> None:
+    for row in range(len(rows)):
+        cell, place = np.uintp(cells[row]), np.uintp(rows[row])
+        column[place] = (
+            values[cell] - centre if accepted[cell] & (holds[row] > 0) else column[place]
+        )
+
+
+@compiled
+def _subtract(change: Array, new: Array, centre: float, old: Array, rows: Array) -> None:
     for row in range(len(change)):
-        change[row] = new[row] - centre - old[row]
+        change[row] = new[row] - centre - old[np.uintp(rows[row])]
 
 
 @compiled
@@ -156,12 +217,15 @@ def _add_normal(
 
 
 @compiled
-def _times_logistic(ratios: Array, signs: Array, logit: Array, coef: Array, changes: Array) -> None:
-    """Multiply each row's ratio by a logistic model's likelihood ratio."""
+def _times_logistic(
+    ratios: Array, signs: Array, logit: Array, coef: Array, changes: Array, start: int
+) -> None:
+    """Multiply each row's ratio by a logistic model's likelihood ratio. The changes to these
+    rows begin at `start`."""
     shift = np.zeros(len(logit))
     for column in range(len(coef)):
         if coef[column]:
-            add_scaled(shift, coef[column], changes[column])
+            add_scaled(shift, coef[column], changes[column, start:])
     for row in range(len(logit)):
         before = signs[row] * logit[row]
         after = before + signs[row] * shift[row] if signs[row] else 0.0

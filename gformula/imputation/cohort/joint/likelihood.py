@@ -87,7 +87,8 @@ class Likelihood:
         if self.restriction:
             usable = is_modelled(self.restriction, PanelView(state, self.row_set)) & np.isfinite(y)
             y, weights = np.where(usable, y, y[usable.argmax()]), weights * usable
-        return Sample(gather(x, self.columns[:width], rows), y, weights, model.levels, model.bounds)
+        own = gather(x, self.columns[:width], rows).astype(float)
+        return Sample(own, y, weights, model.levels, model.bounds)
 
     def widened(self, coef: Array) -> Array:
         """The model's coefficients, as those of all the shared columns."""
@@ -125,14 +126,15 @@ class SomeRows:
     def linear(self, coef: Array) -> Array:
         key, coef = coef.tobytes(), self.likelihood.widened(coef)
         if key not in self.unchanged:
-            self.unchanged[key] = combine(self.x, coef[None], self.rows)[0]
+            everywhere = np.array([[0, len(self.rows)]])
+            self.unchanged[key] = combine(self.x, coef[None], self.rows, everywhere)[0]
         predictor = self.unchanged[key].copy()
         for column, change in self.changes.items():
             add_scaled(predictor, coef[column], change)
         return predictor
 
     def matrix(self) -> Array:
-        x = gather(self.x, self.likelihood.columns, self.rows)
+        x = gather(self.x, self.likelihood.columns, self.rows).astype(float)
         for column, change in self.changes.items():
             x[self.likelihood.columns == column] += change
         return x

@@ -156,7 +156,8 @@ def _newton_step(
         information, score, _ = logistic_derivatives(x, y, weights, coef, np.zeros(len(y)))
         factor = cholesky(information[places[:, None], places] + before.prior)
     step = solve(factor, score[places] - before.prior @ centre)
-    if not factor[0, 0] or _moves_far(np.bincount(places, step, len(x)) @ x, weights):
+    moves = np.bincount(places, step, len(x)).astype(x.dtype) @ x
+    if not factor[0, 0] or _moves_far(moves, weights):
         return None
     return BinaryFit(Solution(centre + step, factor))
 

@@ -34,12 +34,15 @@ class SharedDesign:
         return np.asarray(np.r_[(0, *(term.span for term in self.terms_of(design)))], np.intp)
 
     def matrix(self, view: PanelView) -> Array:
-        """A term need not be defined on rows that its models do not explain. There it is 0."""
+        """A term need not be defined on rows that its models do not explain. There it is 0.
+
+        The columns are centred, so single precision holds them. Sums over them are double.
+        """
         x = self.design.matrix([(view, None)])
         for column in x:
             if not np.isfinite(column.sum()):
                 column[~np.isfinite(column)] = 0.0
-        return x
+        return x.astype(np.float32)
 
 
 def _identity(term: Term) -> Hashable:
@@ -62,7 +65,7 @@ def _on_any_row(term: Term) -> Term:
 
 @compiled
 def gather(x: Array, columns: Array, rows: Array) -> Array:
-    chosen = np.empty((len(columns), len(rows)))
+    chosen = np.empty((len(columns), len(rows)), x.dtype)
     for place in range(len(columns)):
         source, target = x[columns[place]], chosen[place]
         for row in range(len(rows)):
@@ -71,8 +74,11 @@ def gather(x: Array, columns: Array, rows: Array) -> Array:
 
 
 @compiled
-def combine(x: Array, coefs: Array, rows: Array) -> Array:
-    """`coefs @ x[:, rows]`, reading each value once, and adding four columns to a pass."""
+def combine(x: Array, coefs: Array, rows: Array, spans: Array) -> Array:
+    """`coefs @ x[:, rows]`, reading each value once, and adding four columns to a pass.
+
+    Each combination is worked out only for the chunks of rows that meet its span.
+    """
     combined, width = np.zeros((len(coefs), len(rows))), len(x)
     values, padded = np.zeros((width + 3, CHUNK)), np.zeros((len(coefs), width + 3))
     for model in range(len(coefs)):
@@ -85,6 +91,8 @@ def combine(x: Array, coefs: Array, rows: Array) -> Array:
             for row in range(len(chunk)):
                 target[row] = source[np.uintp(chunk[row])]
         for model in range(len(coefs)):
+            if spans[model, 1] <= start or spans[model, 0] >= start + CHUNK:
+                continue
             total = combined[model, start : start + CHUNK]
             for column in range(0, width, 4):
                 a, b, c, d = padded[model, column : column + 4]

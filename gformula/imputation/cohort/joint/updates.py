@@ -6,7 +6,7 @@ import numpy as np
 
 from gformula.arrays import Array
 from gformula.imputation.cohort.joint.blocks import BlankBlock
-from gformula.imputation.cohort.joint.density import BlockDensity, Current, Trial
+from gformula.imputation.cohort.joint.density import BlockDensity, Current, try_values
 from gformula.models.families.base import Noise
 
 MOST_LEVELS_TRIED = 8
@@ -47,7 +47,7 @@ def update(
     within = ((scaled >= low) & (scaled <= high)) | (unknown.family == "zero_inflated_lognormal")
     scaled = np.where(within, scaled, given.scaled)
     values = np.clip(unknown.scale.inverse(scaled), *unknown.bounds) if unknown.scale else scaled
-    trial = Trial(given, values)
+    trial = try_values(given, values)
     gain = trial.gain(with_held=not is_normal) + correction
     accepted = within & (gain > -rng.standard_exponential(len(values)))
     trial.settle(accepted)
@@ -95,10 +95,10 @@ def _exactly(given: BlockDensity, rng: np.random.Generator, log_odds: Array | fl
         scores[:, cells] += [fit.log_density(rows, values[cells]) for values in options]
     scores += log_odds * np.array(options)
     for shift in range(1, len(levels)):
-        trial = Trial(given, options[shift])
+        trial = try_values(given, options[shift])
         scores[shift] += np.nan_to_num(trial.gain(), nan=-np.inf)
         if len(levels) == 2:
             return trial.settle(scores[1] > scores[0])
         trial.settle(np.zeros(size, dtype=bool))
     chosen = np.take_along_axis(np.array(options), scores.argmax(axis=0)[None], axis=0)[0]
-    return Trial(given, chosen).settle(chosen != given.scaled)
+    return try_values(given, chosen).settle(chosen != given.scaled)

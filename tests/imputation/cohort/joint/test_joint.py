@@ -10,6 +10,7 @@ from scipy.special import expit
 
 import gformula as gf
 from gformula.analysis.cohort.preparation import prepare
+from gformula.imputation.cohort.joint import density
 from gformula.imputation.cohort.joint.determined import determined_columns, update_all
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, RowSet
 from studies.processes import Intervals
@@ -273,3 +274,17 @@ def test_dask_gives_the_serial_numbers(children):
     pd.testing.assert_frame_equal(
         remote.estimates, analysis.run(children, n_jobs=1).estimates, check_exact=True
     )
+
+
+def test_the_shortcut_for_plain_terms_draws_what_working_them_out_draws(rng, monkeypatch):
+    data = blanked(Intervals().cohort(500, rng), rng, "L", "A", "W")
+    data["Z"] = data["id"].map(pd.Series(rng.normal(size=500)).mask(rng.random(500) < 0.3))
+    analysis = analysis_of(outcome="Y ~ L + lag(L, 2) + A + W + Z").replace(imputation=JOINT)
+    prepared = prepare(analysis, data)
+    blocks = prepared.imputer._from_pilot(prepared.cohort).blocks
+    assert {block.unknown.name for block in blocks if block.holding is not None} >= {"L", "Z"}
+    quick = prepared.data_sets(1).imputed(0)
+    monkeypatch.setattr(density, "HeldTrial", density.EvaluatedTrial)
+    plain = prepared.data_sets(1).imputed(0)
+    for column in ("L", "A", "W", "Z"):
+        assert quick.values(column) == pytest.approx(plain.values(column), abs=1e-4)
