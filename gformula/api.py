@@ -4,6 +4,7 @@ from gformula import examples
 from gformula.analysis.cohort.analysis import Analysis
 from gformula.analysis.cohort.check import Check
 from gformula.analysis.cohort.reading import read_table, visits_to_grid
+from gformula.analysis.results.coverage import Coverage
 from gformula.analysis.results.inference_result import InferenceResult
 from gformula.analysis.results.result import Result, load
 from gformula.analysis.table.domain import weighted_sum
@@ -55,6 +56,7 @@ __all__ = [
     "Comparison",
     "Competing",
     "ContinuousOutcome",
+    "Coverage",
     "Delta",
     "Estimation",
     "History",

@@ -108,6 +108,7 @@ class Facts(_Saved):
     censoring: str | None = None
     late_entrants: int = 0
     history: int = 0  # the number of times before time zero
+    target_people: int = 0  # of another population, over which the estimates are averaged
     fixed_treatments: list[str] = []
     first_time_models: list[str] = []
     treatment_at_start: bool = False  # a dated treatment counts only from the next limit
@@ -128,7 +129,7 @@ class Manifest(_Saved):
     """A key is absent until it is known: a result that is not saved has no format, say."""
 
     format_version: int | None = None
-    kind: str | None = None  # cohort or infer
+    kind: str | None = None  # cohort, infer or coverage
     complete: bool = False
     seed: int | None = None
     identity: dict[str, object] = {}  # everything but the seed that decides a replicate's value

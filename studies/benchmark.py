@@ -172,6 +172,9 @@ def single_replicates(options: argparse.Namespace) -> Iterator[Row]:
         replicate_seconds(sequential.replace(estimation={"times": [33]}), 100),
         "s",
     )
+    weighting = gf.Analysis.from_file(next((options.cases.parent / "weighting").rglob("*.toml")))
+    targeted = weighting.replace(estimation={"estimator": "tmle", "times": [33]})
+    yield "TMLE replicate, last time", replicate_seconds(targeted, 100), "s"
     yield (
         "visits replicate",
         replicate_seconds(

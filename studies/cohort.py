@@ -109,11 +109,22 @@ def analyse_with_joint(run: Run) -> pd.DataFrame:
     )
 
 
+def analyse_with_weights(run: Run) -> pd.DataFrame:
+    """TMLE's regressions lack the interactions, as the sequential estimator's do in `analyse`."""
+    data = gf.examples.hiv_cohort(CHILDREN, seed=run.seed())
+    models = gf.examples.hiv_analysis().replace(
+        estimation={"estimator": ["ipw", "tmle"], "times": [33]}
+    )
+    on_own_variances = models.replace(estimation={"estimator": "tmle"})
+    return pd.concat([run_on(data, run, models), run_on(data, run, on_own_variances, ["rubin"])])
+
+
 def scenarios() -> list[Scenario]:
     return [
         Scenario("hiv", RUNS, analyse, TRUTH),
         Scenario("hiv_interactions", RUNS, analyse_with_interactions, TRUTH),
         Scenario("hiv_joint", RUNS_WITH_ALL_INTERVALS, analyse_with_joint, TRUTH),
+        Scenario("hiv_weighted", RUNS, analyse_with_weights, TRUTH),
     ]
 
 

@@ -58,6 +58,9 @@ data_option = click.option(
 jobs_option = click.option(
     "--jobs", type=int, default=-1, help="Worker processes. Default: all cores."
 )
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."
+)
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace what is already there.")
 
 
@@ -144,7 +147,7 @@ def check(analysis: Path, data: Path | None, jobs: int) -> None:
 )
 @data_option
 @jobs_option
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+@scheduler_option
 @overwrite_option
 def run(
     analysis: Path, out: Path, data: Path | None, jobs: int, scheduler: str | None, overwrite: bool
@@ -154,17 +157,42 @@ def run(
 
 
 @main.command()
+@click.argument("analysis", type=PATH)
+@click.option("--runs", type=int, default=200, show_default=True, help="Cohorts to simulate.")
+@click.option(
+    "--out",
+    type=PATH,
+    default="coverage",
+    show_default=True,
+    help="The folder to write. A study that was stopped carries on from it.",
+)
+@data_option
+@jobs_option
+@scheduler_option
+@overwrite_option
+def coverage(analysis: Path, out: Path, jobs: int, **options: Any) -> None:
+    """Measure bias, coverage and power on simulated cohorts like yours."""
+    from gformula.analysis.cohort.analysis import Analysis
+
+    result = Analysis.from_file(analysis).coverage(out=out, n_jobs=jobs, progress=True, **options)
+    figure = out / "figures" / "coverage.png"
+    click.echo(f"{result}\n\nFigure: {figure}\nEvery estimate: {out / 'coverage.csv'}")
+
+
+@main.command()
 @click.argument("folder", metavar="DIR", type=PATH)
 @click.option("--analysis", type=PATH, help="Take new titles and labels from this file's [report].")
 def report(folder: Path, analysis: Path | None) -> None:
     """Redraw the tables, figures and report without refitting."""
 
     from gformula.analysis.cohort.analysis import Analysis
+    from gformula.analysis.results.coverage import Coverage
     from gformula.analysis.results.result import Result, load
 
     result = load(folder)
     if not isinstance(result, Result):
-        raise InputError(f"{folder} holds results of gformula.infer. Open it with gformula.load.")
+        held = "a coverage study" if isinstance(result, Coverage) else "results of gformula.infer"
+        raise InputError(f"{folder} holds {held}. Open it with gformula.load.")
     if analysis:
         result = result._with_words(Analysis.from_file(analysis).report)
     click.echo(f"{result}\n\nReport: {result.write_report(folder)}")

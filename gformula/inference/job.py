@@ -12,9 +12,8 @@ from gformula.inference.resampling import Resampler, repeat_people
 from gformula.streams import stream
 
 # What a random stream is for. The first three are also the orders of replicates.
-IMPUTED, IMPUTE_FIRST, BOOTSTRAP_FIRST, SAMPLE, IMPUTATION, FIRST_FIT, HISTORIES, FINER_GRID = (
-    range(8)
-)
+IMPUTED, IMPUTE_FIRST, BOOTSTRAP_FIRST = range(3)
+SAMPLE, IMPUTATION, FIRST_FIT, HISTORIES, FINER_GRID, WORLD = range(3, 9)
 
 Estimate = tuple[Array, Array | None]  # the values, and their variances if known
 Estimating = Callable[[Array | None, np.random.Generator], Estimate]
@@ -30,7 +29,8 @@ class Key(NamedTuple):
 
 
 class Estimator(Protocol):
-    names: tuple[str, ...]
+    @property
+    def names(self) -> tuple[str, ...]: ...
 
     def prepare(self, data: Any) -> Estimating:
         """A function of how often each person was drawn (None: the data themselves)."""

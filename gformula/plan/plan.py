@@ -109,6 +109,7 @@ class Plan:
     settings: Estimation
     clusters: Array | None  # of each person in the original cohort, as are the strata
     strata: Array | None
+    target: Cohort | None = None  # the first rows of another population, to average over
 
     @property
     def survival(self) -> bool:

@@ -88,6 +88,25 @@ def methods_table(view: View) -> pd.DataFrame:
     return table
 
 
+def differences_table(view: View) -> pd.DataFrame:
+    """Between estimators, in the headline quantity."""
+    measure, table = view.headline_measure, view.tables["estimator_differences"]
+    rows = view.select(measure, table, method=None, subgroup="", time=None)
+    rows = rows.assign(
+        text=interval_texts(rows, measure), pair=rows["estimator"] + " less " + rows["against"]
+    )
+    shown = rows.pivot(index="pair", columns="strategy", values="text")
+    shown = shown.loc[rows["pair"].unique(), view.compared or rows["strategy"].unique()]
+    shown = shown.rename(columns=view.label).rename_axis(index="Estimators", columns=None)
+    shown = shown.reset_index()
+    intervals = f", with {view.level} intervals" if rows["lower"].notna().any() else ""
+    shown.attrs["caption"] = (
+        f"{view.measure_label(measure)} {view.when(view.last_time)}".strip()
+        + f": how far the estimators differ{intervals}."
+    )
+    return shown
+
+
 def _cells(table: pd.DataFrame, minus: bool = True) -> list[list[str]]:
     def clean(cell: object) -> str:
         text = " ".join(str(cell).split())

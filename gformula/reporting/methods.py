@@ -48,6 +48,13 @@ def _design(view: View) -> Iterator[str]:
         f"In {count_of(facts.people, 'person', 'people')}{followed}, we estimated "
         f"{estimand(view)} under {names}{view.conditions}{lost}."
     )
+    if facts.target_people:
+        varied = ", which had random weights in each bootstrap sample" if facts.bootstraps else ""
+        yield (
+            "We averaged over the first values of a sample of "
+            f"{count_of(facts.target_people, 'person', 'people')} from that population{varied}. "
+            "This assumes that the models hold there too."
+        )
     if facts.late_entrants:
         yield (
             f"The {facts.late_entrants:,} who joined later were at risk only from then, and "

@@ -2,12 +2,15 @@
 
 import base64
 import warnings
+from functools import partial
 from pathlib import Path
 
 import jinja2
 import numpy as np
 
 from gformula.inference.workers import map_on_workers
+from gformula.reporting.coverage import coverage_text
+from gformula.reporting.figures.coverage import plot_coverage
 from gformula.reporting.figures.style import Canvas, render
 from gformula.reporting.manuscript import as_html, as_latex, as_markdown
 from gformula.reporting.methods import methods_text
@@ -34,6 +37,14 @@ def output_files(view: View, workers: int) -> dict[str, bytes]:
         },
         **{f"manuscript/{name}": text.encode() for name, text in _manuscript(view).items()},
         "report.html": _page(view, sections, figures).encode(),
+    }
+
+
+def coverage_files(view: View) -> dict[str, bytes]:
+    name, figure = _rendered(Drawing("coverage", "", partial(plot_coverage, view, measure=None)))
+    return {
+        "summary.txt": f"{coverage_text(view)}\n".encode(),
+        **{f"figures/{name}.{kind}": content for kind, content in figure.items()},
     }
 
 

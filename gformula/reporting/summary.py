@@ -9,7 +9,13 @@ import pandas as pd
 from gformula.errors import count_of
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.prose import capitalised, joined
-from gformula.reporting.manuscript import MAIN_MEASURES, as_text, estimates_table, methods_table
+from gformula.reporting.manuscript import (
+    MAIN_MEASURES,
+    as_text,
+    differences_table,
+    estimates_table,
+    methods_table,
+)
 from gformula.reporting.view import View, interval_texts
 
 
@@ -29,7 +35,7 @@ def messages(warnings: Sequence[str], notes: Sequence[str]) -> list[str]:
 
 
 def result_tables(view: View) -> list[pd.DataFrame]:
-    """The main measures, any others three to a table, and the interval methods side by side."""
+    """The main measures, any others three to a table, and methods and estimators side by side."""
     present = list(dict.fromkeys(view.estimates["measure"]))
     others = [measure for measure in present if measure not in MAIN_MEASURES]
     groups = [
@@ -37,7 +43,11 @@ def result_tables(view: View) -> list[pd.DataFrame]:
         *(others[i : i + 3] for i in range(0, len(others), 3)),
     ]
     tables = [estimates_table(view, group) for group in groups]
-    return [*tables, methods_table(view)] if len(view.methods) > 1 else tables
+    if len(view.methods) > 1:
+        tables.append(methods_table(view))
+    if "estimator_differences" in view.tables:
+        tables.append(differences_table(view))
+    return tables
 
 
 def _estimators_in_words(names: Sequence[str]) -> str:

@@ -163,7 +163,9 @@ class View:
     def conditions(self) -> str:
         """Whom and which world the estimates refer to, as words that follow them."""
         facts, competing, words = self.facts, self.analysis.competing, ""
-        if facts.late_entrants:
+        if facts.target_people:
+            words += " in the target population"
+        elif facts.late_entrants:
             start = f"{facts.starts_at:.6g}"
             words += (
                 " among those present at "

@@ -150,6 +150,8 @@ class DataSettings(Settings):
     """Baseline columns that only a rule written in Python reads."""
     baseline_file: Path | None = None
     """A second table, with one row per person."""
+    target_file: Path | None = None
+    """The first rows of another population, over which the estimates are averaged."""
     wide: bool | str = False
     """True where columns such as cd4_0 and cd4_3 are one variable over time, or a pattern with
     {name} and {time}."""

@@ -132,7 +132,7 @@ class Specification(DataSettings):
             DataSettings(**data)
             files = {
                 key: data[key].replace("\\", "/")
-                for key in ("file", "baseline_file")
+                for key in ("file", "baseline_file", "target_file")
                 if key in data
             }
             keys = data | {key: path.parent / name for key, name in files.items()}

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.check import Check, check
+from gformula.analysis.cohort.coverage.study import measure_coverage
 from gformula.analysis.cohort.loading import CohortData
 from gformula.analysis.cohort.preparation import prepare
 from gformula.analysis.cohort.run import run
 from gformula.analysis.results.copies import stack_copies
+from gformula.analysis.results.coverage import Coverage
 from gformula.analysis.results.folder import locked
 from gformula.analysis.results.result import Result
 from gformula.data.cohort import Cohort
@@ -87,6 +89,40 @@ class Analysis(Specification):
         """
         with one_thread():
             return check(prepare(self, data, baseline), n_jobs)
+
+    def coverage(
+        self,
+        data: CohortData = None,
+        *,
+        baseline: CohortData = None,
+        runs: int = 200,
+        n_jobs: int = -1,
+        scheduler: str | None = None,
+        out: str | Path | None = None,
+        overwrite: bool = False,
+        progress: bool = False,
+    ) -> Coverage:
+        """Measure bias, coverage and power, on cohorts simulated from the fitted models.
+
+        It cannot reveal a fault in those models themselves.
+
+        Args:
+            data: A DataFrame or a path. By default the analysis's `file`.
+            baseline: A second table, with one row per person. By default its `baseline_file`.
+            runs: The number of simulated cohorts. Each takes as long as the whole analysis.
+            n_jobs: The number of worker processes, or -1 for all cores.
+            scheduler: The address of a Dask scheduler to run on.
+            out: A folder for the results. Runs are saved there as they finish, and reused.
+            overwrite: Replace the results of another analysis in that folder.
+            progress: Show a time estimate and a progress bar.
+        """
+        execution = Execution(n_jobs, scheduler, progress)
+        with one_thread():
+            prepared = prepare(self, data, baseline)
+            with locked(out) as folder:
+                result = measure_coverage(prepared, runs, execution, folder, overwrite)
+        announce(result.warnings)
+        return result
 
     def simulate(
         self, data: CohortData = None, *, baseline: CohortData = None, copies: int = 1

@@ -56,12 +56,12 @@ def check(prepared: Prepared, n_jobs: int) -> Check:
         notes=prepared.notes,
         replicates=prepared.schedule.total * runs,
         workers=workers,
-        seconds=START_UP_SECONDS + _seconds_for_all(first.job, prepared.schedule) * runs / workers,
+        seconds=START_UP_SECONDS + seconds_for_all(first.job, prepared.schedule) * runs / workers,
         gigabytes_per_worker=bytes_per_worker(prepared) / 1e9,
     )
 
 
-def _seconds_for_all(job: Job, schedule: Schedule) -> float:
+def seconds_for_all(job: Job, schedule: Schedule) -> float:
     seconds = 0.0
     for order, (outer, inner) in enumerate(schedule.shapes):
         # The first replicate of a data set pays for what the others share.

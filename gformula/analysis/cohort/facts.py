@@ -32,7 +32,11 @@ def identity_of(prepared: Prepared) -> dict[str, Any]:
         "cluster",
         "strata",
     )
-    return {"data": prepared.data_hash(), **{part: described.get(part) for part in parts}}
+    identity = {"data": prepared.data_hash(), **{part: described.get(part) for part in parts}}
+    weighs = any(own.weighs for own in prepared.estimators.by_name.values())
+    if weighs or isinstance(prepared.imputer, CohortJoint):  # nothing else reads that model
+        identity["censoring"] = described.get("censoring")
+    return identity
 
 
 def facts_of(prepared: Prepared, diagnostics: Diagnostics) -> Facts:
@@ -66,6 +70,7 @@ def facts_of(prepared: Prepared, diagnostics: Diagnostics) -> Facts:
         censoring=plan.censoring.name if plan.censoring else None,
         late_entrants=int(np.count_nonzero(cohort.risk_sets.first)),
         history=cohort.history,
+        target_people=len(plan.target or ()),
         fixed_treatments=sorted(cohort.fixed_treatments),
         first_time_models=list(plan.at_first),
         treatment_at_start=bool(prepared.spec.visits),

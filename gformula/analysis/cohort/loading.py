@@ -31,6 +31,15 @@ class Loaded:
     notes: list[str]
 
 
+def _reading(spec: Specification) -> Reading:
+    return Reading(**{field.name: getattr(spec, field.name) for field in fields(Reading)})
+
+
+def open_further(spec: Specification, table: pd.DataFrame | str | Path) -> RawTable:
+    """A table beside the main one, read with the same settings but for the sheet."""
+    return open_table(table, replace(_reading(spec), sheet=None))
+
+
 def load_cohort(
     spec: Specification, request: Request, data: CohortData, baseline: CohortData
 ) -> Loaded:
@@ -38,10 +47,9 @@ def load_cohort(
     baseline = spec.baseline_file if baseline is None else baseline
     if data is None:
         raise InputError("there are no data. Set 'file' in [data], or pass a file or a DataFrame.")
-    reading = Reading(**{field.name: getattr(spec, field.name) for field in fields(Reading)})
-    source = open_table(data, reading)
+    source = open_table(data, _reading(spec))
     layout = Layout(
-        baseline=None if baseline is None else open_table(baseline, replace(reading, sheet=None)),
+        baseline=None if baseline is None else open_further(spec, baseline),
         wide=spec.wide,
         wide_events=spec.wide_events,
         grid=spec.grid(),

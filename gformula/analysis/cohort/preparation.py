@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from gformula.analysis.cohort.loading import CohortData, load_cohort
+from gformula.analysis.cohort.loading import CohortData, load_cohort, open_further
+from gformula.analysis.cohort.target import with_target
 from gformula.analysis.results.identity import hash_arrays
 from gformula.data.cohort import Cohort
 from gformula.data.provenance import Provenance
@@ -60,7 +61,7 @@ class Prepared:
     def data_hash(self) -> str:
         arrays = [
             a
-            for c in (self.cohort, *self.supplied)
+            for c in (self.cohort, *self.supplied, *filter(None, [self.plan.target]))
             for a in (c.times, *c.blocks, c.baseline, c.ending, c.weights)
         ]
         if self.cohort.history or not self.cohort.risk_sets.enter_together:
@@ -78,6 +79,9 @@ def prepare(spec: Specification, data: CohortData, baseline: CohortData = None) 
     plan = compile_plan(
         spec, supplied[0] if supplied else cohort, loaded.provenance, estimators, warnings
     )
+    if spec.target_file:
+        source = open_further(spec, spec.target_file)
+        plan = with_target(plan, spec, supplied[0] if supplied else cohort, source, loaded.notes)
     imputer = (
         None
         if supplied

@@ -10,12 +10,18 @@ from gformula.analysis.cohort.cautions import (
     simulation_cautions,
     undefined_estimates,
 )
+from gformula.analysis.cohort.comparison import disagreements, estimator_differences
 from gformula.analysis.cohort.facts import facts_of, identity_of
 from gformula.analysis.cohort.finer_grid import check_grid
 from gformula.analysis.cohort.first_fit import FirstFit, fit_first
 from gformula.analysis.cohort.memory import workers_that_fit
 from gformula.analysis.cohort.preparation import Prepared
-from gformula.analysis.cohort.tables import estimate_table, observed_rows, simulation_table
+from gformula.analysis.cohort.tables import (
+    estimate_table,
+    intervals_of,
+    observed_rows,
+    simulation_table,
+)
 from gformula.analysis.results.folder import Folder, new_manifest
 from gformula.analysis.results.identity import as_json
 from gformula.analysis.results.result import Result
@@ -24,7 +30,6 @@ from gformula.inference.job import Job
 from gformula.inference.ledger import Ledger
 from gformula.inference.runner import Execution, complete
 from gformula.inference.store import Store
-from gformula.inference.summary import summarise
 from gformula.manifest import Manifest
 from gformula.plan.fitting import CompletedCohort
 from gformula.prose import joined
@@ -63,14 +68,8 @@ def _replicate(
     schedule, quantities = prepared.schedule, prepared.estimators.quantities
     ledger = Ledger(schedule.shapes, prepared.estimators.names)
     workers = complete(job, ledger, execution, store)
-    intervals, advice = summarise(
-        ledger.replicates(),
-        schedule.methods,
-        prepared.spec.inference.level,
-        ratios=np.array([quantity.is_ratio for quantity in quantities]),
-        limits=np.array([quantity.limits for quantity in quantities]),
-        names_undefined=False,
-    )
+    level = prepared.spec.inference.level
+    intervals, advice = intervals_of(quantities, ledger.replicates(), schedule.methods, level)
     return Replicated(ledger, estimate_table(prepared.plan, quantities, intervals), advice, workers)
 
 
@@ -107,12 +106,16 @@ def _result(
     grid = check_grid(prepared, first, main.estimates)
     if len(grid.table):
         tables["finer_grid"] = grid.table
+    differences = estimator_differences(prepared, main.ledger.replicates())
+    if len(differences):
+        tables["estimator_differences"] = differences
     if by_delta:
         varied = [own.estimates.assign(delta=delta) for delta, own in by_delta.items()]
         tables["sensitivity"] = pd.concat(varied, ignore_index=True)
     warnings = [
         *first.warnings,
         *grid.warnings,
+        *disagreements(prepared, differences, main.estimates),
         *undefined_estimates(main.estimates, prepared.spec.time or "time"),
         *identical_strategies(estimates),
         *simulation_cautions(tables["simulation_error"]),

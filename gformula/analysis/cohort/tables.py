@@ -11,14 +11,33 @@ from gformula.estimators.cohort.diagnostics import Diagnostics
 from gformula.estimators.cohort.measures import Quantity
 from gformula.estimators.cohort.observed import Observed
 from gformula.imputation.diagnostics import cohort_missingness, compare_distributions
+from gformula.inference.intervals import IntervalMethod
 from gformula.inference.job import IMPUTATION
-from gformula.inference.summary import COLUMNS
+from gformula.inference.replicates import Replicates
+from gformula.inference.summary import COLUMNS, summarise
 from gformula.plan.plan import Plan
 from gformula.spec.specification import NATURAL_COURSE
 from gformula.streams import stream
 
 KEYS = ["estimator", "measure", "strategy", "reference", "subgroup", "time", "method"]
 ESTIMATE_COLUMNS = [*KEYS, *COLUMNS[:4], "interval_end", "variable", *COLUMNS[4:]]
+
+
+def intervals_of(
+    quantities: Sequence[Quantity],
+    replicates: Replicates,
+    methods: Sequence[IntervalMethod],
+    level: float,
+) -> tuple[pd.DataFrame, list[str]]:
+    """One row per method and quantity, and any advice."""
+    return summarise(
+        replicates,
+        methods,
+        level,
+        ratios=np.array([quantity.is_ratio for quantity in quantities]),
+        limits=np.array([quantity.limits for quantity in quantities]),
+        names_undefined=False,
+    )
 
 
 def estimate_table(

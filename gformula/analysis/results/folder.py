@@ -21,7 +21,8 @@ from gformula.version import __version__
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
-OUTPUTS = ("estimates.csv", "summary.txt", "report.html", "figures", "tables", "manuscript")
+MAIN_FILES = ("estimates.csv", "coverage.csv", "summary.txt", "report.html")
+OUTPUTS = (*MAIN_FILES, "figures", "tables", "manuscript")
 WRITTEN = ".written"  # lists the files that are ours, as the user may keep their own beside them
 # What is ours in a folder that has no such list. New files need not be added.
 UNLISTED = (
@@ -100,9 +101,12 @@ class Folder:
         """Make sure that whatever is here belongs to this same analysis."""
         if overwrite:
             # Figures and tables are replaced by name later, as the user may keep their own there.
-            self._remove("replicates", "estimates.csv", "summary.txt", "report.html")
+            self._remove("replicates", *MAIN_FILES)
         elif (self.path / MANIFEST).exists():
             saved = read_manifest(self.path)
+            if (saved.kind == "coverage") != (manifest.kind == "coverage"):
+                held = "a coverage study" if saved.kind == "coverage" else "the results of a run"
+                raise InputError(f"{self.path} holds {held}. {REPLACE}")
             before, now = ({**m.identity, "seed": m.seed} for m in (saved, manifest))
             if changed := [key for key in now if (before.get(key) or None) != (now[key] or None)]:
                 raise InputError(

@@ -1,4 +1,4 @@
-"""The result of an analysis of a cohort, and the opening of a saved one of either kind."""
+"""The result of an analysis of a cohort, and the opening of a saved one of any kind."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from gformula.analysis.results.base import BaseResult, figures
+from gformula.analysis.results.coverage import Coverage
 from gformula.analysis.results.folder import Folder, locked
 from gformula.analysis.results.inference_result import InferenceResult
 from gformula.analysis.results.saved import read_numbers
@@ -251,6 +252,22 @@ class Result(BaseResult):
         """
         return figures.plot_support(self._view, figures.Canvas(axes))
 
+    def plot_weights(self, axes: Any = None) -> list[Axes]:
+        """For "ipw" and "tmle": the weights' spread, effective size and share at the floor.
+
+        Args:
+            axes: The axes to draw on, one per panel. By default a new figure's.
+        """
+        return figures.plot_weights(self._view, figures.Canvas(axes))
+
+    def plot_balance(self, axes: Any = None) -> list[Axes]:
+        """For "ipw" and "tmle": covariate balance before and after weighting, by strategy.
+
+        Args:
+            axes: The axes to draw on, one per panel. By default a new figure's.
+        """
+        return figures.plot_balance(self._view, figures.Canvas(axes))
+
     def plot_missingness(self, ax: Axes | None = None) -> Axes:
         """The percentage missing, by variable and time.
 
@@ -285,12 +302,14 @@ def _with_defaults(choices: dict[str, Any], *more: str) -> dict[str, Any]:
     return defaults | choices
 
 
-def load(folder: str | Path) -> Result | InferenceResult:
+def load(folder: str | Path) -> Result | InferenceResult | Coverage:
     """Open the results that a run saved.
 
     Args:
         folder: The run's `out`.
     """
     tables, replicates, manifest = read_numbers(Path(folder))
-    kind = Result if manifest.kind == "cohort" else InferenceResult
+    kinds: dict[str | None, type[Result | InferenceResult | Coverage]]
+    kinds = {"cohort": Result, "coverage": Coverage}
+    kind = kinds.get(manifest.kind, InferenceResult)
     return kind(tables.pop("estimates"), replicates, tables, manifest.to_json())

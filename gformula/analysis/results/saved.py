@@ -45,8 +45,10 @@ def table_from_csv(path: Path, kinds: Mapping[str, str]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _file_of(name: str) -> str:
-    return "estimates.csv" if name == "estimates" else f"tables/{name}.csv"
+def _file_of(name: str, manifest: Manifest) -> str:
+    if name != "estimates":
+        return f"tables/{name}.csv"
+    return "coverage.csv" if manifest.kind == "coverage" else "estimates.csv"
 
 
 def write_numbers(
@@ -57,7 +59,9 @@ def write_numbers(
 ) -> None:
     """The manifest goes last, so that it never promises what is not there."""
     files = {
-        _file_of(name): table_to_csv(table).encode() for name, table in tables.items() if len(table)
+        _file_of(name, manifest): table_to_csv(table).encode()
+        for name, table in tables.items()
+        if len(table)
     }
     folder.replace_files(files, "tables")
     shapes = [
@@ -83,7 +87,8 @@ def read_numbers(path: Path) -> tuple[dict[str, pd.DataFrame], Replicates, Manif
     if not (manifest.complete and manifest.replicates):
         raise InputError(f"the run in {path} has not finished. Run the same command to carry on.")
     tables = {
-        name: _read_table(path / _file_of(name), own) for name, own in manifest.tables.items()
+        name: _read_table(path / _file_of(name, manifest), own)
+        for name, own in manifest.tables.items()
     }
     return tables, _read_replicates(path, manifest.replicates), manifest
 

@@ -57,6 +57,7 @@ class CohortEstimator(ABC):
     rests_on: ClassVar[str] = ""  # the models to look at when it disagrees with another
     weighs: ClassVar[bool] = False  # it needs the models of treatment and censoring
     works_backwards: ClassVar[bool] = False  # it heeds `sequential_formula` and `stratified`
+    transports: ClassVar[bool] = False  # it averages over `plan.target`, where there is one
     has_variances: ClassVar[bool] = False  # it has `with_deviations`, so `rubin` applies
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:

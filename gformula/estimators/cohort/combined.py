@@ -1,5 +1,7 @@
 """An analysis's estimators as one, which the inference layer can replicate."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gformula.arrays import Array
@@ -7,7 +9,6 @@ from gformula.data.cohort import Cohort
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.estimators.cohort.base import CohortEstimator
 from gformula.estimators.cohort.measures import flatten, quantities, variances_of
-from gformula.inference.job import Estimate, Estimating
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 
@@ -21,10 +22,13 @@ class Estimators:
         # A stream each, so that adding one estimator leaves the others' numbers alone.
         self._streams = [list(ESTIMATORS).index(name) for name in self.by_name]
 
-    def prepare(self, data: Cohort) -> Estimating:
+    def prepare(
+        self, data: Cohort
+    ) -> Callable[[Array | None, np.random.Generator], tuple[Array, Array]]:
+        """The function gives the values and their variances, which are NaN where unknown."""
         completed = CompletedCohort(self.plan, data)
 
-        def estimate(times_drawn: Array | None, rng: np.random.Generator) -> Estimate:
+        def estimate(times_drawn: Array | None, rng: np.random.Generator) -> tuple[Array, Array]:
             streams = rng.spawn(max(self._streams) + 1)
             with np.errstate(all="ignore"):
                 parts = [

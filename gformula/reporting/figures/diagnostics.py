@@ -37,12 +37,12 @@ def _chosen(table: pd.DataFrame, variable: str | None, what: str) -> list[str]:
     )
 
 
-def _grid(count: int, height: float) -> tuple[float, float, int, int]:
+def panel_grid(count: int, height: float) -> tuple[float, float, int, int]:
     columns = count if count <= 3 else 3 if count in (5, 6, 9) else 4
     return SINGLE if count == 1 else DOUBLE, 0.3 + height * -(-count // columns), count, columns
 
 
-def _shared_legend(canvas: Canvas, axes: list[Axes], handles: list[Any], labels: list[str]) -> None:
+def shared_legend(canvas: Canvas, axes: list[Axes], handles: list[Any], labels: list[str]) -> None:
     if canvas.given is None:
         axes[0].figure.legend(handles, legible(labels), loc="outside upper center", ncols=3)
     else:
@@ -59,7 +59,7 @@ def plot_natural_course(
         else table[table["estimator"] == pick("estimator", estimator, table["estimator"])]
     )
     variables = _chosen(table, variable, "natural course")
-    with canvas.panels(*_grid(len(variables), 2.1 if len(variables) == 1 else 1.75)) as axes:
+    with canvas.panels(*panel_grid(len(variables), 2.1 if len(variables) == 1 else 1.75)) as axes:
         for ax, name in zip(axes, variables, strict=True):
             rows = table[table["variable"] == name]
             is_risk = rows["kind"].iloc[0] == "risk"
@@ -101,7 +101,7 @@ def plot_natural_course(
             )
             if len(x) < 5:
                 ax.set_xticks(x)
-        _shared_legend(canvas, axes, [*points, *line], ["Observed", "Modelled"])
+        shared_legend(canvas, axes, [*points, *line], ["Observed", "Modelled"])
         return axes
 
 
@@ -131,7 +131,7 @@ def plot_support(view: View, canvas: Canvas) -> list[Axes]:
             ax.set_ylim(0, None if key == "followed" else 100)
             if table["time"].nunique() < 5:
                 ax.set_xticks(table["time"].unique())
-        _shared_legend(canvas, axes, handles, labels)
+        shared_legend(canvas, axes, handles, labels)
         return axes
 
 
@@ -195,7 +195,7 @@ def plot_imputed(
     """Boxes are quartiles and whiskers the 5th and 95th percentiles; bars are shares of levels."""
     variables = _chosen(table, variable, "imputed values")
     looks = {"observed": (PALE, ""), "imputed": (COLOURS[5], "////")}
-    with canvas.panels(*_grid(len(variables), 1.9)) as axes:
+    with canvas.panels(*panel_grid(len(variables), 1.9)) as axes:
         for ax, name in zip(axes, variables, strict=True):
             rows = table[table["variable"] == name]
             ax.set_title(plain(label(name), 26))

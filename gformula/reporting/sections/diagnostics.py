@@ -11,6 +11,7 @@ from gformula.reporting.figures.diagnostics import (
     plot_natural_course,
     plot_support,
 )
+from gformula.reporting.figures.weights import plot_balance, plot_weights
 from gformula.reporting.sections.base import Content, Drawing, Listing, captioned
 from gformula.reporting.summary import by_time_table
 from gformula.reporting.view import View, interval_texts
@@ -39,6 +40,20 @@ def diagnostic_figures(view: View) -> Iterator[Drawing]:
             "followed it so far.",
             partial(plot_support, view),
         )
+    if "weights" in tables and over_time:
+        yield Drawing(
+            "weights",
+            "The inverse probability weights of those who had followed each strategy uncensored.",
+            partial(plot_weights, view),
+        )
+    if len(tables.get("balance", ())):
+        yield Drawing(
+            "balance",
+            "Those who followed each strategy through an interval, against all who had followed "
+            "it until then. Each mark is one interval, and the band is 0.1 either side of no "
+            "difference.",
+            partial(plot_balance, view),
+        )
     if tables["missingness"]["missing"].any():
         yield Drawing(
             "missingness",
@@ -64,6 +79,14 @@ def _diagnostic_tables(view: View) -> Iterator[pd.DataFrame]:
     yield captioned(by_time_table(tables), "People, events and missing values in each interval.")
     if len(tables["support"]) and len(view.facts.times) == 1:
         yield captioned(tables["support"].drop(columns="time"), "Support for each strategy.")
+    if "weights" in tables:
+        last = tables["weights"].drop_duplicates("strategy", keep="last")
+        words = {"p99": "99th percentile", "effective_size": "effective size"}
+        shown = last.drop(columns=["time", "floored_weight", "represented"])
+        yield captioned(
+            shown.rename(columns=words | {"floored": "share at the floor"}),
+            "The weights at the last time.",
+        )
     if len(errors := tables["simulation_error"]) and view.facts.simulated:
         last = errors[
             (errors["time"] == view.last_time)

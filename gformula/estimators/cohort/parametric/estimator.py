@@ -18,6 +18,7 @@ from gformula.estimators.cohort.parametric.advice import (
 from gformula.estimators.cohort.parametric.averaging import average
 from gformula.estimators.cohort.parametric.inspection import Inspection
 from gformula.estimators.cohort.parametric.simulation import Simulation
+from gformula.estimators.cohort.target import target_of
 from gformula.expressions.formula import parse_formula
 from gformula.models.families import FAMILIES
 from gformula.models.model import Fitted
@@ -38,6 +39,7 @@ class Parametric(CohortEstimator):
     name = "parametric"
     title = "parametric g-formula"
     rests_on = "the models of the outcome and of the time-varying covariates"
+    transports = True
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         super().__init__(plan, cohort)
@@ -99,10 +101,10 @@ class Parametric(CohortEstimator):
     def estimate(
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
-        cohort = completed.cohort
         fits = self.fit(completed, completed.weights(times_drawn), rng)
+        cohort = target_of(completed, times_drawn) or completed.cohort
         sample = cohort.risk_sets.people(0)
-        if times_drawn is not None:
+        if times_drawn is not None and not self.plan.target:
             sample = np.repeat(sample, cohort.risk_sets.select(0, times_drawn))
         copies = self.copies(len(sample), original=times_drawn is None)
         at_once = max(1, PEOPLE_IN_CACHE // len(sample))
@@ -115,21 +117,23 @@ class Parametric(CohortEstimator):
         return curves
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
-        """Simulates batches the size of a replicate, whose spread is the Monte Carlo error."""
+        """The checks are of the cohort itself, even where the estimates are of a target."""
         plan, cohort = self.plan, completed.cohort
         self.first = self.fit(completed, cohort.weights, rng.spawn(1)[0])
-        sample = cohort.risk_sets.people(0)
-        people = np.tile(sample, self.copies(len(sample), original=False))
-        batches = 1
-        if self.is_random:
-            batches = min(max(CHECK_SIMULATIONS // len(people), LEAST_BATCHES), MOST_BATCHES)
-        inspection = Inspection(completed, self.equations, batches)
-        total, estimates = Curves.zeros(plan), []
-        for _ in range(batches):
+        people, count = self._batches(cohort)
+        inspection = Inspection(completed, self.equations, count)
+        total, batches = Curves.zeros(plan), []
+        for _ in range(count):
             intervals = Simulation(plan, self.first, rng, inspection.prediction).run(cohort, people)
-            curves = average(plan, intervals, cohort, people, inspection.interval)
-            total.add(curves, 1 / batches)
-            estimates.append(flatten(plan, curves))
+            batches.append(average(plan, intervals, cohort, people, inspection.interval))
+            total.add(batches[-1], 1 / count)
+        if plan.target:
+            cohort, (people, count) = plan.target, self._batches(plan.target)
+            batches = [
+                average(plan, Simulation(plan, self.first, rng).run(cohort, people), cohort, people)
+                for _ in range(count)
+            ]
+        estimates = np.array([flatten(plan, curves) for curves in batches])
         return Findings(
             curves=total,
             coefficients=[
@@ -147,8 +151,15 @@ class Parametric(CohortEstimator):
                 *first_time_warnings(plan, inspection.intervened),
                 *stand_in_warnings(self.equations, completed),
             ],
-            simulation=self._simulation_size(len(sample), np.array(estimates)),
+            simulation=self._simulation_size(cohort.risk_sets.sizes[0], estimates),
         )
+
+    def _batches(self, cohort: Cohort) -> tuple[Array, int]:
+        """A replicate's people, and how often to simulate them to see the Monte Carlo error."""
+        sample = cohort.risk_sets.people(0)
+        people = np.tile(sample, self.copies(len(sample), original=False))
+        count = min(max(CHECK_SIMULATIONS // len(people), LEAST_BATCHES), MOST_BATCHES)
+        return people, count if self.is_random else 1
 
     def _simulation_size(self, people: int, estimates: Array) -> SimulationSize:
         listed = quantities(self.plan, self.name)

@@ -15,9 +15,10 @@ def simulated_histories(
     estimator: Parametric, completed: CompletedCohort, copies: int, rng: np.random.Generator
 ) -> pd.DataFrame:
     """Here events are drawn, and each history ends at its event. Strategies share their people."""
-    plan, cohort = estimator.plan, completed.cohort
+    plan, cohort = estimator.plan, estimator.plan.target or completed.cohort
     people = np.tile(cohort.risk_sets.people(0), copies)
-    fits, strategies = estimator.fit(completed, cohort.weights, rng), list(plan.strategies)
+    fits = estimator.fit(completed, completed.cohort.weights, rng)
+    strategies = list(plan.strategies)
     alive = np.ones((len(strategies), len(people)), dtype=bool)
     columns = [
         c

@@ -56,6 +56,7 @@ class Simulation:
     rng: np.random.Generator
     watcher: PredictionWatcher | None = None
     draws_outcome: bool = False  # even where its expected value would do
+    draws_first_treatments: bool = False  # from their models, in place of the record
     _size: int = 0
     _fixed_parts: dict[str, FixedParts] = field(default_factory=dict)
     _streams: dict[str, np.random.Generator] = field(default_factory=dict)
@@ -113,6 +114,7 @@ class Simulation:
     def _variables(self, arm: _Arm, snapshot: Snapshot) -> Value:
         plan = self.plan
         intervened: Value = False
+        first = plan.first_treatments if self.draws_first_treatments else {}
         fixed = [equation for equation in plan.variables if equation.fixed]
         for equation in fixed if snapshot.index else ():
             assert equation.otherwise
@@ -126,6 +128,8 @@ class Simulation:
                     self._redraw(arm, plan.at_first[equation.name], snapshot)
                 elif snapshot.index and equation.model:
                     self._draw(arm, equation, snapshot)
+                elif not snapshot.index and equation.name in first and first[equation.name].model:
+                    self._draw(arm, first[equation.name], snapshot)
             if rule:
                 natural = snapshot.values.get(equation.own.key)
                 assigned = snapshot.spread(rule.evaluate(snapshot))

@@ -1,6 +1,6 @@
 """One strategy's regressions, from the horizon back to the first time."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -84,6 +84,7 @@ class BackwardPass:
     weights: Array
     rng: np.random.Generator
     watcher: RegressionWatcher | None
+    target: Snapshot | None = None  # another population's first rows, to end by predicting for
     _designs: dict[Hashable, tuple[Array, Scenarios]] = field(default_factory=dict)
 
     def run(self) -> dict[Estimand, Array]:
@@ -158,6 +159,10 @@ class BackwardPass:
         if shared not in self._designs:
             self._designs[shared] = self._build(model, decision, index)
         x, scenarios = self._designs[shared]
+        is_final = not index and key.decision == len(regressions.decisions[self.strategy]) - 1
+        if self.target and is_final:
+            outcomes = outcomes_of(decision.rules, self.target, regressions.plan.timeline.derive)
+            scenarios = self._scenarios(model, outcomes, lambda own: _matrix(model, own))
         weights = needed = self.completed.cohort.risk_sets.select(index, self.weights)
         if regressions.plan.settings.stratified:
             weights, needed = self._among_followers(weights, index, key.decision or 0)
@@ -202,7 +207,7 @@ class BackwardPass:
         snapshot = completed.snapshots[index]
 
         def matrix(values: Snapshot) -> Array:
-            x = design.matrix([(values, None)])
+            x = _matrix(model, values)
             if completed.plan.late_entry:
                 x[:, ~self._usable(index)] = 0.0
             return x
@@ -213,12 +218,20 @@ class BackwardPass:
 
         def ruled() -> Scenarios:
             outcomes = outcomes_of(decision.rules, snapshot, completed.plan.timeline.derive)
-            scenarios = [(chance, matrix(branch)) for chance, branch in outcomes]
-            if not all(np.isfinite(own.sum()) for _, own in scenarios):
-                raise FitError(f"a term of {model.title} is undefined under '{self.strategy}'")
-            return scenarios
+            return self._scenarios(model, outcomes, matrix)
 
         return x, completed.cached((id(design), index, self.strategy, decision.position), ruled)
+
+    def _scenarios(
+        self,
+        model: Model,
+        outcomes: Iterable[tuple[Value, Snapshot]],
+        matrix: Callable[[Snapshot], Array],
+    ) -> Scenarios:
+        scenarios = [(chance, matrix(branch)) for chance, branch in outcomes]
+        if not all(np.isfinite(own.sum()) for _, own in scenarios):
+            raise FitError(f"a term of {model.title} is undefined under '{self.strategy}'")
+        return scenarios
 
     def _among_followers(self, weights: Array, index: int, decision: int) -> tuple[Array, Array]:
         """The weights of those who followed through this decision, and up to it."""
@@ -229,3 +242,7 @@ class BackwardPass:
         )
         flags, through = by_time[index], len(decisions) - decision
         return weights * flags[through], weights * flags[through - 1]
+
+
+def _matrix(model: Model, values: Snapshot) -> Array:
+    return model.design.matrix([(values, None)])

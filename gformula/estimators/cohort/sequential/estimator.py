@@ -22,6 +22,7 @@ from gformula.estimators.cohort.sequential.backward import (
     RegressionWatcher,
 )
 from gformula.estimators.cohort.sequential.decisions import carried_terms, decisions, model_for
+from gformula.estimators.cohort.target import target_of
 from gformula.expressions.snapshot import Snapshot
 from gformula.models.algebra import aliases
 from gformula.models.families import FAMILIES
@@ -42,7 +43,7 @@ class Sequential(CohortEstimator):
     name = "sequential"
     title = "sequential g-formula"
     rests_on = "the outcome's formula, or its 'sequential_formula'"
-    works_backwards = True
+    works_backwards = transports = True
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         super().__init__(plan := _with_own_formula(plan), cohort)
@@ -67,25 +68,37 @@ class Sequential(CohortEstimator):
             )
 
     def estimate(
+        self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
+    ) -> Curves:
+        target = target_of(completed, times_drawn)
+        return self._averaged(completed, completed.weights(times_drawn), rng, target)
+
+    def _averaged(
         self,
         completed: CompletedCohort,
-        times_drawn: Array | None,
+        weights: Array,
         rng: np.random.Generator,
+        target: Cohort | None,
         watcher: RegressionWatcher | None = None,
     ) -> Curves:
-        weights, curves = completed.weights(times_drawn), Curves.zeros(self.plan)
-        at_first = completed.cohort.risk_sets.select(0, weights)
-        shares = self.plan.shares(completed.snapshots[0], at_first)
-        for arm, strategy in enumerate(self.plan.strategies):
-            backward = BackwardPass(self.regressions, completed, strategy, weights, rng, watcher)
+        plan, curves = self.plan, Curves.zeros(self.plan)
+        first, at_first = completed.snapshots[0], completed.cohort.risk_sets.select(0, weights)
+        if target:
+            first, at_first = plan.snapshots(target)[0], target.weights
+        shares, elsewhere = plan.shares(first, at_first), first if target else None
+        for arm, strategy in enumerate(plan.strategies):
+            backward = BackwardPass(
+                self.regressions, completed, strategy, weights, rng, watcher, elsewhere
+            )
             for estimand, expected in backward.run().items():
                 curve_of(estimand, curves)[estimand.horizon, arm] = shares @ expected
         return curves
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
+        """The checks are of the cohort itself, even where the estimates are of a target."""
         findings = Findings(Curves.zeros(self.plan))
         with self._watching(findings) as watch:
-            findings.curves = self.estimate(completed, None, rng, watch)
+            findings.curves = self._averaged(completed, completed.cohort.weights, rng, None, watch)
         findings.warnings = [*formula_warnings(self.plan), *order_warnings(self.plan)]
         return findings
 

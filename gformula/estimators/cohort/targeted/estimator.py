@@ -25,6 +25,7 @@ class Targeted(Sequential):
     title = "TMLE"
     rests_on = ""  # on no one set of models
     weighs = has_variances = True
+    transports = False
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         super().__init__(plan, cohort)
@@ -43,14 +44,10 @@ class Targeted(Sequential):
             problems.add("\"tmle\" does not estimate 'means'. Remove that key, or this estimator.")
 
     def estimate(
-        self,
-        completed: CompletedCohort,
-        times_drawn: Array | None,
-        rng: np.random.Generator,
-        watcher: RegressionWatcher | None = None,
+        self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
         sampling = completed.weights(times_drawn)
-        return self._curves(self.models.fit(completed, sampling, rng), sampling, rng, watcher)
+        return self._curves(self.models.fit(completed, sampling, rng), sampling, rng, None)
 
     def with_deviations(
         self, completed: CompletedCohort, rng: np.random.Generator
@@ -134,4 +131,4 @@ def _independent_parts(influence: Array, plan: Plan) -> Array:
     counts = np.bincount(strata)[strata]
     means = np.array([np.bincount(strata, own)[strata] for own in totals]) / counts
     centred = (totals - means) * np.sqrt(counts / np.maximum(counts - 1, 1))
-    return np.linalg.qr(centred.T, mode="r")
+    return np.asarray(np.linalg.qr(centred.T, mode="r"))

@@ -41,7 +41,7 @@ class TargetedPass(BackwardPass):
 
         def targeted(log_odds: Array) -> Array:
             chance = expit(log_odds + shift)
-            return chance if (low, high) == (0, 1) else low + (high - low) * chance
+            return chance if (low, high) == (0, 1) else np.asarray(low + (high - low) * chance)
 
         if self.influence is not None:
             own = self.influence.setdefault(key.estimand, np.zeros(self.shares.shape[1]))

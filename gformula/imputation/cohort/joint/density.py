@@ -242,6 +242,6 @@ def _log_products(ratios: Array, cells: Array, size: int) -> Array:
         if not 1e-150 < products[cell] < 1e150:
             logs[cell] += np.log(products[cell])
             products[cell] = 1.0
-    for cell in range(size):
-        logs[cell] += np.log(products[cell])
+    for blank in range(size):
+        logs[blank] += np.log(products[blank])
     return logs

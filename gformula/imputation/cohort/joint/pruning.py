@@ -26,7 +26,7 @@ def useful_components(
     for component in components:
         whole = Likelihood(component, design, data.panel, data.recorded, data.blank)
         rows, unknown = whole.row_set.rows, component.unknown
-        blanks = np.count_nonzero(data.blank[unknown.name][rows]) if unknown else 0
+        blanks = int(np.count_nonzero(data.blank[unknown.name][rows])) if unknown else 0
         needed = blanks or whole.restriction
         if not len(rows) or not (needed or np.ptp(whole.responses(state, rows))):
             continue

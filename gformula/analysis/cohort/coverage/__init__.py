@@ -1,0 +1,1 @@
+"""Measures bias, coverage and power on simulated cohorts like the user's own."""

@@ -1,0 +1,143 @@
+"""Runs the whole analysis on many cohorts whose truth is known."""
+
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from tqdm import tqdm
+
+from gformula.analysis.cohort.check import START_UP_SECONDS, seconds_for_all
+from gformula.analysis.cohort.coverage.cautions import coverage_cautions
+from gformula.analysis.cohort.coverage.tables import coverage_table, resemblance_table
+from gformula.analysis.cohort.coverage.whole_analysis import WholeAnalysis
+from gformula.analysis.cohort.coverage.world import fit_world
+from gformula.analysis.cohort.facts import facts_of, identity_of
+from gformula.analysis.cohort.first_fit import fit_first
+from gformula.analysis.cohort.memory import workers_that_fit
+from gformula.analysis.cohort.preparation import Prepared
+from gformula.analysis.results.coverage import Coverage
+from gformula.analysis.results.folder import Folder, new_manifest
+from gformula.analysis.results.identity import as_json
+from gformula.errors import FitError, Problems, count_of
+from gformula.inference.job import WORLD, DataSets, Job
+from gformula.inference.ledger import Ledger
+from gformula.inference.runner import Execution, complete
+from gformula.reporting.summary import show_duration
+from gformula.streams import choose_seed, stream
+
+COHORTS_COMPARED = 10  # with the real one
+FEW_FAILURES = 4
+
+
+class _Runs(Ledger):
+    """That an analysis sometimes fails is a finding, so only wholesale failure ends the study."""
+
+    def check_failures(self) -> None:
+        tried, runs = self.done[0].sum(), self.done[0].size
+        if len(self.causes) > min(max(FEW_FAILURES, tried / 2), runs - 1):
+            raise FitError(
+                f"The analysis fails on most simulated cohorts ({len(self.causes)} of {tried}), so "
+                f"it is too fragile for data like these. The cause: {self._cause()}"
+            )
+
+    def warnings(self) -> list[str]:
+        if not self.causes:
+            return []
+        return [
+            f"The analysis failed on {len(self.causes)} of {self.done[0].size} simulated cohorts, "
+            f"which are left out. The cause: {self._cause()}"
+        ]
+
+    def _cause(self) -> str:
+        return f"{self.failures()['cause'][0].rstrip('.')}."
+
+
+def measure_coverage(
+    prepared: Prepared, runs: int, execution: Execution, folder: Folder | None, overwrite: bool
+) -> Coverage:
+    _refuse_unsupported(prepared, runs)
+    seed = choose_seed(prepared.spec.inference.seed, folder.saved_seed() if folder else None)
+    execution = replace(execution, most_workers=workers_that_fit(prepared))
+    started = time.perf_counter()
+    first = fit_first(prepared, seed)
+    first_seconds = time.perf_counter() - started
+    manifest = new_manifest("coverage", _identity(prepared), seed)
+    if folder:
+        folder.claim(manifest, overwrite)
+    warnings, notes, rng = list[str](), list(_notes(prepared)), stream(seed, WORLD)
+    with np.errstate(all="ignore"):
+        world = fit_world(prepared, rng, warnings, notes)
+        truth = world.truth(rng)
+    job = Job(DataSets(None, world, prepared.resampler, seed), WholeAnalysis.of(prepared))
+    ledger = _Runs([(runs, 1), (0, 0), (0, 0)], job.estimator.names)
+    if execution.progress:
+        each = 2 * first_seconds + seconds_for_all(first.job, prepared.schedule)
+        tqdm.write(_time_estimate(runs, each, execution), file=sys.stderr)
+    complete(job, ledger, execution, folder.store if folder else None)
+    replicates = ledger.replicates()
+    with np.errstate(all="ignore"):
+        table = coverage_table(prepared, truth, replicates.imputed)
+        warnings += [*coverage_cautions(prepared, table), *ledger.warnings()]
+    cohorts = [job.data_sets.imputed(run).cohort for run in range(COHORTS_COMPARED)]
+    tables = {"resemblance": resemblance_table(prepared, cohorts), "failures": ledger.failures()}
+    manifest = manifest.replace(
+        analysis=as_json(prepared.spec.describe()),
+        facts=facts_of(prepared, first.diagnostics),
+        level=prepared.spec.inference.level,
+        warnings=warnings,
+        notes=notes,
+    )
+    result = Coverage(table, replicates, tables, manifest.to_json())
+    if folder:
+        result._write_numbers(folder)
+        result._write_report(folder)
+    return result
+
+
+def _refuse_unsupported(prepared: Prepared, runs: int) -> None:
+    problems, cannot = Problems(), "coverage cannot be measured with"
+    if not isinstance(runs, int | np.integer) or runs < 2:
+        problems.add(f"'runs' is {runs!r}. Give a whole number of simulated cohorts, such as 200.")
+    if prepared.plan.late_entry:
+        problems.add(
+            f"{cannot} late entry, as the analysis has no model of who joins when. Measure it on "
+            "those present at the first time."
+        )
+    if prepared.supplied:
+        problems.add(
+            f"{cannot} imputations made elsewhere, as each simulated cohort needs its own. Give "
+            "the incomplete data."
+        )
+    if prepared.plan.target:
+        problems.add(f"{cannot} a 'target_file'. Remove that key, to test the rest.")
+    if prepared.spec.imputation.delta:
+        problems.add(f"{cannot} a 'delta', as simulated values are missing at random. Remove it.")
+    problems.raise_any()
+
+
+def _identity(prepared: Prepared) -> dict[str, object]:
+    """Here a replicate is a whole analysis, so its intervals' settings decide its value too."""
+    spec, schedule = prepared.spec, prepared.schedule
+    inference = [[own.name for own in schedule.methods], schedule.shapes, spec.inference.level]
+    censoring = spec.describe().get("censoring")
+    return identity_of(prepared) | {"inference": inference, "censoring": censoring}
+
+
+def _notes(prepared: Prepared) -> Iterator[str]:
+    if prepared.spec.visits:
+        yield "Cohorts were simulated on the grid, so any bias from its coarseness does not show."
+    if prepared.spec.cluster:
+        yield "Clusters were resampled whole, but share only their first values in the simulation."
+    if prepared.spec.sensitivity:
+        yield "[sensitivity] was left out."
+
+
+def _time_estimate(runs: int, seconds_each: float, execution: Execution) -> str:
+    workers = 1 if execution.remote else execution.workers
+    took = show_duration(START_UP_SECONDS + seconds_each * (1 + (runs - 1) / workers))
+    return (
+        f"{runs:,} runs take about {took} on {count_of(workers, 'worker')}. You can stop at any "
+        "time, and carry on later."
+    )

@@ -1,0 +1,69 @@
+"""The analysis whose fitted models stand for the truth: the user's, with its gaps filled."""
+
+from gformula.analysis.cohort.preparation import Prepared
+from gformula.data.columns import Column
+from gformula.errors import listing
+from gformula.expressions.syntax import name_key
+from gformula.spec.settings import Estimation
+from gformula.spec.specification import Specification
+from gformula.spec.variables import Variable
+
+
+def true_specification(prepared: Prepared, notes: list[str]) -> Specification:
+    """Every column that changes gets a model, as a whole cohort must be simulated."""
+    spec, cohort = prepared.spec, prepared.cohort
+    listed = {variable.column for variable in spec.all_variables}
+    changing = [own.name for own in cohort.varying if own.name != cohort.outcome]
+    variables = [
+        *spec.all_variables,
+        *(Variable(name=own) for own in changing if own not in listed),
+    ]
+    lacking = [
+        own.column
+        for own in variables
+        if own.column in changing
+        and not own.formula
+        and own.column not in cohort.fixed_treatments
+        and len(cohort.follow_up.times) > 1
+    ]
+    variables = [
+        own.replace(
+            formula=_main_effects(own.column, prepared),
+            family=_family(cohort.columns[own.column]),
+        )
+        if own.column in lacking
+        else own
+        for own in variables
+    ]
+    competing = spec.competing
+    if competing and not competing.formula and prepared.plan.competes:
+        lacking.append(competing.column)
+        competing = competing.replace(formula=_main_effects(competing.column, prepared))
+    if lacking:
+        notes.append(f"For want of a formula, {listing(lacking)} were simulated from main effects.")
+    kept = ("reference", "times", "subgroups", "measures", "means")
+    return spec.replace(
+        variables=variables,
+        outcome=spec.outcome.replace(sequential_formula=None),
+        competing=competing,
+        estimation=Estimation(**{key: getattr(spec.estimation, key) for key in kept}),
+    )
+
+
+def _family(column: Column) -> str:
+    if column.is_factor:
+        return "categorical" if column.is_category and not column.ordered else "ordinal"
+    return "binary" if column.kind == "binary" else "normal"
+
+
+def _main_effects(name: str, prepared: Prepared) -> str:
+    """The baseline, time, the variables before it, and every variable's previous value."""
+    request, cohort = prepared.request, prepared.cohort
+    varying = [own.name for own in cohort.varying]
+    baseline = [own for own in (*request.baseline, *request.auxiliary) if own not in varying]
+    earlier = varying[: varying.index(name)] if name in varying else varying
+    now = [*baseline, *filter(None, [request.time]), *earlier, *sorted(cohort.fixed_treatments)]
+    terms = [name_key(own) for own in dict.fromkeys(now)]
+    if name in varying:
+        terms += [f"lag({name_key(own)})" for own in varying if own not in cohort.fixed_treatments]
+    return f"{name_key(name)} ~ {' + '.join(terms) or 1}"

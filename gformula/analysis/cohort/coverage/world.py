@@ -1,0 +1,175 @@
+"""A world in which the analysis's fitted models are true, and the cohorts that it gives."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gformula.analysis.cohort.coverage.blanks import BlankModels
+from gformula.analysis.cohort.coverage.true_models import true_specification
+from gformula.analysis.cohort.preparation import Prepared
+from gformula.arrays import Array
+from gformula.data.cohort import COMPETING, EVENT, FOLLOWED, Cohort
+from gformula.data.risk_sets import RiskSets
+from gformula.estimators.cohort.chances import Chances, Exits
+from gformula.estimators.cohort.measures import Curves
+from gformula.estimators.cohort.parametric.averaging import average
+from gformula.estimators.cohort.parametric.estimator import Parametric
+from gformula.estimators.cohort.parametric.simulation import SimulatedInterval, Simulation
+from gformula.expressions.syntax import name
+from gformula.imputation.cohort.choosing import make_imputer
+from gformula.imputation.cohort.joint.imputer import CohortJoint
+from gformula.inference.resampling import Resampler, repeat_people
+from gformula.models.design import SnapshotRows
+from gformula.models.model import Fitted
+from gformula.plan.compile import compile_plan
+from gformula.plan.fitting import ENDING_OF, CompletedCohort
+from gformula.plan.plan import Equation, Plan
+from gformula.spec.settings import Imputation
+from gformula.spec.specification import NATURAL_COURSE
+
+# The truth is simulated in this many copies of the cohort, within these numbers of people.
+COPIES_FOR_TRUTH, LEAST_PEOPLE, MOST_PEOPLE = 100, 200_000, 2_000_000
+PEOPLE_AT_ONCE = 10_000
+
+
+class SimulatedCohort(NamedTuple):
+    cohort: Cohort  # with its blanks
+    clusters: Array | None
+    strata: Array | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class World:
+    plan: Plan
+    completed: Cohort  # whose first rows are resampled
+    fits: dict[str, Fitted]
+    exits: Exits
+    blanks: BlankModels
+    resampler: Resampler
+
+    def _simulation(self, plan: Plan, rng: np.random.Generator, draws_outcome: bool) -> Simulation:
+        # A recorded first treatment would carry this cohort's chance imbalance into every other.
+        return Simulation(
+            plan, self.fits, rng, draws_outcome=draws_outcome, draws_first_treatments=True
+        )
+
+    def truth(self, rng: np.random.Generator) -> Curves:
+        plan, cohort, size = self.plan, self.completed.follow_up, len(self.completed)
+        people = np.tile(np.arange(size), max(1, PEOPLE_AT_ONCE // size))
+        wanted = np.clip(COPIES_FOR_TRUTH * size, LEAST_PEOPLE, MOST_PEOPLE)
+        curves, batches = Curves.zeros(plan), int(-(-wanted // len(people)))
+        for _ in range(batches):
+            intervals = self._simulation(plan, rng, False).run(cohort, people)
+            curves.add(average(plan, intervals, cohort, people), 1 / batches)
+        return curves
+
+    def prepare(self, data: None) -> Callable[[np.random.Generator], SimulatedCohort]:
+        """To the runner a world is an imputer: it makes a data set from a random stream."""
+        return self.cohort
+
+    def cohort(self, rng: np.random.Generator) -> SimulatedCohort:
+        source, plan = self.completed, self.plan
+        people = repeat_people(self.resampler.times_drawn(rng))
+        with np.errstate(all="ignore"):
+            blocks, outcome, last, ending = self._follow(people, rng)
+        order = np.argsort(-last, kind="stable")
+        risk_sets = RiskSets(0 * last, last[order] + source.history, len(source.times))
+        blocks = [*(own[:, people] for own in source.blocks[: source.history]), *blocks]
+        cohort = replace(
+            source,
+            risk_sets=risk_sets,
+            blocks=tuple(
+                own.take(order[:size], axis=1)
+                for own, size in zip(blocks, risk_sets.sizes, strict=True)
+            ),
+            baseline=source.baseline.take(people[order], axis=1),
+            ending=ending[order],
+            weights=source.weights[people[order]] / source.weights[people].mean(),
+            people=np.arange(len(people)),
+        )
+        _record_outcome(cohort, outcome[order])
+        # Each copy of a cluster is a cluster of its own.
+        copy = np.arange(len(people)) - np.searchsorted(people, people)
+        return SimulatedCohort(
+            self.blanks.applied(cohort, rng),
+            None if plan.clusters is None else (plan.clusters[people] + len(source) * copy)[order],
+            None if plan.strata is None else plan.strata[people[order]],
+        )
+
+    def _follow(
+        self, people: Array, rng: np.random.Generator
+    ) -> tuple[list[Array], Array, Array, Array]:
+        """Everyone's values at every time, final outcome, last time, and how that ends."""
+        cohort, final = self.completed.follow_up, len(self.plan.times) - 1
+        plan = replace(self.plan, strategies={NATURAL_COURSE: {}}, reported=np.array([final]))
+        last, ending = np.full(len(people), final), np.full(len(people), FOLLOWED)
+        followed, blocks = np.ones(len(people), dtype=bool), []
+        for interval in self._simulation(plan, rng, True).run(cohort, people):
+            snapshot = interval.snapshot
+            values = [snapshot.array(name(column.name)) for column in cohort.varying]
+            blocks.append(np.array(values).reshape(-1, len(people)))
+            for way, hazard in self._hazards(interval):
+                ends = followed & (rng.random(len(people)) < hazard)
+                last[ends], ending[ends], followed[ends] = snapshot.index, way, False
+        outcome = np.empty(len(people)) if plan.survival else snapshot.array(plan.outcome.own)
+        return blocks, outcome, last, ending
+
+    def _hazards(self, interval: SimulatedInterval) -> Iterator[tuple[int, Array]]:
+        """The ways in which a row can be the last, in their order."""
+
+        def of(equation: Equation) -> Array:
+            assert equation.model
+            rows = SnapshotRows(equation.model.design, interval.snapshot, {})
+            return self.fits[equation.key].fit.mean(rows)
+
+        yield from ((ENDING_OF[own.role], of(own)) for own in self.exits.within)
+        if interval.competing is not None:
+            yield COMPETING, interval.competing
+        if self.plan.survival and interval.outcome is not None:
+            yield EVENT, interval.outcome
+        if self.exits.leaving and interval.snapshot.index in self.exits.leaving_at:
+            yield FOLLOWED, of(self.exits.leaving)
+
+
+def _record_outcome(cohort: Cohort, final: Array) -> None:
+    """A measured outcome exists only for those who come through its interval."""
+    if not (outcome := cohort.outcome):
+        return
+    if cohort.repeated:
+        for index, block in enumerate(cohort.blocks):
+            block[-1, ~cohort.exists_at(outcome, index)] = np.nan
+    else:
+        position = cohort.fixed.index(cohort.columns[outcome])
+        cohort.baseline[position] = np.where(cohort.exists(outcome), final, np.nan)
+
+
+def fit_world(
+    prepared: Prepared, rng: np.random.Generator, warnings: list[str], notes: list[str]
+) -> World:
+    """On the data as the joint imputer completes them, whichever imputer is to be tested."""
+    imputer, cohort = prepared.imputer, prepared.cohort
+    if imputer and not (
+        isinstance(imputer, CohortJoint) and not prepared.spec.imputation.iterations
+    ):
+        imputer = make_imputer(Imputation(), prepared.plan, cohort, prepared.request, warnings, [])
+    completed = imputer.prepare(cohort)(rng) if imputer else cohort
+    spec = true_specification(prepared, notes)
+    plan = compile_plan(spec, completed, prepared.provenance, [Parametric], [])
+    strategies = {own: plan.strategies[own] for own in prepared.plan.strategies}
+    plan = replace(plan, strategies=strategies, reference=prepared.plan.reference)
+    rows, exits = CompletedCohort(plan, completed), Exits(plan, completed)
+    chances = Chances(rows, completed.weights, rng, {})
+    chances.of_staying(exits)
+    chances.of_returning(exits)
+    equations = [*plan.first_treatments.values(), *Parametric(plan, completed).equations]
+    fits = {own.key: rows.fit(own, completed.weights, rng) for own in equations if own.model}
+    return World(
+        plan=plan,
+        completed=completed,
+        fits=chances.fits | fits,
+        exits=exits,
+        blanks=BlankModels(cohort),
+        resampler=prepared.resampler,
+    )
