@@ -15,6 +15,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -27,6 +28,7 @@ import pyarrow.csv
 import gformula as gf
 from gformula.analysis.cohort.first_fit import FirstFit, fit_first
 from gformula.analysis.cohort.preparation import prepare
+from gformula.inference.job import Job
 from gformula.inference.workers import one_thread
 from gformula.streams import stream
 from studies.domain_mean import domain_data
@@ -96,7 +98,11 @@ def replicate_seconds(
     analysis: gf.Analysis, repeats: int, data: pd.DataFrame | None = None
 ) -> float:
     """One bootstrap replicate, with its own resample and any imputation."""
-    job, samples = started(analysis, data).job, iter(range(repeats + 1))
+    return sample_seconds(started(analysis, data).job, repeats)
+
+
+def sample_seconds(job: Job, repeats: int) -> float:
+    samples = iter(range(repeats + 1))
     return seconds(lambda: job.estimate((2, next(samples), 0)), repeats)
 
 
@@ -174,7 +180,11 @@ def single_replicates(options: argparse.Namespace) -> Iterator[Row]:
     )
     weighting = gf.Analysis.from_file(next((options.cases.parent / "weighting").rglob("*.toml")))
     targeted = weighting.replace(estimation={"estimator": "tmle", "times": [33]})
-    yield "TMLE replicate, last time", replicate_seconds(targeted, 100), "s"
+    yield "TMLE replicate, with the natural course", replicate_seconds(targeted, 100), "s"
+    prepared = prepare(targeted, None)
+    both = {name: rules for name, rules in prepared.plan.strategies.items() if rules}
+    job = fit_first(replace(prepared, plan=replace(prepared.plan, strategies=both)), 1).job
+    yield "TMLE replicate, both strategies", sample_seconds(job, 100), "s"
     yield (
         "visits replicate",
         replicate_seconds(

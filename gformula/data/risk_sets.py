@@ -88,7 +88,11 @@ class RiskSets:
 
     def staying(self, time: int) -> Array:
         """Which rows at this time are followed by another."""
-        return self.also_at(time, time + 1)
+        return self._staying[time]
+
+    @cached_property
+    def _staying(self) -> list[Array]:
+        return [self.also_at(time, time + 1) for time in range(self.times)]
 
     def entering(self, time: int) -> Array:
         """Which rows at this time are someone's first."""

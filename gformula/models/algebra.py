@@ -15,6 +15,16 @@ def add_scaled(total: Array, factor: float, values: Array) -> None:
 
 
 @compiled
+def gather(x: Array, columns: Array, rows: Array) -> Array:
+    chosen = np.empty((len(columns), len(rows)), x.dtype)
+    for place in range(len(columns)):
+        source, target = x[columns[place]], chosen[place]
+        for row in range(len(rows)):
+            target[row] = source[np.uintp(rows[row])]
+    return chosen
+
+
+@compiled
 def add_products(x: Array, start: int, residual: Array, score: Array) -> None:
     """Add one block's x r."""
     for term in range(len(x)):

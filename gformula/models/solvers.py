@@ -14,6 +14,7 @@ from gformula.models.algebra import (
     add_scaled,
     cholesky,
     cross_products,
+    gather,
     mirror,
     solve,
 )
@@ -24,6 +25,7 @@ MAX_STEPS = 200
 DECREMENT = 1e-6
 SAFE_STEP = 1.5  # a Newton step that moves no log odds further than this always improves the fit
 LOGIT_LIMIT = 36.0
+WORTH_COPYING = 0.75  # rows with weight, if they are fewer than this share, as in a bootstrap
 NO_PENALTY = np.empty((0, 0))
 
 
@@ -146,6 +148,9 @@ def logistic(
     x: Array, y: Array, weights: Array, penalty: Array | None = None, start: Array | None = None
 ) -> Solution:
     """Newton's method. `y` may be a fraction. Separated terms end large but finite."""
+    if np.count_nonzero(weights) < WORTH_COPYING * len(weights):
+        rows = np.flatnonzero(weights != 0)
+        x, y, weights = gather(x, np.arange(len(x)), rows), y.take(rows), weights.take(rows)
     if start is not None:
         # A warm start must not leave a value on a term that these data cannot estimate.
         solution = _newton(x, y, weights, penalty, start, warm=True)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.data.cohort import COMPETING, EVENT, FOLLOWED
+from gformula.arrays import Array, compiled
+from gformula.data.cohort import COMPETING, EVENT
 from gformula.errors import Problems
 from gformula.estimators.cohort.chances import Chances, Exits, recorded_levels
 from gformula.estimators.cohort.support import agreement, supposing
@@ -52,23 +52,22 @@ class Weights:
         groups = [list(plan.strategies[strategy].values())] if groups is None else groups
         factors = [[self._factors(strategy, rule) for rule in rules] for rules in groups]
         floor = max(plan.settings.min_probability, SMALLEST)
-        share = chance = np.ones(len(cohort))
+        share, chance = np.ones((2, len(cohort)))
+        arriving, known = np.ones(len(cohort)), COMPETING if plan.competes else EVENT
         for index in range(plan.reported[-1] + 1):
-            share, chance = (
-                cohort.risk_sets.align(own, max(index - 1, 0), index) for own in (share, chance)
-            )
-            treated = [share / np.maximum(chance, floor)]
-            for group in factors:
-                for shares, chances in group:
-                    share, chance = share * shares[index], chance * chances[index]
-                treated.append(share / np.maximum(chance, floor))
             endings = cohort.endings(index)
-            share = share * (endings <= (COMPETING if plan.competes else EVENT))
-            chance = chance * self.staying[index]
-            uncensored, floored = share / np.maximum(chance, floor), (chance < floor) & (share > 0)
-            share = share * (endings == FOLLOWED) * cohort.risk_sets.staying(index)
-            chance = chance * self.returning[index]
-            yield Steps(treated, uncensored, share / np.maximum(chance, floor), floored)
+            # Those still at risk come first, as late entry is refused.
+            share, chance = share[: len(endings)], chance[: len(endings)]
+            treated = [arriving[: len(endings)]]
+            for group in factors:
+                weights = treated[-1]
+                for shares, chances in group:
+                    weights = _advance(share, chance, shares[index], chances[index], floor)
+                treated.append(weights)
+            uncensored = _advance(share, chance, endings <= known, self.staying[index], floor)
+            floored, stays = (chance < floor) & (share > 0), cohort.risk_sets.staying(index)
+            arriving = _advance(share, chance, stays, self.returning[index], floor)
+            yield Steps(treated, uncensored, arriving, floored)
 
     def _factors(self, strategy: str, rule: Rule) -> tuple[list[Array], list[Array]]:
         """By time, the rule's own chance of what happened, and the chance that it did happen."""
@@ -81,6 +80,17 @@ class Weights:
         under_rule = (given * self.levels[treatment]).sum(axis=0)
         follows = under_rule > 0
         return split(1.0 * follows), split(np.where(follows, recorded / under_rule, 1.0))
+
+
+@compiled
+def _advance(share: Array, chance: Array, follows: Array, chances: Array, floor: float) -> Array:
+    """Take one more step into both running products, and give the weights after it."""
+    weights = np.empty(len(share))
+    for row in range(len(share)):
+        share[row] *= follows[row]
+        chance[row] *= chances[row]
+        weights[row] = share[row] / (floor if chance[row] < floor else chance[row])
+    return weights
 
 
 def _given(rule: Rule, completed: CompletedCohort) -> Array:

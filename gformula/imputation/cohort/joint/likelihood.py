@@ -12,9 +12,9 @@ from gformula.data.cohort import FOLLOWED
 from gformula.expressions.syntax import name
 from gformula.imputation.cohort.joint.determined import is_modelled
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, RowSet, State
-from gformula.imputation.cohort.joint.shared_design import SharedDesign, Slab, combine, gather
+from gformula.imputation.cohort.joint.shared_design import SharedDesign, Slab, combine
 from gformula.imputation.cohort.joint.system import Component
-from gformula.models.algebra import add_scaled
+from gformula.models.algebra import add_scaled, gather
 from gformula.models.families.base import Sample
 
 CONTINUOUS = ("normal", "truncated_normal")

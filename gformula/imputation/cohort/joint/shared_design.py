@@ -8,6 +8,7 @@ import numpy as np
 from gformula.arrays import NO_ROW, Array, compiled, take_or_blank
 from gformula.imputation.cohort.joint.panel import Panel, PanelView
 from gformula.imputation.cohort.joint.system import Component
+from gformula.models.algebra import gather
 from gformula.models.design import Design, Term, combined_design
 from gformula.models.encodings import Encoding, Indicators, Spline
 
@@ -61,16 +62,6 @@ def _on_any_row(term: Term) -> Term:
         replace(e, closed=True) if isinstance(e, Indicators) else e for e in term.encodings
     )
     return replace(term, encodings=tuple(encodings))
-
-
-@compiled
-def gather(x: Array, columns: Array, rows: Array) -> Array:
-    chosen = np.empty((len(columns), len(rows)), x.dtype)
-    for place in range(len(columns)):
-        source, target = x[columns[place]], chosen[place]
-        for row in range(len(rows)):
-            target[row] = source[np.uintp(rows[row])]
-    return chosen
 
 
 @compiled
