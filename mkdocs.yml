@@ -19,6 +19,8 @@ nav:
   - missing-data.md
   - intervals.md
   - checking.md
+  - weighting.md
+  - coverage.md
   - reporting.md
   - any-estimator.md
   - speed.md

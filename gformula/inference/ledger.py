@@ -15,6 +15,8 @@ MOST_FAILED = 0.05
 
 
 class Ledger:
+    unit = "replicates"  # on the progress bar
+
     def __init__(self, shapes: Sequence[tuple[int, int]], names: tuple[str, ...]) -> None:
         self.names = names
         self.done = [np.zeros(shape, dtype=bool) for shape in shapes]

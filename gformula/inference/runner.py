@@ -51,7 +51,7 @@ def complete(job: Job, ledger: Ledger, execution: Execution, store: Store | None
     bar = tqdm(
         total=total,
         initial=total - len(ledger.remaining()),
-        unit=" replicates",
+        unit=f" {ledger.unit}",
         smoothing=0.1,
         mininterval=0.5,
         disable=not execution.progress or total == 1,

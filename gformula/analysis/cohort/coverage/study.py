@@ -28,11 +28,13 @@ from gformula.reporting.summary import show_duration
 from gformula.streams import choose_seed, stream
 
 COHORTS_COMPARED = 10  # with the real one
-FEW_FAILURES = 4
+FEW_FAILURES, FEW_RUNS = 4, 100
 
 
 class _Runs(Ledger):
     """That an analysis sometimes fails is a finding, so only wholesale failure ends the study."""
+
+    unit = "runs"
 
     def check_failures(self) -> None:
         tried, runs = self.done[0].sum(), self.done[0].size
@@ -66,7 +68,7 @@ def measure_coverage(
     manifest = new_manifest("coverage", _identity(prepared), seed)
     if folder:
         folder.claim(manifest, overwrite)
-    warnings, notes, rng = list[str](), list(_notes(prepared)), stream(seed, WORLD)
+    warnings, notes, rng = list[str](), list(_notes(prepared, runs)), stream(seed, WORLD)
     with np.errstate(all="ignore"):
         world = fit_world(prepared, rng, warnings, notes)
         truth = world.truth(rng)
@@ -125,7 +127,9 @@ def _identity(prepared: Prepared) -> dict[str, object]:
     return identity_of(prepared) | {"inference": inference, "censoring": censoring}
 
 
-def _notes(prepared: Prepared) -> Iterator[str]:
+def _notes(prepared: Prepared, runs: int) -> Iterator[str]:
+    if runs < FEW_RUNS:
+        yield f"With {runs} runs only a gross fault can show. Use 200 before you rely on a pass."
     if prepared.spec.visits:
         yield "Cohorts were simulated on the grid, so any bias from its coarseness does not show."
     if prepared.spec.cluster:
