@@ -177,6 +177,16 @@ def undefined_estimates(estimates: pd.DataFrame, clock: str) -> Iterator[str]:
             f"{_times(ratios['time'], clock)}, because a risk there is zero, in the data or in "
             "some bootstrap samples. Report the risk difference instead."
         )
+    weighted = empty["estimator"].map(lambda name: ESTIMATORS[name].weighs).astype(bool)
+    unfollowed = empty[weighted & (empty["reference"] == "") & (empty["subgroup"] == "")]
+    if len(unfollowed):
+        yield (
+            f"The {joined(list(unfollowed['estimator'].unique()))} estimates are left blank for "
+            f"{listing(map(repr, unfollowed['strategy'].unique()), 4)} at "
+            f"{_times(unfollowed['time'], clock)}, because nobody followed it that far, in the "
+            "data or in some bootstrap samples. Report earlier 'times'."
+        )
+        empty = empty[~weighted]
     if len(empty):
         who = listing(f"'{name}'" if name else "everyone" for name in empty["subgroup"].unique())
         yield (

@@ -330,3 +330,15 @@ def test_a_randomised_arm_needs_the_formula_that_the_error_gives(rng, estimator)
     result = analysis.replace(variables=[gf.Binary("A ~ 1")]).run(data)
     people = data.groupby("id").max()
     assert never_and_always(result) == pytest.approx(people.groupby("A")["Y"].mean().tolist())
+
+
+def test_weighting_is_blank_once_no_follower_is_left(rng):
+    data = Intervals(times=3).cohort(2000, rng)
+    data.loc[data["t"] == 2, "A"] = 1.0
+    analysis = analysis_of(treatment="A ~ L + lag(A) + W + I(t == 2)", estimation={"estimator": "ipw"})
+    result = analysis.run(data)
+    assert np.isnan(value(result, "risk", "never"))
+    assert "blank for 'never' at t 2, because nobody followed it" in said(result)
+    earlier = analysis.replace(estimation={"times": [1]}).run(data)
+    assert value(earlier, "risk", "never") == pytest.approx(Intervals(times=2).truth(0), abs=0.04)
+    assert not earlier.warnings
