@@ -11,6 +11,7 @@ import gformula as gf
 from gformula.cli import main
 
 ROOT = Path(__file__).parent.parent
+FILES = Path(__file__).parent / "files"
 REFERENCE = Path(__file__).with_name("reference")
 POINT = gf.Inference(bootstraps=0, imputations=2, seed=1)
 BOTH = ["parametric", "sequential"]

@@ -41,7 +41,7 @@ def starter_text(data: Path, folder: Path) -> str:
         _variables(guess),
         _outcome(guess),
         _strategies(guess),
-        _settings(guess, source.column_labels),
+        _settings(guess, {name: own.title or "" for name, own in source.metadata.items()}),
     )
     return "\n\n".join(filter(None, ("\n".join(part) for part in parts))) + "\n"
 

@@ -1,6 +1,8 @@
 """What is known about a column, apart from its values."""
 
 import unicodedata
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -18,6 +20,15 @@ def fold(text: str) -> str:
 
 def show_number(value: float) -> str:
     return f"{value:.12g}"
+
+
+def told_apart(labels: Sequence[str], codes: Sequence[float]) -> tuple[str, ...]:
+    """A label that several codes share is followed by the code, as in Other (3)."""
+    tally = Counter(map(fold, labels))
+    return tuple(
+        label if tally[fold(label)] == 1 else f"{label} ({show_number(code)})"
+        for label, code in zip(labels, codes, strict=False)
+    )
 
 
 @dataclass(frozen=True)
@@ -43,6 +54,12 @@ class Column:
     def code_of(self, label: str) -> float | None:
         codes = dict(zip(map(fold, self.labels), self.levels, strict=False))
         return codes.get(fold(label))
+
+    def codes_of(self, label: str) -> list[float]:
+        """As `code_of`, and for a label that several codes share, all of them."""
+        if (code := self.code_of(label)) is not None:
+            return [code]
+        return [c for c in self.levels if self.code_of(f"{label} ({show_number(c)})") == c]
 
     def label_of(self, code: float) -> str:
         return dict(zip(self.levels, self.labels, strict=False)).get(code, show_number(code))

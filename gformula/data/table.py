@@ -101,7 +101,7 @@ def table_from_frame(
 ) -> tuple[Table, list[str]]:
     """Encode a frame as its types say, with notes on the columns that are only passed along."""
     if not isinstance(frame, pd.DataFrame) or frame.empty:
-        raise InputError("the data must be a pandas DataFrame with at least one row and column.")
+        raise InputError("the data must be a data frame with at least one row and column.")
     if frame.columns.has_duplicates or not all(isinstance(name, str) for name in frame.columns):
         raise InputError("the columns need distinct names that are text. Rename them.")
     problems, notes = Problems(), []

@@ -91,6 +91,22 @@ def _levels(column: Column) -> str:
     return f"Its levels are {listing(labels)}."
 
 
+def _with_shared_labels(node: Node, args: Sequence[Node], column: Column) -> Node | None:
+    """A test against a label that several codes share, rewritten to list them all."""
+    if node.op not in ("==", "!=", "in"):
+        return None
+    tested, *listed = sorted(args, key=lambda arg: arg.op == "text") if node.op != "in" else args
+    spelled_out = []
+    for item in listed:
+        codes = column.codes_of(str(item.value)) if item.op == "text" else []
+        shared = [replace(item, value=column.label_of(code)) for code in codes]
+        spelled_out += shared if len(shared) > 1 else [item]
+    if len(spelled_out) == len(listed):
+        return None
+    among = Node("in", (tested, Node("list", tuple(spelled_out))), span=node.span)
+    return Node("not", (among,), span=node.span) if node.op == "!=" else among
+
+
 def bind_arguments(node: Node, text: str, parameters: Sequence[str]) -> dict[str, Node]:
     """Match a call's positional and named arguments. The first parameter is required."""
     usage = f"{node.op}({', '.join(parameters)})"
@@ -159,6 +175,9 @@ class _Resolver:
         if column is None or not column.labels:
             raise self.fault(node, "text must be a level of a text column. Remove the quotes.")
         code = column.code_of(str(node.value))
+        if code is None and (shared := column.codes_of(str(node.value))):
+            options = listing(repr(column.label_of(code)) for code in shared)
+            raise self.fault(node, f"several codes have that label. Choose one of {options}.")
         if code is None:
             hint = suggest(str(node.value), column.labels)
             raise self.fault(node, f"{column.name} has no level '{node.value}'. {hint}")
@@ -181,6 +200,8 @@ class _Resolver:
         values = args[1:] if node.op == "where" else args
         compares = node.op in COMPARISONS or node.op == "in"
         named = next(filter(None, map(self.scope.column_of, values)), None)
+        if named and (spelled_out := _with_shared_labels(node, args, named)):
+            return self.resolve(spelled_out)
         context = named if compares else levels_of or named
         conditions = {"where": 1, "and": 2, "or": 2, "not": 1}.get(node.op, 0)
         resolved = tuple(

@@ -9,8 +9,9 @@ import pandas as pd
 
 from gformula.data.layouts.loading import Layout, load_records
 from gformula.data.layouts.visits import MEASURED
-from gformula.data.readers.files import open_table, typed_frame
+from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import Codes, Reading
+from gformula.data.readers.typed_frame import typed_frame
 from gformula.data.request import Request
 from gformula.errors import InputError, announce
 from gformula.spec.data import DataSettings, Visits
@@ -38,7 +39,7 @@ def read_table(
     missing = DataSettings.checked(missing=missing, decimal=decimal, delimiter=delimiter).missing
     source = open_table(path, Reading(missing, decimal, delimiter, encoding, None, sheet))
     frame = typed_frame(source)
-    announce(source.notes)
+    announce(list(dict.fromkeys(source.notes)))
     return frame
 
 
@@ -93,7 +94,7 @@ def visits_to_grid(
         raise InputError("'id' must name the column that identifies a person.")
     person = id or "person"
     frame = replace(load_records(source, request, layout), person_word=person).to_frame()
-    announce(source.notes)
+    announce(list(dict.fromkeys(source.notes)))
     if id and pd.api.types.is_numeric_dtype(source.frame.iloc[:, source.position(id)]):
         frame[id] = pd.to_numeric(frame[id])
     return frame[[person, time, *keep, *grid.ages, *varying, *indicators, "censored", *events]]

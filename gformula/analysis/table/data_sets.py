@@ -8,6 +8,7 @@ import pandas as pd
 
 from gformula.analysis.table.joint import TableJoint
 from gformula.arrays import Array
+from gformula.data.readers.arrow import as_pandas
 from gformula.data.readers.stacked import is_stacked, unstack
 from gformula.data.table import Table, table_from_frame
 from gformula.errors import InputError, suggest
@@ -31,8 +32,9 @@ def table_data_sets(
 ) -> tuple[DataSets, list[str]]:
     """The data sets of a run: imputed here, imputed elsewhere, or complete."""
     copies: list[pd.DataFrame] = []
+    data = as_pandas(data)
     if isinstance(data, list | tuple) and data:
-        copies = list(data)
+        copies = list(map(as_pandas, data))
     elif isinstance(data, pd.DataFrame) and is_stacked(data):
         copies = unstack(data).completed
     frame: pd.DataFrame = copies[0] if copies else data

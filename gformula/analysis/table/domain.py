@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.arrays import Array
+from gformula.data.readers.arrow import as_pandas
 from gformula.data.table import Table, table_from_frame
 from gformula.errors import InputError, announce, suggest
 from gformula.expressions.formula import parse_formula
@@ -56,7 +57,7 @@ def weighted_sum(
             raise InputError(
                 f"there is no method '{method}' here. {suggest(method, VARIANCE_METHODS)}"
             )
-    problem = _weighted_sum(data, formula, weights, domain)
+    problem = _weighted_sum(as_pandas(data), formula, weights, domain)
     seed = choose_seed(seed)
     with one_thread():
         rngs = [stream(seed, purpose) for purpose in range(3)]

@@ -15,6 +15,7 @@ from gformula.analysis.results.inference_result import InferenceResult
 from gformula.analysis.table.data_sets import TableData, table_data_sets
 from gformula.analysis.table.joint import ignored_terms
 from gformula.arrays import Array
+from gformula.data.readers.arrow import as_pandas
 from gformula.data.table import Table
 from gformula.errors import InputError, announce, suggest
 from gformula.estimators.table.function import as_estimator
@@ -160,7 +161,9 @@ def pool(
     """
     settings = Inference.checked(methods=methods, level=level)
     replicates = (
-        estimates if isinstance(estimates, Replicates) else Replicates.from_frame(estimates)
+        estimates
+        if isinstance(estimates, Replicates)
+        else Replicates.from_frame(as_pandas(estimates))
     )
     if complete_df is not None:
         replicates = replace(replicates, complete_df=complete_df)

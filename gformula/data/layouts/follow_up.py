@@ -60,10 +60,10 @@ class _Dates:
         names = [grid.date, grid.stop, grid.entry, grid.origin, grid.exit, *event_dates]
         names += [*grid.starts.values(), *grid.ages.values()]
         found = {str(name): find(str(name)) for name in names if name}
-        parsed, self.are_dates = read_days([cells for cells, _ in found.values()], date_format)
-        scale = 1.0 if self.are_dates else DAYS[grid.recorded_in]
+        columns = [cells for cells, _ in found.values()]
+        parsed, self.are_dates = read_days(columns, date_format, DAYS[grid.recorded_in])
         self.days = {
-            name: scale * values[rows]
+            name: values[rows]
             for (name, (_, rows)), values in zip(found.items(), parsed, strict=True)
         }
         for name in filter(None, (grid.date, grid.stop)):
@@ -218,14 +218,14 @@ def _events_from_status(
     codes = _event_codes(column, status, grid, notes)
     lacking = np.isnan(status) | np.isnan(exit_)
     dates.refuse(lacking, f"has no {name} or {grid.exit or grid.stop}", "Everyone needs both.")
-    if final is not None and (early := ~final & np.isin(values, list(codes.values()))).any():
+    if final is not None and (early := ~final & np.isin(values, _all(codes))).any():
         raise dates.records.fault(
             early,
             lambda row: f"has {name} = {column.label_of(values[row])} before their last row",
             f"{name} must say what happened at that row's {grid.stop}. If the event can recur, "
             "remove the rows after the first.",
         )
-    return {event: status == code for event, code in codes.items()}
+    return {event: np.isin(status, own) for event, own in codes.items()}
 
 
 def _events_from_dates(
@@ -299,22 +299,28 @@ def _exit_or_last_visit(dates: _Dates, exit_: Array, visits: Array, notes: list[
     return np.where(np.isnan(exit_), last_visit, exit_)
 
 
-def _event_codes(column: Column, status: Array, grid: Grid, notes: list[str]) -> dict[str, float]:
-    codes: dict[str, float] = {}
+def _all(codes: dict[str, list[float]]) -> list[float]:
+    return [code for own in codes.values() for code in own]
+
+
+def _event_codes(
+    column: Column, status: Array, grid: Grid, notes: list[str]
+) -> dict[str, list[float]]:
+    codes: dict[str, list[float]] = {}
     for event, given in grid.events.items():
         text = given if isinstance(given, str) else show_number(given)
-        code = column.code_of(text) if isinstance(given, str) or column.is_text else given
-        if code is None or isinstance(code, str) or code not in column.levels:
+        if isinstance(given, str) or column.is_text:
+            codes[event] = column.codes_of(text)
+        else:
+            codes[event] = [float(given)] if given in column.levels else []
+        if not codes[event]:
             raise InputError(
                 f"[visits] says that {event} is {grid.status} {text}, but {grid.status} takes the "
                 f"values {listing(map(column.label_of, column.levels))}."
             )
-        codes[event] = float(code)
-    if len(set(codes.values())) < len(codes):
+    if len(set(_all(codes))) < len(_all(codes)):
         raise InputError(f"two events in [visits] have the same {grid.status}. Give each its own.")
-    if others := [
-        level for level in np.unique(status[~np.isnan(status)]) if level not in codes.values()
-    ]:
+    if others := list(np.setdiff1d(status[~np.isnan(status)], _all(codes))):
         labels = listing(map(column.label_of, others))
         note = f"{grid.status} {labels} counts as censoring."
         if means_death(labels):

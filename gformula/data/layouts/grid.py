@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gformula.arrays import Array
+from gformula.data.readers.metadata import DAYS_IN
 
-DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+DAYS = {unit: DAYS_IN[unit] for unit in ("days", "weeks", "months", "years")}
 
 
 @dataclass(frozen=True, kw_only=True)

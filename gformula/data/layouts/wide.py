@@ -10,6 +10,7 @@ import pandas as pd
 from gformula.arrays import Array
 from gformula.data.columns import show_number
 from gformula.data.layouts.records import Records, long_records
+from gformula.data.layouts.waves import stack_waves
 from gformula.data.readers.raw_table import RawTable
 from gformula.data.request import Request
 from gformula.errors import InputError
@@ -17,8 +18,7 @@ from gformula.errors import InputError
 TIME = r"(\d+(?:\.\d+)?)"
 
 
-def timed_columns(source: RawTable, name: str, pattern: bool | str) -> dict[float, int]:
-    """The position of this variable's column at each time."""
+def _column_pattern(name: str, pattern: bool | str) -> re.Pattern[str]:
     if isinstance(pattern, str):
         parts = {"{name}": re.escape(name), "{time}": TIME}
         regex = "".join(
@@ -27,9 +27,15 @@ def timed_columns(source: RawTable, name: str, pattern: bool | str) -> dict[floa
     else:
         # Without a separator, cd40 could be cd4 at 0 or cd at 40.
         regex = re.escape(name) + ("[_. ]" if name[-1].isdigit() else "[_. ]?") + TIME
+    return re.compile(regex, re.IGNORECASE)
+
+
+def timed_columns(source: RawTable, name: str, pattern: bool | str) -> dict[float, int]:
+    """The position of this variable's column at each time."""
+    regex = _column_pattern(name, pattern)
     found: dict[float, int] = {}
     for position, column in enumerate(source.names):
-        match = re.fullmatch(regex, column.strip(), re.IGNORECASE)
+        match = regex.fullmatch(column.strip())
         if match and found.setdefault(float(match[1]), position) != position:
             raise InputError(f"{source.label} has two columns for {name} at {match[1]}. Keep one.")
     return found
@@ -61,10 +67,10 @@ def wide_records(
             and name not in timed
             and not (name in request.treatments and source.matches(name))
         ):
-            raise InputError(
-                f"{source.label} has no columns such as {name}_0, {name}_1. Name them so, or set "
-                "'wide' to a pattern such as \"{name}_m{time}\"."
+            fix = source.elsewhere(_column_pattern(name, pattern).fullmatch) or (
+                "Name them so, or set 'wide' to a pattern such as \"{name}_m{time}\"."
             )
+            raise InputError(f"{source.label} has no columns such as {name}_0, {name}_1. {fix}")
     times, end = _align_events(timed, request, events_at, source)
     size = len(source.frame)
     rows = np.tile(np.arange(size), len(times))
@@ -76,14 +82,16 @@ def wide_records(
     )
     long = source.frame.iloc[rows, [position for position in kept if position in used]].copy()
     long[request.time] = np.repeat(times, size)
-    labels = dict(source.value_labels)
+    metadata = dict(source.metadata)
     for name, found in timed.items():
-        example = source.frame.iloc[:, next(iter(found.values()))]
-        blank = example.reset_index(drop=True).reindex(np.full(size, -1))
-        parts = [source.frame.iloc[:, found[time]] if time in found else blank for time in times]
-        long[name] = pd.concat(parts).array
-        labels[name] = labels.get(str(example.name), {})
-    records = long_records(replace(source, frame=long, value_labels=labels), request, names)
+        waves = [source.cells_at(found[time], name) if time in found else None for time in times]
+        stacked, metadata[name] = stack_waves(waves, size)
+        long[name] = stacked.array
+    # Each wave's own codes for missing values have been applied, and it may have been recoded.
+    pending = [n for n in long if n not in timed or not pd.api.types.is_numeric_dtype(long[n])]
+    reading = replace(source.reading, missing={n: source.missing_codes(str(n)) for n in pending})
+    long_table = replace(source, frame=long, metadata=metadata, reading=reading)
+    records = long_records(long_table, request, names)
     if not request.id:
         records = replace(records, person=rows, ids=records.ids[:size])
     if len(records.ids) < size:

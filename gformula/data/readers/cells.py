@@ -11,12 +11,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gformula.arrays import Array
-from gformula.data.columns import MAX_LEVELS, Column, fold, show_number
+from gformula.data.columns import MAX_LEVELS, Column, fold, show_number, told_apart
+from gformula.data.readers.metadata import Counted, as_doubles
 from gformula.errors import Caution, InputError, count_of, listing, suggest
 
 BLANKS = ["", ".", "na", "nan", "n/a", "#n/a", "<na>", "null"]
 EXTENDED_MISSING = [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"]
-SPREADSHEET_ERROR = r"^#(DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!)$"
+SPREADSHEET_ERROR = (
+    r"^(#(DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!|SPILL!|CALC!|FIELD!|BLOCKED!|CONNECT!|BUSY!|"
+    r"UNKNOWN!|PYTHON!|ERROR!|GETTING_DATA)|Err:\d+|#{3,})$"
+)
+UNCALCULATED = "#UNCALCULATED"  # stands, with its cell's address, for a formula without a value
 UNKNOWN = {"unknown", "missing", "not known", "don't know", "refused", "not recorded", "not done"}
 TRUTH = {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "true": 1.0, "false": 0.0, "1": 1.0, "0": 0.0}
 NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:inf|infinity))$"
@@ -25,6 +30,10 @@ SPACES = r"[\p{Zs}'\x{2019}]"
 SPACED_NUMBER = rf"^[+-]?\d{{1,3}}({SPACES}\d{{3}})+([.,]\d+)?$"
 POINT_NUMBER = r"^[+-]?\d*\.\d+$"
 COMMA_NUMBER = r"^[+-]?\d*,\d+([eE][+-]?\d+)?$"
+
+
+def looks_like_number(cell: str) -> bool:
+    return bool(re.match(NUMBER, cell) or re.match(COMMA_NUMBER, cell))
 
 
 def grouped(mark: str) -> str:
@@ -45,6 +54,7 @@ class Cells:
     decimal_seen: str | None = None  # as the rest of the file shows it; "?" where it cannot
     value_labels: Mapping[float, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    counted: Counted | None = None
 
     def fault(self, rows: Array, problem: str) -> InputError:
         """Name the first of the flagged rows, and say how many more there are."""
@@ -56,7 +66,7 @@ class Cells:
     def _declared(self) -> list[str]:
         return [fold(code) if isinstance(code, str) else show_number(code) for code in self.missing]
 
-    def text(self) -> pa.Array:
+    def as_written(self) -> pa.Array:
         """Trimmed text, with nulls for every spelling of missing."""
         text = pa.array(self.series.astype("string[pyarrow]"), type=pa.large_string())
         text = pc.utf8_trim_whitespace(
@@ -65,29 +75,54 @@ class Cells:
         blanks = pa.array([*BLANKS, *EXTENDED_MISSING, *self._declared()], type=pa.large_string())
         return pc.if_else(pc.is_in(pc.utf8_lower(text), blanks), None, text)
 
-    def holds_dates(self) -> bool:
-        if self.series.dtype != object:
-            return bool(self.series.dtype.kind == "M")
-        return any(isinstance(cell, datetime.date) for cell in self.series.dropna()[:1])
+    def text(self) -> pa.Array:
+        """The text as written, provided that no cell is a spreadsheet's failed formula."""
+        try:
+            text = self.as_written()
+        except UnicodeError:
+            raise InputError(f"{self.name} holds bytes. Convert it to numbers or text.") from None
+        if not any(pc.any(pc.starts_with(text, start)).as_py() for start in ("#", "Err:")):
+            return text
+        if (pending := _flags(pc.starts_with(text, UNCALCULATED))).any():
+            cells = listing((cell.split()[-1] for cell in text.filter(pending).to_pylist()), 5)
+            raise InputError(
+                f"{self.place(int(pending.argmax()))}: {self.name} has formulas that were saved "
+                f"without a value, in the cells {cells}. Open the file in Excel or LibreOffice, "
+                "let it calculate, and save it."
+            )
+        if (broken := _matches(text, SPREADSHEET_ERROR)).any():
+            raise self.fault(
+                broken, "Repair the spreadsheet's formula, or list it under 'missing' in [data]."
+            )
+        return text
+
+    def stored_as_dates(self) -> Array:
+        """Which cells are dates, and not text that spells one. A sheet may mix the two."""
+        if self.series.dtype.kind == "M":
+            return np.asarray(self.series.notna())
+        if self.series.dtype != object or pd.api.types.infer_dtype(self.series) == "string":
+            return np.zeros(len(self.series), dtype=bool)
+        return np.array([isinstance(c, datetime.date) and c is not pd.NaT for c in self.series])
+
+    def numbers(self) -> Array:
+        """A column that is stored as numbers, with NaN for every code that means missing."""
+        return self._blanked(as_doubles(self.series))
 
     def encode(
         self, factor: bool = False, order: Sequence[str | float] = ()
     ) -> tuple[Column, Array]:
         """`factor` says that the analysis treats the column as categorical."""
-        dtype = self.series.dtype
-        if self.holds_dates() or dtype.kind == "m":
+        dtype, dated = self.series.dtype, self.stored_as_dates()
+        if dated.any() or dtype.kind in "mM":
             raise self.fault(
-                self.series.notna().to_numpy() | self.series.isna().all(),
+                dated | ~dated.any(),
                 "A number is needed here. Convert it, or use [visits], whose 'ages' turns a date "
                 "of birth into an age.",
             )
         if pd.api.types.is_numeric_dtype(dtype):
-            stored = self.series.to_numpy(np.float64, na_value=np.nan, copy=True)
-            if str(dtype).lower() == "float32":  # 15.1 must not become 15.100000381
-                stored = np.array(
-                    pa.array(stored, pa.float32()).cast(pa.string()).cast(pa.float64())
-                )
-            return self._numeric(stored, factor, order)
+            if self.counted and self.counted != Counted("years", 0):
+                self.notes.append(f"{self.name} is used as a number of {self.counted}.")
+            return self._numeric(as_doubles(self.series), factor, order)
         text = self.text()
         is_categorical = isinstance(dtype, pd.CategoricalDtype)
         values = self._as_numbers(text, factor or is_categorical)
@@ -164,23 +199,28 @@ class Cells:
             raise self.fault(points, "Other numbers have a decimal comma. Use one mark throughout.")
         return pc.if_else(pa.array(commas), pc.replace_substring(text, ",", "."), text)
 
-    def _numeric(
-        self, values: Array, factor: bool, order: Sequence[str | float]
-    ) -> tuple[Column, Array]:
+    def _blanked(self, values: Array) -> Array:
         codes = [float(code) for code in self.missing if re.match(NUMBER, str(code))]
         codes += [c for c, label in self.value_labels.items() if fold(label) in self._declared()]
         values[np.isnan(values) | np.isin(values, codes)] = np.nan  # R's NA is a signalling NaN
+        return values
+
+    def _numeric(
+        self, values: Array, factor: bool, order: Sequence[str | float]
+    ) -> tuple[Column, Array]:
+        values = self._blanked(values)
         if np.isinf(values).any():
             raise self.fault(np.isinf(values), "Replace infinite values, or leave them blank.")
         seen = values[~np.isnan(values)]
         if np.isin(seen, (0, 1)).all():
             named = self.value_labels.keys() >= {0, 1}
             labels = (self.value_labels[0], self.value_labels[1]) if named else ()
-            return Column(self.name, "binary", (0.0, 1.0), labels), values
+            return Column(self.name, "binary", (0.0, 1.0), told_apart(labels, (0, 1))), values
         is_labelled = np.isin(seen, list(self.value_labels))
         labelled = {fold(self.value_labels[code]): code for code in np.unique(seen[is_labelled])}
         if is_labelled.all() and labelled.keys() <= {"yes", "no"}:
-            return self._yes_or_no(values, labelled.get("yes", np.inf))
+            yes = [code for code, label in self.value_labels.items() if fold(label) == "yes"]
+            return self._yes_or_no(values, yes)
         for label in labelled.keys() & UNKNOWN if is_labelled.all() else ():
             self.notes.append(
                 Caution(
@@ -208,19 +248,16 @@ class Cells:
                 f"{self.name} holds numbers, so its levels are in their order: {listing(names)}. "
                 "Remove 'levels', or recode the column."
             )
-        return Column(self.name, "factor", levels, names if self.value_labels else (), True), values
+        names = told_apart(names, levels) if self.value_labels else ()
+        return Column(self.name, "factor", levels, names, True), values
 
-    def _yes_or_no(self, values: Array, yes: float) -> tuple[Column, Array]:
+    def _yes_or_no(self, values: Array, yes: list[float]) -> tuple[Column, Array]:
         note = f"{self.name} is labelled Yes and No, so in this analysis Yes is 1 and No is 0."
-        self.notes.append(note if yes == 1 else Caution(note))
+        self.notes.append(note if yes == [1] else Caution(note))
         column = Column(self.name, "binary", (0.0, 1.0), ("No", "Yes"))
-        return column, np.where(np.isnan(values), np.nan, values == yes)
+        return column, np.where(np.isnan(values), np.nan, np.isin(values, yes))
 
     def _factor(self, text: pa.Array, order: list[str], ordered: bool) -> tuple[Column, Array]:
-        if (broken := _matches(text, SPREADSHEET_ERROR)).any():
-            raise self.fault(
-                broken, "Repair the spreadsheet's formula, or list it under 'missing' in [data]."
-            )
         codes, spellings = pd.factorize(text.to_pandas())
         self._check_level_count(len(spellings))
         tally = np.bincount(codes[codes >= 0])

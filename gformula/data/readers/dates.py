@@ -1,12 +1,15 @@
 """Dates, however they were stored or typed, as numbers of days."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from gformula.arrays import Array, take_or_blank
 from gformula.data.readers.cells import NUMBER, Cells
+from gformula.data.readers.metadata import DAYS_IN
 from gformula.errors import InputError
 
 TIME_OF_DAY = r"[ T]\d{1,2}:\d{2}(:\d{2}(\.\d+)?)?\s?([AaPp][Mm]|Z|[+-]\d{2}:?\d{2})?$"
@@ -22,11 +25,14 @@ EXAMPLE = "Set 'date_format' in [data], for example to \"%d/%m/%Y\" for day/mont
 
 
 def _days(dates: pd.Series) -> Array:
-    midnight = pd.to_datetime(dates).dt.tz_localize(None).dt.normalize()
-    days: Array = ((midnight - pd.Timestamp(0)) / pd.Timedelta(days=1)).to_numpy(
-        float, na_value=np.nan
-    )
-    return days
+    """The day on the local clock, counted from 1970."""
+    if dates.dtype == object:  # each may have a time zone of its own
+        local = np.array([None if pd.isna(day) else str(day)[:10] for day in dates], "M8[D]")
+    else:
+        if isinstance(dates.dtype, pd.ArrowDtype):
+            dates = pa.array(dates).to_pandas(date_as_object=False)
+        local = dates.dt.tz_localize(None).to_numpy().astype("M8[D]")
+    return np.where(np.isnat(local), np.nan, local.astype(float))
 
 
 def _parse(text: pd.Series, pattern: str) -> Array:
@@ -41,34 +47,72 @@ def _parse(text: pd.Series, pattern: str) -> Array:
     return take_or_blank(parsed, codes)
 
 
-def read_days(columns: Sequence[Cells], date_format: str | None) -> tuple[list[Array], bool]:
-    """The columns as days, and whether they were dates. Typed dates share one format."""
-    days: dict[int, Array] = {}
+def read_days(
+    columns: Sequence[Cells], date_format: str | None, plain_unit: float = 1.0
+) -> tuple[list[Array], bool]:
+    """The columns as days, and whether they were dates. Typed dates share one format.
+
+    `plain_unit` is the days in one unit of a number whose file names no unit.
+    """
+    days: list[Array] = []
     typed: dict[int, pd.Series] = {}
     numeric: list[Cells] = []
     dated: list[Cells] = []
     for position, cells in enumerate(columns):
-        series = cells.series
-        if cells.holds_dates():
-            days[position] = _days(series)
-            dated.append(cells)
-            continue
-        text = cells.text().to_pandas().astype(object)
+        own, text = _stored_days(cells)
         if text.isna().all():
-            days[position] = np.full(len(text), np.nan)
-        elif not date_format and text.dropna().str.replace(",", ".").str.match(NUMBER).mean() > 0.5:
-            days[position] = cells.encode()[1]
+            is_duration = cells.counted and cells.counted.since is None
+            if not np.isnan(own).all():
+                (numeric if is_duration else dated).append(cells)
+        elif not date_format and np.isnan(own).all() and _are_numbers(text):
+            own = plain_unit * cells.encode()[1]
             numeric.append(cells)
         else:
-            typed[position] = text.str.removesuffix(".0") if series.dtype.kind == "f" else text
+            is_float = cells.series.dtype.kind == "f"
+            typed[position] = text.str.removesuffix(".0") if is_float else text
             dated.append(cells)
+        days.append(own)
     if numeric and dated:
         raise InputError(
             f"{dated[0].name} holds dates but {numeric[0].name} holds numbers. Use one kind."
         )
     if typed:
-        days |= _typed_days(typed, columns, [date_format] if date_format else FORMATS)
-    return [days[position] for position in range(len(columns))], bool(dated)
+        patterns = [date_format] if date_format else FORMATS
+        for position, own in _typed_days(typed, columns, patterns).items():
+            days[position] = np.where(np.isnan(own), days[position], own)
+    if dated and all(cells.counted and cells.counted.is_whole_months for cells in dated):
+        return list(map(_in_equal_months, days)), True
+    for cells in dated:
+        if cells.counted:
+            cells.notes.append(
+                f"{cells.name} holds whole {cells.counted.unit}: each is its first day."
+            )
+    return days, bool(dated)
+
+
+def _stored_days(cells: Cells) -> tuple[Array, pd.Series]:
+    """The days that the file itself marks as dates or durations, and the other cells' text."""
+    series, no_text = cells.series, pd.Series([None] * len(cells.series), dtype=object)
+    if cells.counted:
+        counts = cells.numbers()
+        if cells.counted.since is None:
+            return counts * DAYS_IN[cells.counted.unit], no_text
+        return cells.counted.first_days(counts), no_text
+    if series.dtype.kind == "M":
+        return _days(series), no_text
+    stored, days = cells.stored_as_dates(), np.full(len(series), np.nan)
+    if stored.any():
+        days, cells = _days(series.where(stored)), replace(cells, series=series.mask(stored))
+    return days, cells.text().to_pandas().astype(object)
+
+
+def _are_numbers(text: pd.Series) -> bool:
+    return bool(text.dropna().str.replace(",", ".").str.match(NUMBER).mean() > 0.5)
+
+
+def _in_equal_months(first_days: Array) -> Array:
+    """Where only months were recorded, six months after entry must not be 181 or 184 days."""
+    return np.round(first_days / DAYS_IN["months"]) * DAYS_IN["months"]
 
 
 def _typed_days(

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from gformula.arrays import Array
-from gformula.data.readers.cells import COMMA_NUMBER, NUMBER, POINT_NUMBER, grouped
+from gformula.data.readers.cells import (
+    COMMA_NUMBER,
+    POINT_NUMBER,
+    grouped,
+    looks_like_number,
+)
 from gformula.data.readers.decoding import decode_text
+from gformula.data.readers.quoting import (
+    lines_inside_cells,
+    without_padding,
+    without_space_before_quotes,
+)
 from gformula.data.readers.raw_table import MOST_COLUMNS, RawTable, Reading
 from gformula.errors import InputError
 
@@ -27,6 +36,14 @@ TITLE_ROWS = 50
 Line = tuple[int, list[str]]  # the line that a row ends on, and its cells
 
 
+class _Parts(NamedTuple):
+    has_title: bool
+    header_line: int
+    names: list[str]
+    first_rows: list[Line]
+    body: bytes
+
+
 def find_header(rows: Sequence[Sequence[Any]]) -> int:
     """The fullest row of words above the first numbers, which passes over titles and notes."""
     filled = [[text for cell in row if (text := str(cell).strip())] for row in rows[:TITLE_ROWS]]
@@ -34,7 +51,7 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int:
     tabular = [position for position, cells in enumerate(filled) if 2 * len(cells) > widest]
     worded = []
     for position in tabular:
-        if any(re.match(NUMBER, cell) or re.match(COMMA_NUMBER, cell) for cell in filled[position]):
+        if any(map(looks_like_number, filled[position])):
             break
         worded.append(position)
     return max(worded or tabular[:1] or [0], key=lambda position: len(filled[position]))
@@ -106,23 +123,48 @@ def read_delimited(content: bytes, label: str, reading: Reading) -> RawTable:
     delimiter = reading.delimiter or (declared[1] if declared else _detect_delimiter(text))
     if not delimiter.isascii() or delimiter in '"\r\n\0':
         raise InputError(f"{delimiter!r} cannot separate cells. Use a comma, semicolon or tab.")
-    rows = _sample(text, delimiter)[bool(declared) :]
+    if delimiter == " ":
+        return _spaced_table(text, label, reading, notes)
+    parts = _split(without_space_before_quotes(text, delimiter), delimiter, bool(declared), label)
+    del text
+    return _table(parts, delimiter, label, reading, notes)
+
+
+def _spaced_table(text: str, label: str, reading: Reading, notes: list[str]) -> RawTable:
+    """Two spaces may enclose a blank cell. Where that cannot be, they only pad the columns."""
+    is_declared = text.startswith("sep= ")
+    try:
+        return _table(_split(text, " ", is_declared, label), " ", label, reading, notes)
+    except InputError:
+        tidied = without_padding(text)
+        if tidied == text or _width(_sample(tidied, " "))[1] < _width(_sample(text, " "))[1]:
+            raise
+    return _table(_split(tidied, " ", is_declared, label), " ", label, reading, notes)
+
+
+def _split(text: str, delimiter: str, is_declared: bool, label: str) -> _Parts:
+    rows = _sample(text, delimiter)[is_declared:]
     header = find_header([cells for _, cells in rows]) if rows else 0
     if len(rows) <= header + 1:
         raise InputError(f"{label} has no rows of data. It needs a header row, then the records.")
-    line, names = rows[header]
-    names = _with_unnamed(names, rows[header + 1 :])
+    (line, names), first_rows = rows[header], rows[header + 1 :]
+    names = _with_unnamed(names, first_rows)
     if len(names) > MOST_COLUMNS:
         raise InputError(f"{label} has {len(names):,} columns, and the limit is {MOST_COLUMNS:,}.")
-    if header:
-        notes.append(f"{label}: line {line} is the header, and the lines above it are not data.")
-    body = text.split("\n", line)[-1].encode()
-    del text
-    frame = _parse(body, label, delimiter, len(names), line)
-    frame.columns = [name.strip() for name in names]
-    return RawTable(
-        frame, label, "line", reading, _decimal_seen(rows[header + 1 :], delimiter), notes=notes
-    )
+    return _Parts(bool(header), line, names, first_rows, text.split("\n", line)[-1].encode())
+
+
+def _table(
+    parts: _Parts, delimiter: str, label: str, reading: Reading, notes: list[str]
+) -> RawTable:
+    frame = _parse(parts.body, label, delimiter, len(parts.names), parts.header_line)
+    frame.columns = [name.strip() for name in parts.names]
+    if parts.has_title:
+        notes.append(
+            f"{label}: line {parts.header_line} is the header, and the lines above it are not data."
+        )
+    decimal = _decimal_seen(parts.first_rows, delimiter)
+    return RawTable(frame, label, "line", reading, decimal, notes=notes)
 
 
 def _with_unnamed(names: list[str], rows: list[Line]) -> list[str]:
@@ -173,7 +215,7 @@ def _parse(body: bytes, label: str, delimiter: str, width: int, header_line: int
         np.arange(1, len(table) + len(blank_rows) + 1), blank_rows, True
     )
     if b'"' in body:
-        lines += _lines_inside_cells(table, lines, label, delimiter)
+        lines += lines_inside_cells(table, lines, label, delimiter)
     filled = np.zeros(len(table), dtype=bool)
     for column in table.columns:
         if not filled.all():
@@ -181,23 +223,3 @@ def _parse(body: bytes, label: str, delimiter: str, width: int, header_line: int
     table = table if filled.all() else table.filter(filled)
     frame = table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
     return frame.set_axis(lines[filled])
-
-
-def _lines_inside_cells(table: pa.Table, lines: Array, label: str, delimiter: str) -> Array:
-    """How many line breaks in quoted cells come before each row."""
-    breaks = np.zeros(len(table), dtype=np.int64)
-    for column in table.columns:
-        inside = np.asarray(pc.count_substring(column, "\n"))
-        if inside.any():
-            swallowed = (inside > 0) & (
-                np.asarray(pc.count_substring(column, delimiter)) >= max(table.num_columns - 1, 2)
-            )
-            if swallowed.any():
-                raise InputError(
-                    f"{label}, line {lines[swallowed.argmax()]}: a quotation mark is not "
-                    f"closed, so "
-                    "later rows would be lost. Close it, or remove it."
-                )
-            breaks += inside
-    before: Array = np.cumsum(breaks) - breaks
-    return before

@@ -2,58 +2,102 @@
 
 import datetime
 import io
-import re
-import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gformula.data.readers.delimited import find_header
-from gformula.data.readers.raw_table import RawTable, Reading
-from gformula.data.readers.statistical import choose_table
-from gformula.errors import InputError
+from gformula.data.readers.cell_marks import Marks, find_marks
+from gformula.data.readers.delimited import TITLE_ROWS, find_header
+from gformula.data.readers.raw_table import RawTable, Reading, choose_table
+from gformula.errors import InputError, count_of, listing
 
-ERROR_CELL = re.compile(rb"""(<(?:\w+:)?c\s(?:[^<>]*\s)?t=)["']e["']""")
+Rows = dict[int, list[Any]]  # by position in the sheet, from 0
+LOCKED = "EncryptedPackage".encode("utf-16-le")
 
 
 def read_excel(path: Path, reading: Reading) -> RawTable:
-    from python_calamine import CalamineWorkbook
-
-    book = CalamineWorkbook.from_filelike(_with_errors_as_text(path))
     notes: list[str] = []
-    sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
-    filled = [name for name, sheet in sheets.items() if sheet.height]
-    sheet = sheets[choose_table(filled, path, reading, notes)]
-    rows = {
-        n: row
-        for n, row in enumerate(sheet.to_python(skip_empty_area=False), 1)
-        if any(c != "" for c in row)
-    }
-    numbers = list(rows)[find_header(list(rows.values())) :]
-    if len(numbers) < 2:
-        raise InputError(
-            f"{path.name} has no rows of data. It needs a header row, then the records."
+    content = path.read_bytes()
+    sheets, hidden = _sheets(content, path)
+    chosen = _choose_sheet(sheets, hidden, path, reading, notes)
+    others = {name: _names(sheet) for name, sheet in sheets.items() if name != chosen}
+    marks = find_marks(content, chosen)
+    rows = _filled_rows(sheets[chosen].to_python(skip_empty_area=False), marks)
+    header = list(rows)[find_header(list(rows.values()))]
+    if merged := _unmerge(rows, marks, header):
+        notes.append(
+            f"{path.name} has merged cells, so {count_of(merged, 'cell')} took the value that is "
+            "shown across them."
         )
-    cells = zip(*(rows[number] for number in numbers[1:]), strict=True)
-    frame = pd.concat([_column(column) for column in cells], axis=1).set_axis(numbers[1:])
-    frame.columns = [_text(name).strip() for name in rows[numbers[0]]]
-    return RawTable(frame, path.name, "row", reading, notes=notes)
+    below = sorted(position for position in rows if position > header)
+    if not below:
+        elsewhere = f" Or set 'sheet' in [data] to one of: {listing(others)}." if others else ""
+        raise InputError(
+            f"the sheet '{chosen}' of {path.name} has no rows of data. It needs a header row, then "
+            f"the records.{elsewhere}"
+        )
+    cells = zip(*(rows[position] for position in below), strict=True)
+    frame = pd.concat([_column(column) for column in cells], axis=1).set_axis(np.add(below, 1))
+    frame.columns = [_text(name).strip() for name in rows[header]]
+    return RawTable(frame, path.name, "row", reading, other_tables=others, notes=notes)
 
 
-def _with_errors_as_text(path: Path) -> io.BytesIO:
-    """The reader shows #REF! and its kind as empty, so a broken formula would be imputed."""
-    original, retyped = io.BytesIO(path.read_bytes()), io.BytesIO()
-    if not original.getvalue().startswith(b"PK"):
-        return original
-    with zipfile.ZipFile(original) as source, zipfile.ZipFile(retyped, "w") as target:
-        for name in source.namelist():
-            content = source.read(name)
-            is_sheet = name.endswith(".xml") and (b't="e"' in content or b"t='e'" in content)
-            target.writestr(name, ERROR_CELL.sub(rb'\1"str"', content) if is_sheet else content)
-    retyped.seek(0)
-    return retyped
+def _sheets(content: bytes, path: Path) -> tuple[dict[str, Any], set[str]]:
+    """The sheets that hold cells, and the names of those that are hidden."""
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    if not content.startswith(b"PK") and LOCKED in content:
+        raise InputError(f"{path.name} has a password. Save a copy without one.")
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    listed = [own for own in book.sheets_metadata if own.typ == SheetTypeEnum.WorkSheet]
+    sheets = {own.name: book.get_sheet_by_name(own.name) for own in listed}
+    hidden = {own.name for own in listed if own.visible != SheetVisibleEnum.Visible}
+    return {name: sheet for name, sheet in sheets.items() if sheet.height}, hidden
+
+
+def _choose_sheet(
+    sheets: dict[str, Any], hidden: set[str], path: Path, reading: Reading, notes: list[str]
+) -> str:
+    visible = [name for name in sheets if name not in hidden]
+    if reading.sheet or not visible:
+        return choose_table(list(sheets), path, reading, notes)
+    if (first := next(iter(sheets))) in hidden:
+        notes.append(f"The sheet '{first}' of {path.name} is hidden, and '{visible[0]}' is used.")
+    return choose_table(visible, path, reading, notes)
+
+
+def _names(sheet: Any) -> list[str]:
+    rows = sheet.to_python(nrows=TITLE_ROWS)
+    return [_text(name).strip() for name in rows[find_header(rows)]] if rows else []
+
+
+def _filled_rows(cells: list[list[Any]], marks: Marks) -> Rows:
+    rows = {position: row for position, row in enumerate(cells) if any(c != "" for c in row)}
+    width = max([len(cells[0]), *(column + 1 for _, column in marks.texts)])
+    for row in rows.values():
+        row.extend([""] * (width - len(row)))
+    for (position, column), text in marks.texts.items():
+        rows.setdefault(position, [""] * width)[column] = text
+    return dict(sorted(rows.items()))
+
+
+def _unmerge(rows: Rows, marks: Marks, header: int) -> int:
+    """Give each merged cell the value that is shown over it, and count those among the data."""
+    width, last, count = len(rows[header]), max(rows), 0
+    for (top, left), (bottom, right) in marks.merged:
+        if top not in rows or left >= width or bottom < header:
+            continue
+        if top <= header:  # a name that spans the rows of a taller header
+            rows[header][left] = rows[top][left]
+            continue
+        for position in range(top, min(bottom, last) + 1):
+            row = rows.setdefault(position, [""] * width)
+            for column in range(left, min(right + 1, width)):
+                count += row[column] != rows[top][left]
+                row[column] = rows[top][left]
+    return count
 
 
 def _text(cell: Any) -> str:
@@ -65,5 +109,7 @@ def _column(cells: tuple[Any, ...]) -> pd.Series:
     if all(isinstance(cell, int | float) for cell in present):
         return pd.Series([np.nan if cell == "" else float(cell) for cell in cells])
     if all(isinstance(cell, datetime.date) for cell in present):
-        return pd.to_datetime(pd.Series([cell or None for cell in cells]))
-    return pd.Series(list(map(_text, cells)))
+        return pd.Series(np.array([cell or None for cell in cells], dtype="datetime64[s]"))
+    if all(isinstance(cell, datetime.timedelta) for cell in present):
+        return pd.to_timedelta(pd.Series([None if cell == "" else cell for cell in cells]))
+    return pd.Series([cell if isinstance(cell, datetime.date) else _text(cell) for cell in cells])

@@ -4,29 +4,29 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from gformula.data.readers import statistical
+from gformula.data.readers.arrow import arrow_table, from_arrow, read_parquet
 from gformula.data.readers.delimited import read_delimited
 from gformula.data.readers.excel import read_excel
+from gformula.data.readers.r_tables import read_r
 from gformula.data.readers.raw_table import RawTable, Reading
+from gformula.data.readers.readstat import PROGRAMS, read_with_readstat
 from gformula.errors import InputError, listing, suggest
 
 MOST_BYTES = 4 * 2**30
 READERS: dict[str, Callable[[Path, Reading], RawTable]] = {
-    **dict.fromkeys(
-        [".dta", ".sas7bdat", ".xpt", ".sav", ".zsav", ".por"], statistical.read_with_readstat
-    ),
+    **dict.fromkeys(PROGRAMS, read_with_readstat),
     **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], read_excel),
-    **dict.fromkeys([".rds", ".rda", ".rdata"], statistical.read_r),
-    **dict.fromkeys([".parquet", ".pq"], statistical.read_parquet),
+    **dict.fromkeys([".rds", ".rda", ".rdata"], read_r),
+    **dict.fromkeys([".parquet", ".pq"], read_parquet),
 }
 SIGNATURES = {
     b"<stata_dta>": ".dta",
@@ -35,6 +35,16 @@ SIGNATURES = {
     b"\xd0\xcf\x11\xe0": ".xls",
     b"HEADER RECORD*": ".xpt",
 }
+STARTS = {
+    **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], rb"PK|\xd0\xcf\x11\xe0"),
+    **dict.fromkeys([".parquet", ".pq"], rb"PAR[1E]"),
+    **dict.fromkeys([".sav", ".zsav"], rb"\$FL[23]"),
+    ".dta": rb"<stata_dta>|[\x66-\x73][\x01\x02]",
+    ".sas7bdat": rb".{12}\xc2\xea\x81\x60",
+    ".xpt": rb"HEADER RECORD",
+}
+# How the libraries say that a file ended early.
+RAN_OUT = "Unable to read from file|expected number of rows|magic bytes not found|fill whole buffer"
 COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 
 
@@ -42,9 +52,13 @@ def open_table(data: pd.DataFrame | str | Path, reading: Reading) -> RawTable:
     if isinstance(data, pd.DataFrame):
         named = [name for name in data.index.names if name is not None and name not in data.columns]
         return RawTable(data.reset_index(named) if named else data, reading=reading)
+    if (table := arrow_table(data)) is not None:
+        frame, metadata = from_arrow(table)
+        return RawTable(frame, reading=reading, metadata=metadata)
     if not isinstance(data, str | Path):
         raise InputError(
-            f"the data must be a DataFrame or a path, and are a {type(data).__name__}."
+            "the data must be a path, or a table of pandas, polars or Arrow, and are a "
+            f"{type(data).__name__}."
         )
     path = Path(data)
     if not path.is_file():
@@ -69,10 +83,25 @@ def open_table(data: pd.DataFrame | str | Path, reading: Reading) -> RawTable:
     except Exception as error:  # each library has its own ways to reject a file
         if suffix not in READERS:
             raise
-        raise InputError(
-            f"{path.name} cannot be read as a {suffix} file ({str(error)[:150]}). It may be cut "
-            "short, or of another kind: export it again."
-        ) from None
+        raise _unreadable(path, error) from None
+
+
+def _unreadable(path: Path, error: Exception) -> InputError:
+    """Tell a file of another kind from a damaged one, and both from one that is beyond us."""
+    suffix, reason = path.suffix.lower(), str(error)[:150]
+    with path.open("rb") as file:
+        start = file.read(512)
+    if suffix in STARTS and not re.match(STARTS[suffix], start, re.DOTALL):
+        return InputError(
+            f"{path.name} is not a {suffix} file, whatever its name. Give it the ending of its "
+            "real format, such as .csv, or export it again."
+        )
+    if re.search(RAN_OUT, reason) or (start.startswith(b"PK") and not zipfile.is_zipfile(path)):
+        return InputError(f"{path.name} is cut short or damaged ({reason}). Copy it again.")
+    return InputError(
+        f"{path.name} cannot be read as a {suffix} file ({reason}). Save the table again, alone "
+        "in a new file or as CSV."
+    )
 
 
 def _text_bytes(path: Path) -> bytes:
@@ -114,33 +143,3 @@ def _open_only_member(path: Path, _: str) -> Any:
         if len(members) != 1:
             raise InputError(f"{path.name} holds {listing(members, 4)}. Unpack the one to use.")
         return archive.open(members[0])
-
-
-def typed_frame(source: RawTable) -> pd.DataFrame:
-    """Columns as numbers or categories where they can be read so, and as they stand otherwise."""
-    columns = {}
-    for position, name in enumerate(source.names):
-        series = source.frame.iloc[:, position].reset_index(drop=True)
-        if not name:
-            continue
-        cells = source.cells(name)
-        try:
-            column, values = cells.encode()
-            if (
-                not pd.api.types.is_numeric_dtype(series)
-                and series.astype(str).str.match(r"\s*0\d").any()
-            ):
-                series = cells.text().to_pandas()  # 007 and 7 are different identifiers
-            elif column.is_factor:
-                codes = np.where(np.isnan(values), -1, np.searchsorted(column.levels, values))
-                labels = list(map(column.label_of, column.levels))
-                series = pd.Series(
-                    pd.Categorical.from_codes(codes, labels, column.ordered and column.is_text)
-                )
-            else:
-                series = pd.Series(values)
-        except InputError:
-            if pd.api.types.is_string_dtype(series):
-                series = cells.text().to_pandas()
-        columns[name] = series
-    return pd.DataFrame(columns)

@@ -1,8 +1,9 @@
 """A table as it was read, able to say where each of its cells came from."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from gformula.arrays import Array
 from gformula.data.columns import fold, show_number
 from gformula.data.readers.cells import Cells
+from gformula.data.readers.metadata import Metadata, as_counts
 from gformula.errors import InputError, listing, suggest
 
 Codes = Sequence[float | str]
@@ -41,8 +43,8 @@ class RawTable:
     unit: str = "row"
     reading: Reading = Reading()
     decimal_seen: str | None = None
-    value_labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
-    column_labels: Mapping[str, str] = field(default_factory=dict)
+    metadata: Mapping[str, Metadata] = field(default_factory=dict)
+    other_tables: Mapping[str, Sequence[str]] = field(default_factory=dict)  # and their columns
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -75,7 +77,10 @@ class RawTable:
     def position(self, name: str) -> int:
         found = self.matches(name)
         if not found:
-            raise InputError(f"{self.label} has no column '{name}'. {suggest(name, self.names)}")
+            hint = self.elsewhere(lambda other: loose(other) == loose(name))
+            raise InputError(
+                f"{self.label} has no column '{name}'. {hint or suggest(name, self.names)}"
+            )
         if len(found) > 1:
             names = listing(repr(self.names[position]) for position in found)
             raise InputError(
@@ -83,24 +88,40 @@ class RawTable:
             )
         return found[0]
 
-    def cells(self, name: str) -> Cells:
-        position = self.position(name)
+    def elsewhere(self, is_wanted: Callable[[str], object]) -> str:
+        """Advice, if another sheet or data frame of the file has a wanted column."""
+        for table, names in self.other_tables.items():
+            if any(is_wanted(name) for name in names if name):
+                return f"It is in '{table}'. To read that, set sheet = \"{table}\" in [data]."
+        return ""
+
+    def missing_codes(self, name: str) -> Codes:
         missing = self.reading.missing
-        if isinstance(missing, Mapping):
-            missing = next(
-                (codes for key, codes in missing.items() if loose(key) == loose(name)), ()
-            )
-        series = self.frame.iloc[:, position].infer_objects()
-        labels = self.value_labels.get(self.names[position], {})
+        if not isinstance(missing, Mapping):
+            return missing
+        return next((codes for key, codes in missing.items() if loose(key) == loose(name)), ())
+
+    def cells(self, name: str) -> Cells:
+        return self.cells_at(self.position(name), name)
+
+    def cells_at(self, position: int, name: str) -> Cells:
+        """A column, under the name by which the analysis knows it."""
+        metadata = self.metadata.get(self.names[position], Metadata())
+        series, counted = as_counts(self.frame.iloc[:, position].infer_objects())
+        if refusal := metadata.refusal or _not_one_value_each(series):
+            raise InputError(f"{self.label}: {self.names[position]} {refusal}")
+        if metadata.remark and metadata.remark not in self.notes:
+            self.notes.append(metadata.remark)
         return Cells(
             name,
             series,
             self.place,
-            missing,
+            self.missing_codes(name),
             self.reading.decimal,
             self.decimal_seen,
-            labels,
+            metadata.value_labels,
             self.notes,
+            counted or metadata.counted,
         )
 
     def identifiers(self, name: str) -> tuple[Array, Array]:
@@ -119,3 +140,38 @@ class RawTable:
             (texts, pd.to_numeric(pd.Series(texts), errors="coerce").to_numpy(float))
         )
         return np.argsort(order)[codes], texts[order]
+
+
+def _not_one_value_each(series: pd.Series) -> str:
+    sample = series.dropna()[:1] if series.dtype.kind in "Oc" else ()
+    for cell in sample:
+        if (not pd.api.types.is_scalar(cell) and np.iterable(cell)) or isinstance(cell, complex):
+            return f"holds a {type(cell).__name__} in each row. Convert it to numbers or text."
+    return ""
+
+
+def numbered(
+    frame: pd.DataFrame,
+    path: Path,
+    reading: Reading,
+    metadata: Mapping[str, Metadata],
+    notes: list[str],
+) -> RawTable:
+    """A table whose rows are known by their numbers, from 1."""
+    frame = frame.set_axis(np.arange(1, len(frame) + 1))
+    return RawTable(frame, path.name, "row", reading, metadata=metadata, notes=notes)
+
+
+def choose_table(names: list[str], path: Path, reading: Reading, notes: list[str]) -> str:
+    if not names:
+        raise InputError(f"{path.name} holds no table of data.")
+    if reading.sheet is None:
+        if len(names) > 1:
+            notes.append(
+                f"{path.name} holds {listing(names)}. The first is used; set 'sheet' in [data] to "
+                "choose another."
+            )
+        return names[0]
+    if reading.sheet not in names:
+        raise InputError(f"{path.name} has no '{reading.sheet}'. {suggest(reading.sheet, names)}")
+    return reading.sheet

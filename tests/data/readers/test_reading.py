@@ -302,8 +302,10 @@ def test_damaged_files(name, damage, tmp_path):
             "wrong kind": b"\x89PNG\r\n\0\0" * 50,
         }[damage]
     )
-    with pytest.raises(gf.InputError, match=name):
+    with pytest.raises(gf.InputError, match=name) as refusal:
         estimates(path)
+    if damage != "wrong kind" or path.suffix not in (".gz", ".xz", ".zip"):
+        assert ("cut short" in str(refusal.value)) == (damage == "cut short")
 
 
 @pytest.mark.parametrize(

@@ -335,7 +335,9 @@ def test_a_randomised_arm_needs_the_formula_that_the_error_gives(rng, estimator)
 def test_weighting_is_blank_once_no_follower_is_left(rng):
     data = Intervals(times=3).cohort(2000, rng)
     data.loc[data["t"] == 2, "A"] = 1.0
-    analysis = analysis_of(treatment="A ~ L + lag(A) + W + I(t == 2)", estimation={"estimator": "ipw"})
+    analysis = analysis_of(
+        treatment="A ~ L + lag(A) + W + I(t == 2)", estimation={"estimator": "ipw"}
+    )
     result = analysis.run(data)
     assert np.isnan(value(result, "risk", "never"))
     assert "blank for 'never' at t 2, because nobody followed it" in said(result)

@@ -1,0 +1,93 @@
+"""Stacks the columns that hold one variable at several times, each by its own metadata."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from gformula.data.columns import fold, show_number
+from gformula.data.readers.cells import Cells
+from gformula.data.readers.metadata import Metadata
+from gformula.errors import Caution, InputError, listing
+
+Labels = dict[float, str]
+
+
+def stack_waves(waves: Sequence[Cells | None], size: int) -> tuple[pd.Series, Metadata]:
+    """One column from those of each time. None stands for a time that has no column."""
+    found = [cells for cells in waves if cells]
+    if len({cells.counted for cells in found}) > 1:
+        raise InputError(f"the columns of {found[0].name} count different units of time. Use one.")
+    is_numeric = [pd.api.types.is_numeric_dtype(cells.series) for cells in found]
+    if all(is_numeric):
+        parts, labels = _in_one_coding(found)
+    else:
+        parts, labels = [_as_text(cells) for cells in found], {}
+    blank, remaining = parts[0].reset_index(drop=True).reindex(np.full(size, -1)), iter(parts)
+    stacked = pd.concat([next(remaining) if cells else blank for cells in waves])
+    return stacked, Metadata(value_labels=labels, counted=found[0].counted)
+
+
+def _as_text(cells: Cells) -> pd.Series:
+    """Beside a wave of text, a code stands for its label."""
+    if not pd.api.types.is_numeric_dtype(cells.series) or cells.series.isna().all():
+        return cells.series
+    numbers = pd.Series(cells.numbers())
+    return numbers.map(lambda x: cells.value_labels.get(x, show_number(x)), na_action="ignore")
+
+
+def _in_one_coding(waves: Sequence[Cells]) -> tuple[list[pd.Series], Labels]:
+    """Where the waves' labels disagree, later waves take the codes of the first."""
+    values = [pd.Series(cells.numbers()) for cells in waves]
+    coded = [_in_use(cells, own) for cells, own in zip(waves, values, strict=True)]
+    labels: Labels = {}
+    for cells in waves[::-1]:
+        labels |= cells.value_labels
+    pairs = {(code, fold(label)) for own in coded for code, label in own.items()}
+    relabelled = len(pairs) > len({code for code, _ in pairs})
+    moved = any(
+        fold(label) in map(fold, other.value_labels.values())
+        and fold(other.value_labels.get(code, "")) != fold(label)
+        for own in coded
+        for code, label in own.items()
+        for other in waves
+    )
+    only_reworded = not moved and {code for code, _ in pairs} <= {0, 1}  # untreated, or no ART
+    if not (moved or relabelled) or only_reworded:
+        return values, labels
+    name, labels = (
+        waves[0].name,
+        dict(next(cells.value_labels for cells in waves if cells.value_labels)),
+    )
+    for position, own in enumerate(coded):
+        recoded = {code: _code_for(code, label, labels) for code, label in own.items()}
+        unlabelled = values[position].dropna()[lambda numbers, own=own: ~numbers.isin(list(own))]
+        if unlabelled.isin(list(labels)).any():
+            raise InputError(
+                f"the columns of {name} label their codes differently, and one has codes with no "
+                "label. Label them, or use one coding."
+            )
+        values[position] = values[position].replace(recoded)
+    shown = listing(f"{show_number(code)} for '{label}'" for code, label in sorted(labels.items()))
+    waves[0].notes.append(
+        Caution(
+            f"The columns of {name} label their codes differently, so each is read by its own "
+            f"labels. The analysis uses {shown}."
+        )
+    )
+    return values, labels
+
+
+def _in_use(cells: Cells, values: pd.Series) -> Labels:
+    seen = set(values.dropna().unique())
+    return {code: label for code, label in cells.value_labels.items() if code in seen}
+
+
+def _code_for(code: float, label: str, labels: Labels) -> float:
+    """The label's code in `labels`, to which it is added if need be."""
+    known = [other for other, own in labels.items() if fold(own) == fold(label)]
+    if known:
+        return code if code in known else known[0]
+    free = max(labels) + 1 if code in labels else code
+    labels[free] = label
+    return free

@@ -1,0 +1,202 @@
+"""Reads R's data frames. Each column means what its class and its attributes say."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gformula.arrays import Array
+from gformula.data.readers.display_formats import STATA, by_format
+from gformula.data.readers.metadata import Counted, Metadata, dates_from
+from gformula.data.readers.r_objects import RValue, read_objects
+from gformula.data.readers.raw_table import RawTable, Reading, choose_table, numbered
+from gformula.errors import Caution, listing
+
+Read = tuple[pd.Series, Metadata]
+DAY, HOUR = 86400, 3600
+EASTMOST = 13 * HOUR  # ahead of UTC, as New Zealand is in summer
+TO_DATES = "In R, make it a date with as.Date(format(COLUMN))."
+UNITS = {"secs": "seconds", "mins": "minutes", "hours": "hours", "days": "days", "weeks": "weeks"}
+# Classes that change how a vector prints or combines, but not what its values mean.
+PLAIN = {
+    *("AsIs", "numeric", "double", "integer", "logical", "character", "matrix", "array", "table"),
+    *("labelled", "labelled_spss", "haven_labelled", "haven_labelled_spss", "vctrs_vctr"),
+    *("avector", "glue", "noquote", "pseries", "impute", "ts", "pillar_num", "pillar_vctr"),
+}
+
+
+def read_r(path: Path, reading: Reading) -> RawTable:
+    notes: list[str] = []
+    objects = read_objects(path, reading.encoding, notes)
+    if alone := objects.pop("", None):
+        objects = {path.stem: alone} if _is_table(alone) else _members(alone)
+    tables = {name: own for name, own in objects.items() if _is_table(own)}
+    chosen = choose_table(list(tables), path, reading, notes)
+    size = _row_count(tables[chosen])
+    columns = list(_columns(tables[chosen], size))
+    frame = pd.concat([series.rename(name) for name, (series, _) in columns], axis=1)
+    source = numbered(frame, path, reading, {name: own for name, (_, own) in columns}, notes)
+    others = {name: own.attribute("names") for name, own in tables.items() if name != chosen}
+    return replace(source, other_tables=others)
+
+
+def _is_table(value: RValue) -> bool:
+    return "data.frame" in value.attribute("class")
+
+
+def _members(value: RValue) -> dict[str, RValue]:
+    members = value.values()
+    if not isinstance(members, list):
+        return {}
+    names = value.attribute("names") or [""] * len(members)
+    return {name or str(at + 1): members[at] for at, name in enumerate(names)}
+
+
+def _row_count(table: RValue) -> int:
+    names = table.attribute("row.names")
+    is_compact = len(names) == 2 and names[0] is np.ma.masked  # R stores 1:n as NA and -n
+    return abs(int(names[1])) if is_compact else len(names)
+
+
+def _columns(table: RValue, size: int, prefix: str = "") -> Iterator[tuple[str, Read]]:
+    for own_name, value in zip(table.attribute("names"), table.values(), strict=True):
+        name, shape = prefix + (own_name or ""), value.attribute("dim")
+        if _is_table(value):
+            parts = list(_columns(value, size, f"{name}."))
+        elif len(shape) == 2 and shape[1] > 1:
+            parts = list(_matrix_columns(name, value, size))
+        else:
+            yield name, _column(name, value, size)
+            continue
+        offer = f"Use {listing((part for part, _ in parts), 4)}." if parts else "Split it in R."
+        yield name, _refused(size, f"holds several columns. {offer}")
+        yield from parts
+
+
+def _matrix_columns(name: str, value: RValue, size: int) -> Iterator[tuple[str, Read]]:
+    """Named as R names them when it writes the table out."""
+    values, width = value.values(), value.attribute("dim")[1]
+    if isinstance(values, np.ndarray) and set(value.attribute("class")) <= {*PLAIN, "Surv"}:
+        labels = [part.values() for part in value.attribute("dimnames")[1:]]
+        names = labels[0] if labels and labels[0] is not None else range(1, width + 1)
+        for part, column in zip(names, values.reshape(width, size), strict=True):
+            yield f"{name}.{part}", (_plain(column), Metadata())
+
+
+def _refused(size: int, why: str) -> Read:
+    return pd.Series(np.full(size, np.nan)), Metadata(refusal=why)
+
+
+def _column(name: str, value: RValue, size: int) -> Read:
+    values, classes = value.values(), value.attribute("class")
+    reader = next((READERS[kind] for kind in classes if kind in READERS), None)
+    if "nanotime" in classes or "nanoduration" in classes:  # bit64's integers, but of time
+        reader = None
+    if "POSIXlt" in classes:
+        return _calendar_dates(value), Metadata()
+    if not isinstance(values, np.ndarray) or len(values) != size:
+        return _refused(size, "does not hold one number or text for each row. Convert it in R.")
+    if not reader and values.dtype != object and (unknown := set(classes) - PLAIN):
+        kind = next(kind for kind in classes if kind in unknown)
+        fix = "In R, convert it to a Date, a factor, or a number in the unit that you mean."
+        return _refused(size, f"has the class '{kind}', whose numbers cannot be read. {fix}")
+    series, metadata = (reader or _labelled)(values, value)
+    titles = [title for title in value.attribute("label") if isinstance(title, str)]
+    remark = metadata.remark and type(metadata.remark)(metadata.remark.format(name=name))
+    return series, replace(metadata, title=titles[0] if titles else None, remark=remark)
+
+
+def _numbers(values: Any) -> Array:
+    numbers: Array = np.ma.filled(values.astype(float), np.nan)
+    return np.where(np.isnan(numbers), np.nan, numbers)  # R's NA is a signalling NaN
+
+
+def _plain(values: Any) -> pd.Series:
+    return pd.Series(values if values.dtype == object else _numbers(values))
+
+
+def _labelled(values: Any, value: RValue) -> Read:
+    """With the labels and the declared missing values that came from Stata or SPSS."""
+    series = _plain(values)
+    series = series.mask(series.isin(value.attribute("na_values")))
+    if values.dtype == object:
+        return series, Metadata()
+    if limits := value.attribute("na_range"):
+        series = series.mask(series.between(*limits))
+    if dated := by_format(series.to_numpy(), "".join(value.attribute("format.stata")), STATA):
+        return dated
+    codes = value.attributes.get("labels") or value.attributes.get("value.labels")
+    if codes is None or not isinstance(codes.values(), np.ndarray):
+        return series, Metadata()
+    numbers = pd.to_numeric(_plain(codes.values()), errors="coerce")
+    pairs = zip(numbers, codes.attribute("names"), strict=False)
+    return series, Metadata(value_labels={c: label for c, label in pairs if not np.isnan(c)})
+
+
+def _factor(codes: Any, value: RValue) -> Read:
+    levels = value.attribute("levels")
+    positions = np.nan_to_num(_numbers(codes)).astype(np.intp)  # from 1, and 0 for NA
+    labels = np.array([None, *levels], dtype=object)[positions]
+    known = list(dict.fromkeys(level for level in levels if level is not None))
+    ordered = "ordered" in value.attribute("class")
+    return pd.Series(pd.Categorical(labels, known, ordered)), Metadata()
+
+
+def _integer64(values: Array, _: RValue) -> Read:
+    """bit64 keeps each integer in the bytes of a double."""
+    integers = np.ascontiguousarray(values).view(np.int64)
+    absent = integers == np.iinfo(np.int64).min
+    return pd.Series(pd.arrays.IntegerArray(integers, absent)), Metadata()
+
+
+def _date(days: Any, _: RValue) -> Read:
+    numbers = _numbers(days)
+    return dates_from(np.where(np.isinf(numbers), np.nan, numbers) * DAY), Metadata()
+
+
+def _moment(values: Any, value: RValue) -> Read:
+    """The time on the clock where the record was made, as that decides the day."""
+    seconds = _numbers(values)
+    seconds[np.isinf(seconds)] = np.nan
+    zone = next(iter(value.attribute("tzone")), "")
+    if zone:
+        try:
+            local = dates_from(seconds).dt.tz_localize("UTC").dt.tz_convert(zone)
+            return local.dt.tz_localize(None), Metadata()
+        except (KeyError, ValueError, OverflowError):
+            return _refused(len(seconds), f"is in the unknown time zone '{zone}'. {TO_DATES}")
+    # R shows these in the zone of whoever opens them. Midnights give that zone away.
+    of_day = np.unique((seconds[~np.isnan(seconds)] + EASTMOST) % DAY)
+    if not of_day.size or (np.ptp(of_day) <= 2 * HOUR and not (of_day % (HOUR / 4)).any()):
+        remark = "{name} names no time zone. Its times all look like midnight, and are read so."
+        return dates_from((seconds + EASTMOST) // DAY * DAY), Metadata(remark=remark)
+    remark = "{name} names no time zone, so its days are those of UTC and may be one off. "
+    return dates_from(seconds), Metadata(remark=Caution(remark + TO_DATES))
+
+
+def _calendar_dates(value: RValue) -> pd.Series:
+    fields = _members(value)
+    year, month, day = (_numbers(fields[key].values()) for key in ("year", "mon", "mday"))
+    return dates_from((Counted("months", 1900).first_days(12 * year + month) + day - 1) * DAY)
+
+
+def _duration(values: Any, value: RValue) -> Read:
+    unit = UNITS[next(iter(value.attribute("units")), "secs")]
+    return _plain(values), Metadata(counted=Counted(unit))
+
+
+def _fractional_years(values: Any, _: RValue) -> Read:
+    return _plain(values), Metadata(counted=Counted("years", 0))
+
+
+READERS: dict[str, Callable[[Any, RValue], Read]] = {
+    "factor": _factor,
+    "integer64": _integer64,
+    "Date": _date,
+    "POSIXct": _moment,
+    **dict.fromkeys(["difftime", "ITime", "Duration"], _duration),
+    **dict.fromkeys(["yearmon", "yearqtr"], _fractional_years),
+}

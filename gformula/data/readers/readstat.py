@@ -1,0 +1,144 @@
+"""Reads the files of Stata, SAS and SPSS, with their labels and dates."""
+
+import re
+import tempfile
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gformula.arrays import Array
+from gformula.data.readers.display_formats import SAS, SPSS, STATA, by_format
+from gformula.data.readers.metadata import Metadata
+from gformula.data.readers.raw_table import RawTable, Reading, choose_table, numbered
+from gformula.errors import InputError
+
+PROGRAMS = {
+    ".dta": ("read_dta", STATA),
+    ".sas7bdat": ("read_sas7bdat", SAS),
+    ".xpt": ("read_xport", SAS),
+    ".sav": ("read_sav", SPSS),
+    ".zsav": ("read_sav", SPSS),
+    ".por": ("read_por", SPSS),
+}
+RECORD = 80  # bytes, in a SAS transport file
+MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD")
+
+
+def read_with_readstat(path: Path, reading: Reading) -> RawTable:
+    notes: list[str] = []
+    suffix = path.suffix.lower()
+    with tempfile.TemporaryDirectory() as scratch:
+        alone = _one_member(path, Path(scratch), reading, notes) if suffix == ".xpt" else path
+        frame, found = _decoded(PROGRAMS[suffix][0], alone, reading.encoding, notes)
+    labels = _value_labels(path, found, reading, notes)
+    metadata = {}
+    for name in frame.columns:
+        frame[name], own = _meant(frame[name], found, suffix)
+        by_code = labels.get(name, {})
+        metadata[name] = replace(
+            own,
+            title=found.column_names_to_labels.get(name),
+            value_labels={float(c): str(by_code[c]) for c in by_code if not isinstance(c, str)},
+        )
+    return numbered(frame, path, reading, metadata, notes)
+
+
+def _decoded(function: str, path: Path, encoding: str | None, notes: list[str]) -> Any:
+    """A transport file names no encoding, and the others may name the wrong one."""
+    import pyreadstat
+
+    def read(encoding: str | None) -> Any:
+        options: dict[str, Any] = {"encoding": encoding} if encoding else {}
+        if function != "read_sas7bcat":
+            options["disable_datetime_conversion"] = True  # it knows only some exact formats
+        return getattr(pyreadstat, function)(str(path), **options)
+
+    def is_about_text(error: Exception) -> bool:
+        return isinstance(error, UnicodeError) or bool(re.search("encoding|charac", str(error)))
+
+    can_choose = function != "read_por"
+    attempts = [encoding] if encoding and can_choose else [None, "WINDOWS-1252"][: 1 + can_choose]
+    for attempt in attempts:
+        try:
+            content = read(attempt)
+        except (UnicodeError, pyreadstat.ReadstatError) as error:
+            if not is_about_text(error):
+                raise
+            continue
+        if attempt and not encoding:
+            notes.append(
+                f"{path.name} has text that is not UTF-8, so it was read as Windows-1252. If "
+                "accents look wrong, set 'encoding' in [data], for example to \"cp1250\"."
+            )
+        return content
+    raise InputError(
+        f"the text in {path.name} is not {encoding or 'UTF-8 or Windows-1252'}. Set 'encoding' in "
+        '[data] to its code page. "latin1" reads any file, though accents may come out wrong.'
+    )
+
+
+def _one_member(path: Path, scratch: Path, reading: Reading, notes: list[str]) -> Path:
+    """A transport file may hold several data sets, which the library would read as one."""
+    content = path.read_bytes()
+    if content.startswith(b"**COMPRESSED**"):
+        raise InputError(
+            f"{path.name} was written by PROC CPORT, which only SAS reads. Save the data set as "
+            ".sas7bdat."
+        )
+    if content.startswith(b"HEADER RECORD") and len(content) % RECORD:
+        raise EOFError(f"a transport file is a whole number of {RECORD}-byte records")
+    starts = [found.start() for found in MEMBER.finditer(content) if not found.start() % RECORD]
+    if len(starts) < 2:
+        return path
+    members = {}
+    for start, end in zip(starts, [*starts[1:], len(content)], strict=True):
+        length = 32 if b"MEMBV8" in content[start : start + RECORD] else 8
+        name = content[start + 2 * RECORD + 8 :][:length].decode("latin1").strip()
+        members[name] = content[start:end]
+    alone = scratch / path.name
+    chosen = choose_table(list(members), path, reading, notes)
+    alone.write_bytes(content[: starts[0]] + members[chosen])
+    return alone
+
+
+def _value_labels(
+    path: Path, found: Any, reading: Reading, notes: list[str]
+) -> Mapping[str, Mapping[Any, str]]:
+    if path.suffix.lower() == ".sas7bdat":  # SAS keeps them in a file of their own
+        for catalog in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")):
+            if catalog.exists():
+                known = _decoded("read_sas7bcat", catalog, reading.encoding, notes)[1].value_labels
+                used = found.variable_to_label.items()
+                return {name: known[key] for name, key in used if key in known}
+    return dict(found.variable_value_labels)
+
+
+def _meant(series: pd.Series, found: Any, suffix: str) -> tuple[pd.Series, Metadata]:
+    name, formats = series.name, PROGRAMS[suffix][1]
+    stored_as = found.readstat_variable_types[name]
+    if stored_as == "string":
+        return series, Metadata()
+    numbers = series.to_numpy(np.float64, na_value=np.nan)
+    if dated := by_format(numbers, found.original_variable_types.get(name), formats):
+        return dated
+    if stored_as == "float":
+        return pd.Series(numbers, dtype=np.float32), Metadata()
+    if formats is SAS and 2 < (width := found.variable_storage_width[name]) < 8:
+        return pd.Series(_untruncated(numbers, width)), Metadata()
+    return series, Metadata()
+
+
+def _untruncated(numbers: Array, width: int) -> Array:
+    """SAS shortens a number by cutting off its last bytes, so that 15.1 becomes 15.099998."""
+    lost = np.abs(numbers) * 2.0 ** (12 - 8 * width)
+    typed, is_open = numbers.copy(), numbers % 1 > 0
+    for decimals in range(1, 16):
+        rounded = np.round(numbers, decimals)
+        gap = np.abs(rounded) - np.abs(numbers)
+        fits = is_open & (gap >= 0) & (gap < lost)
+        typed[fits], is_open = rounded[fits], is_open & ~fits
+    return typed
