@@ -4,12 +4,15 @@ import sys
 import threading
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from gformula.errors import FitError, GformulaError, GformulaWarning, InputError, count_of
 from gformula.version import __version__
+
+if TYPE_CHECKING:
+    from gformula.analysis.cohort.analysis import Analysis
 
 PATH = click.Path(path_type=Path)
 
@@ -64,10 +67,17 @@ scheduler_option = click.option(
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace what is already there.")
 
 
-def _run(analysis_file: Path, out: Path, **options: Any) -> None:
+def _analysis(file: Path) -> "Analysis":
     from gformula.analysis.cohort.analysis import Analysis
+    from gformula.cli.starter.gaps import gaps_in
 
-    result = Analysis.from_file(analysis_file).run(out=out, progress=True, **options)
+    if gaps := gaps_in(file):
+        raise InputError(*gaps)
+    return Analysis.from_file(file)
+
+
+def _run(analysis_file: Path, out: Path, **options: Any) -> None:
+    result = _analysis(analysis_file).run(out=out, progress=True, **options)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}\nEstimates: {out / 'estimates.csv'}")
 
 
@@ -113,15 +123,23 @@ def demo(out: Path, quick: bool, jobs: int, overwrite: bool) -> None:
 @click.option(
     "--out", type=PATH, default="analysis.toml", show_default=True, help="The file to write."
 )
+@click.option("--outcome", metavar="COLUMN", help="The outcome, or the status that holds it.")
+@click.option("--treatment", metavar="COLUMN", help="The treatment, or the time when it began.")
 @overwrite_option
-def init(data: Path, out: Path, overwrite: bool) -> None:
+def init(
+    data: Path, out: Path, outcome: str | None, treatment: str | None, overwrite: bool
+) -> None:
     """Write a commented analysis file to start from."""
-    from gformula.cli.starter import starter_text
+    from gformula.cli.starter.gaps import gaps_in
+    from gformula.cli.starter.text import starter_text
 
     if out.resolve() == data.resolve():
         raise InputError(f"--out is the data file itself, {data}. Choose another name.")
-    _write_new(out, starter_text(data, out.parent), overwrite)
-    click.echo(f"Wrote {out}. Review the lines marked GUESS, then run: gformula check {out}")
+    _write_new(out, starter_text(data, out.parent, outcome, treatment), overwrite)
+    if gaps := gaps_in(out):
+        click.echo("\n".join([f"Wrote {out}, with gaps that the data cannot fill.", *gaps]))
+    else:
+        click.echo(f"Wrote {out}. Review the lines marked GUESS, then run: gformula check {out}")
 
 
 @main.command()
@@ -130,9 +148,7 @@ def init(data: Path, out: Path, overwrite: bool) -> None:
 @jobs_option
 def check(analysis: Path, data: Path | None, jobs: int) -> None:
     """Validate, describe the missingness, and estimate the run time."""
-    from gformula.analysis.cohort.analysis import Analysis
-
-    click.echo(Analysis.from_file(analysis).check(data, n_jobs=jobs))
+    click.echo(_analysis(analysis).check(data, n_jobs=jobs))
     click.echo(f"Next: gformula run {analysis}{f' --data {data}' if data else ''} --out results")
 
 
@@ -172,9 +188,7 @@ def run(
 @overwrite_option
 def coverage(analysis: Path, out: Path, jobs: int, **options: Any) -> None:
     """Measure bias, coverage and power on simulated cohorts like yours."""
-    from gformula.analysis.cohort.analysis import Analysis
-
-    result = Analysis.from_file(analysis).coverage(out=out, n_jobs=jobs, progress=True, **options)
+    result = _analysis(analysis).coverage(out=out, n_jobs=jobs, progress=True, **options)
     figure = out / "figures" / "coverage.png"
     click.echo(f"{result}\n\nFigure: {figure}\nEvery estimate: {out / 'coverage.csv'}")
 
@@ -184,8 +198,6 @@ def coverage(analysis: Path, out: Path, jobs: int, **options: Any) -> None:
 @click.option("--analysis", type=PATH, help="Take new titles and labels from this file's [report].")
 def report(folder: Path, analysis: Path | None) -> None:
     """Redraw the tables, figures and report without refitting."""
-
-    from gformula.analysis.cohort.analysis import Analysis
     from gformula.analysis.results.coverage import Coverage
     from gformula.analysis.results.result import Result, load
 
@@ -194,5 +206,5 @@ def report(folder: Path, analysis: Path | None) -> None:
         held = "a coverage study" if isinstance(result, Coverage) else "results of gformula.infer"
         raise InputError(f"{folder} holds {held}. Open it with gformula.load.")
     if analysis:
-        result = result._with_words(Analysis.from_file(analysis).report)
+        result = result._with_words(_analysis(analysis).report)
     click.echo(f"{result}\n\nReport: {result.write_report(folder)}")

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
+from gformula.analysis.cohort.hindsight import hindsight_warnings
 from gformula.analysis.cohort.preparation import Prepared
 from gformula.analysis.cohort.rule_checks import rule_warnings
 from gformula.analysis.cohort.structure import structure_warnings
@@ -32,6 +33,7 @@ def cautions(
 ) -> list[str]:
     plan, clock = prepared.plan, prepared.spec.time or "time"
     found = [
+        *hindsight_warnings(prepared),
         *_unestimable(diagnostics, clock),
         *_poor_support(plan, tables["support"], clock),
         *_drift(plan, tables["natural_course"], clock),

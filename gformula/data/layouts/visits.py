@@ -45,6 +45,7 @@ def to_grid(
             filling.add_outcome(name)
         else:
             filling.add_measurement(name, is_treatment=name in roles.treatments)
+    notes += _starts_at_exit(follow_up)
     values = filling.values | _starts(follow_up, filling.measurements) | _endings(rows, roles)
     columns = records.columns | filling.columns
     waited = filling.measurements.starts[filling.measurements.at_entry] - follow_up.entry
@@ -77,6 +78,15 @@ def _starts(follow_up: FollowUp, measurements: Measurements) -> dict[str, Array]
         name: 1.0 * ((start[person] <= measurements.starts) & (start < follow_up.exit)[person])
         for name, start in follow_up.starts.items()
     }
+
+
+def _starts_at_exit(follow_up: FollowUp) -> Iterator[str]:
+    for name, start in follow_up.starts.items():
+        if never := int((start >= follow_up.exit).sum()):
+            yield (
+                f"For {count_of(never, 'person', 'people')}, {name} starts only as follow-up ends "
+                "or later, so they count as untreated."
+            )
 
 
 def _endings(rows: GridRows, roles: Roles) -> dict[str, Array]:

@@ -61,6 +61,7 @@ def _choose_sheet(
     sheets: dict[str, Any], hidden: set[str], path: Path, reading: Reading, notes: list[str]
 ) -> str:
     visible = [name for name in sheets if name not in hidden]
+    visible = [name for name in visible if sheets[name].height > 1] or visible  # not a mere title
     if reading.sheet or not visible:
         return choose_table(list(sheets), path, reading, notes)
     if (first := next(iter(sheets))) in hidden:

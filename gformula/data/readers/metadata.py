@@ -43,7 +43,7 @@ class Counted:
         """Since January 1970."""
         assert self.since is not None
         per_count = round(DAYS_IN[self.unit] / DAYS_IN["months"])
-        return np.round(counts * per_count) + 12 * (self.since - UNIX_YEAR)
+        return np.asarray(np.round(counts * per_count) + 12 * (self.since - UNIX_YEAR))
 
     def first_days(self, counts: Array) -> Array:
         """The day on which each period begins, counted from 1970."""

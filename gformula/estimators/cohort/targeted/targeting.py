@@ -53,7 +53,7 @@ class TargetedPass(BackwardPass):
         """Of following the strategy as far as this regression's response."""
         steps, plan = self.steps[key.interval], self.regressions.plan
         if key.decision is None:  # stayers keep their own response, so they count once already
-            return np.maximum(steps.returning - steps.uncensored, 0.0)
+            return np.asarray(np.maximum(steps.returning - steps.uncensored, 0.0))
         if key.decision:
             return steps.treated[-1 - key.decision]
         lacks_leavers = not plan.survival and key.interval < key.estimand.horizon

@@ -1,0 +1,1 @@
+"""Writes a first analysis file from guesses about the data."""

@@ -1,0 +1,90 @@
+"""What has been guessed about a table so far."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from gformula.arrays import Array
+from gformula.data.columns import Column
+
+GAP = "FILL_IN"  # stands in the file for what cannot be told from the data
+
+
+@dataclass
+class Guess:
+    values: pd.DataFrame  # as numbers, with dates as days; rows in order of person and time
+    person: Array  # of each row, numbered from 0
+    columns: dict[str, Column]
+    dates: list[str]
+    durations: list[str]  # whose unit the file states; they too are held as days
+    left_out: dict[str, str]  # and why
+    id: str | None
+
+    layout: Literal["single", "long", "wide", "dated"] = "single"
+    time: str = ""  # the column that orders a person's rows
+    waves: dict[str, tuple[str, float]] = field(default_factory=dict)  # variable and time
+    data_keys: dict[str, tuple[object, str]] = field(default_factory=dict)  # value and comment
+    visits: dict[str, str] = field(default_factory=dict)  # columns, by their role in [visits]
+    recorded_in: str = "days"
+    unit: str = "days"
+    limits: list[float] = field(default_factory=list)
+    carry_forward: float = 0.0
+
+    outcome: str = GAP
+    outcome_type: str = "continuous"
+    repeated: bool = False
+    event_code: float | None = None
+    had_event: Array | None = None  # per person, as is the next
+    duration: Array | None = None
+    censoring: str | None = None
+    competing: str | None = None
+    treatment: str = GAP
+    candidates: dict[str, list[str]] = field(default_factory=dict)  # for each gap
+
+    varying: list[str] = field(default_factory=list)
+    baseline: list[str] = field(default_factory=list)
+    rising: dict[str, float] = field(default_factory=dict)  # such as age: per unit of time
+
+    @property
+    def is_last(self) -> Array:
+        return np.append(self.person[1:] != self.person[:-1], True)
+
+    @property
+    def times(self) -> Array:
+        """Those that formulas will see."""
+        if self.layout == "dated":
+            return np.array(self.limits[:-1])
+        return np.unique(self.values[self.time]) if self.time else np.zeros(1)
+
+    @property
+    def unused(self) -> list[str]:
+        """The columns that have no role yet."""
+        roles = (self.time, self.outcome, self.censoring, self.competing, self.treatment)
+        taken = {*roles, *self.visits.values(), *self.left_out}
+        return [name for name in self.values if name not in taken]
+
+    def varies(self, name: str) -> bool:
+        by_person = self.values[name].groupby(self.person)
+        return bool((by_person.max() > by_person.min()).any())
+
+    def per_person(self, name: str) -> Array:
+        """The first recorded value."""
+        return np.asarray(self.values[name].groupby(self.person).first())
+
+    def is_kind(self, name: str, kind: str) -> bool:
+        return name in self.columns and self.columns[name].kind == kind
+
+    def is_coded(self, name: str) -> bool:
+        """Whether it has only a few values, be they labels or numbers."""
+        return name in self.columns and 1 < self.values[name].nunique() <= 5
+
+    def only_rises(self, name: str) -> bool:
+        values = self.values[name]
+        return not (values < values.groupby(self.person).cummax()).any()
+
+    def sort(self) -> None:
+        order = np.lexsort((self.values[self.time], self.person))
+        self.values = self.values.iloc[order].reset_index(drop=True)
+        self.person = self.person[order]

@@ -1,0 +1,129 @@
+"""Guesses the outcome, and for a table of intervals the other ways in which follow-up ends."""
+
+import numpy as np
+
+from gformula.cli.starter.follow_up import find_exit, set_event
+from gformula.cli.starter.guess import GAP, Guess
+from gformula.cli.starter.hints import hinted
+from gformula.data.readers.raw_table import loose
+from gformula.errors import InputError, suggest
+from gformula.prose import means_death
+
+
+def named_column(guess: Guess, given: str, option: str) -> str:
+    """The column that the user means. In a wide table, any of a variable's columns names it."""
+    known = {name: name for name in guess.values} | {n: own for n, (own, _) in guess.waves.items()}
+    for name in (given, *(name for name in known if loose(name) == loose(given))):
+        if name in known and name != guess.time:
+            guess.left_out.pop(known[name], None)
+            return known[name]
+    if reason := guess.left_out.get(given):
+        raise InputError(f"{option} is {given}, which cannot be read. {reason}")
+    choices = [name for name in guess.values if name != guess.time]
+    raise InputError(f"{option} is '{given}', which is no such column. {suggest(given, choices)}")
+
+
+def find_outcome(guess: Guess, given: str | None) -> None:
+    name = named_column(guess, given, "--outcome") if given else _likely_outcome(guess)
+    if name == GAP:
+        guess.outcome_type = GAP
+        return
+    guess.outcome = name
+    if _is_dated_event(guess, name):
+        set_event(guess, name)
+    elif (guess.is_kind(name, "factor") and guess.columns[name].is_text) or name in guess.dates:
+        raise InputError(
+            f"{name} holds {'dates' if name in guess.dates else 'text'}, and no column says when "
+            "follow-up ended. Add one, or code the outcome as a number, or as Yes and No."
+        )
+    elif guess.layout != "single" and _is_event(guess, name):
+        _set_endings(guess)
+    else:
+        guess.outcome_type = "binary" if guess.is_kind(name, "binary") else "continuous"
+        guess.repeated = guess.varies(name)
+        if given in guess.waves and (time := guess.waves[given][1]) < guess.times[-1]:
+            guess.data_keys["until"] = time, f"the time of {given}"
+    if guess.layout in ("long", "wide") and guess.outcome_type != "survival":
+        _set_other_endings(guess)
+
+
+def _likely_outcome(guess: Guess) -> str:
+    names = [name for name in guess.unused if not hinted("censoring", [name])]
+    suggested = [name for name in hinted("outcome", names) if not hinted("earlier", [name])]
+    if guess.layout in ("long", "wide"):
+        events = [name for name in names if _ends_rows(guess, name)]
+        final = [name for name in names if _only_at_the_end(guess, name)]
+        likely = [name for name in suggested if name in events] or events or final or suggested
+    else:
+        # Of a status and the date that goes with it, the status is named.
+        likely = [name for name in suggested if guess.is_coded(name)] or suggested
+    if len(likely) == 1:
+        return likely[0]
+    numeric = [name for name in names if name in guess.dates or not guess.columns[name].is_text]
+    guess.candidates["outcome"] = likely or numeric
+    return GAP
+
+
+def _only_at_the_end(guess: Guess, name: str) -> bool:
+    return bool(guess.values[name][guess.values[guess.time] < guess.times[-1]].isna().all())
+
+
+def _ends_rows(guess: Guess, name: str) -> bool:
+    """Whether a 1 ends follow-up. A wide table may repeat it in the columns that follow."""
+    values, last = guess.values[name], guess.is_last
+    if not guess.is_kind(name, "binary") or values[~last].isna().all():
+        return False
+    if guess.layout == "wide" and (hinted("outcome", [name]) or name == guess.outcome):
+        return guess.varies(name) and guess.only_rises(name)
+    return not (values[~last] == 1).any()
+
+
+def _is_event(guess: Guess, name: str) -> bool:
+    """Also a final status on every row, so that the run asks for it to be put right."""
+    is_final_status = guess.is_kind(name, "binary") and means_death(name) and guess.only_rises(name)
+    return _ends_rows(guess, name) or (is_final_status and not _only_at_the_end(guess, name))
+
+
+def _is_dated_event(guess: Guess, name: str) -> bool:
+    """Whether it is a status that goes with an exit or a stop, or is itself an event's time."""
+    if guess.layout == "wide":
+        return False
+    is_time = name in guess.dates or (
+        bool(hinted("span", [name])) and guess.values[name].isna().any() and not guess.varies(name)
+    )
+    if "stop" in guess.visits:
+        return is_time or (guess.is_coded(name) and _set_at_last_rows(guess, name))
+    if guess.varies(name):
+        return guess.layout == "dated" and _ends_rows(guess, name)
+    if guess.layout == "dated":
+        return is_time or guess.is_coded(name)
+    if guess.layout == "long" and _ends_rows(guess, name):
+        return False
+    return (is_time or guess.is_coded(name)) and find_exit(guess) is not None
+
+
+def _set_at_last_rows(guess: Guess, name: str) -> bool:
+    return guess.values[name][~guess.is_last].nunique() <= 1 or not guess.varies(name)
+
+
+def _set_endings(guess: Guess) -> None:
+    values, time = guess.values, guess.values[guess.time]
+    guess.outcome_type = "survival"
+    happened = values[guess.outcome] == 1
+    guess.had_event = np.bincount(guess.person, happened) > 0
+    ends = time.where(happened).groupby(guess.person).min().fillna(time.groupby(guess.person).max())
+    guess.duration = np.asarray(ends - time.groupby(guess.person).min())
+    _set_other_endings(guess)
+    if guess.layout == "wide" and values[guess.outcome][time == time.min()].isna().all():
+        guess.data_keys["wide_events"] = "end", "GUESS: an event's column means by that time"
+
+
+def _set_other_endings(guess: Guess) -> None:
+    endings = [name for name in guess.unused if _ends_rows(guess, name)]
+    guess.censoring = next(iter(hinted("censoring", endings)), None)
+    events = [name for name in endings if name != guess.censoring]
+    if guess.outcome_type == "survival":
+        apart = [n for n in events if not (guess.values[n] + guess.values[guess.outcome] > 1).any()]
+        guess.competing = next(iter(apart), None)
+    for name in (name for name in events if name != guess.competing):
+        guess.left_out[name] = "It marks an ending. If that prevents the outcome, use [competing]."
