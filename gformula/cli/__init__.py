@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gformula.errors import FitError, GformulaError, GformulaWarning, InputError, count_of
+from gformula.inference.signals import ending_as_interrupt
 from gformula.version import __version__
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ class _Commands(click.Group):
             if hasattr(stream, "reconfigure"):
                 stream.reconfigure(errors="replace")  # a console may lack the user's letters
         try:
-            with warnings.catch_warnings():
+            with ending_as_interrupt(), warnings.catch_warnings():
                 warnings.simplefilter("ignore", GformulaWarning)  # the summary shows them
                 return super().invoke(ctx)
         except GformulaError as error:

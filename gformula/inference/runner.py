@@ -11,6 +11,7 @@ from gformula.arrays import Array
 from gformula.errors import GformulaError, InputError
 from gformula.inference.job import BOOTSTRAP_FIRST, IMPUTED, Batch, Job
 from gformula.inference.ledger import Ledger
+from gformula.inference.signals import ending_as_interrupt
 from gformula.inference.store import Store
 from gformula.inference.workers import backend_is_active, is_lost_worker, run_on_workers
 
@@ -65,7 +66,7 @@ def complete(job: Job, ledger: Ledger, execution: Execution, store: Store | None
         if any(batch.causes):
             ledger.check_failures()
 
-    with bar:
+    with bar, ending_as_interrupt():
         workers = _work(job, ledger, execution, record)
     if store:
         store.consolidate()

@@ -1,6 +1,6 @@
 """Runs batches of a job in this process, on local workers or on a Dask cluster."""
 
-import signal
+import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
@@ -15,10 +15,12 @@ from gformula.arrays import Array
 from gformula.errors import GformulaError, InputError
 from gformula.inference.job import Batch, Job
 from gformula.inference.packing import pack, unpack
+from gformula.inference.signals import ending_as_interrupt, start_worker
 from gformula.version import __version__
 
 CONNECT_SECONDS = 15
 WORKER_WAIT_SECONDS = 600
+BATCHES_IN_A_ROUND = 8  # for each worker
 
 _unpacked: dict[str, Job] = {}
 
@@ -64,9 +66,19 @@ def run_on_workers(
         if scheduler:
             stack.enter_context(_connect(scheduler))
         stack.enter_context(_backend(payload, scheduler))
-        yield from _parallel(n_jobs, remote)(
-            joblib.delayed(_run_batch)(token, payload, keys) for keys in batches
-        )
+        calls = [joblib.delayed(_run_batch)(token, payload, keys) for keys in batches]
+        if joblib.parallel.get_active_backend()[0].supports_return_generator:
+            yield from _parallel(n_jobs, remote)(calls)
+        else:
+            yield from _in_rounds(calls, n_jobs)
+
+
+def _in_rounds(calls: list[Any], n_jobs: int) -> Iterator[Batch]:
+    """For a backend that returns results only all at once, so that they are still saved early."""
+    size = BATCHES_IN_A_ROUND * joblib.effective_n_jobs(n_jobs)
+    with joblib.Parallel(n_jobs, batch_size=1, max_nbytes="100K") as parallel:
+        for start in range(0, len(calls), size):
+            yield from parallel(calls[start : start + size])
 
 
 def _parallel(n_jobs: int, remote: bool = False) -> Any:
@@ -82,9 +94,8 @@ def _parallel(n_jobs: int, remote: bool = False) -> Any:
 
 
 def _local_backend() -> Any:
-    """Ctrl-C is left to this process, which then stops the workers."""
-    deaf = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-    return joblib.parallel_config("loky", inner_max_num_threads=1, **deaf)
+    start = {"initializer": start_worker, "initargs": (os.getpid(),)}
+    return joblib.parallel_config("loky", inner_max_num_threads=1, **start)
 
 
 def map_on_workers(
@@ -93,7 +104,7 @@ def map_on_workers(
     """In any order. With the settings of a run, joblib hands back that run's warm workers."""
     if workers == 1:
         return map(function, items)
-    with _local_backend():
+    with ending_as_interrupt(), _local_backend():
         return iter(list(_parallel(workers)(map(joblib.delayed(function), items))))
 
 

@@ -1,5 +1,7 @@
 """How much memory a run needs, and so how many workers fit."""
 
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
@@ -9,15 +11,37 @@ from gformula.errors import InputError
 from gformula.plan.fitting import CACHED_ROWS
 
 PROCESS_BYTES = 300e6
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
 
 
 def available_bytes() -> float:
     available = float(psutil.virtual_memory().available)
-    for path in map(Path, CONTAINER_LIMITS):
-        if path.is_file() and (limit := path.read_text().strip()).isdigit():
-            available = min(available, float(limit) - psutil.Process().memory_info().rss)
-    return available
+    for group in _control_groups():
+        limits = [text for name in LIMITS if (text := _read(group / name).strip()).isdigit()]
+        if limits:
+            # The group's cache of files is given up on demand, so only its programs count.
+            stated = re.findall(r"(?m)^(?:anon|total_rss) (\d+)", _read(group / "memory.stat"))
+            used = max([psutil.Process().memory_info().rss, *map(int, stated)])
+            available = min(available, float(min(map(int, limits)) - used))
+    return max(available, 0.0)
+
+
+def _control_groups() -> Iterator[Path]:
+    """Those of this process and all above them: a scheduler limits the job, and not its step."""
+    yield from (GROUPS, GROUPS / "memory")  # in a container, these are its own
+    for line in _read(OWN_GROUPS).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            yield from (GROUPS / controllers / group for group in (own, *own.parents))
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
 
 
 def bytes_per_worker(prepared: Prepared) -> float:
@@ -53,7 +77,7 @@ def workers_that_fit(prepared: Prepared) -> int:
     if each + stored > available:
         raise InputError(
             f"this analysis needs about {(each + stored) / 1e9:.1f} GB of memory and "
-            f"{available / 1e9:.1f} GB is free. Use fewer times, terms or replicates, or a "
-            f"larger machine."
+            f"{available / 1e9:.1f} GB is free. Use fewer times, terms or replicates, or ask "
+            "for more memory."
         )
     return max(1, int((available - stored) // each) - 1)  # this process holds the data too

@@ -11,9 +11,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from gformula.analysis.results.identity import as_json
+from gformula.analysis.results.lock import sole_writer
 from gformula.errors import InputError
 from gformula.inference.store import Store, write_atomically
 from gformula.manifest import Manifest
@@ -137,22 +136,9 @@ def _other_imputer(before: dict[str, Any], now: dict[str, Any]) -> str:
 
 @contextmanager
 def locked(path: str | Path | None) -> Iterator[Folder | None]:
-    """Hold a folder against other writers. The lock goes with the process, however that ends."""
+    """Hold a folder against other writers."""
     if path is None:
         yield None
         return
-    path = Path(path)
-    lock = FileLock(path / ".lock")
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(
-            f"another run is writing to {path}. Wait, or use another folder."
-        ) from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be used as a folder: {error.strerror}.") from None
-    try:
-        yield Folder(path)
-    finally:
-        lock.release()
+    with sole_writer(Path(path)):
+        yield Folder(Path(path))

@@ -18,9 +18,17 @@ def times_per_person(guess: Guess) -> list[str]:
     """The columns without a role that could hold one time for each person."""
     names = [name for name in guess.unused if not guess.varies(name)]
     dates = [name for name in names if name in guess.dates]
-    if guess.time in guess.dates or (not guess.time and len(dates) > 1):
+    if guess.time in guess.dates or (not guess.time and _exit_is_a_date(guess)):
         return dates
     return [n for n in names if guess.is_kind(n, "continuous") and not guess.is_coded(n)]
+
+
+def _exit_is_a_date(guess: Guess) -> bool:
+    """It takes a date of entry too. Dates of birth and entry may stand beside a number of days."""
+    others = set(guess.dates) - {*hinted("birth", guess.dates), *hinted("entry", guess.dates)}
+    if exit_ := guess.visits.get("exit"):
+        return exit_ in guess.dates
+    return len(guess.dates) > 1 and bool(others)
 
 
 def find_exit(guess: Guess) -> str | None:

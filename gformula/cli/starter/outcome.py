@@ -41,8 +41,9 @@ def find_outcome(guess: Guess, given: str | None) -> None:
     else:
         guess.outcome_type = "binary" if guess.is_kind(name, "binary") else "continuous"
         guess.repeated = guess.varies(name)
-        if given in guess.waves and (time := guess.waves[given][1]) < guess.times[-1]:
-            guess.data_keys["until"] = time, f"the time of {given}"
+    for column, (_, time) in guess.waves.items():
+        if given and loose(column) == loose(given) and time < guess.times[-1]:
+            guess.data_keys["until"] = time, f"the time of {column}"
     if guess.layout in ("long", "wide") and guess.outcome_type != "survival":
         _set_other_endings(guess)
 

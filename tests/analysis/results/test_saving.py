@@ -77,7 +77,12 @@ def test_a_run_that_is_interrupted_and_then_killed_carries_on(
 ):
     analysis, serial = long_job
     line = [sys.executable, "-m", "gformula", "run", analysis, "--out", tmp_path, "--jobs"]
-    for stop, jobs, more, status in ((signal.SIGINT, "2", 12, 130), (signal.SIGKILL, "1", 3, -9)):
+    stops = (
+        (signal.SIGINT, "2", 12, 130),
+        (signal.SIGTERM, "1", 2, 130),
+        (signal.SIGKILL, "1", 2, -9),
+    )
+    for stop, jobs, more, status in stops:
         batches = len(list(tmp_path.glob("replicates/*.npz"))) + more
         process = subprocess.Popen(
             [*line, jobs],
@@ -159,7 +164,7 @@ def test_a_changed_function_is_noticed(tmp_path):
 
 
 def test_someone_elses_files_and_a_second_writer(tmp_path):
-    with locked(tmp_path), pytest.raises(gf.InputError, match="another run is writing"):
+    with locked(tmp_path), pytest.raises(gf.InputError, match=r"another run is writing.*\.lock"):
         infer(tmp_path)
     (tmp_path / "estimates.csv").write_text("mine")
     with pytest.raises(gf.InputError, match=r"already has a estimates\.csv"):

@@ -1,0 +1,38 @@
+"""Makes a run end cleanly, with its workers, however it is told to stop."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+WATCH_SECONDS = 1.0
+
+
+@contextmanager
+def ending_as_interrupt() -> Iterator[None]:
+    """Treat a scheduler's SIGTERM as Ctrl-C, unless the program has its own plans for it."""
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    taken = [own for own in ENDINGS if on_main_thread and signal.getsignal(own) == signal.SIG_DFL]
+    for ending in taken:
+        signal.signal(ending, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for ending in taken:
+            signal.signal(ending, signal.SIG_DFL)
+
+
+def start_worker(parent: int) -> None:
+    """Ctrl-C is left to the parent, which stops the workers. If it is killed, they follow it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(WATCH_SECONDS)
+        os._exit(1)
+
+    if os.name == "posix":  # on Windows a launcher may stand between the two
+        threading.Thread(target=watch, daemon=True).start()
