@@ -264,6 +264,7 @@ def test_age_at_each_visit_is_worked_out_and_no_effect_is_invented(layout, tmp_p
         data["died"] = by_person(data, "died", "max")
     else:
         data = data.assign(begin=365 * data["year"], end=365 * data.pop("year") + 365)
+        data = data.sample(frac=1, random_state=1)
     path = starter(data, tmp_path)
     assert "age ~" not in formulas(path) and "baseline(age) + " in formulas(path)
     result = run(path)
@@ -318,3 +319,18 @@ def test_the_sheet_with_the_named_columns_is_chosen(tmp_path):
         pd.DataFrame({"name": ["id"], "meaning": ["a"], "unit": ["b"]}).to_excel(book, index=False)
         pd.read_csv(FILES / "wide_trial.csv").to_excel(book, sheet_name="trial", index=False)
     assert gf.Analysis.from_file(starter(tmp_path / "a.xlsx", tmp_path, "y")).sheet == "trial"
+
+
+@pytest.mark.parametrize("cell", ["", "about 5", "#REF!"])
+@pytest.mark.parametrize(
+    ("name", "column"),
+    [("follow_up_time_column", "tstart"), ("long_ids", "time"), ("trial_visits", "futime")],
+)
+def test_one_bad_cell_does_not_change_the_guesses(name, column, cell, tmp_path):
+    data = pd.read_csv(FILES / f"{name}.csv", dtype=str)[:1500]
+    clean = formulas(starter(data, tmp_path))
+    data.loc[40, column] = cell
+    assert formulas(starter(data, tmp_path)) == clean
+    if cell or column != "futime":  # a person's exit may stand on any of their rows
+        with pytest.raises(gf.InputError, match=f"line 42: .*{column}"):
+            run(tmp_path / "a.toml")

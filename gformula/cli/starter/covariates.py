@@ -110,7 +110,7 @@ def _later_time(guess: Guess, name: str) -> str | None:
         return None
     leaving, own = guess.per_person(guess.visits["exit"]), guess.per_person(name)
     never = {}  # for each column of later times, who has none
-    for other in (*times_per_person(guess), *guess.left_out, guess.visits.get("start")):
+    for other in (*times_per_person(guess), *guess.left_out, guess.visits.get("start", "")):
         if other not in guess.values or guess.is_coded(other):
             continue
         times = guess.per_person(other)

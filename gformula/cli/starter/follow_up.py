@@ -178,4 +178,6 @@ def _step(least: float, usual_gap: float, is_regular: bool) -> float:
     if is_regular and usual_gap == round(usual_gap, 3):
         return float(usual_gap * np.ceil(least / usual_gap / 2))
     steps = np.unique(np.outer([0.01, 0.1, 1, 100], ROUND_STEPS))
-    return float(steps[min(np.searchsorted(steps, max(least, 0.9 * usual_gap)), len(steps) - 1)])
+    return float(
+        steps[min(int(np.searchsorted(steps, max(least, 0.9 * usual_gap))), len(steps) - 1)]
+    )

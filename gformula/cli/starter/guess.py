@@ -56,7 +56,7 @@ class Guess:
         """Those that formulas will see."""
         if self.layout == "dated":
             return np.array(self.limits[:-1])
-        return np.unique(self.values[self.time]) if self.time else np.zeros(1)
+        return np.unique(self.values[self.time].dropna()) if self.time else np.zeros(1)
 
     @property
     def unused(self) -> list[str]:

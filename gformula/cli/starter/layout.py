@@ -23,6 +23,10 @@ def find_layout(guess: Guess, outcome: str | None) -> None:
         return
     clocks = _clocks(guess)
     if not _find_spells(guess, clocks):
+        clocks = (
+            list(dict.fromkeys([*hinted("time", clocks), *filter(guess.only_rises, clocks)]))
+            or clocks
+        )
         guess.time = min(
             hinted("time", clocks) or clocks,
             key=lambda name: (_is_counter(guess, name, clocks), guess.values[name].nunique()),
@@ -41,16 +45,16 @@ def _clocks(guess: Guess) -> list[str]:
         name
         for name in table
         if (name in guess.dates or not guess.columns[name].is_text)
-        and table[name].notna().all()
+        and (hinted("time", [name]) or not guess.is_kind(name, "binary"))
+        and table[name].notna().mean() > 0.95  # the run points out any blank
         and pd.DataFrame({"p": guess.person, "t": table[name]}).duplicated().mean() < 0.05
     ]
-    rising = [name for name in clocks if guess.only_rises(name)]
-    if not (clocks := [*hinted("time", clocks), *rising] or clocks):
+    if not clocks:
         raise InputError(
             f"{guess.id} repeats, but no column gives each of a person's rows its own time. Add "
             "one, or keep one row per person."
         )
-    return list(dict.fromkeys(clocks))
+    return clocks
 
 
 def _is_counter(guess: Guess, name: str, clocks: list[str]) -> bool:
@@ -70,7 +74,7 @@ def _find_spells(guess: Guess, clocks: list[str]) -> bool:
         is_last = np.append(np.diff(guess.person[order]) != 0, True)
         for stop in (name for name in clocks if name != start):
             starts, stops = table[start].to_numpy()[order], table[stop].to_numpy()[order]
-            if (stops >= starts).all() and runs_ahead(stops, starts, is_last):
+            if (stops >= starts).mean() > 0.9 and runs_ahead(stops, starts, is_last):
                 guess.layout, guess.time = "dated", start
                 guess.visits = {"date": start, "stop": stop}
                 guess.sort()
@@ -80,7 +84,7 @@ def _find_spells(guess: Guess, clocks: list[str]) -> bool:
 
 def _is_grid(guess: Guess) -> bool:
     """Whether people share their times, give or take some that they skip."""
-    interval = guess.values[guess.time].rank(method="dense").to_numpy(int) - 1
+    interval = guess.values[guess.time].ffill().bfill().rank(method="dense").to_numpy(int) - 1
     last = guess.is_last
     first = np.roll(last, 1)
     spanned = (interval[last] - interval[first] + 1).sum()

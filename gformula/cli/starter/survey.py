@@ -17,6 +17,7 @@ from gformula.errors import InputError
 
 MOST_LEVELS = 20
 FEW_COLUMNS = 3
+KEY_ROLES = ("time", "exit", "start", "entry", "outcome", "treatment")
 DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}$"
 
 
@@ -28,7 +29,7 @@ def open_data(path: Path, named: list[str]) -> RawTable:
         found = sum(any(loose(own).startswith(loose(name)) for own in names) for name in named)
         return found, len(list(filter(None, names))) >= FEW_COLUMNS
 
-    sheets = {None: source.names, **source.other_tables}
+    sheets = {"": source.names, **source.other_tables}
     sheet = max(sheets, key=lambda sheet: merit(list(sheets[sheet])))
     source = open_table(path, Reading(sheet=sheet)) if sheet else source
     if is_stacked(source.frame):
@@ -46,11 +47,30 @@ def survey(source: RawTable) -> Guess:
         try:
             values[name] = _read(source.cells(name), guess)
         except InputError as error:
-            guess.left_out[name] = str(error)
+            if (rough := _roughly(source, name, guess)) is None:
+                guess.left_out[name] = str(error)
+            else:
+                values[name] = rough
     guess.values = pd.DataFrame(values, index=range(len(person)))
     if source.reading.sheet:
         guess.data_keys["sheet"] = source.reading.sheet, "GUESS"
     return guess
+
+
+def _roughly(source: RawTable, name: str, guess: Guess) -> Array | None:
+    """A time, an outcome or a treatment keeps its role despite a bad cell, which the run names."""
+    if not any(hinted(role, [name]) for role in KEY_ROLES) or source.names.count(name) > 1:
+        return None
+    text = source.frame[name].astype(str).str.strip()
+    if text.str.match(DATE).mean() > 0.5:
+        guess.dates.append(name)
+        return _any_days(text)
+    numbers = pd.to_numeric(text.str.replace(r",(?=\d{3})", "", regex=True), errors="coerce")
+    values = numbers.replace([np.inf, -np.inf], np.nan).to_numpy(float, na_value=np.nan)
+    if np.isnan(values).mean() > 0.5:
+        return None
+    guess.columns[name] = Cells(name, pd.Series(values), source.place).encode()[0]
+    return values
 
 
 def _find_id(source: RawTable, names: list[str]) -> str | None:
@@ -59,6 +79,8 @@ def _find_id(source: RawTable, names: list[str]) -> str | None:
         try:
             person, ids = source.identifiers(name)
         except InputError:
+            if name.lower() == "id":
+                raise
             continue
         is_fraction = pd.Series(ids).str.fullmatch(r"-?\d*[.,]\d*[1-9]").any()
         if is_fraction or len(ids) < min(MOST_LEVELS, size / MOST_LEVELS):
@@ -97,8 +119,10 @@ def _days(cells: Cells) -> Array:
     except InputError as error:
         if "either way round" not in str(error):
             raise
-    text = (
-        cells.series.astype(str).str.replace(r"[-.]", "/", regex=True).where(cells.series.notna())
-    )
-    dates = pd.to_datetime(text, dayfirst=True, format="mixed", errors="coerce")
-    return np.asarray((dates - pd.Timestamp(0)).dt.days, dtype=float)
+    return _any_days(cells.series.astype(str))
+
+
+def _any_days(text: pd.Series) -> Array:
+    is_day_first = not text.str.match(r"\d{4}").mean() > 0.5
+    dates = pd.to_datetime(text, dayfirst=is_day_first, format="mixed", errors="coerce", utc=True)
+    return np.asarray((dates - pd.Timestamp(0, tz="UTC")).dt.days, dtype=float)
