@@ -143,7 +143,7 @@ def main() -> None:
             "schomaker_heumann_figure_1": against_imputations(),
             "bartlett_hughes": coverage_by_method("bartlett_hughes", 3, 3.8),
             "domain_mean": coverage_by_method("domain_mean", 3, 3.2),
-            "cohort": coverage_by_method("cohort", 3, 2.6),
+            "cohort": coverage_by_method("cohort", 3, 4.8),
             "immortal_time": immortal_time(),
         }
     # Their figure 2 shows single replicates, so it comes from the study's first data set.

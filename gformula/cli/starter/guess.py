@@ -56,7 +56,7 @@ class Guess:
         """Those that formulas will see."""
         if self.layout == "dated":
             return np.array(self.limits[:-1])
-        return np.unique(self.values[self.time].dropna()) if self.time else np.zeros(1)
+        return np.unique(self.values[self.time]) if self.time else np.zeros(1)
 
     @property
     def unused(self) -> list[str]:
@@ -85,6 +85,9 @@ class Guess:
         return not (values < values.groupby(self.person).cummax()).any()
 
     def sort(self) -> None:
+        """By person and time. Guessing does without anyone who has an undated row."""
+        undated = np.isin(self.person, self.person[self.values[self.time].isna()])
         order = np.lexsort((self.values[self.time], self.person))
+        order = order[~undated[order]]
         self.values = self.values.iloc[order].reset_index(drop=True)
-        self.person = self.person[order]
+        self.person = np.unique(self.person[order], return_inverse=True)[1]

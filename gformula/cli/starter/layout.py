@@ -84,7 +84,7 @@ def _find_spells(guess: Guess, clocks: list[str]) -> bool:
 
 def _is_grid(guess: Guess) -> bool:
     """Whether people share their times, give or take some that they skip."""
-    interval = guess.values[guess.time].ffill().bfill().rank(method="dense").to_numpy(int) - 1
+    interval = guess.values[guess.time].rank(method="dense").to_numpy(int) - 1
     last = guess.is_last
     first = np.roll(last, 1)
     spanned = (interval[last] - interval[first] + 1).sum()
