@@ -149,7 +149,7 @@ def init(
 @jobs_option
 def check(analysis: Path, data: Path | None, jobs: int) -> None:
     """Validate, describe the missingness, and estimate the run time."""
-    click.echo(_analysis(analysis).check(data, n_jobs=jobs))
+    click.echo(_analysis(analysis).check(data, n_jobs=jobs, progress=True))
     click.echo(f"Next: gformula run {analysis}{f' --data {data}' if data else ''} --out results")
 
 

@@ -14,6 +14,7 @@ from gformula.inference.ledger import Ledger
 from gformula.inference.signals import ending_as_interrupt
 from gformula.inference.store import Store
 from gformula.inference.workers import backend_is_active, is_lost_worker, run_on_workers
+from gformula.progress import stage
 
 BATCH_SECONDS = 0.25
 WORTH_WORKERS_SECONDS = 4.0  # less work than this is done before workers would have started
@@ -49,6 +50,7 @@ def complete(job: Job, ledger: Ledger, execution: Execution, store: Store | None
         store.restore(job, ledger)
     ledger.check_failures()
     total = sum(done.size for done in ledger.done)
+    stage("" if total > 1 else "Estimating")
     bar = tqdm(
         total=total,
         initial=total - len(ledger.remaining()),
@@ -68,6 +70,7 @@ def complete(job: Job, ledger: Ledger, execution: Execution, store: Store | None
 
     with bar, ending_as_interrupt():
         workers = _work(job, ledger, execution, record)
+    stage("Summarising")
     if store:
         store.consolidate()
     return workers

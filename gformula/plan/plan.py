@@ -110,6 +110,7 @@ class Plan:
     clusters: Array | None  # of each person in the original cohort, as are the strata
     strata: Array | None
     target: Cohort | None = None  # the first rows of another population, to average over
+    only_checking: bool = False  # so the diagnostics need not measure the simulation's noise
 
     @property
     def survival(self) -> bool:

@@ -4,6 +4,7 @@ import re
 import textwrap
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from gformula.errors import count_of
@@ -17,6 +18,8 @@ from gformula.reporting.manuscript import (
     methods_table,
 )
 from gformula.reporting.view import View, interval_texts
+
+MOST_TIMES_SHOWN = 60
 
 
 def messages(warnings: Sequence[str], notes: Sequence[str]) -> list[str]:
@@ -134,7 +137,11 @@ def check_text(
     seconds: float,
     gigabytes: float,
 ) -> str:
-    parts = ["No errors in the analysis or the data.", as_text(by_time_table(tables))]
+    by_time = by_time_table(tables)
+    parts = ["No errors in the analysis or the data.", as_text(by_time)]
+    if len(by_time) > MOST_TIMES_SHOWN:
+        shown = np.linspace(0, len(by_time) - 1, MOST_TIMES_SHOWN // 4).astype(int)
+        parts[1] = f"{len(shown)} of the {len(by_time):,} times:\n{as_text(by_time.iloc[shown])}"
     if len(models := tables["imputation_models"]):
         parts.append(f"{models.attrs.get('caption', 'Imputation models.')}\n{as_text(models)}")
     cost = (

@@ -23,6 +23,7 @@ from gformula.inference.job import HISTORIES
 from gformula.inference.runner import Execution
 from gformula.inference.workers import one_thread
 from gformula.plan.fitting import CompletedCohort
+from gformula.progress import showing_progress
 from gformula.spec.specification import Specification
 from gformula.streams import choose_seed, stream
 
@@ -70,7 +71,7 @@ class Analysis(Specification):
             progress: Show a progress bar.
         """
         execution = Execution(n_jobs, scheduler, progress)
-        with one_thread():
+        with one_thread(), showing_progress(progress):
             prepared = prepare(self, data, baseline)
             with locked(out) as folder:
                 result = run(prepared, execution, folder, overwrite)
@@ -78,7 +79,12 @@ class Analysis(Specification):
         return result
 
     def check(
-        self, data: CohortData = None, *, baseline: CohortData = None, n_jobs: int = -1
+        self,
+        data: CohortData = None,
+        *,
+        baseline: CohortData = None,
+        n_jobs: int = -1,
+        progress: bool = False,
     ) -> Check:
         """Validate, fit the original data once, and estimate the run time.
 
@@ -86,8 +92,9 @@ class Analysis(Specification):
             data: A DataFrame or a path. By default the analysis's `file`.
             baseline: A second table, with one row per person. By default its `baseline_file`.
             n_jobs: The number of worker processes, or -1 for all cores.
+            progress: Say what is being done, where that takes a while.
         """
-        with one_thread():
+        with one_thread(), showing_progress(progress):
             return check(prepare(self, data, baseline), n_jobs)
 
     def coverage(
@@ -117,7 +124,7 @@ class Analysis(Specification):
             progress: Show a time estimate and a progress bar.
         """
         execution = Execution(n_jobs, scheduler, progress)
-        with one_thread():
+        with one_thread(), showing_progress(progress):
             prepared = prepare(self, data, baseline)
             with locked(out) as folder:
                 result = measure_coverage(prepared, runs, execution, folder, overwrite)

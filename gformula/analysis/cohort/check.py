@@ -1,21 +1,23 @@
 """A look at an analysis before it is run."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from gformula.analysis.cohort.first_fit import fit_first
+from gformula.analysis.cohort.first_fit import FirstFit, fit_first
 from gformula.analysis.cohort.memory import bytes_per_worker, workers_that_fit
 from gformula.analysis.cohort.preparation import Prepared
-from gformula.inference.job import Job, Key
+from gformula.inference.job import BOOTSTRAP_FIRST, IMPUTE_FIRST, Job, Key
 from gformula.inference.runner import Execution
 from gformula.inference.schedule import Schedule
+from gformula.progress import stage
 from gformula.reporting.summary import check_text
 from gformula.streams import choose_seed
 
 START_UP_SECONDS = 5.0
+WORTH_REPEATING_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Check:
 
 def check(prepared: Prepared, n_jobs: int) -> Check:
     workers = Execution(n_jobs, most_workers=workers_that_fit(prepared)).workers
+    prepared = replace(prepared, plan=replace(prepared.plan, only_checking=True))
     first = fit_first(prepared, choose_seed(prepared.spec.inference.seed))
     sensitivity = prepared.spec.sensitivity
     runs = len({0.0, *sensitivity.deltas}) if sensitivity else 1
@@ -56,23 +59,25 @@ def check(prepared: Prepared, n_jobs: int) -> Check:
         notes=prepared.notes,
         replicates=prepared.schedule.total * runs,
         workers=workers,
-        seconds=START_UP_SECONDS + seconds_for_all(first.job, prepared.schedule) * runs / workers,
+        seconds=START_UP_SECONDS + seconds_for_all(first, prepared.schedule) * runs / workers,
         gigabytes_per_worker=bytes_per_worker(prepared) / 1e9,
     )
 
 
-def seconds_for_all(job: Job, schedule: Schedule) -> float:
-    seconds = 0.0
-    for order, (outer, inner) in enumerate(schedule.shapes):
-        # The first replicate of a data set pays for what the others share.
-        first, second = (
-            _seconds(job, Key(order, 0, position)) if position < inner else 0.0
-            for position in (0, 1)
-        )
-        if order and inner == 1 and outer > 1:
-            first = _seconds(job, Key(order, 1, 0))
-        seconds += outer * (first + max(inner - 1, 0) * second)
-    return seconds
+def seconds_for_all(first: FirstFit, schedule: Schedule) -> float:
+    """From the time of a replicate or two. The original data only simulate more people."""
+    stage("Timing a replicate")
+    job, simulation = first.job, first.diagnostics.simulation
+    # The first replicate of a data set pays for what the others share.
+    anew = again = _seconds(job, Key(IMPUTE_FIRST, 0, 0))
+    if job.data_sets.imputer or anew < WORTH_REPEATING_SECONDS:
+        again = _seconds(job, Key(IMPUTE_FIRST, 0, 1))
+    original = anew
+    if simulation and simulation.original > simulation.per_replicate:
+        original += (simulation.original - simulation.per_replicate) * simulation.seconds_per_person
+    (imputed, _), (data_sets, within), (samples, imputations) = schedule.shapes
+    each = _seconds(job, Key(BOOTSTRAP_FIRST, 0, 0)) if job.data_sets.imputer and samples else again
+    return imputed * original + data_sets * within * again + samples * imputations * each
 
 
 def _seconds(job: Job, key: Key) -> float:

@@ -12,6 +12,7 @@ from gformula.errors import FitError
 from gformula.estimators.cohort.diagnostics import Diagnostics, diagnose
 from gformula.inference.job import FIRST_FIT, Job
 from gformula.plan.fitting import CompletedCohort
+from gformula.progress import stage
 from gformula.streams import stream
 
 
@@ -24,6 +25,7 @@ class FirstFit:
 
 
 def fit_first(prepared: Prepared, seed: int) -> FirstFit:
+    stage("Fitting the original data")
     data_sets = prepared.data_sets(seed)
     imputed = data_sets.imputed(0)
     with np.errstate(all="ignore"):

@@ -23,6 +23,7 @@ from gformula.inference.schedule import Schedule, make_schedule
 from gformula.plan.compile import compile_plan
 from gformula.plan.needs import make_request
 from gformula.plan.plan import Plan
+from gformula.progress import stage
 from gformula.prose import joined
 from gformula.spec.specification import Specification
 
@@ -72,9 +73,11 @@ class Prepared:
 
 
 def prepare(spec: Specification, data: CohortData, baseline: CohortData = None) -> Prepared:
+    stage("Reading the data")
     request = make_request(spec)
     loaded = load_cohort(spec, request, data, baseline)
     cohort, supplied, warnings = loaded.cohort, loaded.supplied, list[str]()
+    stage("Checking the models against the data")
     estimators = [ESTIMATORS[name] for name in spec.estimation.estimator]
     plan = compile_plan(
         spec, supplied[0] if supplied else cohort, loaded.provenance, estimators, warnings
@@ -82,6 +85,7 @@ def prepare(spec: Specification, data: CohortData, baseline: CohortData = None) 
     if spec.target_file:
         source = open_further(spec, spec.target_file)
         plan = with_target(plan, spec, supplied[0] if supplied else cohort, source, loaded.notes)
+    stage("Running the imputer until it settles")
     imputer = (
         None
         if supplied

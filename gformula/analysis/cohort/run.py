@@ -32,6 +32,7 @@ from gformula.inference.runner import Execution, complete
 from gformula.inference.store import Store
 from gformula.manifest import Manifest
 from gformula.plan.fitting import CompletedCohort
+from gformula.progress import stage
 from gformula.prose import joined
 from gformula.streams import choose_seed
 
@@ -57,6 +58,7 @@ def run(prepared: Prepared, execution: Execution, folder: Folder | None, overwri
     by_delta = _sensitivity(prepared, first.job, main, execution, folder)
     result = _result(prepared, first, main, by_delta, manifest, execution)
     if folder:
+        stage("Writing the tables, the figures and the report")
         result._write_numbers(folder)
         result._write_report(folder, main.workers)
     return result

@@ -32,6 +32,7 @@ class SimulationSize(NamedTuple):
     original: int  # 0 where nothing is drawn at random
     per_replicate: int
     replicate_sd: dict[str, float]  # by quantity; for a ratio, of its log
+    seconds_per_person: float = 0.0  # under all strategies
 
 
 @dataclass

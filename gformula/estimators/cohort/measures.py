@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gformula.arrays import Array
+from gformula.estimators.cohort.hazard_ratio import hazard_ratios
 from gformula.plan.plan import Plan
 
 NO_RISK = 1e-7  # less than this is where a solver stopped on its way to zero
@@ -91,30 +92,22 @@ def blocks(plan: Plan, curves: Curves) -> list[Block]:
         if "hazard_ratio" in plan.settings.measures:
             exposed = before - np.diff(curves.competing, axis=0, prepend=0)
             events = np.diff(curves.outcome, axis=0, prepend=0)
-            found.append(
-                Block("hazard_ratio", _hazard_ratios(plan, events, exposed, reference), True)
-            )
+            found.append(Block("hazard_ratio", _hazard_ratios(events, exposed, position), True))
     for text, totals in zip(plan.means, curves.totals, strict=True):
         found += with_contrasts("variable_mean", totals / curves.at_risk, text)
     return found
 
 
-def _hazard_ratios(plan: Plan, events: Array, exposed: Array, reference: slice) -> Array:
-    """What Cox's model (Breslow's form) would find up to each time, in two equal, endless arms."""
-    horizons = plan.reported
-    within = (np.arange(len(events)) <= horizons[:, None])[..., None, None]
-    own = np.where(within, events * exposed[:, reference], 0.0)
-    other = np.where(within, events[:, reference] * exposed, 0.0)
-    ratio = np.ones((len(horizons), *events.shape[1:]))
-    for _ in range(100):
-        pooled = np.where(within, exposed[:, reference] + ratio[:, None] * exposed, 1.0)
-        ratio, before = (own / pooled).sum(axis=1) / (other / pooled).sum(axis=1), ratio
-        if not (np.abs(ratio - before) > 1e-12 * ratio).any():
-            break
-    ratios = np.full(events.shape, np.nan)
-    defined = np.minimum(own.sum(axis=1), other.sum(axis=1)) >= NO_RISK
-    ratios[horizons] = np.where(defined, ratio, np.nan)
-    return ratios
+def _hazard_ratios(events: Array, exposed: Array, reference: int) -> Array:
+    """Indexed by time, strategy and subgroup, as the curves are."""
+    events, exposed = (np.ascontiguousarray(own.T) for own in (events, exposed))
+    ratios = np.empty(events.shape)
+    for group, arm in np.ndindex(events.shape[:2]):
+        own, other = (group, arm), (group, reference)
+        ratios[own] = hazard_ratios(
+            events[own], exposed[own], events[other], exposed[other], NO_RISK
+        )
+    return ratios.T
 
 
 def _times(plan: Plan, block: Block) -> Array:

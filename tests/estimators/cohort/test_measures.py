@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize
 
 import gformula as gf
+from gformula.estimators.cohort.hazard_ratio import hazard_ratios
 from tests.helpers import BOTH, hiv_analysis, value
 
 
@@ -73,3 +74,21 @@ def test_the_average_hazard_ratio_solves_the_cox_score(complete_children):
     assert value(result, "hazard_ratio", "deferred") == pytest.approx(
         optimize.brentq(score, 0.1, 10)
     )
+
+
+@pytest.mark.parametrize("ratios", [(0.5, 0.5), (1e-4, 30), (2000, 0.01)])
+def test_running_sums_give_the_hazard_ratio_at_every_time(ratios):
+    """Beside the plain way, where the ratio swings widely and one arm has no events at first."""
+    rng = np.random.default_rng(1)
+    other = rng.exponential(2e-4, 300) * (np.arange(300) >= 5)
+    own = np.minimum(rng.exponential(2e-4, 300) * np.repeat(ratios, 150), 0.05)
+    exposed, other_exposed = (np.cumprod(np.r_[1, 1 - hazard[:-1]]) for hazard in (own, other))
+    events, other_events = own * exposed, other * other_exposed
+
+    def score(log_ratio, times):
+        share = 1 / (1 + other_exposed / (np.exp(log_ratio) * exposed))
+        return (events - (events + other_events) * share)[:times].sum()
+
+    found = hazard_ratios(events, exposed, other_events, other_exposed, 1e-12)
+    expected = [np.exp(optimize.brentq(score, -30, 30, (times,))) for times in range(6, 301)]
+    assert np.isnan(found[:5]).all() and found[5:] == pytest.approx(expected, rel=1e-9)

@@ -24,6 +24,7 @@ from gformula.errors import FitError, Problems, count_of
 from gformula.inference.job import WORLD, DataSets, Job
 from gformula.inference.ledger import Ledger
 from gformula.inference.runner import Execution, complete
+from gformula.progress import stage
 from gformula.reporting.summary import show_duration
 from gformula.streams import choose_seed, stream
 
@@ -75,7 +76,8 @@ def measure_coverage(
     job = Job(DataSets(None, world, prepared.resampler, seed), WholeAnalysis.of(prepared))
     ledger = _Runs([(runs, 1), (0, 0), (0, 0)], job.estimator.names)
     if execution.progress:
-        each = 2 * first_seconds + seconds_for_all(first.job, prepared.schedule)
+        each = 2 * first_seconds + seconds_for_all(first, prepared.schedule)
+        stage("")
         tqdm.write(_time_estimate(runs, each, execution), file=sys.stderr)
     complete(job, ledger, execution, folder.store if folder else None)
     replicates = ledger.replicates()

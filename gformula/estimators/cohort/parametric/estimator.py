@@ -1,5 +1,6 @@
 """The parametric g-formula: fit a model per variable, simulate forward, and average."""
 
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -32,6 +33,7 @@ ROBINS = (
 )
 PEOPLE_IN_CACHE = 10_000
 CHECK_SIMULATIONS = 100_000
+CHECK_ROWS = 2_000_000  # people times intervals, which is all that a mere check simulates
 MOST_BATCHES, LEAST_BATCHES = 20, 3
 
 
@@ -122,11 +124,12 @@ class Parametric(CohortEstimator):
         self.first = self.fit(completed, cohort.weights, rng.spawn(1)[0])
         people, count = self._batches(cohort)
         inspection = Inspection(completed, self.equations, count)
-        total, batches = Curves.zeros(plan), []
+        total, batches, started = Curves.zeros(plan), [], time.perf_counter()
         for _ in range(count):
             intervals = Simulation(plan, self.first, rng, inspection.prediction).run(cohort, people)
             batches.append(average(plan, intervals, cohort, people, inspection.interval))
             total.add(batches[-1], 1 / count)
+        seconds = (time.perf_counter() - started) / (count * len(people))
         if plan.target:
             cohort, (people, count) = plan.target, self._batches(plan.target)
             batches = [
@@ -151,7 +154,7 @@ class Parametric(CohortEstimator):
                 *first_time_warnings(plan, inspection.intervened),
                 *stand_in_warnings(self.equations, completed),
             ],
-            simulation=self._simulation_size(cohort.risk_sets.sizes[0], estimates),
+            simulation=self._simulation_size(cohort.risk_sets.sizes[0], estimates, seconds),
         )
 
     def _batches(self, cohort: Cohort) -> tuple[Array, int]:
@@ -159,9 +162,11 @@ class Parametric(CohortEstimator):
         sample = cohort.risk_sets.people(0)
         people = np.tile(sample, self.copies(len(sample), original=False))
         count = min(max(CHECK_SIMULATIONS // len(people), LEAST_BATCHES), MOST_BATCHES)
+        if self.plan.only_checking:
+            count = min(count, max(CHECK_ROWS // (len(people) * len(self.plan.times)), 1))
         return people, count if self.is_random else 1
 
-    def _simulation_size(self, people: int, estimates: Array) -> SimulationSize:
+    def _simulation_size(self, people: int, estimates: Array, seconds: float) -> SimulationSize:
         listed = quantities(self.plan, self.name)
         values = np.where([quantity.is_ratio for quantity in listed], np.log(estimates), estimates)
         spread = values.std(axis=0, ddof=1) if len(values) > 1 else 0 * values[0]
@@ -170,6 +175,7 @@ class Parametric(CohortEstimator):
             original=original if self.is_random else 0,
             per_replicate=per_replicate,
             replicate_sd={q.name: sd for q, sd in zip(listed, spread, strict=True)},
+            seconds_per_person=seconds,
         )
 
     @classmethod
