@@ -29,6 +29,7 @@ import gformula as gf
 from gformula.analysis.cohort.first_fit import FirstFit, fit_first
 from gformula.analysis.cohort.preparation import prepare
 from gformula.inference.job import Job
+from gformula.inference.packing import pack
 from gformula.inference.workers import one_thread
 from gformula.streams import stream
 from studies.domain_mean import domain_data
@@ -38,6 +39,7 @@ from studies.schomaker_heumann import setting_1_data
 ONE_THREAD = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 RESULTS = HERE / "results/benchmark.csv"
 FITS, IMPUTATIONS = 4010, 2010  # in the main job
+DEFAULT_REPLICATES = 402  # each with an imputation
 Row = tuple[str, float, str]
 
 
@@ -145,7 +147,8 @@ def against_peers(options: argparse.Namespace) -> Iterator[Row]:
         ]
     two, own, worker = run_command(job, 2)
     one = run_command(job, 1)[0]
-    scaled = (FITS * fit + IMPUTATIONS * np.median(imputers["amelia"])) / 2
+    amelia = np.median(imputers["amelia"])
+    scaled = (FITS * fit + IMPUTATIONS * amelia) / 2
     yield from [
         ("main job, two workers", two, "s"),
         ("main job, one worker", one, "s"),
@@ -156,9 +159,13 @@ def against_peers(options: argparse.Namespace) -> Iterator[Row]:
         ("peers' main job, scaled", scaled, "s"),
         ("peers / main job", scaled / two, "x"),
     ]
+    default = list(_default_job(options))
+    scaled = DEFAULT_REPLICATES * (fit + amelia) / 2
+    yield from [*default, ("peers' default job, scaled", scaled, "s")]
+    yield "peers / default job", scaled / default[1][1], "x"
 
 
-def default_job(options: argparse.Namespace) -> Iterator[Row]:
+def _default_job(options: argparse.Namespace) -> Iterator[Row]:
     """The main job's cohort and models, with the default imputer, interval, B and M."""
     case = options.cases / "hiv_missing/analysis.toml"
     text = case.read_text().partition("[imputation]")[0] + "[inference]\nseed = 1\n"
@@ -166,7 +173,7 @@ def default_job(options: argparse.Namespace) -> Iterator[Row]:
         analysis = Path(scratch, "analysis.toml")
         analysis.write_text(text.replace("../..", options.cases.resolve().parent.as_posix()))
         yield "joint imputation", imputation_seconds(gf.Analysis.from_file(analysis), 20), "s"
-        took, own, worker = np.median([run_command(analysis, 2) for _ in range(3)], axis=0)
+        took, own, worker = run_command(analysis, 2)
     yield "default job, two workers", took, "s"
     yield "default job, peak of a process", max(own, worker), "GB"
 
@@ -259,6 +266,9 @@ def scaling(_: argparse.Namespace) -> Iterator[Row]:
         "x",
     )
     yield "ten times the times", replicate_seconds(analysis, 15, long_cohort(5000, 60)) / base, "x"
+    with_ratio = analysis.replace(estimation={"measures": ["hazard_ratio"]})
+    short, long = (replicate_seconds(with_ratio, 9, long_cohort(500, times)) for times in (60, 600))
+    yield "ten times the times, with the hazard ratio", long / short, "x"
     code = (
         "import gformula as gf; "
         "gf.examples.hiv_analysis().replace(inference=gf.Inference(bootstraps={}, seed=1))"
@@ -267,6 +277,33 @@ def scaling(_: argparse.Namespace) -> Iterator[Row]:
     few, many = (watched(sys.executable, "-c", code.format(count)) for count in (200, 2000))
     yield "ten times the replicates", many[0] / few[0], "x"
     yield "extra memory for ten times the replicates", many[1] - few[1], "GB"
+
+
+def workloads(options: argparse.Namespace) -> Iterator[Row]:
+    daily, panel = (
+        options.cases.parent / f"workloads/{name}/analysis.toml" for name in ("daily", "panel")
+    )
+    checks = [watched(sys.executable, "-m", "gformula", "check", daily)[0] for _ in range(3)]
+    yield "check of 137 people on 1,825 days", float(np.median(checks)), "s"
+    yield "imputation of 48 columns", imputation_seconds(gf.Analysis.from_file(panel), 3), "s"
+
+
+def large_with_joint(_: argparse.Namespace) -> Iterator[Row]:
+    """One replicate in a process that, like a worker, holds only the job that it was sent."""
+    analysis = gf.examples.hiv_analysis().replace(imputation={"method": "joint"})
+    code = (
+        "import sys, time, numpy; from gformula.inference import packing, workers; "
+        "job = packing.unpack(numpy.load(sys.argv[1])); workers.one_thread(); "
+        "started = time.perf_counter(); job.estimate((2, 0, 0)); "
+        "open(sys.argv[2], 'w').write(str(time.perf_counter() - started))"
+    )
+    for people in (10_000, 100_000):
+        with tempfile.TemporaryDirectory() as scratch:
+            payload, took = Path(scratch, "job.npy"), Path(scratch, "seconds")
+            np.save(payload, pack(started(analysis, long_cohort(people, 60)).job))
+            peak = watched(sys.executable, "-c", code, payload, took)[1]
+            yield f"joint replicate, {people} people", float(took.read_text()), "s"
+            yield f"joint replicate, {people} people, peak of a worker", peak, "GB"
 
 
 def large(options: argparse.Namespace) -> Iterator[Row]:
@@ -310,11 +347,12 @@ PARTS = {
     part.__name__: part
     for part in (
         against_peers,
-        default_job,
         single_replicates,
         domain_mean,
         scaling,
+        workloads,
         large,
+        large_with_joint,
         first_run,
     )
 }

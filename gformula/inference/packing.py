@@ -39,7 +39,7 @@ def pack(job: Job) -> Array:
 
 def unpack(payload: Array) -> Job:
     try:
-        job: Job = cloudpickle.loads(payload.tobytes())
+        job: Job = cloudpickle.loads(payload.data)
     except (ImportError, AttributeError) as error:
         raise InputError(
             f"a worker cannot load a function or learner ({error}). Install its module on every "

@@ -165,15 +165,21 @@ class SnapshotRows:
     def matrix(self) -> Array:
         return self.design.matrix([(self.snapshot, None)])
 
+    def of_fixed_terms(self, coef: Array) -> Array:
+        """The intercept and the baseline terms' part of the linear predictor."""
+        fixed = self.design.fixed_part
+        intercept = np.full(self.snapshot.size, coef[0] - coef @ self.design.centres)
+        return _combine(intercept, coef[fixed.positions].tolist(), fixed.columns(self.snapshot))
+
     def linear(self, coef: Array) -> Array:
-        key, design = coef.tobytes(), self.design
+        key, moving = coef.tobytes(), self.design.moving_part
         known = self.fixed_parts.get(key)
         if known is None:
-            fixed, moving = design.fixed_part, design.moving_part
-            intercept = np.full(self.snapshot.size, coef[0] - coef @ design.centres)
-            base = _combine(intercept, coef[fixed.positions].tolist(), fixed.columns(self.snapshot))
-            known = self.fixed_parts[key] = base, coef[moving.positions].tolist()
-        return _combine(*known, design.moving_part.columns(self.snapshot))
+            known = self.fixed_parts[key] = (
+                self.of_fixed_terms(coef),
+                coef[moving.positions].tolist(),
+            )
+        return _combine(*known, moving.columns(self.snapshot))
 
 
 def _combine(base: Array, coef: list[float], columns: list[Value]) -> Array:

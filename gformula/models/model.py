@@ -10,6 +10,7 @@ from gformula.errors import FitError
 from gformula.models.algebra import gram_of
 from gformula.models.design import Design, Term
 from gformula.models.families.base import Family, Fit, Sample
+from gformula.models.person_sums import Products
 
 LOG_SMOOTHNESS_GRID = np.arange(-12.0, 15.0, 2.0)
 SMOOTHING_ROUNDS = 10
@@ -55,11 +56,14 @@ class Model:
         rng: np.random.Generator,
         first: Fitted | None = None,
         reselect: bool = False,
+        products: Products | None = None,
     ) -> Fitted:
         """`first` is the fit to the original data: a warm start, and the choice to hold."""
         sample = Sample(x, y, weights, self.levels, self.bounds, None, first and first.fit, rng)
         try:
             choice = first.choice if first and not reselect else self.choose(sample)
+            if products and not choice.dropped:
+                sample = replace(sample, products=products)
             return Fitted(self.family.fit(self.apply(choice, sample)), choice)
         except FitError as error:
             raise FitError(f"{self.title} failed: {error}") from error

@@ -18,11 +18,13 @@ from gformula.models.algebra import (
     mirror,
     solve,
 )
+from gformula.models.person_sums import Products
 
 MAX_STEPS = 200
 # Stop at a Newton step of under 0.001 standard errors. That step is still taken, so the error
 # left is about its square. Separated coefficients stop when the events they fit are this few.
 DECREMENT = 1e-6
+USUAL_DECREMENT = 4  # per term; that of a bootstrap sample's first step is about 1
 SAFE_STEP = 1.5  # a Newton step that moves no log odds further than this always improves the fit
 LOGIT_LIMIT = 36.0
 WORTH_COPYING = 0.75  # rows with weight, if they are fewer than this share, as in a bootstrap
@@ -39,20 +41,29 @@ class Solution(NamedTuple):
         return int(np.count_nonzero(self.factor.diagonal()))
 
 
-def least_squares(x: Array, y: Array, weights: Array, penalty: Array | None = None) -> Solution:
-    coef, factor, squares, size = _least_squares(
-        x, y, weights, NO_PENALTY if penalty is None else penalty
+def least_squares(
+    x: Array,
+    y: Array,
+    weights: Array,
+    penalty: Array | None = None,
+    products: Products | None = None,
+) -> Solution:
+    """`products`, if they are known already, are those of y - y[0]."""
+    origin = y[0] if len(y) else 0.0  # keeps the sum of squares accurate when y is far from zero
+    gram, score, squares = products or cross_products(x, y - origin, weights)
+    coef, factor, squares = _solved(
+        gram, score, squares, NO_PENALTY if penalty is None else penalty
     )
-    require_usable(size, squares)
+    require_usable(gram[0, 0], squares)
+    coef[0] += origin
     return Solution(coef, factor, max(squares, 0.0))
 
 
 @compiled
-def _least_squares(
-    x: Array, y: Array, weights: Array, penalty: Array
-) -> tuple[Array, Array, float, float]:
-    origin = y[0] if len(y) else 0.0  # keeps the sum of squares accurate when y is far from zero
-    gram, score, squares = cross_products(x, y - origin, weights)
+def _solved(
+    gram: Array, score: Array, squares: float, penalty: Array
+) -> tuple[Array, Array, float]:
+    gram = gram.copy()
     for i in range(len(penalty)):
         add_scaled(gram[i], 1.0, penalty[i])
     factor = cholesky(gram)
@@ -61,8 +72,7 @@ def _least_squares(
         squares -= coef[i] * score[i] + 0.0 * gram[i, i]  # undefined if any term is
         for j in range(len(penalty)):
             squares -= coef[i] * penalty[i, j] * coef[j]
-    coef[0] += origin
-    return coef, factor, squares, gram[0, 0]
+    return coef, factor, squares
 
 
 def require_usable(size: float, summary: float) -> None:
@@ -142,6 +152,15 @@ def logistic_score(x: Array, y: Array, weights: Array, coef: Array) -> Array:
 def logistic_deviance(logit: Array, y: Array, weights: Array) -> float:
     log_sum = np.maximum(logit, 0) + np.log1p(np.exp(-np.abs(logit)))
     return float(2 * (weights @ (log_sum - y * logit)))
+
+
+def first_step(start: Array, products: Products, penalty: Array | None) -> Array:
+    """Newton's step from the information and score at `start`, unless it is a long one."""
+    information, score, _ = products
+    if penalty is not None:
+        information, score = information + penalty, score - penalty @ start
+    step = solve(cholesky(information), score)
+    return start + step if step @ score < USUAL_DECREMENT * len(start) else start
 
 
 def logistic(

@@ -11,7 +11,10 @@ from gformula.data.cohort import CENSORED, COMPETING, EVENT, Cohort
 from gformula.errors import FitError
 from gformula.expressions.snapshot import Snapshot
 from gformula.models.design import Selection
+from gformula.models.families.binary import BinaryFit
+from gformula.models.families.normal import NormalFit
 from gformula.models.model import Fitted
+from gformula.models.person_sums import PersonSums
 from gformula.plan.plan import Equation, Plan
 
 CACHED_ROWS = 1_000_000  # beyond this, designs are rebuilt for each fit to save memory
@@ -110,9 +113,21 @@ class CompletedCohort:
         """`first` is the fit to the original data, which this one starts from."""
         assert equation.model
         x, y, people = self.fitting_data(equation)
-        return equation.model.fit(
-            x, y, weights.take(people), rng, first, self.plan.settings.reselect
-        )
+        # Where some people have no weight, this is one of many samples of these same rows.
+        sums = self._person_sums(equation, first) if first and not weights.all() else None
+        products = sums.weighted(weights) if sums else None
+        reselect = self.plan.settings.reselect
+        return equation.model.fit(x, y, weights.take(people), rng, first, reselect, products)
+
+    def _person_sums(self, equation: Equation, first: Fitted) -> PersonSums | None:
+        fit = first.fit
+        if not (self._small and isinstance(fit, NormalFit | BinaryFit) and equation.model):
+            return None
+        x, y, people = self.fitting_data(equation)
+        key = "sums", equation.key, id(equation.model.design), fit.solution.coef.tobytes()
+        if not self.cached((*key, "pay"), lambda: PersonSums.pay_off(x, people)):
+            return None
+        return self.cached(key, lambda: fit.person_sums(x, y, people))
 
     def _gather(self, equation: Equation) -> FittingData:
         assert equation.model

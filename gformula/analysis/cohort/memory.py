@@ -66,8 +66,9 @@ def bytes_per_worker(prepared: Prepared) -> float:
         (sum(widths) + widths[-1] * len(plan.strategies)) if rows <= CACHED_ROWS else max(widths)
     )
     simulated = max(len(cohort), plan.settings.bootstrap_simulations) * len(plan.strategies)
+    imputing = prepared.imputer.numbers_per_row if prepared.imputer else 0.0
     return PROCESS_BYTES + 8.0 * (
-        rows * (data * copies + history + designs) + 3 * simulated * (data + history)
+        rows * (data * copies + max(history + designs, imputing)) + 3 * simulated * (data + history)
     )
 
 

@@ -55,6 +55,11 @@ class CohortImputer(ABC):
         """Compile whatever all imputations share. Every worker gets a copy of what is kept."""
         self.restrictions = task.restrictions
 
+    @property
+    def numbers_per_row(self) -> float:
+        """The memory that an imputation needs beyond a few copies of the data."""
+        return 0.0
+
     @abstractmethod
     def prepare(self, data: Cohort, log: Log | None = None) -> CohortImputing:
         """A function that returns one completed copy of the cohort, or of a bootstrap sample."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from gformula.arrays import Array, compiled
 from gformula.models.algebra import invert
+from gformula.models.person_sums import Products
 
 
 @dataclass
@@ -21,6 +22,7 @@ class Sample:
     penalty: Array | None = None
     start: Any = None  # this model's fit to the original data
     rng: np.random.Generator | None = None
+    products: Products | None = None  # of the weighted rows, by the fit's own `person_sums`
 
 
 class Rows(Protocol):

@@ -6,7 +6,8 @@ import numpy as np
 
 from gformula.arrays import Array, compiled
 from gformula.models.families.base import Noise, ParametricFit, Rows, Sample, effective_parameters
-from gformula.models.solvers import Solution, expit, logistic, logistic_deviance
+from gformula.models.person_sums import PersonSums
+from gformula.models.solvers import Solution, expit, first_step, logistic, logistic_deviance
 
 
 @compiled
@@ -29,6 +30,10 @@ class BinaryFit(ParametricFit):
     def log_density(self, rows: Rows, y: Array) -> Array:
         return np.asarray(np.log(expit(rows.linear(self.solution.coef) * (2 * y - 1))))
 
+    def person_sums(self, x: Array, y: Array, people: Array) -> PersonSums:
+        fitted = expit(self.solution.coef @ x)
+        return PersonSums(x, fitted * (1 - fitted), y - fitted, people)
+
     def coefficients(self) -> dict[str, Array]:
         return {"log odds": self.solution.coef}
 
@@ -43,4 +48,6 @@ class BinaryFamily:
 
     def fit(self, sample: Sample) -> BinaryFit:
         start = sample.start.solution.coef if sample.start else None
+        if start is not None and sample.products:
+            start = first_step(start, sample.products, sample.penalty)
         return BinaryFit(logistic(sample.x, sample.y, sample.weights, sample.penalty, start))

@@ -7,6 +7,7 @@ import numpy as np
 from gformula.arrays import Array
 from gformula.models.algebra import add_scaled
 from gformula.models.families.base import Noise, ParametricFit, Rows, Sample, effective_parameters
+from gformula.models.person_sums import PersonSums
 from gformula.models.solvers import Solution, least_squares
 
 
@@ -27,6 +28,9 @@ class NormalFit(ParametricFit):
         return np.asarray(
             -(((y - self.mean(rows)) / self.sd) ** 2) / 2 - np.log(self.sd * np.sqrt(2 * np.pi))
         )
+
+    def person_sums(self, x: Array, y: Array, people: Array) -> PersonSums:
+        return PersonSums(x, np.ones(len(y)), y - y[0], people)
 
     def coefficients(self) -> dict[str, Array]:
         return {"mean": self.solution.coef}
@@ -49,6 +53,8 @@ class NormalFamily:
     regression = "linear"
 
     def fit(self, sample: Sample) -> NormalFit:
-        solution = least_squares(sample.x, sample.y, sample.weights, sample.penalty)
+        solution = least_squares(
+            sample.x, sample.y, sample.weights, sample.penalty, sample.products
+        )
         # The maximum-likelihood variance does not depend on how the weights are scaled.
         return NormalFit(solution, float(np.sqrt(solution.squares) / solution.factor[0, 0]))

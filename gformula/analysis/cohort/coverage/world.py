@@ -16,7 +16,11 @@ from gformula.estimators.cohort.chances import Chances, Exits
 from gformula.estimators.cohort.measures import Curves
 from gformula.estimators.cohort.parametric.averaging import average
 from gformula.estimators.cohort.parametric.estimator import Parametric
-from gformula.estimators.cohort.parametric.simulation import SimulatedInterval, Simulation
+from gformula.estimators.cohort.parametric.simulation import (
+    SimulatedInterval,
+    Simulation,
+    streams_for,
+)
 from gformula.expressions.syntax import name
 from gformula.imputation.cohort.choosing import make_imputer
 from gformula.imputation.cohort.joint.imputer import CohortJoint
@@ -52,7 +56,11 @@ class World:
     def _simulation(self, plan: Plan, rng: np.random.Generator, draws_outcome: bool) -> Simulation:
         # A recorded first treatment would carry this cohort's chance imbalance into every other.
         return Simulation(
-            plan, self.fits, rng, draws_outcome=draws_outcome, draws_first_treatments=True
+            plan,
+            self.fits,
+            streams_for(plan, rng),
+            draws_outcome=draws_outcome,
+            draws_first_treatments=True,
         )
 
     def truth(self, rng: np.random.Generator) -> Curves:

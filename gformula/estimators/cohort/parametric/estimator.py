@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from gformula.arrays import Array
 from gformula.data.cohort import Cohort
-from gformula.errors import Problems
+from gformula.errors import FitError, Problems
 from gformula.estimators.cohort.base import CohortEstimator, Findings, SimulationSize
 from gformula.estimators.cohort.coefficients import equation_coefficients
 from gformula.estimators.cohort.measures import Curves, flatten, quantities
@@ -17,8 +18,9 @@ from gformula.estimators.cohort.parametric.advice import (
     stand_in_warnings,
 )
 from gformula.estimators.cohort.parametric.averaging import average
+from gformula.estimators.cohort.parametric.fused.running import fused
 from gformula.estimators.cohort.parametric.inspection import Inspection
-from gformula.estimators.cohort.parametric.simulation import Simulation
+from gformula.estimators.cohort.parametric.simulation import Simulation, streams_for
 from gformula.estimators.cohort.target import target_of
 from gformula.expressions.formula import parse_formula
 from gformula.models.families import FAMILIES
@@ -46,6 +48,8 @@ class Parametric(CohortEstimator):
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         super().__init__(plan, cohort)
         self.first: dict[str, Fitted] = {}  # the fits to the original data
+        with np.errstate(all="ignore"):
+            self.fused = fused(plan, cohort.follow_up, self.equations)
 
     @classmethod
     def check(cls, plan: Plan, problems: Problems) -> None:
@@ -114,9 +118,21 @@ class Parametric(CohortEstimator):
         for done in range(0, copies, at_once):
             batch = min(at_once, copies - done)
             people = np.tile(sample, batch)
-            intervals = Simulation(self.plan, fits, rng).run(cohort, people)
-            curves.add(average(self.plan, intervals, cohort, people), batch / copies)
+            curves.add(self._simulated(fits, rng, cohort, people), batch / copies)
         return curves
+
+    def _simulated(
+        self, fits: dict[str, Fitted], rng: np.random.Generator, cohort: Cohort, people: Array
+    ) -> Curves:
+        plan, streams = self.plan, streams_for(self.plan, rng)
+        if self.fused and isinstance(rng.bit_generator, np.random.SFC64):
+            unused = [own.bit_generator.state for own in streams.values()]
+            intervals = self.fused.run(Simulation(plan, fits, streams), cohort, people)
+            with suppress(FitError):  # the plain way can say which term is at fault
+                return average(plan, intervals, cohort, people)
+            for own, state in zip(streams.values(), unused, strict=True):
+                own.bit_generator.state = state
+        return average(plan, Simulation(plan, fits, streams).run(cohort, people), cohort, people)
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
         """The checks are of the cohort itself, even where the estimates are of a target."""
@@ -126,16 +142,14 @@ class Parametric(CohortEstimator):
         inspection = Inspection(completed, self.equations, count)
         total, batches, started = Curves.zeros(plan), [], time.perf_counter()
         for _ in range(count):
-            intervals = Simulation(plan, self.first, rng, inspection.prediction).run(cohort, people)
+            watched = Simulation(plan, self.first, streams_for(plan, rng), inspection.prediction)
+            intervals = watched.run(cohort, people)
             batches.append(average(plan, intervals, cohort, people, inspection.interval))
             total.add(batches[-1], 1 / count)
         seconds = (time.perf_counter() - started) / (count * len(people))
         if plan.target:
             cohort, (people, count) = plan.target, self._batches(plan.target)
-            batches = [
-                average(plan, Simulation(plan, self.first, rng).run(cohort, people), cohort, people)
-                for _ in range(count)
-            ]
+            batches = [self._simulated(self.first, rng, cohort, people) for _ in range(count)]
         estimates = np.array([flatten(plan, curves) for curves in batches])
         return Findings(
             curves=total,

@@ -18,7 +18,7 @@ from gformula.models.families.base import Noise
 from gformula.models.model import Fitted
 from gformula.plan.first_time import causes_at_first
 from gformula.plan.plan import Equation, Plan, Strategy
-from gformula.plan.rules import chance
+from gformula.plan.rules import Rule, chance
 
 PredictionWatcher = Callable[[str, Equation, SnapshotRows], None]
 
@@ -40,8 +40,13 @@ def _clip(values: Array, low: float, high: float) -> None:
         values[row] = high if value > high else value
 
 
+def streams_for(plan: Plan, rng: np.random.Generator) -> dict[str, np.random.Generator]:
+    names = [equation.name for equation in plan.equations]
+    return dict(zip(names, rng.spawn(len(names)), strict=True))
+
+
 @dataclass
-class _Arm:
+class Arm:
     name: str
     rules: Strategy
     snapshot: Snapshot | None = None
@@ -53,23 +58,20 @@ class Simulation:
 
     plan: Plan
     fits: Mapping[str, Fitted]
-    rng: np.random.Generator
+    streams: Mapping[str, np.random.Generator]  # one for each equation
     watcher: PredictionWatcher | None = None
     draws_outcome: bool = False  # even where its expected value would do
     draws_first_treatments: bool = False  # from their models, in place of the record
     _size: int = 0
     _fixed_parts: dict[str, FixedParts] = field(default_factory=dict)
-    _streams: dict[str, np.random.Generator] = field(default_factory=dict)
     _noises: dict[str, Noise] = field(default_factory=dict)
 
     def run(self, cohort: Cohort, people: Array) -> Iterator[SimulatedInterval]:
         plan, self._size = self.plan, len(people)
-        names = [equation.name for equation in plan.equations]
-        self._streams = dict(zip(names, self.rng.spawn(len(names)), strict=True))
         self._fixed_parts = defaultdict(dict)
         origin = plan.timeline.at_time_zero(cohort, people)
         constants = {key: origin.values[key] for key in (name_key(c.name) for c in cohort.fixed)}
-        arms = [_Arm(strategy, rules) for strategy, rules in plan.strategies.items()]
+        arms = [Arm(strategy, rules) for strategy, rules in plan.strategies.items()]
         forgets = not any(
             rule.function for rule in plan.rules
         )  # a callable may ask for any history
@@ -83,19 +85,23 @@ class Simulation:
                 )
                 if index and plan.timeline.time:
                     snapshot.assign(plan.timeline.time, time)
-                snapshot.coin = self._coin
-                intervened = self._variables(arm, snapshot)
-                yield SimulatedInterval(
-                    position, snapshot, *self._outcomes(arm, snapshot, cohort.repeated), intervened
-                )
+                yield self.interval(position, arm, snapshot, cohort.repeated)
                 snapshot.carry(plan.timeline.carried)
                 if forgets:
                     snapshot.previous = None
                 arm.snapshot = snapshot
 
+    def interval(
+        self, position: int, arm: Arm, snapshot: Snapshot, repeated: bool
+    ) -> SimulatedInterval:
+        snapshot.coin = self._coin
+        intervened = self._variables(arm, snapshot)
+        outcomes = self._outcomes(arm, snapshot, repeated)
+        return SimulatedInterval(position, snapshot, *outcomes, intervened)
+
     def _noise(self, key: str, variable: str) -> Noise:
         if key not in self._noises:
-            self._noises[key] = Noise(self._streams[variable], self._size)
+            self._noises[key] = Noise(self.streams[variable], self._size)
         return self._noises[key]
 
     def _coin(self, node: Node, probability: Value) -> Value:
@@ -104,14 +110,14 @@ class Simulation:
             self._noise(tag, tag.rpartition("#")[0]).uniform() < chance(node, probability)
         )
 
-    def _rows(self, arm: _Arm, equation: Equation, snapshot: Snapshot) -> SnapshotRows:
+    def _rows(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> SnapshotRows:
         assert equation.model
         rows = SnapshotRows(equation.model.design, snapshot, self._fixed_parts[equation.key])
         if self.watcher:
             self.watcher(arm.name, equation, rows)
         return rows
 
-    def _variables(self, arm: _Arm, snapshot: Snapshot) -> Value:
+    def _variables(self, arm: Arm, snapshot: Snapshot) -> Value:
         plan = self.plan
         intervened: Value = False
         first = plan.first_treatments if self.draws_first_treatments else {}
@@ -132,7 +138,7 @@ class Simulation:
                     self._draw(arm, first[equation.name], snapshot)
             if rule:
                 natural = snapshot.values.get(equation.own.key)
-                assigned = snapshot.spread(rule.evaluate(snapshot))
+                assigned = self._assigned(rule, snapshot)
                 snapshot.assign(equation.name, assigned)
                 if self.watcher:
                     unknown = natural is None or intervened is None
@@ -141,7 +147,10 @@ class Simulation:
             plan.timeline.derive(snapshot)
         return intervened
 
-    def _redraw(self, arm: _Arm, equation: Equation, snapshot: Snapshot) -> None:
+    def _assigned(self, rule: Rule, snapshot: Snapshot) -> Array:
+        return snapshot.spread(rule.evaluate(snapshot))
+
+    def _redraw(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> None:
         """A recorded first value stands, unless the strategy has changed one of its causes."""
         assert snapshot.origin
         causes = [name(column) for column in causes_at_first(equation)]
@@ -153,27 +162,36 @@ class Simulation:
                 equation.name, np.where(changed, snapshot.array(equation.own), recorded)
             )
 
-    def _draw(self, arm: _Arm, equation: Equation, snapshot: Snapshot) -> None:
-        noise = self._noise(equation.own.key, equation.name)
-        try:
-            drawn = self.fits[equation.key].fit.draw(self._rows(arm, equation, snapshot), noise)
-        except FitError as error:
-            raise FitError(f"the model for {equation.key} cannot predict: {error}") from error
+    def _draw(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> None:
+        drawn = self._drawn(arm, equation, snapshot)
         if equation.clip:
-            _clip(drawn, *equation.clip)
+            drawn = self._clipped(drawn, equation.clip)
         values = equation.scale.inverse(drawn) if equation.scale else drawn
-        if equation.scale and equation.clip:
-            _clip(values, *equation.bounds)  # which the way back may miss by a rounding error
+        if equation.scale and equation.clip:  # which the way back may miss by a rounding error
+            values = self._clipped(values, equation.bounds)
         if equation.when and equation.otherwise:
-            values = np.where(
-                snapshot.get(equation.when) != 0, values, snapshot.get(equation.otherwise)
-            )
+            applies, otherwise = snapshot.get(equation.when), snapshot.get(equation.otherwise)
+            values = self._chosen(applies, values, otherwise)
         snapshot.assign(equation.name, values)
         if equation.scale and not equation.when:
             snapshot.remember(equation.scale.node, drawn)
 
+    def _drawn(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> Array:
+        noise = self._noise(equation.own.key, equation.name)
+        try:
+            return self.fits[equation.key].fit.draw(self._rows(arm, equation, snapshot), noise)
+        except FitError as error:
+            raise FitError(f"the model for {equation.key} cannot predict: {error}") from error
+
+    def _clipped(self, values: Array, limits: tuple[float, float]) -> Array:
+        _clip(values, *limits)
+        return values
+
+    def _chosen(self, condition: Value, yes: Value, no: Value) -> Array:
+        return np.where(condition != 0, yes, no)
+
     def _outcomes(
-        self, arm: _Arm, snapshot: Snapshot, repeated: bool
+        self, arm: Arm, snapshot: Snapshot, repeated: bool
     ) -> tuple[Array | None, Array | None]:
         plan, equation = self.plan, self.plan.outcome
         if not snapshot.index:
@@ -189,7 +207,7 @@ class Simulation:
         )
         return self._mean(arm, equation, snapshot), competing
 
-    def _mean(self, arm: _Arm, equation: Equation, snapshot: Snapshot) -> Array:
+    def _mean(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> Array:
         try:
             return self.fits[equation.key].fit.mean(self._rows(arm, equation, snapshot))
         except FitError as error:

@@ -195,7 +195,7 @@ def _block(
     spans = [*(_span(own.places) for own in held), *(own.span for own in logistic)]
     holding = None
     if influence.lags and not others:
-        holding = 1.0 * ((distance == np.c_[influence.lags]) | unknown.is_baseline)
+        holding = ((distance == np.c_[influence.lags]) | unknown.is_baseline).astype(np.float32)
     return BlankBlock(
         unknown=unknown,
         rows=rows,

@@ -15,7 +15,7 @@ from gformula.imputation.cohort.joint.blocks import influence_of, make_blocks
 from gformula.imputation.cohort.joint.density import Current
 from gformula.imputation.cohort.joint.determined import Determined, update_all
 from gformula.imputation.cohort.joint.likelihood import Likelihood
-from gformula.imputation.cohort.joint.panel import LATE, Panel, PanelView, State, early_row
+from gformula.imputation.cohort.joint.panel import LATE, Panel, State, early_row
 from gformula.imputation.cohort.joint.parameters import (
     Parameters,
     draw_other,
@@ -54,10 +54,17 @@ class ChainData:
         update_all(
             [own for own in determined if not own.restricted], self.recorded, panel, self.blank
         )
+        incomplete = [u for u in unknowns if np.isnan(self.recorded[name_key(u.name)]).any()]
+        self.changing = {own.key for own in determined}
+        self.changing |= {key for u in incomplete for key in (name_key(u.name), u.drawn_key)}
+
+    def copy_of(self, state: State) -> State:
+        """What no chain ever changes is shared."""
+        return {key: own.copy() if key in self.changing else own for key, own in state.items()}
 
     def state_from(self, guesses: Mapping[str, Array]) -> State:
         """The recorded values, with a guess on every row that lacks one."""
-        state = {key: values.copy() for key, values in self.recorded.items()}
+        state = self.copy_of(self.recorded)
         for unknown in self.unknowns:
             values = state[name_key(unknown.name)]
             if unknown.name in guesses:
@@ -113,14 +120,14 @@ class Chain:
                 influence, likelihoods, [own.positions for own in self.groups], data.blank
             )
         ]
-        x = model.design.matrix(PanelView(state, data.panel.everywhere))
+        x = model.design.matrix(state, data.panel)
         self.current = Current(state, x, likelihoods, list(parameters or ()))
         if parameters is None:
             self.choose_priors()
 
     def copy(self) -> "Chain":
         other, now = copy.copy(self), self.current
-        state = {key: values.copy() for key, values in now.state.items()}
+        state = self.data.copy_of(now.state)
         other.current = Current(state, now.x.copy(), now.likelihoods, list(now.parameters))
         return other
 

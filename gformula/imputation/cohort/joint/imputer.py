@@ -30,6 +30,7 @@ BARTLETT_2015 = (
     "2015;24:462-487."
 )
 RARELY_ACCEPTED = 0.05
+ROWS_WORTH_A_COPY = 1_000_000  # beyond this a chain is built again, not kept beside its copy
 
 
 class CohortJoint(CohortImputer):
@@ -91,6 +92,11 @@ class CohortJoint(CohortImputer):
                 "near their start. Check whether another column determines it, and if so derive it."
             )
 
+    @property
+    def numbers_per_row(self) -> float:
+        """Measured: the panel, the state and the trials take about 55, and each term 1."""
+        return 55.0 + len(self.model.design)
+
     def with_delta(self, task: ImputationTask) -> CohortImputer:
         other = copy.copy(self)
         other.adjustment = task.adjustment
@@ -114,14 +120,21 @@ class CohortJoint(CohortImputer):
         if log is not None:
             log += self.pilot.trace
 
+        unused, is_large = [start], len(panel) > ROWS_WORTH_A_COPY
+
         def impute(rng: np.random.Generator) -> Cohort:
-            chain = start.copy()
             with np.errstate(all="ignore"):
+                if is_large:
+                    chain = unused.pop() if unused else self._from_pilot(data)
+                else:
+                    chain = unused[0].copy()
                 for _ in range(self.iterations):
                     chain.iterate(rng)
                 if shifts:
                     _shift(chain, shifts, rng)
-            return panel.completed(chain.current.state, self.incomplete)
+            own_panel, state = chain.data.panel, chain.current.state
+            del chain  # so that its memory can serve the completed cohort
+            return own_panel.completed(state, self.incomplete)
 
         return impute
 

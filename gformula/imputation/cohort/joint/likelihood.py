@@ -54,8 +54,8 @@ class Likelihood:
         self.component, self.design = component, design
         self.recorded, self.blank = recorded, blank
         self.explains = rows_of(component, panel, recorded)
-        self.row_set = RowSet(panel, np.flatnonzero(self.explains))
-        self.people = panel.person[self.row_set.rows]
+        self.row_set = panel.flagged(self.explains)
+        self.people = self.row_set.people
         self.columns = design.columns_of(component.model.design)
         # The column that holds a plain linear model's response.
         self.response = design.columns_of(component.response)[1] if component.response else None
@@ -79,7 +79,8 @@ class Likelihood:
 
     def signs(self, state: State, rows: Array) -> Array:
         """A logistic model's responses as 1 and -1, and 0 on rows that it does not explain."""
-        return np.where(self.explains.take(rows), 2 * self.responses(state, rows) - 1, 0.0)
+        signs = np.where(self.explains.take(rows), 2 * self.responses(state, rows) - 1, 0.0)
+        return signs.astype(np.float32)
 
     def sample(self, state: State, x: Array, weights: Array, width: int | None = None) -> Sample:
         rows, model = self.row_set.rows, self.component.model

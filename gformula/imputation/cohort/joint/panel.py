@@ -27,17 +27,27 @@ class Panel:
         self.lengths = risk_sets.last - risk_sets.first + 1
         self.start = np.cumsum(self.lengths) - self.lengths
         self.person = np.repeat(np.arange(len(cohort)), self.lengths)
-        self.offset = np.arange(len(self.person)) - self.start[self.person]
-        self.position = self.offset + risk_sets.first[self.person]  # among the times
+        self.offset = (np.arange(len(self.person)) - self.start[self.person]).astype(np.int32)
+        self.position = (
+            self.offset + risk_sets.first.astype(np.int32)[self.person]
+        )  # among the times
         self.end = (self.start + self.lengths - 1)[self.person]  # each row's person's last
         self.is_last = self.end == np.arange(len(self.person))
         self.by_time = risk_sets.row_of(self.person, self.position)
         self.endings = np.where(self.is_last, cohort.ending[self.person], FOLLOWED)
         self.everywhere = RowSet(self, np.arange(len(self.person)))
         self._ended: dict[int, Array] = {}
+        self._row_sets: dict[bytes, RowSet] = {}
 
     def __len__(self) -> int:
         return len(self.person)
+
+    def flagged(self, flags: Array) -> "RowSet":
+        """Models mostly explain the same rows, so those are kept once."""
+        key = np.packbits(flags).tobytes()
+        if key not in self._row_sets:
+            self._row_sets[key] = RowSet(self, np.flatnonzero(flags))
+        return self._row_sets[key]
 
     def ends_by(self, ending: int) -> Array:
         """1 on the rows that end so. FOLLOWED stands for leaving after the row, in any way."""
@@ -70,7 +80,8 @@ class Panel:
             IN_HISTORY: self.position < cohort.history,
             LATE: late,
         }
-        return state | {node.key: 1.0 * flags for node, flags in marks.items()}
+        zeros = np.zeros(len(self))
+        return state | {node.key: 1.0 * own if own.any() else zeros for node, own in marks.items()}
 
     def completed(self, state: State, columns: Iterable[str]) -> Cohort:
         """The cohort with these columns' blanks taken from the state."""
@@ -98,6 +109,10 @@ class RowSet:
 
     def __init__(self, panel: Panel, rows: Array) -> None:
         self.panel, self.rows = panel, rows
+
+    @cached_property
+    def people(self) -> Array:
+        return np.asarray(self.panel.person[self.rows])
 
     @cached_property
     def is_first(self) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gformula.arrays import NO_ROW, Array, compiled, take_or_blank
-from gformula.imputation.cohort.joint.panel import Panel, PanelView
+from gformula.imputation.cohort.joint.panel import Panel, PanelView, State
 from gformula.imputation.cohort.joint.system import Component
 from gformula.models.algebra import gather
 from gformula.models.design import Design, Term, combined_design
@@ -34,16 +34,19 @@ class SharedDesign:
     def columns_of(self, design: Design) -> Array:
         return np.asarray(np.r_[(0, *(term.span for term in self.terms_of(design)))], np.intp)
 
-    def matrix(self, view: PanelView) -> Array:
+    def matrix(self, state: State, panel: Panel) -> Array:
         """A term need not be defined on rows that its models do not explain. There it is 0.
 
         The columns are centred, so single precision holds them. Sums over them are double.
         """
-        x = self.design.matrix([(view, None)])
-        for column in x:
-            if not np.isfinite(column.sum()):
-                column[~np.isfinite(column)] = 0.0
-        return x.astype(np.float32)
+        x = np.ones((len(self), len(panel)), np.float32)
+        for term in self.design.terms:
+            view = PanelView(state, panel.everywhere)  # afresh, so that little is held at once
+            for place, column in enumerate(term.columns(view), term.span.start):
+                np.subtract(column, self.design.centres[place], x[place], casting="same_kind")
+                if not np.isfinite(x[place].sum()):
+                    x[place, ~np.isfinite(x[place])] = 0.0
+        return x
 
 
 def _identity(term: Term) -> Hashable:

@@ -288,3 +288,16 @@ def test_the_shortcut_for_plain_terms_draws_what_working_them_out_draws(rng, mon
     plain = prepared.data_sets(1).imputed(0)
     for column in ("L", "A", "W", "Z"):
         assert quick.values(column) == pytest.approx(plain.values(column), abs=1e-4)
+
+
+def test_a_large_cohorts_chain_is_built_again_and_gives_the_same_draws(children, monkeypatch):
+    analysis = gf.examples.hiv_analysis().replace(
+        imputation={"method": "joint"},
+        inference=gf.Inference(bootstraps=2, seed=1),
+        estimation={"simulations": 1, "bootstrap_simulations": 1},
+    )
+    copied = analysis.run(children, n_jobs=1).estimates
+    monkeypatch.setattr("gformula.imputation.cohort.joint.imputer.ROWS_WORTH_A_COPY", 0)
+    pd.testing.assert_frame_equal(
+        analysis.run(children, n_jobs=1).estimates, copied, check_exact=True
+    )
