@@ -1,10 +1,11 @@
-"""Writes one simulated workbook in each format that LibreOffice saves. Run it in this folder."""
+"""Writes a simulated workbook in each format that LibreOffice saves, and one by xlwt."""
 
 import subprocess
 import tempfile
 from pathlib import Path
 
 import openpyxl
+import xlwt
 
 book = openpyxl.Workbook()
 old = book.active
@@ -27,3 +28,10 @@ with tempfile.TemporaryDirectory() as scratch:
     book.save(source := Path(scratch, "marks.xlsx"))
     for ending in ("xlsx", "xls", "ods"):
         subprocess.run(["soffice", "--headless", "--convert-to", ending, source], check=True)
+
+book = xlwt.Workbook()
+sheet = book.add_sheet("data")
+for row, cells in enumerate([["id", "doubled"], [1, 2], [2, xlwt.Formula("2*A3")]]):
+    for column, cell in enumerate(cells):
+        sheet.write(row, column, cell)
+book.save("marks_uncalculated.xls")

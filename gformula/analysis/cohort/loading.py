@@ -37,7 +37,7 @@ def _reading(spec: Specification) -> Reading:
 
 def open_further(spec: Specification, table: pd.DataFrame | str | Path) -> RawTable:
     """A table beside the main one, read with the same settings but for the sheet."""
-    return open_table(table, replace(_reading(spec), sheet=None))
+    return replace(open_table(table, replace(_reading(spec), sheet=None)), follows_sheet=False)
 
 
 def load_cohort(

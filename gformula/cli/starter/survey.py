@@ -66,7 +66,7 @@ def _roughly(source: RawTable, name: str, guess: Guess) -> Array | None:
         guess.dates.append(name)
         return _any_days(text)
     numbers = pd.to_numeric(text.str.replace(r",(?=\d{3})", "", regex=True), errors="coerce")
-    values = numbers.replace([np.inf, -np.inf], np.nan).to_numpy(float, na_value=np.nan)
+    values: Array = numbers.replace([np.inf, -np.inf], np.nan).to_numpy(float, na_value=np.nan)
     if np.isnan(values).mean() > 0.5:
         return None
     guess.columns[name] = Cells(name, pd.Series(values), source.place).encode()[0]

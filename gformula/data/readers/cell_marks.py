@@ -166,6 +166,13 @@ def _in_xls(content: bytes, name: str) -> Marks:
         for column, kind in enumerate(sheet.row_types(row)):
             if kind == xlrd.XL_CELL_ERROR:
                 marks.add_error((row, column), ERRORS.get(sheet.cell_value(row, column), ""))
+            # The library xlwt signs its files so, and gives every formula an empty text.
+            elif (
+                kind == xlrd.XL_CELL_TEXT
+                and book.user_name == "None"
+                and not sheet.cell_value(row, column)
+            ):
+                marks.add_uncalculated((row, column))
     for top, below, left, beyond in sheet.merged_cells:
         marks.merged.append(((top, left), (below - 1, beyond - 1)))
     return marks

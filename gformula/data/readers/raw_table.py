@@ -46,6 +46,7 @@ class RawTable:
     metadata: Mapping[str, Metadata] = field(default_factory=dict)
     other_tables: Mapping[str, Sequence[str]] = field(default_factory=dict)  # and their columns
     notes: list[str] = field(default_factory=list)
+    follows_sheet: bool = True  # false for a second file, to which 'sheet' does not apply
 
     def __post_init__(self) -> None:
         rows, columns = self.frame.shape
@@ -91,8 +92,11 @@ class RawTable:
     def elsewhere(self, is_wanted: Callable[[str], object]) -> str:
         """Advice, if another sheet or data frame of the file has a wanted column."""
         for table, names in self.other_tables.items():
-            if any(is_wanted(name) for name in names if name):
-                return f"It is in '{table}'. To read that, set sheet = \"{table}\" in [data]."
+            if not any(is_wanted(name) for name in names if name):
+                continue
+            if not self.follows_sheet:
+                return f"It is in '{table}'. Save that as a file of its own."
+            return f"It is in '{table}'. To read that, set sheet = \"{table}\" in [data]."
         return ""
 
     def missing_codes(self, name: str) -> Codes:

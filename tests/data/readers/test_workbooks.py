@@ -58,6 +58,8 @@ def test_formulas_without_a_value_are_refused_where_they_are_used(tmp_path):
         with pytest.raises(gf.InputError, match=r"cd4 has formulas.*cells F2, F6.*Excel.*save it"):
             mean_of("cd4", data)
         assert mean_of("age", data) == pytest.approx(table["age"].mean())
+    with pytest.raises(gf.InputError, match="in the cells B3"):
+        mean_of("doubled", FILES / "marks_uncalculated.xls")
     bare = rb'(table:formula="of:=2\*[^"]*")[^>]*><text:p>\d+</text:p></table:table-cell>'
     path = rewritten(FILES / "marks.ods", tmp_path / "a.ods", lambda x: re.sub(bare, rb"\1/>", x))
     with pytest.raises(gf.InputError, match="in the cells C3, C4, C5, C6"):

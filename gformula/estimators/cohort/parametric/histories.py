@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.estimators.cohort.parametric.estimator import Parametric
-from gformula.estimators.cohort.parametric.simulation import Simulation
+from gformula.estimators.cohort.parametric.simulation import Simulation, streams_for
 from gformula.expressions.syntax import name
 from gformula.plan.fitting import CompletedCohort
 
@@ -26,7 +26,9 @@ def simulated_histories(
         if c.name != cohort.outcome
     ]
     frames, uniform = [], np.empty(0)
-    for interval in Simulation(plan, fits, rng, draws_outcome=True).run(cohort, people):
+    for interval in Simulation(plan, fits, streams_for(plan, rng), draws_outcome=True).run(
+        cohort, people
+    ):
         snapshot, outcome = interval.snapshot, plan.outcome
         if not interval.arm:
             uniform = rng.random((2, len(people)))

@@ -188,7 +188,7 @@ class Simulation:
         return values
 
     def _chosen(self, condition: Value, yes: Value, no: Value) -> Array:
-        return np.where(condition != 0, yes, no)
+        return np.asarray(np.where(condition != 0, yes, no))
 
     def _outcomes(
         self, arm: Arm, snapshot: Snapshot, repeated: bool

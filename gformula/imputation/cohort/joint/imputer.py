@@ -94,8 +94,8 @@ class CohortJoint(CohortImputer):
 
     @property
     def numbers_per_row(self) -> float:
-        """Measured: the panel, the state and the trials take about 55, and each term 1."""
-        return 55.0 + len(self.model.design)
+        """Measured: the panel, the state and the trials take about 50, and each term 1."""
+        return 50.0 + len(self.model.design)
 
     def with_delta(self, task: ImputationTask) -> CohortImputer:
         other = copy.copy(self)

@@ -82,13 +82,15 @@ class Likelihood:
         signs = np.where(self.explains.take(rows), 2 * self.responses(state, rows) - 1, 0.0)
         return signs.astype(np.float32)
 
-    def sample(self, state: State, x: Array, weights: Array, width: int | None = None) -> Sample:
+    def sample(
+        self, state: State, x: Array, weights: Array, width: int | None = None, dtype: type = float
+    ) -> Sample:
         rows, model = self.row_set.rows, self.component.model
         y, weights = self.responses(state, rows), weights.take(self.people)
         if self.restriction:
             usable = is_modelled(self.restriction, PanelView(state, self.row_set)) & np.isfinite(y)
             y, weights = np.where(usable, y, y[usable.argmax()]), weights * usable
-        own = gather(x, self.columns[:width], rows).astype(float)
+        own = gather(x, self.columns[:width], rows).astype(dtype, copy=False)
         return Sample(own, y, weights, model.levels, model.bounds)
 
     def widened(self, coef: Array) -> Array:

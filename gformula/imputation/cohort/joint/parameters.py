@@ -127,7 +127,8 @@ def draw_other(
     if centre is not None:
         fit = _newton_step(likelihood, before, state, x, weights, reuse=reuses > 0)
     if fit is None:
-        sample, reuses = likelihood.sample(state, x, weights), 0
+        dtype = np.float32 if likelihood.component.family == "binary" else float  # to save memory
+        sample, reuses = likelihood.sample(state, x, weights, dtype=dtype), 0
         with _naming(likelihood):
             fit = likelihood.component.model.family.fit(
                 replace(sample, penalty=before.prior, start=before.fit)

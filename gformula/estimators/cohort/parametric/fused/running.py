@@ -92,9 +92,8 @@ class FusedSimulation:
             values["carried", first.arm, node.key][:] = snapshot.get(node)
         if first.arm:
             return
-        for kind, *key in values:
-            if kind == "baseline":
-                values[kind, key[0]][:] = (snapshot.origin or snapshot).values[key[0]]
+        for row in (row for row in values if row[0] == "baseline"):
+            values[row][:] = (snapshot.origin or snapshot).values[row[1]]
         for key, design in self.designs.items():
             if ("base", key) in values:
                 coef = _coefficients(plain.fits[key].fit)[:-1]
