@@ -25,6 +25,7 @@ ERRORS = {
     0x2A: "#N/A",
 }
 OTHER_ERROR = "#ERROR!"
+XLWT_SIGNATURE = b"\x5c\x00\x70\x00None"  # the record that names who saved the file
 ROW, ERROR_CELL, ERROR_FORMULA, SHEET, MERGED = 0, 3, 11, 156, 176  # records of an .xlsb file
 
 
@@ -162,16 +163,12 @@ def _in_xls(content: bytes, name: str) -> Marks:
     options = {"formatting_info": True, "on_demand": True, "logfile": io.StringIO()}
     book = xlrd.open_workbook(file_contents=content, ignore_workbook_corruption=True, **options)
     sheet, marks = book.sheet_by_name(name), Marks()
+    by_xlwt = XLWT_SIGNATURE in content  # that library gives every formula an empty text
     for row in range(sheet.nrows):
         for column, kind in enumerate(sheet.row_types(row)):
             if kind == xlrd.XL_CELL_ERROR:
                 marks.add_error((row, column), ERRORS.get(sheet.cell_value(row, column), ""))
-            # The library xlwt signs its files so, and gives every formula an empty text.
-            elif (
-                kind == xlrd.XL_CELL_TEXT
-                and book.user_name == "None"
-                and not sheet.cell_value(row, column)
-            ):
+            elif by_xlwt and kind == xlrd.XL_CELL_TEXT and not sheet.cell_value(row, column):
                 marks.add_uncalculated((row, column))
     for top, below, left, beyond in sheet.merged_cells:
         marks.merged.append(((top, left), (below - 1, beyond - 1)))
