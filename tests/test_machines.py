@@ -1,6 +1,7 @@
 """Clusters: read-only installations, schedulers, memory limits, and file systems without locks."""
 
 import errno
+import itertools
 import os
 import signal
 import subprocess
@@ -130,3 +131,15 @@ def test_a_backend_that_returns_everything_at_once():
     with joblib.parallel_config("multiprocessing"):
         on_workers = infer(n_jobs=2)
     pd.testing.assert_frame_equal(on_workers, infer(n_jobs=1), check_exact=True)
+
+
+def test_an_interrupt_inside_a_compiled_loop_is_no_failed_replicate():
+    calls = itertools.count()
+
+    def estimator(frame):
+        if next(calls) == 5:
+            raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+        return frame["x"].mean()
+
+    with pytest.raises(KeyboardInterrupt):
+        gf.infer(DATA, estimator, bootstraps=200, n_jobs=1)

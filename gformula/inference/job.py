@@ -9,6 +9,7 @@ import numpy as np
 from gformula.arrays import Array
 from gformula.errors import GformulaError
 from gformula.inference.resampling import Resampler, repeat_people
+from gformula.inference.signals import raise_if_interrupt
 from gformula.streams import stream
 
 # What a random stream is for. The first three are also the orders of replicates.
@@ -121,6 +122,7 @@ class Job:
             except MemoryError:
                 raise
             except Exception as error:  # one replicate's failure is counted, not fatal
+                raise_if_interrupt(error)
                 causes[row] = describe(error)
                 continue
             if own is not None:

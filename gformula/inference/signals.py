@@ -11,6 +11,14 @@ ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(si
 WATCH_SECONDS = 1.0
 
 
+def raise_if_interrupt(error: BaseException) -> None:
+    """Ctrl-C during a compiled loop comes out as a SystemError, which must not pass for a fault."""
+    cause: BaseException | None = error
+    while cause := cause and (cause.__cause__ or cause.__context__):
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+
+
 @contextmanager
 def ending_as_interrupt() -> Iterator[None]:
     """Treat a scheduler's SIGTERM as Ctrl-C, unless the program has its own plans for it."""
@@ -20,6 +28,9 @@ def ending_as_interrupt() -> Iterator[None]:
         signal.signal(ending, signal.default_int_handler)
     try:
         yield
+    except Exception as error:
+        raise_if_interrupt(error)
+        raise
     finally:
         for ending in taken:
             signal.signal(ending, signal.SIG_DFL)

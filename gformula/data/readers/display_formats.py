@@ -12,15 +12,15 @@ DAY = 86400.0
 FROM_1960, FROM_1582 = -3653 * DAY, -141428 * DAY  # where each program's clock starts
 
 
-class Clock(NamedTuple):
+class Ticks(NamedTuple):
     seconds: float  # in one unit
     start: float  # in seconds from 1970
 
 
-Meaning = Clock | Counted | str  # a string is the reason why the column cannot be used
+Meaning = Ticks | Counted | str  # a string is the reason why the column cannot be used
 STATA: dict[str, Meaning] = {
-    r"%-?t[cC].*": Clock(0.001, FROM_1960),
-    r"%-?t?d.*": Clock(DAY, FROM_1960),
+    r"%-?t[cC].*": Ticks(0.001, FROM_1960),
+    r"%-?t?d.*": Ticks(DAY, FROM_1960),
     r"%-?tw.*": Counted("weeks", STATA_YEAR),
     r"%-?tm.*": Counted("months", STATA_YEAR),
     r"%-?tq.*": Counted("quarters", STATA_YEAR),
@@ -43,12 +43,12 @@ SAS_DATES = (
 )
 SAS_TIMES = r"TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|(E|B|IS)8601(T[MZX]|LZ)|NLTIME|NLTIMAP"
 SAS: dict[str, Meaning] = {
-    rf"(?i)({SAS_DATETIMES}){WIDTH}": Clock(1, FROM_1960),
-    rf"(?i)({SAS_DATES}){WIDTH}": Clock(DAY, FROM_1960),
+    rf"(?i)({SAS_DATETIMES}){WIDTH}": Ticks(1, FROM_1960),
+    rf"(?i)({SAS_DATES}){WIDTH}": Ticks(DAY, FROM_1960),
     rf"(?i)({SAS_TIMES}){WIDTH}": Counted("seconds"),
 }
 SPSS: dict[str, Meaning] = {
-    rf"([AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR){WIDTH}": Clock(1, FROM_1582),
+    rf"([AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR){WIDTH}": Ticks(1, FROM_1582),
     rf"[DM]?TIME{WIDTH}": Counted("seconds"),
 }
 
@@ -60,7 +60,7 @@ def by_format(
     for pattern, meaning in formats.items():
         if not re.fullmatch(pattern, (display or "").strip()):
             continue
-        if isinstance(meaning, Clock):
+        if isinstance(meaning, Ticks):
             return dates_from(numbers * meaning.seconds + meaning.start), Metadata()
         if isinstance(meaning, Counted):
             return pd.Series(numbers), Metadata(counted=meaning)

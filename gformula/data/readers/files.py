@@ -57,8 +57,7 @@ def open_table(data: pd.DataFrame | str | Path, reading: Reading) -> RawTable:
         return RawTable(frame, reading=reading, metadata=metadata)
     if not isinstance(data, str | Path):
         raise InputError(
-            "the data must be a path, or a table of pandas, polars or Arrow, and are a "
-            f"{type(data).__name__}."
+            f"the data must be a DataFrame or a path, and are a {type(data).__name__}."
         )
     path = Path(data)
     if not path.is_file():
