@@ -44,7 +44,7 @@ STARTS = {
     ".xpt": rb"HEADER RECORD",
 }
 # How the libraries say that a file ended early.
-RAN_OUT = "Unable to read from file|expected number of rows|magic bytes not found|fill whole buffer"
+RAN_OUT = "Unable to read from file|expected number of rows|fill whole buffer"
 COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 
 
@@ -87,15 +87,18 @@ def open_table(data: pd.DataFrame | str | Path, reading: Reading) -> RawTable:
 
 def _unreadable(path: Path, error: Exception) -> InputError:
     """Tell a file of another kind from a damaged one, and both from one that is beyond us."""
-    suffix, reason = path.suffix.lower(), str(error)[:150]
+    suffix, reason = path.suffix.lower(), str(error).replace(str(path), path.name)[-150:]
     with path.open("rb") as file:
         start = file.read(512)
+        file.seek(max(path.stat().st_size - 4, 0))
+        lacks_its_end = start.startswith(b"PAR1") and file.read() != b"PAR1"
     if suffix in STARTS and not re.match(STARTS[suffix], start, re.DOTALL):
         return InputError(
             f"{path.name} is not a {suffix} file, whatever its name. Give it the ending of its "
             "real format, such as .csv, or export it again."
         )
-    if re.search(RAN_OUT, reason) or (start.startswith(b"PK") and not zipfile.is_zipfile(path)):
+    lacks_its_end |= start.startswith(b"PK") and not zipfile.is_zipfile(path)
+    if lacks_its_end or re.search(RAN_OUT, reason):
         return InputError(f"{path.name} is cut short or damaged ({reason}). Copy it again.")
     return InputError(
         f"{path.name} cannot be read as a {suffix} file ({reason}). Save the table again, alone "

@@ -19,7 +19,8 @@ ZSTD = b"\x28\xb5\x2f\xfd"
 LATIN1, UTF8 = 1 << 2, 1 << 3  # flags of a string
 HAS_ATTRIBUTES = 1 << 9
 # Codes of R's serialisation (src/main/serialize.c) that rdata does not read.
-WEAK_REFERENCE, RAW, PERSISTENT, PACKAGE, BASE_NAMESPACE, UNBOUND = 23, 24, 247, 248, 250, 252
+WEAK_REFERENCE, RAW, BASE_NAMESPACE, UNBOUND = 23, 24, 250, 252
+NAMED_ENVIRONMENTS = 247, 248, 249  # a persistent one, a package and a namespace
 LIST_WITH_ATTRIBUTES, CALL_WITH_ATTRIBUTES, REPEATED, END = 239, 240, 244, 254
 SAVE_ALONE = 'In R, save the data frame alone, with saveRDS(NAME, "cohort.rds").'
 
@@ -178,7 +179,7 @@ def _lenient_parser(content: bytes) -> Any:
                 return super().parse_R_object(references, repeats, info_int)
             flags = self.parse_int()
             kind = flags & 0xFF
-            if kind in (PERSISTENT, PACKAGE):
+            if kind in NAMED_ENVIRONMENTS:
                 self.parse_int()
                 self._parse_vector_value(references)
             elif kind == RAW:
@@ -186,7 +187,7 @@ def _lenient_parser(content: bytes) -> Any:
             elif kind not in (WEAK_REFERENCE, BASE_NAMESPACE, UNBOUND):
                 self.file.seek(-4, 1)
                 return super().parse_R_object(references)
-            if kind in (PERSISTENT, PACKAGE, WEAK_REFERENCE):
+            if kind in (*NAMED_ENVIRONMENTS, WEAK_REFERENCE):
                 references.append(placeholder())
             if flags & HAS_ATTRIBUTES:
                 self.parse_R_object(references)

@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 
 import gformula as gf
+from gformula.analysis.cohort.preparation import prepare
+from gformula.inference.job import Job
 from tests.helpers import (
     POINT,
     coefficients,
@@ -32,11 +34,12 @@ def test_imputation_barely_moves_the_risk_difference():
     analysis = hiv_analysis(estimation={"simulations": 1, "times": [33]}, censoring=None)
 
     def difference(seed, missing):
-        return value(
-            analysis.run(gf.examples.hiv_cohort(seed=seed, missing=missing)),
-            "risk_difference",
-            "deferred",
-        )
+        """The run's estimate, without the diagnostics that would take most of its time."""
+        prepared = prepare(analysis, gf.examples.hiv_cohort(seed=seed, missing=missing))
+        job = Job(prepared.data_sets(1), prepared.estimators)
+        name = "parametric / risk_difference / deferred vs immediate / 33"
+        estimates = [job.estimate((0, m, 0))[0] for m in range(prepared.schedule.imputations)]
+        return np.mean(estimates, axis=0)[prepared.estimators.names.index(name)]
 
     complete, incomplete = np.array(
         [[difference(seed, missing) for seed in range(30)] for missing in (False, True)]

@@ -90,7 +90,7 @@ class Likelihood:
         if self.restriction:
             usable = is_modelled(self.restriction, PanelView(state, self.row_set)) & np.isfinite(y)
             y, weights = np.where(usable, y, y[usable.argmax()]), weights * usable
-        own = gather(x, self.columns[:width], rows).astype(dtype, copy=False)
+        own: Array = gather(x, self.columns[:width], rows).astype(dtype, copy=False)
         return Sample(own, y, weights, model.levels, model.bounds)
 
     def widened(self, coef: Array) -> Array:
