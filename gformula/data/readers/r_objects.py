@@ -181,7 +181,8 @@ def _lenient_parser(content: bytes) -> Any:
             kind = flags & 0xFF
             if kind in NAMED_ENVIRONMENTS:
                 self.parse_int()
-                self._parse_vector_value(references)
+                for _ in range(self.parse_int()):
+                    self.parse_R_object(references)
             elif kind == RAW:
                 self.parse_string(self.parse_int())
             elif kind not in (WEAK_REFERENCE, BASE_NAMESPACE, UNBOUND):
