@@ -24,6 +24,11 @@ def take_or_blank(values: Array, rows: Array, blank: float = np.nan) -> Array:
     return taken
 
 
+def last_rows(person: Array) -> Array:
+    """Which rows are a person's last, where each person's rows lie together."""
+    return np.append(person[1:] != person[:-1], True)
+
+
 def compiled(function: Function) -> Function:
     """Compile on first use, and cache on disk if that can be done anywhere.
 

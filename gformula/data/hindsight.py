@@ -13,7 +13,7 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
+from gformula.arrays import Array, last_rows
 from gformula.prose import means_death
 
 FEWEST = 10  # people, on whom a finding may rest
@@ -37,7 +37,7 @@ class Histories:
 
     @cached_property
     def is_last(self) -> Array:
-        return np.append(self.person[1:] != self.person[:-1], True)
+        return last_rows(self.person)
 
     @cached_property
     def varies(self) -> pd.Series:

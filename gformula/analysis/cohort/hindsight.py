@@ -43,7 +43,8 @@ def _histories(cohort: Cohort, names: list[str]) -> Histories:
     if len(cohort) > MOST_PEOPLE:
         cohort = cohort.take(np.linspace(0, len(cohort) - 1, MOST_PEOPLE).astype(np.intp))
     risk_sets = cohort.risk_sets
-    people, order = risk_sets.row_people(), np.argsort(risk_sets.row_people(), kind="stable")
+    people = risk_sets.row_people()
+    order = np.argsort(people, kind="stable")
     rows = {
         name: cohort.values(name)[people if cohort.columns[name] in cohort.fixed else slice(None)]
         for name in names

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
+from gformula.arrays import Array, last_rows
 from gformula.data.columns import Column
 
 GAP = "FILL_IN"  # stands in the file for what cannot be told from the data
@@ -49,7 +49,7 @@ class Guess:
 
     @property
     def is_last(self) -> Array:
-        return np.append(self.person[1:] != self.person[:-1], True)
+        return last_rows(self.person)
 
     @property
     def times(self) -> Array:

@@ -6,10 +6,11 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
+from gformula.arrays import last_rows
 from gformula.cli.starter.guess import Guess
 from gformula.cli.starter.hints import hinted
 from gformula.data.hindsight import runs_ahead
-from gformula.data.layouts.assemble import LEAST_ATTENDANCE
+from gformula.data.layouts.assemble import LEAST_ATTENDANCE, followed_at
 from gformula.data.readers.raw_table import loose
 from gformula.errors import InputError
 
@@ -71,7 +72,7 @@ def _find_spells(guess: Guess, clocks: list[str]) -> bool:
     table = guess.values
     for start in clocks:
         order = np.lexsort((table[start], guess.person))
-        is_last = np.append(np.diff(guess.person[order]) != 0, True)
+        is_last = last_rows(guess.person[order])
         for stop in (name for name in clocks if name != start):
             starts, stops = table[start].to_numpy()[order], table[stop].to_numpy()[order]
             if (stops >= starts).mean() > 0.9 and runs_ahead(stops, starts, is_last):
@@ -88,9 +89,7 @@ def _is_grid(guess: Guess) -> bool:
     last = guess.is_last
     first = np.roll(last, 1)
     spanned = (interval[last] - interval[first] + 1).sum()
-    entered = np.cumsum(np.bincount(interval[first], minlength=interval.max() + 1))
-    followed = entered - np.r_[0, np.cumsum(np.bincount(interval[last]))[:-1]]
-    attended = (np.bincount(interval) >= LEAST_ATTENDANCE * followed).all()
+    attended = (np.bincount(interval) >= LEAST_ATTENDANCE * followed_at(interval, last)).all()
     return bool(attended and len(interval) > 0.5 * spanned)
 
 

@@ -161,6 +161,13 @@ def _by_kind(
     return [*request.varying, *auxiliary], per_person
 
 
+def followed_at(interval: Array, last: Array) -> Array:
+    """How many people are between their first row and their `last` at each time."""
+    entered = np.cumsum(np.bincount(interval[np.roll(last, 1)], minlength=interval.max() + 1))
+    left = np.r_[0, np.cumsum(np.bincount(interval[last]))[:-1]]
+    return np.asarray(entered - left)
+
+
 def _check_rows(
     records: Records,
     request: Request,
@@ -180,9 +187,7 @@ def _check_rows(
         if repeats.any():
             fix = "Name the 'time' column in [data], or keep one row per person."
             raise records.fault(repeats, lambda _: "has a second row", fix)
-    entered = np.cumsum(np.bincount(interval[first], minlength=len(times)))
-    left = np.r_[0, np.cumsum(np.bincount(interval[last], minlength=len(times)))[:-1]]
-    attending, followed = np.bincount(interval), entered - left
+    attending, followed = np.bincount(interval), followed_at(interval, last)
     rare = attending < LEAST_ATTENDANCE * followed
     with problems.collect():
         if rare.any() or len(times) > MOST_TIMES:

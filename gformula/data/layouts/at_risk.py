@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array
+from gformula.arrays import Array, last_rows
 from gformula.data.layouts.follow_up import FollowUp
 from gformula.data.layouts.grid import Grid
 from gformula.errors import Caution, InputError, count_of
@@ -27,7 +27,7 @@ class GridRows:
 
     @property
     def is_last(self) -> Array:
-        return np.append(self.person[1:] != self.person[:-1], True)
+        return last_rows(self.person)
 
 
 def first_intervals(follow_up: FollowUp, grid: Grid) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
+from gformula.arrays import Array, last_rows
 from gformula.data.columns import Column, show_number
 from gformula.data.readers.raw_table import RawTable
 from gformula.data.request import Request
@@ -56,7 +56,7 @@ class Records:
     @property
     def is_last(self) -> Array:
         """Which rows are a person's last. The records must be sorted."""
-        return np.append(self.person[1:] != self.person[:-1], True)
+        return last_rows(self.person)
 
     def first_place(self, rows: Array) -> str:
         """Where the first flagged row is. It names nobody, so a saved warning may quote it."""

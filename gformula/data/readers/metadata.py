@@ -9,9 +9,10 @@ import pyarrow as pa
 
 from gformula.arrays import Array
 
-YEAR = 365.25
+DAY = 86400  # seconds
+YEAR = 365.25  # days
 DAYS_IN = {
-    "seconds": 1 / 86400,
+    "seconds": 1 / DAY,
     "minutes": 1 / 1440,
     "hours": 1 / 24,
     "days": 1.0,
@@ -56,10 +57,10 @@ class Counted:
     def as_pandas(self, counts: Array) -> pd.Series:
         """In a type that keeps the unit. A year needs none."""
         if self.since is None:
-            return pd.Series(pd.to_timedelta(np.round(counts * DAYS_IN[self.unit] * 86400, 6), "s"))
+            return pd.Series(pd.to_timedelta(np.round(counts * DAYS_IN[self.unit] * DAY, 6), "s"))
         if self.unit == "years" and not (counts % 1 > 0).any():
             return pd.Series(counts)
-        dates = dates_from(self.first_days(counts) * 86400)
+        dates = dates_from(self.first_days(counts) * DAY)
         if self.unit == "weeks":
             return dates
         return dates.dt.to_period("Q" if self.unit == "quarters" else "M")
@@ -83,7 +84,7 @@ def dates_from(seconds: Array) -> pd.Series:
 def as_counts(series: pd.Series) -> tuple[pd.Series, Counted | None]:
     """pandas' durations as days, and its months, quarters and years as Stata counts them."""
     if series.dtype.kind == "m":
-        return series.dt.total_seconds().astype(float) / 86400, Counted("days")
+        return series.dt.total_seconds().astype(float) / DAY, Counted("days")
     if not isinstance(series.dtype, pd.PeriodDtype):
         return series, None
     starts = series.dt.start_time

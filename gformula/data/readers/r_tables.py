@@ -10,13 +10,13 @@ import pandas as pd
 
 from gformula.arrays import Array
 from gformula.data.readers.display_formats import STATA, by_format
-from gformula.data.readers.metadata import Counted, Metadata, dates_from
+from gformula.data.readers.metadata import DAY, Counted, Metadata, dates_from
 from gformula.data.readers.r_objects import RValue, read_objects
 from gformula.data.readers.raw_table import RawTable, Reading, choose_table, numbered
 from gformula.errors import Caution, listing
 
 Read = tuple[pd.Series, Metadata]
-DAY, HOUR = 86400, 3600
+HOUR = 3600
 EASTMOST = 13 * HOUR  # ahead of UTC, as New Zealand is in summer
 TO_DATES = "In R, make it a date with as.Date(format(COLUMN))."
 UNITS = {"secs": "seconds", "mins": "minutes", "hours": "hours", "days": "days", "weeks": "weeks"}

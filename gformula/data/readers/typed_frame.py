@@ -9,7 +9,7 @@ from gformula.arrays import Array
 from gformula.data.columns import Column, fold
 from gformula.data.readers.cells import UNCALCULATED, Cells
 from gformula.data.readers.dates import read_days
-from gformula.data.readers.metadata import dates_from
+from gformula.data.readers.metadata import DAY, dates_from
 from gformula.data.readers.raw_table import RawTable
 from gformula.errors import InputError
 
@@ -41,7 +41,7 @@ def _typed(cells: Cells) -> pd.Series:
         return series
     try:
         if cells.stored_as_dates().any():
-            return dates_from(read_days([cells], None)[0][0] * 86400)
+            return dates_from(read_days([cells], None)[0][0] * DAY)
         column, values = cells.encode()
     except InputError as error:
         if series.astype(str).str.startswith(UNCALCULATED).any():

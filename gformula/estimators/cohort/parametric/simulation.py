@@ -40,6 +40,11 @@ def _clip(values: Array, low: float, high: float) -> None:
         values[row] = high if value > high else value
 
 
+def has_outcome(plan: Plan, repeated: bool, index: int) -> bool:
+    """An outcome that is measured once arises only at the last time."""
+    return plan.survival or repeated or index == len(plan.times) - 1
+
+
 def streams_for(plan: Plan, rng: np.random.Generator) -> dict[str, np.random.Generator]:
     names = [equation.name for equation in plan.equations]
     return dict(zip(names, rng.spawn(len(names)), strict=True))
@@ -196,7 +201,7 @@ class Simulation:
         plan, equation = self.plan, self.plan.outcome
         if not snapshot.index:
             equation = plan.at_first.get(equation.name, equation)
-        if not (plan.survival or repeated or snapshot.index == len(plan.times) - 1):
+        if not has_outcome(plan, repeated, snapshot.index):
             return None, None
         if repeated or equation.scale or (self.draws_outcome and not plan.survival):
             expected = None if equation.scale else self._mean(arm, equation, snapshot)

@@ -24,7 +24,11 @@ from gformula.estimators.cohort.parametric.fused.recording import (
     is_recordable,
     record,
 )
-from gformula.estimators.cohort.parametric.simulation import SimulatedInterval, Simulation
+from gformula.estimators.cohort.parametric.simulation import (
+    SimulatedInterval,
+    Simulation,
+    has_outcome,
+)
 from gformula.expressions.snapshot import Snapshot
 from gformula.models.design import SnapshotRows
 from gformula.plan.plan import Equation, Plan
@@ -48,13 +52,12 @@ class FusedSimulation:
             for arm, rules in enumerate(plan.strategies.values()):
                 if any(rule.function for rule in rules.values()):
                     raise Unrecordable
-                has_outcome = plan.survival or cohort.repeated or index == len(plan.times) - 1
-                kind = arm, has_outcome, *(rule.node_at(index).key for rule in rules.values())
+                with_outcome = has_outcome(plan, cohort.repeated, index)
+                kind = arm, with_outcome, *(rule.node_at(index).key for rule in rules.values())
                 if kind not in known:
                     known[kind] = len(self.programs)
                     self.programs.append(record(plan, cohort, arm, index, self.rows, starts))
                 self.schedule[-1].append(known[kind])
-        self.survival_or_repeated = plan.survival or cohort.repeated
 
     def run(self, plain: Simulation, cohort: Cohort, people: Array) -> Iterator[SimulatedInterval]:
         """As `plain.run`, but each interval's arrays last only until the next is asked for."""
@@ -73,8 +76,8 @@ class FusedSimulation:
             noises = (noise for number in numbers for noise in self.programs[number].noises)
             for key, variable, kind in dict.fromkeys(noises):
                 FILL[kind](states[variable], values["noise", key])
-            has_outcome = self.survival_or_repeated or index == len(plan.times) - 1
-            results = [values.get(key) if has_outcome else None for key in (OUTCOME, COMPETING)]
+            with_outcome = has_outcome(plan, cohort.repeated, index)
+            results = [values.get(key) if with_outcome else None for key in (OUTCOME, COMPETING)]
             snapshot = Snapshot(size, dict(means), first_index=index)
             for arm, number in enumerate(numbers):
                 program = self.programs[number]
