@@ -1,5 +1,7 @@
 """The `gformula` command. Heavy imports wait until a subcommand runs, so that help is instant."""
 
+import atexit
+import gc
 import sys
 import threading
 import warnings
@@ -54,6 +56,7 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="gformula")
 def main() -> None:
     """Compare treatment strategies in a cohort with missing values, by the g-formula."""
+    atexit.register(gc.freeze)  # spares a last search for garbage, of about half a second
 
 
 data_option = click.option(
@@ -77,8 +80,23 @@ def _analysis(file: Path) -> "Analysis":
     return Analysis.from_file(file)
 
 
-def _run(analysis_file: Path, out: Path, **options: Any) -> None:
-    result = _analysis(analysis_file).run(out=out, progress=True, **options)
+def _load_package() -> None:
+    """All that a worker needs. The first compiled call loads the compiler's own tables."""
+    import numpy as np
+
+    import gformula.analysis.cohort.analysis
+    import gformula.reporting.report  # noqa: F401
+    from gformula.models.solvers import expit
+
+    expit(np.zeros(1))
+
+
+def _run(analysis_file: Path, out: Path, n_jobs: int, **options: Any) -> None:
+    from gformula.inference.pool import start_early
+
+    if not options.get("scheduler"):
+        start_early(n_jobs, _load_package)
+    result = _analysis(analysis_file).run(out=out, n_jobs=n_jobs, progress=True, **options)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}\nEstimates: {out / 'estimates.csv'}")
 
 

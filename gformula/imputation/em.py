@@ -11,6 +11,7 @@ import numpy as np
 from gformula.arrays import Array, compiled
 from gformula.errors import FitError
 from gformula.models.algebra import BLOCK, accumulate, cholesky, invert, mirror
+from gformula.noise import standard_normals
 
 TOLERANCE = 1e-4  # the largest change in a standardised moment, as in Amelia
 MAX_ITERATIONS = 2000
@@ -213,10 +214,16 @@ def fit_normal(
 
 
 def draw_missing(
-    z: Array, patterns: Patterns, precision: Array, limits: Array, rng: np.random.Generator
+    z: Array,
+    patterns: Patterns,
+    precision: Array,
+    limits: Array,
+    rng: np.random.Generator,
+    wanted: int,
 ) -> None:
-    """Fill every NaN of `z` in place, clipped to each variable's row of `limits`."""
-    _draw(z, *patterns, precision, limits, rng.standard_normal(_count_missing(*patterns[1:])))
+    """Fill the NaNs of the first `wanted` variables in place, clipped to their `limits`."""
+    noise = standard_normals(rng, _count_missing(patterns.starts, patterns.missing))
+    _draw(z, *patterns, precision, limits, noise, wanted)
 
 
 @compiled
@@ -237,29 +244,31 @@ def _draw(
     precision: Array,
     limits: Array,
     noise: Array,
+    wanted: int,
 ) -> None:
     variables, used = len(precision), 0
     absent, swept = np.empty(variables, np.intp), np.empty((variables, variables))
-    known = np.empty(variables)
     for index in range(len(missing)):
-        count = _condition(precision, missing[index], absent, swept)
-        if not count:
-            continue
-        covariance = np.empty((count, count))
-        for a in range(count):
-            for b in range(count):
+        rows = order[starts[index] : starts[index + 1]]
+        count, needed = _condition(precision, missing[index], absent, swept), 0
+        while needed < count and absent[needed] < wanted:
+            needed += 1
+        covariance = np.empty((needed, needed))
+        for a in range(needed):
+            for b in range(needed):
                 covariance[a, b] = swept[a, absent[b]]
-        lower = cholesky(covariance)
-        for row in order[starts[index] : starts[index + 1]]:
-            for a in range(count):
-                z[absent[a], row] = 0.0
-            for variable in range(variables):
-                known[variable] = z[variable, row]
-            for a in range(count):
-                value = 0.0
-                for variable in range(variables):
-                    value -= swept[a, variable] * known[variable]
+        lower, drawn = cholesky(covariance), np.empty(len(rows))
+        for a in range(needed):
+            for row in range(len(rows)):
+                drawn[row] = 0.0
                 for b in range(a + 1):
-                    value += lower[a, b] * noise[used + b]
-                z[absent[a], row] = min(max(value, limits[absent[a], 0]), limits[absent[a], 1])
-            used += count
+                    drawn[row] += lower[a, b] * noise[used + row * count + b]
+            for variable in range(variables):
+                if not missing[index, variable]:
+                    slope, known = swept[a, variable], z[variable]
+                    for row in range(len(rows)):
+                        drawn[row] -= slope * known[np.uintp(rows[row])]
+            low, high = limits[absent[a], 0], limits[absent[a], 1]
+            for row in range(len(rows)):
+                z[absent[a], np.uintp(rows[row])] = min(max(drawn[row], low), high)
+        used += count * len(rows)

@@ -62,7 +62,7 @@ class Emb:
         training: Callable[[Slot], tuple[Array, Array | None]] | None = None,
         shifts: dict[str, Array] | None = None,
     ) -> None:
-        """Complete `z` in place.
+        """Complete the slots of `z` in place.
 
         The first call is on the fitted rows. Its `training` gives their weights, and says whose
         next value was recorded.
@@ -76,7 +76,9 @@ class Emb:
             for slot in self.slots
             if slot.coding.method != "normal"
         ]
-        draw_missing(z, patterns, self.precision, self.limits, rng)
+        # Only the regressions of discrete columns read anything beyond the slots.
+        wanted = len(z) if discrete else max((slot.span.stop for slot in self.slots), default=0)
+        draw_missing(z, patterns, self.precision, self.limits, rng, wanted)
         for slot, blank, has_lead in discrete:
             if not blank.any():
                 continue

@@ -4,20 +4,21 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import joblib
 import numpy as np
 
 from gformula.arrays import Array
 from gformula.errors import GformulaError, InputError
 from gformula.inference.job import BOOTSTRAP_FIRST, IMPUTED, Batch, Job
 from gformula.inference.ledger import Ledger
+from gformula.inference.pool import have_started, workers_for
 from gformula.inference.signals import ending_as_interrupt
 from gformula.inference.store import Store
 from gformula.inference.workers import backend_is_active, is_lost_worker, run_on_workers
 from gformula.progress import stage
 
 BATCH_SECONDS = 0.25
-WORTH_WORKERS_SECONDS = 4.0  # less work than this is done before workers would have started
+# Less work than this is done before workers would have started, or been sent the job.
+WORTH_STARTING_SECONDS, WORTH_SENDING_SECONDS = 4.0, 0.5
 RETRIES = 3
 
 
@@ -38,7 +39,7 @@ class Execution:
 
     @property
     def workers(self) -> int:
-        asked = self.n_jobs if self.n_jobs > 0 else max(1, joblib.cpu_count() + 1 + self.n_jobs)
+        asked = workers_for(self.n_jobs)
         return min(asked, self.most_workers or asked)
 
 
@@ -85,7 +86,8 @@ def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batc
     probe = job.run(remaining[[int(np.argmax(remaining[:, 0] != IMPUTED))]])
     seconds = time.perf_counter() - started
     record(probe)
-    small = execution.n_jobs < 0 and seconds * len(remaining) < WORTH_WORKERS_SECONDS
+    worthwhile = WORTH_SENDING_SECONDS if have_started() else WORTH_STARTING_SECONDS
+    small = execution.n_jobs < 0 and seconds * len(remaining) < worthwhile
     in_process = not execution.remote and (execution.workers == 1 or small)
     size = max(1, min(int(BATCH_SECONDS / seconds), len(remaining) // 8))
     for attempt in range(RETRIES + 1):

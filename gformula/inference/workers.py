@@ -1,8 +1,7 @@
 """Runs batches of a job in this process, on local workers or on a Dask cluster."""
 
-import os
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import cache
 from typing import Any
@@ -15,7 +14,7 @@ from gformula.arrays import Array
 from gformula.errors import GformulaError, InputError
 from gformula.inference.job import Batch, Job
 from gformula.inference.packing import pack, unpack
-from gformula.inference.signals import ending_as_interrupt, start_worker
+from gformula.inference.pool import local_backend, parallel
 from gformula.version import __version__
 
 CONNECT_SECONDS = 15
@@ -68,7 +67,7 @@ def run_on_workers(
         stack.enter_context(_backend(payload, scheduler))
         calls = [joblib.delayed(_run_batch)(token, payload, keys) for keys in batches]
         if joblib.parallel.get_active_backend()[0].supports_return_generator:
-            yield from _parallel(n_jobs, remote)(calls)
+            yield from parallel(n_jobs, remote)(calls)
         else:
             yield from _in_rounds(calls, n_jobs)
 
@@ -76,36 +75,9 @@ def run_on_workers(
 def _in_rounds(calls: list[Any], n_jobs: int) -> Iterator[Batch]:
     """For a backend that returns results only all at once, so that they are still saved early."""
     size = BATCHES_IN_A_ROUND * joblib.effective_n_jobs(n_jobs)
-    with joblib.Parallel(n_jobs, batch_size=1, max_nbytes="100K") as parallel:
+    with joblib.Parallel(n_jobs, batch_size=1, max_nbytes="100K") as in_one_round:
         for start in range(0, len(calls), size):
-            yield from parallel(calls[start : start + size])
-
-
-def _parallel(n_jobs: int, remote: bool = False) -> Any:
-    # A cluster gets everything at once, so that workers who join later have their share.
-    queued = "all" if remote else "2*n_jobs"
-    return joblib.Parallel(
-        n_jobs,
-        return_as="generator_unordered",
-        batch_size=1,
-        pre_dispatch=queued,
-        max_nbytes="100K",
-    )
-
-
-def _local_backend() -> Any:
-    start = {"initializer": start_worker, "initargs": (os.getpid(),)}
-    return joblib.parallel_config("loky", inner_max_num_threads=1, **start)
-
-
-def map_on_workers(
-    function: Callable[[Any], Any], items: Iterable[Any], workers: int
-) -> Iterator[Any]:
-    """In any order. With the settings of a run, joblib hands back that run's warm workers."""
-    if workers == 1:
-        return map(function, items)
-    with ending_as_interrupt(), _local_backend():
-        return iter(list(_parallel(workers)(map(joblib.delayed(function), items))))
+            yield from in_one_round(calls[start : start + size])
 
 
 def _backend(payload: Array, scheduler: str | None) -> Any:
@@ -114,7 +86,7 @@ def _backend(payload: Array, scheduler: str | None) -> Any:
         return joblib.parallel_config("dask", scatter=[payload], wait_for_workers_timeout=wait)
     if backend_is_active():
         return nullcontext()
-    return _local_backend()
+    return local_backend()
 
 
 def _connect(address: str) -> Any:

@@ -8,7 +8,7 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
-from gformula.inference.workers import map_on_workers
+from gformula.inference.pool import map_on_workers
 from gformula.reporting.coverage import coverage_text
 from gformula.reporting.figures.coverage import plot_coverage
 from gformula.reporting.figures.style import Canvas, render

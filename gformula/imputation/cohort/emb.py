@@ -18,7 +18,7 @@ from gformula.imputation.cohort.base import CohortImputing, Log
 from gformula.imputation.cohort.gaps import ColumnGaps, Gaps, shares_in_gaps
 from gformula.imputation.cohort.windowed import WindowImputer, window_in_words
 from gformula.imputation.cohort.windows import CodedCohort
-from gformula.imputation.em import MAX_ITERATIONS, find_patterns
+from gformula.imputation.em import MAX_ITERATIONS, Patterns, find_patterns
 from gformula.imputation.emb import Emb, Slot
 from gformula.prose import Paragraph
 from gformula.streams import draw_bootstrap
@@ -29,6 +29,8 @@ HONAKER = (
     "Honaker J, King G. What to do about missing values in time-series cross-section "
     "data. Am J Polit Sci 2010;54:561-581."
 )
+
+KnownPatterns = dict[tuple[str, int], Patterns]  # by step and time
 
 
 class CohortEmb(WindowImputer):
@@ -60,20 +62,24 @@ class CohortEmb(WindowImputer):
             if any(column_gaps.wanted.any() for column_gaps in columns)
         ]
 
+        known: KnownPatterns = {}
+
         def impute(rng: np.random.Generator) -> Cohort:
             coded_cohort, weights = gaps.start.copy(), draw_bootstrap(len(data), rng) * data.weights
             models = {
-                index: self._fit_and_fill(gaps, coded_cohort, index, weights, rng)
+                index: self._fit_and_fill(gaps, coded_cohort, index, weights, rng, known)
                 for index in times
             }
             for sweep in range(self.passes - 1):
                 for index in times:
                     if sweep and sweep % SWEEPS_PER_FIT == 0:
                         models[index] = self._fit_and_fill(
-                            gaps, coded_cohort, index, weights, rng, again=True
+                            gaps, coded_cohort, index, weights, rng, known, again=True
                         )
                     else:
-                        self._sweep(gaps, coded_cohort, index, models[index], *in_gaps[index], rng)
+                        self._sweep(
+                            gaps, coded_cohort, index, models[index], *in_gaps[index], rng, known
+                        )
             if log is not None:
                 log.extend(
                     {"time": data.times[i], "iterations": m.iterations, "most": self.iterations}
@@ -111,6 +117,7 @@ class CohortEmb(WindowImputer):
         index: int,
         weights: Array,
         rng: np.random.Generator,
+        known: KnownPatterns,
         again: bool = False,
     ) -> Emb:
         z = self.pooled(index, lambda at: self._window(gaps, coded_cohort, index, at))
@@ -128,7 +135,7 @@ class CohortEmb(WindowImputer):
         shifts = {
             name: np.resize(shift, len(weights)) for name, shift in gaps.shifts[index].items()
         }
-        patterns = find_patterns(z)
+        patterns = _patterns(z, known, "refit" if again else "fit", index)
         try:
             model = Emb.fit(z, patterns, self.shape.slots[index], weights, self.iterations)
             model.fill(z, patterns, rng, training, shifts)
@@ -174,6 +181,7 @@ class CohortEmb(WindowImputer):
         people: Array,
         cells: list[tuple[ColumnGaps, Array]],
         rng: np.random.Generator,
+        known: KnownPatterns,
     ) -> None:
         if not len(people):
             return
@@ -181,7 +189,7 @@ class CohortEmb(WindowImputer):
         for column_gaps, places in cells:
             z[column_gaps.slot.span][:, places] = np.nan
         shifts = {name: shift[people] for name, shift in gaps.shifts[index].items()}
-        model.fill(z, find_patterns(z), rng, None, shifts)
+        model.fill(z, _patterns(z, known, "sweep", index), rng, None, shifts)
         for column_gaps, places in cells:
             gaps.store(
                 coded_cohort,
@@ -190,3 +198,10 @@ class CohortEmb(WindowImputer):
                 people[places],
                 z[column_gaps.slot.span].take(places, axis=1),
             )
+
+
+def _patterns(z: Array, known: KnownPatterns, step: str, index: int) -> Patterns:
+    """At the same step, every imputation of a data set has its blanks in the same places."""
+    if (step, index) not in known:
+        known[step, index] = find_patterns(z)
+    return known[step, index]

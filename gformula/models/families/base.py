@@ -5,9 +5,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
 from gformula.models.algebra import invert
 from gformula.models.person_sums import Products
+from gformula.noise import standard_normals
 
 
 @dataclass
@@ -33,15 +34,6 @@ class Rows(Protocol):
     def matrix(self) -> Array: ...
 
 
-@compiled
-def _standard_normals(rng: np.random.Generator, size: int) -> Array:
-    """The numbers of `rng.standard_normal(size)`, in half the time."""
-    drawn = np.empty(size)
-    for row in range(size):
-        drawn[row] = rng.standard_normal()
-    return drawn
-
-
 class Noise:
     """One variable's random numbers at one time, shared by all strategies."""
 
@@ -52,7 +44,7 @@ class Noise:
 
     def normal(self) -> Array:
         if self._normal is None:
-            self._normal = _standard_normals(self._rng, self._size)
+            self._normal = standard_normals(self._rng, self._size)
         return self._normal
 
     def uniform(self) -> Array:

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from gformula.errors import InputError
 
 SINGLE, DOUBLE = 89 / 25.4, 183 / 25.4  # column widths in inches
+DPI = 300
 LINE = 0.135  # inches per line of small text
 INK, GREY, PALE = "#1a1a1a", "#6b6b6b", "#d4d4d4"
 # Okabe and Ito's palette without its yellow, then three of Paul Tol's.
@@ -51,6 +52,8 @@ STYLE: Any = {
     "ytick.major.width": 0.6,
     "lines.linewidth": 1.3,
     "lines.markersize": 3.5,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "text.usetex": False,
     "text.parse_math": True,
     "pdf.fonttype": 42,
@@ -144,9 +147,12 @@ def render(figure: Any, formats: Sequence[str]) -> dict[str, bytes]:
     undated: Any = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
     files = {}
     with matplotlib.rc_context(STYLE):
+        # With any layout engine left in place, each format would be laid out or drawn twice.
+        figure.set_dpi(DPI)
+        figure.get_layout_engine().execute(figure)
+        figure.set_layout_engine(None)
         for kind in formats:
             buffer = io.BytesIO()
-            figure.savefig(buffer, format=kind, dpi=300, metadata=undated.get(kind))
-            figure.set_layout_engine("none")  # the layout is the slow part, and one serves all
+            figure.savefig(buffer, format=kind, dpi=DPI, metadata=undated.get(kind))
             files[kind] = buffer.getvalue()
     return files

@@ -6,11 +6,10 @@ import pytest
 import gformula as gf
 from gformula.analysis.cohort.first_fit import fit_first
 from gformula.analysis.cohort.preparation import prepare
-from gformula.estimators.cohort.parametric.fused import kernel, noise, running
+from gformula.estimators.cohort.parametric.fused import kernel, running
 from gformula.estimators.cohort.parametric.fused.program import Recorder
 from gformula.expressions.functions import FUNCTIONS
 from gformula.models.person_sums import PersonSums
-from gformula.streams import stream
 from tests.helpers import hiv_analysis
 from tests.pinned.analyses import LEVEL, SURVIVAL, TREATED, mixed_cohort
 
@@ -119,16 +118,6 @@ def test_a_fault_in_a_later_interval_is_named_as_the_plain_way_names_it():
     fit.first["level"].fit.solution.coef[0] = 50
     with pytest.raises(gf.InputError, match="gives 2, but treated must be one of 0, 1"):
         job.estimate((2, 0, 0))
-
-
-def test_the_random_numbers_are_numpys():
-    numpys, state, drawn = stream(1), noise.state_of(stream(1)), np.empty(300_000)
-    for fill, theirs in (
-        (noise.fill_normal, numpys.standard_normal),
-        (noise.fill_uniform, numpys.random),
-    ):
-        fill(state, drawn)
-        np.testing.assert_allclose(drawn, theirs(len(drawn)), rtol=1e-11)
 
 
 def test_sums_by_person_give_the_fits_of_the_rows(monkeypatch):

@@ -126,7 +126,8 @@ class HeldTrial(Trial):
 
     def changes(self) -> Array:
         block = self.given.block
-        return np.asarray(block.holding * self.step.take(block.cells))
+        assert block.holding is not None
+        return _held_changes(block.holding, self.step, block.cells)
 
     def settle(self, accepted: Array) -> None:
         block, current = self.given.block, self.given.current
@@ -181,6 +182,15 @@ class EvaluatedTrial(Trial):
 
 def try_values(given: BlockDensity, values: Array) -> Trial:
     return (EvaluatedTrial if given.block.holding is None else HeldTrial)(given, values)
+
+
+@compiled
+def _held_changes(holding: Array, step: Array, cells: Array) -> Array:
+    changes = np.empty(holding.shape)
+    for column in range(len(holding)):
+        for row in range(len(cells)):
+            changes[column, row] = holding[column, row] * step[np.uintp(cells[row])]
+    return changes
 
 
 @compiled

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gformula.arrays import NO_ROW, Array, compiled, take_or_blank
+from gformula.arrays import NO_ROW, Array, compiled
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, State
 from gformula.imputation.cohort.joint.system import Component
 from gformula.models.algebra import gather
@@ -126,7 +126,15 @@ class Slab:
         return gather(x, self.columns, self.rows) if self.is_copy else x[: len(self.columns)]
 
     def weights(self, of_people: Array) -> Array:
-        return take_or_blank(of_people, self.people, 0.0)
+        return _weights_of_rows(of_people, self.people)
 
     def places(self, columns: Array) -> Array:
         return np.searchsorted(self.columns, columns)
+
+
+@compiled
+def _weights_of_rows(of_people: Array, people: Array) -> Array:
+    weights = np.empty(len(people))
+    for row in range(len(people)):
+        weights[row] = 0.0 if people[row] == NO_ROW else of_people[np.uintp(people[row])]
+    return weights

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array
+from gformula.arrays import Array, compiled
 from gformula.imputation.cohort.joint.blocks import BlankBlock
 from gformula.imputation.cohort.joint.density import BlockDensity, Current, try_values
 from gformula.models.families.base import Noise
+from gformula.noise import standard_normals
 
 MOST_LEVELS_TRIED = 8
 HEAVY_TAILS = 4  # degrees of freedom
@@ -73,14 +74,23 @@ def _from_normal_models(
         precision[cells] += fit.sd**-2
         mean = fit.mean(given.rows_for(model, block.rows[cells]))
         pull[cells] += (mean - given.scaled[cells]) / fit.sd**2
-    sd = 1 / np.sqrt(precision)
-    before, stride = -pull * sd, proposal.stride  # in standard deviations from their mean
     if not proposal.heavy_tails:
-        after = np.sqrt(1 - stride**2) * before + stride * rng.standard_normal(len(sd))
-        return given.scaled + sd * (after - before), 0.0
+        noise = standard_normals(rng, len(pull))
+        return _normal_step(given.scaled, precision, pull, proposal.stride, noise), 0.0
+    sd = 1 / np.sqrt(precision)
+    before = -pull * sd  # in standard deviations from their mean
     after = rng.standard_t(HEAVY_TAILS, len(sd))
     proposed = (HEAVY_TAILS + 1) / 2 * np.log((HEAVY_TAILS + after**2) / (HEAVY_TAILS + before**2))
     return given.scaled + sd * (after - before), proposed - (after**2 - before**2) / 2
+
+
+@compiled
+def _normal_step(now: Array, precision: Array, pull: Array, stride: float, noise: Array) -> Array:
+    moved, kept = np.empty(len(now)), np.sqrt(1 - stride**2)
+    for cell in range(len(now)):
+        sd = 1 / np.sqrt(precision[cell])
+        moved[cell] = now[cell] + sd * (stride * noise[cell] + (1 - kept) * pull[cell] * sd)
+    return moved
 
 
 def _exactly(given: BlockDensity, rng: np.random.Generator, log_odds: Array | float) -> None:

@@ -10,7 +10,6 @@ from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError
 from gformula.estimators.cohort.parametric.fused.kernel import BLOCK, run_program
-from gformula.estimators.cohort.parametric.fused.noise import fill_normal, fill_uniform, state_of
 from gformula.estimators.cohort.parametric.fused.program import (
     COUNT,
     TIME,
@@ -31,6 +30,7 @@ from gformula.estimators.cohort.parametric.simulation import (
 )
 from gformula.expressions.snapshot import Snapshot
 from gformula.models.design import SnapshotRows
+from gformula.noise import fill_normal, fill_uniform, state_of
 from gformula.plan.plan import Equation, Plan
 
 FILL = {"normal": fill_normal, "uniform": fill_uniform}

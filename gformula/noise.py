@@ -1,7 +1,7 @@
 """The numbers of NumPy's SFC64 generator, drawn inside compiled loops at several times its speed.
 
 Normal numbers come from Marsaglia and Tsang's ziggurat (J Stat Softw 2000;5(8)), with NumPy's 256
-layers and its use of the bits, so both ways of simulating give the same people.
+layers and its use of the bits, so they differ from NumPy's only by rounding.
 """
 
 import math
@@ -91,3 +91,13 @@ def fill_normal(saved: Array, drawn: Array) -> None:
         drawn[np.uintp(row)] = value
         row += 1
     saved[0], saved[1], saved[2], saved[3] = state
+
+
+def standard_normals(rng: np.random.Generator, size: int) -> Array:
+    """The numbers of `rng.standard_normal(size)`, which leave `rng` in the same state."""
+    if not isinstance(rng.bit_generator, np.random.SFC64):
+        return rng.standard_normal(size)
+    state, drawn = rng.bit_generator.state, np.empty(size)
+    fill_normal(state["state"]["state"], drawn)
+    rng.bit_generator.state = state
+    return drawn

@@ -1,0 +1,74 @@
+"""The local worker processes. This imports little, so that the command can start them at once."""
+
+import gc
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import joblib
+
+from gformula.inference.signals import ending_as_interrupt, start_worker
+
+MOST_STARTED_EARLY = 2  # as it is not yet known how many fit in memory
+_started = threading.Event()
+
+
+def workers_for(n_jobs: int) -> int:
+    """A negative number counts back from all cores."""
+    return n_jobs if n_jobs > 0 else max(1, int(joblib.cpu_count()) + 1 + n_jobs)
+
+
+def parallel(n_jobs: int, remote: bool = False) -> Any:
+    # A cluster gets everything at once, so that workers who join later have their share.
+    queued = "all" if remote else "2*n_jobs"
+    return joblib.Parallel(
+        n_jobs,
+        return_as="generator_unordered",
+        batch_size=1,
+        pre_dispatch=queued,
+        max_nbytes="100K",
+    )
+
+
+def local_backend() -> Any:
+    """With the same settings, joblib hands back the same warm workers."""
+    start = {"initializer": start_worker, "initargs": (os.getpid(),)}
+    return joblib.parallel_config("loky", inner_max_num_threads=1, **start)
+
+
+def map_on_workers(
+    function: Callable[[Any], Any], items: Iterable[Any], workers: int
+) -> Iterator[Any]:
+    """In any order."""
+    if workers == 1:
+        return map(function, items)
+    with ending_as_interrupt(), local_backend():
+        return iter(list(parallel(workers)(map(joblib.delayed(function), items))))
+
+
+def start_early(n_jobs: int, warm_up: Callable[[], None]) -> None:
+    """Let workers load the package while this process does so too, and reads the data."""
+    workers = min(workers_for(n_jobs), MOST_STARTED_EARLY)
+
+    def start() -> None:
+        with suppress(Exception):  # whatever is wrong will show when they are given real work
+            list(map_on_workers(_warm, [warm_up] * workers, workers))
+
+    if workers > 1:
+        _started.set()
+        threading.Thread(target=start, daemon=True).start()
+
+
+def have_started() -> bool:
+    return _started.is_set()
+
+
+def _warm(warm_up: Callable[[], None]) -> None:
+    gc.disable()  # modules are no garbage, so looking through them only takes time
+    try:
+        warm_up()
+        gc.freeze()
+    finally:
+        gc.enable()
