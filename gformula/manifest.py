@@ -9,6 +9,11 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field
 
 IMPUTED_ELSEWHERE = "elsewhere"  # in the place of an imputer's name
+# The steps of `tables/flow.csv`. A condition follows MEETING.
+IN_FILE, FOLLOWED_UP, ANALYSED = "In the file", "Under follow-up", "Analysed"
+MEETING, KNOWN = "After the condition ", "With eligibility known"
+UNKNOWN_TREATMENT = "(missing)"  # a group in `tables/baseline.csv`
+FEWEST_DESCRIBED = 5  # a summary of fewer people would be nearly their own values
 
 
 class _Saved(BaseModel):
@@ -64,6 +69,7 @@ class SavedAnalysis(_Saved):
 
     time: str = "time"
     late_entry: bool = False
+    eligible: list[str] = []
     weights: str | None = None
     cluster: str | None = None
     strata: str | None = None
@@ -76,6 +82,7 @@ class SavedAnalysis(_Saved):
     estimation: SavedEstimation = Field(default_factory=SavedEstimation)
     imputation: SavedImputation = Field(default_factory=SavedImputation)
     sensitivity: SavedSensitivity | None = None
+    alternatives: dict[str, dict[str, object]] = {}
     report: SavedWords = Field(default_factory=SavedWords)
 
     def label(self, name: str) -> str:
@@ -112,6 +119,9 @@ class Facts(_Saved):
     fixed_treatments: list[str] = []
     first_time_models: list[str] = []
     treatment_at_start: bool = False  # a dated treatment counts only from the next limit
+    adjusted_for: dict[str, list[str]] = {}  # by estimator
+    time_varying: list[str] = []  # the covariates that are
+    binary_treatments: list[str] = []
 
 
 class SavedTable(_Saved):

@@ -34,13 +34,11 @@ class Paragraph:
         continuous = self.facts.outcome_type == "continuous"
         return model_in_words(self.analysis.outcome, "linear" if continuous else "logistic")
 
-    def cite(self, reference: str) -> str:
-        """The reference's number in brackets, after a space."""
-        if not reference:
-            return ""
-        if reference not in self.cited:
-            self.cited.append(reference)
-        return f" [{self.cited.index(reference) + 1}]"
+    def cite(self, *references: str) -> str:
+        """Their numbers in brackets, after a space."""
+        self.cited += [own for own in references if own and own not in self.cited]
+        numbers = [str(self.cited.index(own) + 1) for own in references if own]
+        return f" [{', '.join(numbers)}]" if numbers else ""
 
 
 def model_in_words(model: SavedModel, regression: str) -> str:

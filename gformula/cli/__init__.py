@@ -92,11 +92,10 @@ def _load_package() -> None:
 
 
 def _run(analysis_file: Path, out: Path, n_jobs: int, **options: Any) -> None:
-    from gformula.inference.pool import start_early
+    from gformula.inference.pool import starting_early
 
-    if not options.get("scheduler"):
-        start_early(n_jobs, _load_package)
-    result = _analysis(analysis_file).run(out=out, n_jobs=n_jobs, progress=True, **options)
+    with starting_early(1 if options.get("scheduler") else n_jobs, _load_package):
+        result = _analysis(analysis_file).run(out=out, n_jobs=n_jobs, progress=True, **options)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}\nEstimates: {out / 'estimates.csv'}")
 
 

@@ -25,6 +25,8 @@ class Provenance:
     end: float | None
     derived_as_recorded: dict[str, Array]  # by row, where the data's own column changes
     history: int  # how many of the times come before time zero
+    people_in_file: int = 0  # before anyone was left out
+    exits: Array | None = None  # when each person's dated follow-up ends
 
     def place(self, index: int, position: int, anonymous: bool = False) -> str:
         """Warnings are saved with the results, so they are `anonymous`: a row, but no id."""

@@ -38,7 +38,7 @@ class _OneTime(NamedTuple):
     death: Array
 
 
-def _course(size: int, policy: Policy, rng: np.random.Generator) -> Iterator[_OneTime]:
+def simulate_course(size: int, policy: Policy, rng: np.random.Generator) -> Iterator[_OneTime]:
     """Everyone's values and hazards at each time, as if nobody died or left."""
     south, male, age = rng.random(size) < 0.754, rng.random(size) < 0.512, rng.uniform(1, 5, size)
     root = np.maximum(rng.normal(25 - 0.8 * (age - 3), 6.5), 1)
@@ -85,7 +85,7 @@ def hiv_cohort(children: int = 5826, *, seed: int = 1, missing: bool = True) -> 
     """
     rng = np.random.default_rng(seed)
     followed, frames = np.ones(children, dtype=bool), []
-    for columns, loss, death in _course(children, POLICIES["natural course"], rng):
+    for columns, loss, death in simulate_course(children, POLICIES["natural course"], rng):
         lost, died = rng.random(children) < loss, rng.random(children) < death
         frames.append(
             pd.DataFrame(columns | {"lost": 1 * lost, "died": np.where(lost, np.nan, died)})[
@@ -117,7 +117,7 @@ def hiv_true_risks(children: int = 1_000_000, *, seed: int = 1) -> dict[str, flo
     risks = {}
     for name, policy in POLICIES.items():
         alive = np.ones(children)
-        for interval in _course(children, policy, np.random.default_rng(seed)):
+        for interval in simulate_course(children, policy, np.random.default_rng(seed)):
             alive *= 1 - interval.death
         risks[name] = float(1 - alive.mean())
     return risks

@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
 
 from gformula.arrays import Array
 from gformula.data.cohort import Cohort
@@ -61,6 +64,17 @@ class Timeline:
             if cohort is whole or snapshot.index >= 0:
                 yield snapshot
             snapshot.carry(self.carried)
+
+    def on_joining(self, cohort: Cohort, nodes: Sequence[Node]) -> Array:
+        """By expression and person, its value at time zero, or for a late entrant on entry."""
+        risk_sets, values = cohort.follow_up.risk_sets, np.empty((len(nodes), len(cohort)))
+        with np.errstate(all="ignore"):
+            for snapshot in islice(self.walk(cohort.follow_up), risk_sets.first.max() + 1):
+                entering = risk_sets.entering(snapshot.index)
+                people = risk_sets.people(snapshot.index)[entering]
+                for own, node in zip(values, nodes, strict=True):
+                    own[people] = snapshot.array(node)[entering]
+        return values
 
     def at_time_zero(self, cohort: Cohort, people: Array) -> Snapshot:
         """What was recorded for these people, who may repeat, with any history behind it."""

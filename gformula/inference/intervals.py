@@ -59,7 +59,7 @@ class DescribedMethod(IntervalMethod):
 
     label: str = ""
     description: str = ""  # completes "we obtained confidence intervals by"
-    reference: str = ""
+    references: tuple[str, ...] = ()
 
 
 def _usable(values: Array) -> Array:
@@ -186,7 +186,11 @@ SCHOMAKER = (
 )
 BARTLETT = (
     "Bartlett JW, Hughes RA. Bootstrap inference for multiple imputation under "
-    "uncongeniality and misspecification. Preprint, 2019."
+    "uncongeniality and misspecification. Stat Methods Med Res 2020;29:3533-3546."
+)
+VON_HIPPEL = (
+    "von Hippel PT, Bartlett JW. Maximum likelihood multiple imputation: faster imputations and "
+    "consistent standard errors without posterior draws. Stat Sci 2021;36:400-420."
 )
 # In order of preference for the headline.
 INTERVALS: Registry[DescribedMethod] = Registry(
@@ -199,7 +203,7 @@ INTERVALS: Registry[DescribedMethod] = Registry(
             label="von Hippel",
             description="imputing each bootstrap sample and applying von Hippel's one-way "
             "analysis of variance",
-            reference=BARTLETT,
+            references=(VON_HIPPEL, BARTLETT),
         ),
         DescribedMethod(
             "bootstrap",
@@ -213,7 +217,7 @@ INTERVALS: Registry[DescribedMethod] = Registry(
             label="Boot MI",
             description="imputing each bootstrap sample and taking percentiles of the samples' "
             "mean estimates",
-            reference=SCHOMAKER,
+            references=(SCHOMAKER,),
         ),
         DescribedMethod(
             "boot_mi_t",
@@ -221,7 +225,7 @@ INTERVALS: Registry[DescribedMethod] = Registry(
             label="Boot MI, t",
             description="imputing each bootstrap sample and using the variance of the samples' "
             "mean estimates with t quantiles",
-            reference=SCHOMAKER,
+            references=(SCHOMAKER,),
         ),
         DescribedMethod(
             "mi_boot",
@@ -230,7 +234,7 @@ INTERVALS: Registry[DescribedMethod] = Registry(
             least_imputations=2,
             label="MI Boot",
             description="bootstrapping each imputed data set and applying Rubin's rules",
-            reference=SCHOMAKER,
+            references=(SCHOMAKER,),
         ),
         DescribedMethod(
             "rubin",
@@ -247,7 +251,7 @@ INTERVALS: Registry[DescribedMethod] = Registry(
             label="MI Boot, pooled",
             description="bootstrapping each imputed data set and taking percentiles of all "
             "estimates",
-            reference=SCHOMAKER,
+            references=(SCHOMAKER,),
         ),
         DescribedMethod(
             "boot_mi_pooled",
@@ -255,7 +259,7 @@ INTERVALS: Registry[DescribedMethod] = Registry(
             label="Boot MI, pooled (too wide)",
             description="imputing each bootstrap sample and taking percentiles of all estimates, "
             "which is known to be too wide",
-            reference=SCHOMAKER,
+            references=(SCHOMAKER,),
         ),
         DescribedMethod("none", point_only, order="imputed", label="Point estimate"),
     ],

@@ -1,10 +1,11 @@
 """The local worker processes. This imports little, so that the command can start them at once."""
 
 import gc
+import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import joblib
@@ -34,6 +35,7 @@ def parallel(n_jobs: int, remote: bool = False) -> Any:
 
 def local_backend() -> Any:
     """With the same settings, joblib hands back the same warm workers."""
+    _started.set()
     start = {"initializer": start_worker, "initargs": (os.getpid(),)}
     return joblib.parallel_config("loky", inner_max_num_threads=1, **start)
 
@@ -48,20 +50,33 @@ def map_on_workers(
         return iter(list(parallel(workers)(map(joblib.delayed(function), items))))
 
 
-def start_early(n_jobs: int, warm_up: Callable[[], None]) -> None:
+@contextmanager
+def starting_early(n_jobs: int, warm_up: Callable[[], None]) -> Iterator[None]:
     """Let workers load the package while this process does so too, and reads the data."""
     workers = min(workers_for(n_jobs), MOST_STARTED_EARLY)
+    if workers == 1:
+        yield
+        return
 
     def start() -> None:
         with suppress(Exception):  # whatever is wrong will show when they are given real work
             list(map_on_workers(_warm, [warm_up] * workers, workers))
 
-    if workers > 1:
-        _started.set()
-        threading.Thread(target=start, daemon=True).start()
+    others, starter = multiprocessing.active_children(), threading.Thread(target=start, daemon=True)
+    _started.set()
+    starter.start()
+    try:
+        yield
+    finally:
+        if starter.is_alive():  # an early error should not wait for them
+            for worker in set(multiprocessing.active_children()).difference(others):
+                worker.terminate()
+            starter.join()
+            _started.clear()
 
 
 def have_started() -> bool:
+    """Whether this process has used workers, which joblib keeps for some minutes."""
     return _started.is_set()
 
 

@@ -28,6 +28,7 @@ class Execution:
     scheduler: str | None = None
     progress: bool = False
     most_workers: int | None = None  # as memory allows
+    title: str = ""  # of the progress bar
 
     def __post_init__(self) -> None:
         if not isinstance(self.n_jobs, int | np.integer) or self.n_jobs == 0:
@@ -42,9 +43,14 @@ class Execution:
         asked = workers_for(self.n_jobs)
         return min(asked, self.most_workers or asked)
 
+    @property
+    def warm_workers(self) -> int:
+        """For a little more work, which is not worth starting any."""
+        return self.workers if have_started() and not self.remote else 1
 
-def complete(job: Job, ledger: Ledger, execution: Execution, store: Store | None = None) -> int:
-    """Fill the ledger. Returns the number of local processes that did the work."""
+
+def complete(job: Job, ledger: Ledger, execution: Execution, store: Store | None = None) -> None:
+    """Fill the ledger."""
     from tqdm import tqdm
 
     if store:
@@ -54,6 +60,7 @@ def complete(job: Job, ledger: Ledger, execution: Execution, store: Store | None
     stage("" if total > 1 else "Estimating")
     bar = tqdm(
         total=total,
+        desc=execution.title,
         initial=total - len(ledger.remaining()),
         unit=f" {ledger.unit}",
         smoothing=0.1,
@@ -70,17 +77,16 @@ def complete(job: Job, ledger: Ledger, execution: Execution, store: Store | None
             ledger.check_failures()
 
     with bar, ending_as_interrupt():
-        workers = _work(job, ledger, execution, record)
+        _work(job, ledger, execution, record)
     stage("Summarising")
     if store:
         store.consolidate()
-    return workers
 
 
-def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batch], None]) -> int:
+def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batch], None]) -> None:
     remaining = ledger.remaining()
     if not len(remaining):
-        return 1
+        return
     # Time one replicate, to size the batches.
     started = time.perf_counter()
     probe = job.run(remaining[[int(np.argmax(remaining[:, 0] != IMPUTED))]])
@@ -110,7 +116,6 @@ def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batc
                 raise GformulaError(
                     "workers keep dying, most likely for lack of memory. Use fewer of them."
                 ) from error
-    return 1 if in_process or execution.remote else execution.workers
 
 
 def _batches(keys: Array, size: int) -> Iterator[Array]:

@@ -51,7 +51,7 @@ def compile_plan(
     warnings: list[str],
 ) -> Plan:
     check_families(spec, cohort, provenance)
-    plan = _resolve(spec, cohort, provenance)
+    plan = resolve_plan(spec, cohort, provenance)
     problems = Problems()
     check_history(plan, cohort, problems)
     problems.raise_any()
@@ -71,7 +71,7 @@ def compile_plan(
     return plan
 
 
-def _resolve(spec: Specification, cohort: Cohort, provenance: Provenance) -> Plan:
+def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) -> Plan:
     """Turn every text into an expression. Models, subgroups and the reference come later."""
     problems, scope = Problems(), make_scope(spec, cohort)
     equations = compile_equations(spec, cohort, scope, problems)

@@ -1,6 +1,7 @@
 """Which columns an analysis reads, and in what role."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,24 @@ def _history_needed(spec: Specification, nodes: list[Node]) -> float:
     derived = {v.column: parse(v.value) for v in spec.variables if isinstance(v.value, str)}
     through = sum(_reach(node) for node in derived.values())
     return max(absorbing, *map(_reach, nodes)) + through
+
+
+def eligibility_request(spec: Specification) -> Request:
+    """For a first reading, which decides who is eligible. The others need no weight or cluster."""
+    problems, nodes = Problems(), []
+    for text in spec.eligible:
+        with problems.collect("'eligible'"):
+            nodes.append(parse(text))
+    problems.raise_any()
+    request = replace(make_request(spec), weights=None, groups=())
+    known = {*request.names, spec.time, *(variable.column for variable in spec.variables)}
+    names = sorted(frozenset[str]().union(*(node.names for node in nodes)) - known)
+    return replace(
+        request,
+        auxiliary=[*request.auxiliary, *names],
+        lookback=max(request.lookback, _history_needed(spec, nodes)),
+        used_by={**request.used_by, **dict.fromkeys(names, "'eligible'")},
+    )
 
 
 def make_request(spec: Specification) -> Request:

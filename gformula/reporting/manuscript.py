@@ -25,6 +25,7 @@ LATEX = {
         "\N{GREATER-THAN OR EQUAL TO}": r"$\geq$",
     },
 }
+LONGEST_UNWRAPPED = 60  # characters in a LaTeX cell
 MAIN_MEASURES = ("risk", "risk_difference", "risk_ratio", "mean", "mean_difference")
 
 
@@ -146,8 +147,13 @@ def as_latex(table: pd.DataFrame) -> str:
         r"\centering\small",
         rf"\caption{{{escape(table.attrs['caption'])}}}",
     ]
+    is_prose = [
+        max(map(len, column)) > LONGEST_UNWRAPPED for column in zip(*_cells(table), strict=True)
+    ]
+    wrapped = rf"p{{{0.6 / max(sum(is_prose), 1):.2f}\linewidth}}"
+    alignments = "".join(wrapped if own else "l" for own in is_prose)
     body = [
-        rf"\begin{{tabular}}{{{'l' * table.shape[1]}}}",
+        rf"\begin{{tabular}}{{{alignments}}}",
         r"\toprule",
         header,
         r"\midrule",
@@ -161,7 +167,7 @@ def as_html(table: pd.DataFrame) -> str:
 
     def row(tag: str, cells: list[str], rule: str) -> str:
         # The number format keeps a leading = as text if the table goes on to Excel.
-        style = f"padding:3pt 8pt;text-align:left;mso-number-format:'\\@';{rule}"
+        style = f"padding:3pt 8pt;text-align:left;vertical-align:top;mso-number-format:'\\@';{rule}"
         return (
             "<tr>"
             + "".join(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>' for cell in cells)

@@ -8,11 +8,14 @@ from gformula.errors import count_of
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.imputation.cohort.choosing import imputer_called
 from gformula.inference.intervals import INTERVALS
-from gformula.manifest import IMPUTED_ELSEWHERE
+from gformula.manifest import IMPUTED_ELSEWHERE, KNOWN
 from gformula.prose import Paragraph, joined
 from gformula.reporting.narrative import estimand, lost_in_words, quoted
+from gformula.reporting.rules import condition_in_words, strategy_in_words
 from gformula.reporting.summary import data_driven_choices
-from gformula.reporting.view import View
+from gformula.reporting.view import View, estimator_title
+
+MOST_LIMITS_LISTED = 6
 
 
 def times(count: int) -> str:
@@ -23,11 +26,14 @@ def methods_paragraph(view: View) -> tuple[str, list[str]]:
     """The paragraph, and the works that it cites."""
     paragraph = Paragraph(view.facts, view.analysis)
     sentences = [
-        *_design(view),
-        *_grid(view),
-        *_estimators(view, paragraph),
-        *_imputation(view, paragraph),
-        *_intervals(view, paragraph),
+        *_question(view),
+        *eligibility(view),
+        *population(view),
+        *strategies(view),
+        *contrasts(view),
+        *assumptions(view),
+        *grid(view),
+        *analysis_steps(view, paragraph),
         f"We used gformula {view.manifest.versions['gformula']} with seed {view.manifest.seed}.",
     ]
     return " ".join(sentences), paragraph.cited
@@ -39,15 +45,32 @@ def methods_text(view: View) -> str:
     return "\n".join([paragraph, "", *numbered, ""])
 
 
-def _design(view: View) -> Iterator[str]:
-    facts, analysis = view.facts, view.analysis
+def _question(view: View) -> Iterator[str]:
+    facts = view.facts
     names = joined([quoted(view, name) for name in facts.strategies])
-    followed = f" over {len(facts.times)} intervals" if len(facts.times) > 1 else ""
-    lost = lost_in_words(view) if view.tables["follow_up"]["censored"].any() else ""
+    followed = f" over {len(facts.times):,} intervals" if len(facts.times) > 1 else ""
     yield (
         f"In {count_of(facts.people, 'person', 'people')}{followed}, we estimated "
-        f"{estimand(view)} under {names}{view.conditions}{lost}."
+        f"{estimand(view)} under {names}{conditions_and_loss(view)}."
     )
+
+
+def conditions_and_loss(view: View) -> str:
+    lost = lost_in_words(view) if view.tables["follow_up"]["censored"].any() else ""
+    return view.conditions + lost
+
+
+def eligibility(view: View) -> Iterator[str]:
+    if conditions := [condition_in_words(view, text) for text in view.analysis.eligible]:
+        when = "on joining" if view.facts.late_entrants else "at time zero"
+        yield f"People were eligible where, {when}, {'; and '.join(conditions)}."
+        flow = view.tables["flow"]
+        for unknown in flow.loc[flow["step"] == KNOWN, "left_out"]:
+            yield f"We left out {unknown:,} for whom that was unknown."
+
+
+def population(view: View) -> Iterator[str]:
+    facts = view.facts
     if facts.target_people:
         varied = ", which had random weights in each bootstrap sample" if facts.bootstraps else ""
         yield (
@@ -62,37 +85,64 @@ def _design(view: View) -> Iterator[str]:
         )
     if facts.history:
         yield f"The {count_of(facts.history, 'earlier interval')} served only as history."
-    if facts.fixed_treatments:
-        yield (
-            f"We took {joined([view.label(name) for name in facts.fixed_treatments])} as fixed at "
-            "entry."
-        )
-    for strategy, rules in analysis.strategies.items():
+
+
+def strategies(view: View) -> Iterator[str]:
+    if fixed := [view.label(name) for name in view.facts.fixed_treatments]:
+        yield f"We took {joined(fixed)} as fixed at entry."
+    for strategy, rules in view.analysis.strategies.items():
         if rules:
-            settings = [f"{view.label(name)} to {rule}" for name, rule in rules.items()]
-            yield f"Strategy {quoted(view, strategy)} set {joined(settings)}."
+            yield f"Strategy {quoted(view, strategy)} was {strategy_in_words(view, strategy)}."
+
+
+def contrasts(view: View) -> Iterator[str]:
+    facts, competing = view.facts, view.analysis.competing
     if view.compared:
         yield f"Contrasts are against {quoted(view, facts.reference)}."
-    if facts.competing and analysis.competing:
+    if facts.competing and competing:
         role = "a competing event (the total effect)"
-        if analysis.competing.effect == "direct":
+        if competing.effect == "direct":
             role = "censoring (the controlled direct effect)"
         yield f"We treated {view.label(facts.competing)} as {role}."
+
+
+def assumptions(view: View) -> Iterator[str]:
+    by_columns: dict[tuple[str, ...], list[str]] = {}
+    for estimator, columns in view.facts.adjusted_for.items():
+        by_columns.setdefault(tuple(columns), []).append(estimator_title(estimator))
+    for adjusted, titles in by_columns.items():
+        varying = [view.label(own) for own in adjusted if own in view.facts.time_varying]
+        fixed = [view.label(own) for own in adjusted if own not in view.facts.time_varying]
+        if len(view.facts.times) == 1:
+            parts = [joined([*fixed, *varying])]
+        else:
+            parts = [
+                f"{joined(fixed)} at baseline" if fixed else "",
+                f"{joined(varying)} over time" if varying else "",
+            ]
+        who = "We" if len(by_columns) == 1 else f"In the {joined(titles)} analysis we"
+        yield f"{who} adjusted for {', and for '.join(filter(None, parts)) or 'no covariate'}."
     yield (
         "A causal reading assumes consistency, positivity, no unmeasured confounding of "
         "treatment or censoring, and correctly specified models."
     )
-    if analysis.weights:
-        yield f"All fits and averages used the sampling weights {analysis.weights}."
 
 
-def _grid(view: View) -> Iterator[str]:
+def analysis_steps(view: View, paragraph: Paragraph) -> Iterator[str]:
+    yield from _estimators(view, paragraph)
+    if view.analysis.weights:
+        yield f"All fits and averages used the sampling weights {view.analysis.weights}."
+    yield from _imputation(view, paragraph)
+    yield from _intervals(view, paragraph)
+    if names := [quoted(view, name) for name in view.analysis.alternatives]:
+        yield f"We repeated the analysis, with the same seed, as {joined(names)}."
+
+
+def grid(view: View) -> Iterator[str]:
     if (visits := view.analysis.visits) is None:
         return
-    yield (
-        f"Follow-up was divided into intervals with limits {_limits(visits.limits)} {visits.unit}"
-        f"{'' if view.analysis.late_entry else ' from entry'}."
-    )
+    origin = "" if view.analysis.late_entry else " from entry"
+    yield f"Follow-up was divided into {_intervals_in_words(visits.limits, visits.unit)}{origin}."
     carried = ""
     if visits.carry_forward:
         carried = f", or else the last one made within {visits.carry_forward:g} {visits.unit}"
@@ -118,11 +168,14 @@ def _grid(view: View) -> Iterator[str]:
         yield "People without an event were censored in the interval in which they left."
 
 
-def _limits(limits: list[float]) -> str:
-    lengths = np.diff(limits)
-    if len(limits) > 5 and np.allclose(lengths, lengths[0]):
-        return f"every {lengths[0]:g} from {limits[0]:g} to {limits[-1]:g}"
-    return f"at {joined([f'{limit:g}' for limit in limits])}"
+def _intervals_in_words(limits: list[float], unit: str) -> str:
+    lengths, span = np.diff(limits), f"from {limits[0]:g} to {limits[-1]:g} {unit}"
+    if len(limits) <= MOST_LIMITS_LISTED:
+        return f"intervals with limits at {joined([f'{limit:g}' for limit in limits])} {unit}"
+    shortest, longest = f"{lengths.min():.4g}", f"{lengths.max():.4g}"
+    if shortest == longest:
+        return f"{len(lengths):,} intervals of length {longest}, {span}"
+    return f"{len(lengths):,} intervals of length {shortest} to {longest}, {span}"
 
 
 def _estimators(view: View, paragraph: Paragraph) -> Iterator[str]:
@@ -179,7 +232,7 @@ def _intervals(view: View, paragraph: Paragraph) -> Iterator[str]:
         units += f" within strata of {analysis.strata}"
     how = f"our own method, {view.methods[0]}"
     if (method := INTERVALS.get(view.methods[0])) and method.description:
-        how = method.description + paragraph.cite(method.reference)
+        how = method.description + paragraph.cite(*method.references)
     yield (
         f"We drew {facts.bootstraps:,} bootstrap samples of {units}, and obtained "
         f"{view.level} confidence intervals by {how}."

@@ -15,6 +15,9 @@ from gformula.reporting.figures.style import Canvas, render
 from gformula.reporting.manuscript import as_html, as_latex, as_markdown
 from gformula.reporting.methods import methods_text
 from gformula.reporting.narrative import answers, question
+from gformula.reporting.participants import participant_tables
+from gformula.reporting.protocol import shown_protocol
+from gformula.reporting.robustness import alternatives_tables, e_value_tables
 from gformula.reporting.sections import SECTIONS
 from gformula.reporting.sections.base import Content, Drawing
 from gformula.reporting.summary import result_tables, summary_text
@@ -56,7 +59,13 @@ def _rendered(drawing: Drawing) -> tuple[str, dict[str, bytes]]:
 
 
 def _manuscript(view: View) -> dict[str, str]:
-    tables = result_tables(view)
+    tables = [
+        *result_tables(view),
+        *alternatives_tables(view),
+        *e_value_tables(view),
+        *participant_tables(view),
+        shown_protocol(view),
+    ]
     head = '<!DOCTYPE html>\n<meta charset="utf-8">\n<title>Tables</title>\n'
     return {
         "tables.md": "\n".join(map(as_markdown, tables)),
@@ -79,7 +88,7 @@ def _page(
         question=question(view),
         answers=answers(view),
         warnings=view.manifest.warnings,
-        sections=sections,
+        sections={heading: items for heading, items in sections.items() if items},
         svgs={name: base64.b64encode(own["svg"]).decode() for name, own in figures.items()},
         kind=lambda item: type(item).__name__,
         as_html=as_html,

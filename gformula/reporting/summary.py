@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from gformula.errors import count_of
-from gformula.estimators.cohort import ESTIMATORS
 from gformula.prose import capitalised, joined
 from gformula.reporting.manuscript import (
     MAIN_MEASURES,
@@ -17,7 +16,8 @@ from gformula.reporting.manuscript import (
     estimates_table,
     methods_table,
 )
-from gformula.reporting.view import View, interval_texts
+from gformula.reporting.robustness import alternatives_tables
+from gformula.reporting.view import View, estimator_title, interval_texts
 
 MOST_TIMES_SHOWN = 60
 
@@ -55,7 +55,7 @@ def result_tables(view: View) -> list[pd.DataFrame]:
 
 def _estimators_in_words(names: Sequence[str]) -> str:
     """Such as "Parametric and sequential g-formula"."""
-    titles = joined([ESTIMATORS[name].title if name in ESTIMATORS else name for name in names])
+    titles = joined([estimator_title(name) for name in names])
     text = re.sub(r" g-formula(?= and \w+ g-formula)", "", titles)
     return capitalised(text)
 
@@ -79,7 +79,8 @@ def what_was_run(view: View) -> str:
 
 
 def summary_text(view: View) -> str:
-    tables = [f"{table.attrs['caption']}\n{as_text(table)}" for table in result_tables(view)]
+    shown = (*result_tables(view), *alternatives_tables(view))
+    tables = [f"{table.attrs['caption']}\n{as_text(table)}" for table in shown]
     notes = list(view.manifest.notes)
     if view.survival and len(view.facts.times) > 1:
         notes.append(

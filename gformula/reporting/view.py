@@ -11,11 +11,12 @@ import pandas as pd
 
 from gformula.arrays import Array
 from gformula.errors import InputError, suggest
+from gformula.estimators.cohort import ESTIMATORS
 from gformula.estimators.cohort.measures import Quantity
 from gformula.inference.intervals import INTERVALS
 from gformula.inference.replicates import Replicates
 from gformula.manifest import Facts, Manifest, SavedAnalysis
-from gformula.prose import means_death, outcome_in_words
+from gformula.prose import capitalised, means_death, outcome_in_words
 
 CALENDAR = "day|week|month|year|time|age"
 
@@ -34,6 +35,10 @@ def pick(what: str, given: Any, known: Iterable[Any]) -> Any:
 
 def method_label(method: str) -> str:
     return INTERVALS[method].label if method in INTERVALS else method
+
+
+def estimator_title(name: str) -> str:
+    return ESTIMATORS[name].title if name in ESTIMATORS else name
 
 
 def by_preference(methods: Iterable[str]) -> list[str]:
@@ -126,6 +131,12 @@ class View:
     def label(self, name: str) -> str:
         return self.analysis.label(name)
 
+    def is_named_binary(self, treatment: str) -> bool:
+        """Then "no ART" reads well, as a bare column's name might not."""
+        return (
+            treatment in self.facts.binary_treatments and treatment in self.analysis.report.labels
+        )
+
     @property
     def outcome(self) -> str:
         return outcome_in_words(self.facts, self.analysis)
@@ -137,7 +148,21 @@ class View:
 
     @property
     def time_label(self) -> str:
-        return f"Time ({self.unit})" if self.unit else self.label(self.analysis.time)
+        """For an axis. With late entry the scale may be another, such as age."""
+        if not self.unit:
+            return capitalised(self.time_name) if self.time_name.islower() else self.time_name
+        is_other_scale = self.analysis.late_entry and not re.fullmatch(
+            "(day|week|month|year|time)s?", self.time_name, re.I
+        )
+        return f"{capitalised(self.time_name) if is_other_scale else 'Time'} ({self.unit})"
+
+    @property
+    def time_name(self) -> str:
+        return self.label(self.analysis.time)
+
+    def moment(self, time: float) -> str:
+        """Such as "36 months" or "visit 3"."""
+        return f"{time:.6g} {self.unit}" if self.unit else f"{self.time_name} {time:.6g}"
 
     def end_of(self, time: float) -> float | None:
         return self.facts.ends[self.facts.times.index(time)]
@@ -153,11 +178,9 @@ class View:
         word = "by" if self.survival and end is not None else "at"
         if len(self.facts.times) == 1 and end is None:
             return ""
-        if end is not None and not self.unit and not re.search(CALENDAR, self.time_label, re.I):
+        if end is not None and not self.unit and not re.search(CALENDAR, self.time_name, re.I):
             return f"{word} the end of interval {time:.6g}"  # there is no visit 7 after visit 6
-        value = f"{time if end is None else end:.6g}"
-        moment = f"{value} {self.unit}" if self.unit else f"{self.time_label} {value}"
-        return f"{word} {moment}"
+        return f"{word} {self.moment(time if end is None else end)}"
 
     @property
     def conditions(self) -> str:
@@ -166,11 +189,7 @@ class View:
         if facts.target_people:
             words += " in the target population"
         elif facts.late_entrants:
-            start = f"{facts.starts_at:.6g}"
-            words += (
-                " among those present at "
-                f"{f'{start} {self.unit}' if self.unit else f'{self.time_label} {start}'}"
-            )
+            words += f" among those present at {self.moment(facts.starts_at)}"
         prevented = facts.competing if competing and competing.effect == "direct" else None
         names = [name for name in (prevented, facts.censoring) if name]
         if any(means_death(f"{name} {self.label(name)}") for name in names):
@@ -226,6 +245,7 @@ class View:
             f" against {self.label(row.reference)}" if row.reference else ""
         )
         title = ", ".join(filter(None, [who, row.subgroup, self.when(row.time)]))
+        title = f"{capitalised(estimator_title(row.estimator))}: {title}"
         label = self.measure_label(measure, row.variable)
         return focus_on(
             self.replicates, name, rows, label, title, 100.0 if in_percent(measure) else 1.0

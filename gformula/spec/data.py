@@ -136,6 +136,8 @@ class DataSettings(Settings):
     lags and sums read. By default the first time."""
     late_entry: bool = False
     """People may join after the first time, and are at risk only from then."""
+    eligible: Several[str] = ()
+    """One or several conditions at time zero. Those who fail one are left out, and counted."""
     until: Finite | None = None
     """Later times are left out."""
     end: Finite | None = None

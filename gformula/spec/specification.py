@@ -7,11 +7,20 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
 from gformula.data.layouts.grid import Grid
 from gformula.data.readers.decoding import decode_text
 from gformula.errors import InputError, Problems, suggest
+from gformula.spec.alternatives import (
+    COMPLETE_CASES,
+    CRUDE,
+    FILE_KEYS,
+    MAIN,
+    MAIN_ONLY,
+    changed,
+    normalised,
+)
 from gformula.spec.base import Settings, Several
 from gformula.spec.data import DataSettings, Visits
 from gformula.spec.settings import Estimation, Imputation, Inference, Report, Sensitivity
@@ -46,6 +55,13 @@ class Specification(DataSettings):
     """Which intervals: an `Inference`."""
     report: Report = Report()
     """Words for tables and figures: a `Report`."""
+    alternatives: dict[str, dict[str, Any]] = {}
+    """By name, the changes with which the analysis is run again, on the same seed."""
+
+    @field_validator("alternatives")
+    @classmethod
+    def _normalised(cls, alternatives: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        return {name: normalised(changes) for name, changes in alternatives.items()}
 
     @property
     def endings(self) -> list[Modelled]:
@@ -105,7 +121,39 @@ class Specification(DataSettings):
                 f"'reference' is '{reference}', which is no strategy. {suggest(reference, known)}"
             )
         problems.raise_any()
+        for name in self.alternatives:
+            with problems.collect(f"the alternative '{name}'"):
+                self.alternative(name)
+        problems.raise_any()
         return self
+
+    def alternative(self, name: str) -> Self:
+        """One of the `alternatives`, as an analysis of its own.
+
+        Args:
+            name: Which one.
+        """
+        if name not in self.alternatives:
+            raise InputError(f"there is no such alternative. {suggest(name, self.alternatives)}")
+        if not name.strip() or name.casefold() in (MAIN, CRUDE, COMPLETE_CASES):
+            raise InputError("the report needs that name for a line of its own. Rename it.")
+        changes = self.alternatives[name]
+        for key in (key for key in MAIN_ONLY if key in changes):
+            raise InputError(f"[{key}] belongs to the main analysis alone. Remove it here.")
+        other = changed(self, changes | {"alternatives": False, "sensitivity": False})
+        shared: dict[str, tuple[object, object]] = {
+            "'seed'": (self.inference.seed, other.inference.seed),
+            "'level'": (self.inference.level, other.inference.level),
+            "the outcome's 'type'": (self.outcome.type, other.outcome.type),
+        }
+        if self.visits and other.visits:
+            shared["'unit'"] = self.visits.unit, other.visits.unit
+        for what in (what for what, (ours, theirs) in shared.items() if ours != theirs):
+            raise InputError(
+                f"{what} must be that of the main analysis, beside which it is shown. Leave it "
+                "as it is, or run this as a separate analysis."
+            )
+        return other
 
     @classmethod
     def from_file(cls, path: str | Path) -> Self:
@@ -130,12 +178,11 @@ class Specification(DataSettings):
             if not isinstance(data, dict):
                 raise InputError("it must be a table, written [data].")
             DataSettings(**data)
-            files = {
-                key: data[key].replace("\\", "/")
-                for key in ("file", "baseline_file", "target_file")
-                if key in data
-            }
+            files = {key: data[key].replace("\\", "/") for key in FILE_KEYS if key in data}
             keys = data | {key: path.parent / name for key, name in files.items()}
+        if isinstance(alternatives := tables.get("alternatives"), dict):
+            for name, own in alternatives.items():
+                alternatives[name] = normalised(own, path.parent) if isinstance(own, dict) else own
         with problems.collect(path.name):
             specification = cls(**keys, **tables)
         problems.raise_any()

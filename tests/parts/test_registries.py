@@ -56,7 +56,7 @@ def test_toys_reach_the_report_and_the_methods_paragraph(saved):
     for text in (methods, html.unescape(page)):
         assert "We counted death crudely [2]." in text and "A book on counting." in text
         assert "were imputed twice by each column's median." in text
-    assert "<h2>Head count</h2>" in page and "There were &lt;600&gt; people." in page
+    assert ">Head count</h2>" in page and "There were &lt;600&gt; people." in page
     assert ">crude</td>" in page and (folder / "figures/head_count.pdf").exists()
     assert "Parametric g-formula and crude share" in (folder / "summary.txt").read_text("utf-8")
 

@@ -12,9 +12,9 @@ from PIL import Image
 
 import gformula as gf
 from gformula.reporting.figures.style import Canvas
-from gformula.reporting.sections.diagnostics import diagnostic_figures
+from gformula.reporting.sections import SECTIONS
+from gformula.reporting.sections.base import Drawing
 from gformula.reporting.sections.methods import analysis_file
-from gformula.reporting.sections.results import result_figures
 from gformula.reporting.view import show_interval
 from tests.helpers import command, hiv_analysis, value
 
@@ -42,8 +42,11 @@ def awkward(children, tmp_path_factory):
         estimation={"reference": "_never"},
         inference={"bootstraps": 6},
         report=words,
+        eligible="`<b>` > 1.1",
+        alternatives={AWKWARD: {"strategies": {"<b>$": {"art": "month > 1"}}}},
     )
-    return analysis.run(children, out=folder, n_jobs=1), folder
+    data = children.assign(**{"<b>": children["age"]})
+    return analysis.run(data, out=folder, n_jobs=1), folder
 
 
 @pytest.fixture(scope="module")
@@ -107,9 +110,12 @@ def test_user_text_stays_text(awkward):
         "manuscript/tables.html",
         "manuscript/tables.md",
         "figures/curves.svg",
+        "figures/alternatives.svg",
     ):
         text = (folder / name).read_text("utf-8")
         assert "<script" not in text and "<b>" not in text and "&lt;script&gt;" in text
+    assert "&lt;b&gt; is above 1.1" in (folder / "figures/flow.svg").read_text("utf-8")
+    assert "'" + AWKWARD in set(pd.read_csv(folder / "tables/alternatives.csv")["analysis"])
     assert "<script" not in result._repr_html_() and "$a_1$" not in result._repr_html_()
     assert r"\& \$a\_1\$ 50\% \textbar{} \textbackslash{}emph\{b\}" in result.table("latex")
     assert r"\$a\_1\$ 50% \| " in result.table("markdown")
@@ -158,6 +164,8 @@ def test_the_report_opens_offline_without_errors(awkward):
         page.goto(address)
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
         assert page.inner_text("h1") == AWKWARD
+        links = page.evaluate("[...document.links].map(link => link.hash)")
+        assert [page.inner_text(link) for link in links[1:]] == page.locator("h2").all_inner_texts()
     assert not seen and len(widths) >= 8 and all(widths)
 
 
@@ -184,7 +192,8 @@ def drawn_texts(figure):
 @pytest.mark.parametrize("which", ["crowded", "result"])
 def test_no_text_overlaps_or_is_cut_off(which, request):
     view = request.getfixturevalue(which)._view
-    for drawing in (*result_figures(view), *diagnostic_figures(view)):
+    contents = (item for section in SECTIONS.values() for item in section.contents(view))
+    for drawing in (item for item in contents if isinstance(item, Drawing)):
         name, figure = drawing.name, np.ravel(drawing.draw(Canvas(offscreen=True)))[0].figure
         texts = drawn_texts(figure)
         for text, box in texts:
@@ -227,6 +236,13 @@ def test_every_plot_method(result, crowded):
         for axes in (result.plot_natural_course(), result.plot_support(), result.plot_imputed())
     ] == [5, 3, 4]
     assert result.plot_missingness().get_xlabel() == "Time (months)"
+    panels = result.plot_panels(measure="risk_difference", simultaneous=True)
+    assert [ax.get_title("left") for ax in panels] == ["natural course", "deferred"]
+    assert panels[1].collections[1].get_paths()[0].vertices[:, 1].max() == pytest.approx(
+        100 * value(result, "risk_difference", "deferred", "band_upper", method="von_hippel")
+    )
+    assert "In the file\nn = 600" in [text.get_text() for text in result.plot_flow().texts]
+    assert result.plot_alternatives().get_title("left") == "Parametric g-formula"
     with pytest.raises(gf.InputError, match="Did you mean 'deferred'"):
         result.plot_distributions(strategy="defered")
     with pytest.raises(gf.InputError, match="Pass thresholds"):

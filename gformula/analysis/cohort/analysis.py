@@ -1,6 +1,7 @@
 """The entry point for cohorts."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from gformula.analysis.cohort.check import Check, check
 from gformula.analysis.cohort.coverage.study import measure_coverage
 from gformula.analysis.cohort.loading import CohortData
+from gformula.analysis.cohort.one_model import statsmodels_result
 from gformula.analysis.cohort.preparation import prepare
 from gformula.analysis.cohort.run import run
 from gformula.analysis.results.copies import stack_copies
@@ -184,3 +186,29 @@ class Analysis(Specification):
                 imputations,
                 bootstraps,
             )
+
+    def to_statsmodels(
+        self,
+        model: str,
+        data: CohortData = None,
+        *,
+        baseline: CohortData = None,
+        imputation: int = 1,
+        strategy: str | None = None,
+        time: float | None = None,
+    ) -> Any:
+        """One regression as a fitted statsmodels result, for its summary and residuals.
+
+        Its rows are named by person and time.
+
+        Args:
+            model: The column that it explains, or its name in the table of coefficients.
+            data: A DataFrame or a path. By default the analysis's `file`.
+            baseline: A second table, with one row per person. By default its `baseline_file`.
+            imputation: Which completed data set. With a seed, the first is that of the table.
+            strategy: For a sequential regression of the outcome, its strategy.
+            time: And its time. By default the last.
+        """
+        with one_thread(), np.errstate(all="ignore"):
+            prepared = prepare(self, data, baseline)
+            return statsmodels_result(prepared, model, imputation, strategy, time)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from gformula.analysis.cohort.alternatives import naming, own_warnings, prepare_alternatives
 from gformula.analysis.cohort.first_fit import FirstFit, fit_first
 from gformula.analysis.cohort.memory import bytes_per_worker, workers_that_fit
 from gformula.analysis.cohort.preparation import Prepared
@@ -48,20 +49,32 @@ class Check:
 
 
 def check(prepared: Prepared, n_jobs: int) -> Check:
-    workers = Execution(n_jobs, most_workers=workers_that_fit(prepared)).workers
-    prepared = replace(prepared, plan=replace(prepared.plan, only_checking=True))
-    first = fit_first(prepared, choose_seed(prepared.spec.inference.seed))
-    sensitivity = prepared.spec.sensitivity
+    alternatives, seed = prepare_alternatives(prepared), choose_seed(prepared.spec.inference.seed)
+    analyses = prepared, *alternatives.values()
+    workers = Execution(n_jobs, most_workers=min(map(workers_that_fit, analyses))).workers
+    first, sensitivity = _fit_briefly(prepared, seed), prepared.spec.sensitivity
     runs = len({0.0, *sensitivity.deltas}) if sensitivity else 1
+    replicates, warnings = prepared.schedule.total * runs, list(dict.fromkeys(first.warnings))
+    seconds = seconds_for_all(first, prepared.schedule) * runs
+    for name, other in alternatives.items():
+        with naming(name):
+            own = _fit_briefly(other, seed)
+        replicates += other.schedule.total
+        seconds += seconds_for_all(own, other.schedule)
+        warnings += own_warnings(name, own.warnings, first.warnings)
     return Check(
         tables=first.tables,
-        warnings=list(dict.fromkeys(first.warnings)),
+        warnings=warnings,
         notes=prepared.notes,
-        replicates=prepared.schedule.total * runs,
+        replicates=replicates,
         workers=workers,
-        seconds=START_UP_SECONDS + seconds_for_all(first, prepared.schedule) * runs / workers,
-        gigabytes_per_worker=bytes_per_worker(prepared) / 1e9,
+        seconds=START_UP_SECONDS + seconds / workers,
+        gigabytes_per_worker=max(map(bytes_per_worker, analyses)) / 1e9,
     )
+
+
+def _fit_briefly(prepared: Prepared, seed: int) -> FirstFit:
+    return fit_first(replace(prepared, plan=replace(prepared.plan, only_checking=True)), seed)
 
 
 def seconds_for_all(first: FirstFit, schedule: Schedule) -> float:

@@ -46,7 +46,10 @@ def facts_of(prepared: Prepared, diagnostics: Diagnostics) -> Facts:
         prepared.schedule,
         prepared.imputer,
     )
-    simulation = diagnostics.simulation
+    simulation, treatments = diagnostics.simulation, prepared.spec.treatments
+    covariates = [
+        own.name for own in (*cohort.fixed, *cohort.varying) if own.name not in treatments
+    ]
     return Facts(
         people=len(cohort),
         rows=cohort.rows,
@@ -75,4 +78,11 @@ def facts_of(prepared: Prepared, diagnostics: Diagnostics) -> Facts:
         first_time_models=list(plan.at_first),
         treatment_at_start=bool(prepared.spec.visits),
         data_driven=any(e.model and (e.model.selects or e.model.smooths) for e in plan.equations),
+        adjusted_for={
+            name: [own for own in covariates if own in columns]
+            for name, estimator in prepared.estimators.by_name.items()
+            if (columns := estimator.adjusted_for()) is not None
+        },
+        time_varying=[own.name for own in cohort.varying if own.name in covariates],
+        binary_treatments=[n for n in treatments if cohort.columns[n].kind == "binary"],
     )

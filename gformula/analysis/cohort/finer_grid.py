@@ -64,6 +64,8 @@ def check_grid(prepared: Prepared, first: FirstFit, estimates: pd.DataFrame) -> 
 def _why_not(spec: Specification) -> str:
     if spec.outcome.type != "survival":
         return f"{spec.outcome.column} would be unmeasured in many of its intervals"
+    if any(part.op in COUNTING for text in spec.eligible for part in parse(text).walk()):
+        return "'eligible' counts intervals"
     for variable in spec.variables:
         texts = [text for text in (variable.value, variable.when) if isinstance(text, str)]
         if any(part.op in COUNTING for text in texts for part in parse(text).walk()):
@@ -116,6 +118,7 @@ def _finer(prepared: Prepared, skipped: list[str]) -> Specification:
         },
         estimation={"reference": None, "times": None, "subgroups": (), "measures": (), "means": ()},
         sensitivity=None,
+        alternatives={},
     )
 
 

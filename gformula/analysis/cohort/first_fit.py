@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.cautions import cautions
+from gformula.analysis.cohort.participants import participant_tables
 from gformula.analysis.cohort.preparation import Prepared
 from gformula.analysis.cohort.tables import data_tables
 from gformula.errors import FitError
@@ -34,6 +35,7 @@ def fit_first(prepared: Prepared, seed: int) -> FirstFit:
             diagnostics = diagnose(prepared.estimators, completed, stream(seed, FIRST_FIT))
         except FitError as error:
             raise FitError(f"On the original data, {str(error).rstrip('.')}.") from None
-        tables = data_tables(prepared, imputed, seed) | diagnostics.tables
+        tables = participant_tables(prepared) | data_tables(prepared, imputed, seed)
+        tables |= diagnostics.tables
     warnings = [*prepared.warnings, *cautions(prepared, diagnostics, tables)]
     return FirstFit(Job(data_sets, prepared.estimators), diagnostics, tables, warnings)

@@ -1,13 +1,16 @@
 """From an analysis and its files to a checked cohort."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
+from gformula.analysis.cohort.flow import Flow, apply_conditions
+from gformula.arrays import NO_ROW
 from gformula.data.cohort import Cohort
 from gformula.data.layouts.assemble import assemble
 from gformula.data.layouts.loading import Layout, load_records
@@ -17,6 +20,8 @@ from gformula.data.readers.raw_table import RawTable, Reading
 from gformula.data.readers.stacked import is_stacked, unstack
 from gformula.data.request import Request, start_of
 from gformula.errors import Caution, InputError
+from gformula.plan.eligibility import refuse_hindsight, verdicts
+from gformula.plan.needs import eligibility_request
 from gformula.prose import means_death
 from gformula.spec.specification import Specification
 
@@ -29,6 +34,7 @@ class Loaded:
     provenance: Provenance
     supplied: list[Cohort]  # imputations made elsewhere
     notes: list[str]
+    flow: Flow
 
 
 def _reading(spec: Specification) -> Reading:
@@ -54,11 +60,26 @@ def load_cohort(
         wide_events=spec.wide_events,
         grid=spec.grid(),
     )
-    notes = source.notes
+    if spec.eligible:
+        loaded = _load_the_eligible(spec, request, source, layout)
+    else:
+        loaded = _load(spec, request, source, layout)
+    loaded.notes.extend(_derived_notes(spec, request, source, loaded.cohort))
+    if not spec.visits:  # there, the codes of 'status' are looked at instead
+        loaded.notes.extend(_unlisted_deaths(request, source))
+    return loaded
 
+
+def _load(
+    spec: Specification,
+    request: Request,
+    source: RawTable,
+    layout: Layout,
+    restricted: Callable[[RawTable], RawTable] = lambda table: table,
+) -> Loaded:
     def load(frame: pd.DataFrame) -> tuple[Cohort, Provenance]:
-        records = load_records(source.with_frame(frame), request, layout)
-        return assemble(records, request, notes)
+        records = load_records(restricted(source.with_frame(frame)), request, layout)
+        return assemble(records, request, source.notes)
 
     supplied: list[Cohort] = []
     if is_stacked(source.frame):
@@ -73,10 +94,32 @@ def load_cohort(
             cohort = incomplete
     else:
         cohort, provenance = load(source.frame)
-    notes += _derived_notes(spec, request, source, cohort)
-    if not spec.visits:  # there, the codes of 'status' are looked at instead
-        notes += _unlisted_deaths(request, source)
-    return Loaded(cohort, provenance, supplied, notes)
+    flow = Flow.starting(provenance.people_in_file, len(cohort))
+    return Loaded(cohort, provenance, supplied, source.notes, flow)
+
+
+def _load_the_eligible(
+    spec: Specification, request: Request, source: RawTable, layout: Layout
+) -> Loaded:
+    """Read everyone to judge them, and then the eligible as if the file held no others."""
+    first_request = eligibility_request(spec)
+    refuse_hindsight(spec)
+    second = layout.baseline
+    unheard = replace(layout, baseline=replace(second, notes=[]) if second else None)
+    everyone = _load(spec, first_request, replace(source, notes=[]), unheard)
+    provenance, copies = everyone.provenance, (everyone.cohort, *everyone.supplied)
+    by_copy = [verdicts(spec, copy, provenance) for copy in copies]
+    kept = apply_conditions(spec, by_copy, everyone.flow, source.notes)
+
+    def restricted(table: RawTable) -> RawTable:
+        if spec.id:
+            codes, ids = table.identifiers(spec.id)
+            return table.with_frame(table.frame[np.isin(ids, provenance.ids[kept])[codes]])
+        rows = np.concatenate(provenance.origins)[kept[provenance.risk_sets.row_people()]]
+        return table.with_frame(table.frame.iloc[np.unique(rows[rows != NO_ROW])])
+
+    layout = replace(layout, baseline=restricted(second) if second else None)
+    return replace(_load(spec, request, source, layout, restricted), flow=everyone.flow)
 
 
 def _derived_notes(

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from gformula.analysis.cohort.flow import Flow
 from gformula.analysis.cohort.loading import CohortData, load_cohort, open_further
 from gformula.analysis.cohort.target import with_target
 from gformula.analysis.results.identity import hash_arrays
@@ -34,6 +35,7 @@ class Prepared:
     request: Request
     cohort: Cohort  # with its blanks, where they are known
     provenance: Provenance
+    flow: Flow
     plan: Plan
     imputer: CohortImputer | None
     supplied: list[Cohort]
@@ -102,6 +104,7 @@ def prepare(spec: Specification, data: CohortData, baseline: CohortData = None) 
         request=request,
         cohort=cohort,
         provenance=loaded.provenance,
+        flow=loaded.flow,
         plan=plan,
         imputer=imputer,
         supplied=supplied,

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.preparation import Prepared
+from gformula.arrays import Array
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, Cohort
 from gformula.estimators.cohort.diagnostics import Diagnostics
 from gformula.estimators.cohort.measures import Quantity
 from gformula.estimators.cohort.observed import Observed
 from gformula.imputation.diagnostics import cohort_missingness, compare_distributions
+from gformula.inference.bands import with_bands
 from gformula.inference.intervals import IntervalMethod
 from gformula.inference.job import IMPUTATION
 from gformula.inference.replicates import Replicates
@@ -20,7 +22,8 @@ from gformula.spec.specification import NATURAL_COURSE
 from gformula.streams import stream
 
 KEYS = ["estimator", "measure", "strategy", "reference", "subgroup", "time", "method"]
-ESTIMATE_COLUMNS = [*KEYS, *COLUMNS[:4], "interval_end", "variable", *COLUMNS[4:]]
+BANDS = ["band_lower", "band_upper"]
+ESTIMATE_COLUMNS = [*KEYS, *COLUMNS[:4], "interval_end", "variable", *COLUMNS[4:], *BANDS]
 
 
 def intervals_of(
@@ -30,34 +33,59 @@ def intervals_of(
     level: float,
 ) -> tuple[pd.DataFrame, list[str]]:
     """One row per method and quantity, and any advice."""
-    return summarise(
-        replicates,
-        methods,
-        level,
-        ratios=np.array([quantity.is_ratio for quantity in quantities]),
-        limits=np.array([quantity.limits for quantity in quantities]),
-        names_undefined=False,
-    )
+    return summarise(replicates, methods, level, *_scales(quantities), names_undefined=False)
 
 
 def estimate_table(
-    plan: Plan, quantities: Sequence[Quantity], intervals: pd.DataFrame
-) -> pd.DataFrame:
-    labels = pd.DataFrame(list(quantities) * (len(intervals) // len(quantities)))
+    plan: Plan,
+    quantities: Sequence[Quantity],
+    replicates: Replicates,
+    methods: Sequence[IntervalMethod],
+    level: float,
+) -> tuple[pd.DataFrame, list[str]]:
+    """The rows of `estimates.csv`, and any advice."""
+    intervals, advice = intervals_of(quantities, replicates, methods, level)
+    labels = pd.DataFrame(quantities)
+    curves = labels.groupby(["estimator", "measure", "strategy", "subgroup", "variable"]).indices
+    intervals = with_bands(
+        intervals, replicates, methods, level, list(curves.values()), *_scales(quantities)
+    )
+    labels = pd.concat([labels] * len(methods), ignore_index=True)
     table = pd.concat([labels, intervals], axis=1)[ESTIMATE_COLUMNS]
     table.loc[table["reference"] == "", "p_value"] = np.nan
-    if "nnt" not in plan.settings.measures:
-        return table
-    # Limits that straddle no effect pass through infinity, so lower may then exceed upper.
+    table = _with_e_values(table)
+    if "nnt" in plan.settings.measures:
+        table = pd.concat([table, _needed_to_treat(table)], ignore_index=True)
+    return table, advice
+
+
+def _scales(quantities: Sequence[Quantity]) -> tuple[Array, Array]:
+    """Which are ratios, and each one's least and greatest value."""
+    return np.array([q.is_ratio for q in quantities]), np.array([q.limits for q in quantities])
+
+
+def _needed_to_treat(table: pd.DataFrame) -> pd.DataFrame:
+    """Limits that straddle no effect pass through infinity, so lower may then exceed upper."""
     differences = table[table["measure"] == "risk_difference"]
-    prevented = -differences[["estimate", "lower", "upper"]].replace(0.0, np.nan)
-    needed = differences[[*KEYS, "interval_end", "variable", "p_value"]].assign(
-        measure="nnt",
-        estimate=1 / prevented["estimate"],
-        lower=1 / prevented["lower"],
-        upper=1 / prevented["upper"],
-    )
-    return pd.concat([table, needed], ignore_index=True)
+    prevented = -differences[["estimate", "lower", "upper", *BANDS]].replace(0.0, np.nan)
+    kept = differences[[*KEYS, "interval_end", "variable", "p_value"]]
+    return kept.assign(measure="nnt", **dict((1 / prevented).items()))
+
+
+def _with_e_values(table: pd.DataFrame) -> pd.DataFrame:
+    """Of each risk ratio, and of the value within its interval that is nearest to 1."""
+
+    def e_value(ratio: Array) -> Array:
+        away = np.maximum(ratio, 1 / ratio)
+        return np.asarray(away + np.sqrt(away * (away - 1)))
+
+    is_risk_ratio = table["measure"].str.endswith("risk_ratio").to_numpy()
+    values = table[["estimate", "lower", "upper"]].to_numpy(float).T
+    ratio, lower, upper = np.where(is_risk_ratio, values, np.nan)
+    with np.errstate(all="ignore"):
+        return table.assign(
+            e_value=e_value(ratio), e_value_limit=e_value(np.clip(1.0, lower, upper))
+        )
 
 
 def observed_rows(plan: Plan, imputations: Sequence[Observed]) -> pd.DataFrame:

@@ -28,6 +28,10 @@ def with_target(
 ) -> Plan:
     _refuse_unsupported(plan, cohort)
     source = _first_rows(source, plan, spec, notes)
+    if spec.eligible:
+        notes.append(
+            f"'eligible' applies to the cohort alone: all of {source.label} is the target."
+        )
     written = {start_of(name): name for name in plan.derived}  # as the file names them
     needed = _needed(plan, spec, cohort)
     absent = {own for own in spec.treatments if not source.matches(own)}

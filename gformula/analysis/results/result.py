@@ -17,6 +17,7 @@ from gformula.analysis.results.inference_result import InferenceResult
 from gformula.analysis.results.saved import read_numbers
 from gformula.reporting import manuscript, summary
 from gformula.reporting.methods import methods_text
+from gformula.reporting.robustness import alternatives_tables
 from gformula.reporting.view import Focus, View, pick
 from gformula.spec.settings import Report
 
@@ -46,7 +47,7 @@ class Result(BaseResult):
         return replace(self, manifest=self._manifest.replace(analysis=analysis).to_json())
 
     def _shown(self) -> list[pd.DataFrame]:
-        return summary.result_tables(self._view)
+        return [*summary.result_tables(self._view), *alternatives_tables(self._view)]
 
     def __repr__(self) -> str:
         return summary.summary_text(self._view)
@@ -101,6 +102,7 @@ class Result(BaseResult):
         method: str | None = None,
         subgroup: str = "",
         at_risk: bool = True,
+        simultaneous: bool = False,
     ) -> Axes:
         """Cumulative risks, or another measure, over time. A `variable` must be among `means`.
 
@@ -112,6 +114,7 @@ class Result(BaseResult):
             method: Which interval.
             subgroup: Which subgroup. By default everyone.
             at_risk: Show the numbers at risk.
+            simultaneous: Add the limits that hold at all times at once.
         """
         measure = measure or ("variable_mean" if variable else self._view.measure)
         return figures.plot_over_time(
@@ -119,11 +122,53 @@ class Result(BaseResult):
             figures.Canvas(ax),
             measure,
             at_risk,
+            simultaneous,
             variable=variable,
             estimator=estimator,
             method=method,
             subgroup=subgroup,
         )
+
+    def plot_panels(
+        self,
+        axes: Any = None,
+        *,
+        measure: str | None = None,
+        at_risk: bool = True,
+        simultaneous: bool = False,
+        **choices: Any,
+    ) -> list[Axes]:
+        """As `plot_curves`, with a panel for each strategy so that no band hides another.
+
+        Args:
+            axes: The axes to draw on, one per panel. By default a new figure's.
+            measure: Such as "risk" or "risk_difference".
+            at_risk: Show the numbers at risk.
+            simultaneous: Add the limits that hold at all times at once.
+            choices: Which rows, by `estimator`, `subgroup` and the like.
+        """
+        keys = _with_defaults(choices, "method", "variable")
+        del keys["time"]
+        measure = measure or ("variable_mean" if keys["variable"] else self._view.measure)
+        canvas = figures.Canvas(axes)
+        return figures.plot_panels(self._view, canvas, measure, at_risk, simultaneous, **keys)
+
+    def plot_flow(self, ax: Axes | None = None) -> Axes:
+        """Who was left out, who was analysed, and how their follow-up ended.
+
+        Args:
+            ax: The axes to draw on. By default a new figure's.
+        """
+        return figures.plot_flow(self._view, figures.Canvas(ax))
+
+    def plot_alternatives(self, ax: Axes | None = None, *, measure: str | None = None) -> Axes:
+        """The main estimate beside the crude one, the complete cases' and each alternative's.
+
+        Args:
+            ax: The axes to draw on. By default a new figure's.
+            measure: Such as "risk" or "risk_ratio".
+        """
+        return figures.plot_alternatives(self._view, figures.Canvas(ax), measure)
 
     def plot_contrasts(
         self, ax: Axes | None = None, *, measure: str | None = None, **choices: Any

@@ -90,6 +90,8 @@ def assemble(records: Records, request: Request, notes: list[str]) -> tuple[Coho
             if name in values and records.per_person(name)[1].any()
         },
         history=history,
+        people_in_file=records.people_in_file,
+        exits=None if records.exits is None else records.exits[rows.order],
     )
 
 

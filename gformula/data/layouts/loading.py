@@ -50,6 +50,7 @@ def load_records(source: RawTable, request: Request, layout: Layout) -> Records:
         records = wide_records(source, request, own, layout.wide, layout.wide_events)
     else:
         records = long_records(source, replace(request, time=None) if layout.grid else request, own)
+    records = replace(records, people_in_file=len(records.ids))
     if second:
         records = add_baseline(records, second, request, joined)
         source.notes.extend(second.notes)

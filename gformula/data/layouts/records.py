@@ -30,6 +30,8 @@ class Records:
     origin: Array  # each record's row in the source
     locate: Callable[[int], str]
     end: float | None = None  # of the last interval, where the layout gives it
+    people_in_file: int = 0  # before anyone was left out
+    exits: Array | None = None  # when each person's dated follow-up ends
 
     def take(self, rows: Array) -> "Records":
         values = {name: column[rows] for name, column in self.values.items()}
@@ -47,7 +49,12 @@ class Records:
     def of_people(self, kept: Array) -> "Records":
         """Only the flagged people, numbered afresh."""
         records = self.take(np.flatnonzero(kept[self.person]))
-        return replace(records, ids=self.ids[kept], person=(np.cumsum(kept) - 1)[records.person])
+        return replace(
+            records,
+            ids=self.ids[kept],
+            person=(np.cumsum(kept) - 1)[records.person],
+            exits=None if self.exits is None else self.exits[kept],
+        )
 
     def anyone(self, rows: Array) -> Array:
         """Which people have one of the flagged rows."""

@@ -62,6 +62,7 @@ def to_grid(
         columns=columns,
         values=values,
         origin=filling.origin,
+        exits=follow_up.exit,
     )
     notes += _timing_warnings(filling, gridded, follow_up, roles)
     return (

@@ -90,6 +90,10 @@ class CohortEstimator(ABC):
         """Called once, before any replicate. It may keep fits for those to start from."""
         return Findings(self.estimate(completed, None, rng))
 
+    def adjusted_for(self) -> frozenset[str] | None:
+        """The columns whose confounding it removes, for the methods paragraph. None if unsaid."""
+        return None
+
     @classmethod
     @abstractmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 from gformula.arrays import Array
 from gformula.data.cohort import CENSORED, COMPETING, FOLLOWED, Cohort
 from gformula.data.columns import Column
+from gformula.estimators.cohort.coefficients import Regressed
 from gformula.estimators.cohort.cross_fitting import folds, is_cross_fitted
 from gformula.expressions.syntax import name
 from gformula.models.design import MatrixRows, learn_design
@@ -75,7 +76,7 @@ class Chances:
     weights: Array
     rng: np.random.Generator
     first: dict[str, Fitted]  # the fits to the original data, which these start from
-    fits: dict[str, Fitted] = field(default_factory=dict)
+    regressions: dict[str, Regressed] = field(default_factory=dict)
 
     def of_levels(self, treatment: str) -> Array:
         """By level. Where no model applies, what was recorded is certain."""
@@ -113,7 +114,7 @@ class Chances:
 
         def fit(weights: Array) -> Fit:
             fitted = model.fit(x, y, weights, self.rng, first, completed.plan.settings.reselect)
-            self.fits[equation.key] = fitted
+            self.regressions[equation.key] = Regressed(model, fitted, x, y, weights, people)
             return fitted.fit
 
         if not is_cross_fitted(model):

@@ -1,6 +1,7 @@
 """A fit's coefficients as rows of a table, and the terms that the data cannot estimate."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from gformula.arrays import Array
 from gformula.data.columns import Column
 from gformula.estimators.cohort.base import TableRows
 from gformula.models.algebra import aliases
-from gformula.models.families.base import ParametricFit
+from gformula.models.covariance import covariance, uncentring
+from gformula.models.families.base import ParametricFit, Sample
 from gformula.models.model import Fitted, Model
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation
@@ -32,28 +34,69 @@ def aliased_terms(equation: Equation, completed: CompletedCohort) -> dict[int, A
     return aliases(x, completed.cohort.weights[people])
 
 
-def equation_coefficients(
-    equation: Equation, fitted: Fitted, completed: CompletedCohort, estimator: str
-) -> TableRows:
+class Regressed(NamedTuple):
+    """A fit, with the rows that it was made on."""
+
+    model: Model
+    fitted: Fitted
+    x: Array
+    y: Array
+    weights: Array
+    people: Array
+
+    @property
+    def sample(self) -> Sample:
+        """With any dropped terms and penalty applied."""
+        model = self.model
+        sample = Sample(self.x, self.y, self.weights, model.levels, model.bounds)
+        return model.apply(self.fitted.choice, sample)
+
+    def groups(self, completed: CompletedCohort) -> Array | None:
+        """Of the rows, where clusters or sampling weights call for a sandwich variance."""
+        cohort, clusters = completed.cohort, completed.plan.clusters
+        if clusters is not None:
+            return np.asarray(clusters[cohort.people[self.people]])
+        return self.people if np.ptp(cohort.weights) else None
+
+
+def regressed(equation: Equation, fitted: Fitted, completed: CompletedCohort) -> Regressed:
     assert equation.model
-    aliased = set(aliased_terms(equation, completed))
-    rows = coefficient_rows(
-        equation.key.replace(equation.name, equation.left.key, 1),
-        equation.model,
-        fitted,
-        aliased,
-        equation.column,
-    )
+    x, y, people = completed.fitting_data(equation)
+    return Regressed(equation.model, fitted, x, y, completed.cohort.weights[people], people)
+
+
+def title_of(equation: Equation) -> str:
+    """As the table of coefficients names its model."""
+    return equation.key.replace(equation.name, equation.left.key, 1)
+
+
+def equation_coefficients(
+    equation: Equation, regression: Regressed, completed: CompletedCohort, estimator: str
+) -> TableRows:
+    errors = standard_errors(regression, completed)
+    rows = coefficient_rows(title_of(equation), regression, equation.column, errors)
     return [row | {"estimator": estimator, "strategy": "", "time": np.nan} for row in rows]
 
 
+def standard_errors(regression: Regressed, completed: CompletedCohort) -> Iterator[float]:
+    """In the order of the table's rows, as far as they are known."""
+    fit, centres = regression.fitted.fit, regression.model.design.centres
+    if not isinstance(fit, ParametricFit):
+        return
+    if (centred := covariance(fit, regression.sample, regression.groups(completed))) is not None:
+        to_written = uncentring(centres, len(fit.coefficients()), len(centred))
+        variances = np.diag(to_written @ centred @ to_written.T)
+        yield from np.sqrt(np.where(variances > 0, variances, np.nan))
+
+
 def coefficient_rows(
-    name: str, model: Model, fitted: Fitted, aliased: set[int], column: Column
+    name: str, regression: Regressed, column: Column, errors: Iterator[float]
 ) -> TableRows:
+    model, fitted = regression.model, regression.fitted
     if not isinstance(fitted.fit, ParametricFit):
         return []
     design, choice = model.design, fitted.choice
-    notes = dict.fromkeys(aliased, "not estimable")
+    notes = dict.fromkeys(aliases(regression.x, regression.weights), "not estimable")
     for term in design.terms:
         span = range(term.span.start, term.span.stop)
         if term.label in choice.dropped:
@@ -83,7 +126,8 @@ def coefficient_rows(
         )
     ]
     extras = fitted.fit.extras().items()
-    return rows + [
+    rows += [
         {"model": name, "part": "other", "term": named(t), "coefficient": v, "note": ""}
         for t, v in extras
     ]
+    return [row | {"se": next(errors, np.nan)} for row in rows]

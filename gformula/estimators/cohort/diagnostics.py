@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.estimators.cohort.base import Findings, SimulationSize
-from gformula.estimators.cohort.coefficients import equation_coefficients
+from gformula.estimators.cohort.coefficients import equation_coefficients, regressed
 from gformula.estimators.cohort.combined import Estimators
 from gformula.estimators.cohort.measures import Curves
 from gformula.estimators.cohort.observed import Observed
@@ -26,6 +26,7 @@ COEFFICIENT_COLUMNS = [
     "term",
     "coefficient",
     "note",
+    "se",
 ]
 
 
@@ -47,8 +48,8 @@ def diagnose(
     findings = {name: own.fit_original(completed, rng) for name, own in estimators.by_name.items()}
     coefficients = [row for found in findings.values() for row in found.coefficients]
     for equation in observed.equations:
-        fitted = observed.fits[equation.name]
-        coefficients += equation_coefficients(equation, fitted, completed, "observed")
+        regression = regressed(equation, observed.fits[equation.name], completed)
+        coefficients += equation_coefficients(equation, regression, completed, "observed")
     tables = {
         "natural_course": _natural_course_table(findings, completed, observed),
         "support": _support_table(findings.values(), completed),

@@ -1,11 +1,13 @@
 """Ready-made linear, logistic and Cox regression for flat tables."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gformula.arrays import Array
-from gformula.data.table import Table
+from gformula.data.table import Table, table_from_frame
 from gformula.errors import FitError, InputError
 from gformula.estimators.table.base import BoundEstimator, TableEstimating, TableEstimator
 from gformula.expressions.formula import parse_formula
@@ -88,6 +90,27 @@ class Regression(TableEstimator):
         if len(y) <= len(x):
             raise InputError(f"'{self.formula}' has {len(x)} coefficients and {len(y)} rows.")
         return _BoundGlm(model, self.kind == "linear", model.design.labels, len(y) - len(x))
+
+    def to_statsmodels(self, frame: pd.DataFrame) -> Any:
+        """This regression as a fitted statsmodels result, for its summary and residuals.
+
+        Args:
+            frame: A completed data set.
+        """
+        import statsmodels.api as sm
+
+        table = table_from_frame(frame)[0]
+        self.bind(table).prepare(table)(None, np.random.default_rng(0))  # for its errors
+        model = TableModel.compile(self.formula, table, self.where)
+        centred, values, rows = model.arrays(table)
+        x = pd.DataFrame(centred.T + model.design.centres, frame.index[rows], model.design.labels)
+        y = pd.Series(values, x.index, name=model.response.key)
+        if self.kind == "cox":
+            event = table_snapshot(table).array(name(self.event))[rows]
+            return sm.PHReg(y, x.iloc[:, 1:], event, ties="efron").fit()
+        return (
+            sm.OLS(y, x) if self.kind == "linear" else sm.GLM(y, x, sm.families.Binomial())
+        ).fit()
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """What a family is given, and what it must provide."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -85,6 +86,14 @@ class ParametricFit:
 
     def extras(self) -> dict[str, float]:
         return {}
+
+    def with_parameters(self, coefficients: Sequence[Array], extras: Sequence[float]) -> Any:
+        """The same distribution at other values of those two. None if that is not offered."""
+        return None
+
+    def units(self) -> list[float]:
+        """For each part and then each extra, a change that is large to one row's likelihood."""
+        return [1.0] * (len(self.coefficients()) + len(self.extras()))
 
     def criterion(self, sample: Sample) -> float:
         """AIC up to a constant, counting a penalised term by its effective degrees of freedom."""

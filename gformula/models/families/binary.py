@@ -1,5 +1,6 @@
 """Logistic regression."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +37,11 @@ class BinaryFit(ParametricFit):
 
     def coefficients(self) -> dict[str, Array]:
         return {"log odds": self.solution.coef}
+
+    def with_parameters(
+        self, coefficients: Sequence[Array], extras: Sequence[float]
+    ) -> "BinaryFit":
+        return BinaryFit(self.solution._replace(coef=coefficients[0]))
 
     def criterion(self, sample: Sample) -> float:
         deviance = logistic_deviance(self.solution.coef @ sample.x, sample.y, sample.weights)

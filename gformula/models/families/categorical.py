@@ -1,5 +1,6 @@
 """Multinomial logistic regression."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,6 +42,11 @@ class CategoricalFit(LevelsFit, ParametricFit):
     def coefficients(self) -> dict[str, Array]:
         pairs = zip(self.levels[1:], self.coef[1:], strict=True)
         return {f"level {level:.12g}": coef - self.coef[0] for level, coef in pairs}
+
+    def with_parameters(
+        self, coefficients: Sequence[Array], extras: Sequence[float]
+    ) -> "CategoricalFit":
+        return CategoricalFit(self.levels, np.array([0 * self.coef[0], *coefficients]), self.aic)
 
     def criterion(self, sample: Sample) -> float:
         return self.aic

@@ -1,5 +1,6 @@
 """Poisson and negative binomial regression, with variance mean (1 + dispersion * mean)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,6 +98,12 @@ class CountFit(ParametricFit):
 
     def extras(self) -> dict[str, float]:
         return {"dispersion": self.dispersion} if self.dispersion else {}
+
+    def with_parameters(self, coefficients: Sequence[Array], extras: Sequence[float]) -> "CountFit":
+        return CountFit(coefficients[0], extras[0] if self.dispersion else 0.0, self.aic)
+
+    def units(self) -> list[float]:
+        return [1.0, min(1.0, 100 * self.dispersion)] if self.dispersion else [1.0]
 
     def criterion(self, sample: Sample) -> float:
         return self.aic

@@ -1,5 +1,6 @@
 """Linear regression with normal errors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,14 @@ class NormalFit(ParametricFit):
 
     def extras(self) -> dict[str, float]:
         return {"residual sd": self.sd}
+
+    def with_parameters(
+        self, coefficients: Sequence[Array], extras: Sequence[float]
+    ) -> "NormalFit":
+        return NormalFit(self.solution._replace(coef=coefficients[0]), extras[0])
+
+    def units(self) -> list[float]:
+        return [self.sd, self.sd]
 
     def criterion(self, sample: Sample) -> float:
         size = sample.weights.sum()

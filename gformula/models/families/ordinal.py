@@ -1,5 +1,6 @@
 """Proportional-odds regression: P(y <= level) = expit(threshold - linear predictor)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +39,11 @@ class OrdinalFit(LevelsFit, ParametricFit):
     def extras(self) -> dict[str, float]:
         pairs = zip(self.levels, self.thresholds, strict=False)
         return {f"threshold above level {level:.12g}": float(value) for level, value in pairs}
+
+    def with_parameters(
+        self, coefficients: Sequence[Array], extras: Sequence[float]
+    ) -> "OrdinalFit":
+        return OrdinalFit(self.levels, coefficients[0], np.array(extras), self.aic)
 
     def criterion(self, sample: Sample) -> float:
         return self.aic

@@ -1,5 +1,6 @@
 """Normal regression truncated to the variable's bounds, by maximum likelihood."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,6 +77,14 @@ class TruncatedNormalFit(ParametricFit):
 
     def extras(self) -> dict[str, float]:
         return {"sd before truncation": self.sd}
+
+    def with_parameters(
+        self, coefficients: Sequence[Array], extras: Sequence[float]
+    ) -> "TruncatedNormalFit":
+        return TruncatedNormalFit(coefficients[0], extras[0], self.bounds, self.aic)
+
+    def units(self) -> list[float]:
+        return [self.sd, self.sd]
 
     def criterion(self, sample: Sample) -> float:
         return self.aic

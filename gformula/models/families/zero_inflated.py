@@ -1,5 +1,6 @@
 """A logistic model for being above zero, and a linear model for the log of positive values."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -55,6 +56,16 @@ class ZeroInflatedFit(ParametricFit):
 
     def extras(self) -> dict[str, float]:
         return {"residual sd of the log": self.size.sd}
+
+    def with_parameters(
+        self, coefficients: Sequence[Array], extras: Sequence[float]
+    ) -> "ZeroInflatedFit":
+        positive = self.positive.with_parameters(coefficients[:1], [])
+        size = self.size.with_parameters(coefficients[1:], extras)
+        return ZeroInflatedFit(positive, size, self.bounds)
+
+    def units(self) -> list[float]:
+        return [*self.positive.units(), *self.size.units()]
 
     def criterion(self, sample: Sample) -> float:
         positive, size = _parts(sample)

@@ -21,10 +21,12 @@ from gformula.reporting.figures.style import (
     add_legend,
     legible,
     lines_in,
+    panel_grid,
     plain,
     strategy_style,
 )
-from gformula.reporting.view import View, pick
+from gformula.reporting.figures.time_axis import set_time_ticks
+from gformula.reporting.view import View, estimator_title, pick
 
 
 def _chosen(table: pd.DataFrame, variable: str | None, what: str) -> list[str]:
@@ -35,11 +37,6 @@ def _chosen(table: pd.DataFrame, variable: str | None, what: str) -> list[str]:
         if variable
         else list(dict.fromkeys(table["variable"]))
     )
-
-
-def panel_grid(count: int, height: float) -> tuple[float, float, int, int]:
-    columns = count if count <= 3 else 3 if count in (5, 6, 9) else 4
-    return SINGLE if count == 1 else DOUBLE, 0.3 + height * -(-count // columns), count, columns
 
 
 def shared_legend(canvas: Canvas, axes: list[Axes], handles: list[Any], labels: list[str]) -> None:
@@ -99,9 +96,13 @@ def plot_natural_course(
                 xlabel=plain(view.time_label, 28),
                 ylabel=plain(f"Risk of {label} (%)" if is_risk else f"Mean {label}", 24),
             )
-            if len(x) < 5:
-                ax.set_xticks(x)
-        shared_legend(canvas, axes, [*points, *line], ["Observed", "Modelled"])
+            set_time_ticks(ax, x, 4)
+        shared_legend(
+            canvas,
+            axes,
+            [*points, *line],
+            ["Observed", f"Modelled: {plain(estimator_title(table['estimator'].iloc[0]))}"],
+        )
         return axes
 
 
@@ -129,8 +130,7 @@ def plot_support(view: View, canvas: Canvas) -> list[Axes]:
                 )
             ax.set(xlabel=plain(view.time_label, 30), ylabel=label)
             ax.set_ylim(0, None if key == "followed" else 100)
-            if table["time"].nunique() < 5:
-                ax.set_xticks(table["time"].unique())
+            set_time_ticks(ax, table["time"].to_numpy(), 4)
         shared_legend(canvas, axes, handles, labels)
         return axes
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from gformula.errors import InputError
 
 SINGLE, DOUBLE = 89 / 25.4, 183 / 25.4  # column widths in inches
-DPI = 300
+DPI, LONGEST_WORD = 300, 40
 LINE = 0.135  # inches per line of small text
 INK, GREY, PALE = "#1a1a1a", "#6b6b6b", "#d4d4d4"
 # Okabe and Ito's palette without its yellow, then three of Paul Tol's.
@@ -65,7 +65,10 @@ STYLE: Any = {
 def plain(text: object, width: int = 0) -> str:
     """The user's words as a label: wrapped, and never read as mathtext."""
     words = "".join(c if c.isprintable() else " " for c in str(text))
-    words = textwrap.fill(words, width) if width else words
+    if width:
+        # Only a word too long for any figure is broken, as it would squeeze out the axes.
+        is_endless = max(map(len, words.split()), default=0) > LONGEST_WORD
+        words = textwrap.fill(words, width, break_long_words=is_endless, break_on_hyphens=False)
     return words.replace("$", r"\$")
 
 
@@ -83,6 +86,11 @@ def strategy_style(strategies: Sequence[str], name: str) -> dict[str, Any]:
         "linestyle": DASHES[(index + index // 10) % 5],
         "marker": MARKERS[index % 10],
     }
+
+
+def panel_grid(count: int, height: float) -> tuple[float, float, int, int]:
+    columns = count if count <= 3 else 3 if count in (5, 6, 9) else 4
+    return SINGLE if count == 1 else DOUBLE, 0.3 + height * -(-count // columns), count, columns
 
 
 class Canvas:
@@ -126,21 +134,15 @@ def legible(labels: Sequence[str]) -> list[str]:
     return [f" {label}" if label.startswith("_") else label for label in labels]
 
 
-def add_legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], beside: bool) -> None:
+def add_legend(
+    ax: Axes, handles: Sequence[Any], labels: Sequence[str], beside: bool, title: str = ""
+) -> None:
     """Outside the data, so that it can hide none."""
-    labels = legible(labels)
-    if beside:
-        ax.legend(handles, labels, loc="upper left", bbox_to_anchor=(1.02, 1), borderaxespad=0)
-    else:
-        ax.legend(
-            handles,
-            labels,
-            loc="lower left",
-            bbox_to_anchor=(0, 1.01),
-            borderaxespad=0,
-            ncols=2,
-            columnspacing=1.2,
-        )
+    place: Any = {"loc": "upper left", "bbox_to_anchor": (1.02, 1)}
+    if not beside:
+        place = {"loc": "lower left", "bbox_to_anchor": (0, 1.01), "ncols": 2, "columnspacing": 1.2}
+    heading: Any = {"title": title, "title_fontsize": 7, "alignment": "left"}
+    ax.legend(handles, legible(labels), borderaxespad=0, **place, **heading)
 
 
 def render(figure: Any, formats: Sequence[str]) -> dict[str, bytes]:

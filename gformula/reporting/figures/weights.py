@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from gformula.errors import InputError
 from gformula.estimators.cohort.weighting.diagnostics import UNBALANCED
 from gformula.reporting.figures.curves import strategy_labels
-from gformula.reporting.figures.diagnostics import panel_grid, shared_legend
+from gformula.reporting.figures.diagnostics import shared_legend
 from gformula.reporting.figures.style import (
     DOUBLE,
     GREY,
@@ -15,9 +15,11 @@ from gformula.reporting.figures.style import (
     SINGLE,
     Canvas,
     lines_in,
+    panel_grid,
     plain,
     strategy_style,
 )
+from gformula.reporting.figures.time_axis import set_time_ticks
 from gformula.reporting.view import View
 
 MOST_TERMS_NAMED = 15
@@ -52,8 +54,7 @@ def plot_weights(view: View, canvas: Canvas) -> list[Axes]:
                     ax.fill_between(rows["time"], rows["median"], rows["max"], **shade)
             ax.set(xlabel=plain(view.time_label, 30), ylabel=label)
             ax.set_ylim(0, None if table[key].any() else 1)
-            if table["time"].nunique() < 5:
-                ax.set_xticks(table["time"].unique())
+            set_time_ticks(ax, table["time"].to_numpy(), 4)
         shared_legend(canvas, axes, handles, labels)
         return axes
 

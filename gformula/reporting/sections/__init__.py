@@ -5,14 +5,19 @@ from gformula.reporting.sections.base import Section
 from gformula.reporting.sections.diagnostics import diagnostics
 from gformula.reporting.sections.methods import methods, rerunning
 from gformula.reporting.sections.models import models
+from gformula.reporting.sections.participants import participants, protocol
 from gformula.reporting.sections.results import result_figures
+from gformula.reporting.sections.robustness import robustness
 from gformula.reporting.summary import result_tables
 
 SECTIONS: Registry[Section] = Registry(
     "section",
     [
+        Section("Protocol", protocol),
+        Section("Who was studied", participants),
         Section("Tables", result_tables),
         Section("Figures", result_figures),
+        Section("How robust the answer is", robustness),
         Section("Diagnostics", diagnostics),
         Section("Models", models),
         Section("Methods", methods),

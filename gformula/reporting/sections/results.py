@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from gformula.reporting.figures import curves, distributions
+from gformula.reporting.figures import distributions, over_settings, over_time
 from gformula.reporting.figures.forest import plot_forest
 from gformula.reporting.sections.base import Drawing
 from gformula.reporting.view import View
@@ -26,11 +26,18 @@ def result_figures(view: View) -> Iterator[Drawing]:
 
 def _over_time(view: View, bands: str) -> Iterator[Drawing]:
     def drawing(name: str, caption: str, measure: str, **keys: Any) -> Drawing:
-        at_risk = measure == view.measure
-        draw = partial(
-            curves.plot_over_time, view, measure=measure, at_risk=at_risk, **keys, **MAIN
-        )
-        return Drawing(name, caption + bands, draw)
+        keys |= MAIN
+        in_panels = over_time.bands_hide_each_other(view.select(measure, **keys))
+        simultaneous = bool(bands) and "band_lower" in view.estimates
+        simultaneous &= in_panels or measure != view.measure
+        plot = over_time.plot_panels if in_panels else over_time.plot_over_time
+        caption += bands
+        if simultaneous:
+            caption += " With their paler margins they hold at all times at once."
+        if in_panels:
+            caption += " Thin lines are the other strategies."
+        keys |= {"at_risk": measure == view.measure, "simultaneous": simultaneous}
+        return Drawing(name, caption, partial(plot, view, measure=measure, **keys))
 
     if view.select(view.measure)["time"].nunique() > 1:
         yield drawing("curves", "Estimates over time under each strategy.", view.measure)
@@ -58,8 +65,10 @@ def _forests(view: View) -> Iterator[Drawing]:
 
 
 def _over_a_setting(view: View, bands: str) -> Iterator[Drawing]:
-    if thresholds := curves.find_thresholds(view):
-        draw = partial(curves.plot_thresholds, view, thresholds=thresholds, label="Threshold")
+    if thresholds := over_settings.find_thresholds(view):
+        draw = partial(
+            over_settings.plot_thresholds, view, thresholds=thresholds, label="Threshold"
+        )
         yield Drawing(
             "thresholds",
             f"The estimate against the number in which the strategies' rules differ.{bands}",
@@ -69,7 +78,7 @@ def _over_a_setting(view: View, bands: str) -> Iterator[Drawing]:
         yield Drawing(
             "sensitivity",
             f"The estimate as imputed values depart from missing at random.{bands}",
-            partial(curves.plot_sensitivity, view, measure=view.headline_measure, **AT_END),
+            partial(over_settings.plot_sensitivity, view, measure=view.headline_measure, **AT_END),
         )
 
 

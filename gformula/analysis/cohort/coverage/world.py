@@ -176,7 +176,7 @@ def fit_world(
     return World(
         plan=plan,
         completed=completed,
-        fits=chances.fits | fits,
+        fits={key: own.fitted for key, own in chances.regressions.items()} | fits,
         exits=exits,
         blanks=BlankModels(cohort),
         resampler=prepared.resampler,

@@ -10,7 +10,7 @@ from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError, Problems
 from gformula.estimators.cohort.base import CohortEstimator, Findings, SimulationSize
-from gformula.estimators.cohort.coefficients import equation_coefficients
+from gformula.estimators.cohort.coefficients import equation_coefficients, regressed
 from gformula.estimators.cohort.measures import Curves, flatten, quantities
 from gformula.estimators.cohort.parametric.advice import (
     first_time_notes,
@@ -25,6 +25,7 @@ from gformula.estimators.cohort.target import target_of
 from gformula.expressions.formula import parse_formula
 from gformula.models.families import FAMILIES
 from gformula.models.model import Fitted
+from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation, Plan
 from gformula.prose import Paragraph, joined, model_in_words
@@ -157,7 +158,10 @@ class Parametric(CohortEstimator):
                 row
                 for equation in self.equations
                 for row in equation_coefficients(
-                    equation, self.first[equation.key], completed, self.name
+                    equation,
+                    regressed(equation, self.first[equation.key], completed),
+                    completed,
+                    self.name,
                 )
             ],
             natural_means=inspection.natural_means,
@@ -191,6 +195,15 @@ class Parametric(CohortEstimator):
             replicate_sd={q.name: sd for q, sd in zip(listed, spread, strict=True)},
             seconds_per_person=seconds,
         )
+
+    def adjusted_for(self) -> frozenset[str]:
+        """What the outcome rests on. A column that only the treatment's model reads is not that."""
+        plan, treatments = self.plan, {rule.column.name for rule in self.plan.rules}
+        columns = {plan.outcome.name, *([plan.competing.name] if plan.competing else [])}
+        for _ in self.equations:
+            modelled = [own for own in self.equations if own.name in columns - treatments]
+            columns |= read_by(plan, [node for own in modelled for node in own.nodes])
+        return frozenset(columns)
 
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:

@@ -10,7 +10,12 @@ from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.errors import Problems, listing
 from gformula.estimators.cohort.base import CohortEstimator, Findings, Unestimable
-from gformula.estimators.cohort.coefficients import coefficient_rows, unsupported_terms
+from gformula.estimators.cohort.coefficients import (
+    Regressed,
+    coefficient_rows,
+    standard_errors,
+    unsupported_terms,
+)
 from gformula.estimators.cohort.measures import Curves
 from gformula.estimators.cohort.sequential.advice import formula_warnings, order_warnings
 from gformula.estimators.cohort.sequential.backward import (
@@ -18,6 +23,7 @@ from gformula.estimators.cohort.sequential.backward import (
     BackwardStep,
     Estimand,
     ModelKey,
+    RegressionKey,
     Regressions,
     RegressionWatcher,
 )
@@ -27,6 +33,7 @@ from gformula.expressions.snapshot import Snapshot
 from gformula.models.algebra import aliases
 from gformula.models.families import FAMILIES
 from gformula.models.model import Fitted, Model
+from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.history import labelled_terms, lookback, refuse_unknowable
 from gformula.plan.plan import Plan
@@ -97,20 +104,22 @@ class Sequential(CohortEstimator):
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
         """The checks are of the cohort itself, even where the estimates are of a target."""
         findings = Findings(Curves.zeros(self.plan))
-        with self._watching(findings) as watch:
+        with self._watching(findings, completed) as watch:
             findings.curves = self._averaged(completed, completed.cohort.weights, rng, None, watch)
         findings.warnings = [*formula_warnings(self.plan), *order_warnings(self.plan)]
         return findings
 
     @contextmanager
-    def _watching(self, findings: Findings) -> Iterator[RegressionWatcher]:
+    def _watching(
+        self, findings: Findings, completed: CompletedCohort
+    ) -> Iterator[RegressionWatcher]:
         """Keeps the regressions' fits for replicates to start from, and adds to the findings."""
         first = {}
 
         def watch(regression: BackwardStep, fitted: Fitted) -> None:
             key = regression.key
             if key not in first and key.decision is not None and key.estimand.kind != "mean":
-                self._inspect(regression, fitted, findings)
+                self._inspect(regression, fitted, findings, completed)
             first[key] = fitted
 
         yield watch
@@ -122,7 +131,13 @@ class Sequential(CohortEstimator):
                 "which the outcome's formula has only as lags."
             )
 
-    def _inspect(self, regression: BackwardStep, fitted: Fitted, findings: Findings) -> None:
+    def _inspect(
+        self,
+        regression: BackwardStep,
+        fitted: Fitted,
+        findings: Findings,
+        completed: CompletedCohort,
+    ) -> None:
         plan, key, model, x = self.plan, regression.key, regression.model, regression.x
         time, aliased = plan.times[key.interval], aliases(x, regression.weights)
         for chance, ruled in regression.scenarios:
@@ -136,9 +151,32 @@ class Sequential(CohortEstimator):
         if key.estimand.horizon == plan.reported[-1] and not key.estimand.group:
             event = plan.competing if key.estimand.kind == "competing" else None
             name, column = (event or plan.outcome).name, plan.outcome.column
-            rows = coefficient_rows(name, model, fitted, set(aliased), column)
+            regressed = _regressed(regression, fitted, completed)
+            # Earlier regressions are of predictions, whose own errors no simple formula counts.
+            is_of_data = key.interval == key.estimand.horizon and key.decision == 0
+            errors = standard_errors(regressed, completed) if is_of_data else iter(())
+            rows = coefficient_rows(name, regressed, column, errors)
             context = {"estimator": self.name, "strategy": key.strategy, "time": time}
             findings.coefficients += [row | context for row in rows]
+
+    def regression_at(
+        self, completed: CompletedCohort, strategy: str, index: int, rng: np.random.Generator
+    ) -> Regressed:
+        """The first that is fitted at this time, on the way back from the last one reported."""
+        wanted = RegressionKey(strategy, Estimand("outcome", self.plan.reported[-1]), index, 0)
+        found = []
+
+        def watch(regression: BackwardStep, fitted: Fitted) -> None:
+            if regression.key == wanted:
+                found.append(_regressed(regression, fitted, completed))
+
+        regressions = replace(self.regressions, estimands=[wanted.estimand])
+        BackwardPass(regressions, completed, strategy, completed.cohort.weights, rng, watch).run()
+        return found[0]
+
+    def adjusted_for(self) -> frozenset[str]:
+        terms = (term for model in self.regressions.models.values() for term in model.design.terms)
+        return read_by(self.plan, [own.node for term in terms for own in term.encodings])
 
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:
@@ -149,6 +187,11 @@ class Sequential(CohortEstimator):
             f"For the sequential g-formula{paragraph.cite(PETERSEN)} we worked back from each "
             f"time, with {paragraph.outcome_model} among {among}."
         ]
+
+
+def _regressed(step: BackwardStep, fitted: Fitted, completed: CompletedCohort) -> Regressed:
+    people = completed.cohort.risk_sets.people(step.key.interval)
+    return Regressed(step.model, fitted, step.x, step.y, step.weights, people)
 
 
 def _with_own_formula(plan: Plan) -> Plan:

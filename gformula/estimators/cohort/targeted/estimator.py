@@ -66,7 +66,7 @@ class Targeted(Sequential):
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
         findings = Findings(Curves.zeros(self.plan), warnings=list(order_warnings(self.plan)))
         weights = self.models.fit_original(completed, rng, findings, self.name)
-        with self._watching(findings) as watch:
+        with self._watching(findings, completed) as watch:
             findings.curves = self._curves(weights, completed.cohort.weights, rng, watch)
         return findings
 
@@ -96,6 +96,9 @@ class Targeted(Sequential):
                     spread = np.nan_to_num(own * (expected - own @ expected))
                     influence[arm, estimand] = backward.influence[estimand] + spread
         return curves
+
+    def adjusted_for(self) -> frozenset[str]:
+        return super().adjusted_for() | self.models.adjusted_for()
 
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:

@@ -70,6 +70,9 @@ class Weighting(CohortEstimator):
                     curves.outcome[index, arm] = _mean(own, steps.uncensored, values)
         return curves
 
+    def adjusted_for(self) -> frozenset[str]:
+        return self.models.adjusted_for()
+
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:
         estimate = "means"

@@ -14,8 +14,9 @@ from gformula.estimators.cohort.weighting.weights import Weights
 from gformula.expressions.formula import parse_formula
 from gformula.models.families import FAMILIES
 from gformula.models.model import Fitted
+from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
-from gformula.plan.plan import Plan
+from gformula.plan.plan import Equation, Plan
 from gformula.prose import Paragraph, joined, model_in_words
 
 
@@ -23,6 +24,15 @@ class WeightModels:
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         self.plan, self.exits = plan, Exits(plan, cohort)
         self.first: dict[str, Fitted] = {}  # the fits to the original data
+
+    @property
+    def equations(self) -> list[Equation]:
+        treatments = dict.fromkeys(rule.column.name for rule in self.plan.rules)
+        own = [own for name in treatments for own in treatment_equations(self.plan, name)]
+        return [*own, *self.exits.within, *filter(None, [self.exits.leaving])]
+
+    def adjusted_for(self) -> frozenset[str]:
+        return read_by(self.plan, [node for own in self.equations for node in own.predictors])
 
     def fit(self, completed: CompletedCohort, sampling: Array, rng: np.random.Generator) -> Weights:
         return Weights(Chances(completed, sampling, rng, self.first), self.exits)
@@ -37,12 +47,12 @@ class WeightModels:
         """Also adds the weights' coefficients, tables and warnings to the findings."""
         plan, exits = self.plan, self.exits
         chances = Chances(completed, completed.cohort.weights, rng, {})
-        weights, self.first = Weights(chances, exits), chances.fits
-        equations = [own for name in weights.levels for own in treatment_equations(plan, name)]
-        for equation in (*equations, *exits.within, *filter(None, [exits.leaving])):
-            if fitted := self.first.get(equation.key):
+        weights = Weights(chances, exits)
+        self.first = {key: own.fitted for key, own in chances.regressions.items()}
+        for equation in self.equations:
+            if regression := chances.regressions.get(equation.key):
                 findings.coefficients += equation_coefficients(
-                    equation, fitted, completed, estimator
+                    equation, regression, completed, estimator
                 )
         findings.tables |= weight_tables(weights)
         findings.warnings += weight_warnings(plan, findings.tables)

@@ -1,0 +1,68 @@
+"""The estimate with no adjustment: among those who happened to follow each strategy so far."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.data.cohort import COMPETING, EVENT, FOLLOWED
+from gformula.estimators.cohort.measures import Curves, flatten
+from gformula.estimators.cohort.support import followers
+from gformula.plan.fitting import CompletedCohort
+from gformula.plan.plan import Plan
+
+
+def crude_plan(plan: Plan) -> Plan:
+    """For everyone, at the last time, in the main measures."""
+    settings = plan.settings.replace(measures=())
+    return replace(plan, reported=plan.reported[-1:], subgroups=(), means={}, settings=settings)
+
+
+class Crude:
+    """Aalen-Johansen risks or plain means, with people censored when they depart from a rule.
+
+    Each person's part in every sum is found once, so that a bootstrap sample is one product.
+    """
+
+    def __init__(self, completed: CompletedCohort) -> None:
+        from scipy.sparse import csr_array
+
+        self.plan, self.completed, cohort = crude_plan(completed.plan), completed, completed.cohort
+        sums: list[tuple[Array, Array]] = []  # the people in each, and their values
+        for rules in self.plan.strategies.values():
+            # Anyone could have followed a random rule, so its followers are no group.
+            times = range(len(cohort.times))
+            is_random = any(rule.coins(index) for rule in rules.values() for index in times)
+            for index, flags in enumerate(followers(completed, [list(rules.values())])):
+                for values in self._outcomes(index) * (flags[-1] & (not is_random)):
+                    sums.append((cohort.risk_sets.people(index)[values != 0], values[values != 0]))
+        people, values = map(np.concatenate, zip(*sums, strict=True))
+        starts = np.cumsum([0, *(len(own) for own, _ in sums)])
+        self.parts = csr_array((values, people, starts), shape=(len(sums), len(cohort)))
+
+    def _outcomes(self, index: int) -> Array:
+        """For each row: whether its outcome is known, that outcome, and the competing event."""
+        plan, cohort = self.plan, self.completed.cohort
+        endings = cohort.endings(index)
+        if plan.survival:
+            known = endings <= (COMPETING if plan.competes else EVENT)
+            return np.array([known, endings == EVENT, known & (endings == COMPETING)], dtype=float)
+        outcomes = np.zeros((3, len(endings)))
+        if index == plan.reported[-1]:
+            outcomes[0] = endings == FOLLOWED
+            measured = self.completed.snapshots[index].array(plan.outcome.own)
+            outcomes[1] = np.where(endings == FOLLOWED, measured, 0.0)
+        return outcomes
+
+    def estimate(self, times_drawn: Array | None) -> Array:
+        """In the order of `quantities`. Undefined once no follower is left."""
+        plan, curves = self.plan, Curves.zeros(self.plan)
+        weights = self.completed.cohort.weights * (1 if times_drawn is None else times_drawn)
+        known, *totals = (self.parts @ weights).reshape(len(plan.strategies), -1, 3).T
+        shares = np.array(totals) / known  # by kind of outcome, time and strategy
+        if plan.survival:
+            alive = np.cumprod(np.fmin(1 - shares.sum(axis=0), 1.0), axis=0)
+            before = np.vstack([np.ones_like(alive[:1]), alive[:-1]])
+            shares = np.cumsum(np.where(before > 0, before * shares, 0.0), axis=1)
+        curves.outcome[..., 0], curves.competing[..., 0] = shares
+        return flatten(plan, curves)

@@ -1,0 +1,79 @@
+"""Limits that hold along a whole curve at once.
+
+The pointwise quantile is replaced by that of the largest standardised deviation over the curve,
+under a normal distribution with the replicates' own correlations.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri, stdtrit
+
+from gformula.arrays import Array
+from gformula.inference.intervals import IntervalMethod, group_moments
+from gformula.inference.replicates import Replicates, succeeded
+from gformula.streams import stream
+
+MOST_DRAWS, LEAST_DRAWS, NUMBERS_DRAWN = 10_000, 2_000, 1_000_000
+
+
+def with_bands(
+    intervals: pd.DataFrame,
+    replicates: Replicates,
+    methods: Sequence[IntervalMethod],
+    level: float,
+    curves: Sequence[Array],
+    ratios: Array,
+    limits: Array,
+) -> pd.DataFrame:
+    """`intervals` has a row per method and quantity, and `curves` the quantities of each curve."""
+    working, tails = replicates.logged(ratios), {}
+    for order in {method.order for method in methods}:
+        draws, tails[order] = _independent_draws(working, order), np.empty(len(ratios))
+        for curve in curves:
+            tails[order][curve] = ndtr(-critical_value(draws[:, curve], level))
+    tail = np.concatenate([tails[method.order] for method in methods])
+    df = np.minimum(intervals["df"].fillna(np.inf).to_numpy(), 1e15)
+    stretch = np.maximum(stdtrit(df, tail) / stdtrit(df, (1 - level) / 2), 1.0)
+    is_ratio, bounds = np.tile(ratios, len(methods)), np.tile(limits, (len(methods), 1)).T
+    values = intervals[["estimate", "lower", "upper"]].to_numpy(float).T
+    with np.errstate(all="ignore"):
+        scaled = np.where(is_ratio, np.log(values), values)
+        added = (stretch - 1) * (scaled[1:] - np.clip(*scaled))
+        lower, upper = np.clip(
+            np.where(is_ratio, values[1:] * np.exp(added), values[1:] + added), *bounds
+        )
+    return intervals.assign(band_lower=lower, band_upper=upper)
+
+
+def _independent_draws(replicates: Replicates, order: str) -> Array:
+    """By draw and quantity. A method without resampling borrows another's, if there are any."""
+    if replicates.bootstrap_first.size and order != "impute_first":
+        return group_moments(replicates.bootstrap_first)[1]
+    return np.asarray(replicates.impute_first[succeeded(replicates.impute_first)])
+
+
+def critical_value(draws: Array, level: float) -> float:
+    """For draws by replicate and time. Without any it is Sidak's, which is never too small."""
+    pointwise = float(ndtri((1 + level) / 2))
+    if len(draws) > 2:
+        draws = draws[:, np.isfinite(draws).all(axis=0)]
+        draws = draws[:, draws.std(axis=0) > 1e-12 * np.abs(draws).max(axis=0, initial=0)]
+    if draws.shape[1] < 2:
+        return pointwise
+    independent = float(ndtri((1 + level ** (1 / draws.shape[1])) / 2))
+    if len(draws) <= 2:
+        return independent
+    deviations = draws - draws.mean(axis=0)
+    root = np.asarray(np.linalg.qr(deviations / np.linalg.norm(deviations, axis=0), mode="r"))
+    count = int(np.clip(NUMBERS_DRAWN // draws.shape[1], LEAST_DRAWS, MOST_DRAWS))
+    largest = np.abs(root.T @ _normals(len(root), count)).max(axis=0)
+    return float(np.clip(np.quantile(largest, level), pointwise, independent))
+
+
+@lru_cache(maxsize=1)
+def _normals(rows: int, count: int) -> Array:
+    """Always the same, so that a band depends on the replicates alone."""
+    return stream(0).standard_normal((rows, count))

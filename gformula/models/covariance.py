@@ -1,0 +1,79 @@
+"""The covariance of any family's parameters, from the curvature of its log density.
+
+A row's density reads the coefficients only through a few linear predictors. So differences in
+those, made by moving each intercept, give every derivative.
+"""
+
+from itertools import combinations, pairwise
+from typing import Any
+
+import numpy as np
+
+from gformula.arrays import Array
+from gformula.models.algebra import cholesky, gram_of, invert
+from gformula.models.design import MatrixRows
+from gformula.models.families.base import ParametricFit, Sample, effective_parameters
+from gformula.models.families.normal import NormalFit
+
+STEP = 1e-3  # of each unit
+
+
+def covariance(fit: ParametricFit, sample: Sample, groups: Array | None = None) -> Array | None:
+    """Of each part's coefficients in turn, and then the extras. What is not estimated has zeros.
+
+    With the `groups` of the rows it is the sandwich, which sampling weights and clusters need.
+    """
+    parts, extras = list(fit.coefficients().values()), list(fit.extras().values())
+    if not parts or not all(fit.units()) or fit.with_parameters(parts, extras) is None:
+        return None
+    # An extra is like a predictor with an intercept alone. One that is zero was fixed there.
+    designs = [*(sample.x for _ in parts), *(sample.x[:1] * (own != 0) for own in extras)]
+    ends = np.cumsum([0, *map(len, designs)])
+    spans = [slice(start, stop) for start, stop in pairwise(ends)]
+    slopes, curvatures = _derivatives(fit, sample)
+    information = np.zeros((ends[-1], ends[-1]))
+    for (a, b), curvature in curvatures.items():
+        weights = -curvature * sample.weights
+        block = gram_of(designs[a], weights) if a == b else designs[a] @ (designs[b] * weights).T
+        information[spans[a], spans[b]], information[spans[b], spans[a]] = block, block.T
+    if sample.penalty is not None:
+        for span, unit in zip(spans[: len(parts)], fit.units(), strict=False):
+            information[span, span] += sample.penalty / unit**2
+    inverse = invert(cholesky(information))
+    if groups is not None:
+        pairs = zip(designs, slopes * sample.weights, strict=True)
+        scores = np.array([np.bincount(groups, own * slope) for x, slope in pairs for own in x])
+        return np.asarray(inverse @ scores @ scores.T @ inverse)
+    if isinstance(fit, NormalFit):  # as least squares is usually reported
+        size, used = sample.weights.sum(), effective_parameters(fit.solution.factor, sample.penalty)
+        inverse[spans[0], spans[0]] *= size / (size - used) if size > used else np.nan
+    return inverse
+
+
+def _derivatives(fit: ParametricFit, sample: Sample) -> tuple[Array, dict[tuple[int, int], Array]]:
+    """Of each row's log density, by each predictor and by each pair of them."""
+    parts, extras = np.array(list(fit.coefficients().values())), list(fit.extras().values())
+    steps, rows = np.diag(STEP * np.array(fit.units())), MatrixRows(sample.x)
+
+    def log_density(shifts: Array) -> Array:
+        coefficients = parts.copy()
+        coefficients[:, 0] += shifts[: len(parts)]
+        moved: Any = fit.with_parameters(list(coefficients), list(extras + shifts[len(parts) :]))
+        return np.where(sample.weights > 0, moved.log_density(rows, sample.y), 0.0)
+
+    twice = 2 * log_density(0 * steps[0])
+    up, down = (np.array([log_density(sign * step) for step in steps]) for sign in (1, -1))
+    sizes, bends = steps.diagonal(), up + down - twice
+    curvatures = {(a, a): bends[a] / sizes[a] ** 2 for a in range(len(steps))}
+    for a, b in combinations(range(len(steps)), 2):
+        both = log_density(steps[a] + steps[b]) + log_density(-steps[a] - steps[b]) - twice
+        curvatures[a, b] = (both - bends[a] - bends[b]) / (2 * sizes[a] * sizes[b])
+    return (up - down) / (2 * sizes[:, None]), curvatures
+
+
+def uncentring(centres: Array, parts: int, size: int) -> Array:
+    """The matrix that takes all parameters from a centred design's to the columns as written."""
+    matrix = np.eye(size)
+    for start in range(0, parts * len(centres), len(centres)):
+        matrix[start, start : start + len(centres)] -= centres
+    return matrix

@@ -1,0 +1,81 @@
+"""The diagram of who was left out, who was analysed, and how their follow-up ended."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+
+from gformula.errors import InputError
+from gformula.reporting.figures.style import DOUBLE, INK, LINE, SINGLE, Canvas, lines_in, plain
+from gformula.reporting.participants import endings, group_label, reason_left_out
+from gformula.reporting.view import View
+
+GAP, PADDING, LETTER = 0.3, 0.07, 0.058  # in inches, as are all lengths here
+MOST_BOXES = 5  # in a row
+
+
+def plot_flow(view: View, canvas: Canvas) -> Axes:
+    if "flow" not in view.tables:
+        raise InputError("this result was saved without a flow of people. Run it again.")
+    first, *steps = view.tables["flow"].itertuples()
+    reasons = [f"{reason_left_out(view, s.step)} (n = {s.left_out:,})" for s in steps if s.left_out]
+    everyone, *groups = view.tables["person_time"].to_dict("records")
+    groups = groups if len(groups) <= MOST_BOXES else []
+    width = DOUBLE if reasons or len(groups) > 2 else SINGLE
+    centre = width / 3 if reasons and len(groups) < 3 else width / 2
+    each = min(2.2, 2 * centre / max(len(groups), 1) - 0.15)
+    side = width - centre - GAP - 0.1
+    left_out = "\n".join(plain(text, int(side / LETTER)) for text in reasons)
+    if reasons:
+        left_out = f"Left out (n = {first.people - everyone['people']:,})\n{left_out}"
+    last_row = [_ended(view, own, int(each / LETTER)) for own in groups or [everyone]]
+    top, middle = f"In the file\nn = {first.people:,}", f"Analysed\nn = {everyone['people']:,}"
+    descent = GAP + (_height(left_out) if reasons else 0)
+    height = 2 * _height(top) + descent + GAP + max(map(_height, last_row))
+    with canvas.axes(width, height + 0.12) as ax:
+        ax.set(xlim=(0, width), ylim=(height + 0.01, -0.01))
+        ax.set_axis_off()
+        y = _box(ax, top, centre, 0.0, 1.4)
+        _arrow(ax, (centre, y), (centre, y + descent))
+        if reasons:
+            _arrow(ax, (centre, y + descent / 2), (centre + GAP, y + descent / 2))
+            _box(ax, left_out, centre + GAP + side / 2, y + GAP / 2, side, "left")
+        y = _box(ax, middle, centre, y + descent, 1.4)
+        places = centre + (each + 0.1) * (np.arange(len(last_row)) - (len(last_row) - 1) / 2)
+        fork = y + 0.4 * GAP
+        for x, text in zip(places, last_row, strict=True):
+            ax.plot([centre, centre, x], [y, fork, fork], color=INK, linewidth=0.6)
+            _arrow(ax, (x, fork), (x, y + GAP))
+            _box(ax, text, x, y + GAP, each, "left")
+        return ax
+
+
+def _ended(view: View, group: dict[str, Any], letters: int) -> str:
+    lines = [
+        f"{words}: {group[key]:,.0f}"
+        for key, words in endings(view).items()
+        if not np.isnan(group[key])
+    ]
+    if group["group"]:
+        label = group_label(view, group["treatment"], group["group"])
+        lines = [f"{label} at the start", f"n = {group['people']:,}", *lines]
+    return "\n".join(plain(line, letters) for line in lines)
+
+
+def _height(text: str) -> float:
+    return 0.9 * LINE * lines_in([text]) + 2 * PADDING
+
+
+def _box(ax: Axes, text: str, x: float, top: float, width: float, align: str = "center") -> float:
+    """Centred on `x`. Returns its lower edge."""
+    left, height = x - width / 2, _height(text)
+    ax.add_patch(Rectangle((left, top), width, height, fill=False, edgecolor=INK, linewidth=0.6))
+    at = left + PADDING if align == "left" else x
+    ax.text(at, top + height / 2, text, ha=align, va="center", fontsize=7, linespacing=1.25)
+    return top + height
+
+
+def _arrow(ax: Axes, start: tuple[float, float], end: tuple[float, float]) -> None:
+    style = {"arrowstyle": "-|>", "color": INK, "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0}
+    ax.annotate("", end, start, arrowprops=style | {"mutation_scale": 7})

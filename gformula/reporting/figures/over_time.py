@@ -1,0 +1,166 @@
+"""Estimates over time: all strategies together, or a panel for each."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from gformula.arrays import Array
+from gformula.errors import InputError
+from gformula.reporting.figures.curves import (
+    draw_series,
+    estimator_named,
+    mark_no_effect,
+    shown_values,
+    size_for,
+    strategy_labels,
+)
+from gformula.reporting.figures.style import (
+    INK,
+    LINE,
+    Canvas,
+    add_legend,
+    lines_in,
+    panel_grid,
+    plain,
+    strategy_style,
+)
+from gformula.reporting.figures.time_axis import Counts, draw_counts, set_time_ticks
+from gformula.reporting.view import View, in_percent
+
+HIDDEN = 0.5  # of the narrower of two bands
+
+
+class _Course:
+    """One measure's rows, as lines over time."""
+
+    def __init__(self, view: View, measure: str, keys: dict[str, Any]) -> None:
+        self.view, self.measure, self.rows = view, measure, view.select(measure, **keys)
+        self.strategies = list(dict.fromkeys(self.rows["strategy"]))
+        self.clock = "interval_end" if self.rows["interval_end"].notna().all() else "time"
+        self.is_cumulative = self.clock == "interval_end" and view.survival
+        self.is_curve = self.rows["time"].nunique() > 1
+
+    def points(self, strategy: str, *columns: str) -> tuple[Array, Array]:
+        own, facts = self.rows[self.rows["strategy"] == strategy], self.view.facts
+        x, values = own[self.clock].to_numpy(), shown_values(own, self.measure, columns)
+        # A line from zero would invent the course before the first reported time.
+        from_zero = self.is_cumulative and own["time"].iloc[0] == facts.times[0]
+        if from_zero and not self.measure.endswith(("ratio", "nnt")):
+            return np.r_[facts.starts_at, x], np.r_[0 * values[:1], values]
+        return x, values
+
+    def draw(self, ax: Axes, strategy: str, simultaneous: bool, many: bool, place: float) -> Any:
+        style = strategy_style(self.view.facts.strategies, strategy)
+        x, values = self.points(strategy, "estimate", "lower", "upper")
+        dodge = place * 0.02 * max(x[0] - self.view.facts.starts_at, 1)
+        line = draw_series(ax, x, values, style, many, dodge)
+        if simultaneous:
+            if "band_lower" not in self.rows:
+                raise InputError("this result was saved without such bands. Run it again.")
+            band = self.points(strategy, "band_lower", "band_upper")[1].T
+            ax.fill_between(x, *band, color=style["color"], alpha=0.08, linewidth=0)
+        return line
+
+    def counts(self, strategy: str) -> Array | None:
+        """Of its followers, if it sets anything."""
+        support = self.view.tables["support"]
+        own = support[support["strategy"] == strategy] if len(support) else support
+        return own["followed"].to_numpy() if len(own) else None
+
+    def has_counts(self) -> bool:
+        return self.is_cumulative and self.is_curve and not self.rows["subgroup"].iloc[0]
+
+    def label(self, width: int) -> str:
+        first = self.rows.iloc[0]
+        parts = [self.view.measure_label(self.measure, first.variable)]
+        parts += [f"against {self.view.label(first.reference)}"] if first.reference else []
+        return "\n".join(plain(part, width) for part in parts)
+
+    def finish(self, ax: Axes, most_ticks: int, heading: str, counts: list[Counts]) -> None:
+        facts, limits = self.view.facts, self.rows[self.clock].to_numpy()
+        if self.rows["reference"].iloc[0]:
+            mark_no_effect(ax, self.measure)
+        elif in_percent(self.measure):
+            ax.set_ylim(bottom=0)
+        ax.set_xlabel(plain(self.view.time_label, 8 * most_ticks))
+        if not self.is_cumulative:
+            set_time_ticks(ax, limits, most_ticks)
+            return
+        grid, end = np.array([facts.starts_at, *facts.ends], dtype=float), limits.max()
+        ticks = set_time_ticks(ax, grid[grid <= end], most_ticks)
+        ax.set_xlim(facts.starts_at, end if self.is_curve else None)
+        draw_counts(ax, ticks, grid, heading, counts)
+
+
+def bands_hide_each_other(rows: pd.DataFrame) -> bool:
+    bands = [own[["lower", "upper"]].to_numpy(float) for _, own in rows.groupby("strategy")]
+    for (lower, upper), (other_lower, other_upper) in combinations((own.T for own in bands), 2):
+        shared = np.minimum(upper, other_upper) - np.maximum(lower, other_lower)
+        narrower = np.minimum(upper - lower, other_upper - other_lower)
+        if np.nansum(np.maximum(shared, 0)) > HIDDEN * np.nansum(narrower):
+            return True
+    return False
+
+
+def plot_over_time(
+    view: View, canvas: Canvas, measure: str, at_risk: bool, simultaneous: bool, **keys: Any
+) -> Axes:
+    course, counts, heading = _Course(view, measure, keys), list[Counts](), ""
+    strategies, (labels, wide) = course.strategies, strategy_labels(view, course.strategies)
+    if at_risk and course.has_counts():
+        counts.append(Counts("All", INK, view.tables["follow_up"]["at_risk"].to_numpy()))
+        for name in strategies:
+            if (numbers := course.counts(name)) is not None:
+                colour = strategy_style(view.facts.strategies, name)["color"]
+                counts.append(Counts(plain(view.label(name), 30 if wide else 14), colour, numbers))
+        heading = "Number at risk" + (", and following each strategy" if counts[1:] else "")
+    lines = lines_in([own.label for own in counts]) + 0.3 * len(counts) + 1.5 if counts else 0
+    with canvas.axes(*size_for(labels, wide, LINE * (lines + 1))) as ax:
+        handles = [
+            course.draw(ax, name, simultaneous, len(labels) > 4, place - (len(labels) - 1) / 2)
+            for place, name in enumerate(strategies)
+        ]
+        course.finish(ax, 6, heading, counts)
+        ax.set_ylabel(course.label(36))
+        add_legend(ax, handles, labels, wide, estimator_named(course.rows))
+        return ax
+
+
+def plot_panels(
+    view: View, canvas: Canvas, measure: str, at_risk: bool, simultaneous: bool, **keys: Any
+) -> list[Axes]:
+    """Each strategy with its own band, and the others behind it for comparison."""
+    course = _Course(view, measure, keys)
+    at_risk, count = at_risk and course.has_counts(), len(course.strategies)
+    columns = panel_grid(count, 0)[3]
+    titles = [plain(view.label(name), 90 // columns) for name in course.strategies]
+    extra = LINE * (max(lines_in([title]) for title in titles) + (2.5 if at_risk else 0))
+    with canvas.panels(*panel_grid(count, 2.1 + extra), sharey=True) as axes:
+        for ax, name, title in zip(axes, course.strategies, titles, strict=True):
+            for other in (own for own in course.strategies if own != name):
+                style = strategy_style(view.facts.strategies, other)
+                style.update(marker="", alpha=0.7, linewidth=0.6)
+                ax.plot(*course.points(other, "estimate"), **style)
+            course.draw(ax, name, simultaneous, False, 0.0)
+            ax.set_title(title)
+        for place, (ax, name) in enumerate(zip(axes, course.strategies, strict=True)):
+            is_leftmost, counts = place % columns == 0, []
+            if at_risk:
+                everyone = view.tables["follow_up"]["at_risk"].to_numpy()
+                followers = course.counts(name)
+                counts = [
+                    Counts("At risk" if is_leftmost else "", INK, everyone),
+                    Counts(
+                        "Following" if is_leftmost else "",
+                        INK,
+                        everyone if followers is None else followers,
+                    ),
+                ]
+            course.finish(ax, 6 if columns < 3 else 4, "", counts)
+            ax.set_ylabel(course.label(30) if is_leftmost else "")
+        if canvas.given is None:
+            axes[0].figure.suptitle(estimator_named(course.rows), x=0.01, ha="left", fontsize=8)
+        return axes

@@ -1,0 +1,162 @@
+"""The tables of who was studied, as a paper would print them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gformula.manifest import FEWEST_DESCRIBED, FOLLOWED_UP, KNOWN, MEETING, UNKNOWN_TREATMENT
+from gformula.prose import capitalised
+from gformula.reporting.rules import condition_in_words
+from gformula.reporting.view import View
+
+SKEWED = 0.15  # standard deviations between mean and median, beyond which both are shown
+WITHHELD = "\N{EN DASH}"
+
+
+def participant_tables(view: View) -> list[pd.DataFrame]:
+    """None for a folder that was saved without them."""
+    if "flow" not in view.tables:
+        return []
+    baseline = [_baseline(view)] if len(view.tables["baseline"]) else []
+    return [_flow(view), *baseline, _person_time(view)]
+
+
+def reason_left_out(view: View, step: str) -> str:
+    if step.startswith(MEETING):
+        return f"Not meeting: {condition_in_words(view, step.removeprefix(MEETING))}"
+    words = {FOLLOWED_UP: "Never under follow-up from time zero", KNOWN: "Eligibility unknown"}
+    return words.get(step, "No usable rows")
+
+
+def group_label(view: View, treatment: str, group: str) -> str:
+    label = view.label(treatment)
+    if group == UNKNOWN_TREATMENT:
+        return f"{label} unknown"
+    if view.is_named_binary(treatment) and group in ("0", "1"):
+        return label if group == "1" else f"No {label}"
+    if not group:
+        return "Everyone"
+    return f"{label} {group}" if group.startswith(("up to ", "over ")) else f"{label} = {group}"
+
+
+def endings(view: View) -> dict[str, str]:
+    """The ways in which follow-up ended, by their columns in `person_time`."""
+    facts, words = view.facts, {}
+    if view.survival:
+        words["events"] = capitalised(view.outcome)
+    if facts.competing:
+        words["competing"] = capitalised(view.label(facts.competing))
+    return words | {"censored": "Censored early", "completed": "Followed to the end"}
+
+
+def _flow(view: View) -> pd.DataFrame:
+    first, *others = view.tables["flow"].itertuples()
+    rows = [
+        (first.step, first.people),
+        *(
+            (f"Left out. {reason_left_out(view, row.step)}", row.left_out)
+            for row in others
+            if row.left_out or row.step.startswith(MEETING)
+        ),
+        (others[-1].step, others[-1].people),
+    ]
+    table = pd.DataFrame([(step, f"{count:,}") for step, count in rows], columns=["", "People"])
+    table.attrs["caption"] = "From the file to the analysis (TARGET 8, STROBE 13)."
+    return table
+
+
+def _headings(view: View) -> list[str]:
+    return [
+        f"{group_label(view, row.treatment, row.group)} (n = {row.people:,})"
+        for row in view.tables["person_time"].itertuples()
+    ]
+
+
+def _number(value: float, digits: int) -> str:
+    text = f"{value:,.{digits}f}"
+    return text.replace("-", "\N{MINUS SIGN}" if round(value, digits) else "")
+
+
+def _counted(count: float, of: float) -> str:
+    return WITHHELD if np.isnan(count) else f"{count:,.0f} ({100 * count / of:.1f})"
+
+
+def _baseline(view: View) -> pd.DataFrame:
+    table, lines = view.tables["baseline"], []
+    compared = [own for own in table["group"].unique() if own not in ("", UNKNOWN_TREATMENT)]
+    for variable, own in table.groupby("variable", sort=False):
+        for _, rows in own.groupby("level", sort=False):
+            differences = rows.set_index("group")["standardised_difference"][compared[1:]]
+            shown = ["" if np.isnan(value) else _number(value, 2) for value in differences]
+            for cells in _described(view.label(str(variable)), rows):
+                lines.append([*cells, *shown])
+                shown = [""] * len(shown)
+        if rows["missing"].any():
+            missing = map(_counted, rows["missing"], rows["people"])
+            lines.append([f"{view.label(str(variable))}, missing, n (%)", *missing, *shown])
+    labels = [group_label(view, table["treatment"].max(), own) for own in compared]
+    against = [f"Standardised difference, {own}" for own in labels[1:]]
+    against = ["Standardised difference"] if len(against) == 1 else against
+    result = pd.DataFrame(lines, columns=["", *_headings(view), *against])
+    when = "on joining" if view.facts.late_entrants else "at time zero"
+    result.attrs["caption"] = (
+        f"Recorded values {when}{', by treatment then' if compared else ''} (TARGET 9 and 11, "
+        "STROBE 14)."
+        + (f" Differences are from {labels[0]}." if compared else "")
+        + _footnotes(view, result)
+    )
+    return result
+
+
+def _described(label: str, rows: pd.DataFrame) -> Iterator[list[str]]:
+    """One characteristic's lines: its name, and then a cell for each group."""
+    first: Any = rows.iloc[0]
+    if first.level:
+        name = label if first.level == "1" else f"{label}: {first.level}"
+        known = rows["people"] - rows["missing"]
+        yield [f"{name}, n (%)", *map(_counted, rows["count"], known)]
+        return
+    digits = int(np.clip(1 - np.floor(np.log10(first.sd)), 0, 6)) if first.sd > 0 else 1
+
+    def cells(pattern: str, *columns: str) -> list[str]:
+        return [
+            WITHHELD if np.isnan(row[0]) else pattern.format(*(_number(v, digits) for v in row))
+            for row in rows[list(columns)].to_numpy(float)
+        ]
+
+    yield [f"{label}, mean (SD)", *cells("{} ({})", "mean", "sd")]
+    if abs(first["mean"] - first["median"]) > SKEWED * first.sd:
+        quartiles = cells("{} ({} to {})", "median", "lower_quartile", "upper_quartile")
+        yield [f"{label}, median (quartiles)", *quartiles]
+
+
+def _person_time(view: View) -> pd.DataFrame:
+    table, lines = view.tables["person_time"], []
+    if table["person_time"].notna().any():
+        unit = f" ({view.unit or f'in units of {view.time_name}'})"
+        for key, words, digits in (
+            ("person_time", "Person-time", 0),
+            ("median_time", "Median follow-up", 1),
+        ):
+            cells = [WITHHELD if np.isnan(own) else _number(own, digits) for own in table[key]]
+            lines.append([words + unit, *cells])
+    lines += [
+        [f"{words}, n (%)", *map(_counted, table[key], table["people"])]
+        for key, words in endings(view).items()
+    ]
+    result = pd.DataFrame(lines, columns=["", *_headings(view)])
+    by = ", by treatment at its start" if len(table) > 1 else ""
+    result.attrs["caption"] = (
+        f"Follow-up over all intervals and how it ended{by} (TARGET 10 and 12, STROBE 14 and 15)."
+        + _footnotes(view, result)
+    )
+    return result
+
+
+def _footnotes(view: View, shown: pd.DataFrame) -> str:
+    text = " Sampling weights are not applied." if view.analysis.weights else ""
+    if (shown.to_numpy() == WITHHELD).any():
+        text += f" Fewer than {FEWEST_DESCRIBED} people are not described."
+    return text

@@ -1,0 +1,98 @@
+"""The protocol of the trial that the analysis emulates, written from what was run."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from gformula.errors import count_of
+from gformula.prose import Paragraph, capitalised, joined
+from gformula.reporting import methods
+from gformula.reporting.narrative import estimand
+from gformula.reporting.view import View
+
+EFFECT_MEASURES = {
+    **{"risk_difference": "risk difference", "risk_ratio": "risk ratio"},
+    **{"mean_difference": "difference in means", "nnt": "number needed to treat"},
+    **{"rmst_difference": "difference in restricted mean survival"},
+    "hazard_ratio": "average hazard ratio",
+}
+
+
+class _Uncited(Paragraph):
+    def cite(self, *references: str) -> str:
+        return ""
+
+
+def protocol_table(view: View) -> pd.DataFrame:
+    """With the items of the TARGET guideline that each row serves."""
+    rows = [
+        ("Eligibility", _eligibility(view), "6a, 7a"),
+        ("Strategies", _strategies(view), "6b, 7b"),
+        ("Time zero", _time_zero(view), "6d, 7d"),
+        ("Follow-up", _follow_up(view), "6d, 7d"),
+        ("Outcome", [f"{capitalised(estimand(view))}."], "6e, 7e"),
+        ("Contrast", _contrast(view), "6f, 7f"),
+        ("Assumptions", methods.assumptions(view), "7c, 6g, 7g"),
+        ("Analysis", methods.analysis_steps(view, _Uncited(view.facts, view.analysis)), "6h, 7h"),
+    ]
+    return pd.DataFrame(
+        [(component, " ".join(sentences), items) for component, sentences, items in rows],
+        columns=["component", "description", "target_items"],
+    )
+
+
+def shown_protocol(view: View) -> pd.DataFrame:
+    table = protocol_table(view).set_axis(["Component", "As emulated", "TARGET items"], axis=1)
+    table.attrs["caption"] = "The target trial, as this analysis emulates it."
+    return table
+
+
+def _eligibility(view: View) -> Iterator[str]:
+    yield from methods.eligibility(view)
+    if not view.analysis.eligible:
+        yield "Everyone in the data who was under follow-up, with no further condition."
+    yield f"The analysis had {count_of(view.facts.people, 'person', 'people')}."
+
+
+def _strategies(view: View) -> Iterator[str]:
+    yield from methods.strategies(view)
+    if "natural course" in view.facts.strategies:
+        yield "Under the natural course, treatment was as in the cohort."
+
+
+def _time_zero(view: View) -> Iterator[str]:
+    facts, when = view.facts, view.moment(view.facts.starts_at)
+    if view.analysis.visits and not view.analysis.late_entry:
+        when = f"{when} after entry" if facts.starts_at else "each person's entry"
+    elif len(facts.times) == 1 and facts.ends[0] is None:
+        when = "the time of the treatment"
+    elif not facts.late_entrants and not facts.history:
+        when += ", each person's first row"
+    yield f"Follow-up and the strategies began together, at {when}."
+    yield from methods.population(view)
+
+
+def _follow_up(view: View) -> Iterator[str]:
+    facts, ends = view.facts, []
+    if view.survival:
+        ends.append(view.outcome)
+    if facts.competing:
+        ends.append(view.label(facts.competing))
+    if view.tables["follow_up"]["censored"].any():
+        ends.append("loss to follow-up")
+    horizon = view.when(view.last_time).partition(" ")[2] or "the outcome's assessment"
+    yield f"Until {joined([*ends, horizon], 'or')}{', whichever came first' if ends else ''}."
+    yield from methods.grid(view)
+
+
+def _contrast(view: View) -> Iterator[str]:
+    present = set(view.estimates["measure"])
+    measures = [words for name, words in EFFECT_MEASURES.items() if name in present]
+    if not measures:
+        yield f"None: one strategy was estimated{methods.conditions_and_loss(view)}."
+    else:
+        yield (
+            f"The {joined(measures)} between strategies, each followed by everyone throughout (a "
+            f"per-protocol effect){methods.conditions_and_loss(view)}."
+        )
+    yield from methods.contrasts(view)

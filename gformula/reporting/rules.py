@@ -1,0 +1,148 @@
+"""Rules and conditions in words, for readers who have never seen an analysis file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+from gformula.errors import count_of
+from gformula.expressions.parser import parse
+from gformula.expressions.syntax import Node
+from gformula.prose import joined
+from gformula.reporting.view import View
+
+COMPARED = {
+    **{"<": "is below", "<=": "is at most", ">": "is above", ">=": "is at least"},
+    **{"==": "is", "!=": "is not"},
+}
+OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
+ARITHMETIC = {
+    **{"+": "plus", "-": "minus", "*": "times", "/": "divided by"},
+    **{"%": "modulo", "^": "to the power"},
+}
+OF_ONE_VALUE = {
+    **{"log": "the log of {}", "log2": "the base-2 log of {}", "log10": "the base-10 log of {}"},
+    **{"exp": "the exponential of {}", "sqrt": "the square root of {}", "negative": "minus {}"},
+    **{"abs": "the absolute value of {}", "floor": "{} rounded down", "I": "{}"},
+    **{"cumsum": "the sum so far of {}", "cumavg": "the mean so far of {}"},
+    "baseline": "{} at time zero",
+}
+CONDITIONS = (*COMPARED, "in", "and", "or", "not", "ever", "start_when", "bernoulli")
+
+
+def condition_in_words(view: View, text: str) -> str:
+    return _Wording(view.label).condition(parse(text))
+
+
+def strategy_in_words(view: View, strategy: str) -> str:
+    """It completes "the strategy was"."""
+    rules = view.analysis.strategies.get(strategy, {}).items()
+    words = [_rule(view, name, rule) for name, rule in rules]
+    return "; and ".join(words) or "no intervention, so that treatment was as in the cohort"
+
+
+def _rule(view: View, name: str, rule: object) -> str:
+    label, once = view.label(name), len(view.facts.times) == 1
+    if isinstance(rule, list):
+        runs = [(own, len(list(run))) for own, run in groupby(rule)]
+        return ", then ".join(
+            f"for {count_of(length, 'interval')}, {_setting(view, name, own, '')}"
+            for own, length in runs
+        )
+    if isinstance(rule, str) and rule.startswith("<"):  # as the manifest records Python objects
+        return f"setting {label} by a rule written in Python"
+    when = " from time zero on" if name in view.facts.fixed_treatments else " at every time"
+    return _setting(view, name, rule, "" if once else when)
+
+
+def _setting(view: View, name: str, rule: object, when: str) -> str:
+    node = parse(str(rule))
+    label, wording = view.label(name), _Wording(view.label, name)
+    if node.op == "number" and view.is_named_binary(name):
+        return f"{label}{when}" if node.value else f"no {label}{when.replace('every', 'any')}"
+    if node.op == "start_when":
+        return wording.starting(node)
+    if node.op == "bernoulli":
+        return f"{label} with probability {wording.value(node.args[0])}{when}"
+    if node.op in CONDITIONS:
+        return f"{label} when, and only when, {wording.condition(node)}"
+    return f"setting {label}{when} to {wording.value(node)}"
+
+
+@dataclass(frozen=True)
+class _Wording:
+    label: Callable[[str], str]
+    ruled: str = ""  # the variable that the rule sets
+
+    def starting(self, node: Node) -> str:
+        given = dict(zip(("condition", "grace", "timing"), node.args, strict=False)) | node.options
+        start, first = f"starting {self.label(self.ruled)}", self.condition(given["condition"])
+        if not (grace := int(given["grace"].value or 0) if "grace" in given else 0):
+            return f"{start} the first time that {first}, and then continuing it"
+        timing = "when it would naturally have started or else in the last of them"
+        if "timing" in given and given["timing"].value == "uniform":
+            timing = "at a time chosen at random"
+        return (
+            f"{start} the first time that {first}, or within {count_of(grace, 'interval')} after "
+            f"that ({timing}), and then continuing it"
+        )
+
+    def condition(self, node: Node) -> str:
+        op, args = node.op, node.args
+        if op in COMPARED:
+            return f"{self.value(args[0])} {COMPARED[op]} {self.value(args[1])}"
+        if op == "in":
+            listed = joined([self.value(own) for own in args[1].args], "or")
+            return f"{self.value(args[0])} is {listed}"
+        if op in ("and", "or"):
+            return f" {op} ".join(self._clause(own, op) for own in args)
+        if op == "not":
+            if args[0].op in OPPOSITE:
+                return self.condition(replace(args[0], op=OPPOSITE[args[0].op]))
+            if args[0].op in CONDITIONS:
+                return f"it is not so that {self._clause(args[0])}"
+            return f"{self.value(args[0])} is 0"
+        if op == "ever":
+            return f"{self._clause(args[0])} now or at any earlier time"
+        if op == "start_when":
+            return f"it is due on {self.starting(node)}"
+        if op == "bernoulli":
+            return f"a random draw with probability {self.value(args[0])} succeeds"
+        if op == "lag" and args[0].op in CONDITIONS:
+            return f"{self._earlier(node)}, {self._clause(args[0])}"
+        return f"{self.value(node)} is 1"
+
+    def _clause(self, node: Node, within: str = "") -> str:
+        is_simple = node.op in (within, *COMPARED, "name", "bernoulli")
+        return self.condition(node) if is_simple else f"({self.condition(node)})"
+
+    def value(self, node: Node) -> str:
+        op, args = node.op, node.args
+        if op == "name":
+            label = self.label(str(node.value))
+            return f"the natural value of {label}" if node.value == self.ruled else label
+        if op == "text":
+            return f"\N{LEFT DOUBLE QUOTATION MARK}{node.value}\N{RIGHT DOUBLE QUOTATION MARK}"
+        if op in ARITHMETIC:
+            return f" {ARITHMETIC[op]} ".join(map(self._operand, args))
+        past = _Wording(self.label)  # where the rule has acted already, no value is natural
+        if op == "lag":
+            return f"{past._operand(args[0])} {self._earlier(node)}"
+        if op in OF_ONE_VALUE:
+            return OF_ONE_VALUE[op].format(self._operand(args[0]))
+        if op in ("min", "max"):
+            listed = joined([self._operand(own) for own in args])
+            return f"the {'least' if op == 'min' else 'greatest'} of {listed}"
+        if op == "where":
+            yes, no = map(self._operand, args[1:])
+            return f"{yes} if {self.condition(args[0])}, and otherwise {no}"
+        if op == "since":
+            return f"the number of intervals since {self._clause(args[0])}"
+        return f"whether {self.condition(node)}" if op in CONDITIONS else node.key
+
+    def _operand(self, node: Node) -> str:
+        is_simple = node.op in ("name", "number", "text", "lag")
+        return self.value(node) if is_simple else f"({self.value(node)})"
+
+    def _earlier(self, lag: Node) -> str:
+        steps = lag.args[1] if len(lag.args) > 1 else lag.options.get("k")
+        return f"{count_of(int(steps.value or 1) if steps else 1, 'interval')} earlier"

@@ -1,0 +1,89 @@
+"""How the keys of an alternative change an analysis."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from gformula.errors import InputError, Problems, suggest
+from gformula.spec.base import Settings
+from gformula.spec.variables import Variable
+
+MAIN, CRUDE, COMPLETE_CASES = "main", "crude", "complete cases"
+FILE_KEYS = ("file", "baseline_file", "target_file")
+MAIN_ONLY = ("alternatives", "report", "sensitivity")
+Table = TypeVar("Table", bound=Settings)
+
+
+def normalised(changes: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
+    """With the keys of [data] at the top level, paths from `folder`, and false for None."""
+    keys = _without_none(changes)
+    if isinstance(keys.get("data"), dict):
+        keys = keys.pop("data") | keys
+    for key in FILE_KEYS:
+        if isinstance(keys.get(key), str):
+            keys[key] = folder / keys[key].replace("\\", "/")
+    return keys
+
+
+def _without_none(table: Mapping[str, Any]) -> dict[str, Any]:
+    """An analysis file has no None."""
+    return {
+        key: _without_none(own) if isinstance(own, dict) else False if own is None else own
+        for key, own in table.items()
+    }
+
+
+def changed(settings: Table, changes: Mapping[str, Any]) -> Table:
+    """A table changes only the keys that it names, and false removes a key."""
+    fields, problems = type(settings).model_fields, Problems()
+    keys = {key: getattr(settings, key) for key in settings.model_fields_set}
+    for key, value in changes.items():
+        now = getattr(settings, key) if key in fields else None
+        with problems.collect(key):
+            if key not in fields and (homes := _tables_with(key, settings)):
+                raise InputError(f"name its table too, as in {homes[0]}.{key}.")
+            if value is False and key in fields and not isinstance(fields[key].default, bool):
+                keys.pop(key, None)
+            elif isinstance(value, dict) and isinstance(now, Settings):
+                keys[key] = changed(now, value)
+            elif isinstance(value, dict) and key == "variables":
+                keys[key] = _changed_variables(now or (), value)
+            elif isinstance(value, dict) and key == "strategies":
+                keys[key] = _changed_strategies(now or {}, value)
+            else:
+                keys[key] = value
+    problems.raise_any()
+    return type(settings)(**keys)
+
+
+def _tables_with(key: str, settings: Settings) -> list[str]:
+    return [
+        name
+        for name, own in settings
+        if isinstance(own, Settings) and key in type(own).model_fields
+    ]
+
+
+def _changed_variables(listed: tuple[Variable, ...], changes: Mapping[str, Any]) -> list[Variable]:
+    by_column = {variable.column: variable for variable in listed}
+    for column, own in changes.items():
+        if column not in by_column:
+            raise InputError(
+                f"{column} is not among them. {suggest(column, by_column)} To add a variable, "
+                "give the whole list."
+            )
+        if own is False:
+            del by_column[column]
+        elif isinstance(own, dict):
+            before = by_column[column]  # `Normal` and its kind allow no other family
+            keys = {key: getattr(before, key) for key in {*before.model_fields_set, "family"}}
+            by_column[column] = changed(Variable(**keys), own)
+        else:
+            by_column[column] = own
+    return list(by_column.values())
+
+
+def _changed_strategies(before: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    for name in (name for name, own in changes.items() if own is False and name not in before):
+        raise InputError(f"there is no '{name}' to remove. {suggest(name, before)}")
+    return {name: rules for name, rules in {**before, **changes}.items() if rules is not False}
