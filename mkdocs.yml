@@ -11,6 +11,8 @@ validation:
 nav:
   - index.md
   - first-analysis.md
+  - start-stop.md
+  - dated-visits.md
   - nhefs.md
   - data.md
   - time.md
@@ -19,12 +21,15 @@ nav:
   - missing-data.md
   - intervals.md
   - checking.md
+  - robustness.md
   - weighting.md
   - coverage.md
   - reporting.md
   - any-estimator.md
   - speed.md
   - validation.md
+  - limits.md
+  - glossary.md
   - analysis-file.md
   - python.md
   - upgrading.md

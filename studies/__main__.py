@@ -8,7 +8,7 @@ import pandas as pd
 
 from studies.runner import HERE, run_scenario, summarise
 
-STUDIES = ["schomaker_heumann", "bartlett_hughes", "domain_mean", "cohort", "hard_cohorts"]
+STUDIES = ["schomaker_heumann", "bartlett_hughes", "domain_mean", "cohort", "hard_cohorts", "bands"]
 
 
 def main() -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import gformula as gf
+from gformula.analysis.results.plots import Plots
 from tests.helpers import ROOT
 
 RELEASED = """
@@ -27,7 +28,7 @@ PUBLIC |= {
 }
 METHODS = {
     f"{kind.__name__}.{name}": method
-    for kind in (gf.Analysis, gf.Result, gf.InferenceResult, gf.Replicates, gf.Chained)
+    for kind in (gf.Analysis, gf.Result, Plots, gf.InferenceResult, gf.Replicates, gf.Chained)
     for name, method in vars(kind).items()
     if inspect.isfunction(method) and not name.startswith("_") and name != "bind"
 }

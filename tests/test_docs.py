@@ -1,33 +1,26 @@
 """The manual names what exists. Its code runs in CI, with `pytest -m manual`."""
 
 import re
-import shlex
-import subprocess
-import sys
 import tomllib
 
 import pytest
 
 import gformula as gf
 from gformula.spec.data import DataSettings
+from studies.manual import PAGES, PART, run_page, written_outputs
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(?:<!-- ([^>]*) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
+NUMBER = re.compile(r"-?\d+\.(\d+)")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-
-
-def blocks(page):
-    return BLOCK.findall(page.read_text("utf-8"))
 
 
 @each_page
 def test_links_and_analysis_fragments_are_valid(page):
     for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
-    for _, language, code in blocks(page):
-        if language == "toml":
-            tables = tomllib.loads(code)
+    for part in PART.finditer(page.read_text("utf-8")):
+        if part["language"] == "toml":
+            tables = tomllib.loads(part["code"])
             set_by_rules = {
                 name for rules in tables.get("strategies", {}).values() for name in rules
             }
@@ -62,23 +55,11 @@ def test_the_reference_is_complete():
 
 @pytest.mark.manual
 @each_page
-def test_the_code_runs(page, tmp_path):
-    # The README's commands start from a user's Stata file.
-    gf.examples.hiv_cohort(400).to_stata(tmp_path / "cohort.dta", write_index=False)
-    lines = []
-    for remark, language, code in blocks(page):
-        if remark.startswith("file: "):
-            (tmp_path / remark.removeprefix("file: ")).write_text(code, "utf-8")
-        elif remark == "not run":
-            compile(code, page.name, "exec")
-        elif language == "python":
-            lines.append(code)
-        elif language == "console":
-            commands = [
-                [sys.executable, "-m", *shlex.split(line)[1:]] for line in code.splitlines()
-            ]
-            lines += [f"__import__('subprocess').run({words!r}, check=True)" for words in commands]
-    if not lines:
-        pytest.skip("no code on this page")
-    (tmp_path / "page.py").write_text("\n".join(lines), "utf-8")
-    assert subprocess.run([sys.executable, "page.py"], cwd=tmp_path).returncode == 0
+def test_the_code_runs_and_prints_what_is_shown(page, tmp_path):
+    """Another processor may round the last digit differently."""
+    for printed, shown in zip(run_page(page, tmp_path), written_outputs(page), strict=True):
+        assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
+        for found, written in zip(NUMBER.finditer(printed), NUMBER.finditer(shown), strict=True):
+            assert float(found[0]) == pytest.approx(
+                float(written[0]), abs=1.5 / 10 ** len(written[1])
+            )

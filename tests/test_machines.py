@@ -143,3 +143,11 @@ def test_an_interrupt_inside_a_compiled_loop_is_no_failed_replicate():
 
     with pytest.raises(KeyboardInterrupt):
         gf.infer(DATA, estimator, bootstraps=200, n_jobs=1)
+
+
+def test_a_fault_found_while_workers_start_is_reported_cleanly(tmp_path):
+    (tmp_path / "analysis.toml").write_text("x = 1")
+    command = [sys.executable, "-m", "gformula", "run", "analysis.toml", "--jobs", "2"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 2 and done.stderr.startswith("Error: found 2 problems.")
+    assert len(done.stderr.splitlines()) == 3

@@ -91,11 +91,16 @@ def _load_package() -> None:
     expit(np.zeros(1))
 
 
-def _run(analysis_file: Path, out: Path, n_jobs: int, **options: Any) -> None:
+def _start_workers(jobs: int) -> None:
+    """Until the command ends. It pays only while this process has its own loading still to do."""
     from gformula.inference.pool import starting_early
 
-    with starting_early(1 if options.get("scheduler") else n_jobs, _load_package):
-        result = _analysis(analysis_file).run(out=out, n_jobs=n_jobs, progress=True, **options)
+    if "numba" not in sys.modules:
+        click.get_current_context().with_resource(starting_early(jobs, _load_package))
+
+
+def _run(analysis_file: Path, out: Path, **options: Any) -> None:
+    result = _analysis(analysis_file).run(out=out, progress=True, **options)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}\nEstimates: {out / 'estimates.csv'}")
 
 
@@ -116,6 +121,7 @@ def _write_new(path: Path, text: str, overwrite: bool) -> None:
 @overwrite_option
 def demo(out: Path, quick: bool, jobs: int, overwrite: bool) -> None:
     """Write a simulated cohort and its analysis, then run it."""
+    _start_workers(jobs)
     from gformula.examples.hiv import ANALYSIS_FILE, TRUE_RISKS, hiv_cohort
 
     text = ANALYSIS_FILE.read_text(encoding="utf-8")
@@ -187,6 +193,8 @@ def run(
     analysis: Path, out: Path, data: Path | None, jobs: int, scheduler: str | None, overwrite: bool
 ) -> None:
     """Run an analysis file, and write estimates, figures and a report."""
+    if not scheduler:
+        _start_workers(jobs)
     _run(analysis, out, data=data, n_jobs=jobs, scheduler=scheduler, overwrite=overwrite)
 
 

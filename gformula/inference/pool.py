@@ -13,7 +13,7 @@ import joblib
 from gformula.inference.signals import ending_as_interrupt, start_worker
 
 MOST_STARTED_EARLY = 2  # as it is not yet known how many fit in memory
-_started = threading.Event()
+_used, _started_early = threading.Event(), threading.Event()
 
 
 def workers_for(n_jobs: int) -> int:
@@ -35,7 +35,7 @@ def parallel(n_jobs: int, remote: bool = False) -> Any:
 
 def local_backend() -> Any:
     """With the same settings, joblib hands back the same warm workers."""
-    _started.set()
+    _used.set()
     start = {"initializer": start_worker, "initargs": (os.getpid(),)}
     return joblib.parallel_config("loky", inner_max_num_threads=1, **start)
 
@@ -63,21 +63,25 @@ def starting_early(n_jobs: int, warm_up: Callable[[], None]) -> Iterator[None]:
             list(map_on_workers(_warm, [warm_up] * workers, workers))
 
     others, starter = multiprocessing.active_children(), threading.Thread(target=start, daemon=True)
-    _started.set()
+    _started_early.set()
     starter.start()
     try:
         yield
     finally:
+        _started_early.clear()
         if starter.is_alive():  # an early error should not wait for them
             for worker in set(multiprocessing.active_children()).difference(others):
                 worker.terminate()
             starter.join()
-            _started.clear()
 
 
-def have_started() -> bool:
+def started_early() -> bool:
+    return _started_early.is_set()
+
+
+def are_warm() -> bool:
     """Whether this process has used workers, which joblib keeps for some minutes."""
-    return _started.is_set()
+    return _used.is_set()
 
 
 def _warm(warm_up: Callable[[], None]) -> None:

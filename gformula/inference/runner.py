@@ -10,7 +10,7 @@ from gformula.arrays import Array
 from gformula.errors import GformulaError, InputError
 from gformula.inference.job import BOOTSTRAP_FIRST, IMPUTED, Batch, Job
 from gformula.inference.ledger import Ledger
-from gformula.inference.pool import have_started, workers_for
+from gformula.inference.pool import are_warm, started_early, workers_for
 from gformula.inference.signals import ending_as_interrupt
 from gformula.inference.store import Store
 from gformula.inference.workers import backend_is_active, is_lost_worker, run_on_workers
@@ -46,7 +46,7 @@ class Execution:
     @property
     def warm_workers(self) -> int:
         """For a little more work, which is not worth starting any."""
-        return self.workers if have_started() and not self.remote else 1
+        return self.workers if are_warm() and not self.remote else 1
 
 
 def complete(job: Job, ledger: Ledger, execution: Execution, store: Store | None = None) -> None:
@@ -92,7 +92,7 @@ def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batc
     probe = job.run(remaining[[int(np.argmax(remaining[:, 0] != IMPUTED))]])
     seconds = time.perf_counter() - started
     record(probe)
-    worthwhile = WORTH_SENDING_SECONDS if have_started() else WORTH_STARTING_SECONDS
+    worthwhile = WORTH_SENDING_SECONDS if started_early() else WORTH_STARTING_SECONDS
     small = execution.n_jobs < 0 and seconds * len(remaining) < worthwhile
     in_process = not execution.remote and (execution.workers == 1 or small)
     size = max(1, min(int(BATCH_SECONDS / seconds), len(remaining) // 8))

@@ -2,30 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from gformula.analysis.results.base import BaseResult, figures
 from gformula.analysis.results.coverage import Coverage
 from gformula.analysis.results.folder import Folder, locked
 from gformula.analysis.results.inference_result import InferenceResult
+from gformula.analysis.results.plots import Plots
 from gformula.analysis.results.saved import read_numbers
 from gformula.reporting import manuscript, summary
 from gformula.reporting.methods import methods_text
 from gformula.reporting.robustness import alternatives_tables
-from gformula.reporting.view import Focus, View, pick
 from gformula.spec.settings import Report
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-
-class Result(BaseResult):
+class Result(Plots):
     """What `Analysis.run` returns. Print it, and read its `warnings` and `notes`.
 
     In the methods below, a choice left at None takes the main one: the last time, the first
@@ -37,10 +30,6 @@ class Result(BaseResult):
         tables: The diagnostic tables, by name.
         manifest: What was run, as in manifest.json.
     """
-
-    @cached_property
-    def _view(self) -> View:
-        return View(self.estimates, self.replicates, self.tables, self._manifest)
 
     def _with_words(self, words: Report) -> Result:
         analysis = self._manifest.analysis | {"report": words.model_dump(exclude_defaults=True)}
@@ -91,260 +80,6 @@ class Result(BaseResult):
         from gformula.reporting.report import output_files
 
         folder.replace_files(output_files(self._view, workers), "figures")
-
-    def plot_curves(
-        self,
-        ax: Axes | None = None,
-        *,
-        measure: str | None = None,
-        variable: str | None = None,
-        estimator: str | None = None,
-        method: str | None = None,
-        subgroup: str = "",
-        at_risk: bool = True,
-        simultaneous: bool = False,
-    ) -> Axes:
-        """Cumulative risks, or another measure, over time. A `variable` must be among `means`.
-
-        Args:
-            ax: The axes to draw on. By default a new figure's.
-            measure: Such as "risk" or "risk_difference".
-            variable: Which variable.
-            estimator: Which estimator.
-            method: Which interval.
-            subgroup: Which subgroup. By default everyone.
-            at_risk: Show the numbers at risk.
-            simultaneous: Add the limits that hold at all times at once.
-        """
-        measure = measure or ("variable_mean" if variable else self._view.measure)
-        return figures.plot_over_time(
-            self._view,
-            figures.Canvas(ax),
-            measure,
-            at_risk,
-            simultaneous,
-            variable=variable,
-            estimator=estimator,
-            method=method,
-            subgroup=subgroup,
-        )
-
-    def plot_panels(
-        self,
-        axes: Any = None,
-        *,
-        measure: str | None = None,
-        at_risk: bool = True,
-        simultaneous: bool = False,
-        **choices: Any,
-    ) -> list[Axes]:
-        """As `plot_curves`, with a panel for each strategy so that no band hides another.
-
-        Args:
-            axes: The axes to draw on, one per panel. By default a new figure's.
-            measure: Such as "risk" or "risk_difference".
-            at_risk: Show the numbers at risk.
-            simultaneous: Add the limits that hold at all times at once.
-            choices: Which rows, by `estimator`, `subgroup` and the like.
-        """
-        keys = _with_defaults(choices, "method", "variable")
-        del keys["time"]
-        measure = measure or ("variable_mean" if keys["variable"] else self._view.measure)
-        canvas = figures.Canvas(axes)
-        return figures.plot_panels(self._view, canvas, measure, at_risk, simultaneous, **keys)
-
-    def plot_flow(self, ax: Axes | None = None) -> Axes:
-        """Who was left out, who was analysed, and how their follow-up ended.
-
-        Args:
-            ax: The axes to draw on. By default a new figure's.
-        """
-        return figures.plot_flow(self._view, figures.Canvas(ax))
-
-    def plot_alternatives(self, ax: Axes | None = None, *, measure: str | None = None) -> Axes:
-        """The main estimate beside the crude one, the complete cases' and each alternative's.
-
-        Args:
-            ax: The axes to draw on. By default a new figure's.
-            measure: Such as "risk" or "risk_ratio".
-        """
-        return figures.plot_alternatives(self._view, figures.Canvas(ax), measure)
-
-    def plot_contrasts(
-        self, ax: Axes | None = None, *, measure: str | None = None, **choices: Any
-    ) -> Axes:
-        """Each strategy against the reference over time. Takes the choices of `plot_curves`.
-
-        Args:
-            ax: The axes to draw on. By default a new figure's.
-            measure: Such as "risk" or "risk_difference".
-            choices: Which rows, by `estimator`, `subgroup` and the like.
-        """
-        default = "variable_mean" if choices.get("variable") else self._view.measure
-        return self.plot_curves(
-            ax, measure=measure or f"{default}_difference", at_risk=False, **choices
-        )
-
-    def _focus(self, measure: str | None, choices: dict[str, Any]) -> Focus:
-        return self._view.focus(measure, **_with_defaults(choices, "strategy", "variable"))
-
-    def plot_distributions(
-        self, ax: Axes | None = None, *, measure: str | None = None, **choices: Any
-    ) -> Axes:
-        """Each method's distribution and interval, for one strategy at one time.
-
-        Args:
-            ax: The axes to draw on. By default a new figure's.
-            measure: Such as "risk" or "risk_difference".
-            choices: Which rows, by `estimator`, `subgroup` and the like.
-        """
-        return figures.plot_distributions(self._focus(measure, choices), figures.Canvas(ax))
-
-    def plot_nested(
-        self, axes: Any = None, *, measure: str | None = None, **choices: Any
-    ) -> list[Axes]:
-        """The distributions within each imputation and each bootstrap sample.
-
-        Args:
-            axes: The axes to draw on, one per panel. By default a new figure's.
-            measure: Such as "risk" or "risk_difference".
-            choices: Which rows, by `estimator`, `subgroup` and the like.
-        """
-        return figures.plot_nested(self._focus(measure, choices), figures.Canvas(axes))
-
-    def plot_forest(
-        self,
-        ax: Axes | None = None,
-        *,
-        by: str = "strategy",
-        measure: str | None = None,
-        **choices: Any,
-    ) -> Axes:
-        """Estimates by "strategy", "method", "subgroup" or "estimator".
-
-        Args:
-            ax: The axes to draw on. By default a new figure's.
-            by: What each line stands for.
-            measure: Such as "risk" or "risk_difference".
-            choices: Which rows, by `estimator`, `subgroup` and the like.
-        """
-        keys = _with_defaults(choices, "method", "variable", *{"strategy"}.intersection(choices))
-        return figures.plot_forest(
-            self._view, figures.Canvas(ax), by, measure or self._view.headline_measure, **keys
-        )
-
-    def plot_thresholds(
-        self,
-        ax: Axes | None = None,
-        *,
-        thresholds: Mapping[str, float] | None = None,
-        label: str = "Threshold",
-        measure: str | None = None,
-        **choices: Any,
-    ) -> Axes:
-        """The estimate against each strategy's threshold: the number that their rules differ in.
-
-        Args:
-            ax: The axes to draw on. By default a new figure's.
-            thresholds: By strategy. By default they are found from the rules.
-            label: The axis's label.
-            measure: Such as "risk" or "risk_difference".
-            choices: Which rows, by `estimator`, `subgroup` and the like.
-        """
-        return figures.plot_thresholds(
-            self._view,
-            figures.Canvas(ax),
-            thresholds,
-            label,
-            measure or self._view.measure,
-            **_with_defaults(choices, "method"),
-        )
-
-    def plot_sensitivity(
-        self, ax: Axes | None = None, *, measure: str | None = None, **choices: Any
-    ) -> Axes:
-        """The estimate against the delta of a sensitivity analysis.
-
-        Args:
-            ax: The axes to draw on. By default a new figure's.
-            measure: Such as "risk" or "risk_difference".
-            choices: Which rows, by `estimator`, `subgroup` and the like.
-        """
-        return figures.plot_sensitivity(
-            self._view,
-            figures.Canvas(ax),
-            measure or self._view.headline_measure,
-            **_with_defaults(choices, "method"),
-        )
-
-    def plot_natural_course(
-        self, axes: Any = None, *, variable: str | None = None, estimator: str | None = None
-    ) -> list[Axes]:
-        """The modelled natural course against what was observed, one panel per variable.
-
-        Args:
-            axes: The axes to draw on, one per panel. By default a new figure's.
-            variable: Which variable.
-            estimator: Which estimator.
-        """
-        return figures.plot_natural_course(self._view, figures.Canvas(axes), variable, estimator)
-
-    def plot_support(self, axes: Any = None) -> list[Axes]:
-        """Followers, the share intervened on, and the chance of following, for each strategy.
-
-        Args:
-            axes: The axes to draw on, one per panel. By default a new figure's.
-        """
-        return figures.plot_support(self._view, figures.Canvas(axes))
-
-    def plot_weights(self, axes: Any = None) -> list[Axes]:
-        """For "ipw" and "tmle": the weights' spread, effective size and share at the floor.
-
-        Args:
-            axes: The axes to draw on, one per panel. By default a new figure's.
-        """
-        return figures.plot_weights(self._view, figures.Canvas(axes))
-
-    def plot_balance(self, axes: Any = None) -> list[Axes]:
-        """For "ipw" and "tmle": covariate balance before and after weighting, by strategy.
-
-        Args:
-            axes: The axes to draw on, one per panel. By default a new figure's.
-        """
-        return figures.plot_balance(self._view, figures.Canvas(axes))
-
-    def plot_missingness(self, ax: Axes | None = None) -> Axes:
-        """The percentage missing, by variable and time.
-
-        Args:
-            ax: The axes to draw on. By default a new figure's.
-        """
-        return figures.plot_missingness(
-            self.tables["missingness"], figures.Canvas(ax), self._view.label, self._view.time_label
-        )
-
-    def plot_imputed(self, axes: Any = None, *, variable: str | None = None) -> list[Axes]:
-        """Observed against imputed values, one panel per variable.
-
-        Args:
-            axes: The axes to draw on, one per panel. By default a new figure's.
-            variable: Which variable.
-        """
-        return figures.plot_imputed(
-            self.tables["imputed_values"], figures.Canvas(axes), self._view.label, variable
-        )
-
-
-def _with_defaults(choices: dict[str, Any], *more: str) -> dict[str, Any]:
-    defaults: dict[str, Any] = {
-        "estimator": None,
-        "subgroup": "",
-        "time": None,
-        **dict.fromkeys(more),
-    }
-    for key in choices:
-        pick("choice called", key, defaults)
-    return defaults | choices
 
 
 def load(folder: str | Path) -> Result | InferenceResult | Coverage:

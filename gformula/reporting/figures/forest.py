@@ -109,7 +109,7 @@ def _draw(
         )
         if first.reference:
             ax.axvline(1 if measure.endswith("ratio") else 0, color=GREY, linewidth=0.6, zorder=0)
-        ax.xaxis.set_major_locator(MaxNLocator(6 if wide else 4, steps=[1, 2, 2.5, 5, 10]))
+        ax.xaxis.set_major_locator(MaxNLocator(7 if wide else 5, steps=[1, 2, 2.5, 5, 10]))
         if measure.endswith("ratio"):
             ax.set_xscale("log")
             low, high = ax.get_xlim()

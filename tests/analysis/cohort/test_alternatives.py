@@ -1,5 +1,7 @@
 """The crude and complete-case estimates, alternatives, and E-values."""
 
+import tomllib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -215,3 +217,19 @@ def test_e_values_follow_their_formula(result):
         )
     assert kinds == {-1, 0, 1}
     assert rows.query("measure != 'risk_ratio'")[["e_value", "e_value_limit"]].isna().all(axis=None)
+
+
+@pytest.mark.slow
+def test_the_advice_for_an_alternative_removes_its_bias():
+    sequential = {"estimation": {"estimator": "sequential"}}
+    analysis = hiv_analysis(estimation={"times": [33]}, alternatives={"other": sequential})
+    data = gf.examples.hiv_cohort(60_000, missing=False)
+    truth = gf.examples.TRUE_RISKS["deferred"] - gf.examples.TRUE_RISKS["immediate"]
+    before = analysis.run(data)
+    (advice,) = (own for own in before.warnings if "[alternatives.other.outcome]" in own)
+    keys = tomllib.loads(advice.partition("outcome], set ")[2])
+    after = analysis.replace(alternatives={"other": sequential | {"outcome": keys}}).run(data)
+    errors = [
+        row(own, "other", "risk_difference", "deferred").estimate - truth for own in (before, after)
+    ]
+    assert abs(errors[1]) < 0.003 < abs(errors[0])

@@ -167,3 +167,18 @@ def test_a_dose_is_split_and_a_missing_treatment_is_a_group_of_its_own(children)
         f"over {middle:g}": (first["cd4pct"] > middle).sum(),
         "(missing)": first["cd4pct"].isna().sum(),
     }
+
+
+def test_eligibility_in_a_wide_table_and_for_late_entrants(complete_children):
+    data = complete_children[["child", "month", "age", "cd4", "waz", "art", "died"]]
+    analysis = SIMPLE.replace(eligible="waz < -1")
+    wide = data.pivot(index=["child", "age"], columns="month")
+    wide = wide.set_axis([f"{name}_{month}" for name, month in wide.columns], axis=1).reset_index()
+    found = analysis.replace(wide=True, id=None).check(wide).tables["flow"]
+    assert found["people"].iloc[-1] == len(data.query("month == 0 and waz < -1"))
+    late = data.query("child <= 300 or month >= 3")
+    on_joining = late.groupby("child").head(1).query("waz < -1")
+    tables = analysis.replace(late_entry=True).check(late).tables
+    assert tables["flow"]["people"].iloc[-1] == len(on_joining)
+    described = tables["baseline"].query("variable == 'cd4' and group == ''")
+    assert described["mean"].item() == pytest.approx(on_joining["cd4"].mean())

@@ -81,6 +81,7 @@ def dated(visits, step=1.0, outcome="Y ~ L + A", **changes):
     timing=st.sampled_from([{}, {"time_zero": 2}, {"late_entry": True}]),
     seed=st.integers(0, 99),
 )
+@pytest.mark.slow
 def test_no_layout_grid_or_setting_shows_an_effect(
     layout, step, nearest, censoring, after_entry, start_rate, timing, seed
 ):

@@ -1,11 +1,12 @@
 import datetime
+import tomllib
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import gformula as gf
-from tests.helpers import ROOT, command, shared, value
+from tests.helpers import POINT, ROOT, command, shared, value
 
 NAN = np.nan
 # Days: person, visit, CD4, start of treatment, exit, status.
@@ -227,6 +228,7 @@ def test_bad_records(records, changes, message):
         grid(records, **changes)
 
 
+@pytest.mark.slow
 def test_real_visits_to_ten_year_risks_from_an_analysis_file(tmp_path):
     path = shared("data/pbc_visits.csv")
     analysis = (
@@ -374,3 +376,16 @@ def test_late_entry_by_age_gives_the_product_limit_estimate():
         ]
         assert risks == pytest.approx([0.161, 0.381], abs=0.01)
     assert "among those present at 50 years" in str(result)
+
+
+@pytest.mark.slow
+def test_the_example_visits_give_the_true_risks():
+    """With the tutorial's file, in a cohort large enough to show a bias of 0.4 points."""
+    text = (ROOT / "docs/dated-visits.md").read_text("utf-8")
+    tables = tomllib.loads(text.partition("```toml\n")[2].partition("```")[0])
+    analysis = gf.Analysis(**tables.pop("data"), **tables | {"inference": POINT})
+    result = analysis.run(gf.examples.hiv_visits(50_000))
+    for strategy in ("immediate", "deferred"):
+        assert value(result, "risk", strategy) == pytest.approx(
+            gf.examples.TRUE_RISKS[strategy], abs=0.004
+        )

@@ -30,6 +30,7 @@ def blanked(data, share, *names, seed=1):
     return data.assign(**{name: data[name].mask(rng.random(len(data)) < share) for name in names})
 
 
+@pytest.mark.slow
 def test_imputation_barely_moves_the_risk_difference():
     analysis = hiv_analysis(estimation={"simulations": 1, "times": [33]}, censoring=None)
 
