@@ -28,6 +28,7 @@ class Request:
     varying: Sequence[str] = ()
     baseline: Sequence[str] = ()
     auxiliary: Sequence[str] = ()  # time-varying or baseline, as the data show
+    timed: Collection[str] = ()  # auxiliaries whose values must not stand for earlier times
     weights: str | None = None
     groups: Sequence[str] = ()  # cluster and stratum identifiers
     until: float | None = None

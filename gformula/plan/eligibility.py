@@ -1,5 +1,6 @@
 """Whether each person meets the conditions of `eligible`, from what was known at time zero."""
 
+import re
 from dataclasses import replace
 
 from gformula.arrays import Array
@@ -14,14 +15,15 @@ from gformula.plan.plan import Plan
 from gformula.plan.rules import ALWAYS_BINARY
 from gformula.spec.specification import Specification
 
+DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}")
 FROM_THE_FUTURE = (
     "Choosing people by what happens after time zero biases the estimates. Use only what was "
     "known by then."
 )
 
 
-def refuse_hindsight(spec: Specification) -> None:
-    """The columns that say how follow-up went."""
+def check_before_reading(spec: Specification) -> None:
+    """Refuse the columns that say how follow-up went, and dates."""
     future = {part.column for part in spec.endings if part is not spec.outcome}
     if not spec.outcome.repeated:
         future.add(spec.outcome.column)
@@ -31,6 +33,12 @@ def refuse_hindsight(spec: Specification) -> None:
     for text in spec.eligible:
         if used := parse(text).names & future:
             raise InputError(f"'eligible' uses {min(used)}. {FROM_THE_FUTURE}")
+        texts = (str(part.value) for part in parse(text).walk() if part.op == "text")
+        if any(DATE.fullmatch(own) for own in texts):
+            raise InputError(
+                f"'eligible' cannot compare calendar dates, as in {text}. Add a column of numbers "
+                "to the data, such as each person's year of entry, and compare that."
+            )
 
 
 def verdicts(spec: Specification, cohort: Cohort, provenance: Provenance) -> Array:
@@ -52,7 +60,7 @@ def _check(text: str, node: Node, spec: Specification, plan: Plan, cohort: Cohor
     order = [variable.column for variable in spec.all_variables]
     first = min((order.index(name) for name in spec.treatments), default=len(order))
     later = {*order[first:], spec.outcome.column} - set(spec.treatments)
-    if used := node.current & later:
+    if used := _read_at_time_zero(node) & later:
         raise InputError(
             f"{min(used)} comes after the treatment in its interval. {FROM_THE_FUTURE} If it was "
             "known, list it before the treatment."
@@ -62,3 +70,10 @@ def _check(text: str, node: Node, spec: Specification, plan: Plan, cohort: Cohor
             f"{text} looks back, but no rows come before time zero. Set 'time_zero' in [data] to "
             "a later time, or use a baseline column."
         )
+
+
+def _read_at_time_zero(node: Node) -> frozenset[str]:
+    """Unlike `node.current`, with what `baseline` reads, as that is this very time."""
+    if node.op in ("name", "lag"):
+        return node.current
+    return frozenset[str]().union(*map(_read_at_time_zero, node.args))

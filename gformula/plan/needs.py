@@ -90,11 +90,13 @@ def eligibility_request(spec: Specification) -> Request:
     problems.raise_any()
     request = replace(make_request(spec), weights=None, groups=())
     known = {*request.names, spec.time, *(variable.column for variable in spec.variables)}
-    names = sorted(frozenset[str]().union(*(node.names for node in nodes)) - known)
+    read = frozenset[str]().union(*(node.names for node in nodes))
+    names = sorted(read - known)
     return replace(
         request,
         auxiliary=[*request.auxiliary, *names],
-        lookback=max(request.lookback, _history_needed(spec, nodes)),
+        timed=read,
+        lookback=np.inf,  # a baseline value may stand on the earliest row alone
         used_by={**request.used_by, **dict.fromkeys(names, "'eligible'")},
     )
 

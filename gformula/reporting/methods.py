@@ -75,8 +75,8 @@ def population(view: View) -> Iterator[str]:
         varied = ", which had random weights in each bootstrap sample" if facts.bootstraps else ""
         yield (
             "We averaged over the first values of a sample of "
-            f"{count_of(facts.target_people, 'person', 'people')} from that population{varied}. "
-            "This assumes that the models hold there too."
+            f"{count_of(facts.target_people, 'person', 'people')} from the target "
+            f"population{varied}. This assumes that the models hold there too."
         )
     if facts.late_entrants:
         yield (
@@ -173,9 +173,8 @@ def _intervals_in_words(limits: list[float], unit: str) -> str:
     if len(limits) <= MOST_LIMITS_LISTED:
         return f"intervals with limits at {joined([f'{limit:g}' for limit in limits])} {unit}"
     shortest, longest = f"{lengths.min():.4g}", f"{lengths.max():.4g}"
-    if shortest == longest:
-        return f"{len(lengths):,} intervals of length {longest}, {span}"
-    return f"{len(lengths):,} intervals of length {shortest} to {longest}, {span}"
+    length = longest if shortest == longest else f"{shortest} to {longest}"
+    return f"{len(lengths):,} intervals of {length} {unit}, {span}"
 
 
 def _estimators(view: View, paragraph: Paragraph) -> Iterator[str]:

@@ -35,7 +35,7 @@ def group_label(view: View, treatment: str, group: str) -> str:
     if group == UNKNOWN_TREATMENT:
         return f"{label} unknown"
     if view.is_named_binary(treatment) and group in ("0", "1"):
-        return label if group == "1" else f"No {label}"
+        return capitalised(label) if group == "1" else f"No {label}"
     if not group:
         return "Everyone"
     return f"{label} {group}" if group.startswith(("up to ", "over ")) else f"{label} = {group}"
@@ -147,9 +147,11 @@ def _person_time(view: View) -> pd.DataFrame:
         for key, words in endings(view).items()
     ]
     result = pd.DataFrame(lines, columns=["", *_headings(view)])
+    end = view.facts.ends[-1]
+    until = "" if end is None else f" up to {view.moment(end)}"
     by = ", by treatment at its start" if len(table) > 1 else ""
     result.attrs["caption"] = (
-        f"Follow-up over all intervals and how it ended{by} (TARGET 10 and 12, STROBE 14 and 15)."
+        f"Follow-up{until} and how it ended{by} (TARGET 10 and 12, STROBE 14 and 15)."
         + _footnotes(view, result)
     )
     return result

@@ -82,6 +82,8 @@ def _follow_up(view: View) -> Iterator[str]:
         ends.append("loss to follow-up")
     horizon = view.when(view.last_time).partition(" ")[2] or "the outcome's assessment"
     yield f"Until {joined([*ends, horizon], 'or')}{', whichever came first' if ends else ''}."
+    if view.last_time < facts.times[-1]:
+        yield "The models were fitted to later intervals too."
     yield from methods.grid(view)
 
 

@@ -34,6 +34,10 @@ def compared_rows(view: View, measure: str) -> pd.DataFrame:
         remarks = []
         if own.estimator not in (main.estimator, CRUDE) and own.estimator not in label.lower():
             remarks.append(estimator_title(own.estimator))
+        if own.outcome != main.outcome:
+            remarks.append(f"for {view.label(own.outcome)}")
+        if own.time_zero != main.time_zero:
+            remarks.append(f"from {view.moment(own.time_zero)}")
         if own.reference != main.reference:
             remarks.append(f"against {view.label(own.reference)}")
         if not np.isclose(_horizon(own), _horizon(main)):

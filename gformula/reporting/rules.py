@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 
 from gformula.errors import count_of
+from gformula.expressions.functions import RUNNING
 from gformula.expressions.parser import parse
 from gformula.expressions.syntax import Node
 from gformula.prose import joined
@@ -50,8 +51,15 @@ def _rule(view: View, name: str, rule: object) -> str:
         )
     if isinstance(rule, str) and rule.startswith("<"):  # as the manifest records Python objects
         return f"setting {label} by a rule written in Python"
-    when = " from time zero on" if name in view.facts.fixed_treatments else " at every time"
-    return _setting(view, name, rule, "" if once else when)
+    if once or name not in view.facts.fixed_treatments:
+        return _setting(view, name, rule, "" if once else " at every time")
+    node = parse(str(rule))
+    if not node.names and node.op != "bernoulli":
+        return _setting(view, name, rule, " from time zero on")
+    over_time = ("lag", "start_when", *RUNNING)
+    if view.analysis.time in node.names or any(part.op in over_time for part in node.walk()):
+        return _setting(view, name, rule, " at every time")
+    return f"{_setting(view, name, rule, '')}, as decided once at time zero"
 
 
 def _setting(view: View, name: str, rule: object, when: str) -> str:
@@ -72,6 +80,11 @@ def _setting(view: View, name: str, rule: object, when: str) -> str:
 class _Wording:
     label: Callable[[str], str]
     ruled: str = ""  # the variable that the rule sets
+
+    @property
+    def past(self) -> "_Wording":
+        """For earlier times, where the rule has acted already and so no value is natural."""
+        return _Wording(self.label)
 
     def starting(self, node: Node) -> str:
         given = dict(zip(("condition", "grace", "timing"), node.args, strict=False)) | node.options
@@ -102,13 +115,13 @@ class _Wording:
                 return f"it is not so that {self._clause(args[0])}"
             return f"{self.value(args[0])} is 0"
         if op == "ever":
-            return f"{self._clause(args[0])} now or at any earlier time"
+            return f"{self.past._clause(args[0])} now or at any earlier time"
         if op == "start_when":
             return f"it is due on {self.starting(node)}"
         if op == "bernoulli":
             return f"a random draw with probability {self.value(args[0])} succeeds"
         if op == "lag" and args[0].op in CONDITIONS:
-            return f"{self._earlier(node)}, {self._clause(args[0])}"
+            return f"{self._earlier(node)}, {self.past._clause(args[0])}"
         return f"{self.value(node)} is 1"
 
     def _clause(self, node: Node, within: str = "") -> str:
@@ -124,11 +137,10 @@ class _Wording:
             return f"\N{LEFT DOUBLE QUOTATION MARK}{node.value}\N{RIGHT DOUBLE QUOTATION MARK}"
         if op in ARITHMETIC:
             return f" {ARITHMETIC[op]} ".join(map(self._operand, args))
-        past = _Wording(self.label)  # where the rule has acted already, no value is natural
         if op == "lag":
-            return f"{past._operand(args[0])} {self._earlier(node)}"
+            return f"{self.past._operand(args[0])} {self._earlier(node)}"
         if op in OF_ONE_VALUE:
-            return OF_ONE_VALUE[op].format(self._operand(args[0]))
+            return OF_ONE_VALUE[op].format((self.past if op in RUNNING else self)._operand(args[0]))
         if op in ("min", "max"):
             listed = joined([self._operand(own) for own in args])
             return f"the {'least' if op == 'min' else 'greatest'} of {listed}"
@@ -136,7 +148,7 @@ class _Wording:
             yes, no = map(self._operand, args[1:])
             return f"{yes} if {self.condition(args[0])}, and otherwise {no}"
         if op == "since":
-            return f"the number of intervals since {self._clause(args[0])}"
+            return f"the number of intervals since {self.past._clause(args[0])}"
         return f"whether {self.condition(node)}" if op in CONDITIONS else node.key
 
     def _operand(self, node: Node) -> str:

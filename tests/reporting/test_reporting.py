@@ -242,7 +242,7 @@ def test_every_plot_method(result, crowded):
         100 * value(result, "risk_difference", "deferred", "band_upper", method="von_hippel")
     )
     assert "In the file\nn = 600" in [text.get_text() for text in result.plot_flow().texts]
-    assert result.plot_alternatives().get_title("left") == "Parametric g-formula"
+    assert result.plot_alternatives().get_title("left") == "Main analysis: parametric g-formula"
     with pytest.raises(gf.InputError, match="Did you mean 'deferred'"):
         result.plot_distributions(strategy="defered")
     with pytest.raises(gf.InputError, match="Pass thresholds"):

@@ -100,7 +100,7 @@ def test_a_long_grid_is_summed_up(complete_children):
         inference={"bootstraps": 0},
     )
     text = analysis.run(visit_records(complete_children)).methods_text()
-    assert "into 22 intervals of length 3 to 7, from 0 to 150 days from entry." in text
+    assert "into 22 intervals of 3 to 7 days, from 0 to 150 days from entry." in text
 
 
 @pytest.mark.parametrize(
@@ -121,3 +121,11 @@ def test_ticks_are_round_and_end_at_the_horizon(limits, ticks):
 
 def test_no_word_is_broken():
     assert plain("anti-hypertensive medication", 10) == "anti-hypertensive\nmedication"
+
+
+def test_a_rule_for_a_fixed_treatment_is_said_to_be_decided_once(result):
+    facts = result._manifest.facts.model_copy(update={"fixed_treatments": ["art"]})
+    fixed = replace(result, manifest=result._manifest.replace(facts=facts).to_json())
+    assert in_words(fixed, "art", "waz < 0").endswith("below 0, as decided once at time zero")
+    assert in_words(fixed, "art", "month > 3") == "ART when, and only when, month is above 3"
+    assert "natural" not in in_words(result, "art", "cumsum(art) < 1")

@@ -53,6 +53,25 @@ def own_warnings(name: str, warnings: list[str], of_main: list[str]) -> list[str
     return [_said_of(name, text) for text in warnings if text not in of_main]
 
 
+def dropped_conditions(name: str, main: Prepared, other: Prepared) -> list[str]:
+    """Someone who meant to add a condition may not see that the others have gone."""
+    return [
+        f"The alternative '{name}' has its own 'eligible', and does not require {text}. To "
+        "require that too, list it there."
+        for text in main.spec.eligible
+        if other.spec.eligible and text not in other.spec.eligible
+    ]
+
+
+def described(estimates: pd.DataFrame, prepared: Prepared) -> pd.DataFrame:
+    """With what they are of. Any `people` that they have stay."""
+    return estimates.assign(
+        people=estimates.get("people", len(prepared.cohort)),
+        outcome=prepared.plan.outcome.name,
+        time_zero=prepared.plan.starts_at,
+    )
+
+
 def side_by_side(estimates: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """Each analysis at the first one's last time, or at its own if it does not report that."""
     parts, horizon = [], np.nan

@@ -174,7 +174,7 @@ def undefined_estimates(estimates: pd.DataFrame, clock: str) -> Iterator[str]:
     if len(ratios):
         measures = joined([measure.replace("_", " ") for measure in ratios["measure"].unique()])
         yield (
-            f"The {measures} is left blank for "
+            f"The {measures} {'are' if ' and ' in measures else 'is'} left blank for "
             f"{listing(map(repr, ratios['strategy'].unique()), 4)} at "
             f"{_times(ratios['time'], clock)}, because a risk there is zero, in the data or in "
             "some bootstrap samples. Report the risk difference instead."

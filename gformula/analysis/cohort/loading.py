@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.flow import Flow, apply_conditions
-from gformula.arrays import NO_ROW
 from gformula.data.cohort import Cohort
 from gformula.data.layouts.assemble import assemble
 from gformula.data.layouts.loading import Layout, load_records
@@ -20,7 +19,7 @@ from gformula.data.readers.raw_table import RawTable, Reading
 from gformula.data.readers.stacked import is_stacked, unstack
 from gformula.data.request import Request, start_of
 from gformula.errors import Caution, InputError
-from gformula.plan.eligibility import refuse_hindsight, verdicts
+from gformula.plan.eligibility import check_before_reading, verdicts
 from gformula.plan.needs import eligibility_request
 from gformula.prose import means_death
 from gformula.spec.specification import Specification
@@ -103,7 +102,9 @@ def _load_the_eligible(
 ) -> Loaded:
     """Read everyone to judge them, and then the eligible as if the file held no others."""
     first_request = eligibility_request(spec)
-    refuse_hindsight(spec)
+    check_before_reading(spec)
+    if not spec.id and source.frame.index.has_duplicates:  # the rows' labels stand in for ids
+        source = source.with_frame(source.frame.reset_index(drop=True))
     second = layout.baseline
     unheard = replace(layout, baseline=replace(second, notes=[]) if second else None)
     everyone = _load(spec, first_request, replace(source, notes=[]), unheard)
@@ -115,8 +116,10 @@ def _load_the_eligible(
         if spec.id:
             codes, ids = table.identifiers(spec.id)
             return table.with_frame(table.frame[np.isin(ids, provenance.ids[kept])[codes]])
-        rows = np.concatenate(provenance.origins)[kept[provenance.risk_sets.row_people()]]
-        return table.with_frame(table.frame.iloc[np.unique(rows[rows != NO_ROW])])
+        first = unstack(source.frame).completed[0] if is_stacked(source.frame) else source.frame
+        return table.with_frame(
+            table.frame[np.isin(np.asarray(first.index, str), provenance.ids[kept])]
+        )
 
     layout = replace(layout, baseline=restricted(second) if second else None)
     return replace(_load(spec, request, source, layout, restricted), flow=everyone.flow)

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.alternatives import (
+    described,
+    dropped_conditions,
     naming,
     own_warnings,
     prepare_alternatives,
@@ -72,14 +74,16 @@ def run(prepared: Prepared, execution: Execution, folder: Folder | None, overwri
     main = _estimate(prepared, first, execution, folder.store if folder else None)
     _add_sensitivity(prepared, first.job, main, execution, folder)
     observed, crude = _without_models(prepared, first)
+    complete_cases = complete_case_estimates(prepared, first.job, execution, folder, main.notes)
     compared = {
-        MAIN: main.replicated.estimates.assign(people=len(prepared.cohort)),
-        CRUDE: crude,
-        COMPLETE_CASES: complete_case_estimates(prepared, first.job, execution, folder, main.notes),
+        MAIN: described(main.replicated.estimates, prepared),
+        CRUDE: described(crude, prepared),
+        COMPLETE_CASES: described(complete_cases, prepared),
     }
     for name, other in alternatives.items():
         own = _estimate_alternative(name, other, seed, execution, folder)
-        compared[name] = own.replicated.estimates.assign(people=len(other.cohort))
+        compared[name] = described(own.replicated.estimates, other)
+        main.notes.extend(dropped_conditions(name, prepared, other))
         main.warnings.extend(own_warnings(name, own.warnings, main.warnings))
     main.tables["alternatives"] = side_by_side(compared)
     result = _result(prepared, first, main, observed, manifest, execution)

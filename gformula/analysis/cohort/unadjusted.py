@@ -50,7 +50,7 @@ def crude_estimates(prepared: Prepared, by_imputation: Iterable[Array]) -> pd.Da
         method, replicates = "bootstrap", Replicates(names, imputed, neither, in_samples)
     level = prepared.spec.inference.level
     table = estimate_table(plan, listed, replicates, [INTERVALS[method]], level)[0]
-    return table[table["estimate"].notna()].assign(people=len(prepared.cohort))
+    return table[table["estimate"].notna()]
 
 
 def complete_case_estimates(
@@ -95,10 +95,16 @@ def _without_blanks(cohort: Cohort, columns: set[str]) -> Array:
 
 
 def _says_too_little(cohort: Cohort, prepared: Prepared) -> bool:
-    """A model that never sees a treatment vary would give it an effect of exactly zero."""
+    """A model that never sees a level of a treatment would give it an effect of exactly zero."""
+
+    def lacks_values(name: str) -> bool:
+        own, everyones = (np.unique(c.follow_up.values(name)) for c in (cohort, prepared.cohort))
+        levels = set(cohort.columns[name].levels).intersection(everyones)
+        return len(own) < 2 or not levels <= set(own)
+
     return bool(
         len(cohort) < FEWEST_COMPLETE
         or not all(cohort.risk_sets.sizes[: cohort.history + prepared.plan.reported[-1] + 1])
         or (prepared.plan.survival and np.count_nonzero(cohort.ending == EVENT) < FEWEST_EVENTS)
-        or any(np.ptp(cohort.follow_up.values(name)) == 0 for name in prepared.spec.treatments)
+        or any(map(lacks_values, prepared.spec.treatments))
     )

@@ -143,7 +143,12 @@ def _by_kind(
     records: Records, request: Request, interval: Array, history: int, problems: Problems
 ) -> tuple[list[str], dict[str, Array]]:
     """The names of the columns that vary over time, and each person's value of the others."""
-    auxiliary = [name for name in request.auxiliary if records.per_person(name)[1].any()]
+    auxiliary = [
+        name
+        for name in request.auxiliary
+        if records.per_person(name)[1].any()
+        or (name in request.timed and records.first_known_later(name, interval))
+    ]
     constants = [name for name in (*request.baseline, *request.auxiliary) if name not in auxiliary]
     if request.lags_outcome and at_entry(request.outcome) in records.columns.keys() - constants:
         constants.append(at_entry(request.outcome))

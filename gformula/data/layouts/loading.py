@@ -85,7 +85,11 @@ def _recorded_names(
                 "that 'status' names."
             )
     if unused := [event for event in grid.events if event not in request.events]:
-        raise InputError(f"[visits] lists the event {unused[0]}, which the analysis does not use.")
+        raise InputError(
+            f"[visits] lists the event {unused[0]}, which the analysis does not use. If it "
+            "prevents the outcome, give it a 'formula' under [competing]. To count it as "
+            f'censoring, write name = "{unused[0]}" under [censoring].'
+        )
     made = {*request.events, *grid.starts, *grid.ages}
     if request.outcome_type != "survival" and not is_recorded(at_entry(request.outcome)):
         made.add(at_entry(request.outcome))
@@ -120,7 +124,11 @@ def _gridded(
     moving = [
         name
         for name in (*request.auxiliary, *request.starting)
-        if name in records.columns and records.per_person(name)[1].any()
+        if name in records.columns
+        and (
+            records.per_person(name)[1].any()
+            or (name in request.timed and records.first_known_later(name, follow_up.visits))
+        )
     ]
     measured = list(dict.fromkeys(filter(None, [*request.varying, outcome, *moving, *indicated])))
     roles = Roles(measured, request.treatments, request.censoring, outcome, joined)

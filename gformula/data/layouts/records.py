@@ -97,6 +97,12 @@ class Records:
         chosen[people] = values[known[first]]
         return chosen, ~np.isnan(values) & (values != chosen[self.person])
 
+    def first_known_later(self, name: str, when: Array) -> bool:
+        """Whether anyone's first value of this column comes after their first record."""
+        known = np.where(np.isnan(self.values[name]), np.nan, when)
+        first = pd.DataFrame({"record": when, "value": known}).groupby(self.person).min()
+        return bool((first["value"] > first["record"]).any())
+
     def to_frame(self) -> pd.DataFrame:
         columns = {name: self.columns[name].decode(values) for name, values in self.values.items()}
         return pd.DataFrame(

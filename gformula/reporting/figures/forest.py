@@ -47,7 +47,14 @@ def plot_alternatives(view: View, canvas: Canvas, measure: str | None) -> Axes:
     if measure == "nnt":
         raise InputError("the number needed to treat comes from 'risk_difference'. Plot that.")
     rows = compared_rows(view, measure).assign(variable="")
-    return _draw(view, canvas, rows, measure, estimator_named(rows), headed=True)
+    return _draw(
+        view,
+        canvas,
+        rows,
+        measure,
+        f"Main analysis: {plain(estimator_title(rows['estimator'].iloc[0]))}",
+        headed=True,
+    )
 
 
 def _draw(

@@ -117,7 +117,11 @@ def _diagnostic_tables(view: View) -> Iterator[pd.DataFrame]:
         )
     if "finer_grid" in tables:
         shown = tables["finer_grid"].drop(columns="mc_error")
-        yield captioned(shown, "Estimates at the last time, on this grid and on one twice as fine.")
+        yield captioned(
+            shown,
+            "Estimates at the last time, on this grid and on one twice as fine. Both have their "
+            "own random draws and no bootstrap, so the first may differ a little from the answer.",
+        )
     if len(tables["imputation_models"]):
         yield captioned(tables["imputation_models"], "Imputation models.")
     if len(tables["failures"]):

@@ -15,7 +15,7 @@ from gformula.spec.alternatives import COMPLETE_CASES, CRUDE
 EXPLANATIONS = {
     CRUDE: "The crude estimate is from those who happened to follow each strategy, until they "
     "departed from it, with no adjustment. It is absent for a random rule, or where no follower "
-    "is left, and it has no interval where that is so in some bootstrap samples.",
+    "is left. Its interval needs a bootstrap, with followers left in every sample.",
     COMPLETE_CASES: "The complete-case estimate leaves out everyone with a missing value at any "
     "time. That favours those who left early, so it is usually biased.",
 }

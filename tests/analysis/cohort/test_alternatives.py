@@ -233,3 +233,33 @@ def test_the_advice_for_an_alternative_removes_its_bias():
         row(own, "other", "risk_difference", "deferred").estimate - truth for own in (before, after)
     ]
     assert abs(errors[1]) < 0.003 < abs(errors[0])
+
+
+def test_complete_cases_in_clusters_and_without_a_level_of_treatment():
+    data = two_times(1500, doses=3).assign(g=lambda d: d["id"] // 3)
+    analysis = saturated(
+        {"none": {"A": 0}, "most": {"A": 2}},
+        doses=3,
+        outcome=gf.Survival("Y ~ L + A"),
+        cluster="g",
+        estimation={"estimator": "tmle"},
+        imputation={"method": "emb"},
+        inference={"methods": "rubin"},
+    )
+    blank = data["id"] % 7 == 0
+    found = analysis.run(data.assign(L=data["L"].mask(blank))).tables["alternatives"]
+    found = found.query("analysis == 'complete cases' and measure == 'risk' and strategy == 'most'")
+    assert found["se"].item() == pytest.approx(
+        value(analysis.run(data[~blank]), "risk", "most", "se"), rel=1e-4
+    )
+    lacking = analysis.run(data.assign(L=data["L"].mask(data["A"] == 2)))
+    assert "complete cases" not in set(lacking.tables["alternatives"]["analysis"])
+
+
+def test_the_report_says_what_an_alternative_no_longer_shares(complete_children):
+    changes = {"eligible": "age < 4", "time_zero": 3, "censoring": False}
+    changes["outcome"] = {"formula": "gone ~ art + cd4"}
+    data = complete_children.assign(gone=complete_children["died"].fillna(1))
+    result = hiv_analysis(eligible="age > 2", alternatives={"other": changes}).run(data)
+    assert "other (for gone, from 3 months)" in repr(result)
+    assert "does not require age > 2" in " ".join(result.notes)

@@ -89,11 +89,15 @@ def test_eligibility_in_other_layouts(complete_children):
         ({"eligible": "agee > 2"}, "'eligible': the data frame has no column 'agee'"),
         ({"eligible": "age"}, "age is neither true nor false"),
         ({"eligible": "age >"}, "'eligible': expected"),
+        ({"eligible": "entry > '2013-01-01'"}, "cannot compare calendar dates"),
         ({"eligible": "age > 9"}, "leaves nobody after age > 9"),
         ({"eligible": "lag(art) == 0"}, "no rows come before time zero"),
-        (
-            {"eligible": "waz < 0", "variables": [*SIMPLE.variables, gf.Variable(name="waz")]},
-            "waz comes after the treatment",
+        *(
+            (
+                {"eligible": text, "variables": [*SIMPLE.variables, gf.Variable(name="waz")]},
+                "waz comes after the treatment",
+            )
+            for text in ("waz < 0", "baseline(waz) < 0")
         ),
     ],
 )
@@ -182,3 +186,47 @@ def test_eligibility_in_a_wide_table_and_for_late_entrants(complete_children):
     assert tables["flow"]["people"].iloc[-1] == len(on_joining)
     described = tables["baseline"].query("variable == 'cd4' and group == ''")
     assert described["mean"].item() == pytest.approx(on_joining["cd4"].mean())
+
+
+def test_a_value_first_recorded_later_does_not_make_anyone_eligible(complete_children):
+    """Those who have it had to survive until then."""
+    data = complete_children
+    is_tested = data["month"] == np.where(data["child"] <= 400, 0, 6)
+    lab, analysis = data["waz"].where(is_tested), SIMPLE.replace(eligible="lab < 9")
+    dated = analysis.replace(visits=DATED).check(visit_records(data).assign(lab=lab))
+    for found in (analysis.check(data.assign(lab=lab)), dated):
+        assert found.tables["flow"]["people"].iloc[-1] == 400
+    # A value on the earliest row of history alone is a baseline value.
+    once = data.assign(lab=data["waz"].where(data["month"] == 0))
+    flow = analysis.replace(time_zero=6).check(once).tables["flow"]
+    assert flow["people"].iloc[-1] == (data["month"] == 6).sum()
+
+
+@pytest.mark.parametrize("method", ["joint", "emb", "chained"])
+def test_a_covariate_that_is_constant_among_the_eligible_is_harmless(children, method):
+    data = children.assign(sex=children["male"].map({0: "F", 1: "M"}))
+    analysis = SIMPLE.replace(
+        eligible="sex == 'F'",
+        imputation={"method": method},
+        variables=[gf.Normal("cd4 ~ lag(cd4) + sex"), gf.Binary("art ~ cd4 * sex", absorbing=True)],
+        outcome=gf.Survival("died ~ cd4 + art + sex"),
+        estimation={"estimator": ["parametric", "tmle"]},
+    )
+    table = analysis.run(data).tables["coefficients"]
+    assert list(table.query("model == 'died' and strategy == ''")["term"]) == [
+        "intercept",
+        "cd4",
+        "art",
+    ]
+
+
+def test_the_advice_for_an_unused_event_counts_it_as_censoring(complete_children):
+    records = visit_records(complete_children)
+    records["status"] = records["status"].mask(records["child"] % 9 == 0, "moved")
+    analysis = SIMPLE.replace(visits=DATED | {"events": {"died": "dead", "moved": "moved"}})
+    with pytest.raises(gf.InputError, match=r'write name = "moved" under \[censoring\]'):
+        analysis.check(records)
+    advised = analysis.replace(censoring={"name": "moved"}).check(records).tables["follow_up"]
+    pd.testing.assert_frame_equal(
+        advised, SIMPLE.replace(visits=DATED).check(records).tables["follow_up"]
+    )

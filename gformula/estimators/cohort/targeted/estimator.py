@@ -57,7 +57,7 @@ class Targeted(Sequential):
             self.models.fit(completed, sampling, rng), sampling, rng, None, influence
         )
         deviations = []
-        for sizes in _independent_parts(np.array(list(influence.values())), self.plan):
+        for sizes in _independent_parts(np.array(list(influence.values())), completed):
             deviations.append(Curves.zeros(self.plan))
             for (arm, estimand), size in zip(influence, sizes, strict=True):
                 curve_of(estimand, deviations[-1])[estimand.horizon, arm, estimand.group] = size
@@ -118,19 +118,16 @@ def _limits(completed: CompletedCohort) -> tuple[float, float]:
     return low, high if high > low else low + 1
 
 
-def _independent_parts(influence: Array, plan: Plan) -> Array:
+def _independent_parts(influence: Array, completed: CompletedCohort) -> Array:
     """Rows whose outer products add up to the estimates' covariance. `influence` is by estimate
     and person, and is summed within clusters and centred within strata."""
-    size = influence.shape[1]
-    units = (
-        np.arange(size)
-        if plan.clusters is None
-        else np.unique(plan.clusters, return_inverse=True)[1]
-    )
+    plan, people = completed.plan, completed.cohort.people
+    groups = people if plan.clusters is None else plan.clusters[people]
+    units = np.unique(groups, return_inverse=True)[1]
     totals = np.array([np.bincount(units, own) for own in influence])
     strata = np.zeros(totals.shape[1], dtype=np.intp)
     if plan.strata is not None:
-        strata[units] = np.unique(plan.strata, return_inverse=True)[1]
+        strata[units] = np.unique(plan.strata[people], return_inverse=True)[1]
     counts = np.bincount(strata)[strata]
     means = np.array([np.bincount(strata, own)[strata] for own in totals]) / counts
     centred = (totals - means) * np.sqrt(counts / np.maximum(counts - 1, 1))

@@ -43,6 +43,8 @@ def useful_components(
 def _varies(term: Term, whole: Likelihood, state: State) -> bool:
     view = PanelView(state, whole.row_set)
     columns = np.array([view.spread(column) for column in term.columns(view)])
+    if not len(columns):  # a factor with one level
+        return False
     if not whole.restriction and not np.isfinite(columns).all():
         raise FitError(
             f"{whole.component.model.title} failed: {term.label} is infinite or undefined on some "
