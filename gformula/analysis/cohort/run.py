@@ -163,7 +163,8 @@ def _without_models(prepared: Prepared, first: FirstFit) -> tuple[pd.DataFrame, 
     observed, crude = [], []
     with np.errstate(all="ignore"):
         for imputation in range(prepared.schedule.imputations):
-            completed = CompletedCohort(prepared.plan, first.job.data_sets.imputed(imputation))
+            imputed = first.job.data_sets.imputed(imputation) if imputation else first.imputed
+            completed = CompletedCohort(prepared.plan, imputed)
             observed.append(Observed(completed) if imputation else first.diagnostics.observed)
             crude.append(crude_replicates(Crude(completed), prepared, first.job, imputation))
     return observed_rows(prepared.plan, observed), crude_estimates(prepared, crude)

@@ -11,15 +11,14 @@ from gformula.data.cohort import CENSORED, COMPETING, EVENT, Cohort
 from gformula.estimators.cohort.diagnostics import Diagnostics
 from gformula.estimators.cohort.measures import Quantity
 from gformula.estimators.cohort.observed import Observed
+from gformula.imputation.cohort.base import Log
 from gformula.imputation.diagnostics import cohort_missingness, compare_distributions
 from gformula.inference.bands import with_bands
 from gformula.inference.intervals import IntervalMethod
-from gformula.inference.job import IMPUTATION
 from gformula.inference.replicates import Replicates
 from gformula.inference.summary import COLUMNS, summarise
 from gformula.plan.plan import Plan
 from gformula.spec.specification import NATURAL_COURSE
-from gformula.streams import stream
 
 KEYS = ["estimator", "measure", "strategy", "reference", "subgroup", "time", "method"]
 BANDS = ["band_lower", "band_upper"]
@@ -128,10 +127,8 @@ def follow_up_table(cohort: Cohort) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["time", "at_risk", "events", "competing", "censored"])
 
 
-def data_tables(prepared: Prepared, completed: Cohort, seed: int) -> dict[str, pd.DataFrame]:
-    cohort, log = prepared.cohort, list[dict[str, float]]()
-    if prepared.imputer:
-        prepared.imputer.prepare(cohort, log)(stream(seed, IMPUTATION, 0))
+def data_tables(prepared: Prepared, completed: Cohort, log: Log) -> dict[str, pd.DataFrame]:
+    cohort = prepared.cohort
     comparisons = [
         row
         for name, column in completed.columns.items()
