@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import expit, logit, ndtr, ndtri, stdtrit
 
 from gformula.arrays import Array
 from gformula.inference.intervals import IntervalMethod, group_moments
@@ -42,10 +42,19 @@ def with_bands(
     with np.errstate(all="ignore"):
         scaled = np.where(is_ratio, np.log(values), values)
         added = (stretch - 1) * (scaled[1:] - np.clip(*scaled))
-        lower, upper = np.clip(
-            np.where(is_ratio, values[1:] * np.exp(added), values[1:] + added), *bounds
-        )
-    return intervals.assign(band_lower=lower, band_upper=upper)
+        lower, upper = np.where(is_ratio, values[1:] * np.exp(added), values[1:] + added)
+        # Percentiles say little about the far tails, so there the normal limits count too.
+        reach = np.where(intervals["df"].isna() & (stretch > 1), intervals["se"], np.nan)
+        low, high = _normal_limits(values[0], -ndtri(tail) * reach, is_ratio, bounds)
+    lower, upper = np.where(low < lower, low, lower), np.where(high > upper, high, upper)
+    return intervals.assign(band_lower=np.clip(lower, *bounds), band_upper=np.clip(upper, *bounds))
+
+
+def _normal_limits(estimate: Array, half_width: Array, is_ratio: Array, bounds: Array) -> Array:
+    """A ratio's `half_width` is that of its log. A risk's limits are found as log odds."""
+    steps, is_risk = np.outer([-1, 1], half_width), (bounds[0] == 0) & (bounds[1] == 1)
+    of_risk = expit(logit(estimate) + steps / (estimate * (1 - estimate)))
+    return np.select([is_ratio, is_risk], [estimate * np.exp(steps), of_risk], estimate + steps)
 
 
 def _independent_draws(replicates: Replicates, order: str) -> Array:

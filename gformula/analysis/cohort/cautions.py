@@ -20,7 +20,7 @@ from gformula.imputation.diagnostics import chain_warnings
 from gformula.plan.plan import Plan
 from gformula.prose import capitalised, joined
 
-FEW_FOLLOWERS = 10
+FEW_FOLLOWERS, FEW_EVENTS = 10, 5
 FEW_AT_FIRST = 30
 MANY_UNLIKELY = 0.1
 DRIFT_ERRORS = 3.0  # a drift must exceed chance, and also one of the two sizes below
@@ -195,6 +195,29 @@ def undefined_estimates(estimates: pd.DataFrame, clock: str) -> Iterator[str]:
             f"Estimates are left blank for {who} at {_times(empty['time'], clock)}, because nobody "
             "is there to average over, in the data or in some bootstrap samples. Use larger "
             "subgroups, or earlier 'times'."
+        )
+
+
+def few_weighted_events(
+    estimates: pd.DataFrame, weights: pd.DataFrame | None, clock: str
+) -> Iterator[str]:
+    """Resampling cannot show the heavily weighted events that a sample happens to lack."""
+    weighted = [name for name, estimator in ESTIMATORS.items() if estimator.weighs]
+    risks = estimates[
+        estimates["estimator"].isin(weighted)
+        & (estimates["measure"] == "risk")
+        & (estimates["subgroup"] == "")
+        & estimates["lower"].notna()
+    ]
+    if weights is None or risks.empty:
+        return
+    risks = risks.merge(weights[["strategy", "time", "effective_size"]])
+    if len(few := risks[risks["estimate"] * risks["effective_size"] < FEW_EVENTS]):
+        yield (
+            f"By {_times(few['time'], clock)}, the weighted followers of "
+            f"{listing(map(repr, few['strategy'].unique()), 4)} have the equivalent of under "
+            f"{FEW_EVENTS} events. The intervals there are too narrow. "
+            "Report other 'times', or use the parametric estimator."
         )
 
 

@@ -14,6 +14,7 @@ from gformula.analysis.cohort.alternatives import (
     side_by_side,
 )
 from gformula.analysis.cohort.cautions import (
+    few_weighted_events,
     identical_strategies,
     simulation_cautions,
     undefined_estimates,
@@ -114,6 +115,7 @@ def _estimate(
         *grid.warnings,
         *disagreements(prepared, differences, estimates),
         *undefined_estimates(estimates, prepared.spec.time or "time"),
+        *few_weighted_events(estimates, tables.get("weights"), prepared.spec.time or "time"),
         *identical_strategies(estimates),
         *simulation_cautions(tables["simulation_error"]),
         *ledger.warnings(),

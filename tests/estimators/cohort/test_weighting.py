@@ -344,3 +344,15 @@ def test_weighting_is_blank_once_no_follower_is_left(rng):
     earlier = analysis.replace(estimation={"times": [1]}).run(data)
     assert value(earlier, "risk", "never") == pytest.approx(Intervals(times=2).truth(0), abs=0.04)
     assert not earlier.warnings
+
+
+def test_few_weighted_events_are_a_warning_until_other_times_are_reported():
+    data = gf.examples.hiv_cohort(2000, missing=False)
+    analysis = gf.examples.hiv_analysis().replace(
+        estimation={"estimator": "ipw"}, inference=gf.Inference(bootstraps=40, seed=1)
+    )
+    assert "By month 0" in " ".join(analysis.run(data, n_jobs=1).warnings)
+    later = analysis.replace(estimation={"times": [21, 33]}).run(data, n_jobs=1)
+    assert "equivalent of under" not in " ".join(later.warnings)
+    limits = [value(later, "risk", "immediate", own) for own in ("band_lower", "band_upper")]
+    assert limits[0] < gf.examples.TRUE_RISKS["immediate"] < limits[1]
