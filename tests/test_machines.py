@@ -17,6 +17,7 @@ import pytest
 import gformula as gf
 from gformula.analysis.cohort import memory
 from gformula.analysis.results.folder import locked
+from gformula.inference.signals import ending_as_interrupt
 from tests.helpers import ROOT
 
 posix = pytest.mark.skipif(os.name != "posix", reason="uses signals, owners or fcntl")
@@ -151,3 +152,13 @@ def test_a_fault_found_while_workers_start_is_reported_cleanly(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 2 and done.stderr.startswith("Error: found 2 problems.")
     assert len(done.stderr.splitlines()) == 3
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_worker_can_be_terminated():
+    with ending_as_interrupt():
+        assert signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+        if not (child := os.fork()):
+            os._exit(signal.getsignal(signal.SIGTERM) != signal.SIG_DFL)
+    assert os.waitpid(child, 0)[1] == 0

@@ -19,6 +19,17 @@ def raise_if_interrupt(error: BaseException) -> None:
             raise cause from None
 
 
+def _restore_endings() -> None:
+    """A forked worker must die when its pool ends it, or the pool waits for it for ever."""
+    for ending in ENDINGS:
+        if signal.getsignal(ending) is signal.default_int_handler:
+            signal.signal(ending, signal.SIG_DFL)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_restore_endings)
+
+
 @contextmanager
 def ending_as_interrupt() -> Iterator[None]:
     """Treat a scheduler's SIGTERM as Ctrl-C, unless the program has its own plans for it."""

@@ -52,7 +52,7 @@ def test_an_effect_is_carried_to_a_population_with_other_levels_and_no_treatment
         assert found == pytest.approx(2, abs=0.04)
     assert "no natural course" in said(result) and not result.warnings
     assert "in the target population" in result.table()
-    assert "a sample of 100 people from that population" in result.methods_text()
+    assert "a sample of 100 people from the target population" in result.methods_text()
 
 
 def test_saturated_models_give_the_g_formula_from_the_targets_first_rows(saved):

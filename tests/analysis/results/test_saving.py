@@ -198,6 +198,7 @@ def test_a_folder_of_format_1_opens_whole(tmp_path):
         gf.load(folder)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_numbers(long_job, tmp_path, no_report):
     distributed = pytest.importorskip("distributed")
     analysis, serial = long_job

@@ -351,6 +351,7 @@ CELLS = st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     st.lists(st.tuples(st.integers(0, 24), st.integers(0, 5), CELLS), min_size=1, max_size=4),

@@ -264,6 +264,7 @@ def test_a_logistic_model_s_draws_have_its_sandwich_variance_and_centre_on_its_f
     np.testing.assert_allclose(np.std(draws, axis=0), fit.bse, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_serial_numbers(children):
     distributed = pytest.importorskip("distributed")
     analysis = hiv_analysis(imputation=JOINT, inference={"bootstraps": 4})
