@@ -54,7 +54,8 @@ def _normal_limits(estimate: Array, half_width: Array, is_ratio: Array, bounds: 
     """A ratio's `half_width` is that of its log. A risk's limits are found as log odds."""
     steps, is_risk = np.outer([-1, 1], half_width), (bounds[0] == 0) & (bounds[1] == 1)
     of_risk = expit(logit(estimate) + steps / (estimate * (1 - estimate)))
-    return np.select([is_ratio, is_risk], [estimate * np.exp(steps), of_risk], estimate + steps)
+    others = np.where(is_risk, of_risk, estimate + steps)
+    return np.asarray(np.where(is_ratio, estimate * np.exp(steps), others))
 
 
 def _independent_draws(replicates: Replicates, order: str) -> Array:
