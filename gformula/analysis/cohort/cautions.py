@@ -10,6 +10,7 @@ from gformula.analysis.cohort.hindsight import hindsight_warnings
 from gformula.analysis.cohort.preparation import Prepared
 from gformula.analysis.cohort.rule_checks import rule_warnings
 from gformula.analysis.cohort.structure import structure_warnings
+from gformula.arrays import Array
 from gformula.data.columns import show_number
 from gformula.errors import count_of, listing
 from gformula.estimators.cohort import ESTIMATORS
@@ -149,13 +150,21 @@ def identical_strategies(estimates: pd.DataFrame) -> list[str]:
     rows = estimates[
         estimates["measure"].isin(["risk", "mean"]) & (estimates["estimator"] != "observed")
     ]
-    first_with: dict[bytes, str] = {}
+    curves = {
+        name: own["estimate"].to_numpy() for name, own in rows.groupby("strategy", sort=False)
+    }
+
+    def first_like(values: Array) -> str:
+        """To within rounding, which depends on where in memory each strategy's sums lie."""
+        return next(
+            str(name) for name, own in curves.items() if np.allclose(own, values, 1e-12, 0, True)
+        )
+
     return [
         f"'{strategy}' gives exactly the estimates of '{twin}'. Check that its rule says what "
         f"you mean."
-        for strategy, own in rows.groupby("strategy", sort=False)
-        if (twin := first_with.setdefault(own["estimate"].to_numpy().tobytes(), strategy))
-        != strategy
+        for strategy, values in curves.items()
+        if (twin := first_like(values)) != strategy
     ]
 
 
