@@ -148,7 +148,7 @@ def _person_time(view: View) -> pd.DataFrame:
     ]
     result = pd.DataFrame(lines, columns=["", *_headings(view)])
     end = view.facts.ends[-1]
-    until = "" if end is None else f" up to {view.moment(end)}"
+    until = "" if end is None else f" to {view.moment(end)}"
     by = ", by treatment at its start" if len(table) > 1 else ""
     result.attrs["caption"] = (
         f"Follow-up{until} and how it ended{by} (TARGET 10 and 12, STROBE 14 and 15)."

@@ -73,6 +73,8 @@ def _setting(view: View, name: str, rule: object, when: str) -> str:
         return f"{label} with probability {wording.value(node.args[0])}{when}"
     if node.op in CONDITIONS:
         return f"{label} when, and only when, {wording.condition(node)}"
+    if node.op in ("number", "text"):
+        return f"setting {label} to {wording.value(node)}{when}"
     return f"setting {label}{when} to {wording.value(node)}"
 
 
