@@ -15,7 +15,6 @@ from gformula.errors import InputError, Problems, suggest
 from gformula.spec.alternatives import (
     COMPLETE_CASES,
     CRUDE,
-    FILE_KEYS,
     MAIN,
     MAIN_ONLY,
     changed,
@@ -178,8 +177,7 @@ class Specification(DataSettings):
             if not isinstance(data, dict):
                 raise InputError("it must be a table, written [data].")
             DataSettings(**data)
-            files = {key: data[key].replace("\\", "/") for key in FILE_KEYS if key in data}
-            keys = data | {key: path.parent / name for key, name in files.items()}
+            keys = normalised(data, path.parent)
         if isinstance(alternatives := tables.get("alternatives"), dict):
             for name, own in alternatives.items():
                 alternatives[name] = normalised(own, path.parent) if isinstance(own, dict) else own

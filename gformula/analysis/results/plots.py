@@ -18,6 +18,9 @@ class Plots(BaseResult):
     def _view(self) -> View:
         return View(self.estimates, self.replicates, self.tables, self._manifest)
 
+    def _usual_measure(self, variable: str | None) -> str:
+        return "variable_mean" if variable else self._view.measure
+
     def plot_curves(
         self,
         ax: Axes | None = None,
@@ -42,7 +45,7 @@ class Plots(BaseResult):
             at_risk: Show the numbers at risk.
             simultaneous: Add the limits that hold at all times at once.
         """
-        measure = measure or ("variable_mean" if variable else self._view.measure)
+        measure = measure or self._usual_measure(variable)
         return figures.plot_over_time(
             self._view,
             figures.Canvas(ax),
@@ -75,7 +78,7 @@ class Plots(BaseResult):
         """
         keys = _with_defaults(choices, "method", "variable")
         del keys["time"]
-        measure = measure or ("variable_mean" if keys["variable"] else self._view.measure)
+        measure = measure or self._usual_measure(keys["variable"])
         canvas = figures.Canvas(axes)
         return figures.plot_panels(self._view, canvas, measure, at_risk, simultaneous, **keys)
 
@@ -106,7 +109,7 @@ class Plots(BaseResult):
             measure: Such as "risk" or "risk_difference".
             choices: Which rows, by `estimator`, `subgroup` and the like.
         """
-        default = "variable_mean" if choices.get("variable") else self._view.measure
+        default = self._usual_measure(choices.get("variable"))
         return self.plot_curves(
             ax, measure=measure or f"{default}_difference", at_risk=False, **choices
         )
