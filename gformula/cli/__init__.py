@@ -5,6 +5,8 @@ import gc
 import sys
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -71,9 +73,24 @@ scheduler_option = click.option(
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace what is already there.")
 
 
+@contextmanager
+def _loading_modules() -> Iterator[None]:
+    """Modules are no garbage, so looking through them for any only takes time."""
+    if "numba" in sys.modules:  # a program that calls the command keeps its own objects
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+        gc.freeze()
+    finally:
+        gc.enable()
+
+
 def _analysis(file: Path) -> "Analysis":
-    from gformula.analysis.cohort.analysis import Analysis
-    from gformula.cli.starter.gaps import gaps_in
+    with _loading_modules():
+        from gformula.analysis.cohort.analysis import Analysis
+        from gformula.cli.starter.gaps import gaps_in
 
     if gaps := gaps_in(file):
         raise InputError(*gaps)
@@ -82,13 +99,14 @@ def _analysis(file: Path) -> "Analysis":
 
 def _load_package() -> None:
     """All that a worker needs. The first compiled call loads the compiler's own tables."""
-    import numpy as np
+    with _loading_modules():
+        import numpy as np
 
-    import gformula.analysis.cohort.analysis
-    import gformula.reporting.report  # noqa: F401
-    from gformula.models.solvers import expit
+        import gformula.analysis.cohort.analysis
+        import gformula.reporting.report  # noqa: F401
+        from gformula.models.solvers import expit
 
-    expit(np.zeros(1))
+        expit(np.zeros(1))
 
 
 def _start_workers(jobs: int) -> None:
@@ -122,7 +140,8 @@ def _write_new(path: Path, text: str, overwrite: bool) -> None:
 def demo(out: Path, quick: bool, jobs: int, overwrite: bool) -> None:
     """Write a simulated cohort and its analysis, then run it."""
     _start_workers(jobs)
-    from gformula.examples.hiv import ANALYSIS_FILE, TRUE_RISKS, hiv_cohort
+    with _loading_modules():
+        from gformula.examples.hiv import ANALYSIS_FILE, TRUE_RISKS, hiv_cohort
 
     text = ANALYSIS_FILE.read_text(encoding="utf-8")
     texts = text.replace("bootstraps = 200", "bootstraps = 20"), text

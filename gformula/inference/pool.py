@@ -1,7 +1,7 @@
 """The local worker processes. This imports little, so that the command can start them at once."""
 
-import gc
 import multiprocessing
+import operator
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -60,7 +60,7 @@ def starting_early(n_jobs: int, warm_up: Callable[[], None]) -> Iterator[None]:
 
     def start() -> None:
         with suppress(Exception):  # whatever is wrong will show when they are given real work
-            list(map_on_workers(_warm, [warm_up] * workers, workers))
+            list(map_on_workers(operator.call, [warm_up] * workers, workers))
 
     others, starter = multiprocessing.active_children(), threading.Thread(target=start, daemon=True)
     _started_early.set()
@@ -82,12 +82,3 @@ def started_early() -> bool:
 def are_warm() -> bool:
     """Whether this process has used workers, which joblib keeps for some minutes."""
     return _used.is_set()
-
-
-def _warm(warm_up: Callable[[], None]) -> None:
-    gc.disable()  # modules are no garbage, so looking through them only takes time
-    try:
-        warm_up()
-        gc.freeze()
-    finally:
-        gc.enable()

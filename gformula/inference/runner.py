@@ -8,15 +8,17 @@ import numpy as np
 
 from gformula.arrays import Array
 from gformula.errors import GformulaError, InputError
-from gformula.inference.job import BOOTSTRAP_FIRST, IMPUTED, Batch, Job
+from gformula.inference.job import BOOTSTRAP_FIRST, IMPUTE_FIRST, IMPUTED, Batch, Job
 from gformula.inference.ledger import Ledger
 from gformula.inference.pool import are_warm, started_early, workers_for
+from gformula.inference.replicates import ORDERS
 from gformula.inference.signals import ending_as_interrupt
 from gformula.inference.store import Store
 from gformula.inference.workers import backend_is_active, is_lost_worker, run_on_workers
 from gformula.progress import stage
 
-BATCH_SECONDS = 0.25
+BATCH_SECONDS, FEWEST_BATCHES = 0.5, 8
+TIMING_SECONDS = 1.0  # the workers wait meanwhile
 # Less work than this is done before workers would have started, or been sent the job.
 WORTH_STARTING_SECONDS, WORTH_SENDING_SECONDS = 4.0, 0.5
 RETRIES = 3
@@ -87,17 +89,13 @@ def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batc
     remaining = ledger.remaining()
     if not len(remaining):
         return
-    # Time one replicate, to size the batches.
-    started = time.perf_counter()
-    probe = job.run(remaining[[int(np.argmax(remaining[:, 0] != IMPUTED))]])
-    seconds = time.perf_counter() - started
-    record(probe)
+    seconds = _time_replicates(job, remaining, record)
     worthwhile = WORTH_SENDING_SECONDS if started_early() else WORTH_STARTING_SECONDS
-    small = execution.n_jobs < 0 and seconds * len(remaining) < worthwhile
+    small = execution.n_jobs < 0 and seconds[remaining[:, 0]].sum() < worthwhile
     in_process = not execution.remote and (execution.workers == 1 or small)
-    size = max(1, min(int(BATCH_SECONDS / seconds), len(remaining) // 8))
+    sizes = np.minimum(BATCH_SECONDS // seconds, len(remaining) // FEWEST_BATCHES).clip(1)
     for attempt in range(RETRIES + 1):
-        batches = list(_batches(ledger.remaining(), size))
+        batches = list(_batches(ledger.remaining(), sizes))
         n_jobs = execution.n_jobs if execution.remote else execution.workers
         try:
             if in_process or not batches:
@@ -118,11 +116,29 @@ def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batc
                 ) from error
 
 
-def _batches(keys: Array, size: int) -> Iterator[Array]:
+def _time_replicates(job: Job, remaining: Array, record: Callable[[Batch], None]) -> Array:
+    """The seconds that a replicate takes, by order. Where they are slow, one stands for all.
+
+    The first of an order also loads code, and pays for what the next ones share.
+    """
+    resampled = [remaining[remaining[:, 0] == own][:2] for own in (BOOTSTRAP_FIRST, IMPUTE_FIRST)]
+    seconds, began = np.zeros(len(ORDERS)), time.perf_counter()
+    for key in np.concatenate(resampled).tolist() or remaining[:1].tolist():
+        started = time.perf_counter()
+        batch = job.run(np.array([key]))
+        seconds[key[0]] = time.perf_counter() - started
+        record(batch)
+        if time.perf_counter() - began > TIMING_SECONDS:
+            break
+    return np.where(seconds > 0, seconds, seconds.max())
+
+
+def _batches(keys: Array, sizes: Array) -> Iterator[Array]:
     """Slow original-data estimates go alone, and a bootstrap sample's imputations together."""
     start = 0
     for stop in range(1, len(keys)):
         order, _, inner = keys[stop]
+        size = sizes[order]
         may_split = order != BOOTSTRAP_FIRST or not inner or stop - start >= 4 * size
         if (
             keys[start, 0] == IMPUTED

@@ -284,13 +284,21 @@ def _coded(
 
 
 def _centres(terms: list[Term], width: int, selection: Selection) -> Array:
-    sums, tally, binary = np.zeros(width), np.zeros(width), np.ones(width, dtype=bool)
+    totals = np.zeros((width, 3))
     for snapshot, _ in selection:
         for term in terms:
             for index, column in enumerate(term.columns(snapshot), term.span.start):
-                values = snapshot.spread(column)
-                values = values[np.isfinite(values)]
-                sums[index] += values.sum()
-                tally[index] += len(values)
-                binary[index] &= ((values == 0) | (values == 1)).all()
-    return np.where(binary, 0.0, sums / np.maximum(tally, 1))
+                _add_finite(snapshot.spread(column), totals[index])
+    sums, count, not_binary = totals.T
+    return np.where(not_binary > 0, sums / np.maximum(count, 1), 0.0)
+
+
+@compiled
+def _add_finite(values: Array, totals: Array) -> None:
+    """Add the finite values' sum, their number, and how many of them are neither 0 nor 1."""
+    total, count, not_binary = 0.0, 0, 0
+    for value in values:
+        if np.isfinite(value):
+            total, count = total + value, count + 1
+            not_binary += value != 0 and value != 1
+    totals[0], totals[1], totals[2] = totals[0] + total, totals[1] + count, totals[2] + not_binary

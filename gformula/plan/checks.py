@@ -129,6 +129,8 @@ def check_values(plan: Plan, cohort: Cohort, provenance: Provenance, warnings: l
             with problems.collect():
                 reach = lookback([node], plan)
                 for snapshot, rows in selection:
+                    if np.isfinite(snapshot.get(node)).all():
+                        continue
                     known = filled.risk_sets.with_past(snapshot.index, reach).nonzero()[0]
                     _require_defined(node, snapshot, known if rows is None else rows, provenance)
 
@@ -159,8 +161,8 @@ def filled_at_random(cohort: Cohort) -> Cohort:
     def fill(block: Array, names: Sequence[str]) -> Array:
         block = block.copy()
         for row, name in zip(block, names, strict=True):
-            blank = np.isnan(row)
-            row[blank] = rng.choice(observed[name], blank.sum())
+            if (blank := np.isnan(row)).any():
+                row[blank] = rng.choice(observed[name], blank.sum())
         return block
 
     # Positive values where there are any, so that a -99 is reported where it stands.
@@ -174,9 +176,7 @@ def filled_at_random(cohort: Cohort) -> Cohort:
 
 
 def _require_defined(node: Node, snapshot: Snapshot, rows: Array, provenance: Provenance) -> None:
-    undefined = np.flatnonzero(~np.isfinite(snapshot.array(node)))
-    if len(undefined):
-        undefined = np.intersect1d(undefined, rows)
+    undefined = np.intersect1d(np.flatnonzero(~np.isfinite(snapshot.array(node))), rows)
     if not len(undefined):
         return
     position = int(undefined[0])
