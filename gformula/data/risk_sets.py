@@ -116,6 +116,8 @@ class RiskSets:
 
     def row_of(self, people: Array, times: Array) -> Array:
         """Where these people's rows at these times lie among all rows."""
+        if self.enter_together:
+            return np.asarray(np.cumsum([0, *self.sizes]).take(times) + people)
         size = len(self.last)
         rows = self.row_times() * size + self.row_people()
         return np.asarray(np.searchsorted(rows, times * size + people))

@@ -10,12 +10,15 @@ import numpy as np
 
 from gformula.arrays import Array, compiled
 from gformula.errors import FitError
-from gformula.models.algebra import BLOCK, accumulate, cholesky, invert, mirror
+from gformula.lanes import LANES, load, repeated, rounded_up, store, summed
+from gformula.models.algebra import cholesky, invert
+from gformula.models.products import mirror
 from gformula.noise import standard_normals
 
 TOLERANCE = 1e-4  # the largest change in a standardised moment, as in Amelia
 MAX_ITERATIONS = 2000
-FEW_ROWS = 8  # too few to fill a vector instruction
+STRIP = 2 * LANES  # matrices are padded with zeros to a multiple of this
+ROWS_AT_ONCE = 64  # so that they stay in the fastest cache
 RIDGE = 1e-8  # gives a constant or collinear variable, such as "died" with no deaths, no effect
 
 
@@ -69,94 +72,120 @@ def _find_patterns(z: Array) -> tuple[Array, Array, Array]:
 
 
 @compiled
+def _add_product(left: Array, right: Array, depth: int, row: int, width: int, total: Array) -> None:
+    """Add four rows of `left[:, :depth] @ right[:depth, :width]`, from `row` on."""
+    for column in range(0, width, STRIP):
+        other = column + LANES
+        a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = repeated(0.0)
+        for k in range(depth):
+            u, v = load(right, (k, column)), load(right, (k, other))
+            a, b = repeated(left[row, k]), repeated(left[row + 1, k])
+            c, d = repeated(left[row + 2, k]), repeated(left[row + 3, k])
+            a0, a1, b0, b1 = a0 + a * u, a1 + a * v, b0 + b * u, b1 + b * v
+            c0, c1, d0, d1 = c0 + c * u, c1 + c * v, d0 + d * u, d1 + d * v
+        for place, lanes in enumerate((a0, a1, b0, b1, c0, c1, d0, d1)):
+            at = row + place // 2, column + LANES * (place % 2)
+            store(total, at, load(total, at) + lanes)
+
+
+@compiled
 def _pattern_products(
     z: Array, weights: Array, order: Array, starts: Array, missing: Array
 ) -> Array:
     """One cross-product matrix per pattern, zero where the pattern is missing."""
     count, variables = missing.shape
-    products = np.zeros((count, variables, variables))
-    block, unused = np.empty((variables, BLOCK)), np.zeros(variables)
-    single = np.empty(variables)
-    rows, block_weights = np.empty(BLOCK, np.uintp), np.empty(BLOCK)
+    width = rounded_up(variables, STRIP)
+    products = np.zeros((count, width, width))
+    block, weighted = np.zeros((ROWS_AT_ONCE, width)), np.zeros((ROWS_AT_ONCE, width))
+    rows = np.empty(ROWS_AT_ONCE, np.uintp)
     for index in range(count):
         position, product = starts[index], products[index]
         while position < starts[index + 1]:
             size = 0
-            while size < BLOCK and position < starts[index + 1]:
-                rows[size], block_weights[size] = order[position], weights[order[position]]
-                size += block_weights[size] > 0
+            while size < ROWS_AT_ONCE and position < starts[index + 1]:
+                rows[size] = order[position]
+                size += weights[rows[size]] > 0
                 position += 1
             for variable in range(variables):
-                if missing[index, variable]:
-                    for row in range(size):
-                        block[variable, row] = 0.0
-                else:
-                    for row in range(size):
-                        block[variable, row] = z[variable, rows[row]]
-            if size >= FEW_ROWS:
-                accumulate(block, 0, block_weights[:size], block_weights[:size], product, unused)
-                continue
+                is_missing = missing[index, variable]
+                for row in range(size):
+                    block[row, variable] = 0.0 if is_missing else z[variable, rows[row]]
             for row in range(size):
-                for i in range(variables):
-                    single[i] = block[i, row]
-                for i in range(variables):
-                    weighted = block_weights[row] * single[i]
-                    for j in range(i + 1):
-                        product[i, j] += weighted * single[j]
+                weight = repeated(weights[rows[row]])
+                for column in range(0, width, LANES):
+                    store(weighted, (row, column), weight * load(block, (row, column)))
+            for variable in range(0, variables, 4):
+                _add_product(weighted.T, block, size, variable, variable + 4, product)
         mirror(product)
     return products
 
 
 @compiled
 def _condition(precision: Array, missing: Array, absent: Array, swept: Array) -> int:
-    """Sweep the missing variables' rows of the precision matrix, and return their number.
+    """Sweep the missing variables' rows of the padded precision matrix, and return their number.
 
     Row a of `swept` then belongs to variable absent[a]: minus its coefficients on the observed
     variables, and its conditional covariances in the places of the missing ones.
     """
-    variables, count = len(precision), 0
-    for variable in range(variables):
+    columns, count = range(0, len(precision), LANES), 0
+    for variable in range(len(missing)):
         if missing[variable]:
             absent[count] = variable
-            for other in range(variables):
-                swept[count, other] = precision[variable, other]
+            for column in columns:
+                store(swept, (count, column), load(precision, (variable, column)))
             count += 1
     for a in range(count):
         scale = 1 / swept[a, absent[a]]
-        swept[a, absent[a]] = 1.0
-        for other in range(variables):
-            swept[a, other] *= scale
+        for column in columns:
+            store(swept, (a, column), load(swept, (a, column)) * repeated(scale))
         for b in range(count):
             if b != a:
                 factor = swept[b, absent[a]]
-                swept[b, absent[a]] = 0.0
-                for other in range(variables):
-                    swept[b, other] -= factor * swept[a, other]
+                for column in columns:
+                    taken = repeated(factor) * load(swept, (a, column))
+                    store(swept, (b, column), load(swept, (b, column)) - taken)
+                swept[b, absent[a]] = -factor * scale
+        swept[a, absent[a]] = scale
     return count
+
+
+@compiled
+def _padded(square: Array) -> Array:
+    width = rounded_up(len(square), STRIP)
+    padded = np.zeros((width, width))
+    for i in range(len(square)):
+        for j in range(len(square)):
+            padded[i, j] = square[i, j]
+    return padded
 
 
 @compiled
 def _expected_products(products: Array, missing: Array, precision: Array) -> Array:
     """What the missing values add to the cross-products, in expectation."""
-    variables = len(precision)
-    half = np.zeros((variables, variables))  # the result is this plus its transpose
-    absent, swept = np.empty(variables, np.intp), np.empty((variables, variables))
-    filled = np.empty((variables, variables))
+    variables, precision = len(precision), _padded(precision)
+    half = np.zeros_like(precision)  # the result is this plus its transpose
+    absent, swept, filled = np.empty(variables, np.intp), np.zeros_like(half), np.zeros_like(half)
+    columns = range(0, len(precision), LANES)
     for index in range(len(products)):
         product = products[index]
-        if product[0, 0] > 0:
-            count = _condition(precision, missing[index], absent, swept)
-            if count:
-                np.dot(swept[:count], product, filled[:count])
-            for a in range(count):
-                row = np.uintp(absent[a])
-                for i in range(variables):
-                    half[row, i] -= filled[a, i]
-                for b in range(a + 1):
-                    total = product[0, 0] * swept[a, absent[b]]
-                    for j in range(variables):
-                        total += filled[a, j] * swept[b, j]
-                    half[row, absent[b]] += total / 2 if a == b else total
+        if not product[0, 0] > 0:
+            continue
+        count = _condition(precision, missing[index], absent, swept)
+        for a in range(0, count, 4):
+            _add_product(swept, product, variables, a, len(precision), filled)
+        for a in range(count):
+            for column in columns:
+                at = absent[a], column
+                store(half, at, load(half, at) - load(filled, (a, column)))
+            for b in range(a + 1):
+                lanes = repeated(0.0)
+                for column in columns:
+                    lanes += load(filled, (a, column)) * load(swept, (b, column))
+                total = product[0, 0] * swept[a, absent[b]] + summed(lanes)
+                half[absent[a], absent[b]] += total / 2 if a == b else total
+        for a in range(rounded_up(count, 4)):
+            for column in columns:
+                store(filled, (a, column), repeated(0.0))
     return half
 
 
@@ -246,13 +275,18 @@ def _draw(
     noise: Array,
     wanted: int,
 ) -> None:
-    variables, used = len(precision), 0
-    absent, swept = np.empty(variables, np.intp), np.empty((variables, variables))
+    variables, precision, used = len(precision), _padded(precision), 0
+    absent, swept = np.empty(variables, np.intp), np.empty_like(precision)
     for index in range(len(missing)):
         rows = order[starts[index] : starts[index + 1]]
-        count, needed = _condition(precision, missing[index], absent, swept), 0
-        while needed < count and absent[needed] < wanted:
-            needed += 1
+        count = needed = 0
+        for variable in range(variables):
+            count += missing[index, variable]
+            needed += missing[index, variable] and variable < wanted
+        if not needed:
+            used += count * len(rows)
+            continue
+        _condition(precision, missing[index], absent, swept)
         covariance = np.empty((needed, needed))
         for a in range(needed):
             for b in range(needed):

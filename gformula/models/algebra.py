@@ -3,8 +3,8 @@
 import numpy as np
 
 from gformula.arrays import Array, compiled
+from gformula.models.products import gram_of
 
-BLOCK = 512  # observations handled at once, so that they stay in the fastest cache
 ALIASED = 1e-11  # a term is aliased when this share of it is left after the terms before it
 
 
@@ -22,64 +22,6 @@ def gather(x: Array, columns: Array, rows: Array) -> Array:
         for row in range(len(rows)):
             target[row] = source[np.uintp(rows[row])]
     return chosen
-
-
-@compiled
-def add_products(x: Array, start: int, residual: Array, score: Array) -> None:
-    """Add one block's x r."""
-    for term in range(len(x)):
-        values, total = x[term, start : start + len(residual)], 0.0
-        for row in range(len(residual)):
-            total += values[row] * residual[row]
-        score[term] += total
-
-
-@compiled
-def accumulate(
-    x: Array, start: int, weight: Array, residual: Array, gram: Array, score: Array
-) -> None:
-    """Add one block's x W x' (lower triangle) and x r. Nine sums share each pass over the block."""
-    stop, last = start + len(weight), len(x) - 1
-    add_products(x, start, residual, score)
-    for i in range(0, len(x), 3):
-        a0, a1 = x[i, start:stop], x[min(i + 1, last), start:stop]
-        a2 = x[min(i + 2, last), start:stop]
-        for j in range(0, i + 1, 3):
-            b0, b1 = x[j, start:stop], x[min(j + 1, last), start:stop]
-            b2 = x[min(j + 2, last), start:stop]
-            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = 0.0
-            for row in range(len(weight)):
-                w0, w1, w2 = weight[row] * a0[row], weight[row] * a1[row], weight[row] * a2[row]
-                v0, v1, v2 = b0[row], b1[row], b2[row]
-                s00, s01, s02 = s00 + w0 * v0, s01 + w0 * v1, s02 + w0 * v2
-                s10, s11, s12 = s10 + w1 * v0, s11 + w1 * v1, s12 + w1 * v2
-                s20, s21, s22 = s20 + w2 * v0, s21 + w2 * v1, s22 + w2 * v2
-            for place, total in enumerate((s00, s01, s02, s10, s11, s12, s20, s21, s22)):
-                if j + place % 3 <= i + place // 3 <= last:
-                    gram[i + place // 3, j + place % 3] += total
-
-
-@compiled
-def mirror(gram: Array) -> None:
-    for i in range(len(gram)):
-        for j in range(i):
-            gram[j, i] = gram[i, j]
-
-
-@compiled
-def cross_products(x: Array, y: Array, weights: Array) -> tuple[Array, Array, float]:
-    """x W x', x W y and y W y."""
-    terms, size = x.shape
-    gram, score, squares = np.zeros((terms, terms)), np.zeros(terms), 0.0
-    weighted = np.empty(BLOCK)
-    for start in range(0, size, BLOCK):
-        block_y, block_w = y[start : start + BLOCK], weights[start : start + BLOCK]
-        for row in range(len(block_y)):
-            weighted[row] = block_w[row] * block_y[row]
-            squares += block_w[row] * block_y[row] * block_y[row]
-        accumulate(x, start, block_w, weighted[: len(block_w)], gram, score)
-    mirror(gram)
-    return gram, score, squares
 
 
 @compiled
@@ -145,10 +87,6 @@ def invert(lower: Array) -> Array:
                 half[i, j] *= scale
     inverse: Array = np.dot(half.T, half)
     return inverse
-
-
-def gram_of(x: Array, weights: Array) -> Array:
-    return cross_products(x, weights, weights)[0]
 
 
 def aliases(x: Array, weights: Array) -> dict[int, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.arrays import Array
-from gformula.models.algebra import cholesky, gram_of
+from gformula.models.algebra import cholesky
 from gformula.models.covariance import covariance, uncentring
 from gformula.models.design import Design, MatrixRows
 from gformula.models.families.base import ParametricFit, Sample
@@ -15,6 +15,7 @@ from gformula.models.families.binary import BinaryFit
 from gformula.models.families.categorical import CategoricalFit
 from gformula.models.families.counts import CountFit
 from gformula.models.families.normal import NormalFit
+from gformula.models.products import gram_of
 
 
 def as_statsmodels(

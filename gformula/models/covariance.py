@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from gformula.arrays import Array
-from gformula.models.algebra import cholesky, gram_of, invert
+from gformula.models.algebra import cholesky, invert
 from gformula.models.design import MatrixRows
 from gformula.models.families.base import ParametricFit, Sample, effective_parameters
 from gformula.models.families.normal import NormalFit
+from gformula.models.products import gram_of
 
 STEP = 1e-3  # of each unit
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from gformula.arrays import Array, compiled
-from gformula.models.algebra import accumulate, mirror
 from gformula.models.newton import Curvature, Maximum, maximise
+from gformula.models.products import add_gram, add_score, mirror
 
 
 @compiled
@@ -79,8 +79,9 @@ def _curvature(
         loglik -= np.log(denominators[index])
         minus_one[index] = -1.0
     information, score = np.zeros((len(coef), len(coef))), np.zeros(len(coef))
-    accumulate(x, 0, hazard, residual, information, score)
-    accumulate(means, 0, minus_one, minus_one, information, np.zeros(len(coef)))
+    add_score(x, 0, residual, score)
+    add_gram(x, 0, hazard, information)
+    add_gram(means, 0, minus_one, information)
     mirror(information)
     return loglik, score, information
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from gformula.arrays import Array
 from gformula.errors import FitError
-from gformula.models.algebra import cholesky, gram_of, solve
+from gformula.models.algebra import cholesky, solve
+from gformula.models.products import gram_of
 from gformula.models.solvers import DECREMENT, MAX_STEPS, require_usable
 
 LONGEST_MOVE = 8.0

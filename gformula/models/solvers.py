@@ -7,18 +7,17 @@ import numpy as np
 
 from gformula.arrays import Array, compiled
 from gformula.errors import FitError
-from gformula.models.algebra import (
-    BLOCK,
-    accumulate,
-    add_products,
-    add_scaled,
-    cholesky,
-    cross_products,
-    gather,
-    mirror,
-    solve,
-)
+from gformula.models.algebra import add_scaled, cholesky, gather, solve
 from gformula.models.person_sums import Products
+from gformula.models.products import (
+    BLOCK,
+    add_gram,
+    add_score,
+    cross_products,
+    fill_linear,
+    linear_predictor,
+    mirror,
+)
 
 MAX_STEPS = 200
 # Stop at a Newton step of under 0.001 standard errors. That step is still taken, so the error
@@ -27,6 +26,8 @@ DECREMENT = 1e-6
 USUAL_DECREMENT = 4  # per term; that of a bootstrap sample's first step is about 1
 SAFE_STEP = 1.5  # a Newton step that moves no log odds further than this always improves the fit
 LOGIT_LIMIT = 36.0
+LOG_2 = math.log(2)
+IN_LAST_BITS = 2.0**52 + 1023  # plus a whole number, it ends in the exponent of that power of two
 WORTH_COPYING = 0.75  # rows with weight, if they are fewer than this share, as in a bootstrap
 NO_PENALTY = np.empty((0, 0))
 
@@ -85,14 +86,17 @@ def require_usable(size: float, summary: float) -> None:
 @compiled
 def _exp(value: float) -> float:
     """exp() for |value| <= 36 to 1e-14, written as arithmetic so that loops over it vectorise."""
-    z = value / 128
-    series = 1 / 39916800 + z / 479001600
-    series = 1 / 40320 + z * (1 / 362880 + z * (1 / 3628800 + z * series))
-    series = 1 / 24 + z * (1 / 120 + z * (1 / 720 + z * (1 / 5040 + z * series)))
-    power = 1 + z * (1 + z * (1 / 2 + z * (1 / 6 + z * series)))
-    for _ in range(7):
-        power *= power
-    return power
+    doublings = np.rint(value * (1 / LOG_2))
+    z = value - doublings * LOG_2
+    z2 = z * z
+    z4 = z2 * z2
+    # Taylor's series in three parts, which the processor works on side by side.
+    low = 1 + z + z2 * (1 / 2 + z * (1 / 6))
+    middle = 1 / 24 + z * (1 / 120) + z2 * (1 / 720 + z * (1 / 5040))
+    high = 1 / 40320 + z * (1 / 362880) + z2 * (1 / 3628800 + z * (1 / 39916800))
+    exponent = np.float64(doublings + IN_LAST_BITS).view(np.int64)
+    power_of_two: float = np.int64(exponent << 52).view(np.float64)
+    return (low + z4 * (middle + z4 * high)) * power_of_two
 
 
 @compiled
@@ -116,36 +120,35 @@ def logistic_derivatives(
     """Information and score at `coef`. Updates `logit`, and counts the rows that moved far."""
     terms, size = x.shape
     information, score = np.zeros((terms, terms)), np.zeros(terms)
-    variance, residual, far = np.empty(BLOCK), np.empty(BLOCK), 0
+    linear, variance, residual, far = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK), 0
     for start in range(0, size, BLOCK):
         stop = min(size, start + BLOCK)
         block_y, block_w, before = y[start:stop], weights[start:stop], logit[start:stop]
-        now = np.zeros(stop - start)
-        for term in range(terms):
-            add_scaled(now, coef[term], x[term, start:stop])
-        fitted = expit(now)
+        now = linear[: stop - start]
+        fill_linear(x, start, coef, now)
         for row in range(len(now)):
-            variance[row] = block_w[row] * fitted[row] * (1 - fitted[row])
-            residual[row] = block_w[row] * (block_y[row] - fitted[row])
+            fitted = 1 / (1 + odds_against(now[row]))
+            variance[row] = block_w[row] * fitted * (1 - fitted)
+            residual[row] = block_w[row] * (block_y[row] - fitted)
         for row in range(len(now)):
             far += abs(now[row] - before[row]) > SAFE_STEP
             before[row] = now[row]
-        accumulate(x, start, variance[: len(now)], residual[: len(now)], information, score)
+        add_score(x, start, residual[: len(now)], score)
+        add_gram(x, start, variance[: len(now)], information)
     mirror(information)
     return information, score, far
 
 
 @compiled
 def logistic_score(x: Array, y: Array, weights: Array, coef: Array) -> Array:
-    score, size = np.zeros(len(x)), x.shape[1]
+    score, linear, size = np.zeros(len(x)), np.empty(BLOCK), x.shape[1]
     for start in range(0, size, BLOCK):
         stop = min(size, start + BLOCK)
-        block_y, block_w, residual = y[start:stop], weights[start:stop], np.zeros(stop - start)
-        for term in range(len(x)):
-            add_scaled(residual, coef[term], x[term, start:stop])
+        block_y, block_w, residual = y[start:stop], weights[start:stop], linear[: stop - start]
+        fill_linear(x, start, coef, residual)
         for row in range(len(residual)):
             residual[row] = block_w[row] * (block_y[row] - 1 / (1 + odds_against(residual[row])))
-        add_products(x, start, residual, score)
+        add_score(x, start, residual, score)
     return score
 
 
@@ -190,7 +193,7 @@ def _newton(
 ) -> Solution | None:
     def loss(at: Array) -> float:
         roughness = 0.0 if penalty is None else float(at @ penalty @ at)
-        return logistic_deviance(at @ x, y, weights) + roughness
+        return logistic_deviance(linear_predictor(x, at), y, weights) + roughness
 
     logit = np.zeros(len(y))
     step: Array | None = None

@@ -10,8 +10,9 @@ from gformula.data.table import Table
 from gformula.errors import FitError, InputError, suggest
 from gformula.estimators.table.base import BoundEstimator, TableEstimating, TableEstimator
 from gformula.estimators.table.regression import TableModel
-from gformula.models.algebra import cholesky, gram_of
+from gformula.models.algebra import cholesky
 from gformula.models.count_models import COUNT_MODELS, CountEstimate, CountModel
+from gformula.models.products import gram_of
 
 
 @dataclass(frozen=True)

@@ -213,51 +213,65 @@ class CodedCohort:
         parts += [(clock, rows), (self.blocks[at], rows)]
         if index:
             parts.append((self.blocks[at - 1], risk_sets.find(rows, at, at - 1)))
+        in_order = np.arange(len(rows))
         if index > 1 and len(shape.remembered):
-            parts.append((self._mean(range(max(at - 1, 1)), shape.remembered, at), rows))
+            parts.append((self._mean(range(max(at - 1, 1)), shape.remembered, at, rows), in_order))
         if index < last:
             following = self.blocks[at + 1] if at < last else self.blocks[at][:, :0]
             parts.append((following, risk_sets.find(rows, at, at + 1)))
         if not index and shape.looks_ahead:
-            parts.append((self._mean(range(1, last + 1), slice(None), at), rows))
+            everything = np.arange(len(self.blocks[0]))
+            parts.append((self._mean(range(1, last + 1), everything, at, rows), in_order))
         window, filled = np.empty((sum([len(part) for part, _ in parts]), len(rows))), 0
         for part, places in parts:
             filled = _copy_rows(part, places, window, filled)
         return window
 
-    def _mean(self, times: range, columns: Array | slice, at: int) -> Array:
-        """For each row at time `at`, the mean of the person's known values at these times."""
-        risk_sets = self.cohort.risk_sets
-        total, count = np.zeros((2, len(self.blocks[0][columns, :1]), risk_sets.sizes[at]))
+    def _mean(self, times: range, variables: Array, at: int, rows: Array) -> Array:
+        """For these rows of time `at`, the mean of the person's known values at these times."""
+        total, count = np.zeros((2, len(variables), len(rows)))
         for index in times:
-            aligned = risk_sets.align(self.blocks[index][columns], index, at)
-            _add_known(np.ascontiguousarray(aligned), total, count)
+            places = self.cohort.risk_sets.find(rows, at, index)
+            _add_known(self.blocks[index], variables, places, total, count)
         with np.errstate(invalid="ignore"):
             mean: Array = total / count
         return mean
 
 
 @compiled
-def _copy_rows(part: Array, rows: Array, window: Array, filled: int) -> int:
-    """Put `part[:, rows]` after what is filled, blank beyond its end, and say how much now is."""
-    size, moved = part.shape[1], 0
+def _in_place(rows: Array, size: int) -> int:
+    """How many of the rows can be read in bulk: those that exist, if none has moved."""
+    moved = 0
     for place in range(len(rows)):
         moved += rows[place] != place
-    in_bulk = 0 if moved else min(size, len(rows))
+    return 0 if moved else min(size, len(rows))
+
+
+@compiled
+def _take(values: Array, rows: Array, in_bulk: int, taken: Array) -> None:
+    """`values[rows]`, blank beyond their end."""
+    for place in range(in_bulk):
+        taken[place] = values[place]
+    rest = taken[in_bulk:]
+    for place, row in enumerate(rows[in_bulk:]):
+        rest[place] = values[np.uintp(row)] if row < len(values) else np.nan
+
+
+@compiled
+def _copy_rows(part: Array, rows: Array, window: Array, filled: int) -> int:
+    """Put `part[:, rows]` after what is filled, and say how much now is."""
+    in_bulk = _in_place(rows, part.shape[1])
     for variable in range(len(part)):
-        values, copied = part[variable], window[filled + variable]
-        for place in range(in_bulk):
-            copied[place] = values[place]
-        rest = copied[in_bulk:]
-        for place, row in enumerate(rows[in_bulk:]):
-            rest[place] = values[np.uintp(row)] if row < size else np.nan
+        _take(part[variable], rows, in_bulk, window[filled + variable])
     return filled + len(part)
 
 
 @compiled
-def _add_known(block: Array, total: Array, count: Array) -> None:
-    for variable in range(len(block)):
-        values, sums, tally = block[variable], total[variable], count[variable]
+def _add_known(block: Array, variables: Array, rows: Array, total: Array, count: Array) -> None:
+    in_bulk, values = _in_place(rows, block.shape[1]), np.empty(len(rows))
+    for place, variable in enumerate(variables):
+        _take(block[variable], rows, in_bulk, values)
+        sums, tally = total[place], count[place]
         for person in range(len(values)):
             known = values[person] == values[person]
             sums[person] += values[person] if known else 0.0

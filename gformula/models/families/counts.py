@@ -8,9 +8,9 @@ from scipy.special import digamma, gammaln
 
 from gformula.arrays import Array, compiled
 from gformula.errors import FitError
-from gformula.models.algebra import gram_of
 from gformula.models.families.base import Noise, ParametricFit, Rows, Sample, effective_parameters
 from gformula.models.newton import Curvature, Maximum, estimable, maximise
+from gformula.models.products import gram_of
 from gformula.models.solvers import MAX_STEPS
 
 LEAST_DISPERSION, MOST_DISPERSION = 1e-5, 1e5

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import log_expit
 
 from gformula.arrays import Array
-from gformula.models.algebra import gram_of
 from gformula.models.families.base import (
     LevelsFit,
     ParametricFit,
@@ -18,6 +17,7 @@ from gformula.models.families.base import (
 )
 from gformula.models.families.categorical import level_totals
 from gformula.models.newton import Curvature, estimable, maximise
+from gformula.models.products import gram_of
 from gformula.models.solvers import expit
 
 

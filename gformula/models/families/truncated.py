@@ -8,7 +8,6 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from gformula.arrays import Array
 from gformula.errors import FitError
-from gformula.models.algebra import cross_products
 from gformula.models.families.base import (
     Noise,
     ParametricFit,
@@ -19,6 +18,7 @@ from gformula.models.families.base import (
 )
 from gformula.models.families.normal import NormalFamily
 from gformula.models.newton import Curvature, maximise
+from gformula.models.products import gram_of
 
 
 def _log_mass(low: Array, high: Array) -> Array:
@@ -114,7 +114,7 @@ class TruncatedNormalFamily:
             with_square = skew + 2 * centre * variance
             of_square = sd**4 * (z4 - z2**2) + 4 * centre * skew + 4 * centre**2 * variance
             information = np.empty((len(parameters), len(parameters)))
-            information[:-1, :-1] = cross_products(x, y, weights * variance)[0]
+            information[:-1, :-1] = gram_of(x, weights * variance)
             information[-1, :-1] = information[:-1, -1] = -x @ (weights * with_square) / 2
             information[-1, -1] = weights @ of_square / 4
             return Curvature(

@@ -11,8 +11,8 @@ from gformula.imputation.cohort.joint.determined import is_modelled
 from gformula.imputation.cohort.joint.likelihood import Likelihood, SomeRows
 from gformula.imputation.cohort.joint.panel import PanelView, State
 from gformula.imputation.cohort.joint.parameters import Parameters
-from gformula.imputation.cohort.joint.shared_design import combine, store
-from gformula.models.algebra import add_scaled
+from gformula.imputation.cohort.joint.shared_design import combine, store_accepted
+from gformula.models.products import fill_linear
 from gformula.models.solvers import odds_against
 
 
@@ -177,7 +177,9 @@ class EvaluatedTrial(Trial):
         for key, values in self.saved.items():
             current.state[key][self.touched[undone]] = values[undone]
         for column, values, centre in zip(block.columns, self.columns, block.centres, strict=True):
-            store(current.x[column], block.reached.rows, values, centre, block.cells, accepted)
+            store_accepted(
+                current.x[column], block.reached.rows, values, centre, block.cells, accepted
+            )
 
 
 def try_values(given: BlockDensity, values: Array) -> Trial:
@@ -232,10 +234,8 @@ def _times_logistic(
 ) -> None:
     """Multiply each row's ratio by a logistic model's likelihood ratio. The changes to these
     rows begin at `start`."""
-    shift = np.zeros(len(logit))
-    for column in range(len(coef)):
-        if coef[column]:
-            add_scaled(shift, coef[column], changes[column, start:])
+    shift = np.empty(len(logit))
+    fill_linear(changes, start, coef, shift)
     for row in range(len(logit)):
         before = signs[row] * logit[row]
         after = before + signs[row] * shift[row] if signs[row] else 0.0

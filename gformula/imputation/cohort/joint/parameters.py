@@ -12,10 +12,11 @@ from gformula.errors import FitError
 from gformula.imputation.cohort.joint.likelihood import Likelihood
 from gformula.imputation.cohort.joint.panel import State
 from gformula.imputation.cohort.joint.shared_design import Slab
-from gformula.models.algebra import cholesky, gram_of, solve
+from gformula.models.algebra import cholesky, solve
 from gformula.models.families.base import Sample
 from gformula.models.families.binary import BinaryFit
 from gformula.models.families.normal import NormalFit
+from gformula.models.products import gram_of
 from gformula.models.solvers import (
     SAFE_STEP,
     Solution,

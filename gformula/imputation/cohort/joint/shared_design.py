@@ -8,9 +8,11 @@ import numpy as np
 from gformula.arrays import NO_ROW, Array, compiled
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, State
 from gformula.imputation.cohort.joint.system import Component
+from gformula.lanes import LANES, lanes_of, store
 from gformula.models.algebra import gather
 from gformula.models.design import Design, Term, combined_design
 from gformula.models.encodings import Encoding, Indicators, Spline
+from gformula.models.products import fill_linear
 
 CHUNK = 256  # rows gathered at once, so that they stay in the fastest cache
 
@@ -69,37 +71,29 @@ def _on_any_row(term: Term) -> Term:
 
 @compiled
 def combine(x: Array, coefs: Array, rows: Array, spans: Array) -> Array:
-    """`coefs @ x[:, rows]`, reading each value once, and adding four columns to a pass.
+    """`coefs @ x[:, rows]`, reading each value once.
 
-    Each combination is worked out only for the chunks of rows that meet its span.
+    Each combination is worked out only within its span of the rows, and is undefined elsewhere.
     """
-    combined, width = np.zeros((len(coefs), len(rows))), len(x)
-    values, padded = np.zeros((width + 3, CHUNK)), np.zeros((len(coefs), width + 3))
-    for model in range(len(coefs)):
-        for column in range(width):
-            padded[model, column] = coefs[model, column]
+    combined, values = np.empty((len(coefs), len(rows))), np.empty((len(x), CHUNK))
+    last = len(rows) - 1
     for start in range(0, len(rows), CHUNK):
-        chunk = rows[start : start + CHUNK]
-        for column in range(width):
-            source, target = x[column], values[column]
-            for row in range(len(chunk)):
-                target[row] = source[np.uintp(chunk[row])]
+        stop = min(start + CHUNK, len(rows))
+        for row in range(start, stop, LANES):
+            a, b = np.uintp(rows[row]), np.uintp(rows[min(row + 1, last)])
+            c, d = np.uintp(rows[min(row + 2, last)]), np.uintp(rows[min(row + 3, last)])
+            for column in range(len(x)):
+                four = lanes_of(x[column, a], x[column, b], x[column, c], x[column, d])
+                store(values, (column, row - start), four)
         for model in range(len(coefs)):
-            if spans[model, 1] <= start or spans[model, 0] >= start + CHUNK:
-                continue
-            total = combined[model, start : start + CHUNK]
-            for column in range(0, width, 4):
-                a, b, c, d = padded[model, column : column + 4]
-                if a or b or c or d:
-                    u, v = values[column], values[column + 1]
-                    w, z = values[column + 2], values[column + 3]
-                    for row in range(len(total)):
-                        total[row] += a * u[row] + b * v[row] + c * w[row] + d * z[row]
+            first, end = max(spans[model, 0], start), min(spans[model, 1], stop)
+            if first < end:
+                fill_linear(values, first - start, coefs[model], combined[model, first:end])
     return combined
 
 
 @compiled
-def store(
+def store_accepted(
     column: Array, rows: Array, values: Array, centre: float, cells: Array, accepted: Array
 ) -> None:
     """Write the values of the rows whose blank was accepted."""
