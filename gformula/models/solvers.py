@@ -8,6 +8,7 @@ import numpy as np
 from gformula.arrays import Array, compiled
 from gformula.errors import FitError
 from gformula.models.algebra import add_scaled, cholesky, gather, solve
+from gformula.models.elementary import exp
 from gformula.models.person_sums import Products
 from gformula.models.products import (
     BLOCK,
@@ -26,8 +27,6 @@ DECREMENT = 1e-6
 USUAL_DECREMENT = 4  # per term; that of a bootstrap sample's first step is about 1
 SAFE_STEP = 1.5  # a Newton step that moves no log odds further than this always improves the fit
 LOGIT_LIMIT = 36.0
-LOG_2 = math.log(2)
-IN_LAST_BITS = 2.0**52 + 1023  # plus a whole number, it ends in the exponent of that power of two
 WORTH_COPYING = 0.75  # rows with weight, if they are fewer than this share, as in a bootstrap
 NO_PENALTY = np.empty((0, 0))
 
@@ -84,25 +83,9 @@ def require_usable(size: float, summary: float) -> None:
 
 
 @compiled
-def _exp(value: float) -> float:
-    """exp() for |value| <= 36 to 1e-14, written as arithmetic so that loops over it vectorise."""
-    doublings = np.rint(value * (1 / LOG_2))
-    z = value - doublings * LOG_2
-    z2 = z * z
-    z4 = z2 * z2
-    # Taylor's series in three parts, which the processor works on side by side.
-    low = 1 + z + z2 * (1 / 2 + z * (1 / 6))
-    middle = 1 / 24 + z * (1 / 120) + z2 * (1 / 720 + z * (1 / 5040))
-    high = 1 / 40320 + z * (1 / 362880) + z2 * (1 / 3628800 + z * (1 / 39916800))
-    exponent = np.float64(doublings + IN_LAST_BITS).view(np.int64)
-    power_of_two: float = np.int64(exponent << 52).view(np.float64)
-    return (low + z4 * (middle + z4 * high)) * power_of_two
-
-
-@compiled
 def odds_against(logit: float) -> float:
     logit = LOGIT_LIMIT if logit > LOGIT_LIMIT else logit
-    return _exp(LOGIT_LIMIT if logit < -LOGIT_LIMIT else -logit)
+    return exp(LOGIT_LIMIT if logit < -LOGIT_LIMIT else -logit)
 
 
 @compiled

@@ -22,6 +22,8 @@ from gformula.imputation.cohort.joint.unknowns import Unknown
 from gformula.models.design import Term
 from gformula.models.encodings import Encoding
 
+NO_COLUMN = -1
+
 
 @dataclass(frozen=True)
 class Influence:
@@ -68,20 +70,31 @@ class Reader(NamedTuple):
     row_set: RowSet
 
 
+class Combinations(NamedTuple):
+    """What a block needs of the design: one sum of columns for each `Held`, then for each
+    `LogisticReader`."""
+
+    models: Array  # by combination and model, whether it has a part
+    columns: Array  # that holds the blank, or for log odds NO_COLUMN
+    spans: Array  # of the reached rows, a start and a stop
+
+
 @dataclass(frozen=True)
 class BlankBlock:
     """Blanks of one column, no two of which are read by the same row."""
 
     unknown: Unknown
     rows: Array
+    ends: Array  # the last row that each can affect
     reached: RowSet  # the rows that they may affect
     cells: Array  # and the blank that reaches each
     own: list[OwnRows]
     held: list[Held]
     logistic: list[LogisticReader]
     others: list[Reader]
-    spans: Array  # of the reached rows: a start and a stop for each of `held`, then of `logistic`
+    combined: Combinations
     holding: Array | None  # by column and reached row, 1 where it is the blank, if that is all
+    lags: list[int]  # and then of each of those columns
     terms: list[Term]
     columns: list[int]  # theirs, in the shared design
     centres: Array
@@ -192,13 +205,13 @@ def _block(
         for own in _held(influence, group, likelihoods[group[0]].explains.take(reached), distance)
     ]
     distances = range(lengths.max()) if influence.following else ()
-    spans = [*(_span(own.places) for own in held), *(own.span for own in logistic)]
     holding = None
     if influence.lags and not others:
         holding = ((distance == np.c_[influence.lags]) | unknown.is_baseline).astype(np.float32)
     return BlankBlock(
         unknown=unknown,
         rows=rows,
+        ends=ends,
         reached=RowSet(panel, reached),
         cells=cells,
         own=[
@@ -209,14 +222,28 @@ def _block(
         held=held,
         logistic=logistic,
         others=others,
-        spans=np.array([(own.start, own.stop) for own in spans], np.intp).reshape(-1, 2),
+        combined=_combinations(held, logistic, len(likelihoods)),
         holding=holding,
+        lags=influence.lags or [],
         terms=influence.terms,
         columns=changed,
         centres=first.design.design.centres[changed],
         determined=influence.following,
         by_distance=[RowSet(panel, reached[distance == own]) for own in distances],
         blank=first.blank,
+    )
+
+
+def _combinations(held: list[Held], logistic: list[LogisticReader], models: int) -> Combinations:
+    members = [*(own.models for own in held), *([own.model] for own in logistic)]
+    spans = [*(_span(own.places) for own in held), *(own.span for own in logistic)]
+    has_part = np.zeros((len(members), models), dtype=bool)
+    for flags, own in zip(has_part, members, strict=True):
+        flags[own] = True
+    return Combinations(
+        has_part,
+        np.array([*(own.column for own in held), *(NO_COLUMN for _ in logistic)], np.intp),
+        np.array([(own.start, own.stop) for own in spans], np.intp).reshape(-1, 2),
     )
 
 

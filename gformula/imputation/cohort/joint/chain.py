@@ -121,14 +121,17 @@ class Chain:
             )
         ]
         x = model.design.matrix(state, data.panel)
-        self.current = Current(state, x, likelihoods, list(parameters or ()))
+        linear = np.zeros((len(likelihoods), len(x)))
+        self.current = Current(state, x, likelihoods, list(parameters or ()), linear)
         if parameters is None:
             self.choose_priors()
 
     def copy(self) -> "Chain":
         other, now = copy.copy(self), self.current
         state = self.data.copy_of(now.state)
-        other.current = Current(state, now.x.copy(), now.likelihoods, list(now.parameters))
+        other.current = Current(
+            state, now.x.copy(), now.likelihoods, list(now.parameters), now.linear.copy()
+        )
         return other
 
     def choose_priors(self) -> None:
@@ -142,12 +145,14 @@ class Chain:
         now, weights = self.current, self.data.panel.cohort.weights
         weights, parameters = weights * rng.standard_exponential(len(weights)), now.parameters
         for group in self.groups:
-            group.draw(parameters, now.x, weights)
+            group.draw(parameters, now.linear, now.x, weights)
         for position, own in enumerate(now.likelihoods):
             if own.response is None:
                 parameters[position] = draw_other(
                     own, parameters[position], now.state, now.x, weights
                 )
+            if own.component.family == "binary":
+                now.linear[position] = own.widened(parameters[position].fit.solution.coef)
 
     def sweep(self, rng: np.random.Generator) -> dict[str, float]:
         """Update every blank once. Returns each column's share of accepted proposals."""

@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gformula.arrays import Array, compiled
-from gformula.imputation.cohort.joint.blocks import BlankBlock, Reader
+from gformula.imputation.cohort.joint.blocks import NO_COLUMN, BlankBlock, Reader
 from gformula.imputation.cohort.joint.determined import is_modelled
 from gformula.imputation.cohort.joint.likelihood import Likelihood, SomeRows
 from gformula.imputation.cohort.joint.panel import PanelView, State
 from gformula.imputation.cohort.joint.parameters import Parameters
 from gformula.imputation.cohort.joint.shared_design import combine, store_accepted
+from gformula.models.algebra import add_scaled
+from gformula.models.elementary import log
 from gformula.models.products import fill_linear
 from gformula.models.solvers import odds_against
 
@@ -24,6 +26,9 @@ class Current:
     x: Array
     likelihoods: list[Likelihood]
     parameters: list[Parameters]
+    # By model, over the shared columns: a plain linear one's standardised residual, or a logistic
+    # one's log odds.
+    linear: Array
 
 
 class BlockDensity:
@@ -36,29 +41,15 @@ class BlockDensity:
     def __init__(self, block: BlankBlock, current: Current) -> None:
         self.block, self.current, unknown = block, current, block.unknown
         self.scaled = unknown.to_scale(current.state[unknown.drawn_key].take(block.rows))
-        scores = [self._slope(held.models, held.column) for held in block.held]
-        self.coefs = np.array(
-            [
-                current.likelihoods[own.model].widened(
-                    current.parameters[own.model].fit.solution.coef
-                )
-                for own in block.logistic
-            ]
-        ).reshape(-1, len(current.x))
-        wanted = np.vstack([*scores, self.coefs])
-        combined = combine(current.x, wanted, block.reached.rows, block.spans)
-        self.logits = combined[len(scores) :]
-        self.precision, self.pull = np.zeros((2, len(block.rows)))
-        for held, score, slopes in zip(block.held, scores, combined, strict=False):
-            curvature = -score[held.column]
+        coefs = _coefficients(current.linear, block.combined.models, block.combined.columns)
+        combined = combine(current.x, coefs, block.reached.rows, block.combined.spans)
+        self.coefs, self.logits = coefs[len(block.held) :], combined[len(block.held) :]
+        self.precision, self.pull = np.zeros(len(block.rows)), np.zeros(len(block.rows))
+        for index, held in enumerate(block.held):
+            curvature, slopes = -coefs[index, held.column], combined[index]
             _add_normal(self.precision, self.pull, curvature, slopes, held.places, block.cells)
         self.rows = [self.rows_for(own.model, own.row_set.rows) for own in block.others]
         self.before = list(map(self.log_density, block.others, self.rows))
-
-    def _slope(self, models: list[int], column: int) -> Array:
-        """The combination of a row's columns that is these models' score for one of them."""
-        residuals = np.array([self.current.parameters[model].residual for model in models])
-        return np.asarray(-residuals[:, column] @ residuals)
 
     def rows_for(self, model: int, rows: Array) -> SomeRows:
         return SomeRows(self.current.likelihoods[model], self.current.x, rows)
@@ -90,13 +81,14 @@ class Trial(ABC):
         """
         given, block, current = self.given, self.given.block, self.given.current
         changes, ratios = self.changes(), np.ones(len(block.cells))
-        for reader, coef, logit in zip(block.logistic, given.coefs, given.logits, strict=True):
+        slopes = given.coefs.take(block.columns, axis=1)
+        for index, reader in enumerate(block.logistic):
             span, signs = reader.span, reader.signs
             if signs is None:
                 rows = block.reached.rows[span]
                 signs = current.likelihoods[reader.model].signs(current.state, rows)
-            own = coef[block.columns]
-            _times_logistic(ratios[span], signs, logit[span], own, changes, span.start)
+            logit = given.logits[index, span]
+            _times_logistic(ratios[span], signs, logit, slopes[index], changes, span.start)
         total = _log_products(ratios, block.cells, len(self.step))
         for other, some, before in zip(block.others, given.rows, given.before, strict=True):
             after = given.log_density(other, replace(some, changes=self._on(other, changes)))
@@ -131,14 +123,11 @@ class HeldTrial(Trial):
 
     def settle(self, accepted: Array) -> None:
         block, current = self.given.block, self.given.current
-        assert block.holding is not None
-        rows, state = block.reached.rows, current.state[block.unknown.drawn_key]
-        if block.unknown.is_baseline:
-            _store_held(state, rows, self.values, 0.0, block.cells, accepted, block.holding[0])
-        else:
-            state[block.rows] = np.where(accepted, self.values, state.take(block.rows))
-        for column, centre, holds in zip(block.columns, block.centres, block.holding, strict=True):
-            _store_held(current.x[column], rows, self.scaled, centre, block.cells, accepted, holds)
+        state, lasts = current.state[block.unknown.drawn_key], block.unknown.is_baseline
+        blanks = block.rows, block.ends, accepted, lasts
+        _store_held(state, self.values, 0.0, 0, *blanks)
+        for column, centre, lag in zip(block.columns, block.centres, block.lags, strict=True):
+            _store_held(current.x[column], self.scaled, centre, lag, *blanks)
 
 
 class EvaluatedTrial(Trial):
@@ -198,18 +187,32 @@ def _held_changes(holding: Array, step: Array, cells: Array) -> Array:
 @compiled
 def _store_held(
     column: Array,
-    rows: Array,
     values: Array,
     centre: float,
-    cells: Array,
+    lag: int,
+    rows: Array,
+    ends: Array,
     accepted: Array,
-    holds: Array,
+    lasts: bool,
 ) -> None:
-    for row in range(len(rows)):
-        cell, place = np.uintp(cells[row]), np.uintp(rows[row])
-        column[place] = (
-            values[cell] - centre if accepted[cell] & (holds[row] > 0) else column[place]
-        )
+    """Write each accepted value `lag` rows after its blank, and if it `lasts` on all the rest."""
+    for cell in range(len(rows)):
+        first = rows[cell] + lag
+        if accepted[cell] and first <= ends[cell]:
+            for row in range(first, ends[cell] + 1 if lasts else first + 1):
+                column[np.uintp(row)] = values[cell] - centre
+
+
+@compiled
+def _coefficients(linear: Array, models: Array, columns: Array) -> Array:
+    """Of each combination: its linear models' score for its column, or its model's log odds."""
+    coefs = np.zeros((len(columns), linear.shape[1]))
+    for index, column in enumerate(columns):
+        for model in range(len(linear)):
+            if models[index, model]:
+                factor = 1.0 if column == NO_COLUMN else -linear[model, column]
+                add_scaled(coefs[index], factor, linear[model])
+    return coefs
 
 
 @compiled
@@ -253,5 +256,5 @@ def _log_products(ratios: Array, cells: Array, size: int) -> Array:
             logs[cell] += np.log(products[cell])
             products[cell] = 1.0
     for blank in range(size):
-        logs[blank] += np.log(products[blank])
+        logs[blank] += log(products[blank])
     return logs

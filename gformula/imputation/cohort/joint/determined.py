@@ -103,6 +103,8 @@ def update_all(
 ) -> None:
     for own in determined:
         state.setdefault(own.key, np.zeros(len(panel)))
+    # `otherwise` has nothing to decide in a column without blanks.
+    determined = [o for o in determined if not o.restricted or blank[o.restricted.name].any()]
     for offset in range(panel.lengths.max()) if determined else ():
         row_set = RowSet(panel, panel.start[panel.lengths > offset] + offset)
         for own in determined:

@@ -45,7 +45,6 @@ class CohortJoint(CohortImputer):
         super().__init__(task)
         self.adjustment, self.unknowns = task.adjustment, describe_columns(task)
         self.determined = determined_columns(task.plan, self.unknowns)
-        self.incomplete = [own.name for own in self.unknowns if task.cohort.blanks(own.name).any()]
         rng = stream(0)  # the pilot belongs to the data, and each imputation forgets it
         with np.errstate(all="ignore"):
             data = self._chain_data(task.cohort)
@@ -132,9 +131,9 @@ class CohortJoint(CohortImputer):
                     chain.iterate(rng)
                 if shifts:
                     _shift(chain, shifts, rng)
-            own_panel, state = chain.data.panel, chain.current.state
+            own_panel, blank, state = chain.data.panel, chain.data.blank, chain.current.state
             del chain  # so that its memory can serve the completed cohort
-            return own_panel.completed(state, self.incomplete)
+            return own_panel.completed(state, blank)
 
         return impute
 

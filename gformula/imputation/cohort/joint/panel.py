@@ -1,6 +1,6 @@
 """A cohort's rows person by person, so that an expression can be evaluated on any few of them."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -36,6 +36,7 @@ class Panel:
         self.by_time = risk_sets.row_of(self.person, self.position)
         self.endings = np.where(self.is_last, cohort.ending[self.person], FOLLOWED)
         self.everywhere = RowSet(self, np.arange(len(self.person)))
+        self._exists: dict[str, Array] = {}
         self._ended: dict[int, Array] = {}
         self._row_sets: dict[bytes, RowSet] = {}
 
@@ -59,15 +60,18 @@ class Panel:
 
     def values(self, column: str) -> Array:
         is_varying = self.cohort.columns[column] in self.cohort.varying
-        return np.asarray(self.cohort.values(column)[self.by_time if is_varying else self.person])
+        return self.cohort.values(column).take(self.by_time if is_varying else self.person)
 
     def exists(self, column: str) -> Array:
         """The rows that hold the column's own values: for a baseline column, the first."""
-        cohort = self.cohort
-        if cohort.columns[column] in cohort.varying:
-            return np.asarray(cohort.exists(column)[self.by_time])
-        own_row = self.is_last if column == cohort.outcome else self.offset == 0
-        return np.asarray(cohort.exists(column)[self.person] & own_row)
+        if column not in self._exists:
+            cohort = self.cohort
+            if cohort.columns[column] in cohort.varying:
+                self._exists[column] = cohort.exists(column).take(self.by_time)
+            else:
+                own_row = self.is_last if column == cohort.outcome else self.offset == 0
+                self._exists[column] = cohort.exists(column).take(self.person) & own_row
+        return self._exists[column]
 
     def state(self, time: str | None) -> State:
         """The recorded values, with their blanks."""
@@ -83,23 +87,17 @@ class Panel:
         zeros = np.zeros(len(self))
         return state | {node.key: 1.0 * own if own.any() else zeros for node, own in marks.items()}
 
-    def completed(self, state: State, columns: Iterable[str]) -> Cohort:
-        """The cohort with these columns' blanks taken from the state."""
+    def completed(self, state: State, blanks: Mapping[str, Array]) -> Cohort:
+        """The cohort with the flagged cells taken from the state."""
         cohort = self.cohort
         rows, baseline = np.concatenate(cohort.blocks, axis=1), cohort.baseline.copy()
-        for own in columns:
-            column, blank = (
-                cohort.columns[own],
-                np.flatnonzero(np.isnan(self.values(own)) & self.exists(own)),
-            )
+        for own, flags in blanks.items():
+            column, blank = cohort.columns[own], np.flatnonzero(flags)
+            drawn = state[name_key(own)].take(blank)
             if column in cohort.varying:
-                rows[cohort.varying.index(column), self.by_time[blank]] = state[name_key(own)][
-                    blank
-                ]
+                rows[cohort.varying.index(column), self.by_time.take(blank)] = drawn
             else:
-                baseline[cohort.fixed.index(column), self.person[blank]] = state[name_key(own)][
-                    blank
-                ]
+                baseline[cohort.fixed.index(column), self.person.take(blank)] = drawn
         blocks = tuple(map(np.ascontiguousarray, cohort.risk_sets.split(rows)))
         return replace(cohort, blocks=blocks, baseline=baseline)
 

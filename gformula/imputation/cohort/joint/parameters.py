@@ -16,7 +16,7 @@ from gformula.models.algebra import cholesky, solve
 from gformula.models.families.base import Sample
 from gformula.models.families.binary import BinaryFit
 from gformula.models.families.normal import NormalFit
-from gformula.models.products import gram_of
+from gformula.models.products import BLOCK, fill_linear, gram_of
 from gformula.models.solvers import (
     SAFE_STEP,
     Solution,
@@ -37,7 +37,6 @@ class Parameters:
     fit: Any = None
     centre: Array | None = None  # of a logistic model's recent draws
     reuses: int = 0  # how often its information matrix has served again
-    residual: Array | None = None  # a plain linear model's, standardised, from the shared columns
 
     def as_a_start(self) -> "Parameters":
         """For a chain on other data, which must work out its own information matrix."""
@@ -64,20 +63,31 @@ class LinearGroup:
         self.slab = Slab(np.unique(np.concatenate(self.columns)), rows.rows, rows.panel)
         self.places = list(map(self.slab.places, self.columns))
 
-    def draw(self, parameters: list[Parameters], x: Array, weights: Array) -> None:
+    def draw(self, parameters: list[Parameters], linear: Array, x: Array, weights: Array) -> None:
+        """Renew these models' `parameters`, and their standardised residuals in `linear`."""
         gram = gram_of(self.slab.matrix(x), self.slab.weights(weights))
+        size = float(gram[0, 0])
         for position, model, columns, places in zip(
             self.positions, self.models, self.columns, self.places, strict=True
         ):
             prior = parameters[position].prior
             coef, factor, squares = _regress_last(gram, places, prior)
             with _naming(model):
-                require_usable(gram[0, 0], squares)
-            residual = np.bincount(columns, np.append(-coef, 1.0), len(x))
-            coef[0] += model.design.design.centres[model.response]
-            fit = NormalFit(Solution(coef, factor, squares), (max(squares, 0) / gram[0, 0]) ** 0.5)
+                require_usable(size, squares)
+            fit = NormalFit(Solution(coef, factor, squares), (max(squares, 0) / size) ** 0.5)
             _allow_for_terms(fit, len(model.people))
-            parameters[position] = Parameters(prior, fit, residual=residual / fit.sd)
+            _write_residual(linear[position], columns, coef, fit.sd)
+            coef[0] += model.design.design.centres[model.response]
+            parameters[position] = Parameters(prior, fit)
+
+
+@compiled
+def _write_residual(residual: Array, columns: Array, coef: Array, sd: float) -> None:
+    """The last of the columns is the response."""
+    for column in range(len(residual)):
+        residual[column] = 0.0
+    for place, column in enumerate(columns):
+        residual[column] += (-coef[place] if place < len(coef) else 1.0) / sd
 
 
 def linear_groups(likelihoods: Sequence[Likelihood]) -> list[LinearGroup]:
@@ -158,15 +168,17 @@ def _newton_step(
         information, score, _ = logistic_derivatives(x, y, weights, coef, np.zeros(len(y)))
         factor = cholesky(information[places[:, None], places] + before.prior)
     step = solve(factor, score[places] - before.prior @ centre)
-    moves = np.bincount(places, step, len(x)).astype(x.dtype) @ x
-    if not factor[0, 0] or _moves_far(moves, weights):
+    if not factor[0, 0] or _moves_far(x, np.bincount(places, step, len(x)), weights):
         return None
     return BinaryFit(Solution(centre + step, factor))
 
 
 @compiled
-def _moves_far(moves: Array, weights: Array) -> bool:
-    far = 0
-    for row in range(len(moves)):
-        far += (weights[row] > 0) & (not abs(moves[row]) <= SAFE_STEP)
+def _moves_far(x: Array, step: Array, weights: Array) -> bool:
+    moves, far = np.empty(BLOCK), 0
+    for start in range(0, len(weights), BLOCK):
+        block_w = weights[start : start + BLOCK]
+        fill_linear(x, start, step, moves[: len(block_w)])
+        for row in range(len(block_w)):
+            far += (block_w[row] > 0) & (not abs(moves[row]) <= SAFE_STEP)
     return far > 0

@@ -45,14 +45,25 @@ def update(
     else:
         scaled, correction = _from_own_model(given, rng), 0.0
     low, high = current.likelihoods[block.own[0].model].component.model.bounds
-    within = ((scaled >= low) & (scaled <= high)) | (unknown.family == "zero_inflated_lognormal")
-    scaled = np.where(within, scaled, given.scaled)
-    values = np.clip(unknown.scale.inverse(scaled), *unknown.bounds) if unknown.scale else scaled
+    within = np.ones(len(scaled), dtype=bool)
+    if unknown.family != "zero_inflated_lognormal":
+        within = _keep_within(scaled, given.scaled, low, high)
+    values = unknown.scale.inverse(scaled).clip(*unknown.bounds) if unknown.scale else scaled
     trial = try_values(given, values)
     gain = trial.gain(with_held=not is_normal) + correction
     accepted = within & (gain > -rng.standard_exponential(len(values)))
     trial.settle(accepted)
     return int(np.count_nonzero(accepted))
+
+
+@compiled
+def _keep_within(proposed: Array, now: Array, low: float, high: float) -> Array:
+    """Flag the proposals that are within bounds, and put the current values in the others."""
+    within = np.empty(len(now), np.bool_)
+    for cell in range(len(now)):
+        within[cell] = (proposed[cell] >= low) & (proposed[cell] <= high)
+        proposed[cell] = proposed[cell] if within[cell] else now[cell]
+    return within
 
 
 def _from_own_model(given: BlockDensity, rng: np.random.Generator) -> Array:
