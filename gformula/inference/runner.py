@@ -31,6 +31,8 @@ class Execution:
     progress: bool = False
     most_workers: int | None = None  # as memory allows
     title: str = ""  # of the progress bar
+    # Work that must be done anyway, and that this process may do while it waits for workers.
+    meanwhile: Callable[[], object] = lambda: None
 
     def __post_init__(self) -> None:
         if not isinstance(self.n_jobs, int | np.integer) or self.n_jobs == 0:
@@ -104,8 +106,10 @@ def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batc
                 finished = run_on_workers(
                     job, batches, n_jobs, execution.scheduler, execution.remote
                 )
-            for batch in finished:
+            for count, batch in enumerate(finished):
                 record(batch)
+                if not (count or in_process):
+                    execution.meanwhile()
             break
         except Exception as error:
             if not is_lost_worker(error):

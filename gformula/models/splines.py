@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gformula.arrays import Array
+from gformula.arrays import Array, compiled
 
 RCS_OUTER_QUANTILE = {3: 0.1, 4: 0.05, 5: 0.05, 6: 0.05}
 
@@ -33,13 +33,25 @@ class NaturalSpline:
             ]
         )
 
-    def __call__(self, x: Array) -> Array:
-        piece = np.searchsorted(self.knots, x, side="right")
-        offset = x - self.origins[piece]
-        basis: Array = self.polynomials[0].take(piece, axis=1)
-        for coefficients in self.polynomials[1:]:
-            basis = basis * offset + coefficients.take(piece, axis=1)
-        return basis
+    def __call__(self, x: Array | float) -> Array:
+        basis = _evaluate(self.knots, self.origins, self.polynomials, np.array(x, float, ndmin=1))
+        return basis if np.ndim(x) else basis[:, 0]
+
+
+@compiled
+def _evaluate(knots: Array, origins: Array, polynomials: Array, x: Array) -> Array:
+    basis = np.empty((polynomials.shape[1], len(x)))
+    for row, value in enumerate(x):
+        piece = 0
+        for knot in knots:
+            piece += knot <= value
+        offset = value - origins[piece]
+        for function in range(len(basis)):
+            total = polynomials[0, function, piece]
+            for power in range(1, len(polynomials)):
+                total = total * offset + polynomials[power, function, piece]
+            basis[function, row] = total
+    return basis
 
 
 def _bands(knots: Array) -> tuple[Array, Array]:

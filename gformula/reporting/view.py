@@ -221,18 +221,18 @@ class View:
     def select(self, measure: str, table: pd.DataFrame | None = None, **keys: Any) -> pd.DataFrame:
         """Rows of one measure. A key left at None takes its first value; one left out, all."""
         rows = self.estimates if table is None else table
-        rows = rows[rows["estimator"] != "observed"]
-        rows = rows[rows["measure"] == pick("measure", measure, rows["measure"])]
-        for key, given in keys.items():
-            known = list(rows[key])
+        chosen = rows["estimator"].to_numpy() != "observed"
+        for key, given in {"measure": measure, **keys}.items():
+            values = rows[key].to_numpy()
+            known = pd.unique(values[chosen]).tolist()
             if key == "method":
                 known = by_preference(known)
             elif key == "time":
                 known = sorted(known, reverse=True)
             elif key == "strategy":
                 known = sorted(known, key=lambda name: name == "natural course")
-            rows = rows[rows[key] == pick(key, given, known)]
-        return rows
+            chosen &= values == pick(key, given, known)
+        return rows[chosen]
 
     def focus(self, measure: str | None, **keys: Any) -> Focus:
         measure = measure or self.headline_measure

@@ -87,7 +87,7 @@ def prepare(spec: Specification, data: CohortData, baseline: CohortData = None) 
     if spec.target_file:
         source = open_further(spec, spec.target_file)
         plan = with_target(plan, spec, supplied[0] if supplied else cohort, source, loaded.notes)
-    stage("Running the imputer until it settles")
+    stage("Preparing the imputer")
     imputer = (
         None
         if supplied

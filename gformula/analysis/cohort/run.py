@@ -1,6 +1,7 @@
 """Runs a prepared cohort analysis: fit the original data, replicate, summarise, save."""
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -72,9 +73,17 @@ def run(prepared: Prepared, execution: Execution, folder: Folder | None, overwri
     manifest = new_manifest("cohort", identity_of(prepared), seed)
     if folder:
         folder.claim(manifest, overwrite)
-    main = _estimate(prepared, first, execution, folder.store if folder else None)
+    without_models = cache(partial(_without_models, prepared, first))
+
+    def meanwhile() -> None:
+        without_models()
+        if folder:
+            import gformula.reporting.report  # noqa: F401  (it takes half a second)
+
+    store = folder.store if folder else None
+    main = _estimate(prepared, first, replace(execution, meanwhile=meanwhile), store)
     _add_sensitivity(prepared, first.job, main, execution, folder)
-    observed, crude = _without_models(prepared, first)
+    observed, crude = without_models()
     complete_cases = complete_case_estimates(prepared, first.job, execution, folder, main.notes)
     compared = {
         MAIN: described(main.replicated.estimates, prepared),

@@ -22,6 +22,7 @@ from gformula.plan.rules import Rule, outcomes_of
 from gformula.streams import stream
 
 UNLIKELY = 0.01
+SAME = 1e-9  # values that differ by no more than this share
 
 
 def agreement(
@@ -33,8 +34,9 @@ def agreement(
     value = snapshot.array(own) if value is None else value
     total: Value = 0.0
     for chance, ruled in outcomes:
-        same = np.isclose(ruled.array(own), value, 1e-9, 0)
-        total = total + chance * np.where(snapshot.unknowable(ruled.array(own)), np.nan, same)
+        given = ruled.array(own)
+        same = np.abs(given - value) <= SAME * np.abs(value)
+        total = total + chance * np.where(snapshot.unknowable(given), np.nan, same)
     return snapshot.spread(total)
 
 

@@ -209,11 +209,11 @@ class CodedCohort:
         rows = np.arange(risk_sets.sizes[at]) if rows is None else rows
         # Each part comes with the places of these rows in it.
         parts = [(self.static, risk_sets.people_of(rows, at)), (self.endings[at], rows)]
-        clock = np.full((1, risk_sets.sizes[at]), shape.clock[at] - shape.clock[index])
-        parts += [(clock, rows), (self.blocks[at], rows)]
+        in_order = np.arange(len(rows))
+        clock = np.full((1, len(rows)), shape.clock[at] - shape.clock[index])
+        parts += [(clock, in_order), (self.blocks[at], rows)]
         if index:
             parts.append((self.blocks[at - 1], risk_sets.find(rows, at, at - 1)))
-        in_order = np.arange(len(rows))
         if index > 1 and len(shape.remembered):
             parts.append((self._mean(range(max(at - 1, 1)), shape.remembered, at, rows), in_order))
         if index < last:
