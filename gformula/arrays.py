@@ -34,7 +34,16 @@ def compiled(function: Function) -> Function:
 
     Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
     """
-    jit = partial(numba.njit, fastmath={"reassoc", "contract"}, error_model="numpy")
+    return _compiled(function)
+
+
+def inlined(function: Function) -> Function:
+    """As `compiled`, for a step so short that calling it would cost as much as doing it."""
+    return _compiled(function, forceinline=True)
+
+
+def _compiled(function: Function, **options: bool) -> Function:
+    jit = partial(numba.njit, fastmath={"reassoc", "contract"}, error_model="numpy", **options)
     with suppress(RuntimeError):  # neither the installation nor the home folder is writable
         return cast(Function, jit(cache=True)(function))
     usual = numba.config.CACHE_DIR

@@ -40,6 +40,7 @@ ONE_THREAD = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 RESULTS = HERE / "results/benchmark.csv"
 FITS, IMPUTATIONS = 4010, 2010  # in the main job
 DEFAULT_REPLICATES = 402  # each with an imputation
+ROUNDS = 3
 Row = tuple[str, float, str]
 
 
@@ -119,12 +120,25 @@ def peer(*line: object) -> dict:
 
 
 def against_peers(options: argparse.Namespace) -> Iterator[Row]:
+    """Medians of rounds that each time both sides, as a shared machine's speed drifts."""
+    rounds = [list(_round_against_peers(options)) for _ in range(ROUNDS)]
+    for rows in zip(*rounds, strict=True):
+        (measure, _, unit), values = rows[0], [value for _, value, _ in rows]
+        yield measure, float(np.median(values)), unit
+        if unit == "x":
+            yield from [
+                (f"{measure}, least", min(values), unit),
+                (f"{measure}, most", max(values), unit),
+            ]
+
+
+def _round_against_peers(options: argparse.Namespace) -> Iterator[Row]:
     job = options.cases / "hiv_missing/analysis.toml"
     missing, complete = map(
         gf.Analysis.from_file, (job, options.cases / "hiv_complete/analysis.toml")
     )
-    theirs = peer(options.peer_python, HERE / "peers/time_pygformula.py", complete.file, 3)
     ours = replicate_seconds(complete, 300)
+    theirs = peer(options.peer_python, HERE / "peers/time_pygformula.py", complete.file, 3)
     risks = complete.run().estimates.query(
         "measure == 'risk' and time == 33 and estimator == 'parametric'"
     )
@@ -145,27 +159,22 @@ def against_peers(options: argparse.Namespace) -> Iterator[Row]:
             (name, other, "s"),
             (f"{name} / {method} imputation", other / ours, "x"),
         ]
+    amelia = np.median(imputers["amelia"])
+    yield from _default_job(options, DEFAULT_REPLICATES * (fit + amelia) / 2)
     two, own, worker = run_command(job, 2)
     one = run_command(job, 1)[0]
-    amelia = np.median(imputers["amelia"])
     scaled = (FITS * fit + IMPUTATIONS * amelia) / 2
     yield from [
         ("main job, two workers", two, "s"),
         ("main job, one worker", one, "s"),
         ("one worker / two", one / two, "x"),
-    ]
-    yield from [
         ("main job, peak of a process", max(own, worker), "GB"),
         ("peers' main job, scaled", scaled, "s"),
         ("peers / main job", scaled / two, "x"),
     ]
-    default = list(_default_job(options))
-    scaled = DEFAULT_REPLICATES * (fit + amelia) / 2
-    yield from [*default, ("peers' default job, scaled", scaled, "s")]
-    yield "peers / default job", scaled / default[1][1], "x"
 
 
-def _default_job(options: argparse.Namespace) -> Iterator[Row]:
+def _default_job(options: argparse.Namespace, peers_seconds: float) -> Iterator[Row]:
     """The main job's cohort and models, with the default imputer, interval, B and M."""
     case = options.cases / "hiv_missing/analysis.toml"
     text = case.read_text().partition("[imputation]")[0] + "[inference]\nseed = 1\n"
@@ -174,8 +183,12 @@ def _default_job(options: argparse.Namespace) -> Iterator[Row]:
         analysis.write_text(text.replace("../..", options.cases.resolve().parent.as_posix()))
         yield "joint imputation", imputation_seconds(gf.Analysis.from_file(analysis), 20), "s"
         took, own, worker = run_command(analysis, 2)
-    yield "default job, two workers", took, "s"
-    yield "default job, peak of a process", max(own, worker), "GB"
+    yield from [
+        ("default job, two workers", took, "s"),
+        ("default job, peak of a process", max(own, worker), "GB"),
+        ("peers' default job, scaled", peers_seconds, "s"),
+        ("peers / default job", peers_seconds / took, "x"),
+    ]
 
 
 def single_replicates(options: argparse.Namespace) -> Iterator[Row]:
@@ -285,7 +298,10 @@ def workloads(options: argparse.Namespace) -> Iterator[Row]:
     )
     checks = [watched(sys.executable, "-m", "gformula", "check", daily)[0] for _ in range(3)]
     yield "check of 137 people on 1,825 days", float(np.median(checks)), "s"
-    yield "imputation of 48 columns", imputation_seconds(gf.Analysis.from_file(panel), 3), "s"
+    wide = gf.Analysis.from_file(panel)
+    yield "imputation of 48 columns", imputation_seconds(wide, 3), "s"
+    by_emb = wide.replace(imputation=wide.imputation.replace(method="emb"))
+    yield "emb imputation of 48 columns", imputation_seconds(by_emb, 3), "s"
 
 
 def large_with_joint(_: argparse.Namespace) -> Iterator[Row]:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gformula.arrays import Array
 from gformula.errors import GformulaError, InputError
 from gformula.inference.job import Batch, Job
 from gformula.inference.ledger import Ledger
@@ -63,20 +64,19 @@ class Store:
 
     def restore(self, job: Job, ledger: Ledger) -> None:
         batches = self.load()
-        if batches:
-            self._verify(job, max(batches, key=lambda batch: batch.keys[:, 0].max()))
+        for key, saved in _one_of_each_order(batches):
+            self._verify(job, key, saved)
         for batch in batches:
             ledger.add(batch)
 
-    def _verify(self, job: Job, batch: Batch) -> None:
-        """Redo one saved replicate, which shows a changed function or library as no hash can."""
-        row = int(np.argmax(batch.keys[:, 0] + 3 * np.isfinite(batch.values).any(axis=1)))
-        saved, again = batch.values[row], job.run(batch.keys[[row]]).values[0]
+    def _verify(self, job: Job, key: Array, saved: Array) -> None:
+        """Redoing a replicate shows a changed function, library or generator, as no hash can."""
+        again = job.run(key[None]).values[0]
         if len(saved) != len(again) or not np.allclose(saved, again, 1e-7, 1e-12, equal_nan=True):
             raise InputError(
                 f"{self.folder.parent} holds replicates that this analysis does not reproduce, so "
-                "a function or a library has changed. Choose another folder, or replace these "
-                "results with --overwrite (overwrite=True in Python)."
+                "a function, a library or gformula itself has changed. Choose another folder, or "
+                "replace these results with --overwrite (overwrite=True in Python)."
             )
 
     def consolidate(self) -> None:
@@ -92,3 +92,16 @@ class Store:
         for path in paths:
             if path.name != "all.npz":
                 path.unlink(missing_ok=True)
+
+
+def _one_of_each_order(batches: list[Batch]) -> list[tuple[Array, Array]]:
+    """Keys and values. Each order has streams of its own, and a failed replicate shows little."""
+    chosen: dict[int, tuple[Array, Array]] = {}
+    for batch in batches:
+        succeeded = np.asarray(np.isfinite(batch.values).any(axis=1))
+        for order in np.unique(batch.keys[:, 0]).tolist():
+            rows = np.flatnonzero(batch.keys[:, 0] == order)
+            row = rows[succeeded[rows].argmax()]
+            if order not in chosen or succeeded[row]:
+                chosen[order] = batch.keys[row], batch.values[row]
+    return list(chosen.values())

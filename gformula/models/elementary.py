@@ -24,8 +24,8 @@ def exp(value: float) -> float:
     middle = 1 / 24 + z * (1 / 120) + z2 * (1 / 720 + z * (1 / 5040))
     high = 1 / 40320 + z * (1 / 362880) + z2 * (1 / 3628800 + z * (1 / 39916800))
     exponent = np.float64(doublings + IN_LAST_BITS).view(np.int64)
-    power_of_two: float = np.int64(exponent << MANTISSA_BITS).view(np.float64)
-    return (low + z4 * (middle + z4 * high)) * power_of_two
+    power_of_two = np.int64(exponent << MANTISSA_BITS).view(np.float64)
+    return float((low + z4 * (middle + z4 * high)) * power_of_two)
 
 
 @compiled
@@ -38,5 +38,4 @@ def log(value: float) -> float:
     z2 = z * z
     high = 1 / 11 + z2 * (1 / 13 + z2 * (1 / 15 + z2 * (1 / 17 + z2 * (1 / 19))))
     series = 1 + z2 * (1 / 3 + z2 * (1 / 5 + z2 * (1 / 7 + z2 * (1 / 9 + z2 * high))))
-    result: float = 2 * z * series + np.int32(doublings) * LOG_2
-    return result
+    return float(2 * z * series + np.int32(doublings) * LOG_2)

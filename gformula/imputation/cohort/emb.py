@@ -18,8 +18,9 @@ from gformula.imputation.cohort.base import CohortImputing, Log
 from gformula.imputation.cohort.gaps import ColumnGaps, Gaps, shares_in_gaps
 from gformula.imputation.cohort.windowed import WindowImputer, window_in_words
 from gformula.imputation.cohort.windows import CodedCohort
-from gformula.imputation.em import MAX_ITERATIONS, Patterns, find_patterns
 from gformula.imputation.emb import Emb, Slot
+from gformula.imputation.normal.em import MAX_ITERATIONS
+from gformula.imputation.normal.patterns import Patterns, find_patterns
 from gformula.prose import Paragraph
 from gformula.streams import draw_bootstrap
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from gformula.data.table import Table
 from gformula.imputation.coding import Blanks, Coding, encode_all, spans_of
-from gformula.imputation.em import MAX_ITERATIONS, find_patterns
 from gformula.imputation.emb import Emb, Slot
+from gformula.imputation.normal.em import MAX_ITERATIONS
+from gformula.imputation.normal.patterns import find_patterns
 from gformula.imputation.table.base import (
     BoundImputer,
     TableImputer,

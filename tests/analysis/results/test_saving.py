@@ -17,7 +17,9 @@ import pytest
 
 import gformula as gf
 from gformula.analysis.results.folder import locked
+from gformula.inference import job
 from gformula.inference.job import Job
+from gformula.streams import stream
 from tests.helpers import REFERENCE, ROOT, command, hiv_analysis
 
 GAPS = pd.read_csv(REFERENCE / "simulated.csv")[["x", "z_gaps", "w_gaps"]]
@@ -34,7 +36,7 @@ def computed(monkeypatch):
     """The keys of the replicates that this process works out."""
     keys, run = [], Job.run
     monkeypatch.setattr(
-        Job, "run", lambda job, batch: (keys.extend(batch.tolist()), run(job, batch))[1]
+        Job, "run", lambda own, batch: (keys.extend(batch.tolist()), run(own, batch))[1]
     )
     return keys
 
@@ -131,7 +133,7 @@ def test_more_bootstraps_and_methods_reuse_what_is_there(children, tmp_path, com
         report={"outcome": "dying"},
     )
     extended = larger.run(children, out=tmp_path, n_jobs=1)
-    assert len(computed) == (3 + 18 + 18) - (2 + 10) + 1  # one is redone to verify the rest
+    assert len(computed) == (3 + 18 + 18) - (2 + 10) + 2  # one of each saved order is redone
     assert_identical(
         extended, larger.replace(inference={"seed": extended.seed}).run(children, n_jobs=1)
     )
@@ -161,6 +163,27 @@ def test_a_changed_function_is_noticed(tmp_path):
     infer(tmp_path, estimator=quantile(0.5))
     with pytest.raises(gf.InputError, match="does not reproduce"):
         infer(tmp_path, estimator=quantile(0.9))
+
+
+@pytest.mark.parametrize("changed", [job.IMPUTATION, job.IMPUTE_FIRST, job.BOOTSTRAP_FIRST])
+def test_a_folder_of_other_random_numbers_opens_and_is_not_extended(
+    changed, children, tmp_path, monkeypatch, no_report
+):
+    def analysis(bootstraps):
+        keys = {"methods": ["mi_boot", "boot_mi"], "imputations": 2, "seed": 1}
+        return hiv_analysis(inference=gf.Inference(bootstraps=bootstraps, **keys))
+
+    def earlier_stream(seed, purpose, *index):
+        return stream(seed + (purpose == changed), purpose, *index)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(job, "stream", earlier_stream)
+        earlier = analysis(4).run(children, out=tmp_path, n_jobs=1)
+    with pytest.raises(gf.InputError, match=r"does not reproduce.*--overwrite"):
+        analysis(6).run(children, out=tmp_path, n_jobs=1)
+    assert_identical(gf.load(tmp_path), earlier)
+    replaced = analysis(6).run(children, out=tmp_path, n_jobs=1, overwrite=True)
+    assert_identical(replaced, analysis(6).run(children, n_jobs=1))
 
 
 def test_someone_elses_files_and_a_second_writer(tmp_path):

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import gformula as gf
-from gformula.imputation.em import find_patterns, fit_normal
+from gformula.imputation.normal.em import fit_normal
+from gformula.imputation.normal.patterns import find_patterns
 from tests.helpers import REFERENCE, r_values
 
 GAPS = pd.read_csv(REFERENCE / "simulated.csv")[["x", "z_gaps", "w_gaps"]]
