@@ -1,8 +1,8 @@
 """Four numbers at a time, for the innermost compiled loops.
 
 The compiler vectorises long plain loops well. Short ones, and those that keep many sums at once,
-are much faster written with these. `Lanes` add, subtract and multiply among themselves. Nothing
-checks bounds: an array's last axis must hold LANES numbers from the index on.
+are much faster written with these. `Lanes` add, subtract and multiply among themselves. An
+array's last axis must hold LANES numbers from the index on, which only NUMBA_BOUNDSCHECK=1 checks.
 """
 
 import operator
@@ -48,7 +48,16 @@ def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, lane: i
     indices = [context.cast(builder, index, own, types.intp) for index, own in given]
     indices[-1] = builder.add(indices[-1], indices[-1].type(lane))
     array = context.make_array(kind)(context, builder, arguments[0])
-    return cgutils.get_item_pointer(context, builder, kind, array, indices)
+    checked = context.enable_boundscheck
+    return cgutils.get_item_pointer(context, builder, kind, array, indices, boundscheck=checked)
+
+
+def _pointer_to_all(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """To lanes that lie side by side."""
+    if context.enable_boundscheck:
+        _pointer(context, builder, signature, arguments, LANES - 1)
+    stored = ir.VectorType(context.get_data_type(signature.args[0].dtype), LANES)
+    return builder.bitcast(_pointer(context, builder, signature, arguments), stored.as_pointer())
 
 
 def _joined(builder: Any, values: list[Any]) -> Any:
@@ -60,10 +69,8 @@ def _joined(builder: Any, values: list[Any]) -> Any:
 
 def _load(_: Any, array: Any, index: Any) -> Any:
     def at_once(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        stored = ir.VectorType(context.get_data_type(array.dtype), LANES)
-        first = _pointer(context, builder, signature, arguments)
-        values = builder.load(builder.bitcast(first, stored.as_pointer()), align=1)
-        return values if stored == _VECTOR else builder.fpext(values, _VECTOR)
+        values = builder.load(_pointer_to_all(context, builder, signature, arguments), align=1)
+        return values if array.dtype == types.float64 else builder.fpext(values, _VECTOR)
 
     def one_by_one(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointers = (_pointer(context, builder, signature, arguments, own) for own in range(LANES))
@@ -79,8 +86,9 @@ def _load(_: Any, array: Any, index: Any) -> Any:
 
 def _store(_: Any, array: Any, index: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = _pointer(context, builder, signature, arguments)
-        builder.store(arguments[2], builder.bitcast(first, _VECTOR.as_pointer()), align=1)
+        builder.store(
+            arguments[2], _pointer_to_all(context, builder, signature, arguments), align=1
+        )
         return context.get_dummy_value()
 
     if array.layout != "C" or array.dtype != types.float64 or len(index) != array.ndim:

@@ -33,7 +33,9 @@ def fit_conditional(
                 draw_parameters(solution, weights, rng) if posterior else (solution.coef, 0.0)
             )
             if coding.method == "pmm":
-                return _matching(solution.coef @ x, y[0], weights, coef, rng)
+                # Unlike BLAS, this gives equal rows equal means wherever they lie.
+                fitted = (solution.coef[:, None] * x).sum(axis=0)
+                return _matching(fitted, y[0], weights, coef, rng)
             return lambda new, _: coding.clip(rng.normal(0, sd, new.shape[1]) + coef @ new)[None]
         if posterior:  # the Bayesian bootstrap, which separation does not upset
             weights = weights * rng.standard_exponential(len(weights))
@@ -72,6 +74,7 @@ def _matching(
     eligible = (weights > 0).nonzero()[0]
     order = eligible[fitted.take(eligible).argsort()]
     means = fitted.take(order)
+    _sort_ties(means, order)
     # Donors that tie are told apart by a Bayesian bootstrap, or the same five would serve everyone.
     shares = weights.take(order) / weights.take(order).mean()
     chances = np.cumsum(shares * rng.standard_exponential(len(order)))
@@ -85,6 +88,20 @@ def _matching(
         return donors[None]
 
     return draw
+
+
+@compiled
+def _sort_ties(means: Array, order: Array) -> None:
+    """NumPy's fast sort leaves them in an order that depends on the processor."""
+    start = 0
+    for stop in range(1, len(means) + 1):
+        if stop == len(means) or means[stop] != means[start]:
+            if stop - start == 2:  # the usual case in a bootstrap sample
+                first, second = order[start], order[start + 1]
+                order[start], order[start + 1] = min(first, second), max(first, second)
+            elif stop - start > 2:
+                order[start:stop].sort()
+            start = stop
 
 
 @compiled

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gformula.analysis.cohort.preparation import Prepared
+from gformula.analysis.results.identity import MATCHING
 from gformula.estimators.cohort.diagnostics import Diagnostics
 from gformula.imputation.cohort.emb import CohortEmb
 from gformula.imputation.cohort.joint.imputer import CohortJoint
@@ -36,7 +37,7 @@ def identity_of(prepared: Prepared) -> dict[str, Any]:
     weighs = any(own.weighs for own in prepared.estimators.by_name.values())
     if weighs or isinstance(prepared.imputer, CohortJoint):  # nothing else reads that model
         identity["censoring"] = described.get("censoring")
-    return identity
+    return identity | MATCHING if prepared.imputer and prepared.imputer.matches else identity
 
 
 def facts_of(prepared: Prepared, diagnostics: Diagnostics) -> Facts:

@@ -11,7 +11,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from gformula.analysis.results.identity import as_json
+from gformula.analysis.results.identity import MATCHING, as_json
 from gformula.analysis.results.lock import sole_writer
 from gformula.errors import InputError
 from gformula.inference.store import Store, write_atomically
@@ -107,7 +107,13 @@ class Folder:
                 held = "a coverage study" if saved.kind == "coverage" else "the results of a run"
                 raise InputError(f"{self.path} holds {held}. {REPLACE}")
             before, now = ({**m.identity, "seed": m.seed} for m in (saved, manifest))
-            if changed := [key for key in now if (before.get(key) or None) != (now[key] or None)]:
+            changed = [key for key in now if (before.get(key) or None) != (now[key] or None)]
+            if changed == list(MATCHING):
+                raise InputError(
+                    f"{self.path} is from an earlier gformula, whose matching (pmm) drew other "
+                    f"donors, so it can be opened but not extended. {REPLACE}"
+                )
+            if changed:
                 raise InputError(
                     f"{self.path} holds the results of another analysis: it differs in "
                     f"{', '.join(changed)}. {_other_imputer(before, now)}{REPLACE}"

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gformula.analysis.results.copies import stack_copies
 from gformula.analysis.results.folder import locked, new_manifest
-from gformula.analysis.results.identity import hash_arrays
+from gformula.analysis.results.identity import MATCHING, hash_arrays
 from gformula.analysis.results.inference_result import InferenceResult
 from gformula.analysis.table.data_sets import TableData, table_data_sets
 from gformula.analysis.table.joint import ignored_terms
@@ -107,9 +107,11 @@ def infer(
                 "rubin needs the estimator's own variances. Return (estimates, variances) or a "
                 "statsmodels fit, or use mi_boot."
             )
-        manifest = Manifest(seed=seed)
+        manifest, used = Manifest(seed=seed), data_sets.imputer
         if folder:
             identity = {"data": _hash(data_sets), "estimator": estimator, "imputer": imputer}
+            if isinstance(used, BoundImputer) and used.matches(data_sets.data):
+                identity |= MATCHING
             manifest = new_manifest(
                 "infer", identity | {"cluster": cluster, "strata": strata}, seed
             )
@@ -120,7 +122,7 @@ def infer(
         estimates, advice = summarise(replicates, schedule.methods, level, is_ratio)
         tables = {"failures": ledger.failures(), **_imputation_tables(data_sets)}
         warnings = [*data_sets.resampler.warnings(), *ledger.warnings(), *advice]
-        if isinstance(used := data_sets.imputer, BoundImputer):
+        if isinstance(used, BoundImputer):
             warnings += [*used.warnings, *ignored_terms(estimator, used, data_sets.data)]
         manifest = manifest.replace(
             level=level,

@@ -50,6 +50,7 @@ class CohortImputer(ABC):
     name: ClassVar[str]  # its `method` in [imputation]
     keys: ClassVar[frozenset[str]] = frozenset()  # the optional ones that it heeds
     iterations: int | None = None
+    matches = False  # whether it fills any blanks by predictive mean matching
 
     def __init__(self, task: ImputationTask) -> None:
         """Compile whatever all imputations share. Every worker gets a copy of what is kept."""

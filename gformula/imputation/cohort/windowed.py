@@ -45,6 +45,7 @@ class WindowImputer(CohortImputer):
         self.shape = learn_shape(
             cohort, codings, absorbing, _long_memory(plan), _rows_ahead(plan, cohort)
         )
+        self.matches = any(codings[name].method == "pmm" for name in self.shape.incomplete)
         self.pools = [self.shape.pool(cohort, index) for index in range(len(cohort.times))]
         _check_enough_data(self.shape, self.pools, task)
         self.adjustment = task.adjustment

@@ -94,8 +94,8 @@ def _expected_products(summary: Summary, missing: Array, precision: Array) -> Ar
         if not count:
             continue
         for a in range(count):
-            for b in range(count):
-                half[absent[a], absent[b]] += size / 2 * covariance[a, b]
+            for b in range(a + 1):
+                _add_between(half, absent, a, b, size * covariance[a, b])
         if summary.product_of[index] == NO_PRODUCT:
             for row in range(summary.starts[index], summary.starts[index + 1]):
                 _add_observation(given, count, summary.rows, row, summary.weights[row], half)
@@ -115,8 +115,8 @@ def _add_observation(
     for a in range(count):
         weighted = weight * means[0, a]
         add_row(half, absent[a], weighted, rows, row, len(half))
-        for b in range(count):
-            half[absent[a], absent[b]] += weighted / 2 * means[0, b]
+        for b in range(a + 1):
+            _add_between(half, absent, a, b, weighted * means[0, b])
 
 
 @inlined
@@ -136,4 +136,10 @@ def _add_pattern(
     for a in range(count):
         add_row(half, absent[a], 1.0, filled, a, width)
         for b in range(a + 1):
-            half[absent[a], absent[b]] += dot_rows(filled, a, slopes, b) / (2 if a == b else 1)
+            _add_between(half, absent, a, b, dot_rows(filled, a, slopes, b))
+
+
+@inlined
+def _add_between(half: Array, absent: Array, a: int, b: int, product: float) -> None:
+    """Of two missing variables. The transpose will count the diagonal again."""
+    half[np.uintp(absent[a]), np.uintp(absent[b])] += product / 2 if a == b else product

@@ -36,6 +36,13 @@ class BoundImputer:
         """The codings of the columns, where its models are linear regressions on them."""
         return []
 
+    def matches(self, data: Table) -> bool:
+        """Whether it fills any of these blanks by predictive mean matching."""
+        return any(
+            own.method == "pmm" and np.isnan(data.values[data.position(own.column.name)]).any()
+            for own in self.linear_in()
+        )
+
 
 class TableImputer:
     """Like any imputer, this can be called with a frame and a random generator."""

@@ -186,6 +186,27 @@ def test_a_folder_of_other_random_numbers_opens_and_is_not_extended(
     assert_identical(replaced, analysis(6).run(children, n_jobs=1))
 
 
+@pytest.mark.parametrize("kind", ["cohort", "table", "shifted"])
+def test_a_folder_from_before_tied_donors_were_ordered_is_not_extended(
+    kind, children, tmp_path, no_report
+):
+    def run(**keys):
+        if kind == "cohort":
+            chained = hiv_analysis(imputation={"method": "chained", "iterations": 1})
+            return chained.run(children, out=tmp_path, n_jobs=1, **keys)
+        imputer = gf.Chained() if kind == "table" else gf.Delta(gf.Chained(), {"z_gaps": 1})
+        return infer(tmp_path, imputer=imputer, **keys)
+
+    first, path = run(), tmp_path / "manifest.json"
+    manifest = json.loads(path.read_text())
+    del manifest["identity"]["matching"]
+    path.write_text(json.dumps(manifest))
+    with pytest.raises(gf.InputError, match=r"earlier gformula.*not extended.*--overwrite"):
+        run()
+    assert_identical(gf.load(tmp_path), first)
+    assert_identical(run(overwrite=True), first)
+
+
 def test_someone_elses_files_and_a_second_writer(tmp_path):
     with locked(tmp_path), pytest.raises(gf.InputError, match=r"another run is writing.*\.lock"):
         infer(tmp_path)

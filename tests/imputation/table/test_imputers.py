@@ -6,8 +6,12 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import gformula as gf
+from gformula.data.table import table_from_frame
+from gformula.imputation.coding import learn_coding
+from gformula.imputation.conditional import fit_conditional
 from gformula.imputation.normal.em import fit_normal
 from gformula.imputation.normal.patterns import find_patterns
+from gformula.streams import stream
 from tests.helpers import REFERENCE, r_values
 
 GAPS = pd.read_csv(REFERENCE / "simulated.csv")[["x", "z_gaps", "w_gaps"]]
@@ -242,3 +246,24 @@ def test_diagnostic_tables():
         [GAPS["w_gaps"].mean(), GAPS["w_gaps"].median()]
     )
     assert tables["convergence"].groupby("variable")["iteration"].max().tolist() == [10, 10]
+
+
+def test_matching_does_not_hang_on_the_last_digits_of_repeated_rows():
+    """A bootstrap sample repeats donors. Processors round them, and sort them, differently."""
+    rng = np.random.default_rng(1)
+    people = np.sort(rng.integers(300, size=403))
+    x = np.vstack([np.ones(300), rng.normal(size=(20, 300))])[:, people]
+    y, weights = rng.normal(size=300)[people], rng.integers(1, 4, len(people)).astype(float)
+    coding = learn_coding(table_from_frame(pd.DataFrame({"y": y}))[0].columns[0], y, "pmm")
+    recipients = rng.normal(size=(21, 2000))
+
+    def donors(scale):
+        fitted = fit_conditional(coding, x * scale, y[None], weights, stream(1), posterior=False)
+        return fitted(recipients * scale, 0.0)
+
+    class ReversingTies(np.ndarray):
+        def argsort(self):
+            return len(self) - 1 - np.asarray(self)[::-1].argsort(kind="stable")
+
+    for scale in (1 + 1e-13, 1 - 3e-13, np.ones((21, 1)).view(ReversingTies)):
+        np.testing.assert_array_equal(donors(scale), donors(1.0))
