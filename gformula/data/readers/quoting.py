@@ -16,7 +16,8 @@ SAMPLE_ROWS = 300
 
 def without_space_before_quotes(text: str, delimiter: str) -> str:
     """In `a, "North"` the quotation marks would otherwise become part of the cell."""
-    if not re.search(f'(?m)(^|{re.escape(delimiter)}) +"', text):
+    # The plain search spares most files the pattern, which takes seconds in a large one.
+    if ' "' not in text or not re.search(f'(?m)(^|{re.escape(delimiter)}) +"', text):
         return text
     edge = re.escape(delimiter) + "\n"
     return re.sub(f"(?<![^{edge}]) *({QUOTED}) *(?![^{edge}])", r"\1", text)
