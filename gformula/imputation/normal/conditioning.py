@@ -9,7 +9,7 @@ from gformula.imputation.normal.padded import add_row, dot_rows, padded, set_row
 from gformula.lanes import LANES, rounded_up
 
 
-class Conditional(NamedTuple):
+class Conditioning(NamedTuple):
     """Room to work in, for one pattern after another. Its variable a is `absent[a]`."""
 
     precision: Array  # padded, of all variables
@@ -19,10 +19,10 @@ class Conditional(NamedTuple):
 
 
 @compiled
-def conditional_for(precision: Array) -> Conditional:
+def conditioning_for(precision: Array) -> Conditioning:
     wider = padded(precision)
     means = np.zeros((1, len(wider)))
-    return Conditional(wider, np.empty(len(wider), np.intp), np.zeros_like(wider), means)
+    return Conditioning(wider, np.empty(len(wider), np.intp), np.zeros_like(wider), means)
 
 
 @compiled
@@ -49,7 +49,7 @@ def condition_on(missing: Array, precision: Array, absent: Array, covariance: Ar
 
 
 @inlined
-def fill_means(given: Conditional, count: int, rows: Array, row: int) -> None:
+def fill_means(given: Conditioning, count: int, rows: Array, row: int) -> None:
     """For one observation, which has zeros in place of the `count` missing values."""
     precision, absent, covariance, means = given
     for a in range(count):

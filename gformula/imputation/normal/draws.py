@@ -3,7 +3,7 @@
 import numpy as np
 
 from gformula.arrays import Array, compiled
-from gformula.imputation.normal.conditioning import condition_on, conditional_for, fill_means
+from gformula.imputation.normal.conditioning import condition_on, conditioning_for, fill_means
 from gformula.imputation.normal.padded import ROWS_AT_ONCE
 from gformula.imputation.normal.patterns import Patterns, copy_observed
 from gformula.models.algebra import cholesky
@@ -43,7 +43,7 @@ def _draw(
     noise: Array,
     wanted: int,
 ) -> None:
-    given, used = conditional_for(precision), 0
+    given, used = conditioning_for(precision), 0
     precision, absent, covariance, means = given
     block = np.zeros((ROWS_AT_ONCE, len(precision)))
     for index in range(len(missing)):

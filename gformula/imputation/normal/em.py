@@ -7,9 +7,9 @@ import numpy as np
 from gformula.arrays import Array, compiled, inlined
 from gformula.errors import FitError
 from gformula.imputation.normal.conditioning import (
-    Conditional,
+    Conditioning,
     condition_on,
-    conditional_for,
+    conditioning_for,
     fill_means,
 )
 from gformula.imputation.normal.padded import add_product, add_row, clear_row, dot_rows, set_row
@@ -86,7 +86,7 @@ def _iterate(
 def _expected_products(summary: Summary, missing: Array, precision: Array) -> Array:
     """What the missing values add to the cross-products, in expectation, is this plus its
     transpose."""
-    given = conditional_for(precision)
+    given = conditioning_for(precision)
     precision, absent, covariance, _ = given
     half, slopes, filled = np.zeros_like(precision), precision.copy(), precision.copy()
     for index, size in enumerate(summary.sizes):
@@ -107,7 +107,7 @@ def _expected_products(summary: Summary, missing: Array, precision: Array) -> Ar
 
 @inlined
 def _add_observation(
-    given: Conditional, count: int, rows: Array, row: int, weight: float, half: Array
+    given: Conditioning, count: int, rows: Array, row: int, weight: float, half: Array
 ) -> None:
     """The products of its missing values' means, with its other values and with each other."""
     fill_means(given, count, rows, row)
@@ -121,7 +121,7 @@ def _add_observation(
 
 @inlined
 def _add_pattern(
-    given: Conditional, count: int, product: Array, slopes: Array, filled: Array, half: Array
+    given: Conditioning, count: int, product: Array, slopes: Array, filled: Array, half: Array
 ) -> None:
     """The same for all of a pattern's observations. `slopes` and `filled` are room to work in."""
     precision, absent, covariance, _ = given

@@ -93,7 +93,7 @@ def test_a_changed_alternative_is_computed_afresh_and_nothing_else_is(
     monkeypatch.setattr(Job, "run", lambda job, keys: done.append(len(keys)) or run(job, keys))
     changed = analysis.replace(alternatives={"some": {"eligible": "age > 3"}})
     after = changed.run(out=tmp_path / "out", n_jobs=1)
-    assert sum(done) == 1 + 6  # one replicate of the main analysis is done again, as a check
+    assert sum(done) == 2 + 6  # one of each order in the main analysis is done again, as a check
     assert (
         row(after, "some", "risk", "never").estimate
         != row(before, "some", "risk", "never").estimate
