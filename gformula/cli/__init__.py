@@ -104,7 +104,7 @@ def _load_package() -> None:
 
         import gformula.analysis.cohort.analysis
         import gformula.reporting.report  # noqa: F401
-        from gformula.models.solvers import expit
+        from gformula.models.logistic import expit
 
         expit(np.zeros(1))
 

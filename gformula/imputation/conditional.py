@@ -14,7 +14,8 @@ from gformula.models.algebra import back_substitute
 from gformula.models.design import MatrixRows
 from gformula.models.families.base import Noise, Sample
 from gformula.models.families.categorical import CategoricalFamily
-from gformula.models.solvers import Solution, expit, least_squares, logistic
+from gformula.models.logistic import expit, logistic
+from gformula.models.solvers import Solution, least_squares
 
 DONORS = 5
 PRIOR_PRECISION = 0.05  # a prior sd of 4.5 per coded unit keeps separated log odds finite

@@ -14,8 +14,8 @@ from gformula.models.families.counts import (
     PoissonFamily,
     count_log_probability,
 )
+from gformula.models.logistic import logistic
 from gformula.models.newton import Curvature, maximise
-from gformula.models.solvers import logistic
 
 # Name: whether it is overdispersed, and whether it is zero-inflated.
 COUNT_MODELS = {

@@ -13,7 +13,7 @@ import gformula as gf
 from gformula.data.table import table_from_frame
 from gformula.expressions.formula import parse_formula
 from gformula.expressions.timeline import table_scope, table_snapshot
-from gformula.models import solvers, splines
+from gformula.models import logistic, solvers, splines
 from gformula.models.design import MatrixRows, SnapshotRows, learn_design, resolve_terms
 from gformula.models.families import FAMILIES
 from gformula.models.families.base import Noise, Sample
@@ -67,34 +67,34 @@ def test_logistic(x, eta, rng, start, fractional):
     y = expit(eta + rng.normal(size=SIZE)) if fractional else 1.0 * (rng.random(SIZE) < expit(eta))
     weights = rng.random(SIZE)
     theirs = sm.GLM(y, x.T, sm.families.Binomial(), var_weights=weights).fit(tol=1e-12)
-    ours = solvers.logistic(x, y, weights, start=start)
+    ours = logistic.logistic(x, y, weights, start=start)
     np.testing.assert_allclose(ours.coef, theirs.params, rtol=0, atol=1e-6)
 
 
 def test_the_compiled_expit():
     logits = np.r_[np.linspace(-36, 36, 999), np.nan]
-    np.testing.assert_allclose(solvers.expit(logits), expit(logits), rtol=1e-13)
+    np.testing.assert_allclose(logistic.expit(logits), expit(logits), rtol=1e-13)
 
 
-@pytest.mark.parametrize("solver", [solvers.least_squares, solvers.logistic])
+@pytest.mark.parametrize("solver", [solvers.least_squares, logistic.logistic])
 def test_aliased_terms_and_absent_levels_get_zero(x, eta, rng, solver):
     y, weights = 1.0 * (rng.random(SIZE) < expit(eta)), 1 - x[3]
     wider = np.vstack([x, 2 * x[1] - x[2] / 7 + 3])
-    options = {"start": np.full(5, 0.01)} if solver is solvers.logistic else {}
+    options = {"start": np.full(5, 0.01)} if solver is logistic.logistic else {}
     expected = np.r_[solver(x[:3], y, weights).coef, 0, 0]
     np.testing.assert_allclose(solver(wider, y, weights, **options).coef, expected, atol=1e-6)
 
 
 def test_separation_leaves_the_other_coefficients_right(x, eta, rng):
     y = (rng.random(SIZE) < expit(eta)) * (1 - x[3])
-    coef = solvers.logistic(x, y, np.ones(SIZE)).coef
+    coef = logistic.logistic(x, y, np.ones(SIZE)).coef
     rest = x[3] == 0
     np.testing.assert_allclose(
         coef[:3], sm.Logit(y[rest], x[:3, rest].T).fit(disp=0).params, atol=1e-6
     )
     assert expit(coef @ x)[~rest].max() < 1e-7
     complete = 1.0 * (x[1] > 0)
-    fitted = expit(solvers.logistic(x, complete, np.ones(SIZE)).coef @ x)
+    fitted = expit(logistic.logistic(x, complete, np.ones(SIZE)).coef @ x)
     np.testing.assert_allclose(fitted, complete, atol=1e-5)
 
 

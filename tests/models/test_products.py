@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from gformula.models import elementary, products, solvers
+from gformula.models import elementary, logistic, products
 
 LAYOUTS = {
     "double": lambda x: x,
@@ -25,11 +25,11 @@ def test_sums_over_observations_are_those_of_numpy(layout):
             gram, fitted = exact * weights @ exact.T, expit(coef @ exact)
             score = exact @ (weights * (y - fitted))
             information = exact * (weights * fitted * (1 - fitted)) @ exact.T
-            derivatives = solvers.logistic_derivatives(x, y, weights, coef, np.zeros(size))
+            derivatives = logistic.logistic_derivatives(x, y, weights, coef, np.zeros(size))
             pairs = [
                 (products.gram_of(x, weights), gram),
                 (products.linear_predictor(x, coef), coef @ exact),
-                (solvers.logistic_score(x, y, weights, coef), score),
+                (logistic.logistic_score(x, y, weights, coef), score),
                 *zip(derivatives[:2], (information, score), strict=True),
                 *zip(
                     products.cross_products(x, y, weights),
@@ -49,6 +49,6 @@ def test_exp_and_log_are_those_of_numpy_over_their_whole_ranges():
 
 
 def test_extreme_log_odds_stay_inside_zero_and_one_and_undefined_ones_stay_undefined():
-    chances = solvers.expit(np.tile([-np.inf, -1e9, np.nan, 1e9, np.inf], 8))
+    chances = logistic.expit(np.tile([-np.inf, -1e9, np.nan, 1e9, np.inf], 8))
     expected = np.tile(expit([-36, -36, np.nan, 36, 36]), 8)
     np.testing.assert_allclose(chances, expected, rtol=1e-14)

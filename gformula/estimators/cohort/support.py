@@ -13,7 +13,7 @@ from gformula.expressions.functions import Value
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import name
 from gformula.models.design import Design, Term
-from gformula.models.solvers import expit, logistic
+from gformula.models.logistic import expit, logistic
 from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.history import lookback

@@ -13,10 +13,11 @@ from gformula.estimators.table.base import BoundEstimator, TableEstimating, Tabl
 from gformula.expressions.formula import parse_formula
 from gformula.expressions.syntax import Node, name, name_key
 from gformula.expressions.timeline import table_condition, table_scope, table_snapshot
-from gformula.models import solvers
 from gformula.models.algebra import invert
 from gformula.models.cox import fit_cox
 from gformula.models.design import Design, learn_design, resolve_terms
+from gformula.models.logistic import logistic as fit_logistic
+from gformula.models.solvers import least_squares
 
 SEPARATED = 1e3  # a standard error of the log odds, per sd of the term, that only separation gives
 
@@ -130,9 +131,7 @@ class _BoundGlm(BoundEstimator):
             weights = (
                 np.ones(len(y)) if times_drawn is None else times_drawn[rows].astype(np.float64)
             )
-            solution = (solvers.least_squares if self.is_linear else solvers.logistic)(
-                x, y, weights
-            )
+            solution = (least_squares if self.is_linear else fit_logistic)(x, y, weights)
             self.model.require_estimable(solution.factor, self.names)
             if not self.is_linear:
                 _require_finite(self.model, solution.factor, x, self.names)
@@ -143,7 +142,7 @@ class _BoundGlm(BoundEstimator):
             if self.is_linear:
                 covariance = invert(solution.factor) * solution.squares / (len(y) - len(x))
             else:
-                covariance = invert(solvers.logistic(x, y, weights, start=solution.coef).factor)
+                covariance = invert(fit_logistic(x, y, weights, start=solution.coef).factor)
             to_intercept = np.r_[1.0, -centres[1:]]
             return coef, np.r_[to_intercept @ covariance @ to_intercept, covariance.diagonal()[1:]]
 

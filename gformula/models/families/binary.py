@@ -7,8 +7,9 @@ import numpy as np
 
 from gformula.arrays import Array, compiled
 from gformula.models.families.base import Noise, ParametricFit, Rows, Sample, effective_parameters
+from gformula.models.logistic import expit, first_step, logistic, logistic_deviance
 from gformula.models.person_sums import PersonSums
-from gformula.models.solvers import Solution, expit, first_step, logistic, logistic_deviance
+from gformula.models.solvers import Solution
 
 
 @compiled
@@ -53,7 +54,8 @@ class BinaryFamily:
     regression = "logistic"
 
     def fit(self, sample: Sample) -> BinaryFit:
-        start = sample.start.solution.coef if sample.start else None
+        first = sample.start.solution if sample.start else None
+        start = first.coef if first and not first.is_separated else None
         if start is not None and sample.products:
             start = first_step(start, sample.products, sample.penalty)
         return BinaryFit(logistic(sample.x, sample.y, sample.weights, sample.penalty, start))

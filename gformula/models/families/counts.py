@@ -1,7 +1,7 @@
 """Poisson and negative binomial regression, with variance mean (1 + dispersion * mean)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import digamma, gammaln
@@ -133,6 +133,9 @@ class PoissonFamily:
 
     def fit(self, sample: Sample) -> CountFit:
         estimable(sample.x, sample.weights, sample.penalty)
+        if not (used := sample.weights > 0).all():  # a row without weight may have no finite mean
+            x = np.ascontiguousarray(sample.x[:, used])
+            sample = replace(sample, x=x, y=sample.y[used], weights=sample.weights[used])
         start = np.zeros(len(sample.x))
         start[0] = np.log(max(np.average(sample.y, weights=sample.weights), 1e-9))
         best, dispersion = _fit_mean(sample, 0.0, start), 0.0
@@ -142,8 +145,8 @@ class PoissonFamily:
             updated = best_dispersion(sample.y, mean, sample.weights) if self.overdispersed else 0.0
             if abs(updated - dispersion) <= 1e-7 * (updated + 0.01):
                 loglik = sample.weights @ count_log_probability(sample.y, mean, dispersion)
-                used = effective_parameters(best.factor, sample.penalty) + self.overdispersed
-                return CountFit(best.parameters, dispersion, 2 * (used - loglik))
+                terms = effective_parameters(best.factor, sample.penalty) + self.overdispersed
+                return CountFit(best.parameters, dispersion, 2 * (terms - loglik))
             best, dispersion = _fit_mean(sample, updated, best.parameters), updated
         raise FitError(f"its dispersion did not converge in {MAX_STEPS} steps")
 

@@ -16,9 +16,9 @@ from gformula.models.families.base import (
     padded,
 )
 from gformula.models.families.categorical import level_totals
+from gformula.models.logistic import expit
 from gformula.models.newton import Curvature, estimable, maximise
 from gformula.models.products import gram_of
-from gformula.models.solvers import expit
 
 
 @dataclass

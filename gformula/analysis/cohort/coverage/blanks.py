@@ -10,7 +10,7 @@ import numpy as np
 
 from gformula.arrays import Array
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, Cohort
-from gformula.models.solvers import expit, logistic
+from gformula.models.logistic import expit, logistic
 
 MOST_LEVELS = 12  # of a factor that blanks may depend on
 PRECISION = 1.0  # of the prior, per standard deviation of a term; it keeps separated terms finite

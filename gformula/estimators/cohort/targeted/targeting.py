@@ -16,7 +16,7 @@ from gformula.estimators.cohort.weighting.weights import Steps
 from gformula.models.design import MatrixRows
 from gformula.models.families.base import Fit
 from gformula.models.families.binary import BinaryFit
-from gformula.models.solvers import LOGIT_LIMIT, expit, odds_against
+from gformula.models.logistic import LOGIT_LIMIT, expit, odds_against
 
 NEARLY_CERTAIN = 1e-6  # a prediction is kept this far within its range, so that it has log odds
 LONGEST_STEP = 2.0

@@ -14,8 +14,8 @@ from gformula.imputation.cohort.joint.parameters import Parameters
 from gformula.imputation.cohort.joint.shared_design import combine, store_accepted
 from gformula.models.algebra import add_scaled
 from gformula.models.elementary import log
+from gformula.models.logistic import odds_against
 from gformula.models.products import fill_linear
-from gformula.models.solvers import odds_against
 
 
 @dataclass(frozen=True)

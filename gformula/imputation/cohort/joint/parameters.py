@@ -16,14 +16,9 @@ from gformula.models.algebra import cholesky, solve
 from gformula.models.families.base import Sample
 from gformula.models.families.binary import BinaryFit
 from gformula.models.families.normal import NormalFit
-from gformula.models.products import BLOCK, fill_linear, gram_of
-from gformula.models.solvers import (
-    SAFE_STEP,
-    Solution,
-    logistic_derivatives,
-    logistic_score,
-    require_usable,
-)
+from gformula.models.logistic import SAFE_STEP, logistic_derivatives, logistic_score, moves_far
+from gformula.models.products import gram_of
+from gformula.models.solvers import Solution, require_usable
 
 OWN_PRECISION, ADDED_PRECISION = 0.05, 1.0  # of the priors, per standard deviation of a term
 MOST_REUSES = 3  # of a logistic model's information matrix, which is most of the work
@@ -168,17 +163,6 @@ def _newton_step(
         information, score, _ = logistic_derivatives(x, y, weights, coef, np.zeros(len(y)))
         factor = cholesky(information[places[:, None], places] + before.prior)
     step = solve(factor, score[places] - before.prior @ centre)
-    if not factor[0, 0] or _moves_far(x, np.bincount(places, step, len(x)), weights):
+    if not factor[0, 0] or moves_far(x, np.bincount(places, step, len(x)), weights, SAFE_STEP):
         return None
     return BinaryFit(Solution(centre + step, factor))
-
-
-@compiled
-def _moves_far(x: Array, step: Array, weights: Array) -> bool:
-    moves, far = np.empty(BLOCK), 0
-    for start in range(0, len(weights), BLOCK):
-        block_w = weights[start : start + BLOCK]
-        fill_linear(x, start, step, moves[: len(block_w)])
-        for row in range(len(block_w)):
-            far += (block_w[row] > 0) & (not abs(moves[row]) <= SAFE_STEP)
-    return far > 0

@@ -7,7 +7,7 @@ expressions themselves, an undefined input gives NaN unless the answer is known 
 import numpy as np
 
 from gformula.arrays import Array, compiled
-from gformula.models.solvers import odds_against
+from gformula.models.logistic import odds_against
 
 BLOCK, WIDTH = 256, 8
 LOAD, STORE, REQUIRE, COMBINE, EXPIT, DRAW, CLIP, CHOOSE, WHERE = range(9)
