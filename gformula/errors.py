@@ -33,6 +33,10 @@ class GformulaWarning(UserWarning):
     """Something to read before trusting a result."""
 
 
+class FileKept(GformulaWarning):
+    """A file of the user's was renamed to make way. It is no part of any result."""
+
+
 class Caution(str):
     """A note from reading the data that could change a result, and so is shown as a warning."""
 

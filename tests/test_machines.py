@@ -17,7 +17,7 @@ import pytest
 import gformula as gf
 from gformula.analysis.cohort import memory
 from gformula.analysis.results.folder import locked
-from gformula.inference.signals import ending_as_interrupt
+from gformula.signals import ending_as_interrupt
 from tests.helpers import ROOT
 
 posix = pytest.mark.skipif(os.name != "posix", reason="uses signals, owners or fcntl")

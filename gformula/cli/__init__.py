@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gformula.errors import FitError, GformulaError, GformulaWarning, InputError, count_of
-from gformula.inference.signals import ending_as_interrupt
+from gformula.disk import write_atomically
+from gformula.errors import FileKept, FitError, GformulaError, GformulaWarning, InputError, count_of
+from gformula.signals import ending_as_interrupt
 from gformula.version import __version__
 
 if TYPE_CHECKING:
@@ -35,6 +36,8 @@ class _Commands(click.Group):
         try:
             with ending_as_interrupt(), warnings.catch_warnings():
                 warnings.simplefilter("ignore", GformulaWarning)  # the summary shows them
+                warnings.simplefilter("always", FileKept)
+                warnings.showwarning = _show_warning
                 return super().invoke(ctx)
         except GformulaError as error:
             problems = error.problems if isinstance(error, InputError) else (str(error),)
@@ -52,6 +55,13 @@ class _Commands(click.Group):
             threading.excepthook = lambda _: None  # the pool's threads may trip over the shutdown
             click.echo("\nStopped. Run the same command again to carry on.", err=True)
             ctx.exit(130)
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *place: Any, **_: Any) -> None:
+    if issubclass(category, FileKept):
+        click.echo(str(message), err=True)
+    else:
+        click.echo(warnings.formatwarning(message, category, *place[:2]), err=True, nl=False)
 
 
 @click.group("gformula", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -123,8 +133,6 @@ def _run(analysis_file: Path, out: Path, **options: Any) -> None:
 
 
 def _write_new(path: Path, text: str, overwrite: bool) -> None:
-    from gformula.inference.store import write_atomically
-
     if path.exists() and not overwrite and (path.is_dir() or path.read_bytes() != text.encode()):
         raise InputError(f"{path} already exists. Choose another --out, or add --overwrite.")
     write_atomically(path, text.encode())

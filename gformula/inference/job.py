@@ -9,7 +9,7 @@ import numpy as np
 from gformula.arrays import Array
 from gformula.errors import GformulaError
 from gformula.inference.resampling import Resampler, repeat_people
-from gformula.inference.signals import raise_if_interrupt
+from gformula.signals import raise_if_interrupt
 from gformula.streams import stream
 
 # What a random stream is for. The first three are also the orders of replicates.
@@ -33,6 +33,11 @@ class Estimator(Protocol):
     @property
     def names(self) -> tuple[str, ...]: ...
 
+    @property
+    def revision(self) -> int:
+        """Raised by a correction that changes only some replicates, so that redoing one need not
+        show it. Saved replicates of another revision are all computed again."""
+
     def prepare(self, data: Any) -> Estimating:
         """A function of how often each person was drawn (None: the data themselves)."""
 
@@ -47,6 +52,7 @@ class Batch(NamedTuple):
     values: Array  # (replicates, quantities)
     variances: Array
     causes: list[str]  # empty for a replicate that succeeded
+    revision: int = 0  # the estimator's
 
 
 @dataclass(frozen=True)
@@ -127,7 +133,7 @@ class Job:
                 continue
             if own is not None:
                 variances[row] = own
-        return Batch(keys, values, variances, causes)
+        return Batch(keys, values, variances, causes, self.estimator.revision)
 
 
 def describe(error: Exception) -> str:

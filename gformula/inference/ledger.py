@@ -23,6 +23,7 @@ class Ledger:
         self.values = [np.full((*shape, len(names)), np.nan) for shape in shapes]
         self.variances = np.full((shapes[0][0], len(names)), np.nan)
         self.causes: dict[Key, str] = {}
+        self.replaces_earlier = False  # saved replicates, of another revision
 
     def add(self, batch: Batch) -> None:
         """Record the replicates that this run needs; a saved batch may hold others too."""
@@ -73,6 +74,14 @@ class Ledger:
         return [
             f"{len(self.causes):,} of {total:,} replicates failed and are left out of the "
             f"intervals. The commonest cause: {cause.rstrip('.')}."
+        ]
+
+    def notes(self) -> list[str]:
+        if not self.replaces_earlier:
+            return []
+        return [
+            "The saved replicates were from another version of gformula, whose fits could differ, "
+            "so they were computed again."
         ]
 
     def replicates(self, complete_df: float = np.inf) -> Replicates:

@@ -10,7 +10,7 @@ from typing import Any
 
 import joblib
 
-from gformula.inference.signals import ending_as_interrupt, start_worker
+from gformula.signals import ending_as_interrupt, start_worker
 
 MOST_STARTED_EARLY = 2  # as it is not yet known how many fit in memory
 _used, _started_early = threading.Event(), threading.Event()

@@ -12,10 +12,10 @@ from gformula.inference.job import BOOTSTRAP_FIRST, IMPUTE_FIRST, IMPUTED, Batch
 from gformula.inference.ledger import Ledger
 from gformula.inference.pool import are_warm, started_early, workers_for
 from gformula.inference.replicates import ORDERS
-from gformula.inference.signals import ending_as_interrupt
 from gformula.inference.store import Store
 from gformula.inference.workers import backend_is_active, is_lost_worker, run_on_workers
 from gformula.progress import stage
+from gformula.signals import ending_as_interrupt
 
 BATCH_SECONDS, FEWEST_BATCHES = 0.5, 8
 TIMING_SECONDS = 1.0  # the workers wait meanwhile
@@ -84,7 +84,7 @@ def complete(job: Job, ledger: Ledger, execution: Execution, store: Store | None
         _work(job, ledger, execution, record)
     stage("Summarising")
     if store:
-        store.consolidate()
+        store.consolidate(job.estimator.revision)
 
 
 def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batch], None]) -> None:
@@ -116,7 +116,8 @@ def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batc
                 raise
             if attempt == RETRIES:
                 raise GformulaError(
-                    "workers keep dying, most likely for lack of memory. Use fewer of them."
+                    "workers keep dying, most likely for lack of memory. Use fewer of them, or "
+                    "give each more."
                 ) from error
 
 

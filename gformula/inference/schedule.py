@@ -112,5 +112,10 @@ def _check_supplied(
                 "imputations made elsewhere. Use mi_boot or mi_boot_pooled, or give the "
                 "incomplete data and let gformula impute."
             )
+        if supplied < method.least_imputations and (bootstraps or method.order == "imputed"):
+            raise InputError(
+                "the data hold only one imputation made elsewhere, which cannot show how uncertain "
+                "the missing values are. Give all the imputations, or the incomplete data."
+            )
     if imputations and imputations > supplied:
         raise InputError(f"'imputations' is {imputations} but the data hold {supplied}. Remove it.")

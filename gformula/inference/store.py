@@ -1,97 +1,103 @@
 """Replicates on disk, so that an interrupted or extended run carries on."""
 
 import io
-import os
+import re
 import uuid
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gformula.arrays import Array
-from gformula.errors import GformulaError, InputError
+from gformula.disk import PARTIAL, WITHDRAWN, discard, read, remove, write_atomically
+from gformula.errors import InputError
 from gformula.inference.job import Batch, Job
 from gformula.inference.ledger import Ledger
+from gformula.signals import uninterrupted
 
-PARTIAL = ".partial"
-
-
-def write_atomically(path: Path, content: bytes) -> None:
-    """Readers see the old file or the whole new one, whenever this process is killed."""
-    partial = path.with_name(path.name + PARTIAL)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        if partial.is_file():
-            partial.unlink()
-        raise GformulaError(
-            f"{path} cannot be written: {error.strerror}. Finished replicates are kept: fix that, "
-            "and run the same command again."
-        ) from error
+MERGED = "all.npz"
+# The names that a store gives its files. Any other file beside them is the user's.
+SAVED = r"(all|[0-9a-f]{32})\.npz"
+LEFT_OVER = rf"{SAVED}({re.escape(PARTIAL)}|{re.escape(WITHDRAWN)})"
 
 
 class Store:
     """A folder of NumPy archives, one per batch, merged into one when the run ends."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, overwrites: bool = False) -> None:
+        """With `overwrites`, replicates that a job does not reproduce are removed, not refused."""
+        self.folder, self.overwrites = folder, overwrites
+
+    def files(self, pattern: str = SAVED) -> list[Path]:
+        """The merged one comes last."""
+        found = [path for path in self.folder.glob("*") if re.fullmatch(pattern, path.name)]
+        return sorted(filter(Path.is_file, found), key=lambda path: (path.name == MERGED, path))
 
     def save(self, batch: Batch, name: str = "") -> None:
         buffer = io.BytesIO()
-        np.savez_compressed(
-            buffer, **{**batch._asdict(), "causes": np.array(batch.causes, dtype=str)}
-        )
-        write_atomically(self.folder / f"{name or uuid.uuid4().hex}.npz", buffer.getvalue())
+        with uninterrupted():  # an archive that is left half made prints a traceback
+            arrays: dict[str, Any] = batch._asdict() | {"causes": np.array(batch.causes, str)}
+            np.savez_compressed(buffer, **arrays)
+        write_atomically(self.folder / (name or f"{uuid.uuid4().hex}.npz"), buffer.getvalue())
 
     def load(self) -> list[Batch]:
         """Every saved batch. One that is damaged is passed over, and so is computed again."""
-        batches = []
-        for path in sorted(self.folder.glob("*.npz")):
-            try:
-                with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-                    causes = saved["causes"].tolist()
-                    batches.append(
-                        Batch(saved["keys"], saved["values"], saved["variances"], causes)
-                    )
-            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-                continue
-        return batches
+        return [batch for path in self.files() if (batch := _unpacked(read(path)))]
 
     def restore(self, job: Job, ledger: Ledger) -> None:
         batches = self.load()
-        for key, saved in _one_of_each_order(batches):
-            self._verify(job, key, saved)
+        if not all(_reproduces(job, *saved) for saved in _one_of_each_order(batches)):
+            if not self.overwrites:
+                raise InputError(
+                    f"{self.folder.parent} holds replicates that this analysis does not reproduce, "
+                    "so a function, a library or gformula itself has changed. Choose another "
+                    "folder, or replace these results with --overwrite (overwrite=True in Python)."
+                )
+            for path in self.files():
+                remove(path)
+            return
         for batch in batches:
-            ledger.add(batch)
+            if batch.revision == job.estimator.revision:
+                ledger.add(batch)
+            else:
+                ledger.replaces_earlier = True
 
-    def _verify(self, job: Job, key: Array, saved: Array) -> None:
-        """Redoing a replicate shows a changed function, library or generator, as no hash can."""
-        again = job.run(key[None]).values[0]
-        if len(saved) != len(again) or not np.allclose(saved, again, 1e-7, 1e-12, equal_nan=True):
-            raise InputError(
-                f"{self.folder.parent} holds replicates that this analysis does not reproduce, so "
-                "a function, a library or gformula itself has changed. Choose another folder, or "
-                "replace these results with --overwrite (overwrite=True in Python)."
-            )
-
-    def consolidate(self) -> None:
-        paths = [path for path in self.folder.iterdir() if path.suffix in (".npz", PARTIAL)]
-        batches = self.load()
+    def consolidate(self, revision: int) -> None:
+        paths = [*self.files(), *self.files(LEFT_OVER)]
+        batches = [batch for batch in self.load() if batch.revision == revision]
         keys, first = np.unique(
-            np.concatenate([b.keys for b in batches]), axis=0, return_index=True
+            np.concatenate([batch.keys for batch in batches]), axis=0, return_index=True
         )
         values = np.concatenate([batch.values for batch in batches])[first]
         variances = np.concatenate([batch.variances for batch in batches])[first]
         causes = [cause for batch in batches for cause in batch.causes]
-        self.save(Batch(keys, values, variances, [causes[row] for row in first]), "all")
+        self.save(Batch(keys, values, variances, [causes[row] for row in first], revision), MERGED)
         for path in paths:
-            if path.name != "all.npz":
-                path.unlink(missing_ok=True)
+            if path.name != MERGED:
+                discard(path)
+
+
+def _unpacked(content: bytes) -> Batch | None:
+    """None if it is damaged. Each array is read whole, so that its checksum is tested."""
+    try:
+        with uninterrupted(), zipfile.ZipFile(io.BytesIO(content)) as archive:
+            saved = {
+                name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)))
+                for name in archive.namelist()
+            }
+        causes, revision = saved["causes"].tolist(), int(saved.get("revision", 0))
+        return Batch(saved["keys"], saved["values"], saved["variances"], causes, revision)
+    except MemoryError:
+        raise
+    except Exception:  # a changed byte can trip zipfile, zlib or NumPy, each in several ways
+        return None
+
+
+def _reproduces(job: Job, key: Array, saved: Array) -> bool:
+    """Redoing a replicate shows a changed function, library or generator, as no hash can."""
+    again = job.run(key[None]).values[0]
+    return len(saved) == len(again) and np.allclose(saved, again, 1e-7, 1e-12, equal_nan=True)
 
 
 def _one_of_each_order(batches: list[Batch]) -> list[tuple[Array, Array]]:

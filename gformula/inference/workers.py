@@ -2,8 +2,8 @@
 
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
-from functools import cache
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, partial
 from typing import Any
 
 import joblib
@@ -11,14 +11,13 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from gformula.arrays import Array
-from gformula.errors import GformulaError, InputError
+from gformula.errors import InputError
+from gformula.inference.cluster import client_of_joblib, connected, map_on_cluster
 from gformula.inference.job import Batch, Job
 from gformula.inference.packing import pack, unpack
 from gformula.inference.pool import local_backend, parallel
 from gformula.version import __version__
 
-CONNECT_SECONDS = 15
-WORKER_WAIT_SECONDS = 600
 BATCHES_IN_A_ROUND = 8  # for each worker
 
 _unpacked: dict[str, Job] = {}
@@ -60,16 +59,19 @@ def run_on_workers(
     job: Job, batches: Sequence[Array], n_jobs: int, scheduler: str | None, remote: bool
 ) -> Iterator[Batch]:
     payload = pack(job)
-    token = f"{uuid.uuid4().hex}-{__version__}"
-    with ExitStack() as stack:
-        if scheduler:
-            stack.enter_context(_connect(scheduler))
-        stack.enter_context(_backend(payload, scheduler))
-        calls = [joblib.delayed(_run_batch)(token, payload, keys) for keys in batches]
-        if joblib.parallel.get_active_backend()[0].supports_return_generator:
-            yield from parallel(n_jobs, remote)(calls)
-        else:
-            yield from _in_rounds(calls, n_jobs)
+    run_batch = partial(_run_batch, f"{uuid.uuid4().hex}-{__version__}")
+    if scheduler:
+        with connected(scheduler) as client:
+            yield from map_on_cluster(client, run_batch, payload, batches)
+    elif client := client_of_joblib():
+        yield from map_on_cluster(client, run_batch, payload, batches)
+    else:
+        calls = [joblib.delayed(run_batch)(payload, keys) for keys in batches]
+        with nullcontext() if backend_is_active() else local_backend():
+            if joblib.parallel.get_active_backend()[0].supports_return_generator:
+                yield from parallel(n_jobs, remote)(calls)
+            else:
+                yield from _in_rounds(calls, n_jobs)
 
 
 def _in_rounds(calls: list[Any], n_jobs: int) -> Iterator[Batch]:
@@ -78,34 +80,6 @@ def _in_rounds(calls: list[Any], n_jobs: int) -> Iterator[Batch]:
     with joblib.Parallel(n_jobs, batch_size=1, max_nbytes="100K") as in_one_round:
         for start in range(0, len(calls), size):
             yield from in_one_round(calls[start : start + size])
-
-
-def _backend(payload: Array, scheduler: str | None) -> Any:
-    if scheduler:
-        wait = WORKER_WAIT_SECONDS
-        return joblib.parallel_config("dask", scatter=[payload], wait_for_workers_timeout=wait)
-    if backend_is_active():
-        return nullcontext()
-    return local_backend()
-
-
-def _connect(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError('a scheduler needs Dask. Install it: pip install ".[cluster]"') from None
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at {address} ({error}). Start one with 'dask scheduler'."
-        ) from None
-    try:
-        client.wait_for_workers(1, timeout=WORKER_WAIT_SECONDS)
-    except TimeoutError:
-        client.close()
-        raise GformulaError(f"no worker joined {address}. Start some with 'dask worker'.") from None
-    return client
 
 
 def is_lost_worker(error: BaseException) -> bool:

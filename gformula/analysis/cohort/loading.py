@@ -16,7 +16,7 @@ from gformula.data.layouts.loading import Layout, load_records
 from gformula.data.provenance import Provenance
 from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import RawTable, Reading
-from gformula.data.readers.stacked import is_stacked, unstack
+from gformula.data.readers.stacked import find_stack, read_as_imputed, refuse_stack
 from gformula.data.request import Request, start_of
 from gformula.errors import Caution, InputError
 from gformula.plan.eligibility import check_before_reading, verdicts
@@ -42,7 +42,13 @@ def _reading(spec: Specification) -> Reading:
 
 def open_further(spec: Specification, table: pd.DataFrame | str | Path) -> RawTable:
     """A table beside the main one, read with the same settings but for the sheet."""
-    return replace(open_table(table, replace(_reading(spec), sheet=None)), follows_sheet=False)
+    further = replace(open_table(table, replace(_reading(spec), sheet=None)), follows_sheet=False)
+    refuse_stack(
+        further.frame,
+        further.label,
+        "Only the main file may hold them. Join a baseline table to it, and for a target keep one.",
+    )
+    return further
 
 
 def load_cohort(
@@ -81,8 +87,9 @@ def _load(
         return assemble(records, request, source.notes)
 
     supplied: list[Cohort] = []
-    if is_stacked(source.frame):
-        original, copies = unstack(source.frame)
+    if stack := find_stack(source.frame):
+        original, copies = stack
+        source.notes.append(read_as_imputed(len(copies)))
         cohort, provenance = load(copies[0])
         supplied = [cohort, *(load(copy)[0] for copy in copies[1:])]
         _check_supplied(supplied, spec)
@@ -116,7 +123,8 @@ def _load_the_eligible(
         if spec.id:
             codes, ids = table.identifiers(spec.id)
             return table.with_frame(table.frame[np.isin(ids, provenance.ids[kept])[codes]])
-        first = unstack(source.frame).completed[0] if is_stacked(source.frame) else source.frame
+        stack = find_stack(source.frame)
+        first = stack.completed[0] if stack else source.frame
         return table.with_frame(
             table.frame[np.isin(np.asarray(first.index, str), provenance.ids[kept])]
         )

@@ -11,6 +11,7 @@ from gformula.data.layouts.loading import Layout, load_records
 from gformula.data.layouts.visits import MEASURED
 from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import Codes, Reading
+from gformula.data.readers.stacked import refuse_stack
 from gformula.data.readers.typed_frame import typed_frame
 from gformula.data.request import Request
 from gformula.errors import InputError, announce
@@ -90,6 +91,8 @@ def visits_to_grid(
     )
     layout = Layout(None if baseline is None else open_table(baseline, reading), grid=grid)
     source = open_table(data, reading)
+    for table in filter(None, (source, layout.baseline)):
+        refuse_stack(table.frame, table.label, "Put each on the grid in turn, or use an Analysis.")
     if grid.date and not id:
         raise InputError("'id' must name the column that identifies a person.")
     person = id or "person"

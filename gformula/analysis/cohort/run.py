@@ -131,7 +131,8 @@ def _estimate(
         *replicated.advice,
     ]
     found = (note for own in first.diagnostics.findings.values() for note in own.notes)
-    return Estimated(replicated, tables, warnings, [*prepared.notes, *found, *grid.notes])
+    notes = [*prepared.notes, *found, *grid.notes, *ledger.notes()]
+    return Estimated(replicated, tables, warnings, notes)
 
 
 def _estimate_alternative(

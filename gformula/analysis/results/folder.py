@@ -3,33 +3,28 @@
 import hashlib
 import json
 import platform
-import re
-import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from gformula.analysis.results.identity import MATCHING, as_json
 from gformula.analysis.results.lock import sole_writer
+from gformula.analysis.results.written import WrittenFiles, set_aside
+from gformula.disk import read, withdrawing, write_atomically
 from gformula.errors import InputError
-from gformula.inference.store import Store, write_atomically
+from gformula.inference.store import MERGED, Store
 from gformula.manifest import Manifest
 from gformula.version import __version__
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
-MAIN_FILES = ("estimates.csv", "coverage.csv", "summary.txt", "report.html")
-OUTPUTS = (*MAIN_FILES, "figures", "tables", "manuscript")
-WRITTEN = ".written"  # lists the files that are ours, as the user may keep their own beside them
-# What is ours in a folder that has no such list. New files need not be added.
-UNLISTED = (
-    r"tables/(sensitivity|failures|support|natural_course|simulation_error|convergence|imput\w+)"
-    r"\.csv|figures/(curves|contrasts|competing|means_\d+|forest(_subgroups|_estimators)?|"
-    r"thresholds|sensitivity|distributions|nested|natural_course|support|missingness|imputed)"
-    r"\.(png|pdf|svg)"
+OUTPUTS = (
+    *("estimates.csv", "coverage.csv", "summary.txt", "report.html"),
+    *("figures", "tables", "manuscript", "replicates"),
 )
+VARIANT_DIGITS = 16  # in the name of the folder of a variant's replicates
 LIBRARIES = ("numpy", "scipy", "pandas", "numba")
 REPLACE = "Choose another folder, or replace it with --overwrite (overwrite=True in Python)."
 
@@ -47,43 +42,52 @@ def new_manifest(kind: str, identity: dict[str, Any], seed: int) -> Manifest:
 
 
 def read_manifest(path: Path) -> Manifest:
+    if not (path / MANIFEST).exists():
+        raise InputError(f"{path} is not a results folder: it has no {MANIFEST}.")
+    content = read(path / MANIFEST)
     try:
-        saved = json.loads((path / MANIFEST).read_text(encoding="utf-8"))
+        saved = json.loads(content)
         if (version := int(saved["format_version"])) <= FORMAT_VERSION:
             return Manifest.model_validate(saved)
-    except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{path} is not a results folder: it has no {MANIFEST}.") from None
-    except (OSError, ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError):
         raise InputError(f"{path / MANIFEST} is damaged or is not gformula's. {REPLACE}") from None
     raise InputError(f"{path} has format {version}, from a later gformula. Upgrade to read it.")
+
+
+def file_of_table(name: str, manifest: Manifest) -> str:
+    if name != "estimates":
+        return f"tables/{name}.csv"
+    return "coverage.csv" if manifest.kind == "coverage" else "estimates.csv"
 
 
 class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.store = Store(path / "replicates")
+        self.overwrites = False
+
+    @property
+    def store(self) -> Store:
+        return Store(self.path / "replicates", self.overwrites)
 
     def store_for(self, variant: list[Any]) -> Store:
         """The replicates of a variant of the analysis, such as one delta."""
-        return Store(self.store.folder / hashlib.sha256(repr(variant).encode()).hexdigest()[:16])
+        name = hashlib.sha256(repr(variant).encode()).hexdigest()[:VARIANT_DIGITS]
+        return Store(self.store.folder / name, self.overwrites)
 
     def replace_files(self, files: Mapping[str, bytes], subfolder: str) -> None:
         """Write these files, and remove any others that an earlier run put in the `subfolder`."""
-        ours = self._written()
-        stale = {name for name in ours - set(files) if name.startswith(f"{subfolder}/")}
-        for name in stale:
-            (self.path / name).unlink()
-        listed = "".join(f"{name}\n" for name in sorted(ours - stale | set(files)))
-        write_atomically(self.path / WRITTEN, listed.encode())
-        for name, content in files.items():
-            write_atomically(self.path / name, content)
+        self._written().replace(files, subfolder, self.overwrites)
 
-    def _written(self) -> set[str]:
-        paths = (*self.path.glob("*"), *self.path.glob("*/*"))
-        present = {path.relative_to(self.path).as_posix() for path in paths if path.is_file()}
-        if WRITTEN not in present:
-            return {name for name in present if re.fullmatch(UNLISTED, name)}
-        return present & set((self.path / WRITTEN).read_text("utf-8", "replace").splitlines())
+    def _saved_manifest(self) -> Manifest | None:
+        try:
+            return read_manifest(self.path)
+        except InputError:
+            return None
+
+    def _written(self) -> WrittenFiles:
+        saved = self._saved_manifest() or Manifest()
+        tables = [file_of_table(name, saved) for name, table in saved.tables.items() if table.rows]
+        return WrittenFiles(self.path, tables)
 
     def write_manifest(self, manifest: Manifest) -> None:
         text = json.dumps(manifest.to_json(), indent=2, ensure_ascii=False)
@@ -91,45 +95,64 @@ class Folder:
 
     def saved_seed(self) -> int | None:
         """The seed to carry on with, where the analysis leaves it open."""
-        try:
-            return read_manifest(self.path).seed
-        except InputError:
-            return None
+        saved = self._saved_manifest()
+        return saved.seed if saved else None
 
     def claim(self, manifest: Manifest, overwrite: bool) -> None:
         """Make sure that whatever is here belongs to this same analysis."""
+        self.overwrites = overwrite
         if overwrite:
-            # Figures and tables are replaced by name later, as the user may keep their own there.
-            self._remove("replicates", *MAIN_FILES)
+            saved = self._saved_manifest()
+            # The same command carries on after an interruption, even if it has --overwrite.
+            if not saved or saved.complete or self._objection(saved, manifest):
+                self._take_over(manifest)
+                return
         elif (self.path / MANIFEST).exists():
             saved = read_manifest(self.path)
-            if (saved.kind == "coverage") != (manifest.kind == "coverage"):
-                held = "a coverage study" if saved.kind == "coverage" else "the results of a run"
-                raise InputError(f"{self.path} holds {held}. {REPLACE}")
-            before, now = ({**m.identity, "seed": m.seed} for m in (saved, manifest))
-            changed = [key for key in now if (before.get(key) or None) != (now[key] or None)]
-            if changed == list(MATCHING):
-                raise InputError(
-                    f"{self.path} is from an earlier gformula, whose matching (pmm) drew other "
-                    f"donors, so it can be opened but not extended. {REPLACE}"
-                )
-            if changed:
-                raise InputError(
-                    f"{self.path} holds the results of another analysis: it differs in "
-                    f"{', '.join(changed)}. {_other_imputer(before, now)}{REPLACE}"
-                )
+            if objection := self._objection(saved, manifest):
+                raise InputError(f"{objection} {REPLACE}")
             if saved.complete:
                 return  # the earlier results stay readable until new ones replace them
-        elif foreign := [name for name in (*OUTPUTS, "replicates") if (self.path / name).exists()]:
-            raise InputError(f"{self.path} already has a {foreign[0]} of its own. {REPLACE}")
+        elif foreign := [name for name in OUTPUTS if (self.path / name).exists()]:
+            raise InputError(
+                f"{self.path} already has a {foreign[0]} of its own. Choose another folder, or add "
+                "--overwrite (overwrite=True in Python), which keeps every file of yours."
+            )
         self.write_manifest(manifest)
 
-    def _remove(self, *names: str) -> None:
-        for path in (self.path / name for name in names):
-            if path.is_dir() and not path.is_symlink():
-                shutil.rmtree(path)
-            else:
-                path.unlink(missing_ok=True)
+    def _objection(self, saved: Manifest, manifest: Manifest) -> str:
+        """Why this run cannot carry on from the saved one, if it cannot."""
+        if (saved.kind == "coverage") != (manifest.kind == "coverage"):
+            held = "a coverage study" if saved.kind == "coverage" else "the results of a run"
+            return f"{self.path} holds {held}."
+        before, now = ({**m.identity, "seed": m.seed} for m in (saved, manifest))
+        changed = [key for key in now if (before.get(key) or None) != (now[key] or None)]
+        if changed == list(MATCHING):
+            return (
+                f"{self.path} is from an earlier gformula, whose matching (pmm) drew other donors, "
+                "so it can be opened but not extended."
+            )
+        if not changed:
+            return ""
+        return (
+            f"{self.path} holds the results of another analysis: it differs in "
+            f"{', '.join(changed)}.{_other_imputer(before, now)}"
+        )
+
+    def _take_over(self, manifest: Manifest) -> None:
+        """Remove our earlier results: all of them, or none if another program holds one."""
+        written = self._written()
+        if not self._saved_manifest():  # then these two need not be ours
+            for path in filter(Path.exists, (self.path / MANIFEST, self.store.folder / MERGED)):
+                set_aside(path)
+        variants = self.store.folder.glob("[0-9a-f]" * VARIANT_DIGITS)
+        stores = [*map(Store, variants), self.store]
+        outputs = [self.path / name for name in written.hashes if written.is_as_written(name)]
+        with withdrawing([*outputs, *(path for store in stores for path in store.files())]):
+            self.write_manifest(manifest)
+        for store in stores:
+            with suppress(OSError):  # it stays if anything else is in it
+                store.folder.rmdir()
 
 
 def _other_imputer(before: dict[str, Any], now: dict[str, Any]) -> str:
@@ -137,7 +160,7 @@ def _other_imputer(before: dict[str, Any], now: dict[str, Any]) -> str:
     was, has = ((own.get("imputation") or {}).get("method", "emb") for own in (before, now))
     if (was, has) != ("emb", "joint") or before.get("data") != now["data"]:
         return ""
-    return 'They were imputed by "emb": to carry on with them, set method = "emb" in [imputation]. '
+    return ' They were imputed by "emb": to carry on with them, set method = "emb" in [imputation].'
 
 
 @contextmanager

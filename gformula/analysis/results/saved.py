@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gformula.analysis.results.folder import Folder, read_manifest
+from gformula.analysis.results.folder import Folder, file_of_table, read_manifest
 from gformula.errors import InputError
 from gformula.inference.ledger import Ledger
 from gformula.inference.replicates import Replicates
@@ -45,12 +45,6 @@ def table_from_csv(path: Path, kinds: Mapping[str, str]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _file_of(name: str, manifest: Manifest) -> str:
-    if name != "estimates":
-        return f"tables/{name}.csv"
-    return "coverage.csv" if manifest.kind == "coverage" else "estimates.csv"
-
-
 def write_numbers(
     folder: Folder,
     tables: Mapping[str, pd.DataFrame],
@@ -59,7 +53,7 @@ def write_numbers(
 ) -> None:
     """The manifest goes last, so that it never promises what is not there."""
     files = {
-        _file_of(name, manifest): table_to_csv(table).encode()
+        file_of_table(name, manifest): table_to_csv(table).encode()
         for name, table in tables.items()
         if len(table)
     }
@@ -87,7 +81,7 @@ def read_numbers(path: Path) -> tuple[dict[str, pd.DataFrame], Replicates, Manif
     if not (manifest.complete and manifest.replicates):
         raise InputError(f"the run in {path} has not finished. Run the same command to carry on.")
     tables = {
-        name: _read_table(path / _file_of(name, manifest), own)
+        name: _read_table(path / file_of_table(name, manifest), own)
         for name, own in manifest.tables.items()
     }
     return tables, _read_replicates(path, manifest.replicates), manifest

@@ -9,7 +9,7 @@ import pandas as pd
 from gformula.analysis.table.joint import TableJoint
 from gformula.arrays import Array
 from gformula.data.readers.arrow import as_pandas
-from gformula.data.readers.stacked import is_stacked, unstack
+from gformula.data.readers.stacked import Stack, find_stack, read_as_imputed
 from gformula.data.table import Table, table_from_frame
 from gformula.errors import InputError, suggest
 from gformula.imputation.table.base import BoundImputer, as_imputer
@@ -22,6 +22,19 @@ NAMED_IMPUTERS = {"chained": Chained, "emb": EMB}
 TableData: TypeAlias = pd.DataFrame | Sequence[pd.DataFrame]
 
 
+def _as_stack(data: TableData) -> Stack:
+    data = as_pandas(data)
+    if isinstance(data, list | tuple) and data:
+        return Stack(None, list(map(as_pandas, data)))
+    return (find_stack(data) if isinstance(data, pd.DataFrame) else None) or Stack(data, [])
+
+
+def given_frames(data: TableData) -> list[pd.DataFrame]:
+    """The data, and any imputations that came with them."""
+    original, copies = _as_stack(data)
+    return copies if original is None else [original, *copies]
+
+
 def table_data_sets(
     data: TableData,
     imputer: Any,
@@ -31,17 +44,14 @@ def table_data_sets(
     estimator: Any = None,
 ) -> tuple[DataSets, list[str]]:
     """The data sets of a run: imputed here, imputed elsewhere, or complete."""
-    copies: list[pd.DataFrame] = []
-    data = as_pandas(data)
-    if isinstance(data, list | tuple) and data:
-        copies = list(map(as_pandas, data))
-    elif isinstance(data, pd.DataFrame) and is_stacked(data):
-        copies = unstack(data).completed
-    frame: pd.DataFrame = copies[0] if copies else data
+    original, copies = _as_stack(data)
+    frame = copies[0] if copies else original
     table, notes = table_from_frame(frame, [cluster] if cluster else [])
     resampler = Resampler.of(len(table), _groups(frame, cluster), _groups(frame, strata))
     if copies:
-        return DataSets(table, None, resampler, seed, _supplied(copies, cluster)), []
+        _require_same_groups(copies, cluster, strata)
+        supplied = _supplied(copies, cluster)
+        return DataSets(table, None, resampler, seed, supplied), [read_as_imputed(len(copies))]
     if not np.isnan(table.values).any():
         return DataSets(table, None, resampler, seed), []
     bound = bind_imputer(imputer, table, estimator)
@@ -72,6 +82,16 @@ def _supplied(copies: list[pd.DataFrame], cluster: str | None) -> list[Table]:
             "Impute it too, or drop that column."
         )
     return [whole.take(rows) for rows in np.arange(len(whole)).reshape(len(copies), -1)]
+
+
+def _require_same_groups(copies: list[pd.DataFrame], *columns: str | None) -> None:
+    """Rows are resampled by the first copy's groups."""
+    for column in filter(None, columns):
+        if any(not np.array_equal(copy.get(column), copies[0][column]) for copy in copies):
+            raise InputError(
+                f"{column} differs between the imputed data sets. Sort each of them by person, and "
+                "do not impute that column."
+            )
 
 
 def _groups(frame: pd.DataFrame, column: str | None) -> Array | None:

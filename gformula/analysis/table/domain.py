@@ -7,6 +7,7 @@ import pandas as pd
 
 from gformula.arrays import Array
 from gformula.data.readers.arrow import as_pandas
+from gformula.data.readers.stacked import refuse_stack
 from gformula.data.table import Table, table_from_frame
 from gformula.errors import InputError, announce, suggest
 from gformula.expressions.formula import parse_formula
@@ -76,6 +77,7 @@ def weighted_sum(
 def _weighted_sum(
     data: pd.DataFrame, text: str, weights: str | None, domain: str | None
 ) -> WeightedSum:
+    refuse_stack(data, "the data frame", "This method makes its own: give the incomplete data.")
     formula = parse_formula(text)
     nodes = [formula.left, *formula.factors, *(parse(part) for part in (weights, domain) if part)]
     used = frozenset().union(*(node.names for node in nodes))

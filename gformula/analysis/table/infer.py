@@ -12,7 +12,7 @@ from gformula.analysis.results.copies import stack_copies
 from gformula.analysis.results.folder import locked, new_manifest
 from gformula.analysis.results.identity import MATCHING, hash_arrays
 from gformula.analysis.results.inference_result import InferenceResult
-from gformula.analysis.table.data_sets import TableData, table_data_sets
+from gformula.analysis.table.data_sets import TableData, given_frames, table_data_sets
 from gformula.analysis.table.joint import ignored_terms
 from gformula.arrays import Array
 from gformula.data.readers.arrow import as_pandas
@@ -97,7 +97,7 @@ def infer(
             data_sets.imputer is not None,
             len(data_sets.supplied),
         )
-        bound = as_estimator(estimator).bind(data_sets.imputed(0))
+        bound = as_estimator(estimator, given_frames(data)).bind(data_sets.imputed(0))
         is_ratio = _flag(ratios, bound.names)
         job = Job(data_sets, bound)
         if job.estimate(Key(IMPUTED, 0, 0))[1] is None and any(

@@ -12,7 +12,7 @@ from gformula.data.readers.cells import Cells
 from gformula.data.readers.dates import read_days
 from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import RawTable, Reading, loose
-from gformula.data.readers.stacked import is_stacked, unstack
+from gformula.data.readers.stacked import find_stack
 from gformula.errors import InputError
 
 MOST_LEVELS = 20
@@ -32,8 +32,8 @@ def open_data(path: Path, named: list[str]) -> RawTable:
     sheets = {"": source.names, **source.other_tables}
     sheet = max(sheets, key=lambda sheet: merit(list(sheets[sheet])))
     source = open_table(path, Reading(sheet=sheet)) if sheet else source
-    if is_stacked(source.frame):
-        return source.with_frame(unstack(source.frame).completed[0])
+    if stack := find_stack(source.frame):
+        return source.with_frame(stack.completed[0])
     return source
 
 

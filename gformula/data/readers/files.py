@@ -16,7 +16,7 @@ import pandas as pd
 from gformula.data.readers.arrow import arrow_table, from_arrow, read_parquet
 from gformula.data.readers.delimited import read_delimited
 from gformula.data.readers.excel import read_excel
-from gformula.data.readers.r_tables import read_r
+from gformula.data.readers.r_files import read_r
 from gformula.data.readers.raw_table import RawTable, Reading
 from gformula.data.readers.readstat import PROGRAMS, read_with_readstat
 from gformula.errors import InputError, listing, suggest

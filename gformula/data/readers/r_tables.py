@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,7 @@ import pandas as pd
 from gformula.arrays import Array
 from gformula.data.readers.display_formats import STATA, by_format
 from gformula.data.readers.metadata import DAY, Counted, Metadata, dates_from
-from gformula.data.readers.r_objects import RValue, read_objects
-from gformula.data.readers.raw_table import RawTable, Reading, choose_table, numbered
+from gformula.data.readers.r_objects import RValue
 from gformula.errors import Caution, listing
 
 Read = tuple[pd.Series, Metadata]
@@ -28,34 +26,26 @@ PLAIN = {
 }
 
 
-def read_r(path: Path, reading: Reading) -> RawTable:
-    notes: list[str] = []
-    objects = read_objects(path, reading.encoding, notes)
-    if alone := objects.pop("", None):
-        objects = {path.stem: alone} if _is_table(alone) else _members(alone)
-    tables = {name: own for name, own in objects.items() if _is_table(own)}
-    chosen = choose_table(list(tables), path, reading, notes)
-    size = _row_count(tables[chosen])
-    columns = list(_columns(tables[chosen], size))
+def read_frame(table: RValue) -> tuple[pd.DataFrame, dict[str, Metadata]]:
+    columns = list(_columns(table, row_count(table)))
     frame = pd.concat([series.rename(name) for name, (series, _) in columns], axis=1)
-    source = numbered(frame, path, reading, {name: own for name, (_, own) in columns}, notes)
-    others = {name: own.attribute("names") for name, own in tables.items() if name != chosen}
-    return replace(source, other_tables=others)
+    return frame, {name: metadata for name, (_, metadata) in columns}
 
 
-def _is_table(value: RValue) -> bool:
+def is_table(value: RValue) -> bool:
     return "data.frame" in value.attribute("class")
 
 
-def _members(value: RValue) -> dict[str, RValue]:
-    members = value.values()
-    if not isinstance(members, list):
+def members(value: RValue) -> dict[str, RValue]:
+    """Of a list, by name or else by number."""
+    items = value.values()
+    if not isinstance(items, list):
         return {}
-    names = value.attribute("names") or [""] * len(members)
-    return {name or str(at + 1): members[at] for at, name in enumerate(names)}
+    names = value.attribute("names") or [""] * len(items)
+    return {name or str(at + 1): items[at] for at, name in enumerate(names)}
 
 
-def _row_count(table: RValue) -> int:
+def row_count(table: RValue) -> int:
     names = table.attribute("row.names")
     is_compact = len(names) == 2 and names[0] is np.ma.masked  # R stores 1:n as NA and -n
     return abs(int(names[1])) if is_compact else len(names)
@@ -64,7 +54,7 @@ def _row_count(table: RValue) -> int:
 def _columns(table: RValue, size: int, prefix: str = "") -> Iterator[tuple[str, Read]]:
     for own_name, value in zip(table.attribute("names"), table.values(), strict=True):
         name, shape = prefix + (own_name or ""), value.attribute("dim")
-        if _is_table(value):
+        if is_table(value):
             parts = list(_columns(value, size, f"{name}."))
         elif len(shape) == 2 and shape[1] > 1:
             parts = list(_matrix_columns(name, value, size))
@@ -178,7 +168,7 @@ def _moment(values: Any, value: RValue) -> Read:
 
 
 def _calendar_dates(value: RValue) -> pd.Series:
-    fields = _members(value)
+    fields = members(value)
     year, month, day = (_numbers(fields[key].values()) for key in ("year", "mon", "mday"))
     return dates_from((Counted("months", 1900).first_days(12 * year + month) + day - 1) * DAY)
 

@@ -110,10 +110,19 @@ def _value_labels(
 ) -> Mapping[str, Mapping[Any, str]]:
     if path.suffix.lower() == ".sas7bdat":  # SAS keeps them in a file of their own
         for catalog in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")):
-            if catalog.exists():
-                known = _decoded("read_sas7bcat", catalog, reading.encoding, notes)[1].value_labels
-                used = found.variable_to_label.items()
-                return {name: known[key] for name, key in used if key in known}
+            if catalog.exists() and (used := found.variable_to_label.items()):
+                try:
+                    known = _decoded("read_sas7bcat", catalog, reading.encoding, notes)[1]
+                except MemoryError:
+                    raise
+                except Exception:  # as for a catalogue from another system, which only SAS reads
+                    notes.append(
+                        f"{catalog.name} cannot be read, so the columns of {path.name} have their "
+                        "codes, without its labels."
+                    )
+                    continue
+                labels = known.value_labels
+                return {name: labels[key] for name, key in used if key in labels}
     return dict(found.variable_value_labels)
 
 

@@ -14,6 +14,8 @@ from gformula.plan.plan import Plan
 
 
 class Estimators:
+    revision = 1  # before it, a logistic fit could stop short of the maximum
+
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         self.plan = plan
         self.by_name = {name: ESTIMATORS[name](plan, cohort) for name in plan.settings.estimator}

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.arrays import Array
+from gformula.data.readers.stacked import refuse_stack
 from gformula.data.table import Table, table_from_frame
 
 TableEstimating = Callable[[Array | None, np.random.Generator], tuple[Array, Array | None]]
@@ -16,6 +17,7 @@ class BoundEstimator:
 
     names: tuple[str, ...]
     complete_df: float = np.inf
+    revision = 0
 
     def prepare(self, data: Table) -> TableEstimating:
         raise NotImplementedError
@@ -28,6 +30,7 @@ class TableEstimator:
         raise NotImplementedError
 
     def __call__(self, frame: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+        refuse_stack(frame, "the data frame", "Pass it to gformula.infer(), which pools them.")
         table = table_from_frame(frame)[0]
         bound = self.bind(table)
         values, variances = bound.prepare(table)(None, np.random.default_rng(0))

@@ -1,6 +1,6 @@
 """A user's function of a DataFrame as an estimator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from gformula.arrays import Array
 from gformula.data.table import Table
 from gformula.errors import FitError, GformulaError, InputError, listing
 from gformula.estimators.table.base import BoundEstimator, TableEstimating, TableEstimator
+from gformula.estimators.table.refitting import refitting
 
 
 class Returned(NamedTuple):
@@ -38,8 +39,9 @@ def _named(result: Any) -> dict[str, float]:
 
 def interpret(result: Any) -> Returned:
     if hasattr(result, "params") and hasattr(result, "bse"):
-        df = float(getattr(result, "df_resid", np.inf))
-        return Returned(_named(result.params), _named(result.bse**2), df)
+        # A cluster-robust fit has as many degrees of freedom as its clusters give, not its rows.
+        df = getattr(result, "df_resid_inference", None) or getattr(result, "df_resid", np.inf)
+        return Returned(_named(result.params), _named(result.bse**2), float(df))
     if isinstance(result, tuple) and len(result) == 2:
         values, variances = map(_named, result)
         if values.keys() != variances.keys() or min(variances.values()) < 0:
@@ -97,33 +99,12 @@ class _BoundFunction(BoundEstimator):
         return estimate
 
 
-def as_estimator(estimator: Any) -> TableEstimator:
+def as_estimator(estimator: Any, given: Sequence[pd.DataFrame]) -> TableEstimator:
+    """`given` are the data as the user passed them: one frame, or their imputations."""
     if isinstance(estimator, TableEstimator):
         return estimator
     if callable(estimator):
         return FunctionEstimator(estimator)
     if hasattr(estimator, "params") and hasattr(estimator, "model"):
-        return FunctionEstimator(_refitting(estimator))
+        return FunctionEstimator(refitting(estimator, given))
     raise InputError(f"the estimator is {estimator!r}. Give a function of a DataFrame.")
-
-
-def _refitting(fit: Any) -> Callable[[pd.DataFrame], Any]:
-    """A statsmodels fit as a recipe for fitting again, where its formula says it all."""
-    model = fit.model
-    kind, formula = type(model), getattr(model, "formula", None)
-    options = {"family": model.family} if kind.__name__ == "GLM" else {}
-    extras = [getattr(model, name, None) for name in ("offset", "exposure")]
-    weighted = any(np.any(getattr(model, name, 1) != 1) for name in ("freq_weights", "var_weights"))
-    if (
-        not isinstance(formula, str)
-        or kind.__name__ not in ("OLS", "GLM", "Logit", "Probit", "Poisson")
-        or any(extra is not None for extra in extras)
-        or weighted
-        or getattr(fit, "cov_type", "") != "nonrobust"
-    ):
-        raise InputError(
-            "this fit has more to it than a formula, so it cannot be repeated on other data. "
-            "Pass a function that makes it, such as lambda d: smf.ols('y ~ x', d).fit()."
-        )
-    quiet = {} if kind.__name__ in ("OLS", "GLM") else {"disp": False}
-    return lambda frame: kind.from_formula(formula, frame, **options).fit(**quiet)

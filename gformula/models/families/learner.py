@@ -1,6 +1,5 @@
 """A scikit-learn style learner in the place of a family's regression."""
 
-import inspect
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ from gformula.errors import FitError, InputError
 from gformula.models.families.base import Family, LevelsFit, Noise, Rows, Sample
 from gformula.models.families.binary import draw_binary
 from gformula.models.families.counts import best_dispersion, draw_count
+from gformula.models.families.learner_weights import weighted_fit
 from gformula.models.families.truncated import draw_truncated
 from gformula.models.families.zero_inflated import ZeroInflatedLognormalFamily
 
@@ -23,15 +23,27 @@ def learner_family(learner: Any, family: str) -> Family:
         parts = learner_family(learner[0], "binary"), learner_family(learner[1], "normal")
         return ZeroInflatedLognormalFamily(*parts)
     predict = "predict_proba" if family in ("categorical", "ordinal") else "predict"
-    if family == "binary" and hasattr(learner, "classes_") | hasattr(learner, "predict_proba"):
+    if family == "binary" and (hasattr(learner, "classes_") or _offers(learner, "predict_proba")):
         predict = "predict_proba"
-    if isinstance(learner, type) or not (hasattr(learner, "fit") and hasattr(learner, predict)):
+    if isinstance(learner, type) or not (hasattr(learner, "fit") and _offers(learner, predict)):
         raise InputError(f"the learner must be an object with fit() and {predict}() methods.")
     if predict == "predict" and hasattr(learner, "decision_function"):
         raise InputError(
             "the learner predicts classes. Use a regressor, or one with probabilities."
         )
     return LearnerFamily(learner, family, predict == "predict_proba")
+
+
+def _offers(learner: Any, method: str) -> bool:
+    """A stack with the default last learner shows its methods only once it is fitted."""
+    if hasattr(learner, method):
+        return True
+    if hasattr(learner, "final_estimator"):
+        return learner.final_estimator is None and hasattr(type(learner), method)
+    inner = (
+        learner.steps[-1][1] if hasattr(learner, "steps") else getattr(learner, "estimator", None)
+    )
+    return inner is not None and hasattr(type(learner), method) and _offers(inner, method)
 
 
 def _features(x: Array) -> Array:
@@ -117,16 +129,9 @@ class LearnerFamily:
                 if key.endswith("random_state") and value is None
             ]
             model.set_params(**dict.fromkeys(unseeded, int(sample.rng.integers(2**31))))
-        step, last = model.steps[-1] if hasattr(model, "steps") else ("", model)
-        takes_weights = "sample_weight" in inspect.signature(last.fit).parameters
-        if not takes_weights and not np.allclose(weights, np.round(weights)):
-            raise FitError("its learner must take sample_weight, as the weights here are fractions")
+        fit_weighted = weighted_fit(model, weights_are_whole=np.allclose(weights, weights.round()))
         try:
-            if takes_weights:
-                model.fit(x, y, **{f"{step}__sample_weight".removeprefix("__"): weights})
-            else:
-                repeats = np.round(weights).astype(np.intp)
-                model.fit(np.repeat(x, repeats, axis=0), np.repeat(y, repeats))
+            fit_weighted(x, y, weights)
         except Exception as error:
             raise FitError(f"its learner raised {type(error).__name__}: {error}") from error
         return model

@@ -278,6 +278,47 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_serial_numbers(long_job, t
         )
 
 
+@pytest.fixture
+def one_worker():
+    distributed = pytest.importorskip("distributed")
+    import dask
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
+    ):
+        yield cluster
+
+
+@pytest.mark.slow
+def test_a_cluster_of_one_worker_does_the_work(one_worker):
+    keys = {"estimator": lambda d: {"pid": os.getpid()}, "n_jobs": -1}
+    results = [infer(None, scheduler=one_worker.scheduler_address, **keys)]
+    with one_worker.get_client(), joblib.parallel_config("dask"):
+        results.append(infer(None, **keys))
+    for result in results:
+        assert os.getpid() not in result.replicates.bootstrap_first[1:]
+
+
+@pytest.mark.slow
+def test_a_replicate_that_kills_every_worker_ends_the_run(one_worker, monkeypatch):
+    def deadly(frame, client=os.getpid()):  # noqa: B008
+        if os.getpid() != client:
+            os._exit(1)
+        return 1.0
+
+    def run():
+        with pytest.raises(gf.GformulaError, match="workers keep dying"):
+            infer(None, estimator=deadly, scheduler=one_worker.scheduler_address, n_jobs=2)
+        ended.set()
+
+    monkeypatch.setattr("gformula.inference.runner.RETRIES", 1)
+    ended = threading.Event()
+    threading.Thread(target=run, daemon=True).start()
+    assert ended.wait(180)
+
+
 def test_a_folder_holds_no_ids_even_where_warnings_point_to_a_row(children, tmp_path):
     data = children.assign(child="patient-" + children["child"].astype(str))
     data.loc[4, "waz"] = 999

@@ -91,7 +91,7 @@ def measure_coverage(
         facts=facts_of(prepared, first.diagnostics),
         level=prepared.spec.inference.level,
         warnings=warnings,
-        notes=notes,
+        notes=[*notes, *ledger.notes()],
     )
     result = Coverage(table, replicates, tables, manifest.to_json())
     if folder:

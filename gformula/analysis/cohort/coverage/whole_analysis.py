@@ -32,6 +32,7 @@ class WholeAnalysis:
     schedule: Schedule
     level: float
     names: tuple[str, ...]
+    revision = Estimators.revision
 
     @classmethod
     def of(cls, prepared: Prepared) -> "WholeAnalysis":

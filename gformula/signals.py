@@ -2,13 +2,17 @@
 
 import os
 import signal
+import sys
 import threading
 import time
+from _thread import interrupt_main
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 WATCH_SECONDS = 1.0
+AGAIN_SECONDS = 0.05
 
 
 def raise_if_interrupt(error: BaseException) -> None:
@@ -30,21 +34,67 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_restore_endings)
 
 
+def _on_main_thread() -> bool:
+    """Only there do signals arrive, and can their handlers be set."""
+    return threading.current_thread() is threading.main_thread()
+
+
 @contextmanager
 def ending_as_interrupt() -> Iterator[None]:
     """Treat a scheduler's SIGTERM as Ctrl-C, unless the program has its own plans for it."""
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    taken = [own for own in ENDINGS if on_main_thread and signal.getsignal(own) == signal.SIG_DFL]
+    if not _on_main_thread():
+        yield
+        return
+    taken = [ending for ending in ENDINGS if signal.getsignal(ending) == signal.SIG_DFL]
     for ending in taken:
         signal.signal(ending, signal.default_int_handler)
     try:
-        yield
+        with _repeating_lost_interrupts():
+            yield
     except Exception as error:
         raise_if_interrupt(error)
         raise
     finally:
         for ending in taken:
             signal.signal(ending, signal.SIG_DFL)
+
+
+@contextmanager
+def _repeating_lost_interrupts() -> Iterator[None]:
+    """Python only prints an interrupt that lands in a finaliser or a callback, and carries on."""
+    usual = sys.unraisablehook
+
+    def repeat(lost: Any) -> None:
+        if isinstance(lost.exc_value, KeyboardInterrupt):
+            threading.Timer(AGAIN_SECONDS, interrupt_main).start()  # once the finaliser is over
+        else:
+            usual(lost)
+
+    sys.unraisablehook = repeat
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C until the end of a short step that must not be left half done."""
+    arrived: list[int] = []
+    held = [
+        number
+        for number in (signal.SIGINT, *ENDINGS)
+        if _on_main_thread() and signal.getsignal(number) is signal.default_int_handler
+    ]
+    try:
+        for number in held:
+            signal.signal(number, lambda received, _: arrived.append(received))
+        yield
+    finally:
+        for number in held:
+            signal.signal(number, signal.default_int_handler)
+        if arrived:
+            raise KeyboardInterrupt
 
 
 def start_worker(parent: int) -> None:

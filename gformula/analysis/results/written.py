@@ -1,0 +1,103 @@
+"""The record of the files that we wrote in a folder, which may hold the user's own as well."""
+
+import hashlib
+import re
+import warnings
+from collections.abc import Iterable, Mapping
+from itertools import count
+from pathlib import Path
+
+from gformula.disk import move, read, remove, write_atomically
+from gformula.errors import FileKept, InputError, listing
+
+RECORD = ".written"  # a line for each file: its name, and after a tab the hash of its content
+ANY_CONTENT = ""  # in place of a hash, in the folders of versions 0.1 and 0.2
+REPORT, REPORT_MARK = "report.html", "gformula run analysis.toml --out results"
+BESIDE_THE_REPORT = (
+    "summary.txt",
+    *(f"manuscript/{name}" for name in ("tables.md", "tables.tex", "tables.html", "methods.txt")),
+)
+
+
+class WrittenFiles:
+    """Names are relative to the folder. `in_manifest` serves where there is no record yet."""
+
+    def __init__(self, folder: Path, in_manifest: Iterable[str]) -> None:
+        self.folder = folder
+        if (folder / RECORD).is_file():
+            lines = read(folder / RECORD).decode("utf-8", "replace").splitlines()
+            entries = [line.partition("\t")[::2] for line in lines]
+        else:
+            entries = [(name, ANY_CONTENT) for name in (*in_manifest, *_in_report(folder))]
+        # A record may have been e-mailed or damaged, so it counts only for files in this folder.
+        paths = (*folder.glob("*"), *folder.glob("*/*"))
+        present = {path.relative_to(folder).as_posix() for path in paths if path.is_file()}
+        self.hashes: dict[str, set[str]] = {}
+        for name, digest in entries:
+            if name in present:
+                self.hashes.setdefault(name, set()).add(digest)
+
+    def is_as_written(self, name: str) -> bool:
+        known = self.hashes.get(name, set())
+        return bool(known) and (ANY_CONTENT in known or _hash(read(self.folder / name)) in known)
+
+    def replace(self, files: Mapping[str, bytes], subfolder: str, overwrite: bool) -> None:
+        """Write these files, and remove any others that we put in the `subfolder`."""
+        in_the_way = [
+            name
+            for name, content in files.items()
+            if (self.folder / name).exists()
+            and not self.is_as_written(name)
+            and not ((self.folder / name).is_file() and read(self.folder / name) == content)
+        ]
+        if not overwrite and (foreign := [name for name in in_the_way if name not in self.hashes]):
+            raise InputError(
+                f"{self.folder} has {listing(foreign)}, which gformula did not write and will not "
+                "replace. Rename or move what is yours, and run the same command again; or choose "
+                "another folder. Finished replicates are kept."
+            )
+        for name in in_the_way:
+            set_aside(self.folder / name)
+        for name in [name for name in self.hashes if name.startswith(f"{subfolder}/")]:
+            if name not in files:
+                if self.is_as_written(name):
+                    remove(self.folder / name)
+                del self.hashes[name]
+        # Until all are written, a file may have either content.
+        for name, content in files.items():
+            self.hashes.setdefault(name, set()).add(_hash(content))
+        self._save()
+        for name, content in files.items():
+            write_atomically(self.folder / name, content)
+            self.hashes[name] = {_hash(content)}
+        self._save()
+
+    def _save(self) -> None:
+        lines = sorted(f"{name}\t{one}\n" for name, known in self.hashes.items() for one in known)
+        write_atomically(self.folder / RECORD, "".join(lines).encode())
+
+
+def _hash(content: bytes) -> str:
+    """Git on Windows changes the ends of lines, which is no edit."""
+    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()
+
+
+def _in_report(folder: Path) -> list[str]:
+    """Version 0.1 kept no record, but its report names each figure."""
+    page = read(folder / REPORT).decode("utf-8", "replace") if (folder / REPORT).is_file() else ""
+    if REPORT_MARK not in page:
+        return []
+    figures = re.findall(r"<code>(figures/\w+)</code></figcaption>", page)
+    drawn = [f"{name}.{kind}" for name in figures for kind in ("png", "pdf", "svg")]
+    return [REPORT, *BESIDE_THE_REPORT, *drawn]
+
+
+def set_aside(path: Path) -> None:
+    """Give a file of the user's a free name, and say so first."""
+    marks = (f"kept{number if number > 1 else ''}" for number in count(1))
+    names = (path.with_name(f"{path.stem}.{mark}{path.suffix}") for mark in marks)
+    kept = next(name for name in names if not name.exists())
+    warnings.warn(
+        f"{path} is not as gformula wrote it, so it is kept as {kept.name}.", FileKept, stacklevel=2
+    )
+    move(path, kept)

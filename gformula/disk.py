@@ -1,0 +1,101 @@
+"""Reads, writes and removes files so that a crash, or a program that holds one, loses nothing."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from gformula.errors import GformulaError
+from gformula.signals import uninterrupted
+
+PARTIAL = ".partial"  # ends the name of a file that is being written
+WITHDRAWN = ".withdrawn"  # and of one that is being removed
+# On Windows, a virus scanner or a syncing program holds each new file for a moment.
+PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 1.0)  # in seconds
+
+Outcome = TypeVar("Outcome")
+
+
+def _patiently(action: Callable[[], Outcome]) -> Outcome:
+    for pause in PAUSES:
+        with suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    return action()
+
+
+@contextmanager
+def _explaining(path: Path, done: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        fix = "Fix that"
+        if isinstance(error, PermissionError):
+            fix = "If another program such as Excel has it open, close it there"
+        raise GformulaError(
+            f"{path} cannot be {done}: {str(error.strerror or error).rstrip('.')}. {fix}, and run "
+            "the same command again. Finished replicates are kept."
+        ) from error
+
+
+def read(path: Path) -> bytes:
+    with _explaining(path, "read"):
+        return _patiently(path.read_bytes)
+
+
+def move(path: Path, to: Path) -> None:
+    with _explaining(path, "replaced"):
+        _patiently(partial(path.replace, to))
+
+
+def remove(path: Path) -> None:
+    with _explaining(path, "removed"):
+        _patiently(partial(path.unlink, missing_ok=True))
+
+
+def discard(path: Path) -> None:
+    """Remove a file that does no harm if it has to stay."""
+    with suppress(OSError):
+        path.unlink()
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Readers see the old file or the whole new one, whenever this process is killed."""
+    unfinished = path.with_name(path.name + PARTIAL)
+
+    def write() -> None:
+        with unfinished.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+
+    try:
+        with _explaining(path, "written"):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _patiently(write)
+            _patiently(partial(unfinished.replace, path))
+    except BaseException:
+        discard(unfinished)
+        raise
+
+
+@contextmanager
+def withdrawing(paths: Iterable[Path]) -> Iterator[None]:
+    """Remove all these files, in their order. If one is held, or the body fails, none is lost."""
+    moved: dict[Path, Path] = {}
+    with uninterrupted():
+        try:
+            for path in paths:
+                move(path, aside := path.with_name(path.name + WITHDRAWN))
+                moved[path] = aside
+            yield
+        except BaseException:
+            for path, aside in moved.items():
+                move(aside, path)
+            raise
+        for aside in moved.values():
+            with suppress(GformulaError):
+                remove(aside)
