@@ -6,4 +6,5 @@ from pathlib import Path
 project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
 for requirement in (*project["dependencies"], *extras["learners"], *extras["cluster"]):
-    print(requirement.replace(">=", "=="))
+    if ">=" in requirement:
+        print(requirement.partition(",")[0].replace(">=", "=="))

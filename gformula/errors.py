@@ -33,8 +33,8 @@ class GformulaWarning(UserWarning):
     """Something to read before trusting a result."""
 
 
-class FileKept(GformulaWarning):
-    """A file of the user's was renamed to make way. It is no part of any result."""
+class OutputWarning(GformulaWarning):
+    """About the files that are being written, and so no part of any result."""
 
 
 class Caution(str):

@@ -68,6 +68,7 @@ class SavedAnalysis(_Saved):
     """The keys of an analysis that a report reads. Python objects appear as text."""
 
     time: str = "time"
+    time_zero: float | None = None
     late_entry: bool = False
     eligible: list[str] = []
     weights: str | None = None
@@ -87,6 +88,14 @@ class SavedAnalysis(_Saved):
 
     def label(self, name: str) -> str:
         return self.report.labels.get(name, name)
+
+
+class SavedExit(_Saved):
+    """A way out of follow-up that the weights have a model for."""
+
+    name: str  # its column, or words for it
+    columns: list[str]  # that the model reads
+    learner: bool = False
 
 
 class Facts(_Saved):
@@ -122,6 +131,9 @@ class Facts(_Saved):
     adjusted_for: dict[str, list[str]] = {}  # by estimator
     time_varying: list[str] = []  # the covariates that are
     binary_treatments: list[str] = []
+    adjusted_at_baseline: list[str] = []  # the estimators that read only first values
+    exits: list[SavedExit] | None = None
+    set_once: list[str] | None = None  # the strategies that act at time zero alone
 
 
 class SavedTable(_Saved):

@@ -34,6 +34,15 @@ class Paragraph:
         continuous = self.facts.outcome_type == "continuous"
         return model_in_words(self.analysis.outcome, "linear" if continuous else "logistic")
 
+    @property
+    def over_time(self) -> bool:
+        return len(self.facts.times) > 1
+
+    @property
+    def pooled(self) -> str:
+        """The word before "logistic", for an event's model."""
+        return "pooled " if self.over_time else ""
+
     def cite(self, *references: str) -> str:
         """Their numbers in brackets, after a space."""
         self.cited += [own for own in references if own and own not in self.cited]

@@ -28,23 +28,6 @@ def infer(**keys):
     return gf.infer(DATA, gf.linear("y ~ x"), bootstraps=40, seed=1, **keys).estimates
 
 
-@posix
-@pytest.mark.parametrize("planted", [False, True])
-def test_compiling_needs_no_writable_installation_or_home(planted, tmp_path):
-    """Files stand where the folders would be made, which stops even an administrator."""
-    (tmp_path / "__pycache__").touch()
-    (tmp_path / "loop.py").write_text(
-        "from gformula.arrays import compiled\nprint(compiled(lambda x: x + 1)(1))"
-    )
-    cache = tmp_path / f"gformula-cache-{os.getuid()}"
-    if planted:  # by someone else, who could put code there
-        cache.mkdir()
-        cache.chmod(0o777)
-    environment = {"HOME": os.devnull, "TMPDIR": str(tmp_path), "PYTHONPATH": str(ROOT)}
-    printed = subprocess.check_output([sys.executable, tmp_path / "loop.py"], env=environment)
-    assert printed.strip() == b"2" and bool(list(cache.rglob("*.nbi"))) != planted
-
-
 SLOW_JOB = """
 import os, time, pandas as pd, gformula as gf
 

@@ -13,7 +13,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gformula.disk import write_atomically
-from gformula.errors import FileKept, FitError, GformulaError, GformulaWarning, InputError, count_of
+from gformula.errors import (
+    FitError,
+    GformulaError,
+    GformulaWarning,
+    InputError,
+    OutputWarning,
+    count_of,
+)
 from gformula.signals import ending_as_interrupt
 from gformula.version import __version__
 
@@ -36,7 +43,7 @@ class _Commands(click.Group):
         try:
             with ending_as_interrupt(), warnings.catch_warnings():
                 warnings.simplefilter("ignore", GformulaWarning)  # the summary shows them
-                warnings.simplefilter("always", FileKept)
+                warnings.simplefilter("always", OutputWarning)
                 warnings.showwarning = _show_warning
                 return super().invoke(ctx)
         except GformulaError as error:
@@ -58,7 +65,7 @@ class _Commands(click.Group):
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *place: Any, **_: Any) -> None:
-    if issubclass(category, FileKept):
+    if issubclass(category, OutputWarning):
         click.echo(str(message), err=True)
     else:
         click.echo(warnings.formatwarning(message, category, *place[:2]), err=True, nl=False)

@@ -7,7 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 from gformula.errors import FitError
 from gformula.imputation.coding import Coding
 from gformula.models.algebra import back_substitute

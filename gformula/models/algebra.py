@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 from gformula.models.products import gram_of
 
 ALIASED = 1e-11  # a term is aliased when this share of it is left after the terms before it

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 from gformula.models.newton import Curvature, Maximum, maximise
 from gformula.models.products import add_gram, add_score, mirror
 

@@ -8,7 +8,8 @@ from math import prod
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 from gformula.errors import InputError
 from gformula.expressions.formula import Formula
 from gformula.expressions.functions import Value
@@ -218,13 +219,21 @@ def _add_four(
 
 
 def combined_design(parts: Iterable[tuple[Design, Sequence[Term]]]) -> Design:
-    """One design from some terms of each of several, coded as they were there."""
+    """One design from some terms of each of several, coded as they were there.
+
+    It serves on any row. A level that a term's own rows lack, as later rows lack the first time,
+    has no column.
+    """
     terms, labels, centres = list[Term](), ["intercept"], [0.0]
     for design, chosen in parts:
         for term in chosen:
-            own = design.labels[term.span]
-            terms.append(replace(term, span=slice(len(labels), len(labels) + len(own))))
-            labels += own
+            start = len(labels)
+            labels += design.labels[term.span]
+            encodings = tuple(
+                replace(encoding, closed=True) if isinstance(encoding, Indicators) else encoding
+                for encoding in term.encodings
+            )
+            terms.append(replace(term, encodings=encodings, span=slice(start, len(labels))))
             centres += design.centres[term.span].tolist()
     return Design(tuple(terms), tuple(labels), np.array(centres))
 

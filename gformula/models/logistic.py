@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
+from gformula.compiled.elementary import exp
 from gformula.errors import FitError
 from gformula.models.algebra import cholesky, gather, solve
-from gformula.models.elementary import exp
 from gformula.models.newton import Curvature, maximise
 from gformula.models.person_sums import Products
 from gformula.models.products import (

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 
 
 class Products(NamedTuple):

@@ -5,8 +5,9 @@ A block is the observations from `start` on, as many as its own arrays hold.
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
-from gformula.lanes import LANES, load, repeated, store, summed
+from gformula.arrays import Array
+from gformula.compiled import compiled
+from gformula.compiled.lanes import LANES, load, repeated, store, summed
 
 BLOCK = 512  # observations handled at once, so that they stay in the fastest cache
 

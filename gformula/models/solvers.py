@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 from gformula.errors import FitError
 from gformula.models.algebra import add_scaled, cholesky, solve
 from gformula.models.person_sums import Products

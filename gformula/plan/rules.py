@@ -143,6 +143,16 @@ def decided_once(rule: Rule, time: str | None, times: int) -> Rule:
     return replace(rule, nodes=(rule.nodes[0], *(kept for _ in range(times - 1))))
 
 
+def leaves_alone(rule: Rule, snapshot: Snapshot, time: str | None) -> bool:
+    """Whether at this time the rule keeps everyone's natural value, whatever their history."""
+    if rule.function:
+        return False
+    node = rule.node_at(snapshot.index)
+    while node.op == "where" and node.args[0].names <= {time}:
+        node = node.args[1 if np.all(snapshot.get(node.args[0])) else 2]
+    return node.key == name(rule.column.name).key
+
+
 def compile_value(given: Any, column: Column, scope: Scope, rule: bool = False) -> Node:
     """A number or an expression whose value goes to `column`."""
     if isinstance(given, str):

@@ -6,26 +6,9 @@ import re
 import pandas as pd
 
 from gformula.errors import InputError, suggest
+from gformula.reporting.latex.tables import latex_tables
 from gformula.reporting.view import View, interval_texts, method_label
 
-LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "[": "{[}",
-        "]": "{]}",
-        "*": "{*}",
-    },
-    **{
-        "\N{MINUS SIGN}": "$-$",
-        "\N{LESS-THAN OR EQUAL TO}": r"$\leq$",
-        "\N{GREATER-THAN OR EQUAL TO}": r"$\geq$",
-    },
-}
-LONGEST_UNWRAPPED = 60  # characters in a LaTeX cell
 MAIN_MEASURES = ("risk", "risk_difference", "risk_ratio", "mean", "mean_difference")
 
 
@@ -137,29 +120,7 @@ def as_markdown(table: pd.DataFrame) -> str:
 
 
 def as_latex(table: pd.DataFrame) -> str:
-    def escape(text: str) -> str:
-        return "".join(LATEX.get(character, character) for character in " ".join(text.split()))
-
-    header, *rows = [" & ".join(map(escape, row)) + r" \\" for row in _cells(table)]
-    start = [
-        r"% Needs \usepackage{booktabs}",
-        r"\begin{table}",
-        r"\centering\small",
-        rf"\caption{{{escape(table.attrs['caption'])}}}",
-    ]
-    is_prose = [
-        max(map(len, column)) > LONGEST_UNWRAPPED for column in zip(*_cells(table), strict=True)
-    ]
-    wrapped = rf"p{{{0.6 / max(sum(is_prose), 1):.2f}\linewidth}}"
-    alignments = "".join(wrapped if own else "l" for own in is_prose)
-    body = [
-        rf"\begin{{tabular}}{{{alignments}}}",
-        r"\toprule",
-        header,
-        r"\midrule",
-        *rows,
-    ]
-    return "\n".join([*start, *body, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""])
+    return latex_tables(table.attrs["caption"], _cells(table))
 
 
 def as_html(table: pd.DataFrame) -> str:

@@ -107,31 +107,40 @@ def contrasts(view: View) -> Iterator[str]:
 
 
 def assumptions(view: View) -> Iterator[str]:
-    by_columns: dict[tuple[str, ...], list[str]] = {}
-    for estimator, columns in view.facts.adjusted_for.items():
-        by_columns.setdefault(tuple(columns), []).append(estimator_title(estimator))
-    for adjusted, titles in by_columns.items():
-        varying = [view.label(own) for own in adjusted if own in view.facts.time_varying]
-        fixed = [view.label(own) for own in adjusted if own not in view.facts.time_varying]
-        if len(view.facts.times) == 1:
-            parts = [joined([*fixed, *varying])]
-        else:
-            parts = [
-                f"{joined(fixed)} at baseline" if fixed else "",
-                f"{joined(varying)} over time" if varying else "",
-            ]
-        who = "We" if len(by_columns) == 1 else f"In the {joined(titles)} analysis we"
-        yield f"{who} adjusted for {', and for '.join(filter(None, parts)) or 'no covariate'}."
+    by_words: dict[str, list[str]] = {}
+    for estimator in view.facts.adjusted_for:
+        by_words.setdefault(_adjustment(view, estimator), []).append(estimator_title(estimator))
+    for adjusted, titles in by_words.items():
+        who = "We" if len(by_words) == 1 else f"In the {joined(titles)} analysis we"
+        yield f"{who} adjusted for {adjusted}."
     yield (
         "A causal reading assumes consistency, positivity, no unmeasured confounding of "
         "treatment or censoring, and correctly specified models."
     )
 
 
+def _adjustment(view: View, estimator: str) -> str:
+    facts = view.facts
+    fixed, varying = list[str](), list[str]()
+    for column in facts.adjusted_for[estimator]:
+        is_varying = column in facts.time_varying and estimator not in facts.adjusted_at_baseline
+        if column != facts.outcome:
+            (varying if is_varying else fixed).append(view.label(column))
+        elif is_varying:  # folders of version 0.2 list any outcome
+            varying.append(f"earlier {view.outcome}")
+    if len(facts.times) == 1:
+        return joined([*fixed, *varying]) or "no covariate"
+    parts = [
+        f"{joined(fixed)} at baseline" if fixed else "",
+        f"{joined(varying)} over time" if varying else "",
+    ]
+    return ", and for ".join(filter(None, parts)) or "no covariate"
+
+
 def analysis_steps(view: View, paragraph: Paragraph) -> Iterator[str]:
     yield from _estimators(view, paragraph)
     if view.analysis.weights:
-        yield f"All fits and averages used the sampling weights {view.analysis.weights}."
+        yield f"All fits and averages used the sampling weights in {view.analysis.weights}."
     yield from _imputation(view, paragraph)
     yield from _intervals(view, paragraph)
     if names := [quoted(view, name) for name in view.analysis.alternatives]:
@@ -218,19 +227,22 @@ def _imputation(view: View, paragraph: Paragraph) -> Iterator[str]:
 
 def _intervals(view: View, paragraph: Paragraph) -> Iterator[str]:
     facts, analysis = view.facts, view.analysis
-    if view.methods == ["rubin"]:
+    resampling = [name for name in view.methods if name != "rubin"]
+    if "rubin" in view.methods:
         pooled = ", pooled by Rubin's rules" if facts.imputer else ""
         by = f", summed within {analysis.cluster}" if analysis.cluster else ""
-        yield f"The {view.level} confidence intervals are from TMLE's influence curve{by}{pooled}."
-        return
-    if not facts.bootstraps:
+        which = "The" if view.methods[0] == "rubin" else "Further"
+        source = f"TMLE's influence curve{by}{pooled}"
+        yield f"{which} {view.level} confidence intervals are from {source}."
+    elif not facts.bootstraps:
         yield "No confidence intervals were computed."
+    if not (facts.bootstraps and resampling):
         return
     units = f"clusters ({analysis.cluster})" if analysis.cluster else "people"
     if analysis.strata:
         units += f" within strata of {analysis.strata}"
-    how = f"our own method, {view.methods[0]}"
-    if (method := INTERVALS.get(view.methods[0])) and method.description:
+    how = f"our own method, {resampling[0]}"
+    if (method := INTERVALS.get(resampling[0])) and method.description:
         how = method.description + paragraph.cite(*method.references)
     yield (
         f"We drew {facts.bootstraps:,} bootstrap samples of {units}, and obtained "

@@ -7,7 +7,7 @@ import pandas as pd
 from gformula.errors import count_of
 from gformula.prose import Paragraph, capitalised, joined
 from gformula.reporting import methods
-from gformula.reporting.narrative import estimand
+from gformula.reporting.narrative import estimand, quoted
 from gformula.reporting.view import View
 
 EFFECT_MEASURES = {
@@ -66,7 +66,7 @@ def _time_zero(view: View) -> Iterator[str]:
         when = f"{when} after entry" if facts.starts_at else "each person's entry"
     elif len(facts.times) == 1 and facts.ends[0] is None:
         when = "the time of the treatment"
-    elif not facts.late_entrants and not facts.history:
+    elif not (facts.late_entrants or facts.history or view.analysis.time_zero is not None):
         when += ", each person's first row"
     yield f"Follow-up and the strategies began together, at {when}."
     yield from methods.population(view)
@@ -93,8 +93,28 @@ def _contrast(view: View) -> Iterator[str]:
     if not measures:
         yield f"None: one strategy was estimated{methods.conditions_and_loss(view)}."
     else:
-        yield (
-            f"The {joined(measures)} between strategies, each followed by everyone throughout (a "
-            f"per-protocol effect){methods.conditions_and_loss(view)}."
-        )
+        yield f"The {joined(measures)} between strategies{methods.conditions_and_loss(view)}."
+        yield from _kinds_of_effect(view)
     yield from methods.contrasts(view)
+
+
+def _kinds_of_effect(view: View) -> Iterator[str]:
+    facts = view.facts
+    ruled = {name: rules for name, rules in view.analysis.strategies.items() if rules}
+    once = facts.set_once
+    if once is None:  # the folder does not say
+        fixed = set(facts.fixed_treatments)
+        once = [name for name in ruled if len(facts.times) == 1 or set(ruled[name]) <= fixed]
+    kinds = {
+        "treatment at time zero alone, whatever follows (an intention-to-treat effect, or its "
+        "observational analogue)": [name for name in ruled if name in once],
+        "everyone's treatment after time zero too (a per-protocol effect)": [
+            name for name in ruled if name not in once
+        ],
+    }
+    for kind, names in kinds.items():
+        if len(names) > 1 and len(names) == len(ruled):
+            yield f"Each strategy sets {kind}."
+        elif names:
+            listed = capitalised(joined([quoted(view, name) for name in names]))
+            yield f"{listed} {'sets' if len(names) == 1 else 'set'} {kind}."

@@ -2,15 +2,19 @@
 
 import base64
 import warnings
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
 import numpy as np
 
+from gformula.errors import OutputWarning, listing
 from gformula.inference.pool import map_on_workers
 from gformula.reporting.coverage import coverage_text
 from gformula.reporting.figures.coverage import plot_coverage
+from gformula.reporting.figures.fonts import letters_without_a_font
 from gformula.reporting.figures.style import Canvas, render
 from gformula.reporting.manuscript import as_html, as_latex, as_markdown
 from gformula.reporting.methods import methods_text
@@ -30,7 +34,7 @@ def output_files(view: View, workers: int) -> dict[str, bytes]:
     sections = {name: list(section.contents(view)) for name, section in SECTIONS.items()}
     drawings = [item for items in sections.values() for item in items if isinstance(item, Drawing)]
     # The slowest figures come last in the report, so they are started first.
-    figures = dict(map_on_workers(_rendered, reversed(drawings), workers))
+    figures = _figures(reversed(drawings), workers)
     return {
         "summary.txt": f"{summary_text(view)}\n".encode(),
         **{
@@ -44,18 +48,39 @@ def output_files(view: View, workers: int) -> dict[str, bytes]:
 
 
 def coverage_files(view: View) -> dict[str, bytes]:
-    name, figure = _rendered(Drawing("coverage", "", partial(plot_coverage, view, measure=None)))
+    drawing = Drawing("coverage", "", partial(plot_coverage, view, measure=None))
+    figure = _figures([drawing], workers=1)[drawing.name]
     return {
         "summary.txt": f"{coverage_text(view)}\n".encode(),
-        **{f"figures/{name}.{kind}": content for kind, content in figure.items()},
+        **{f"figures/{drawing.name}.{kind}": content for kind, content in figure.items()},
     }
 
 
-def _rendered(drawing: Drawing) -> tuple[str, dict[str, bytes]]:
+class _Rendered(NamedTuple):
+    name: str
+    files: dict[str, bytes]  # by format
+    undrawn: set[str]  # letters that no font here has
+
+
+def _figures(drawings: Iterable[Drawing], workers: int) -> dict[str, dict[str, bytes]]:
+    rendered = list(map_on_workers(_rendered, drawings, workers))
+    if undrawn := sorted(set[str]().union(*(figure.undrawn for figure in rendered))):
+        warnings.warn(
+            f"No font on this computer has {listing(undrawn)}, so the PNG and PDF figures show "
+            "boxes there. Install a font with those letters, such as one of the Noto family, and "
+            "draw them again with 'gformula report'.",
+            OutputWarning,
+            stacklevel=2,
+        )
+    return {figure.name: figure.files for figure in rendered}
+
+
+def _rendered(drawing: Drawing) -> _Rendered:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the SVG leaves glyphs to the reader's fonts
-        axes = drawing.draw(Canvas(offscreen=True))
-        return drawing.name, render(np.ravel(axes)[0].figure, FIGURE_FORMATS)
+        warnings.filterwarnings("ignore", "Glyph")  # one warning is given for all the figures
+        axes = list(np.ravel(drawing.draw(Canvas(offscreen=True))))
+        files = render(axes[0].figure, FIGURE_FORMATS)
+    return _Rendered(drawing.name, files, letters_without_a_font(axes))
 
 
 def _manuscript(view: View) -> dict[str, str]:

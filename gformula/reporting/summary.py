@@ -93,6 +93,8 @@ def summary_text(view: View) -> str:
 
 
 def data_driven_choices(view: View) -> str:
+    if view.methods == ["none"]:
+        return "Smoothness and selected terms were chosen from the data."
     if view.analysis.estimation.reselect:
         return "Smoothness and selected terms were chosen afresh in every replicate."
     return (

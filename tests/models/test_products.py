@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from gformula.models import elementary, logistic, products
+from gformula.compiled import elementary
+from gformula.models import logistic, products
 
 LAYOUTS = {
     "double": lambda x: x,

@@ -8,7 +8,7 @@ from itertools import count
 from pathlib import Path
 
 from gformula.disk import move, read, remove, write_atomically
-from gformula.errors import FileKept, InputError, listing
+from gformula.errors import InputError, OutputWarning, listing
 
 RECORD = ".written"  # a line for each file: its name, and after a tab the hash of its content
 ANY_CONTENT = ""  # in place of a hash, in the folders of versions 0.1 and 0.2
@@ -98,6 +98,8 @@ def set_aside(path: Path) -> None:
     names = (path.with_name(f"{path.stem}.{mark}{path.suffix}") for mark in marks)
     kept = next(name for name in names if not name.exists())
     warnings.warn(
-        f"{path} is not as gformula wrote it, so it is kept as {kept.name}.", FileKept, stacklevel=2
+        f"{path} is not as gformula wrote it, so it is kept as {kept.name}.",
+        OutputWarning,
+        stacklevel=2,
     )
     move(path, kept)

@@ -40,10 +40,11 @@ def fixed_at_entry(
                 "started yet'. Fill them in, with 0 for no treatment.",
             )
         fixed[name] = values
-        unused = ", and its formula is not needed" if name in request.modelled else ""
+        modelled = name in request.modelled
+        formula = ", and its formula describes only how that was chosen" if modelled else ""
         notes.append(
             f"{name} changes for nobody, so it counts as fixed at entry: it keeps its first "
-            f"value{unused}."
+            f"value{formula}."
         )
     return fixed
 

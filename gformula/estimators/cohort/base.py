@@ -11,6 +11,7 @@ from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.errors import Problems
 from gformula.estimators.cohort.measures import Curves
+from gformula.models.model import Model
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
@@ -93,6 +94,13 @@ class CohortEstimator(ABC):
     def adjusted_for(self) -> frozenset[str] | None:
         """The columns whose confounding it removes, for the methods paragraph. None if unsaid."""
         return None
+
+    def adjusts_over_time(self) -> bool:
+        """Whether it reads those columns after the first time too."""
+        return True
+
+    def fitted_models(self) -> list[Model]:
+        return [equation.model for equation in self.plan.equations if equation.model]
 
     @classmethod
     @abstractmethod

@@ -12,7 +12,7 @@ from gformula.estimators.cohort.chances import Chances
 from gformula.expressions.functions import Value
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import name
-from gformula.models.design import Design, Term
+from gformula.models.design import Design, Term, combined_design
 from gformula.models.logistic import expit, logistic
 from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
@@ -157,9 +157,9 @@ def _from_confounders(
     plan = completed.plan
     assert plan.outcome.model
     design = plan.outcome.model.design
-    spans = [term.span for term in terms_before(equation.name, design, plan)]
+    design = combined_design([(design, terms_before(equation.name, design, plan))])
     try:
-        x = np.nan_to_num(design.matrix([(snapshot, None)])[np.r_[(0, *spans)]], posinf=0, neginf=0)
+        x = np.nan_to_num(design.matrix([(snapshot, None)]), posinf=0, neginf=0)
         values = snapshot.array(equation.own)
         chances = np.array(
             [

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED, Cohort
 from gformula.imputation.coding import Coding, encode_all, spans_of
 from gformula.imputation.emb import Slot

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array, compiled, inlined
+from gformula.arrays import Array
+from gformula.compiled import compiled, inlined
 from gformula.errors import FitError
 from gformula.imputation.normal.conditioning import (
     Conditioning,

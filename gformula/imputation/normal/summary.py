@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
+from gformula.compiled.lanes import rounded_up
 from gformula.imputation.normal.padded import ROWS_AT_ONCE, STRIP, add_product, add_row, set_row
 from gformula.imputation.normal.patterns import copy_observed
-from gformula.lanes import rounded_up
 from gformula.models.products import mirror
 
 NO_PRODUCT = -1

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import digamma, gammaln
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 from gformula.errors import FitError
 from gformula.models.families.base import Noise, ParametricFit, Rows, Sample, effective_parameters
 from gformula.models.newton import Curvature, Maximum, estimable, maximise

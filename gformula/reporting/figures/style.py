@@ -12,6 +12,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gformula.errors import InputError
+from gformula.reporting.figures.fonts import (
+    BUNDLED,
+    JOURNAL_FONTS,
+    add_fonts_for_labels,
+    pdf_font_type,
+    usual_families,
+)
 
 SINGLE, DOUBLE = 89 / 25.4, 183 / 25.4  # column widths in inches
 DPI, LONGEST_WORD = 300, 40
@@ -34,8 +41,8 @@ DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2.5, 1.2)), (0, (8, 1.
 MARKERS = "os^Dv<>PXh"
 
 STYLE: Any = {
-    "font.family": "sans-serif",
-    "font.sans-serif": ["Arial", "Helvetica", "Liberation Sans", "DejaVu Sans"],
+    "font.family": list(usual_families()),
+    "font.sans-serif": [*JOURNAL_FONTS, BUNDLED],
     "font.size": 8,
     "axes.titlesize": 8,
     "axes.titlelocation": "left",
@@ -104,24 +111,30 @@ class Canvas:
         self, width: float, height: float, count: int = 1, columns: int = 1, **options: Any
     ) -> Iterator[list[Axes]]:
         with matplotlib.rc_context(STYLE):
-            if self.given is not None:
-                axes = [self.given] if isinstance(self.given, Axes) else list(np.ravel(self.given))
-                if len(axes) < count:
-                    raise InputError(f"this figure has {count} panels. Pass that many axes.")
-                yield axes[:count]
-                return
-            if self.offscreen:
-                figure = Figure((width, height), layout="constrained")
-            else:
-                from matplotlib import pyplot
+            axes = self._axes(width, height, count, columns, options)
+            yield axes
+            add_fonts_for_labels(axes)
 
-                figure = pyplot.figure(figsize=(width, height), layout="constrained", dpi=150)
-            axes = list(
-                figure.subplots(-(-count // columns), columns, squeeze=False, **options).ravel()
-            )
-            for unused in axes[count:]:
-                unused.remove()
-            yield axes[:count]
+    def _axes(
+        self, width: float, height: float, count: int, columns: int, options: dict[str, Any]
+    ) -> list[Axes]:
+        if self.given is not None:
+            axes = [self.given] if isinstance(self.given, Axes) else list(np.ravel(self.given))
+            if len(axes) < count:
+                raise InputError(f"this figure has {count} panels. Pass that many axes.")
+            return axes[:count]
+        if self.offscreen:
+            figure = Figure((width, height), layout="constrained")
+        else:
+            from matplotlib import pyplot
+
+            figure = pyplot.figure(figsize=(width, height), layout="constrained", dpi=150)
+        axes = list(
+            figure.subplots(-(-count // columns), columns, squeeze=False, **options).ravel()
+        )
+        for unused in axes[count:]:
+            unused.remove()
+        return axes[:count]
 
     @contextmanager
     def axes(self, width: float, height: float) -> Iterator[Axes]:
@@ -148,7 +161,7 @@ def add_legend(
 def render(figure: Any, formats: Sequence[str]) -> dict[str, bytes]:
     undated: Any = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
     files = {}
-    with matplotlib.rc_context(STYLE):
+    with matplotlib.rc_context(STYLE | {"pdf.fonttype": pdf_font_type(figure.axes)}):
         # With any layout engine left in place, each format would be laid out or drawn twice.
         figure.set_dpi(DPI)
         figure.get_layout_engine().execute(figure)

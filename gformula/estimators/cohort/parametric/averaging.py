@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError
 from gformula.estimators.cohort.measures import Curves

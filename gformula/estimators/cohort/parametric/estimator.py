@@ -24,7 +24,7 @@ from gformula.estimators.cohort.parametric.simulation import Simulation, streams
 from gformula.estimators.cohort.target import target_of
 from gformula.expressions.formula import parse_formula
 from gformula.models.families import FAMILIES
-from gformula.models.model import Fitted
+from gformula.models.model import Fitted, Model
 from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation, Plan
@@ -199,11 +199,15 @@ class Parametric(CohortEstimator):
     def adjusted_for(self) -> frozenset[str]:
         """What the outcome rests on. A column that only the treatment's model reads is not that."""
         plan, treatments = self.plan, {rule.column.name for rule in self.plan.rules}
-        columns = {plan.outcome.name, *([plan.competing.name] if plan.competing else [])}
+        events = {plan.outcome.name, *([plan.competing.name] if plan.competing else [])}
+        columns = frozenset[str]()
         for _ in self.equations:
-            modelled = [own for own in self.equations if own.name in columns - treatments]
-            columns |= read_by(plan, [node for own in modelled for node in own.nodes])
-        return frozenset(columns)
+            modelled = [e for e in self.equations if e.name in (events | columns) - treatments]
+            columns |= read_by(plan, [node for equation in modelled for node in equation.nodes])
+        return columns
+
+    def fitted_models(self) -> list[Model]:
+        return [equation.model for equation in self.equations if equation.model]
 
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:
@@ -249,7 +253,8 @@ def _models_in_words(paragraph: Paragraph) -> Iterator[str]:
             model = model_in_words(variable, family.regression if family else "a custom")
             yield f"{analysis.label(variable.formula.partition('~')[0].strip())} by {model}"
     pooled = facts.outcome_type == "survival" and not analysis.outcome.learner
-    yield f"{paragraph.outcome} by {'pooled ' if pooled else ''}{paragraph.outcome_model}"
+    yield f"{paragraph.outcome} by {paragraph.pooled if pooled else ''}{paragraph.outcome_model}"
     competing = analysis.competing
     if facts.competing and competing and competing.formula and competing.effect != "direct":
-        yield f"{analysis.label(facts.competing)} by {model_in_words(competing, 'pooled logistic')}"
+        model = model_in_words(competing, f"{paragraph.pooled}logistic")
+        yield f"{analysis.label(facts.competing)} by {model}"

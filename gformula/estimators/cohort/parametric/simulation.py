@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError
 from gformula.expressions.functions import Value

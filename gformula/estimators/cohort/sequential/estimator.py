@@ -178,15 +178,21 @@ class Sequential(CohortEstimator):
         terms = (term for model in self.regressions.models.values() for term in model.design.terms)
         return read_by(self.plan, [own.node for term in terms for own in term.encodings])
 
+    def fitted_models(self) -> list[Model]:
+        return list(self.regressions.models.values())
+
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:
-        among = "everyone at risk and uncensored"
-        if paragraph.analysis.estimation.stratified:
-            among = "those who had followed each strategy"
-        return [
-            f"For the sequential g-formula{paragraph.cite(PETERSEN)} we worked back from each "
-            f"time, with {paragraph.outcome_model} among {among}."
-        ]
+        cited = paragraph.cite(PETERSEN)
+        return [f"For the sequential g-formula{cited} we {regressions_in_words(paragraph)}."]
+
+
+def regressions_in_words(paragraph: Paragraph) -> str:
+    among = "everyone at risk and uncensored"
+    if paragraph.analysis.estimation.stratified:
+        among = "those who had followed each strategy"
+    how = "worked back from each time, with" if paragraph.over_time else "predicted the outcome by"
+    return f"{how} {paragraph.outcome_model} among {among}"
 
 
 def _regressed(step: BackwardStep, fitted: Fitted, completed: CompletedCohort) -> Regressed:

@@ -9,10 +9,16 @@ from gformula.estimators.cohort.base import Findings
 from gformula.estimators.cohort.measures import Curves
 from gformula.estimators.cohort.sequential.advice import order_warnings
 from gformula.estimators.cohort.sequential.backward import Estimand, RegressionWatcher
-from gformula.estimators.cohort.sequential.estimator import PETERSEN, Sequential, curve_of
+from gformula.estimators.cohort.sequential.estimator import (
+    PETERSEN,
+    Sequential,
+    curve_of,
+    regressions_in_words,
+)
 from gformula.estimators.cohort.targeted.targeting import TargetedPass
 from gformula.estimators.cohort.weighting.models import WeightModels, weights_in_words
 from gformula.estimators.cohort.weighting.weights import Weights, check_weighting
+from gformula.models.model import Model
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
@@ -100,12 +106,15 @@ class Targeted(Sequential):
     def adjusted_for(self) -> frozenset[str]:
         return super().adjusted_for() | self.models.adjusted_for()
 
+    def fitted_models(self) -> list[Model]:
+        return [*super().fitted_models(), *self.models.fitted_models()]
+
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:
         return [
             f"For targeted maximum likelihood estimation (TMLE){paragraph.cite(PETERSEN)} we "
-            f"worked back from each time with {paragraph.outcome_model}, and updated each "
-            "regression by an intercept fitted with inverse probability weights.",
+            f"{regressions_in_words(paragraph)}, and updated each regression by an intercept "
+            "fitted with inverse probability weights.",
             weights_in_words(paragraph),
         ]
 

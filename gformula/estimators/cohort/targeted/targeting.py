@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 from gformula.estimators.cohort.cross_fitting import folds, is_cross_fitted
 from gformula.estimators.cohort.sequential.backward import (
     BackwardPass,

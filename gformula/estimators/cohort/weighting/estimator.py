@@ -9,6 +9,7 @@ from gformula.estimators.cohort.base import CohortEstimator, Findings
 from gformula.estimators.cohort.measures import Curves
 from gformula.estimators.cohort.weighting.models import WeightModels, weights_in_words
 from gformula.estimators.cohort.weighting.weights import Steps, Weights, check_weighting
+from gformula.models.model import Model
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
@@ -73,14 +74,22 @@ class Weighting(CohortEstimator):
     def adjusted_for(self) -> frozenset[str]:
         return self.models.adjusted_for()
 
+    def adjusts_over_time(self) -> bool:
+        return any(equation.fitted_at != "first" for equation in self.models.of_treatments)
+
+    def fitted_models(self) -> list[Model]:
+        return self.models.fitted_models()
+
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:
         estimate = "means"
         if paragraph.facts.outcome_type == "survival":
             estimate = "Aalen\N{EN DASH}Johansen estimates"
+        how = f"censored people when they departed from a strategy, and took weighted {estimate}"
+        if not paragraph.over_time:
+            how = "took weighted means among those whose treatment agreed with each strategy"
         return [
-            f"For inverse probability weighting{paragraph.cite(CAIN)} we censored people when they "
-            f"departed from a strategy, and took weighted {estimate}.",
+            f"For inverse probability weighting{paragraph.cite(CAIN)} we {how}.",
             weights_in_words(paragraph),
         ]
 

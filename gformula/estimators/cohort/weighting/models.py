@@ -1,5 +1,7 @@
 """The models behind the weights, as an estimator holds and describes them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gformula.arrays import Array
@@ -13,7 +15,7 @@ from gformula.estimators.cohort.weighting.diagnostics import weight_tables, weig
 from gformula.estimators.cohort.weighting.weights import Weights
 from gformula.expressions.formula import parse_formula
 from gformula.models.families import FAMILIES
-from gformula.models.model import Fitted
+from gformula.models.model import Fitted, Model
 from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation, Plan
@@ -26,13 +28,26 @@ class WeightModels:
         self.first: dict[str, Fitted] = {}  # the fits to the original data
 
     @property
-    def equations(self) -> list[Equation]:
+    def of_treatments(self) -> list[Equation]:
         treatments = dict.fromkeys(rule.column.name for rule in self.plan.rules)
-        own = [own for name in treatments for own in treatment_equations(self.plan, name)]
-        return [*own, *self.exits.within, *filter(None, [self.exits.leaving])]
+        return [
+            equation for name in treatments for equation in treatment_equations(self.plan, name)
+        ]
+
+    @property
+    def of_exits(self) -> list[Equation]:
+        return [*self.exits.within, *filter(None, [self.exits.leaving])]
+
+    @property
+    def equations(self) -> list[Equation]:
+        return [*self.of_treatments, *self.of_exits]
+
+    def fitted_models(self) -> list[Model]:
+        return [equation.model for equation in self.equations if equation.model]
 
     def adjusted_for(self) -> frozenset[str]:
-        return read_by(self.plan, [node for own in self.equations for node in own.predictors])
+        """A column that only a model of censoring reads still confounds the treatment."""
+        return read_by(self.plan, [node for e in self.of_treatments for node in e.predictors])
 
     def fit(self, completed: CompletedCohort, sampling: Array, rng: np.random.Generator) -> Weights:
         return Weights(Chances(completed, sampling, rng, self.first), self.exits)
@@ -71,15 +86,29 @@ def weights_in_words(paragraph: Paragraph) -> str:
         if variable.formula and (name := parse_formula(variable.formula).response) in treatments:
             regression = FAMILIES[variable.family or "binary"].regression
             models.append(f"{analysis.label(name)} by {model_in_words(variable, regression)}")
-    censoring = analysis.censoring
-    if censoring and censoring.formula:
-        models.append(f"censoring by {model_in_words(censoring, 'pooled logistic')}")
-    else:
-        models.append("any censoring by pooled logistic regression on the outcome's terms")
+    if not (models := [*models, *_exits_in_words(paragraph)]):
+        return "Nobody was censored and no treatment was set, so all weights were 1."
     text = (
-        f"For the weights we modelled {joined(models)}, and kept the cumulative chance of "
+        f"For the weights we modelled {'; and '.join(models)}. We kept the cumulative chance of "
         f"following a strategy uncensored at {analysis.estimation.min_probability:g} or more."
     )
-    if any(model and model.learner for model in (*analysis.variables, censoring, analysis.outcome)):
+    parts = (*analysis.variables, analysis.censoring, analysis.outcome)
+    if any(model and model.learner for model in parts):
         text += f" Learners were cross-fitted in {FOLDS} folds."
     return text
+
+
+def _exits_in_words(paragraph: Paragraph) -> Iterator[str]:
+    facts, analysis = paragraph.facts, paragraph.analysis
+    if facts.exits is None:  # the folder does not say
+        yield "any censoring"
+        return
+    for way in facts.exits:
+        is_competing = way.name == facts.competing
+        given = analysis.competing if is_competing else analysis.censoring
+        model = f"{paragraph.pooled}logistic regression"
+        if way.learner and given:
+            model = model_in_words(given, "")
+        name = "censoring" if way.name == facts.censoring else analysis.label(way.name)
+        terms = joined([analysis.label(column) for column in way.columns])
+        yield f"{name} by {model}{f' on {terms}' if terms else ''}"

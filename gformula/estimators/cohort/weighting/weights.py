@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 from gformula.data.cohort import COMPETING, EVENT
 from gformula.errors import Problems
 from gformula.estimators.cohort.chances import Chances, Exits, recorded_levels

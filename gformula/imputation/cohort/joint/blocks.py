@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 from gformula.expressions.syntax import name_key
 from gformula.imputation.cohort.joint.determined import (
     Determined,

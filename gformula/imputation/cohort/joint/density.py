@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
+from gformula.compiled.elementary import log
 from gformula.imputation.cohort.joint.blocks import NO_COLUMN, BlankBlock, Reader
 from gformula.imputation.cohort.joint.determined import is_modelled
 from gformula.imputation.cohort.joint.likelihood import Likelihood, SomeRows
@@ -13,7 +15,6 @@ from gformula.imputation.cohort.joint.panel import PanelView, State
 from gformula.imputation.cohort.joint.parameters import Parameters
 from gformula.imputation.cohort.joint.shared_design import combine, store_accepted
 from gformula.models.algebra import add_scaled
-from gformula.models.elementary import log
 from gformula.models.logistic import odds_against
 from gformula.models.products import fill_linear
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 from gformula.errors import FitError
 from gformula.imputation.cohort.joint.likelihood import Likelihood
 from gformula.imputation.cohort.joint.panel import State

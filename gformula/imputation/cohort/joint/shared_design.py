@@ -1,14 +1,14 @@
 """One design matrix on all of a panel's rows, for all the models. They share most terms."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import replace
 
 import numpy as np
 
-from gformula.arrays import NO_ROW, Array, compiled
+from gformula.arrays import NO_ROW, Array
+from gformula.compiled import compiled
+from gformula.compiled.lanes import LANES, lanes_of, store
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, State
 from gformula.imputation.cohort.joint.system import Component
-from gformula.lanes import LANES, lanes_of, store
 from gformula.models.algebra import gather
 from gformula.models.design import Design, Term, combined_design
 from gformula.models.encodings import Encoding, Indicators, Spline
@@ -23,7 +23,7 @@ class SharedDesign:
         for component in components:
             for design in filter(None, (component.model.design, component.response)):
                 for term in design.terms:
-                    distinct.setdefault(_identity(term), (design, [_on_any_row(term)]))
+                    distinct.setdefault(_identity(term), (design, [term]))
         self.design = combined_design(distinct.values())
         self.terms = dict(zip(distinct, self.design.terms, strict=True))
 
@@ -59,14 +59,6 @@ def _coding(encoding: Encoding) -> Hashable:
     if isinstance(encoding, Indicators):
         return encoding.node.key, encoding.levels, encoding.breaks, encoding.first
     return encoding.cache.key if isinstance(encoding, Spline) else encoding.node.key
-
-
-def _on_any_row(term: Term) -> Term:
-    """Another model's rows may hold a level that this term's own rows lack."""
-    encodings = (
-        replace(e, closed=True) if isinstance(e, Indicators) else e for e in term.encodings
-    )
-    return replace(term, encodings=tuple(encodings))
 
 
 @compiled

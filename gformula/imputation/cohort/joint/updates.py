@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
+from gformula.compiled.noise import standard_normals
 from gformula.imputation.cohort.joint.blocks import BlankBlock
 from gformula.imputation.cohort.joint.density import BlockDensity, Current, try_values
 from gformula.models.families.base import Noise
-from gformula.noise import standard_normals
 
 MOST_LEVELS_TRIED = 8
 HEAVY_TAILS = 4  # degrees of freedom

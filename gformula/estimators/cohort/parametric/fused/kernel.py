@@ -6,7 +6,8 @@ expressions themselves, an undefined input gives NaN unless the answer is known 
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 from gformula.models.logistic import odds_against
 
 BLOCK, WIDTH = 256, 8

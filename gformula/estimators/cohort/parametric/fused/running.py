@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gformula.arrays import Array
+from gformula.compiled.noise import fill_normal, fill_uniform, state_of
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError
 from gformula.estimators.cohort.parametric.fused.kernel import BLOCK, run_program
@@ -30,7 +31,6 @@ from gformula.estimators.cohort.parametric.simulation import (
 )
 from gformula.expressions.snapshot import Snapshot
 from gformula.models.design import SnapshotRows
-from gformula.noise import fill_normal, fill_uniform, state_of
 from gformula.plan.plan import Equation, Plan
 
 FILL = {"normal": fill_normal, "uniform": fill_uniform}

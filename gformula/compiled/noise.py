@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 
 LAYERS, TAIL = 256, 3.6541528853610088  # where the bottom layer gives way to the tail
 MANTISSA = 2.0**52

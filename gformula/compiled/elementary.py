@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gformula.arrays import compiled
+from gformula.compiled import compiled
 
 LOG_2 = math.log(2)
 MANTISSA_BITS = 52

@@ -14,7 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from gformula.arrays import Array, compiled
+from gformula.arrays import Array
+from gformula.compiled import compiled
 
 LANES = 4
 Lanes = Any  # they exist only in compiled code

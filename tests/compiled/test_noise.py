@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gformula import noise
+from gformula.compiled import noise
 from gformula.streams import stream
 
 

@@ -1,0 +1,171 @@
+"""A valid analysis for each seed, across layouts, families, estimators and imputers.
+
+A new feature joins it as one more choice here, or in `cohorts`.
+"""
+
+import numpy as np
+
+import gformula as gf
+from gformula.models.families import FAMILIES
+from tests.generated.cohorts import Shape, laid_out, long_cohort
+
+LAYOUTS = ["long", "shuffled", "wide", "one_row", "history", "late_entry", "visits", "start_stop"]
+TIME_TERMS = ["t", "factor(t)", "factor(t) * sex", "cut(t, [0, 1])", "t + I(t^2)", "1", "ns(t, 1)"]
+LEVEL_TERMS = ["L", "L", "ns(L, 2)", "rcs(L, 3)", "s(L, k = 4)", "cut(L, [0])", "L * sex"]
+HISTORY_TERMS = ["lag(L)", "lag(L) + lag(L, 2)", "cut(lag(L), [-0.5, 0.5])", "lag(cumavg(L))"]
+WEIGHTED = ["ipw", "tmle"]
+
+
+class Chooser:
+    def __init__(self, seed):
+        self.rng = np.random.default_rng(seed)
+
+    def one(self, options):
+        return list(options)[self.rng.integers(len(options))]
+
+    def some(self, options, share):
+        return [option for option in options if self.maybe(share)]
+
+    def maybe(self, share):
+        return bool(self.rng.random() < share)
+
+
+def generated(seed):
+    """An analysis and its data."""
+    choose = Chooser(seed)
+    shape = _shape(choose)
+    data, layout = laid_out(choose.rng, long_cohort(choose.rng, shape), shape)
+    estimators = _estimators(choose, shape)
+    keys = layout | _models(choose, shape) | {"strategies": _strategies(choose, shape, estimators)}
+    keys |= dict(choose.some([("weights", "weight"), ("cluster", "site")], 0.15))
+    if choose.maybe(0.15):
+        keys["eligible"] = ["site < 45"]
+    analysis = gf.Analysis(
+        **keys,
+        estimation=_estimation(choose, shape, estimators),
+        imputation=_imputation(choose, shape),
+        inference=_inference(choose, shape, estimators),
+    )
+    return analysis, data
+
+
+def _shape(choose):
+    layout = choose.one(LAYOUTS)
+    is_dated, once = layout in ("visits", "start_stop"), layout == "one_row"
+    outcome = "survival" if is_dated else choose.one(["survival", "binary", "continuous"])
+    treatment = choose.one(["switching", "absorbing", "fixed", "levels", "dose"])
+    may_lack = ["L", "M", "age", "region"]
+    if outcome != "survival":
+        may_lack.append("Y")
+    if treatment in ("switching", "absorbing") and not is_dated:
+        may_lack.append("A")
+    return Shape(
+        layout=layout,
+        times=1 if once else choose.one([3, 4]),
+        outcome=outcome,
+        repeated=outcome != "survival" and not once and choose.maybe(0.5),
+        family=choose.one(FAMILIES),
+        treatment=treatment,
+        competing=choose.maybe(0.3),
+        censoring=choose.one(["none", "column", "none" if once else "silent"]),
+        incomplete=tuple(choose.some(may_lack, 0.4)) if choose.maybe(0.75) else (),
+    )
+
+
+def _estimators(choose, shape):
+    can_weigh = shape.treatment != "dose" and shape.layout != "late_entry"
+    possible = ["parametric", "sequential", *(WEIGHTED if can_weigh else [])]
+    return choose.some(possible, 0.4) or [choose.one(possible)]
+
+
+def _models(choose, shape):
+    over_time = shape.times > 1
+    # Nothing since the first time is known of a late entrant.
+    history = HISTORY_TERMS[:-1] if shape.layout == "late_entry" else HISTORY_TERMS
+
+    def formula(left, *terms, past=()):
+        # A spline of time needs a model that is fitted at several times.
+        measured_once = left == "Y" and shape.outcome != "survival" and not shape.repeated
+        clocks = TIME_TERMS[:-1] if measured_once or shape.layout == "history" else TIME_TERMS
+        later = [choose.one(clocks), *past] if over_time else []
+        return f"{left} ~ {' + '.join([*terms, *later, *choose.some(['age', 'region'], 0.5)]) or 1}"
+
+    treatment = "factor(A)" if shape.treatment == "levels" else "A"
+    family = {"levels": choose.one(["categorical", "ordinal"]), "dose": "normal"}
+    variables = [
+        gf.Normal(formula("L", "sex", past=[choose.one(history), "lag(A)"])),
+        gf.Variable(
+            formula("M", choose.one(LEVEL_TERMS), past=choose.some(["lag(M)"], 0.5)),
+            family=shape.family,
+            bounds=[0, np.inf] if shape.family == "truncated_normal" else None,
+        ),
+        gf.Variable(
+            formula("A", choose.one(LEVEL_TERMS), "M", past=choose.some(["lag(A)"], 0.7)),
+            family=family.get(shape.treatment, "binary"),
+            absorbing=shape.treatment == "absorbing",
+        ),
+    ]
+    past = choose.some(["lag(A)", "lag(Y)"] if shape.repeated else ["lag(A)"], 0.4)
+    effect = choose.one([treatment, f"{treatment} * L"])
+    keys = {
+        "variables": variables,
+        "outcome": gf.Outcome(
+            formula("Y", effect, choose.one(LEVEL_TERMS), "M", past=past),
+            type=shape.outcome,
+            repeated=shape.repeated,
+            select="aic" if choose.maybe(0.1) else None,
+        ),
+    }
+    if shape.competing:
+        effect = choose.one(["total", "direct"]) if shape.outcome == "survival" else "direct"
+        keys["competing"] = gf.Competing(formula("D", "L", treatment), effect=effect)
+    if shape.censoring == "column":
+        keys["censoring"] = choose.one([gf.Censoring(formula("C", "L")), gf.Censoring(name="C")])
+    return keys
+
+
+def _strategies(choose, shape, estimators):
+    rules = [1, "where(L > 0, 1, 0)"]
+    if shape.treatment == "dose":
+        rules += ["A + 0.5", "max(A, 1)"]
+    elif shape.treatment == "levels":
+        rules += [2, "max(A, 1)"]
+    elif shape.treatment == "absorbing" and shape.times > 1:
+        rules = [1, "start_when(L > 0)"]
+        if shape.layout != "late_entry" or estimators == ["parametric"]:
+            rules.append("start_when(L > 0, grace = 1)")
+    else:
+        rules += ["bernoulli(0.5)", "where(L > 1, 1, A)"]
+    if shape.treatment in ("switching", "absorbing") and shape.times > 1:
+        rules.append(f"where(t == {int(shape.layout == 'history')}, 1, A)")
+    return {"none": {"A": 0}, "other": {"A": choose.one(rules)}}
+
+
+def _estimation(choose, shape, estimators):
+    keys = {"estimator": estimators, "simulations": 1, "bootstrap_simulations": 1}
+    if choose.maybe(0.2):
+        keys["subgroups"] = [choose.one(["sex", "region", "age > 50"])]
+    if shape.outcome == "survival" and shape.times > 1:
+        keys["measures"] = choose.some(["rmst", "nnt", "hazard_ratio"], 0.2)
+    if "tmle" not in estimators and choose.maybe(0.15):
+        keys["means"] = ["L"]
+    can_stratify = shape.treatment != "dose" and shape.layout != "late_entry"
+    if "sequential" in estimators and can_stratify and choose.maybe(0.15):
+        keys["stratified"] = True
+    return keys
+
+
+def _imputation(choose, shape):
+    method = choose.one(["joint", "joint", "emb", "chained"])
+    keys = {"method": method} | ({"iterations": 2} if method == "chained" else {})
+    if "L" in shape.incomplete and choose.maybe(0.1):
+        keys["delta"] = {"L": 0.5}
+    return keys
+
+
+def _inference(choose, shape, estimators):
+    methods = ["von_hippel", "von_hippel", "mi_boot", "boot_mi"]
+    if "tmle" in estimators:
+        methods.append("rubin")
+    bootstraps = choose.one([0, 3])
+    return {"methods": [choose.one(methods)], "bootstraps": bootstraps, "imputations": 2, "seed": 1}
