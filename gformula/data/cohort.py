@@ -15,18 +15,18 @@ FOLLOWED, EVENT, COMPETING, CENSORED = range(4)
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """Values by time and by person. `risk_sets` says whose rows each time's block holds.
+    """Values by time and by person. `risk_sets` says whose rows each time holds.
 
     An outcome measured at every time is the last of the `varying` columns. One measured only at
-    the end is the last of the `fixed` ones.
+    the end is the last of the `baseline_columns`.
     """
 
     times: Array
     risk_sets: RiskSets
     varying: tuple[Column, ...]
-    blocks: tuple[Array, ...]  # one per time: (varying columns, people at risk)
-    fixed: tuple[Column, ...]
-    baseline: Array  # (fixed columns, people)
+    by_time: tuple[Array, ...]  # for each: (varying columns, people at risk)
+    baseline_columns: tuple[Column, ...]
+    baseline: Array  # (baseline columns, people)
     ending: Array
     weights: Array  # sampling weights, with mean 1
     people: Array  # each person's position in the original cohort
@@ -45,14 +45,14 @@ class Cohort:
 
     @cached_property
     def columns(self) -> dict[str, Column]:
-        return {column.name: column for column in (*self.varying, *self.fixed)}
+        return {column.name: column for column in (*self.varying, *self.baseline_columns)}
 
     @property
     def repeated(self) -> bool:
         return bool(self.varying) and self.varying[-1].name == self.outcome
 
     def position(self, name: str) -> int:
-        """Of a varying column, in each block."""
+        """Of a varying column, at each time."""
         return self.varying.index(self.columns[name])
 
     @property
@@ -64,7 +64,7 @@ class Cohort:
             self,
             times=self.times[self.history :],
             risk_sets=self.risk_sets.since(self.history),
-            blocks=self.blocks[self.history :],
+            by_time=self.by_time[self.history :],
             history=0,
             whole=self,
         )
@@ -89,10 +89,10 @@ class Cohort:
     def values(self, name: str) -> Array:
         """All of a column's values: one per row, time by time, or one per person."""
         column = self.columns[name]
-        if column in self.fixed:
-            values: Array = self.baseline[self.fixed.index(column)]
+        if column in self.baseline_columns:
+            values: Array = self.baseline[self.baseline_columns.index(column)]
             return values
-        return np.concatenate([block[self.varying.index(column)] for block in self.blocks])
+        return np.concatenate([block[self.varying.index(column)] for block in self.by_time])
 
     def exists(self, name: str) -> Array:
         """Which of `values(name)` exist: no outcome does once follow-up has ended."""
@@ -119,7 +119,7 @@ class Cohort:
         column = self.columns[name]
         if column in self.varying:
             return np.asarray(
-                np.isnan(self.blocks[index][self.varying.index(column)])
+                np.isnan(self.by_time[index][self.varying.index(column)])
                 & self.exists_at(name, index)
             )
         own_row = (
@@ -135,7 +135,7 @@ class Cohort:
         return replace(
             self,
             risk_sets=risk_sets,
-            blocks=tuple(b.take(own, axis=1) for b, own in zip(self.blocks, rows, strict=True)),
+            by_time=tuple(b.take(own, axis=1) for b, own in zip(self.by_time, rows, strict=True)),
             baseline=self.baseline.take(people, axis=1),
             ending=self.ending[people],
             weights=self.weights[people],

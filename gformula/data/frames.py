@@ -14,7 +14,7 @@ def cohort_frame(cohort: Cohort, request: Request, ids: Array) -> pd.DataFrame:
     table = {request.id or "person": ids[people]}
     if request.time:
         table[request.time] = cohort.times[intervals]
-    for column, values in zip(cohort.fixed, cohort.baseline, strict=True):
+    for column, values in zip(cohort.baseline_columns, cohort.baseline, strict=True):
         shown = (column.name != cohort.outcome) | (intervals == intervals[-1])
         table[column.name] = column.decode(np.where(shown, values[people], np.nan))
     table |= {column.name: column.decode(cohort.values(column.name)) for column in cohort.varying}

@@ -4,12 +4,12 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 
-def start_of(derived: str) -> str:
+def first_value_column(derived: str) -> str:
     """The baseline column that holds a derived variable's recorded first value."""
     return f"{derived} at entry"
 
 
-def at_entry(outcome: str) -> str:
+def entry_outcome_column(outcome: str) -> str:
     """The baseline column that holds a dated outcome's value as follow-up begins."""
     return f"{outcome}_at_entry"
 

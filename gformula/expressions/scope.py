@@ -31,7 +31,7 @@ class Scope:
     columns: Mapping[str, Column]
     varying: frozenset[str] = frozenset()
     repeat_first: frozenset[str] = frozenset()
-    at_entry: Mapping[str, str] = field(default_factory=dict)  # columns that hold a first lag
+    first_lags: Mapping[str, str] = field(default_factory=dict)  # columns that hold a first lag
     has_history: bool = False
     without_history: frozenset[str] = frozenset()  # columns first recorded at time zero
 
@@ -74,8 +74,8 @@ class Scope:
         if moving and moving <= self.repeat_first:
             before = "first"
         recorded: tuple[Node, ...] = ()
-        if moving and moving <= self.at_entry.keys() and not carried_by([node]):
-            columns = {own: name(column) for own, column in self.at_entry.items()}
+        if moving and moving <= self.first_lags.keys() and not carried_by([node]):
+            columns = {own: name(column) for own, column in self.first_lags.items()}
             recorded = (
                 substitute(node, lambda n: columns.get(str(n.value)) if n.op == "name" else None),
             )

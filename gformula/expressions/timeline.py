@@ -44,7 +44,7 @@ class Timeline:
         previous: Snapshot | None,
         link: Link | None,
     ) -> Snapshot:
-        pairs = zip((*cohort.fixed, *cohort.varying), (*baseline, *block), strict=True)
+        pairs = zip((*cohort.baseline_columns, *cohort.varying), (*baseline, *block), strict=True)
         values = {name_key(column.name): own for column, own in pairs}
         snapshot = Snapshot(block.shape[1], values, previous, link, first_index=-cohort.history)
         if self.time:
@@ -55,7 +55,7 @@ class Timeline:
     def walk(self, cohort: Cohort) -> Iterator[Snapshot]:
         """A snapshot for each of the cohort's times. A caller may alter one before the next."""
         whole, snapshot = cohort.whole or cohort, None
-        for position, block in enumerate(whole.blocks):
+        for position, block in enumerate(whole.by_time):
             baseline, link = (
                 whole.risk_sets.select(position, whole.baseline),
                 Link(whole.risk_sets, position),
@@ -81,11 +81,11 @@ class Timeline:
         whole = cohort.whole or cohort
         baseline, rows = whole.baseline.take(people, axis=1), whole.risk_sets.rows_at_first(people)
         snapshot = self._snapshot(
-            whole, 0, baseline, whole.blocks[0].take(rows, axis=1), None, None
+            whole, 0, baseline, whole.by_time[0].take(rows, axis=1), None, None
         )
         for position in range(1, whole.history + 1):
             snapshot.carry(self.carried)
-            block = whole.blocks[position].take(rows, axis=1)
+            block = whole.by_time[position].take(rows, axis=1)
             snapshot = self._snapshot(whole, position, baseline, block, snapshot, None)
         return snapshot
 

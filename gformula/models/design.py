@@ -32,7 +32,7 @@ EVERY_ROW = np.empty(0, dtype=np.intp)
 Selection = Sequence[
     tuple[Snapshot, Array | None]
 ]  # snapshots, each with the rows to use (None: all)
-FixedParts = dict[bytes, tuple[Array, list[float]]]
+BaselineSums = dict[bytes, tuple[Array, list[float]]]
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Term:
     label: str
     encodings: tuple[Encoding, ...]
     span: slice
-    fixed: bool  # reads baseline covariates only
+    is_baseline: bool  # it reads baseline covariates only
 
     @property
     def keys(self) -> frozenset[str]:
@@ -86,12 +86,12 @@ class Design:
         return Part(self.terms)
 
     @cached_property
-    def fixed_part(self) -> Part:
-        return Part([term for term in self.terms if term.fixed])
+    def baseline_part(self) -> Part:
+        return Part([term for term in self.terms if term.is_baseline])
 
     @cached_property
     def moving_part(self) -> Part:
-        return Part([term for term in self.terms if not term.fixed])
+        return Part([term for term in self.terms if not term.is_baseline])
 
     def matrix(self, selection: Selection) -> Array:
         sizes = [snapshot.size if rows is None else len(rows) for snapshot, rows in selection]
@@ -157,27 +157,27 @@ class MatrixRows:
 class SnapshotRows:
     """Rows to predict for, read straight from a snapshot without building a matrix.
 
-    `fixed_parts` lasts as long as the simulated people do, and holds their baseline terms' sum.
+    `baseline_sums` lasts as long as the simulated people do, and holds their baseline terms' sum.
     """
 
-    def __init__(self, design: Design, snapshot: Snapshot, fixed_parts: FixedParts) -> None:
-        self.design, self.snapshot, self.fixed_parts = design, snapshot, fixed_parts
+    def __init__(self, design: Design, snapshot: Snapshot, baseline_sums: BaselineSums) -> None:
+        self.design, self.snapshot, self.baseline_sums = design, snapshot, baseline_sums
 
     def matrix(self) -> Array:
         return self.design.matrix([(self.snapshot, None)])
 
-    def of_fixed_terms(self, coef: Array) -> Array:
+    def of_baseline_terms(self, coef: Array) -> Array:
         """The intercept and the baseline terms' part of the linear predictor."""
-        fixed = self.design.fixed_part
+        part = self.design.baseline_part
         intercept = np.full(self.snapshot.size, coef[0] - coef @ self.design.centres)
-        return _combine(intercept, coef[fixed.positions].tolist(), fixed.columns(self.snapshot))
+        return _combine(intercept, coef[part.positions].tolist(), part.columns(self.snapshot))
 
     def linear(self, coef: Array) -> Array:
         key, moving = coef.tobytes(), self.design.moving_part
-        known = self.fixed_parts.get(key)
+        known = self.baseline_sums.get(key)
         if known is None:
-            known = self.fixed_parts[key] = (
-                self.of_fixed_terms(coef),
+            known = self.baseline_sums[key] = (
+                self.of_baseline_terms(coef),
                 coef[moving.positions].tolist(),
             )
         return _combine(*known, moving.columns(self.snapshot))
@@ -268,8 +268,10 @@ def learn_design(terms: Sequence[tuple[Factor, ...]], scope: Scope, selection: S
                 f"the formula makes over {MAX_COLUMNS:,} columns. Use fewer interactions or levels."
             )
         labels += [":".join(combination) for combination in product(*parts)]
-        fixed = not any(_moves(encoding.node, scope) for encoding in encodings)
-        learned_terms.append(Term(":".join(f.label for f in term), tuple(encodings), span, fixed))
+        is_baseline = not any(_moves(encoding.node, scope) for encoding in encodings)
+        learned_terms.append(
+            Term(":".join(f.label for f in term), tuple(encodings), span, is_baseline)
+        )
     return Design(
         tuple(learned_terms), tuple(labels), _centres(learned_terms, len(labels), selection)
     )

@@ -10,7 +10,7 @@ from gformula.models.algebra import cholesky, gather, solve
 from gformula.models.newton import Curvature, maximise
 from gformula.models.person_sums import Products
 from gformula.models.products import (
-    BLOCK,
+    CHUNK,
     add_gram,
     add_score,
     fill_linear,
@@ -50,9 +50,9 @@ def logistic_derivatives(
     """Information and score at `coef`. Updates `logit`, and counts the rows that moved far."""
     terms, size = x.shape
     information, score = np.zeros((terms, terms)), np.zeros(terms)
-    linear, variance, residual, far = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK), 0
-    for start in range(0, size, BLOCK):
-        stop = min(size, start + BLOCK)
+    linear, variance, residual, far = np.empty(CHUNK), np.empty(CHUNK), np.empty(CHUNK), 0
+    for start in range(0, size, CHUNK):
+        stop = min(size, start + CHUNK)
         block_y, block_w, before = y[start:stop], weights[start:stop], logit[start:stop]
         now = linear[: stop - start]
         fill_linear(x, start, coef, now)
@@ -71,9 +71,9 @@ def logistic_derivatives(
 
 @compiled
 def logistic_score(x: Array, y: Array, weights: Array, coef: Array) -> Array:
-    score, linear, size = np.zeros(len(x)), np.empty(BLOCK), x.shape[1]
-    for start in range(0, size, BLOCK):
-        stop = min(size, start + BLOCK)
+    score, linear, size = np.zeros(len(x)), np.empty(CHUNK), x.shape[1]
+    for start in range(0, size, CHUNK):
+        stop = min(size, start + CHUNK)
         block_y, block_w, residual = y[start:stop], weights[start:stop], linear[: stop - start]
         fill_linear(x, start, coef, residual)
         for row in range(len(residual)):
@@ -90,9 +90,9 @@ def logistic_deviance(logit: Array, y: Array, weights: Array) -> float:
 @compiled
 def moves_far(x: Array, step: Array, weights: Array, limit: float) -> bool:
     """Whether the step changes the log odds of any row with weight by more than the limit."""
-    moves, far = np.empty(BLOCK), 0
-    for start in range(0, len(weights), BLOCK):
-        block_w = weights[start : start + BLOCK]
+    moves, far = np.empty(CHUNK), 0
+    for start in range(0, len(weights), CHUNK):
+        block_w = weights[start : start + CHUNK]
         fill_linear(x, start, step, moves[: len(block_w)])
         for row in range(len(block_w)):
             far += (block_w[row] > 0) & (not abs(moves[row]) <= limit)

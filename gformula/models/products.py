@@ -9,7 +9,7 @@ from gformula.arrays import Array
 from gformula.compiled import compiled
 from gformula.compiled.lanes import LANES, load, repeated, store, summed
 
-BLOCK = 512  # observations handled at once, so that they stay in the fastest cache
+CHUNK = 512  # observations handled at once, so that they stay in the fastest cache
 
 
 @compiled
@@ -99,8 +99,8 @@ def mirror(gram: Array) -> None:
 def gram_of(x: Array, weights: Array) -> Array:
     """x W x'."""
     gram = np.zeros((len(x), len(x)))
-    for start in range(0, x.shape[1], BLOCK):
-        add_gram(x, start, weights[start : start + BLOCK], gram)
+    for start in range(0, x.shape[1], CHUNK):
+        add_gram(x, start, weights[start : start + CHUNK], gram)
     mirror(gram)
     return gram
 
@@ -110,9 +110,9 @@ def cross_products(x: Array, y: Array, weights: Array) -> tuple[Array, Array, fl
     """x W x', x W y and y W y."""
     terms, size = x.shape
     gram, score, squares = np.zeros((terms, terms)), np.zeros(terms), 0.0
-    weighted = np.empty(BLOCK)
-    for start in range(0, size, BLOCK):
-        block_y, block_w = y[start : start + BLOCK], weights[start : start + BLOCK]
+    weighted = np.empty(CHUNK)
+    for start in range(0, size, CHUNK):
+        block_y, block_w = y[start : start + CHUNK], weights[start : start + CHUNK]
         for row in range(len(block_y)):
             weighted[row] = block_w[row] * block_y[row]
             squares += block_w[row] * block_y[row] * block_y[row]

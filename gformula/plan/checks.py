@@ -49,7 +49,7 @@ def _first(
 ) -> str:
     """The place and value of the first flagged entry of `cohort.values(name)`."""
     row, column = int(flagged.argmax()), cohort.columns[name]
-    if column in cohort.fixed:
+    if column in cohort.baseline_columns:
         place = provenance.place_of_person(row, anonymous, last=name == cohort.outcome)
     else:
         index = int(cohort.risk_sets.row_times()[row])
@@ -171,8 +171,10 @@ def filled_at_random(cohort: Cohort) -> Cohort:
         values = cohort.values(name)
         observed[name] = values[values > 0] if (values > 0).any() else values[~np.isnan(values)]
     varying = [column.name for column in cohort.varying]
-    baseline = fill(cohort.baseline, [column.name for column in cohort.fixed])
-    return replace(cohort, blocks=tuple(fill(b, varying) for b in cohort.blocks), baseline=baseline)
+    baseline = fill(cohort.baseline, [column.name for column in cohort.baseline_columns])
+    return replace(
+        cohort, by_time=tuple(fill(b, varying) for b in cohort.by_time), baseline=baseline
+    )
 
 
 def _require_defined(node: Node, snapshot: Snapshot, rows: Array, provenance: Provenance) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gformula.data.cohort import Cohort
 from gformula.data.provenance import Provenance
-from gformula.data.request import start_of
+from gformula.data.request import first_value_column
 from gformula.errors import InputError, Problems
 from gformula.expressions.syntax import Node, call, name, number, substitute
 from gformula.expressions.timeline import Timeline
@@ -35,12 +35,12 @@ def started_from_data(
 def _with_recorded_baseline(equation: Equation, cohort: Cohort) -> Equation:
     """baseline(age), inside the definition of age, can only mean the recorded value."""
     assert equation.derived
-    own, start = equation.name, name(start_of(equation.name))
+    own, start = equation.name, name(first_value_column(equation.name))
 
     def recorded(node: Node) -> Node | None:
         if node.op != "baseline" or own not in node.names:
             return None
-        if start_of(own) not in cohort.columns:
+        if first_value_column(own) not in cohort.columns:
             raise InputError(f"{node.key} needs a column {own} in the data, for its first value.")
         if not cohort.risk_sets.enter_together:
             raise InputError(
@@ -59,7 +59,11 @@ def _with_recorded_start(
 ) -> Equation:
     own, node = equation.name, equation.derived
     assert node
-    if own not in node.names or own in node.current or start_of(own) not in cohort.columns:
+    if (
+        own not in node.names
+        or own in node.current
+        or first_value_column(own) not in cohort.columns
+    ):
         return equation
     increment = _increment(node, own)
     if increment is None:
@@ -75,7 +79,8 @@ def _with_recorded_start(
                 f"use the value from before entry as a baseline column of another name."
             )
     return replace(
-        equation, derived=call("starting", name(start_of(own)), node, increment or number(0))
+        equation,
+        derived=call("starting", name(first_value_column(own)), node, increment or number(0)),
     )
 
 
@@ -98,7 +103,9 @@ def _agrees_with_data(
     derived = [(e.name, e.derived) for e in equations.values() if e.derived]
     with np.errstate(all="ignore"):
         first = next(Timeline(spec.time, derived).walk(cohort.follow_up))
-        gap = np.abs(first.array(equation.own) - first.array(name(start_of(equation.name))))
+        gap = np.abs(
+            first.array(equation.own) - first.array(name(first_value_column(equation.name)))
+        )
     return not (gap > 1e-6).any()
 
 
@@ -110,7 +117,7 @@ def drift_from_records(plan: Plan, cohort: Cohort, provenance: Provenance) -> It
     for column, recorded in provenance.derived_as_recorded.items():
         derived, start = (
             np.concatenate([s.array(name(own)) for s in snapshots])
-            for own in (column, start_of(column))
+            for own in (column, first_value_column(column))
         )
         known = np.isfinite(derived + recorded + start)
         ours, theirs = (

@@ -7,7 +7,7 @@ import numpy as np
 from gformula.arrays import UNBOUNDED
 from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
-from gformula.data.request import at_entry
+from gformula.data.request import entry_outcome_column
 from gformula.errors import InputError, Problems
 from gformula.expressions.formula import parse_formula
 from gformula.expressions.functions import RUNNING
@@ -47,12 +47,16 @@ def make_scope(spec: Specification, cohort: Cohort) -> Scope:
         variable.column for variable in spec.all_variables if variable.before_baseline == "first"
     }
     outcome = spec.outcome.column
-    recorded = {outcome: at_entry(outcome)} if spec.visits and at_entry(outcome) in columns else {}
+    recorded = (
+        {outcome: entry_outcome_column(outcome)}
+        if spec.visits and entry_outcome_column(outcome) in columns
+        else {}
+    )
     return Scope(
         columns,
         frozenset(varying),
         frozenset(first),
-        at_entry=recorded,
+        first_lags=recorded,
         has_history=bool(cohort.history),
         without_history=cohort.without_history,
     )
@@ -65,7 +69,9 @@ def require_known(
     outcome = spec.outcome
     from_entry = "For its value before treatment, use a baseline column of another name."
     if (grid := spec.grid()) and grid.nearest == "before" and not grid.values_hold:
-        from_entry = f"For its value at entry, write {name_key(at_entry(outcome.column))}."
+        from_entry = (
+            f"For its value at entry, write {name_key(entry_outcome_column(outcome.column))}."
+        )
     for part in spec.endings:
         if part.column not in node.names or (part is outcome and outcome.repeated):
             continue

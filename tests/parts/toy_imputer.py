@@ -14,8 +14,8 @@ class Median(CohortImputer):
         def filled(block):
             return np.where(np.isnan(block), np.nanmedian(block, axis=1, keepdims=True), block)
 
-        blocks = tuple(map(filled, data.blocks))
-        return lambda rng: replace(data, blocks=blocks, baseline=filled(data.baseline))
+        blocks = tuple(map(filled, data.by_time))
+        return lambda rng: replace(data, by_time=blocks, baseline=filled(data.baseline))
 
     @classmethod
     def describe(cls, paragraph):

@@ -104,7 +104,11 @@ def _covariates(prepared: Prepared) -> list[str]:
     order = [equation.name for equation in prepared.plan.equations]
     if treatments and len(prepared.plan.times) == 1 and not cohort.history:
         others |= set(order[max(map(order.index, treatments)) :])
-    return [column.name for column in (*cohort.fixed, *cohort.varying) if column.name not in others]
+    return [
+        column.name
+        for column in (*cohort.baseline_columns, *cohort.varying)
+        if column.name not in others
+    ]
 
 
 def _exits(prepared: Prepared) -> list[SavedExit]:

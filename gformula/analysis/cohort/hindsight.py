@@ -46,7 +46,9 @@ def _histories(cohort: Cohort, names: list[str]) -> Histories:
     people = risk_sets.row_people()
     order = np.argsort(people, kind="stable")
     rows = {
-        name: cohort.values(name)[people if cohort.columns[name] in cohort.fixed else slice(None)]
+        name: cohort.values(name)[
+            people if cohort.columns[name] in cohort.baseline_columns else slice(None)
+        ]
         for name in names
     }
     return Histories(

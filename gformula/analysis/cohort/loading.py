@@ -17,7 +17,7 @@ from gformula.data.provenance import Provenance
 from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import RawTable, Reading
 from gformula.data.readers.stacked import find_stack, read_as_imputed, refuse_stack
-from gformula.data.request import Request, start_of
+from gformula.data.request import Request, first_value_column
 from gformula.errors import Caution, InputError
 from gformula.plan.eligibility import check_before_reading, verdicts
 from gformula.plan.needs import eligibility_request
@@ -137,7 +137,7 @@ def _derived_notes(
     spec: Specification, request: Request, source: RawTable, cohort: Cohort
 ) -> Iterator[str]:
     for name in (variable.column for variable in spec.variables if variable.value is not None):
-        if start_of(name) in cohort.columns:
+        if first_value_column(name) in cohort.columns:
             yield f"{name} is derived, so only its first recorded value is used."
         elif name in request.starting:
             yield (

@@ -67,7 +67,9 @@ def _described_columns(prepared: Prepared) -> list[Column]:
     cohort, order = prepared.cohort, [own.name for own in prepared.plan.variables]
     first = min((order.index(own) for own in prepared.spec.treatments), default=len(order))
     later = {*order[first:], cohort.outcome}
-    return [column for column in (*cohort.fixed, *cohort.varying) if column.name not in later]
+    return [
+        column for column in (*cohort.baseline_columns, *cohort.varying) if column.name not in later
+    ]
 
 
 def _baseline_table(prepared: Prepared, groups: InitialGroups) -> pd.DataFrame:

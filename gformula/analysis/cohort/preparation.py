@@ -65,7 +65,7 @@ class Prepared:
         arrays = [
             a
             for c in (self.cohort, *self.supplied, *filter(None, [self.plan.target]))
-            for a in (c.times, *c.blocks, c.baseline, c.ending, c.weights)
+            for a in (c.times, *c.by_time, c.baseline, c.ending, c.weights)
         ]
         if self.cohort.history or not self.cohort.risk_sets.enter_together:
             arrays += [np.array([self.cohort.history]), self.cohort.risk_sets.first]

@@ -9,7 +9,7 @@ from gformula.arrays import Array
 from gformula.data.cohort import FOLLOWED, Cohort
 from gformula.data.columns import Column, show_number
 from gformula.data.readers.raw_table import RawTable
-from gformula.data.request import start_of
+from gformula.data.request import first_value_column
 from gformula.data.risk_sets import RiskSets
 from gformula.errors import Caution, InputError, Problems, count_of, listing
 from gformula.estimators.cohort import ESTIMATORS
@@ -32,7 +32,7 @@ def with_target(
         notes.append(
             f"'eligible' applies to the cohort alone: all of {source.label} is the target."
         )
-    written = {start_of(name): name for name in plan.derived}  # as the file names them
+    written = {first_value_column(name): name for name in plan.derived}  # as the file names them
     needed = _needed(plan, spec, cohort)
     absent = {own for own in spec.treatments if not source.matches(own)}
     # The first value of a variable that such a treatment affects is drawn anyway.
@@ -51,8 +51,8 @@ def with_target(
         cohort,
         times=cohort.times[:1],
         risk_sets=RiskSets(np.zeros(size, np.intp), np.zeros(size, np.intp), 1),
-        blocks=(np.array([values[own.name] for own in cohort.varying]).reshape(-1, size),),
-        baseline=np.array([values[own.name] for own in cohort.fixed]).reshape(-1, size),
+        by_time=(np.array([values[own.name] for own in cohort.varying]).reshape(-1, size),),
+        baseline=np.array([values[own.name] for own in cohort.baseline_columns]).reshape(-1, size),
         ending=np.full(size, FOLLOWED),
         weights=weights / weights.mean(),
         people=np.arange(size),

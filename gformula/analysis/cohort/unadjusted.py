@@ -87,7 +87,7 @@ def complete_case_estimates(
 def _without_blanks(cohort: Cohort, columns: set[str]) -> Array:
     has_blank = np.zeros(len(cohort), dtype=bool)
     for name in columns:
-        if cohort.columns[name] in cohort.fixed:
+        if cohort.columns[name] in cohort.baseline_columns:
             has_blank |= cohort.blanks(name)
         else:
             has_blank[cohort.risk_sets.row_people()[cohort.blanks(name)]] = True

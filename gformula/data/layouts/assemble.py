@@ -10,7 +10,7 @@ from gformula.data.layouts.records import Records, group_key, value_fault
 from gformula.data.layouts.spans import LATE_ADVICE, within_follow_up
 from gformula.data.layouts.treatments import fixed_at_entry
 from gformula.data.provenance import Provenance
-from gformula.data.request import Request, at_entry, start_of
+from gformula.data.request import Request, entry_outcome_column, first_value_column
 from gformula.data.risk_sets import RiskSets
 from gformula.errors import Problems, count_of
 
@@ -50,15 +50,15 @@ def assemble(records: Records, request: Request, notes: list[str]) -> tuple[Coho
     if request.weights and request.weights not in (*request.baseline, *request.auxiliary):
         del per_person[request.weights]
     columns = records.columns | {
-        start_of(name): Column(start_of(name)) for name in request.starting
+        first_value_column(name): Column(first_value_column(name)) for name in request.starting
     }
     stacked = np.array(list(per_row.values())).reshape(-1, len(rows.times))
     cohort = Cohort(
         times=times,
         risk_sets=rows.risk_sets,
         varying=tuple(columns[name] for name in varying),
-        blocks=tuple(map(np.ascontiguousarray, rows.risk_sets.split(stacked))),
-        fixed=tuple(columns[name] for name in per_person),
+        by_time=tuple(map(np.ascontiguousarray, rows.risk_sets.split(stacked))),
+        baseline_columns=tuple(columns[name] for name in per_person),
         baseline=np.array([own[rows.order] for own in per_person.values()]).reshape(
             -1, len(ending)
         ),
@@ -150,8 +150,11 @@ def _by_kind(
         or (name in request.timed and records.first_known_later(name, interval))
     ]
     constants = [name for name in (*request.baseline, *request.auxiliary) if name not in auxiliary]
-    if request.lags_outcome and at_entry(request.outcome) in records.columns.keys() - constants:
-        constants.append(at_entry(request.outcome))
+    if (
+        request.lags_outcome
+        and entry_outcome_column(request.outcome) in records.columns.keys() - constants
+    ):
+        constants.append(entry_outcome_column(request.outcome))
     per_person = _baseline_values(records, request, constants, problems)
     entry = np.maximum(interval[np.roll(records.is_last, 1)], history)
     for name in (name for name in request.starting if name in records.columns):
@@ -164,7 +167,7 @@ def _by_kind(
                 f"{name} is derived from its own past, so needs a value where follow-up begins. "
                 "Put it on those rows."
             )
-        per_person[start_of(name)] = start
+        per_person[first_value_column(name)] = start
     return [*request.varying, *auxiliary], per_person
 
 

@@ -14,7 +14,7 @@ from gformula.data.layouts.visits import MEASURED, Roles, to_grid
 from gformula.data.layouts.wide import timed_columns, wide_records
 from gformula.data.readers.cells import Cells
 from gformula.data.readers.raw_table import RawTable
-from gformula.data.request import Request, at_entry
+from gformula.data.request import Request, entry_outcome_column
 from gformula.errors import Caution, InputError
 
 
@@ -91,8 +91,10 @@ def _recorded_names(
             f'censoring, write name = "{unused[0]}" under [censoring].'
         )
     made = {*request.events, *grid.starts, *grid.ages}
-    if request.outcome_type != "survival" and not is_recorded(at_entry(request.outcome)):
-        made.add(at_entry(request.outcome))
+    if request.outcome_type != "survival" and not is_recorded(
+        entry_outcome_column(request.outcome)
+    ):
+        made.add(entry_outcome_column(request.outcome))
     names = [name if is_recorded(name) else name.removesuffix(MEASURED) for name in names]
     return [name for name in dict.fromkeys(names) if name not in made]
 

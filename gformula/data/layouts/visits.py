@@ -14,7 +14,7 @@ from gformula.data.layouts.grid import DAYS, Grid
 from gformula.data.layouts.measurements import TIE, Measurements, first_found
 from gformula.data.layouts.records import Records
 from gformula.data.layouts.treatments import reveals_a_start
-from gformula.data.request import at_entry
+from gformula.data.request import entry_outcome_column
 from gformula.errors import Caution, InputError, count_of, listing
 
 MEASURED = "_measured"
@@ -193,13 +193,13 @@ class _Filling:
             )
             baseline = take_or_blank(self.records.values[name], source[found.at_entry])
             if (
-                at_entry(name) not in self.records.columns
+                entry_outcome_column(name) not in self.records.columns
                 and not np.isnan(baseline[found.rows.first == 0]).all()
             ):
-                self.columns[at_entry(name)] = replace(
-                    self.records.columns[name], name=at_entry(name)
+                self.columns[entry_outcome_column(name)] = replace(
+                    self.records.columns[name], name=entry_outcome_column(name)
                 )
-                self.values[at_entry(name)] = baseline[self.person]
+                self.values[entry_outcome_column(name)] = baseline[self.person]
         del self.taken[name]
 
 

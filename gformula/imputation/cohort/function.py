@@ -37,16 +37,18 @@ class CohortFunction(CohortImputer):
             varying = np.empty((len(data.varying), data.rows))
             baseline = np.empty_like(data.baseline)
             for column, values in zip(
-                (*data.varying, *data.fixed), (*varying, *baseline), strict=True
+                (*data.varying, *data.baseline_columns), (*varying, *baseline), strict=True
             ):
                 series = filled[column.name]
-                if column in data.fixed:  # from the first row, or for an outcome the last
+                if (
+                    column in data.baseline_columns
+                ):  # from the first row, or for an outcome the last
                     series = series.take(last_rows if column.name == data.outcome else first_rows)
                 values[:] = completed_values(
                     column, data.values(column.name), series, data.exists(column.name)
                 )
             blocks = tuple(map(np.ascontiguousarray, risk_sets.split(varying)))
-            completed = replace(data, blocks=blocks, baseline=baseline)
+            completed = replace(data, by_time=blocks, baseline=baseline)
             self.restrictions.enforce(completed, data)
             return completed
 

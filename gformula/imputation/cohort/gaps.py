@@ -45,7 +45,7 @@ class Gaps:
         self.cohort, self.bound = restrictions.deduce(original)
         cohort = self.cohort
         self.start = CodedCohort(shape, cohort)
-        self.wanted = [np.isnan(block) for block in cohort.blocks]
+        self.wanted = [np.isnan(block) for block in cohort.by_time]
         for index, wanted in enumerate(self.wanted):
             for position, column in enumerate(cohort.varying):
                 if column.name == cohort.outcome or column.name in cohort.without_history:
@@ -57,15 +57,15 @@ class Gaps:
             [self._column_gaps(s, index) for s in slots] for index, slots in enumerate(shape.slots)
         ]
         self._blanks = [
-            Blanks(shape.varying, b, w) for b, w in zip(cohort.blocks, self.wanted, strict=True)
+            Blanks(shape.varying, b, w) for b, w in zip(cohort.by_time, self.wanted, strict=True)
         ]
         self._fixed_blanks = Blanks(shape.fixed, cohort.baseline, self.wanted_fixed)
         self.shifts = adjustment.shifts(cohort, restrictions.timeline)
 
     def _column_gaps(self, slot: Slot, index: int) -> ColumnGaps:
         shape, column = self.shape, slot.coding.column
-        if column in self.cohort.fixed:
-            position = self.cohort.fixed.index(column)
+        if column in self.cohort.baseline_columns:
+            position = self.cohort.baseline_columns.index(column)
             wanted = self.cohort.risk_sets.select(index, self.wanted_fixed[position])
             if index and column.name != self.cohort.outcome:
                 wanted = wanted & self.cohort.risk_sets.entering(index)
@@ -85,8 +85,10 @@ class Gaps:
     def is_drawn(self, column: Column, index: int) -> Array:
         """Whose value at this time is a blank that logic does not settle."""
         cohort = self.cohort
-        if column in cohort.fixed:
-            return cohort.risk_sets.select(index, self.wanted_fixed[cohort.fixed.index(column)])
+        if column in cohort.baseline_columns:
+            return cohort.risk_sets.select(
+                index, self.wanted_fixed[cohort.baseline_columns.index(column)]
+            )
         return np.asarray(self.wanted[index][cohort.varying.index(column)])
 
     def informative(self, column: Column, index: int) -> Array:
@@ -95,10 +97,12 @@ class Gaps:
         Not one that logic supplied: a later 0 reveals an absorbing variable's 0s and never its 1s.
         """
         cohort = self.original
-        if column in cohort.fixed:
-            values = cohort.risk_sets.select(index, cohort.baseline[cohort.fixed.index(column)])
+        if column in cohort.baseline_columns:
+            values = cohort.risk_sets.select(
+                index, cohort.baseline[cohort.baseline_columns.index(column)]
+            )
         else:
-            values = cohort.blocks[index][cohort.varying.index(column)]
+            values = cohort.by_time[index][cohort.varying.index(column)]
         flags: Array = ~np.isnan(values)
         return flags & ~self.bound[column.name][index] if column.name in self.bound else flags
 
@@ -159,7 +163,7 @@ class Gaps:
             for blanks, block in zip(self._blanks, coded_cohort.blocks, strict=True)
         )
         cohort = replace(
-            self.cohort, blocks=blocks, baseline=self._fixed_blanks.filled(coded_cohort.static[1:])
+            self.cohort, by_time=blocks, baseline=self._fixed_blanks.filled(coded_cohort.static[1:])
         )
         for index, shifts in enumerate(self.shifts):
             for column_gaps in self.columns[index] if shifts else ():
@@ -176,10 +180,10 @@ def _shift(cohort: Cohort, index: int, column_gaps: ColumnGaps, shifts: Array) -
     """Add a delta, in place, to one column's imputed values at one time."""
     coding, wanted = column_gaps.slot.coding, column_gaps.wanted
     if column_gaps.is_fixed:
-        values = cohort.baseline[cohort.fixed.index(coding.column)]
+        values = cohort.baseline[cohort.baseline_columns.index(coding.column)]
         places = cohort.risk_sets.people(index)[wanted]
     else:
-        values, places = cohort.blocks[index][cohort.varying.index(coding.column)], wanted
+        values, places = cohort.by_time[index][cohort.varying.index(coding.column)], wanted
     values[places] = np.clip(values[places] + shifts[wanted], *coding.bounds)
 
 
@@ -188,9 +192,9 @@ def shares_in_gaps(cohort: Cohort) -> Array:
 
     Only gaps that end in a value count.
     """
-    running = np.zeros(cohort.blocks[0].shape, dtype=np.intp)
+    running = np.zeros(cohort.by_time[0].shape, dtype=np.intp)
     cells = np.zeros((len(running), len(cohort.times) + 1))
-    for index, block in enumerate(cohort.blocks):
+    for index, block in enumerate(cohort.by_time):
         running = cohort.risk_sets.align(running, max(index - 1, 0), index, blank=0)
         blank = np.isnan(block)
         for tally, lengths, ended in zip(cells, running, ~blank, strict=True):

@@ -46,13 +46,13 @@ class Restrictions:
         """Fill the blanks that logic settles, and say per time where `when` is false."""
         if not self.items:
             return cohort, {}
-        cohort = replace(cohort, blocks=tuple(block.copy() for block in cohort.blocks))
+        cohort = replace(cohort, by_time=tuple(block.copy() for block in cohort.by_time))
         self._deduce_indicators(cohort)
-        bound = self._apply(cohort, [np.isnan(block) for block in cohort.blocks])
+        bound = self._apply(cohort, [np.isnan(block) for block in cohort.by_time])
         for item in self.items:
-            for index in range(len(cohort.blocks) - 1, 0, -1):
-                now = cohort.blocks[index][cohort.position(item.name)]
-                before = cohort.blocks[index - 1][cohort.position(item.name)]
+            for index in range(len(cohort.by_time) - 1, 0, -1):
+                now = cohort.by_time[index][cohort.position(item.name)]
+                before = cohort.by_time[index - 1][cohort.position(item.name)]
                 same = (
                     now == 0 if item.absorbing else bound[item.name][index] & item.carries_forward
                 )
@@ -66,7 +66,7 @@ class Restrictions:
             c.name: position for position, c in enumerate(cohort.varying) if c.kind == "binary"
         }
         with np.errstate(all="ignore"):
-            for snapshot, block in zip(self.timeline.walk(cohort), cohort.blocks, strict=True):
+            for snapshot, block in zip(self.timeline.walk(cohort), cohort.by_time, strict=True):
                 for item in self.items:
                     if item.indicator in binary and (snapshot.previous or item.timeless):
                         flags = block[binary[item.indicator]]
@@ -79,7 +79,7 @@ class Restrictions:
     def enforce(self, completed: Cohort, incomplete: Cohort) -> None:
         """Overwrite, in place, the imputed values that `otherwise` decides."""
         if self.items:
-            self._apply(completed, [np.isnan(block) for block in incomplete.blocks])
+            self._apply(completed, [np.isnan(block) for block in incomplete.by_time])
 
     def _apply(self, cohort: Cohort, blanks: list[Array]) -> dict[str, list[Array]]:
         bound: dict[str, list[Array]] = {item.name: [] for item in self.items}
@@ -90,7 +90,7 @@ class Restrictions:
                     if not cohort.risk_sets.enter_together and not item.timeless:
                         decided &= ~cohort.risk_sets.entering(index)
                     bound[item.name].append(decided)
-                    values = cohort.blocks[index][cohort.position(item.name)]
+                    values = cohort.by_time[index][cohort.position(item.name)]
                     np.copyto(
                         values,
                         snapshot.array(item.otherwise),

@@ -144,11 +144,11 @@ def _check_enough_data(shape: WindowShape, pools: list[list[int]], task: Imputat
         owners = shape.rows(index).owners
         for slot in shape.slots[index]:
             column, time = slot.coding.column, show_number(cohort.times[index])
-            if column in cohort.fixed:
+            if column in cohort.baseline_columns:
                 tally = [int(np.isfinite(cohort.values(column.name)).sum())]
             else:
                 tally = [
-                    int(np.isfinite(cohort.blocks[at][cohort.varying.index(column)]).sum())
+                    int(np.isfinite(cohort.by_time[at][cohort.varying.index(column)]).sum())
                     for at in pool
                 ]
             allowed = {"", column.name, *settings.predictors.get(column.name, owners)}

@@ -134,7 +134,7 @@ class WindowShape:
         for other in sorted(range(1, len(self.clock)), key=lambda other: abs(other - index)):
             pool.append(other)
             values = (
-                cohort.blocks[other][columns],
+                cohort.by_time[other][columns],
                 cohort.risk_sets.select(other, cohort.baseline[fixed]),
             )
             observed += np.isfinite(np.concatenate(values)).sum(axis=1)
@@ -156,7 +156,7 @@ def learn_shape(
     intervals = range(len(cohort.times))
     events = [np.mean(cohort.endings(index) == EVENT) for index in intervals]
     return WindowShape(
-        fixed=[codings[column.name] for column in cohort.fixed],
+        fixed=[codings[column.name] for column in cohort.baseline_columns],
         varying=[codings[column.name] for column in cohort.varying],
         incomplete=frozenset(name for name in cohort.columns if cohort.blanks(name).any()),
         absorbing=absorbing,
@@ -180,7 +180,7 @@ class CodedCohort:
 
     def __init__(self, shape: WindowShape, cohort: Cohort) -> None:
         self.shape, self.cohort = shape, cohort
-        self.blocks = [encode_all(shape.varying, block) for block in cohort.blocks]
+        self.blocks = [encode_all(shape.varying, block) for block in cohort.by_time]
         marks = [
             shape.hazard[cohort.risk_sets.last] if code is None else cohort.ending == code
             for code in shape.person_rows
@@ -200,7 +200,7 @@ class CodedCohort:
     def copy(self) -> "CodedCohort":
         coded_cohort = object.__new__(CodedCohort)
         vars(coded_cohort).update(
-            vars(self), blocks=[b.copy() for b in self.blocks], static=self.static.copy()
+            vars(self), by_time=[b.copy() for b in self.blocks], static=self.static.copy()
         )
         return coded_cohort
 

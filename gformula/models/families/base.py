@@ -60,12 +60,6 @@ class Fit(Protocol):
     def draw(self, rows: Rows, noise: Noise) -> Array: ...
 
 
-class DensityFit(Fit, Protocol):
-    """A fit that an imputer can weigh values by."""
-
-    def log_density(self, rows: Rows, y: Array) -> Array: ...
-
-
 class Family(Protocol):
     def fit(self, sample: Sample) -> Fit: ...
 

@@ -102,7 +102,7 @@ def test_each_function_on_awkward_values(op):
     recorder.store(
         ("result",), recorder.apply(op, *(recorder.load((i,)) for i in range(len(inputs))))
     )
-    program, store = recorder.finished(), np.ones((4, 2 * kernel.BLOCK))
+    program, store = recorder.finished(), np.ones((4, 2 * kernel.CHUNK))
     store[: len(inputs), :343] = inputs
     kernel.run_program(program.instructions, program.scalars, np.empty(0), store, 343)
     with np.errstate(all="ignore"):

@@ -20,7 +20,7 @@ class BlankModels:
     """Blanks are decided time by time: baseline columns, then variables, then a final outcome."""
 
     def __init__(self, cohort: Cohort) -> None:
-        order = [own.name for own in (*cohort.fixed, *cohort.varying)]
+        order = [own.name for own in (*cohort.baseline_columns, *cohort.varying)]
         order.sort(key=lambda name: name == cohort.outcome)
         self.columns = [name for name in order if cohort.blanks(name).any()]
         self.complete = [name for name in order if name not in self.columns]
@@ -70,8 +70,8 @@ class BlankModels:
         return np.array(np.broadcast_arrays(*terms), dtype=float)
 
     def applied(self, complete: Cohort, rng: np.random.Generator) -> Cohort:
-        blocks = tuple(block.copy() for block in complete.blocks)
-        cohort = replace(complete, blocks=blocks, baseline=complete.baseline.copy())
+        blocks = tuple(block.copy() for block in complete.by_time)
+        cohort = replace(complete, by_time=blocks, baseline=complete.baseline.copy())
         for index, name, arises in self._decisions(cohort):
             chance: Array | float = self.shares.get((name, index), 0.0)
             if 0 < chance < 1:
@@ -87,8 +87,8 @@ def _stored(cohort: Cohort, name: str, index: int) -> Array:
     """The array itself: of this time's rows, or of all people. Those at risk come first."""
     column = cohort.columns[name]
     if column in cohort.varying:
-        return np.asarray(cohort.blocks[index][cohort.position(name)])
-    return np.asarray(cohort.baseline[cohort.fixed.index(column)])
+        return np.asarray(cohort.by_time[index][cohort.position(name)])
+    return np.asarray(cohort.baseline[cohort.baseline_columns.index(column)])
 
 
 def _coded(cohort: Cohort, name: str, values: Array) -> list[Array]:

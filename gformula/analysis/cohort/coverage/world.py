@@ -84,11 +84,11 @@ class World:
             blocks, outcome, last, ending = self._follow(people, rng)
         order = np.argsort(-last, kind="stable")
         risk_sets = RiskSets(0 * last, last[order] + source.history, len(source.times))
-        blocks = [*(own[:, people] for own in source.blocks[: source.history]), *blocks]
+        blocks = [*(own[:, people] for own in source.by_time[: source.history]), *blocks]
         cohort = replace(
             source,
             risk_sets=risk_sets,
-            blocks=tuple(
+            by_time=tuple(
                 own.take(order[:size], axis=1)
                 for own, size in zip(blocks, risk_sets.sizes, strict=True)
             ),
@@ -146,10 +146,10 @@ def _record_outcome(cohort: Cohort, final: Array) -> None:
     if not (outcome := cohort.outcome):
         return
     if cohort.repeated:
-        for index, block in enumerate(cohort.blocks):
+        for index, block in enumerate(cohort.by_time):
             block[-1, ~cohort.exists_at(outcome, index)] = np.nan
     else:
-        position = cohort.fixed.index(cohort.columns[outcome])
+        position = cohort.baseline_columns.index(cohort.columns[outcome])
         cohort.baseline[position] = np.where(cohort.exists(outcome), final, np.nan)
 
 

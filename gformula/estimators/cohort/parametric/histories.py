@@ -22,7 +22,7 @@ def simulated_histories(
     alive = np.ones((len(strategies), len(people)), dtype=bool)
     columns = [
         c
-        for c in (*cohort.fixed, *(equation.column for equation in plan.variables))
+        for c in (*cohort.baseline_columns, *(equation.column for equation in plan.variables))
         if c.name != cohort.outcome
     ]
     frames, uniform = [], np.empty(0)

@@ -14,7 +14,7 @@ from gformula.errors import FitError
 from gformula.expressions.functions import Value
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node, name, name_key
-from gformula.models.design import FixedParts, SnapshotRows
+from gformula.models.design import BaselineSums, SnapshotRows
 from gformula.models.families.base import Noise
 from gformula.models.model import Fitted
 from gformula.plan.first_time import causes_at_first
@@ -69,14 +69,16 @@ class Simulation:
     draws_outcome: bool = False  # even where its expected value would do
     draws_first_treatments: bool = False  # from their models, in place of the record
     _size: int = 0
-    _fixed_parts: dict[str, FixedParts] = field(default_factory=dict)
+    _baseline_sums: dict[str, BaselineSums] = field(default_factory=dict)
     _noises: dict[str, Noise] = field(default_factory=dict)
 
     def run(self, cohort: Cohort, people: Array) -> Iterator[SimulatedInterval]:
         plan, self._size = self.plan, len(people)
-        self._fixed_parts = defaultdict(dict)
+        self._baseline_sums = defaultdict(dict)
         origin = plan.timeline.at_time_zero(cohort, people)
-        constants = {key: origin.values[key] for key in (name_key(c.name) for c in cohort.fixed)}
+        constants = {
+            key: origin.values[key] for key in (name_key(c.name) for c in cohort.baseline_columns)
+        }
         arms = [Arm(strategy, rules) for strategy, rules in plan.strategies.items()]
         forgets = not any(
             rule.function for rule in plan.rules
@@ -118,7 +120,7 @@ class Simulation:
 
     def _rows(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> SnapshotRows:
         assert equation.model
-        rows = SnapshotRows(equation.model.design, snapshot, self._fixed_parts[equation.key])
+        rows = SnapshotRows(equation.model.design, snapshot, self._baseline_sums[equation.key])
         if self.watcher:
             self.watcher(arm.name, equation, rows)
         return rows

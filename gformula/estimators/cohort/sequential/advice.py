@@ -78,7 +78,7 @@ def formula_warnings(plan: Plan) -> list[str]:
 def _hidden_behind_a_lag(plan: Plan) -> list[str]:
     """Baseline causes of a treatment that a repeated outcome's formula leaves to its own lag."""
     read = read_by(plan, plan.outcome.predictors)
-    if plan.outcome.name not in read or plan.scope.has_history or plan.scope.at_entry:
+    if plan.outcome.name not in read or plan.scope.has_history or plan.scope.first_lags:
         return []
     treatments = {rule.column.name for rule in plan.rules}
     causes = read_by(

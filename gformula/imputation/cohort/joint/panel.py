@@ -90,16 +90,16 @@ class Panel:
     def completed(self, state: State, blanks: Mapping[str, Array]) -> Cohort:
         """The cohort with the flagged cells taken from the state."""
         cohort = self.cohort
-        rows, baseline = np.concatenate(cohort.blocks, axis=1), cohort.baseline.copy()
+        rows, baseline = np.concatenate(cohort.by_time, axis=1), cohort.baseline.copy()
         for own, flags in blanks.items():
             column, blank = cohort.columns[own], np.flatnonzero(flags)
             drawn = state[name_key(own)].take(blank)
             if column in cohort.varying:
                 rows[cohort.varying.index(column), self.by_time.take(blank)] = drawn
             else:
-                baseline[cohort.fixed.index(column), self.person.take(blank)] = drawn
+                baseline[cohort.baseline_columns.index(column), self.person.take(blank)] = drawn
         blocks = tuple(map(np.ascontiguousarray, cohort.risk_sets.split(rows)))
-        return replace(cohort, blocks=blocks, baseline=baseline)
+        return replace(cohort, by_time=blocks, baseline=baseline)
 
 
 class RowSet:

@@ -53,7 +53,7 @@ def describe_columns(task: ImputationTask) -> list[Unknown]:
     """In the order in which they arise: baseline columns, auxiliaries, variables, the outcome."""
     cohort, plan = task.cohort, task.plan
     equations = {equation.name: equation for equation in plan.equations}
-    baseline = [column for column in cohort.fixed if column.name != cohort.outcome]
+    baseline = [column for column in cohort.baseline_columns if column.name != cohort.outcome]
     baseline.sort(key=lambda column: cohort.blanks(column.name).sum())
     auxiliary = [column for column in cohort.varying if column.name not in equations]
     listed = [cohort.columns[own] for own in equations if own in cohort.columns]

@@ -97,7 +97,7 @@ class _Recording(Simulation):
     def _linear(self, equation: Equation, snapshot: Snapshot, *more: Summand) -> Symbol:
         assert equation.model
         summands = []
-        for term in (term for term in equation.model.design.terms if not term.fixed):
+        for term in (term for term in equation.model.design.terms if not term.is_baseline):
             columns = product(*(self._columns(own, snapshot) for own in term.encodings))
             for place, factors in enumerate(columns, self.starts[equation.key] + term.span.start):
                 by_time, by_person = (_product(own) for own in zip(*factors, strict=True))
@@ -174,7 +174,7 @@ def record(
     recorder, timeline = Recorder(rows, int(plan.reported[-1])), plan.timeline
     simulation, own = _Recording(plan, recorder, starts), Arm(*list(plan.strategies.items())[arm])
     before = _Before(recorder, arm, index - 1, {node.key for node in timeline.carried})
-    snapshot = _Now(recorder, {name_key(column.name) for column in cohort.fixed}, before)
+    snapshot = _Now(recorder, {name_key(column.name) for column in cohort.baseline_columns}, before)
     if timeline.time:
         snapshot.assign(timeline.time, Symbol(recorder, TIME))
     try:

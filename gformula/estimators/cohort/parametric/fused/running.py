@@ -10,7 +10,7 @@ from gformula.arrays import Array
 from gformula.compiled.noise import fill_normal, fill_uniform, state_of
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError
-from gformula.estimators.cohort.parametric.fused.kernel import BLOCK, run_program
+from gformula.estimators.cohort.parametric.fused.kernel import CHUNK, run_program
 from gformula.estimators.cohort.parametric.fused.program import (
     COUNT,
     TIME,
@@ -62,7 +62,7 @@ class FusedSimulation:
     def run(self, plain: Simulation, cohort: Cohort, people: Array) -> Iterator[SimulatedInterval]:
         """As `plain.run`, but each interval's arrays last only until the next is asked for."""
         plan, size = self.plan, len(people)
-        store = np.empty((len(self.rows), -(-size // BLOCK) * BLOCK))
+        store = np.empty((len(self.rows), -(-size // CHUNK) * CHUNK))
         store[:, size:] = 1.0
         values = {key: store[row, :size] for key, row in self.rows.items()}
         for interval in islice(plain.run(cohort, people), len(plan.strategies)):
@@ -100,7 +100,7 @@ class FusedSimulation:
         for key, design in self.designs.items():
             if ("base", key) in values:
                 coef = _coefficients(plain.fits[key].fit)[:-1]
-                values["base", key][:] = SnapshotRows(design, snapshot, {}).of_fixed_terms(coef)
+                values["base", key][:] = SnapshotRows(design, snapshot, {}).of_baseline_terms(coef)
 
 
 def _coefficients(fit: Any) -> Array:
