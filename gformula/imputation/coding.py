@@ -110,7 +110,7 @@ def encode_all(codings: Sequence[Coding], values: Array) -> Array:
 
 
 class Blanks:
-    """The cells of a block of columns that an imputation fills. No other is ever rewritten."""
+    """The cells of some columns that an imputation fills. No other is ever rewritten."""
 
     def __init__(
         self, codings: Sequence[Coding], values: Array, wanted: Array | None = None
@@ -131,10 +131,10 @@ class Blanks:
 
 
 def is_linear_in_coding(factor: Factor, node: Node, codings: Mapping[str, Coding]) -> bool:
-    """Whether a model that is linear in the coded columns has this factor. `node` is its own, less
-    any lag."""
+    """Whether a model that is linear in the coded columns has this factor. `node` is the factor's,
+    less any lag."""
     if len(node.names) != 1 or (coding := codings.get(min(node.names))) is None:
         return False
-    own = coding.scale.node.key if coding.scale else name_key(coding.column.name)
+    coded_key = coding.scale.node.key if coding.scale else name_key(coding.column.name)
     # A column with levels gets an indicator for each.
-    return bool(coding.column.levels) or (not factor.function and node.key == own)
+    return bool(coding.column.levels) or (not factor.function and node.key == coded_key)

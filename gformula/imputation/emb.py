@@ -110,12 +110,12 @@ def _regressions(
             needs_lead,
             fit_conditional(
                 slot.coding,
-                x[:height].compress(own > 0, 1),
-                z[slot.span].compress(own > 0, 1),
-                own[own > 0],
+                x[:height].compress(row_weights > 0, 1),
+                z[slot.span].compress(row_weights > 0, 1),
+                row_weights[row_weights > 0],
                 rng,
                 False,
             ),
         )
-        for height, needs_lead, own in plans
+        for height, needs_lead, row_weights in plans
     ]

@@ -78,13 +78,15 @@ class CohortChained(WindowImputer):
         owners, current, future = self.shape.rows(index)
         cohort, risk_sets = gaps.cohort, gaps.cohort.risk_sets
         allowed = {"", column_gaps.name, *self.predictors.get(column_gaps.name, owners)}
-        own = range(column_gaps.slot.span.start, column_gaps.slot.span.stop)
-        rows = np.array([r for r, owner in enumerate(owners) if owner in allowed and r not in own])
+        response_rows = range(column_gaps.slot.span.start, column_gaps.slot.span.stop)
+        rows = np.array(
+            [r for r, owner in enumerate(owners) if owner in allowed and r not in response_rows]
+        )
 
         def usable(at: int) -> Array:
             flags = gaps.informative(column_gaps.slot.coding.column, at)
             if column_gaps.name in self.shape.absorbing and at:
-                before = gaps.start.blocks[at - 1][column_gaps.home.start]
+                before = gaps.start.by_time[at - 1][column_gaps.home.start]
                 flags &= risk_sets.align(before, at - 1, at) != 1
             return np.asarray(flags * risk_sets.select(at, cohort.weights))
 
@@ -138,10 +140,10 @@ class CohortChained(WindowImputer):
         rng: np.random.Generator,
     ) -> Array:
         """The coded values of people drawn at random."""
-        if column_gaps.is_fixed:
+        if column_gaps.is_baseline:
             home = coded_cohort.static[column_gaps.home]
         else:
-            home = self.pooled(index, lambda at: coded_cohort.blocks[at][column_gaps.home])
+            home = self.pooled(index, lambda at: coded_cohort.by_time[at][column_gaps.home])
         if not len(donors := np.flatnonzero(~np.isnan(home[0]))):
             raise FitError(f"the imputation model has no observed {column_gaps.name}")
         return home.take(rng.choice(donors, count), axis=1)

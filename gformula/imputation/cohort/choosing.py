@@ -59,8 +59,8 @@ def _never_recorded(task: ImputationTask) -> Iterator[str]:
     for position, name in enumerate(column.name for column in cohort.varying):
         times = [
             show_number(time)
-            for index, (time, block) in enumerate(zip(cohort.times, cohort.by_time, strict=True))
-            if np.isnan(block[position]).all() and cohort.exists_at(name, index).any()
+            for index, (time, values) in enumerate(zip(cohort.times, cohort.by_time, strict=True))
+            if np.isnan(values[position]).all() and cohort.exists_at(name, index).any()
         ]
         if not times:
             continue

@@ -129,9 +129,9 @@ class CohortEmb(WindowImputer):
         weights = self.pooled(index, lambda at: gaps.cohort.risk_sets.select(at, weights))
 
         def training(slot: Slot) -> tuple[Array, Array | None]:
-            own = self.pooled(index, lambda at: gaps.informative(slot.coding.column, at))
+            informative = self.pooled(index, lambda at: gaps.informative(slot.coding.column, at))
             ahead = self.pooled(index, lambda at: gaps.informative_next(slot.coding.column, at))
-            return weights * own, None if slot.lead is None else ahead
+            return weights * informative, None if slot.lead is None else ahead
 
         shifts = {
             name: np.resize(shift, len(weights)) for name, shift in gaps.shifts[index].items()
@@ -168,7 +168,7 @@ class CohortEmb(WindowImputer):
                 & adjoining[gaps.cohort.varying.index(column_gaps.slot.coding.column)],
             )
             for column_gaps in gaps.columns[index]
-            if not column_gaps.is_fixed and column_gaps.bound is None
+            if not column_gaps.is_baseline and column_gaps.bound is None
         ]
         people = np.flatnonzero(np.any([flag for _, flag in flags], axis=0))
         return people, [(column_gaps, flag[people].nonzero()[0]) for column_gaps, flag in flags]

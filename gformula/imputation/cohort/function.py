@@ -47,8 +47,8 @@ class CohortFunction(CohortImputer):
                 values[:] = completed_values(
                     column, data.values(column.name), series, data.exists(column.name)
                 )
-            blocks = tuple(map(np.ascontiguousarray, risk_sets.split(varying)))
-            completed = replace(data, by_time=blocks, baseline=baseline)
+            by_time = tuple(map(np.ascontiguousarray, risk_sets.split(varying)))
+            completed = replace(data, by_time=by_time, baseline=baseline)
             self.restrictions.enforce(completed, data)
             return completed
 

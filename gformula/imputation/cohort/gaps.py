@@ -20,8 +20,8 @@ class ColumnGaps(NamedTuple):
     """One column's blanks at one time."""
 
     slot: Slot
-    home: slice  # its rows in the state's block, or in its static part
-    is_fixed: bool
+    home: slice  # its rows in the coded cohort's `by_time`, or for a baseline column in `static`
+    is_baseline: bool
     wanted: Array  # which people
     bound: Array | None  # whose value `otherwise` decides
     carried: bool
@@ -45,31 +45,33 @@ class Gaps:
         self.cohort, self.bound = restrictions.deduce(original)
         cohort = self.cohort
         self.start = CodedCohort(shape, cohort)
-        self.wanted = [np.isnan(block) for block in cohort.by_time]
+        self.wanted = [np.isnan(values) for values in cohort.by_time]
         for index, wanted in enumerate(self.wanted):
             for position, column in enumerate(cohort.varying):
                 if column.name == cohort.outcome or column.name in cohort.without_history:
                     wanted[position] &= cohort.exists_at(column.name, index)
-        self.wanted_fixed = np.isnan(cohort.baseline)
+        self.wanted_baseline = np.isnan(cohort.baseline)
         if cohort.outcome and not cohort.repeated:
-            self.wanted_fixed[-1] &= cohort.exists(cohort.outcome)
+            self.wanted_baseline[-1] &= cohort.exists(cohort.outcome)
         self.columns = [
             [self._column_gaps(s, index) for s in slots] for index, slots in enumerate(shape.slots)
         ]
         self._blanks = [
             Blanks(shape.varying, b, w) for b, w in zip(cohort.by_time, self.wanted, strict=True)
         ]
-        self._fixed_blanks = Blanks(shape.fixed, cohort.baseline, self.wanted_fixed)
+        self._baseline_blanks = Blanks(shape.baseline, cohort.baseline, self.wanted_baseline)
         self.shifts = adjustment.shifts(cohort, restrictions.timeline)
 
     def _column_gaps(self, slot: Slot, index: int) -> ColumnGaps:
         shape, column = self.shape, slot.coding.column
         if column in self.cohort.baseline_columns:
             position = self.cohort.baseline_columns.index(column)
-            wanted = self.cohort.risk_sets.select(index, self.wanted_fixed[position])
+            wanted = self.cohort.risk_sets.select(index, self.wanted_baseline[position])
             if index and column.name != self.cohort.outcome:
                 wanted = wanted & self.cohort.risk_sets.entering(index)
-            return ColumnGaps(slot, spans_of(shape.fixed, 1)[position], True, wanted, None, False)
+            return ColumnGaps(
+                slot, spans_of(shape.baseline, 1)[position], True, wanted, None, False
+            )
         position = self.cohort.varying.index(column)
         bound = self.bound[column.name][index] if column.name in self.bound else None
         carried = any(i.name == column.name and i.carries_forward for i in self.restrictions.items)
@@ -87,7 +89,7 @@ class Gaps:
         cohort = self.cohort
         if column in cohort.baseline_columns:
             return cohort.risk_sets.select(
-                index, self.wanted_fixed[cohort.baseline_columns.index(column)]
+                index, self.wanted_baseline[cohort.baseline_columns.index(column)]
             )
         return np.asarray(self.wanted[index][cohort.varying.index(column)])
 
@@ -129,10 +131,10 @@ class Gaps:
     ) -> Array:
         """The coded values of these rows' people, `offset` times later."""
         risk_sets, home = self.cohort.risk_sets, column_gaps.home
-        if column_gaps.is_fixed:
+        if column_gaps.is_baseline:
             return coded_cohort.static[home].take(risk_sets.people(index)[rows], axis=1)
-        block = coded_cohort.blocks[index + offset][home]
-        return risk_sets.align(block, index + offset, index).take(rows, axis=1)
+        coded = coded_cohort.by_time[index + offset][home]
+        return risk_sets.align(coded, index + offset, index).take(rows, axis=1)
 
     def store(
         self,
@@ -147,23 +149,25 @@ class Gaps:
         if column_gaps.name in self.shape.absorbing:
             if index:
                 coded = np.fmax(coded, neighbour(-1))
-            if index + 1 < len(coded_cohort.blocks):
+            if index + 1 < len(coded_cohort.by_time):
                 np.fmin(coded, neighbour(1), out=coded)
         elif column_gaps.carried and column_gaps.bound is not None and index:
             coded = np.where(column_gaps.bound[rows], neighbour(-1), coded)
-        block = coded_cohort.blocks[index]
-        if column_gaps.is_fixed:
-            block, rows = coded_cohort.static, self.cohort.risk_sets.people(index)[rows]
-        for home, values in zip(block[column_gaps.home], coded, strict=True):
+        stored = coded_cohort.by_time[index]
+        if column_gaps.is_baseline:
+            stored, rows = coded_cohort.static, self.cohort.risk_sets.people(index)[rows]
+        for home, values in zip(stored[column_gaps.home], coded, strict=True):
             home[rows] = values
 
     def completed(self, coded_cohort: CodedCohort) -> Cohort:
-        blocks = tuple(
-            blanks.filled(block)
-            for blanks, block in zip(self._blanks, coded_cohort.blocks, strict=True)
+        by_time = tuple(
+            blanks.filled(coded)
+            for blanks, coded in zip(self._blanks, coded_cohort.by_time, strict=True)
         )
         cohort = replace(
-            self.cohort, by_time=blocks, baseline=self._fixed_blanks.filled(coded_cohort.static[1:])
+            self.cohort,
+            by_time=by_time,
+            baseline=self._baseline_blanks.filled(coded_cohort.static[1:]),
         )
         for index, shifts in enumerate(self.shifts):
             for column_gaps in self.columns[index] if shifts else ():
@@ -179,7 +183,7 @@ class Gaps:
 def _shift(cohort: Cohort, index: int, column_gaps: ColumnGaps, shifts: Array) -> None:
     """Add a delta, in place, to one column's imputed values at one time."""
     coding, wanted = column_gaps.slot.coding, column_gaps.wanted
-    if column_gaps.is_fixed:
+    if column_gaps.is_baseline:
         values = cohort.baseline[cohort.baseline_columns.index(coding.column)]
         places = cohort.risk_sets.people(index)[wanted]
     else:
@@ -194,9 +198,9 @@ def shares_in_gaps(cohort: Cohort) -> Array:
     """
     running = np.zeros(cohort.by_time[0].shape, dtype=np.intp)
     cells = np.zeros((len(running), len(cohort.times) + 1))
-    for index, block in enumerate(cohort.by_time):
+    for index, values in enumerate(cohort.by_time):
         running = cohort.risk_sets.align(running, max(index - 1, 0), index, blank=0)
-        blank = np.isnan(block)
+        blank = np.isnan(values)
         for tally, lengths, ended in zip(cells, running, ~blank, strict=True):
             tally += np.bincount(lengths[ended], lengths[ended], len(tally))
         running = (running + 1) * blank

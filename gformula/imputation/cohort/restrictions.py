@@ -46,9 +46,9 @@ class Restrictions:
         """Fill the blanks that logic settles, and say per time where `when` is false."""
         if not self.items:
             return cohort, {}
-        cohort = replace(cohort, by_time=tuple(block.copy() for block in cohort.by_time))
+        cohort = replace(cohort, by_time=tuple(at_time.copy() for at_time in cohort.by_time))
         self._deduce_indicators(cohort)
-        bound = self._apply(cohort, [np.isnan(block) for block in cohort.by_time])
+        bound = self._apply(cohort, [np.isnan(at_time) for at_time in cohort.by_time])
         for item in self.items:
             for index in range(len(cohort.by_time) - 1, 0, -1):
                 now = cohort.by_time[index][cohort.position(item.name)]
@@ -66,12 +66,14 @@ class Restrictions:
             c.name: position for position, c in enumerate(cohort.varying) if c.kind == "binary"
         }
         with np.errstate(all="ignore"):
-            for snapshot, block in zip(self.timeline.walk(cohort), cohort.by_time, strict=True):
+            for snapshot, at_time in zip(self.timeline.walk(cohort), cohort.by_time, strict=True):
                 for item in self.items:
                     if item.indicator in binary and (snapshot.previous or item.timeless):
-                        flags = block[binary[item.indicator]]
+                        flags = at_time[binary[item.indicator]]
                         differs = (
-                            np.abs(block[cohort.position(item.name)] - snapshot.get(item.otherwise))
+                            np.abs(
+                                at_time[cohort.position(item.name)] - snapshot.get(item.otherwise)
+                            )
                             > 1e-9
                         )
                         flags[np.isnan(flags) & differs] = 1.0
@@ -79,7 +81,7 @@ class Restrictions:
     def enforce(self, completed: Cohort, incomplete: Cohort) -> None:
         """Overwrite, in place, the imputed values that `otherwise` decides."""
         if self.items:
-            self._apply(completed, [np.isnan(block) for block in incomplete.by_time])
+            self._apply(completed, [np.isnan(at_time) for at_time in incomplete.by_time])
 
     def _apply(self, cohort: Cohort, blanks: list[Array]) -> dict[str, list[Array]]:
         bound: dict[str, list[Array]] = {item.name: [] for item in self.items}

@@ -68,7 +68,7 @@ class WindowImputer(CohortImputer):
 
     def models(self) -> pd.DataFrame:
         """Each incomplete column's method and predictors, as [imputation] would give them."""
-        codings = {c.column.name: c for c in (*self.shape.varying, *self.shape.fixed)}
+        codings = {c.column.name: c for c in (*self.shape.varying, *self.shape.baseline)}
         table = pd.DataFrame(
             {
                 "variable": name,

@@ -30,7 +30,7 @@ class WindowRows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class WindowShape:
-    fixed: Sequence[Coding]
+    baseline: Sequence[Coding]
     varying: Sequence[Coding]
     incomplete: frozenset[str]
     absorbing: frozenset[str]
@@ -59,7 +59,7 @@ class WindowShape:
     def looks_ahead(self) -> bool:
         """A missing baseline value must know the whole follow-up that it influenced."""
         return len(self.clock) > 2 and any(
-            c.column.name in self.incomplete - {self.final_outcome} for c in self.fixed
+            c.column.name in self.incomplete - {self.final_outcome} for c in self.baseline
         )
 
     def rows(self, index: int) -> WindowRows:
@@ -70,7 +70,7 @@ class WindowShape:
         marks = ["" for _ in (*self.person_rows, *self.row_rows, "the time")]
         if len(self.entries) > 1:
             marks.append("")  # when the person joined
-        head = ["", *rows(self.fixed), *marks]
+        head = ["", *rows(self.baseline), *marks]
         past, future = list[str](), list[str]()
         if index > 0:
             past += varying
@@ -95,9 +95,9 @@ class WindowShape:
     @cached_property
     def row_rows(self) -> list[tuple[int, int]]:
         """Endings to mark on a row, each with how many rows later it comes."""
-        own = [*self.endings, FOLLOWED] if self.drops_out else [*self.endings]
+        now = [*self.endings, FOLLOWED] if self.drops_out else [*self.endings]
         later = range(1, self.rows_ahead + 1)
-        return [*product(own, [0]), *product(self.endings, later)]
+        return [*product(now, [0]), *product(self.endings, later)]
 
     @cached_property
     def slots(self) -> list[list[Slot]]:
@@ -115,7 +115,7 @@ class WindowShape:
             )
             lead = future + home.start if index < len(self.clock) - 1 else None
             slots.append(Slot(coding, span, previous, lead, future))
-        for coding, span in zip(self.fixed, spans_of(self.fixed, 1), strict=True):
+        for coding, span in zip(self.baseline, spans_of(self.baseline, 1), strict=True):
             if index in (
                 {len(self.clock) - 1} if coding.column.name == self.final_outcome else self.entries
             ):
@@ -129,13 +129,13 @@ class WindowShape:
         if not index or self.final_outcome in names:
             return [index]
         columns = [p for p, coding in enumerate(self.varying) if coding.column.name in names]
-        fixed = [p for p, coding in enumerate(self.fixed) if coding.column.name in names]
+        baseline = [p for p, coding in enumerate(self.baseline) if coding.column.name in names]
         wanted, observed, pool = ROWS_PER_PREDICTOR * len(self.rows(index).owners), 0, []
         for other in sorted(range(1, len(self.clock)), key=lambda other: abs(other - index)):
             pool.append(other)
             values = (
                 cohort.by_time[other][columns],
-                cohort.risk_sets.select(other, cohort.baseline[fixed]),
+                cohort.risk_sets.select(other, cohort.baseline[baseline]),
             )
             observed += np.isfinite(np.concatenate(values)).sum(axis=1)
             if np.all(observed >= wanted):
@@ -156,7 +156,7 @@ def learn_shape(
     intervals = range(len(cohort.times))
     events = [np.mean(cohort.endings(index) == EVENT) for index in intervals]
     return WindowShape(
-        fixed=[codings[column.name] for column in cohort.baseline_columns],
+        baseline=[codings[column.name] for column in cohort.baseline_columns],
         varying=[codings[column.name] for column in cohort.varying],
         incomplete=frozenset(name for name in cohort.columns if cohort.blanks(name).any()),
         absorbing=absorbing,
@@ -180,7 +180,7 @@ class CodedCohort:
 
     def __init__(self, shape: WindowShape, cohort: Cohort) -> None:
         self.shape, self.cohort = shape, cohort
-        self.blocks = [encode_all(shape.varying, block) for block in cohort.by_time]
+        self.by_time = [encode_all(shape.varying, values) for values in cohort.by_time]
         marks = [
             shape.hazard[cohort.risk_sets.last] if code is None else cohort.ending == code
             for code in shape.person_rows
@@ -188,7 +188,7 @@ class CodedCohort:
         if len(shape.entries) > 1:
             marks.append(shape.clock[cohort.risk_sets.first])
         self.static = np.array(
-            [np.ones(len(cohort)), *encode_all(shape.fixed, cohort.baseline), *marks]
+            [np.ones(len(cohort)), *encode_all(shape.baseline, cohort.baseline), *marks]
         )
         codes, later = np.array(shape.row_rows, dtype=np.intp).reshape(-1, 2).T[:, :, None]
         marked_at = np.where(cohort.ending == codes, cohort.risk_sets.last - later, -1)
@@ -200,28 +200,28 @@ class CodedCohort:
     def copy(self) -> "CodedCohort":
         coded_cohort = object.__new__(CodedCohort)
         vars(coded_cohort).update(
-            vars(self), by_time=[b.copy() for b in self.blocks], static=self.static.copy()
+            vars(self), by_time=[coded.copy() for coded in self.by_time], static=self.static.copy()
         )
         return coded_cohort
 
     def window(self, index: int, at: int, rows: Array | None = None) -> Array:
         """The rows of time `at`, or some of them, laid out for the model of time `index`."""
-        shape, risk_sets, last = self.shape, self.cohort.risk_sets, len(self.blocks) - 1
+        shape, risk_sets, last = self.shape, self.cohort.risk_sets, len(self.by_time) - 1
         rows = np.arange(risk_sets.sizes[at]) if rows is None else rows
         # Each part comes with the places of these rows in it.
         parts = [(self.static, risk_sets.people_of(rows, at)), (self.endings[at], rows)]
         in_order = np.arange(len(rows))
         clock = np.full((1, len(rows)), shape.clock[at] - shape.clock[index])
-        parts += [(clock, in_order), (self.blocks[at], rows)]
+        parts += [(clock, in_order), (self.by_time[at], rows)]
         if index:
-            parts.append((self.blocks[at - 1], risk_sets.find(rows, at, at - 1)))
+            parts.append((self.by_time[at - 1], risk_sets.find(rows, at, at - 1)))
         if index > 1 and len(shape.remembered):
             parts.append((self._mean(range(max(at - 1, 1)), shape.remembered, at, rows), in_order))
         if index < last:
-            following = self.blocks[at + 1] if at < last else self.blocks[at][:, :0]
+            following = self.by_time[at + 1] if at < last else self.by_time[at][:, :0]
             parts.append((following, risk_sets.find(rows, at, at + 1)))
         if not index and shape.looks_ahead:
-            everything = np.arange(len(self.blocks[0]))
+            everything = np.arange(len(self.by_time[0]))
             parts.append((self._mean(range(1, last + 1), everything, at, rows), in_order))
         window, filled = np.empty((sum([len(part) for part, _ in parts]), len(rows))), 0
         for part, places in parts:
@@ -233,7 +233,7 @@ class CodedCohort:
         total, count = np.zeros((2, len(variables), len(rows)))
         for index in times:
             places = self.cohort.risk_sets.find(rows, at, index)
-            _add_known(self.blocks[index], variables, places, total, count)
+            _add_known(self.by_time[index], variables, places, total, count)
         with np.errstate(invalid="ignore"):
             mean: Array = total / count
         return mean
@@ -268,10 +268,10 @@ def _copy_rows(part: Array, rows: Array, window: Array, filled: int) -> int:
 
 
 @compiled
-def _add_known(block: Array, variables: Array, rows: Array, total: Array, count: Array) -> None:
-    in_bulk, values = _in_place(rows, block.shape[1]), np.empty(len(rows))
+def _add_known(coded: Array, variables: Array, rows: Array, total: Array, count: Array) -> None:
+    in_bulk, values = _in_place(rows, coded.shape[1]), np.empty(len(rows))
     for place, variable in enumerate(variables):
-        _take(block[variable], rows, in_bulk, values)
+        _take(coded[variable], rows, in_bulk, values)
         sums, tally = total[place], count[place]
         for person in range(len(values)):
             known = values[person] == values[person]

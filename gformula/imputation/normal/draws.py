@@ -46,7 +46,7 @@ def _draw(
 ) -> None:
     given, used = conditioning_for(precision), 0
     precision, absent, covariance, means = given
-    block = np.zeros((ROWS_AT_ONCE, len(precision)))
+    chunk = np.zeros((ROWS_AT_ONCE, len(precision)))
     for index in range(len(missing)):
         count = needed = 0
         for variable in range(len(z)):
@@ -59,9 +59,9 @@ def _draw(
         lower = cholesky(covariance[:needed, :needed].copy())
         for start in range(starts[index], starts[index + 1], ROWS_AT_ONCE):
             observations = order[start : min(start + ROWS_AT_ONCE, starts[index + 1])]
-            copy_observed(z, missing[index], observations, block)
+            copy_observed(z, missing[index], observations, chunk)
             for row, observation in enumerate(observations):
-                fill_means(given, count, block, row)
+                fill_means(given, count, chunk, row)
                 for a in range(needed):
                     drawn, variable = means[0, a], absent[a]
                     for b in range(a + 1):

@@ -40,8 +40,8 @@ def summarise(z: Array, weights: Array, order: Array, starts: Array, missing: Ar
     width = rounded_up(variables, STRIP)
     products, total = np.zeros((common, width, width)), np.zeros((width, width))
     rows, row_weights = np.zeros((row_starts[-1], width)), np.empty(row_starts[-1])
-    block, weighted = np.zeros((ROWS_AT_ONCE, width)), np.empty((ROWS_AT_ONCE, width))
-    block_weights = np.empty(ROWS_AT_ONCE)
+    chunk, weighted = np.zeros((ROWS_AT_ONCE, width)), np.empty((ROWS_AT_ONCE, width))
+    chunk_weights = np.empty(ROWS_AT_ONCE)
     for index in range(count):
         observations, first = order[starts[index] : starts[index + 1]], row_starts[index]
         if product_of[index] == NO_PRODUCT:
@@ -51,13 +51,13 @@ def summarise(z: Array, weights: Array, order: Array, starts: Array, missing: Ar
         product = products[product_of[index]]
         for start in range(0, len(observations), ROWS_AT_ONCE):
             some = observations[start : start + ROWS_AT_ONCE]
-            copy_observed(z, missing[index], some, block)
-            _take(weights, some, block_weights)
-            _add_rows(block, block_weights[: len(some)], variables, weighted, product)
+            copy_observed(z, missing[index], some, chunk)
+            _take(weights, some, chunk_weights)
+            _add_rows(chunk, chunk_weights[: len(some)], variables, weighted, product)
         mirror(product)
     for start in range(0, len(rows), ROWS_AT_ONCE):
-        own_weights = row_weights[start : start + ROWS_AT_ONCE]
-        _add_rows(rows[start:], own_weights, variables, weighted, total)
+        rare_weights = row_weights[start : start + ROWS_AT_ONCE]
+        _add_rows(rows[start:], rare_weights, variables, weighted, total)
     mirror(total)
     for product in products:
         for i in range(variables):

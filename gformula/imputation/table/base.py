@@ -39,8 +39,9 @@ class BoundImputer:
     def matches(self, data: Table) -> bool:
         """Whether it fills any of these blanks by predictive mean matching."""
         return any(
-            own.method == "pmm" and np.isnan(data.values[data.position(own.column.name)]).any()
-            for own in self.linear_in()
+            coding.method == "pmm"
+            and np.isnan(data.values[data.position(coding.column.name)]).any()
+            for coding in self.linear_in()
         )
 
 

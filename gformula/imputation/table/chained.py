@@ -88,9 +88,9 @@ class Chained(TableImputer):
         return _BoundChained(codings, conditionals, rounds, redundancy_notes(table, codings))
 
 
-def start_at_random(block: Array, blank: Array, donors: Array, rng: np.random.Generator) -> None:
+def start_at_random(coded: Array, blank: Array, donors: Array, rng: np.random.Generator) -> None:
     """Give each blank the coded value of a random donor."""
-    block[:, blank] = donors[:, rng.integers(donors.shape[1], size=len(blank))]
+    coded[:, blank] = donors[:, rng.integers(donors.shape[1], size=len(blank))]
 
 
 def trace_entry(coding: Coding, iteration: int, drawn: Array) -> dict[str, Any]:

@@ -233,9 +233,12 @@ def test_a_function_of_ones_own(children):
     def medians(frame):
         return frame.fillna(dict.fromkeys(["cd4", "cd4pct", "waz", "haz"], 9.0))
 
-    own = hiv_analysis(imputation={"method": medians}, estimation={"estimator": "sequential"})
+    with_function = hiv_analysis(
+        imputation={"method": medians}, estimation={"estimator": "sequential"}
+    )
     np.testing.assert_allclose(
-        own.run(children).estimates["estimate"], own.run(medians(children)).estimates["estimate"]
+        with_function.run(children).estimates["estimate"],
+        with_function.run(medians(children)).estimates["estimate"],
     )
 
 

@@ -117,8 +117,8 @@ def test_one_blank_follows_its_conditional_distribution(family):
     # Copies of one person give many draws at once, and have too little weight to sway the models.
     columns = {
         "X": [
-            np.r_[own, np.full(COPIES, one)]
-            for own, one in zip(values[1:], (first, np.nan, last), strict=True)
+            np.r_[simulated, np.full(COPIES, copied)]
+            for simulated, copied in zip(values[1:], (first, np.nan, last), strict=True)
         ],
         "A": [
             np.arange(PEOPLE + COPIES) % 2,
@@ -131,7 +131,8 @@ def test_one_blank_follows_its_conditional_distribution(family):
         {"id": range(PEOPLE + COPIES), "w": np.r_[np.ones(PEOPLE), np.full(COPIES, 1e-9)]}
     )
     data = pd.concat(
-        people.assign(t=t, **{name: own[t] for name, own in columns.items()}) for t in range(3)
+        people.assign(t=t, **{name: by_time[t] for name, by_time in columns.items()})
+        for t in range(3)
     )
     analysis = analysis_of(
         variable,
