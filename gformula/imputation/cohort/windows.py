@@ -18,6 +18,7 @@ from gformula.compiled import compiled
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED, Cohort
 from gformula.imputation.coding import Coding, encode_all, spans_of
 from gformula.imputation.emb import Slot
+from gformula.imputation.taking import count_in_place, take_into
 
 ROWS_PER_PREDICTOR = 10  # a time with fewer observed values borrows the rows of its neighbours
 
@@ -240,38 +241,19 @@ class CodedCohort:
 
 
 @compiled
-def _in_place(rows: Array, size: int) -> int:
-    """How many of the rows can be read in bulk: those that exist, if none has moved."""
-    moved = 0
-    for place in range(len(rows)):
-        moved += rows[place] != place
-    return 0 if moved else min(size, len(rows))
-
-
-@compiled
-def _take(values: Array, rows: Array, in_bulk: int, taken: Array) -> None:
-    """`values[rows]`, blank beyond their end."""
-    for place in range(in_bulk):
-        taken[place] = values[place]
-    rest = taken[in_bulk:]
-    for place, row in enumerate(rows[in_bulk:]):
-        rest[place] = values[np.uintp(row)] if row < len(values) else np.nan
-
-
-@compiled
 def _copy_rows(part: Array, rows: Array, window: Array, filled: int) -> int:
     """Put `part[:, rows]` after what is filled, and say how much now is."""
-    in_bulk = _in_place(rows, part.shape[1])
+    in_bulk = count_in_place(rows, part.shape[1])
     for variable in range(len(part)):
-        _take(part[variable], rows, in_bulk, window[filled + variable])
+        take_into(part[variable], rows, in_bulk, window[filled + variable])
     return filled + len(part)
 
 
 @compiled
 def _add_known(coded: Array, variables: Array, rows: Array, total: Array, count: Array) -> None:
-    in_bulk, values = _in_place(rows, coded.shape[1]), np.empty(len(rows))
+    in_bulk, values = count_in_place(rows, coded.shape[1]), np.empty(len(rows))
     for place, variable in enumerate(variables):
-        _take(coded[variable], rows, in_bulk, values)
+        take_into(coded[variable], rows, in_bulk, values)
         sums, tally = total[place], count[place]
         for person in range(len(values)):
             known = values[person] == values[person]

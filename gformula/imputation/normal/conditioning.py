@@ -7,7 +7,7 @@ import numpy as np
 from gformula.arrays import Array
 from gformula.compiled import compiled, inlined
 from gformula.compiled.lanes import LANES, rounded_up
-from gformula.imputation.normal.padded import add_row, dot_rows, padded, set_row
+from gformula.imputation.normal.padded import add_row, clear_row, dot_rows, padded, set_row
 
 
 class Conditioning(NamedTuple):
@@ -53,9 +53,7 @@ def condition_on(missing: Array, precision: Array, absent: Array, covariance: Ar
 def fill_means(given: Conditioning, count: int, rows: Array, row: int) -> None:
     """For one observation, which has zeros in place of the `count` missing values."""
     precision, absent, covariance, means = given
+    clear_row(means, 0)
     for a in range(count):
         slope = -dot_rows(precision, absent[a], rows, row)
-        if a:
-            add_row(means, 0, slope, covariance, a, count)
-        else:
-            set_row(means, 0, slope, covariance, a, count)
+        add_row(means, 0, slope, covariance, a, count)

@@ -13,7 +13,7 @@ from gformula.imputation.normal.conditioning import (
     conditioning_for,
     fill_means,
 )
-from gformula.imputation.normal.padded import add_product, add_row, clear_row, dot_rows, set_row
+from gformula.imputation.normal.padded import add_product, add_row, clear_row, dot_rows
 from gformula.imputation.normal.patterns import Patterns
 from gformula.imputation.normal.summary import NO_PRODUCT, Summary, summarise
 from gformula.models.algebra import cholesky, invert
@@ -129,8 +129,8 @@ def _add_pattern(
     width = len(half)
     for a in range(count):
         clear_row(filled, a)
-        set_row(slopes, a, -covariance[a, 0], precision, absent[0], width)
-        for b in range(1, count):
+        clear_row(slopes, a)
+        for b in range(count):
             add_row(slopes, a, -covariance[a, b], precision, absent[b], width)
     for a in range(0, count, 4):
         add_product(slopes, product, width, a, width, filled)

@@ -9,6 +9,7 @@ from gformula.compiled import compiled
 from gformula.compiled.lanes import rounded_up
 from gformula.imputation.normal.padded import ROWS_AT_ONCE, STRIP, add_product, add_row, set_row
 from gformula.imputation.normal.patterns import copy_observed
+from gformula.imputation.taking import take_into
 from gformula.models.products import mirror
 
 NO_PRODUCT = -1
@@ -46,13 +47,13 @@ def summarise(z: Array, weights: Array, order: Array, starts: Array, missing: Ar
         observations, first = order[starts[index] : starts[index + 1]], row_starts[index]
         if product_of[index] == NO_PRODUCT:
             copy_observed(z, missing[index], observations, rows[first:])
-            _take(weights, observations, row_weights[first:])
+            take_into(weights, observations, 0, row_weights[first:])
             continue
         product = products[product_of[index]]
         for start in range(0, len(observations), ROWS_AT_ONCE):
             some = observations[start : start + ROWS_AT_ONCE]
             copy_observed(z, missing[index], some, chunk)
-            _take(weights, some, chunk_weights)
+            take_into(weights, some, 0, chunk_weights)
             _add_rows(chunk, chunk_weights[: len(some)], variables, weighted, product)
         mirror(product)
     for start in range(0, len(rows), ROWS_AT_ONCE):
@@ -77,12 +78,6 @@ def _with_weight(weights: Array, order: Array, starts: Array) -> tuple[Array, Ar
             size, total = size + (weight > 0), total + weight
         kept_starts[index + 1], totals[index] = size, total
     return kept, kept_starts, totals
-
-
-@compiled
-def _take(values: Array, places: Array, taken: Array) -> None:
-    for row in range(len(places)):
-        taken[row] = values[np.uintp(places[row])]
 
 
 @compiled
