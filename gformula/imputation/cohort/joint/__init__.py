@@ -1,1 +1,1 @@
-"""Imputation from the product of the analysis's own models."""
+"""Imputation from the product of the analysis's own models. See docs/joint-imputer.md."""

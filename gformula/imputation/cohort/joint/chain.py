@@ -11,14 +11,15 @@ import pandas as pd
 from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.expressions.syntax import name_key
-from gformula.imputation.cohort.joint.blocks import influence_of, make_blocks
-from gformula.imputation.cohort.joint.density import Current
+from gformula.imputation.cohort.joint.blanket import blanket_of
+from gformula.imputation.cohort.joint.blocks import make_blocks
+from gformula.imputation.cohort.joint.density import ChainState
 from gformula.imputation.cohort.joint.determined import Determined, update_all
 from gformula.imputation.cohort.joint.likelihood import Likelihood
 from gformula.imputation.cohort.joint.panel import LATE, Panel, State, early_row
 from gformula.imputation.cohort.joint.parameters import (
     Parameters,
-    draw_other,
+    draw_parameters,
     linear_groups,
     prior_of,
 )
@@ -52,15 +53,20 @@ class ChainData:
         for unknown in unknowns:
             self.recorded[unknown.drawn_key] = self.recorded[name_key(unknown.name)]
         update_all(
-            [own for own in determined if not own.restricted], self.recorded, panel, self.blank
+            [column for column in determined if not column.restricted],
+            self.recorded,
+            panel,
+            self.blank,
         )
         incomplete = [u for u in unknowns if np.isnan(self.recorded[name_key(u.name)]).any()]
-        self.changing = {own.key for own in determined}
+        self.changing = {column.key for column in determined}
         self.changing |= {key for u in incomplete for key in (name_key(u.name), u.drawn_key)}
 
     def copy_of(self, state: State) -> State:
         """What no chain ever changes is shared."""
-        return {key: own.copy() if key in self.changing else own for key, own in state.items()}
+        return {
+            key: values.copy() if key in self.changing else values for key, values in state.items()
+        }
 
     def state_from(self, guesses: Mapping[str, Array]) -> State:
         """The recorded values, with a guess on every row that lacks one."""
@@ -81,15 +87,17 @@ class JointModel:
     def __init__(self, components: list[Component], data: ChainData) -> None:
         self.components, self.design = components, SharedDesign(components)
         incomplete = [column for column, flags in data.blank.items() if flags.any()]
-        self.influences = [
-            influence_of(unknown, components, self.design, data.determined, incomplete)
+        self.blankets = [
+            blanket_of(unknown, components, self.design, data.determined, incomplete)
             for unknown in data.unknowns
             if unknown.name in incomplete
         ]
 
 
 @dataclass
-class Pace:
+class Tuning:
+    """What the pilot adapts. It is constant while imputing."""
+
     proposals: dict[str, Proposal]  # by column
     sweeps: int = 1  # through all the blanks, for each refit
 
@@ -101,71 +109,75 @@ class Chain:
         data: ChainData,
         state: State,
         parameters: list[Parameters] | None = None,
-        pace: Pace | None = None,
+        tuning: Tuning | None = None,
     ) -> None:
         likelihoods = [
             Likelihood(component, model.design, data.panel, data.recorded, data.blank)
             for component in model.components
         ]
         self.data, self.groups = data, linear_groups(likelihoods)
-        self.pace = pace or Pace(
+        self.tuning = tuning or Tuning(
             proposals={
-                own.unknown.name: Proposal(heavy_tails=own.bends) for own in model.influences
+                blanket.unknown.name: Proposal(heavy_tails=blanket.is_nonlinear)
+                for blanket in model.blankets
             }
         )
         self.blocks = [
             block
-            for influence in model.influences
+            for blanket in model.blankets
             for block in make_blocks(
-                influence, likelihoods, [own.positions for own in self.groups], data.blank
+                blanket, likelihoods, [group.positions for group in self.groups], data.blank
             )
         ]
         x = model.design.matrix(state, data.panel)
-        linear = np.zeros((len(likelihoods), len(x)))
-        self.current = Current(state, x, likelihoods, list(parameters or ()), linear)
+        linear_forms = np.zeros((len(likelihoods), len(x)))
+        self.current = ChainState(state, x, likelihoods, list(parameters or ()), linear_forms)
         if parameters is None:
             self.choose_priors()
 
     def copy(self) -> "Chain":
         other, now = copy.copy(self), self.current
         state = self.data.copy_of(now.state)
-        other.current = Current(
-            state, now.x.copy(), now.likelihoods, list(now.parameters), now.linear.copy()
+        other.current = ChainState(
+            state, now.x.copy(), now.likelihoods, list(now.parameters), now.linear_forms.copy()
         )
         return other
 
     def choose_priors(self) -> None:
         now, weights = self.current, self.data.panel.cohort.weights
         now.parameters[:] = [
-            Parameters(prior_of(own, own.sample(now.state, now.x, weights)))
-            for own in now.likelihoods
+            Parameters(prior_of(likelihood, likelihood.sample(now.state, now.x, weights)))
+            for likelihood in now.likelihoods
         ]
 
     def refit(self, rng: np.random.Generator) -> None:
+        """Draw every model's parameters, under one set of Bayesian bootstrap weights."""
         now, weights = self.current, self.data.panel.cohort.weights
         weights, parameters = weights * rng.standard_exponential(len(weights)), now.parameters
         for group in self.groups:
-            group.draw(parameters, now.linear, now.x, weights)
-        for position, own in enumerate(now.likelihoods):
-            if own.response is None:
-                parameters[position] = draw_other(
-                    own, parameters[position], now.state, now.x, weights
+            group.draw(parameters, now.linear_forms, now.x, weights)
+        for position, likelihood in enumerate(now.likelihoods):
+            if likelihood.response is None:
+                parameters[position] = draw_parameters(
+                    likelihood, parameters[position], now.state, now.x, weights
                 )
-            if own.component.family == "binary":
-                now.linear[position] = own.widened(parameters[position].fit.solution.coef)
+            if likelihood.component.family == "binary":
+                now.linear_forms[position] = likelihood.widened(
+                    parameters[position].fit.solution.coef
+                )
 
     def sweep(self, rng: np.random.Generator) -> dict[str, float]:
         """Update every blank once. Returns each column's share of accepted proposals."""
         accepted, tried = Counter[str](), Counter[str]()
         for block in self.blocks:
             column = block.unknown.name
-            accepted[column] += update(block, self.current, rng, self.pace.proposals[column])
+            accepted[column] += update(block, self.current, rng, self.tuning.proposals[column])
             tried[column] += len(block.rows)
         return {column: accepted[column] / count for column, count in tried.items()}
 
     def iterate(self, rng: np.random.Generator) -> dict[str, float]:
         self.refit(rng)
-        for _ in range(self.pace.sweeps - 1):
+        for _ in range(self.tuning.sweeps - 1):
             self.sweep(rng)
         return self.sweep(rng)
 

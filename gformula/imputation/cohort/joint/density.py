@@ -1,4 +1,4 @@
-"""How likely a block's blanks are at other values, given everything else in a chain."""
+"""The full conditional density of a block's blanks, and its ratio at candidate values."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -8,9 +8,9 @@ import numpy as np
 from gformula.arrays import Array
 from gformula.compiled import compiled
 from gformula.compiled.elementary import log
-from gformula.imputation.cohort.joint.blocks import NO_COLUMN, BlankBlock, Reader
+from gformula.imputation.cohort.joint.blocks import NO_COLUMN, BlankBlock, OtherReader
 from gformula.imputation.cohort.joint.determined import is_modelled
-from gformula.imputation.cohort.joint.likelihood import Likelihood, SomeRows
+from gformula.imputation.cohort.joint.likelihood import DesignRows, Likelihood
 from gformula.imputation.cohort.joint.panel import PanelView, State
 from gformula.imputation.cohort.joint.parameters import Parameters
 from gformula.imputation.cohort.joint.shared_design import combine, store_accepted
@@ -20,149 +20,168 @@ from gformula.models.products import fill_linear
 
 
 @dataclass(frozen=True)
-class Current:
-    """A chain's values, the shared design matrix that follows from them, and its parameters."""
+class ChainState:
+    """Where a chain is: its values, the shared design matrix of those, and its parameters."""
 
     state: State
     x: Array
     likelihoods: list[Likelihood]
     parameters: list[Parameters]
-    # By model, over the shared columns: a plain linear one's standardised residual, or a logistic
-    # one's log odds.
-    linear: Array
+    # By model, the coefficients of the shared columns that give a plain linear model's
+    # standardised residual, or a logistic model's log odds.
+    linear_forms: Array
 
 
-class BlockDensity:
-    """The terms of the product that read the blanks, at their current values.
+class FullConditional:
+    """The factors of the joint density that read a block's blanks, at their current values.
 
-    Together, the linear models that hold a blank as it is give it a normal likelihood, of this
-    `precision` and with this slope, `pull`.
+    Those of the linear readers multiply to a Gaussian in each blank. Its log has this `gradient`
+    at the current value, and its second derivative is minus this `precision`.
     """
 
-    def __init__(self, block: BlankBlock, current: Current) -> None:
+    def __init__(self, block: BlankBlock, current: ChainState) -> None:
         self.block, self.current, unknown = block, current, block.unknown
         self.scaled = unknown.to_scale(current.state[unknown.drawn_key].take(block.rows))
-        coefs = _coefficients(current.linear, block.combined.models, block.combined.columns)
-        combined = combine(current.x, coefs, block.reached.rows, block.combined.spans)
-        self.coefs, self.logits = coefs[len(block.held) :], combined[len(block.held) :]
-        self.precision, self.pull = np.zeros(len(block.rows)), np.zeros(len(block.rows))
-        for index, held in enumerate(block.held):
-            curvature, slopes = -coefs[index, held.column], combined[index]
-            _add_normal(self.precision, self.pull, curvature, slopes, held.places, block.cells)
-        self.rows = [self.rows_for(own.model, own.row_set.rows) for own in block.others]
+        coefs = _coefficients(
+            current.linear_forms, block.combinations.models, block.combinations.columns
+        )
+        combined = combine(current.x, coefs, block.reached.rows, block.combinations.spans)
+        self.coefs, self.logits = coefs[len(block.linear) :], combined[len(block.linear) :]
+        self.precision, self.gradient = np.zeros(len(block.rows)), np.zeros(len(block.rows))
+        for index, reader in enumerate(block.linear):
+            curvature, gradients = -coefs[index, reader.column], combined[index]
+            _add_gaussian(
+                self.precision, self.gradient, curvature, gradients, reader.places, block.cells
+            )
+        self.rows = [self.rows_for(reader.model, reader.row_set.rows) for reader in block.others]
         self.before = list(map(self.log_density, block.others, self.rows))
 
-    def rows_for(self, model: int, rows: Array) -> SomeRows:
-        return SomeRows(self.current.likelihoods[model], self.current.x, rows)
+    def rows_for(self, model: int, rows: Array) -> DesignRows:
+        return DesignRows(self.current.likelihoods[model], self.current.x, rows)
 
-    def log_density(self, reader: Reader, rows: SomeRows) -> Array:
+    def log_density(self, reader: OtherReader, rows: DesignRows) -> Array:
         fit = self.current.parameters[reader.model].fit
         return rows.likelihood.log_density(fit, rows, self.current.state, reader.row_set)
 
 
-class Trial(ABC):
-    """New values for the blanks, until `settle` says which of them stay."""
+class Candidate(ABC):
+    """Proposed values for the blanks. `accept` must follow, even if it accepts none."""
 
-    def __init__(self, given: BlockDensity, values: Array) -> None:
-        self.given, self.values = given, values
-        self.scaled = given.block.unknown.to_scale(values)
-        self.step = self.scaled - given.scaled
+    def __init__(self, conditional: FullConditional, values: Array) -> None:
+        self.conditional, self.values = conditional, values
+        self.scaled = conditional.block.unknown.to_scale(values)
+        self.step = self.scaled - conditional.scaled
 
     @abstractmethod
     def changes(self) -> Array:
-        """To the block's columns of the shared design, on the rows that it reaches."""
+        """The change in each of the block's shared columns, on each reached row."""
 
     @abstractmethod
-    def settle(self, accepted: Array) -> None: ...
+    def accept(self, accepted: Array) -> None:
+        """Leave the chain with the flagged blanks at their new values, and the rest as before."""
 
-    def gain(self, with_held: bool = True) -> Array:
-        """For each blank, the change in the log-likelihood of all that reads it.
+    def log_ratio(self, with_gaussian: bool = True) -> Array:
+        """For each blank, the log of the likelihood ratio of its readers, new value to current.
 
-        The linear models that hold it as it is are left out where the proposal allowed for them.
+        A proposal that is built on the Gaussian part leaves that part out.
         """
-        given, block, current = self.given, self.given.block, self.given.current
+        conditional = self.conditional
+        block, current = conditional.block, conditional.current
         changes, ratios = self.changes(), np.ones(len(block.cells))
-        slopes = given.coefs.take(block.columns, axis=1)
+        slopes = conditional.coefs.take(block.columns, axis=1)
         for index, reader in enumerate(block.logistic):
             span, signs = reader.span, reader.signs
             if signs is None:
                 rows = block.reached.rows[span]
                 signs = current.likelihoods[reader.model].signs(current.state, rows)
-            logit = given.logits[index, span]
+            logit = conditional.logits[index, span]
             _times_logistic(ratios[span], signs, logit, slopes[index], changes, span.start)
         total = _log_products(ratios, block.cells, len(self.step))
-        for other, some, before in zip(block.others, given.rows, given.before, strict=True):
-            after = given.log_density(other, replace(some, changes=self._on(other, changes)))
+        for other, some, before in zip(
+            block.others, conditional.rows, conditional.before, strict=True
+        ):
+            after = conditional.log_density(
+                other, replace(some, changes=self._changes_for(other, changes))
+            )
             total += np.bincount(block.cells.take(other.places), after - before, len(total))
-        if with_held:
-            total += given.pull * self.step - given.precision * self.step**2 / 2
+        if with_gaussian:
+            total += conditional.gradient * self.step - conditional.precision * self.step**2 / 2
         return total
 
-    def _on(self, reader: Reader, changes: Array) -> dict[int, Array]:
-        block, current = self.given.block, self.given.current
-        own = {
+    def _changes_for(self, reader: OtherReader, changes: Array) -> dict[int, Array]:
+        block, current = self.conditional.block, self.conditional.current
+        by_column = {
             column: change.take(reader.places)
             for column, change in zip(block.columns, changes, strict=True)
             if column in reader.columns
         }
         if restriction := current.likelihoods[reader.model].restriction:
             # A term need not be defined where the model does not apply.
-            idle = ~is_modelled(restriction, PanelView(current.state, reader.row_set))
-            own = {
-                c: np.where(idle & ~np.isfinite(change), 0.0, change) for c, change in own.items()
+            overruled = ~is_modelled(restriction, PanelView(current.state, reader.row_set))
+            by_column = {
+                c: np.where(overruled & ~np.isfinite(change), 0.0, change)
+                for c, change in by_column.items()
             }
-        return own
+        return by_column
 
 
-class HeldTrial(Trial):
-    """Where the design holds the blanks only as they are, no term need be worked out again."""
+class PlainCandidate(Candidate):
+    """Where every term is plain, values are copied into the design and nothing is evaluated."""
 
     def changes(self) -> Array:
-        block = self.given.block
-        assert block.holding is not None
-        return _held_changes(block.holding, self.step, block.cells)
+        block = self.conditional.block
+        assert block.lags is not None
+        return _plain_changes(
+            self.step,
+            block.lags,
+            block.rows,
+            block.reached.rows,
+            block.cells,
+            block.unknown.is_baseline,
+        )
 
-    def settle(self, accepted: Array) -> None:
-        block, current = self.given.block, self.given.current
-        state, lasts = current.state[block.unknown.drawn_key], block.unknown.is_baseline
-        blanks = block.rows, block.ends, accepted, lasts
-        _store_held(state, self.values, 0.0, 0, *blanks)
+    def accept(self, accepted: Array) -> None:
+        block, current = self.conditional.block, self.conditional.current
+        assert block.lags is not None
+        blanks = block.rows, block.ends, accepted, block.unknown.is_baseline
+        _store_plain(current.state[block.unknown.drawn_key], self.values, 0.0, 0, *blanks)
         for column, centre, lag in zip(block.columns, block.centres, block.lags, strict=True):
-            _store_held(current.x[column], self.scaled, centre, lag, *blanks)
+            _store_plain(current.x[column], self.scaled, centre, lag, *blanks)
 
 
-class EvaluatedTrial(Trial):
-    """Puts the values in the state, and works out whatever reads them."""
+class EvaluatedCandidate(Candidate):
+    """Puts the values in the state, and evaluates the determined values and terms that follow."""
 
-    def __init__(self, given: BlockDensity, values: Array) -> None:
-        super().__init__(given, values)
-        block, state, unknown = given.block, given.current.state, given.block.unknown
+    def __init__(self, conditional: FullConditional, values: Array) -> None:
+        super().__init__(conditional, values)
+        block, state = conditional.block, conditional.current.state
+        unknown = block.unknown
         self.touched, self.cells = block.rows, np.arange(len(block.rows))
         if unknown.is_baseline or block.determined:
             self.touched, self.cells = block.reached.rows, block.cells
-        keys = [unknown.drawn_key, *(own.key for own in block.determined)]
+        keys = [unknown.drawn_key, *(column.key for column in block.determined)]
         self.saved = {key: state[key].take(self.touched) for key in keys}
         if unknown.is_baseline:
             state[unknown.drawn_key][block.reached.rows] = values.take(block.cells)
         else:
             state[unknown.drawn_key][block.rows] = values
         for row_set in block.by_distance:
-            for own in block.determined:
-                own.update(state, row_set, block.blank)
+            for column in block.determined:
+                column.update(state, row_set, block.blank)
         view = PanelView(state, block.reached)
         self.columns = [view.spread(value) for term in block.terms for value in term.columns(view)]
 
     def changes(self) -> Array:
-        block, x = self.given.block, self.given.current.x
+        block, x = self.conditional.block, self.conditional.current.x
         changes = np.empty((len(block.columns), len(block.cells)))
         for change, new, centre, column in zip(
             changes, self.columns, block.centres, block.columns, strict=True
         ):
-            _subtract(change, new, centre, x[column], block.reached.rows)
+            _fill_change(change, new, centre, x[column], block.reached.rows)
         return changes
 
-    def settle(self, accepted: Array) -> None:
-        block, current = self.given.block, self.given.current
+    def accept(self, accepted: Array) -> None:
+        block, current = self.conditional.block, self.conditional.current
         undone = np.flatnonzero(~accepted.take(self.cells))
         for key, values in self.saved.items():
             current.state[key][self.touched[undone]] = values[undone]
@@ -172,21 +191,28 @@ class EvaluatedTrial(Trial):
             )
 
 
-def try_values(given: BlockDensity, values: Array) -> Trial:
-    return (EvaluatedTrial if given.block.holding is None else HeldTrial)(given, values)
+def candidate_at(conditional: FullConditional, values: Array) -> Candidate:
+    if conditional.block.lags is None:
+        return EvaluatedCandidate(conditional, values)
+    return PlainCandidate(conditional, values)
 
 
 @compiled
-def _held_changes(holding: Array, step: Array, cells: Array) -> Array:
-    changes = np.empty(holding.shape)
-    for column in range(len(holding)):
-        for row in range(len(cells)):
-            changes[column, row] = holding[column, row] * step[np.uintp(cells[row])]
+def _plain_changes(
+    step: Array, lags: Array, rows: Array, reached: Array, cells: Array, is_baseline: bool
+) -> Array:
+    """A column moves by the blank's step `lag` rows after it, or on all rows for a baseline one."""
+    changes = np.empty((len(lags), len(cells)))
+    for place in range(len(cells)):
+        cell = np.uintp(cells[place])
+        distance, moved = reached[place] - rows[cell], step[cell]
+        for column in range(len(lags)):
+            changes[column, place] = moved if is_baseline or distance == lags[column] else 0.0
     return changes
 
 
 @compiled
-def _store_held(
+def _store_plain(
     column: Array,
     values: Array,
     centre: float,
@@ -194,42 +220,48 @@ def _store_held(
     rows: Array,
     ends: Array,
     accepted: Array,
-    lasts: bool,
+    is_baseline: bool,
 ) -> None:
-    """Write each accepted value `lag` rows after its blank, and if it `lasts` on all the rest."""
+    """Write each accepted value `lag` rows after its blank, or a baseline one on all rows."""
     for cell in range(len(rows)):
         first = rows[cell] + lag
         if accepted[cell] and first <= ends[cell]:
-            for row in range(first, ends[cell] + 1 if lasts else first + 1):
+            for row in range(first, ends[cell] + 1 if is_baseline else first + 1):
                 column[np.uintp(row)] = values[cell] - centre
 
 
 @compiled
-def _coefficients(linear: Array, models: Array, columns: Array) -> Array:
-    """Of each combination: its linear models' score for its column, or its model's log odds."""
-    coefs = np.zeros((len(columns), linear.shape[1]))
+def _coefficients(forms: Array, models: Array, columns: Array) -> Array:
+    """By combination, the coefficients of the shared columns that give its gradient or log odds."""
+    coefs = np.zeros((len(columns), forms.shape[1]))
     for index, column in enumerate(columns):
-        for model in range(len(linear)):
+        for model in range(len(forms)):
             if models[index, model]:
-                factor = 1.0 if column == NO_COLUMN else -linear[model, column]
-                add_scaled(coefs[index], factor, linear[model])
+                factor = 1.0 if column == NO_COLUMN else -forms[model, column]
+                add_scaled(coefs[index], factor, forms[model])
     return coefs
 
 
 @compiled
-def _subtract(change: Array, new: Array, centre: float, old: Array, rows: Array) -> None:
+def _fill_change(change: Array, new: Array, centre: float, old: Array, rows: Array) -> None:
+    """`old` is a whole shared column, and is already centred."""
     for row in range(len(change)):
         change[row] = new[row] - centre - old[np.uintp(rows[row])]
 
 
 @compiled
-def _add_normal(
-    precision: Array, pull: Array, curvature: float, slopes: Array, places: Array, cells: Array
+def _add_gaussian(
+    precision: Array,
+    gradient: Array,
+    curvature: float,
+    gradients: Array,
+    places: Array,
+    cells: Array,
 ) -> None:
     for place in places:
         cell = np.uintp(cells[np.uintp(place)])
         precision[cell] += curvature
-        pull[cell] += slopes[np.uintp(place)]
+        gradient[cell] += gradients[np.uintp(place)]
 
 
 @compiled

@@ -85,12 +85,14 @@ def following_from(
 ) -> list[Determined]:
     """Those that may change when one of this column's blanks does."""
     candidates = [
-        own for own in determined if not own.restricted or own.restricted.name in incomplete
+        column
+        for column in determined
+        if not column.restricted or column.restricted.name in incomplete
     ]
     changed = {name_key(unknown.name)}
     for _ in candidates:
-        changed |= {own.key for own in candidates if keys_read(own.inputs) & changed}
-    return [own for own in candidates if own.key in changed]
+        changed |= {column.key for column in candidates if keys_read(column.inputs) & changed}
+    return [column for column in candidates if column.key in changed]
 
 
 def steps_back(node: Node) -> int:
@@ -101,11 +103,15 @@ def steps_back(node: Node) -> int:
 def update_all(
     determined: list[Determined], state: State, panel: Panel, blank: Mapping[str, Array]
 ) -> None:
-    for own in determined:
-        state.setdefault(own.key, np.zeros(len(panel)))
+    for column in determined:
+        state.setdefault(column.key, np.zeros(len(panel)))
     # `otherwise` has nothing to decide in a column without blanks.
-    determined = [o for o in determined if not o.restricted or blank[o.restricted.name].any()]
+    determined = [
+        column
+        for column in determined
+        if not column.restricted or blank[column.restricted.name].any()
+    ]
     for offset in range(panel.lengths.max()) if determined else ():
         row_set = RowSet(panel, panel.start[panel.lengths > offset] + offset)
-        for own in determined:
-            own.update(state, row_set, blank)
+        for column in determined:
+            column.update(state, row_set, blank)

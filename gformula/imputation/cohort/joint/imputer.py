@@ -14,8 +14,8 @@ from gformula.imputation.cohort.base import CohortImputer, CohortImputing, Imput
 from gformula.imputation.cohort.joint.chain import Chain, ChainData, JointModel, first_guesses
 from gformula.imputation.cohort.joint.determined import determined_columns, update_all
 from gformula.imputation.cohort.joint.panel import PanelView
+from gformula.imputation.cohort.joint.pilot import run_pilot
 from gformula.imputation.cohort.joint.pruning import useful_components
-from gformula.imputation.cohort.joint.settling import run_pilot
 from gformula.imputation.cohort.joint.system import Component, build_components
 from gformula.imputation.cohort.joint.unknowns import describe_columns
 from gformula.imputation.cohort.joint.updates import update
@@ -55,13 +55,13 @@ class CohortJoint(CohortImputer):
             chain = Chain(self.model, data, state)
             self.pilot = run_pilot(chain, rng)
         self.iterations = task.settings.iterations or self.pilot.length
-        self.parameters = [own.as_a_start() for own in chain.current.parameters]
-        self.pace = chain.pace
+        self.parameters = [parameters.as_a_start() for parameters in chain.current.parameters]
+        self.tuning = chain.tuning
         self.starts = chain.data.panel.start
         self.guesses = {
-            own.name: chain.current.state[own.drawn_key]
-            for own in self.unknowns
-            if np.isnan(chain.data.recorded[name_key(own.name)]).any()
+            unknown.name: chain.current.state[unknown.drawn_key]
+            for unknown in self.unknowns
+            if np.isnan(chain.data.recorded[name_key(unknown.name)]).any()
         }
         task.warnings.extend(self._warnings())
         task.notes.extend(_stand_in_notes(task.plan, self.model.components))
@@ -93,7 +93,7 @@ class CohortJoint(CohortImputer):
 
     @property
     def numbers_per_row(self) -> float:
-        """Measured: the panel, the state and the trials take about 50, and each term 1."""
+        """Measured: the panel, the state and the candidates take about 50, and each term 1."""
         return 50.0 + len(self.model.design)
 
     def with_delta(self, task: ImputationTask) -> CohortImputer:
@@ -104,8 +104,8 @@ class CohortJoint(CohortImputer):
     def _from_pilot(self, cohort: Cohort) -> Chain:
         data = self._chain_data(cohort)
         original = self.starts[cohort.people][data.panel.person] + data.panel.offset
-        state = data.state_from({column: own[original] for column, own in self.guesses.items()})
-        return Chain(self.model, data, state, self.parameters, self.pace)
+        state = data.state_from({column: guess[original] for column, guess in self.guesses.items()})
+        return Chain(self.model, data, state, self.parameters, self.tuning)
 
     def prepare(self, data: Cohort, log: Log | None = None) -> CohortImputing:
         with np.errstate(all="ignore"):
@@ -113,7 +113,7 @@ class CohortJoint(CohortImputer):
         panel = start.data.panel
         by_time = self.adjustment.shifts(panel.cohort, self.restrictions.timeline)
         shifts = {
-            column: np.concatenate([own[column] for own in by_time])[panel.by_time]
+            column: np.concatenate([at_time[column] for at_time in by_time])[panel.by_time]
             for column in self.adjustment.deltas
         }
         if log is not None:
@@ -131,21 +131,21 @@ class CohortJoint(CohortImputer):
                     chain.iterate(rng)
                 if shifts:
                     _shift(chain, shifts, rng)
-            own_panel, blank, state = chain.data.panel, chain.data.blank, chain.current.state
+            chain_panel, blank, state = chain.data.panel, chain.data.blank, chain.current.state
             del chain  # so that its memory can serve the completed cohort
-            return own_panel.completed(state, blank)
+            return chain_panel.completed(state, blank)
 
         return impute
 
     def models(self) -> pd.DataFrame:
         table = pd.DataFrame(
             {
-                "variable": own.title,
-                "method": own.family,
-                "scale": own.unknown.node.key if own.unknown else own.title,
-                "predictors": ", ".join(term.label for term in own.model.design.terms),
+                "variable": component.title,
+                "method": component.family,
+                "scale": component.unknown.node.key if component.unknown else component.title,
+                "predictors": ", ".join(term.label for term in component.model.design.terms),
             }
-            for own in self.model.components
+            for component in self.model.components
         )
         table.attrs["caption"] = (
             f"Imputation models. Each imputation refits them {self.iterations} times."
@@ -163,11 +163,12 @@ class CohortJoint(CohortImputer):
 
 def _shift(chain: Chain, shifts: dict[str, Array], rng: np.random.Generator) -> None:
     """A binary column is drawn once more, with shifted log odds. Others are simply moved."""
-    for block in (own for own in chain.blocks if own.unknown.name in shifts):
+    blocks = [block for block in chain.blocks if block.unknown.name in shifts]
+    for block in blocks:
         unknown, shift = block.unknown, shifts[block.unknown.name][block.rows]
         if unknown.column.kind == "binary":
             update(block, chain.current, rng, log_odds=shift)
-    for block in (own for own in chain.blocks if own.unknown.name in shifts):
+    for block in blocks:
         unknown, values = block.unknown, chain.current.state[block.unknown.drawn_key]
         if unknown.column.kind != "binary":
             low, high = (
@@ -180,7 +181,7 @@ def _shift(chain: Chain, shifts: dict[str, Array], rng: np.random.Generator) -> 
 
 
 def _stand_in_notes(plan: Plan, components: list[Component]) -> Iterator[str]:
-    used = {own.title: own.family for own in components}
+    used = {component.title: component.family for component in components}
     for equation in plan.equations:
         if (
             equation.name in used

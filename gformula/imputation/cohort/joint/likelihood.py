@@ -12,13 +12,13 @@ from gformula.data.cohort import FOLLOWED
 from gformula.expressions.syntax import name
 from gformula.imputation.cohort.joint.determined import is_modelled
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, RowSet, State
-from gformula.imputation.cohort.joint.shared_design import SharedDesign, Slab, combine
+from gformula.imputation.cohort.joint.shared_design import SharedDesign, Submatrix, combine
 from gformula.imputation.cohort.joint.system import Component
 from gformula.models.algebra import add_scaled, gather
 from gformula.models.families.base import Sample
 
 CONTINUOUS = ("normal", "truncated_normal")
-IMPOSSIBLE = -1e4  # finite, so that a record that was never possible holds nothing back
+IMPOSSIBLE = -1e4  # a log density; finite, so that it cancels if no value avoids it
 
 
 def rows_of(component: Component, panel: Panel, recorded: State) -> Array:
@@ -41,7 +41,7 @@ def rows_of(component: Component, panel: Panel, recorded: State) -> Array:
 
 
 class Likelihood:
-    """What does not change as a chain runs. The fits and the design matrix are the chain's."""
+    """A component laid out on one cohort. Its fit and the design matrix belong to a chain."""
 
     def __init__(
         self,
@@ -59,7 +59,7 @@ class Likelihood:
         self.columns = design.columns_of(component.model.design)
         # The column that holds a plain linear model's response.
         self.response = design.columns_of(component.response)[1] if component.response else None
-        # Kept only where the blanks decide on which of the rows its `when` holds.
+        # Needed only if its `when` reads blanks, so that the modelled rows change with them.
         self.restriction = None
         restriction = component.unknown.restriction if component.unknown else None
         if restriction and (restriction.timeless or component.applies != "entry"):
@@ -67,8 +67,8 @@ class Likelihood:
             self.restriction = restriction if undecided.any() else None
 
     @cached_property
-    def slab(self) -> Slab:
-        return Slab(self.columns, self.row_set.rows, self.row_set.panel)
+    def submatrix(self) -> Submatrix:
+        return Submatrix(self.columns, self.row_set.rows, self.row_set.panel)
 
     def responses(self, state: State, rows: Array) -> Array:
         """On the model's scale, where a value that `otherwise` gave may be undefined."""
@@ -90,14 +90,14 @@ class Likelihood:
         if self.restriction:
             usable = is_modelled(self.restriction, PanelView(state, self.row_set)) & np.isfinite(y)
             y, weights = np.where(usable, y, y[usable.argmax()]), weights * usable
-        own: Array = gather(x, self.columns[:width], rows).astype(dtype, copy=False)
-        return Sample(own, y, weights, model.levels, model.bounds)
+        matrix: Array = gather(x, self.columns[:width], rows).astype(dtype, copy=False)
+        return Sample(matrix, y, weights, model.levels, model.bounds)
 
     def widened(self, coef: Array) -> Array:
         """The model's coefficients, as those of all the shared columns."""
         return np.bincount(self.columns, coef, len(self.design))
 
-    def log_density(self, fit: Any, rows: "SomeRows", state: State, row_set: RowSet) -> Array:
+    def log_density(self, fit: Any, rows: "DesignRows", state: State, row_set: RowSet) -> Array:
         y, restriction = self.responses(state, row_set.rows), self.restriction
         unknown = self.component.unknown
         if not (restriction and unknown):
@@ -112,19 +112,19 @@ class Likelihood:
             np.where(impossible, IMPOSSIBLE, density),
             np.where(same, 0.0, IMPOSSIBLE),
         )
-        # A blank's own draw always follows the model, even while `otherwise` overrules it.
+        # A blank's latent draw always follows the model, even while `otherwise` overrules it.
         return np.where(self.blank[unknown.name][row_set.rows], density, recorded)
 
 
 @dataclass(frozen=True)
-class SomeRows:
+class DesignRows:
     """Rows for a model to predict, with changes to some of the shared columns."""
 
     likelihood: Likelihood
     x: Array
     rows: Array
     changes: Mapping[int, Array] = field(default_factory=dict)
-    unchanged: dict[bytes, Array] = field(default_factory=dict)  # predictors, by coefficients
+    unchanged: dict[bytes, Array] = field(default_factory=dict)  # cached linear predictors
 
     def linear(self, coef: Array) -> Array:
         key, coef = coef.tobytes(), self.likelihood.widened(coef)

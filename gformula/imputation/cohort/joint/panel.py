@@ -63,14 +63,14 @@ class Panel:
         return self.cohort.values(column).take(self.by_time if is_varying else self.person)
 
     def exists(self, column: str) -> Array:
-        """The rows that hold the column's own values: for a baseline column, the first."""
+        """The rows on which the column has a value of its own: for a baseline column, the first."""
         if column not in self._exists:
             cohort = self.cohort
             if cohort.columns[column] in cohort.varying:
                 self._exists[column] = cohort.exists(column).take(self.by_time)
             else:
-                own_row = self.is_last if column == cohort.outcome else self.offset == 0
-                self._exists[column] = cohort.exists(column).take(self.person) & own_row
+                is_home_row = self.is_last if column == cohort.outcome else self.offset == 0
+                self._exists[column] = cohort.exists(column).take(self.person) & is_home_row
         return self._exists[column]
 
     def state(self, time: str | None) -> State:
@@ -85,21 +85,23 @@ class Panel:
             LATE: late,
         }
         zeros = np.zeros(len(self))
-        return state | {node.key: 1.0 * own if own.any() else zeros for node, own in marks.items()}
+        return state | {
+            node.key: 1.0 * flags if flags.any() else zeros for node, flags in marks.items()
+        }
 
     def completed(self, state: State, blanks: Mapping[str, Array]) -> Cohort:
         """The cohort with the flagged cells taken from the state."""
         cohort = self.cohort
         rows, baseline = np.concatenate(cohort.by_time, axis=1), cohort.baseline.copy()
-        for own, flags in blanks.items():
-            column, blank = cohort.columns[own], np.flatnonzero(flags)
-            drawn = state[name_key(own)].take(blank)
+        for column_name, flags in blanks.items():
+            column, blank = cohort.columns[column_name], np.flatnonzero(flags)
+            drawn = state[name_key(column_name)].take(blank)
             if column in cohort.varying:
                 rows[cohort.varying.index(column), self.by_time.take(blank)] = drawn
             else:
                 baseline[cohort.baseline_columns.index(column), self.person.take(blank)] = drawn
-        blocks = tuple(map(np.ascontiguousarray, cohort.risk_sets.split(rows)))
-        return replace(cohort, by_time=blocks, baseline=baseline)
+        by_time = tuple(map(np.ascontiguousarray, cohort.risk_sets.split(rows)))
+        return replace(cohort, by_time=by_time, baseline=baseline)
 
 
 class RowSet:

@@ -12,7 +12,7 @@ from gformula.compiled import compiled
 from gformula.errors import FitError
 from gformula.imputation.cohort.joint.likelihood import Likelihood
 from gformula.imputation.cohort.joint.panel import State
-from gformula.imputation.cohort.joint.shared_design import Slab
+from gformula.imputation.cohort.joint.shared_design import Submatrix
 from gformula.models.algebra import cholesky, solve
 from gformula.models.families.base import Sample
 from gformula.models.families.binary import BinaryFit
@@ -21,7 +21,8 @@ from gformula.models.logistic import SAFE_STEP, logistic_derivatives, logistic_s
 from gformula.models.products import gram_of
 from gformula.models.solvers import Solution, require_usable
 
-OWN_PRECISION, ADDED_PRECISION = 0.05, 1.0  # of the priors, per standard deviation of a term
+# Prior precisions of a standardised coefficient: of the analysis's terms, and of those added.
+ANALYSIS_PRECISION, ADDED_PRECISION = 0.05, 1.0
 MOST_REUSES = 3  # of a logistic model's information matrix, which is most of the work
 
 
@@ -29,9 +30,9 @@ MOST_REUSES = 3  # of a logistic model's information matrix, which is most of th
 class Parameters:
     """Of one model."""
 
-    prior: Array
+    prior: Array  # the penalty matrix on its coefficients
     fit: Any = None
-    centre: Array | None = None  # of a logistic model's recent draws
+    centre: Array | None = None  # a moving average of a logistic model's draws
     reuses: int = 0  # how often its information matrix has served again
 
     def as_a_start(self) -> "Parameters":
@@ -41,8 +42,9 @@ class Parameters:
 
 def prior_of(likelihood: Likelihood, sample: Sample) -> Array:
     """A penalty for any smooths, and a weak one that keeps separated terms finite."""
-    model, is_own = likelihood.component.model, np.arange(len(sample.x))
-    precision = np.where(is_own < likelihood.component.own_width, OWN_PRECISION, ADDED_PRECISION)
+    model = likelihood.component.model
+    in_analysis = np.arange(len(sample.x)) < likelihood.component.analysis_width
+    precision = np.where(in_analysis, ANALYSIS_PRECISION, ADDED_PRECISION)
     smooth = model.apply(model.choose(sample), sample).penalty
     return np.asarray(
         np.diag(precision * sample.x.var(axis=1)) + (0.0 if smooth is None else smooth)
@@ -53,50 +55,45 @@ class LinearGroup:
     """Plain linear models of the same rows, which one matrix of cross-products fits."""
 
     def __init__(self, positions: list[int], likelihoods: Sequence[Likelihood]) -> None:
-        self.positions, self.models = positions, [likelihoods[own] for own in positions]
-        self.columns = [np.r_[own.columns, own.response] for own in self.models]
+        self.positions, self.models = positions, [likelihoods[position] for position in positions]
+        columns = [np.r_[model.columns, model.response] for model in self.models]
         rows = self.models[0].row_set
-        self.slab = Slab(np.unique(np.concatenate(self.columns)), rows.rows, rows.panel)
-        self.places = list(map(self.slab.places, self.columns))
+        self.submatrix = Submatrix(np.unique(np.concatenate(columns)), rows.rows, rows.panel)
+        self.places = list(map(self.submatrix.places, columns))
 
-    def draw(self, parameters: list[Parameters], linear: Array, x: Array, weights: Array) -> None:
-        """Renew these models' `parameters`, and their standardised residuals in `linear`."""
-        gram = gram_of(self.slab.matrix(x), self.slab.weights(weights))
+    def draw(
+        self, parameters: list[Parameters], linear_forms: Array, x: Array, weights: Array
+    ) -> None:
+        """Renew these models' `parameters`, and their rows of `linear_forms`."""
+        gram = gram_of(self.submatrix.matrix(x), self.submatrix.weights(weights))
         size = float(gram[0, 0])
-        for position, model, columns, places in zip(
-            self.positions, self.models, self.columns, self.places, strict=True
-        ):
+        for position, model, places in zip(self.positions, self.models, self.places, strict=True):
             prior = parameters[position].prior
             coef, factor, squares = _regress_last(gram, places, prior)
             with _naming(model):
                 require_usable(size, squares)
             fit = NormalFit(Solution(coef, factor, squares), (max(squares, 0) / size) ** 0.5)
-            _allow_for_terms(fit, len(model.people))
-            _write_residual(linear[position], columns, coef, fit.sd)
+            _correct_sd(fit, len(model.people))
+            linear_forms[position] = model.widened(-coef / fit.sd)
+            linear_forms[position, model.response] += 1 / fit.sd
             coef[0] += model.design.design.centres[model.response]
             parameters[position] = Parameters(prior, fit)
 
 
-@compiled
-def _write_residual(residual: Array, columns: Array, coef: Array, sd: float) -> None:
-    """The last of the columns is the response."""
-    for column in range(len(residual)):
-        residual[column] = 0.0
-    for place, column in enumerate(columns):
-        residual[column] += (-coef[place] if place < len(coef) else 1.0) / sd
-
-
 def linear_groups(likelihoods: Sequence[Likelihood]) -> list[LinearGroup]:
     by_rows: dict[bytes, list[int]] = {}
-    for position, own in enumerate(likelihoods):
-        if own.response is not None:
-            by_rows.setdefault(own.explains.tobytes(), []).append(position)
+    for position, likelihood in enumerate(likelihoods):
+        if likelihood.response is not None:
+            by_rows.setdefault(likelihood.explains.tobytes(), []).append(position)
     return [LinearGroup(positions, likelihoods) for positions in by_rows.values()]
 
 
 @compiled
 def _regress_last(gram: Array, places: Array, prior: Array) -> tuple[Array, Array, float]:
-    """The last of these columns on the others: coefficients, factor and residual squares."""
+    """Regress the last of these columns on the others.
+
+    Returns the coefficients, the information's Cholesky factor and the residual sum of squares.
+    """
     width, response = len(places) - 1, places[-1]
     information, score = prior.copy(), np.empty(width)
     for i in range(width):
@@ -120,15 +117,16 @@ def _naming(likelihood: Likelihood) -> Iterator[None]:
         raise FitError(f"{likelihood.component.model.title} failed: {error}") from error
 
 
-def _allow_for_terms(fit: NormalFit, rows: int) -> None:
+def _correct_sd(fit: NormalFit, rows: int) -> None:
     """Least squares and random weights each use up one degree of freedom per term."""
     spare = max(1 - 2 * fit.solution.rank / rows, 0.25)
     fit.sd = max(fit.sd / spare**0.5, 1e-9)
 
 
-def draw_other(
+def draw_parameters(
     likelihood: Likelihood, before: Parameters, state: State, x: Array, weights: Array
 ) -> Parameters:
+    """Of a model in no `LinearGroup`: by one Newton step if that is safe, or else a full fit."""
     centre, reuses = before.centre, (before.reuses + 1) % (MOST_REUSES + 1)
     fit: Any = None
     if centre is not None:
@@ -141,7 +139,7 @@ def draw_other(
                 replace(sample, penalty=before.prior, start=before.fit)
             )
     if isinstance(fit, NormalFit):
-        _allow_for_terms(fit, len(likelihood.people))
+        _correct_sd(fit, len(likelihood.people))
     if isinstance(fit, BinaryFit) and not likelihood.restriction:
         centre = fit.solution.coef if centre is None else (2 * centre + fit.solution.coef) / 3
     return Parameters(before.prior, fit, centre, reuses)
@@ -154,10 +152,11 @@ def _newton_step(
 
     None where it moves any log odds so far that the likelihood is not close to normal.
     """
-    slab, centre = likelihood.slab, before.centre
+    submatrix, centre = likelihood.submatrix, before.centre
     assert centre is not None
-    x, weights, places = slab.matrix(x), slab.weights(weights), slab.places(likelihood.columns)
-    y, coef = likelihood.responses(state, slab.rows), np.bincount(places, centre, len(x))
+    x, weights = submatrix.matrix(x), submatrix.weights(weights)
+    places = submatrix.places(likelihood.columns)
+    y, coef = likelihood.responses(state, submatrix.rows), np.bincount(places, centre, len(x))
     if reuse:
         factor, score = before.fit.solution.factor, logistic_score(x, y, weights, coef)
     else:

@@ -21,18 +21,24 @@ def useful_components(
     problems, kept = Problems(), []
     incomplete = {name_key(column) for column, flags in data.blank.items() if flags.any()}
     for _ in data.determined:
-        incomplete |= {own.key for own in data.determined if keys_read(own.inputs) & incomplete}
+        incomplete |= {
+            column.key for column in data.determined if keys_read(column.inputs) & incomplete
+        }
     design = SharedDesign(components)
     for component in components:
-        whole = Likelihood(component, design, data.panel, data.recorded, data.blank)
-        rows, unknown = whole.row_set.rows, component.unknown
+        likelihood = Likelihood(component, design, data.panel, data.recorded, data.blank)
+        rows, unknown = likelihood.row_set.rows, component.unknown
         blanks = int(np.count_nonzero(data.blank[unknown.name][rows])) if unknown else 0
-        needed = blanks or whole.restriction
-        if not len(rows) or not (needed or np.ptp(whole.responses(state, rows))):
+        needed = blanks or likelihood.restriction
+        if not len(rows) or not (needed or np.ptp(likelihood.responses(state, rows))):
             continue
         with problems.collect():
-            varying = [term for term in component.model.design.terms if _varies(term, whole, state)]
-            component = _within_means(component, varying, len(rows) - blanks, blanks > 0, notes)
+            varying = [
+                term for term in component.model.design.terms if _varies(term, likelihood, state)
+            ]
+            component = _with_estimable_terms(
+                component, varying, len(rows) - blanks, blanks > 0, notes
+            )
             nodes = [e.node for term in component.model.design.terms for e in term.encodings]
             if needed or keys_read(nodes) & incomplete:
                 kept.append(component)
@@ -40,26 +46,26 @@ def useful_components(
     return kept
 
 
-def _varies(term: Term, whole: Likelihood, state: State) -> bool:
-    view = PanelView(state, whole.row_set)
+def _varies(term: Term, likelihood: Likelihood, state: State) -> bool:
+    view = PanelView(state, likelihood.row_set)
     columns = np.array([view.spread(column) for column in term.columns(view)])
     if not len(columns):  # a factor with one level
         return False
-    if not whole.restriction and not np.isfinite(columns).all():
+    if not likelihood.restriction and not np.isfinite(columns).all():
         raise FitError(
-            f"{whole.component.model.title} failed: {term.label} is infinite or undefined on some "
-            "rows, as the log of zero is."
+            f"{likelihood.component.model.title} failed: {term.label} is infinite or undefined "
+            "on some rows, as the log of zero is."
         )
     return bool(np.ptp(np.nan_to_num(columns, posinf=0, neginf=0), axis=1).any())
 
 
-def _within_means(
+def _with_estimable_terms(
     component: Component, varying: list[Term], observed: int, has_blanks: bool, notes: list[str]
 ) -> Component:
     """With the terms that vary on its rows, but none of the added ones if it has too few rows."""
     design = component.model.design
-    own = [term for term in varying if term.span.start < component.own_width]
-    full, bare = (combined_design([(design, terms)]) for terms in (varying, own))
+    of_analysis = [term for term in varying if term.span.start < component.analysis_width]
+    full, bare = (combined_design([(design, terms)]) for terms in (varying, of_analysis))
     if has_blanks and observed <= len(bare.labels):
         raise InputError(
             f"{component.title} is observed {count_of(observed, 'time')}, too few for an "
@@ -73,5 +79,5 @@ def _within_means(
         )
         full = bare
     return replace(
-        component, model=replace(component.model, design=full), own_width=len(bare.labels)
+        component, model=replace(component.model, design=full), analysis_width=len(bare.labels)
     )

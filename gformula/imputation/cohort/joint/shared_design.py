@@ -94,10 +94,10 @@ def store_accepted(
             column[np.uintp(rows[row])] = values[row] - centre if np.isfinite(values[row]) else 0.0
 
 
-class Slab:
-    """The part of the matrix to fit on: some columns and rows, and others where that saves a copy.
+class Submatrix:
+    """The columns and rows of the shared matrix that a model is fitted on.
 
-    The other rows have no weight.
+    Where they are most of the matrix, a view replaces the copy, and its extra rows have no weight.
     """
 
     def __init__(self, columns: Array, rows: Array, panel: Panel) -> None:

@@ -31,8 +31,9 @@ class Component:
     ending: int  # that event; FOLLOWED for leaving between two intervals
     applies: Applies
     model: Model
-    own_width: int  # the design's first columns are the analysis's own, and the rest were added
-    response: Design | None  # its column, for a plain linear model: one that nothing overrules
+    analysis_width: int  # how many of the design's columns are the analysis's; added ones follow
+    # The response as a design column, for a plain linear model: a normal one without `otherwise`.
+    response: Design | None
 
     @property
     def family(self) -> str:
@@ -95,8 +96,8 @@ class _Builder:
             for u in self.unknowns
             if u.column in cohort.varying and u.name not in cohort.fixed_treatments
         ]
-        fixed = [u for u in self.unknowns if u.name in cohort.fixed_treatments]
-        nodes = [self._effect(unknown) for unknown in (*earlier, *fixed)]
+        fixed_treatments = [u for u in self.unknowns if u.name in cohort.fixed_treatments]
+        nodes = [self._effect(unknown) for unknown in (*earlier, *fixed_treatments)]
         nodes += [self.plan.scope.lag(self._effect(unknown)) for unknown in changing]
         nodes += [*self._clock(), FIRST_ROW, IN_HISTORY]
         if self.plan.late_entry:
@@ -115,10 +116,10 @@ class _Builder:
         equation: Equation | None,
         added: list[Node],
     ) -> Component:
-        own = self._own_terms(equation, applies)
+        of_analysis = self._analysis_terms(equation, applies)
         present = {
             term.encodings[0].node.key
-            for _, terms in own
+            for _, terms in of_analysis
             for term in terms
             if len(term.encodings) == 1 and not getattr(term.encodings[0], "breaks", ())
         }
@@ -133,7 +134,7 @@ class _Builder:
             limits = unknown.scale.limits(*unknown.bounds) if unknown.scale else unknown.bounds
         model = Model(
             f"the imputation model for {title}",
-            combined_design([*own, (extra, extra.terms)]),
+            combined_design([*of_analysis, (extra, extra.terms)]),
             FAMILIES[unknown.family if unknown else "binary"],
             levels=unknown.levels if unknown else (0.0, 1.0),
             bounds=limits,
@@ -141,14 +142,14 @@ class _Builder:
         response = None
         if unknown and unknown.family == "normal" and not unknown.restriction:
             response = self._learned([(replace(self._factor(unknown.node), function=""),)])
-        own_width = len(combined_design(own).labels)
-        return Component(title, unknown, ending, applies, model, own_width, response)
+        analysis_width = len(combined_design(of_analysis).labels)
+        return Component(title, unknown, ending, applies, model, analysis_width, response)
 
     def _gives_away(self, node: Node, unknown: Unknown | None) -> bool:
         """Whether, on a first row, this reads the column itself or one that arises after it."""
         if unknown is None:
             return False
-        later = {own.name for own in self.unknowns[self.unknowns.index(unknown) :]}
+        later = {other.name for other in self.unknowns[self.unknowns.index(unknown) :]}
         names, derived = read_at_first(node), self.plan.derived
         for _ in derived:
             names = names.union(
@@ -158,7 +159,7 @@ class _Builder:
             unknown.name == self.cohort.outcome and not self.cohort.repeated
         )
 
-    def _own_terms(
+    def _analysis_terms(
         self, equation: Equation | None, applies: Applies
     ) -> list[tuple[Design, list[Term]]]:
         if equation is None or equation.terms is None:
@@ -166,7 +167,7 @@ class _Builder:
         designs = [equation.model.design if equation.model else self._learned(equation.terms)]
         if equation is self.plan.outcome and self.plan.sequential_terms:
             designs.append(self._learned(self.plan.sequential_terms))
-        unknown = next((own for own in self.unknowns if own.name == equation.name), None)
+        unknown = next((other for other in self.unknowns if other.name == equation.name), None)
         seen, parts = set(), []
         for design in designs:
             terms = [term for term in design.terms if term.label not in seen]
@@ -198,6 +199,6 @@ def build_components(
 ) -> list[Component]:
     builder = _Builder(task, unknowns, view)
     return [
-        *(own for unknown in unknowns for own in builder.of_column(unknown)),
+        *(component for unknown in unknowns for component in builder.of_column(unknown)),
         *builder.of_events(),
     ]

@@ -42,7 +42,7 @@ class Unknown:
 
     @property
     def drawn_key(self) -> str:
-        """Where its model's own draws are kept, which `otherwise` may then overrule."""
+        """Where its model's latent draws are kept, which `otherwise` may then overrule."""
         return f"(drawn {self.name})" if self.restriction else name_key(self.name)
 
     def to_scale(self, values: Array) -> Array:
@@ -56,7 +56,7 @@ def describe_columns(task: ImputationTask) -> list[Unknown]:
     baseline = [column for column in cohort.baseline_columns if column.name != cohort.outcome]
     baseline.sort(key=lambda column: cohort.blanks(column.name).sum())
     auxiliary = [column for column in cohort.varying if column.name not in equations]
-    listed = [cohort.columns[own] for own in equations if own in cohort.columns]
+    listed = [cohort.columns[variable] for variable in equations if variable in cohort.columns]
     return [
         replace(_describe(column, equations.get(column.name), task), is_baseline=column in baseline)
         for column in (*baseline, *auxiliary, *listed)
@@ -70,7 +70,7 @@ def _describe(column: Column, equation: Equation | None, task: ImputationTask) -
     family, scale = _family(column, equation, len(distinct), task.plan), None
     if family == "normal" and not (equation and equation.terms is not None):
         scale = scale_in_use(
-            column.name, [n for own in task.plan.equations for n in own.predictors]
+            column.name, [n for other in task.plan.equations for n in other.predictors]
         )
         scale = scale if scale and np.isfinite(scale.forward(values)).all() else None
     elif equation and family not in DISCRETE:

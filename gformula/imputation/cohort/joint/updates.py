@@ -1,4 +1,4 @@
-"""Draws a block's blanks given everything else: exactly, or by Metropolis and Hastings."""
+"""Draws a block's blanks given everything else: by a Gibbs step or a Metropolis step."""
 
 from dataclasses import dataclass
 
@@ -8,52 +8,59 @@ from gformula.arrays import Array
 from gformula.compiled import compiled
 from gformula.compiled.noise import standard_normals
 from gformula.imputation.cohort.joint.blocks import BlankBlock
-from gformula.imputation.cohort.joint.density import BlockDensity, Current, try_values
+from gformula.imputation.cohort.joint.density import ChainState, FullConditional, candidate_at
 from gformula.models.families.base import Noise
 
-MOST_LEVELS_TRIED = 8
-HEAVY_TAILS = 4  # degrees of freedom
+MOST_LEVELS_ENUMERATED = 8
+T_DEGREES = 4  # of freedom, of the heavy-tailed proposal
 
 
 @dataclass(frozen=True)
 class Proposal:
     """How new values of a normal column are proposed."""
 
-    stride: float = 1.0  # 1 is a fresh draw, and less stays nearer the current value
-    # A fresh draw from a t distribution. Under a normal one, a value that a curve or threshold
+    step_size: float = 1.0  # 1 is an independent draw, and less stays nearer the current value
+    # An independent draw from Student's t. Under a normal, a value that a curve or threshold
     # favours, far out in the tail, is seldom reached and then seldom left.
     heavy_tails: bool = False
 
 
-FRESH_DRAW = Proposal()
+INDEPENDENT = Proposal()
 
 
 def update(
     block: BlankBlock,
-    current: Current,
+    current: ChainState,
     rng: np.random.Generator,
-    proposal: Proposal = FRESH_DRAW,
+    proposal: Proposal = INDEPENDENT,
     log_odds: Array | float = 0.0,
 ) -> int:
     """Returns how many proposals were accepted. `log_odds` favours a binary column's 1."""
-    unknown, given = block.unknown, BlockDensity(block, current)
-    if 0 < len(unknown.levels) <= MOST_LEVELS_TRIED:
-        _exactly(given, rng, log_odds)
+    conditional = FullConditional(block, current)
+    if 0 < len(block.unknown.levels) <= MOST_LEVELS_ENUMERATED:
+        _gibbs_step(conditional, rng, log_odds)
         return len(block.rows)
+    return _metropolis_step(conditional, rng, proposal)
+
+
+def _metropolis_step(
+    conditional: FullConditional, rng: np.random.Generator, proposal: Proposal
+) -> int:
+    block, current, unknown = conditional.block, conditional.current, conditional.block.unknown
     is_normal = unknown.family == "normal"
     if is_normal:
-        scaled, correction = _from_normal_models(given, rng, proposal)
+        scaled, correction = _propose_from_gaussian(conditional, rng, proposal)
     else:
-        scaled, correction = _from_own_model(given, rng), 0.0
-    low, high = current.likelihoods[block.own[0].model].component.model.bounds
+        scaled, correction = _propose_from_model(conditional, rng), 0.0
+    low, high = current.likelihoods[block.as_response[0].model].component.model.bounds
     within = np.ones(len(scaled), dtype=bool)
     if unknown.family != "zero_inflated_lognormal":
-        within = _keep_within(scaled, given.scaled, low, high)
+        within = _keep_within(scaled, conditional.scaled, low, high)
     values = unknown.scale.inverse(scaled).clip(*unknown.bounds) if unknown.scale else scaled
-    trial = try_values(given, values)
-    gain = trial.gain(with_held=not is_normal) + correction
-    accepted = within & (gain > -rng.standard_exponential(len(values)))
-    trial.settle(accepted)
+    candidate = candidate_at(conditional, values)
+    log_ratio = candidate.log_ratio(with_gaussian=not is_normal) + correction
+    accepted = within & (log_ratio > -rng.standard_exponential(len(values)))
+    candidate.accept(accepted)
     return int(np.count_nonzero(accepted))
 
 
@@ -67,60 +74,72 @@ def _keep_within(proposed: Array, now: Array, low: float, high: float) -> Array:
     return within
 
 
-def _from_own_model(given: BlockDensity, rng: np.random.Generator) -> Array:
-    block, drawn = given.block, np.empty(len(given.scaled))
-    for model, cells in block.own:
-        rows = given.rows_for(model, block.rows[cells])
-        drawn[cells] = given.current.parameters[model].fit.draw(rows, Noise(rng, len(cells)))
+def _propose_from_model(conditional: FullConditional, rng: np.random.Generator) -> Array:
+    """Draws from the column's models, whose density then cancels in the acceptance ratio."""
+    block, drawn = conditional.block, np.empty(len(conditional.scaled))
+    for model, cells in block.as_response:
+        rows = conditional.rows_for(model, block.rows[cells])
+        drawn[cells] = conditional.current.parameters[model].fit.draw(rows, Noise(rng, len(cells)))
     return drawn
 
 
-def _from_normal_models(
-    given: BlockDensity, rng: np.random.Generator, proposal: Proposal
+def _propose_from_gaussian(
+    conditional: FullConditional, rng: np.random.Generator, proposal: Proposal
 ) -> tuple[Array, Array | float]:
-    """A step under the linear models that hold the blanks, and their share in the log odds of
-    accepting it. They cancel where the step keeps their normal distribution."""
-    block, precision, pull = given.block, given.precision, given.pull
-    for model, cells in block.own if block.unknown.restriction else ():  # or it is among those
-        fit = given.current.parameters[model].fit
+    """Candidates drawn around the Gaussian part's mean, and a term of the log acceptance ratio.
+
+    The term is that part's log ratio plus the Hastings correction. It is 0 for a Crank-Nicolson
+    step, which is reversible with respect to the Gaussian part.
+    """
+    block, precision, gradient = conditional.block, conditional.precision, conditional.gradient
+    # With `otherwise`, the column's model is no linear reader, so it has yet to be counted.
+    for model, cells in block.as_response if block.unknown.restriction else ():
+        fit = conditional.current.parameters[model].fit
         precision[cells] += fit.sd**-2
-        mean = fit.mean(given.rows_for(model, block.rows[cells]))
-        pull[cells] += (mean - given.scaled[cells]) / fit.sd**2
+        mean = fit.mean(conditional.rows_for(model, block.rows[cells]))
+        gradient[cells] += (mean - conditional.scaled[cells]) / fit.sd**2
     if not proposal.heavy_tails:
-        noise = standard_normals(rng, len(pull))
-        return _normal_step(given.scaled, precision, pull, proposal.stride, noise), 0.0
+        noise = standard_normals(rng, len(gradient))
+        moved = _crank_nicolson(conditional.scaled, precision, gradient, proposal.step_size, noise)
+        return moved, 0.0
     sd = 1 / np.sqrt(precision)
-    before = -pull * sd  # in standard deviations from their mean
-    after = rng.standard_t(HEAVY_TAILS, len(sd))
-    proposed = (HEAVY_TAILS + 1) / 2 * np.log((HEAVY_TAILS + after**2) / (HEAVY_TAILS + before**2))
-    return given.scaled + sd * (after - before), proposed - (after**2 - before**2) / 2
+    before = -gradient * sd  # in standard deviations from the Gaussian part's mean
+    after = rng.standard_t(T_DEGREES, len(sd))
+    log_t_ratio = (T_DEGREES + 1) / 2 * np.log((T_DEGREES + after**2) / (T_DEGREES + before**2))
+    return conditional.scaled + sd * (after - before), log_t_ratio - (after**2 - before**2) / 2
 
 
 @compiled
-def _normal_step(now: Array, precision: Array, pull: Array, stride: float, noise: Array) -> Array:
-    moved, kept = np.empty(len(now)), np.sqrt(1 - stride**2)
+def _crank_nicolson(
+    now: Array, precision: Array, gradient: Array, step_size: float, noise: Array
+) -> Array:
+    """An autoregressive step about the mean, which is `now + gradient / precision`."""
+    moved, kept = np.empty(len(now)), np.sqrt(1 - step_size**2)
     for cell in range(len(now)):
         sd = 1 / np.sqrt(precision[cell])
-        moved[cell] = now[cell] + sd * (stride * noise[cell] + (1 - kept) * pull[cell] * sd)
+        moved[cell] = now[cell] + sd * (step_size * noise[cell] + (1 - kept) * gradient[cell] * sd)
     return moved
 
 
-def _exactly(given: BlockDensity, rng: np.random.Generator, log_odds: Array | float) -> None:
-    """Weigh every level against the current one, and draw among them."""
-    block = given.block
+def _gibbs_step(
+    conditional: FullConditional, rng: np.random.Generator, log_odds: Array | float
+) -> None:
+    """An exact draw: the level with the greatest log density plus Gumbel noise."""
+    block = conditional.block
     levels, size = np.array(block.unknown.levels), len(block.rows)
-    position = np.searchsorted(levels, given.scaled)
+    position = np.searchsorted(levels, conditional.scaled)
     options = [levels[(position + shift) % len(levels)] for shift in range(len(levels))]
     scores = rng.gumbel(size=(len(levels), size))
-    for model, cells in block.own:
-        fit, rows = given.current.parameters[model].fit, given.rows_for(model, block.rows[cells])
+    for model, cells in block.as_response:
+        fit = conditional.current.parameters[model].fit
+        rows = conditional.rows_for(model, block.rows[cells])
         scores[:, cells] += [fit.log_density(rows, values[cells]) for values in options]
     scores += log_odds * np.array(options)
     for shift in range(1, len(levels)):
-        trial = try_values(given, options[shift])
-        scores[shift] += np.nan_to_num(trial.gain(), nan=-np.inf)
+        candidate = candidate_at(conditional, options[shift])
+        scores[shift] += np.nan_to_num(candidate.log_ratio(), nan=-np.inf)
         if len(levels) == 2:
-            return trial.settle(scores[1] > scores[0])
-        trial.settle(np.zeros(size, dtype=bool))
+            return candidate.accept(scores[1] > scores[0])
+        candidate.accept(np.zeros(size, dtype=bool))
     chosen = np.take_along_axis(np.array(options), scores.argmax(axis=0)[None], axis=0)[0]
-    return try_values(given, chosen).settle(chosen != given.scaled)
+    return candidate_at(conditional, chosen).accept(chosen != conditional.scaled)

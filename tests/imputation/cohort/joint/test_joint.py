@@ -250,7 +250,7 @@ def test_a_logistic_model_s_draws_have_its_sandwich_variance_and_centre_on_its_f
     data.loc[0, "L"] = np.nan
     prepared = prepare(analysis_of(), data)
     chain = prepared.imputer._from_pilot(prepared.cohort)
-    position = [own.title for own in prepared.imputer.model.components].index("Y")
+    position = [component.title for component in prepared.imputer.model.components].index("Y")
     now, draws = chain.current, []
     for _ in range(600):
         chain.refit(rng)
@@ -283,9 +283,9 @@ def test_the_shortcut_for_plain_terms_draws_what_working_them_out_draws(rng, mon
     analysis = analysis_of(outcome="Y ~ L + lag(L, 2) + A + W + Z").replace(imputation=JOINT)
     prepared = prepare(analysis, data)
     blocks = prepared.imputer._from_pilot(prepared.cohort).blocks
-    assert {block.unknown.name for block in blocks if block.holding is not None} >= {"L", "Z"}
+    assert {block.unknown.name for block in blocks if block.lags is not None} >= {"L", "Z"}
     quick = prepared.data_sets(1).imputed(0)
-    monkeypatch.setattr(density, "HeldTrial", density.EvaluatedTrial)
+    monkeypatch.setattr(density, "PlainCandidate", density.EvaluatedCandidate)
     plain = prepared.data_sets(1).imputed(0)
     for column in ("L", "A", "W", "Z"):
         assert quick.values(column) == pytest.approx(plain.values(column), abs=1e-4)

@@ -1,4 +1,4 @@
-"""Runs a chain on the original data until it has settled, and learns how fast it forgets."""
+"""Runs a chain on the original data until it has settled, and chooses an imputation's length."""
 
 import math
 from dataclasses import dataclass
@@ -14,16 +14,16 @@ from gformula.models.solvers import least_squares
 
 ROUND, MOST_ITERATIONS = 10, 300
 LEAST_LENGTH, LONGEST = 10, 100
-REMEMBERED = 0.05  # of where a chain started, by the end of an imputation
-LENGTHS_TO_WATCH = 4  # the pilot runs for this many times an imputation's length
+FINAL_CORRELATION = 0.05  # the correlation allowed between an imputation's start and its end
+PILOT_LENGTHS = 4  # the pilot runs for this many times an imputation's length
 FEW_ACCEPTED, MOSTLY_ACCEPTED = 0.3, 0.85
 MOST_SWEEPS = 6
 
 
 @dataclass(frozen=True)
 class Pilot:
-    length: int
-    slowest: str  # the model that forgets last
+    length: int  # the iterations that an imputation needs
+    slowest: str  # the model with the greatest autocorrelation
     settled: bool
     trace: Log
     acceptance: dict[str, float]
@@ -32,23 +32,23 @@ class Pilot:
 def run_pilot(chain: Chain, rng: np.random.Generator) -> Pilot:
     if not chain.blocks:  # logic settles every blank
         return Pilot(1, "", True, [], {})
-    chain.pace.sweeps = _sweeps_for_gaps(chain)
+    chain.tuning.sweeps = _sweeps_for_gaps(chain)
     trace: Log = []
-    watched: list[dict[str, Array]] = []
+    draws: list[dict[str, Array]] = []
     while True:
         for _ in range(ROUND):
             acceptance = chain.iterate(rng)
-            trace += _trace_rows(chain, len(watched) + 1, acceptance)
-            watched.append(_analysis_coefficients(chain))
-        if len(watched) <= 2 * ROUND:
+            trace += _trace_rows(chain, len(draws) + 1, acceptance)
+            draws.append(_analysis_coefficients(chain))
+        if len(draws) <= 2 * ROUND:
             _tune(chain, acceptance)
             continue
-        slowest, memory = _memory(watched[len(watched) // 3 :])
-        length = max(LEAST_LENGTH, math.ceil(math.log(REMEMBERED) / math.log(memory)))
-        settled = length <= LONGEST and len(watched) >= min(
-            LENGTHS_TO_WATCH * length, MOST_ITERATIONS
+        slowest, autocorrelation = _slowest_autocorrelation(draws[len(draws) // 3 :])
+        length = max(
+            LEAST_LENGTH, math.ceil(math.log(FINAL_CORRELATION) / math.log(autocorrelation))
         )
-        if settled or len(watched) >= MOST_ITERATIONS:
+        settled = length <= LONGEST and len(draws) >= min(PILOT_LENGTHS * length, MOST_ITERATIONS)
+        if settled or len(draws) >= MOST_ITERATIONS:
             return Pilot(min(length, LONGEST), slowest, settled, trace, acceptance)
 
 
@@ -62,14 +62,15 @@ def _sweeps_for_gaps(chain: Chain) -> int:
 
 
 def _tune(chain: Chain, acceptance: dict[str, float]) -> None:
-    """Shorten the strides that are mostly refused, and choose smoothness on the values so far."""
-    proposals = chain.pace.proposals
+    """Shorten the steps that are mostly rejected, and choose smoothness on the values so far."""
+    proposals = chain.tuning.proposals
     for column, share in acceptance.items():
         if share < FEW_ACCEPTED:
-            stride = proposals[column].stride
-            proposals[column] = Proposal(stride * max(share / 0.45, 0.1))
+            # This also gives up heavy tails, which have no step size.
+            step_size = proposals[column].step_size
+            proposals[column] = Proposal(step_size * max(share / 0.45, 0.1))
     if min(acceptance.values()) < MOSTLY_ACCEPTED:
-        chain.pace.sweeps = max(chain.pace.sweeps, 2)
+        chain.tuning.sweeps = max(chain.tuning.sweeps, 2)
     chain.choose_priors()
 
 
@@ -88,33 +89,35 @@ def _analysis_coefficients(chain: Chain) -> dict[str, Array]:
     An added term can wander for long without mattering to the estimates, so those are left out.
     """
     found, now = {}, chain.current
-    for own, parameters in zip(now.likelihoods, now.parameters, strict=True):
-        width = own.component.own_width if own.component.own_width > 1 else len(own.columns)
-        sample = own.sample(now.state, now.x, chain.data.panel.cohort.weights, width)
+    for likelihood, parameters in zip(now.likelihoods, now.parameters, strict=True):
+        width = likelihood.component.analysis_width
+        if width <= 1:  # the analysis gives it no terms
+            width = len(likelihood.columns)
+        sample = likelihood.sample(now.state, now.x, chain.data.panel.cohort.weights, width)
         prior = parameters.prior
         solution = least_squares(
             sample.x, sample.y, sample.weights, np.ascontiguousarray(prior[:width, :width])
         )
-        found[own.component.title] = np.append(solution.coef, solution.squares)
+        found[likelihood.component.title] = np.append(solution.coef, solution.squares)
     return found
 
 
-def _memory(watched: list[dict[str, Array]]) -> tuple[str, float]:
-    """The model with the strongest correlation from one iteration to the next, and that."""
-    memories = {}
-    for title in watched[0]:
-        series = np.array([own[title] for own in watched])
+def _slowest_autocorrelation(draws: list[dict[str, Array]]) -> tuple[str, float]:
+    """The model whose coefficients mix most slowly, and their autocorrelation per iteration."""
+    by_model = {}
+    for title in draws[0]:
+        series = np.array([draw[title] for draw in draws])
         moving = series.std(axis=0) > 1e-9 * np.abs(series.mean(axis=0))
         centred = series[:, moving] - series[:, moving].mean(axis=0)
-        memories[title] = 0.01
+        by_model[title] = 0.01
         for lag in (1, 3) if moving.any() else ():  # a slow part shows better at the longer lag
             correlation = (centred[lag:] * centred[:-lag]).mean(axis=0) / centred.var(axis=0)
             # The largest of many is high by chance, so each gives up a standard error.
             cautious = correlation - np.sqrt(np.maximum(1 - correlation**2, 0) / len(series))
-            memories[title] = max(
-                memories[title], float(np.clip(cautious.max(), 0, 0.999)) ** (1 / lag)
+            by_model[title] = max(
+                by_model[title], float(np.clip(cautious.max(), 0, 0.999)) ** (1 / lag)
             )
-    slowest = max(memories, key=memories.__getitem__)
-    # A short series understates its own correlation by about this much.
-    understated = (1 + 3 * memories[slowest]) / len(watched)
-    return slowest, min(memories[slowest] + understated, 0.999)
+    slowest = max(by_model, key=by_model.__getitem__)
+    # A short series understates its autocorrelation by about this much.
+    understated = (1 + 3 * by_model[slowest]) / len(draws)
+    return slowest, min(by_model[slowest] + understated, 0.999)
