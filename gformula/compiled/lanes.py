@@ -46,7 +46,7 @@ def _pointer(context: Any, builder: Any, signature: Any, arguments: Any, lane: i
     """Into the first argument, an array, at the second, a tuple of indices."""
     kind, index_kinds = signature.args[:2]
     given = zip(cgutils.unpack_tuple(builder, arguments[1]), index_kinds, strict=True)
-    indices = [context.cast(builder, index, own, types.intp) for index, own in given]
+    indices = [context.cast(builder, index, index_kind, types.intp) for index, index_kind in given]
     indices[-1] = builder.add(indices[-1], indices[-1].type(lane))
     array = context.make_array(kind)(context, builder, arguments[0])
     checked = context.enable_boundscheck
@@ -74,9 +74,9 @@ def _load(_: Any, array: Any, index: Any) -> Any:
         return values if array.dtype == types.float64 else builder.fpext(values, _VECTOR)
 
     def one_by_one(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointers = (_pointer(context, builder, signature, arguments, own) for own in range(LANES))
-        values = (context.unpack_value(builder, array.dtype, own, 1) for own in pointers)
-        doubles = [context.cast(builder, own, array.dtype, types.float64) for own in values]
+        pointers = (_pointer(context, builder, signature, arguments, at) for at in range(LANES))
+        values = (context.unpack_value(builder, array.dtype, pointer, 1) for pointer in pointers)
+        doubles = [context.cast(builder, value, array.dtype, types.float64) for value in values]
         return _joined(builder, doubles)
 
     adjacent = array.layout == "C" and isinstance(array.dtype, types.Float)
@@ -135,8 +135,8 @@ def _define(operators: tuple[Any, ...], instruction: str) -> None:
     def implementation(left: Any, right: Any) -> Any:
         return (lambda left, right: apply(left, right)) if left == right == _LANES else None
 
-    for own in operators:
-        overload(own, strict=False)(implementation)
+    for operation in operators:
+        overload(operation, strict=False)(implementation)
 
 
 _define((operator.add, operator.iadd), "fadd")

@@ -92,7 +92,7 @@ class Cohort:
         if column in self.baseline_columns:
             values: Array = self.baseline[self.baseline_columns.index(column)]
             return values
-        return np.concatenate([block[self.varying.index(column)] for block in self.by_time])
+        return np.concatenate([at_time[self.varying.index(column)] for at_time in self.by_time])
 
     def exists(self, name: str) -> Array:
         """Which of `values(name)` exist: no outcome does once follow-up has ended."""
@@ -122,12 +122,12 @@ class Cohort:
                 np.isnan(self.by_time[index][self.varying.index(column)])
                 & self.exists_at(name, index)
             )
-        own_row = (
+        is_on_this_row = (
             ~self.risk_sets.staying(index)
             if name == self.outcome
             else self.risk_sets.entering(index)
         )
-        return np.asarray(self.risk_sets.select(index, self.blanks(name)) & own_row)
+        return np.asarray(self.risk_sets.select(index, self.blanks(name)) & is_on_this_row)
 
     def take(self, people: Array) -> "Cohort":
         """`people` must be ascending, and may repeat."""
@@ -135,7 +135,10 @@ class Cohort:
         return replace(
             self,
             risk_sets=risk_sets,
-            by_time=tuple(b.take(own, axis=1) for b, own in zip(self.by_time, rows, strict=True)),
+            by_time=tuple(
+                at_time.take(taken, axis=1)
+                for at_time, taken in zip(self.by_time, rows, strict=True)
+            ),
             baseline=self.baseline.take(people, axis=1),
             ending=self.ending[people],
             weights=self.weights[people],

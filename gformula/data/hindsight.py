@@ -48,8 +48,8 @@ class Histories:
     def first(self) -> pd.DataFrame:
         """Each person's first row. A value that never changes may stand on any row."""
         first = self.rows[np.roll(self.is_last, 1)].reset_index(drop=True)
-        fixed = self.rows.loc[:, ~self.varies].groupby(self.person).first()
-        return first.fillna(fixed.reset_index(drop=True))
+        constant = self.rows.loc[:, ~self.varies].groupby(self.person).first()
+        return first.fillna(constant.reset_index(drop=True))
 
 
 def from_the_future(histories: Histories, names: Collection[str]) -> dict[str, str]:
@@ -82,13 +82,15 @@ def _end_of_follow_up(histories: Histories, names: list[str]) -> Iterator[tuple[
     first, duration = histories.first[ended], histories.duration[ended]
     values = {name: first[name].to_numpy() for name in names if first[name].nunique() > 2}
     alone = [name for name in values if abs(_in_step(values[name], duration)) > NEARLY_ALL]
-    starts = {name: own for name, own in values.items() if name not in alone}
+    starts = {name: start for name, start in values.items() if name not in alone}
     entry = histories.time[np.roll(histories.is_last, 1)][ended]
     # An age at exit gives it away only beside the age at entry.
     paired = [
         name
-        for name, own in starts.items()
-        if any(_in_step(own - other, duration) > NEARLY_ALL for other in (*starts.values(), entry))
+        for name, start in starts.items()
+        if any(
+            _in_step(start - other, duration) > NEARLY_ALL for other in (*starts.values(), entry)
+        )
     ]
     for name in (*alone, *paired):
         yield name, "when each person's follow-up will end"
@@ -112,27 +114,27 @@ def _final_status(histories: Histories, names: list[str]) -> Iterator[tuple[str,
 
 def _summaries(histories: Histories, names: list[str]) -> Iterator[tuple[str, str]]:
     """One value per person that was worked out from all their rows."""
-    fixed = [name for name in names if not histories.varies[name]]
+    baseline_names = [name for name in names if not histories.varies[name]]
     rows = histories.rows.loc[:, histories.varies]
-    for other in rows if fixed else ():
+    for other in rows if baseline_names else ():
         by_person, first = rows[other].groupby(histories.person), histories.first[other]
         is_binary, close = rows[other].nunique() == 2, 0.01 * rows[other].std()
         summaries = {"highest": by_person.max(), "lowest": by_person.min()}
         summaries |= {"last": by_person.last(), "mean": by_person.mean()}
         began = pd.Series(histories.time).where(rows[other].to_numpy() > rows[other].min())
         began = began.groupby(histories.person).min().to_numpy()
-        for name in fixed:
-            own = histories.first[name]
+        for name in baseline_names:
+            at_baseline = histories.first[name]
             for word, summary in summaries.items():
                 changed = (summary - first).abs() > close
-                agrees = (own - summary).abs() <= close
+                agrees = (at_baseline - summary).abs() <= close
                 if changed.sum() < FEWEST or agrees[changed].mean() < NEARLY_ALL:
                     continue
                 # With two values, those who never change must agree too, or it may be an arm.
-                is_named = bool(re.search(EVER, name)) and own.nunique() == 2
-                if not is_binary or agrees[own.notna()].all() or is_named:
+                is_named = bool(re.search(EVER, name)) and at_baseline.nunique() == 2
+                if not is_binary or agrees[at_baseline.notna()].all() or is_named:
                     yield name, f"the {word} value that {other} will take"
-            if is_binary and _in_step(own.to_numpy(), began) > NEARLY_ALL:
+            if is_binary and _in_step(at_baseline.to_numpy(), began) > NEARLY_ALL:
                 yield name, f"when {other} will begin"
 
 
@@ -141,9 +143,9 @@ def _next_values(histories: Histories, names: list[str]) -> Iterator[tuple[str, 
     rows, is_last = histories.rows[:MOST_ROWS], histories.is_last[:MOST_ROWS]
     varying = [name for name in rows if histories.varies[name]]
     for name, other in permutations(varying, 2):
-        own = rows[name].to_numpy()
-        may_lead = name in names and (re.search(NEXT, name) or np.isnan(own[is_last]).all())
-        if may_lead and runs_ahead(own, rows[other].to_numpy(), is_last):
+        values = rows[name].to_numpy()
+        may_lead = name in names and (re.search(NEXT, name) or np.isnan(values[is_last]).all())
+        if may_lead and runs_ahead(values, rows[other].to_numpy(), is_last):
             yield name, f"the next value of {other}"
 
 

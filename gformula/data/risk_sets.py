@@ -135,5 +135,7 @@ class RiskSets:
         sample = RiskSets(self.first[people], self.last[people], self.times)
         rows = [sample.select(time, people) for time in range(self.times)]
         if not self.enter_together:
-            rows = [np.searchsorted(self._members[time], own) for time, own in enumerate(rows)]
+            rows = [
+                np.searchsorted(self._members[time], sampled) for time, sampled in enumerate(rows)
+            ]
         return sample, rows

@@ -59,6 +59,8 @@ def hiv_visits(children: int = 5826, *, seed: int = 1) -> pd.DataFrame:
         "last_contact": left[child],
         "death_date": died[child],
     }
-    for name, own in days.items():
-        table[name] = pd.Timestamp("2004-01-01") + pd.to_timedelta(enrolled[child] + own, "D")
+    for name, since_enrolment in days.items():
+        table[name] = pd.Timestamp("2004-01-01") + pd.to_timedelta(
+            enrolled[child] + since_enrolment, "D"
+        )
     return table.reset_index(drop=True)

@@ -75,7 +75,7 @@ class Scope:
             before = "first"
         recorded: tuple[Node, ...] = ()
         if moving and moving <= self.first_lags.keys() and not carried_by([node]):
-            columns = {own: name(column) for own, column in self.first_lags.items()}
+            columns = {variable: name(column) for variable, column in self.first_lags.items()}
             recorded = (
                 substitute(node, lambda n: columns.get(str(n.value)) if n.op == "name" else None),
             )
@@ -139,10 +139,13 @@ class _Resolver:
     def resolve(self, node: Node, levels_of: Column | None = None) -> Node:
         """Text takes the codes of `levels_of`, as two columns code the same label differently."""
         resolved = self.checked(node, levels_of)
-        own = self.scope.column_of(resolved)
-        if not (levels_of and levels_of.labels and own and own.is_text) or own is levels_of:
+        column = self.scope.column_of(resolved)
+        if (
+            not (levels_of and levels_of.labels and column and column.is_text)
+            or column is levels_of
+        ):
             return resolved
-        codes = [levels_of.code_of(label) for label in own.labels]
+        codes = [levels_of.code_of(label) for label in column.labels]
         targets = (number(NO_LEVEL if code is None else code) for code in codes)
         label = f"{resolved.key} as {levels_of.name}"
         return Node("recode", (resolved, *targets), levels_of.name, label=label)
@@ -260,8 +263,8 @@ class _Resolver:
         timing = bound["timing"].value if "timing" in bound else "natural"
         if timing not in ("natural", "uniform"):
             raise self.fault(bound["timing"], "timing must be 'natural' or 'uniform'.")
-        own = name(self.ruled)
-        started = Node("lag", (own,), 0.0, label=f"started({own.key})")
+        treatment = name(self.ruled)
+        started = Node("lag", (treatment,), 0.0, label=f"started({treatment.key})")
         if not grace:
             condition = self.resolve(bound["condition"])
             self.scope.require_condition(condition, self.text, node.span)
@@ -274,7 +277,7 @@ class _Resolver:
         if timing == "uniform":
             starts = self.coin(call("/", number(1), call("+", left, number(1))))
         else:
-            starts = call("or", own, call("==", left, number(0)))
+            starts = call("or", treatment, call("==", left, number(0)))
         return call("or", call("and", eligible, starts), started)
 
     def coin(self, probability: Node) -> Node:

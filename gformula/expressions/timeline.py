@@ -40,13 +40,13 @@ class Timeline:
         cohort: Cohort,
         position: int,
         baseline: Array,
-        block: Array,
+        varying: Array,
         previous: Snapshot | None,
         link: Link | None,
     ) -> Snapshot:
-        pairs = zip((*cohort.baseline_columns, *cohort.varying), (*baseline, *block), strict=True)
-        values = {name_key(column.name): own for column, own in pairs}
-        snapshot = Snapshot(block.shape[1], values, previous, link, first_index=-cohort.history)
+        pairs = zip((*cohort.baseline_columns, *cohort.varying), (*baseline, *varying), strict=True)
+        values = {name_key(column.name): by_person for column, by_person in pairs}
+        snapshot = Snapshot(varying.shape[1], values, previous, link, first_index=-cohort.history)
         if self.time:
             snapshot.assign(self.time, float(cohort.times[position]))
         self.derive(snapshot)
@@ -55,12 +55,12 @@ class Timeline:
     def walk(self, cohort: Cohort) -> Iterator[Snapshot]:
         """A snapshot for each of the cohort's times. A caller may alter one before the next."""
         whole, snapshot = cohort.whole or cohort, None
-        for position, block in enumerate(whole.by_time):
+        for position, varying in enumerate(whole.by_time):
             baseline, link = (
                 whole.risk_sets.select(position, whole.baseline),
                 Link(whole.risk_sets, position),
             )
-            snapshot = self._snapshot(whole, position, baseline, block, snapshot, link)
+            snapshot = self._snapshot(whole, position, baseline, varying, snapshot, link)
             if cohort is whole or snapshot.index >= 0:
                 yield snapshot
             snapshot.carry(self.carried)
@@ -72,8 +72,8 @@ class Timeline:
             for snapshot in islice(self.walk(cohort.follow_up), risk_sets.first.max() + 1):
                 entering = risk_sets.entering(snapshot.index)
                 people = risk_sets.people(snapshot.index)[entering]
-                for own, node in zip(values, nodes, strict=True):
-                    own[people] = snapshot.array(node)[entering]
+                for by_person, node in zip(values, nodes, strict=True):
+                    by_person[people] = snapshot.array(node)[entering]
         return values
 
     def at_time_zero(self, cohort: Cohort, people: Array) -> Snapshot:
@@ -85,8 +85,8 @@ class Timeline:
         )
         for position in range(1, whole.history + 1):
             snapshot.carry(self.carried)
-            block = whole.by_time[position].take(rows, axis=1)
-            snapshot = self._snapshot(whole, position, baseline, block, snapshot, None)
+            varying = whole.by_time[position].take(rows, axis=1)
+            snapshot = self._snapshot(whole, position, baseline, varying, snapshot, None)
         return snapshot
 
     def derive(self, snapshot: Snapshot) -> None:

@@ -70,14 +70,16 @@ def _at_our_estimates(
     assert centred is not None
     to_written = uncentring(design.centres, len(parts), len(centred))
     values = to_written @ np.concatenate([*parts.values(), list(extras.values())])
-    free = np.r_[np.tile(kept, len(parts)), [own != 0 for own in extras.values()]].astype(bool)
+    free = np.r_[np.tile(kept, len(parts)), [extra != 0 for extra in extras.values()]].astype(bool)
     names = [f"{part}: {term}" if len(parts) > 1 else term for part in parts for term in x.columns]
-    names += [name for name, own in extras.items() if own]
+    names += [name for name, extra in extras.items() if extra]
 
     def at(params: Array) -> Any:
-        own = values.copy()
-        own[free] = params
-        coefficients, others = np.split(np.linalg.solve(to_written, own), [len(parts) * len(kept)])
+        all_values = values.copy()
+        all_values[free] = params
+        coefficients, others = np.split(
+            np.linalg.solve(to_written, all_values), [len(parts) * len(kept)]
+        )
         return fit.with_parameters(list(coefficients.reshape(len(parts), -1)), list(others))
 
     class Regression(GenericLikelihoodModel):  # type: ignore[misc]

@@ -27,23 +27,23 @@ def covariance(fit: ParametricFit, sample: Sample, groups: Array | None = None) 
     parts, extras = list(fit.coefficients().values()), list(fit.extras().values())
     if not parts or not all(fit.units()) or fit.with_parameters(parts, extras) is None:
         return None
-    # An extra is like a predictor with an intercept alone. One that is zero was fixed there.
-    designs = [*(sample.x for _ in parts), *(sample.x[:1] * (own != 0) for own in extras)]
+    # An extra is like a predictor with an intercept alone. One that is zero was held there.
+    designs = [*(sample.x for _ in parts), *(sample.x[:1] * (extra != 0) for extra in extras)]
     ends = np.cumsum([0, *map(len, designs)])
     spans = [slice(start, stop) for start, stop in pairwise(ends)]
     slopes, curvatures = _derivatives(fit, sample)
     information = np.zeros((ends[-1], ends[-1]))
     for (a, b), curvature in curvatures.items():
         weights = -curvature * sample.weights
-        block = gram_of(designs[a], weights) if a == b else designs[a] @ (designs[b] * weights).T
-        information[spans[a], spans[b]], information[spans[b], spans[a]] = block, block.T
+        products = gram_of(designs[a], weights) if a == b else designs[a] @ (designs[b] * weights).T
+        information[spans[a], spans[b]], information[spans[b], spans[a]] = products, products.T
     if sample.penalty is not None:
         for span, unit in zip(spans[: len(parts)], fit.units(), strict=False):
             information[span, span] += sample.penalty / unit**2
     inverse = invert(cholesky(information))
     if groups is not None:
         pairs = zip(designs, slopes * sample.weights, strict=True)
-        scores = np.array([np.bincount(groups, own * slope) for x, slope in pairs for own in x])
+        scores = np.array([np.bincount(groups, term * slope) for x, slope in pairs for term in x])
         return np.asarray(inverse @ scores @ scores.T @ inverse)
     if isinstance(fit, NormalFit):  # as least squares is usually reported
         size, used = sample.weights.sum(), effective_parameters(fit.solution.factor, sample.penalty)

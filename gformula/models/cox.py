@@ -21,7 +21,8 @@ def _risk_sets(
     for row in range(size):
         events += int(times_drawn[row] * event[row])
     denominators, means = np.empty(events), np.empty((terms, events))
-    steps, own = np.zeros(size), np.zeros(size)
+    # Until the last pass, `cumulative` holds only what to take off for tied events.
+    steps, cumulative = np.zeros(size), np.zeros(size)
     at_risk, tied = np.zeros(terms + 1), np.zeros(terms + 1)
     done = first = deaths = 0
     for row in range(size):
@@ -48,15 +49,15 @@ def _risk_sets(
                 excess += gone * share
                 done += 1
             for member in range(first, row + 1):
-                own[member] = event[member] * excess
+                cumulative[member] = event[member] * excess
             for term in range(terms + 1):
                 tied[term] = 0.0
         first, deaths = row + 1, 0
     hazard = 0.0
     for row in range(size - 1, -1, -1):
         hazard += steps[row]
-        own[row] = hazard - own[row]
-    return denominators, means, own
+        cumulative[row] = hazard - cumulative[row]
+    return denominators, means, cumulative
 
 
 @compiled

@@ -53,13 +53,13 @@ def logistic_derivatives(
     linear, variance, residual, far = np.empty(CHUNK), np.empty(CHUNK), np.empty(CHUNK), 0
     for start in range(0, size, CHUNK):
         stop = min(size, start + CHUNK)
-        block_y, block_w, before = y[start:stop], weights[start:stop], logit[start:stop]
+        chunk_y, chunk_weights, before = y[start:stop], weights[start:stop], logit[start:stop]
         now = linear[: stop - start]
         fill_linear(x, start, coef, now)
         for row in range(len(now)):
             fitted = 1 / (1 + odds_against(now[row]))
-            variance[row] = block_w[row] * fitted * (1 - fitted)
-            residual[row] = block_w[row] * (block_y[row] - fitted)
+            variance[row] = chunk_weights[row] * fitted * (1 - fitted)
+            residual[row] = chunk_weights[row] * (chunk_y[row] - fitted)
         for row in range(len(now)):
             far += abs(now[row] - before[row]) > SAFE_STEP
             before[row] = now[row]
@@ -74,10 +74,16 @@ def logistic_score(x: Array, y: Array, weights: Array, coef: Array) -> Array:
     score, linear, size = np.zeros(len(x)), np.empty(CHUNK), x.shape[1]
     for start in range(0, size, CHUNK):
         stop = min(size, start + CHUNK)
-        block_y, block_w, residual = y[start:stop], weights[start:stop], linear[: stop - start]
+        chunk_y, chunk_weights, residual = (
+            y[start:stop],
+            weights[start:stop],
+            linear[: stop - start],
+        )
         fill_linear(x, start, coef, residual)
         for row in range(len(residual)):
-            residual[row] = block_w[row] * (block_y[row] - 1 / (1 + odds_against(residual[row])))
+            residual[row] = chunk_weights[row] * (
+                chunk_y[row] - 1 / (1 + odds_against(residual[row]))
+            )
         add_score(x, start, residual, score)
     return score
 
@@ -92,10 +98,10 @@ def moves_far(x: Array, step: Array, weights: Array, limit: float) -> bool:
     """Whether the step changes the log odds of any row with weight by more than the limit."""
     moves, far = np.empty(CHUNK), 0
     for start in range(0, len(weights), CHUNK):
-        block_w = weights[start : start + CHUNK]
-        fill_linear(x, start, step, moves[: len(block_w)])
-        for row in range(len(block_w)):
-            far += (block_w[row] > 0) & (not abs(moves[row]) <= limit)
+        chunk_weights = weights[start : start + CHUNK]
+        fill_linear(x, start, step, moves[: len(chunk_weights)])
+        for row in range(len(chunk_weights)):
+            far += (chunk_weights[row] > 0) & (not abs(moves[row]) <= limit)
     return far > 0
 
 

@@ -42,12 +42,12 @@ def _by_person(x: Array, variance: Array, residual: Array, people: Array, size: 
     terms = len(x)
     sums = np.zeros((size, terms * (terms + 3) // 2 + 1))
     for row in range(len(people)):
-        own, place = sums[people[row]], 0
+        of_person, place = sums[people[row]], 0
         for i in range(terms):
             for j in range(i + 1):
-                own[place] += variance[row] * x[i, row] * x[j, row]
+                of_person[place] += variance[row] * x[i, row] * x[j, row]
                 place += 1
         for i in range(terms):
-            own[place + i] += x[i, row] * residual[row]
-        own[-1] += residual[row] ** 2
+            of_person[place + i] += x[i, row] * residual[row]
+        of_person[-1] += residual[row] ** 2
     return sums

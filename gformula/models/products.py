@@ -1,6 +1,6 @@
 """Sums over a design's observations. `x` has one row per term and one column per observation.
 
-A block is the observations from `start` on, as many as its own arrays hold.
+A chunk is the observations from `start` on, as many as its arrays hold.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ CHUNK = 512  # observations handled at once, so that they stay in the fastest ca
 
 @compiled
 def fill_linear(x: Array, start: int, coef: Array, linear: Array) -> None:
-    """One block's linear predictor. A term with a coefficient of zero is not read."""
+    """One chunk's linear predictor. A term with a coefficient of zero is not read."""
     whole = len(linear) - len(linear) % (4 * LANES)
     for row in range(0, whole, 4 * LANES):
         at = start + row
@@ -45,7 +45,7 @@ def linear_predictor(x: Array, coef: Array) -> Array:
 
 @compiled
 def add_score(x: Array, start: int, residual: Array, score: Array) -> None:
-    """Add one block's x r. Four sums share each pass."""
+    """Add one chunk's x r. Four sums share each pass."""
     last, whole = len(x) - 1, len(residual) - len(residual) % LANES
     for i in range(0, len(x), 4):
         j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
@@ -64,7 +64,7 @@ def add_score(x: Array, start: int, residual: Array, score: Array) -> None:
 
 @compiled
 def add_gram(x: Array, start: int, weight: Array, gram: Array) -> None:
-    """Add the lower triangle of one block's x W x'. Up to nine sums share each pass."""
+    """Add the lower triangle of one chunk's x W x'. Up to nine sums share each pass."""
     last, whole = len(x) - 1, len(weight) - len(weight) % LANES
     for i in range(0, len(x), 3):
         i1, i2 = min(i + 1, last), min(i + 2, last)
@@ -112,11 +112,11 @@ def cross_products(x: Array, y: Array, weights: Array) -> tuple[Array, Array, fl
     gram, score, squares = np.zeros((terms, terms)), np.zeros(terms), 0.0
     weighted = np.empty(CHUNK)
     for start in range(0, size, CHUNK):
-        block_y, block_w = y[start : start + CHUNK], weights[start : start + CHUNK]
-        for row in range(len(block_y)):
-            weighted[row] = block_w[row] * block_y[row]
-            squares += block_w[row] * block_y[row] * block_y[row]
-        add_score(x, start, weighted[: len(block_w)], score)
-        add_gram(x, start, block_w, gram)
+        chunk_y, chunk_weights = y[start : start + CHUNK], weights[start : start + CHUNK]
+        for row in range(len(chunk_y)):
+            weighted[row] = chunk_weights[row] * chunk_y[row]
+            squares += chunk_weights[row] * chunk_y[row] * chunk_y[row]
+        add_score(x, start, weighted[: len(chunk_weights)], score)
+        add_gram(x, start, chunk_weights, gram)
     mirror(gram)
     return gram, score, squares

@@ -28,8 +28,8 @@ def normalised(changes: Mapping[str, Any], folder: Path = Path()) -> dict[str, A
 def _without_none(table: Mapping[str, Any]) -> dict[str, Any]:
     """An analysis file has no None."""
     return {
-        key: _without_none(own) if isinstance(own, dict) else False if own is None else own
-        for key, own in table.items()
+        key: _without_none(value) if isinstance(value, dict) else False if value is None else value
+        for key, value in table.items()
     }
 
 
@@ -59,31 +59,31 @@ def changed(settings: Table, changes: Mapping[str, Any]) -> Table:
 def _tables_with(key: str, settings: Settings) -> list[str]:
     return [
         name
-        for name, own in settings
-        if isinstance(own, Settings) and key in type(own).model_fields
+        for name, table in settings
+        if isinstance(table, Settings) and key in type(table).model_fields
     ]
 
 
 def _changed_variables(listed: tuple[Variable, ...], changes: Mapping[str, Any]) -> list[Variable]:
     by_column = {variable.column: variable for variable in listed}
-    for column, own in changes.items():
+    for column, change in changes.items():
         if column not in by_column:
             raise InputError(
                 f"{column} is not among them. {suggest(column, by_column)} To add a variable, "
                 "give the whole list."
             )
-        if own is False:
+        if change is False:
             del by_column[column]
-        elif isinstance(own, dict):
+        elif isinstance(change, dict):
             before = by_column[column]  # `Normal` and its kind allow no other family
             keys = {key: getattr(before, key) for key in {*before.model_fields_set, "family"}}
-            by_column[column] = changed(Variable(**keys), own)
+            by_column[column] = changed(Variable(**keys), change)
         else:
-            by_column[column] = own
+            by_column[column] = change
     return list(by_column.values())
 
 
 def _changed_strategies(before: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    for name in (name for name, own in changes.items() if own is False and name not in before):
+    for name in (name for name, rules in changes.items() if rules is False and name not in before):
         raise InputError(f"there is no '{name}' to remove. {suggest(name, before)}")
     return {name: rules for name, rules in {**before, **changes}.items() if rules is not False}

@@ -145,8 +145,8 @@ def test_visits_of_a_trial(tmp_path):
     result, people = run(path), pd.read_csv(FILES / "trial_visits.csv").groupby("id").first()
     assert "futime" not in formulas(path) and "trt ~" not in formulas(path)
     for strategy, arm in (("always", 1), ("never", 0)):
-        own = people[people["trt"] == arm]
-        observed = kaplan_meier(own["futime"], own["status"] == 1, 1826)
+        in_arm = people[people["trt"] == arm]
+        observed = kaplan_meier(in_arm["futime"], in_arm["status"] == 1, 1826)
         assert value(result, "risk", strategy) == pytest.approx(observed, abs=0.04)
 
 

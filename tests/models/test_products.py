@@ -1,4 +1,4 @@
-"""The vectorised loops against NumPy, at the sizes where their lanes and blocks end."""
+"""The vectorised loops against NumPy, at the sizes where their lanes and chunks end."""
 
 import numpy as np
 import pytest

@@ -83,21 +83,21 @@ def find_covariates(guess: Guess) -> None:
 
 
 def _reason_against(guess: Guess, name: str) -> str | None:
-    values, is_fixed = guess.values[name], not guess.varies(name)
+    values, is_baseline = guess.values[name], not guess.varies(name)
     if name in guess.dates:
         return "It holds dates."
     if (hinted("id", [name]) and values.nunique() > FEWEST) or (values.diff() == 1)[1:].all():
         return "It looks like an identifier."
     if hinted("weight", [name]):
         return "It looks like a weight. Sampling weights go under 'weights' in [data]."
-    if is_fixed and hinted("later", [name]) and not hinted("earlier", [name]):
+    if is_baseline and hinted("later", [name]) and not hinted("earlier", [name]):
         return "Its name suggests that it was not known at entry."
-    if is_fixed and (later := _later_time(guess, name)):
+    if is_baseline and (later := _later_time(guess, name)):
         return later
-    blanks = np.isnan(guess.per_person(name)) if is_fixed else values.isna()
+    blanks = np.isnan(guess.per_person(name)) if is_baseline else values.isna()
     if blanks.mean() > MOSTLY_BLANK:
         return f"{blanks.mean():.0%} of it is blank."
-    for other in () if is_fixed else filter(guess.varies, guess.values):
+    for other in () if is_baseline else filter(guess.varies, guess.values):
         is_lag = runs_ahead(guess.values[other].to_numpy(), values.to_numpy(), guess.is_last)
         if is_lag and other != name and guess.values[other][guess.is_last].notna().any():
             return f"It is the previous value of {other}, which formulas write as lag({other})."
@@ -108,7 +108,7 @@ def _later_time(guess: Guess, name: str) -> str | None:
     """With one row per person, other events and starts are columns of times and flags."""
     if guess.layout != "dated" or "exit" not in guess.visits:
         return None
-    leaving, own = guess.per_person(guess.visits["exit"]), guess.per_person(name)
+    leaving, by_person = guess.per_person(guess.visits["exit"]), guess.per_person(name)
     never = {}  # for each column of later times, who has none
     for other in (*times_per_person(guess), *guess.left_out, guess.visits.get("start", "")):
         if other not in guess.values or guess.is_coded(other):
@@ -122,7 +122,7 @@ def _later_time(guess: Guess, name: str) -> str | None:
     if name in never:
         return "It seems to be the time of something that happened during follow-up."
     for other, flags in never.items():
-        if guess.is_coded(name) and abs(pd.Series(own).corr(pd.Series(1.0 * flags))) > 0.9:
+        if guess.is_coded(name) and abs(pd.Series(by_person).corr(pd.Series(1.0 * flags))) > 0.9:
             return f"It seems to say whether {other} came before the end of follow-up."
     return None
 

@@ -73,8 +73,8 @@ def _formula(left: str, terms: list[str]) -> str:
 
 
 def variable_formula(guess: Guess, name: str, earlier: list[str]) -> str:
-    own = scaled(guess, name)
-    terms = [] if is_absorbing(guess, name) else [f"lag({own})"]
+    response = scaled(guess, name)
+    terms = [] if is_absorbing(guess, name) else [f"lag({response})"]
     if is_fixed_treatment(guess):
         terms += _treatment_terms(guess)
     elif guess.treatment not in (name, GAP):
@@ -83,13 +83,13 @@ def variable_formula(guess: Guess, name: str, earlier: list[str]) -> str:
         terms.append(f"lag({term(guess.outcome)})")
     terms += [*(scaled(guess, other) for other in earlier), *_context(guess)]
     if name == guess.treatment and is_absorbing(guess, name):  # most start early, or most late
-        return _formula(own, terms + _time_terms(guess, guess.times, 0))
-    return _formula(own, [*terms, term(clock(guess))] if len(guess.times) > 2 else terms)
+        return _formula(response, terms + _time_terms(guess, guess.times, 0))
+    return _formula(response, [*terms, term(clock(guess))] if len(guess.times) > 2 else terms)
 
 
 def ending_formula(guess: Guess, name: str) -> str:
     """For the outcome, a competing event or censoring."""
-    covariates = [*(scaled(guess, own) for own in guess.varying), *_context(guess)]
+    covariates = [*(scaled(guess, covariate) for covariate in guess.varying), *_context(guess)]
     treatment = _treatment_terms(guess)
     if name == guess.outcome and guess.outcome_type not in ("survival", GAP):
         if not guess.repeated:
@@ -107,12 +107,12 @@ def ending_formula(guess: Guess, name: str) -> str:
 
 def rising_value(guess: Guess, name: str) -> str:
     """An age, worked out from its first value."""
-    rate, time, own = guess.rising[name], term(clock(guess)), term(name)
+    rate, time, age = guess.rising[name], term(clock(guess)), term(name)
     if "late_entry" in guess.data_keys:
-        start, passed = f"lag({own})", f"({time} - lag({time}))"
+        start, passed = f"lag({age})", f"({time} - lag({time}))"
     else:
         zero = 0.0 if "time_zero" in guess.data_keys else guess.times[0]
-        start, passed = f"baseline({own})", f"({time} - {show_number(zero)})" if zero else time
+        start, passed = f"baseline({age})", f"({time} - {show_number(zero)})" if zero else time
     if rate == 1:
         return f"{start} + {passed}"
     return f"{start} + {passed} " + (f"/ {1 / rate:.6g}" if rate < 1 else f"* {rate:.6g}")

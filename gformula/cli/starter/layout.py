@@ -98,37 +98,43 @@ def _stack_if_wide(guess: Guess, outcome: str | None) -> None:
     for name in guess.columns:
         if match := TIMED.fullmatch(name):
             by_stem[match[1]][float(match[2])] = name
-    stems = {stem: own for stem, own in by_stem.items() if len(own) > 1}
-    times = sorted({time for own in stems.values() for time in own})
+    stems = {stem: by_time for stem, by_time in by_stem.items() if len(by_time) > 1}
+    times = sorted({time for by_time in stems.values() for time in by_time})
     is_outcome = [
-        loose(outcome) in map(loose, (stem, *own.values()))
+        loose(outcome) in map(loose, (stem, *by_time.values()))
         if outcome
         else hinted("outcome", [stem])
-        for stem, own in stems.items()
+        for stem, by_time in stems.items()
     ]
     # One run of numbered columns, as x1, x2 and x3, may be no more than a list of covariates.
     if not any(is_outcome) and (len(stems) < 2 or len(times) > 0.6 * sum(map(len, stems.values()))):
         return
-    guess.waves = {name: (stem, time) for stem, own in stems.items() for time, name in own.items()}
+    guess.waves = {
+        name: (stem, time) for stem, by_time in stems.items() for time, name in by_time.items()
+    }
     guess.layout, guess.time = "wide", "wave" if "time" in guess.values else "time"
     for name, (stem, _) in guess.waves.items():
         column = guess.columns.pop(name)
         is_plain = guess.left_out.pop(name, None) is None and not guess.is_kind(stem, "continuous")
         if is_plain or stem not in guess.columns:
             guess.columns[stem] = column
-    for stem, own in by_stem.items():
-        for time, name in own.items():
+    for stem, by_time in by_stem.items():
+        for time, name in by_time.items():
             if stem not in stems and time in times[1:] and name != outcome:
                 guess.left_out[name] = "It seems to be measured once, after follow-up has begun."
-    fixed = guess.values.drop(columns=list(guess.waves))
-    blocks = [
-        fixed.assign(
+    baseline = guess.values.drop(columns=list(guess.waves))
+    frames = [
+        baseline.assign(
             **{guess.time: time},
-            **{stem: guess.values[own[time]] for stem, own in stems.items() if time in own},
+            **{
+                stem: guess.values[by_time[time]]
+                for stem, by_time in stems.items()
+                if time in by_time
+            },
         )
         for time in times
     ]
-    long = pd.concat(blocks, ignore_index=True)
-    kept = long[list(stems)].notna().any(axis=1).to_numpy() | (long.index < len(fixed))
+    long = pd.concat(frames, ignore_index=True)
+    kept = long[list(stems)].notna().any(axis=1).to_numpy() | (long.index < len(baseline))
     guess.values, guess.person = long[kept], np.tile(guess.person, len(times))[kept]
     guess.sort()

@@ -12,7 +12,9 @@ from gformula.prose import means_death
 
 def named_column(guess: Guess, given: str, option: str) -> str:
     """The column that the user means. In a wide table, any of a variable's columns names it."""
-    known = {name: name for name in guess.values} | {n: own for n, (own, _) in guess.waves.items()}
+    known = {name: name for name in guess.values} | {
+        wave: stem for wave, (stem, _) in guess.waves.items()
+    }
     for name in (given, *(name for name in known if loose(name) == loose(given))):
         if name in known and name != guess.time:
             guess.left_out.pop(known[name], None)

@@ -26,7 +26,9 @@ def open_data(path: Path, named: list[str]) -> RawTable:
     source = open_table(path, Reading())
 
     def merit(names: list[str]) -> tuple[int, bool]:
-        found = sum(any(loose(own).startswith(loose(name)) for own in names) for name in named)
+        found = sum(
+            any(loose(header).startswith(loose(name)) for header in names) for name in named
+        )
         return found, len(list(filter(None, names))) >= FEW_COLUMNS
 
     sheets = {"": source.names, **source.other_tables}

@@ -156,7 +156,9 @@ def _visits(guess: Guess) -> Iterator[str]:
 def _status_codes(guess: Guess) -> str:
     column, code = guess.columns[guess.visits["status"]], guess.event_code
     final = guess.values[column.name].groupby(guess.person).last().value_counts().sort_index()
-    tally = listing(f"{column.label_of(own)} ({count:,} people)" for own, count in final.items())
+    tally = listing(
+        f"{column.label_of(status)} ({count:,} people)" for status, count in final.items()
+    )
     given = GAP if code is None else column.label_of(code) if column.labels else code
     comment = f"GUESS: of {tally}; the others are censoring"
     return f"events = {{ {_key(guess.outcome, given)} }}  # {_one_line(comment)}"
@@ -227,7 +229,9 @@ def _strategies(guess: Guess) -> Iterator[str]:
         yield _one_line(f"# GUESS: {name} is fixed at entry. It must not mean 'treated later on'.")
     for strategy, value in compared.items():
         yield _key(strategy, "").removesuffix('""') + f"{{ {_key(name, value)} }}  # GUESS"
-    continuous = [own for own in guess.varying if formulas.family(guess, own) == "normal"]
+    continuous = [
+        covariate for covariate in guess.varying if formulas.family(guess, covariate) == "normal"
+    ]
     if continuous and guess.is_kind(name, "binary") and not formulas.is_fixed_treatment(guess):
         threshold = guess.values[continuous[0]].median()
         rule = f"start_when({formulas.term(continuous[0])} < {threshold:.3g})"
@@ -251,7 +255,9 @@ def _settings(guess: Guess, source: RawTable) -> Iterator[str]:
         yield '# outcome = "death"'
     if guess.layout in ("long", "wide"):
         yield '# time_unit = "months"'
-    titles = {name: own.title for name, own in source.metadata.items() if name in guess.columns}
+    titles = {
+        name: metadata.title for name, metadata in source.metadata.items() if name in guess.columns
+    }
     if named := {name: title for name, title in titles.items() if title not in (None, "", name)}:
         yield "\n[report.labels]"
         yield from (_key(name, title) for name, title in named.items())

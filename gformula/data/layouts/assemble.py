@@ -41,8 +41,8 @@ def assemble(records: Records, request: Request, notes: list[str]) -> tuple[Coho
     rows = _Placement(records, interval, history, len(times))
     _note_absent_rows(rows, request, times, notes)
     per_row = {name: rows.spread(values[name]) for name in varying}
-    for name, own in fixed_treatments.items():
-        per_row[name] = rows.held(per_row[name], own, records.columns[name])
+    for name, at_entry in fixed_treatments.items():
+        per_row[name] = rows.held(per_row[name], at_entry, records.columns[name])
     groups = {
         name: per_person.pop(group_key(name))[rows.order].astype(np.intp) for name in request.groups
     }
@@ -59,7 +59,7 @@ def assemble(records: Records, request: Request, notes: list[str]) -> tuple[Coho
         varying=tuple(columns[name] for name in varying),
         by_time=tuple(map(np.ascontiguousarray, rows.risk_sets.split(stacked))),
         baseline_columns=tuple(columns[name] for name in per_person),
-        baseline=np.array([own[rows.order] for own in per_person.values()]).reshape(
+        baseline=np.array([by_person[rows.order] for by_person in per_person.values()]).reshape(
             -1, len(ending)
         ),
         ending=ending[rows.order],
@@ -116,8 +116,8 @@ class _Placement:
     def held(self, per_row: Array, per_person: Array, column: Column) -> Array:
         """One value throughout follow-up. A blank in the history is no treatment."""
         none = column.levels[0] if column.is_category else 0.0
-        own = per_person[self.order][self.risk_sets.row_people()]
-        return np.where(self.times >= self.history, own, np.nan_to_num(per_row, nan=none))
+        at_entry = per_person[self.order][self.risk_sets.row_people()]
+        return np.where(self.times >= self.history, at_entry, np.nan_to_num(per_row, nan=none))
 
 
 def _note_absent_rows(rows: _Placement, request: Request, times: Array, notes: list[str]) -> None:

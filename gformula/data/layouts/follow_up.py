@@ -225,7 +225,7 @@ def _events_from_status(
             f"{name} must say what happened at that row's {grid.stop}. If the event can recur, "
             "remove the rows after the first.",
         )
-    return {event: np.isin(status, own) for event, own in codes.items()}
+    return {event: np.isin(status, event_codes) for event, event_codes in codes.items()}
 
 
 def _events_from_dates(
@@ -300,7 +300,7 @@ def _exit_or_last_visit(dates: _Dates, exit_: Array, visits: Array, notes: list[
 
 
 def _all(codes: dict[str, list[float]]) -> list[float]:
-    return [code for own in codes.values() for code in own]
+    return [code for event_codes in codes.values() for code in event_codes]
 
 
 def _event_codes(

@@ -42,28 +42,34 @@ def load_records(source: RawTable, request: Request, layout: Layout) -> Records:
         for n in names
         if second and n not in moving and second.matches(n) and not source.matches(n)
     ]
-    own = [name for name in names if name not in joined]
+    from_source = [name for name in names if name not in joined]
     for name in request.groups:
         if not (second and second.matches(name)):
             source.position(name)
     if layout.wide:
-        records = wide_records(source, request, own, layout.wide, layout.wide_events)
+        records = wide_records(source, request, from_source, layout.wide, layout.wide_events)
     else:
-        records = long_records(source, replace(request, time=None) if layout.grid else request, own)
+        records = long_records(
+            source, replace(request, time=None) if layout.grid else request, from_source
+        )
     records = replace(records, people_in_file=len(records.ids))
     if second:
         records = add_baseline(records, second, request, joined)
         source.notes.extend(second.notes)
         source.notes.extend(
             f"{name} is in both files, and is taken from {source.label}."
-            for name in own
+            for name in from_source
             if second.matches(name)
         )
     if layout.grid:
         records = _gridded(records, source, request, layout, joined)
     per_person = [
         *joined,
-        *(name for name in own if layout.wide and not timed_columns(source, name, layout.wide)),
+        *(
+            name
+            for name in from_source
+            if layout.wide and not timed_columns(source, name, layout.wide)
+        ),
     ]
     for name in set(per_person).intersection(request.treatments):
         if request.time_zero is not None:  # one value per person is the treatment from time zero

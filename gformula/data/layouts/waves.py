@@ -39,17 +39,17 @@ def _as_text(cells: Cells) -> pd.Series:
 def _in_one_coding(waves: Sequence[Cells]) -> tuple[list[pd.Series], Labels]:
     """Where the waves' labels disagree, later waves take the codes of the first."""
     values = [pd.Series(cells.numbers()) for cells in waves]
-    coded = [_in_use(cells, own) for cells, own in zip(waves, values, strict=True)]
+    coded = [_in_use(cells, numbers) for cells, numbers in zip(waves, values, strict=True)]
     labels: Labels = {}
     for cells in waves[::-1]:
         labels |= cells.value_labels
-    pairs = {(code, fold(label)) for own in coded for code, label in own.items()}
+    pairs = {(code, fold(label)) for in_use in coded for code, label in in_use.items()}
     relabelled = len(pairs) > len({code for code, _ in pairs})
     moved = any(
         fold(label) in map(fold, other.value_labels.values())
         and fold(other.value_labels.get(code, "")) != fold(label)
-        for own in coded
-        for code, label in own.items()
+        for in_use in coded
+        for code, label in in_use.items()
         for other in waves
     )
     only_reworded = not moved and {code for code, _ in pairs} <= {0, 1}  # untreated, or no ART
@@ -59,9 +59,11 @@ def _in_one_coding(waves: Sequence[Cells]) -> tuple[list[pd.Series], Labels]:
         waves[0].name,
         dict(next(cells.value_labels for cells in waves if cells.value_labels)),
     )
-    for position, own in enumerate(coded):
-        recoded = {code: _code_for(code, label, labels) for code, label in own.items()}
-        unlabelled = values[position].dropna()[lambda numbers, own=own: ~numbers.isin(list(own))]
+    for position, in_use in enumerate(coded):
+        recoded = {code: _code_for(code, label, labels) for code, label in in_use.items()}
+        unlabelled = values[position].dropna()[
+            lambda numbers, in_use=in_use: ~numbers.isin(list(in_use))
+        ]
         if unlabelled.isin(list(labels)).any():
             raise InputError(
                 f"the columns of {name} label their codes differently, and one has codes with no "
@@ -85,7 +87,7 @@ def _in_use(cells: Cells, values: pd.Series) -> Labels:
 
 def _code_for(code: float, label: str, labels: Labels) -> float:
     """The label's code in `labels`, to which it is added if need be."""
-    known = [other for other, own in labels.items() if fold(own) == fold(label)]
+    known = [other for other, other_label in labels.items() if fold(other_label) == fold(label)]
     if known:
         return code if code in known else known[0]
     free = max(labels) + 1 if code in labels else code

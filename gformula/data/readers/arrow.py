@@ -38,8 +38,8 @@ def as_pandas(data: Any) -> Any:
     if (table := arrow_table(data)) is None:
         return data
     frame, metadata = from_arrow(table)
-    for name, own in metadata.items():
-        raise InputError(f"{name} {own.refusal} Or drop that column.")
+    for name, unusable in metadata.items():
+        raise InputError(f"{name} {unusable.refusal} Or drop that column.")
     return frame
 
 

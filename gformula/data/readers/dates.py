@@ -59,27 +59,27 @@ def read_days(
     numeric: list[Cells] = []
     dated: list[Cells] = []
     for position, cells in enumerate(columns):
-        own, text = _stored_days(cells)
+        stored, text = _stored_days(cells)
         if text.isna().all():
             is_duration = cells.counted and cells.counted.since is None
-            if not np.isnan(own).all():
+            if not np.isnan(stored).all():
                 (numeric if is_duration else dated).append(cells)
-        elif not date_format and np.isnan(own).all() and _are_numbers(text):
-            own = plain_unit * cells.encode()[1]
+        elif not date_format and np.isnan(stored).all() and _are_numbers(text):
+            stored = plain_unit * cells.encode()[1]
             numeric.append(cells)
         else:
             is_float = cells.series.dtype.kind == "f"
             typed[position] = text.str.removesuffix(".0") if is_float else text
             dated.append(cells)
-        days.append(own)
+        days.append(stored)
     if numeric and dated:
         raise InputError(
             f"{dated[0].name} holds dates but {numeric[0].name} holds numbers. Use one kind."
         )
     if typed:
         patterns = [date_format] if date_format else FORMATS
-        for position, own in _typed_days(typed, columns, patterns).items():
-            days[position] = np.where(np.isnan(own), days[position], own)
+        for position, parsed in _typed_days(typed, columns, patterns).items():
+            days[position] = np.where(np.isnan(parsed), days[position], parsed)
     if dated and all(cells.counted and cells.counted.is_whole_months for cells in dated):
         return list(map(_in_equal_months, days)), True
     for cells in dated:
@@ -129,7 +129,9 @@ def _typed_days(
     ]
     by_column = dict(zip(typed, np.split(codes, edges), strict=True))
     for flagged, problem in faults:
-        for position, own in by_column.items():
-            if (rows := take_or_blank(flagged, own, False)).any():
+        for position, column_codes in by_column.items():
+            if (rows := take_or_blank(flagged, column_codes, False)).any():
                 raise columns[position].fault(rows, problem)
-    return {position: take_or_blank(best, own) for position, own in by_column.items()}
+    return {
+        position: take_or_blank(best, column_codes) for position, column_codes in by_column.items()
+    }

@@ -51,9 +51,9 @@ def _sheets(content: bytes, path: Path) -> tuple[dict[str, Any], set[str]]:
     if not content.startswith(b"PK") and LOCKED in content:
         raise InputError(f"{path.name} has a password. Save a copy without one.")
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    listed = [own for own in book.sheets_metadata if own.typ == SheetTypeEnum.WorkSheet]
-    sheets = {own.name: book.get_sheet_by_name(own.name) for own in listed}
-    hidden = {own.name for own in listed if own.visible != SheetVisibleEnum.Visible}
+    listed = [entry for entry in book.sheets_metadata if entry.typ == SheetTypeEnum.WorkSheet]
+    sheets = {entry.name: book.get_sheet_by_name(entry.name) for entry in listed}
+    hidden = {entry.name for entry in listed if entry.visible != SheetVisibleEnum.Visible}
     return {name: sheet for name, sheet in sheets.items() if sheet.height}, hidden
 
 

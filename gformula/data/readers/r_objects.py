@@ -48,8 +48,8 @@ class RValue:
     @property
     def attributes(self) -> dict[str, "RValue"]:
         is_compact = self.node.info.type.name == "ALTREP"
-        own = self.node.value[2] if is_compact else self.node.attributes
-        return dict(RValue(own, self.encoding).pairs())
+        pair_list = self.node.value[2] if is_compact else self.node.attributes
+        return dict(RValue(pair_list, self.encoding).pairs())
 
     def attribute(self, name: str) -> list[Any]:
         """The values of an attribute that is a vector, or none."""
@@ -150,7 +150,7 @@ def _read_one_by_one(
         obstacle = f"{path.name} cannot be read past " + (
             f"its object '{name}'" if name else "a part of it that is not data"
         )
-        if not any("data.frame" in own.attribute("class") for own in objects.values()):
+        if not any("data.frame" in earlier.attribute("class") for earlier in objects.values()):
             raise InputError(f"{obstacle}. {SAVE_ALONE}") from None
         notes.append(f"{obstacle}. If the data frame to use comes later: {SAVE_ALONE}")
     return objects

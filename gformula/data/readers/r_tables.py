@@ -52,8 +52,8 @@ def row_count(table: RValue) -> int:
 
 
 def _columns(table: RValue, size: int, prefix: str = "") -> Iterator[tuple[str, Read]]:
-    for own_name, value in zip(table.attribute("names"), table.values(), strict=True):
-        name, shape = prefix + (own_name or ""), value.attribute("dim")
+    for inner_name, value in zip(table.attribute("names"), table.values(), strict=True):
+        name, shape = prefix + (inner_name or ""), value.attribute("dim")
         if is_table(value):
             parts = list(_columns(value, size, f"{name}."))
         elif len(shape) == 2 and shape[1] > 1:

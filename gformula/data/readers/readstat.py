@@ -37,10 +37,10 @@ def read_with_readstat(path: Path, reading: Reading) -> RawTable:
     labels = _value_labels(path, found, reading, notes)
     metadata = {}
     for name in frame.columns:
-        frame[name], own = _meant(frame[name], found, suffix)
+        frame[name], meaning = _meant(frame[name], found, suffix)
         by_code = labels.get(name, {})
         metadata[name] = replace(
-            own,
+            meaning,
             title=found.column_names_to_labels.get(name),
             value_labels={float(c): str(by_code[c]) for c in by_code if not isinstance(c, str)},
         )

@@ -58,7 +58,8 @@ def _categories(cells: Cells, column: Column, values: Array) -> pd.Series:
     labels = list(map(column.label_of, column.levels))
     if not column.is_text:
         labels = [
-            cells.value_labels.get(c, own) for c, own in zip(column.levels, labels, strict=True)
+            cells.value_labels.get(code, label)
+            for code, label in zip(column.levels, labels, strict=True)
         ]
     positions, distinct = pd.factorize(pd.Series(map(fold, labels)))
     names = [labels[list(positions).index(position)] for position in range(len(distinct))]

@@ -64,7 +64,9 @@ class OrdinalFamily:
         codes = np.searchsorted(levels, sample.y[used])
         free = np.arange(1, len(levels) - 1)[:, None]
         # Derivatives of (threshold - predictor) at the top and bottom of each person's level.
-        top, bottom = (np.ascontiguousarray(np.r_[-x, own == free]) for own in (codes, codes - 1))
+        top, bottom = (
+            np.ascontiguousarray(np.r_[-x, cut_point == free]) for cut_point in (codes, codes - 1)
+        )
         has_top, has_bottom = codes < len(levels) - 1, codes > 0
 
         def objective(parameters: Array) -> Curvature:

@@ -1,4 +1,4 @@
-"""Runs a recorded program on one block of people after another, so that each stays in cache.
+"""Runs a recorded program on one chunk of people after another, so that each stays in cache.
 
 An instruction is its code, the register that it writes, and up to six operands. As in the
 expressions themselves, an undefined input gives NaN unless the answer is known without it.

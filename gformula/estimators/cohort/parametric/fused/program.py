@@ -139,7 +139,9 @@ class Recorder:
 
     def combine(self, base: Symbol, summands: Sequence[Summand]) -> Symbol:
         """The base plus the summands, four registers to an instruction."""
-        symbols = (own.by_person for own in summands if isinstance(own.by_person, Symbol))
+        symbols = (
+            summand.by_person for summand in summands if isinstance(summand.by_person, Symbol)
+        )
         registers = list(dict.fromkeys(symbol.register for symbol in symbols))
         first, total, zero = self._weights, base, self._register(0.0)
         for coefficient, by_time, by_person in summands:
@@ -161,7 +163,7 @@ class Recorder:
             by_time[:, summand], placement[summand, weight] = values, 1.0
         if not np.isfinite(by_time).all():
             raise Unrecordable
-        coefficients = np.array([own[0] for own in self._summands], dtype=np.intp)
+        coefficients = np.array([place for place, _, _ in self._summands], dtype=np.intp)
         instructions = _with_few_registers(self.lines, len(self.scalars))
         return Program(
             instructions, np.array(self.scalars), self.noises, coefficients, by_time, placement
@@ -182,5 +184,7 @@ def _with_few_registers(lines: list[list[int]], scalars: int) -> Array:
         renumbered[number, 1] = given[line[1]] = min(free)
         for at in read_at(line):
             renumbered[number, at] = given.get(line[at], line[at])
-        given = {own: to for own, to in given.items() if last_read.get(own, 0) > number}
+        given = {
+            register: to for register, to in given.items() if last_read.get(register, 0) > number
+        }
     return renumbered

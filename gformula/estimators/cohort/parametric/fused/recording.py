@@ -98,9 +98,9 @@ class _Recording(Simulation):
         assert equation.model
         summands = []
         for term in (term for term in equation.model.design.terms if not term.is_baseline):
-            columns = product(*(self._columns(own, snapshot) for own in term.encodings))
+            columns = product(*(self._columns(encoding, snapshot) for encoding in term.encodings))
             for place, factors in enumerate(columns, self.starts[equation.key] + term.span.start):
-                by_time, by_person = (_product(own) for own in zip(*factors, strict=True))
+                by_time, by_person = (_product(parts) for parts in zip(*factors, strict=True))
                 summands.append(Summand(place, by_time, by_person))
         return self.recorder.combine(self.recorder.load(("base", equation.key)), [*summands, *more])
 
@@ -117,7 +117,9 @@ class _Recording(Simulation):
                 value = sum(apply(">", value, limit) for limit in encoding.breaks)
             if not encoding.closed:
                 self._require(apply("in", value, *encoding.levels))
-            yield from ((1.0, apply("==", value, own)) for own in encoding.levels[encoding.first :])
+            yield from (
+                (1.0, apply("==", value, level)) for level in encoding.levels[encoding.first :]
+            )
         elif type(encoding) is Encoding:
             yield 1.0, snapshot.get(node)
         else:
@@ -155,7 +157,7 @@ def _is_normal(equation: Equation) -> bool:
 
 
 def _product(factors: tuple[Value, ...]) -> Value:
-    kept = [own for own in factors if not (isinstance(own, float) and own == 1)]
+    kept = [factor for factor in factors if not (isinstance(factor, float) and factor == 1)]
     return reduce(mul, kept) if kept else 1.0
 
 
@@ -172,13 +174,16 @@ def record(
     `starts` says where each model's coefficients, followed by any residual SD, begin.
     """
     recorder, timeline = Recorder(rows, int(plan.reported[-1])), plan.timeline
-    simulation, own = _Recording(plan, recorder, starts), Arm(*list(plan.strategies.items())[arm])
+    simulation, strategy = (
+        _Recording(plan, recorder, starts),
+        Arm(*list(plan.strategies.items())[arm]),
+    )
     before = _Before(recorder, arm, index - 1, {node.key for node in timeline.carried})
     snapshot = _Now(recorder, {name_key(column.name) for column in cohort.baseline_columns}, before)
     if timeline.time:
         snapshot.assign(timeline.time, Symbol(recorder, TIME))
     try:
-        interval = simulation.interval(arm, own, snapshot, cohort.repeated)
+        interval = simulation.interval(arm, strategy, snapshot, cohort.repeated)
         results: dict[Row, Value] = {OUTCOME: interval.outcome, COMPETING: interval.competing}
         results |= {("mean", node.key): snapshot.get(node) for node in plan.means.values()}
         carried = {node.key: snapshot.get(node) for node in timeline.carried}

@@ -83,8 +83,8 @@ class FusedSimulation:
                 program = self.programs[number]
                 scalars = program.scalars.copy()
                 scalars[TIME], scalars[COUNT] = plan.times[index], interval.snapshot.count + index
-                own = weights[number][index - 1]
-                if not run_program(program.instructions, scalars, own, store, size):
+                weights_now = weights[number][index - 1]
+                if not run_program(program.instructions, scalars, weights_now, store, size):
                     raise FitError("a value is out of range")
                 yield SimulatedInterval(arm, snapshot, results[0], results[1], False)
 
