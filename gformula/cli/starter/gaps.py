@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from gformula.cli.starter.guess import GAP
+from gformula.cli.starter.guess import CANDIDATES, GAP
 
 
 def gaps_in(file: Path) -> list[str]:
@@ -17,7 +17,7 @@ def gaps_in(file: Path) -> list[str]:
         setting, _, beside = line.partition("#")
         was_open, is_open = is_open, bool(re.search(rf"\b{GAP}\b", setting))
         if is_open and not was_open:
-            above = lines[number - 1] if "Candidates" in lines[number - 1] else ""
+            above = lines[number - 1] if CANDIDATES in lines[number - 1] else ""
             advice = (
                 above.lstrip("# ")
                 or f"It is for {setting.split('=')[0].strip()}: {beside.strip()}."

@@ -10,6 +10,7 @@ from gformula.arrays import Array, last_rows
 from gformula.data.columns import Column
 
 GAP = "FILL_IN"  # stands in the file for what cannot be told from the data
+CANDIDATES = "Candidates"  # marks the comment above a gap that says how to fill it
 
 
 @dataclass

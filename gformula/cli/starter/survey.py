@@ -9,7 +9,7 @@ from gformula.arrays import Array
 from gformula.cli.starter.guess import Guess
 from gformula.cli.starter.hints import hinted
 from gformula.data.readers.cells import Cells
-from gformula.data.readers.dates import read_days
+from gformula.data.readers.dates import AmbiguousDateError, read_days
 from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import RawTable, Reading, loose
 from gformula.data.readers.stacked import find_stack
@@ -118,10 +118,8 @@ def _days(cells: Cells) -> Array:
     """For guessing, any reading of an ambiguous date will do."""
     try:
         return read_days([cells], None)[0][0]
-    except InputError as error:
-        if "either way round" not in str(error):
-            raise
-    return _any_days(cells.series.astype(str))
+    except AmbiguousDateError:
+        return _any_days(cells.series.astype(str))
 
 
 def _any_days(text: pd.Series) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from gformula.cli.starter import formulas
 from gformula.cli.starter.covariates import find_covariates, find_treatment
 from gformula.cli.starter.follow_up import choose_intervals
-from gformula.cli.starter.guess import GAP, Guess
+from gformula.cli.starter.guess import CANDIDATES, GAP, Guess
 from gformula.cli.starter.layout import find_layout
 from gformula.cli.starter.outcome import find_outcome
 from gformula.cli.starter.survey import open_data, survey
@@ -82,7 +82,7 @@ def _gap(guess: Guess, role: str) -> str:
     names = listing(guess.candidates[role], 30) or "none"
     return _one_line(
         f"# The {role} cannot be told from the data. Run init again with --{role} NAME "
-        f"--overwrite. Candidates: {names}."
+        f"--overwrite. {CANDIDATES}: {names}."
     )
 
 
@@ -129,7 +129,7 @@ def _visits(guess: Guess) -> Iterator[str]:
         yield column("date", "when each record was made")
     if "entry" in guess.candidates:
         yield _one_line(
-            f"# Candidates for the entry: {listing(guess.candidates['entry']) or 'none'}."
+            f"# {CANDIDATES} for the entry: {listing(guess.candidates['entry']) or 'none'}."
         )
     yield column("entry", "time 0; otherwise the first record, or the number 0")
     if found.get("date", found.get("exit")) not in (*guess.dates, *guess.durations):

@@ -56,12 +56,12 @@ class Cells:
     notes: list[str] = field(default_factory=list)
     counted: Counted | None = None
 
-    def fault(self, rows: Array, problem: str) -> InputError:
+    def fault(self, rows: Array, problem: str, kind: type[InputError] = InputError) -> InputError:
         """Name the first of the flagged rows, and say how many more there are."""
         flagged = np.flatnonzero(rows)
         more = f" ({count_of(len(flagged), 'row')} in all)" if len(flagged) > 1 else ""
         value = str(self.series.iloc[flagged[0]]).strip()[:60]
-        return InputError(f"{self.place(flagged[0])}: {self.name} is '{value}'{more}. {problem}")
+        return kind(f"{self.place(flagged[0])}: {self.name} is '{value}'{more}. {problem}")
 
     def _declared(self) -> list[str]:
         return [fold(code) if isinstance(code, str) else show_number(code) for code in self.missing]

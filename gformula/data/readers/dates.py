@@ -24,6 +24,10 @@ FORMATS = [
 EXAMPLE = "Set 'date_format' in [data], for example to \"%d/%m/%Y\" for day/month/year."
 
 
+class AmbiguousDateError(InputError):
+    """Every date can be read, but in more than one way."""
+
+
 def _days(dates: pd.Series) -> Array:
     """The day on the local clock, counted from 1970."""
     if dates.dtype == object:  # each may have a time zone of its own
@@ -123,15 +127,16 @@ def _typed_days(
     readings.sort(key=lambda days: np.isnan(days).sum())
     best, edges = readings[0], np.cumsum([len(text) for text in typed.values()])[:-1]
     rivals = [days for days in readings[1:] if not np.isnan(days).any()]
-    faults = [(np.isnan(best), f"That is not a date like the others. Correct it. {EXAMPLE}")]
+    faults = [(np.isnan(best), InputError, "That is not a date like the others. Correct it.")]
     faults += [
-        (days != best, f"The day and month could be either way round. {EXAMPLE}") for days in rivals
+        (days != best, AmbiguousDateError, "The day and month could be either way round.")
+        for days in rivals
     ]
     by_column = dict(zip(typed, np.split(codes, edges), strict=True))
-    for flagged, problem in faults:
+    for flagged, kind, problem in faults:
         for position, column_codes in by_column.items():
             if (rows := take_or_blank(flagged, column_codes, False)).any():
-                raise columns[position].fault(rows, problem)
+                raise columns[position].fault(rows, f"{problem} {EXAMPLE}", kind)
     return {
         position: take_or_blank(best, column_codes) for position, column_codes in by_column.items()
     }

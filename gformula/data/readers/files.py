@@ -1,6 +1,7 @@
 """Opens a data file of any supported kind."""
 
 import bz2
+import difflib
 import gzip
 import io
 import lzma
@@ -62,10 +63,11 @@ def open_table(data: pd.DataFrame | str | Path, reading: Reading) -> RawTable:
     path = Path(data)
     if not path.is_file():
         siblings = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
-        hint = suggest(path.name, siblings) if siblings else ""
-        raise InputError(
-            f"there is no file {path}. {hint if hint.startswith('Did') else 'Check the path.'}"
-        )
+        # Only a near miss is offered, as `suggest` would otherwise list the whole folder.
+        folded = [name.casefold() for name in siblings]
+        is_near_miss = difflib.get_close_matches(path.name.casefold()[:100], folded)
+        hint = suggest(path.name, siblings) if is_near_miss else "Check the path."
+        raise InputError(f"there is no file {path}. {hint}")
     if not path.stat().st_size:
         raise InputError(f"{path.name} is empty. Export the data again.")
     suffix = path.suffix.lower()
