@@ -1,4 +1,4 @@
-"""The base of every table in an analysis file, and its errors in plain words."""
+"""The base of every table in an analysis file."""
 
 import inspect
 import textwrap
@@ -6,15 +6,15 @@ from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 from pydantic.fields import FieldInfo
-from pydantic_core import ErrorDetails
 
 from gformula.errors import InputError, suggest
+from gformula.spec.explaining import explain, is_sequence
 
 Item = TypeVar("Item")
 
 
 def _as_tuple(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) or hasattr(value, "__array__") else (value,)
+    return value if is_sequence(value) else (value,)
 
 
 Several = Annotated[tuple[Item, ...], BeforeValidator(_as_tuple)]  # one value stands for a list
@@ -45,7 +45,16 @@ class Settings(BaseModel):
         try:
             super().__init__(**keys)
         except ValidationError as error:
-            raise InputError(*dict.fromkeys(explain(error))) from None
+            raise InputError(*explain(error, type(self).model_fields, keys)) from None
+
+    def __setattr__(self, key: str, value: Any) -> None:
+        try:
+            super().__setattr__(key, value)
+        except ValidationError:
+            raise InputError(
+                f"'{key}' cannot be set, as settings are frozen. For a changed copy, use "
+                f".replace({key}=...)."
+            ) from None
 
     @classmethod
     def checked(cls, **keys: Any) -> Self:
@@ -86,30 +95,3 @@ def _describe_key(key: str, field: FieldInfo) -> str:
     if isinstance(field.default, str | int | float) and field.default is not False:
         text += f" Default: {field.default!r}."
     return textwrap.fill(text, 96, initial_indent=" " * 4, subsequent_indent=" " * 8)
-
-
-def explain(error: ValidationError) -> list[str]:
-    return [text for detail in error.errors() for text in _explain(detail)]
-
-
-def _explain(detail: ErrorDetails) -> list[str]:
-    # Pydantic puts the types of a union in the location too; they mean nothing to a user.
-    parts = [
-        f"entry {part + 1}" if isinstance(part, int) else part
-        for part in detail["loc"]
-        if isinstance(part, int) or not ("[" in part or part in ("str", "float", "int", "bool"))
-    ]
-    place = ", ".join(parts)
-    cause = detail.get("ctx", {}).get("error")
-    if isinstance(cause, InputError):
-        return [f"{place}: {problem}" if place else problem for problem in cause.problems]
-    if detail["type"] == "missing":
-        return [f"'{place}' is required."]
-    value = repr(detail["input"])[:80]
-    if detail["type"] == "literal_error" and isinstance(detail["input"], str):
-        choices = detail["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
-        return [f"{place} is {value}. {suggest(detail['input'], choices)}"]
-    message = detail["msg"].replace("Input should", "It should").replace("tuple", "list")
-    if detail["type"] == "model_type":
-        message = "It should be a table of keys and values"
-    return [f"{place} is {value}. {message}."]

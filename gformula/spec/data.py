@@ -2,7 +2,7 @@
 
 import datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
@@ -69,7 +69,8 @@ class Visits(Settings):
     @model_validator(mode="before")
     @classmethod
     def _one_unit(cls, keys: Any) -> Any:
-        if isinstance(keys, dict) and "recorded_in" in keys:
+        # A wrong unit is not copied, or it would be reported for both keys.
+        if isinstance(keys, dict) and keys.get("recorded_in") in get_args(Unit):
             return {"unit": keys["recorded_in"], **keys}
         return keys
 
