@@ -174,10 +174,8 @@ def record(
     `starts` says where each model's coefficients, followed by any residual SD, begin.
     """
     recorder, timeline = Recorder(rows, int(plan.reported[-1])), plan.timeline
-    simulation, strategy = (
-        _Recording(plan, recorder, starts),
-        Arm(*list(plan.strategies.items())[arm]),
-    )
+    simulation = _Recording(plan, recorder, starts)
+    strategy = Arm(*list(plan.strategies.items())[arm])
     before = _Before(recorder, arm, index - 1, {node.key for node in timeline.carried})
     snapshot = _Now(recorder, {name_key(column.name) for column in cohort.baseline_columns}, before)
     if timeline.time:
