@@ -19,8 +19,10 @@ nav:
   - models.md
   - strategies.md
   - missing-data.md
+  - joint-imputer.md
   - intervals.md
   - checking.md
+  - messages.md
   - robustness.md
   - weighting.md
   - coverage.md

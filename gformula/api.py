@@ -3,7 +3,7 @@
 from gformula import examples
 from gformula.analysis.cohort.analysis import Analysis
 from gformula.analysis.cohort.check import Check
-from gformula.analysis.cohort.reading import read_table, visits_to_grid
+from gformula.analysis.reading import read_table, visits_to_grid
 from gformula.analysis.results.coverage import Coverage
 from gformula.analysis.results.inference_result import InferenceResult
 from gformula.analysis.results.result import Result, load
@@ -22,6 +22,7 @@ from gformula.imputation.table.hot_deck import ApproximateBayesianBootstrap
 from gformula.imputation.table.not_at_random import Delta, JumpToReference
 from gformula.inference.intervals import Interval, IntervalMethod
 from gformula.inference.replicates import Replicates
+from gformula.messages import Message
 from gformula.plan.rules import History
 from gformula.spec.data import Visits
 from gformula.spec.settings import Estimation, Imputation, Inference, Report, Sensitivity
@@ -66,6 +67,7 @@ __all__ = [
     "Interval",
     "IntervalMethod",
     "JumpToReference",
+    "Message",
     "NegativeBinomial",
     "Normal",
     "Ordinal",

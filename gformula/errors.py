@@ -1,8 +1,7 @@
 """The package's exceptions, and helpers for writing their messages."""
 
 import difflib
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 
@@ -37,10 +36,6 @@ class OutputWarning(GformulaWarning):
     """About the files that are being written, and so no part of any result."""
 
 
-class Caution(str):
-    """A note from reading the data that could change a result, and so is shown as a warning."""
-
-
 class Problems:
     """Collects faults, so that the user sees all of them at once."""
 
@@ -70,19 +65,18 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(texts[:most]) + more
 
 
-def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else lists them."""
+def near_miss(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, if one is near."""
     by_folded = {name.casefold(): name for name in known}
     nearest = difflib.get_close_matches(word.casefold()[:100], by_folded, n=1)
-    if nearest:
-        return f"Did you mean '{by_folded[nearest[0]]}'?"
-    return f"Choose from: {listing(by_folded.values(), 30)}."
+    return f"Did you mean '{by_folded[nearest[0]]}'?" if nearest else ""
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or else lists them."""
+    names = list({name.casefold(): name for name in known}.values())
+    return near_miss(word, names) or f"Choose from: {listing(names, 30)}."
 
 
 def count_of(number: int, singular: str, plural: str = "") -> str:
     return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
-
-
-def announce(messages: Sequence[str]) -> None:
-    for message in messages:
-        warnings.warn(message, GformulaWarning, stacklevel=3)

@@ -4,9 +4,14 @@ A default here is what an absent key means in a saved folder, so it never change
 default of an analysis does.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
+
+from gformula.messages import Message, message, note_texts, ranked, warning_texts
+from gformula.messages.codes import Severity
+from gformula.outcomes import OUTCOME_KINDS, OutcomeKind
 
 IMPUTED_ELSEWHERE = "elsewhere"  # in the place of an imputer's name
 # The steps of `tables/flow.csv`. A condition follows MEETING.
@@ -62,6 +67,7 @@ class SavedWords(_Saved):
     outcome: str | None = None
     time_unit: str | None = None
     labels: dict[str, str] = {}
+    accepted: list[str] = []
 
 
 class SavedAnalysis(_Saved):
@@ -135,6 +141,17 @@ class Facts(_Saved):
     exits: list[SavedExit] | None = None
     set_once: list[str] | None = None  # the strategies that act at time zero alone
 
+    @property
+    def outcome_kind(self) -> OutcomeKind:
+        return OUTCOME_KINDS[self.outcome_type]
+
+
+class SavedMessage(_Saved):
+    code: str
+    severity: Severity
+    text: str
+    analyses: tuple[str, ...] = ()
+
 
 class SavedTable(_Saved):
     rows: int
@@ -160,13 +177,34 @@ class Manifest(_Saved):
     facts: Facts | None = None
     level: float = 0.95
     ratios: list[str] = []
-    warnings: list[str] = []
+    messages: list[SavedMessage] | None = None
+    warnings: list[str] = []  # the texts of those that are not accepted, as are the notes
     notes: list[str] = []
     tables: dict[str, SavedTable] = {}
     replicates: SavedReplicates | None = None
 
     def replace(self, **changes: object) -> "Manifest":
         return Manifest.model_validate(self.to_json() | changes)
+
+    @property
+    def accepted(self) -> list[str]:
+        return SavedWords.model_validate(self.analysis.get("report", {})).accepted
+
+    def ranked_messages(self) -> list[Message]:
+        if self.messages is None:  # it was saved before they had codes
+            warnings = [message("unranked_warning", text) for text in self.warnings]
+            return [*warnings, *(message("unranked_note", text) for text in self.notes)]
+        return [Message(**dict(saved)) for saved in self.messages]
+
+    def with_messages(self, messages: Iterable[Message]) -> "Manifest":
+        messages = ranked(messages)
+        return self.replace(
+            messages=[
+                {key: getattr(m, key) for key in SavedMessage.model_fields} for m in messages
+            ],
+            warnings=warning_texts(messages, self.accepted),
+            notes=note_texts(messages, self.accepted),
+        )
 
     def to_json(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_unset=True)

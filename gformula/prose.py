@@ -1,9 +1,10 @@
 """What a part needs in order to describe itself in the methods paragraph."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
+from gformula.errors import listing
 from gformula.manifest import Facts, SavedAnalysis, SavedModel
 
 
@@ -31,8 +32,7 @@ class Paragraph:
     @property
     def outcome_model(self) -> str:
         """Such as "logistic regression"."""
-        continuous = self.facts.outcome_type == "continuous"
-        return model_in_words(self.analysis.outcome, "linear" if continuous else "logistic")
+        return model_in_words(self.analysis.outcome, self.facts.outcome_kind.regression)
 
     @property
     def over_time(self) -> bool:
@@ -61,3 +61,8 @@ def means_death(words: str) -> bool:
 
 def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
+
+
+def times_in_words(times: Iterable[float], clock: str) -> str:
+    """Such as "month 3, 6"."""
+    return f"{clock} {listing((f'{time:.12g}' for time in sorted(set(times))), 5)}"

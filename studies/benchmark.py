@@ -26,12 +26,12 @@ import pyarrow
 import pyarrow.csv
 
 import gformula as gf
-from gformula.analysis.cohort.first_fit import FirstFit, fit_first
-from gformula.analysis.cohort.preparation import prepare
+from gformula.analysis.cohort.estimating.first_fit import FirstFit, fit_first
+from gformula.analysis.cohort.preparing.preparation import prepare
 from gformula.inference.job import Job
 from gformula.inference.packing import pack
 from gformula.inference.workers import one_thread
-from gformula.streams import stream
+from gformula.numerics.streams import stream
 from studies.domain_mean import domain_data
 from studies.runner import FIVE, HERE
 from studies.schomaker_heumann import setting_1_data
@@ -331,7 +331,7 @@ def large(options: argparse.Namespace) -> Iterator[Row]:
         text = gf.examples.hiv.ANALYSIS_FILE.read_text().partition("[inference]")[0]
         analysis.write_text(f"{text}[inference]\nbootstraps = 3\nseed = 1\n")
         code = (
-            f"import gformula.analysis.cohort.preparation as p, gformula as gf; "
+            f"import gformula.analysis.cohort.preparing.preparation as p, gformula as gf; "
             f"p.prepare(gf.Analysis.from_file({str(analysis)!r}), None)"
         )
         took, peak, _ = watched(sys.executable, "-c", code)

@@ -45,6 +45,22 @@ def value(result, measure, strategy, column="estimate", **keys):
     return rows[rows["time"] == rows["time"].max()][column].item()
 
 
+def codes(result):
+    """Of its messages, worst first."""
+    return [said.code for said in result.messages]
+
+
+def warning_codes(result):
+    return [said.code for said in result.messages if said.severity != "note"]
+
+
+def text_of(result, code):
+    """What the messages with this code say, for following their advice or reading a count."""
+    texts = [said.text for said in result.messages if said.code == code]
+    assert texts, f"{code} is not among {codes(result)}"
+    return " ".join(texts)
+
+
 def coefficients(result, model):
     rows = result.tables["coefficients"].query("model == @model")
     return rows.set_index("term")["coefficient"]

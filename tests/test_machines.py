@@ -15,7 +15,7 @@ import psutil
 import pytest
 
 import gformula as gf
-from gformula.analysis.cohort import memory
+from gformula.analysis.cohort.preparing import memory
 from gformula.analysis.results.folder import locked
 from gformula.signals import ending_as_interrupt
 from tests.helpers import ROOT

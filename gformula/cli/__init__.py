@@ -255,7 +255,11 @@ def coverage(analysis: Path, out: Path, jobs: int, **options: Any) -> None:
 
 @main.command()
 @click.argument("folder", metavar="DIR", type=PATH)
-@click.option("--analysis", type=PATH, help="Take new titles and labels from this file's [report].")
+@click.option(
+    "--analysis",
+    type=PATH,
+    help="Take titles, labels and accepted codes from this file's [report].",
+)
 def report(folder: Path, analysis: Path | None) -> None:
     """Redraw the tables, figures and report without refitting."""
     from gformula.analysis.results.coverage import Coverage

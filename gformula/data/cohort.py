@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.columns import Column
 from gformula.data.risk_sets import RiskSets
+from gformula.numerics.arrays import Array
 
 # How a person's last row ends. FOLLOWED: the outcome is known, and no event happened.
 FOLLOWED, EVENT, COMPETING, CENSORED = range(4)

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from gformula.arrays import Array
+from gformula.numerics.arrays import Array
 
 MAX_LEVELS = 500
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, Cohort
 from gformula.data.request import Request
+from gformula.numerics.arrays import Array
 
 
 def cohort_frame(cohort: Cohort, request: Request, ids: Array) -> pd.DataFrame:
@@ -22,7 +22,7 @@ def cohort_frame(cohort: Cohort, request: Request, ids: Array) -> pd.DataFrame:
     for name, code in ((request.censoring, CENSORED), (request.competing, COMPETING)):
         if name:
             table[name] = 1 * (endings == code)
-    if request.outcome_type == "survival":
+    if request.outcome_kind.is_event:
         table[request.outcome] = np.where(endings > EVENT, np.nan, endings)
     if request.weights:
         table.setdefault(request.weights, cohort.weights[people])

@@ -13,7 +13,7 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array, last_rows
+from gformula.numerics.arrays import Array, last_rows
 from gformula.prose import means_death
 
 FEWEST = 10  # people, on whom a finding may rest

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import NO_ROW, Array
 from gformula.data.columns import show_number
 from gformula.data.risk_sets import RiskSets
+from gformula.numerics.arrays import NO_ROW, Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,8 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from gformula.outcomes import OutcomeKind
+
 
 def first_value_column(derived: str) -> str:
     """The baseline column that holds a derived variable's recorded first value."""
@@ -21,7 +23,7 @@ class Request:
     id: str | None
     time: str | None
     outcome: str
-    outcome_type: str
+    outcome_kind: OutcomeKind
     repeated: bool = False
     competing: str | None = None
     censoring: str | None = None
@@ -35,6 +37,7 @@ class Request:
     time_zero: float | None = None
     lookback: float = 0  # how many times before `time_zero` any expression can reach
     late_entry: bool = False
+    late_entry_is_given: bool = False  # so that even false is the user's own choice
     treatments: Sequence[str] = ()
     unlisted: Collection[str] = ()  # treatments that are not under [[variables]]
     modelled: Collection[str] = ()
@@ -49,7 +52,7 @@ class Request:
 
     @property
     def events(self) -> list[str]:
-        outcome = self.outcome if self.outcome_type == "survival" else None
+        outcome = self.outcome if self.outcome_kind.is_event else None
         return [
             name for name in (self.censoring, self.competing, outcome, *self.other_events) if name
         ]

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gformula.arrays import Array
+from gformula.numerics.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.columns import Column
 from gformula.data.readers.cells import Cells
 from gformula.errors import FitError, InputError, Problems, suggest
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
 
 MOST_LEVELS_AS_PREDICTOR = 50
 
@@ -98,27 +99,30 @@ def _spellings(series: pd.Series, column: Column) -> list[object]:
 
 def table_from_frame(
     frame: pd.DataFrame, keep_as_is: Collection[str] = ()
-) -> tuple[Table, list[str]]:
-    """Encode a frame as its types say, with notes on the columns that are only passed along."""
+) -> tuple[Table, list[Message]]:
+    """Encode a frame as its types say, with messages on the columns that are only passed along."""
     if not isinstance(frame, pd.DataFrame) or frame.empty:
         raise InputError("the data must be a data frame with at least one row and column.")
     if frame.columns.has_duplicates or not all(isinstance(name, str) for name in frame.columns):
         raise InputError("the columns need distinct names that are text. Rename them.")
-    problems, notes = Problems(), []
+    problems, messages = Problems(), []
     encoded: list[tuple[Column, Array]] = []
     for name in frame.columns.difference(list(keep_as_is), sort=False):
         with problems.collect():
             if result := _encode(name, frame[name].infer_objects()):
                 encoded.append(result)
             else:
-                notes.append(
-                    f"{name} holds dates or over {MOST_LEVELS_AS_PREDICTOR} levels, so it is "
-                    "passed to the estimator but not used for imputing."
+                messages.append(
+                    message(
+                        "imputation",
+                        f"{name} holds dates or over {MOST_LEVELS_AS_PREDICTOR} levels, so it is "
+                        "passed to the estimator but not used for imputing.",
+                    )
                 )
     problems.raise_any()
     values = np.array([values for _, values in encoded]).reshape(len(encoded), len(frame))
     columns = tuple(column for column, _ in encoded)
-    return Table(columns, values, frame, np.arange(len(frame))), notes
+    return Table(columns, values, frame, np.arange(len(frame))), messages
 
 
 def _encode(name: str, series: pd.Series) -> tuple[Column, Array] | None:

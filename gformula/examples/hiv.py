@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit
 
 from gformula.analysis.cohort.analysis import Analysis
-from gformula.arrays import Array
+from gformula.numerics.arrays import Array
 
 ANALYSIS_FILE = Path(__file__).with_name("hiv.toml")
 MONTHS = (0, 1, *range(3, 34, 3))

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.layouts.grid import DAYS
 from gformula.examples.hiv import MONTHS, simulate_course
+from gformula.numerics.arrays import Array
 
 LIMITS = np.array([*MONTHS, 36]) * DAYS["months"]
 ATTENDS_AFTER_A_VISIT, ATTENDS_AFTER_A_MISS, RECORDED_LATER = 0.9, 0.5, 0.95

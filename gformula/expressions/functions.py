@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gformula.arrays import Array
+from gformula.numerics.arrays import Array
 
 Value = Any  # an array with one entry per person, or one number for everyone
 

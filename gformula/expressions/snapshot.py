@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.risk_sets import RiskSets
 from gformula.expressions.functions import FUNCTIONS, RUNNING, Value
 from gformula.expressions.syntax import Node, name_key
+from gformula.numerics.arrays import Array
 
 
 class Link(NamedTuple):

@@ -6,12 +6,12 @@ from itertools import islice
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.data.table import Table
 from gformula.expressions.scope import Scope
 from gformula.expressions.snapshot import Link, Snapshot
 from gformula.expressions.syntax import Node, name_key
+from gformula.numerics.arrays import Array
 
 
 def table_scope(table: Table) -> Scope:

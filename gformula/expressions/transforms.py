@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node, name_key
+from gformula.numerics.arrays import Array
 
 BASES = {"log2": 2.0, "log10": 10.0}
 

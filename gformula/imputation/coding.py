@@ -6,12 +6,12 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from gformula.arrays import UNBOUNDED, Array
 from gformula.data.columns import Column, show_number
 from gformula.errors import InputError, suggest
 from gformula.expressions.syntax import Node, name_key
 from gformula.expressions.transforms import Scale
 from gformula.models.encodings import Factor
+from gformula.numerics.arrays import UNBOUNDED, Array
 
 METHODS_BY_KIND = {
     "continuous": ("normal", "pmm"),

@@ -7,8 +7,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
 from gformula.errors import FitError
 from gformula.imputation.coding import Coding
 from gformula.models.algebra import back_substitute
@@ -17,6 +15,8 @@ from gformula.models.families.base import Noise, Sample
 from gformula.models.families.categorical import CategoricalFamily
 from gformula.models.logistic import expit, logistic
 from gformula.models.solvers import Solution, least_squares
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 DONORS = 5
 PRIOR_PRECISION = 0.05  # a prior sd of 4.5 per coded unit keeps separated log odds finite

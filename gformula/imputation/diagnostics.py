@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
 from gformula.data.table import Table
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
 
 PERCENTILES = (5, 10, 25, 50, 75, 90, 95)
 DRIFT_IN_SD = 0.25
@@ -67,7 +68,7 @@ def compare_distributions(
     return rows
 
 
-def chain_warnings(trace: pd.DataFrame) -> list[str]:
+def chain_warnings(trace: pd.DataFrame) -> list[Message]:
     """For variables whose imputed mean moves one way throughout the second half of the chain."""
     found = []
     for name, chain in trace.groupby("variable") if "variable" in trace else ():
@@ -75,6 +76,9 @@ def chain_warnings(trace: pd.DataFrame) -> list[str]:
         steady = len(means) > 4 and abs(np.sign(np.diff(means)).sum()) == len(means) - 1
         if steady and abs(means[-1] - means[0]) > DRIFT_IN_SD * chain["sd"].mean():
             found.append(
-                f"The imputed {name} still drifts at the last iteration. Raise 'iterations'."
+                message(
+                    "imputation_unsettled",
+                    f"The imputed {name} still drifts at the last iteration. Raise 'iterations'.",
+                )
             )
     return found

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gformula.arrays import UNBOUNDED, Array
 from gformula.errors import FitError
 from gformula.imputation.coding import Coding
 from gformula.imputation.conditional import Draw, fit_conditional
 from gformula.imputation.normal.draws import draw_missing
 from gformula.imputation.normal.em import fit_normal
 from gformula.imputation.normal.patterns import Patterns
+from gformula.numerics.arrays import UNBOUNDED, Array
 
 Redraws = list[tuple[int, bool, Draw]]  # how many predictors, and whether they include the lead
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 
 @compiled

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtr, ndtri, stdtrit
 
-from gformula.arrays import Array
 from gformula.inference.intervals import IntervalMethod, group_moments
 from gformula.inference.replicates import Replicates, succeeded
-from gformula.streams import stream
+from gformula.numerics.arrays import Array
+from gformula.numerics.streams import stream
 
 MOST_DRAWS, LEAST_DRAWS, NUMBERS_DRAWN = 10_000, 2_000, 1_000_000
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import joblib
 
-from gformula.arrays import Array
 from gformula.errors import GformulaError, InputError
 from gformula.inference.job import Batch
+from gformula.numerics.arrays import Array
 
 CONNECT_SECONDS = 15
 WORKER_WAIT_SECONDS = 600

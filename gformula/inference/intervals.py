@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from gformula.arrays import Array
 from gformula.inference.replicates import Replicates, succeeded
+from gformula.numerics.arrays import Array
 from gformula.registry import Registry
 
 LEAST_DF = 3.0
@@ -60,6 +60,7 @@ class DescribedMethod(IntervalMethod):
     label: str = ""
     description: str = ""  # completes "we obtained confidence intervals by"
     references: tuple[str, ...] = ()
+    warns_of: str = "interval_method"  # the code of its `warning`
 
 
 def _usable(values: Array) -> Array:
@@ -204,6 +205,7 @@ INTERVALS: Registry[DescribedMethod] = Registry(
             description="imputing each bootstrap sample and applying von Hippel's one-way "
             "analysis of variance",
             references=(VON_HIPPEL, BARTLETT),
+            warns_of="few_bootstraps",
         ),
         DescribedMethod(
             "bootstrap",

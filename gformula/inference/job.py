@@ -6,16 +6,19 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.errors import GformulaError
 from gformula.inference.resampling import Resampler, repeat_people
+from gformula.numerics.arrays import Array
+from gformula.numerics.streams import stream
 from gformula.signals import raise_if_interrupt
-from gformula.streams import stream
 
 # What a random stream is for. The first three are also the orders of replicates.
 IMPUTED, IMPUTE_FIRST, BOOTSTRAP_FIRST = range(3)
 SAMPLE, IMPUTATION, FIRST_FIT, HISTORIES, FINER_GRID, WORLD = range(3, 9)
 
+# Raised by any correction that changes only some replicates, so that redoing one need not show it.
+# Saved replicates of another revision are all computed again.
+REVISION = 1
 Estimate = tuple[Array, Array | None]  # the values, and their variances if known
 Estimating = Callable[[Array | None, np.random.Generator], Estimate]
 Imputing = Callable[[np.random.Generator], Any]
@@ -33,11 +36,6 @@ class Estimator(Protocol):
     @property
     def names(self) -> tuple[str, ...]: ...
 
-    @property
-    def revision(self) -> int:
-        """Raised by a correction that changes only some replicates, so that redoing one need not
-        show it. Saved replicates of another revision are all computed again."""
-
     def prepare(self, data: Any) -> Estimating:
         """A function of how often each person was drawn (None: the data themselves)."""
 
@@ -52,7 +50,7 @@ class Batch(NamedTuple):
     values: Array  # (replicates, quantities)
     variances: Array
     causes: list[str]  # empty for a replicate that succeeded
-    revision: int = 0  # the estimator's
+    revision: int = REVISION
 
 
 @dataclass(frozen=True)
@@ -107,6 +105,10 @@ class Job:
         )
         return estimating
 
+    def start_from(self, imputation: int, estimating: Estimating) -> None:
+        """Take work on one imputation that was done elsewhere."""
+        self._latest = {("imputed", imputation): estimating}
+
     def estimate(self, key: Key) -> Estimate:
         order, outer, _ = key
         data_sets, rng = self.data_sets, stream(self.data_sets.seed, *key)
@@ -133,7 +135,7 @@ class Job:
                 continue
             if own is not None:
                 variances[row] = own
-        return Batch(keys, values, variances, causes, self.estimator.revision)
+        return Batch(keys, values, variances, causes)
 
 
 def describe(error: Exception) -> str:

@@ -1,15 +1,16 @@
 """Keeps track of which replicates are done, and of those that failed."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.errors import FitError
 from gformula.inference.job import BOOTSTRAP_FIRST, IMPUTE_FIRST, IMPUTED, Batch, Key
 from gformula.inference.replicates import ORDERS, Replicates
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
 
 MOST_FAILED = 0.05
 
@@ -66,23 +67,23 @@ class Ledger:
         ]
         return pd.DataFrame(rows, columns=["order", "cause", "failed", "replicates"])
 
-    def warnings(self) -> list[str]:
-        if not self.causes:
-            return []
+    def messages(self) -> Iterator[Message]:
+        if self.causes:
+            yield message("failed_replicates", self.failures_in_words(), about=self.unit)
+        if self.replaces_earlier:
+            yield message(
+                "execution",
+                "The saved replicates were from another version of gformula, whose fits could "
+                "differ, so they were computed again.",
+            )
+
+    def failures_in_words(self) -> str:
         cause = Counter(cause for _, cause in sorted(self.causes.items())).most_common(1)[0][0]
         total = sum(done.size for done in self.done)
-        return [
+        return (
             f"{len(self.causes):,} of {total:,} replicates failed and are left out of the "
             f"intervals. The commonest cause: {cause.rstrip('.')}."
-        ]
-
-    def notes(self) -> list[str]:
-        if not self.replaces_earlier:
-            return []
-        return [
-            "The saved replicates were from another version of gformula, whose fits could differ, "
-            "so they were computed again."
-        ]
+        )
 
     def replicates(self, complete_df: float = np.inf) -> Replicates:
         variances = None if np.isnan(self.variances).all() else self.variances

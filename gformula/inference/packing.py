@@ -8,9 +8,9 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.errors import InputError
 from gformula.inference.job import Job
+from gformula.numerics.arrays import Array
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]

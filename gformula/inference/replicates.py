@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.errors import InputError
+from gformula.numerics.arrays import Array
 
 ORDERS = ("imputed", "impute_first", "bootstrap_first")
 

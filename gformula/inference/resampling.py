@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.streams import draw_bootstrap
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
+from gformula.numerics.streams import draw_bootstrap
 
 
 @dataclass(frozen=True)
@@ -38,14 +39,17 @@ class Resampler:
         times_drawn: Array = drawn[self.unit_of]
         return times_drawn
 
-    def warnings(self) -> list[str]:
+    def messages(self) -> list[Message]:
         # A bootstrap of k units misses 1/k of their variance.
         if self.peers is None or (lost := float(np.mean(1 / self.peers))) < 0.05:
             return []
         return [
-            f"There are as few as {self.peers.min()} clusters or people to resample in a stratum, "
-            f"so the bootstrap understates variances by about {lost:.0%}. Merge small strata; with "
-            "few clusters, treat the intervals as too narrow."
+            message(
+                "few_clusters",
+                f"There are as few as {self.peers.min()} clusters or people to resample in a "
+                f"stratum, so the bootstrap understates variances by about {lost:.0%}. Merge "
+                "small strata; with few clusters, treat the intervals as too narrow.",
+            )
         ]
 
 

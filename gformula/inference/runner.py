@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.errors import GformulaError, InputError
 from gformula.inference.job import BOOTSTRAP_FIRST, IMPUTE_FIRST, IMPUTED, Batch, Job
 from gformula.inference.ledger import Ledger
@@ -14,6 +13,7 @@ from gformula.inference.pool import are_warm, started_early, workers_for
 from gformula.inference.replicates import ORDERS
 from gformula.inference.store import Store
 from gformula.inference.workers import backend_is_active, is_lost_worker, run_on_workers
+from gformula.numerics.arrays import Array
 from gformula.progress import stage
 from gformula.signals import ending_as_interrupt
 
@@ -84,7 +84,7 @@ def complete(job: Job, ledger: Ledger, execution: Execution, store: Store | None
         _work(job, ledger, execution, record)
     stage("Summarising")
     if store:
-        store.consolidate(job.estimator.revision)
+        store.consolidate()
 
 
 def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batch], None]) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from gformula.errors import InputError
 from gformula.inference.intervals import INTERVALS, IntervalMethod
 from gformula.inference.replicates import ORDERS
+from gformula.messages import Message, message
 from gformula.registry import require_registered
 
 MOST_REPLICATES = 10_000_000
@@ -16,7 +17,7 @@ class Schedule:
     methods: tuple[IntervalMethod, ...]
     bootstraps: int
     imputations: int
-    notes: tuple[str, ...] = ()
+    messages: tuple[Message, ...] = ()
 
     def _shape(self, order: str) -> tuple[int, int]:
         """The number of outer data sets, and of replicates within each."""
@@ -89,7 +90,9 @@ def _for_complete_data(chosen: list[IntervalMethod], bootstraps: int, asked: boo
     ]
     methods = dict.fromkeys(plain if method in replaced else method for method in chosen)
     names = ", ".join(method.name for method in replaced)
-    note = f"Nothing is missing, so the percentile bootstrap takes the place of {names}."
+    note = message(
+        "intervals", f"Nothing is missing, so the percentile bootstrap takes the place of {names}."
+    )
     return _sized(Schedule(tuple(methods), bootstraps, 1, (note,) if asked and replaced else ()))
 
 

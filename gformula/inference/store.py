@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.disk import PARTIAL, WITHDRAWN, discard, read, remove, write_atomically
 from gformula.errors import InputError
-from gformula.inference.job import Batch, Job
+from gformula.inference.job import REVISION, Batch, Job
 from gformula.inference.ledger import Ledger
+from gformula.numerics.arrays import Array
 from gformula.signals import uninterrupted
 
 MERGED = "all.npz"
@@ -58,21 +58,21 @@ class Store:
                 remove(path)
             return
         for batch in batches:
-            if batch.revision == job.estimator.revision:
+            if batch.revision == REVISION:
                 ledger.add(batch)
             else:
                 ledger.replaces_earlier = True
 
-    def consolidate(self, revision: int) -> None:
+    def consolidate(self) -> None:
         paths = [*self.files(), *self.files(LEFT_OVER)]
-        batches = [batch for batch in self.load() if batch.revision == revision]
+        batches = [batch for batch in self.load() if batch.revision == REVISION]
         keys, first = np.unique(
             np.concatenate([batch.keys for batch in batches]), axis=0, return_index=True
         )
         values = np.concatenate([batch.values for batch in batches])[first]
         variances = np.concatenate([batch.variances for batch in batches])[first]
         causes = [cause for batch in batches for cause in batch.causes]
-        self.save(Batch(keys, values, variances, [causes[row] for row in first], revision), MERGED)
+        self.save(Batch(keys, values, variances, [causes[row] for row in first]), MERGED)
         for path in paths:
             if path.name != MERGED:
                 discard(path)

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from gformula.arrays import Array
 from gformula.errors import InputError, listing
-from gformula.inference.intervals import Interval, IntervalMethod
+from gformula.inference.intervals import DescribedMethod, Interval, IntervalMethod
 from gformula.inference.replicates import Replicates, succeeded
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
 from gformula.prose import joined
 
 JACKKNIFE_GROUPS = 10
@@ -30,7 +31,7 @@ def summarise(
     ratios: Array,
     limits: Array | None = None,
     names_undefined: bool = True,
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, list[Message]]:
     """One row per method and quantity.
 
     `limits` holds each quantity's least and greatest value. A caller that has better words for
@@ -38,7 +39,7 @@ def summarise(
     """
     working = replicates.logged(ratios)
     parts: list[dict[str, Array]] = []
-    advice: dict[str, list[str]] = defaultdict(list)  # the methods that each piece is for
+    advice: dict[Message, list[str]] = defaultdict(list)  # the methods that each piece is for
     needs: dict[str, list[_Need]] = defaultdict(list)
     undefined = np.zeros(len(replicates.names), dtype=bool)
     for method in methods:
@@ -47,8 +48,8 @@ def summarise(
             interval = method.compute(working, level)
             columns = _columns(interval, len(replicates.names))
             errors = _monte_carlo_errors(method, working, level)
-            for text in _advice(method, interval, replicates):
-                advice[text].append(method.name)
+            for piece in _advice(method, interval, replicates):
+                advice[piece].append(method.name)
             for need in _needs(method, columns, errors):
                 needs[need.setting].append(need)
             undefined |= np.isnan(
@@ -68,14 +69,18 @@ def summarise(
         "method": np.repeat([method.name for method in methods], len(replicates.names)),
         **{name: np.concatenate([part[name] for part in parts]) for name in COLUMNS},
     }
-    warnings = [f"{joined(names)}: {text}" for text, names in advice.items()]
-    warnings += [_more_replicates(own) for own in needs.values()]
+    messages = [replace(piece, text=f"{joined(names)}: {piece}") for piece, names in advice.items()]
+    messages += [_more_replicates(own) for own in needs.values()]
     if names_undefined and undefined.any():
-        warnings.append(
-            f"There is no interval for {listing(np.array(replicates.names)[undefined], 3)}. In the "
-            "data or in some replicates the value is undefined, as is a ratio that is not positive."
+        messages.append(
+            message(
+                "undefined_estimate",
+                f"There is no interval for {listing(np.array(replicates.names)[undefined], 3)}. "
+                "In the data or in some replicates the value is undefined, as is a ratio that is "
+                "not positive.",
+            )
         )
-    return pd.DataFrame(table), warnings
+    return pd.DataFrame(table), messages
 
 
 def _require_replicates(method: IntervalMethod, replicates: Replicates) -> None:
@@ -150,12 +155,18 @@ def _monte_carlo_errors(method: IntervalMethod, replicates: Replicates, level: f
     return errors
 
 
-def _advice(method: IntervalMethod, interval: Interval, replicates: Replicates) -> Iterator[str]:
+def _advice(
+    method: IntervalMethod, interval: Interval, replicates: Replicates
+) -> Iterator[Message]:
     if interval.warning:
-        yield interval.warning
+        code = method.warns_of if isinstance(method, DescribedMethod) else "interval_method"
+        yield message(code, interval.warning, about=method.name)
     imputations = len(replicates.imputed)
     if method.order != "bootstrap_first" and method.name != "none" and 1 < imputations < 5:
-        yield f"{imputations} imputations cannot measure how much imputations vary. Use 10 or more."
+        yield message(
+            "few_imputations",
+            f"{imputations} imputations cannot measure how much imputations vary. Use 10 or more.",
+        )
 
 
 class _Need(NamedTuple):
@@ -179,17 +190,21 @@ def _needs(method: IntervalMethod, columns: dict[str, Array], errors: Array) -> 
         yield _Need(share, method.name, "bootstraps")
 
 
-def _more_replicates(needs: list[_Need]) -> str:
+def _more_replicates(needs: list[_Need]) -> Message:
     """One piece of advice for all the methods, which is enough for the neediest."""
     methods, (share, _, setting) = joined([need.method for need in needs]), max(needs)
     if setting == "imputations":
-        return (
+        return message(
+            "few_imputations",
             f"{methods}: the estimates would move by about {share:.0%} of a standard error with "
             f"another seed. Use about {(share / TOLERABLE_ERROR) ** 2:.0f} times as many "
-            "imputations."
+            "imputations.",
+            about=setting,
         )
-    return (
+    return message(
+        "few_bootstraps",
         f"{methods}: the limits would move by about {share:.0%} of the interval's width with "
         f"another seed. Use about {(2 * share / TOLERABLE_ERROR) ** 2:.0f} times as many "
-        "bootstraps."
+        "bootstraps.",
+        about=setting,
     )

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.errors import FitError
 from gformula.inference.intervals import Interval, rubins_rules, student
 from gformula.inference.ledger import MOST_FAILED
 from gformula.inference.resampling import Resampler, repeat_people
+from gformula.messages import Message, message
 from gformula.models.algebra import back_substitute, solve
 from gformula.models.solvers import least_squares
+from gformula.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def variance_estimates(
     bootstraps: int,
     level: float,
     rngs: list[np.random.Generator],
-) -> tuple[dict[str, Interval], list[str]]:
+) -> tuple[dict[str, Interval], list[Message]]:
     draws = data.impute(imputations, rngs[0])
     estimates = data.estimates(draws)[:, None]
     completed = np.c_[np.tile(data.y[~data.missing], (imputations, 1)), draws]
@@ -67,11 +68,16 @@ def variance_estimates(
     estimate = estimates.mean(axis=0)
     rubin = rubins_rules(estimates, spread * (data.weights @ data.weights), level, np.inf)
     assert rubin.se is not None and rubin.df is not None
-    intervals, warnings = {"rubin": rubin}, list[str]()
+    intervals, messages = {"rubin": rubin}, list[Message]()
     if "kim" in methods:
         variance = rubin.se**2 + 2 * _covariance_with_complete_data(data)
         if not (variance > 0).all():
-            warnings.append("kim: the variance is not positive, so no interval. Raise imputations.")
+            messages.append(
+                message(
+                    "few_imputations",
+                    "kim: the variance is not positive, so no interval. Raise imputations.",
+                )
+            )
         intervals["kim"] = student(
             estimate, np.where(variance > 0, variance, np.nan), rubin.df, level
         )
@@ -86,19 +92,19 @@ def variance_estimates(
         for index in range(bootstraps):
             sample = data.take(repeat_people(resampler.times_drawn(rngs[2])))
             means[index] = sample.estimates(sample.impute(imputations, rngs[2])).mean()
-        means = _kept(means, warnings)
+        means = _kept(means, messages)
         df = np.array([len(means) - 1.0])
         intervals["full_bootstrap"] = student(estimate, means.var(axis=0, ddof=1), df, level)
-    return {method: intervals[method] for method in methods}, warnings
+    return {method: intervals[method] for method in methods}, messages
 
 
-def _kept(replicates: Array, warnings: list[str]) -> Array:
+def _kept(replicates: Array, messages: list[Message]) -> Array:
     usable = np.isfinite(replicates).all(axis=1)
     if not usable.all():
         text = f"full_bootstrap: {(~usable).sum()} samples had nobody from the domain"
         if (~usable).mean() > MOST_FAILED:
             raise FitError(f"{text}. The domain is too small for a bootstrap.")
-        warnings.append(f"{text}, and are left out.")
+        messages.append(message("failed_replicates", f"{text}, and are left out."))
     kept: Array = replicates[usable]
     return kept
 

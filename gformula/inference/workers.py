@@ -10,12 +10,12 @@ import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from gformula.arrays import Array
 from gformula.errors import InputError
 from gformula.inference.cluster import client_of_joblib, connected, map_on_cluster
 from gformula.inference.job import Batch, Job
 from gformula.inference.packing import pack, unpack
 from gformula.inference.pool import local_backend, parallel
+from gformula.numerics.arrays import Array
 from gformula.version import __version__
 
 BATCHES_IN_A_ROUND = 8  # for each worker

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
 from gformula.models.products import gram_of
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 ALIASED = 1e-11  # a term is aliased when this share of it is left after the terms before it
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.models.algebra import cholesky
 from gformula.models.covariance import covariance, uncentring
 from gformula.models.design import Design, MatrixRows
@@ -16,6 +15,7 @@ from gformula.models.families.categorical import CategoricalFit
 from gformula.models.families.counts import CountFit
 from gformula.models.families.normal import NormalFit
 from gformula.models.products import gram_of
+from gformula.numerics.arrays import Array
 
 
 def as_statsmodels(

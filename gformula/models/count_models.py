@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import digamma, expit
 
-from gformula.arrays import Array
 from gformula.errors import FitError
 from gformula.models.algebra import cholesky, invert
 from gformula.models.families.base import Sample
@@ -16,6 +15,7 @@ from gformula.models.families.counts import (
 )
 from gformula.models.logistic import logistic
 from gformula.models.newton import Curvature, maximise
+from gformula.numerics.arrays import Array
 
 # Name: whether it is overdispersed, and whether it is zero-inflated.
 COUNT_MODELS = {

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.models.algebra import cholesky, invert
 from gformula.models.design import MatrixRows
 from gformula.models.families.base import ParametricFit, Sample, effective_parameters
 from gformula.models.families.normal import NormalFit
 from gformula.models.products import gram_of
+from gformula.numerics.arrays import Array
 
 STEP = 1e-3  # of each unit
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
 from gformula.models.newton import Curvature, Maximum, maximise
 from gformula.models.products import add_gram, add_score, mirror
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 
 @compiled

@@ -8,8 +8,6 @@ from math import prod
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
 from gformula.errors import InputError
 from gformula.expressions.formula import Formula
 from gformula.expressions.functions import Value
@@ -25,6 +23,8 @@ from gformula.models.encodings import (
     learn_encoding,
     resolve_factor,
 )
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 MAX_COLUMNS = 2000
 EVERY_ROW = np.empty(0, dtype=np.intp)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.columns import MAX_LEVELS, show_number
 from gformula.errors import FitError, listing
 from gformula.expressions.functions import Value
@@ -14,6 +13,7 @@ from gformula.expressions.scope import TERM_FUNCTIONS, Scope, bind_arguments, wh
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node
 from gformula.models import splines
+from gformula.numerics.arrays import Array
 
 MAX_KNOTS = 100
 PARAMETERS = {

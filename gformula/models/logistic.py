@@ -2,9 +2,6 @@
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
-from gformula.compiled.elementary import exp
 from gformula.errors import FitError
 from gformula.models.algebra import cholesky, gather, solve
 from gformula.models.newton import Curvature, maximise
@@ -18,6 +15,9 @@ from gformula.models.products import (
     mirror,
 )
 from gformula.models.solvers import DECREMENT, MAX_STEPS, Solution, require_usable
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
+from gformula.numerics.elementary import exp
 
 USUAL_DECREMENT = 4  # per term; that of a bootstrap sample's first step is about 1
 SAFE_STEP = 1.5  # a Newton step that moves no log odds further than this always improves the fit

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.errors import FitError
 from gformula.models.design import Design, Term
 from gformula.models.families.base import Family, Fit, Sample
 from gformula.models.person_sums import Products
 from gformula.models.products import gram_of
+from gformula.numerics.arrays import Array
 
 LOG_SMOOTHNESS_GRID = np.arange(-12.0, 15.0, 2.0)
 SMOOTHING_ROUNDS = 10

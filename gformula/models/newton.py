@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.errors import FitError
 from gformula.models.algebra import cholesky, solve
 from gformula.models.products import gram_of
 from gformula.models.solvers import DECREMENT, MAX_STEPS, require_usable
+from gformula.numerics.arrays import Array
 
 LONGEST_MOVE = 8.0
 SUFFICIENT_GAIN = 0.25

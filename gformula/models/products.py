@@ -5,9 +5,9 @@ A chunk is the observations from `start` on, as many as its arrays hold.
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
-from gformula.compiled.lanes import LANES, load, repeated, store, summed
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
+from gformula.numerics.lanes import LANES, load, repeated, store, summed
 
 CHUNK = 512  # observations handled at once, so that they stay in the fastest cache
 

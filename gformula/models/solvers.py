@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
 from gformula.errors import FitError
 from gformula.models.algebra import add_scaled, cholesky, solve
 from gformula.models.person_sums import Products
 from gformula.models.products import (
     cross_products,
 )
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 MAX_STEPS = 200
 # Stop at a Newton step of under 0.001 standard errors. That step is still taken, so the error

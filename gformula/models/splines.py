@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 RCS_OUTER_QUANTILE = {3: 0.1, 4: 0.05, 5: 0.05, 6: 0.05}
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.data.provenance import Provenance
@@ -14,14 +13,16 @@ from gformula.errors import InputError, Problems, count_of
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node
 from gformula.expressions.timeline import Timeline
+from gformula.messages import Message, message
 from gformula.models.design import Selection
+from gformula.numerics.arrays import Array
+from gformula.numerics.streams import stream
 from gformula.plan.derived import drift_from_records
 from gformula.plan.fitting import fitted_rows
 from gformula.plan.history import labelled_terms, lookback
 from gformula.plan.plan import Equation, Plan
 from gformula.plan.rules import outcomes_of
 from gformula.spec.specification import Specification
-from gformula.streams import stream
 
 MISSING_CODES = (
     -9999,
@@ -66,7 +67,7 @@ def check_families(spec: Specification, cohort: Cohort, provenance: Provenance) 
         if v.value is None
     }
     if cohort.outcome:
-        families[cohort.outcome] = "binary" if spec.outcome.type == "binary" else "normal"
+        families[cohort.outcome] = spec.outcome.kind.family
     for name, column in cohort.columns.items():
         values, family = cohort.values(name), families.get(name)
         known = ~np.isnan(values)
@@ -117,9 +118,11 @@ def _never_at_first(name: str, spec: Specification, cohort: Cohort, index: int) 
     return f"{name} is never recorded at the first time, where simulations start. {fix}"
 
 
-def check_values(plan: Plan, cohort: Cohort, provenance: Provenance, warnings: list[str]) -> None:
+def check_values(
+    plan: Plan, cohort: Cohort, provenance: Provenance, messages: list[Message]
+) -> None:
     problems, equations, timeline = Problems(), plan.equations, plan.timeline
-    _check_restrictions(equations, timeline, cohort, provenance, problems, warnings)
+    _check_restrictions(equations, timeline, cohort, provenance, problems, messages)
     # With the blanks filled, whatever is still undefined is the fault of a recorded value.
     filled = filled_at_random(cohort).follow_up
     snapshots = plan.snapshots(filled)
@@ -142,7 +145,7 @@ def check_values(plan: Plan, cohort: Cohort, provenance: Provenance, warnings: l
         require_defined([equation.when], everywhere[1:])
         require_defined(equation.predictors, fitted)
         with problems.collect():
-            _check_bounds(equation, cohort, provenance, warnings)
+            _check_bounds(equation, cohort, provenance, messages)
     require_defined(plan.means.values(), everywhere)
     require_defined((node for _, node in labelled_terms(plan.sequential_terms)), everywhere)
     problems.raise_any()
@@ -151,8 +154,8 @@ def check_values(plan: Plan, cohort: Cohort, provenance: Provenance, warnings: l
             for snapshot in snapshots:
                 list(outcomes_of([rule], snapshot, timeline.derive))
     problems.raise_any()
-    warnings += _likely_codes(cohort, provenance)
-    warnings += drift_from_records(plan, cohort, provenance)
+    messages += _likely_codes(cohort, provenance)
+    messages += drift_from_records(plan, cohort, provenance)
 
 
 def filled_at_random(cohort: Cohort) -> Cohort:
@@ -218,7 +221,7 @@ def _require_defined(node: Node, snapshot: Snapshot, rows: Array, provenance: Pr
 
 
 def _check_bounds(
-    equation: Equation, cohort: Cohort, provenance: Provenance, warnings: list[str]
+    equation: Equation, cohort: Cohort, provenance: Provenance, messages: list[Message]
 ) -> None:
     if equation.name in cohort.columns and equation.family != "zero_inflated_lognormal":
         values = cohort.values(equation.name)
@@ -231,7 +234,7 @@ def _check_bounds(
             text = f"{first}, which is outside its 'bounds'."
             if fatal:
                 raise InputError(f"{text} Widen them, or correct the value.")
-            warnings.append(f"{text} It is used as recorded.")
+            messages.append(message("outside_bounds", f"{text} It is used as recorded."))
 
 
 def _check_restrictions(
@@ -240,7 +243,7 @@ def _check_restrictions(
     cohort: Cohort,
     provenance: Provenance,
     problems: Problems,
-    warnings: list[str],
+    messages: list[Message],
 ) -> None:
     snapshots = list(timeline.walk(cohort))
     for equation in equations:
@@ -249,7 +252,7 @@ def _check_restrictions(
         if equation.absorbing:
             started, flags = np.zeros(len(cohort), dtype=bool), []
             for snapshot in snapshots:  # across gaps too
-                values = snapshot.array(equation.own)
+                values = snapshot.array(equation.node)
                 people = cohort.risk_sets.people(cohort.history + snapshot.index)
                 flags.append(started[people] & (values == 0))
                 started[people] |= values == 1
@@ -257,8 +260,8 @@ def _check_restrictions(
             flags = [
                 (snapshot.array(equation.when) == 0)
                 & (
-                    np.abs(snapshot.array(equation.own) - snapshot.get(equation.otherwise))
-                    > 1e-6 * np.abs(snapshot.array(equation.own))
+                    np.abs(snapshot.array(equation.node) - snapshot.get(equation.otherwise))
+                    > 1e-6 * np.abs(snapshot.array(equation.node))
                 )
                 & (snapshot.index > 0)
                 for snapshot in snapshots
@@ -272,14 +275,17 @@ def _check_restrictions(
                     f"{first} after being 1, but it is 'absorbing'. Correct it, or remove that key."
                 )
             else:
-                warnings.append(
-                    f"{first}, where 'when' is false and 'otherwise' gives another value. "
-                    "Simulations follow 'otherwise', so they may drift from the data."
+                messages.append(
+                    message(
+                        "otherwise_contradicted",
+                        f"{first}, where 'when' is false and 'otherwise' gives another value. "
+                        "Simulations follow 'otherwise', so they may drift from the data.",
+                    )
                 )
 
 
-def _likely_codes(cohort: Cohort, provenance: Provenance) -> list[str]:
-    warnings = []
+def _likely_codes(cohort: Cohort, provenance: Provenance) -> list[Message]:
+    messages = []
     for name, column in cohort.columns.items():
         values = cohort.values(name)
         coded = np.isin(values, MISSING_CODES)
@@ -295,11 +301,14 @@ def _likely_codes(cohort: Cohort, provenance: Provenance) -> list[str]:
             apart |= (values == code) & (count >= 20) & (count > neighbours)
         if apart.any():
             first = _first(cohort, provenance, name, apart, anonymous=True)
-            warnings.append(
-                f"{first}, which stands apart from its other values. If it is a code for missing, "
-                f"{_as_missing(name, values[apart][0])}."
+            messages.append(
+                message(
+                    "likely_missing_code",
+                    f"{first}, which stands apart from its other values. If it is a code for "
+                    f"missing, {_as_missing(name, values[apart][0])}.",
+                )
             )
-    return warnings
+    return messages
 
 
 def _as_missing(column: str, code: float) -> str:

@@ -6,7 +6,6 @@ from typing import Protocol
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.data.provenance import Provenance
@@ -16,7 +15,9 @@ from gformula.expressions.scope import Scope
 from gformula.expressions.snapshot import carried_by
 from gformula.expressions.syntax import Node
 from gformula.expressions.timeline import Timeline
+from gformula.messages import Message
 from gformula.models.design import resolve_terms
+from gformula.numerics.arrays import Array
 from gformula.plan.checks import check_families, check_values
 from gformula.plan.derived import started_from_data
 from gformula.plan.equations import compile_equations, make_scope, require_known, with_model
@@ -38,6 +39,9 @@ class Demands(Protocol):
     @property
     def works_backwards(self) -> bool: ...
 
+    @property
+    def simulates(self) -> bool: ...
+
     def check(self, plan: Plan, problems: Problems) -> None: ...
 
     def covers_natural_course(self, plan: Plan) -> bool: ...
@@ -48,15 +52,15 @@ def compile_plan(
     cohort: Cohort,
     provenance: Provenance,
     estimators: Sequence[Demands],
-    warnings: list[str],
+    messages: list[Message],
 ) -> Plan:
     check_families(spec, cohort, provenance)
     plan = resolve_plan(spec, cohort, provenance)
     problems = Problems()
-    check_history(plan, cohort, problems)
+    check_history(plan, cohort, any(e.works_backwards for e in estimators), problems)
     problems.raise_any()
     with np.errstate(all="ignore"):
-        check_values(plan, cohort, provenance, warnings)
+        check_values(plan, cohort, provenance, messages)
         plan = _learn_from_data(plan, spec, cohort.follow_up, problems)
         # Without weights only the diagnostics read these, and they can do without.
         needed = problems if any(estimator.weighs for estimator in estimators) else Problems()
@@ -92,7 +96,7 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
         times=times,
         starts_at=grid.begins if grid else float(times[0]),
         ends=ends,
-        outcome_at_end=spec.outcome.type == "survival" or bool(grid and grid.looks_back),
+        outcome_at_end=spec.outcome.kind.is_event or bool(grid and grid.looks_back),
         is_gridded=grid is not None,
         late_entry=not cohort.risk_sets.enter_together,
         scope=scope,
@@ -101,7 +105,7 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
         ),
         variables=tuple(equations[variable.column] for variable in spec.all_variables),
         outcome=equations[spec.outcome.column],
-        outcome_type=spec.outcome.type,
+        outcome_kind=spec.outcome.kind,
         competing=equations[spec.competing.column] if spec.competing else None,
         censoring=equations[spec.censoring.column] if spec.censoring else None,
         direct=bool(spec.competing and spec.competing.effect == "direct"),
@@ -161,7 +165,7 @@ def _with_contrasts(
     if all(estimator.covers_natural_course(plan) for estimator in estimators):
         fixed = {equation.name for equation in plan.variables if equation.fixed}
         unmodelled = any(v.column in fixed and not v.formula for v in spec.all_variables)
-        if unmodelled and "parametric" in plan.settings.estimator:
+        if unmodelled and any(estimator.simulates for estimator in estimators):
             # As in a trial, the arms come first, and so one of them is the default reference.
             strategies = {**strategies, NATURAL_COURSE: {}}
         else:
@@ -219,7 +223,7 @@ def _means(spec: Specification, scope: Scope, problems: Problems) -> dict[str, N
 
 
 def _reported(spec: Specification, times: Array) -> Array:
-    every_time = spec.outcome.type == "survival" or spec.outcome.repeated
+    every_time = spec.outcome.kind.is_event or spec.outcome.repeated
     possible = times if every_time else times[-1:]
     for time in spec.estimation.times or ():
         if time not in possible:
@@ -255,7 +259,7 @@ def _check_settings(spec: Specification, estimators: Sequence[Demands], problems
     if "min_probability" in settings.model_fields_set and not any(e.weighs for e in estimators):
         problems.add("'min_probability' is for \"ipw\" and \"tmle\". Add one to 'estimator'.")
     for measure in settings.measures:
-        if spec.outcome.type not in (("survival", "binary") if measure == "nnt" else ("survival",)):
+        if measure not in spec.outcome.kind.further_measures:
             problems.add(
                 f"'{measure}' is not defined for a {spec.outcome.type} outcome. Remove it."
             )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from gformula.data.request import first_value_column
 from gformula.errors import InputError, Problems
 from gformula.expressions.syntax import Node, call, name, number, substitute
 from gformula.expressions.timeline import Timeline
+from gformula.messages import Message, message
+from gformula.plan.needs import from_treatment_on
 from gformula.plan.plan import Equation, Plan
 from gformula.spec.specification import Specification
 
@@ -48,7 +51,7 @@ def _with_recorded_baseline(equation: Equation, cohort: Cohort) -> Equation:
                 f"joined later. Derive it as lag({own}) plus the length of an interval, in the "
                 f"units of {own}."
             )
-        inner = substitute(node.args[0], lambda n: start if n.key == equation.own.key else None)
+        inner = substitute(node.args[0], lambda n: start if n.key == equation.node.key else None)
         return inner if inner.names == start.names else call("baseline", inner)
 
     return replace(equation, derived=substitute(equation.derived, recorded))
@@ -67,9 +70,9 @@ def _with_recorded_start(
         return equation
     increment = _increment(node, own)
     if increment is None:
-        order = list(equations)
-        first_set = min((order.index(column) for column in spec.treatments), default=len(order))
-        affected = node.current & {*order[first_set : order.index(own)], *spec.treatments}
+        earlier = takewhile(lambda column: column != own, equations)
+        between = set(from_treatment_on(spec)).intersection(earlier)
+        affected = node.current & {*between, *spec.treatments}
         if affected and _agrees_with_data(equation, equations, spec, cohort):
             return equation
         if affected:
@@ -104,12 +107,12 @@ def _agrees_with_data(
     with np.errstate(all="ignore"):
         first = next(Timeline(spec.time, derived).walk(cohort.follow_up))
         gap = np.abs(
-            first.array(equation.own) - first.array(name(first_value_column(equation.name)))
+            first.array(equation.node) - first.array(name(first_value_column(equation.name)))
         )
     return not (gap > 1e-6).any()
 
 
-def drift_from_records(plan: Plan, cohort: Cohort, provenance: Provenance) -> Iterator[str]:
+def drift_from_records(plan: Plan, cohort: Cohort, provenance: Provenance) -> Iterator[Message]:
     """Where the data follow a derived variable over time, the two should move alike."""
     if not provenance.derived_as_recorded:
         return
@@ -126,7 +129,11 @@ def drift_from_records(plan: Plan, cohort: Cohort, provenance: Provenance) -> It
         )
         if abs(ours - theirs) > NOTABLE_DRIFT * max(ours, theirs):
             yield (
-                f"As derived, {column} moves by {ours:.3g} on average from its first value, but "
-                f"in the data by {theirs:.3g}. Check its 'value', and above all the unit of time "
-                "in it."
+                message(
+                    "derived_drifts",
+                    f"As derived, {column} moves by {ours:.3g} on average from its first value, "
+                    f"but in the data by {theirs:.3g}. Check its 'value', and above all the unit "
+                    "of time in it.",
+                    about=column,
+                )
             )

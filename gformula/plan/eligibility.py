@@ -3,14 +3,15 @@
 import re
 from dataclasses import replace
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.data.provenance import Provenance
 from gformula.errors import InputError, Problems
 from gformula.expressions.parser import parse
 from gformula.expressions.snapshot import carried_by
 from gformula.expressions.syntax import Node
+from gformula.numerics.arrays import Array
 from gformula.plan.compile import resolve_plan
+from gformula.plan.needs import from_treatment_on
 from gformula.plan.plan import Plan
 from gformula.plan.rules import ALWAYS_BINARY
 from gformula.spec.specification import Specification
@@ -57,9 +58,7 @@ def _check(text: str, node: Node, spec: Specification, plan: Plan, cohort: Cohor
     column = plan.scope.column_of(node)
     if node.op not in ALWAYS_BINARY and not (column and column.kind == "binary"):
         raise InputError(f"{text} is neither true nor false. Compare it, as in {text} > 0.")
-    order = [variable.column for variable in spec.all_variables]
-    first = min((order.index(name) for name in spec.treatments), default=len(order))
-    later = {*order[first:], spec.outcome.column} - set(spec.treatments)
+    later = {*from_treatment_on(spec), spec.outcome.column} - set(spec.treatments)
     if used := _read_at_time_zero(node) & later:
         raise InputError(
             f"{min(used)} comes after the treatment in its interval. {FROM_THE_FUTURE} If it was "

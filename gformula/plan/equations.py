@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gformula.arrays import UNBOUNDED
 from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
 from gformula.data.request import entry_outcome_column
@@ -20,6 +19,7 @@ from gformula.models.design import learn_design, resolve_terms
 from gformula.models.families import FAMILIES
 from gformula.models.families.learner import learner_family
 from gformula.models.model import Model
+from gformula.numerics.arrays import UNBOUNDED
 from gformula.plan.fitting import fitted_rows
 from gformula.plan.plan import Equation, Role
 from gformula.plan.rules import ALWAYS_BINARY, compile_value
@@ -75,7 +75,7 @@ def require_known(
     for part in spec.endings:
         if part.column not in node.names or (part is outcome and outcome.repeated):
             continue
-        if part is outcome and outcome.type != "survival":
+        if part is outcome and outcome.kind.is_measured:
             raise InputError(
                 f"it uses {part.column}, the outcome, which counts at the last time only. "
                 f"{from_entry} To use lag({part.column}), set repeated = true."
@@ -134,9 +134,10 @@ def _ending(part: Modelled, spec: Specification, scope: Scope) -> Equation:
     if part is not outcome:
         role: Role = "censoring" if part is spec.censoring else "competing"
         return Equation(column, role, "binary", fitted_at="all")
-    family = "normal" if outcome.type == "continuous" else "binary"
-    every_time = outcome.type == "survival" or outcome.repeated
-    return Equation(column, "outcome", family, fitted_at="all" if every_time else "last")
+    every_time = outcome.kind.is_event or outcome.repeated
+    return Equation(
+        column, "outcome", outcome.kind.family, fitted_at="all" if every_time else "last"
+    )
 
 
 def _variable(variable: Variable, scope: Scope, cohort: Cohort) -> Equation:

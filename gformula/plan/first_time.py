@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.expressions.snapshot import Snapshot, carried_by
 from gformula.expressions.syntax import Node
 from gformula.models.encodings import Factor
+from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
 from gformula.plan.history import lags_by_depth, reach_into
 from gformula.plan.plan import Equation, Plan, ResolvedTerms, Strategy
@@ -40,7 +40,7 @@ def first_time_equation(equation: Equation, plan: Plan) -> Equation:
         if carried_by([when]):
             when = otherwise = None
         elif carried_by([otherwise]):  # there is nothing to carry forward, so the record stands
-            otherwise = equation.own
+            otherwise = equation.node
     kept = _first_time_terms(equation, plan)
     return replace(
         equation, terms=kept, when=when, otherwise=otherwise, fitted_at="first", lookback=0
@@ -100,10 +100,10 @@ def needing_first_models(plan: Plan, snapshots: list[Snapshot]) -> list[Equation
         for equation in plan.variables
         if equation.name in affected
         and equation.terms is not None
-        and _varies(snapshots[0].array(equation.own))
+        and _varies(snapshots[0].array(equation.node))
     ]
     outcome = plan.outcome
-    repeats = not plan.survival and outcome.fitted_at == "all" and len(snapshots) > 1
+    repeats = plan.outcome_kind.is_measured and outcome.fitted_at == "all" and len(snapshots) > 1
     if (
         repeats
         and not plan.scope.has_history

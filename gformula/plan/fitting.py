@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, Cohort
 from gformula.errors import FitError
 from gformula.expressions.snapshot import Snapshot
@@ -15,6 +14,7 @@ from gformula.models.families.binary import BinaryFit
 from gformula.models.families.normal import NormalFit
 from gformula.models.model import Fitted
 from gformula.models.person_sums import PersonSums
+from gformula.numerics.arrays import Array
 from gformula.plan.plan import Equation, Plan
 
 CACHED_ROWS = 1_000_000  # beyond this, designs are rebuilt for each fit to save memory

@@ -71,7 +71,7 @@ def labelled_terms(terms: ResolvedTerms | None) -> list[tuple[str, Node]]:
     return [(factor.label, factor.node) for term in terms or () for factor in term]
 
 
-def check_history(plan: Plan, cohort: Cohort, problems: Problems) -> None:
+def check_history(plan: Plan, cohort: Cohort, works_backwards: bool, problems: Problems) -> None:
     """Refuse what reads a past that the data do not have."""
     for equation in plan.equations:
         conditions = [(equation.when.key, equation.when)] if equation.when else []
@@ -90,14 +90,9 @@ def check_history(plan: Plan, cohort: Cohort, problems: Problems) -> None:
         for e in plan.equations
         for node in e.nodes
     ]
-    # These use the outcome's terms at every time.
-    sequential = bool({"sequential", "tmle"} & set(plan.settings.estimator))
     at_zero = [*(node for rule in plan.rules for node in rule.nodes), *plan.means.values()]
-    at_zero += [
-        node
-        for _, node in labelled_terms(plan.sequential_terms or plan.outcome.terms)
-        if sequential
-    ]
+    if works_backwards:  # then the outcome's terms are used at every time
+        at_zero += [node for _, node in labelled_terms(plan.sequential_terms or plan.outcome.terms)]
     uses += [(node, 0) for node in at_zero]
     for column in sorted(cohort.without_history):
         if any(reach_into(column, node, plan) > first_used for node, first_used in uses):

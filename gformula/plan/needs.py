@@ -23,6 +23,16 @@ def rule_entries(rule: Any) -> list[Any]:
     return list(rule) if is_schedule(rule) else [rule]
 
 
+def from_treatment_on(spec: Specification) -> list[str]:
+    """The variables that are not settled before treatment: the first one, and all after it."""
+    order = [variable.column for variable in spec.all_variables]
+    return order[min(map(order.index, spec.treatments), default=len(order)) :]
+
+
+def _in_strategy(strategy: str) -> str:
+    return f"strategy '{strategy}'"
+
+
 def expressions(spec: Specification) -> Iterator[tuple[str, Node]]:
     """Every parsed expression, with the part of the analysis that holds it."""
     problems = Problems()
@@ -42,7 +52,7 @@ def expressions(spec: Specification) -> Iterator[tuple[str, Node]]:
         ]
     for strategy, rules in spec.strategies.items():
         texts += [
-            (f"strategy '{strategy}'", t) for rule in rules.values() for t in rule_entries(rule)
+            (_in_strategy(strategy), t) for rule in rules.values() for t in rule_entries(rule)
         ]
     texts += [("'subgroups'", text) for text in spec.estimation.subgroups]
     texts += [("'means'", text) for text in spec.estimation.means]
@@ -112,7 +122,7 @@ def make_request(spec: Specification) -> Request:
     lagged = {n for node in nodes for part in node.walk() if part.op == "lag" for n in part.names}
     for place, node in written:
         for name in sorted(node.names):
-            may_be_level = node.op == "name" and place.startswith("strategy")
+            may_be_level = node.op == "name" and place in map(_in_strategy, spec.strategies)
             hint = f" (if a level, write \"'{name}'\")" if may_be_level else ""
             used_by.setdefault(name, place + hint)
         if node.op == "factor" and node.args and (column := _inner_column(node.args[0])):
@@ -123,7 +133,7 @@ def make_request(spec: Specification) -> Request:
         for v in spec.all_variables
         if isinstance(v.family, str) and v.family not in ("binary", "categorical", "ordinal")
     }
-    numeric |= {spec.outcome.column} if spec.outcome.type == "continuous" else set()
+    numeric |= {spec.outcome.column} if spec.outcome.kind.is_numeric else set()
     roles = {spec.time, *(part.column for part in (*spec.all_variables, *spec.endings))}
     if spec.id in used_by:
         raise InputError(f"{used_by[spec.id]} uses {spec.id}, which identifies people. Remove it.")
@@ -135,7 +145,7 @@ def make_request(spec: Specification) -> Request:
         id=spec.id,
         time=spec.time,
         outcome=spec.outcome.column,
-        outcome_type=spec.outcome.type,
+        outcome_kind=spec.outcome.kind,
         repeated=spec.outcome.repeated,
         competing=spec.competing.column if spec.competing else None,
         censoring=spec.censoring.column if spec.censoring else None,
@@ -148,6 +158,7 @@ def make_request(spec: Specification) -> Request:
         time_zero=spec.time_zero,
         lookback=_history_needed(spec, nodes),
         late_entry=spec.late_entry,
+        late_entry_is_given="late_entry" in spec.model_fields_set,
         treatments=spec.treatments,
         unlisted=set(spec.treatments) - {variable.column for variable in spec.variables},
         modelled={variable.column for variable in spec.variables if variable.formula},

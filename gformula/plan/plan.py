@@ -7,7 +7,6 @@ from typing import Literal
 
 import numpy as np
 
-from gformula.arrays import UNBOUNDED, Array
 from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
 from gformula.expressions.scope import Scope
@@ -17,6 +16,8 @@ from gformula.expressions.timeline import Timeline
 from gformula.expressions.transforms import Scale
 from gformula.models.encodings import Factor
 from gformula.models.model import Model
+from gformula.numerics.arrays import UNBOUNDED, Array
+from gformula.outcomes import OutcomeKind
 from gformula.plan.rules import Rule
 from gformula.spec.settings import Estimation
 
@@ -57,12 +58,13 @@ class Equation:
         return f"{self.name} at the first time" if self.fitted_at == "first" else self.name
 
     @cached_property
-    def own(self) -> Node:
+    def node(self) -> Node:
+        """Its column, as an expression."""
         return name(self.name)
 
     @property
     def left(self) -> Node:
-        return self.scale.node if self.scale else self.own
+        return self.scale.node if self.scale else self.node
 
     @property
     def predictors(self) -> list[Node]:
@@ -94,7 +96,7 @@ class Plan:
     timeline: Timeline
     variables: tuple[Equation, ...]
     outcome: Equation
-    outcome_type: str
+    outcome_kind: OutcomeKind
     competing: Equation | None
     censoring: Equation | None
     direct: bool  # the competing event is treated as censoring
@@ -111,10 +113,6 @@ class Plan:
     strata: Array | None
     target: Cohort | None = None  # the first rows of another population, to average over
     only_checking: bool = False  # so the diagnostics need not measure the simulation's noise
-
-    @property
-    def survival(self) -> bool:
-        return self.outcome_type == "survival"
 
     @property
     def competes(self) -> bool:

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.columns import Column, show_number
 from gformula.errors import FitError, GformulaError, InputError, listing
 from gformula.expressions.functions import COMPARISONS, Value
 from gformula.expressions.scope import Scope
 from gformula.expressions.snapshot import Snapshot, carried_by
 from gformula.expressions.syntax import Node, name, number
+from gformula.numerics.arrays import Array
 from gformula.plan.needs import is_schedule, rule_entries
 
 ALWAYS_BINARY = {*COMPARISONS, "and", "or", "not", "in", "bernoulli", "ever"}

@@ -6,6 +6,7 @@ from gformula.data.columns import show_number
 from gformula.errors import InputError
 from gformula.expressions.scope import Scope
 from gformula.expressions.snapshot import Snapshot
+from gformula.plan.needs import from_treatment_on
 from gformula.plan.plan import Subgroup
 from gformula.plan.rules import ALWAYS_BINARY
 from gformula.spec.specification import Specification
@@ -16,9 +17,7 @@ MOST_SUBGROUPS = 50
 def find_subgroups(
     spec: Specification, scope: Scope, first: Snapshot, treatments: frozenset[str]
 ) -> tuple[Subgroup, ...]:
-    order = [variable.column for variable in spec.all_variables]
-    start = min((order.index(column) for column in spec.treatments), default=len(order))
-    affected = {*order[start:], *treatments, *(part.column for part in spec.endings)}
+    affected = {*from_treatment_on(spec), *treatments, *(part.column for part in spec.endings)}
     subgroups = []
     for text in dict.fromkeys(spec.estimation.subgroups):
         node = scope.compile(text)

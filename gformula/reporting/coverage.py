@@ -5,10 +5,11 @@ import textwrap
 import pandas as pd
 
 from gformula.estimators.cohort import ESTIMATORS
+from gformula.measures import MEASURES
 from gformula.reporting.manuscript import as_text
+from gformula.reporting.messages import Sorted, around
 from gformula.reporting.narrative import quoted
-from gformula.reporting.summary import messages
-from gformula.reporting.view import View, in_percent, method_label
+from gformula.reporting.view import View, method_label
 
 LIMITS = (
     "The simulation takes the analysis's fitted models as true, and values as missing at random. "
@@ -21,7 +22,7 @@ def headline_rows(view: View, measure: str | None = None) -> pd.DataFrame:
     """At the last time, for everyone, in the units shown."""
     measure = measure or view.headline_measure
     rows = view.select(measure, subgroup="", time=None, variable=None).copy()
-    rows[IN_UNITS] *= 100 if in_percent(measure) else 1
+    rows[IN_UNITS] *= MEASURES[measure].shown_times
     order = {
         "estimator": view.facts.estimators,
         "strategy": list(dict.fromkeys([*view.compared, *view.facts.strategies])),
@@ -60,11 +61,11 @@ def coverage_table(view: View) -> pd.DataFrame:
 def coverage_sentences(view: View) -> str:
     """For each estimator, its main interval of the first contrast."""
     rows, sentences = headline_rows(view).drop_duplicates("estimator"), []
-    unit = {"risk": "%", "risk_difference": " percentage points"}.get(view.headline_measure, "")
+    unit = MEASURES[view.headline_measure].unit_in_words
     first = rows.iloc[0]
     sentences.append(
         f"We simulated {len(view.replicates.imputed):,} cohorts like ours from our fitted models, "
-        f"in which the true {first.measure.replace('_', ' ')} for {quoted(view, first.strategy)} "
+        f"in which the true {MEASURES[first.measure].words} for {quoted(view, first.strategy)} "
         f"was {first.truth:.3g}{unit}."
     )
     for row in rows.itertuples():
@@ -95,5 +96,4 @@ def shown_tables(view: View) -> list[pd.DataFrame]:
 def coverage_text(view: View) -> str:
     tables = [f"{table.attrs['caption']}\n{as_text(table)}" for table in shown_tables(view)]
     words = "".join(filter(str.isprintable, coverage_sentences(view)))
-    said = messages(view.manifest.warnings, view.manifest.notes)
-    return "\n\n".join([textwrap.fill(words, 98), *tables, *said])
+    return around(Sorted.in_manifest(view.manifest), [textwrap.fill(words, 98), *tables])

@@ -6,10 +6,9 @@ import re
 import pandas as pd
 
 from gformula.errors import InputError, suggest
+from gformula.measures import MEASURES
 from gformula.reporting.latex.tables import latex_tables
 from gformula.reporting.view import View, interval_texts, method_label
-
-MAIN_MEASURES = ("risk", "risk_difference", "risk_ratio", "mean", "mean_difference")
 
 
 def estimates_table(
@@ -28,7 +27,7 @@ def estimates_table(
     ]
     base = base.loc[pd.concat(order, axis=1).sort_values(keys).index]
     table = base[keys].reset_index(drop=True)
-    for measure in measures or [m for m in present if not m.startswith("variable")]:
+    for measure in measures or [m for m in present if not MEASURES[m].of_a_variable]:
         rows = view.select(measure, method=first.method, time=first.time)
         for variable, own in rows.groupby("variable", sort=False):
             texts = own[keys].assign(text=interval_texts(own, measure))

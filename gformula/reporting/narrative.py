@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from gformula.measures import MEASURES
 from gformula.prose import joined
-from gformula.reporting.view import View, in_percent, interval_texts
+from gformula.reporting.view import View, interval_texts
 
 
 def quoted(view: View, strategy: str) -> str:
@@ -13,12 +14,12 @@ def quoted(view: View, strategy: str) -> str:
 
 
 def estimand(view: View) -> str:
-    subject = f"the {'mean' if view.measure == 'mean' else 'risk of'} {view.outcome}"
+    subject = f"the {'mean' if view.outcome_kind.is_numeric else 'risk of'} {view.outcome}"
     return f"{subject} {view.when(view.last_time)}".strip()
 
 
 def lost_in_words(view: View) -> str:
-    return f"{' and' if ', had ' in view.conditions else ','} had nobody been lost to follow-up"
+    return f"{' and' if view.prevention else ','} had nobody been lost to follow-up"
 
 
 def question(view: View) -> str:
@@ -39,7 +40,7 @@ def answers(view: View) -> list[str]:
 
     def texts(measure: str) -> dict[str, str]:
         rows = view.select(measure, **keys)
-        unit = "" if not in_percent(measure) else "%" if measure == "risk" else " percentage points"
+        unit = MEASURES[measure].unit_in_words
         shown = (text.partition(" (") for text in interval_texts(rows, measure))
         spelled = [f"{a}{unit}" + (f" ({view.level} CI {c}" if c else "") for a, _, c in shown]
         return dict(

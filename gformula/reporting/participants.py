@@ -9,12 +9,13 @@ import pandas as pd
 from gformula.manifest import FEWEST_DESCRIBED, FOLLOWED_UP, KNOWN, MEETING, UNKNOWN_TREATMENT
 from gformula.prose import capitalised
 from gformula.reporting.rules import condition_in_words
-from gformula.reporting.view import View
+from gformula.reporting.view import View, once_per_view
 
 SKEWED = 0.15  # standard deviations between mean and median, beyond which both are shown
 WITHHELD = "\N{EN DASH}"
 
 
+@once_per_view
 def participant_tables(view: View) -> list[pd.DataFrame]:
     """None for a folder that was saved without them."""
     if "flow" not in view.tables:
@@ -44,7 +45,7 @@ def group_label(view: View, treatment: str, group: str) -> str:
 def endings(view: View) -> dict[str, str]:
     """The ways in which follow-up ended, by their columns in `person_time`."""
     facts, words = view.facts, {}
-    if view.survival:
+    if view.outcome_kind.is_event:
         words["events"] = capitalised(view.outcome)
     if facts.competing:
         words["competing"] = capitalised(view.label(facts.competing))

@@ -5,17 +5,11 @@ from collections.abc import Iterator
 import pandas as pd
 
 from gformula.errors import count_of
+from gformula.measures import MEASURES
 from gformula.prose import Paragraph, capitalised, joined
 from gformula.reporting import methods
 from gformula.reporting.narrative import estimand, quoted
-from gformula.reporting.view import View
-
-EFFECT_MEASURES = {
-    **{"risk_difference": "risk difference", "risk_ratio": "risk ratio"},
-    **{"mean_difference": "difference in means", "nnt": "number needed to treat"},
-    **{"rmst_difference": "difference in restricted mean survival"},
-    "hazard_ratio": "average hazard ratio",
-}
+from gformula.reporting.view import View, once_per_view
 
 
 class _Uncited(Paragraph):
@@ -23,6 +17,7 @@ class _Uncited(Paragraph):
         return ""
 
 
+@once_per_view
 def protocol_table(view: View) -> pd.DataFrame:
     """With the items of the TARGET guideline that each row serves."""
     rows = [
@@ -74,7 +69,7 @@ def _time_zero(view: View) -> Iterator[str]:
 
 def _follow_up(view: View) -> Iterator[str]:
     facts, ends = view.facts, []
-    if view.survival:
+    if view.outcome_kind.is_event:
         ends.append(view.outcome)
     if facts.competing:
         ends.append(view.label(facts.competing))
@@ -89,7 +84,7 @@ def _follow_up(view: View) -> Iterator[str]:
 
 def _contrast(view: View) -> Iterator[str]:
     present = set(view.estimates["measure"])
-    measures = [words for name, words in EFFECT_MEASURES.items() if name in present]
+    measures = [m.effect for m in MEASURES.values() if m.effect and m.name in present]
     if not measures:
         yield f"None: one strategy was estimated{methods.conditions_and_loss(view)}."
     else:

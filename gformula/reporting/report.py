@@ -17,6 +17,7 @@ from gformula.reporting.figures.coverage import plot_coverage
 from gformula.reporting.figures.fonts import letters_without_a_font
 from gformula.reporting.figures.style import Canvas, render
 from gformula.reporting.manuscript import as_html, as_latex, as_markdown
+from gformula.reporting.messages import ACCEPTED, Sorted, also_in, by_heading
 from gformula.reporting.methods import methods_text
 from gformula.reporting.narrative import answers, question
 from gformula.reporting.participants import participant_tables
@@ -112,7 +113,10 @@ def _page(
         title=view.analysis.report.title or f"G-formula analysis of {view.outcome}",
         question=question(view),
         answers=answers(view),
-        warnings=view.manifest.warnings,
+        said=Sorted.in_manifest(view.manifest),
+        by_heading=by_heading,
+        also_in=also_in,
+        accepted_heading=ACCEPTED,
         sections={heading: items for heading, items in sections.items() if items},
         svgs={name: base64.b64encode(own["svg"]).decode() for name, own in figures.items()},
         kind=lambda item: type(item).__name__,

@@ -4,7 +4,13 @@ import numpy as np
 import pandas as pd
 
 from gformula.prose import capitalised
-from gformula.reporting.view import View, by_preference, estimator_title, interval_texts
+from gformula.reporting.view import (
+    View,
+    by_preference,
+    estimator_title,
+    interval_texts,
+    once_per_view,
+)
 from gformula.spec.alternatives import COMPLETE_CASES, CRUDE, MAIN
 
 NAMES = {MAIN: "Main analysis", CRUDE: "Crude (no adjustment)", COMPLETE_CASES: "Complete cases"}
@@ -50,6 +56,7 @@ def _horizon(row: pd.Series) -> float:
     return float(row.time if np.isnan(row.interval_end) else row.interval_end)
 
 
+@once_per_view
 def alternatives_tables(view: View) -> list[pd.DataFrame]:
     if not has_alternatives(view):
         return []
@@ -75,6 +82,7 @@ def alternatives_tables(view: View) -> list[pd.DataFrame]:
     return [table]
 
 
+@once_per_view
 def e_value_tables(view: View) -> list[pd.DataFrame]:
     if "e_value" not in view.estimates or "risk_ratio" not in set(view.estimates["measure"]):
         return []

@@ -1,48 +1,35 @@
 """Results and checks as plain text for a terminal."""
 
 import re
-import textwrap
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from gformula.errors import count_of
+from gformula.measures import MEASURES
+from gformula.messages import message
 from gformula.prose import capitalised, joined
 from gformula.reporting.manuscript import (
-    MAIN_MEASURES,
     as_text,
     differences_table,
     estimates_table,
     methods_table,
 )
+from gformula.reporting.messages import Sorted, around
 from gformula.reporting.robustness import alternatives_tables
-from gformula.reporting.view import View, estimator_title, interval_texts
+from gformula.reporting.view import View, estimator_title, interval_texts, once_per_view
 
 MOST_TIMES_SHOWN = 60
 
 
-def messages(warnings: Sequence[str], notes: Sequence[str]) -> list[str]:
-    def bullets(texts: Sequence[str]) -> str:
-        printable = ("".join(c if c.isprintable() else " " for c in text) for text in texts)
-        return "\n".join(
-            textwrap.fill(text, 98, initial_indent="  - ", subsequent_indent="    ")
-            for text in printable
-        )
-
-    return [
-        f"{title}:\n{bullets(texts)}"
-        for title, texts in (("Warnings", warnings), ("Notes", notes))
-        if texts
-    ]
-
-
+@once_per_view
 def result_tables(view: View) -> list[pd.DataFrame]:
     """The main measures, any others three to a table, and methods and estimators side by side."""
     present = list(dict.fromkeys(view.estimates["measure"]))
-    others = [measure for measure in present if measure not in MAIN_MEASURES]
+    others = [measure for measure in present if not MEASURES[measure].is_main]
     groups = [
-        [m for m in present if m in MAIN_MEASURES],
+        [m for m in present if MEASURES[m].is_main],
         *(others[i : i + 3] for i in range(0, len(others), 3)),
     ]
     tables = [estimates_table(view, group) for group in groups]
@@ -63,7 +50,7 @@ def _estimators_in_words(names: Sequence[str]) -> str:
 def what_was_run(view: View) -> str:
     facts, follow_up, missing = view.facts, view.tables["follow_up"], view.tables["missingness"]
     parts = [count_of(facts.people, "person", "people"), count_of(len(facts.times), "time")]
-    if view.survival:
+    if view.outcome_kind.is_event:
         parts.append(count_of(int(follow_up["events"].sum()), "event"))
     parts.append(count_of(int(missing["missing"].sum()), "missing value"))
     done = [_estimators_in_words(facts.estimators)]
@@ -81,15 +68,18 @@ def what_was_run(view: View) -> str:
 def summary_text(view: View) -> str:
     shown = (*result_tables(view), *alternatives_tables(view))
     tables = [f"{table.attrs['caption']}\n{as_text(table)}" for table in shown]
-    notes = list(view.manifest.notes)
-    if view.survival and len(view.facts.times) > 1:
+    notes = []
+    if view.outcome_kind.is_event and len(view.facts.times) > 1:
         notes.append(
-            "In the estimates, a risk at 'time' is the risk by the end of that interval, "
-            "'interval_end'."
+            message(
+                "follow_up",
+                "In the estimates, a risk at 'time' is the risk by the end of that interval, "
+                "'interval_end'.",
+            )
         )
     if view.facts.data_driven:
-        notes.append(data_driven_choices(view))
-    return "\n\n".join([what_was_run(view), *tables, *messages(view.manifest.warnings, notes)])
+        notes.append(message("model_terms", data_driven_choices(view)))
+    return f"{what_was_run(view)}\n\n{around(Sorted.in_manifest(view.manifest, *notes), tables)}"
 
 
 def data_driven_choices(view: View) -> str:
@@ -133,22 +123,24 @@ def show_duration(seconds: float) -> str:
 
 def check_text(
     tables: Mapping[str, pd.DataFrame],
-    warnings: Sequence[str],
-    notes: Sequence[str],
+    said: Sorted,
     replicates: int,
     workers: int,
     seconds: float,
     gigabytes: float,
 ) -> str:
     by_time = by_time_table(tables)
-    parts = ["No errors in the analysis or the data.", as_text(by_time)]
+    parts = [as_text(by_time)]
     if len(by_time) > MOST_TIMES_SHOWN:
         shown = np.linspace(0, len(by_time) - 1, MOST_TIMES_SHOWN // 4).astype(int)
-        parts[1] = f"{len(shown)} of the {len(by_time):,} times:\n{as_text(by_time.iloc[shown])}"
+        parts[0] = f"{len(shown)} of the {len(by_time):,} times:\n{as_text(by_time.iloc[shown])}"
     if len(models := tables["imputation_models"]):
         parts.append(f"{models.attrs.get('caption', 'Imputation models.')}\n{as_text(models)}")
     cost = (
         f"Run time: about {show_duration(seconds)} for {count_of(replicates, 'replicate')} on "
         f"{count_of(workers, 'worker')}, with about {gigabytes:.1f} GB each."
     )
-    return "\n\n".join([*parts, *messages(warnings, notes), cost])
+    verdict = "No errors in the analysis or the data."
+    if said.serious:
+        verdict = "The analysis can be run, but read this first."
+    return "\n\n".join([verdict, around(said, parts), cost])

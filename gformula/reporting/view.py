@@ -1,23 +1,26 @@
 """A result as its tables and figures see it: the user's words, and which rows come first."""
 
 import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.errors import InputError, suggest
 from gformula.estimators.cohort import ESTIMATORS
-from gformula.estimators.cohort.measures import Quantity
+from gformula.estimators.cohort.curves import Quantity
 from gformula.inference.intervals import INTERVALS
 from gformula.inference.replicates import Replicates
 from gformula.manifest import Facts, Manifest, SavedAnalysis
+from gformula.measures import ANY_NUMBER, MEASURES, difference_of
+from gformula.numerics.arrays import Array
+from gformula.outcomes import OutcomeKind
 from gformula.prose import capitalised, means_death, outcome_in_words
 
+Built = TypeVar("Built")
 CALENDAR = "day|week|month|year|time|age"
 
 
@@ -48,8 +51,9 @@ def by_preference(methods: Iterable[str]) -> list[str]:
     )
 
 
-def in_percent(measure: str) -> bool:
-    return measure.endswith(("risk", "risk_difference"))
+def require_replicated(measure: str) -> None:
+    if measure in MEASURES and not MEASURES[measure].is_replicated:
+        raise InputError("the number needed to treat comes from 'risk_difference'. Plot that.")
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,7 @@ class View:
     replicates: Replicates
     tables: Mapping[str, pd.DataFrame]
     manifest: Manifest
+    built: dict[str, object] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def facts(self) -> Facts:
@@ -107,12 +112,12 @@ class View:
         return f"{100 * self.manifest.level:.4g}%"
 
     @property
-    def survival(self) -> bool:
-        return self.facts.outcome_type == "survival"
+    def outcome_kind(self) -> OutcomeKind:
+        return self.facts.outcome_kind
 
     @property
     def measure(self) -> str:
-        return "mean" if self.facts.outcome_type == "continuous" else "risk"
+        return self.outcome_kind.measure
 
     @property
     def compared(self) -> list[str]:
@@ -122,7 +127,7 @@ class View:
 
     @property
     def headline_measure(self) -> str:
-        return f"{self.measure}_difference" if self.compared else self.measure
+        return difference_of(self.measure) if self.compared else self.measure
 
     @property
     def last_time(self) -> float:
@@ -175,7 +180,7 @@ class View:
             .any()
         )
         end = self.end_of(time) if at_end else None
-        word = "by" if self.survival and end is not None else "at"
+        word = "by" if self.outcome_kind.is_event and end is not None else "at"
         if len(self.facts.times) == 1 and end is None:
             return ""
         if end is not None and not self.unit and not re.search(CALENDAR, self.time_name, re.I):
@@ -185,38 +190,32 @@ class View:
     @property
     def conditions(self) -> str:
         """Whom and which world the estimates refer to, as words that follow them."""
-        facts, competing, words = self.facts, self.analysis.competing, ""
-        if facts.target_people:
-            words += " in the target population"
-        elif facts.late_entrants:
-            words += f" among those present at {self.moment(facts.starts_at)}"
+        return self.population + self.prevention
+
+    @property
+    def population(self) -> str:
+        if self.facts.target_people:
+            return " in the target population"
+        if self.facts.late_entrants:
+            return f" among those present at {self.moment(self.facts.starts_at)}"
+        return ""
+
+    @property
+    def prevention(self) -> str:
+        facts, competing = self.facts, self.analysis.competing
         prevented = facts.competing if competing and competing.effect == "direct" else None
         names = [name for name in (prevented, facts.censoring) if name]
         if any(means_death(f"{name} {self.label(name)}") for name in names):
-            return (
-                f"{words}, had nobody died{' of other causes' if means_death(self.outcome) else ''}"
-            )
-        return f"{words}, had {self.label(prevented)} been prevented" if prevented else words
+            return f", had nobody died{' of other causes' if means_death(self.outcome) else ''}"
+        return f", had {self.label(prevented)} been prevented" if prevented else ""
 
     def measure_label(self, measure: str, variable: str = "") -> str:
-        competing = self.label(self.facts.competing or "")
-        unit = f" ({self.unit})" if self.unit else ""
-        return {
-            "risk": f"Risk of {self.outcome} (%)",
-            "risk_difference": "Risk difference (% points)",
-            "risk_ratio": "Risk ratio",
-            "mean": f"Mean {self.outcome}",
-            "mean_difference": "Mean difference",
-            "competing_risk": f"Risk of {competing} (%)",
-            "competing_risk_difference": f"Risk difference for {competing} (% points)",
-            "competing_risk_ratio": f"Risk ratio for {competing}",
-            "rmst": f"Restricted mean survival{unit}",
-            "rmst_difference": f"Difference in restricted mean{unit}",
-            "hazard_ratio": "Average hazard ratio",
-            "nnt": "Number needed to treat",
-            "variable_mean": f"Mean {self.label(variable)}",
-            "variable_mean_difference": f"Difference in mean {self.label(variable)}",
-        }[measure]
+        return MEASURES[measure].label.format(
+            outcome=self.outcome,
+            competing=self.label(self.facts.competing or ""),
+            variable=self.label(variable),
+            unit=f" ({self.unit})" if self.unit else "",
+        )
 
     def select(self, measure: str, table: pd.DataFrame | None = None, **keys: Any) -> pd.DataFrame:
         """Rows of one measure. A key left at None takes its first value; one left out, all."""
@@ -236,8 +235,7 @@ class View:
 
     def focus(self, measure: str | None, **keys: Any) -> Focus:
         measure = measure or self.headline_measure
-        if measure == "nnt":
-            raise InputError("the number needed to treat comes from 'risk_difference'. Plot that.")
+        require_replicated(measure)
         rows = self.select(measure, **keys)
         row = rows.iloc[0]
         name = Quantity(*row[list(Quantity._fields)]).name
@@ -247,9 +245,19 @@ class View:
         title = ", ".join(filter(None, [who, row.subgroup, self.when(row.time)]))
         title = f"{capitalised(estimator_title(row.estimator))}: {title}"
         label = self.measure_label(measure, row.variable)
-        return focus_on(
-            self.replicates, name, rows, label, title, 100.0 if in_percent(measure) else 1.0
-        )
+        return focus_on(self.replicates, name, rows, label, title, MEASURES[measure].shown_times)
+
+
+def once_per_view(build: Callable[[View], Built]) -> Callable[[View], Built]:
+    """For a table that the terminal, the report and the manuscript all show."""
+
+    @wraps(build)
+    def built(view: View) -> Built:
+        if build.__name__ not in view.built:
+            view.built[build.__name__] = build(view)
+        return cast(Built, view.built[build.__name__])
+
+    return built
 
 
 def show_interval(estimate: float, lower: float, upper: float, digits: int) -> str:
@@ -274,12 +282,13 @@ def digits_for(values: pd.DataFrame, least: int) -> int:
     return least if np.isnan(typical) else int(np.clip(np.ceil(-np.log10(typical / 4)), least, 8))
 
 
-def interval_texts(rows: pd.DataFrame, measure: str, least: int = 1) -> list[str]:
-    """Such as "4.7 (4.1 to 5.4)", with risks in percent."""
-    values = rows[["estimate", "lower", "upper"]] * (100 if in_percent(measure) else 1)
-    if measure == "nnt":
+def interval_texts(rows: pd.DataFrame, name: str, least: int = 1) -> list[str]:
+    """Such as "4.7 (4.1 to 5.4)", with risks in percent. `name` is their measure's, if any."""
+    measure = MEASURES.get(name, ANY_NUMBER)
+    values = rows[["estimate", "lower", "upper"]] * measure.shown_times
+    if not measure.is_replicated:
         return [_needed_to_treat(*row) for row in values.to_numpy()]
-    digits = digits_for(values, 2 if measure.endswith("ratio") else least)
+    digits = digits_for(values, 2 if measure.is_ratio else least)
     return [
         show_interval(estimate, lower, upper, digits)
         for estimate, lower, upper in values.to_numpy()

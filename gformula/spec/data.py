@@ -104,7 +104,12 @@ class Visits(Settings):
 
     def grid(self, late_entry: bool = False, time_zero: float | None = None) -> Grid:
         """These settings, checked against the two keys of [data] that bear on them."""
-        grid = Grid(**dict(self), late_entry=late_entry, time_zero=time_zero)
+        grid = Grid(
+            **dict(self),
+            after_entry_is_given="after_entry" in self.model_fields_set,
+            late_entry=late_entry,
+            time_zero=time_zero,
+        )
         if self.origin and not late_entry:
             raise InputError(
                 "with an 'origin', people join at different times. Set late_entry = true in [data]."

@@ -4,6 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from gformula.errors import InputError, suggest
+from gformula.messages.codes import SEVERITY_OF
 from gformula.registry import require_registered
 from gformula.spec.base import Settings, Several
 
@@ -126,3 +128,13 @@ class Report(Settings):
     """Such as "months"."""
     labels: dict[str, str] = {}
     """Words for any variable or strategy, by its name."""
+    accepted: Several[str] = ()
+    """The codes of messages that you have weighed. They are listed apart, and are no warnings."""
+
+    @field_validator("accepted")
+    @classmethod
+    def _known_codes(cls, codes: tuple[str, ...]) -> tuple[str, ...]:
+        for code in codes:
+            if code not in SEVERITY_OF:
+                raise InputError(f"no message has the code '{code}'. {suggest(code, SEVERITY_OF)}")
+        return codes

@@ -90,7 +90,7 @@ class Specification(DataSettings):
         for name, count in Counter(filter(None, roles)).items():
             if count > 1:
                 problems.add(f"{name} is listed twice. Give each column one role.")
-        if self.competing and self.competing.effect == "total" and self.outcome.type != "survival":
+        if self.competing and self.competing.effect == "total" and not self.outcome.kind.is_event:
             problems.add(
                 f"{self.outcome.column} has no value after {self.competing.column}, so there is no "
                 'total effect on it. Set effect = "direct" in [competing], to estimate it had '
@@ -196,6 +196,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Settings):
         defaults = {key: field.default for key, field in type(value).model_fields.items()}
         always = ["family", "type", "nearest", "censoring"]  # as an absent key may mean another
+        always += {"after_entry", "late_entry"} & value.model_fields_set  # each answers a warning
         if isinstance(value, Imputation) and (
             value.iterations or value.methods or value.predictors
         ):

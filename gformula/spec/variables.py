@@ -8,6 +8,7 @@ from gformula.errors import InputError
 from gformula.expressions.formula import parse_formula
 from gformula.expressions.parser import parse
 from gformula.expressions.syntax import name_key
+from gformula.outcomes import OUTCOME_KINDS, OutcomeKind
 from gformula.registry import registered, require_registered
 from gformula.spec.base import Settings, Several
 
@@ -200,12 +201,16 @@ class Outcome(Simulated):
     sequential_formula: str | None = None
     """The formula of the sequential regressions, where it should differ from `formula`."""
 
+    @property
+    def kind(self) -> OutcomeKind:
+        return OUTCOME_KINDS[self.type]
+
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         own = self.sequential_formula and parse_formula(self.sequential_formula).left
         if own and own.key != name_key(self.column):
             raise InputError(f"'sequential_formula' must begin \"{name_key(self.column)} ~\".")
-        if self.repeated and self.type == "survival":
+        if self.repeated and not self.kind.is_measured:
             raise InputError("a survival outcome cannot be 'repeated'. Remove that key.")
         return self
 

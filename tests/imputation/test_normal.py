@@ -6,7 +6,7 @@ import pytest
 from gformula.imputation.normal.draws import draw_missing
 from gformula.imputation.normal.em import fit_normal
 from gformula.imputation.normal.patterns import find_patterns
-from gformula.streams import stream
+from gformula.numerics.streams import stream
 
 # Variables, observations and the share missing: common patterns, both kinds, and rare ones alone.
 SHAPES = [(3, 300, 0.2), (8, 400, 0.1), (9, 400, 0.25), (21, 300, 0.25)]

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from gformula.compiled import elementary
 from gformula.models import logistic, products
+from gformula.numerics import elementary
 
 LAYOUTS = {
     "double": lambda x: x,

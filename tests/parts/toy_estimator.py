@@ -5,7 +5,7 @@ import pandas as pd
 
 from gformula.data.cohort import EVENT
 from gformula.estimators.cohort.base import CohortEstimator, Findings
-from gformula.estimators.cohort.measures import Curves
+from gformula.estimators.cohort.curves import Curves
 
 
 class Crude(CohortEstimator):

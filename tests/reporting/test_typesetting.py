@@ -26,7 +26,7 @@ def has_chinese_font():
     return shutil.which("fc-list") and subprocess.check_output(["fc-list", ":lang=zh-cn"])
 
 
-@pytest.mark.parametrize("label", ["PM₂.₅ and CD4⁺ per μL", CHINESE])
+@pytest.mark.parametrize("label", ["PM₂.₅ and CD4⁺ ∈ μL", CHINESE])
 @pytest.mark.parametrize("plot", ["curves", "forest", "flow", "missingness", "support"])
 def test_every_letter_is_drawn(label, plot, result):
     if label == CHINESE and not has_chinese_font():

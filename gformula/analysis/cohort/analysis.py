@@ -8,9 +8,9 @@ import pandas as pd
 
 from gformula.analysis.cohort.check import Check, check
 from gformula.analysis.cohort.coverage.study import measure_coverage
-from gformula.analysis.cohort.loading import CohortData
 from gformula.analysis.cohort.one_model import statsmodels_result
-from gformula.analysis.cohort.preparation import prepare
+from gformula.analysis.cohort.preparing.loading import CohortData
+from gformula.analysis.cohort.preparing.preparation import prepare
 from gformula.analysis.cohort.run import run
 from gformula.analysis.results.copies import stack_copies
 from gformula.analysis.results.coverage import Coverage
@@ -18,16 +18,17 @@ from gformula.analysis.results.folder import locked
 from gformula.analysis.results.result import Result
 from gformula.data.cohort import Cohort
 from gformula.data.frames import cohort_frame
-from gformula.errors import InputError, announce
+from gformula.errors import InputError
 from gformula.estimators.cohort.parametric.estimator import Parametric
 from gformula.estimators.cohort.parametric.histories import simulated_histories
 from gformula.inference.job import HISTORIES
 from gformula.inference.runner import Execution
 from gformula.inference.workers import one_thread
+from gformula.messages import announce
+from gformula.numerics.streams import choose_seed, stream
 from gformula.plan.fitting import CompletedCohort
 from gformula.progress import showing_progress
 from gformula.spec.specification import Specification
-from gformula.streams import choose_seed, stream
 
 
 class Analysis(Specification):
@@ -74,9 +75,7 @@ class Analysis(Specification):
         """
         execution = Execution(n_jobs, scheduler, progress)
         with one_thread(), showing_progress(progress):
-            prepared = prepare(self, data, baseline)
-            with locked(out) as folder:
-                result = run(prepared, execution, folder, overwrite)
+            result = run(prepare(self, data, baseline), execution, out, overwrite)
         announce(result.warnings)
         return result
 

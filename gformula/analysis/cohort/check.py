@@ -1,24 +1,20 @@
 """A look at an analysis before it is run."""
 
-import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
-import numpy as np
 import pandas as pd
 
-from gformula.analysis.cohort.alternatives import naming, own_warnings, prepare_alternatives
-from gformula.analysis.cohort.first_fit import FirstFit, fit_first
-from gformula.analysis.cohort.memory import bytes_per_worker, workers_that_fit
-from gformula.analysis.cohort.preparation import Prepared
-from gformula.inference.job import BOOTSTRAP_FIRST, IMPUTE_FIRST, Job, Key
+from gformula.analysis.cohort.estimating.cost import START_UP_SECONDS, Cost, cost_of
+from gformula.analysis.cohort.estimating.first_fit import fit_briefly
+from gformula.analysis.cohort.preparing.memory import bytes_per_worker, within_memory
+from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.analysis.cohort.robustness import RERUNS
+from gformula.analysis.cohort.robustness.gathering import all_analyses, all_messages
 from gformula.inference.runner import Execution
-from gformula.inference.schedule import Schedule
-from gformula.progress import stage
+from gformula.messages import Message, note_texts, warning_texts
+from gformula.numerics.streams import choose_seed
+from gformula.reporting.messages import Sorted
 from gformula.reporting.summary import check_text
-from gformula.streams import choose_seed
-
-START_UP_SECONDS = 5.0
-WORTH_REPEATING_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -27,12 +23,14 @@ class Check:
 
     Args:
         tables: The diagnostic tables, as in a `Result`.
-        warnings: What to read before trusting a result.
-        notes: What was assumed or left out.
+        warnings: The texts of the messages to read before trusting a result, worst first.
+        notes: The texts of those that say what was assumed or left out.
         replicates: How many a run needs.
         workers: How many processes it would use.
         seconds: About how long it would take.
         gigabytes_per_worker: About how much memory each would need.
+        messages: Every `Message`, worst first.
+        accepted: The codes that the analysis sets aside.
     """
 
     tables: dict[str, pd.DataFrame]
@@ -42,58 +40,32 @@ class Check:
     workers: int
     seconds: float
     gigabytes_per_worker: float
+    messages: list[Message] = field(default_factory=list)
+    accepted: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         cost = (self.replicates, self.workers, self.seconds, self.gigabytes_per_worker)
-        return check_text(self.tables, self.warnings, self.notes, *cost)
+        return check_text(self.tables, Sorted.of(self.messages, self.accepted), *cost)
 
 
 def check(prepared: Prepared, n_jobs: int) -> Check:
-    alternatives, seed = prepare_alternatives(prepared), choose_seed(prepared.spec.inference.seed)
-    analyses = prepared, *alternatives.values()
-    workers = Execution(n_jobs, most_workers=min(map(workers_that_fit, analyses))).workers
-    first, sensitivity = _fit_briefly(prepared, seed), prepared.spec.sensitivity
-    runs = len({0.0, *sensitivity.deltas}) if sensitivity else 1
-    replicates, warnings = prepared.schedule.total * runs, list(dict.fromkeys(first.warnings))
-    seconds = seconds_for_all(first, prepared.schedule) * runs
-    for name, other in alternatives.items():
-        with naming(name):
-            own = _fit_briefly(other, seed)
-        replicates += other.schedule.total
-        seconds += seconds_for_all(own, other.schedule)
-        warnings += own_warnings(name, own.warnings, first.warnings)
+    reruns = [kind(prepared) for kind in RERUNS]
+    analyses = all_analyses(prepared, reruns)
+    workers = within_memory(Execution(n_jobs), analyses).workers
+    first = fit_briefly(prepared, choose_seed(prepared.spec.inference.seed))
+    of_main = cost_of(first, prepared.schedule)
+    foreseen = [rerun.foresee(first, of_main) for rerun in reruns]
+    cost: Cost = sum((part.cost for part in foreseen), of_main)
+    messages = all_messages(first.messages, [part.found for part in foreseen])
+    accepted = prepared.spec.report.accepted
     return Check(
         tables=first.tables,
-        warnings=warnings,
-        notes=prepared.notes,
-        replicates=replicates,
+        warnings=warning_texts(messages, accepted),
+        notes=note_texts(messages, accepted),
+        replicates=cost.replicates,
         workers=workers,
-        seconds=START_UP_SECONDS + seconds / workers,
+        seconds=START_UP_SECONDS + cost.seconds / workers,
         gigabytes_per_worker=max(map(bytes_per_worker, analyses)) / 1e9,
+        messages=messages,
+        accepted=accepted,
     )
-
-
-def _fit_briefly(prepared: Prepared, seed: int) -> FirstFit:
-    return fit_first(replace(prepared, plan=replace(prepared.plan, only_checking=True)), seed)
-
-
-def seconds_for_all(first: FirstFit, schedule: Schedule) -> float:
-    """From the time of a replicate or two. The original data only simulate more people."""
-    stage("Timing a replicate")
-    job, simulation = first.job, first.diagnostics.simulation
-    # The first replicate of a data set pays for what the others share.
-    anew = again = _seconds(job, Key(IMPUTE_FIRST, 0, 0))
-    if job.data_sets.imputer or anew < WORTH_REPEATING_SECONDS:
-        again = _seconds(job, Key(IMPUTE_FIRST, 0, 1))
-    original = anew
-    if simulation and simulation.original > simulation.per_replicate:
-        original += (simulation.original - simulation.per_replicate) * simulation.seconds_per_person
-    (imputed, _), (data_sets, within), (samples, imputations) = schedule.shapes
-    each = _seconds(job, Key(BOOTSTRAP_FIRST, 0, 0)) if job.data_sets.imputer and samples else again
-    return imputed * original + data_sets * within * again + samples * imputations * each
-
-
-def _seconds(job: Job, key: Key) -> float:
-    started = time.perf_counter()
-    job.run(np.array([key]))
-    return time.perf_counter() - started

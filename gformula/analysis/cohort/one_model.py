@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.analysis.cohort.preparation import Prepared
-from gformula.arrays import Array
+from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.columns import show_number
 from gformula.errors import InputError, listing, suggest
 from gformula.estimators.cohort.chances import Chances, Exits
@@ -16,9 +15,10 @@ from gformula.estimators.cohort.weighting.models import WeightModels
 from gformula.models.as_statsmodels import as_statsmodels
 from gformula.models.families import FAMILIES
 from gformula.models.families.base import ParametricFit
+from gformula.numerics.arrays import Array
+from gformula.numerics.streams import choose_seed, stream
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation
-from gformula.streams import choose_seed, stream
 
 
 def statsmodels_result(

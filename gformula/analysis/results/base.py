@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +14,9 @@ from gformula.analysis.results.folder import Folder
 from gformula.analysis.results.saved import write_numbers
 from gformula.inference.replicates import Replicates
 from gformula.manifest import Manifest
+from gformula.messages import Message
 from gformula.reporting import manuscript
+from gformula.reporting.messages import Sorted, as_html_list
 
 if TYPE_CHECKING:
     from gformula.reporting import figures
@@ -42,8 +43,13 @@ class BaseResult:
         return Manifest.model_validate(self.manifest)
 
     @property
+    def messages(self) -> list[Message]:
+        """Each with its code and severity, worst first. Accepted ones are here too."""
+        return self._manifest.ranked_messages()
+
+    @property
     def warnings(self) -> list[str]:
-        """What to read before trusting the estimates."""
+        """What to read before trusting the estimates, worst first."""
         return list(self._manifest.warnings)
 
     @property
@@ -60,15 +66,12 @@ class BaseResult:
         raise NotImplementedError
 
     def _repr_html_(self) -> str:
-        warnings = "".join(
-            f"<li><b>Warning:</b> {html.escape(text)}</li>" for text in self.warnings
-        )
+        said = Sorted.in_manifest(self._manifest)
+        tables = "".join(map(manuscript.as_html, self._shown()))
+        body = as_html_list(said.serious) + tables + as_html_list(said.imprecise)
         # The classes keep a notebook from reading dollar signs as mathematics.
-        body = "".join(map(manuscript.as_html, self._shown()))
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore">{body}<ul>{warnings}</ul></div>'.replace(
-                "$", "<span>$</span>"
-            )
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'.replace(
+            "$", "<span>$</span>"
         )
 
     def _write_numbers(self, folder: Folder) -> None:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from gformula.errors import InputError
 from gformula.inference.job import BOOTSTRAP_FIRST, DataSets
+from gformula.numerics.streams import stream
 from gformula.spec.settings import Inference
-from gformula.streams import stream
 
 
 def stack_copies(

@@ -9,7 +9,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from gformula.analysis.results.identity import MATCHING, as_json
+from gformula.analysis.results.identity import as_json
 from gformula.analysis.results.lock import sole_writer
 from gformula.analysis.results.written import WrittenFiles, set_aside
 from gformula.disk import read, withdrawing, write_atomically
@@ -127,11 +127,6 @@ class Folder:
             return f"{self.path} holds {held}."
         before, now = ({**m.identity, "seed": m.seed} for m in (saved, manifest))
         changed = [key for key in now if (before.get(key) or None) != (now[key] or None)]
-        if changed == list(MATCHING):
-            return (
-                f"{self.path} is from an earlier gformula, whose matching (pmm) drew other donors, "
-                "so it can be opened but not extended."
-            )
         if not changed:
             return ""
         return (

@@ -7,12 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.inference.intervals import IntervalMethod
-
-# Part of the identity where an imputer matches. Folders without it ordered tied donors otherwise,
-# which changes only some replicates, so redoing one need not show it.
-MATCHING = {"matching": "ties in order"}
+from gformula.numerics.arrays import Array
 
 
 def hash_arrays(*arrays: Array, text: str = "") -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from gformula.analysis.results.base import BaseResult, figures
 from gformula.reporting import manuscript, summary
+from gformula.reporting.messages import Sorted, around
 from gformula.reporting.view import Focus, focus_on, pick
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ class InferenceResult(BaseResult):
         return [summary.inference_table(self.estimates, self._manifest.level)]
 
     def __repr__(self) -> str:
-        return "\n\n".join([self.table("text"), *summary.messages(self.warnings, self.notes)])
+        return around(Sorted.in_manifest(self._manifest), [self.table("text")])
 
     def table(self, format: str = "markdown") -> str:
         """A table for a manuscript.

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from gformula.analysis.results.base import BaseResult, figures
+from gformula.measures import difference_of
 from gformula.reporting.view import Focus, View, pick
 
 if TYPE_CHECKING:
@@ -111,7 +112,7 @@ class Plots(BaseResult):
         """
         default = self._usual_measure(choices.get("variable"))
         return self.plot_curves(
-            ax, measure=measure or f"{default}_difference", at_risk=False, **choices
+            ax, measure=measure or difference_of(default), at_risk=False, **choices
         )
 
     def _focus(self, measure: str | None, choices: dict[str, Any]) -> Focus:

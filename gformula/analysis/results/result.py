@@ -33,7 +33,8 @@ class Result(Plots):
 
     def _with_words(self, words: Report) -> Result:
         analysis = self._manifest.analysis | {"report": words.model_dump(exclude_defaults=True)}
-        return replace(self, manifest=self._manifest.replace(analysis=analysis).to_json())
+        manifest = self._manifest.replace(analysis=analysis).with_messages(self.messages)
+        return replace(self, manifest=manifest.to_json())
 
     def _shown(self) -> list[pd.DataFrame]:
         return [*summary.result_tables(self._view), *alternatives_tables(self._view)]

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from gformula.analysis.table.joint import TableJoint
-from gformula.arrays import Array
 from gformula.data.readers.arrow import as_pandas
 from gformula.data.readers.stacked import Stack, find_stack, read_as_imputed
 from gformula.data.table import Table, table_from_frame
@@ -17,6 +16,8 @@ from gformula.imputation.table.chained import Chained
 from gformula.imputation.table.emb import EMB
 from gformula.inference.job import DataSets
 from gformula.inference.resampling import Resampler
+from gformula.messages import Message
+from gformula.numerics.arrays import Array
 
 NAMED_IMPUTERS = {"chained": Chained, "emb": EMB}
 TableData: TypeAlias = pd.DataFrame | Sequence[pd.DataFrame]
@@ -42,11 +43,11 @@ def table_data_sets(
     cluster: str | None = None,
     strata: str | None = None,
     estimator: Any = None,
-) -> tuple[DataSets, list[str]]:
+) -> tuple[DataSets, list[Message]]:
     """The data sets of a run: imputed here, imputed elsewhere, or complete."""
     original, copies = _as_stack(data)
     frame = copies[0] if copies else original
-    table, notes = table_from_frame(frame, [cluster] if cluster else [])
+    table, messages = table_from_frame(frame, [cluster] if cluster else [])
     resampler = Resampler.of(len(table), _groups(frame, cluster), _groups(frame, strata))
     if copies:
         _require_same_groups(copies, cluster, strata)
@@ -55,7 +56,7 @@ def table_data_sets(
     if not np.isnan(table.values).any():
         return DataSets(table, None, resampler, seed), []
     bound = bind_imputer(imputer, table, estimator)
-    return DataSets(table, bound, resampler, seed), [*notes, *bound.notes]
+    return DataSets(table, bound, resampler, seed), [*messages, *bound.messages]
 
 
 def bind_imputer(imputer: Any, table: Table, estimator: Any) -> BoundImputer:

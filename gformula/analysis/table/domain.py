@@ -5,19 +5,20 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.readers.arrow import as_pandas
 from gformula.data.readers.stacked import refuse_stack
 from gformula.data.table import Table, table_from_frame
-from gformula.errors import InputError, announce, suggest
+from gformula.errors import InputError, suggest
 from gformula.expressions.formula import parse_formula
 from gformula.expressions.parser import parse
 from gformula.expressions.timeline import table_condition, table_scope, table_snapshot
 from gformula.inference.weighted_sum import WeightedSum, variance_estimates
 from gformula.inference.workers import one_thread
+from gformula.messages import announce
 from gformula.models.design import learn_design, resolve_terms
+from gformula.numerics.arrays import Array
+from gformula.numerics.streams import choose_seed, stream
 from gformula.spec.settings import Inference
-from gformula.streams import choose_seed, stream
 
 VARIANCE_METHODS = ("m_plus_b", "rubin", "kim", "full_bootstrap")
 
@@ -62,10 +63,10 @@ def weighted_sum(
     seed = choose_seed(seed)
     with one_thread():
         rngs = [stream(seed, purpose) for purpose in range(3)]
-        intervals, warnings = variance_estimates(
+        intervals, messages = variance_estimates(
             problem, list(methods), imputations, bootstraps, level, rngs
         )
-    announce(warnings)
+    announce(messages)
     fields = ("estimate", "se", "lower", "upper", "df")
     table = pd.DataFrame(
         [[method, *(getattr(i, name)[0] for name in fields)] for method, i in intervals.items()],

@@ -10,14 +10,13 @@ import pandas as pd
 
 from gformula.analysis.results.copies import stack_copies
 from gformula.analysis.results.folder import locked, new_manifest
-from gformula.analysis.results.identity import MATCHING, hash_arrays
+from gformula.analysis.results.identity import hash_arrays
 from gformula.analysis.results.inference_result import InferenceResult
 from gformula.analysis.table.data_sets import TableData, given_frames, table_data_sets
 from gformula.analysis.table.joint import ignored_terms
-from gformula.arrays import Array
 from gformula.data.readers.arrow import as_pandas
 from gformula.data.table import Table
-from gformula.errors import InputError, announce, suggest
+from gformula.errors import InputError, suggest
 from gformula.estimators.table.function import as_estimator
 from gformula.imputation.diagnostics import chain_warnings, compare_distributions, table_missingness
 from gformula.imputation.table.base import BoundImputer
@@ -30,8 +29,11 @@ from gformula.inference.schedule import find_methods, make_schedule
 from gformula.inference.summary import summarise
 from gformula.inference.workers import one_thread
 from gformula.manifest import Manifest
+from gformula.messages import announce, message
+from gformula.numerics.arrays import Array
+from gformula.numerics.streams import choose_seed, stream
+from gformula.reporting.messages import messages_table
 from gformula.spec.settings import Inference
-from gformula.streams import choose_seed, stream
 
 Methods = Sequence[str | IntervalMethod] | str | None
 
@@ -89,7 +91,7 @@ def infer(
     execution = Execution(n_jobs, scheduler, progress)
     with locked(out) as folder, one_thread():
         seed = choose_seed(settings.seed, folder.saved_seed() if folder else None)
-        data_sets, notes = table_data_sets(data, imputer, seed, cluster, strata, estimator)
+        data_sets, messages = table_data_sets(data, imputer, seed, cluster, strata, estimator)
         schedule = make_schedule(
             settings.methods,
             bootstraps,
@@ -110,8 +112,6 @@ def infer(
         manifest, used = Manifest(seed=seed), data_sets.imputer
         if folder:
             identity = {"data": _hash(data_sets), "estimator": estimator, "imputer": imputer}
-            if isinstance(used, BoundImputer) and used.matches(data_sets.data):
-                identity |= MATCHING
             manifest = new_manifest(
                 "infer", identity | {"cluster": cluster, "strata": strata}, seed
             )
@@ -121,15 +121,12 @@ def infer(
         replicates = ledger.replicates(bound.complete_df)
         estimates, advice = summarise(replicates, schedule.methods, level, is_ratio)
         tables = {"failures": ledger.failures(), **_imputation_tables(data_sets)}
-        warnings = [*data_sets.resampler.warnings(), *ledger.warnings(), *advice]
+        messages += [*data_sets.resampler.messages(), *ledger.messages(), *advice]
         if isinstance(used, BoundImputer):
-            warnings += [*used.warnings, *ignored_terms(estimator, used, data_sets.data)]
-        manifest = manifest.replace(
-            level=level,
-            ratios=list(ratios),
-            warnings=[*warnings, *chain_warnings(tables["convergence"])],
-            notes=[*notes, *schedule.notes],
-        )
+            messages += ignored_terms(estimator, used, data_sets.data)
+        messages += [*chain_warnings(tables["convergence"]), *schedule.messages]
+        tables["messages"] = messages_table(messages)
+        manifest = manifest.replace(level=level, ratios=list(ratios)).with_messages(messages)
         result = InferenceResult(estimates, replicates, tables, manifest.to_json())
         if folder:
             result._write_numbers(folder)
@@ -176,10 +173,16 @@ def pool(
     table, advice = summarise(replicates, chosen, level, _flag(ratios, replicates.names))
     for order in {method.order for method in chosen}:
         if absent := int(np.isnan(getattr(replicates, order)).all(axis=-1).sum()):
-            advice.append(f"{absent:,} '{order}' estimates are absent, and are left out.")
-    announce(advice)
-    manifest = Manifest(level=level, ratios=list(ratios), warnings=advice, notes=[])
-    return InferenceResult(table, replicates, {}, manifest.to_json())
+            advice.append(
+                message(
+                    "failed_replicates",
+                    f"{absent:,} '{order}' estimates are absent, and are left out.",
+                )
+            )
+    manifest = Manifest(level=level, ratios=list(ratios)).with_messages(advice)
+    result = InferenceResult(table, replicates, {}, manifest.to_json())
+    announce(result.warnings)
+    return result
 
 
 def impute(

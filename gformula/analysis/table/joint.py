@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import FOLLOWED, Cohort
 from gformula.data.columns import Column
 from gformula.data.provenance import Provenance
@@ -21,7 +20,9 @@ from gformula.imputation.cohort.base import ImputationTask
 from gformula.imputation.cohort.joint.imputer import CohortJoint
 from gformula.imputation.cohort.restrictions import restrictions_on
 from gformula.imputation.table.base import BoundImputer, TableImputing
+from gformula.messages import Message, message
 from gformula.models.design import resolve_terms
+from gformula.numerics.arrays import Array
 from gformula.plan.compile import compile_plan
 from gformula.plan.needs import make_request
 from gformula.spec.specification import Specification
@@ -60,7 +61,7 @@ class TableJoint(BoundImputer):
                 "type": "binary" if outcome.levels else "continuous",
             }
         )
-        cohort, warnings, notes = self._cohort(table), list[str](), list[str]()
+        cohort, messages = self._cohort(table), list[Message]()
         plan = compile_plan(spec, cohort, _provenance(cohort, table), [], [])
         task = ImputationTask(
             spec.imputation,
@@ -68,11 +69,10 @@ class TableJoint(BoundImputer):
             cohort,
             make_request(spec),
             restrictions_on([], plan),
-            warnings,
-            notes,
+            messages,
         )
         self.imputer = CohortJoint(task)
-        self.warnings, self.notes = tuple(warnings), tuple(notes)
+        self.messages = tuple(messages)
 
     def _responses(self, table: Table) -> Array:
         with np.errstate(all="ignore"):
@@ -144,7 +144,7 @@ def _provenance(cohort: Cohort, table: Table) -> Provenance:
     )
 
 
-def ignored_terms(estimator: Any, imputer: BoundImputer, table: Table) -> Iterator[str]:
+def ignored_terms(estimator: Any, imputer: BoundImputer, table: Table) -> Iterator[Message]:
     """A warning, where a regression has terms that a linear imputer cannot know."""
     codings = {coding.column.name: coding for coding in imputer.linear_in()}
     if not (codings and has_joint(estimator)):
@@ -161,6 +161,9 @@ def ignored_terms(estimator: Any, imputer: BoundImputer, table: Table) -> Iterat
     ]
     if ignored:
         yield (
-            f"This imputer's models are linear, so they ignore {listing(ignored, 5)}. That can "
-            'hide most of an effect. Pass imputer="joint", to impute from the formula itself.'
+            message(
+                "imputer_ignores_terms",
+                f"This imputer's models are linear, so they ignore {listing(ignored, 5)}. That can "
+                'hide most of an effect. Pass imputer="joint", to impute from the formula itself.',
+            )
         )

@@ -18,8 +18,8 @@ from gformula.estimators.table.count_regression import (
 )
 from gformula.inference.workers import one_thread
 from gformula.models.count_models import COUNT_MODELS
+from gformula.numerics.streams import choose_seed
 from gformula.spec.settings import Inference
-from gformula.streams import choose_seed
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.cli.starter.guess import GAP, Guess
 from gformula.cli.starter.hints import hinted, unit_named
 from gformula.data.layouts.grid import DAYS
+from gformula.numerics.arrays import Array
+from gformula.outcomes import SURVIVAL
 from gformula.prose import means_death
 
 MOST_INTERVALS, MOST_WITH_START_TIMES = 20, 40
@@ -60,7 +61,7 @@ def set_event(guess: Guess, name: str) -> None:
     found = guess.visits
     if guess.layout == "long":
         found["date"] = guess.time
-    guess.layout, guess.outcome, guess.outcome_type = "dated", "had_event", "survival"
+    guess.layout, guess.outcome, guess.outcome_kind = "dated", "had_event", SURVIVAL
     if guess.is_coded(name):
         found["status"] = name
         final = guess.values[name].groupby(guess.person).last()

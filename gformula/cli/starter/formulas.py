@@ -91,7 +91,7 @@ def ending_formula(guess: Guess, name: str) -> str:
     """For the outcome, a competing event or censoring."""
     covariates = [*(scaled(guess, covariate) for covariate in guess.varying), *_context(guess)]
     treatment = _treatment_terms(guess)
-    if name == guess.outcome and guess.outcome_type not in ("survival", GAP):
+    if name == guess.outcome and guess.outcome_kind and guess.outcome_kind.is_measured:
         if not guess.repeated:
             return _formula(term(name), treatment + covariates)
         course = _time_terms(guess, guess.times)

@@ -6,8 +6,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array, last_rows
 from gformula.data.columns import Column
+from gformula.numerics.arrays import Array, last_rows
+from gformula.outcomes import CONTINUOUS, OutcomeKind
 
 GAP = "FILL_IN"  # stands in the file for what cannot be told from the data
 CANDIDATES = "Candidates"  # marks the comment above a gap that says how to fill it
@@ -34,7 +35,7 @@ class Guess:
     carry_forward: float = 0.0
 
     outcome: str = GAP
-    outcome_type: str = "continuous"
+    outcome_kind: OutcomeKind | None = CONTINUOUS  # None where the data do not tell
     repeated: bool = False
     event_code: float | None = None
     had_event: Array | None = None  # per person, as is the next

@@ -6,13 +6,13 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import last_rows
 from gformula.cli.starter.guess import Guess
 from gformula.cli.starter.hints import hinted
 from gformula.data.hindsight import runs_ahead
 from gformula.data.layouts.assemble import LEAST_ATTENDANCE, followed_at
 from gformula.data.readers.raw_table import loose
 from gformula.errors import InputError
+from gformula.numerics.arrays import last_rows
 
 TIMED = re.compile(r"(.*?[^\d_. ]|.*\d(?=[_. ]))[_. ]?(\d+)")
 

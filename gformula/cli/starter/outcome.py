@@ -7,6 +7,7 @@ from gformula.cli.starter.guess import GAP, Guess
 from gformula.cli.starter.hints import hinted
 from gformula.data.readers.raw_table import loose
 from gformula.errors import InputError, suggest
+from gformula.outcomes import BINARY, CONTINUOUS, SURVIVAL
 from gformula.prose import means_death
 
 
@@ -28,7 +29,7 @@ def named_column(guess: Guess, given: str, option: str) -> str:
 def find_outcome(guess: Guess, given: str | None) -> None:
     name = named_column(guess, given, "--outcome") if given else _likely_outcome(guess)
     if name == GAP:
-        guess.outcome_type = GAP
+        guess.outcome_kind = None
         return
     guess.outcome = name
     if _is_dated_event(guess, name):
@@ -41,12 +42,12 @@ def find_outcome(guess: Guess, given: str | None) -> None:
     elif guess.layout != "single" and _is_event(guess, name):
         _set_endings(guess)
     else:
-        guess.outcome_type = "binary" if guess.is_kind(name, "binary") else "continuous"
+        guess.outcome_kind = BINARY if guess.is_kind(name, "binary") else CONTINUOUS
         guess.repeated = guess.varies(name)
     for column, (_, time) in guess.waves.items():
         if given and loose(column) == loose(given) and time < guess.times[-1]:
             guess.data_keys["until"] = time, f"the time of {column}"
-    if guess.layout in ("long", "wide") and guess.outcome_type != "survival":
+    if guess.layout in ("long", "wide") and guess.outcome_kind is not SURVIVAL:
         _set_other_endings(guess)
 
 
@@ -111,7 +112,7 @@ def _set_at_last_rows(guess: Guess, name: str) -> bool:
 
 def _set_endings(guess: Guess) -> None:
     values, time = guess.values, guess.values[guess.time]
-    guess.outcome_type = "survival"
+    guess.outcome_kind = SURVIVAL
     happened = values[guess.outcome] == 1
     guess.had_event = np.bincount(guess.person, happened) > 0
     ends = time.where(happened).groupby(guess.person).min().fillna(time.groupby(guess.person).max())
@@ -125,7 +126,7 @@ def _set_other_endings(guess: Guess) -> None:
     endings = [name for name in guess.unused if _ends_rows(guess, name)]
     guess.censoring = next(iter(hinted("censoring", endings)), None)
     events = [name for name in endings if name != guess.censoring]
-    if guess.outcome_type == "survival":
+    if guess.outcome_kind is SURVIVAL:
         apart = [n for n in events if not (guess.values[n] + guess.values[guess.outcome] > 1).any()]
         guess.competing = next(iter(apart), None)
     for name in (name for name in events if name != guess.competing):

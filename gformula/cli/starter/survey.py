@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.cli.starter.guess import Guess
 from gformula.cli.starter.hints import hinted
 from gformula.data.readers.cells import Cells
@@ -14,6 +13,7 @@ from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import RawTable, Reading, loose
 from gformula.data.readers.stacked import find_stack
 from gformula.errors import InputError
+from gformula.numerics.arrays import Array
 
 MOST_LEVELS = 20
 FEW_COLUMNS = 3

@@ -17,6 +17,7 @@ from gformula.cli.starter.survey import open_data, survey
 from gformula.data.columns import show_number
 from gformula.data.readers.raw_table import RawTable
 from gformula.errors import InputError, listing
+from gformula.outcomes import SURVIVAL
 from gformula.prose import means_death
 
 EVENTS_PER_TERM = 5
@@ -139,7 +140,7 @@ def _visits(guess: Guess) -> Iterator[str]:
     if "date" in found and "stop" not in found:
         yield _key("carry_forward", guess.carry_forward, "GUESS: how long a measurement stands")
         yield "# after_entry = 0  # how long after entry a measurement may count as the first"
-    if "stop" not in found and guess.outcome_type == "survival":
+    if "stop" not in found and guess.outcome_kind is SURVIVAL:
         until = "until when an event would have been recorded; or one date, 2020-12-31"
         yield column("exit", until) if "exit" in found else _key("exit", GAP, until)
     if "status" in found:
@@ -195,7 +196,11 @@ def _endings(guess: Guess) -> Iterator[str]:
         if events < EVENTS_PER_TERM * terms:
             yield f"# {events} events are few for so many terms. Keep the confounders that matter."
     yield _key("formula", formula, "GUESS: each term must be known before the treatment is chosen")
-    yield _key("type", guess.outcome_type, "GUESS: survival, continuous or binary")
+    yield _key(
+        "type",
+        guess.outcome_kind.name if guess.outcome_kind else GAP,
+        "GUESS: survival, continuous or binary",
+    )
     if guess.repeated:
         yield _key("repeated", True, "GUESS: measured at every time")
     for table, name in (("competing", guess.competing), ("censoring", guess.censoring)):
@@ -238,7 +243,7 @@ def _strategies(guess: Guess) -> Iterator[str]:
         yield _one_line(f"# dynamic = {{ {_key(name, rule)} }}")
     yield "\n[estimation]"
     yield _key("reference", list(compared)[-1], "GUESS")
-    if guess.outcome_type == "survival":
+    if guess.outcome_kind is SURVIVAL:
         yield '# measures = ["hazard_ratio"]  # beside the risks, their difference and their ratio'
 
 

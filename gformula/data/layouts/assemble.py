@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gformula.arrays import NO_ROW, Array
 from gformula.data.cohort import Cohort
 from gformula.data.columns import Column, show_number
 from gformula.data.layouts.endings import measured_outcome, read_endings
@@ -13,33 +12,39 @@ from gformula.data.provenance import Provenance
 from gformula.data.request import Request, entry_outcome_column, first_value_column
 from gformula.data.risk_sets import RiskSets
 from gformula.errors import Problems, count_of
+from gformula.messages import Message, message
+from gformula.numerics.arrays import NO_ROW, Array
 
 MOST_TIMES = 2000
 LEAST_ATTENDANCE = 0.1  # of those under follow-up, below which a time cannot be part of a grid
 
 
-def assemble(records: Records, request: Request, notes: list[str]) -> tuple[Cohort, Provenance]:
-    records = within_follow_up(records, request, notes)
+def assemble(
+    records: Records, request: Request, messages: list[Message]
+) -> tuple[Cohort, Provenance]:
+    records = within_follow_up(records, request, messages)
     times, interval = np.unique(records.time, return_inverse=True)
     history = 0 if request.time_zero is None else int(np.searchsorted(times, request.time_zero))
     last, problems = records.is_last, Problems()
     _check_rows(records, request, times, interval, history, problems)
     with problems.collect():
-        ending = read_endings(records, request, last, notes)
+        ending = read_endings(records, request, last, messages)
     varying, per_person = _by_kind(records, request, interval, history, problems)
     with problems.collect():
-        fixed_treatments = fixed_at_entry(records, request, interval >= history, notes)
+        fixed_treatments = fixed_at_entry(records, request, interval >= history, messages)
     problems.raise_any()
 
     values = dict(records.values)
-    if request.outcome_type != "survival":
-        values[request.outcome] = measured_outcome(records, request, ending, last, interval, notes)
+    if request.outcome_kind.is_measured:
+        values[request.outcome] = measured_outcome(
+            records, request, ending, last, interval, messages
+        )
         if request.repeated:
             varying.append(request.outcome)
         else:
             per_person[request.outcome] = values[request.outcome][last]
     rows = _Placement(records, interval, history, len(times))
-    _note_absent_rows(rows, request, times, notes)
+    _note_absent_rows(rows, request, times, messages)
     per_row = {name: rows.spread(values[name]) for name in varying}
     for name, at_entry in fixed_treatments.items():
         per_row[name] = rows.held(per_row[name], at_entry, records.columns[name])
@@ -65,7 +70,7 @@ def assemble(records: Records, request: Request, notes: list[str]) -> tuple[Coho
         ending=ending[rows.order],
         weights=weights / weights.mean(),
         people=np.arange(len(ending)),
-        outcome=None if request.outcome_type == "survival" else request.outcome,
+        outcome=None if request.outcome_kind.is_event else request.outcome,
         history=history,
         without_history=frozenset(
             name
@@ -120,22 +125,33 @@ class _Placement:
         return np.where(self.times >= self.history, at_entry, np.nan_to_num(per_row, nan=none))
 
 
-def _note_absent_rows(rows: _Placement, request: Request, times: Array, notes: list[str]) -> None:
+def _note_absent_rows(
+    rows: _Placement, request: Request, times: Array, messages: list[Message]
+) -> None:
     if skipped := len(rows.times) - len(rows.positions) - rows.unrecorded_history:
-        notes.append(
-            f"{count_of(skipped, 'skipped time')} between a person's rows count as missing."
+        messages.append(
+            message(
+                "counted_missing",
+                f"{count_of(skipped, 'skipped time')} between a person's rows count as missing.",
+            )
         )
     if rows.unrecorded_history:
-        notes.append(
-            f"Some people's history starts after {request.time} {show_number(times[0])}, so "
-            f"{count_of(rows.unrecorded_history, 'row')} of it count as missing."
+        messages.append(
+            message(
+                "counted_missing",
+                f"Some people's history starts after {request.time} {show_number(times[0])}, so "
+                f"{count_of(rows.unrecorded_history, 'row')} of it count as missing.",
+            )
         )
     if late := int(np.count_nonzero(rows.risk_sets.first)):
         present = count_of(len(rows.order) - late, "person", "people")
-        notes.append(
-            f"The estimates refer to the {present} present at {request.time} "
-            f"{show_number(times[rows.history])}. The {late:,} who joined later help to fit each "
-            "model from the first row on which its terms are known."
+        messages.append(
+            message(
+                "late_entry",
+                f"The estimates refer to the {present} present at {request.time} "
+                f"{show_number(times[rows.history])}. The {late:,} who joined later help to fit "
+                "each model from the first row on which its terms are known.",
+            )
         )
 
 

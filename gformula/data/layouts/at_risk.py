@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array, last_rows
 from gformula.data.layouts.follow_up import FollowUp
 from gformula.data.layouts.grid import Grid
-from gformula.errors import Caution, InputError, count_of
+from gformula.errors import InputError, count_of
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array, last_rows
 
 NOTABLE_OVERSTATEMENT = 0.025  # of the hazard over all intervals
 NOTABLE_ERROR = 0.05  # of the hazard in one
@@ -35,7 +36,7 @@ def first_intervals(follow_up: FollowUp, grid: Grid) -> Array:
     return np.where(follow_up.entry <= grid.begins, 0, np.searchsorted(grid.edges, follow_up.entry))
 
 
-def ever_at_risk(follow_up: FollowUp, grid: Grid, notes: list[str]) -> Array:
+def ever_at_risk(follow_up: FollowUp, grid: Grid, messages: list[Message]) -> Array:
     """Which people are still there when an interval of their follow-up begins."""
     first = np.maximum(first_intervals(follow_up, grid), grid.history)
     begins = np.append(grid.edges[:-1], np.inf)[np.minimum(first, len(grid.limits) - 1)]
@@ -48,10 +49,13 @@ def ever_at_risk(follow_up: FollowUp, grid: Grid, notes: list[str]) -> Array:
         )
     if left_out := int((~kept).sum()):
         events = int(np.sum([flags & ~kept for flags in follow_up.events.values()]))
-        notes.append(
-            f"Left out: {count_of(left_out, 'person', 'people')}, with "
-            f"{count_of(events, 'event')}, who were not under follow-up at the start of any "
-            "interval."
+        messages.append(
+            message(
+                "people_left_out",
+                f"Left out: {count_of(left_out, 'person', 'people')}, with "
+                f"{count_of(events, 'event')}, who were not under follow-up at the start of any "
+                "interval.",
+            )
         )
     return kept
 
@@ -65,7 +69,7 @@ def _unit_advice(follow_up: FollowUp, grid: Grid) -> str:
     )
 
 
-def rows_at_risk(follow_up: FollowUp, grid: Grid, notes: list[str]) -> GridRows:
+def rows_at_risk(follow_up: FollowUp, grid: Grid, messages: list[Message]) -> GridRows:
     limits, exit_, first = grid.edges, follow_up.exit, first_intervals(follow_up, grid)
     # An exit on a limit closes the interval that ends there.
     last = np.clip(
@@ -74,9 +78,12 @@ def rows_at_risk(follow_up: FollowUp, grid: Grid, notes: list[str]) -> GridRows:
     events = {name: flags & (exit_ <= limits[-1]) for name, flags in follow_up.events.items()}
     for name, flags in follow_up.events.items():
         if beyond := int((flags & ~events[name]).sum()):
-            notes.append(
-                f"{name} happens after the last limit for "
-                f"{count_of(beyond, 'person', 'people')}, and is not counted."
+            messages.append(
+                message(
+                    "data_not_used",
+                    f"{name} happens after the last limit for "
+                    f"{count_of(beyond, 'person', 'people')}, and is not counted.",
+                )
             )
     any_event = np.any([np.zeros(len(exit_), dtype=bool), *events.values()], axis=0)
     share = np.where(any_event, 1.0, np.minimum((exit_ - limits[last]) / np.diff(limits)[last], 1))
@@ -85,12 +92,14 @@ def rows_at_risk(follow_up: FollowUp, grid: Grid, notes: list[str]) -> GridRows:
     offset, person = np.cumsum(lengths) - lengths, np.repeat(np.arange(len(lengths)), lengths)
     interval = np.arange(len(person)) - offset[person] + first[person]
     rows = GridRows(person, interval, first, offset, censored, events)
-    _check_coverage(rows, follow_up, grid, notes)
-    notes += map(Caution, _rounding_warnings(rows, last, share, any_event, exit_, grid))
+    _check_coverage(rows, follow_up, grid, messages)
+    messages += _rounding_warnings(rows, last, share, any_event, exit_, grid)
     return rows
 
 
-def _check_coverage(rows: GridRows, follow_up: FollowUp, grid: Grid, notes: list[str]) -> None:
+def _check_coverage(
+    rows: GridRows, follow_up: FollowUp, grid: Grid, messages: list[Message]
+) -> None:
     at_risk = np.bincount(rows.interval)
     if not at_risk.all():
         raise InputError(
@@ -98,26 +107,31 @@ def _check_coverage(rows: GridRows, follow_up: FollowUp, grid: Grid, notes: list
             "cannot be carried across that interval. Begin 'limits' after it, or end them there."
         )
     if len(at_risk) == grid.history + 1 < len(grid.labels):
-        notes.append(
-            Caution(
+        messages.append(
+            message(
+                "single_interval",
                 "Everyone's follow-up ends within the first interval. "
-                f"{_unit_advice(follow_up, grid)}"
+                f"{_unit_advice(follow_up, grid)}",
             )
         )
 
 
 def _rounding_warnings(
     rows: GridRows, last: Array, share: Array, any_event: Array, exit_: Array, grid: Grid
-) -> Iterator[str]:
+) -> Iterator[Message]:
     """Those who leave in an interval count for all of it or none, but were there for a `share`."""
     at_risk = np.bincount(rows.interval)
     uncounted = np.bincount(last, share - ~rows.censored)
     if grid.censoring == "interval":
         if (overstated := uncounted.sum() / at_risk.sum()) > NOTABLE_OVERSTATEMENT:
             yield (
-                "So many people are censored within an interval that hazards are overstated by "
-                f'about {overstated:.0%} of their value. Remove censoring = "interval" from '
-                "[visits]."
+                message(
+                    "rounded_follow_up",
+                    "So many people are censored within an interval that hazards are overstated by "
+                    f'about {overstated:.0%} of their value. Remove censoring = "interval" from '
+                    "[visits].",
+                    about=grid.censoring,
+                )
             )
         return
     # Rounding errors cancel where exits are spread evenly, and not where many leave together.
@@ -126,9 +140,13 @@ def _rounding_warnings(
     for interval in np.flatnonzero(uneven & (np.bincount(last, any_event) > 0))[:1]:
         usual = np.median(exit_[(last == interval) & (share < 1)])
         yield (
-            f"Many people leave together at about {usual:.4g} {grid.unit}, inside the interval "
-            f"from {grid.limits[interval]:g}, so its hazard is "
-            f"{'overstated' if uncounted[interval] > 0 else 'understated'}. Put one of the "
-            "'limits' at that time, and make it the last if follow-up ends there. If the "
-            "intervals then differ in length, let time enter the models through factor()."
+            message(
+                "rounded_follow_up",
+                f"Many people leave together at about {usual:.4g} {grid.unit}, inside the interval "
+                f"from {grid.limits[interval]:g}, so its hazard is "
+                f"{'overstated' if uncounted[interval] > 0 else 'understated'}. Put one of the "
+                "'limits' at that time, and make it the last if follow-up ends there. If the "
+                "intervals then differ in length, let time enter the models through factor().",
+                about=grid.censoring,
+            )
         )

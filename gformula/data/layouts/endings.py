@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED
 from gformula.data.layouts.records import Records, value_fault
 from gformula.data.request import Request
 from gformula.errors import InputError, Problems, count_of
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
 
 
-def read_endings(records: Records, request: Request, last: Array, notes: list[str]) -> Array:
+def read_endings(records: Records, request: Request, last: Array, messages: list[Message]) -> Array:
     problems = Problems()
     for name in request.events:
         values = records.values[name]
@@ -47,9 +48,9 @@ def read_endings(records: Records, request: Request, last: Array, notes: list[st
                 "Keep only the one that came first.",
             )
     ending = np.full(len(records.ids), FOLLOWED, dtype=np.int8)
-    if request.outcome_type == "survival":
+    if request.outcome_kind.is_event:
         with problems.collect():
-            ending[_unknown_survival(records, request.outcome, last, notes)] = CENSORED
+            ending[_unknown_survival(records, request.outcome, last, messages)] = CENSORED
         ending[happened[request.outcome][last]] = EVENT
         if not happened[request.outcome].any():
             problems.add(
@@ -63,14 +64,19 @@ def read_endings(records: Records, request: Request, last: Array, notes: list[st
     return ending
 
 
-def _unknown_survival(records: Records, name: str, last: Array, notes: list[str]) -> Array:
+def _unknown_survival(records: Records, name: str, last: Array, messages: list[Message]) -> Array:
     """Whose last row has a blank outcome. An earlier blank is 0 if a later row proves it."""
     blank = np.isnan(records.values[name])
     if (doubtful := blank & ~last & np.roll(blank & last, -1)).any():
         fix = "End each person's rows at the first blank outcome, or put 0 where they were alive."
         raise value_fault(records, name, doubtful, f"The next and last row is blank too. {fix}")
     if inner := int((blank & ~last).sum()):
-        notes.append(f"{name} is blank on {count_of(inner, 'row')} that later rows show to be 0.")
+        messages.append(
+            message(
+                "follow_up",
+                f"{name} is blank on {count_of(inner, 'row')} that later rows show to be 0.",
+            )
+        )
     unknown: Array = blank[last]
     return unknown
 
@@ -81,21 +87,29 @@ def measured_outcome(
     ending: Array,
     last: Array,
     interval: Array,
-    notes: list[str],
+    messages: list[Message],
 ) -> Array:
     """A continuous or binary outcome, blank wherever the analysis does not use it."""
     name, values = request.outcome, records.values[request.outcome].copy()
     censored = last & (ending != FOLLOWED)[records.person]
     if ignored := int((censored & ~np.isnan(values)).sum()):
-        notes.append(
-            f"{name} is not used on {count_of(ignored, 'row')} with censoring"
-            f"{f' or {request.competing}' if request.competing else ''}, which comes first."
+        messages.append(
+            message(
+                "data_not_used",
+                f"{name} is not used on {count_of(ignored, 'row')} with censoring"
+                f"{f' or {request.competing}' if request.competing else ''}, which comes first.",
+            )
         )
     values[censored] = np.nan
     if not request.repeated:
         early = interval < interval.max()
         if (early & ~np.isnan(values) & (values != values[last][records.person])).any():
-            notes.append(f"{name} is used at the last time only. To use all, set repeated = true.")
+            messages.append(
+                message(
+                    "data_not_used",
+                    f"{name} is used at the last time only. To use all, set repeated = true.",
+                )
+            )
         values[early] = np.nan
     if np.isnan(values).all():
         raise InputError(

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.columns import Column, show_number
 from gformula.data.layouts.grid import DAYS, Grid, is_one_date
 from gformula.data.layouts.records import Records
 from gformula.data.readers.cells import Cells
 from gformula.data.readers.dates import read_days
-from gformula.errors import Caution, InputError, count_of, listing
+from gformula.errors import InputError, count_of, listing
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
 from gformula.prose import means_death
 
 JOINS_UP = 1e-6  # a stop and the next start may differ by this, from rounding
@@ -53,7 +54,12 @@ class _Dates:
     """Every column of dates that [visits] names, and the times that they give."""
 
     def __init__(
-        self, records: Records, grid: Grid, find: Finder, date_format: str | None, notes: list[str]
+        self,
+        records: Records,
+        grid: Grid,
+        find: Finder,
+        date_format: str | None,
+        messages: list[Message],
     ) -> None:
         self.records, self.grid = records, grid
         event_dates = () if grid.status else grid.events.values()
@@ -70,21 +76,24 @@ class _Dates:
             if (undated := np.isnan(self.days[name])).any():
                 problem = f"has a record with no {name}"
                 raise records.fault(undated, lambda _: problem, "Date it, or remove it.")
-        entry = self._entry(notes)
+        entry = self._entry(messages)
         self.origin = self._origin() if grid.late_entry else entry
         self.entry = self._in_units(entry - self.origin)
 
-    def _entry(self, notes: list[str]) -> Array:
+    def _entry(self, messages: list[Message]) -> Array:
         grid, people = self.grid, len(self.records.ids)
         if grid.entry and grid.entry != grid.date:
             return self._required(grid.entry)
         if grid.date and (grid.entry or self.are_dates or grid.late_entry):
             entry = np.full(people, np.inf)
             np.minimum.at(entry, self.records.person, self.days[grid.date])
-            notes.append(
-                "Each person joins at their first record."
-                if grid.late_entry
-                else "Time counts from each person's first record."
+            messages.append(
+                message(
+                    "follow_up",
+                    "Each person joins at their first record."
+                    if grid.late_entry
+                    else "Time counts from each person's first record.",
+                )
             )
             return entry
         if self.are_dates or grid.late_entry:
@@ -130,9 +139,9 @@ class _Dates:
 
 
 def read_follow_up(
-    records: Records, grid: Grid, find: Finder, date_format: str | None, notes: list[str]
+    records: Records, grid: Grid, find: Finder, date_format: str | None, messages: list[Message]
 ) -> FollowUp:
-    dates = _Dates(records, grid, find, date_format, notes)
+    dates = _Dates(records, grid, find, date_format, messages)
     visits = dates.of_records(grid.date) if grid.date else _one_row_each(dates)
     stops, final = dates.of_records(grid.stop) if grid.stop else visits, None
     if grid.stop:
@@ -140,13 +149,13 @@ def read_follow_up(
     else:
         exit_ = dates.of_people(str(grid.exit)) if grid.exit else np.full(len(records.ids), np.nan)
     if grid.status:
-        events = _events_from_status(dates, grid.status, exit_, final, find, notes)
+        events = _events_from_status(dates, grid.status, exit_, final, find, messages)
     else:
-        exit_, events = _events_from_dates(dates, exit_, notes)
-    exit_ = _exit_or_last_visit(dates, exit_, visits, notes)
+        exit_, events = _events_from_dates(dates, exit_, messages)
+    exit_ = _exit_or_last_visit(dates, exit_, visits, messages)
     dates.refuse(exit_ < dates.entry, "leaves follow-up before entering it", "Correct the dates.")
     if grid.date and is_one_date(grid.exit):
-        notes += _long_silences(dates, exit_, events, visits)
+        messages += _long_silences(dates, exit_, events, visits)
     in_years = DAYS[grid.unit] / DAYS["years"]
     return FollowUp(
         visits=visits,
@@ -208,14 +217,19 @@ def _spells(dates: _Dates, start: Array, stop: Array) -> tuple[Array, Array]:
 
 
 def _events_from_status(
-    dates: _Dates, name: str, exit_: Array, final: Array | None, find: Finder, notes: list[str]
+    dates: _Dates,
+    name: str,
+    exit_: Array,
+    final: Array | None,
+    find: Finder,
+    messages: list[Message],
 ) -> dict[str, Array]:
     """With start/stop rows, only the `final` one may end in an event."""
     cells, rows = find(name)
     column, values = cells.encode(factor=True)
     values, grid = values[rows], dates.grid
     status = dates.per_person(name, values if final is None else np.where(final, values, np.nan))
-    codes = _event_codes(column, status, grid, notes)
+    codes = _event_codes(column, status, grid, messages)
     lacking = np.isnan(status) | np.isnan(exit_)
     dates.refuse(lacking, f"has no {name} or {grid.exit or grid.stop}", "Everyone needs both.")
     if final is not None and (early := ~final & np.isin(values, _all(codes))).any():
@@ -229,7 +243,7 @@ def _events_from_status(
 
 
 def _events_from_dates(
-    dates: _Dates, exit_: Array, notes: list[str]
+    dates: _Dates, exit_: Array, messages: list[Message]
 ) -> tuple[Array, dict[str, Array]]:
     """Follow-up ends at the exit or the first event, whichever is earlier."""
     times = {event: dates.of_people(str(column)) for event, column in dates.grid.events.items()}
@@ -239,12 +253,14 @@ def _events_from_dates(
     dates.refuse(happened > 1, "has two events on one day", "Keep the one that came first.")
     for event, time in times.items():
         if later := int(((time > first) & (time <= dates.grid.limits[-1]) & (happened == 0)).sum()):
-            notes.append(
-                Caution(
+            messages.append(
+                message(
+                    "event_after_exit",
                     f"{event} is dated after {dates.grid.exit or dates.grid.stop} for "
                     f"{count_of(later, 'person', 'people')}, "
                     "who therefore count as censored. 'exit' should be the last date on which "
-                    "an event would have been recorded, which may be later than the last visit."
+                    "an event would have been recorded, which may be later than the last visit.",
+                    about=event,
                 )
             )
     return first, events
@@ -258,7 +274,7 @@ def _last_visits(dates: _Dates, visits: Array) -> Array:
 
 def _long_silences(
     dates: _Dates, exit_: Array, events: dict[str, Array], visits: Array
-) -> Iterator[Caution]:
+) -> Iterator[Message]:
     """A closing date is right only if events are found in those who no longer attend."""
     silence, had_event = (
         exit_ - _last_visits(dates, visits),
@@ -268,15 +284,18 @@ def _long_silences(
         return
     longest = 1.5 * np.quantile(silence[had_event], 0.99)
     if (silent := ~had_event & (silence > longest)).mean() > MANY_SILENT:
-        yield Caution(
+        yield message(
+            "long_silence",
             f"{silent.sum():,} people were last seen over {longest:.3g} {dates.grid.unit} before "
             "'exit', and hardly any event came so long after a visit. If their events would have "
             "been missed, risks are too low: set 'exit' to a column with the date on which each "
-            "person was lost."
+            "person was lost.",
         )
 
 
-def _exit_or_last_visit(dates: _Dates, exit_: Array, visits: Array, notes: list[str]) -> Array:
+def _exit_or_last_visit(
+    dates: _Dates, exit_: Array, visits: Array, messages: list[Message]
+) -> Array:
     if not (unknown := int(np.isnan(exit_).sum())):
         return exit_
     if not dates.grid.date:
@@ -284,18 +303,21 @@ def _exit_or_last_visit(dates: _Dates, exit_: Array, visits: Array, notes: list[
             np.isnan(exit_), f"has no {dates.grid.exit}", "Everyone without an event needs one."
         )
     last_visit = _last_visits(dates, visits)
-    note = (
+    note = message(
+        "follow_up",
         f"Follow-up ends at the last visit for {count_of(unknown, 'person', 'people')} "
-        f"with no exit date."
+        f"with no exit date.",
     )
     if (exit_ > last_visit).any() and not dates.grid.exit:
-        note = Caution(
+        note = message(
+            "no_exit",
             f"{note} Events after a last visit are counted but survival after it is not, which "
             "overstates risks. Set 'exit' to a column with the date on which each person was "
             "lost. Only if events are known even after people stop attending, as from a register, "
-            "set it to the date when the data were closed."
+            "set it to the date when the data were closed.",
+            about="exit",
         )
-    notes.append(note)
+    messages.append(note)
     return np.where(np.isnan(exit_), last_visit, exit_)
 
 
@@ -304,7 +326,7 @@ def _all(codes: dict[str, list[float]]) -> list[float]:
 
 
 def _event_codes(
-    column: Column, status: Array, grid: Grid, notes: list[str]
+    column: Column, status: Array, grid: Grid, messages: list[Message]
 ) -> dict[str, list[float]]:
     codes: dict[str, list[float]] = {}
     for event, given in grid.events.items():
@@ -322,11 +344,12 @@ def _event_codes(
         raise InputError(f"two events in [visits] have the same {grid.status}. Give each its own.")
     if others := list(np.setdiff1d(status[~np.isnan(status)], _all(codes))):
         labels = listing(map(column.label_of, others))
-        note = f"{grid.status} {labels} counts as censoring."
+        note = message("follow_up", f"{grid.status} {labels} counts as censoring.")
         if means_death(labels):
-            note = Caution(
+            note = message(
+                "death_as_censoring",
                 f"{note} So the estimates are those had nobody died of it. To let it prevent the "
-                "outcome, add it to 'events' in [visits], and model it under [competing]."
+                "outcome, add it to 'events' in [visits], and model it under [competing].",
             )
-        notes.append(note)
+        messages.append(note)
     return codes

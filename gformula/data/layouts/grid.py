@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.readers.metadata import DAYS_IN
+from gformula.numerics.arrays import Array
 
 DAYS = {unit: DAYS_IN[unit] for unit in ("days", "weeks", "months", "years")}
 
@@ -33,6 +33,7 @@ class Grid:
     carry_forward: float
     before_entry: float | None
     after_entry: float
+    after_entry_is_given: bool  # so that even 0 is the user's own choice
     nearest: str
     censoring: str
     late_entry: bool

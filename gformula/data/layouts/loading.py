@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.layouts.follow_up import read_follow_up
 from gformula.data.layouts.grid import Grid, is_one_date
 from gformula.data.layouts.records import Records, add_baseline, long_records, match_people
@@ -15,7 +14,9 @@ from gformula.data.layouts.wide import timed_columns, wide_records
 from gformula.data.readers.cells import Cells
 from gformula.data.readers.raw_table import RawTable
 from gformula.data.request import Request, entry_outcome_column
-from gformula.errors import Caution, InputError
+from gformula.errors import InputError
+from gformula.messages import message
+from gformula.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -55,9 +56,9 @@ def load_records(source: RawTable, request: Request, layout: Layout) -> Records:
     records = replace(records, people_in_file=len(records.ids))
     if second:
         records = add_baseline(records, second, request, joined)
-        source.notes.extend(second.notes)
-        source.notes.extend(
-            f"{name} is in both files, and is taken from {source.label}."
+        source.messages.extend(second.messages)
+        source.messages.extend(
+            message("file_reading", f"{name} is in both files, and is taken from {source.label}.")
             for name in from_source
             if second.matches(name)
         )
@@ -97,9 +98,7 @@ def _recorded_names(
             f'censoring, write name = "{unused[0]}" under [censoring].'
         )
     made = {*request.events, *grid.starts, *grid.ages}
-    if request.outcome_type != "survival" and not is_recorded(
-        entry_outcome_column(request.outcome)
-    ):
+    if request.outcome_kind.is_measured and not is_recorded(entry_outcome_column(request.outcome)):
         made.add(entry_outcome_column(request.outcome))
     names = [name if is_recorded(name) else name.removesuffix(MEASURED) for name in names]
     return [name for name in dict.fromkeys(names) if name not in made]
@@ -124,8 +123,10 @@ def _gridded(
             return for_everyone(name, pd.to_datetime(pd.Series([name]), errors="coerce"))
         return source.cells(name), np.arange(len(records.person))
 
-    follow_up = read_follow_up(records, layout.grid, find, source.reading.date_format, source.notes)
-    outcome = None if request.outcome_type == "survival" else request.outcome
+    follow_up = read_follow_up(
+        records, layout.grid, find, source.reading.date_format, source.messages
+    )
+    outcome = None if request.outcome_kind.is_event else request.outcome
     indicated = [
         name.removesuffix(MEASURED) for name in request.names if name not in records.columns
     ]
@@ -143,14 +144,15 @@ def _gridded(
     if request.censoring in follow_up.events:
         follow_up.events.pop(request.censoring)
     gridded = to_grid(
-        replace(records, time_word=request.time), follow_up, layout.grid, roles, source.notes
+        replace(records, time_word=request.time), follow_up, layout.grid, roles, source.messages
     )
     waits = not np.isin(follow_up.entry, grid.edges[grid.history :]).all()
     for name in (n for n in request.starting if waits and n in records.columns and n not in moving):
-        source.notes.append(
-            Caution(
+        source.messages.append(
+            message(
+                "stale_first_value",
                 f"{name} starts from its one recorded value, but follow-up may begin later than "
-                "that was recorded. For an age, give the date of birth under 'ages' in [visits]."
+                "that was recorded. For an age, give the date of birth under 'ages' in [visits].",
             )
         )
     for name in set(request.baseline) - set(gridded.columns):

@@ -4,12 +4,13 @@ from functools import reduce
 
 import numpy as np
 
-from gformula.arrays import NO_ROW, Array, take_or_blank
 from gformula.data.layouts.at_risk import GridRows
 from gformula.data.layouts.follow_up import FollowUp
 from gformula.data.layouts.grid import Grid
 from gformula.data.layouts.records import Records
 from gformula.errors import count_of
+from gformula.messages import Message, message
+from gformula.numerics.arrays import NO_ROW, Array, take_or_blank
 
 TIE = 1e-9
 
@@ -18,7 +19,12 @@ class Measurements:
     """Each method returns one record for each row of the grid, or NO_ROW."""
 
     def __init__(
-        self, records: Records, follow_up: FollowUp, grid: Grid, rows: GridRows, notes: list[str]
+        self,
+        records: Records,
+        follow_up: FollowUp,
+        grid: Grid,
+        rows: GridRows,
+        messages: list[Message],
     ) -> None:
         self.records, self.grid, self.rows, self.time = records, grid, rows, follow_up.visits
         limits, person = grid.edges, records.person
@@ -36,7 +42,12 @@ class Measurements:
             (beyond, "after the last interval"),
         ):
             if flags.any():
-                notes.append(f"Not used: {count_of(int(flags.sum()), 'record')} dated {reason}.")
+                messages.append(
+                    message(
+                        "data_not_used",
+                        f"Not used: {count_of(int(flags.sum()), 'record')} dated {reason}.",
+                    )
+                )
         order = np.lexsort((follow_up.stops, self.time, person))
         self.usable = order[~(early | late | beyond)[order]]
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array, last_rows
 from gformula.data.columns import Column, show_number
 from gformula.data.readers.raw_table import RawTable
 from gformula.data.request import Request
 from gformula.errors import InputError, Problems, count_of, listing
+from gformula.numerics.arrays import Array, last_rows
 
 
 def group_key(name: str) -> str:

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.columns import show_number
 from gformula.data.layouts.records import Records, group_key, value_fault
 from gformula.data.request import Request
-from gformula.errors import Caution, InputError, count_of, listing
+from gformula.errors import InputError, count_of, listing
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
 
 LATE_ADVICE = (
     "If people joined at different times, set late_entry = true in [data], or count time from each "
@@ -16,19 +17,19 @@ LATE_ADVICE = (
 )
 
 
-def within_follow_up(records: Records, request: Request, notes: list[str]) -> Records:
+def within_follow_up(records: Records, request: Request, messages: list[Message]) -> Records:
     """The rows that the analysis uses, sorted by person and time."""
     records = records.sorted()
-    if request.outcome_type == "survival":
-        records = _without_placeholders(records, request, notes)
+    if request.outcome_kind.is_event:
+        records = _without_placeholders(records, request, messages)
     if request.until is not None:
-        records = _until(records, request, request.until, notes).sorted()
+        records = _until(records, request, request.until, messages).sorted()
     if request.time_zero is not None:
-        records = _around_time_zero(records, request, request.time_zero, notes)
+        records = _around_time_zero(records, request, request.time_zero, messages)
     return records
 
 
-def _without_placeholders(records: Records, request: Request, notes: list[str]) -> Records:
+def _without_placeholders(records: Records, request: Request, messages: list[Message]) -> Records:
     """Leading rows that record nothing usually stand for the time before someone joined."""
     first, last = np.roll(records.is_last, 1), records.is_last
     interval = np.unique(records.time, return_inverse=True)[1]
@@ -46,19 +47,32 @@ def _without_placeholders(records: Records, request: Request, notes: list[str]) 
         return records
     people = count_of(int((leading & first).sum()), "person", "people")
     if request.late_entry:
-        notes.append(f"The first rows of {people} record nothing, so they join after those.")
+        messages.append(
+            message(
+                "late_entry",
+                f"The first rows of {people} record nothing, so they join after those.",
+            )
+        )
         return records.take(np.flatnonzero(~leading))
-    notes.append(
-        Caution(
+    if request.late_entry_is_given:
+        text = f"The first rows of {people} record nothing, and they count as at risk then."
+        messages.append(message("counted_missing", text))
+        return records
+    messages.append(
+        message(
+            "blank_first_rows",
             f"The first rows of {people} record nothing (see {records.first_place(leading)}), yet "
             "they count as at risk then. If they joined later, they had to survive until they "
-            "did, and risks are too low: set late_entry = true in [data]."
+            "did, and risks are too low: set late_entry = true in [data].",
+            about=request.outcome,
         )
     )
     return records
 
 
-def _around_time_zero(records: Records, request: Request, zero: float, notes: list[str]) -> Records:
+def _around_time_zero(
+    records: Records, request: Request, zero: float, messages: list[Message]
+) -> Records:
     times, when = np.unique(records.time), f"{records.time_word} {show_number(zero)}"
     if zero not in times:
         raise InputError(
@@ -68,7 +82,12 @@ def _around_time_zero(records: Records, request: Request, zero: float, notes: li
     present = records.anyone(records.time >= zero)
     if gone := int((~present).sum()):
         people = count_of(gone, "person", "people")
-        notes.append(f"Left out: {people} whose follow-up ended before {when}, which is time zero.")
+        messages.append(
+            message(
+                "people_left_out",
+                f"Left out: {people} whose follow-up ended before {when}, which is time zero.",
+            )
+        )
         records = records.of_people(present)
     history, values = records.time < zero, dict(records.values)
     for name in request.events:
@@ -79,9 +98,12 @@ def _around_time_zero(records: Records, request: Request, zero: float, notes: li
     earliest = times[int(max(np.searchsorted(times, zero) - request.lookback, 0))]
     unread = records.time < earliest
     if unread.any():
-        notes.append(
-            f"Not used: {count_of(int(unread.sum()), 'row')} of history, further back than any "
-            "lag reaches."
+        messages.append(
+            message(
+                "data_not_used",
+                f"Not used: {count_of(int(unread.sum()), 'row')} of history, further back than any "
+                "lag reaches.",
+            )
         )
     # A baseline value may stand on any row, and someone with only unread history was there.
     for name in (
@@ -105,11 +127,11 @@ def _around_time_zero(records: Records, request: Request, zero: float, notes: li
     return records.take(np.flatnonzero(~unread | stand_ins))
 
 
-def _until(records: Records, request: Request, until: float, notes: list[str]) -> Records:
+def _until(records: Records, request: Request, until: float, messages: list[Message]) -> Records:
     absent = ~records.anyone(records.time <= until)
     if request.late_entry and absent.any() and not absent.all():
         late = count_of(int(absent.sum()), "person", "people")
-        notes.append(f"'until' leaves out {late} who joined later.")
+        messages.append(message("people_left_out", f"'until' leaves out {late} who joined later."))
         records = records.of_people(~absent)
     elif absent.any():
         raise records.fault(
@@ -120,11 +142,13 @@ def _until(records: Records, request: Request, until: float, notes: list[str]) -
     kept = records.time <= until
     if kept.all():
         return records
-    notes.append(f"'until' leaves out {count_of(int((~kept).sum()), 'later row')}.")
+    messages.append(
+        message("data_not_used", f"'until' leaves out {count_of(int((~kept).sum()), 'later row')}.")
+    )
     # A later row shows that its person came through the last kept interval, so they need a row
     # for it, with no event. Otherwise they would look censored while others' events counted.
     final, values = records.time[kept].max(), {name: v.copy() for name, v in records.values.items()}
-    survival = request.outcome_type == "survival"
+    survival = request.outcome_kind.is_event
     informative = (
         np.any([~np.isnan(values[name]) for name in request.events], axis=0) if survival else True
     )

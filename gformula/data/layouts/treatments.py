@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.layouts.records import Records, value_fault
 from gformula.data.request import Request
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
 
 BEYOND_CHANCE = 5.0  # standard errors
 
 
 def fixed_at_entry(
-    records: Records, request: Request, in_follow_up: Array, notes: list[str]
+    records: Records, request: Request, in_follow_up: Array, messages: list[Message]
 ) -> dict[str, Array]:
     """Each person's value of the treatments that change for nobody."""
     if len(np.unique(records.time[in_follow_up])) == 1:
@@ -42,9 +43,12 @@ def fixed_at_entry(
         fixed[name] = values
         modelled = name in request.modelled
         formula = ", and its formula describes only how that was chosen" if modelled else ""
-        notes.append(
-            f"{name} changes for nobody, so it counts as fixed at entry: it keeps its first "
-            f"value{formula}."
+        messages.append(
+            message(
+                "treatment_timing",
+                f"{name} changes for nobody, so it counts as fixed at entry: it keeps its first "
+                f"value{formula}.",
+            )
         )
     return fixed
 

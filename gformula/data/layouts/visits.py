@@ -6,7 +6,6 @@ from itertools import takewhile
 
 import numpy as np
 
-from gformula.arrays import NO_ROW, Array, take_or_blank
 from gformula.data.columns import Column
 from gformula.data.layouts.at_risk import GridRows, ever_at_risk, rows_at_risk
 from gformula.data.layouts.follow_up import FollowUp
@@ -15,7 +14,9 @@ from gformula.data.layouts.measurements import TIE, Measurements, first_found
 from gformula.data.layouts.records import Records
 from gformula.data.layouts.treatments import reveals_a_start
 from gformula.data.request import entry_outcome_column
-from gformula.errors import Caution, InputError, count_of, listing
+from gformula.errors import InputError, count_of, listing
+from gformula.messages import Message, message
+from gformula.numerics.arrays import NO_ROW, Array, take_or_blank
 
 MEASURED = "_measured"
 
@@ -32,12 +33,12 @@ class Roles:
 
 
 def to_grid(
-    records: Records, follow_up: FollowUp, grid: Grid, roles: Roles, notes: list[str]
+    records: Records, follow_up: FollowUp, grid: Grid, roles: Roles, messages: list[Message]
 ) -> Records:
-    kept = ever_at_risk(follow_up, grid, notes)
+    kept = ever_at_risk(follow_up, grid, messages)
     records, follow_up = records.of_people(kept), follow_up.of_people(kept, records)
-    rows = rows_at_risk(follow_up, grid, notes)
-    filling = _Filling(records, Measurements(records, follow_up, grid, rows, notes), notes)
+    rows = rows_at_risk(follow_up, grid, messages)
+    filling = _Filling(records, Measurements(records, follow_up, grid, rows, messages), messages)
     for name in records.columns:
         if name not in roles.measured or name in roles.per_person:
             filling.add_baseline(name)
@@ -45,7 +46,7 @@ def to_grid(
             filling.add_outcome(name)
         else:
             filling.add_measurement(name, is_treatment=name in roles.treatments)
-    notes += _starts_at_exit(follow_up)
+    messages += _starts_at_exit(follow_up)
     values = filling.values | _starts(follow_up, filling.measurements) | _endings(rows, roles)
     columns = records.columns | filling.columns
     waited = filling.measurements.starts[filling.measurements.at_entry] - follow_up.entry
@@ -64,9 +65,9 @@ def to_grid(
         origin=filling.origin,
         exits=follow_up.exit,
     )
-    notes += _timing_warnings(filling, gridded, follow_up, roles)
+    messages += _timing_warnings(filling, gridded, follow_up, roles)
     return (
-        _until_measured(gridded, roles.outcome, notes)
+        _until_measured(gridded, roles.outcome, messages)
         if roles.outcome and grid.looks_back
         else gridded
     )
@@ -81,12 +82,15 @@ def _starts(follow_up: FollowUp, measurements: Measurements) -> dict[str, Array]
     }
 
 
-def _starts_at_exit(follow_up: FollowUp) -> Iterator[str]:
+def _starts_at_exit(follow_up: FollowUp) -> Iterator[Message]:
     for name, start in follow_up.starts.items():
         if never := int((start >= follow_up.exit).sum()):
             yield (
-                f"For {count_of(never, 'person', 'people')}, {name} starts only as follow-up ends "
-                "or later, so they count as untreated."
+                message(
+                    "treatment_timing",
+                    f"For {count_of(never, 'person', 'people')}, {name} starts only as follow-up "
+                    "ends or later, so they count as untreated.",
+                )
             )
 
 
@@ -103,8 +107,10 @@ def _endings(rows: GridRows, roles: Roles) -> dict[str, Array]:
 class _Filling:
     """The grid's columns, as they are taken from the records one by one."""
 
-    def __init__(self, records: Records, measurements: Measurements, notes: list[str]) -> None:
-        self.records, self.measurements, self.notes = records, measurements, notes
+    def __init__(
+        self, records: Records, measurements: Measurements, messages: list[Message]
+    ) -> None:
+        self.records, self.measurements, self.messages = records, measurements, messages
         self.grid, self.person = measurements.grid, measurements.rows.person
         self.columns: dict[str, Column] = {}
         self.values: dict[str, Array] = {}
@@ -163,19 +169,24 @@ class _Filling:
         ):
             self.values[name] = np.where(in_history, self.values[name], constant[self.person])
             return
-        self.notes.append(
-            f"{name} is a treatment, so it stands as last recorded, however long ago."
+        self.messages.append(
+            message(
+                "treatment_timing",
+                f"{name} is a treatment, so it stands as last recorded, however long ago.",
+            )
         )
         if self.records.columns[name].kind != "binary":
             return
         # Where some people's history is known, that of the others is imputed.
         self.values[name][unknown & ~in_history if not unknown[in_history].all() else unknown] = 0.0
         if late.any():
-            self.notes.append(
-                Caution(
+            self.messages.append(
+                message(
+                    "first_treatment_unrecorded",
                     f"{name} has no record by entry for "
                     f"{count_of(int(late.sum()), 'person', 'people')}, who count as untreated "
-                    "until their first. If some were treated at entry, add a record of that."
+                    "until their first. If some were treated at entry, add a record of that.",
+                    about=name,
                 )
             )
 
@@ -203,7 +214,7 @@ class _Filling:
         del self.taken[name]
 
 
-def _until_measured(gridded: Records, outcome: str, notes: list[str]) -> Records:
+def _until_measured(gridded: Records, outcome: str, messages: list[Message]) -> Records:
     """Intervals after the outcome's last measurement have nothing to estimate."""
     times = gridded.time[~np.isnan(gridded.values[outcome])]
     if not len(times):
@@ -213,14 +224,19 @@ def _until_measured(gridded: Records, outcome: str, notes: list[str]) -> Records
         )
     if times.max() == gridded.time.max():
         return gridded
-    notes.append(f"The grid ends early, with the last interval in which {outcome} is recorded.")
+    messages.append(
+        message(
+            "follow_up",
+            f"The grid ends early, with the last interval in which {outcome} is recorded.",
+        )
+    )
     kept = gridded.time <= times.max()
     return gridded.take(np.flatnonzero(kept)).of_people(gridded.anyone(kept))
 
 
 def _timing_warnings(
     filling: _Filling, gridded: Records, follow_up: FollowUp, roles: Roles
-) -> Iterator[str]:
+) -> Iterator[Message]:
     found, grid = filling.measurements, filling.grid
     if grid.values_hold:
         return
@@ -229,11 +245,12 @@ def _timing_warnings(
     elif future := [
         name for name, time in filling.taken.items() if (time > found.starts + TIE).any()
     ]:
-        yield Caution(
+        yield message(
+            "measured_in_interval",
             f'With nearest = "{grid.nearest}", {listing(future)} may be measured after the '
             "interval began: after its treatment, and only in those who survived until then. That "
             "can hide or invent an effect. Remove 'nearest' from [visits], to take each value as "
-            "it stood at the interval's start."
+            "it stood at the interval's start.",
         )
     for treatment, began in follow_up.starts.items():
         earlier = takewhile(lambda name: name != treatment, roles.measured)
@@ -249,15 +266,17 @@ def _timing_warnings(
             and (names := [n for n in after if after[n].any()])
         ):
             rows = np.any([after[name] for name in names], axis=0)
-            yield Caution(
+            yield message(
+                "measured_after_treatment",
                 f"For {count_of(int(rows.sum()), 'person', 'people')} (see "
                 f"{gridded.first_place(rows)}), the first {listing(names)} was measured after "
                 f"{treatment} began but counts as preceding it, which adjusts away part of the "
-                "effect. Leave out those who were treated before their first measurement."
+                "effect. Leave out those who were treated before their first measurement.",
+                about=treatment,
             )
 
 
-def _unmeasured_at_entry(filling: _Filling) -> Iterator[str]:
+def _unmeasured_at_entry(filling: _Filling) -> Iterator[Message]:
     found, grid = filling.measurements, filling.grid
     lacking = {name: found.at_entry & np.isnan(filling.values[name]) for name in filling.taken}
     lacking = {name: rows for name, rows in lacking.items() if rows.any()}
@@ -273,14 +292,15 @@ def _unmeasured_at_entry(filling: _Filling) -> Iterator[str]:
         found.time_of(found.soon_after_entry(name, np.inf))[rows] < found.ends[rows]
         for name, rows in lacking.items()
     ]
-    if not (soon := int(np.concatenate(later).sum())):
-        yield text
+    if grid.after_entry_is_given or not (soon := int(np.concatenate(later).sum())):
+        yield message("counted_missing", text)
         return
     advice = (
         f"{text} {soon:,} have one later in the first interval. If such records describe the "
-        f"person at entry, set 'after_entry' in [visits] to how many {grid.unit} to allow."
+        f"person at entry, set 'after_entry' in [visits] to how many {grid.unit} to allow; "
+        "if they do not, set it to 0."
     )
     if not grid.late_entry:
         advice += " If people came under follow-up only then, set late_entry = true in [data]"
         advice += ", and rename 'entry' to 'origin' in [visits]." if grid.entry else "."
-    yield Caution(advice)
+    yield message("first_value_later", advice, about=tuple(lacking))

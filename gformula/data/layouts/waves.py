@@ -8,7 +8,8 @@ import pandas as pd
 from gformula.data.columns import fold, show_number
 from gformula.data.readers.cells import Cells
 from gformula.data.readers.metadata import Metadata
-from gformula.errors import Caution, InputError, listing
+from gformula.errors import InputError, listing
+from gformula.messages import message
 
 Labels = dict[float, str]
 
@@ -71,10 +72,11 @@ def _in_one_coding(waves: Sequence[Cells]) -> tuple[list[pd.Series], Labels]:
             )
         values[position] = values[position].replace(recoded)
     shown = listing(f"{show_number(code)} for '{label}'" for code, label in sorted(labels.items()))
-    waves[0].notes.append(
-        Caution(
+    waves[0].messages.append(
+        message(
+            "labels_differ",
             f"The columns of {name} label their codes differently, so each is read by its own "
-            f"labels. The analysis uses {shown}."
+            f"labels. The analysis uses {shown}.",
         )
     )
     return values, labels

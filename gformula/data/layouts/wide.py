@@ -7,13 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.columns import show_number
 from gformula.data.layouts.records import Records, long_records
 from gformula.data.layouts.waves import stack_waves
 from gformula.data.readers.raw_table import RawTable
 from gformula.data.request import Request
 from gformula.errors import InputError
+from gformula.messages import message
+from gformula.numerics.arrays import Array
 
 TIME = r"(\d+(?:\.\d+)?)"
 
@@ -132,8 +133,11 @@ def _align_events(
             times[times.index(time) - 1]: position for time, position in timed[name].items()
         }
     if any(times[-1] in found for found in timed.values()):
-        source.notes.append(
-            f"Measurements at {show_number(times[-1])}, when follow-up ends, are not used."
+        source.messages.append(
+            message(
+                "data_not_used",
+                f"Measurements at {show_number(times[-1])}, when follow-up ends, are not used.",
+            )
         )
     return times[:-1], times[-1]
 

@@ -10,10 +10,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gformula.arrays import Array
 from gformula.data.columns import MAX_LEVELS, Column, fold, show_number, told_apart
 from gformula.data.readers.metadata import Counted, as_doubles
-from gformula.errors import Caution, InputError, count_of, listing, suggest
+from gformula.errors import InputError, count_of, listing, suggest
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
 
 BLANKS = ["", ".", "na", "nan", "n/a", "#n/a", "<na>", "null"]
 EXTENDED_MISSING = [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"]
@@ -53,7 +54,7 @@ class Cells:
     decimal: str | None = None  # as the user declared it
     decimal_seen: str | None = None  # as the rest of the file shows it; "?" where it cannot
     value_labels: Mapping[float, str] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    messages: list[Message] = field(default_factory=list)
     counted: Counted | None = None
 
     def fault(self, rows: Array, problem: str, kind: type[InputError] = InputError) -> InputError:
@@ -121,7 +122,9 @@ class Cells:
             )
         if pd.api.types.is_numeric_dtype(dtype):
             if self.counted and self.counted != Counted("years", 0):
-                self.notes.append(f"{self.name} is used as a number of {self.counted}.")
+                self.messages.append(
+                    message("column_coding", f"{self.name} is used as a number of {self.counted}.")
+                )
             return self._numeric(as_doubles(self.series), factor, order)
         text = self.text()
         is_categorical = isinstance(dtype, pd.CategoricalDtype)
@@ -222,18 +225,22 @@ class Cells:
             yes = [code for code, label in self.value_labels.items() if fold(label) == "yes"]
             return self._yes_or_no(values, yes)
         for label in labelled.keys() & UNKNOWN if is_labelled.all() else ():
-            self.notes.append(
-                Caution(
+            self.messages.append(
+                message(
+                    "missing_as_level",
                     f"{self.name} has the level '{self.value_labels[labelled[label]]}', which is "
-                    "treated as a category. To impute it, list it under 'missing' in [data]."
+                    "treated as a category. To impute it, list it under 'missing' in [data].",
                 )
             )
         if not factor and not is_labelled.all():
             for code in np.unique(seen[is_labelled])[:3]:
-                self.notes.append(
-                    f"{self.name} is read as a number, although its value {show_number(code)} is "
-                    f"labelled '{self.value_labels[code]}'. If that means missing, list it under "
-                    f"'missing' in [data]; for categories write factor({self.name})."
+                self.messages.append(
+                    message(
+                        "column_coding",
+                        f"{self.name} is read as a number, although its value {show_number(code)} "
+                        f"is labelled '{self.value_labels[code]}'. If that means missing, list it "
+                        f"under 'missing' in [data]; for categories write factor({self.name}).",
+                    )
                 )
             return Column(self.name), values
         levels = tuple(map(float, np.unique(seen)))
@@ -253,7 +260,7 @@ class Cells:
 
     def _yes_or_no(self, values: Array, yes: list[float]) -> tuple[Column, Array]:
         note = f"{self.name} is labelled Yes and No, so in this analysis Yes is 1 and No is 0."
-        self.notes.append(note if yes == [1] else Caution(note))
+        self.messages.append(message("column_coding", note))
         column = Column(self.name, "binary", (0.0, 1.0), ("No", "Yes"))
         return column, np.where(np.isnan(values), np.nan, np.isin(values, yes))
 
@@ -266,7 +273,12 @@ class Cells:
             by_level.setdefault(fold(spelling), []).append(spelling)
         for variants in by_level.values():
             if len(variants) > 1:
-                self.notes.append(f"{self.name}: {listing(map(repr, variants))} are one level.")
+                self.messages.append(
+                    message(
+                        "column_coding",
+                        f"{self.name}: {listing(map(repr, variants))} are one level.",
+                    )
+                )
         keys = [key for key in dict.fromkeys(map(fold, order)) if key in by_level]
         if order and (unlisted := sorted(by_level.keys() - set(keys))):
             spelling = by_level[unlisted[0]][0]

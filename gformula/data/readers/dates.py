@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from gformula.arrays import Array, take_or_blank
 from gformula.data.readers.cells import NUMBER, Cells
 from gformula.data.readers.metadata import DAYS_IN
 from gformula.errors import InputError
+from gformula.messages import message
+from gformula.numerics.arrays import Array, take_or_blank
 
 TIME_OF_DAY = r"[ T]\d{1,2}:\d{2}(:\d{2}(\.\d+)?)?\s?([AaPp][Mm]|Z|[+-]\d{2}:?\d{2})?$"
 FORMATS = [
@@ -88,8 +89,11 @@ def read_days(
         return list(map(_in_equal_months, days)), True
     for cells in dated:
         if cells.counted:
-            cells.notes.append(
-                f"{cells.name} holds whole {cells.counted.unit}: each is its first day."
+            cells.messages.append(
+                message(
+                    "column_coding",
+                    f"{cells.name} holds whole {cells.counted.unit}: each is its first day.",
+                )
             )
     return days, bool(dated)
 

@@ -3,6 +3,7 @@
 import codecs
 
 from gformula.errors import InputError
+from gformula.messages import Message, message
 
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -13,7 +14,7 @@ MARKS = {
 }
 
 
-def decode_text(content: bytes, label: str, encoding: str | None, notes: list[str]) -> str:
+def decode_text(content: bytes, label: str, encoding: str | None, messages: list[Message]) -> str:
     """A byte-order mark decides, then `encoding`, then UTF-8, and last Windows-1252 with a note."""
     marked = next((name for mark, name in MARKS.items() if content.startswith(mark)), None)
     chosen = marked or encoding or _unmarked_utf16(content[:4096])
@@ -32,9 +33,13 @@ def decode_text(content: bytes, label: str, encoding: str | None, notes: list[st
                 ) from None
             text = content.decode("cp1252")
             example = " ".join(text[max(0, error.start - 12) : error.start + 12].split())
-            notes.append(
-                f"{label} is not UTF-8, so it was read as Windows-1252 (line {line}: '{example}'). "
-                "If that looks wrong, set 'encoding' in [data], for example to \"cp1250\"."
+            messages.append(
+                message(
+                    "file_reading",
+                    f"{label} is not UTF-8, so it was read as Windows-1252 (line {line}: "
+                    f"'{example}'). If that looks wrong, set 'encoding' in [data], for example to "
+                    '"cp1250".',
+                )
             )
     except LookupError:
         raise InputError(f"there is no text encoding '{encoding}'. Try \"cp1252\".") from None

@@ -28,6 +28,7 @@ from gformula.data.readers.quoting import (
 )
 from gformula.data.readers.raw_table import MOST_COLUMNS, RawTable, Reading
 from gformula.errors import InputError
+from gformula.messages import Message, message
 
 DELIMITERS = "\t;|, "
 SAMPLE_ROWS, SAMPLE_CHARACTERS = 300, 5_000_000
@@ -45,7 +46,7 @@ class _Parts(NamedTuple):
 
 
 def find_header(rows: Sequence[Sequence[Any]]) -> int:
-    """The fullest row of words above the first numbers, which passes over titles and notes."""
+    """The fullest row of words above the first numbers, which passes over titles and messages."""
     filled = [[text for cell in row if (text := str(cell).strip())] for row in rows[:TITLE_ROWS]]
     widest = max(map(len, filled), default=0)
     tabular = [position for position, cells in enumerate(filled) if 2 * len(cells) > widest]
@@ -109,8 +110,8 @@ def _decimal_seen(rows: list[Line], delimiter: str) -> str | None:
 
 
 def read_delimited(content: bytes, label: str, reading: Reading) -> RawTable:
-    notes: list[str] = []
-    text = decode_text(content, label, reading.encoding, notes).rstrip("\x1a")
+    messages: list[Message] = []
+    text = decode_text(content, label, reading.encoding, messages).rstrip("\x1a")
     if "\r" in text:
         text = (
             re.sub(r"\r+\n|\r", "\n", text)
@@ -124,22 +125,22 @@ def read_delimited(content: bytes, label: str, reading: Reading) -> RawTable:
     if not delimiter.isascii() or delimiter in '"\r\n\0':
         raise InputError(f"{delimiter!r} cannot separate cells. Use a comma, semicolon or tab.")
     if delimiter == " ":
-        return _spaced_table(text, label, reading, notes)
+        return _spaced_table(text, label, reading, messages)
     parts = _split(without_space_before_quotes(text, delimiter), delimiter, bool(declared), label)
     del text
-    return _table(parts, delimiter, label, reading, notes)
+    return _table(parts, delimiter, label, reading, messages)
 
 
-def _spaced_table(text: str, label: str, reading: Reading, notes: list[str]) -> RawTable:
+def _spaced_table(text: str, label: str, reading: Reading, messages: list[Message]) -> RawTable:
     """Two spaces may enclose a blank cell. Where that cannot be, they only pad the columns."""
     is_declared = text.startswith("sep= ")
     try:
-        return _table(_split(text, " ", is_declared, label), " ", label, reading, notes)
+        return _table(_split(text, " ", is_declared, label), " ", label, reading, messages)
     except InputError:
         tidied = without_padding(text)
         if tidied == text or _width(_sample(tidied, " "))[1] < _width(_sample(text, " "))[1]:
             raise
-    return _table(_split(tidied, " ", is_declared, label), " ", label, reading, notes)
+    return _table(_split(tidied, " ", is_declared, label), " ", label, reading, messages)
 
 
 def _split(text: str, delimiter: str, is_declared: bool, label: str) -> _Parts:
@@ -155,16 +156,20 @@ def _split(text: str, delimiter: str, is_declared: bool, label: str) -> _Parts:
 
 
 def _table(
-    parts: _Parts, delimiter: str, label: str, reading: Reading, notes: list[str]
+    parts: _Parts, delimiter: str, label: str, reading: Reading, messages: list[Message]
 ) -> RawTable:
     frame = _parse(parts.body, label, delimiter, len(parts.names), parts.header_line)
     frame.columns = [name.strip() for name in parts.names]
     if parts.has_title:
-        notes.append(
-            f"{label}: line {parts.header_line} is the header, and the lines above it are not data."
+        messages.append(
+            message(
+                "file_reading",
+                f"{label}: line {parts.header_line} is the header, and the lines above it are not "
+                "data.",
+            )
         )
     decimal = _decimal_seen(parts.first_rows, delimiter)
-    return RawTable(frame, label, "line", reading, decimal, notes=notes)
+    return RawTable(frame, label, "line", reading, decimal, messages=messages)
 
 
 def _with_unnamed(names: list[str], rows: list[Line]) -> list[str]:

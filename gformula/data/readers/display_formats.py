@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.readers.metadata import DAY, STATA_YEAR, Counted, Metadata, dates_from
+from gformula.numerics.arrays import Array
 
 FROM_1960, FROM_1582 = -3653 * DAY, -141428 * DAY  # where each program's clock starts
 

@@ -12,24 +12,28 @@ from gformula.data.readers.cell_marks import Marks, find_marks
 from gformula.data.readers.delimited import TITLE_ROWS, find_header
 from gformula.data.readers.raw_table import RawTable, Reading, choose_table
 from gformula.errors import InputError, count_of, listing
+from gformula.messages import Message, message
 
 Rows = dict[int, list[Any]]  # by position in the sheet, from 0
 LOCKED = "EncryptedPackage".encode("utf-16-le")
 
 
 def read_excel(path: Path, reading: Reading) -> RawTable:
-    notes: list[str] = []
+    messages: list[Message] = []
     content = path.read_bytes()
     sheets, hidden = _sheets(content, path)
-    chosen = _choose_sheet(sheets, hidden, path, reading, notes)
+    chosen = _choose_sheet(sheets, hidden, path, reading, messages)
     others = {name: _names(sheet) for name, sheet in sheets.items() if name != chosen}
     marks = find_marks(content, chosen)
     rows = _filled_rows(sheets[chosen].to_python(skip_empty_area=False), marks)
     header = list(rows)[find_header(list(rows.values()))]
     if merged := _unmerge(rows, marks, header):
-        notes.append(
-            f"{path.name} has merged cells, so {count_of(merged, 'cell')} took the value that is "
-            "shown across them."
+        messages.append(
+            message(
+                "file_reading",
+                f"{path.name} has merged cells, so {count_of(merged, 'cell')} took the value that "
+                "is shown across them.",
+            )
         )
     below = sorted(position for position in rows if position > header)
     if not below:
@@ -41,7 +45,7 @@ def read_excel(path: Path, reading: Reading) -> RawTable:
     cells = zip(*(rows[position] for position in below), strict=True)
     frame = pd.concat([_column(column) for column in cells], axis=1).set_axis(np.add(below, 1))
     frame.columns = [_text(name).strip() for name in rows[header]]
-    return RawTable(frame, path.name, "row", reading, other_tables=others, notes=notes)
+    return RawTable(frame, path.name, "row", reading, other_tables=others, messages=messages)
 
 
 def _sheets(content: bytes, path: Path) -> tuple[dict[str, Any], set[str]]:
@@ -58,15 +62,20 @@ def _sheets(content: bytes, path: Path) -> tuple[dict[str, Any], set[str]]:
 
 
 def _choose_sheet(
-    sheets: dict[str, Any], hidden: set[str], path: Path, reading: Reading, notes: list[str]
+    sheets: dict[str, Any], hidden: set[str], path: Path, reading: Reading, messages: list[Message]
 ) -> str:
     visible = [name for name in sheets if name not in hidden]
     visible = [name for name in visible if sheets[name].height > 1] or visible  # not a mere title
     if reading.sheet or not visible:
-        return choose_table(list(sheets), path, reading, notes)
+        return choose_table(list(sheets), path, reading, messages)
     if (first := next(iter(sheets))) in hidden:
-        notes.append(f"The sheet '{first}' of {path.name} is hidden, and '{visible[0]}' is used.")
-    return choose_table(visible, path, reading, notes)
+        messages.append(
+            message(
+                "file_reading",
+                f"The sheet '{first}' of {path.name} is hidden, and '{visible[0]}' is used.",
+            )
+        )
+    return choose_table(visible, path, reading, messages)
 
 
 def _names(sheet: Any) -> list[str]:

@@ -1,7 +1,6 @@
 """Opens a data file of any supported kind."""
 
 import bz2
-import difflib
 import gzip
 import io
 import lzma
@@ -20,7 +19,7 @@ from gformula.data.readers.excel import read_excel
 from gformula.data.readers.r_files import read_r
 from gformula.data.readers.raw_table import RawTable, Reading
 from gformula.data.readers.readstat import PROGRAMS, read_with_readstat
-from gformula.errors import InputError, listing, suggest
+from gformula.errors import InputError, listing, near_miss
 
 MOST_BYTES = 4 * 2**30
 READERS: dict[str, Callable[[Path, Reading], RawTable]] = {
@@ -63,10 +62,7 @@ def open_table(data: pd.DataFrame | str | Path, reading: Reading) -> RawTable:
     path = Path(data)
     if not path.is_file():
         siblings = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
-        # Only a near miss is offered, as `suggest` would otherwise list the whole folder.
-        folded = [name.casefold() for name in siblings]
-        is_near_miss = difflib.get_close_matches(path.name.casefold()[:100], folded)
-        hint = suggest(path.name, siblings) if is_near_miss else "Check the path."
+        hint = near_miss(path.name, siblings) or "Check the path."
         raise InputError(f"there is no file {path}. {hint}")
     if not path.stat().st_size:
         raise InputError(f"{path.name} is empty. Export the data again.")

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from gformula.arrays import Array
+from gformula.messages import Message
+from gformula.numerics.arrays import Array
 
 DAY = 86400  # seconds
 YEAR = 365.25  # days
@@ -71,7 +72,7 @@ class Metadata:
     title: str | None = None
     value_labels: Mapping[float, str] = field(default_factory=dict)
     counted: Counted | None = None
-    remark: str = ""  # shown if the column is used
+    remark: Message | None = None  # shown if the column is used
     refusal: str = ""  # why it cannot be used, and the fix; it follows the column's name
 
 

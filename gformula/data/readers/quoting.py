@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gformula.arrays import Array
 from gformula.data.readers.cells import BLANKS, looks_like_number
 from gformula.errors import InputError
+from gformula.numerics.arrays import Array
 
 QUOTED = r'"(?:[^"]|"")*+"'
 SAMPLE_ROWS = 300

@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.readers.metadata import Metadata
 from gformula.data.readers.r_objects import RValue, read_objects
 from gformula.data.readers.r_tables import is_table, members, read_frame, row_count
 from gformula.data.readers.raw_table import RawTable, Reading, choose_table, numbered
 from gformula.errors import InputError
+from gformula.messages import Message
+from gformula.numerics.arrays import Array
 
 # The classes of a list of completed data frames, in mice, Amelia and mitml.
 LISTS_OF_COPIES = {"mild", "mi", "mitml.list"}
@@ -22,8 +23,8 @@ Copies = tuple[dict[int, pd.DataFrame], dict[str, Metadata]]  # by number, with 
 
 
 def read_r(path: Path, reading: Reading) -> RawTable:
-    notes: list[str] = []
-    objects = read_objects(path, reading.encoding, notes)
+    messages: list[Message] = []
+    objects = read_objects(path, reading.encoding, messages)
     if alone := objects.pop("", None):
         is_whole = is_table(alone) or (_is_imputed(alone) and reading.sheet in (None, path.stem))
         objects = {path.stem: alone} if is_whole else members(alone)
@@ -31,10 +32,10 @@ def read_r(path: Path, reading: Reading) -> RawTable:
     if reading.sheet is None:
         _refuse_likely_copies(tables, path)
     imputed = [name for name, value in objects.items() if _is_imputed(value)]
-    chosen = choose_table([*tables, *imputed], path, reading, notes)
+    chosen = choose_table([*tables, *imputed], path, reading, messages)
     frame, metadata = read_frame(tables[chosen]) if chosen in tables else _stacked(objects[chosen])
     others = {name: table.attribute("names") for name, table in tables.items() if name != chosen}
-    return replace(numbered(frame, path, reading, metadata, notes), other_tables=others)
+    return replace(numbered(frame, path, reading, metadata, messages), other_tables=others)
 
 
 def _is_imputed(value: RValue) -> bool:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from gformula.errors import InputError
+from gformula.messages import Message, message
 
 COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma, b"BZh": bz2}
 ZSTD = b"\x28\xb5\x2f\xfd"
@@ -94,7 +95,7 @@ class RValue:
             return content.decode("cp1252", "backslashreplace")
 
 
-def read_objects(path: Path, encoding: str | None, notes: list[str]) -> dict[str, RValue]:
+def read_objects(path: Path, encoding: str | None, messages: list[Message]) -> dict[str, RValue]:
     """A workspace's objects by name, or the one object of an .rds file under the name ''."""
     import rdata
 
@@ -111,7 +112,7 @@ def read_objects(path: Path, encoding: str | None, notes: list[str]) -> dict[str
         except MemoryError:
             raise
         except Exception:  # it stops at some parts of fitted models and of environments
-            return _read_one_by_one(content, is_workspace, path, encoding, notes)
+            return _read_one_by_one(content, is_workspace, path, encoding, messages)
     whole = RValue(parsed.object, encoding or parsed.extra.encoding or "utf-8")
     return dict(whole.pairs()) if is_workspace else {"": whole}
 
@@ -129,7 +130,7 @@ def _unpacked(path: Path) -> bytes:
 
 
 def _read_one_by_one(
-    content: bytes, is_workspace: bool, path: Path, encoding: str | None, notes: list[str]
+    content: bytes, is_workspace: bool, path: Path, encoding: str | None, messages: list[Message]
 ) -> dict[str, RValue]:
     """As many of the objects as can be read. Past one that cannot, the others cannot be found."""
     objects: dict[str, RValue] = {}
@@ -152,7 +153,11 @@ def _read_one_by_one(
         )
         if not any("data.frame" in earlier.attribute("class") for earlier in objects.values()):
             raise InputError(f"{obstacle}. {SAVE_ALONE}") from None
-        notes.append(f"{obstacle}. If the data frame to use comes later: {SAVE_ALONE}")
+        messages.append(
+            message(
+                "file_reading", f"{obstacle}. If the data frame to use comes later: {SAVE_ALONE}"
+            )
+        )
     return objects
 
 

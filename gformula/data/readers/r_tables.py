@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.readers.display_formats import STATA, by_format
 from gformula.data.readers.metadata import DAY, Counted, Metadata, dates_from
 from gformula.data.readers.r_objects import RValue
-from gformula.errors import Caution, listing
+from gformula.errors import listing
+from gformula.messages import message
+from gformula.numerics.arrays import Array
 
 Read = tuple[pd.Series, Metadata]
 HOUR = 3600
@@ -95,7 +96,9 @@ def _column(name: str, value: RValue, size: int) -> Read:
         return _refused(size, f"has the class '{kind}', whose numbers cannot be read. {fix}")
     series, metadata = (reader or _labelled)(values, value)
     titles = [title for title in value.attribute("label") if isinstance(title, str)]
-    remark = metadata.remark and type(metadata.remark)(metadata.remark.format(name=name))
+    remark = metadata.remark and replace(
+        metadata.remark, text=metadata.remark.text.format(name=name)
+    )
     return series, replace(metadata, title=titles[0] if titles else None, remark=remark)
 
 
@@ -162,9 +165,11 @@ def _moment(values: Any, value: RValue) -> Read:
     of_day = np.unique((seconds[~np.isnan(seconds)] + EASTMOST) % DAY)
     if not of_day.size or (np.ptp(of_day) <= 2 * HOUR and not (of_day % (HOUR / 4)).any()):
         remark = "{name} names no time zone. Its times all look like midnight, and are read so."
-        return dates_from((seconds + EASTMOST) // DAY * DAY), Metadata(remark=remark)
+        return dates_from((seconds + EASTMOST) // DAY * DAY), Metadata(
+            remark=message("column_coding", remark)
+        )
     remark = "{name} names no time zone, so its days are those of UTC and may be one off. "
-    return dates_from(seconds), Metadata(remark=Caution(remark + TO_DATES))
+    return dates_from(seconds), Metadata(remark=message("no_time_zone", remark + TO_DATES))
 
 
 def _calendar_dates(value: RValue) -> pd.Series:

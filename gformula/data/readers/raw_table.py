@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.columns import fold, show_number
 from gformula.data.readers.cells import Cells
 from gformula.data.readers.metadata import Metadata, as_counts
 from gformula.errors import InputError, listing, suggest
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
 
 Codes = Sequence[float | str]
 MOST_ROWS = 100_000_000
@@ -45,7 +46,7 @@ class RawTable:
     decimal_seen: str | None = None
     metadata: Mapping[str, Metadata] = field(default_factory=dict)
     other_tables: Mapping[str, Sequence[str]] = field(default_factory=dict)  # and their columns
-    notes: list[str] = field(default_factory=list)
+    messages: list[Message] = field(default_factory=list)
     follows_sheet: bool = True  # false for a second file, to which 'sheet' does not apply
 
     def __post_init__(self) -> None:
@@ -114,8 +115,8 @@ class RawTable:
         series, counted = as_counts(self.frame.iloc[:, position].infer_objects())
         if refusal := metadata.refusal or _not_one_value_each(series):
             raise InputError(f"{self.label}: {self.names[position]} {refusal}")
-        if metadata.remark and metadata.remark not in self.notes:
-            self.notes.append(metadata.remark)
+        if metadata.remark and metadata.remark not in self.messages:
+            self.messages.append(metadata.remark)
         return Cells(
             name,
             series,
@@ -124,7 +125,7 @@ class RawTable:
             self.reading.decimal,
             self.decimal_seen,
             metadata.value_labels,
-            self.notes,
+            self.messages,
             counted or metadata.counted,
         )
 
@@ -159,21 +160,24 @@ def numbered(
     path: Path,
     reading: Reading,
     metadata: Mapping[str, Metadata],
-    notes: list[str],
+    messages: list[Message],
 ) -> RawTable:
     """A table whose rows are known by their numbers, from 1."""
     frame = frame.set_axis(np.arange(1, len(frame) + 1))
-    return RawTable(frame, path.name, "row", reading, metadata=metadata, notes=notes)
+    return RawTable(frame, path.name, "row", reading, metadata=metadata, messages=messages)
 
 
-def choose_table(names: list[str], path: Path, reading: Reading, notes: list[str]) -> str:
+def choose_table(names: list[str], path: Path, reading: Reading, messages: list[Message]) -> str:
     if not names:
         raise InputError(f"{path.name} holds no table of data.")
     if reading.sheet is None:
         if len(names) > 1:
-            notes.append(
-                f"{path.name} holds {listing(names)}. The first is used; set 'sheet' in [data] to "
-                "choose another."
+            messages.append(
+                message(
+                    "file_reading",
+                    f"{path.name} holds {listing(names)}. The first is used; set 'sheet' in "
+                    "[data] to choose another.",
+                )
             )
         return names[0]
     if reading.sheet not in names:

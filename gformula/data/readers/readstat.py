@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.readers.display_formats import SAS, SPSS, STATA, by_format
 from gformula.data.readers.metadata import Metadata
 from gformula.data.readers.raw_table import RawTable, Reading, choose_table, numbered
 from gformula.errors import InputError
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
 
 PROGRAMS = {
     ".dta": ("read_dta", STATA),
@@ -29,12 +30,12 @@ MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD")
 
 
 def read_with_readstat(path: Path, reading: Reading) -> RawTable:
-    notes: list[str] = []
+    messages: list[Message] = []
     suffix = path.suffix.lower()
     with tempfile.TemporaryDirectory() as scratch:
-        alone = _one_member(path, Path(scratch), reading, notes) if suffix == ".xpt" else path
-        frame, found = _decoded(PROGRAMS[suffix][0], alone, reading.encoding, notes)
-    labels = _value_labels(path, found, reading, notes)
+        alone = _one_member(path, Path(scratch), reading, messages) if suffix == ".xpt" else path
+        frame, found = _decoded(PROGRAMS[suffix][0], alone, reading.encoding, messages)
+    labels = _value_labels(path, found, reading, messages)
     metadata = {}
     for name in frame.columns:
         frame[name], meaning = _meant(frame[name], found, suffix)
@@ -44,10 +45,10 @@ def read_with_readstat(path: Path, reading: Reading) -> RawTable:
             title=found.column_names_to_labels.get(name),
             value_labels={float(c): str(by_code[c]) for c in by_code if not isinstance(c, str)},
         )
-    return numbered(frame, path, reading, metadata, notes)
+    return numbered(frame, path, reading, metadata, messages)
 
 
-def _decoded(function: str, path: Path, encoding: str | None, notes: list[str]) -> Any:
+def _decoded(function: str, path: Path, encoding: str | None, messages: list[Message]) -> Any:
     """A transport file names no encoding, and the others may name the wrong one."""
     import pyreadstat
 
@@ -70,9 +71,12 @@ def _decoded(function: str, path: Path, encoding: str | None, notes: list[str]) 
                 raise
             continue
         if attempt and not encoding:
-            notes.append(
-                f"{path.name} has text that is not UTF-8, so it was read as Windows-1252. If "
-                "accents look wrong, set 'encoding' in [data], for example to \"cp1250\"."
+            messages.append(
+                message(
+                    "file_reading",
+                    f"{path.name} has text that is not UTF-8, so it was read as Windows-1252. If "
+                    "accents look wrong, set 'encoding' in [data], for example to \"cp1250\".",
+                )
             )
         return content
     raise InputError(
@@ -81,7 +85,7 @@ def _decoded(function: str, path: Path, encoding: str | None, notes: list[str]) 
     )
 
 
-def _one_member(path: Path, scratch: Path, reading: Reading, notes: list[str]) -> Path:
+def _one_member(path: Path, scratch: Path, reading: Reading, messages: list[Message]) -> Path:
     """A transport file may hold several data sets, which the library would read as one."""
     content = path.read_bytes()
     if content.startswith(b"**COMPRESSED**"):
@@ -100,25 +104,28 @@ def _one_member(path: Path, scratch: Path, reading: Reading, notes: list[str]) -
         name = content[start + 2 * RECORD + 8 :][:length].decode("latin1").strip()
         members[name] = content[start:end]
     alone = scratch / path.name
-    chosen = choose_table(list(members), path, reading, notes)
+    chosen = choose_table(list(members), path, reading, messages)
     alone.write_bytes(content[: starts[0]] + members[chosen])
     return alone
 
 
 def _value_labels(
-    path: Path, found: Any, reading: Reading, notes: list[str]
+    path: Path, found: Any, reading: Reading, messages: list[Message]
 ) -> Mapping[str, Mapping[Any, str]]:
     if path.suffix.lower() == ".sas7bdat":  # SAS keeps them in a file of their own
         for catalog in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")):
             if catalog.exists() and (used := found.variable_to_label.items()):
                 try:
-                    known = _decoded("read_sas7bcat", catalog, reading.encoding, notes)[1]
+                    known = _decoded("read_sas7bcat", catalog, reading.encoding, messages)[1]
                 except MemoryError:
                     raise
                 except Exception:  # as for a catalogue from another system, which only SAS reads
-                    notes.append(
-                        f"{catalog.name} cannot be read, so the columns of {path.name} have their "
-                        "codes, without its labels."
+                    messages.append(
+                        message(
+                            "file_reading",
+                            f"{catalog.name} cannot be read, so the columns of {path.name} have "
+                            "their codes, without its labels.",
+                        )
                     )
                     continue
                 labels = known.value_labels

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.errors import InputError, count_of
+from gformula.messages import Message, message
 
 # Columns by their `_bare` names. These number the imputations: in mice; Stata's mi and ice; SAS,
 # whole and as a transport file shortens it; SPSS; and IVEware.
@@ -49,8 +50,11 @@ def find_stack(frame: pd.DataFrame) -> Stack | None:
     return None
 
 
-def read_as_imputed(copies: int) -> str:
-    return f"The data hold {count_of(copies, 'imputation')} made elsewhere, so none is made here."
+def read_as_imputed(copies: int) -> Message:
+    return message(
+        "imputation",
+        f"The data hold {count_of(copies, 'imputation')} made elsewhere, so none is made here.",
+    )
 
 
 def refuse_stack(frame: pd.DataFrame, label: str, fix: str) -> None:

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.columns import Column, fold
 from gformula.data.readers.cells import UNCALCULATED, Cells
 from gformula.data.readers.dates import read_days
 from gformula.data.readers.metadata import DAY, dates_from
 from gformula.data.readers.raw_table import RawTable
 from gformula.errors import InputError
+from gformula.messages import message
+from gformula.numerics.arrays import Array
 
 EXACT = 2**53  # above this, neighbouring whole numbers are one and the same float
 IDENTIFIER = r"\s*(0\d|[+-]?\d{16,}\s*$)"  # 007 is not 7, and long ids would lose digits
@@ -25,7 +26,7 @@ def typed_frame(source: RawTable) -> pd.DataFrame:
         try:
             cells = source.cells(name)
         except InputError as error:
-            source.notes.append(f"{error} It is left out.")
+            source.messages.append(message("file_reading", f"{error} It is left out."))
             continue
         columns[name] = _typed(replace(cells, series=cells.series.reset_index(drop=True)))
     return pd.DataFrame(columns)
@@ -45,7 +46,7 @@ def _typed(cells: Cells) -> pd.Series:
         column, values = cells.encode()
     except InputError as error:
         if series.astype(str).str.startswith(UNCALCULATED).any():
-            cells.notes.append(str(error))
+            cells.messages.append(message("file_reading", str(error)))
         is_text = pd.api.types.is_string_dtype(series)
         return cells.as_written().to_pandas() if is_text else series
     if not pd.api.types.is_numeric_dtype(series) and series.astype(str).str.match(IDENTIFIER).any():

@@ -7,11 +7,12 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.errors import Problems
-from gformula.estimators.cohort.measures import Curves
+from gformula.estimators.cohort.curves import Curves
+from gformula.messages import Message
 from gformula.models.model import Model
+from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
@@ -47,8 +48,7 @@ class Findings:
     unestimable: dict[Unestimable, list[float]] = field(default_factory=dict)  # at which times
     simulation: SimulationSize | None = None
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # saved with the result
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)  # of ways in which it may be biased here
+    messages: list[Message] = field(default_factory=list)
 
 
 class CohortEstimator(ABC):
@@ -59,6 +59,7 @@ class CohortEstimator(ABC):
     rests_on: ClassVar[str] = ""  # the models to look at when it disagrees with another
     weighs: ClassVar[bool] = False  # it needs the models of treatment and censoring
     works_backwards: ClassVar[bool] = False  # it heeds `sequential_formula` and `stratified`
+    simulates: ClassVar[bool] = False  # it draws each variable from its model
     transports: ClassVar[bool] = False  # it averages over `plan.target`, where there is one
     has_variances: ClassVar[bool] = False  # it has `with_deviations`, so `rubin` applies
 

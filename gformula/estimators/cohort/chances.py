@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import CENSORED, COMPETING, FOLLOWED, Cohort
 from gformula.data.columns import Column
 from gformula.estimators.cohort.coefficients import Regressed
@@ -15,6 +14,7 @@ from gformula.models.encodings import Factor
 from gformula.models.families import FAMILIES
 from gformula.models.families.base import Fit, LevelsFit
 from gformula.models.model import Fitted, Model
+from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation, Plan
 

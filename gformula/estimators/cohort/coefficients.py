@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.columns import Column
 from gformula.estimators.cohort.base import TableRows
 from gformula.models.algebra import aliases
 from gformula.models.covariance import covariance, uncentring
 from gformula.models.families.base import ParametricFit, Sample
 from gformula.models.model import Fitted, Model
+from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation
 

@@ -4,18 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.estimators.cohort.base import CohortEstimator
-from gformula.estimators.cohort.measures import flatten, quantities, variances_of
+from gformula.estimators.cohort.curves import flatten, quantities, variances_of
+from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 
+# From a bootstrap sample to the values and their variances, which are NaN where unknown.
+Estimating = Callable[[Array | None, np.random.Generator], tuple[Array, Array]]
+
 
 class Estimators:
-    revision = 1  # before it, a logistic fit could stop short of the maximum
-
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         self.plan = plan
         self.by_name = {name: ESTIMATORS[name](plan, cohort) for name in plan.settings.estimator}
@@ -24,12 +25,10 @@ class Estimators:
         # A stream each, so that adding one estimator leaves the others' numbers alone.
         self._streams = [list(ESTIMATORS).index(name) for name in self.by_name]
 
-    def prepare(
-        self, data: Cohort
-    ) -> Callable[[Array | None, np.random.Generator], tuple[Array, Array]]:
-        """The function gives the values and their variances, which are NaN where unknown."""
-        completed = CompletedCohort(self.plan, data)
+    def prepare(self, data: Cohort) -> Estimating:
+        return self.on(CompletedCohort(self.plan, data))
 
+    def on(self, completed: CompletedCohort) -> Estimating:
         def estimate(times_drawn: Array | None, rng: np.random.Generator) -> tuple[Array, Array]:
             streams = rng.spawn(max(self._streams) + 1)
             with np.errstate(all="ignore"):

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.models.families.learner import LearnerFamily
 from gformula.models.model import Model
+from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 
 FOLDS = 5

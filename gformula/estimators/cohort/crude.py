@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import COMPETING, EVENT, FOLLOWED
-from gformula.estimators.cohort.measures import Curves, flatten
+from gformula.estimators.cohort.curves import Curves, flatten
 from gformula.estimators.cohort.support import followers
+from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 
@@ -44,13 +44,13 @@ class Crude:
         """For each row: whether its outcome is known, that outcome, and the competing event."""
         plan, cohort = self.plan, self.completed.cohort
         endings = cohort.endings(index)
-        if plan.survival:
+        if plan.outcome_kind.is_event:
             known = endings <= (COMPETING if plan.competes else EVENT)
             return np.array([known, endings == EVENT, known & (endings == COMPETING)], dtype=float)
         outcomes = np.zeros((3, len(endings)))
         if index == plan.reported[-1]:
             outcomes[0] = endings == FOLLOWED
-            measured = self.completed.snapshots[index].array(plan.outcome.own)
+            measured = self.completed.snapshots[index].array(plan.outcome.node)
             outcomes[1] = np.where(endings == FOLLOWED, measured, 0.0)
         return outcomes
 
@@ -60,7 +60,7 @@ class Crude:
         weights = self.completed.cohort.weights * (1 if times_drawn is None else times_drawn)
         known, *totals = (self.parts @ weights).reshape(len(plan.strategies), -1, 3).T
         shares = np.array(totals) / known  # by kind of outcome, time and strategy
-        if plan.survival:
+        if plan.outcome_kind.is_event:
             alive = np.cumprod(np.fmin(1 - shares.sum(axis=0), 1.0), axis=0)
             before = np.vstack([np.ones_like(alive[:1]), alive[:-1]])
             shares = np.cumsum(np.where(before > 0, before * shares, 0.0), axis=1)

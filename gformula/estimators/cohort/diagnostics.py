@@ -10,7 +10,7 @@ import pandas as pd
 from gformula.estimators.cohort.base import Findings, SimulationSize
 from gformula.estimators.cohort.coefficients import equation_coefficients, regressed
 from gformula.estimators.cohort.combined import Estimators
-from gformula.estimators.cohort.measures import Curves
+from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.observed import Observed
 from gformula.estimators.cohort.support import modelled_chances, support_rows
 from gformula.plan.fitting import CompletedCohort
@@ -102,7 +102,7 @@ def _natural_course_table(
 
 def _of_outcomes(plan: Plan, observed: Observed, curves: Curves) -> Iterator[_Agreement]:
     arm = list(plan.strategies).index(NATURAL_COURSE)
-    kind = "mean" if plan.outcome_type == "continuous" else "risk"
+    kind = plan.outcome_kind.measure
     for index in plan.reported:
         time, se = plan.times[index], observed.se[index]
         sd = se * np.sqrt(observed.at_risk[index, 0]) if kind == "mean" else np.nan
@@ -124,7 +124,7 @@ def _of_variables(
         for variable, mean in simulated.items():
             seen = observed.means[snapshot.index][variable]
             if variable in equations:
-                sd = snapshot.array(equations[variable].own).std()
+                sd = snapshot.array(equations[variable].node).std()
             else:  # the share at one level
                 sd = np.sqrt(max(seen * (1 - seen), 0))
             time, se = plan.times[snapshot.index], sd / np.sqrt(snapshot.size)

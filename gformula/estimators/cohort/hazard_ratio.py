@@ -7,8 +7,8 @@ set is a power series in the ratio, so running sums of powers serve all times.
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 REACH, POWERS = 0.25, 26  # the series is used within this share of the centre; 0.25^26 is 2e-16
 MOST_STEPS, SETTLED = 200, 1e-13

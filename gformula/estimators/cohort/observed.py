@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED
 from gformula.expressions.snapshot import Snapshot
 from gformula.models.design import SnapshotRows
 from gformula.models.model import Fitted
+from gformula.numerics.arrays import Array
+from gformula.numerics.streams import stream
 from gformula.plan.fitting import CompletedCohort, fitted_rows
 from gformula.plan.plan import Equation
-from gformula.streams import stream
 
 
 def variable_means(
@@ -18,8 +18,8 @@ def variable_means(
     """Each variable's mean, or for a factor each level's share."""
     means = {}
     for equation in equations:
-        if equation.own.key in snapshot.values:
-            values = snapshot.array(equation.own)
+        if equation.node.key in snapshot.values:
+            values = snapshot.array(equation.node)
             if equation.column.is_factor:
                 levels = equation.column.levels
                 for level in levels[1:] if len(levels) == 2 else levels:
@@ -59,9 +59,11 @@ class Observed:
             for equation in self.equations:
                 shares = shares / _chance_of_staying(equation, self.fits[equation.name], snapshot)
             within = shares / shares.sum(axis=1, keepdims=True)
-            within = np.nan_to_num(within) if plan.late_entry and plan.survival else within
+            within = (
+                np.nan_to_num(within) if plan.late_entry and plan.outcome_kind.is_event else within
+            )
             effective = 1 / (within[0] @ within[0])
-            if plan.survival:
+            if plan.outcome_kind.is_event:
                 event, competing = within @ (endings == EVENT), within @ (endings == COMPETING)
                 self.outcome[index:] += alive * event
                 self.competing[index:] += alive * competing
@@ -69,7 +71,7 @@ class Observed:
                 greenwood += event[0] / (1 - event[0]) / effective
                 self.se[index] = (1 - self.outcome[index, 0]) * np.sqrt(greenwood)
             elif cohort.repeated or index == len(plan.times) - 1:
-                values = np.where(endings == FOLLOWED, snapshot.array(plan.outcome.own), 0.0)
+                values = np.where(endings == FOLLOWED, snapshot.array(plan.outcome.node), 0.0)
                 self.outcome[index] = within @ values
                 self.se[index] = np.sqrt(
                     within[0] @ (values - self.outcome[index, 0]) ** 2 / effective

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.errors import FitError
 from gformula.estimators.cohort.chances import Chances
 from gformula.expressions.functions import Value
@@ -14,12 +13,13 @@ from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import name
 from gformula.models.design import Design, Term, combined_design
 from gformula.models.logistic import expit, logistic
+from gformula.numerics.arrays import Array
+from gformula.numerics.streams import stream
 from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.history import lookback
 from gformula.plan.plan import Equation, Plan
 from gformula.plan.rules import Rule, outcomes_of
-from gformula.streams import stream
 
 UNLIKELY = 0.01
 SAME = 1e-9  # values that differ by no more than this share
@@ -35,7 +35,7 @@ def agreement(
     total: Value = 0.0
     for chance, ruled in outcomes:
         given = ruled.array(own)
-        same = np.abs(given - value) <= SAME * np.abs(value)
+        same = np.abs(given - value) <= SAME * np.abs(value)  # np.isclose, several times as fast
         total = total + chance * np.where(snapshot.unknowable(given), np.nan, same)
     return snapshot.spread(total)
 
@@ -160,7 +160,7 @@ def _from_confounders(
     design = combined_design([(design, terms_before(equation.name, design, plan))])
     try:
         x = np.nan_to_num(design.matrix([(snapshot, None)]), posinf=0, neginf=0)
-        values = snapshot.array(equation.own)
+        values = snapshot.array(equation.node)
         chances = np.array(
             [
                 expit(logistic(x, 1.0 * (values == level), weights).coef @ x)

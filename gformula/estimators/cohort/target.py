@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
+from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.readers.stacked import refuse_stack
 from gformula.data.table import Table, table_from_frame
+from gformula.numerics.arrays import Array
 
 TableEstimating = Callable[[Array | None, np.random.Generator], tuple[Array, Array | None]]
 
@@ -17,7 +17,6 @@ class BoundEstimator:
 
     names: tuple[str, ...]
     complete_df: float = np.inf
-    revision = 0
 
     def prepare(self, data: Table) -> TableEstimating:
         raise NotImplementedError

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
-from gformula.arrays import Array
 from gformula.data.table import Table
 from gformula.errors import FitError, InputError, suggest
 from gformula.estimators.table.base import BoundEstimator, TableEstimating, TableEstimator
@@ -13,6 +12,7 @@ from gformula.estimators.table.regression import TableModel
 from gformula.models.algebra import cholesky
 from gformula.models.count_models import COUNT_MODELS, CountEstimate, CountModel
 from gformula.models.products import gram_of
+from gformula.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.table import Table
 from gformula.errors import FitError, GformulaError, InputError, listing
 from gformula.estimators.table.base import BoundEstimator, TableEstimating, TableEstimator
 from gformula.estimators.table.refitting import refitting
+from gformula.numerics.arrays import Array
 
 
 class Returned(NamedTuple):

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.table import Table, table_from_frame
 from gformula.errors import FitError, InputError
 from gformula.estimators.table.base import BoundEstimator, TableEstimating, TableEstimator
@@ -18,6 +17,7 @@ from gformula.models.cox import fit_cox
 from gformula.models.design import Design, learn_design, resolve_terms
 from gformula.models.logistic import logistic as fit_logistic
 from gformula.models.solvers import least_squares
+from gformula.numerics.arrays import Array
 
 SEPARATED = 1e3  # a standard error of the log odds, per sd of the term, that only separation gives
 

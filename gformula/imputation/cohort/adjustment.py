@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.errors import InputError
 from gformula.expressions.syntax import Node
 from gformula.expressions.timeline import Timeline
+from gformula.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from gformula.data.cohort import Cohort
 from gformula.data.request import Request
 from gformula.imputation.cohort.adjustment import Adjustment
 from gformula.imputation.cohort.restrictions import Restrictions
+from gformula.messages import Message
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
 from gformula.spec.settings import Imputation
@@ -30,8 +31,7 @@ class ImputationTask:
     cohort: Cohort  # the original, with its blanks
     request: Request
     restrictions: Restrictions
-    warnings: list[str]  # to add to, as are the notes
-    notes: list[str]
+    messages: list[Message]  # to add to
 
     @cached_property
     def deduced(self) -> Cohort:
@@ -50,7 +50,6 @@ class CohortImputer(ABC):
     name: ClassVar[str]  # its `method` in [imputation]
     keys: ClassVar[frozenset[str]] = frozenset()  # the optional ones that it heeds
     iterations: int | None = None
-    matches = False  # whether it fills any blanks by predictive mean matching
 
     def __init__(self, task: ImputationTask) -> None:
         """Compile whatever all imputations share. Every worker gets a copy of what is kept."""

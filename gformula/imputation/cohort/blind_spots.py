@@ -10,6 +10,7 @@ from gformula.errors import listing
 from gformula.expressions.snapshot import carried_by
 from gformula.imputation.coding import Coding, is_linear_in_coding
 from gformula.imputation.cohort.gaps import shares_in_gaps
+from gformula.messages import Message, message
 from gformula.models.encodings import Factor
 from gformula.plan.dependencies import read_by
 from gformula.plan.plan import Plan
@@ -22,7 +23,7 @@ OFTEN_IN_LONG_GAPS = 0.1  # of the rows
 
 def blind_spots(
     plan: Plan, cohort: Cohort, codings: Mapping[str, Coding], passes: int
-) -> Iterator[str]:
+) -> Iterator[Message]:
     """`passes` is how often the imputer goes through the times, which settles longer gaps."""
     long_gap = math.ceil(2 * math.sqrt(max(passes, 10)))
     incomplete = {column for column in cohort.columns if cohort.blanks(column).any()}
@@ -37,15 +38,21 @@ def blind_spots(
     ]
     if ignored:
         yield (
-            f"This imputer's models are linear in neighbouring times, so they ignore "
-            f"{listing(dict.fromkeys(ignored), 5)}. That can hide most of an effect. {ADVICE}"
+            message(
+                "imputer_ignores_terms",
+                f"This imputer's models are linear in neighbouring times, so they ignore "
+                f"{listing(dict.fromkeys(ignored), 5)}. That can hide most of an effect. {ADVICE}",
+            )
         )
     if apart := [
         c.name for c in cohort.varying if c.name in incomplete and _never_together(c.name, cohort)
     ]:
         yield (
-            f"The data hardly ever record {joined(apart)} at two times in a row, so this imputer "
-            f"may not learn how one value follows another. {ADVICE}"
+            message(
+                "imputer_long_gaps",
+                f"The data hardly ever record {joined(apart)} at two times in a row, so this "
+                f"imputer may not learn how one value follows another. {ADVICE}",
+            )
         )
     elif sparse := [
         column.name
@@ -53,8 +60,12 @@ def blind_spots(
         if (shares[long_gap:] > OFTEN_IN_LONG_GAPS).any()
     ]:
         yield (
-            f"The data often lack {joined(sparse)} at {long_gap} or more times in a row. This "
-            f"imputer may not settle in such long gaps, which would bias the estimates. {ADVICE}"
+            message(
+                "imputer_long_gaps",
+                f"The data often lack {joined(sparse)} at {long_gap} or more times in a row. This "
+                "imputer may not settle in such long gaps, which would bias the estimates. "
+                f"{ADVICE}",
+            )
         )
 
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError
 from gformula.imputation.cohort.base import CohortImputing, Log
@@ -13,6 +12,7 @@ from gformula.imputation.cohort.windowed import WindowImputer, window_in_words
 from gformula.imputation.cohort.windows import CodedCohort
 from gformula.imputation.conditional import fit_conditional
 from gformula.imputation.table.chained import trace_entry
+from gformula.numerics.arrays import Array
 from gformula.prose import Paragraph
 
 VAN_BUUREN = (

@@ -13,6 +13,7 @@ from gformula.imputation.cohort import IMPUTERS
 from gformula.imputation.cohort.base import CohortImputer, ImputationTask
 from gformula.imputation.cohort.function import CohortFunction
 from gformula.imputation.cohort.restrictions import restrictions_on
+from gformula.messages import Message, message
 from gformula.plan.plan import Plan
 from gformula.prose import joined
 from gformula.spec.settings import Imputation
@@ -30,8 +31,7 @@ def make_imputer(
     plan: Plan,
     cohort: Cohort,
     request: Request,
-    warnings: list[str],
-    notes: list[str],
+    messages: list[Message],
     like: CohortImputer | None = None,
 ) -> CohortImputer | None:
     """None where nothing is missing. `like` is an imputer that differs only in its delta."""
@@ -41,19 +41,23 @@ def make_imputer(
     if not set(incomplete) - set(request.auxiliary):
         return None
     if implying := settings.keys_implying_emb:
-        notes.append(
-            f"[imputation] has '{implying[0]}' and no 'method', so \"emb\" imputes. Without that "
-            'key, the default "joint" would.'
+        messages.append(
+            message(
+                "imputation",
+                f"[imputation] has '{implying[0]}' and no 'method', so \"emb\" imputes. Without "
+                "that "
+                'key, the default "joint" would.',
+            )
         )
     restrictions = restrictions_on(incomplete, plan)
-    task = ImputationTask(settings, plan, cohort, request, restrictions, warnings, notes)
+    task = ImputationTask(settings, plan, cohort, request, restrictions, messages)
     if like:
         return like.with_delta(task)
-    warnings.extend(_never_recorded(task))
+    messages.extend(_never_recorded(task))
     return kind(task)
 
 
-def _never_recorded(task: ImputationTask) -> Iterator[str]:
+def _never_recorded(task: ImputationTask) -> Iterator[Message]:
     cohort, clock = task.deduced, name_key(task.plan.timeline.time or "time")
     restricted = {item.name for item in task.restrictions.items}
     for position, name in enumerate(column.name for column in cohort.varying):
@@ -73,8 +77,12 @@ def _never_recorded(task: ImputationTask) -> Iterator[str]:
                 f'{clock} in [{", ".join(times)}]" and otherwise = "lag({name_key(name)})".'
             )
         yield (
-            f"{name} is never recorded at time {listing(times)}, so it is imputed there from how "
-            f"it behaves at other times, which can bias the estimates. {advice}".strip()
+            message(
+                "never_recorded",
+                f"{name} is never recorded at time {listing(times)}, so it is imputed there from "
+                f"how it behaves at other times, which can bias the estimates. {advice}".strip(),
+                about=name,
+            )
         )
 
 

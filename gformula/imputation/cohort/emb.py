@@ -10,7 +10,6 @@ from functools import partial
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.errors import FitError
@@ -21,8 +20,9 @@ from gformula.imputation.cohort.windows import CodedCohort
 from gformula.imputation.emb import Emb, Slot
 from gformula.imputation.normal.em import MAX_ITERATIONS
 from gformula.imputation.normal.patterns import Patterns, find_patterns
+from gformula.numerics.arrays import Array
+from gformula.numerics.streams import draw_bootstrap
 from gformula.prose import Paragraph
-from gformula.streams import draw_bootstrap
 
 NEGLIGIBLE_SHARE = 0.01  # of a column's values, in gaps too long for the sweeps to settle
 MOST_SWEEPS, SWEEPS_PER_FIT = 60, 4

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
 from gformula.imputation.coding import Blanks, spans_of
@@ -14,6 +13,7 @@ from gformula.imputation.cohort.adjustment import Adjustment
 from gformula.imputation.cohort.restrictions import Restrictions
 from gformula.imputation.cohort.windows import CodedCohort, WindowShape
 from gformula.imputation.emb import Slot
+from gformula.numerics.arrays import Array
 
 
 class ColumnGaps(NamedTuple):

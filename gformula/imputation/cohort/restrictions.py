@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.expressions.snapshot import carried_by
 from gformula.expressions.syntax import Node, name
 from gformula.expressions.timeline import Timeline
+from gformula.numerics.arrays import Array
 from gformula.plan.plan import Plan
 
 

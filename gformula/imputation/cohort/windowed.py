@@ -6,7 +6,6 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.errors import Problems
@@ -17,6 +16,7 @@ from gformula.imputation.cohort.blind_spots import blind_spots
 from gformula.imputation.cohort.gaps import Gaps
 from gformula.imputation.cohort.scales import scale_in_use
 from gformula.imputation.cohort.windows import WindowShape, learn_shape
+from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
 from gformula.plan.history import lookback
 from gformula.plan.plan import Plan
@@ -45,14 +45,13 @@ class WindowImputer(CohortImputer):
         self.shape = learn_shape(
             cohort, codings, absorbing, _long_memory(plan), _rows_ahead(plan, cohort)
         )
-        self.matches = any(codings[name].method == "pmm" for name in self.shape.incomplete)
         self.pools = [self.shape.pool(cohort, index) for index in range(len(cohort.times))]
         _check_enough_data(self.shape, self.pools, task)
         self.adjustment = task.adjustment
         self.iterations = settings.iterations or self.default_iterations
         self.predictors = settings.predictors
         self.passes = self.passes_needed(task.deduced)
-        task.warnings.extend(blind_spots(plan, task.deduced, codings, self.passes))
+        task.messages.extend(blind_spots(plan, task.deduced, codings, self.passes))
 
     def passes_needed(self, cohort: Cohort) -> int:
         """How often an imputation goes through the times."""
@@ -131,7 +130,7 @@ def _long_memory(plan: Plan) -> frozenset[str]:
 def _rows_ahead(plan: Plan, cohort: Cohort) -> int:
     """How far back the events' formulas read a column with blanks."""
     incomplete = {name for name in cohort.columns if cohort.blanks(name).any()}
-    events = [plan.censoring, plan.competing, plan.outcome if plan.survival else None]
+    events = [plan.censoring, plan.competing, plan.outcome if plan.outcome_kind.is_event else None]
     nodes = [node for event in events if event for node in event.predictors]
     reach = lookback([node for node in nodes if read_by(plan, [node]) & incomplete], plan)
     return int(min(reach, MOST_ROWS_AHEAD))

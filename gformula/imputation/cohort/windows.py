@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED, Cohort
 from gformula.imputation.coding import Coding, encode_all, spans_of
 from gformula.imputation.emb import Slot
 from gformula.imputation.taking import count_in_place, take_into
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 ROWS_PER_PREDICTOR = 10  # a time with fewer observed values borrows the rows of its neighbours
 

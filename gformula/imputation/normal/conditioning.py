@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled, inlined
-from gformula.compiled.lanes import LANES, rounded_up
 from gformula.imputation.normal.padded import add_row, clear_row, dot_rows, padded, set_row
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled, inlined
+from gformula.numerics.lanes import LANES, rounded_up
 
 
 class Conditioning(NamedTuple):

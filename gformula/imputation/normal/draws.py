@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
-from gformula.compiled.noise import standard_normals
 from gformula.imputation.normal.conditioning import condition_on, conditioning_for, fill_means
 from gformula.imputation.normal.padded import ROWS_AT_ONCE
 from gformula.imputation.normal.patterns import Patterns, copy_observed
 from gformula.models.algebra import cholesky
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
+from gformula.numerics.noise import standard_normals
 
 
 def draw_missing(

@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled, inlined
 from gformula.errors import FitError
 from gformula.imputation.normal.conditioning import (
     Conditioning,
@@ -17,6 +15,8 @@ from gformula.imputation.normal.padded import add_product, add_row, clear_row, d
 from gformula.imputation.normal.patterns import Patterns
 from gformula.imputation.normal.summary import NO_PRODUCT, Summary, summarise
 from gformula.models.algebra import cholesky, invert
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled, inlined
 
 TOLERANCE = 1e-4  # the largest change in a standardised moment, as in Amelia
 MAX_ITERATIONS = 2000

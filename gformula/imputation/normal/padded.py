@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled, inlined
-from gformula.compiled.lanes import LANES, load, repeated, rounded_up, store, summed
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled, inlined
+from gformula.numerics.lanes import LANES, load, repeated, rounded_up, store, summed
 
 STRIP = 2 * LANES  # a padded width is a multiple of this
 ROWS_AT_ONCE = 64  # so that they stay in the fastest cache

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 
 class Patterns(NamedTuple):

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
-from gformula.compiled.lanes import rounded_up
 from gformula.imputation.normal.padded import ROWS_AT_ONCE, STRIP, add_product, add_row, set_row
 from gformula.imputation.normal.patterns import copy_observed
 from gformula.imputation.taking import take_into
 from gformula.models.products import mirror
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
+from gformula.numerics.lanes import rounded_up
 
 NO_PRODUCT = -1
 

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import UNBOUNDED, Array
 from gformula.data.table import Table, table_from_frame
 from gformula.errors import FitError, InputError, Problems
 from gformula.expressions.parser import parse
 from gformula.expressions.scope import Scope
 from gformula.expressions.transforms import Scale, scale_of
 from gformula.imputation.coding import Coding, encode_all, learn_coding
+from gformula.messages import Message, message
 from gformula.models.algebra import aliases
+from gformula.numerics.arrays import UNBOUNDED, Array
 
 TableImputing = Callable[[np.random.Generator], Table]
 
@@ -23,8 +24,7 @@ TableImputing = Callable[[np.random.Generator], Table]
 class BoundImputer:
     """An imputer that has been checked against the original data."""
 
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    messages: tuple[Message, ...] = ()
 
     def prepare(self, data: Table) -> TableImputing:
         raise NotImplementedError
@@ -35,14 +35,6 @@ class BoundImputer:
     def linear_in(self) -> list[Coding]:
         """The codings of the columns, where its models are linear regressions on them."""
         return []
-
-    def matches(self, data: Table) -> bool:
-        """Whether it fills any of these blanks by predictive mean matching."""
-        return any(
-            coding.method == "pmm"
-            and np.isnan(data.values[data.position(coding.column.name)]).any()
-            for coding in self.linear_in()
-        )
 
 
 class TableImputer:
@@ -159,7 +151,7 @@ def require_enough_rows(name: str, observed: int, predictors: int) -> None:
         )
 
 
-def redundancy_notes(table: Table, codings: list[Coding]) -> tuple[str, ...]:
+def redundancy_notes(table: Table, codings: list[Coding]) -> tuple[Message, ...]:
     """Say which columns add nothing, as the imputers pass over them without failing."""
     z = with_intercept(encode_all(codings, table.values))
     complete = ~np.isnan(z.sum(axis=0))
@@ -168,6 +160,8 @@ def redundancy_notes(table: Table, codings: list[Coding]) -> tuple[str, ...]:
     owners = ["", *(coding.column.name for coding in codings for _ in range(coding.width))]
     redundant = dict.fromkeys(owners[row] for row in aliases(np.nan_to_num(z), 1.0 * complete))
     return tuple(
-        f"In the complete rows, {name} is constant or follows from other columns."
+        message(
+            "imputation", f"In the complete rows, {name} is constant or follows from other columns."
+        )
         for name in redundant
     )

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.table import Table, table_from_frame
 from gformula.errors import InputError
 from gformula.imputation.coding import Blanks, Coding, encode_all, spans_of
@@ -20,6 +19,8 @@ from gformula.imputation.table.base import (
     require_enough_rows,
     with_intercept,
 )
+from gformula.messages import Message
+from gformula.numerics.arrays import Array
 
 
 @dataclass
@@ -104,7 +105,7 @@ class _BoundChained(BoundImputer):
     codings: list[Coding]
     conditionals: list[tuple[int, Array]]  # a column, and the coded rows that predict it
     iterations: int
-    notes: tuple[str, ...] = ()
+    messages: tuple[Message, ...] = ()
 
     def prepare(self, data: Table, log: list[dict[str, Any]] | None = None) -> TableImputing:
         incomplete = with_intercept(encode_all(self.codings, data.values))

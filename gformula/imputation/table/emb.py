@@ -20,7 +20,8 @@ from gformula.imputation.table.base import (
     require_enough_rows,
     with_intercept,
 )
-from gformula.streams import draw_bootstrap
+from gformula.messages import Message
+from gformula.numerics.streams import draw_bootstrap
 
 
 @dataclass
@@ -53,7 +54,7 @@ class _BoundEmb(BoundImputer):
     codings: list[Coding]
     slots: list[Slot]
     most: int
-    notes: tuple[str, ...] = ()
+    messages: tuple[Message, ...] = ()
 
     def prepare(self, data: Table, log: list[int] | None = None) -> TableImputing:
         incomplete = with_intercept(encode_all(self.codings, data.values))

@@ -81,9 +81,6 @@ class _BoundJump(BoundImputer):
     codings: list[Coding]
     at_random: BoundImputer
 
-    def matches(self, data: Table) -> bool:
-        return self.at_random.matches(data)
-
     def prepare(self, data: Table) -> TableImputing:
         gaps = np.isnan(data.values)
         dropped = np.logical_and.accumulate(gaps[self.visits[::-1]])[::-1]
@@ -147,9 +144,6 @@ class _BoundDelta(BoundImputer):
 
     def linear_in(self) -> list[Coding]:
         return self.inner.linear_in()
-
-    def matches(self, data: Table) -> bool:
-        return self.inner.matches(data)
 
     def prepare(self, data: Table) -> TableImputing:
         at_random = self.inner.prepare(data)

@@ -6,10 +6,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled.noise import standard_normals
 from gformula.models.algebra import invert
 from gformula.models.person_sums import Products
+from gformula.numerics.arrays import Array
+from gformula.numerics.noise import standard_normals
 
 
 @dataclass

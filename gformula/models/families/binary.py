@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
 from gformula.models.families.base import Noise, ParametricFit, Rows, Sample, effective_parameters
 from gformula.models.logistic import expit, first_step, logistic, logistic_deviance
 from gformula.models.person_sums import PersonSums
 from gformula.models.solvers import Solution
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 
 @compiled

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.models.families.base import (
     LevelsFit,
     ParametricFit,
@@ -15,6 +14,7 @@ from gformula.models.families.base import (
 )
 from gformula.models.newton import Curvature, estimable, maximise
 from gformula.models.products import gram_of
+from gformula.numerics.arrays import Array
 
 
 def softmax(logits: Array) -> Array:

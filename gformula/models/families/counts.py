@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import digamma, gammaln
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
 from gformula.errors import FitError
 from gformula.models.families.base import Noise, ParametricFit, Rows, Sample, effective_parameters
 from gformula.models.newton import Curvature, Maximum, estimable, maximise
 from gformula.models.products import gram_of
 from gformula.models.solvers import MAX_STEPS
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 LEAST_DISPERSION, MOST_DISPERSION = 1e-5, 1e5
 LARGE_MEAN = 500.0  # beyond this the chance of zero can underflow, and counting up is slow

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.errors import FitError, InputError
 from gformula.models.families.base import Family, LevelsFit, Noise, Rows, Sample
 from gformula.models.families.binary import draw_binary
@@ -14,6 +13,7 @@ from gformula.models.families.counts import best_dispersion, draw_count
 from gformula.models.families.learner_weights import weighted_fit
 from gformula.models.families.truncated import draw_truncated
 from gformula.models.families.zero_inflated import ZeroInflatedLognormalFamily
+from gformula.numerics.arrays import Array
 
 
 def learner_family(learner: Any, family: str) -> Family:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.errors import FitError
+from gformula.numerics.arrays import Array
 
 WEIGHT = "sample_weight"
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.models.algebra import add_scaled
 from gformula.models.families.base import Noise, ParametricFit, Rows, Sample, effective_parameters
 from gformula.models.person_sums import PersonSums
 from gformula.models.solvers import Solution, least_squares
+from gformula.numerics.arrays import Array
 
 
 @dataclass

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_expit
 
-from gformula.arrays import Array
 from gformula.models.families.base import (
     LevelsFit,
     ParametricFit,
@@ -19,6 +18,7 @@ from gformula.models.families.categorical import level_totals
 from gformula.models.logistic import expit
 from gformula.models.newton import Curvature, estimable, maximise
 from gformula.models.products import gram_of
+from gformula.numerics.arrays import Array
 
 
 @dataclass

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from gformula.arrays import Array
 from gformula.errors import FitError
 from gformula.models.families.base import (
     Noise,
@@ -19,6 +18,7 @@ from gformula.models.families.base import (
 from gformula.models.families.normal import NormalFamily
 from gformula.models.newton import Curvature, maximise
 from gformula.models.products import gram_of
+from gformula.numerics.arrays import Array
 
 
 def _log_mass(low: Array, high: Array) -> Array:

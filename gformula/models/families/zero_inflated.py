@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.models.families.base import Family, Noise, ParametricFit, Rows, Sample
 from gformula.models.families.binary import BinaryFamily
 from gformula.models.families.normal import NormalFamily
+from gformula.numerics.arrays import Array
 
 
 def _parts(sample: Sample) -> tuple[Sample, Sample]:

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.special import betaincinv
 
-from gformula.arrays import Array
+from gformula.numerics.arrays import Array
 from gformula.reporting.coverage import headline_rows
 from gformula.reporting.figures.style import DOUBLE, GREY, LINE, Canvas, plain, strategy_style
 from gformula.reporting.view import View, method_label

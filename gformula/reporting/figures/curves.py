@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from gformula.arrays import Array
+from gformula.measures import MEASURES
+from gformula.numerics.arrays import Array
 from gformula.prose import capitalised
 from gformula.reporting.figures.style import DOUBLE, GREY, LINE, SINGLE, lines_in, plain
-from gformula.reporting.view import View, estimator_title, in_percent
+from gformula.reporting.view import View, estimator_title
 
 
 def strategy_labels(view: View, strategies: Sequence[str]) -> tuple[list[str], bool]:
@@ -42,7 +43,7 @@ def draw_series(
 def shown_values(
     rows: pd.DataFrame, measure: str, columns: Sequence[str] = ("estimate", "lower", "upper")
 ) -> Array:
-    return np.asarray(rows[list(columns)].to_numpy(float) * (100 if in_percent(measure) else 1))
+    return np.asarray(rows[list(columns)].to_numpy(float) * MEASURES[measure].shown_times)
 
 
 def estimator_named(rows: pd.DataFrame) -> str:
@@ -50,4 +51,4 @@ def estimator_named(rows: pd.DataFrame) -> str:
 
 
 def mark_no_effect(ax: Axes, measure: str) -> None:
-    ax.axhline(1 if measure.endswith("ratio") else 0, color=GREY, linewidth=0.6, zorder=0)
+    ax.axhline(MEASURES[measure].no_effect, color=GREY, linewidth=0.6, zorder=0)

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from gformula.arrays import Array
 from gformula.errors import InputError
+from gformula.numerics.arrays import Array
 from gformula.reporting.figures.style import (
     COLOURS,
     GREY,

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
 from gformula.errors import InputError
+from gformula.measures import ANY_NUMBER, MEASURES
 from gformula.prose import capitalised
 from gformula.reporting.figures.curves import estimator_named, shown_values
 from gformula.reporting.figures.style import (
@@ -21,13 +22,19 @@ from gformula.reporting.figures.style import (
     strategy_style,
 )
 from gformula.reporting.robustness import compared_measure, compared_rows, has_alternatives
-from gformula.reporting.view import View, estimator_title, interval_texts, method_label
+from gformula.reporting.view import (
+    View,
+    estimator_title,
+    interval_texts,
+    method_label,
+    require_replicated,
+)
 
 GROUPINGS = ("strategy", "method", "subgroup", "estimator")
 
 
 def plot_forest(view: View, canvas: Canvas, by: str, measure: str, **keys: Any) -> Axes:
-    if by not in GROUPINGS or measure == "nnt":
+    if by not in GROUPINGS or not MEASURES.get(measure, ANY_NUMBER).is_replicated:
         raise InputError(
             f"'by' must be one of {', '.join(GROUPINGS)}, and the measure other than nnt."
         )
@@ -44,8 +51,7 @@ def plot_alternatives(view: View, canvas: Canvas, measure: str | None) -> Axes:
     if not has_alternatives(view):
         raise InputError("this result has no other analysis to show. Add [alternatives.NAME].")
     measure = measure or compared_measure(view)
-    if measure == "nnt":
-        raise InputError("the number needed to treat comes from 'risk_difference'. Plot that.")
+    require_replicated(measure)
     rows = compared_rows(view, measure).assign(variable="")
     return _draw(
         view,
@@ -115,9 +121,9 @@ def _draw(
             heading, (1, 1), (6, 1), xycoords="axes fraction", va="bottom", style="italic", **beside
         )
         if first.reference:
-            ax.axvline(1 if measure.endswith("ratio") else 0, color=GREY, linewidth=0.6, zorder=0)
+            ax.axvline(MEASURES[measure].no_effect, color=GREY, linewidth=0.6, zorder=0)
         ax.xaxis.set_major_locator(MaxNLocator(7 if wide else 5, steps=[1, 2, 2.5, 5, 10]))
-        if measure.endswith("ratio"):
+        if MEASURES[measure].is_ratio:
             ax.set_xscale("log")
             low, high = ax.get_xlim()
             ax.xaxis.set_major_locator(LogLocator(2) if high / low > 4 else MaxNLocator(4))

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from gformula.arrays import Array
 from gformula.errors import InputError
+from gformula.measures import MEASURES
+from gformula.numerics.arrays import Array
 from gformula.reporting.figures.curves import (
     draw_series,
     estimator_named,
@@ -28,7 +29,7 @@ from gformula.reporting.figures.style import (
     strategy_style,
 )
 from gformula.reporting.figures.time_axis import Counts, draw_counts, set_time_ticks
-from gformula.reporting.view import View, in_percent
+from gformula.reporting.view import View
 
 HIDDEN = 0.5  # of the narrower of two bands
 
@@ -40,7 +41,7 @@ class _Course:
         self.view, self.measure, self.rows = view, measure, view.select(measure, **keys)
         self.strategies = list(dict.fromkeys(self.rows["strategy"]))
         self.clock = "interval_end" if self.rows["interval_end"].notna().all() else "time"
-        self.is_cumulative = self.clock == "interval_end" and view.survival
+        self.is_cumulative = self.clock == "interval_end" and view.outcome_kind.is_event
         self.is_curve = self.rows["time"].nunique() > 1
 
     def points(self, strategy: str, *columns: str) -> tuple[Array, Array]:
@@ -48,7 +49,7 @@ class _Course:
         x, values = own[self.clock].to_numpy(), shown_values(own, self.measure, columns)
         # A line from zero would invent the course before the first reported time.
         from_zero = self.is_cumulative and own["time"].iloc[0] == facts.times[0]
-        if from_zero and not self.measure.endswith(("ratio", "nnt")):
+        if from_zero and MEASURES[self.measure].is_additive:
             return np.r_[facts.starts_at, x], np.r_[0 * values[:1], values]
         return x, values
 
@@ -83,7 +84,7 @@ class _Course:
         facts, limits = self.view.facts, self.rows[self.clock].to_numpy()
         if self.rows["reference"].iloc[0]:
             mark_no_effect(ax, self.measure)
-        elif in_percent(self.measure):
+        elif MEASURES[self.measure].in_percent:
             ax.set_ylim(bottom=0)
         ax.set_xlabel(plain(self.view.time_label, 8 * most_ticks))
         if not self.is_cumulative:

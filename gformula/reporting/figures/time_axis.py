@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from gformula.arrays import Array
+from gformula.numerics.arrays import Array
 from gformula.reporting.figures.style import lines_in
 
 ROUND = (1, 2, 2.5, 5)

@@ -12,14 +12,15 @@ from gformula.reporting.figures.diagnostics import (
     plot_support,
 )
 from gformula.reporting.figures.weights import plot_balance, plot_weights
+from gformula.reporting.messages import Sorted
 from gformula.reporting.sections.base import Content, Drawing, Listing, captioned
 from gformula.reporting.summary import by_time_table
 from gformula.reporting.view import View, interval_texts
 
 
 def diagnostics(view: View) -> Iterator[Content]:
-    if view.manifest.notes:
-        yield Listing(view.manifest.notes)
+    if notes := Sorted.in_manifest(view.manifest).notes:
+        yield Listing([note.text for note in notes])
     yield from diagnostic_figures(view)
     yield from _diagnostic_tables(view)
 

@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 
 import gformula as gf
-from tests.helpers import BOTH, coefficients, command, hiv_analysis, saturated, two_times, value
+from tests.helpers import (
+    BOTH,
+    codes,
+    coefficients,
+    command,
+    hiv_analysis,
+    saturated,
+    two_times,
+    value,
+)
 
 TEXT = gf.examples.hiv.ANALYSIS_FILE.read_text()
 
@@ -101,7 +110,7 @@ def test_faults_in_the_data(change, message, children, tmp_path):
         (
             "bootstraps = 200",
             'bootstraps = "many"',
-            "bootstraps is 'many'. It should be a valid integer",
+            "bootstraps is 'many'. Give a whole number",
         ),
         ("bootstraps = 200", "bootstraps = 2000000000", "the limit is 10,000,000"),
         ('"von_hippel"', '"rubin"', "Use mi_boot"),
@@ -283,10 +292,10 @@ def test_nothing_is_dropped_without_a_note(children):
 
 
 def test_a_job_too_large_for_memory(children, monkeypatch):
-    from gformula.analysis.cohort import memory
+    from gformula.analysis.cohort.preparing import memory
 
     monkeypatch.setattr(memory, "available_bytes", lambda: 1e8)
     with pytest.raises(gf.InputError, match=r"needs about 0.3 GB of memory and 0.1 GB is free"):
         hiv_analysis().run(children)
     monkeypatch.setattr(memory, "available_bytes", lambda: 5e8)
-    assert "Memory allowed only 1 worker" in hiv_analysis().run(children, n_jobs=4).notes[-1]
+    assert "execution" in codes(hiv_analysis().run(children, n_jobs=4))

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import gformula as gf
 from gformula.analysis.cohort.coverage.world import fit_world
-from gformula.analysis.cohort.preparation import prepare
+from gformula.analysis.cohort.preparing.preparation import prepare
 from gformula.data.frames import cohort_frame
 from studies.hard_cohorts import COHORTS, at_random
 from studies.processes import Intervals
@@ -25,7 +25,7 @@ def rng():
 
 def simulated(analysis, data, rng):
     prepared = prepare(analysis, data)
-    cohort = fit_world(prepared, rng, [], []).cohort(rng).cohort
+    cohort = fit_world(prepared, rng, []).cohort(rng).cohort
     return cohort_frame(cohort, prepared.request, np.arange(len(cohort)))
 
 

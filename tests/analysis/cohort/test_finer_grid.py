@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from gformula.analysis.cohort.finer_grid import _warnings
+from gformula.analysis.cohort.robustness.finer_grid import _too_coarse
 
 
 @pytest.mark.parametrize(
@@ -11,5 +11,5 @@ from gformula.analysis.cohort.finer_grid import _warnings
 def test_the_warning_has_enough_digits_to_show_the_move(estimate, finer, shown):
     row = {"estimator": "parametric", "measure": "risk", "strategy": "never", "mc_error": 0.0}
     table = pd.DataFrame([{**row, "estimate": estimate, "finer": finer, "se": 0.0005}])
-    [warning] = _warnings(table, "")
+    [warning] = _too_coarse(table, "")
     assert f"moves from {shown} per 100" in warning

@@ -19,7 +19,7 @@ import gformula as gf
 from gformula.analysis.results.folder import locked
 from gformula.inference import job
 from gformula.inference.job import Job
-from gformula.streams import stream
+from gformula.numerics.streams import stream
 from tests.helpers import REFERENCE, ROOT, command, hiv_analysis
 
 GAPS = pd.read_csv(REFERENCE / "simulated.csv")[["x", "z_gaps", "w_gaps"]]
@@ -184,27 +184,6 @@ def test_a_folder_of_other_random_numbers_opens_and_is_not_extended(
     assert_identical(gf.load(tmp_path), earlier)
     replaced = analysis(6).run(children, out=tmp_path, n_jobs=1, overwrite=True)
     assert_identical(replaced, analysis(6).run(children, n_jobs=1))
-
-
-@pytest.mark.parametrize("kind", ["cohort", "table", "shifted"])
-def test_a_folder_from_before_tied_donors_were_ordered_is_not_extended(
-    kind, children, tmp_path, no_report
-):
-    def run(**keys):
-        if kind == "cohort":
-            chained = hiv_analysis(imputation={"method": "chained", "iterations": 1})
-            return chained.run(children, out=tmp_path, n_jobs=1, **keys)
-        imputer = gf.Chained() if kind == "table" else gf.Delta(gf.Chained(), {"z_gaps": 1})
-        return infer(tmp_path, imputer=imputer, **keys)
-
-    first, path = run(), tmp_path / "manifest.json"
-    manifest = json.loads(path.read_text())
-    del manifest["identity"]["matching"]
-    path.write_text(json.dumps(manifest))
-    with pytest.raises(gf.InputError, match=r"earlier gformula.*not extended.*--overwrite"):
-        run()
-    assert_identical(gf.load(tmp_path), first)
-    assert_identical(run(overwrite=True), first)
 
 
 def test_someone_elses_files_and_a_second_writer(tmp_path):

@@ -19,7 +19,7 @@ from gformula.inference.job import Job
 from gformula.inference.store import Store
 from gformula.signals import ending_as_interrupt
 from tests.analysis.results.test_saving import assert_identical, infer
-from tests.helpers import ROOT, command, hiv_analysis
+from tests.helpers import ROOT, codes, command, hiv_analysis
 
 USERS = [
     *("tables/imputed_cohort.csv", "tables/sensitivity.csv", "figures/sensitivity.png"),
@@ -211,19 +211,24 @@ def test_an_interrupted_overwrite_carries_on(tmp_path, monkeypatch):
     assert len(done) <= 42 + 2  # one of each order is redone
 
 
-def test_replicates_from_before_the_fits_were_corrected_are_redone(children, tmp_path, monkeypatch):
+@pytest.mark.parametrize("kind", ["cohort", "table"])
+def test_replicates_of_an_earlier_revision_are_redone(kind, children, tmp_path, monkeypatch):
+    def run():
+        if kind == "table":
+            return infer(tmp_path, imputer="chained")
+        return hiv_analysis(inference={"bootstraps": 4}).run(children, out=tmp_path, n_jobs=1)
+
     monkeypatch.setattr(gf.Result, "_write_report", lambda *_: None)
-    analysis = hiv_analysis(inference={"bootstraps": 4})
-    first, path = analysis.run(children, out=tmp_path, n_jobs=1), tmp_path / "replicates/all.npz"
+    first, path = run(), tmp_path / "replicates/all.npz"
     with np.load(path) as archive:
         saved = {name: archive[name] for name in ("keys", "values", "variances", "causes")}
     saved["values"][-1] = 0.76
     np.savez(path, **saved)
     assert gf.load(tmp_path).replicates.bootstrap_first[-1, -1, 0] == 0.76
-    again = analysis.run(children, out=tmp_path, n_jobs=1)
+    again = run()
     assert_identical(again, first)
     assert_identical(gf.load(tmp_path), first)
-    assert any("computed again" in note for note in again.notes)
+    assert "execution" in codes(again)
 
 
 @pytest.fixture

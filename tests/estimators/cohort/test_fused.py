@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import gformula as gf
-from gformula.analysis.cohort.first_fit import fit_first
-from gformula.analysis.cohort.preparation import prepare
+from gformula.analysis.cohort.estimating.first_fit import fit_first
+from gformula.analysis.cohort.preparing.preparation import prepare
 from gformula.estimators.cohort.parametric.fused import kernel, running
 from gformula.estimators.cohort.parametric.fused.program import Recorder
 from gformula.expressions.functions import FUNCTIONS

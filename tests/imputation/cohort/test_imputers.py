@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import gformula as gf
-from gformula.analysis.cohort.preparation import prepare
+from gformula.analysis.cohort.preparing.preparation import prepare
 from gformula.inference.job import Job
 from tests.helpers import (
     POINT,

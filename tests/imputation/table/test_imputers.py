@@ -11,7 +11,7 @@ from gformula.imputation.coding import learn_coding
 from gformula.imputation.conditional import fit_conditional
 from gformula.imputation.normal.em import fit_normal
 from gformula.imputation.normal.patterns import find_patterns
-from gformula.streams import stream
+from gformula.numerics.streams import stream
 from tests.helpers import REFERENCE, r_values
 
 GAPS = pd.read_csv(REFERENCE / "simulated.csv")[["x", "z_gaps", "w_gaps"]]

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, Cohort
 from gformula.models.logistic import expit, logistic
+from gformula.numerics.arrays import Array
 
 MOST_LEVELS = 12  # of a factor that blanks may depend on
 PRECISION = 1.0  # of the prior, per standard deviation of a term; it keeps separated terms finite

@@ -3,20 +3,19 @@
 import sys
 import time
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from tqdm import tqdm
 
-from gformula.analysis.cohort.check import START_UP_SECONDS, seconds_for_all
-from gformula.analysis.cohort.coverage.cautions import coverage_cautions
 from gformula.analysis.cohort.coverage.tables import coverage_table, resemblance_table
+from gformula.analysis.cohort.coverage.verdicts import verdicts
 from gformula.analysis.cohort.coverage.whole_analysis import WholeAnalysis
 from gformula.analysis.cohort.coverage.world import fit_world
-from gformula.analysis.cohort.facts import facts_of, identity_of
-from gformula.analysis.cohort.first_fit import fit_first
-from gformula.analysis.cohort.memory import workers_that_fit
-from gformula.analysis.cohort.preparation import Prepared
+from gformula.analysis.cohort.describing.facts import facts_of, identity_of
+from gformula.analysis.cohort.estimating.cost import START_UP_SECONDS, cost_of
+from gformula.analysis.cohort.estimating.first_fit import fit_first
+from gformula.analysis.cohort.preparing.memory import within_memory
+from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.results.coverage import Coverage
 from gformula.analysis.results.folder import Folder, new_manifest
 from gformula.analysis.results.identity import as_json
@@ -24,9 +23,11 @@ from gformula.errors import FitError, Problems, count_of
 from gformula.inference.job import WORLD, DataSets, Job
 from gformula.inference.ledger import Ledger
 from gformula.inference.runner import Execution, complete
+from gformula.messages import Message, message
+from gformula.numerics.streams import choose_seed, stream
 from gformula.progress import stage
+from gformula.reporting.messages import messages_table
 from gformula.reporting.summary import show_duration
-from gformula.streams import choose_seed, stream
 
 COHORTS_COMPARED = 10  # with the real one
 FEW_FAILURES, FEW_RUNS = 4, 100
@@ -45,13 +46,11 @@ class _Runs(Ledger):
                 f"it is too fragile for data like these. The cause: {self._cause()}"
             )
 
-    def warnings(self) -> list[str]:
-        if not self.causes:
-            return []
-        return [
+    def failures_in_words(self) -> str:
+        return (
             f"The analysis failed on {len(self.causes)} of {self.done[0].size} simulated cohorts, "
             f"which are left out. The cause: {self._cause()}"
-        ]
+        )
 
     def _cause(self) -> str:
         return f"{self.failures()['cause'][0].rstrip('.')}."
@@ -62,37 +61,36 @@ def measure_coverage(
 ) -> Coverage:
     _refuse_unsupported(prepared, runs)
     seed = choose_seed(prepared.spec.inference.seed, folder.saved_seed() if folder else None)
-    execution = replace(execution, most_workers=workers_that_fit(prepared))
+    execution = within_memory(execution, [prepared])
     started = time.perf_counter()
     first = fit_first(prepared, seed)
     first_seconds = time.perf_counter() - started
     manifest = new_manifest("coverage", _identity(prepared), seed)
     if folder:
         folder.claim(manifest, overwrite)
-    warnings, notes, rng = list[str](), list(_notes(prepared, runs)), stream(seed, WORLD)
+    messages, rng = list(_limits(prepared, runs)), stream(seed, WORLD)
     with np.errstate(all="ignore"):
-        world = fit_world(prepared, rng, warnings, notes)
+        world = fit_world(prepared, rng, messages)
         truth = world.truth(rng)
     job = Job(DataSets(None, world, prepared.resampler, seed), WholeAnalysis.of(prepared))
     ledger = _Runs([(runs, 1), (0, 0), (0, 0)], job.estimator.names)
     if execution.progress:
-        each = 2 * first_seconds + seconds_for_all(first, prepared.schedule)
+        each = 2 * first_seconds + cost_of(first, prepared.schedule).seconds
         stage("")
         tqdm.write(_time_estimate(runs, each, execution), file=sys.stderr)
     complete(job, ledger, execution, folder.store if folder else None)
     replicates = ledger.replicates()
     with np.errstate(all="ignore"):
         table = coverage_table(prepared, truth, replicates.imputed)
-        warnings += [*coverage_cautions(prepared, table), *ledger.warnings()]
+        messages += [*verdicts(prepared, table), *ledger.messages()]
     cohorts = [job.data_sets.imputed(run).cohort for run in range(COHORTS_COMPARED)]
     tables = {"resemblance": resemblance_table(prepared, cohorts), "failures": ledger.failures()}
     manifest = manifest.replace(
         analysis=as_json(prepared.spec.describe()),
         facts=facts_of(prepared, first.diagnostics),
         level=prepared.spec.inference.level,
-        warnings=warnings,
-        notes=[*notes, *ledger.notes()],
-    )
+    ).with_messages(messages)
+    tables["messages"] = messages_table(messages)
     result = Coverage(table, replicates, tables, manifest.to_json())
     if folder:
         result._write_numbers(folder)
@@ -129,15 +127,24 @@ def _identity(prepared: Prepared) -> dict[str, object]:
     return identity_of(prepared) | {"inference": inference, "censoring": censoring}
 
 
-def _notes(prepared: Prepared, runs: int) -> Iterator[str]:
+def _limits(prepared: Prepared, runs: int) -> Iterator[Message]:
     if runs < FEW_RUNS:
-        yield f"With {runs} runs only a gross fault can show. Use 200 before you rely on a pass."
+        yield message(
+            "coverage_limits",
+            f"With {runs} runs only a gross fault can show. Use 200 before you rely on a pass.",
+        )
     if prepared.spec.visits:
-        yield "Cohorts were simulated on the grid, so any bias from its coarseness does not show."
+        yield message(
+            "coverage_limits",
+            "Cohorts were simulated on the grid, so any bias from its coarseness does not show.",
+        )
     if prepared.spec.cluster:
-        yield "Clusters were resampled whole, but share only their first values in the simulation."
+        yield message(
+            "coverage_limits",
+            "Clusters were resampled whole, but share only their first values in the simulation.",
+        )
     if prepared.spec.sensitivity:
-        yield "[sensitivity] was left out."
+        yield message("coverage_limits", "[sensitivity] was left out.")
 
 
 def _time_estimate(runs: int, seconds_each: float, execution: Execution) -> str:

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.coverage.whole_analysis import KEPT
-from gformula.analysis.cohort.preparation import Prepared
-from gformula.analysis.cohort.tables import KEYS, follow_up_table
-from gformula.arrays import Array
+from gformula.analysis.cohort.estimating.tables import KEYS, follow_up_table
+from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.cohort import Cohort
-from gformula.estimators.cohort.measures import Curves, flatten
+from gformula.estimators.cohort.curves import Curves, flatten
+from gformula.numerics.arrays import Array
 
 ROUNDING = 1e-9  # an interval of no width, around a truth of zero, covers it
 

@@ -1,15 +1,16 @@
 """The analysis whose fitted models stand for the truth: the user's, with its gaps filled."""
 
-from gformula.analysis.cohort.preparation import Prepared
+from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.columns import Column
 from gformula.errors import listing
 from gformula.expressions.syntax import name_key
+from gformula.messages import Message, message
 from gformula.spec.settings import Estimation
 from gformula.spec.specification import Specification
 from gformula.spec.variables import Variable
 
 
-def true_specification(prepared: Prepared, notes: list[str]) -> Specification:
+def true_specification(prepared: Prepared, messages: list[Message]) -> Specification:
     """Every column that changes gets a model, as a whole cohort must be simulated."""
     spec, cohort = prepared.spec, prepared.cohort
     listed = {variable.column for variable in spec.all_variables}
@@ -40,7 +41,12 @@ def true_specification(prepared: Prepared, notes: list[str]) -> Specification:
         lacking.append(competing.column)
         competing = competing.replace(formula=_main_effects(competing.column, prepared))
     if lacking:
-        notes.append(f"For want of a formula, {listing(lacking)} were simulated from main effects.")
+        messages.append(
+            message(
+                "coverage_limits",
+                f"For want of a formula, {listing(lacking)} were simulated from main effects.",
+            )
+        )
     kept = ("reference", "times", "subgroups", "measures", "means")
     return spec.replace(
         variables=variables,

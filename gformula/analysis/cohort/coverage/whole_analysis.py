@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gformula.analysis.cohort.coverage.world import SimulatedCohort
-from gformula.analysis.cohort.preparation import Prepared
-from gformula.analysis.cohort.tables import intervals_of
-from gformula.arrays import Array
+from gformula.analysis.cohort.estimating.tables import intervals_of
+from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.request import Request
 from gformula.estimators.cohort.combined import Estimators
 from gformula.imputation.cohort.choosing import make_imputer
@@ -15,6 +14,7 @@ from gformula.inference.job import DataSets, Estimate, Estimating, Job
 from gformula.inference.ledger import Ledger
 from gformula.inference.resampling import Resampler
 from gformula.inference.schedule import Schedule
+from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.spec.settings import Imputation
@@ -32,7 +32,6 @@ class WholeAnalysis:
     schedule: Schedule
     level: float
     names: tuple[str, ...]
-    revision = Estimators.revision
 
     @classmethod
     def of(cls, prepared: Prepared) -> "WholeAnalysis":
@@ -59,7 +58,7 @@ class WholeAnalysis:
         plan, schedule = replace(self.plan, clusters=clusters, strata=strata), self.schedule
         data_sets = DataSets(
             cohort,
-            make_imputer(self.imputation, plan, cohort, self.request, [], []),
+            make_imputer(self.imputation, plan, cohort, self.request, []),
             Resampler.of(len(cohort), clusters, strata),
             int(rng.integers(2**31)),
         )

@@ -8,12 +8,11 @@ import numpy as np
 
 from gformula.analysis.cohort.coverage.blanks import BlankModels
 from gformula.analysis.cohort.coverage.true_models import true_specification
-from gformula.analysis.cohort.preparation import Prepared
-from gformula.arrays import Array
+from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.cohort import COMPETING, EVENT, FOLLOWED, Cohort
 from gformula.data.risk_sets import RiskSets
 from gformula.estimators.cohort.chances import Chances, Exits
-from gformula.estimators.cohort.measures import Curves
+from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.parametric.averaging import average
 from gformula.estimators.cohort.parametric.estimator import Parametric
 from gformula.estimators.cohort.parametric.simulation import (
@@ -25,8 +24,10 @@ from gformula.expressions.syntax import name
 from gformula.imputation.cohort.choosing import make_imputer
 from gformula.imputation.cohort.joint.imputer import CohortJoint
 from gformula.inference.resampling import Resampler, repeat_people
+from gformula.messages import Message
 from gformula.models.design import SnapshotRows
 from gformula.models.model import Fitted
+from gformula.numerics.arrays import Array
 from gformula.plan.compile import compile_plan
 from gformula.plan.fitting import ENDING_OF, CompletedCohort
 from gformula.plan.plan import Equation, Plan
@@ -121,7 +122,11 @@ class World:
             for way, hazard in self._hazards(interval):
                 ends = followed & (rng.random(len(people)) < hazard)
                 last[ends], ending[ends], followed[ends] = snapshot.index, way, False
-        outcome = np.empty(len(people)) if plan.survival else snapshot.array(plan.outcome.own)
+        outcome = (
+            np.empty(len(people))
+            if plan.outcome_kind.is_event
+            else snapshot.array(plan.outcome.node)
+        )
         return blocks, outcome, last, ending
 
     def _hazards(self, interval: SimulatedInterval) -> Iterator[tuple[int, Array]]:
@@ -135,7 +140,7 @@ class World:
         yield from ((ENDING_OF[own.role], of(own)) for own in self.exits.within)
         if interval.competing is not None:
             yield COMPETING, interval.competing
-        if self.plan.survival and interval.outcome is not None:
+        if self.plan.outcome_kind.is_event and interval.outcome is not None:
             yield EVENT, interval.outcome
         if self.exits.leaving and interval.snapshot.index in self.exits.leaving_at:
             yield FOLLOWED, of(self.exits.leaving)
@@ -153,17 +158,17 @@ def _record_outcome(cohort: Cohort, final: Array) -> None:
         cohort.baseline[position] = np.where(cohort.exists(outcome), final, np.nan)
 
 
-def fit_world(
-    prepared: Prepared, rng: np.random.Generator, warnings: list[str], notes: list[str]
-) -> World:
+def fit_world(prepared: Prepared, rng: np.random.Generator, messages: list[Message]) -> World:
     """On the data as the joint imputer completes them, whichever imputer is to be tested."""
     imputer, cohort = prepared.imputer, prepared.cohort
     if imputer and not (
         isinstance(imputer, CohortJoint) and not prepared.spec.imputation.iterations
     ):
-        imputer = make_imputer(Imputation(), prepared.plan, cohort, prepared.request, warnings, [])
+        said: list[Message] = []
+        imputer = make_imputer(Imputation(), prepared.plan, cohort, prepared.request, said)
+        messages += [one for one in said if one.severity != "note"]
     completed = imputer.prepare(cohort)(rng) if imputer else cohort
-    spec = true_specification(prepared, notes)
+    spec = true_specification(prepared, messages)
     plan = compile_plan(spec, completed, prepared.provenance, [Parametric], [])
     strategies = {own: plan.strategies[own] for own in prepared.plan.strategies}
     plan = replace(plan, strategies=strategies, reference=prepared.plan.reference)

@@ -4,11 +4,12 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.columns import show_number
 from gformula.errors import listing
 from gformula.expressions.syntax import Node, name_key
+from gformula.messages import Message, message
 from gformula.models.solvers import least_squares
+from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import matters
 from gformula.plan.first_time import affected_at_first
 from gformula.plan.fitting import CompletedCohort, fitted_rows
@@ -20,11 +21,14 @@ FAR_IN_SD = 2.0
 RARE = 0.01
 
 
-def first_time_notes(plan: Plan) -> list[str]:
+def first_time_notes(plan: Plan) -> list[Message]:
     return list(
         dict.fromkeys(
-            f"{equation.name} follows {cause} within an interval, so at the first time it is drawn "
-            f"again, from a model of its own, where a strategy changes {cause}."
+            message(
+                "model_terms",
+                f"{equation.name} follows {cause} within an interval, so at the first time it is "
+                f"drawn again, from a model of its own, where a strategy changes {cause}.",
+            )
             for rules in plan.strategies.values()
             for equation, cause in affected_at_first(plan, rules)
             if equation.name in plan.at_first
@@ -32,7 +36,9 @@ def first_time_notes(plan: Plan) -> list[str]:
     )
 
 
-def first_time_warnings(plan: Plan, intervened: Mapping[tuple[str, float], float]) -> Iterator[str]:
+def first_time_warnings(
+    plan: Plan, intervened: Mapping[tuple[str, float], float]
+) -> Iterator[Message]:
     fixed = {equation.name for equation in plan.variables if equation.fixed}
     for strategy, rules in plan.strategies.items():
         if not intervened.get((strategy, plan.times[0]), 1.0):
@@ -44,19 +50,25 @@ def first_time_warnings(plan: Plan, intervened: Mapping[tuple[str, float], float
             if equation.terms is None and name not in rules:
                 fix = "set it in the strategy too" if equation.fixed else "give it a formula"
                 yield (
-                    f"{name} is listed after {cause} but has no model, so it keeps its recorded "
-                    f"first value whatever {cause} is set to. If {cause} affects it, {fix}; "
-                    "otherwise list it first."
+                    message(
+                        "listed_after_treatment",
+                        f"{name} is listed after {cause} but has no model, so it keeps its "
+                        f"recorded first value whatever {cause} is set to. If {cause} affects it, "
+                        f"{fix}; otherwise list it first.",
+                    )
                 )
             elif name in plan.at_first and cause in fixed:
                 yield (
-                    f"{name} is listed after {cause}, so even its first value counts as a result "
-                    f"of {cause}. If that value was known when {cause} was chosen, it is a "
-                    f"confounder that is not adjusted for: list {name} before {cause}."
+                    message(
+                        "listed_after_treatment",
+                        f"{name} is listed after {cause}, so even its first value counts as a "
+                        f"result of {cause}. If that value was known when {cause} was chosen, it "
+                        f"is a confounder that is not adjusted for: list {name} before {cause}.",
+                    )
                 )
 
 
-def stand_in_warnings(equations: list[Equation], completed: CompletedCohort) -> Iterator[str]:
+def stand_in_warnings(equations: list[Equation], completed: CompletedCohort) -> Iterator[Message]:
     """A lag is 0 before the first time. Pooled with real values far from 0, that bends the fit."""
     plan, lagged, additions = completed.plan, list[str](), []
     clock = name_key(plan.timeline.time or "time")
@@ -67,10 +79,13 @@ def stand_in_warnings(equations: list[Equation], completed: CompletedCohort) -> 
             additions.append(f"{' + '.join(terms)} to the formula for {equation.name}")
     if additions:
         yield (
-            f"A lag of {listing(dict.fromkeys(lagged))} counts as 0 before the first time, far "
-            "from its real values, which distorts the fit at every time. Add "
-            f"{joined(additions)}; or, if earlier values are known, add their rows and set "
-            "'time_zero'."
+            message(
+                "lag_stand_in",
+                f"A lag of {listing(dict.fromkeys(lagged))} counts as 0 before the first time, far "
+                "from its real values, which distorts the fit at every time. Add "
+                f"{joined(additions)}; or, if earlier values are known, add their rows and set "
+                "'time_zero'.",
+            )
         )
 
 

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError
-from gformula.estimators.cohort.measures import Curves
+from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.parametric.simulation import SimulatedInterval
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 from gformula.plan.plan import Plan
 
 
@@ -49,13 +49,13 @@ def average(
             _remove(alive[arm], interval.competing, shares, curves.competing[index, arm])
         if interval.outcome is None:
             continue
-        if plan.survival:
+        if plan.outcome_kind.is_event:
             _remove(alive[arm], interval.outcome, shares, curves.outcome[index, arm])
         else:
             curves.outcome[index, arm] = shares @ interval.outcome
         if not np.isfinite(curves.outcome[index, arm, 0]):
             raise FitError(_undefined(plan, interval))
-    if plan.survival:
+    if plan.outcome_kind.is_event:
         curves.outcome, curves.competing = (
             curves.outcome.cumsum(axis=0),
             curves.competing.cumsum(axis=0),
@@ -68,7 +68,7 @@ def _undefined(plan: Plan, interval: SimulatedInterval) -> str:
     values = interval.snapshot.values
     strategy = list(plan.strategies)[interval.arm]
     for equation in plan.equations:
-        own = values.get(equation.own.key)
+        own = values.get(equation.node.key)
         if equation.role != "variable" or (own is not None and not np.isfinite(own).all()):
             broken = [
                 n.key for n in equation.nodes if not np.isfinite(values.get(n.key, 0.0)).all()

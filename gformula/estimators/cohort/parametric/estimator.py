@@ -6,12 +6,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError, Problems
 from gformula.estimators.cohort.base import CohortEstimator, Findings, SimulationSize
 from gformula.estimators.cohort.coefficients import equation_coefficients, regressed
-from gformula.estimators.cohort.measures import Curves, flatten, quantities
+from gformula.estimators.cohort.curves import Curves, flatten, quantities
 from gformula.estimators.cohort.parametric.advice import (
     first_time_notes,
     first_time_warnings,
@@ -25,6 +24,7 @@ from gformula.estimators.cohort.target import target_of
 from gformula.expressions.formula import parse_formula
 from gformula.models.families import FAMILIES
 from gformula.models.model import Fitted, Model
+from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation, Plan
@@ -44,7 +44,7 @@ class Parametric(CohortEstimator):
     name = "parametric"
     title = "parametric g-formula"
     rests_on = "the models of the outcome and of the time-varying covariates"
-    transports = True
+    simulates = transports = True
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         super().__init__(plan, cohort)
@@ -167,8 +167,8 @@ class Parametric(CohortEstimator):
             natural_means=inspection.natural_means,
             intervened=inspection.intervened,
             unestimable=inspection.unestimable,
-            notes=first_time_notes(plan),
-            warnings=[
+            messages=[
+                *first_time_notes(plan),
                 *first_time_warnings(plan, inspection.intervened),
                 *stand_in_warnings(self.equations, completed),
             ],
@@ -252,7 +252,7 @@ def _models_in_words(paragraph: Paragraph) -> Iterator[str]:
             family = FAMILIES.get(variable.family or "")
             model = model_in_words(variable, family.regression if family else "a custom")
             yield f"{analysis.label(variable.formula.partition('~')[0].strip())} by {model}"
-    pooled = facts.outcome_type == "survival" and not analysis.outcome.learner
+    pooled = facts.outcome_kind.is_event and not analysis.outcome.learner
     yield f"{paragraph.outcome} by {paragraph.pooled if pooled else ''}{paragraph.outcome_model}"
     competing = analysis.competing
     if facts.competing and competing and competing.formula and competing.effect != "direct":

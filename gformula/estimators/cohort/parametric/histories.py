@@ -46,12 +46,12 @@ def simulated_histories(
         if plan.competing and interval.competing is not None:
             ended = uniform[0] < interval.competing
             table[plan.competing.name] = 1 * ended
-        if plan.survival and interval.outcome is not None:
+        if plan.outcome_kind.is_event and interval.outcome is not None:
             table[outcome.name] = 1 * (~ended & (uniform[1] < interval.outcome))
             ended = ended | (uniform[1] < interval.outcome)
         else:
             table[outcome.name] = (
-                np.nan if interval.outcome is None else snapshot.array(outcome.own)
+                np.nan if interval.outcome is None else snapshot.array(outcome.node)
             )
         if (cohort.weights != 1).any():
             table["sampling_weight"] = cohort.weights[people]

@@ -4,12 +4,12 @@ from collections import defaultdict
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.estimators.cohort.base import Unestimable
 from gformula.estimators.cohort.coefficients import aliased_terms, unsupported_terms
 from gformula.estimators.cohort.observed import variable_means
 from gformula.estimators.cohort.parametric.simulation import SimulatedInterval
 from gformula.models.design import SnapshotRows
+from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation
 from gformula.spec.specification import NATURAL_COURSE

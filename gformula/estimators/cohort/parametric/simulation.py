@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError
 from gformula.expressions.functions import Value
@@ -17,6 +15,8 @@ from gformula.expressions.syntax import Node, name, name_key
 from gformula.models.design import BaselineSums, SnapshotRows
 from gformula.models.families.base import Noise
 from gformula.models.model import Fitted
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 from gformula.plan.first_time import causes_at_first
 from gformula.plan.plan import Equation, Plan, Strategy
 from gformula.plan.rules import Rule, chance
@@ -43,7 +43,7 @@ def _clip(values: Array, low: float, high: float) -> None:
 
 def has_outcome(plan: Plan, repeated: bool, index: int) -> bool:
     """An outcome that is measured once arises only at the last time."""
-    return plan.survival or repeated or index == len(plan.times) - 1
+    return plan.outcome_kind.is_event or repeated or index == len(plan.times) - 1
 
 
 def streams_for(plan: Plan, rng: np.random.Generator) -> dict[str, np.random.Generator]:
@@ -145,7 +145,7 @@ class Simulation:
                 elif not snapshot.index and equation.name in first and first[equation.name].model:
                     self._draw(arm, first[equation.name], snapshot)
             if rule:
-                natural = snapshot.values.get(equation.own.key)
+                natural = snapshot.values.get(equation.node.key)
                 assigned = self._assigned(rule, snapshot)
                 snapshot.assign(equation.name, assigned)
                 if self.watcher:
@@ -164,10 +164,10 @@ class Simulation:
         causes = [name(column) for column in causes_at_first(equation)]
         changed = np.any([snapshot.array(c) != snapshot.origin.array(c) for c in causes], axis=0)
         if changed.any():
-            recorded = snapshot.array(equation.own)
+            recorded = snapshot.array(equation.node)
             self._draw(arm, equation, snapshot)
             snapshot.assign(
-                equation.name, np.where(changed, snapshot.array(equation.own), recorded)
+                equation.name, np.where(changed, snapshot.array(equation.node), recorded)
             )
 
     def _draw(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> None:
@@ -185,7 +185,7 @@ class Simulation:
             snapshot.remember(equation.scale.node, drawn)
 
     def _drawn(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> Array:
-        noise = self._noise(equation.own.key, equation.name)
+        noise = self._noise(equation.node.key, equation.name)
         try:
             return self.fits[equation.key].fit.draw(self._rows(arm, equation, snapshot), noise)
         except FitError as error:
@@ -206,10 +206,10 @@ class Simulation:
             equation = plan.at_first.get(equation.name, equation)
         if not has_outcome(plan, repeated, snapshot.index):
             return None, None
-        if repeated or equation.scale or (self.draws_outcome and not plan.survival):
+        if repeated or equation.scale or (self.draws_outcome and plan.outcome_kind.is_measured):
             expected = None if equation.scale else self._mean(arm, equation, snapshot)
             self._draw(arm, equation, snapshot)
-            return snapshot.array(equation.own) if expected is None else expected, None
+            return snapshot.array(equation.node) if expected is None else expected, None
         competing = (
             self._mean(arm, plan.competing, snapshot) if plan.competing and plan.competes else None
         )

@@ -10,12 +10,13 @@ from gformula.expressions.functions import RUNNING
 from gformula.expressions.parser import parse
 from gformula.expressions.snapshot import carried_by
 from gformula.expressions.syntax import Node, name, name_key
+from gformula.messages import Message, message
 from gformula.plan.dependencies import matters, read_by
 from gformula.plan.plan import Plan
 from gformula.plan.rules import Rule
 
 
-def order_warnings(plan: Plan) -> Iterator[str]:
+def order_warnings(plan: Plan) -> Iterator[Message]:
     """What is listed after a treatment is not adjusted for, which is easy to do by accident."""
     adjusted = read_by(plan, plan.outcome.predictors, now=True)
     treatments = {rule.column.name for rule in plan.rules}
@@ -31,13 +32,16 @@ def order_warnings(plan: Plan) -> Iterator[str]:
             doubtful.append(equation.name)
     if doubtful:
         yield (
-            f"The sequential estimator does not adjust for the current {listing(doubtful)}, "
-            f"listed after {first} and so taken for a result of it. List before {first} whatever "
-            "was known when that was chosen."
+            message(
+                "listed_after_treatment",
+                f"The sequential estimator does not adjust for the current {listing(doubtful)}, "
+                f"listed after {first} and so taken for a result of it. List before {first} "
+                "whatever was known when that was chosen.",
+            )
         )
 
 
-def formula_warnings(plan: Plan) -> list[str]:
+def formula_warnings(plan: Plan) -> list[Message]:
     """At most one, which gives a whole formula that serves every strategy."""
     reasons, terms = list[str](), list[str]()
     for rule in plan.rules:
@@ -70,8 +74,12 @@ def formula_warnings(plan: Plan) -> list[str]:
     written = [":".join(factor.label for factor in term) for term in plan.outcome.terms or ()]
     formula = f"{name_key(plan.outcome.name)} ~ {' + '.join(dict.fromkeys([*written, *terms]))}"
     return [
-        f"The sequential estimates may be biased, and their intervals miss: {'; '.join(reasons)}. "
-        f"In [outcome], set sequential_formula = {json.dumps(formula, ensure_ascii=False)}"
+        message(
+            "sequential_terms",
+            "The sequential estimates may be biased, and their intervals miss: "
+            f"{'; '.join(reasons)}. In [outcome], set sequential_formula = "
+            f"{json.dumps(formula, ensure_ascii=False)}",
+        )
     ]
 
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import COMPETING, EVENT
 from gformula.data.columns import show_number
 from gformula.errors import FitError
@@ -18,6 +17,7 @@ from gformula.expressions.syntax import number
 from gformula.models.design import MatrixRows
 from gformula.models.families.base import Fit
 from gformula.models.model import Fitted, Model
+from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import current_inputs
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
@@ -104,14 +104,14 @@ class BackwardPass:
         endings, staying = cohort.endings(index), cohort.risk_sets.staying(index)
         known = endings <= (COMPETING if plan.competes else EVENT)
         y = np.zeros(len(endings))
-        if estimand.kind != "mean" and plan.survival:
+        if estimand.kind != "mean" and plan.outcome_kind.is_event:
             y[endings == (EVENT if estimand.kind == "outcome" else COMPETING)] = 1.0
         elif later is None:
-            y[known] = self.completed.snapshots[index].array(plan.outcome.own)[known]
+            y[known] = self.completed.snapshots[index].array(plan.outcome.node)[known]
         if later is not None:
             y[staying] = cohort.risk_sets.align(later, index + 1, index)[staying]
             leaving = cohort.leaving(index)
-            if leaving.any() and plan.survival:
+            if leaving.any() and plan.outcome_kind.is_event:
                 # They survived this interval and then left. Dropping them, while keeping those
                 # who had the event in it, would overstate the risk.
                 key = RegressionKey(self.strategy, estimand, index, None)

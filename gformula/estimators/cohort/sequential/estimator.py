@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.errors import Problems, listing
 from gformula.estimators.cohort.base import CohortEstimator, Findings, Unestimable
@@ -16,7 +15,7 @@ from gformula.estimators.cohort.coefficients import (
     standard_errors,
     unsupported_terms,
 )
-from gformula.estimators.cohort.measures import Curves
+from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.sequential.advice import formula_warnings, order_warnings
 from gformula.estimators.cohort.sequential.backward import (
     BackwardPass,
@@ -30,9 +29,11 @@ from gformula.estimators.cohort.sequential.backward import (
 from gformula.estimators.cohort.sequential.decisions import carried_terms, decisions, model_for
 from gformula.estimators.cohort.target import target_of
 from gformula.expressions.snapshot import Snapshot
+from gformula.messages import message
 from gformula.models.algebra import aliases
 from gformula.models.families import FAMILIES
 from gformula.models.model import Fitted, Model
+from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.history import labelled_terms, lookback, refuse_unknowable
@@ -106,7 +107,7 @@ class Sequential(CohortEstimator):
         findings = Findings(Curves.zeros(self.plan))
         with self._watching(findings, completed) as watch:
             findings.curves = self._averaged(completed, completed.cohort.weights, rng, None, watch)
-        findings.warnings = [*formula_warnings(self.plan), *order_warnings(self.plan)]
+        findings.messages += [*formula_warnings(self.plan), *order_warnings(self.plan)]
         return findings
 
     @contextmanager
@@ -125,10 +126,13 @@ class Sequential(CohortEstimator):
         yield watch
         self.regressions.first = first
         if added := carried_terms(self.plan.outcome.terms or [], self.plan):
-            findings.notes.append(
-                f"Before the last time, the sequential regressions also have "
-                f"{listing(term[0].label for term in added)}, "
-                "which the outcome's formula has only as lags."
+            findings.messages.append(
+                message(
+                    "model_terms",
+                    f"Before the last time, the sequential regressions also have "
+                    f"{listing(term[0].label for term in added)}, "
+                    "which the outcome's formula has only as lags.",
+                )
             )
 
     def _inspect(

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.errors import Problems
 from gformula.estimators.cohort.base import Findings
-from gformula.estimators.cohort.measures import Curves
+from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.sequential.advice import order_warnings
 from gformula.estimators.cohort.sequential.backward import Estimand, RegressionWatcher
 from gformula.estimators.cohort.sequential.estimator import (
@@ -19,6 +18,7 @@ from gformula.estimators.cohort.targeted.targeting import TargetedPass
 from gformula.estimators.cohort.weighting.models import WeightModels, weights_in_words
 from gformula.estimators.cohort.weighting.weights import Weights, check_weighting
 from gformula.models.model import Model
+from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
@@ -70,7 +70,7 @@ class Targeted(Sequential):
         return curves, deviations
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
-        findings = Findings(Curves.zeros(self.plan), warnings=list(order_warnings(self.plan)))
+        findings = Findings(Curves.zeros(self.plan), messages=list(order_warnings(self.plan)))
         weights = self.models.fit_original(completed, rng, findings, self.name)
         with self._watching(findings, completed) as watch:
             findings.curves = self._curves(weights, completed.cohort.weights, rng, watch)
@@ -120,7 +120,7 @@ class Targeted(Sequential):
 
 
 def _limits(completed: CompletedCohort) -> tuple[float, float]:
-    if completed.plan.outcome_type != "continuous":
+    if not completed.plan.outcome_kind.is_numeric:
         return 0.0, 1.0
     values = completed.cohort.values(completed.plan.outcome.name)
     low, high = float(np.nanmin(values)), float(np.nanmax(values))

@@ -4,8 +4,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
 from gformula.estimators.cohort.cross_fitting import folds, is_cross_fitted
 from gformula.estimators.cohort.sequential.backward import (
     BackwardPass,
@@ -18,6 +16,8 @@ from gformula.models.design import MatrixRows
 from gformula.models.families.base import Fit
 from gformula.models.families.binary import BinaryFit
 from gformula.models.logistic import LOGIT_LIMIT, expit, odds_against
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 NEARLY_CERTAIN = 1e-6  # a prediction is kept this far within its range, so that it has log odds
 LONGEST_STEP = 2.0
@@ -57,7 +57,7 @@ class TargetedPass(BackwardPass):
             return np.asarray(np.maximum(steps.returning - steps.uncensored, 0.0))
         if key.decision:
             return steps.treated[-1 - key.decision]
-        lacks_leavers = not plan.survival and key.interval < key.estimand.horizon
+        lacks_leavers = plan.outcome_kind.is_measured and key.interval < key.estimand.horizon
         return steps.returning if lacks_leavers else steps.uncensored
 
     def _log_odds(self, regression: BackwardStep) -> list[Array]:

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.columns import show_number
 from gformula.errors import listing
 from gformula.estimators.cohort.chances import treatment_equations
 from gformula.estimators.cohort.support import terms_before
 from gformula.estimators.cohort.weighting.weights import Steps, Weights
+from gformula.messages import Message, message
 from gformula.models.design import Design, Term, combined_design
+from gformula.numerics.arrays import Array
 from gformula.plan.plan import Plan
 
 MUCH_FLOORED = 0.05  # of the total weight
@@ -79,7 +80,7 @@ def _balance(x: Array, design: Design, steps: Steps, sampling: Array) -> Iterato
         yield {"term": design.labels[position], **found}
 
 
-def weight_warnings(plan: Plan, tables: dict[str, pd.DataFrame]) -> Iterator[str]:
+def weight_warnings(plan: Plan, tables: dict[str, pd.DataFrame]) -> Iterator[Message]:
     spread, balance = tables["weights"], tables["balance"]
 
     def first_of_each(rows: pd.DataFrame) -> str:
@@ -92,32 +93,49 @@ def weight_warnings(plan: Plan, tables: dict[str, pd.DataFrame]) -> Iterator[str
     closer = "report earlier 'times', or choose a strategy closer to practice."
     if len(floored := spread[spread["floored_weight"] > MUCH_FLOORED]):
         yield (
-            f"From {first_of_each(floored)}, up to {floored['floored_weight'].max():.0%} of the "
-            "weight is held down by the floor, which leaves some confounding in the weighted "
-            f"estimates. Lower 'min_probability', which widens the intervals; or {closer}"
+            message(
+                "weights_floored",
+                f"From {first_of_each(floored)}, up to {floored['floored_weight'].max():.0%} of "
+                "the weight is held down by the floor, which leaves some confounding in the "
+                "weighted estimates. Lower 'min_probability', which widens the intervals; or "
+                f"{closer}",
+                about=frozenset(floored["strategy"]),
+            )
         )
     gap = (spread["represented"] - 1).abs()
     off = (gap > UNREPRESENTED) & (gap * np.sqrt(spread["effective_size"]) > BEYOND_CHANCE)
     if len(rows := spread[off & ~spread["strategy"].isin(floored["strategy"])]):
         yield (
-            f"From {first_of_each(rows)}, the weighted followers stand for "
-            f"{rows['represented'].iloc[0]:.0%} of the cohort, and not for all of it. Either some "
-            "people could not follow that strategy, or the model of treatment or censoring is "
-            "wrong. The weighted estimates may be biased."
+            message(
+                "weights_unrepresentative",
+                f"From {first_of_each(rows)}, the weighted followers stand for "
+                f"{rows['represented'].iloc[0]:.0%} of the cohort, and not for all of it. Either "
+                "some people could not follow that strategy, or the model of treatment or "
+                "censoring is wrong. The weighted estimates may be biased.",
+                about=frozenset(rows["strategy"]),
+            )
         )
     if len(few := spread[spread["effective_size"] < FEW_EFFECTIVE]):
         yield (
-            f"From {first_of_each(few)}, the weights leave an effective sample of under "
-            f"{FEW_EFFECTIVE}, so the weighted estimates are erratic and their intervals may miss. "
-            f"{closer.capitalize()}"
+            message(
+                "small_effective_sample",
+                f"From {first_of_each(few)}, the weights leave an effective sample of under "
+                f"{FEW_EFFECTIVE}, so the weighted estimates are erratic and their intervals may "
+                f"miss. {closer.capitalize()}",
+                about=frozenset(few["strategy"]),
+            )
         )
     if len(balance):
         size = balance["after"].abs()
         rows = balance[(size > UNBALANCED) & (size > BEYOND_CHANCE * balance["se"])]
         if len(rows := rows[~rows["strategy"].isin([*floored["strategy"], *few["strategy"]])]):
             yield (
-                f"After weighting, followers still differ from the rest in "
-                f"{listing(rows['term'].unique(), 5)} (first under {first_of_each(rows)}), by up "
-                f"to {rows['after'].abs().max():.2f} standard deviations. Add those terms to the "
-                "treatment's formula, or make them more flexible there."
+                message(
+                    "weights_unbalanced",
+                    "After weighting, followers still differ from the rest in "
+                    f"{listing(rows['term'].unique(), 5)} (first under {first_of_each(rows)}), by "
+                    f"up to {rows['after'].abs().max():.2f} standard deviations. Add those terms "
+                    "to the treatment's formula, or make them more flexible there.",
+                    about=frozenset(rows["strategy"]),
+                )
             )

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import COMPETING, EVENT, FOLLOWED, Cohort
 from gformula.errors import Problems
 from gformula.estimators.cohort.base import CohortEstimator, Findings
-from gformula.estimators.cohort.measures import Curves
+from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.weighting.models import WeightModels, weights_in_words
 from gformula.estimators.cohort.weighting.weights import Steps, Weights, check_weighting
 from gformula.models.model import Model
+from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
@@ -58,7 +58,7 @@ class Weighting(CohortEstimator):
                 for position, node in enumerate(plan.means.values()):
                     mean = _mean(own, steps.treated[-1], snapshot.array(node))
                     curves.totals[position, index, arm] = mean
-                if plan.survival:
+                if plan.outcome_kind.is_event:
                     events = alive * _hazards(own, steps, cohort.endings(index))
                     events[:, alive <= 0] = 0.0  # nobody is left to have one
                     curves.outcome[index:, arm] += events[0]
@@ -66,7 +66,7 @@ class Weighting(CohortEstimator):
                     alive = alive - events.sum(axis=0)
                 elif cohort.repeated or index == len(plan.times) - 1:
                     values = np.where(
-                        cohort.endings(index) == FOLLOWED, snapshot.array(plan.outcome.own), 0
+                        cohort.endings(index) == FOLLOWED, snapshot.array(plan.outcome.node), 0
                     )
                     curves.outcome[index, arm] = _mean(own, steps.uncensored, values)
         return curves
@@ -83,7 +83,7 @@ class Weighting(CohortEstimator):
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:
         estimate = "means"
-        if paragraph.facts.outcome_type == "survival":
+        if paragraph.facts.outcome_kind.is_event:
             estimate = "Aalen\N{EN DASH}Johansen estimates"
         how = f"censored people when they departed from a strategy, and took weighted {estimate}"
         if not paragraph.over_time:

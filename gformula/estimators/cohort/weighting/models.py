@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.errors import listing
 from gformula.estimators.cohort.base import Findings
@@ -14,8 +13,10 @@ from gformula.estimators.cohort.cross_fitting import FOLDS
 from gformula.estimators.cohort.weighting.diagnostics import weight_tables, weight_warnings
 from gformula.estimators.cohort.weighting.weights import Weights
 from gformula.expressions.formula import parse_formula
+from gformula.messages import message
 from gformula.models.families import FAMILIES
 from gformula.models.model import Fitted, Model
+from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation, Plan
@@ -59,7 +60,7 @@ class WeightModels:
         findings: Findings,
         estimator: str,
     ) -> Weights:
-        """Also adds the weights' coefficients, tables and warnings to the findings."""
+        """Also adds the weights' coefficients, tables and messages to the findings."""
         plan, exits = self.plan, self.exits
         chances = Chances(completed, completed.cohort.weights, rng, {})
         weights = Weights(chances, exits)
@@ -70,11 +71,14 @@ class WeightModels:
                     equation, regression, completed, estimator
                 )
         findings.tables |= weight_tables(weights)
-        findings.warnings += weight_warnings(plan, findings.tables)
+        findings.messages += weight_warnings(plan, findings.tables)
         if exits.borrowing:
-            findings.notes.append(
-                f"For want of a formula, the weights model {listing(exits.borrowing)} on the "
-                "outcome's terms and time."
+            findings.messages.append(
+                message(
+                    "model_terms",
+                    f"For want of a formula, the weights model {listing(exits.borrowing)} on the "
+                    "outcome's terms and time.",
+                )
             )
         return weights
 

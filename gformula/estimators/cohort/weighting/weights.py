@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
 from gformula.data.cohort import COMPETING, EVENT
 from gformula.errors import Problems
 from gformula.estimators.cohort.chances import Chances, Exits, recorded_levels
 from gformula.estimators.cohort.support import agreement, supposing
 from gformula.expressions.syntax import name, name_key
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 from gformula.plan.equations import DISCRETE
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
 from gformula.imputation.cohort.joint.blanket import MarkovBlanket
 from gformula.imputation.cohort.joint.determined import Determined, keys_read, steps_back
 from gformula.imputation.cohort.joint.likelihood import Likelihood
 from gformula.imputation.cohort.joint.panel import Panel, RowSet
 from gformula.imputation.cohort.joint.unknowns import Unknown
 from gformula.models.design import Term
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 NO_COLUMN = -1
 

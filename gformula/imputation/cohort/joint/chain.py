@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.expressions.syntax import name_key
 from gformula.imputation.cohort.joint.blanket import blanket_of
@@ -27,6 +26,7 @@ from gformula.imputation.cohort.joint.shared_design import SharedDesign
 from gformula.imputation.cohort.joint.system import Component
 from gformula.imputation.cohort.joint.unknowns import Unknown
 from gformula.imputation.cohort.joint.updates import Proposal, update
+from gformula.numerics.arrays import Array
 
 
 class ChainData:

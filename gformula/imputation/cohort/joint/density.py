@@ -5,9 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
-from gformula.compiled.elementary import log
 from gformula.imputation.cohort.joint.blocks import NO_COLUMN, BlankBlock, OtherReader
 from gformula.imputation.cohort.joint.determined import is_modelled
 from gformula.imputation.cohort.joint.likelihood import DesignRows, Likelihood
@@ -17,6 +14,9 @@ from gformula.imputation.cohort.joint.shared_design import combine, store_accept
 from gformula.models.algebra import add_scaled
 from gformula.models.logistic import odds_against
 from gformula.models.products import fill_linear
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
+from gformula.numerics.elementary import log
 
 
 @dataclass(frozen=True)

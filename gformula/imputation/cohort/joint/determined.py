@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.expressions.functions import RUNNING
 from gformula.expressions.snapshot import carried_by
 from gformula.expressions.syntax import Node, name_key
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, RowSet, State
 from gformula.imputation.cohort.joint.unknowns import Unknown
 from gformula.imputation.cohort.restrictions import Restriction
+from gformula.numerics.arrays import Array
 from gformula.plan.first_time import read_at_first
 from gformula.plan.history import labelled_terms
 from gformula.plan.plan import Plan
@@ -61,10 +61,10 @@ def determined_columns(plan: Plan, unknowns: list[Unknown]) -> list[Determined]:
     add_running()
     for equation in plan.equations:
         if equation.derived:
-            found.append(Determined(equation.own.key, (equation.derived,)))
+            found.append(Determined(equation.node.key, (equation.derived,)))
         elif equation.name in restricted and equation.when and equation.otherwise:
             inputs = (equation.when, equation.otherwise)
-            found.append(Determined(equation.own.key, inputs, restricted[equation.name]))
+            found.append(Determined(equation.node.key, inputs, restricted[equation.name]))
         later.discard(equation.name)
         add_running()
     return found

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from gformula.arrays import Array
 from gformula.data.cohort import Cohort
 from gformula.errors import listing
 from gformula.expressions.syntax import name_key
@@ -19,10 +18,12 @@ from gformula.imputation.cohort.joint.pruning import useful_components
 from gformula.imputation.cohort.joint.system import Component, build_components
 from gformula.imputation.cohort.joint.unknowns import describe_columns
 from gformula.imputation.cohort.joint.updates import update
+from gformula.messages import Message, message
 from gformula.models.families import FAMILIES
+from gformula.numerics.arrays import Array
+from gformula.numerics.streams import stream
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
-from gformula.streams import stream
 
 BARTLETT_2015 = (
     "Bartlett JW, Seaman SR, White IR, Carpenter JR. Multiple imputation of covariates by fully "
@@ -51,7 +52,7 @@ class CohortJoint(CohortImputer):
             state = data.state_from(first_guesses(data, rng))
             view = PanelView(state, data.panel.everywhere)
             components = build_components(task, self.unknowns, view)
-            self.model = JointModel(useful_components(data, components, state, task.notes), data)
+            self.model = JointModel(useful_components(data, components, state, task.messages), data)
             chain = Chain(self.model, data, state)
             self.pilot = run_pilot(chain, rng)
         self.iterations = task.settings.iterations or self.pilot.length
@@ -63,32 +64,44 @@ class CohortJoint(CohortImputer):
             for unknown in self.unknowns
             if np.isnan(chain.data.recorded[name_key(unknown.name)]).any()
         }
-        task.warnings.extend(self._warnings())
-        task.notes.extend(_stand_in_notes(task.plan, self.model.components))
+        task.messages.extend(self._warnings())
+        task.messages.extend(_stand_in_notes(task.plan, self.model.components))
 
     def _chain_data(self, cohort: Cohort) -> ChainData:
         deduced = self.restrictions.deduce(cohort)[0]
         return ChainData(deduced, self.unknowns, self.determined, self.restrictions.timeline.time)
 
-    def _warnings(self) -> Iterator[str]:
+    def _warnings(self) -> Iterator[Message]:
         if not self.pilot.settled:
             yield (
-                f"The imputation has not settled: the model for {self.pilot.slowest} keeps moving, "
-                "as happens when the data say little about it. The estimates may be biased and "
-                "their intervals too narrow. Simplify that model, or leave out the variables with "
-                "most gaps."
+                message(
+                    "imputation_unsettled",
+                    f"The imputation has not settled: the model for {self.pilot.slowest} keeps "
+                    "moving, as happens when the data say little about it. The estimates may be "
+                    "biased and their intervals too narrow. Simplify that model, or leave out the "
+                    "variables with most gaps.",
+                    about=self.pilot.slowest,
+                )
             )
         elif self.iterations < self.pilot.length:
             yield (
-                f"'iterations' is {self.iterations}, but an imputation needs {self.pilot.length} "
-                "to forget its start, so the intervals are too narrow. Remove that key."
+                message(
+                    "few_iterations",
+                    f"'iterations' is {self.iterations}, but an imputation needs "
+                    f"{self.pilot.length} to forget its start, so the intervals are too narrow. "
+                    "Remove that key.",
+                )
             )
         if stuck := [
             column for column, share in self.pilot.acceptance.items() if share < RARELY_ACCEPTED
         ]:
             yield (
-                f"Hardly any new value of {listing(stuck)} is accepted, so its imputations stay "
-                "near their start. Check whether another column determines it, and if so derive it."
+                message(
+                    "imputation_stuck",
+                    f"Hardly any new value of {listing(stuck)} is accepted, so its imputations "
+                    "stay near their start. Check whether another column determines it, and if so "
+                    "derive it.",
+                )
             )
 
     @property
@@ -180,7 +193,7 @@ def _shift(chain: Chain, shifts: dict[str, Array], rng: np.random.Generator) -> 
     update_all(chain.data.determined, chain.current.state, chain.data.panel, chain.data.blank)
 
 
-def _stand_in_notes(plan: Plan, components: list[Component]) -> Iterator[str]:
+def _stand_in_notes(plan: Plan, components: list[Component]) -> Iterator[Message]:
     used = {component.title: component.family for component in components}
     for equation in plan.equations:
         if (
@@ -189,7 +202,10 @@ def _stand_in_notes(plan: Plan, components: list[Component]) -> Iterator[str]:
             and equation.model.family is not FAMILIES.get(equation.family)
         ):
             yield (
-                f"The model for {equation.name} has no density to impute from, so "
-                f"{FAMILIES[used[equation.name]].regression} regression on its terms stands in "
-                "there."
+                message(
+                    "imputation",
+                    f"The model for {equation.name} has no density to impute from, so "
+                    f"{FAMILIES[used[equation.name]].regression} regression on its terms stands in "
+                    "there.",
+                )
             )

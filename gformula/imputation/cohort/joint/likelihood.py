@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.cohort import FOLLOWED
 from gformula.expressions.syntax import name
 from gformula.imputation.cohort.joint.determined import is_modelled
@@ -16,6 +15,7 @@ from gformula.imputation.cohort.joint.shared_design import SharedDesign, Submatr
 from gformula.imputation.cohort.joint.system import Component
 from gformula.models.algebra import add_scaled, gather
 from gformula.models.families.base import Sample
+from gformula.numerics.arrays import Array
 
 CONTINUOUS = ("normal", "truncated_normal")
 IMPOSSIBLE = -1e4  # a log density; finite, so that it cancels if no value avoids it

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
 from gformula.errors import FitError
 from gformula.imputation.cohort.joint.likelihood import Likelihood
 from gformula.imputation.cohort.joint.panel import State
@@ -20,6 +18,8 @@ from gformula.models.families.normal import NormalFit
 from gformula.models.logistic import SAFE_STEP, logistic_derivatives, logistic_score, moves_far
 from gformula.models.products import gram_of
 from gformula.models.solvers import Solution, require_usable
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 # Prior precisions of a standardised coefficient: of the analysis's terms, and of those added.
 ANALYSIS_PRECISION, ADDED_PRECISION = 0.05, 1.0

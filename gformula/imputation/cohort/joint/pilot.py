@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.expressions.syntax import name_key
 from gformula.imputation.cohort.base import Log
 from gformula.imputation.cohort.joint.chain import Chain
 from gformula.imputation.cohort.joint.updates import Proposal
 from gformula.models.solvers import least_squares
+from gformula.numerics.arrays import Array
 
 ROUND, MOST_ITERATIONS = 10, 300
 LEAST_LENGTH, LONGEST = 10, 100

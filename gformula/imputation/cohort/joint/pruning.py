@@ -12,11 +12,12 @@ from gformula.imputation.cohort.joint.likelihood import Likelihood
 from gformula.imputation.cohort.joint.panel import PanelView, State
 from gformula.imputation.cohort.joint.shared_design import SharedDesign
 from gformula.imputation.cohort.joint.system import Component
+from gformula.messages import Message, message
 from gformula.models.design import Term, combined_design
 
 
 def useful_components(
-    data: ChainData, components: list[Component], state: State, notes: list[str]
+    data: ChainData, components: list[Component], state: State, messages: list[Message]
 ) -> list[Component]:
     problems, kept = Problems(), []
     incomplete = {name_key(column) for column, flags in data.blank.items() if flags.any()}
@@ -37,7 +38,7 @@ def useful_components(
                 term for term in component.model.design.terms if _varies(term, likelihood, state)
             ]
             component = _with_estimable_terms(
-                component, varying, len(rows) - blanks, blanks > 0, notes
+                component, varying, len(rows) - blanks, blanks > 0, messages
             )
             nodes = [e.node for term in component.model.design.terms for e in term.encodings]
             if needed or keys_read(nodes) & incomplete:
@@ -60,7 +61,11 @@ def _varies(term: Term, likelihood: Likelihood, state: State) -> bool:
 
 
 def _with_estimable_terms(
-    component: Component, varying: list[Term], observed: int, has_blanks: bool, notes: list[str]
+    component: Component,
+    varying: list[Term],
+    observed: int,
+    has_blanks: bool,
+    messages: list[Message],
 ) -> Component:
     """With the terms that vary on its rows, but none of the added ones if it has too few rows."""
     design = component.model.design
@@ -73,9 +78,12 @@ def _with_estimable_terms(
             "formula, or leave it out."
         )
     if observed <= 2 * len(full.labels) and len(full.labels) > len(bare.labels):
-        notes.append(
-            f"{component.title} is observed only {count_of(observed, 'time')}, so no terms are "
-            "added to its imputation model."
+        messages.append(
+            message(
+                "imputation",
+                f"{component.title} is observed only {count_of(observed, 'time')}, so no terms are "
+                "added to its imputation model.",
+            )
         )
         full = bare
     return replace(

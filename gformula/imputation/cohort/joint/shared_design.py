@@ -4,15 +4,15 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from gformula.arrays import NO_ROW, Array
-from gformula.compiled import compiled
-from gformula.compiled.lanes import LANES, lanes_of, store
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, State
 from gformula.imputation.cohort.joint.system import Component
 from gformula.models.algebra import gather
 from gformula.models.design import Design, Term, combined_design
 from gformula.models.encodings import Encoding, Indicators, Spline
 from gformula.models.products import fill_linear
+from gformula.numerics.arrays import NO_ROW, Array
+from gformula.numerics.compiling import compiled
+from gformula.numerics.lanes import LANES, lanes_of, store
 
 CHUNK = 256  # rows gathered at once, so that they stay in the fastest cache
 

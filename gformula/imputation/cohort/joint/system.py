@@ -6,7 +6,6 @@ from typing import Literal
 
 import numpy as np
 
-from gformula.arrays import UNBOUNDED
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED
 from gformula.expressions.syntax import Node, name
 from gformula.imputation.cohort.base import ImputationTask
@@ -16,6 +15,7 @@ from gformula.models.design import Design, Term, combined_design, learn_design
 from gformula.models.encodings import Factor
 from gformula.models.families import FAMILIES
 from gformula.models.model import Model
+from gformula.numerics.arrays import UNBOUNDED
 from gformula.plan.first_time import read_at_first
 from gformula.plan.plan import Equation, ResolvedTerms
 
@@ -67,7 +67,7 @@ class _Builder:
         for ending, equation, title, earlier in (
             (CENSORED, plan.censoring, "censoring", variables),
             (COMPETING, plan.competing, "", variables),
-            (EVENT, plan.outcome if plan.survival else None, "", variables),
+            (EVENT, plan.outcome if plan.outcome_kind.is_event else None, "", variables),
             (
                 FOLLOWED,
                 None,

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gformula.arrays import Array
 from gformula.data.columns import Column
 from gformula.expressions.syntax import Node, name, name_key
 from gformula.expressions.transforms import Scale
@@ -13,6 +12,7 @@ from gformula.imputation.cohort.base import ImputationTask
 from gformula.imputation.cohort.restrictions import Restriction
 from gformula.imputation.cohort.scales import scale_in_use
 from gformula.models.families import FAMILIES
+from gformula.numerics.arrays import Array
 from gformula.plan.equations import DISCRETE
 from gformula.plan.plan import Equation, Plan
 

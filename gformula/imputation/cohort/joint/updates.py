@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
-from gformula.compiled.noise import standard_normals
 from gformula.imputation.cohort.joint.blocks import BlankBlock
 from gformula.imputation.cohort.joint.density import ChainState, FullConditional, candidate_at
 from gformula.models.families.base import Noise
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
+from gformula.numerics.noise import standard_normals
 
 MOST_LEVELS_ENUMERATED = 8
 T_DEGREES = 4  # of freedom, of the heavy-tailed proposal

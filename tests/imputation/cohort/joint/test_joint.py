@@ -9,7 +9,7 @@ import pytest
 from scipy.special import expit
 
 import gformula as gf
-from gformula.analysis.cohort.preparation import prepare
+from gformula.analysis.cohort.preparing.preparation import prepare
 from gformula.imputation.cohort.joint import density
 from gformula.imputation.cohort.joint.determined import determined_columns, update_all
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, RowSet

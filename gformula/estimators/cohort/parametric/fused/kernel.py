@@ -6,9 +6,9 @@ expressions themselves, an undefined input gives NaN unless the answer is known 
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled import compiled
 from gformula.models.logistic import odds_against
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
 
 CHUNK, WIDTH = 256, 8
 LOAD, STORE, REQUIRE, COMBINE, EXPIT, DRAW, CLIP, CHOOSE, WHERE = range(9)

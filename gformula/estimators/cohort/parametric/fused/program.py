@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from gformula.arrays import Array
 from gformula.estimators.cohort.parametric.fused import kernel
 from gformula.expressions.functions import FUNCTIONS, Value
+from gformula.numerics.arrays import Array
 
 UFUNCS = {
     **{"add": kernel.ADD, "subtract": kernel.SUBTRACT, "multiply": kernel.MULTIPLY},

@@ -132,7 +132,7 @@ class _Recording(Simulation):
     def _drawn(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> Value:
         assert equation.model
         kind = "normal" if _is_normal(equation) else "uniform"
-        noise = self.recorder.noise(equation.own.key, equation.name, kind)
+        noise = self.recorder.noise(equation.node.key, equation.name, kind)
         if kind == "uniform":
             return self.recorder.emit(kernel.DRAW, self._mean(arm, equation, snapshot), noise)
         sd = self.starts[equation.key] + len(equation.model.design.labels)

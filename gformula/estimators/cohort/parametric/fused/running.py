@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from gformula.arrays import Array
-from gformula.compiled.noise import fill_normal, fill_uniform, state_of
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError
 from gformula.estimators.cohort.parametric.fused.kernel import CHUNK, run_program
@@ -31,6 +29,8 @@ from gformula.estimators.cohort.parametric.simulation import (
 )
 from gformula.expressions.snapshot import Snapshot
 from gformula.models.design import SnapshotRows
+from gformula.numerics.arrays import Array
+from gformula.numerics.noise import fill_normal, fill_uniform, state_of
 from gformula.plan.plan import Equation, Plan
 
 FILL = {"normal": fill_normal, "uniform": fill_uniform}

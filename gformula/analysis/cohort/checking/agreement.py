@@ -1,0 +1,93 @@
+"""The differences between estimators, with intervals from the replicates that they share."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr
+
+from gformula.analysis.cohort.estimating.tables import KEYS
+from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.data.columns import show_number
+from gformula.estimators.cohort import ESTIMATORS
+from gformula.inference.intervals import INTERVALS
+from gformula.inference.replicates import ORDERS, Replicates
+from gformula.inference.summary import summarise
+from gformula.measures import MEASURES
+from gformula.messages import Message, message
+from gformula.reporting.view import by_preference
+
+COMPARED = [m.name for m in MEASURES.values() if m.is_additive and (m.is_main or m.of_risks)]
+FALSE_ALARMS = 0.01  # the share of analyses with right models that get the warning
+NOTABLE_GAP = 0.5  # of the smaller of the two estimates' standard errors
+
+
+def estimator_differences(prepared: Prepared, replicates: Replicates) -> pd.DataFrame:
+    """Each `estimator` less the one that it is set `against`. Empty where there is only one."""
+    position = {own.name: place for place, own in enumerate(prepared.estimators.quantities)}
+    pairs = [
+        (quantity._replace(estimator=later), quantity)
+        for earlier, later in combinations(prepared.estimators.by_name, 2)
+        for quantity in prepared.estimators.quantities
+        if quantity.estimator == earlier and quantity.measure in COMPARED
+    ]
+    if not pairs:
+        return pd.DataFrame()
+    ours, theirs = np.array([[position[own.name] for own in pair] for pair in pairs]).T
+    arrays = [getattr(replicates, order) for order in ORDERS]
+    differences = Replicates(
+        tuple(own.name for own, _ in pairs), *(own[..., ours] - own[..., theirs] for own in arrays)
+    )
+    # Rubin's rules would need the two estimators' covariance.
+    methods = [own for own in prepared.schedule.methods if own.name != "rubin"]
+    methods = methods or [INTERVALS["none"]]
+    level, ratios = prepared.spec.inference.level, np.zeros(len(pairs), dtype=bool)
+    intervals = summarise(differences, methods, level, ratios)[0]
+    labels = [own._asdict() | {"against": other.estimator} for own, other in pairs]
+    table = pd.concat([pd.DataFrame(labels * len(methods)), intervals], axis=1)
+    return table[[KEYS[0], "against", *KEYS[1:], "estimate", "se", "lower", "upper", "df"]]
+
+
+def disagreements(
+    prepared: Prepared, differences: pd.DataFrame, estimates: pd.DataFrame
+) -> Iterator[Message]:
+    """Judged at the last time, for everyone, by the main interval."""
+    if differences.empty or not prepared.schedule.bootstraps:
+        return
+    rows = differences[
+        (differences["time"] == differences["time"].max())
+        & (differences["subgroup"] == "")
+        & (differences["method"] == by_preference(differences["method"])[0])
+    ]
+    own = estimates[[*KEYS, "estimate", "se"]].rename(columns={"estimate": "value", "se": "error"})
+    rows = rows.merge(own).merge(
+        own.rename(columns={"estimator": "against"}), on=["against", *KEYS[1:]]
+    )
+    gap, df = rows["estimate"].abs(), rows["df"].fillna(prepared.schedule.bootstraps - 1)
+    rows["chance"] = 2 * stdtr(np.minimum(df, 1e15), -gap / rows["se"])
+    rows = rows[
+        (rows["chance"] < FALSE_ALARMS / len(rows))
+        & (gap > NOTABLE_GAP * rows[["error_x", "error_y"]].min(axis=1))
+    ]
+    if rows.empty:
+        return
+    worst = rows.sort_values("chance").iloc[0]
+    pairs = dict.fromkeys(zip(rows["against"], rows["estimator"], strict=True))
+    # Of a pair, one that rests on no single set of models is not the suspect.
+    suspects = [
+        f"{ESTIMATORS[name].rests_on}, on which {name} rests"
+        for name in dict.fromkeys(name for pair in pairs for name in pair)
+        if ESTIMATORS[name].rests_on
+    ]
+    yield (
+        message(
+            "estimators_disagree",
+            f"The estimators disagree beyond chance ({'; '.join(map(' and '.join, pairs))}), so a "
+            f"model is wrong. At {prepared.spec.time or 'time'} {show_number(worst.time)} the "
+            f"{MEASURES[worst.measure].words} for '{worst.strategy}' is {worst.value_y:.3g} by "
+            f"{worst.against} and {worst.value_x:.3g} by {worst.estimator}."
+            + (f" Look at {'; and at '.join(suspects)}." if suspects else ""),
+            about=tuple(pairs),
+        )
+    )

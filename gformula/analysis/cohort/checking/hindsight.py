@@ -1,0 +1,64 @@
+"""Warns where the analysis adjusts for a column that reveals the future."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.data.cohort import COMPETING, EVENT, Cohort
+from gformula.data.hindsight import Histories, from_the_future
+from gformula.messages import Message, message
+from gformula.spec.data import Visits
+
+MOST_PEOPLE = 5000
+
+
+def hindsight_warnings(prepared: Prepared) -> Iterator[Message]:
+    """Auxiliaries are let be, as imputing may rightly draw on later information."""
+    request, cohort = prepared.request, prepared.cohort.follow_up
+    used = [name for name in (*request.baseline, *request.varying) if name in cohort.columns]
+    used = [name for name in dict.fromkeys(used) if name != request.outcome]
+    found = from_the_future(_histories(cohort, used), used) if len(cohort.times) > 1 else {}
+    if prepared.spec.visits:
+        found |= {name: what for name, what in _by_role(prepared.spec.visits) if name in used}
+    for name, revealed in found.items():
+        yield (
+            message(
+                "future_column",
+                f"{name} seems to reveal {revealed}, which nobody could know when an interval "
+                "begins. Using it makes the estimates meaningless. Remove it from every formula "
+                "and rule.",
+            )
+        )
+
+
+def _by_role(visits: Visits) -> Iterator[tuple[str, str]]:
+    yield from ((str(name), "when follow-up will end") for name in (visits.exit, visits.stop))
+    yield str(visits.status), "how follow-up will end"
+    if not visits.status:
+        yield from (
+            (str(name), f"when {event} will happen") for event, name in visits.events.items()
+        )
+    yield from ((name, f"when {own} will begin") for own, name in visits.starts.items())
+
+
+def _histories(cohort: Cohort, names: list[str]) -> Histories:
+    if len(cohort) > MOST_PEOPLE:
+        cohort = cohort.take(np.linspace(0, len(cohort) - 1, MOST_PEOPLE).astype(np.intp))
+    risk_sets = cohort.risk_sets
+    people = risk_sets.row_people()
+    order = np.argsort(people, kind="stable")
+    rows = {
+        name: cohort.values(name)[
+            people if cohort.columns[name] in cohort.baseline_columns else slice(None)
+        ]
+        for name in names
+    }
+    return Histories(
+        rows=pd.DataFrame(rows, index=range(len(people))).take(order).reset_index(drop=True),
+        person=people[order],
+        time=cohort.times[risk_sets.row_times()[order]],
+        duration=cohort.times[risk_sets.last] - cohort.times[risk_sets.first],
+        had_event=None if cohort.outcome else np.isin(cohort.ending, (EVENT, COMPETING)),
+    )

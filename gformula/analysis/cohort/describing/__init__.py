@@ -1,0 +1,1 @@
+"""What a result says of who was studied, and of what was run."""

@@ -1,0 +1,139 @@
+"""What the manifest records about a cohort analysis."""
+
+from typing import Any
+
+import numpy as np
+
+from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.estimators.cohort.cross_fitting import is_cross_fitted
+from gformula.estimators.cohort.diagnostics import Diagnostics
+from gformula.estimators.cohort.weighting.models import WeightModels
+from gformula.imputation.cohort.emb import CohortEmb
+from gformula.imputation.cohort.joint.imputer import CohortJoint
+from gformula.manifest import IMPUTED_ELSEWHERE, Facts, SavedExit
+from gformula.plan.dependencies import read_by
+from gformula.plan.rules import Rule, leaves_alone
+
+
+def identity_of(prepared: Prepared) -> dict[str, Any]:
+    """What decides a replicate's value. The rest may change without losing saved replicates."""
+    described = prepared.spec.describe()
+    imputation = dict(described.get("imputation", {}))
+    # Here no method stands for "emb", as it does in the folders of version 0.1.
+    if prepared.imputer and prepared.spec.imputation.method == CohortJoint.name:
+        imputation["method"] = CohortJoint.name
+    elif imputation.get("method") == CohortEmb.name:
+        del imputation["method"]
+    described["imputation"] = imputation or None
+    parts = (
+        "variables",
+        "outcome",
+        "competing",
+        "strategies",
+        "estimation",
+        "imputation",
+        "end",
+        "cluster",
+        "strata",
+    )
+    identity = {"data": prepared.data_hash(), **{part: described.get(part) for part in parts}}
+    weighs = any(own.weighs for own in prepared.estimators.by_name.values())
+    if weighs or isinstance(prepared.imputer, CohortJoint):  # nothing else reads that model
+        identity["censoring"] = described.get("censoring")
+    return identity
+
+
+def facts_of(prepared: Prepared, diagnostics: Diagnostics) -> Facts:
+    cohort, plan, schedule, imputer = (
+        prepared.cohort,
+        prepared.plan,
+        prepared.schedule,
+        prepared.imputer,
+    )
+    simulation, treatments = diagnostics.simulation, prepared.spec.treatments
+    covariates, estimators = _covariates(prepared), prepared.estimators.by_name
+    models = [model for estimator in estimators.values() for model in estimator.fitted_models()]
+    return Facts(
+        people=len(cohort),
+        rows=cohort.rows,
+        times=plan.times.tolist(),
+        starts_at=plan.starts_at,
+        ends=[None if np.isnan(end) else end for end in plan.ends.tolist()],
+        outcome=plan.outcome.name,
+        outcome_type=plan.outcome_kind.name,
+        competing=plan.competing.name if plan.competing else None,
+        strategies=list(plan.strategies),
+        reference=plan.reference,
+        estimators=list(diagnostics.findings),
+        methods=[method.name for method in schedule.methods],
+        bootstraps=schedule.bootstraps,
+        imputations=schedule.imputations,
+        replicates=schedule.total,
+        imputer=IMPUTED_ELSEWHERE if prepared.supplied else imputer.name if imputer else None,
+        iterations=imputer.iterations if imputer else None,
+        simulated=simulation.original if simulation else 0,
+        simulated_per_replicate=simulation.per_replicate if simulation else 0,
+        censoring=plan.censoring.name if plan.censoring else None,
+        late_entrants=int(np.count_nonzero(cohort.risk_sets.first)),
+        history=cohort.history,
+        target_people=len(plan.target or ()),
+        fixed_treatments=sorted(cohort.fixed_treatments),
+        first_time_models=list(plan.at_first),
+        treatment_at_start=bool(prepared.spec.visits),
+        data_driven=any(model.selects or model.smooths for model in models),
+        adjusted_for={
+            name: [own for own in covariates if own in columns]
+            for name, estimator in estimators.items()
+            if (columns := estimator.adjusted_for()) is not None
+        },
+        time_varying=[own.name for own in cohort.varying if own.name in covariates],
+        binary_treatments=[n for n in treatments if cohort.columns[n].kind == "binary"],
+        adjusted_at_baseline=[
+            name for name in estimators if not estimators[name].adjusts_over_time()
+        ],
+        exits=_exits(prepared),
+        set_once=_set_once(prepared),
+    )
+
+
+def _covariates(prepared: Prepared) -> list[str]:
+    """What could confound a treatment: no outcome but earlier ones, and nothing that follows it."""
+    cohort, treatments = prepared.cohort, prepared.spec.treatments
+    others = {*treatments, *([] if cohort.repeated else [cohort.outcome])}
+    order = [equation.name for equation in prepared.plan.equations]
+    if treatments and len(prepared.plan.times) == 1 and not cohort.history:
+        others |= set(order[max(map(order.index, treatments)) :])
+    return [
+        column.name
+        for column in (*cohort.baseline_columns, *cohort.varying)
+        if column.name not in others
+    ]
+
+
+def _exits(prepared: Prepared) -> list[SavedExit]:
+    if not any(estimator.weighs for estimator in prepared.estimators.by_name.values()):
+        return []
+    return [
+        SavedExit(
+            name=equation.name,
+            columns=sorted(read_by(prepared.plan, equation.predictors)),
+            learner=bool(equation.model and is_cross_fitted(equation.model)),
+        )
+        for equation in WeightModels(prepared.plan, prepared.cohort).of_exits
+    ]
+
+
+def _set_once(prepared: Prepared) -> list[str]:
+    plan, fixed = prepared.plan, prepared.cohort.fixed_treatments
+    later = plan.snapshots(prepared.cohort)[1 : plan.reported[-1] + 1]
+
+    def acts_once(rule: Rule) -> bool:
+        if rule.column.name in fixed and len(rule.nodes) == 1 and rule.nodes[0].op == "number":
+            return True
+        return all(leaves_alone(rule, snapshot, plan.timeline.time) for snapshot in later)
+
+    return [
+        name
+        for name, rules in plan.strategies.items()
+        if rules and all(map(acts_once, rules.values()))
+    ]

@@ -1,0 +1,1 @@
+"""Fits the original data, replicates, and makes the tables of estimates."""

@@ -1,0 +1,60 @@
+"""The original data, fitted once: what both a check and a run begin with."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from gformula.analysis.cohort.checking.original_data import original_data_messages
+from gformula.analysis.cohort.describing.participants import participant_tables
+from gformula.analysis.cohort.estimating.tables import data_tables
+from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.data.cohort import Cohort
+from gformula.errors import FitError
+from gformula.estimators.cohort.diagnostics import Diagnostics, diagnose
+from gformula.imputation.cohort.base import Log
+from gformula.inference.job import FIRST_FIT, IMPUTATION, Job
+from gformula.messages import Message
+from gformula.numerics.streams import stream
+from gformula.plan.fitting import CompletedCohort
+from gformula.progress import stage
+
+
+@dataclass(frozen=True)
+class FirstFit:
+    job: Job  # its replicates start from these fits
+    imputed: Cohort
+    diagnostics: Diagnostics
+    tables: dict[str, pd.DataFrame]
+    messages: list[Message]
+    seconds_to_impute: float
+
+
+def fit_first(prepared: Prepared, seed: int) -> FirstFit:
+    stage("Fitting the original data")
+    data_sets = prepared.data_sets(seed)
+    log: Log = []
+    started = time.perf_counter()
+    if prepared.imputer:  # as `data_sets.imputed(0)`, but with a log of how it went
+        imputed = prepared.imputer.prepare(prepared.cohort, log)(stream(seed, IMPUTATION, 0))
+    else:
+        imputed = data_sets.imputed(0)
+    seconds = time.perf_counter() - started
+    with np.errstate(all="ignore"):
+        completed = CompletedCohort(prepared.plan, imputed)
+        try:
+            diagnostics = diagnose(prepared.estimators, completed, stream(seed, FIRST_FIT))
+        except FitError as error:
+            raise FitError(f"On the original data, {str(error).rstrip('.')}.") from None
+        tables = participant_tables(prepared) | data_tables(prepared, imputed, log)
+        tables |= diagnostics.tables
+    messages = [*prepared.messages, *original_data_messages(prepared, diagnostics, tables)]
+    job = Job(data_sets, prepared.estimators)
+    job.start_from(0, prepared.estimators.on(completed))  # whose designs are gathered already
+    return FirstFit(job, imputed, diagnostics, tables, messages, seconds)
+
+
+def fit_briefly(prepared: Prepared, seed: int) -> FirstFit:
+    """For a check, which need not measure the simulation's noise."""
+    return fit_first(replace(prepared, plan=replace(prepared.plan, only_checking=True)), seed)

@@ -1,0 +1,1 @@
+"""From an analysis and its files to all that the first fit needs."""

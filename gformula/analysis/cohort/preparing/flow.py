@@ -1,0 +1,90 @@
+"""Who is left out before the analysis, step by step."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from gformula.errors import InputError, count_of
+from gformula.expressions.parser import parse
+from gformula.manifest import ANALYSED, FOLLOWED_UP, IN_FILE, KNOWN, MEETING
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
+from gformula.spec.specification import Specification
+
+MANY_UNKNOWN = 0.01  # of those who might be eligible
+
+
+@dataclass
+class Flow:
+    """How many people remain after each step."""
+
+    steps: list[tuple[str, int]] = field(default_factory=list)
+
+    @classmethod
+    def starting(cls, in_file: int, followed: int) -> "Flow":
+        flow = cls([(IN_FILE, in_file)])
+        flow.add_if_fewer(FOLLOWED_UP, followed)
+        return flow
+
+    def add_if_fewer(self, step: str, people: int) -> None:
+        if people < self.steps[-1][1]:
+            self.steps.append((step, people))
+
+    def table(self, analysed: int) -> pd.DataFrame:
+        table = pd.DataFrame([*self.steps, (ANALYSED, analysed)], columns=["step", "people"])
+        return table.assign(left_out=-np.diff(table["people"], prepend=table["people"][0]))
+
+
+def apply_conditions(
+    spec: Specification, by_copy: Sequence[Array], flow: Flow, messages: list[Message]
+) -> Array:
+    """Flags the eligible. A verdict on which imputations made elsewhere differ is unknown."""
+    agreed = np.all([own == by_copy[0] for own in by_copy], axis=0)
+    verdicts, kept = np.where(agreed, by_copy[0], np.nan), np.ones(agreed.shape[1], dtype=bool)
+    if absent := flow.steps[0][1] - len(kept):
+        messages.append(
+            message(
+                "people_left_out", f"Left out: {_people(absent)} not under follow-up at time zero."
+            )
+        )
+    # Whoever fails any condition is ineligible whatever is blank, so those are counted first.
+    for text, own in zip(spec.eligible, verdicts, strict=True):
+        failing = kept & (own == 0)
+        kept &= ~failing
+        flow.steps.append((MEETING + text, int(kept.sum())))
+        messages.append(
+            message(
+                "people_left_out",
+                f"Left out by 'eligible': {_people(failing.sum())} who fail {text}.",
+            )
+        )
+        if not kept.any():
+            raise InputError(f"'eligible' leaves nobody after {text}. Check that condition.")
+    unknown = np.isnan(verdicts) & kept
+    if unknown.any():
+        messages.append(_of_the_unknown(spec, unknown, int(kept.sum())))
+        kept &= ~unknown.any(axis=0)
+        flow.add_if_fewer(KNOWN, int(kept.sum()))
+    if not kept.any():
+        raise InputError("'eligible' leaves nobody, as its columns are blank at time zero.")
+    return kept
+
+
+def _people(count: int) -> str:
+    return count_of(int(count), "person", "people")
+
+
+def _of_the_unknown(spec: Specification, unknown: Array, candidates: int) -> Message:
+    count, worst = unknown.any(axis=0).sum(), spec.eligible[unknown.sum(axis=1).argmax()]
+    text = f"Left out: {_people(count)} whose eligibility is unknown, most often as to {worst}."
+    if count <= MANY_UNKNOWN * candidates:
+        return message("people_left_out", text)
+    text += " If having such a blank is related to the outcome, the estimates are biased."
+    if parse(worst).names.isdisjoint(spec.treatments):
+        text += (
+            " To keep them and impute it, move that condition from 'eligible' to 'subgroups' in "
+            "[estimation], and report that subgroup."
+        )
+    return message("unknown_eligibility", text, about=worst)

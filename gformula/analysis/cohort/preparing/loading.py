@@ -1,0 +1,200 @@
+"""From an analysis and its files to a checked cohort."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from gformula.analysis.cohort.preparing.flow import Flow, apply_conditions
+from gformula.data.cohort import Cohort
+from gformula.data.layouts.assemble import assemble
+from gformula.data.layouts.loading import Layout, load_records
+from gformula.data.provenance import Provenance
+from gformula.data.readers.files import open_table
+from gformula.data.readers.raw_table import RawTable, Reading
+from gformula.data.readers.stacked import find_stack, read_as_imputed, refuse_stack
+from gformula.data.request import Request, first_value_column
+from gformula.errors import InputError
+from gformula.messages import Message, message
+from gformula.plan.eligibility import check_before_reading, verdicts
+from gformula.plan.needs import eligibility_request
+from gformula.prose import means_death
+from gformula.spec.specification import Specification
+
+CohortData: TypeAlias = pd.DataFrame | str | Path | None
+
+
+@dataclass(frozen=True)
+class Loaded:
+    cohort: Cohort  # with its blanks, where they are known
+    provenance: Provenance
+    supplied: list[Cohort]  # imputations made elsewhere
+    messages: list[Message]
+    flow: Flow
+
+
+def _reading(spec: Specification) -> Reading:
+    return Reading(**{field.name: getattr(spec, field.name) for field in fields(Reading)})
+
+
+def open_further(spec: Specification, table: pd.DataFrame | str | Path) -> RawTable:
+    """A table beside the main one, read with the same settings but for the sheet."""
+    further = replace(open_table(table, replace(_reading(spec), sheet=None)), follows_sheet=False)
+    refuse_stack(
+        further.frame,
+        further.label,
+        "Only the main file may hold them. Join a baseline table to it, and for a target keep one.",
+    )
+    return further
+
+
+def load_cohort(
+    spec: Specification, request: Request, data: CohortData, baseline: CohortData
+) -> Loaded:
+    data = spec.file if data is None else data
+    baseline = spec.baseline_file if baseline is None else baseline
+    if data is None:
+        raise InputError("there are no data. Set 'file' in [data], or pass a file or a DataFrame.")
+    source = open_table(data, _reading(spec))
+    layout = Layout(
+        baseline=None if baseline is None else open_further(spec, baseline),
+        wide=spec.wide,
+        wide_events=spec.wide_events,
+        grid=spec.grid(),
+    )
+    if spec.eligible:
+        loaded = _load_the_eligible(spec, request, source, layout)
+    else:
+        loaded = _load(spec, request, source, layout)
+    loaded.messages.extend(_derived_notes(spec, request, source, loaded.cohort))
+    if not spec.visits:  # there, the codes of 'status' are looked at instead
+        loaded.messages.extend(_unlisted_deaths(request, source))
+    return loaded
+
+
+def _load(
+    spec: Specification,
+    request: Request,
+    source: RawTable,
+    layout: Layout,
+    restricted: Callable[[RawTable], RawTable] = lambda table: table,
+) -> Loaded:
+    def load(frame: pd.DataFrame) -> tuple[Cohort, Provenance]:
+        records = load_records(restricted(source.with_frame(frame)), request, layout)
+        return assemble(records, request, source.messages)
+
+    supplied: list[Cohort] = []
+    if stack := find_stack(source.frame):
+        original, copies = stack
+        source.messages.append(read_as_imputed(len(copies)))
+        cohort, provenance = load(copies[0])
+        supplied = [cohort, *(load(copy)[0] for copy in copies[1:])]
+        _check_supplied(supplied, spec)
+        if (
+            original is not None
+            and (incomplete := load(original)[0]).risk_sets.sizes == cohort.risk_sets.sizes
+        ):
+            cohort = incomplete
+    else:
+        cohort, provenance = load(source.frame)
+    flow = Flow.starting(provenance.people_in_file, len(cohort))
+    return Loaded(cohort, provenance, supplied, source.messages, flow)
+
+
+def _load_the_eligible(
+    spec: Specification, request: Request, source: RawTable, layout: Layout
+) -> Loaded:
+    """Read everyone to judge them, and then the eligible as if the file held no others."""
+    first_request = eligibility_request(spec)
+    check_before_reading(spec)
+    if not spec.id and source.frame.index.has_duplicates:  # the rows' labels stand in for ids
+        source = source.with_frame(source.frame.reset_index(drop=True))
+    second = layout.baseline
+    unheard = replace(layout, baseline=replace(second, messages=[]) if second else None)
+    everyone = _load(spec, first_request, replace(source, messages=[]), unheard)
+    provenance, copies = everyone.provenance, (everyone.cohort, *everyone.supplied)
+    by_copy = [verdicts(spec, copy, provenance) for copy in copies]
+    kept = apply_conditions(spec, by_copy, everyone.flow, source.messages)
+
+    def restricted(table: RawTable) -> RawTable:
+        if spec.id:
+            codes, ids = table.identifiers(spec.id)
+            return table.with_frame(table.frame[np.isin(ids, provenance.ids[kept])[codes]])
+        stack = find_stack(source.frame)
+        first = stack.completed[0] if stack else source.frame
+        return table.with_frame(
+            table.frame[np.isin(np.asarray(first.index, str), provenance.ids[kept])]
+        )
+
+    layout = replace(layout, baseline=restricted(second) if second else None)
+    return replace(_load(spec, request, source, layout, restricted), flow=everyone.flow)
+
+
+def _derived_notes(
+    spec: Specification, request: Request, source: RawTable, cohort: Cohort
+) -> Iterator[Message]:
+    for name in (variable.column for variable in spec.variables if variable.value is not None):
+        if first_value_column(name) in cohort.columns:
+            yield message(
+                "derived_variable", f"{name} is derived, so only its first recorded value is used."
+            )
+        elif name in request.starting:
+            yield (
+                message(
+                    "derived_variable",
+                    f"{name} is derived from its own past and is not in the data, so its lag "
+                    "starts at 0.",
+                )
+            )
+        elif source.matches(name):
+            yield message(
+                "derived_variable", f"{name} is derived, so the data's own column is not used."
+            )
+
+
+def _unlisted_deaths(request: Request, source: RawTable) -> Iterator[Message]:
+    """A column of deaths that the analysis never mentions still decides who has an outcome."""
+    if not request.time or any(map(means_death, request.events)):
+        return
+    used = {position for name in request.names for position in source.matches(name)}
+    for position, name in enumerate(source.names):
+        if position in used or not means_death(name) or len(source.matches(name)) > 1:
+            continue
+        with suppress(InputError):
+            column, values = replace(source.cells(name), messages=[]).encode()
+            if column.kind == "binary" and (values == 1).any():
+                fate = "count as censored"
+                if request.outcome_kind.is_measured:
+                    fate = f"are given an imputed {request.outcome} on any blank row"
+                yield message(
+                    "death_as_censoring",
+                    f"The data have a column {name} that the analysis does not use, so those who "
+                    f"died {fate}, and the estimates are those had nobody died. If that column "
+                    "marks a death, put it under [competing].",
+                )
+
+
+def _check_supplied(copies: list[Cohort], spec: Specification) -> None:
+    if spec.imputation.delta or spec.sensitivity:
+        raise InputError("a delta cannot be added to imputations made elsewhere. Remove it.")
+    first = copies[0]
+    for number, copy in enumerate(copies, 1):
+        if (
+            copy.columns != first.columns
+            or copy.risk_sets.sizes != first.risk_sets.sizes
+            or (copy.ending != first.ending).any()
+        ):
+            raise InputError(
+                f"imputation {number} differs from the first in its people, events or levels. "
+                "Events and censoring must not be imputed."
+            )
+        for name in copy.columns:
+            if copy.blanks(name).any():
+                raise InputError(
+                    f"{name} still has blanks in imputation {number}. Impute every column that the "
+                    "analysis uses, with a row for each skipped time."
+                )

@@ -1,0 +1,137 @@
+"""Reads, checks and compiles an analysis: everything that comes before the first fit."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from gformula.analysis.cohort.preparing.flow import Flow
+from gformula.analysis.cohort.preparing.loading import CohortData, load_cohort, open_further
+from gformula.analysis.cohort.preparing.target import with_target
+from gformula.analysis.results.identity import hash_arrays
+from gformula.data.cohort import Cohort
+from gformula.data.provenance import Provenance
+from gformula.data.request import Request
+from gformula.errors import InputError, Problems
+from gformula.estimators.cohort import ESTIMATORS
+from gformula.estimators.cohort.combined import Estimators
+from gformula.imputation.cohort.base import CohortImputer
+from gformula.imputation.cohort.choosing import make_imputer
+from gformula.inference.job import DataSets
+from gformula.inference.resampling import Resampler
+from gformula.inference.schedule import Schedule, make_schedule
+from gformula.messages import Message, message, ranked
+from gformula.plan.compile import compile_plan
+from gformula.plan.needs import make_request
+from gformula.plan.plan import Plan
+from gformula.progress import stage
+from gformula.prose import joined
+from gformula.spec.specification import Specification
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prepared:
+    spec: Specification
+    request: Request
+    cohort: Cohort  # with its blanks, where they are known
+    provenance: Provenance
+    flow: Flow
+    plan: Plan
+    imputer: CohortImputer | None
+    supplied: list[Cohort]
+    resampler: Resampler
+    schedule: Schedule
+    given: tuple[CohortData, CohortData]  # the data and the baseline table, as they were passed
+    messages: list[Message]
+
+    @cached_property
+    def estimators(self) -> Estimators:
+        return Estimators(self.plan, self.cohort)
+
+    def data_sets(self, seed: int) -> DataSets:
+        return DataSets(self.cohort, self.imputer, self.resampler, seed, self.supplied)
+
+    def data_hash(self) -> str:
+        arrays = [
+            a
+            for c in (self.cohort, *self.supplied, *filter(None, [self.plan.target]))
+            for a in (c.times, *c.by_time, c.baseline, c.ending, c.weights)
+        ]
+        if self.cohort.history or not self.cohort.risk_sets.enter_together:
+            arrays += [np.array([self.cohort.history]), self.cohort.risk_sets.first]
+        return hash_arrays(
+            *arrays, *self.provenance.groups.values(), text=repr(self.cohort.columns)
+        )
+
+
+def prepare(spec: Specification, data: CohortData, baseline: CohortData = None) -> Prepared:
+    stage("Reading the data")
+    request = make_request(spec)
+    loaded = load_cohort(spec, request, data, baseline)
+    cohort, supplied, messages = loaded.cohort, loaded.supplied, loaded.messages
+    stage("Checking the models against the data")
+    estimators = [ESTIMATORS[name] for name in spec.estimation.estimator]
+    plan = compile_plan(
+        spec, supplied[0] if supplied else cohort, loaded.provenance, estimators, messages
+    )
+    if spec.target_file:
+        source = open_further(spec, spec.target_file)
+        plan = with_target(plan, spec, supplied[0] if supplied else cohort, source, messages)
+    stage("Preparing the imputer")
+    imputer = None if supplied else make_imputer(spec.imputation, plan, cohort, request, messages)
+    resampler = _resampler(spec, loaded.provenance)
+    schedule = _schedule(spec, imputer is not None, len(supplied))
+    if schedule.bootstraps:
+        messages += resampler.messages()
+    return Prepared(
+        spec=spec,
+        request=request,
+        cohort=cohort,
+        provenance=loaded.provenance,
+        flow=loaded.flow,
+        plan=plan,
+        imputer=imputer,
+        supplied=supplied,
+        resampler=resampler,
+        schedule=schedule,
+        given=(data, baseline),
+        messages=ranked([*messages, *schedule.messages]),
+    )
+
+
+def _schedule(spec: Specification, incomplete: bool, supplied: int) -> Schedule:
+    settings, problems = spec.inference, Problems()
+    with problems.collect("[inference]"):
+        schedule = make_schedule(
+            settings.methods, settings.bootstraps, settings.imputations, incomplete, supplied
+        )
+        lacking = [name for name in spec.estimation.estimator if not ESTIMATORS[name].has_variances]
+        uses_rubin = any(method.name == "rubin" for method in schedule.methods)
+        if uses_rubin and len(lacking) == len(spec.estimation.estimator):
+            raise InputError(
+                'rubin needs an estimator\'s own variance, which only "tmle" has. Use mi_boot, '
+                "which is Rubin's rules with bootstrap variances."
+            )
+    problems.raise_any()
+    if uses_rubin and lacking:
+        note = message(
+            "intervals",
+            f"There are no rubin intervals for {joined(lacking)}, for want of variances.",
+        )
+        schedule = replace(schedule, messages=(*schedule.messages, note))
+    resamples = any(method.order != "imputed" for method in schedule.methods)
+    return schedule if resamples else replace(schedule, bootstraps=0)
+
+
+def _resampler(spec: Specification, provenance: Provenance) -> Resampler:
+    clusters, strata = (provenance.groups.get(name or "") for name in (spec.cluster, spec.strata))
+    if clusters is not None and strata is not None:
+        spanning = (pd.Series(strata).groupby(clusters).transform("nunique") > 1).to_numpy()
+        if spanning.any():
+            raise InputError(
+                f"{provenance.place_of_person(int(spanning.argmax()))}, the {spec.cluster} is "
+                f"found in more than one {spec.strata}. Each cluster must lie in one stratum, with "
+                "a name of its own."
+            )
+    return Resampler.of(len(provenance.ids), clusters, strata)

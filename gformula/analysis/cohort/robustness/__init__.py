@@ -1,0 +1,11 @@
+"""The analysis again, differently. Each way follows `base`."""
+
+from gformula.analysis.cohort.robustness.alternatives import Alternatives
+from gformula.analysis.cohort.robustness.base import Rerun
+from gformula.analysis.cohort.robustness.complete_cases import CompleteCases
+from gformula.analysis.cohort.robustness.crude import Unadjusted
+from gformula.analysis.cohort.robustness.deltas import Deltas
+from gformula.analysis.cohort.robustness.finer_grid import FinerGrid
+
+# In the order of their work, and of their lines in the table `alternatives`.
+RERUNS: tuple[type[Rerun], ...] = (FinerGrid, Deltas, Unadjusted, CompleteCases, Alternatives)

@@ -1,0 +1,174 @@
+"""From each strategy's curves to the named quantities that are reported."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gformula.estimators.cohort.hazard_ratio import hazard_ratios
+from gformula.measures import MEASURES, Measure, contrast_of, difference_of
+from gformula.numerics.arrays import Array
+from gformula.plan.plan import Plan
+
+NO_RISK = 1e-7  # less than this is where a solver stopped on its way to zero
+SMALL_STEP = 1e-3  # of a standard error
+
+
+@dataclass
+class Curves:
+    """Arrays indexed by time, strategy and subgroup."""
+
+    outcome: Array  # the cumulative risk, or the mean
+    competing: Array
+    totals: Array  # for each of `plan.means`, its mean times the share at risk
+    at_risk: Array
+
+    @classmethod
+    def zeros(cls, plan: Plan) -> "Curves":
+        shape = (len(plan.times), len(plan.strategies), 1 + len(plan.subgroups))
+        return cls(
+            np.zeros(shape), np.zeros(shape), np.zeros((len(plan.means), *shape)), np.zeros(shape)
+        )
+
+    def add(self, other: "Curves", share: float) -> None:
+        for key, values in vars(other).items():
+            vars(self)[key] += share * values
+
+
+class MeasureCurves(NamedTuple):
+    measure: Measure
+    values: Array  # indexed as the curves are
+    variable: str = ""
+
+
+class Quantity(NamedTuple):
+    estimator: str
+    measure: str
+    strategy: str
+    reference: str
+    subgroup: str
+    time: float
+    interval_end: float
+    variable: str
+
+    @property
+    def name(self) -> str:
+        strategy = f"{self.strategy} vs {self.reference}" if self.reference else self.strategy
+        parts = (self.estimator, self.measure, self.variable, strategy, self.subgroup)
+        return " / ".join((*filter(None, parts), f"{self.time:.12g}"))
+
+    @property
+    def is_ratio(self) -> bool:
+        return MEASURES[self.measure].is_ratio
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return MEASURES[self.measure].limits
+
+
+def _by_measure(plan: Plan, curves: Curves) -> list[MeasureCurves]:
+    position = list(plan.strategies).index(plan.reference)
+    reference = slice(position, position + 1)
+
+    def with_contrasts(level: str, values: Array, variable: str = "") -> list[MeasureCurves]:
+        found = [
+            MeasureCurves(MEASURES[level], values, variable),
+            MeasureCurves(MEASURES[difference_of(level)], values - values[:, reference], variable),
+        ]
+        if ratio := contrast_of(level, "ratio"):
+            risks = np.where(values < NO_RISK, np.nan, values)
+            found.append(MeasureCurves(ratio, risks / risks[:, reference]))
+        return found
+
+    found = with_contrasts(plan.outcome_kind.measure, curves.outcome)
+    if plan.competes:
+        found += with_contrasts("competing_risk", curves.competing)
+    if {"rmst", "hazard_ratio"} & set(plan.settings.measures):
+        after = 1 - curves.outcome - curves.competing
+        before = np.concatenate([np.ones_like(after[:1]), after[:-1]])
+        if "rmst" in plan.settings.measures:  # events fall evenly within an interval
+            lengths = np.diff(plan.ends, prepend=plan.starts_at)[:, None, None]
+            found += with_contrasts("rmst", np.cumsum(lengths * (before + after) / 2, axis=0))
+        if "hazard_ratio" in plan.settings.measures:
+            exposed = before - np.diff(curves.competing, axis=0, prepend=0)
+            events = np.diff(curves.outcome, axis=0, prepend=0)
+            ratios = _hazard_ratios(events, exposed, position)
+            found.append(MeasureCurves(MEASURES["hazard_ratio"], ratios))
+    for text, totals in zip(plan.means, curves.totals, strict=True):
+        found += with_contrasts("variable_mean", totals / curves.at_risk, text)
+    return found
+
+
+def _hazard_ratios(events: Array, exposed: Array, reference: int) -> Array:
+    """Indexed by time, strategy and subgroup, as the curves are."""
+    events, exposed = (np.ascontiguousarray(own.T) for own in (events, exposed))
+    ratios = np.empty(events.shape)
+    for group, arm in np.ndindex(events.shape[:2]):
+        own, other = (group, arm), (group, reference)
+        ratios[own] = hazard_ratios(
+            events[own], exposed[own], events[other], exposed[other], NO_RISK
+        )
+    return ratios.T
+
+
+def _times(plan: Plan, measured: MeasureCurves) -> Array:
+    if measured.variable and not plan.settings.times:
+        return np.arange(len(plan.times))
+    return plan.reported
+
+
+def _arms(plan: Plan, measured: MeasureCurves) -> list[int]:
+    return [
+        arm
+        for arm, name in enumerate(plan.strategies)
+        if not measured.measure.is_contrast or name != plan.reference
+    ]
+
+
+def flatten(plan: Plan, curves: Curves) -> Array:
+    """The reported numbers, in the order of `quantities`."""
+    return np.concatenate(
+        [
+            measured.values[_times(plan, measured)][:, _arms(plan, measured)]
+            .transpose(1, 2, 0)
+            .ravel()
+            for measured in _by_measure(plan, curves)
+        ]
+    )
+
+
+def variances_of(plan: Plan, curves: Curves, deviations: list[Curves]) -> Array:
+    """Of the reported numbers, by the delta method, from independent errors of the curves."""
+
+    def moved(deviation: Curves, step: float) -> Array:
+        shifted = Curves.zeros(plan)
+        shifted.add(curves, 1.0)
+        shifted.add(deviation, step)
+        return flatten(plan, shifted)
+
+    slopes = [
+        (moved(own, SMALL_STEP) - moved(own, -SMALL_STEP)) / (2 * SMALL_STEP) for own in deviations
+    ]
+    return np.asarray(np.square(slopes).sum(axis=0))
+
+
+def quantities(plan: Plan, estimator: str) -> list[Quantity]:
+    with np.errstate(all="ignore"):
+        layout = _by_measure(plan, Curves.zeros(plan))
+    strategies = list(plan.strategies)
+    return [
+        Quantity(
+            estimator,
+            measured.measure.name,
+            strategies[arm],
+            plan.reference if measured.measure.is_contrast else "",
+            subgroup,
+            float(plan.times[index]),
+            float(plan.ends[index]) if plan.outcome_at_end and not measured.variable else np.nan,
+            measured.variable,
+        )
+        for measured in layout
+        for arm in _arms(plan, measured)
+        for subgroup in ("", *(group.label for group in plan.subgroups))
+        for index in _times(plan, measured)
+    ]

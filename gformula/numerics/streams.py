@@ -1,0 +1,53 @@
+"""Random streams, and bootstrap samples."""
+
+import hashlib
+import secrets
+from typing import Any
+
+import numpy as np
+from numpy.random.bit_generator import ISpawnableSeedSequence
+
+from gformula.numerics.arrays import Array
+from gformula.numerics.compiling import compiled
+
+
+class _HashedSeed(ISpawnableSeedSequence):
+    """Seeds from a hash of a path of numbers, five times as fast as NumPy's SeedSequence."""
+
+    def __init__(self, path: tuple[int, ...]) -> None:
+        self.path, self.spawned = path, 0
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Array:
+        word = np.dtype(dtype)
+        digest = hashlib.shake_128(b"/%d" * len(self.path) % self.path).digest(
+            n_words * word.itemsize
+        )
+        return np.frombuffer(bytearray(digest), word)
+
+    def spawn(self, n_children: int) -> list[Any]:
+        first, self.spawned = self.spawned, self.spawned + n_children
+        return [_HashedSeed((*self.path, child)) for child in range(first, self.spawned)]
+
+
+def stream(seed: int, *index: int) -> np.random.Generator:
+    """The stream for one replicate, whatever the workers, order or interruptions."""
+    sequence: Any = _HashedSeed((seed, *index))
+    return np.random.Generator(np.random.SFC64(sequence))
+
+
+def choose_seed(*candidates: int | None) -> int:
+    """The first seed given, or else a new one."""
+    return next((seed for seed in candidates if seed is not None), secrets.randbelow(2**31))
+
+
+@compiled
+def _tally(uniform: Array) -> Array:
+    times_drawn = np.zeros(len(uniform), np.intp)
+    for value in uniform:
+        times_drawn[int(value * len(uniform))] += 1
+    return times_drawn
+
+
+def draw_bootstrap(size: int, rng: np.random.Generator) -> Array:
+    """How often each of `size` people is drawn, with replacement."""
+    return _tally(rng.random(size))
