@@ -15,9 +15,9 @@ from gformula.prose import joined
 from gformula.spec.alternatives import MAIN
 
 HEADINGS = {
-    "invalid": "Invalid: the numbers do not answer the question",
-    "biased": "Possibly biased: the numbers may be off by more than their intervals allow",
-    "imprecise": "Imprecise: there are too few events, followers or replicates",
+    "invalid": "Invalid (the numbers do not answer the question)",
+    "biased": "Possibly biased (by more than the intervals allow)",
+    "imprecise": "Imprecise (too few events, followers or replicates)",
     "note": "Notes",
 }
 UNRANKED = "Warnings, saved by a version that did not rank them"
@@ -55,27 +55,24 @@ class Sorted:
 
     @property
     def verdict(self) -> str:
-        """For the box with the answer. Empty where nothing is invalid or biased."""
-        if self.of_the_answer:
-            worst = self.of_the_answer[0]
-            if worst.code == "unranked_warning":
-                return "Read the warnings below before using these numbers."
-            if worst.severity == "invalid":
-                return "These numbers do not answer the question. The reason is below."
-            return "These numbers may be biased. Read why below before using them."
-        if not self.serious:
+        """It heads the box with the answer. Empty where nothing puts that in doubt."""
+        if not self.of_the_answer:
             return ""
-        fault = "is invalid" if self.serious[0].severity == "invalid" else "may be biased"
-        return f"An alternative analysis {fault}: see below. That does not bear on these numbers."
+        if (worst := self.of_the_answer[0]).code == "unranked_warning":
+            return "Read the warnings below before using these numbers."
+        if worst.severity == "invalid":
+            return "These numbers do not answer the question. The reason is below."
+        return "These numbers may be biased. Read why below before using them."
 
     @property
-    def set_aside(self) -> str:
-        """For that box too, so that accepting a message never hides it."""
-        count = sum(said.is_serious for said in self.accepted)
-        if not count:
-            return ""
-        warnings = count_of(count, "serious warning")
-        return f"The analyst has weighed and accepted {warnings}, listed below."
+    def asides(self) -> Iterator[str]:
+        """For that box too: the serious messages that are of alternatives alone, or accepted."""
+        if others := [said for said in self.serious if said not in self.of_the_answer]:
+            fault = "is invalid" if others[0].severity == "invalid" else "may be biased"
+            yield f"An alternative analysis {fault}, for a reason of its own: see below."
+        if count := sum(said.is_serious for said in self.accepted):
+            warnings = count_of(count, "serious warning")
+            yield f"The analyst has weighed and accepted {warnings}, listed below."
 
 
 def by_heading(messages: Sequence[Message]) -> Iterator[tuple[str, list[Message]]]:
