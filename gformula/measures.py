@@ -117,7 +117,14 @@ ANY_NUMBER = Measure("", "Estimate", "")  # for the estimates of `infer`
 
 
 def contrast_of(level: str, scale: str) -> Measure | None:
-    return next((m for m in MEASURES.values() if (m.level, m.scale) == (level, scale)), None)
+    return next(
+        (
+            measure
+            for measure in MEASURES.values()
+            if (measure.level, measure.scale) == (level, scale)
+        ),
+        None,
+    )
 
 
 def difference_of(level: str) -> str:

@@ -45,8 +45,10 @@ class Paragraph:
 
     def cite(self, *references: str) -> str:
         """Their numbers in brackets, after a space."""
-        self.cited += [own for own in references if own and own not in self.cited]
-        numbers = [str(self.cited.index(own) + 1) for own in references if own]
+        self.cited += [
+            reference for reference in references if reference and reference not in self.cited
+        ]
+        numbers = [str(self.cited.index(reference) + 1) for reference in references if reference]
         return f" [{', '.join(numbers)}]" if numbers else ""
 
 

@@ -57,19 +57,19 @@ def seconds(work: Callable[[], object], repeats: int) -> float:
 
 def watched(*line: object, **environment: str) -> tuple[float, float, float]:
     """A command's seconds, and the peak GB of its process and of its largest worker."""
-    started, own, worker = time.perf_counter(), 0, 0
+    started, parent, worker = time.perf_counter(), 0, 0
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     process = psutil.Popen(list(map(str, line)), env=ONE_THREAD | environment, **quiet)
     while process.poll() is None:
         try:
-            own = max(own, peak_bytes(process))
+            parent = max(parent, peak_bytes(process))
             worker = max([worker, *map(peak_bytes, process.children())])
             process.wait(0.2)
         except (psutil.Error, OSError):
             continue
     if process.returncode:
         raise RuntimeError(f"{line} failed")
-    return time.perf_counter() - started, own / 1e9, worker / 1e9
+    return time.perf_counter() - started, parent / 1e9, worker / 1e9
 
 
 def peak_bytes(process: psutil.Process) -> int:
@@ -161,14 +161,14 @@ def _round_against_peers(options: argparse.Namespace) -> Iterator[Row]:
         ]
     amelia = np.median(imputers["amelia"])
     yield from _default_job(options, DEFAULT_REPLICATES * (fit + amelia) / 2)
-    two, own, worker = run_command(job, 2)
+    two, parent, worker = run_command(job, 2)
     one = run_command(job, 1)[0]
     scaled = (FITS * fit + IMPUTATIONS * amelia) / 2
     yield from [
         ("main job, two workers", two, "s"),
         ("main job, one worker", one, "s"),
         ("one worker / two", one / two, "x"),
-        ("main job, peak of a process", max(own, worker), "GB"),
+        ("main job, peak of a process", max(parent, worker), "GB"),
         ("peers' main job, scaled", scaled, "s"),
         ("peers / main job", scaled / two, "x"),
     ]
@@ -182,10 +182,10 @@ def _default_job(options: argparse.Namespace, peers_seconds: float) -> Iterator[
         analysis = Path(scratch, "analysis.toml")
         analysis.write_text(text.replace("../..", options.cases.resolve().parent.as_posix()))
         yield "joint imputation", imputation_seconds(gf.Analysis.from_file(analysis), 20), "s"
-        took, own, worker = run_command(analysis, 2)
+        took, parent, worker = run_command(analysis, 2)
     yield from [
         ("default job, two workers", took, "s"),
-        ("default job, peak of a process", max(own, worker), "GB"),
+        ("default job, peak of a process", max(parent, worker), "GB"),
         ("peers' default job, scaled", peers_seconds, "s"),
         ("peers / default job", peers_seconds / took, "x"),
     ]
@@ -339,10 +339,10 @@ def large(options: argparse.Namespace) -> Iterator[Row]:
             ("large cohort, reading and checking", took, "s"),
             ("large cohort, peak while reading", peak, "GB"),
         ]
-        _, own, worker = run_command(analysis, 2)
+        _, parent, worker = run_command(analysis, 2)
         yield from [
             ("large cohort, peak of a worker", worker, "GB"),
-            ("large cohort, peak of the main process", own, "GB"),
+            ("large cohort, peak of the main process", parent, "GB"),
         ]
 
 

@@ -115,8 +115,8 @@ def analyse_with_weights(run: Run) -> pd.DataFrame:
     models = gf.examples.hiv_analysis().replace(
         estimation={"estimator": ["ipw", "tmle"], "times": [33]}
     )
-    on_own_variances = models.replace(estimation={"estimator": "tmle"})
-    return pd.concat([run_on(data, run, models), run_on(data, run, on_own_variances, ["rubin"])])
+    tmle_alone = models.replace(estimation={"estimator": "tmle"})
+    return pd.concat([run_on(data, run, models), run_on(data, run, tmle_alone, ["rubin"])])
 
 
 def scenarios() -> list[Scenario]:

@@ -22,7 +22,7 @@ PART = re.compile(
     r"(?:```(?P<language>\w+)\n(?P<code>.*?)```|!\[[^]]*\]\((?P<image>[^)]*)\))",
     re.DOTALL,
 )
-NEXT_BLOCK, FIGURE_DPI = "\f", 170
+NEXT_STEP, FIGURE_DPI = "\f", 170
 
 
 def run_page(page: Path, folder: Path) -> list[str]:
@@ -40,11 +40,11 @@ def run_page(page: Path, folder: Path) -> list[str]:
             steps.append(step)
     if not steps:
         return []
-    script = f"\nprint(end={NEXT_BLOCK!r})\n".join(steps)
+    script = f"\nprint(end={NEXT_STEP!r})\n".join(steps)
     (folder / "page.py").write_text(script, "utf-8")
     command = [sys.executable, "-u", "-X", "utf8", "page.py"]
     done = subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, encoding="utf-8", check=True)
-    printed = done.stdout.split(NEXT_BLOCK)
+    printed = done.stdout.split(NEXT_STEP)
     return [re.sub(r" +\n", "\n", printed[index]).strip("\n") + "\n" for index in shown]
 
 
@@ -63,7 +63,9 @@ def _as_python(part: re.Match, remark: str) -> str:
             for line in part["code"].splitlines()
         )
         commands = ([sys.executable, "-m", *words] for words in lines)
-        return "\n".join(f"__import__('subprocess').run({own!r}, check=True)" for own in commands)
+        return "\n".join(
+            f"__import__('subprocess').run({command!r}, check=True)" for command in commands
+        )
     return part["code"] if part["language"] == "python" else ""
 
 
@@ -90,6 +92,6 @@ def renew(page: Path) -> None:
 
 
 if __name__ == "__main__":
-    for own in PAGES:
-        if own.stem in sys.argv[1:] or not sys.argv[1:]:
-            renew(own)
+    for page in PAGES:
+        if page.stem in sys.argv[1:] or not sys.argv[1:]:
+            renew(page)

@@ -126,15 +126,15 @@ class Job:
         causes = [""] * len(keys)
         for row, key in enumerate(keys.tolist()):
             try:
-                values[row], own = self.estimate(Key(*key))
+                values[row], variance = self.estimate(Key(*key))
             except MemoryError:
                 raise
             except Exception as error:  # one replicate's failure is counted, not fatal
                 raise_if_interrupt(error)
                 causes[row] = describe(error)
                 continue
-            if own is not None:
-                variances[row] = own
+            if variance is not None:
+                variances[row] = variance
         return Batch(keys, values, variances, causes)
 
 

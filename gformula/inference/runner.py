@@ -126,7 +126,9 @@ def _time_replicates(job: Job, remaining: Array, record: Callable[[Batch], None]
 
     The first of an order also loads code, and pays for what the next ones share.
     """
-    resampled = [remaining[remaining[:, 0] == own][:2] for own in (BOOTSTRAP_FIRST, IMPUTE_FIRST)]
+    resampled = [
+        remaining[remaining[:, 0] == order][:2] for order in (BOOTSTRAP_FIRST, IMPUTE_FIRST)
+    ]
     seconds, began = np.zeros(len(ORDERS)), time.perf_counter()
     for key in np.concatenate(resampled).tolist() or remaining[:1].tolist():
         started = time.perf_counter()

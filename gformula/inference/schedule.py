@@ -86,7 +86,9 @@ def make_schedule(
 def _for_complete_data(chosen: list[IntervalMethod], bootstraps: int, asked: bool) -> Schedule:
     plain: IntervalMethod = INTERVALS["bootstrap"]
     replaced = [
-        m for m in chosen if m in INTERVALS.values() and m.order != "imputed" and m != plain
+        method
+        for method in chosen
+        if method in INTERVALS.values() and method.order != "imputed" and method != plain
     ]
     methods = dict.fromkeys(plain if method in replaced else method for method in chosen)
     names = ", ".join(method.name for method in replaced)

@@ -70,7 +70,7 @@ def summarise(
         **{name: np.concatenate([part[name] for part in parts]) for name in COLUMNS},
     }
     messages = [replace(piece, text=f"{joined(names)}: {piece}") for piece, names in advice.items()]
-    messages += [_more_replicates(own) for own in needs.values()]
+    messages += [_more_replicates(of_setting) for of_setting in needs.values()]
     if names_undefined and undefined.any():
         messages.append(
             message(

@@ -84,8 +84,8 @@ def variance_estimates(
     if "m_plus_b" in methods:
         totals = _bootstrap_totals(data, bootstraps, rngs[1])
         observed = data.weights[~data.missing]
-        fixed = spread * (observed @ observed)
-        variance, df = _m_plus_b(data, totals, fixed, estimates)
+        v1 = spread * (observed @ observed)
+        variance, df = _m_plus_b(data, totals, v1, estimates)
         intervals["m_plus_b"] = student(estimate, variance, df, level)
     if "full_bootstrap" in methods:
         resampler, means = Resampler(len(data.y)), np.empty((bootstraps, 1))

@@ -62,9 +62,9 @@ def _first(
 def check_families(spec: Specification, cohort: Cohort, provenance: Provenance) -> None:
     problems = Problems()
     families = {
-        v.column: "binary" if v.absorbing else v.family
-        for v in spec.all_variables
-        if v.value is None
+        variable.column: "binary" if variable.absorbing else variable.family
+        for variable in spec.all_variables
+        if variable.value is None
     }
     if cohort.outcome:
         families[cohort.outcome] = spec.outcome.kind.family
@@ -140,8 +140,8 @@ def check_values(
     everywhere: Selection = [(snapshot, None) for snapshot in snapshots]
     for equation in equations:
         fitted = fitted_rows(equation, filled, snapshots)
-        own = equation.scale.node if equation.scale else equation.derived
-        require_defined([own], fitted if equation.when else everywhere)
+        computed = equation.scale.node if equation.scale else equation.derived
+        require_defined([computed], fitted if equation.when else everywhere)
         require_defined([equation.when], everywhere[1:])
         require_defined(equation.predictors, fitted)
         with problems.collect():
@@ -161,12 +161,12 @@ def check_values(
 def filled_at_random(cohort: Cohort) -> Cohort:
     rng = stream(0)
 
-    def fill(block: Array, names: Sequence[str]) -> Array:
-        block = block.copy()
-        for row, name in zip(block, names, strict=True):
+    def fill(by_column: Array, names: Sequence[str]) -> Array:
+        by_column = by_column.copy()
+        for row, name in zip(by_column, names, strict=True):
             if (blank := np.isnan(row)).any():
                 row[blank] = rng.choice(observed[name], blank.sum())
-        return block
+        return by_column
 
     # Positive values where there are any, so that a -99 is reported where it stands.
     observed = {}
@@ -176,7 +176,9 @@ def filled_at_random(cohort: Cohort) -> Cohort:
     varying = [column.name for column in cohort.varying]
     baseline = fill(cohort.baseline, [column.name for column in cohort.baseline_columns])
     return replace(
-        cohort, by_time=tuple(fill(b, varying) for b in cohort.by_time), baseline=baseline
+        cohort,
+        by_time=tuple(fill(at_time, varying) for at_time in cohort.by_time),
+        baseline=baseline,
     )
 
 

@@ -57,7 +57,7 @@ def compile_plan(
     check_families(spec, cohort, provenance)
     plan = resolve_plan(spec, cohort, provenance)
     problems = Problems()
-    check_history(plan, cohort, any(e.works_backwards for e in estimators), problems)
+    check_history(plan, cohort, any(kind.works_backwards for kind in estimators), problems)
     problems.raise_any()
     with np.errstate(all="ignore"):
         check_values(plan, cohort, provenance, messages)
@@ -101,7 +101,12 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
         late_entry=not cohort.risk_sets.enter_together,
         scope=scope,
         timeline=Timeline(
-            spec.time, [(e.name, e.derived) for e in equations.values() if e.derived]
+            spec.time,
+            [
+                (equation.name, equation.derived)
+                for equation in equations.values()
+                if equation.derived
+            ],
         ),
         variables=tuple(equations[variable.column] for variable in spec.all_variables),
         outcome=equations[spec.outcome.column],
@@ -124,8 +129,11 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
     carried = carried_by([*plan.nodes, *(node for _, node in labelled_terms(sequential_terms))])
     plan = replace(plan, timeline=replace(plan.timeline, carried=carried))
     return plan.with_equations(
-        replace(e, lookback=lookback([*e.predictors, *filter(None, [e.when])], plan))
-        for e in plan.equations
+        replace(
+            equation,
+            lookback=lookback([*equation.predictors, *filter(None, [equation.when])], plan),
+        )
+        for equation in plan.equations
     )
 
 
@@ -149,11 +157,14 @@ def _learn_from_data(plan: Plan, spec: Specification, cohort: Cohort, problems: 
             return with_model(equation, parts[equation.name], cohort, scope, snapshots, treatments)
         return equation
 
-    at_first = {e.name: learned(e) for e in needing_first_models(plan, snapshots)}
+    at_first = {
+        equation.name: learned(equation) for equation in needing_first_models(plan, snapshots)
+    }
     with problems.collect("'subgroups'"):
         plan = replace(plan, subgroups=find_subgroups(spec, scope, snapshots[0], treatments))
     return replace(plan, at_first=at_first).with_equations(
-        learned(replace(e, fitted_at="later") if e.name in at_first else e) for e in plan.equations
+        learned(replace(equation, fitted_at="later") if equation.name in at_first else equation)
+        for equation in plan.equations
     )
 
 
@@ -164,7 +175,9 @@ def _with_contrasts(
     strategies = plan.strategies
     if all(estimator.covers_natural_course(plan) for estimator in estimators):
         fixed = {equation.name for equation in plan.variables if equation.fixed}
-        unmodelled = any(v.column in fixed and not v.formula for v in spec.all_variables)
+        unmodelled = any(
+            variable.column in fixed and not variable.formula for variable in spec.all_variables
+        )
         if unmodelled and any(estimator.simulates for estimator in estimators):
             # As in a trial, the arms come first, and so one of them is the default reference.
             strategies = {**strategies, NATURAL_COURSE: {}}
@@ -256,7 +269,9 @@ def _check_settings(spec: Specification, estimators: Sequence[Demands], problems
         problems.add(
             "'sequential_formula' is for the sequential estimator. Add that to 'estimator'."
         )
-    if "min_probability" in settings.model_fields_set and not any(e.weighs for e in estimators):
+    if "min_probability" in settings.model_fields_set and not any(
+        estimator.weighs for estimator in estimators
+    ):
         problems.add("'min_probability' is for \"ipw\" and \"tmle\". Add one to 'estimator'.")
     for measure in settings.measures:
         if measure not in spec.outcome.kind.further_measures:

@@ -9,7 +9,9 @@ from gformula.plan.plan import Plan
 def read_by(plan: Plan, nodes: Iterable[Node], now: bool = False) -> frozenset[str]:
     """The recorded columns behind these expressions: at any time, or at the current one."""
     derived = {
-        s.name: s.derived.current if now else s.derived.names for s in plan.variables if s.derived
+        equation.name: equation.derived.current if now else equation.derived.names
+        for equation in plan.variables
+        if equation.derived
     }
     names = frozenset[str]().union(*(node.current if now else node.names for node in nodes))
     for _ in derived:
@@ -20,15 +22,21 @@ def read_by(plan: Plan, nodes: Iterable[Node], now: bool = False) -> frozenset[s
 def matters(plan: Plan, column: str) -> bool:
     """Whether any other model or rule reads this column."""
     equations = [
-        s for s in plan.equations if s.role != "censoring" and s.name != column and not s.derived
+        equation
+        for equation in plan.equations
+        if equation.role != "censoring" and equation.name != column and not equation.derived
     ]
     rules = [rule for rule in plan.rules if rule.column.name != column]
     return column in read_by(
         plan,
         [
-            *(n for s in equations for n in s.nodes),
-            *(n for r in rules for n in r.nodes),
-            *(n for t in plan.sequential_terms or () for n in (f.node for f in t)),
+            *(node for equation in equations for node in equation.nodes),
+            *(node for rule in rules for node in rule.nodes),
+            *(
+                node
+                for term in plan.sequential_terms or ()
+                for node in (factor.node for factor in term)
+            ),
         ],
     )
 

@@ -24,12 +24,16 @@ def started_from_data(
     equations: dict[str, Equation], spec: Specification, cohort: Cohort, problems: Problems
 ) -> dict[str, Equation]:
     equations = dict(equations)
-    recursive = [e for e in equations.values() if e.derived and e.name in e.derived.names]
+    recursive = [
+        variable
+        for variable in equations.values()
+        if variable.derived and variable.name in variable.derived.names
+    ]
     for equation in recursive:
         with problems.collect(f"the variable {equation.name}"):
             equations[equation.name] = _with_recorded_baseline(equation, cohort)
     problems.raise_any()
-    for equation in [equations[e.name] for e in recursive]:
+    for equation in [equations[variable.name] for variable in recursive]:
         with problems.collect(f"the variable {equation.name}"):
             equations[equation.name] = _with_recorded_start(equation, equations, spec, cohort)
     return equations
@@ -38,18 +42,20 @@ def started_from_data(
 def _with_recorded_baseline(equation: Equation, cohort: Cohort) -> Equation:
     """baseline(age), inside the definition of age, can only mean the recorded value."""
     assert equation.derived
-    own, start = equation.name, name(first_value_column(equation.name))
+    variable, start = equation.name, name(first_value_column(equation.name))
 
     def recorded(node: Node) -> Node | None:
-        if node.op != "baseline" or own not in node.names:
+        if node.op != "baseline" or variable not in node.names:
             return None
-        if first_value_column(own) not in cohort.columns:
-            raise InputError(f"{node.key} needs a column {own} in the data, for its first value.")
+        if first_value_column(variable) not in cohort.columns:
+            raise InputError(
+                f"{node.key} needs a column {variable} in the data, for its first value."
+            )
         if not cohort.risk_sets.enter_together:
             raise InputError(
                 f"{node.key} is the value at the first time, so it cannot be known for those who "
-                f"joined later. Derive it as lag({own}) plus the length of an interval, in the "
-                f"units of {own}."
+                f"joined later. Derive it as lag({variable}) plus the length of an interval, in the "
+                f"units of {variable}."
             )
         inner = substitute(node.args[0], lambda n: start if n.key == equation.node.key else None)
         return inner if inner.names == start.names else call("baseline", inner)
@@ -60,17 +66,17 @@ def _with_recorded_baseline(equation: Equation, cohort: Cohort) -> Equation:
 def _with_recorded_start(
     equation: Equation, equations: dict[str, Equation], spec: Specification, cohort: Cohort
 ) -> Equation:
-    own, node = equation.name, equation.derived
+    variable, node = equation.name, equation.derived
     assert node
     if (
-        own not in node.names
-        or own in node.current
-        or first_value_column(own) not in cohort.columns
+        variable not in node.names
+        or variable in node.current
+        or first_value_column(variable) not in cohort.columns
     ):
         return equation
-    increment = _increment(node, own)
+    increment = _increment(node, variable)
     if increment is None:
-        earlier = takewhile(lambda column: column != own, equations)
+        earlier = takewhile(lambda column: column != variable, equations)
         between = set(from_treatment_on(spec)).intersection(earlier)
         affected = node.current & {*between, *spec.treatments}
         if affected and _agrees_with_data(equation, equations, spec, cohort):
@@ -78,24 +84,24 @@ def _with_recorded_start(
         if affected:
             raise InputError(
                 f"its first value depends both on an unrecorded past and on {min(affected)}, which "
-                f'a strategy may change. Write it as a sum, as in value = "lag({own}) + dose", or '
+                f'a strategy may change. Write it as a sum, as in value = "lag({variable}) + dose", or '
                 f"use the value from before entry as a baseline column of another name."
             )
     return replace(
         equation,
-        derived=call("starting", name(first_value_column(own)), node, increment or number(0)),
+        derived=call("starting", name(first_value_column(variable)), node, increment or number(0)),
     )
 
 
-def _increment(node: Node, own: str) -> Node | None:
+def _increment(node: Node, variable: str) -> Node | None:
     """What a sum adds to its own past, if that is all that it takes from the present."""
-    if own not in node.names:
+    if variable not in node.names:
         return node
     if not node.current:
         return number(0)
     if node.op not in ("+", "-"):
         return None
-    left, right = (_increment(arg, own) for arg in node.args)
+    left, right = (_increment(arg, variable) for arg in node.args)
     return call(node.op, left, right) if left and right else None
 
 
@@ -103,7 +109,7 @@ def _agrees_with_data(
     equation: Equation, equations: dict[str, Equation], spec: Specification, cohort: Cohort
 ) -> bool:
     """Whether a lag of 0 already gives the recorded first values."""
-    derived = [(e.name, e.derived) for e in equations.values() if e.derived]
+    derived = [(other.name, other.derived) for other in equations.values() if other.derived]
     with np.errstate(all="ignore"):
         first = next(Timeline(spec.time, derived).walk(cohort.follow_up))
         gap = np.abs(
@@ -119,13 +125,13 @@ def drift_from_records(plan: Plan, cohort: Cohort, provenance: Provenance) -> It
     snapshots = list(plan.timeline.walk(cohort))
     for column, recorded in provenance.derived_as_recorded.items():
         derived, start = (
-            np.concatenate([s.array(name(own)) for s in snapshots])
-            for own in (column, first_value_column(column))
+            np.concatenate([snapshot.array(name(source)) for snapshot in snapshots])
+            for source in (column, first_value_column(column))
         )
         known = np.isfinite(derived + recorded + start)
         ours, theirs = (
-            float(np.abs(own - start)[known].mean()) if known.any() else 0.0
-            for own in (derived, recorded)
+            float(np.abs(values - start)[known].mean()) if known.any() else 0.0
+            for values in (derived, recorded)
         )
         if abs(ours - theirs) > NOTABLE_DRIFT * max(ours, theirs):
             yield (

@@ -30,12 +30,12 @@ def check_before_reading(spec: Specification) -> None:
         future.add(spec.outcome.column)
     if visits := spec.visits:
         named = (visits.exit, visits.stop, visits.status, *visits.starts.values())
-        future |= {str(own) for own in (*named, *visits.events.values()) if own}
+        future |= {str(column) for column in (*named, *visits.events.values()) if column}
     for text in spec.eligible:
         if used := parse(text).names & future:
             raise InputError(f"'eligible' uses {min(used)}. {FROM_THE_FUTURE}")
         texts = (str(part.value) for part in parse(text).walk() if part.op == "text")
-        if any(DATE.fullmatch(own) for own in texts):
+        if any(DATE.fullmatch(literal) for literal in texts):
             raise InputError(
                 f"'eligible' cannot compare calendar dates, as in {text}. Add a column of numbers "
                 "to the data, such as each person's year of entry, and compare that."

@@ -63,7 +63,7 @@ def make_scope(spec: Specification, cohort: Cohort) -> Scope:
 
 
 def require_known(
-    node: Node, later: frozenset[str], spec: Specification, at_first_time: bool, own: str = ""
+    node: Node, later: frozenset[str], spec: Specification, at_first_time: bool, defining: str = ""
 ) -> None:
     """An expression may read only what has happened by its place in the interval."""
     outcome = spec.outcome
@@ -94,7 +94,7 @@ def require_known(
         previous = f"Write lag({running[-1].key if running else column}) for its previous value"
         raise InputError(
             f"it uses {column}, which is not yet drawn at that point of the interval. {previous}"
-            + ("." if column == own else f", or list {column} earlier.")
+            + ("." if column == defining else f", or list {column} earlier.")
         )
 
 
@@ -212,8 +212,8 @@ def _bounded(
     elif given is None and len(values) and (equation.role == "variable" or cohort.repeated):
         bounds = float(values.min()), float(values.max())
     clip = equation.scale.limits(*bounds) if equation.scale else bounds
-    own_bounds = equation.family == "zero_inflated_lognormal"  # they apply to its positive part
-    return replace(equation, bounds=bounds, clip=None if own_bounds or clip == UNBOUNDED else clip)
+    model_clips = equation.family == "zero_inflated_lognormal"  # its positive part alone
+    return replace(equation, bounds=bounds, clip=None if model_clips or clip == UNBOUNDED else clip)
 
 
 def with_model(

@@ -22,8 +22,8 @@ def read_at_first(node: Node) -> frozenset[str]:
 
 
 def _first_time_terms(equation: Equation, plan: Plan) -> ResolvedTerms:
-    order = [own.name for own in plan.equations]
-    fixed = {own.name for own in plan.variables if own.fixed}
+    order = [other.name for other in plan.equations]
+    fixed = {other.name for other in plan.variables if other.fixed}
     unknown = frozenset(order[order.index(equation.name) :]) - fixed
     terms: dict[frozenset[str], tuple[Factor, ...]] = {}
     for term in equation.terms or ():
@@ -93,7 +93,9 @@ def affected_at_first(plan: Plan, rules: Strategy) -> Iterator[tuple[Equation, s
 
 def needing_first_models(plan: Plan, snapshots: list[Snapshot]) -> list[Equation]:
     affected = {
-        e.name for rules in plan.strategies.values() for e, _ in affected_at_first(plan, rules)
+        equation.name
+        for rules in plan.strategies.values()
+        for equation, _ in affected_at_first(plan, rules)
     }
     needed = [
         equation
@@ -116,7 +118,7 @@ def needing_first_models(plan: Plan, snapshots: list[Snapshot]) -> list[Equation
 def _with_confounders(equation: Equation, plan: Plan) -> Equation:
     """Later on, a lag may carry all that the baseline says of a variable. At the first time it
     cannot, so the model takes the other formulas' terms in whatever precedes the treatments."""
-    order = [own.name for own in plan.equations]
+    order = [listed.name for listed in plan.equations]
     settled = order[: order.index(equation.name)]
     unknown = set(order) - set(settled) | {rule.column.name for rule in plan.rules}
     terms = {frozenset(factor.label for factor in term): term for term in equation.terms or ()}

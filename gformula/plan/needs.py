@@ -86,7 +86,11 @@ def _history_needed(spec: Specification, nodes: list[Node]) -> float:
     if any(callable(rule) for rules in spec.strategies.values() for rule in rules.values()):
         return np.inf
     absorbing = float(any(variable.absorbing for variable in spec.variables))
-    derived = {v.column: parse(v.value) for v in spec.variables if isinstance(v.value, str)}
+    derived = {
+        variable.column: parse(variable.value)
+        for variable in spec.variables
+        if isinstance(variable.value, str)
+    }
     through = sum(_reach(node) for node in derived.values())
     return max(absorbing, *map(_reach, nodes)) + through
 
@@ -115,7 +119,9 @@ def make_request(spec: Specification) -> Request:
     used_by: dict[str, str] = {}
     in_factor: set[str] = set()
     factors = {
-        v.column for v in spec.all_variables if v.family in ("categorical", "ordinal") or v.levels
+        variable.column
+        for variable in spec.all_variables
+        if variable.family in ("categorical", "ordinal") or variable.levels
     }
     written = list(expressions(spec))
     nodes = [node for _, node in written]
@@ -127,11 +133,16 @@ def make_request(spec: Specification) -> Request:
             used_by.setdefault(name, place + hint)
         if node.op == "factor" and node.args and (column := _inner_column(node.args[0])):
             in_factor.add(column)
-    binary = {v.column for v in spec.all_variables if v.family == "binary" or v.absorbing}
+    binary = {
+        variable.column
+        for variable in spec.all_variables
+        if variable.family == "binary" or variable.absorbing
+    }
     numeric = {
-        v.column
-        for v in spec.all_variables
-        if isinstance(v.family, str) and v.family not in ("binary", "categorical", "ordinal")
+        variable.column
+        for variable in spec.all_variables
+        if isinstance(variable.family, str)
+        and variable.family not in ("binary", "categorical", "ordinal")
     }
     numeric |= {spec.outcome.column} if spec.outcome.kind.is_numeric else set()
     roles = {spec.time, *(part.column for part in (*spec.all_variables, *spec.endings))}
@@ -163,9 +174,9 @@ def make_request(spec: Specification) -> Request:
         unlisted=set(spec.treatments) - {variable.column for variable in spec.variables},
         modelled={variable.column for variable in spec.variables if variable.formula},
         starting=[
-            v.column
-            for v in spec.variables
-            if isinstance(v.value, str) and v.column in parse(v.value).names
+            variable.column
+            for variable in spec.variables
+            if isinstance(variable.value, str) and variable.column in parse(variable.value).names
         ],
         lags_outcome=spec.outcome.column in lagged,
         factors=factors,

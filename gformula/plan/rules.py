@@ -61,7 +61,9 @@ class Rule:
 
     @property
     def needs_natural_value(self) -> bool:
-        return self.function is not None or any(self.column.name in n.current for n in self.nodes)
+        return self.function is not None or any(
+            self.column.name in node.current for node in self.nodes
+        )
 
     def node_at(self, index: int) -> Node:
         return self.nodes[index if len(self.nodes) > 1 else 0]

@@ -28,7 +28,7 @@ def headline_rows(view: View, measure: str | None = None) -> pd.DataFrame:
         "strategy": list(dict.fromkeys([*view.compared, *view.facts.strategies])),
         "method": view.methods,
     }
-    return rows.sort_values(list(order), key=lambda own: own.map(order[own.name].index))
+    return rows.sort_values(list(order), key=lambda column: column.map(order[column.name].index))
 
 
 def coverage_table(view: View) -> pd.DataFrame:

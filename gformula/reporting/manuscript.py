@@ -29,8 +29,8 @@ def estimates_table(
     table = base[keys].reset_index(drop=True)
     for measure in measures or [m for m in present if not MEASURES[m].of_a_variable]:
         rows = view.select(measure, method=first.method, time=first.time)
-        for variable, own in rows.groupby("variable", sort=False):
-            texts = own[keys].assign(text=interval_texts(own, measure))
+        for variable, of_variable in rows.groupby("variable", sort=False):
+            texts = of_variable[keys].assign(text=interval_texts(of_variable, measure))
             table[view.measure_label(measure, variable)] = (
                 table[keys].merge(texts, "left")["text"].fillna("Reference")
             )

@@ -121,17 +121,17 @@ def assumptions(view: View) -> Iterator[str]:
 
 def _adjustment(view: View, estimator: str) -> str:
     facts = view.facts
-    fixed, varying = list[str](), list[str]()
+    baseline, varying = list[str](), list[str]()
     for column in facts.adjusted_for[estimator]:
         is_varying = column in facts.time_varying and estimator not in facts.adjusted_at_baseline
         if column != facts.outcome:
-            (varying if is_varying else fixed).append(view.label(column))
+            (varying if is_varying else baseline).append(view.label(column))
         elif is_varying:  # folders of version 0.2 list any outcome
             varying.append(f"earlier {view.outcome}")
     if len(facts.times) == 1:
-        return joined([*fixed, *varying]) or "no covariate"
+        return joined([*baseline, *varying]) or "no covariate"
     parts = [
-        f"{joined(fixed)} at baseline" if fixed else "",
+        f"{joined(baseline)} at baseline" if baseline else "",
         f"{joined(varying)} over time" if varying else "",
     ]
     return ", and for ".join(filter(None, parts)) or "no covariate"

@@ -86,9 +86,9 @@ def _counted(count: float, of: float) -> str:
 
 def _baseline(view: View) -> pd.DataFrame:
     table, lines = view.tables["baseline"], []
-    compared = [own for own in table["group"].unique() if own not in ("", UNKNOWN_TREATMENT)]
-    for variable, own in table.groupby("variable", sort=False):
-        for _, rows in own.groupby("level", sort=False):
+    compared = [group for group in table["group"].unique() if group not in ("", UNKNOWN_TREATMENT)]
+    for variable, of_variable in table.groupby("variable", sort=False):
+        for _, rows in of_variable.groupby("level", sort=False):
             differences = rows.set_index("group")["standardised_difference"][compared[1:]]
             shown = ["" if np.isnan(value) else _number(value, 2) for value in differences]
             for cells in _described(view.label(str(variable)), rows):
@@ -97,8 +97,8 @@ def _baseline(view: View) -> pd.DataFrame:
         if rows["missing"].any():
             missing = map(_counted, rows["missing"], rows["people"])
             lines.append([f"{view.label(str(variable))}, missing, n (%)", *missing, *shown])
-    labels = [group_label(view, table["treatment"].max(), own) for own in compared]
-    against = [f"Standardised difference, {own}" for own in labels[1:]]
+    labels = [group_label(view, table["treatment"].max(), group) for group in compared]
+    against = [f"Standardised difference, {label}" for label in labels[1:]]
     against = ["Standardised difference"] if len(against) == 1 else against
     result = pd.DataFrame(lines, columns=["", *_headings(view), *against])
     when = "on joining" if view.facts.late_entrants else "at time zero"
@@ -141,7 +141,9 @@ def _person_time(view: View) -> pd.DataFrame:
             ("person_time", "Person-time", 0),
             ("median_time", "Median follow-up", 1),
         ):
-            cells = [WITHHELD if np.isnan(own) else _number(own, digits) for own in table[key]]
+            cells = [
+                WITHHELD if np.isnan(value) else _number(value, digits) for value in table[key]
+            ]
             lines.append([words + unit, *cells])
     lines += [
         [f"{words}, n (%)", *map(_counted, table[key], table["people"])]

@@ -84,7 +84,11 @@ def _follow_up(view: View) -> Iterator[str]:
 
 def _contrast(view: View) -> Iterator[str]:
     present = set(view.estimates["measure"])
-    measures = [m.effect for m in MEASURES.values() if m.effect and m.name in present]
+    measures = [
+        measure.effect
+        for measure in MEASURES.values()
+        if measure.effect and measure.name in present
+    ]
     if not measures:
         yield f"None: one strategy was estimated{methods.conditions_and_loss(view)}."
     else:

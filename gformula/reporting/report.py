@@ -118,7 +118,7 @@ def _page(
         also_in=also_in,
         accepted_heading=ACCEPTED,
         sections={heading: items for heading, items in sections.items() if items},
-        svgs={name: base64.b64encode(own["svg"]).decode() for name, own in figures.items()},
+        svgs={name: base64.b64encode(formats["svg"]).decode() for name, formats in figures.items()},
         kind=lambda item: type(item).__name__,
         as_html=as_html,
     )

@@ -36,18 +36,21 @@ def compared_rows(view: View, measure: str) -> pd.DataFrame:
     for name, rows in table.groupby("analysis", sort=False):
         rows = rows[rows["estimator"] == rows["estimator"].iloc[0]]
         rows = rows[rows["method"] == by_preference(rows["method"])[0]]
-        label, own = NAMES.get(name, view.label(name)), rows.iloc[0]
+        label, alternative = NAMES.get(name, view.label(name)), rows.iloc[0]
         remarks = []
-        if own.estimator not in (main.estimator, CRUDE) and own.estimator not in label.lower():
-            remarks.append(estimator_title(own.estimator))
-        if own.outcome != main.outcome:
-            remarks.append(f"for {view.label(own.outcome)}")
-        if own.time_zero != main.time_zero:
-            remarks.append(f"from {view.moment(own.time_zero)}")
-        if own.reference != main.reference:
-            remarks.append(f"against {view.label(own.reference)}")
-        if not np.isclose(_horizon(own), _horizon(main)):
-            remarks.append(f"at {view.moment(_horizon(own))}")
+        if (
+            alternative.estimator not in (main.estimator, CRUDE)
+            and alternative.estimator not in label.lower()
+        ):
+            remarks.append(estimator_title(alternative.estimator))
+        if alternative.outcome != main.outcome:
+            remarks.append(f"for {view.label(alternative.outcome)}")
+        if alternative.time_zero != main.time_zero:
+            remarks.append(f"from {view.moment(alternative.time_zero)}")
+        if alternative.reference != main.reference:
+            remarks.append(f"against {view.label(alternative.reference)}")
+        if not np.isclose(_horizon(alternative), _horizon(main)):
+            remarks.append(f"at {view.moment(_horizon(alternative))}")
         parts.append(rows.assign(label=f"{label} ({', '.join(remarks)})" if remarks else label))
     return pd.concat(parts, ignore_index=True)
 
@@ -66,11 +69,11 @@ def alternatives_tables(view: View) -> list[pd.DataFrame]:
     strategies = sorted(rows["strategy"].unique(), key=lambda name: name == "natural course")
     lines = [
         [
-            own["label"].iloc[0],
-            f"{own['people'].iloc[0]:,}",
-            *own.set_index("strategy")["text"].reindex(strategies, fill_value=""),
+            of_analysis["label"].iloc[0],
+            f"{of_analysis['people'].iloc[0]:,}",
+            *of_analysis.set_index("strategy")["text"].reindex(strategies, fill_value=""),
         ]
-        for _, own in rows.groupby("analysis", sort=False)
+        for _, of_analysis in rows.groupby("analysis", sort=False)
     ]
     table = pd.DataFrame(lines, columns=["Analysis", "People", *map(view.label, strategies)])
     reference = rows["reference"].iloc[0]
@@ -95,7 +98,7 @@ def e_value_tables(view: View) -> list[pd.DataFrame]:
     }
     table = pd.DataFrame(columns).dropna(axis=1, how="all")
     table = table.map(
-        lambda own: f"{own:.2f}".replace("nan", "") if isinstance(own, float) else own
+        lambda cell: f"{cell:.2f}".replace("nan", "") if isinstance(cell, float) else cell
     )
     table.attrs["caption"] = (
         f"{capitalised(estimator_title(rows['estimator'].iloc[0]))}: E-values against "

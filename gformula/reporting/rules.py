@@ -44,10 +44,10 @@ def strategy_in_words(view: View, strategy: str) -> str:
 def _rule(view: View, name: str, rule: object) -> str:
     label, once = view.label(name), len(view.facts.times) == 1
     if isinstance(rule, list):
-        runs = [(own, len(list(run))) for own, run in groupby(rule)]
+        runs = [(value, len(list(run))) for value, run in groupby(rule)]
         return ", then ".join(
-            f"for {count_of(length, 'interval')}, {_setting(view, name, own, '')}"
-            for own, length in runs
+            f"for {count_of(length, 'interval')}, {_setting(view, name, value, '')}"
+            for value, length in runs
         )
     if isinstance(rule, str) and rule.startswith("<"):  # as the manifest records Python objects
         return f"setting {label} by a rule written in Python"
@@ -106,10 +106,10 @@ class _Wording:
         if op in COMPARED:
             return f"{self.value(args[0])} {COMPARED[op]} {self.value(args[1])}"
         if op == "in":
-            listed = joined([self.value(own) for own in args[1].args], "or")
+            listed = joined([self.value(arg) for arg in args[1].args], "or")
             return f"{self.value(args[0])} is {listed}"
         if op in ("and", "or"):
-            return f" {op} ".join(self._clause(own, op) for own in args)
+            return f" {op} ".join(self._clause(arg, op) for arg in args)
         if op == "not":
             if args[0].op in OPPOSITE:
                 return self.condition(replace(args[0], op=OPPOSITE[args[0].op]))
@@ -144,7 +144,7 @@ class _Wording:
         if op in OF_ONE_VALUE:
             return OF_ONE_VALUE[op].format((self.past if op in RUNNING else self)._operand(args[0]))
         if op in ("min", "max"):
-            listed = joined([self._operand(own) for own in args])
+            listed = joined([self._operand(arg) for arg in args])
             return f"the {'least' if op == 'min' else 'greatest'} of {listed}"
         if op == "where":
             yes, no = map(self._operand, args[1:])

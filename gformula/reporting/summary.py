@@ -96,8 +96,10 @@ def data_driven_choices(view: View) -> str:
 def inference_table(estimates: pd.DataFrame, level: float) -> pd.DataFrame:
     rows = [
         (quantity, method, text)
-        for quantity, own in estimates.groupby("quantity", sort=False)
-        for method, text in zip(own["method"], interval_texts(own, "", least=2), strict=True)
+        for quantity, of_quantity in estimates.groupby("quantity", sort=False)
+        for method, text in zip(
+            of_quantity["method"], interval_texts(of_quantity, "", least=2), strict=True
+        )
     ]
     table = pd.DataFrame(rows, columns=["Quantity", "Method", f"Estimate ({100 * level:.4g}% CI)"])
     table.attrs["caption"] = "Estimates and confidence intervals."

@@ -179,8 +179,10 @@ class Specification(DataSettings):
             DataSettings(**data)
             keys = normalised(data, path.parent)
         if isinstance(alternatives := tables.get("alternatives"), dict):
-            for name, own in alternatives.items():
-                alternatives[name] = normalised(own, path.parent) if isinstance(own, dict) else own
+            for name, changes in alternatives.items():
+                alternatives[name] = (
+                    normalised(changes, path.parent) if isinstance(changes, dict) else changes
+                )
         with problems.collect(path.name):
             specification = cls(**keys, **tables)
         problems.raise_any()

@@ -207,8 +207,8 @@ class Outcome(Simulated):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        own = self.sequential_formula and parse_formula(self.sequential_formula).left
-        if own and own.key != name_key(self.column):
+        response = self.sequential_formula and parse_formula(self.sequential_formula).left
+        if response and response.key != name_key(self.column):
             raise InputError(f"'sequential_formula' must begin \"{name_key(self.column)} ~\".")
         if self.repeated and not self.kind.is_measured:
             raise InputError("a survival outcome cannot be 'repeated'. Remove that key.")

@@ -52,7 +52,12 @@ def _named(prepared: Prepared, model: str) -> Equation:
     equations = [*plan.first_treatments.values(), *plan.at_first.values(), *plan.equations]
     if any(estimator.weighs for estimator in prepared.estimators.by_name.values()):
         equations += WeightModels(plan, prepared.cohort).equations
-    known = {key: own for own in equations if own.model for key in (own.key, title_of(own))}
+    known = {
+        key: equation
+        for equation in equations
+        if equation.model
+        for key in (equation.key, title_of(equation))
+    }
     if model not in known:
         raise InputError(f"there is no model for '{model}'. {suggest(model, known)}")
     return known[model]

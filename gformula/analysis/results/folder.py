@@ -152,7 +152,9 @@ class Folder:
 
 def _other_imputer(before: dict[str, Any], now: dict[str, Any]) -> str:
     """An unchanged file may mean another imputer than it did, as the default was "emb"."""
-    was, has = ((own.get("imputation") or {}).get("method", "emb") for own in (before, now))
+    was, has = (
+        (identity.get("imputation") or {}).get("method", "emb") for identity in (before, now)
+    )
     if (was, has) != ("emb", "joint") or before.get("data") != now["data"]:
         return ""
     return ' They were imputed by "emb": to carry on with them, set method = "emb" in [imputation].'

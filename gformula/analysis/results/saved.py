@@ -81,8 +81,8 @@ def read_numbers(path: Path) -> tuple[dict[str, pd.DataFrame], Replicates, Manif
     if not (manifest.complete and manifest.replicates):
         raise InputError(f"the run in {path} has not finished. Run the same command to carry on.")
     tables = {
-        name: _read_table(path / file_of_table(name, manifest), own)
-        for name, own in manifest.tables.items()
+        name: _read_table(path / file_of_table(name, manifest), saved)
+        for name, saved in manifest.tables.items()
     }
     return tables, _read_replicates(path, manifest.replicates), manifest
 

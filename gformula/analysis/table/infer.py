@@ -103,7 +103,7 @@ def infer(
         is_ratio = _flag(ratios, bound.names)
         job = Job(data_sets, bound)
         if job.estimate(Key(IMPUTED, 0, 0))[1] is None and any(
-            m.name == "rubin" for m in schedule.methods
+            method.name == "rubin" for method in schedule.methods
         ):
             raise InputError(
                 "rubin needs the estimator's own variances. Return (estimates, variances) or a "

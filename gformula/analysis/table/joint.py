@@ -109,15 +109,17 @@ class TableJoint(BoundImputer):
 
 
 def _require_drawable(
-    estimator: Regression, formula: Formula, own: Column, outcome: Column
+    estimator: Regression, formula: Formula, incomplete: Column, outcome: Column
 ) -> None:
     if formula.left.op != "name" and (estimator.kind == "logistic" or outcome.levels):
         raise InputError(
-            f"{own.name} has blanks, and cannot be drawn from a model of {formula.left.key}. Make "
-            f"that a column of its own, blank where {own.name} is, and drop {own.name}."
+            f"{incomplete.name} has blanks, and cannot be drawn from a model of {formula.left.key}. Make "
+            f"that a column of its own, blank where {incomplete.name} is, and drop {incomplete.name}."
         )
-    if own.is_factor and not outcome.levels:
-        raise InputError(f"{own.name} is categorical, so it cannot be a response. Recode it.")
+    if incomplete.is_factor and not outcome.levels:
+        raise InputError(
+            f"{incomplete.name} is categorical, so it cannot be a response. Recode it."
+        )
 
 
 def _right_side(formula: Formula, where: str | None) -> str:
@@ -151,7 +153,9 @@ def ignored_terms(estimator: Any, imputer: BoundImputer, table: Table) -> Iterat
         return
     formula = parse_formula(estimator.formula)
     incomplete = {
-        name for name, own in zip(table.names, table.values, strict=True) if np.isnan(own).any()
+        name
+        for name, values in zip(table.names, table.values, strict=True)
+        if np.isnan(values).any()
     }
     ignored = [
         ":".join(factor.label for factor in term)

@@ -100,9 +100,9 @@ def compare_models(
                     "bic": "bic_llf" if hasattr(fit, "bic_llf") else "bic",
                 }
                 fit = {
-                    key: getattr(fit, own)
-                    for key, own in ({criterion: criterion} | keys).items()
-                    if hasattr(fit, own)
+                    key: getattr(fit, attribute)
+                    for key, attribute in ({criterion: criterion} | keys).items()
+                    if hasattr(fit, attribute)
                 }
             if not np.isfinite(fit.get(criterion, np.nan)):
                 raise InputError(

@@ -29,14 +29,16 @@ class Exits:
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         self.plan, self.cohort, self.borrowing = plan, cohort, list[str]()
-        own = {CENSORED: plan.censoring, COMPETING: plan.competing if plan.direct else None}
+        by_ending = {CENSORED: plan.censoring, COMPETING: plan.competing if plan.direct else None}
         self.within = [  # an interval, in their order
             self._with_model(equation or _nameless("censoring"))
-            for ending, equation in own.items()
+            for ending, equation in by_ending.items()
             if (cohort.ending == ending).any() and (ending == CENSORED or equation)
         ]
         follow_up = cohort.follow_up
-        self.leaving_at = [t for t in range(len(plan.times) - 1) if follow_up.leaving(t).any()]
+        self.leaving_at = [
+            index for index in range(len(plan.times) - 1) if follow_up.leaving(index).any()
+        ]
         self.leaving = self._with_model(_nameless(LEAVING)) if self.leaving_at else None
 
     def _with_model(self, equation: Equation) -> Equation:
@@ -52,7 +54,7 @@ class Exits:
             terms.append((Factor(name(time), "", {}, time, time, (0, 0)),))
         with np.errstate(all="ignore"):
             design = learn_design(
-                terms, plan.scope, [(s, None) for s in plan.snapshots(self.cohort)]
+                terms, plan.scope, [(snapshot, None) for snapshot in plan.snapshots(self.cohort)]
             )
         self.borrowing.append(equation.name)
         return replace(equation, terms=terms, model=Model(title, design, FAMILIES["binary"]))
@@ -65,7 +67,11 @@ def _nameless(title: str) -> Equation:
 def treatment_equations(plan: Plan, treatment: str) -> list[Equation]:
     """Those of its two that have a model: for the first time, and for the later ones."""
     later = next(equation for equation in plan.variables if equation.name == treatment)
-    return [own for own in (plan.first_treatments.get(treatment), later) if own and own.model]
+    return [
+        equation
+        for equation in (plan.first_treatments.get(treatment), later)
+        if equation and equation.model
+    ]
 
 
 @dataclass
@@ -84,8 +90,8 @@ class Chances:
         chances = recorded_levels(completed, treatment).copy()
         for equation in treatment_equations(completed.plan, treatment):
             if len(rows := completed.rows_of(equation)):
-                for own, fitted in zip(chances, self._predict(equation), strict=True):
-                    own[rows] = fitted
+                for of_level, fitted in zip(chances, self._predict(equation), strict=True):
+                    of_level[rows] = fitted
         return chances
 
     def of_staying(self, exits: Exits) -> Array:
@@ -108,8 +114,8 @@ class Chances:
     ) -> Array:
         model, completed = equation.model, self.completed
         assert model
-        x, own, people = completed.fitting_data(equation)
-        y, weights = own if y is None else y, self.weights.take(people) * among
+        x, response, people = completed.fitting_data(equation)
+        y, weights = response if y is None else y, self.weights.take(people) * among
         levels, first = np.array(equation.column.levels), self.first.get(equation.key)
 
         def fit(weights: Array) -> Fit:

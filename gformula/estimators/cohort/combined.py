@@ -33,8 +33,10 @@ class Estimators:
             streams = rng.spawn(max(self._streams) + 1)
             with np.errstate(all="ignore"):
                 parts = [
-                    self._by_one(estimator, completed, times_drawn, streams[own])
-                    for estimator, own in zip(self.by_name.values(), self._streams, strict=True)
+                    self._by_one(estimator, completed, times_drawn, streams[position])
+                    for estimator, position in zip(
+                        self.by_name.values(), self._streams, strict=True
+                    )
                 ]
             values, variances = map(np.concatenate, zip(*parts, strict=True))
             return values, variances

@@ -37,7 +37,7 @@ class Crude:
                 for values in self._outcomes(index) * (flags[-1] & (not is_random)):
                     sums.append((cohort.risk_sets.people(index)[values != 0], values[values != 0]))
         people, values = map(np.concatenate, zip(*sums, strict=True))
-        starts = np.cumsum([0, *(len(own) for own, _ in sums)])
+        starts = np.cumsum([0, *(len(members) for members, _ in sums)])
         self.parts = csr_array((values, people, starts), shape=(len(sums), len(cohort)))
 
     def _outcomes(self, index: int) -> Array:

@@ -101,12 +101,12 @@ def _by_measure(plan: Plan, curves: Curves) -> list[MeasureCurves]:
 
 def _hazard_ratios(events: Array, exposed: Array, reference: int) -> Array:
     """Indexed by time, strategy and subgroup, as the curves are."""
-    events, exposed = (np.ascontiguousarray(own.T) for own in (events, exposed))
+    events, exposed = (np.ascontiguousarray(counts.T) for counts in (events, exposed))
     ratios = np.empty(events.shape)
     for group, arm in np.ndindex(events.shape[:2]):
-        own, other = (group, arm), (group, reference)
-        ratios[own] = hazard_ratios(
-            events[own], exposed[own], events[other], exposed[other], NO_RISK
+        this, other = (group, arm), (group, reference)
+        ratios[this] = hazard_ratios(
+            events[this], exposed[this], events[other], exposed[other], NO_RISK
         )
     return ratios.T
 
@@ -147,7 +147,8 @@ def variances_of(plan: Plan, curves: Curves, deviations: list[Curves]) -> Array:
         return flatten(plan, shifted)
 
     slopes = [
-        (moved(own, SMALL_STEP) - moved(own, -SMALL_STEP)) / (2 * SMALL_STEP) for own in deviations
+        (moved(deviation, SMALL_STEP) - moved(deviation, -SMALL_STEP)) / (2 * SMALL_STEP)
+        for deviation in deviations
     ]
     return np.asarray(np.square(slopes).sum(axis=0))
 

@@ -38,14 +38,19 @@ class Diagnostics:
 
     @property
     def simulation(self) -> SimulationSize | None:
-        return next((own.simulation for own in self.findings.values() if own.simulation), None)
+        return next(
+            (found.simulation for found in self.findings.values() if found.simulation), None
+        )
 
 
 def diagnose(
     estimators: Estimators, completed: CompletedCohort, rng: np.random.Generator
 ) -> Diagnostics:
     observed = Observed(completed)
-    findings = {name: own.fit_original(completed, rng) for name, own in estimators.by_name.items()}
+    findings = {
+        name: estimator.fit_original(completed, rng)
+        for name, estimator in estimators.by_name.items()
+    }
     coefficients = [row for found in findings.values() for row in found.coefficients]
     for equation in observed.equations:
         regression = regressed(equation, observed.fits[equation.name], completed)

@@ -29,13 +29,13 @@ def hazard_ratios(
     """Of one arm against the other. NaN until each has had the `least` risk that counts."""
     ratios, sums = np.full(len(events), np.nan), np.zeros(POWERS)
     centre = ratio = 1.0
-    observed = own_weight = other_weight = 0.0
+    observed = weight = other_weight = 0.0
     summed = 0  # how many times are in `sums`
     for now in range(len(events)):
-        own_weight += events[now] * other_exposed[now]
+        weight += events[now] * other_exposed[now]
         other_weight += other_events[now] * exposed[now]
         observed += events[now]
-        if not (own_weight >= least and other_weight >= least):
+        if not (weight >= least and other_weight >= least):
             continue
         for _ in range(MOST_STEPS):
             if abs(ratio / centre - 1) > REACH:

@@ -39,7 +39,8 @@ class Observed:
         removing = [plan.censoring, plan.competing if plan.direct else None]
         self.equations = [equation for equation in removing if equation and equation.model]
         self.fits: dict[str, Fitted] = {
-            s.name: completed.fit(s, cohort.weights, stream(0)) for s in self.equations
+            ending.name: completed.fit(ending, cohort.weights, stream(0))
+            for ending in self.equations
         }
         shares = plan.shares(completed.snapshots[0], cohort.risk_sets.select(0, cohort.weights))
         shape = (len(plan.times), len(shares))
@@ -94,7 +95,10 @@ def _fit_leaving(completed: CompletedCohort) -> Fitted | None:
     x, _, people = completed.fitting_data(equation)
     selection = fitted_rows(equation, cohort, completed.snapshots)
     times = np.concatenate(
-        [np.full(s.size if rows is None else len(rows), s.index) for s, rows in selection]
+        [
+            np.full(snapshot.size if rows is None else len(rows), snapshot.index)
+            for snapshot, rows in selection
+        ]
     )
     is_last = cohort.risk_sets.last[people] == times
     could = (times < len(plan.times) - 1) & (~is_last | (cohort.ending[people] == FOLLOWED))

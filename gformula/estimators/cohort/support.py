@@ -29,12 +29,12 @@ def agreement(
     rule: Rule, snapshot: Snapshot, completed: CompletedCohort, value: Array | None = None
 ) -> Array:
     """The chance that the rule gives each person this value: by default, the one they have."""
-    own = name(rule.column.name)
+    treatment = name(rule.column.name)
     outcomes = outcomes_of([rule], snapshot, completed.plan.timeline.derive)
-    value = snapshot.array(own) if value is None else value
+    value = snapshot.array(treatment) if value is None else value
     total: Value = 0.0
     for chance, ruled in outcomes:
-        given = ruled.array(own)
+        given = ruled.array(treatment)
         same = np.abs(given - value) <= SAME * np.abs(value)  # np.isclose, several times as fast
         total = total + chance * np.where(snapshot.unknowable(given), np.nan, same)
     return snapshot.spread(total)
@@ -133,7 +133,9 @@ def _chance_of_following(
         if equation.when and equation.otherwise and snapshot.index:
             decided = levels[:, None] == snapshot.array(equation.otherwise)
             chances = np.where(snapshot.array(equation.when) != 0, chances, decided)
-    kept = [agreement(rule, supposing(snapshot, equation.name, own), completed) for own in levels]
+    kept = [
+        agreement(rule, supposing(snapshot, equation.name, level), completed) for level in levels
+    ]
     return np.asarray((chances * kept).sum(axis=0))
 
 
@@ -145,7 +147,8 @@ def terms_before(treatment: str, design: Design, plan: Plan) -> list[Term]:
         term
         for term in design.terms
         if not any(
-            (e.node.current | read_by(plan, [e.node], now=True)) & later for e in term.encodings
+            (encoding.node.current | read_by(plan, [encoding.node], now=True)) & later
+            for encoding in term.encodings
         )
     ]
 

@@ -112,9 +112,9 @@ class _BoundEffect(BoundEstimator):
             values[self.position] = value
             return self.formulas.designs(self.model, data.with_values(values))
 
-        own, levels = data.values[self.position], data.columns[self.position].levels
-        step = 1.0 if levels else 1e-4 * own.std()
-        base, *others = map(designs_at, levels or (own - step / 2, own + step / 2))
+        recorded, levels = data.values[self.position], data.columns[self.position].levels
+        step = 1.0 if levels else 1e-4 * recorded.std()
+        base, *others = map(designs_at, levels or (recorded - step / 2, recorded + step / 2))
 
         def estimate(
             times_drawn: Array | None, _: np.random.Generator

@@ -27,7 +27,7 @@ def blind_spots(
     """`passes` is how often the imputer goes through the times, which settles longer gaps."""
     long_gap = math.ceil(2 * math.sqrt(max(passes, 10)))
     incomplete = {column for column in cohort.columns if cohort.blanks(column).any()}
-    formulas = [(e.name, e.terms or []) for e in plan.equations]
+    formulas = [(equation.name, equation.terms or []) for equation in plan.equations]
     formulas.append((plan.outcome.name, plan.sequential_terms or []))
     ignored = [
         ":".join(factor.label for factor in term)
@@ -45,7 +45,9 @@ def blind_spots(
             )
         )
     if apart := [
-        c.name for c in cohort.varying if c.name in incomplete and _never_together(c.name, cohort)
+        column.name
+        for column in cohort.varying
+        if column.name in incomplete and _never_together(column.name, cohort)
     ]:
         yield (
             message(

@@ -57,7 +57,8 @@ class Gaps:
             [self._column_gaps(s, index) for s in slots] for index, slots in enumerate(shape.slots)
         ]
         self._blanks = [
-            Blanks(shape.varying, b, w) for b, w in zip(cohort.by_time, self.wanted, strict=True)
+            Blanks(shape.varying, at_time, flags)
+            for at_time, flags in zip(cohort.by_time, self.wanted, strict=True)
         ]
         self._baseline_blanks = Blanks(shape.baseline, cohort.baseline, self.wanted_baseline)
         self.shifts = adjustment.shifts(cohort, restrictions.timeline)

@@ -106,11 +106,11 @@ class Restrictions:
 def restrictions_on(incomplete: Sequence[str], plan: Plan) -> Restrictions:
     """Those that involve a column with blanks."""
     items = [
-        Restriction(e.name, e.when, e.otherwise, e.absorbing)
-        for e in plan.variables
-        if e.when
-        and e.otherwise
-        and not e.fixed
-        and not {e.name, *e.when.names}.isdisjoint(incomplete)
+        Restriction(equation.name, equation.when, equation.otherwise, equation.absorbing)
+        for equation in plan.variables
+        if equation.when
+        and equation.otherwise
+        and not equation.fixed
+        and not {equation.name, *equation.when.names}.isdisjoint(incomplete)
     ]
     return Restrictions(plan.timeline, items)

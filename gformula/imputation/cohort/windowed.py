@@ -105,7 +105,7 @@ def _codings(settings: Imputation, plan: Plan, cohort: Cohort, default: str) -> 
         )
         # A value between two subgroups' would belong to neither.
         grouping = column.kind == "continuous" and any(
-            g.node.op == "name" and name in g.node.names for g in plan.subgroups
+            group.node.op == "name" and name in group.node.names for group in plan.subgroups
         )
         method = settings.methods.get(name, "pmm" if grouping else None)
         bounds = float(np.nanmin(values)), float(np.nanmax(values))

@@ -200,17 +200,30 @@ def plot_imputed(
             rows = table[table["variable"] == name]
             ax.set_title(plain(label(name), 26))
             for place, (source, (colour, hatch)) in enumerate(looks.items()):
-                own = rows[rows["source"] == source].set_index("statistic")["value"]
+                statistics = rows[rows["source"] == source].set_index("statistic")["value"]
                 fill: Any = {
                     "facecolor": colour,
                     "hatch": hatch,
                     "edgecolor": GREY,
                     "linewidth": 0.5,
                 }
-                if "p50" in own:
-                    ax.vlines(place, own["p5"], own["p95"], color=GREY, linewidth=0.8, zorder=0)
-                    ax.bar(place, own["p75"] - own["p25"], 0.5, bottom=own["p25"], **fill)
-                    ax.hlines(own["p50"], place - 0.25, place + 0.25, color=INK)
+                if "p50" in statistics:
+                    ax.vlines(
+                        place,
+                        statistics["p5"],
+                        statistics["p95"],
+                        color=GREY,
+                        linewidth=0.8,
+                        zorder=0,
+                    )
+                    ax.bar(
+                        place,
+                        statistics["p75"] - statistics["p25"],
+                        0.5,
+                        bottom=statistics["p25"],
+                        **fill,
+                    )
+                    ax.hlines(statistics["p50"], place - 0.25, place + 0.25, color=INK)
                     ax.use_sticky_edges = False
                     tally = rows.groupby("source")["count"].first()
                     ax.set_xticks(
@@ -219,17 +232,20 @@ def plot_imputed(
                     ax.set_xlim(-0.6, 1.6)
                 else:
                     ax.barh(
-                        np.arange(len(own)) + 0.38 * (place - 0.5),
-                        100 * own,
+                        np.arange(len(statistics)) + 0.38 * (place - 0.5),
+                        100 * statistics,
                         0.38,
                         label=source.capitalize(),
                         **fill,
                     )
                     ax.set_yticks(
-                        range(len(own)),
-                        [plain(key.removeprefix("share "), 12) for key in own.index],
+                        range(len(statistics)),
+                        [plain(key.removeprefix("share "), 12) for key in statistics.index],
                     )
-                    ax.set(xlabel="Share (%)", ylim=(len(own) - 0.4, -0.6 - 0.3 * len(own)))
+                    ax.set(
+                        xlabel="Share (%)",
+                        ylim=(len(statistics) - 0.4, -0.6 - 0.3 * len(statistics)),
+                    )
                     ax.legend(
                         loc="upper right", handlelength=1.2, borderaxespad=0, labelspacing=0.1
                     )

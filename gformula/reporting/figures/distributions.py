@@ -81,7 +81,7 @@ def plot_distributions(focus: Focus, canvas: Canvas) -> Axes:
                 linewidth=1.1,
             )
             ax.plot(estimate, -row - 0.08, "o", color=INK)
-        ax.set_yticks(-np.arange(len(methods)), [plain(method_label(m), 16) for m in methods])
+        ax.set_yticks(-np.arange(len(methods)), [plain(method_label(name), 16) for name in methods])
         ax.tick_params(axis="y", length=0)
         ax.spines["left"].set_visible(False)
         ax.set(xlabel=plain(focus.label, 40), title=title, ylim=(0.65 - len(methods), 0.8))

@@ -19,7 +19,11 @@ def plot_flow(view: View, canvas: Canvas) -> Axes:
     if "flow" not in view.tables:
         raise InputError("this result was saved without a flow of people. Run it again.")
     first, *steps = view.tables["flow"].itertuples()
-    reasons = [f"{reason_left_out(view, s.step)} (n = {s.left_out:,})" for s in steps if s.left_out]
+    reasons = [
+        f"{reason_left_out(view, step.step)} (n = {step.left_out:,})"
+        for step in steps
+        if step.left_out
+    ]
     everyone, *groups = view.tables["person_time"].to_dict("records")
     groups = groups if len(groups) <= MOST_BOXES else []
     width = DOUBLE if reasons or len(groups) > 2 else SINGLE
@@ -29,7 +33,7 @@ def plot_flow(view: View, canvas: Canvas) -> Axes:
     left_out = "\n".join(plain(text, int(side / LETTER)) for text in reasons)
     if reasons:
         left_out = f"Left out (n = {first.people - everyone['people']:,})\n{left_out}"
-    last_row = [_ended(view, own, int(each / LETTER)) for own in groups or [everyone]]
+    last_row = [_ended(view, group, int(each / LETTER)) for group in groups or [everyone]]
     top, middle = f"In the file\nn = {first.people:,}", f"Analysed\nn = {everyone['people']:,}"
     descent = GAP + (_height(left_out) if reasons else 0)
     height = 2 * _height(top) + descent + GAP + max(map(_height, last_row))

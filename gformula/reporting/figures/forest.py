@@ -75,12 +75,12 @@ def _draw(
     )
     headed &= not only
     labels, is_heading = [], []
-    for strategy, own in rows.groupby("strategy", sort=False):
+    for strategy, of_strategy in rows.groupby("strategy", sort=False):
         if headed:
             labels.append(view.label(strategy))
             is_heading.append(True)
-        labels += list(own["label"])
-        is_heading += [False] * len(own)
+        labels += list(of_strategy["label"])
+        is_heading += [False] * len(of_strategy)
     wide = max(map(len, labels)) > 16
     labels = [plain(label, 48) for label in labels]
     heights = np.array([label.count("\n") + 1.7 for label in labels])

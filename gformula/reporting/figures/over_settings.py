@@ -78,12 +78,12 @@ def plot_sensitivity(view: View, canvas: Canvas, measure: str, **keys: Any) -> A
         handles = [
             draw_series(
                 ax,
-                own["delta"].to_numpy(),
-                shown_values(own, measure),
+                of_strategy["delta"].to_numpy(),
+                shown_values(of_strategy, measure),
                 strategy_style(view.facts.strategies, name),
                 len(labels) > 4,
             )
-            for name, own in rows.groupby("strategy", sort=False)
+            for name, of_strategy in rows.groupby("strategy", sort=False)
         ]
         if rows["reference"].iloc[0]:
             mark_no_effect(ax, measure)

@@ -45,10 +45,10 @@ class _Course:
         self.is_curve = self.rows["time"].nunique() > 1
 
     def points(self, strategy: str, *columns: str) -> tuple[Array, Array]:
-        own, facts = self.rows[self.rows["strategy"] == strategy], self.view.facts
-        x, values = own[self.clock].to_numpy(), shown_values(own, self.measure, columns)
+        rows, facts = self.rows[self.rows["strategy"] == strategy], self.view.facts
+        x, values = rows[self.clock].to_numpy(), shown_values(rows, self.measure, columns)
         # A line from zero would invent the course before the first reported time.
-        from_zero = self.is_cumulative and own["time"].iloc[0] == facts.times[0]
+        from_zero = self.is_cumulative and rows["time"].iloc[0] == facts.times[0]
         if from_zero and MEASURES[self.measure].is_additive:
             return np.r_[facts.starts_at, x], np.r_[0 * values[:1], values]
         return x, values
@@ -68,8 +68,8 @@ class _Course:
     def counts(self, strategy: str) -> Array | None:
         """Of its followers, if it sets anything."""
         support = self.view.tables["support"]
-        own = support[support["strategy"] == strategy] if len(support) else support
-        return own["followed"].to_numpy() if len(own) else None
+        rows = support[support["strategy"] == strategy] if len(support) else support
+        return rows["followed"].to_numpy() if len(rows) else None
 
     def has_counts(self) -> bool:
         return self.is_cumulative and self.is_curve and not self.rows["subgroup"].iloc[0]
@@ -97,8 +97,11 @@ class _Course:
 
 
 def bands_hide_each_other(rows: pd.DataFrame) -> bool:
-    bands = [own[["lower", "upper"]].to_numpy(float) for _, own in rows.groupby("strategy")]
-    for (lower, upper), (other_lower, other_upper) in combinations((own.T for own in bands), 2):
+    bands = [
+        of_strategy[["lower", "upper"]].to_numpy(float)
+        for _, of_strategy in rows.groupby("strategy")
+    ]
+    for (lower, upper), (other_lower, other_upper) in combinations((band.T for band in bands), 2):
         shared = np.minimum(upper, other_upper) - np.maximum(lower, other_lower)
         narrower = np.minimum(upper - lower, other_upper - other_lower)
         if np.nansum(np.maximum(shared, 0)) > HIDDEN * np.nansum(narrower):
@@ -118,7 +121,7 @@ def plot_over_time(
                 colour = strategy_style(view.facts.strategies, name)["color"]
                 counts.append(Counts(plain(view.label(name), 30 if wide else 14), colour, numbers))
         heading = "Number at risk" + (", and following each strategy" if counts[1:] else "")
-    lines = lines_in([own.label for own in counts]) + 0.3 * len(counts) + 1.5 if counts else 0
+    lines = lines_in([row.label for row in counts]) + 0.3 * len(counts) + 1.5 if counts else 0
     with canvas.axes(*size_for(labels, wide, LINE * (lines + 1))) as ax:
         handles = [
             course.draw(ax, name, simultaneous, len(labels) > 4, place - (len(labels) - 1) / 2)
@@ -141,7 +144,7 @@ def plot_panels(
     extra = LINE * (max(lines_in([title]) for title in titles) + (2.5 if at_risk else 0))
     with canvas.panels(*panel_grid(count, 2.1 + extra), sharey=True) as axes:
         for ax, name, title in zip(axes, course.strategies, titles, strict=True):
-            for other in (own for own in course.strategies if own != name):
+            for other in (strategy for strategy in course.strategies if strategy != name):
                 style = strategy_style(view.facts.strategies, other)
                 style.update(marker="", alpha=0.7, linewidth=0.6)
                 ax.plot(*course.points(other, "estimate"), **style)

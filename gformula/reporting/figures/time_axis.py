@@ -34,8 +34,8 @@ def time_ticks(limits: Array, most: int) -> Array:
 
     def steps(multiples: Sequence[float]) -> list[float]:
         power = 10.0 ** np.floor(np.log10(gap))
-        found = sorted(own * scale for own in multiples for scale in (power, 10 * power))
-        return [own for own in found if gap * (1 - 1e-9) <= own <= 2.6 * gap]
+        found = sorted(multiple * scale for multiple in multiples for scale in (power, 10 * power))
+        return [step for step in found if gap * (1 - 1e-9) <= step <= 2.6 * gap]
 
     for ticks in map(every, steps(ROUND + ROUND_ON_A_GRID)):
         if len(ticks) and np.isclose(ticks[:, None], limits).any(axis=1).all():

@@ -22,7 +22,7 @@ def models(view: View) -> Iterator[Content]:
     yield Text(text, literal=False)
     shared = coefficients[coefficients["strategy"] == ""].drop_duplicates(["model", "part", "term"])
     for model, rows in shared.groupby("model", sort=False):
-        columns = [own for own in ("part", "term", "coefficient", "se") if own in rows]
+        columns = [column for column in ("part", "term", "coefficient", "se") if column in rows]
         if rows["note"].any():
             columns.append("note")
         shown = rows[columns].rename(columns={"se": "standard error"})

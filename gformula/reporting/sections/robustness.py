@@ -29,8 +29,8 @@ def robustness(view: View) -> Iterator[Content]:
         yield Drawing("alternatives", caption, partial(plot_alternatives, view, measure=None))
         yield from alternatives_tables(view)
     changes = [
-        (view.label(name), "; ".join(_as_keys(own)))
-        for name, own in view.analysis.alternatives.items()
+        (view.label(name), "; ".join(_as_keys(settings)))
+        for name, settings in view.analysis.alternatives.items()
     ]
     if changes:
         table = pd.DataFrame(changes, columns=["Alternative", "Changes"])

@@ -18,14 +18,20 @@ from gformula.measures import MEASURES
 from gformula.messages import Message, message
 from gformula.reporting.view import by_preference
 
-COMPARED = [m.name for m in MEASURES.values() if m.is_additive and (m.is_main or m.of_risks)]
+COMPARED = [
+    measure.name
+    for measure in MEASURES.values()
+    if measure.is_additive and (measure.is_main or measure.of_risks)
+]
 FALSE_ALARMS = 0.01  # the share of analyses with right models that get the warning
 NOTABLE_GAP = 0.5  # of the smaller of the two estimates' standard errors
 
 
 def estimator_differences(prepared: Prepared, replicates: Replicates) -> pd.DataFrame:
     """Each `estimator` less the one that it is set `against`. Empty where there is only one."""
-    position = {own.name: place for place, own in enumerate(prepared.estimators.quantities)}
+    position = {
+        quantity.name: place for place, quantity in enumerate(prepared.estimators.quantities)
+    }
     pairs = [
         (quantity._replace(estimator=later), quantity)
         for earlier, later in combinations(prepared.estimators.by_name, 2)
@@ -34,17 +40,18 @@ def estimator_differences(prepared: Prepared, replicates: Replicates) -> pd.Data
     ]
     if not pairs:
         return pd.DataFrame()
-    ours, theirs = np.array([[position[own.name] for own in pair] for pair in pairs]).T
+    ours, theirs = np.array([[position[quantity.name] for quantity in pair] for pair in pairs]).T
     arrays = [getattr(replicates, order) for order in ORDERS]
     differences = Replicates(
-        tuple(own.name for own, _ in pairs), *(own[..., ours] - own[..., theirs] for own in arrays)
+        tuple(quantity.name for quantity, _ in pairs),
+        *(values[..., ours] - values[..., theirs] for values in arrays),
     )
     # Rubin's rules would need the two estimators' covariance.
-    methods = [own for own in prepared.schedule.methods if own.name != "rubin"]
+    methods = [method for method in prepared.schedule.methods if method.name != "rubin"]
     methods = methods or [INTERVALS["none"]]
     level, ratios = prepared.spec.inference.level, np.zeros(len(pairs), dtype=bool)
     intervals = summarise(differences, methods, level, ratios)[0]
-    labels = [own._asdict() | {"against": other.estimator} for own, other in pairs]
+    labels = [quantity._asdict() | {"against": other.estimator} for quantity, other in pairs]
     table = pd.concat([pd.DataFrame(labels * len(methods)), intervals], axis=1)
     return table[[KEYS[0], "against", *KEYS[1:], "estimate", "se", "lower", "upper", "df"]]
 
@@ -60,9 +67,11 @@ def disagreements(
         & (differences["subgroup"] == "")
         & (differences["method"] == by_preference(differences["method"])[0])
     ]
-    own = estimates[[*KEYS, "estimate", "se"]].rename(columns={"estimate": "value", "se": "error"})
-    rows = rows.merge(own).merge(
-        own.rename(columns={"estimator": "against"}), on=["against", *KEYS[1:]]
+    by_estimator = estimates[[*KEYS, "estimate", "se"]].rename(
+        columns={"estimate": "value", "se": "error"}
+    )
+    rows = rows.merge(by_estimator).merge(
+        by_estimator.rename(columns={"estimator": "against"}), on=["against", *KEYS[1:]]
     )
     gap, df = rows["estimate"].abs(), rows["df"].fillna(prepared.schedule.bootstraps - 1)
     rows["chance"] = 2 * stdtr(np.minimum(df, 1e15), -gap / rows["se"])

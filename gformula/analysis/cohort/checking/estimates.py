@@ -35,13 +35,16 @@ def _identical_strategies(estimates: pd.DataFrame, level: str) -> list[Message]:
     """Two strategies with the very same estimates usually mean a rule that never varies."""
     rows = estimates[(estimates["measure"] == level) & (estimates["estimator"] != "observed")]
     curves = {
-        name: own["estimate"].to_numpy() for name, own in rows.groupby("strategy", sort=False)
+        name: of_strategy["estimate"].to_numpy()
+        for name, of_strategy in rows.groupby("strategy", sort=False)
     }
 
     def first_like(values: Array) -> str:
         """To within rounding, which depends on where in memory each strategy's sums lie."""
         return next(
-            str(name) for name, own in curves.items() if np.allclose(own, values, 1e-12, 0, True)
+            str(name)
+            for name, curve in curves.items()
+            if np.allclose(curve, values, 1e-12, 0, True)
         )
 
     return [

@@ -40,7 +40,7 @@ def _by_role(visits: Visits) -> Iterator[tuple[str, str]]:
         yield from (
             (str(name), f"when {event} will happen") for event, name in visits.events.items()
         )
-    yield from ((name, f"when {own} will begin") for own, name in visits.starts.items())
+    yield from ((name, f"when {treatment} will begin") for treatment, name in visits.starts.items())
 
 
 def _histories(cohort: Cohort, names: list[str]) -> Histories:

@@ -59,10 +59,10 @@ def _unestimable(diagnostics: Diagnostics, clock: str) -> Iterator[Message]:
     for findings in diagnostics.findings.values():
         for key, times in findings.unestimable.items():
             by_model[key.model][key] = times
-    for model, own in by_model.items():
-        terms = list(dict.fromkeys(key.term for key in own))
-        strategies = list(dict.fromkeys(f"'{key.strategy}'" for key in own))
-        when = times_in_words((time for times in own.values() for time in times), clock)
+    for model, unestimable in by_model.items():
+        terms = list(dict.fromkeys(key.term for key in unestimable))
+        strategies = list(dict.fromkeys(f"'{key.strategy}'" for key in unestimable))
+        when = times_in_words((time for times in unestimable.values() for time in times), clock)
         yield (
             message(
                 "unestimable_term",

@@ -52,7 +52,7 @@ def _repeated_shift(
     plan: Plan, rule: Rule, equation: Equation, snapshots: list[Snapshot]
 ) -> Iterator[Message]:
     """A value that is carried forward already holds the last shift."""
-    when, own = equation.when, equation.node
+    when, treatment = equation.when, equation.node
     if not (
         when
         and equation.otherwise
@@ -66,7 +66,7 @@ def _repeated_shift(
 
     def shifts_twice(snapshot: Snapshot) -> bool:
         once = applied(snapshot)
-        again = np.abs(applied(once).array(own) - once.array(own)) > 1e-9
+        again = np.abs(applied(once).array(treatment) - once.array(treatment)) > 1e-9
         return bool((again & (snapshot.array(when) == 0)).any())
 
     if not any(map(shifts_twice, snapshots[1:])):
@@ -75,9 +75,9 @@ def _repeated_shift(
     if not snapshots[0].array(when).all():
         first = f"{name_key(plan.timeline.time or 'time')} == {show_number(plan.times[0])}"
         condition = first if equation.fixed else f"{first} or ({condition})"
-    advice = f"To shift each value once, leave {own.key} as it is unless {condition}."
+    advice = f"To shift each value once, leave {treatment.key} as it is unless {condition}."
     if len(rule.written) == 1:
-        meant = f"where({condition}, {rule.written[0]}, {own.key})"
+        meant = f"where({condition}, {rule.written[0]}, {treatment.key})"
         advice = f"To shift each value once, write {json.dumps(meant, ensure_ascii=False)}"
     yield (
         message(

@@ -13,7 +13,12 @@ def structure_warnings(plan: Plan) -> list[Message]:
     found = [warning for rule in plan.rules for warning in _invisible_rule(plan, rule)]
     modelled = read_by(
         plan,
-        [n for equation in plan.equations if equation.role != "censoring" for n in equation.nodes],
+        [
+            part
+            for equation in plan.equations
+            if equation.role != "censoring"
+            for part in equation.nodes
+        ],
     )
     for node in {group.node.key: group.node for group in plan.subgroups}.values():
         if not read_by(plan, [node]) & modelled:

@@ -20,7 +20,7 @@ class BlankModels:
     """Blanks are decided time by time: baseline columns, then variables, then a final outcome."""
 
     def __init__(self, cohort: Cohort) -> None:
-        order = [own.name for own in (*cohort.baseline_columns, *cohort.varying)]
+        order = [column.name for column in (*cohort.baseline_columns, *cohort.varying)]
         order.sort(key=lambda name: name == cohort.outcome)
         self.columns = [name for name in order if cohort.blanks(name).any()]
         self.complete = [name for name in order if name not in self.columns]
@@ -39,45 +39,49 @@ class BlankModels:
                 elif cohort.columns[name] in cohort.varying:
                     arises = cohort.exists_at(name, index)
                 else:
-                    own_time = len(cohort.times) - 1 if name == cohort.outcome else 0
+                    measured_at = len(cohort.times) - 1 if name == cohort.outcome else 0
                     exists = cohort.risk_sets.select(index, cohort.exists(name))
-                    arises = exists & (index == own_time)
+                    arises = exists & (index == measured_at)
                 if arises.any():
                     yield index, name, arises
 
     def _fit(self, cohort: Cohort, name: str) -> Array:
         parts = [
             (self._terms(cohort, name, index)[:, rows], cohort.blanks_at(name, index)[rows])
-            for index, own, rows in self._decisions(cohort)
-            if own == name and 0 < self.shares[name, index] < 1
+            for index, column, rows in self._decisions(cohort)
+            if column == name and 0 < self.shares[name, index] < 1
         ]
         if not parts:
             return np.empty(0)
-        x, y = (np.ascontiguousarray(np.hstack(own), float) for own in zip(*parts, strict=True))
+        x, y = (
+            np.ascontiguousarray(np.hstack(arrays), float) for arrays in zip(*parts, strict=True)
+        )
         return logistic(x, y, np.ones(len(y)), np.diag(PRECISION * x.var(axis=1))).coef
 
     def _terms(self, cohort: Cohort, name: str, index: int) -> Array:
         """The time, how follow-up ends, and all that is known of this row and the one before."""
         risk_sets, share = cohort.risk_sets, self.shares[name, index]
         terms: list[Array | float] = [1.0, np.log(share / (1 - share)), index == 0]
-        terms += [risk_sets.select(index, cohort.ending == e) for e in (EVENT, COMPETING, CENSORED)]
+        terms += [
+            risk_sets.select(index, cohort.ending == way) for way in (EVENT, COMPETING, CENSORED)
+        ]
         terms.append(risk_sets.staying(index))
         for other in (*self.complete, *self.columns[: self.columns.index(name)]):
             terms += _coded(cohort, other, risk_sets.select(index, _stored(cohort, other, index)))
         for column in cohort.varying:
             before = _stored(cohort, column.name, max(index - 1, 0))[: risk_sets.sizes[index]]
-            terms += [own * (index > 0) for own in _coded(cohort, column.name, before)]
+            terms += [term * (index > 0) for term in _coded(cohort, column.name, before)]
         return np.array(np.broadcast_arrays(*terms), dtype=float)
 
     def applied(self, complete: Cohort, rng: np.random.Generator) -> Cohort:
-        blocks = tuple(block.copy() for block in complete.by_time)
-        cohort = replace(complete, by_time=blocks, baseline=complete.baseline.copy())
+        by_time = tuple(at_time.copy() for at_time in complete.by_time)
+        cohort = replace(complete, by_time=by_time, baseline=complete.baseline.copy())
         for index, name, arises in self._decisions(cohort):
             chance: Array | float = self.shares.get((name, index), 0.0)
             if 0 < chance < 1:
                 chance = expit(self.coefficients[name] @ self._terms(cohort, name, index))
             blank = np.flatnonzero(arises & (rng.random(len(arises)) < chance))
-            for later in range(index, len(blocks)) if name in cohort.fixed_treatments else [index]:
+            for later in range(index, len(by_time)) if name in cohort.fixed_treatments else [index]:
                 values = _stored(cohort, name, later)
                 values[blank[blank < len(values)]] = np.nan
         return cohort

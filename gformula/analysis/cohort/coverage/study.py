@@ -122,7 +122,11 @@ def _refuse_unsupported(prepared: Prepared, runs: int) -> None:
 def _identity(prepared: Prepared) -> dict[str, object]:
     """Here a replicate is a whole analysis, so its intervals' settings decide its value too."""
     spec, schedule = prepared.spec, prepared.schedule
-    inference = [[own.name for own in schedule.methods], schedule.shapes, spec.inference.level]
+    inference = [
+        [method.name for method in schedule.methods],
+        schedule.shapes,
+        spec.inference.level,
+    ]
     censoring = spec.describe().get("censoring")
     return identity_of(prepared) | {"inference": inference, "censoring": censoring}
 

@@ -19,11 +19,15 @@ def coverage_table(prepared: Prepared, truth: Curves, runs: Array) -> pd.DataFra
     """`runs` has a row for each simulated cohort. One counts wherever it gave an answer."""
     quantities, methods = prepared.estimators.quantities, prepared.schedule.methods
     table = pd.DataFrame(
-        [own._asdict() | {"method": m.name} for m in methods for own in quantities]
+        [
+            quantity._asdict() | {"method": method.name}
+            for method in methods
+            for quantity in quantities
+        ]
     )
     true = np.tile(flatten(prepared.plan, truth), len(prepared.estimators.by_name) * len(methods))
-    is_ratio = np.array([own.is_ratio for own in quantities] * len(methods))
-    estimate, lower, upper = (pd.DataFrame(own) for own in np.split(runs, len(KEPT), axis=1))
+    is_ratio = np.array([quantity.is_ratio for quantity in quantities] * len(methods))
+    estimate, lower, upper = (pd.DataFrame(part) for part in np.split(runs, len(KEPT), axis=1))
     has_limits = lower.notna() & upper.notna()
     # Ratios are averaged on the log scale, as they are pooled.
     working = pd.DataFrame(np.where(is_ratio, np.log(estimate), estimate))
@@ -59,7 +63,7 @@ def resemblance_table(prepared: Prepared, simulated: Sequence[Cohort]) -> pd.Dat
         )
 
     treatments = [
-        own for own in prepared.spec.treatments if not prepared.cohort.columns[own].is_text
+        name for name in prepared.spec.treatments if not prepared.cohort.columns[name].is_text
     ]
     real, others = counts(prepared.cohort), pd.concat(map(counts, simulated), axis=1)
     table = pd.DataFrame({"cohort": real, "simulated": others.mean(axis=1)}, dtype=float)

@@ -14,27 +14,27 @@ def true_specification(prepared: Prepared, messages: list[Message]) -> Specifica
     """Every column that changes gets a model, as a whole cohort must be simulated."""
     spec, cohort = prepared.spec, prepared.cohort
     listed = {variable.column for variable in spec.all_variables}
-    changing = [own.name for own in cohort.varying if own.name != cohort.outcome]
+    changing = [column.name for column in cohort.varying if column.name != cohort.outcome]
     variables = [
         *spec.all_variables,
-        *(Variable(name=own) for own in changing if own not in listed),
+        *(Variable(name=name) for name in changing if name not in listed),
     ]
     lacking = [
-        own.column
-        for own in variables
-        if own.column in changing
-        and not own.formula
-        and own.column not in cohort.fixed_treatments
+        variable.column
+        for variable in variables
+        if variable.column in changing
+        and not variable.formula
+        and variable.column not in cohort.fixed_treatments
         and len(cohort.follow_up.times) > 1
     ]
     variables = [
-        own.replace(
-            formula=_main_effects(own.column, prepared),
-            family=_family(cohort.columns[own.column]),
+        variable.replace(
+            formula=_main_effects(variable.column, prepared),
+            family=_family(cohort.columns[variable.column]),
         )
-        if own.column in lacking
-        else own
-        for own in variables
+        if variable.column in lacking
+        else variable
+        for variable in variables
     ]
     competing = spec.competing
     if competing and not competing.formula and prepared.plan.competes:
@@ -65,11 +65,17 @@ def _family(column: Column) -> str:
 def _main_effects(name: str, prepared: Prepared) -> str:
     """The baseline, time, the variables before it, and every variable's previous value."""
     request, cohort = prepared.request, prepared.cohort
-    varying = [own.name for own in cohort.varying]
-    baseline = [own for own in (*request.baseline, *request.auxiliary) if own not in varying]
+    varying = [column.name for column in cohort.varying]
+    baseline = [
+        column for column in (*request.baseline, *request.auxiliary) if column not in varying
+    ]
     earlier = varying[: varying.index(name)] if name in varying else varying
     now = [*baseline, *filter(None, [request.time]), *earlier, *sorted(cohort.fixed_treatments)]
-    terms = [name_key(own) for own in dict.fromkeys(now)]
+    terms = [name_key(column) for column in dict.fromkeys(now)]
     if name in varying:
-        terms += [f"lag({name_key(own)})" for own in varying if own not in cohort.fixed_treatments]
+        terms += [
+            f"lag({name_key(column)})"
+            for column in varying
+            if column not in cohort.fixed_treatments
+        ]
     return f"{name_key(name)} ~ {' + '.join(terms) or 1}"

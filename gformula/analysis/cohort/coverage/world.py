@@ -82,16 +82,16 @@ class World:
         source, plan = self.completed, self.plan
         people = repeat_people(self.resampler.times_drawn(rng))
         with np.errstate(all="ignore"):
-            blocks, outcome, last, ending = self._follow(people, rng)
+            by_time, outcome, last, ending = self._follow(people, rng)
         order = np.argsort(-last, kind="stable")
         risk_sets = RiskSets(0 * last, last[order] + source.history, len(source.times))
-        blocks = [*(own[:, people] for own in source.by_time[: source.history]), *blocks]
+        by_time = [*(at_time[:, people] for at_time in source.by_time[: source.history]), *by_time]
         cohort = replace(
             source,
             risk_sets=risk_sets,
             by_time=tuple(
-                own.take(order[:size], axis=1)
-                for own, size in zip(blocks, risk_sets.sizes, strict=True)
+                at_time.take(order[:size], axis=1)
+                for at_time, size in zip(by_time, risk_sets.sizes, strict=True)
             ),
             baseline=source.baseline.take(people[order], axis=1),
             ending=ending[order],
@@ -114,11 +114,11 @@ class World:
         cohort, final = self.completed.follow_up, len(self.plan.times) - 1
         plan = replace(self.plan, strategies={NATURAL_COURSE: {}}, reported=np.array([final]))
         last, ending = np.full(len(people), final), np.full(len(people), FOLLOWED)
-        followed, blocks = np.ones(len(people), dtype=bool), []
+        followed, by_time = np.ones(len(people), dtype=bool), []
         for interval in self._simulation(plan, rng, True).run(cohort, people):
             snapshot = interval.snapshot
             values = [snapshot.array(name(column.name)) for column in cohort.varying]
-            blocks.append(np.array(values).reshape(-1, len(people)))
+            by_time.append(np.array(values).reshape(-1, len(people)))
             for way, hazard in self._hazards(interval):
                 ends = followed & (rng.random(len(people)) < hazard)
                 last[ends], ending[ends], followed[ends] = snapshot.index, way, False
@@ -127,7 +127,7 @@ class World:
             if plan.outcome_kind.is_event
             else snapshot.array(plan.outcome.node)
         )
-        return blocks, outcome, last, ending
+        return by_time, outcome, last, ending
 
     def _hazards(self, interval: SimulatedInterval) -> Iterator[tuple[int, Array]]:
         """The ways in which a row can be the last, in their order."""
@@ -137,7 +137,7 @@ class World:
             rows = SnapshotRows(equation.model.design, interval.snapshot, {})
             return self.fits[equation.key].fit.mean(rows)
 
-        yield from ((ENDING_OF[own.role], of(own)) for own in self.exits.within)
+        yield from ((ENDING_OF[equation.role], of(equation)) for equation in self.exits.within)
         if interval.competing is not None:
             yield COMPETING, interval.competing
         if self.plan.outcome_kind.is_event and interval.outcome is not None:
@@ -151,8 +151,8 @@ def _record_outcome(cohort: Cohort, final: Array) -> None:
     if not (outcome := cohort.outcome):
         return
     if cohort.repeated:
-        for index, block in enumerate(cohort.by_time):
-            block[-1, ~cohort.exists_at(outcome, index)] = np.nan
+        for index, at_time in enumerate(cohort.by_time):
+            at_time[-1, ~cohort.exists_at(outcome, index)] = np.nan
     else:
         position = cohort.baseline_columns.index(cohort.columns[outcome])
         cohort.baseline[position] = np.where(cohort.exists(outcome), final, np.nan)
@@ -170,18 +170,22 @@ def fit_world(prepared: Prepared, rng: np.random.Generator, messages: list[Messa
     completed = imputer.prepare(cohort)(rng) if imputer else cohort
     spec = true_specification(prepared, messages)
     plan = compile_plan(spec, completed, prepared.provenance, [Parametric], [])
-    strategies = {own: plan.strategies[own] for own in prepared.plan.strategies}
+    strategies = {strategy: plan.strategies[strategy] for strategy in prepared.plan.strategies}
     plan = replace(plan, strategies=strategies, reference=prepared.plan.reference)
     rows, exits = CompletedCohort(plan, completed), Exits(plan, completed)
     chances = Chances(rows, completed.weights, rng, {})
     chances.of_staying(exits)
     chances.of_returning(exits)
     equations = [*plan.first_treatments.values(), *Parametric(plan, completed).equations]
-    fits = {own.key: rows.fit(own, completed.weights, rng) for own in equations if own.model}
+    fits = {
+        equation.key: rows.fit(equation, completed.weights, rng)
+        for equation in equations
+        if equation.model
+    }
     return World(
         plan=plan,
         completed=completed,
-        fits={key: own.fitted for key, own in chances.regressions.items()} | fits,
+        fits={key: regression.fitted for key, regression in chances.regressions.items()} | fits,
         exits=exits,
         blanks=BlankModels(cohort),
         resampler=prepared.resampler,

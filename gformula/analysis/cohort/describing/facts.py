@@ -37,7 +37,7 @@ def identity_of(prepared: Prepared) -> dict[str, Any]:
         "strata",
     )
     identity = {"data": prepared.data_hash(), **{part: described.get(part) for part in parts}}
-    weighs = any(own.weighs for own in prepared.estimators.by_name.values())
+    weighs = any(estimator.weighs for estimator in prepared.estimators.by_name.values())
     if weighs or isinstance(prepared.imputer, CohortJoint):  # nothing else reads that model
         identity["censoring"] = described.get("censoring")
     return identity
@@ -82,12 +82,12 @@ def facts_of(prepared: Prepared, diagnostics: Diagnostics) -> Facts:
         treatment_at_start=bool(prepared.spec.visits),
         data_driven=any(model.selects or model.smooths for model in models),
         adjusted_for={
-            name: [own for own in covariates if own in columns]
+            name: [column for column in covariates if column in columns]
             for name, estimator in estimators.items()
             if (columns := estimator.adjusted_for()) is not None
         },
-        time_varying=[own.name for own in cohort.varying if own.name in covariates],
-        binary_treatments=[n for n in treatments if cohort.columns[n].kind == "binary"],
+        time_varying=[column.name for column in cohort.varying if column.name in covariates],
+        binary_treatments=[name for name in treatments if cohort.columns[name].kind == "binary"],
         adjusted_at_baseline=[
             name for name in estimators if not estimators[name].adjusts_over_time()
         ],

@@ -46,7 +46,9 @@ def participant_tables(prepared: Prepared) -> dict[str, pd.DataFrame]:
 def _initial_groups(prepared: Prepared) -> InitialGroups:
     """By the first treatment that varies at time zero. Later treatment would be hindsight."""
     plan, everyone = prepared.plan, {"": np.ones(len(prepared.cohort), dtype=bool)}
-    for equation in (own for own in plan.variables if own.name in prepared.spec.treatments):
+    for equation in (
+        variable for variable in plan.variables if variable.name in prepared.spec.treatments
+    ):
         (values,) = plan.timeline.on_joining(prepared.cohort, [equation.node])
         present = np.unique(values[~np.isnan(values)])
         if len(present) < 2:
@@ -74,11 +76,13 @@ def _described_columns(prepared: Prepared) -> list[Column]:
 
 def _baseline_table(prepared: Prepared, groups: InitialGroups) -> pd.DataFrame:
     columns, rows = _described_columns(prepared), []
-    recorded = prepared.plan.timeline.on_joining(prepared.cohort, [name(c.name) for c in columns])
+    recorded = prepared.plan.timeline.on_joining(
+        prepared.cohort, [name(covariate.name) for covariate in columns]
+    )
     for column, values in zip(columns, recorded, strict=True):
-        for level, own in _characteristics(column, values):
+        for level, characteristic in _characteristics(column, values):
             described = {
-                group: _summary(own[members], bool(level))
+                group: _summary(characteristic[members], bool(level))
                 for group, members in groups.members.items()
             }
             compared = [group for group in described if group not in ("", UNKNOWN_TREATMENT)]
@@ -113,13 +117,13 @@ def _summary(values: Array, is_level: bool) -> dict[str, float]:
     return summary | {"mean": known.mean(), "sd": known.std(ddof=1), **quartiles}
 
 
-def _standardised_difference(own: dict[str, float], reference: dict[str, float]) -> float:
+def _standardised_difference(group: dict[str, float], reference: dict[str, float]) -> float:
     def moments(summary: dict[str, float]) -> tuple[float, float]:
         if "share" in summary:
             return summary["share"], summary["share"] * (1 - summary["share"])
         return summary.get("mean", np.nan), summary.get("sd", np.nan) ** 2
 
-    (mean, variance), (other_mean, other_variance) = moments(own), moments(reference)
+    (mean, variance), (other_mean, other_variance) = moments(group), moments(reference)
     spread = np.sqrt((variance + other_variance) / 2)
     return (mean - other_mean) / spread if spread > 0 else np.nan
 
@@ -140,7 +144,7 @@ def _person_time_table(prepared: Prepared, groups: InitialGroups) -> pd.DataFram
     for group, members in groups.members.items():
         rows.append(groups.labels(group))
         if members.sum() >= FEWEST_DESCRIBED:
-            rows[-1] |= {key: own[members].sum() for key, own in per_person.items()}
+            rows[-1] |= {key: amounts[members].sum() for key, amounts in per_person.items()}
             rows[-1]["median_time"] = np.median(lengths[members])
     return pd.DataFrame(rows, columns=[*groups.labels(""), *per_person, "median_time"])
 

@@ -62,7 +62,9 @@ def estimate_table(
 
 def _scales(quantities: Sequence[Quantity]) -> tuple[Array, Array]:
     """Which are ratios, and each one's least and greatest value."""
-    return np.array([q.is_ratio for q in quantities]), np.array([q.limits for q in quantities])
+    return np.array([quantity.is_ratio for quantity in quantities]), np.array(
+        [quantity.limits for quantity in quantities]
+    )
 
 
 def _needed_to_treat(table: pd.DataFrame) -> pd.DataFrame:
@@ -81,7 +83,7 @@ def _with_e_values(table: pd.DataFrame) -> pd.DataFrame:
         return np.asarray(away + np.sqrt(away * (away - 1)))
 
     is_risk_ratio = table["measure"].isin(
-        [m.name for m in MEASURES.values() if m.is_ratio and m.of_risks]
+        [measure.name for measure in MEASURES.values() if measure.is_ratio and measure.of_risks]
     )
     values = table[["estimate", "lower", "upper"]].to_numpy(float).T
     ratio, lower, upper = np.where(is_risk_ratio, values, np.nan)

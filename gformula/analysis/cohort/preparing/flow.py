@@ -41,7 +41,7 @@ def apply_conditions(
     spec: Specification, by_copy: Sequence[Array], flow: Flow, messages: list[Message]
 ) -> Array:
     """Flags the eligible. A verdict on which imputations made elsewhere differ is unknown."""
-    agreed = np.all([own == by_copy[0] for own in by_copy], axis=0)
+    agreed = np.all([of_copy == by_copy[0] for of_copy in by_copy], axis=0)
     verdicts, kept = np.where(agreed, by_copy[0], np.nan), np.ones(agreed.shape[1], dtype=bool)
     if absent := flow.steps[0][1] - len(kept):
         messages.append(
@@ -50,8 +50,8 @@ def apply_conditions(
             )
         )
     # Whoever fails any condition is ineligible whatever is blank, so those are counted first.
-    for text, own in zip(spec.eligible, verdicts, strict=True):
-        failing = kept & (own == 0)
+    for text, verdict in zip(spec.eligible, verdicts, strict=True):
+        failing = kept & (verdict == 0)
         kept &= ~failing
         flow.steps.append((MEETING + text, int(kept.sum())))
         messages.append(

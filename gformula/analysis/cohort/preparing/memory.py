@@ -35,8 +35,8 @@ def _control_groups() -> Iterator[Path]:
     for line in _read(OWN_GROUPS).splitlines():
         _, controllers, path = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
-            own = Path(path.lstrip("/"))
-            yield from (GROUPS / controllers / group for group in (own, *own.parents))
+            innermost = Path(path.lstrip("/"))
+            yield from (GROUPS / controllers / group for group in (innermost, *innermost.parents))
 
 
 def _read(path: Path) -> str:

@@ -38,12 +38,16 @@ def with_target(
         )
     written = {first_value_column(name): name for name in plan.derived}  # as the file names them
     needed = _needed(plan, spec, cohort)
-    absent = {own for own in spec.treatments if not source.matches(own)}
+    absent = {treatment for treatment in spec.treatments if not source.matches(treatment)}
     # The first value of a variable that such a treatment affects is drawn anyway.
-    needed -= absent | {n for n, own in plan.at_first.items() if causes_at_first(own) & absent}
+    needed -= absent | {
+        variable
+        for variable, equation in plan.at_first.items()
+        if causes_at_first(equation) & absent
+    }
     size, problems = len(source.frame), Problems()
     values, weights = {name: np.full(size, np.nan) for name in cohort.columns}, np.ones(size)
-    for name in (own for own in cohort.columns if own in needed):
+    for name in (column for column in cohort.columns if column in needed):
         with problems.collect():
             values[name] = _coded(source, written.get(name, name), cohort.columns[name])
     with problems.collect():
@@ -55,8 +59,10 @@ def with_target(
         cohort,
         times=cohort.times[:1],
         risk_sets=RiskSets(np.zeros(size, np.intp), np.zeros(size, np.intp), 1),
-        by_time=(np.array([values[own.name] for own in cohort.varying]).reshape(-1, size),),
-        baseline=np.array([values[own.name] for own in cohort.baseline_columns]).reshape(-1, size),
+        by_time=(np.array([values[column.name] for column in cohort.varying]).reshape(-1, size),),
+        baseline=np.array([values[column.name] for column in cohort.baseline_columns]).reshape(
+            -1, size
+        ),
         ending=np.full(size, FOLLOWED),
         weights=weights / weights.mean(),
         people=np.arange(size),
@@ -114,8 +120,13 @@ def _first_rows(
 def _needed(plan: Plan, spec: Specification, cohort: Cohort) -> set[str]:
     """What the estimators read: not the auxiliaries, nor what only censoring depends on."""
     nodes = [
-        *(node for own in plan.equations if own.role != "censoring" for node in own.nodes),
-        *(node for own in plan.at_first.values() for node in own.nodes),
+        *(
+            node
+            for equation in plan.equations
+            if equation.role != "censoring"
+            for node in equation.nodes
+        ),
+        *(node for equation in plan.at_first.values() for node in equation.nodes),
         *(node for rule in plan.rules for node in rule.nodes),
         *(node for _, node in labelled_terms(plan.sequential_terms)),
         *(group.node for group in plan.subgroups),
@@ -123,23 +134,27 @@ def _needed(plan: Plan, spec: Specification, cohort: Cohort) -> set[str]:
     ]
     needed = {*read_by(plan, nodes), *spec.keep, *spec.treatments}
     if any(rule.function for rule in plan.rules):
-        needed |= {own.name for own in plan.variables}
+        needed |= {equation.name for equation in plan.variables}
     return needed - {cohort.outcome}
 
 
 def _coded(source: RawTable, name: str, column: Column) -> Array:
     """In the cohort's codes. Levels that have names in both files are matched by those."""
     cells = source.cells(name)
-    own, values = cells.encode(factor=column.is_text)
+    in_target, values = cells.encode(factor=column.is_text)
     if (blank := np.isnan(values)).any():
         raise cells.fault(
             blank, "The target's values are not imputed. Fill them in, or remove those rows."
         )
-    if own.is_text and not column.levels:
+    if in_target.is_text and not column.levels:
         raise cells.fault(~blank, "In the cohort that column holds numbers. Use the same coding.")
-    if own.is_text or column.is_text or (own.labels and column.labels and column.levels):
+    if (
+        in_target.is_text
+        or column.is_text
+        or (in_target.labels and column.labels and column.levels)
+    ):
         distinct, codes = np.unique(values, return_inverse=True)
-        known = [column.code_of(own.label_of(value)) for value in distinct]
+        known = [column.code_of(in_target.label_of(value)) for value in distinct]
         values = np.array(known, dtype=float)[codes]
     if column.levels and (unknown := ~np.isin(values, column.levels)).any():
         raise cells.fault(
@@ -196,11 +211,13 @@ def _without_natural_values(
 def _outside(cohort: Cohort, target: Cohort) -> Iterator[Message]:
     size, shares = cohort.risk_sets.sizes[0], {}
     for name, column in cohort.columns.items():
-        own = cohort.values(name)
-        own = own[:size] if column in cohort.varying else cohort.risk_sets.select(0, own)
-        if np.isfinite(own).any():
+        in_cohort = cohort.values(name)
+        in_cohort = (
+            in_cohort[:size] if column in cohort.varying else cohort.risk_sets.select(0, in_cohort)
+        )
+        if np.isfinite(in_cohort).any():
             values = target.values(name)
-            outside = (values < np.nanmin(own)) | (values > np.nanmax(own))
+            outside = (values < np.nanmin(in_cohort)) | (values > np.nanmax(in_cohort))
             shares[name] = np.average(outside, weights=target.weights)
     if found := [f"{name} ({share:.1%})" for name, share in shares.items() if share]:
         text = (

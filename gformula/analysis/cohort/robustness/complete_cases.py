@@ -72,9 +72,11 @@ def _says_too_little(cohort: Cohort, prepared: Prepared) -> bool:
     """A model that never sees a level of a treatment would give it an effect of exactly zero."""
 
     def lacks_values(name: str) -> bool:
-        own, everyones = (np.unique(c.follow_up.values(name)) for c in (cohort, prepared.cohort))
+        present, everyones = (
+            np.unique(sample.follow_up.values(name)) for sample in (cohort, prepared.cohort)
+        )
         levels = set(cohort.columns[name].levels).intersection(everyones)
-        return len(own) < 2 or not levels <= set(own)
+        return len(present) < 2 or not levels <= set(present)
 
     return bool(
         len(cohort) < FEWEST_COMPLETE

@@ -147,7 +147,7 @@ def _last_risks(prepared: Prepared, seed: int, horizon: float) -> dict[tuple[str
                 curves = estimator.estimate(completed, None, stream(seed, FINER_GRID, imputation))
             for strategy, risk in zip(plan.strategies, curves.outcome[index, :, 0], strict=True):
                 risks[name, strategy].append(risk)
-    return {key: np.array(own) for key, own in risks.items()}
+    return {key: np.array(by_imputation) for key, by_imputation in risks.items()}
 
 
 def _compare(
@@ -163,16 +163,16 @@ def _compare(
     standard_errors = last.groupby(["estimator", "measure", "strategy"])["se"].first()
     rows = []
     for estimator, strategy in (key for key in coarse if key in fine):
-        own, reference = (estimator, strategy), (estimator, plan.reference)
+        arm, reference = (estimator, strategy), (estimator, plan.reference)
         # Without a bootstrap, the observed risk's error stands in: twice it for two halves.
         rough = observed.se[plan.reported[-1]]
-        pairs = [("risk", coarse[own], fine[own], rough)]
-        if own != reference and reference in fine:
+        pairs = [("risk", coarse[arm], fine[arm], rough)]
+        if arm != reference and reference in fine:
             pairs.append(
                 (
                     "risk_difference",
-                    coarse[own] - coarse[reference],
-                    fine[own] - fine[reference],
+                    coarse[arm] - coarse[reference],
+                    fine[arm] - fine[reference],
                     2 * rough,
                 )
             )
@@ -237,7 +237,7 @@ def _how_to_halve(spec: Specification, finer: Specification, skipped: list[str])
         advice += (
             " Each of the 'times' names an interval's start, so change them to end where they did."
         )
-    rules = [rule for own in spec.strategies.values() for rule in own.values()]
+    rules = [rule for strategy in spec.strategies.values() for rule in strategy.values()]
     if skipped or any(map(is_schedule, rules)):
         advice += " Rules count intervals, so double each grace period, lag and list of values."
     return advice

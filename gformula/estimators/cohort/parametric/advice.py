@@ -100,7 +100,9 @@ def _pooled_stand_ins(
         return
     selection = fitted_rows(equation, completed.cohort, completed.snapshots)
     so_far = [snapshot.count for snapshot, _ in selection]
-    per_row = np.repeat(so_far, [s.size if rows is None else len(rows) for s, rows in selection])
+    per_row = np.repeat(
+        so_far, [snapshot.size if rows is None else len(rows) for snapshot, rows in selection]
+    )
     for depth, key in sorted(far):
         if _is_pooled(per_row <= depth, equation, completed):
             yield key, plan.times[selection[so_far.index(depth + 1)][0].index]

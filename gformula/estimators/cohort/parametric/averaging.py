@@ -68,10 +68,14 @@ def _undefined(plan: Plan, interval: SimulatedInterval) -> str:
     values = interval.snapshot.values
     strategy = list(plan.strategies)[interval.arm]
     for equation in plan.equations:
-        own = values.get(equation.node.key)
-        if equation.role != "variable" or (own is not None and not np.isfinite(own).all()):
+        simulated = values.get(equation.node.key)
+        if equation.role != "variable" or (
+            simulated is not None and not np.isfinite(simulated).all()
+        ):
             broken = [
-                n.key for n in equation.nodes if not np.isfinite(values.get(n.key, 0.0)).all()
+                node.key
+                for node in equation.nodes
+                if not np.isfinite(values.get(node.key, 0.0)).all()
             ]
             if broken:
                 return (

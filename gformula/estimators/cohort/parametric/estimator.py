@@ -89,7 +89,7 @@ class Parametric(CohortEstimator):
         return (
             len(plan.times) > 1
             or bool(plan.outcome.scale or plan.at_first)
-            or any(r.coins(0) for r in plan.rules)
+            or any(rule.coins(0) for rule in plan.rules)
         )
 
     def copies(self, people: int, original: bool) -> int:
@@ -102,7 +102,8 @@ class Parametric(CohortEstimator):
         self, completed: CompletedCohort, weights: Array, rng: np.random.Generator
     ) -> dict[str, Fitted]:
         return {
-            e.key: completed.fit(e, weights, rng, self.first.get(e.key)) for e in self.equations
+            equation.key: completed.fit(equation, weights, rng, self.first.get(equation.key))
+            for equation in self.equations
         }
 
     def estimate(
@@ -127,12 +128,12 @@ class Parametric(CohortEstimator):
     ) -> Curves:
         plan, streams = self.plan, streams_for(self.plan, rng)
         if self.fused and isinstance(rng.bit_generator, np.random.SFC64):
-            unused = [own.bit_generator.state for own in streams.values()]
+            unused = [generator.bit_generator.state for generator in streams.values()]
             intervals = self.fused.run(Simulation(plan, fits, streams), cohort, people)
             with suppress(FitError):  # the plain way can say which term is at fault
                 return average(plan, intervals, cohort, people)
-            for own, state in zip(streams.values(), unused, strict=True):
-                own.bit_generator.state = state
+            for generator, state in zip(streams.values(), unused, strict=True):
+                generator.bit_generator.state = state
         return average(plan, Simulation(plan, fits, streams).run(cohort, people), cohort, people)
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
@@ -202,7 +203,11 @@ class Parametric(CohortEstimator):
         events = {plan.outcome.name, *([plan.competing.name] if plan.competing else [])}
         columns = frozenset[str]()
         for _ in self.equations:
-            modelled = [e for e in self.equations if e.name in (events | columns) - treatments]
+            modelled = [
+                equation
+                for equation in self.equations
+                if equation.name in (events | columns) - treatments
+            ]
             columns |= read_by(plan, [node for equation in modelled for node in equation.nodes])
         return columns
 
@@ -232,12 +237,12 @@ def _unmodelled(plan: Plan) -> list[str]:
     read = frozenset[str]().union(*(node.names for node in plan.nodes))
     opaque = any(rule.function for rule in plan.rules)
     return [
-        e.name
-        for e in plan.variables
+        equation.name
+        for equation in plan.variables
         if len(plan.times) > 1
-        and e.terms is None
-        and not (e.derived or e.fixed)
-        and (e.name in read or opaque)
+        and equation.terms is None
+        and not (equation.derived or equation.fixed)
+        and (equation.name in read or opaque)
     ]
 
 

@@ -77,7 +77,8 @@ class Simulation:
         self._baseline_sums = defaultdict(dict)
         origin = plan.timeline.at_time_zero(cohort, people)
         constants = {
-            key: origin.values[key] for key in (name_key(c.name) for c in cohort.baseline_columns)
+            key: origin.values[key]
+            for key in (name_key(column.name) for column in cohort.baseline_columns)
         }
         arms = [Arm(strategy, rules) for strategy, rules in plan.strategies.items()]
         forgets = not any(
@@ -162,7 +163,9 @@ class Simulation:
         """A recorded first value stands, unless the strategy has changed one of its causes."""
         assert snapshot.origin
         causes = [name(column) for column in causes_at_first(equation)]
-        changed = np.any([snapshot.array(c) != snapshot.origin.array(c) for c in causes], axis=0)
+        changed = np.any(
+            [snapshot.array(cause) != snapshot.origin.array(cause) for cause in causes], axis=0
+        )
         if changed.any():
             recorded = snapshot.array(equation.node)
             self._draw(arm, equation, snapshot)

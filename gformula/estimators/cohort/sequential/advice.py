@@ -20,7 +20,9 @@ def order_warnings(plan: Plan) -> Iterator[Message]:
     """What is listed after a treatment is not adjusted for, which is easy to do by accident."""
     adjusted = read_by(plan, plan.outcome.predictors, now=True)
     treatments = {rule.column.name for rule in plan.rules}
-    first = next((e.name for e in plan.variables if e.name in treatments), None)
+    first = next(
+        (variable.name for variable in plan.variables if variable.name in treatments), None
+    )
     results, doubtful = (
         set[str](),
         [],
@@ -90,7 +92,13 @@ def _hidden_behind_a_lag(plan: Plan) -> list[str]:
         return []
     treatments = {rule.column.name for rule in plan.rules}
     causes = read_by(
-        plan, [n for e in plan.variables if e.name in treatments for n in e.predictors]
+        plan,
+        [
+            node
+            for equation in plan.variables
+            if equation.name in treatments
+            for node in equation.predictors
+        ],
     )
     return sorted(causes - plan.scope.varying - read)
 

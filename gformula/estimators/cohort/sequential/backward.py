@@ -162,7 +162,7 @@ class BackwardPass:
         is_final = not index and key.decision == len(regressions.decisions[self.strategy]) - 1
         if self.target and is_final:
             outcomes = outcomes_of(decision.rules, self.target, regressions.plan.timeline.derive)
-            scenarios = self._scenarios(model, outcomes, lambda own: _matrix(model, own))
+            scenarios = self._scenarios(model, outcomes, lambda branch: _matrix(model, branch))
         weights = needed = self.completed.cohort.risk_sets.select(index, self.weights)
         if regressions.plan.settings.stratified:
             weights, needed = self._among_followers(weights, index, key.decision or 0)
@@ -229,14 +229,14 @@ class BackwardPass:
         matrix: Callable[[Snapshot], Array],
     ) -> Scenarios:
         scenarios = [(chance, matrix(branch)) for chance, branch in outcomes]
-        if not all(np.isfinite(own.sum()) for _, own in scenarios):
+        if not all(np.isfinite(x.sum()) for _, x in scenarios):
             raise FitError(f"a term of {model.title} is undefined under '{self.strategy}'")
         return scenarios
 
     def _among_followers(self, weights: Array, index: int, decision: int) -> tuple[Array, Array]:
         """The weights of those who followed through this decision, and up to it."""
         completed, decisions = self.completed, self.regressions.decisions[self.strategy]
-        groups = [own.rules for own in reversed(decisions)]
+        groups = [step.rules for step in reversed(decisions)]
         by_time = completed.cached(
             ("followers", self.strategy), lambda: followers(completed, groups)
         )

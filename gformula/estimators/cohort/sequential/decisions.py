@@ -37,7 +37,7 @@ def _unsettled(plan: Plan, position: int) -> frozenset[str]:
 def decisions(plan: Plan, strategy: Strategy) -> list[Decision]:
     """The regressions of one interval, last first."""
     events = [plan.outcome, *filter(None, [plan.competing])]
-    nodes = [*(n for equation in events for n in equation.predictors), *plan.means.values()]
+    nodes = [*(node for equation in events for node in equation.predictors), *plan.means.values()]
     nodes += [node for rule in strategy.values() for node in rule.nodes]
     nodes += [equation.derived for equation in plan.variables if equation.derived]
     opaque = any(rule.function for rule in strategy.values())
@@ -118,8 +118,8 @@ def carried_terms(terms: ResolvedTerms, plan: Plan) -> ResolvedTerms:
         ]
         present = {(column, back) for _, column, back, _ in reads}
         lacking = [
-            (f, lag)
-            for f, column, back, lag in reads
+            (factor, lag)
+            for factor, column, back, lag in reads
             if column in variables and back and (column, back - 1) not in present
         ]
         if not lacking:
@@ -148,10 +148,12 @@ def model_for(
     assert equation.terms is not None and equation.model
     terms = [
         tuple(
-            replace(f, node=_as_known(f.node, hidden, plan), label=f"previous {f.label}")
-            if read_at_first(f.node) & hidden
-            else f
-            for f in term
+            replace(
+                factor, node=_as_known(factor.node, hidden, plan), label=f"previous {factor.label}"
+            )
+            if read_at_first(factor.node) & hidden
+            else factor
+            for factor in term
         )
         for term in (
             *equation.terms,

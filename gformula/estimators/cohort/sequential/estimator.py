@@ -54,9 +54,12 @@ class Sequential(CohortEstimator):
     works_backwards = transports = True
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
-        super().__init__(plan := _with_own_formula(plan), cohort)
+        super().__init__(plan := _with_sequential_formula(plan), cohort)
         by_strategy = {name: decisions(plan, rules) for name, rules in plan.strategies.items()}
-        hidden = {frozenset[str](), *(d.hidden for own in by_strategy.values() for d in own)}
+        hidden = {
+            frozenset[str](),
+            *(decision.hidden for of_strategy in by_strategy.values() for decision in of_strategy),
+        }
         with np.errstate(all="ignore"):
             models = _models(plan, hidden, plan.snapshots(cohort))
         self.regressions = Regressions(
@@ -65,7 +68,7 @@ class Sequential(CohortEstimator):
 
     @classmethod
     def check(cls, plan: Plan, problems: Problems) -> None:
-        plan = _with_own_formula(plan)
+        plan = _with_sequential_formula(plan)
         if plan.late_entry:
             _check_late_entry(plan, problems)
         if scale := plan.outcome.scale:
@@ -180,7 +183,7 @@ class Sequential(CohortEstimator):
 
     def adjusted_for(self) -> frozenset[str]:
         terms = (term for model in self.regressions.models.values() for term in model.design.terms)
-        return read_by(self.plan, [own.node for term in terms for own in term.encodings])
+        return read_by(self.plan, [encoding.node for term in terms for encoding in term.encodings])
 
     def fitted_models(self) -> list[Model]:
         return list(self.regressions.models.values())
@@ -204,7 +207,7 @@ def _regressed(step: BackwardStep, fitted: Fitted, completed: CompletedCohort) -
     return Regressed(step.model, fitted, step.x, step.y, step.weights, people)
 
 
-def _with_own_formula(plan: Plan) -> Plan:
+def _with_sequential_formula(plan: Plan) -> Plan:
     """`sequential_formula` takes the place of the outcome's formula, and the competing event's."""
     if plan.sequential_terms is None:
         return plan
@@ -234,7 +237,7 @@ def _reach(plan: Plan, models: dict[ModelKey, Model]) -> float:
     terms = [term for model in models.values() for term in model.design.terms]
     nodes = [encoding.node for term in terms for encoding in term.encodings]
     return lookback(
-        [*nodes, *(n for rule in plan.rules for n in rule.nodes), *plan.means.values()], plan
+        [*nodes, *(node for rule in plan.rules for node in rule.nodes), *plan.means.values()], plan
     )
 
 
@@ -264,7 +267,9 @@ def _estimands(plan: Plan) -> list[Estimand]:
     if plan.means:
         horizons = plan.reported.tolist() if plan.settings.times else range(len(plan.times))
         positions = [None, *range(len(plan.means))]
-        estimands += [Estimand("mean", h, position) for position in positions for h in horizons]
+        estimands += [
+            Estimand("mean", horizon, position) for position in positions for horizon in horizons
+        ]
     return estimands
 
 

@@ -38,7 +38,9 @@ class Targeted(Sequential):
         self.models, groups = WeightModels(plan, cohort), range(1 + len(plan.subgroups))
         # A subgroup's estimate is doubly robust only if the targeting is within that subgroup.
         self.regressions.estimands = [
-            own._replace(group=group) for own in self.regressions.estimands for group in groups
+            estimand._replace(group=group)
+            for estimand in self.regressions.estimands
+            for group in groups
         ]
 
     @classmethod
@@ -87,7 +89,7 @@ class Targeted(Sequential):
         plan, completed, curves = self.plan, weights.completed, Curves.zeros(self.plan)
         shares = plan.shares(completed.snapshots[0], sampling)
         for arm, strategy in enumerate(plan.strategies):
-            groups = [own.rules for own in reversed(self.regressions.decisions[strategy])]
+            groups = [decision.rules for decision in reversed(self.regressions.decisions[strategy])]
             backward = TargetedPass(
                 *(self.regressions, completed, strategy, sampling, rng, watcher),
                 steps=list(weights.under(strategy, groups)),
@@ -96,10 +98,12 @@ class Targeted(Sequential):
                 influence=None if influence is None else {},
             )
             for estimand, expected in backward.run().items():
-                own = shares[estimand.group]
-                curve_of(estimand, curves)[estimand.horizon, arm, estimand.group] = own @ expected
+                in_group = shares[estimand.group]
+                curve_of(estimand, curves)[estimand.horizon, arm, estimand.group] = (
+                    in_group @ expected
+                )
                 if influence is not None and backward.influence is not None:
-                    spread = np.nan_to_num(own * (expected - own @ expected))
+                    spread = np.nan_to_num(in_group * (expected - in_group @ expected))
                     influence[arm, estimand] = backward.influence[estimand] + spread
         return curves
 
@@ -133,11 +137,11 @@ def _independent_parts(influence: Array, completed: CompletedCohort) -> Array:
     plan, people = completed.plan, completed.cohort.people
     groups = people if plan.clusters is None else plan.clusters[people]
     units = np.unique(groups, return_inverse=True)[1]
-    totals = np.array([np.bincount(units, own) for own in influence])
+    totals = np.array([np.bincount(units, of_estimate) for of_estimate in influence])
     strata = np.zeros(totals.shape[1], dtype=np.intp)
     if plan.strata is not None:
         strata[units] = np.unique(plan.strata[people], return_inverse=True)[1]
     counts = np.bincount(strata)[strata]
-    means = np.array([np.bincount(strata, own)[strata] for own in totals]) / counts
+    means = np.array([np.bincount(strata, of_estimate)[strata] for of_estimate in totals]) / counts
     centred = (totals - means) * np.sqrt(counts / np.maximum(counts - 1, 1))
     return np.asarray(np.linalg.qr(centred.T, mode="r"))

@@ -45,8 +45,8 @@ class TargetedPass(BackwardPass):
             return chance if (low, high) == (0, 1) else np.asarray(low + (high - low) * chance)
 
         if self.influence is not None:
-            own = self.influence.setdefault(key.estimand, np.zeros(self.shares.shape[1]))
-            own[: len(weights)] += weights * (regression.y - targeted(recorded))
+            influence = self.influence.setdefault(key.estimand, np.zeros(self.shares.shape[1]))
+            influence[: len(weights)] += weights * (regression.y - targeted(recorded))
         parts = zip(regression.scenarios, ruled, strict=True)
         return np.asarray(sum(chance * targeted(log_odds) for (chance, _), log_odds in parts))
 
@@ -86,10 +86,10 @@ class TargetedPass(BackwardPass):
 @compiled
 def best_shift(log_odds: Array, y: Array, weights: Array) -> float:
     """The intercept of a weighted logistic regression with this offset; 0 without any weight."""
-    odds, own, count, wanted = np.empty(len(y)), np.empty(len(y)), 0, 0.0
+    odds, kept_weights, count, wanted = np.empty(len(y)), np.empty(len(y)), 0, 0.0
     for row in range(len(y)):
         if weights[row] > 0:
-            odds[count], own[count] = log_odds[row], weights[row]
+            odds[count], kept_weights[count] = log_odds[row], weights[row]
             wanted += weights[row] * y[row]
             count += 1
     for row in range(count):
@@ -100,9 +100,9 @@ def best_shift(log_odds: Array, y: Array, weights: Array) -> float:
         factor, score, information = np.exp(-shift), wanted, 0.0
         for row in range(count):
             chance = 1 / (1 + odds[row] * factor)
-            score -= own[row] * chance
-            information += own[row] * chance * (1 - chance)
-        if abs(score) <= 1e-13 * own[:count].sum():
+            score -= kept_weights[row] * chance
+            information += kept_weights[row] * chance * (1 - chance)
+        if abs(score) <= 1e-13 * kept_weights[:count].sum():
             break
         low, high = (shift, high) if score > 0 else (low, shift)
         moved = shift + max(-LONGEST_STEP, min(LONGEST_STEP, score / information))

@@ -39,13 +39,13 @@ def weight_tables(weights: Weights) -> dict[str, pd.DataFrame]:
 
 
 def _spread(steps: Steps, sampling: Array) -> dict[str, Any]:
-    own, total = steps.uncensored[steps.uncensored > 0], steps.uncensored * sampling
-    quantiles = np.percentile(own, [0, 50, 99, 100]) if len(own) else np.full(4, np.nan)
+    positive, total = steps.uncensored[steps.uncensored > 0], steps.uncensored * sampling
+    quantiles = np.percentile(positive, [0, 50, 99, 100]) if len(positive) else np.full(4, np.nan)
     return {
-        "followers": len(own),
+        "followers": len(positive),
         **dict(zip(("min", "median", "p99", "max"), quantiles, strict=True)),
-        "effective_size": total.sum() ** 2 / (total @ total) if len(own) else 0.0,
-        "floored": np.count_nonzero(steps.floored) / max(len(own), 1),
+        "effective_size": total.sum() ** 2 / (total @ total) if len(positive) else 0.0,
+        "floored": np.count_nonzero(steps.floored) / max(len(positive), 1),
         "floored_weight": total @ steps.floored / total.sum(),
     }
 
@@ -53,9 +53,11 @@ def _spread(steps: Steps, sampling: Array) -> dict[str, Any]:
 def _covariates(plan: Plan) -> Design:
     """The terms of the treatments' and the outcome's models that precede any treatment."""
     treatments = [
-        e.name for e in plan.variables if any(r.column.name == e.name for r in plan.rules)
+        variable.name
+        for variable in plan.variables
+        if any(rule.column.name == variable.name for rule in plan.rules)
     ]
-    equations = [own for name in treatments for own in treatment_equations(plan, name)[-1:]]
+    equations = [last for name in treatments for last in treatment_equations(plan, name)[-1:]]
     distinct: dict[str, tuple[Design, list[Term]]] = {}
     for equation in (*equations, plan.outcome) if treatments else ():
         assert equation.model
@@ -68,7 +70,9 @@ def _balance(x: Array, design: Design, steps: Steps, sampling: Array) -> Iterato
     """Those who follow through this interval, against all who had followed until it."""
 
     def contrast(followers: Array, everyone: Array) -> tuple[Array, Array]:
-        followers, everyone = (own * sampling / (own @ sampling) for own in (followers, everyone))
+        followers, everyone = (
+            weights * sampling / (weights @ sampling) for weights in (followers, everyone)
+        )
         centred = x - (x @ everyone)[:, None]
         scaled = centred / np.sqrt(centred**2 @ everyone)[:, None]
         return scaled @ followers, np.sqrt(scaled**2 @ (followers - everyone) ** 2)

@@ -54,12 +54,15 @@ class Weighting(CohortEstimator):
         for arm, strategy in enumerate(plan.strategies):
             alive = np.ones(len(shares))
             for index, steps in enumerate(weights.under(strategy)):
-                own, snapshot = cohort.risk_sets.select(index, shares), completed.snapshots[index]
+                shares_at_risk, snapshot = (
+                    cohort.risk_sets.select(index, shares),
+                    completed.snapshots[index],
+                )
                 for position, node in enumerate(plan.means.values()):
-                    mean = _mean(own, steps.treated[-1], snapshot.array(node))
+                    mean = _mean(shares_at_risk, steps.treated[-1], snapshot.array(node))
                     curves.totals[position, index, arm] = mean
                 if plan.outcome_kind.is_event:
-                    events = alive * _hazards(own, steps, cohort.endings(index))
+                    events = alive * _hazards(shares_at_risk, steps, cohort.endings(index))
                     events[:, alive <= 0] = 0.0  # nobody is left to have one
                     curves.outcome[index:, arm] += events[0]
                     curves.competing[index:, arm] += events[1]
@@ -68,7 +71,7 @@ class Weighting(CohortEstimator):
                     values = np.where(
                         cohort.endings(index) == FOLLOWED, snapshot.array(plan.outcome.node), 0
                     )
-                    curves.outcome[index, arm] = _mean(own, steps.uncensored, values)
+                    curves.outcome[index, arm] = _mean(shares_at_risk, steps.uncensored, values)
         return curves
 
     def adjusted_for(self) -> frozenset[str]:

@@ -48,7 +48,9 @@ class WeightModels:
 
     def adjusted_for(self) -> frozenset[str]:
         """A column that only a model of censoring reads still confounds the treatment."""
-        return read_by(self.plan, [node for e in self.of_treatments for node in e.predictors])
+        return read_by(
+            self.plan, [node for equation in self.of_treatments for node in equation.predictors]
+        )
 
     def fit(self, completed: CompletedCohort, sampling: Array, rng: np.random.Generator) -> Weights:
         return Weights(Chances(completed, sampling, rng, self.first), self.exits)
@@ -64,7 +66,7 @@ class WeightModels:
         plan, exits = self.plan, self.exits
         chances = Chances(completed, completed.cohort.weights, rng, {})
         weights = Weights(chances, exits)
-        self.first = {key: own.fitted for key, own in chances.regressions.items()}
+        self.first = {key: model.fitted for key, model in chances.regressions.items()}
         for equation in self.equations:
             if regression := chances.regressions.get(equation.key):
                 findings.coefficients += equation_coefficients(

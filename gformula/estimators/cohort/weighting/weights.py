@@ -39,8 +39,8 @@ class Weights:
         treatments = dict.fromkeys(rule.column.name for rule in plan.rules)
         self.levels = {treatment: chances.of_levels(treatment) for treatment in treatments}
         self.recorded = {
-            treatment: np.einsum("lr,lr->r", own, recorded_levels(self.completed, treatment))
-            for treatment, own in self.levels.items()
+            treatment: np.einsum("lr,lr->r", by_level, recorded_levels(self.completed, treatment))
+            for treatment, by_level in self.levels.items()
         }
         self.staying = split(chances.of_staying(exits))
         self.returning = split(chances.of_returning(exits))
@@ -98,16 +98,21 @@ def _given(rule: Rule, completed: CompletedCohort) -> Array:
     """The rule's chance of giving each row's recorded value, by natural value if that matters."""
     treatment, snapshots = rule.column.name, completed.snapshots
     if not rule.needs_natural_value:
-        return np.concatenate([agreement(rule, own, completed) for own in snapshots])[None]
+        return np.concatenate([agreement(rule, snapshot, completed) for snapshot in snapshots])[
+            None
+        ]
     given = np.hstack(
         [
             [
                 agreement(
-                    rule, supposing(own, treatment, level), completed, own.array(name(treatment))
+                    rule,
+                    supposing(snapshot, treatment, level),
+                    completed,
+                    snapshot.array(name(treatment)),
                 )
                 for level in rule.column.levels
             ]
-            for own in snapshots
+            for snapshot in snapshots
         ]
     )
     return given[:1] if (given == given[0]).all() else given
@@ -122,7 +127,7 @@ def check_weighting(estimator: str, plan: Plan, problems: Problems) -> None:
             f"from the start is unknown. {instead}"
         )
     treatments = {rule.column.name for rule in plan.rules}
-    for equation in (own for own in plan.variables if own.name in treatments):
+    for equation in (variable for variable in plan.variables if variable.name in treatments):
         column = equation.column
         if not column.levels or equation.family not in (*DISCRETE, ""):
             problems.add(

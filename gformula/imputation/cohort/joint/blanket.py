@@ -44,12 +44,16 @@ def blanket_of(
 ) -> MarkovBlanket:
     following = following_from(unknown, determined, incomplete)
     changed = {name_key(unknown.name), *(column.key for column in following)}
-    terms = [t for t in design.design.terms if keys_read(e.node for e in t.encodings) & changed]
+    terms = [
+        term
+        for term in design.design.terms
+        if keys_read(encoding.node for encoding in term.encodings) & changed
+    ]
     lags = {term.span.start: _plain_lag(term, unknown) for term in terms}
     nodes = [encoding.node for term in terms for encoding in term.encodings]
     linear_columns, other_columns = {}, {}
     for position, component in enumerate(components):
-        read = {t.span.start: t for t in design.terms_of(component.model.design)}
+        read = {term.span.start: term for term in design.terms_of(component.model.design)}
         read = {start: term for start, term in read.items() if start in lags}
         restriction = component.unknown.restriction if component.unknown else None
         conditions = [restriction.when, restriction.otherwise] if restriction else []

@@ -40,7 +40,11 @@ def useful_components(
             component = _with_estimable_terms(
                 component, varying, len(rows) - blanks, blanks > 0, messages
             )
-            nodes = [e.node for term in component.model.design.terms for e in term.encodings]
+            nodes = [
+                encoding.node
+                for term in component.model.design.terms
+                for encoding in term.encodings
+            ]
             if needed or keys_read(nodes) & incomplete:
                 kept.append(component)
     problems.raise_any()

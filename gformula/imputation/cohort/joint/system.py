@@ -92,11 +92,13 @@ class _Builder:
     def _main_effects(self, earlier: list[Unknown], equation: Equation | None) -> list[Node]:
         cohort = self.cohort
         changing = [
-            u
-            for u in self.unknowns
-            if u.column in cohort.varying and u.name not in cohort.fixed_treatments
+            unknown
+            for unknown in self.unknowns
+            if unknown.column in cohort.varying and unknown.name not in cohort.fixed_treatments
         ]
-        fixed_treatments = [u for u in self.unknowns if u.name in cohort.fixed_treatments]
+        fixed_treatments = [
+            unknown for unknown in self.unknowns if unknown.name in cohort.fixed_treatments
+        ]
         nodes = [self._effect(unknown) for unknown in (*earlier, *fixed_treatments)]
         nodes += [self.plan.scope.lag(self._effect(unknown)) for unknown in changing]
         nodes += [*self._clock(), FIRST_ROW, IN_HISTORY]
@@ -174,9 +176,11 @@ class _Builder:
             seen |= {term.label for term in terms}
             if applies == "entry":
                 terms = [
-                    t
-                    for t in terms
-                    if not any(self._gives_away(e.node, unknown) for e in t.encodings)
+                    term
+                    for term in terms
+                    if not any(
+                        self._gives_away(encoding.node, unknown) for encoding in term.encodings
+                    )
                 ]
             parts.append((design, terms))
         return parts

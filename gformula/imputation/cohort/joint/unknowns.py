@@ -93,7 +93,7 @@ def _describe(column: Column, equation: Equation | None, task: ImputationTask) -
 def _family(column: Column, equation: Equation | None, distinct: int, plan: Plan) -> str:
     # A value between two subgroups' would belong to neither.
     grouping = not column.levels and any(
-        g.node.key == name_key(column.name) for g in plan.subgroups
+        group.node.key == name_key(column.name) for group in plan.subgroups
     )
     if equation and equation.terms is not None and equation.family in FAMILIES and not grouping:
         return equation.family

@@ -41,7 +41,9 @@ class FusedSimulation:
 
     def __init__(self, plan: Plan, cohort: Cohort, equations: Sequence[Equation]) -> None:
         self.plan, self.rows = plan, dict[Row, int]()
-        self.designs = {e.key: e.model.design for e in equations if e.model}
+        self.designs = {
+            equation.key: equation.model.design for equation in equations if equation.model
+        }
         ends = np.cumsum([len(design.labels) + 1 for design in self.designs.values()])
         starts = dict(zip(self.designs, [0, *ends.tolist()], strict=False))
         self.programs: list[Program] = []
