@@ -32,11 +32,7 @@ def matters(plan: Plan, column: str) -> bool:
         [
             *(node for equation in equations for node in equation.nodes),
             *(node for rule in rules for node in rule.nodes),
-            *(
-                node
-                for term in plan.sequential_terms or ()
-                for node in (factor.node for factor in term)
-            ),
+            *(factor.node for term in plan.sequential_terms or () for factor in term),
         ],
     )
 

@@ -124,10 +124,11 @@ def _adjustment(view: View, estimator: str) -> str:
     baseline, varying = list[str](), list[str]()
     for column in facts.adjusted_for[estimator]:
         is_varying = column in facts.time_varying and estimator not in facts.adjusted_at_baseline
-        if column != facts.outcome:
-            (varying if is_varying else baseline).append(view.label(column))
-        elif is_varying:  # folders of version 0.2 list any outcome
-            varying.append(f"earlier {view.outcome}")
+        if is_varying:
+            is_outcome = column == facts.outcome
+            varying.append(f"earlier {view.outcome}" if is_outcome else view.label(column))
+        elif column != facts.outcome:  # folders of version 0.2 list any outcome
+            baseline.append(view.label(column))
     if len(facts.times) == 1:
         return joined([*baseline, *varying]) or "no covariate"
     parts = [

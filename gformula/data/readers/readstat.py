@@ -62,7 +62,9 @@ def _decoded(function: str, path: Path, encoding: str | None, messages: list[Mes
         return isinstance(error, UnicodeError) or bool(re.search("encoding|charac", str(error)))
 
     can_choose = function != "read_por"
-    attempts = [encoding] if encoding and can_choose else [None, "WINDOWS-1252"][: 1 + can_choose]
+    attempts: list[str | None] = [None]
+    if can_choose:
+        attempts = [encoding] if encoding else [None, "WINDOWS-1252"]
     for attempt in attempts:
         try:
             content = read(attempt)
