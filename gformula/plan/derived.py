@@ -54,8 +54,8 @@ def _with_recorded_baseline(equation: Equation, cohort: Cohort) -> Equation:
         if not cohort.risk_sets.enter_together:
             raise InputError(
                 f"{node.key} is the value at the first time, so it cannot be known for those who "
-                f"joined later. Derive it as lag({variable}) plus the length of an interval, in the "
-                f"units of {variable}."
+                f"joined later. Derive it as lag({variable}) plus the length of an interval, in "
+                f"the units of {variable}."
             )
         inner = substitute(node.args[0], lambda n: start if n.key == equation.node.key else None)
         return inner if inner.names == start.names else call("baseline", inner)
@@ -84,8 +84,8 @@ def _with_recorded_start(
         if affected:
             raise InputError(
                 f"its first value depends both on an unrecorded past and on {min(affected)}, which "
-                f'a strategy may change. Write it as a sum, as in value = "lag({variable}) + dose", or '
-                f"use the value from before entry as a baseline column of another name."
+                f'a strategy may change. Write it as a sum, as in value = "lag({variable}) + '
+                f'dose", or use the value from before entry as a baseline column of another name.'
             )
     return replace(
         equation,

@@ -109,17 +109,15 @@ class TableJoint(BoundImputer):
 
 
 def _require_drawable(
-    estimator: Regression, formula: Formula, incomplete: Column, outcome: Column
+    estimator: Regression, formula: Formula, column: Column, outcome: Column
 ) -> None:
     if formula.left.op != "name" and (estimator.kind == "logistic" or outcome.levels):
         raise InputError(
-            f"{incomplete.name} has blanks, and cannot be drawn from a model of {formula.left.key}. Make "
-            f"that a column of its own, blank where {incomplete.name} is, and drop {incomplete.name}."
+            f"{column.name} has blanks, and cannot be drawn from a model of {formula.left.key}. "
+            f"Make that a column of its own, blank where {column.name} is, and drop {column.name}."
         )
-    if incomplete.is_factor and not outcome.levels:
-        raise InputError(
-            f"{incomplete.name} is categorical, so it cannot be a response. Recode it."
-        )
+    if column.is_factor and not outcome.levels:
+        raise InputError(f"{column.name} is categorical, so it cannot be a response. Recode it.")
 
 
 def _right_side(formula: Formula, where: str | None) -> str:
