@@ -32,9 +32,10 @@ def _lookback(node: Node, plan: Plan, inside: frozenset[str]) -> float:
             else 0.0
         )
     if node.op == "starting":  # it is recorded at entry, and must be known from the next time on
-        own = {column for column in inside if plan.derived[column] is node}
+        defined = {column for column in inside if plan.derived[column] is node}
         later = substitute(
-            node.args[1], lambda n: number(0) if n.op == "name" and n.value in own else None
+            node.args[1],
+            lambda part: number(0) if part.op == "name" and part.value in defined else None,
         )
         return 0.0 if _lookback(later, plan, inside) <= 1 else np.inf
     if node.op in RUNNING:
