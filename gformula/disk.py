@@ -2,13 +2,15 @@
 
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from itertools import count
 from pathlib import Path
 from typing import TypeVar
 
-from gformula.errors import GformulaError
+from gformula.errors import GformulaError, OutputWarning
 from gformula.signals import uninterrupted
 
 PARTIAL = ".partial"  # ends the name of a file that is being written
@@ -99,3 +101,16 @@ def withdrawing(paths: Iterable[Path]) -> Iterator[None]:
         for aside in moved.values():
             with suppress(GformulaError):
                 remove(aside)
+
+
+def set_aside(path: Path) -> None:
+    """Give a file of the user's a free name, and say so first."""
+    marks = (f"kept{number if number > 1 else ''}" for number in count(1))
+    names = (path.with_name(f"{path.stem}.{mark}{path.suffix}") for mark in marks)
+    kept = next(name for name in names if not name.exists())
+    warnings.warn(
+        f"{path} is not as gformula wrote it, so it is kept as {kept.name}.",
+        OutputWarning,
+        stacklevel=2,
+    )
+    move(path, kept)

@@ -5,14 +5,14 @@ import gc
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from gformula.disk import write_atomically
+from gformula.disk import read, set_aside, write_atomically
 from gformula.errors import (
     FitError,
     GformulaError,
@@ -87,7 +87,9 @@ jobs_option = click.option(
 scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."
 )
-overwrite_option = click.option("--overwrite", is_flag=True, help="Replace what is already there.")
+overwrite_option = click.option(
+    "--overwrite", is_flag=True, help="Replace earlier results. Your own files are kept."
+)
 
 
 @contextmanager
@@ -139,9 +141,13 @@ def _run(analysis_file: Path, out: Path, **options: Any) -> None:
     click.echo(f"{result}\n\nReport: {out / 'report.html'}\nEstimates: {out / 'estimates.csv'}")
 
 
-def _write_new(path: Path, text: str, overwrite: bool) -> None:
-    if path.exists() and not overwrite and (path.is_dir() or path.read_bytes() != text.encode()):
-        raise InputError(f"{path} already exists. Choose another --out, or add --overwrite.")
+def _write_new(path: Path, text: str, overwrite: bool, ours: Collection[str] = ()) -> None:
+    """`ours` are other texts that this command writes there, and that need no keeping."""
+    known = [version.encode() for version in (text, *ours)]
+    if path.exists() and (path.is_dir() or read(path) not in known):
+        if not overwrite:
+            raise InputError(f"{path} already exists. Choose another --out, or add --overwrite.")
+        set_aside(path)
     write_atomically(path, text.encode())
 
 
@@ -161,8 +167,7 @@ def demo(out: Path, quick: bool, jobs: int, overwrite: bool) -> None:
     text = ANALYSIS_FILE.read_text(encoding="utf-8")
     texts = text.replace("bootstraps = 200", "bootstraps = 20"), text
     analysis = out / "analysis.toml"
-    ours = analysis.is_file() and analysis.read_bytes() in [text.encode() for text in texts]
-    _write_new(analysis, texts[not quick], overwrite or ours)
+    _write_new(analysis, texts[not quick], overwrite, ours=texts)
     _write_new(
         out / "cohort.csv",
         hiv_cohort().to_csv(index=False, float_format="%.6g", lineterminator="\n"),

@@ -20,7 +20,13 @@ CODES: dict[Severity, tuple[str, ...]] = {
         # Models and strategies
         *("natural_course_drifts", "estimators_disagree", "unestimable_term", "lag_stand_in"),
         *("sequential_terms", "listed_after_treatment", "subgroup_unmodelled", "learner_bootstrap"),
-        *("unlikely_strategy", "dose_out_of_range", "identical_strategies", "baseline_is_assigned"),
+        *(
+            "no_followers",
+            "unlikely_strategy",
+            "dose_out_of_range",
+            "identical_strategies",
+            "baseline_is_assigned",
+        ),
         # Weights
         *("weights_floored", "weights_unrepresentative", "weights_unbalanced"),
         # Imputation

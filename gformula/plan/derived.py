@@ -134,12 +134,10 @@ def drift_from_records(plan: Plan, cohort: Cohort, provenance: Provenance) -> It
             for values in (derived, recorded)
         )
         if abs(ours - theirs) > NOTABLE_DRIFT * max(ours, theirs):
-            yield (
-                message(
-                    "derived_drifts",
-                    f"As derived, {column} moves by {ours:.3g} on average from its first value, "
-                    f"but in the data by {theirs:.3g}. Check its 'value', and above all the unit "
-                    "of time in it.",
-                    about=column,
-                )
+            yield message(
+                "derived_drifts",
+                f"As derived, {column} moves by {ours:.3g} on average from its first value, "
+                f"but in the data by {theirs:.3g}. Check its 'value', and above all the unit "
+                "of time in it.",
+                about=column,
             )

@@ -11,8 +11,8 @@ from typing import Any
 
 from gformula.analysis.results.identity import as_json
 from gformula.analysis.results.lock import sole_writer
-from gformula.analysis.results.written import WrittenFiles, set_aside
-from gformula.disk import read, withdrawing, write_atomically
+from gformula.analysis.results.written import WrittenFiles
+from gformula.disk import read, set_aside, withdrawing, write_atomically
 from gformula.errors import InputError
 from gformula.inference.store import MERGED, Store
 from gformula.manifest import Manifest

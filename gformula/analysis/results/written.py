@@ -2,16 +2,16 @@
 
 import hashlib
 import re
-import warnings
 from collections.abc import Iterable, Mapping
-from itertools import count
 from pathlib import Path
 
-from gformula.disk import move, read, remove, write_atomically
-from gformula.errors import InputError, OutputWarning, listing
+from gformula.disk import read, remove, set_aside, write_atomically
+from gformula.errors import InputError, listing
 
 RECORD = ".written"  # a line for each file: its name, and after a tab the hash of its content
 ANY_CONTENT = ""  # in place of a hash, in the folders of versions 0.1 and 0.2
+# A record may have been e-mailed or damaged, so it counts only for names like these.
+WITHIN_THE_FOLDER = r"(\w+/)?\w[^/\\:]*"
 REPORT, REPORT_MARK = "report.html", "gformula run analysis.toml --out results"
 BESIDE_THE_REPORT = (
     "summary.txt",
@@ -29,12 +29,9 @@ class WrittenFiles:
             entries = [line.partition("\t")[::2] for line in lines]
         else:
             entries = [(name, ANY_CONTENT) for name in (*in_manifest, *_in_report(folder))]
-        # A record may have been e-mailed or damaged, so it counts only for files in this folder.
-        paths = (*folder.glob("*"), *folder.glob("*/*"))
-        present = {path.relative_to(folder).as_posix() for path in paths if path.is_file()}
         self.hashes: dict[str, set[str]] = {}
         for name, digest in entries:
-            if name in present:
+            if re.fullmatch(WITHIN_THE_FOLDER, name) and (folder / name).is_file():
                 self.hashes.setdefault(name, set()).add(digest)
 
     def is_as_written(self, name: str) -> bool:
@@ -90,16 +87,3 @@ def _in_report(folder: Path) -> list[str]:
     figures = re.findall(r"<code>(figures/\w+)</code></figcaption>", page)
     drawn = [f"{name}.{kind}" for name in figures for kind in ("png", "pdf", "svg")]
     return [REPORT, *BESIDE_THE_REPORT, *drawn]
-
-
-def set_aside(path: Path) -> None:
-    """Give a file of the user's a free name, and say so first."""
-    marks = (f"kept{number if number > 1 else ''}" for number in count(1))
-    names = (path.with_name(f"{path.stem}.{mark}{path.suffix}") for mark in marks)
-    kept = next(name for name in names if not name.exists())
-    warnings.warn(
-        f"{path} is not as gformula wrote it, so it is kept as {kept.name}.",
-        OutputWarning,
-        stacklevel=2,
-    )
-    move(path, kept)

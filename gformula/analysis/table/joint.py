@@ -162,10 +162,8 @@ def ignored_terms(estimator: Any, imputer: BoundImputer, table: Table) -> Iterat
         and not (len(term) == 1 and is_linear_in_coding(term[0], term[0].node, codings))
     ]
     if ignored:
-        yield (
-            message(
-                "imputer_ignores_terms",
-                f"This imputer's models are linear, so they ignore {listing(ignored, 5)}. That can "
-                'hide most of an effect. Pass imputer="joint", to impute from the formula itself.',
-            )
+        yield message(
+            "imputer_ignores_terms",
+            f"This imputer's models are linear, so they ignore {listing(ignored, 5)}. That can "
+            'hide most of an effect. Pass imputer="joint", to impute from the formula itself.',
         )

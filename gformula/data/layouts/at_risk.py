@@ -124,14 +124,12 @@ def _rounding_warnings(
     uncounted = np.bincount(last, share - ~rows.censored)
     if grid.censoring == "interval":
         if (overstated := uncounted.sum() / at_risk.sum()) > NOTABLE_OVERSTATEMENT:
-            yield (
-                message(
-                    "rounded_follow_up",
-                    "So many people are censored within an interval that hazards are overstated by "
-                    f'about {overstated:.0%} of their value. Remove censoring = "interval" from '
-                    "[visits].",
-                    about=grid.censoring,
-                )
+            yield message(
+                "rounded_follow_up",
+                "So many people are censored within an interval that hazards are overstated by "
+                f'about {overstated:.0%} of their value. Remove censoring = "interval" from '
+                "[visits].",
+                about=grid.censoring,
             )
         return
     # Rounding errors cancel where exits are spread evenly, and not where many leave together.
@@ -139,14 +137,12 @@ def _rounding_warnings(
     uneven = np.abs(uncounted) > np.maximum(NOTABLE_ERROR * at_risk, by_chance)
     for interval in np.flatnonzero(uneven & (np.bincount(last, any_event) > 0))[:1]:
         usual = np.median(exit_[(last == interval) & (share < 1)])
-        yield (
-            message(
-                "rounded_follow_up",
-                f"Many people leave together at about {usual:.4g} {grid.unit}, inside the interval "
-                f"from {grid.limits[interval]:g}, so its hazard is "
-                f"{'overstated' if uncounted[interval] > 0 else 'understated'}. Put one of the "
-                "'limits' at that time, and make it the last if follow-up ends there. If the "
-                "intervals then differ in length, let time enter the models through factor().",
-                about=grid.censoring,
-            )
+        yield message(
+            "rounded_follow_up",
+            f"Many people leave together at about {usual:.4g} {grid.unit}, inside the interval "
+            f"from {grid.limits[interval]:g}, so its hazard is "
+            f"{'overstated' if uncounted[interval] > 0 else 'understated'}. Put one of the "
+            "'limits' at that time, and make it the last if follow-up ends there. If the "
+            "intervals then differ in length, let time enter the models through factor().",
+            about=grid.censoring,
         )

@@ -85,12 +85,10 @@ def _starts(follow_up: FollowUp, measurements: Measurements) -> dict[str, Array]
 def _starts_at_exit(follow_up: FollowUp) -> Iterator[Message]:
     for name, start in follow_up.starts.items():
         if never := int((start >= follow_up.exit).sum()):
-            yield (
-                message(
-                    "treatment_timing",
-                    f"For {count_of(never, 'person', 'people')}, {name} starts only as follow-up "
-                    "ends or later, so they count as untreated.",
-                )
+            yield message(
+                "treatment_timing",
+                f"For {count_of(never, 'person', 'people')}, {name} starts only as follow-up "
+                "ends or later, so they count as untreated.",
             )
 
 

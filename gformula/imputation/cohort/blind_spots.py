@@ -37,37 +37,31 @@ def blind_spots(
         and not _is_linear(term, plan, codings)
     ]
     if ignored:
-        yield (
-            message(
-                "imputer_ignores_terms",
-                f"This imputer's models are linear in neighbouring times, so they ignore "
-                f"{listing(dict.fromkeys(ignored), 5)}. That can hide most of an effect. {ADVICE}",
-            )
+        yield message(
+            "imputer_ignores_terms",
+            f"This imputer's models are linear in neighbouring times, so they ignore "
+            f"{listing(dict.fromkeys(ignored), 5)}. That can hide most of an effect. {ADVICE}",
         )
     if apart := [
         column.name
         for column in cohort.varying
         if column.name in incomplete and _never_together(column.name, cohort)
     ]:
-        yield (
-            message(
-                "imputer_long_gaps",
-                f"The data hardly ever record {joined(apart)} at two times in a row, so this "
-                f"imputer may not learn how one value follows another. {ADVICE}",
-            )
+        yield message(
+            "imputer_long_gaps",
+            f"The data hardly ever record {joined(apart)} at two times in a row, so this "
+            f"imputer may not learn how one value follows another. {ADVICE}",
         )
     elif sparse := [
         column.name
         for column, shares in zip(cohort.varying, shares_in_gaps(cohort), strict=True)
         if (shares[long_gap:] > OFTEN_IN_LONG_GAPS).any()
     ]:
-        yield (
-            message(
-                "imputer_long_gaps",
-                f"The data often lack {joined(sparse)} at {long_gap} or more times in a row. This "
-                "imputer may not settle in such long gaps, which would bias the estimates. "
-                f"{ADVICE}",
-            )
+        yield message(
+            "imputer_long_gaps",
+            f"The data often lack {joined(sparse)} at {long_gap} or more times in a row. This "
+            "imputer may not settle in such long gaps, which would bias the estimates. "
+            f"{ADVICE}",
         )
 
 

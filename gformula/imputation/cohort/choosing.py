@@ -76,13 +76,11 @@ def _never_recorded(task: ImputationTask) -> Iterator[Message]:
                 f'If it was not due to be measured and its last value held, give it when = "not '
                 f'{clock} in [{", ".join(times)}]" and otherwise = "lag({name_key(name)})".'
             )
-        yield (
-            message(
-                "never_recorded",
-                f"{name} is never recorded at time {listing(times)}, so it is imputed there from "
-                f"how it behaves at other times, which can bias the estimates. {advice}".strip(),
-                about=name,
-            )
+        yield message(
+            "never_recorded",
+            f"{name} is never recorded at time {listing(times)}, so it is imputed there from "
+            f"how it behaves at other times, which can bias the estimates. {advice}".strip(),
+            about=name,
         )
 
 

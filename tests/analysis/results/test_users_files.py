@@ -70,6 +70,16 @@ def test_overwriting_a_project_folder_loses_nothing(project):
     assert are_intact(project, USERS) and len(gf.load(project).estimates)
 
 
+def test_the_demo_and_init_keep_what_they_overwrite(project, monkeypatch):
+    monkeypatch.setattr("gformula.cli._run", lambda *_, **__: None)
+    cohort = (project / "cohort.csv").read_bytes()
+    printed = command("demo", "--out", project, "--overwrite", "--jobs", 1).output
+    assert "cohort.kept.csv" in printed and (project / "cohort.kept.csv").read_bytes() == cohort
+    command("init", project / "cohort.kept.csv", "--out", project / "analysis.toml", "--overwrite")
+    assert (project / "analysis.kept.toml").read_text() == ANALYSIS
+    assert (project / "analysis.kept2.toml").exists()
+
+
 def test_a_report_names_what_is_in_its_way_and_changes_nothing(project):
     result = gf.Analysis.from_file(project / "analysis.toml").run()
     plant(project, ["report.html", "figures/forest.png"])

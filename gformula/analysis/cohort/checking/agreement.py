@@ -89,14 +89,12 @@ def disagreements(
         for name in dict.fromkeys(name for pair in pairs for name in pair)
         if ESTIMATORS[name].rests_on
     ]
-    yield (
-        message(
-            "estimators_disagree",
-            f"The estimators disagree beyond chance ({'; '.join(map(' and '.join, pairs))}), so a "
-            f"model is wrong. At {prepared.spec.time or 'time'} {show_number(worst.time)} the "
-            f"{MEASURES[worst.measure].words} for '{worst.strategy}' is {worst.value_y:.3g} by "
-            f"{worst.against} and {worst.value_x:.3g} by {worst.estimator}."
-            + (f" Look at {'; and at '.join(suspects)}." if suspects else ""),
-            about=tuple(pairs),
-        )
+    yield message(
+        "estimators_disagree",
+        f"The estimators disagree beyond chance ({'; '.join(map(' and '.join, pairs))}), so a "
+        f"model is wrong. At {prepared.spec.time or 'time'} {show_number(worst.time)} the "
+        f"{MEASURES[worst.measure].words} for '{worst.strategy}' is {worst.value_y:.3g} by "
+        f"{worst.against} and {worst.value_x:.3g} by {worst.estimator}."
+        + (f" Look at {'; and at '.join(suspects)}." if suspects else ""),
+        about=tuple(pairs),
     )

@@ -73,40 +73,34 @@ def _undefined_estimates(estimates: pd.DataFrame, clock: str) -> Iterator[Messag
     ratios = rows[is_ratio & ~rows["subgroup"].isin(empty["subgroup"])]
     if len(ratios):
         measures = joined([MEASURES[measure].words for measure in ratios["measure"].unique()])
-        yield (
-            message(
-                "undefined_ratio",
-                f"The {measures} {'are' if ' and ' in measures else 'is'} left blank for "
-                f"{listing(map(repr, ratios['strategy'].unique()), 4)} at "
-                f"{times_in_words(ratios['time'], clock)}, because a risk there is zero, in the "
-                "data or in some bootstrap samples. Report the risk difference instead.",
-                about=frozenset(ratios["strategy"]),
-            )
+        yield message(
+            "undefined_ratio",
+            f"The {measures} {'are' if ' and ' in measures else 'is'} left blank for "
+            f"{listing(map(repr, ratios['strategy'].unique()), 4)} at "
+            f"{times_in_words(ratios['time'], clock)}, because a risk there is zero, in the "
+            "data or in some bootstrap samples. Report the risk difference instead.",
+            about=frozenset(ratios["strategy"]),
         )
     weighted = empty["estimator"].map(lambda name: ESTIMATORS[name].weighs).astype(bool)
     unfollowed = empty[weighted & (empty["reference"] == "") & (empty["subgroup"] == "")]
     if len(unfollowed):
-        yield (
-            message(
-                "undefined_estimate",
-                f"The {joined(list(unfollowed['estimator'].unique()))} estimates are left blank "
-                f"for {listing(map(repr, unfollowed['strategy'].unique()), 4)} at "
-                f"{times_in_words(unfollowed['time'], clock)}, because nobody followed it that "
-                "far, in the data or in some bootstrap samples. Report earlier 'times'.",
-                about=frozenset(unfollowed["strategy"]),
-            )
+        yield message(
+            "undefined_estimate",
+            f"The {joined(list(unfollowed['estimator'].unique()))} estimates are left blank "
+            f"for {listing(map(repr, unfollowed['strategy'].unique()), 4)} at "
+            f"{times_in_words(unfollowed['time'], clock)}, because nobody followed it that "
+            "far, in the data or in some bootstrap samples. Report earlier 'times'.",
+            about=frozenset(unfollowed["strategy"]),
         )
         empty = empty[~weighted]
     if len(empty):
         who = listing(f"'{name}'" if name else "everyone" for name in empty["subgroup"].unique())
-        yield (
-            message(
-                "undefined_estimate",
-                f"Estimates are left blank for {who} at {times_in_words(empty['time'], clock)}, "
-                "because nobody is there to average over, in the data or in some bootstrap "
-                "samples. Use larger subgroups, or earlier 'times'.",
-                about=who,
-            )
+        yield message(
+            "undefined_estimate",
+            f"Estimates are left blank for {who} at {times_in_words(empty['time'], clock)}, "
+            "because nobody is there to average over, in the data or in some bootstrap "
+            "samples. Use larger subgroups, or earlier 'times'.",
+            about=who,
         )
 
 
@@ -125,15 +119,13 @@ def _few_weighted_events(
         return
     risks = risks.merge(weights[["strategy", "time", "effective_size"]])
     if len(few := risks[risks["estimate"] * risks["effective_size"] < FEW_EVENTS]):
-        yield (
-            message(
-                "few_weighted_events",
-                f"By {times_in_words(few['time'], clock)}, the weighted followers of "
-                f"{listing(map(repr, few['strategy'].unique()), 4)} have the equivalent of under "
-                f"{FEW_EVENTS} events. The intervals there are too narrow. "
-                "Report other 'times', or use the parametric estimator.",
-                about=frozenset(few["strategy"]),
-            )
+        yield message(
+            "few_weighted_events",
+            f"By {times_in_words(few['time'], clock)}, the weighted followers of "
+            f"{listing(map(repr, few['strategy'].unique()), 4)} have the equivalent of under "
+            f"{FEW_EVENTS} events. The intervals there are too narrow. "
+            "Report other 'times', or use the parametric estimator.",
+            about=frozenset(few["strategy"]),
         )
 
 

@@ -23,13 +23,11 @@ def hindsight_warnings(prepared: Prepared) -> Iterator[Message]:
     if prepared.spec.visits:
         found |= {name: what for name, what in _by_role(prepared.spec.visits) if name in used}
     for name, revealed in found.items():
-        yield (
-            message(
-                "future_column",
-                f"{name} seems to reveal {revealed}, which nobody could know when an interval "
-                "begins. Using it makes the estimates meaningless. Remove it from every formula "
-                "and rule.",
-            )
+        yield message(
+            "future_column",
+            f"{name} seems to reveal {revealed}, which nobody could know when an interval "
+            "begins. Using it makes the estimates meaningless. Remove it from every formula "
+            "and rule.",
         )
 
 

@@ -63,15 +63,13 @@ def _unestimable(diagnostics: Diagnostics, clock: str) -> Iterator[Message]:
         terms = list(dict.fromkeys(key.term for key in unestimable))
         strategies = list(dict.fromkeys(f"'{key.strategy}'" for key in unestimable))
         when = times_in_words((time for times in unestimable.values() for time in times), clock)
-        yield (
-            message(
-                "unestimable_term",
-                f"In {model}, the {'term' if len(terms) == 1 else 'terms'} {listing(terms, 4)} "
-                "cannot be estimated, being constant in the data or following from other terms. "
-                f"This matters for {joined(strategies)} at {when}, where no effect is assumed. "
-                "Simplify that model, or choose a strategy that some people follow.",
-                about=(model, *terms),
-            )
+        yield message(
+            "unestimable_term",
+            f"In {model}, the {'term' if len(terms) == 1 else 'terms'} {listing(terms, 4)} "
+            "cannot be estimated, being constant in the data or following from other terms. "
+            f"This matters for {joined(strategies)} at {when}, where no effect is assumed. "
+            "Simplify that model, or choose a strategy that some people follow.",
+            about=(model, *terms),
         )
 
 
@@ -79,19 +77,17 @@ def _few_at_first(prepared: Prepared, clock: str) -> Iterator[Message]:
     sizes, times = prepared.cohort.follow_up.risk_sets.sizes, prepared.plan.times
     if prepared.plan.late_entry and sizes[0] < FEW_AT_FIRST <= max(sizes):
         later = next(time for time, size in zip(times, sizes, strict=True) if size >= FEW_AT_FIRST)
-        yield (
-            message(
-                "few_at_first",
-                f"The estimates refer to only {count_of(sizes[0], 'person', 'people')}, those "
-                f"present at {times_in_words(times[:1], clock)}. To start from more, leave out "
-                f"{'the limits' if prepared.spec.visits else 'the rows'} before "
-                f"{times_in_words([later], clock)}.",
-            )
+        yield message(
+            "few_at_first",
+            f"The estimates refer to only {count_of(sizes[0], 'person', 'people')}, those "
+            f"present at {times_in_words(times[:1], clock)}. To start from more, leave out "
+            f"{'the limits' if prepared.spec.visits else 'the rows'} before "
+            f"{times_in_words([later], clock)}.",
         )
 
 
 def _poor_support(plan: Plan, support: pd.DataFrame, clock: str) -> Iterator[Message]:
-    unfollowed, improbable, from_the_start = {}, {}, False
+    never_followed, unfollowed, improbable, from_the_start = [], {}, {}, False
     for strategy, rules in plan.strategies.items():
         # Nobody takes exactly a given continuous dose, so there the range of doses is what counts.
         if not rules or not all(rule.column.levels for rule in rules.values()):
@@ -99,7 +95,9 @@ def _poor_support(plan: Plan, support: pd.DataFrame, clock: str) -> Iterator[Mes
         rows = support[
             (support["strategy"] == strategy) & (support["time"] <= plan.times[plan.reported[-1]])
         ]
-        if len(few := rows[rows["followed"] < FEW_FOLLOWERS]):
+        if len(rows) and not rows["followed"].iloc[0]:
+            never_followed.append(strategy)
+        elif len(few := rows[rows["followed"] < FEW_FOLLOWERS]):
             time, followed = few.iloc[0][["time", "followed"]]
             from_the_start |= time == plan.times[0]
             who = f"only {count_of(followed, 'person', 'people')}" if followed else "nobody"
@@ -112,25 +110,30 @@ def _poor_support(plan: Plan, support: pd.DataFrame, clock: str) -> Iterator[Mes
                 f"at {times_in_words([time], clock)}, {share:.0%} of people had under a "
                 f"{UNLIKELY:.0%} chance of following '{strategy}'"
             )
+    if never_followed:
+        named = joined([f"'{strategy}'" for strategy in never_followed])
+        yield message(
+            "no_followers",
+            f"Nobody in the data followed {named}, even at "
+            f"{times_in_words(plan.times[:1], clock)}, so the estimates are the models' "
+            "extrapolation alone. Choose a strategy closer to practice.",
+            about=tuple(never_followed),
+        )
     if unfollowed:
-        yield (
-            message(
-                "few_followers",
-                f"{capitalised('; '.join(unfollowed.values()))}. From then on the estimates rest "
-                "on the models alone. "
-                + ("Choose" if from_the_start else "Report earlier 'times', or choose")
-                + " a strategy closer to practice.",
-                about=tuple(unfollowed),
-            )
+        yield message(
+            "few_followers",
+            f"{capitalised('; '.join(unfollowed.values()))}. From then on the estimates rest "
+            "on the models alone. "
+            + ("Choose" if from_the_start else "Report earlier 'times', or choose")
+            + " a strategy closer to practice.",
+            about=tuple(unfollowed),
         )
     if improbable:
-        yield (
-            message(
-                "unlikely_strategy",
-                f"{capitalised('; '.join(improbable.values()))}. The estimates extrapolate for "
-                "them. Restrict the cohort, or choose a strategy closer to practice.",
-                about=tuple(improbable),
-            )
+        yield message(
+            "unlikely_strategy",
+            f"{capitalised('; '.join(improbable.values()))}. The estimates extrapolate for "
+            "them. Restrict the cohort, or choose a strategy closer to practice.",
+            about=tuple(improbable),
         )
 
 

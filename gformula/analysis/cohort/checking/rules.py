@@ -38,13 +38,11 @@ def _extrapolation(
             assigned = ruled.array(name(rule.column.name))
             outside += np.sum(chance * ((assigned < low) | (assigned > high)))
     if (share := outside / sum(snapshot.size for snapshot in snapshots)) > MANY_OUTSIDE:
-        yield (
-            message(
-                "dose_out_of_range",
-                f"On {share:.0%} of rows {rule.title} goes beyond the values that anyone had "
-                f"({low:.4g} to {high:.4g}), so its estimates extrapolate. Keep it within them.",
-                about=rule.title,
-            )
+        yield message(
+            "dose_out_of_range",
+            f"On {share:.0%} of rows {rule.title} goes beyond the values that anyone had "
+            f"({low:.4g} to {high:.4g}), so its estimates extrapolate. Keep it within them.",
+            about=rule.title,
         )
 
 
@@ -79,10 +77,8 @@ def _repeated_shift(
     if len(rule.written) == 1:
         meant = f"where({condition}, {rule.written[0]}, {treatment.key})"
         advice = f"To shift each value once, write {json.dumps(meant, ensure_ascii=False)}"
-    yield (
-        message(
-            "repeated_shift",
-            f"Where {equation.name} is carried forward, {rule.title} shifts a value that it has "
-            f"already shifted, so the change piles up. {advice}",
-        )
+    yield message(
+        "repeated_shift",
+        f"Where {equation.name} is carried forward, {rule.title} shifts a value that it has "
+        f"already shifted, so the change piles up. {advice}",
     )

@@ -45,10 +45,8 @@ def _invisible_rule(plan: Plan, rule: Rule) -> Iterator[Message]:
     if any(
         p.op == "baseline" and column in p.names for n in rule.nodes for p in list(n.walk())[:-1]
     ):
-        yield (
-            message(
-                "baseline_is_assigned",
-                f"In {rule.title}, baseline({column}) after the first time is the value that the "
-                "rule assigned. For the recorded value, use a baseline column that holds it.",
-            )
+        yield message(
+            "baseline_is_assigned",
+            f"In {rule.title}, baseline({column}) after the first time is the value that the "
+            "rule assigned. For the recorded value, use a baseline column that holds it.",
         )

@@ -33,23 +33,19 @@ def verdicts(prepared: Prepared, table: pd.DataFrame) -> Iterator[Message]:
             covers = ""
             if pd.notna(worst.coverage):
                 covers = f", and its interval covers in {worst.coverage:.0%} of cohorts"
-            yield (
-                message(
-                    "simulated_bias",
-                    f"The {estimator} estimates are biased. The {_named(worst)} is off by "
-                    f"{worst.bias:+.2g}, or {size[worst.name]:.1f} standard errors{covers}. "
-                    + _against_bias(prepared, estimator),
-                )
+            yield message(
+                "simulated_bias",
+                f"The {estimator} estimates are biased. The {_named(worst)} is off by "
+                f"{worst.bias:+.2g}, or {size[worst.name]:.1f} standard errors{covers}. "
+                + _against_bias(prepared, estimator),
             )
         elif len(short):
             worst = short.loc[short["coverage"].idxmin()]
-            yield (
-                message(
-                    "simulated_undercoverage",
-                    f"The {estimator} intervals by {joined(list(short['method'].unique()))} miss "
-                    f"too often: that of the {_named(worst)} covers in {worst.coverage:.0%} of "
-                    "cohorts. " + _against_missing(prepared, list(short["method"])),
-                )
+            yield message(
+                "simulated_undercoverage",
+                f"The {estimator} intervals by {joined(list(short['method'].unique()))} miss "
+                f"too often: that of the {_named(worst)} covers in {worst.coverage:.0%} of "
+                "cohorts. " + _against_missing(prepared, list(short["method"])),
             )
 
 

@@ -143,12 +143,10 @@ def _derived_notes(
                 "derived_variable", f"{name} is derived, so only its first recorded value is used."
             )
         elif name in request.starting:
-            yield (
-                message(
-                    "derived_variable",
-                    f"{name} is derived from its own past and is not in the data, so its lag "
-                    "starts at 0.",
-                )
+            yield message(
+                "derived_variable",
+                f"{name} is derived from its own past and is not in the data, so its lag "
+                "starts at 0.",
             )
         elif source.matches(name):
             yield message(

@@ -206,15 +206,13 @@ def _too_coarse(table: pd.DataFrame, advice: str) -> Iterator[Message]:
         row = notable.loc[(move / table["se"])[notable.index].idxmax()]
         before, after = 100 * row["estimate"], 100 * row["finer"]
         decimals = max(1, -int(np.floor(np.log10(abs(after - before)))))  # enough to show the move
-        yield (
-            message(
-                "coarse_grid",
-                f"The grid may be too coarse. With intervals half as long, the {row['estimator']} "
-                f"{MEASURES[row['measure']].words} for '{row['strategy']}' moves from "
-                f"{before:.{decimals}f} to {after:.{decimals}f} per 100, about "
-                f"{abs(row['finer'] - row['estimate']) / row['se']:.1f} standard errors. {advice}",
-                about=advice,
-            )
+        yield message(
+            "coarse_grid",
+            f"The grid may be too coarse. With intervals half as long, the {row['estimator']} "
+            f"{MEASURES[row['measure']].words} for '{row['strategy']}' moves from "
+            f"{before:.{decimals}f} to {after:.{decimals}f} per 100, about "
+            f"{abs(row['finer'] - row['estimate']) / row['se']:.1f} standard errors. {advice}",
+            about=advice,
         )
 
 

@@ -49,22 +49,18 @@ def first_time_warnings(
                 continue
             if equation.terms is None and name not in rules:
                 fix = "set it in the strategy too" if equation.fixed else "give it a formula"
-                yield (
-                    message(
-                        "listed_after_treatment",
-                        f"{name} is listed after {cause} but has no model, so it keeps its "
-                        f"recorded first value whatever {cause} is set to. If {cause} affects it, "
-                        f"{fix}; otherwise list it first.",
-                    )
+                yield message(
+                    "listed_after_treatment",
+                    f"{name} is listed after {cause} but has no model, so it keeps its "
+                    f"recorded first value whatever {cause} is set to. If {cause} affects it, "
+                    f"{fix}; otherwise list it first.",
                 )
             elif name in plan.at_first and cause in fixed:
-                yield (
-                    message(
-                        "listed_after_treatment",
-                        f"{name} is listed after {cause}, so even its first value counts as a "
-                        f"result of {cause}. If that value was known when {cause} was chosen, it "
-                        f"is a confounder that is not adjusted for: list {name} before {cause}.",
-                    )
+                yield message(
+                    "listed_after_treatment",
+                    f"{name} is listed after {cause}, so even its first value counts as a "
+                    f"result of {cause}. If that value was known when {cause} was chosen, it "
+                    f"is a confounder that is not adjusted for: list {name} before {cause}.",
                 )
 
 
@@ -78,14 +74,12 @@ def stand_in_warnings(equations: list[Equation], completed: CompletedCohort) -> 
             terms = dict.fromkeys(f"I({clock} < {show_number(time)})" for _, time in pooled)
             additions.append(f"{' + '.join(terms)} to the formula for {equation.name}")
     if additions:
-        yield (
-            message(
-                "lag_stand_in",
-                f"A lag of {listing(dict.fromkeys(lagged))} counts as 0 before the first time, far "
-                "from its real values, which distorts the fit at every time. Add "
-                f"{joined(additions)}; or, if earlier values are known, add their rows and set "
-                "'time_zero'.",
-            )
+        yield message(
+            "lag_stand_in",
+            f"A lag of {listing(dict.fromkeys(lagged))} counts as 0 before the first time, far "
+            "from its real values, which distorts the fit at every time. Add "
+            f"{joined(additions)}; or, if earlier values are known, add their rows and set "
+            "'time_zero'.",
         )
 
 

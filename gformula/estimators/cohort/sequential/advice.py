@@ -33,13 +33,11 @@ def order_warnings(plan: Plan) -> Iterator[Message]:
         elif results and equation.name in adjusted and not equation.derived:
             doubtful.append(equation.name)
     if doubtful:
-        yield (
-            message(
-                "listed_after_treatment",
-                f"The sequential estimator does not adjust for the current {listing(doubtful)}, "
-                f"listed after {first} and so taken for a result of it. List before {first} "
-                "whatever was known when that was chosen.",
-            )
+        yield message(
+            "listed_after_treatment",
+            f"The sequential estimator does not adjust for the current {listing(doubtful)}, "
+            f"listed after {first} and so taken for a result of it. List before {first} "
+            "whatever was known when that was chosen.",
         )
 
 

@@ -96,50 +96,42 @@ def weight_warnings(plan: Plan, tables: dict[str, pd.DataFrame]) -> Iterator[Mes
 
     closer = "report earlier 'times', or choose a strategy closer to practice."
     if len(floored := spread[spread["floored_weight"] > MUCH_FLOORED]):
-        yield (
-            message(
-                "weights_floored",
-                f"From {first_of_each(floored)}, up to {floored['floored_weight'].max():.0%} of "
-                "the weight is held down by the floor, which leaves some confounding in the "
-                "weighted estimates. Lower 'min_probability', which widens the intervals; or "
-                f"{closer}",
-                about=frozenset(floored["strategy"]),
-            )
+        yield message(
+            "weights_floored",
+            f"From {first_of_each(floored)}, up to {floored['floored_weight'].max():.0%} of "
+            "the weight is held down by the floor, which leaves some confounding in the "
+            "weighted estimates. Lower 'min_probability', which widens the intervals; or "
+            f"{closer}",
+            about=frozenset(floored["strategy"]),
         )
     gap = (spread["represented"] - 1).abs()
     off = (gap > UNREPRESENTED) & (gap * np.sqrt(spread["effective_size"]) > BEYOND_CHANCE)
     if len(rows := spread[off & ~spread["strategy"].isin(floored["strategy"])]):
-        yield (
-            message(
-                "weights_unrepresentative",
-                f"From {first_of_each(rows)}, the weighted followers stand for "
-                f"{rows['represented'].iloc[0]:.0%} of the cohort, and not for all of it. Either "
-                "some people could not follow that strategy, or the model of treatment or "
-                "censoring is wrong. The weighted estimates may be biased.",
-                about=frozenset(rows["strategy"]),
-            )
+        yield message(
+            "weights_unrepresentative",
+            f"From {first_of_each(rows)}, the weighted followers stand for "
+            f"{rows['represented'].iloc[0]:.0%} of the cohort, and not for all of it. Either "
+            "some people could not follow that strategy, or the model of treatment or "
+            "censoring is wrong. The weighted estimates may be biased.",
+            about=frozenset(rows["strategy"]),
         )
     if len(few := spread[spread["effective_size"] < FEW_EFFECTIVE]):
-        yield (
-            message(
-                "small_effective_sample",
-                f"From {first_of_each(few)}, the weights leave an effective sample of under "
-                f"{FEW_EFFECTIVE}, so the weighted estimates are erratic and their intervals may "
-                f"miss. {closer.capitalize()}",
-                about=frozenset(few["strategy"]),
-            )
+        yield message(
+            "small_effective_sample",
+            f"From {first_of_each(few)}, the weights leave an effective sample of under "
+            f"{FEW_EFFECTIVE}, so the weighted estimates are erratic and their intervals may "
+            f"miss. {closer.capitalize()}",
+            about=frozenset(few["strategy"]),
         )
     if len(balance):
         size = balance["after"].abs()
         rows = balance[(size > UNBALANCED) & (size > BEYOND_CHANCE * balance["se"])]
         if len(rows := rows[~rows["strategy"].isin([*floored["strategy"], *few["strategy"]])]):
-            yield (
-                message(
-                    "weights_unbalanced",
-                    "After weighting, followers still differ from the rest in "
-                    f"{listing(rows['term'].unique(), 5)} (first under {first_of_each(rows)}), by "
-                    f"up to {rows['after'].abs().max():.2f} standard deviations. Add those terms "
-                    "to the treatment's formula, or make them more flexible there.",
-                    about=frozenset(rows["strategy"]),
-                )
+            yield message(
+                "weights_unbalanced",
+                "After weighting, followers still differ from the rest in "
+                f"{listing(rows['term'].unique(), 5)} (first under {first_of_each(rows)}), by "
+                f"up to {rows['after'].abs().max():.2f} standard deviations. Add those terms "
+                "to the treatment's formula, or make them more flexible there.",
+                about=frozenset(rows["strategy"]),
             )

@@ -73,35 +73,29 @@ class CohortJoint(CohortImputer):
 
     def _warnings(self) -> Iterator[Message]:
         if not self.pilot.settled:
-            yield (
-                message(
-                    "imputation_unsettled",
-                    f"The imputation has not settled: the model for {self.pilot.slowest} keeps "
-                    "moving, as happens when the data say little about it. The estimates may be "
-                    "biased and their intervals too narrow. Simplify that model, or leave out the "
-                    "variables with most gaps.",
-                    about=self.pilot.slowest,
-                )
+            yield message(
+                "imputation_unsettled",
+                f"The imputation has not settled: the model for {self.pilot.slowest} keeps "
+                "moving, as happens when the data say little about it. The estimates may be "
+                "biased and their intervals too narrow. Simplify that model, or leave out the "
+                "variables with most gaps.",
+                about=self.pilot.slowest,
             )
         elif self.iterations < self.pilot.length:
-            yield (
-                message(
-                    "few_iterations",
-                    f"'iterations' is {self.iterations}, but an imputation needs "
-                    f"{self.pilot.length} to forget its start, so the intervals are too narrow. "
-                    "Remove that key.",
-                )
+            yield message(
+                "few_iterations",
+                f"'iterations' is {self.iterations}, but an imputation needs "
+                f"{self.pilot.length} to forget its start, so the intervals are too narrow. "
+                "Remove that key.",
             )
         if stuck := [
             column for column, share in self.pilot.acceptance.items() if share < RARELY_ACCEPTED
         ]:
-            yield (
-                message(
-                    "imputation_stuck",
-                    f"Hardly any new value of {listing(stuck)} is accepted, so its imputations "
-                    "stay near their start. Check whether another column determines it, and if so "
-                    "derive it.",
-                )
+            yield message(
+                "imputation_stuck",
+                f"Hardly any new value of {listing(stuck)} is accepted, so its imputations "
+                "stay near their start. Check whether another column determines it, and if so "
+                "derive it.",
             )
 
     @property
@@ -201,11 +195,9 @@ def _stand_in_notes(plan: Plan, components: list[Component]) -> Iterator[Message
             and equation.model
             and equation.model.family is not FAMILIES.get(equation.family)
         ):
-            yield (
-                message(
-                    "imputation",
-                    f"The model for {equation.name} has no density to impute from, so "
-                    f"{FAMILIES[used[equation.name]].regression} regression on its terms stands in "
-                    "there.",
-                )
+            yield message(
+                "imputation",
+                f"The model for {equation.name} has no density to impute from, so "
+                f"{FAMILIES[used[equation.name]].regression} regression on its terms stands in "
+                "there.",
             )
