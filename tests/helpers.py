@@ -61,6 +61,11 @@ def text_of(result, code):
     return " ".join(texts)
 
 
+def messages_of(result, code):
+    """For counting those with this code, or for reading them one by one."""
+    return [said for said in result.messages if said.code == code]
+
+
 def coefficients(result, model):
     rows = result.tables["coefficients"].query("model == @model")
     return rows.set_index("term")["coefficient"]

@@ -83,9 +83,9 @@ def test_the_limit_of_a_jobs_own_control_group(line, job, limit, used, tmp_path,
     (tmp_path / job / "step_0" / limit).write_text("max\n")
     (tmp_path / job / limit).write_text(f"{10**12 + 10**8}\n")
     (tmp_path / job / "memory.stat").write_text(f"{used} {10**12}\nfile 5000000\n")
-    (tmp_path / "own").write_text(f"3:cpu:/elsewhere\n{line}\n")
+    (tmp_path / "cgroup").write_text(f"3:cpu:/elsewhere\n{line}\n")
     monkeypatch.setattr(memory, "GROUPS", tmp_path)
-    monkeypatch.setattr(memory, "OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "OWN_GROUPS", tmp_path / "cgroup")
     assert memory.available_bytes() == 10**8
 
 

@@ -34,7 +34,3 @@ def never_and_always(result, estimator=None):
 
 def truths(process):
     return [process.truth(0), process.truth(1)]
-
-
-def said(result):
-    return " ".join([*result.warnings, *result.notes])

@@ -8,7 +8,17 @@ import pytest
 from scipy.special import expit
 
 import gformula as gf
-from tests.helpers import FILES, command, shared, two_times, value, visit_records
+from tests.helpers import (
+    FILES,
+    codes,
+    command,
+    messages_of,
+    shared,
+    text_of,
+    two_times,
+    value,
+    visit_records,
+)
 
 
 def wide(data):
@@ -118,7 +128,7 @@ def test_start_and_stop_rows_with_each_persons_end_of_follow_up(tmp_path):
     last, result = data.groupby("patient").last(), run(path)
     observed = kaplan_meier(last["fuptime"], last["event"] == 1, np.inf)
     assert value(result, "risk", "natural course") == pytest.approx(observed, abs=0.02)
-    assert not any("reveal" in warning for warning in result.warnings)
+    assert "future_column" not in codes(result)
     for name in ("endtime", "fuptime"):
         analysis = gf.Analysis.from_file(path)
         analysis = analysis.replace(
@@ -128,7 +138,7 @@ def test_start_and_stop_rows_with_each_persons_end_of_follow_up(tmp_path):
             ],
             outcome=gf.Survival(f"had_event ~ haart + cd4 + {name}"),
         )
-        assert f"{name} seems to reveal when" in " ".join(analysis.check().warnings)
+        assert re.search(f"{name} .* when", text_of(analysis.check(), "future_column"))
 
 
 def test_one_row_each_with_the_exit_as_the_start_of_those_never_treated(tmp_path):
@@ -137,7 +147,7 @@ def test_one_row_each_with_the_exit_as_the_start_of_those_never_treated(tmp_path
         measures=["hazard_ratio"],
     )
     assert value(result, "hazard_ratio", "always") == pytest.approx(1, abs=0.1)  # 2.5 errors
-    assert any("1,344 people" in note and "count as untreated" in note for note in result.notes)
+    assert "1,344 people" in text_of(result, "treatment_timing")
 
 
 def test_visits_of_a_trial(tmp_path):
@@ -250,8 +260,9 @@ def test_check_warns_of_such_a_column_and_of_no_other(future):
         inference={"bootstraps": 0},
         estimation={"simulations": 1},
     )
-    warnings = analysis.check(data.assign(first_age=by_person(data, "age", "min"))).warnings
-    assert [w.split()[0] for w in warnings if "reveal" in w] == (["v"] if future else [])
+    check = analysis.check(data.assign(first_age=by_person(data, "age", "min")))
+    named = [said.text.split()[0] for said in messages_of(check, "future_column")]
+    assert named == (["v"] if future else [])
 
 
 @pytest.mark.parametrize("layout", ["whole years", "age as the clock", "start and stop"])

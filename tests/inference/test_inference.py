@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,17 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gformula as gf
-from tests.helpers import REFERENCE, hiv_analysis, r_values, saturated, shared, two_times, value
+from tests.helpers import (
+    REFERENCE,
+    codes,
+    hiv_analysis,
+    r_values,
+    saturated,
+    shared,
+    text_of,
+    two_times,
+    value,
+)
 
 FIVE = ["mi_boot", "mi_boot_pooled", "boot_mi", "boot_mi_pooled", "von_hippel"]
 REPLICATES = pd.read_csv(REFERENCE / "intervals_replicates.csv")
@@ -76,8 +88,10 @@ def test_von_hippel_when_samples_differ_less_than_imputations():
             "estimate": [0.0, 2.0] * 20,
         }
     )
-    with pytest.warns(gf.GformulaWarning, match="too few bootstrap samples"):
-        row = gf.pool(table).estimates.iloc[0]
+    with pytest.warns(gf.GformulaWarning):
+        result = gf.pool(table)
+    assert "too few" in text_of(result, "few_bootstraps")  # besides the advice on Monte Carlo error
+    row = result.estimates.iloc[0]
     assert (row.df, row.se) == (3, pytest.approx(table["estimate"].sem()))
 
 
@@ -132,15 +146,13 @@ def test_monte_carlo_errors_are_the_spread_over_seeds():
 
 
 def test_advice_when_there_are_too_few_replicates():
-    assert "times as many bootstraps" in " ".join(
-        infer(GAPS, MODEL, methods="boot_mi", bootstraps=10).warnings
-    )
-    assert "Use 10 or more" in infer(GAPS, MODEL, methods="rubin", imputations=2).warnings[0]
+    few = infer(GAPS, MODEL, methods="boot_mi", bootstraps=10)
+    assert re.search(r"\d+ times", text_of(few, "few_bootstraps"))
+    few = infer(GAPS, MODEL, methods="rubin", imputations=2)
+    assert "10 or more" in text_of(few, "few_imputations")
     sparse = GAPS.assign(w_gaps=GAPS["w_gaps"].where(GAPS.index < 60))
-    assert (
-        "times as many imputations"
-        in infer(sparse, MODEL, methods="rubin", imputations=5).warnings[0]
-    )
+    few = infer(sparse, MODEL, methods="rubin", imputations=5)
+    assert re.search(r"\d+ times", text_of(few, "few_imputations"))
     assert not infer(GAPS, MODEL, bootstraps=300).warnings
 
 
@@ -149,7 +161,7 @@ def test_complete_data_get_the_plain_bootstrap():
     row = result.estimates.iloc[0]
     assert (row.method, row.estimate) == ("bootstrap", SIMULATED["y"].mean())
     assert row.se == pytest.approx(SIMULATED["y"].sem(), rel=0.08)
-    assert "Nothing is missing" in result.notes[0]
+    assert "intervals" in codes(result)
 
 
 def test_default_numbers_of_imputations():
@@ -182,12 +194,8 @@ def test_clusters_and_strata():
     expected = data.groupby("site")["Y"].first().sem()
     assert flat.estimates["se"].tolist() == [pytest.approx(expected, rel=0.12), 0]
     assert cohort.estimates["se"][0] == pytest.approx(expected, rel=0.12)
-    assert (
-        "understates variances by about 50%"
-        in infer(data.assign(pair=data["site"] // 2), len, cluster="site", strata="pair").warnings[
-            0
-        ]
-    )
+    paired = infer(data.assign(pair=data["site"] // 2), len, cluster="site", strata="pair")
+    assert " 50%" in text_of(paired, "few_clusters")
 
 
 def test_people_are_resampled_and_not_rows():
@@ -253,8 +261,9 @@ def test_a_few_failures_are_counted_with_their_cause():
             raise ZeroDivisionError("no luck")
         return mean_of_w(frame)
 
-    with pytest.warns(gf.GformulaWarning, match="2 of 122 replicates failed"):
+    with pytest.warns(gf.GformulaWarning):
         result = infer(GAPS, fragile, bootstraps=60)
+    assert re.search(r"\b2 of 122\b", text_of(result, "failed_replicates"))
     assert result.tables["failures"].iloc[0].tolist() == [
         "bootstrap_first",
         "ZeroDivisionError: no luck",
@@ -316,6 +325,15 @@ def test_an_interval_method_of_ones_own():
         "span",
         result.replicates.bootstrap_first.max(),
     ]
+
+
+def test_the_warning_of_ones_own_interval_method_is_passed_on():
+    def doubtful(replicates, level):
+        centre = replicates.bootstrap_first.mean(axis=(0, 1))
+        return gf.Interval(centre, centre - 1, centre + 1, warning="Only a guess.")
+
+    result = infer(GAPS, mean_of_w, methods=[gf.IntervalMethod("guess", doubtful)], bootstraps=10)
+    assert text_of(result, "interval_method") == "guess: Only a guess."
 
 
 def test_data_sets_for_another_analyst_pool_to_the_same_interval():

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gformula as gf
-from tests.helpers import BOTH, POINT, value
+from tests.helpers import BOTH, POINT, text_of, value
 
 ON_OFF = {"on": {"a": 1}, "off": {"a": 0}}
 
@@ -55,7 +55,7 @@ def test_the_sequential_estimator_keeps_what_the_formula_has_only_as_lags(right,
     ]
     result = analysis(variables, f"y ~ {right}", "sequential", strategies=ON_OFF).run(data)
     assert value(result, "mean_difference", "on") == pytest.approx(2 * len(lags), abs=0.12)
-    assert "only as lags" in result.notes[-1]
+    assert "lags" in text_of(result, "model_terms")
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,7 @@ def test_imputed_values_stay_within_numeric_subgroups(rng):
     )
     result = analysis([], "y ~ x", estimation={"subgroups": ["region"]}).run(data)
     assert abs(result.estimates["estimate"].median()) < 0.15  # complete cases give -0.48
-    assert "No model uses region" in result.warnings[0]
+    assert "region" in text_of(result, "subgroup_unmodelled")
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ from scipy.special import expit
 
 import gformula as gf
 from studies.processes import Intervals
-from tests.helpers import BOTH, value
-from tests.truths import analysis_of, never_and_always, said, truths
+from tests.helpers import BOTH, codes, text_of, value
+from tests.truths import analysis_of, never_and_always, truths
 
 SIZE = 30_000
 
@@ -33,7 +33,7 @@ def test_a_repeated_outcome_with_its_own_lag(formula):
     result = analysis_of(None, {"name": "A"}, outcome).run(cohort(SCORES))
     assert never_and_always(result) == pytest.approx(truths(SCORES), abs=0.35)
     assert value(result, "mean_difference", "always", time=0) == pytest.approx(-5, abs=0.35)
-    assert "far from its real values" not in said(result)
+    assert "lag_stand_in" not in codes(result)
 
 
 @pytest.mark.parametrize("before_baseline", ["zero", "first"])
@@ -59,7 +59,8 @@ def test_a_mediator_at_a_single_time_is_redrawn_or_named():
         times=1, marker_follows_treatment=True, first=lambda h: h.normal() + 2 - 2 * h.A
     )
     data, treatment = cohort(process), gf.Variable(name="A")
-    assert "give it a formula" in said(analysis_of(variables=[treatment, {"name": "L"}]).run(data))
+    unmodelled = analysis_of(variables=[treatment, {"name": "L"}]).run(data)
+    assert "give it a formula" in text_of(unmodelled, "listed_after_treatment")
     result = analysis_of(variables=[treatment, gf.Normal("L ~ A + W")]).run(data)
     assert never_and_always(result) == pytest.approx(truths(process), abs=0.01)
 
@@ -118,11 +119,11 @@ def test_a_stand_in_far_from_the_data_is_a_warning_whose_term_mends_it():
     )
     data = cohort(process)
     pooled = analysis_of("L ~ lag(L)", {"name": "A"}, "Y ~ lag(L) + A").run(data)
-    assert "Add I(t < 1) to the formula" in said(pooled)
+    assert "I(t < 1)" in text_of(pooled, "lag_stand_in")
     assert abs(never_and_always(pooled)[0] - process.truth(0)) > 0.05
     mended = analysis_of("L ~ lag(L)", {"name": "A"}, "Y ~ lag(L) + A + I(t < 1)").run(data)
     assert never_and_always(mended) == pytest.approx(truths(process), abs=0.015)
-    assert "far from its real values" not in said(mended)
+    assert "lag_stand_in" not in codes(mended)
 
 
 def test_a_confounder_that_later_acts_through_the_lag_is_adjusted_for_at_the_first_time():
@@ -151,7 +152,8 @@ def test_so_it_is_for_a_repeated_outcome_and_the_sequential_estimator_asks_for_i
         analysis_of(None, "A ~ W * t", outcome, estimation={"estimator": BOTH}),
         cohort(process),
     )
-    assert 'sequential_formula = "Y ~ lag(Y) + A + W"' in said(analysis.run(data))
+    advice = text_of(analysis.run(data), "sequential_terms")
+    assert 'sequential_formula = "Y ~ lag(Y) + A + W"' in advice
     result = analysis.replace(outcome={"sequential_formula": "Y ~ lag(Y) + A + W"}).run(data)
     for estimator in BOTH:
         assert never_and_always(result, estimator) == pytest.approx(truths(process), abs=0.06)

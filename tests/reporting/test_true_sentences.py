@@ -8,7 +8,7 @@ import pytest
 
 import gformula as gf
 from tests.generated.cohorts import Shape, long_cohort
-from tests.helpers import POINT
+from tests.helpers import POINT, text_of
 
 ESTIMATORS = ["parametric", "sequential", "ipw", "tmle"]
 ON_OFF = {"on": {"A": 1}, "off": {"A": 0}}
@@ -68,7 +68,7 @@ def test_weights_adjust_for_what_the_treatments_model_reads():
         "leaving between intervals by pooled logistic regression on A, L, sex and t"
         in result.methods_text()
     )
-    assert "not needed" not in " ".join(result.notes)
+    assert "how that was chosen" in text_of(result, "treatment_timing")  # the weights use it
     uncensored = run("ipw", formula=formula).methods_text()
     assert "we modelled A by logistic regression. " in uncensored and "Smoothness" not in uncensored
 

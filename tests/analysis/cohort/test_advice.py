@@ -10,8 +10,8 @@ from scipy.special import expit
 
 import gformula as gf
 from studies.processes import Intervals
-from tests.helpers import BOTH, POINT, saturated, two_times, value
-from tests.truths import analysis_of, never_and_always, said, truths
+from tests.helpers import BOTH, POINT, codes, messages_of, saturated, text_of, two_times, value
+from tests.truths import analysis_of, never_and_always, truths
 
 DIET = Intervals(
     times=4,
@@ -35,23 +35,22 @@ def test_a_shift_of_a_carried_value_is_shown_the_rule_that_was_meant(when):
     data = DIET.cohort(2000, np.random.default_rng(1))
     piled = diet(when=when, otherwise="lag(A)").run(data)
     assert value(piled, "mean_difference", "more") == pytest.approx(6, abs=0.05)
-    (meant,) = re.findall(r'shift each value once, write "(.*?)"', said(piled))
+    (meant,) = re.findall(r'"(.*?)"', text_of(piled, "repeated_shift"))
     mended = diet(meant, when=when, otherwise="lag(A)").run(data)
     assert value(mended, "mean_difference", "more") == pytest.approx(4, abs=0.05)
-    assert "piles up" not in said(mended) + said(
-        diet("max(A, 3)", when=when, otherwise="lag(A)").run(data)
-    )
+    floored = diet("max(A, 3)", when=when, otherwise="lag(A)").run(data)
+    assert "repeated_shift" not in codes(mended) + codes(floored)
 
 
 def test_a_wave_that_was_not_due_is_given_its_when_and_is_then_left_alone():
     data = DIET.cohort(2000, np.random.default_rng(1))
     data["A"] = data["A"].where(data["t"] % 2 == 0)
     ((when, otherwise),) = re.findall(
-        r'when = "(.*?)" and otherwise = "(.*?)"', said(diet(4).run(data))
+        r'when = "(.*?)" and otherwise = "(.*?)"', text_of(diet(4).run(data), "never_recorded")
     )
     mended = diet(4, when=when, otherwise=otherwise).run(data)
     assert value(mended, "mean", "more") == pytest.approx(16, abs=0.05)
-    assert "never recorded" not in said(mended)
+    assert "never_recorded" not in codes(mended)
 
 
 @pytest.fixture(scope="module")
@@ -80,20 +79,27 @@ def test_the_dead_get_no_score_and_the_output_says_had_nobody_died(scores_until_
     assert "had nobody died" in str(
         analysis_of(outcome=outcome, censoring={"name": "died"}).run(data)
     )
-    assert "put it under [competing]" in said(analysis_of(outcome=outcome).run(data))
+    assert "death_as_censoring" in codes(analysis_of(outcome=outcome).run(data))
 
 
 def test_undefined_ratios_are_one_warning_in_words():
     data = two_times(600)
     data.loc[data["t"] == 0, "Y"] = 0
     analysis = saturated({"on": {"A": 1}, "off": {"A": 0}}, estimation={"simulations": 1})
-    (warning,) = [text for text in analysis.run(data).warnings if "blank" in text]
-    assert warning.startswith("The risk ratio is left blank for 'on', 'off' at t 0, because a risk")
+    result = analysis.run(data)
+    (warning,) = messages_of(result, "undefined_ratio")
+    assert re.search("risk ratio.*'on', 'off' at t 0,", warning.text)
+    assert "undefined_estimate" not in codes(result)
 
 
 def test_advice_that_holds_for_several_intervals_is_given_once(result):
-    assert sum("imputations cannot measure" in text for text in result.warnings) == 1
-    assert sum("times as many bootstraps" in text for text in result.warnings) == 1
+    imputations, bootstraps = (
+        [said.text for said in messages_of(result, code)]
+        for code in ("few_imputations", "few_bootstraps")
+    )
+    # Each code also covers a second piece of advice, which has other figures.
+    assert sum("3 imputations" in text for text in imputations) == 1
+    assert sum(bool(re.search(r"\d+ times", text)) for text in bootstraps) == 1
 
 
 @pytest.mark.parametrize("repeated", [True, False])
@@ -141,26 +147,28 @@ def risk_by_month_12(data, marker=None, late_entry=False, **visits):
         estimation={"simulations": 1},
         inference=POINT,
     ).run(data)
-    return value(result, "risk", "natural course"), said(result)
+    return value(result, "risk", "natural course"), result
 
 
 def test_a_closing_date_is_questioned_where_the_lost_have_no_events(clinic):
     truth = -np.expm1(-12 / 20)
     attending = clinic.query("day < lost")
     known = attending.assign(death=attending["death"].where(attending["death"] < attending["lost"]))
-    assert "the date on which each person was lost" in risk_by_month_12(known)[1]
-    too_low, warnings = risk_by_month_12(known, exit=12)
-    assert too_low < truth - 0.1 and "risks are too low" in warnings
+    assert "no_exit" in codes(risk_by_month_12(known)[1])
+    too_low, result = risk_by_month_12(known, exit=12)
+    assert too_low < truth - 0.1 and "long_silence" in codes(result)
     for data, exit_ in ((known, "lost"), (attending, 12)):
-        risk, warnings = risk_by_month_12(data, exit=exit_)
-        assert risk == pytest.approx(truth, abs=0.025) and "risks are too" not in warnings
+        risk, result = risk_by_month_12(data, exit=exit_)
+        assert risk == pytest.approx(truth, abs=0.025)
+        assert not {"long_silence", "no_exit", "blank_first_rows"} & set(codes(result))
 
 
 def test_people_first_seen_long_after_entry_are_shown_the_way_to_late_entry(clinic):
     joined = np.random.default_rng(1).choice([0, 0.5, 4], 5000)
     data = clinic.assign(day=clinic["day"] + joined[clinic["id"]]).query("day < death")
-    biased, warnings = risk_by_month_12(data, "L ~ 1", entry="diagnosed", exit=12)
-    assert "set late_entry = true in [data], and rename 'entry' to 'origin'" in warnings
+    biased, result = risk_by_month_12(data, "L ~ 1", entry="diagnosed", exit=12)
+    advice = text_of(result, "first_value_later")
+    assert "late_entry = true" in advice and "'entry' to 'origin'" in advice
     risk = risk_by_month_12(data, "L ~ 1", late_entry=True, origin="diagnosed", exit=12)[0]
     assert biased < risk - 0.03 and risk == pytest.approx(-np.expm1(-12 / 20), abs=0.025)
 
@@ -174,7 +182,7 @@ def test_a_confounder_listed_after_the_treatment_is_a_warning_for_the_sequential
         analysis_of(variables=order, estimation={"estimator": "sequential"}).run(data)
         for order in (variables, variables[::-1])
     )
-    assert "List before A whatever was known" in said(wrong) and not right.warnings
+    assert "before A" in text_of(wrong, "listed_after_treatment") and not right.warnings
     assert never_and_always(right) == pytest.approx(truths(Intervals()), abs=0.015)
 
 
@@ -182,19 +190,58 @@ def test_an_age_derived_in_the_wrong_unit_is_set_against_the_data():
     data = Intervals().cohort(500, np.random.default_rng(1))
     data["age"] = 50 + data["id"] % 20 + data["t"] / 4
 
-    def warnings(definition):
-        return said(
-            analysis_of({"name": "age", "value": definition}, "A ~ 1", "Y ~ A + age").run(data)
-        )
+    def drifts(definition):
+        analysis = analysis_of({"name": "age", "value": definition}, "A ~ 1", "Y ~ A + age")
+        return "derived_drifts" in codes(analysis.run(data))
 
-    assert "the unit of time" in warnings("lag(age) + 1")
-    assert "the unit of time" not in warnings("lag(age) + 0.25") + warnings("baseline(age) + t / 4")
+    assert drifts("lag(age) + 1")
+    assert not drifts("lag(age) + 0.25") and not drifts("baseline(age) + t / 4")
 
 
 def test_a_missing_code_is_declared_for_its_own_column_only():
     data = Intervals().cohort(500, np.random.default_rng(1))
     coded = data.assign(L=data["L"].mask(data["id"] == 3, 99))
-    (advice,) = re.findall(r"missing = {.*?}", said(analysis_of().run(coded)))
+    (advice,) = re.findall(
+        r"missing = {.*?}", text_of(analysis_of().run(coded), "likely_missing_code")
+    )
     declared = analysis_of(**tomllib.loads(advice)).run(coded)
     blank = analysis_of().run(data.assign(L=data["L"].mask(data["id"] == 3)))
     pd.testing.assert_frame_equal(declared.estimates, blank.estimates)
+
+
+def test_a_treatment_that_no_model_reads_is_a_warning_until_the_outcome_does():
+    data = Intervals().cohort(500, np.random.default_rng(1))
+    unused = analysis_of("L ~ lag(L)", outcome="Y ~ L").run(data)
+    assert "treatment_unused" in codes(unused) and len(set(never_and_always(unused))) == 1
+    assert "treatment_unused" not in codes(analysis_of("L ~ lag(L)", outcome="Y ~ L + A").run(data))
+
+
+def test_a_rule_that_reads_its_treatments_baseline_is_a_warning():
+    data = Intervals().cohort(500, np.random.default_rng(1))
+    flipped, other = (
+        analysis_of(strategies={"rule": {"A": rule}}).run(data)
+        for rule in ("1 - baseline(A)", "baseline(L) > 0")
+    )
+    assert "baseline_is_assigned" in codes(flipped) and "baseline_is_assigned" not in codes(other)
+
+
+def test_a_strategy_that_many_could_not_follow_is_a_warning_until_they_are_left_out():
+    process = Intervals(times=2, treated=lambda h: h.coin(0.6 * (1 - h.W)))
+    data, analysis = process.cohort(1000, np.random.default_rng(1)), analysis_of(treatment="A ~ W")
+    warning = text_of(analysis.run(data), "unlikely_strategy")
+    assert "'always'" in warning and "'never'" not in warning
+    assert "unlikely_strategy" not in codes(analysis.replace(eligible="W == 0").run(data))
+
+
+def test_noisy_simulations_are_a_warning_until_there_are_more():
+    process = Intervals(times=2, survival=False, outcome=lambda h: h.L + 0.1 * h.normal())
+    data = process.cohort(300, np.random.default_rng(1))
+    few, many = (
+        analysis_of(
+            outcome=gf.ContinuousOutcome("Y ~ L"),
+            estimation={"simulations": 3000, "bootstrap_simulations": count},
+            inference={"bootstraps": 20, "seed": 1},
+        ).run(data, n_jobs=1)
+        for count in (1, 6000)
+    )
+    assert "simulation_noise" in codes(few) and "simulation_noise" not in codes(many)

@@ -1,5 +1,6 @@
 """The crude and complete-case estimates, alternatives, and E-values."""
 
+import re
 import tomllib
 
 import numpy as np
@@ -9,7 +10,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 import gformula as gf
 from gformula.inference.job import Job
-from tests.helpers import hiv_analysis, linear_cohort, saturated, two_times, value
+from tests.helpers import hiv_analysis, linear_cohort, saturated, text_of, two_times, value
 
 FILE = """
 [data]
@@ -73,14 +74,14 @@ def test_each_alternative_is_the_changed_analysis_on_the_same_seed(analysis, tmp
         ),
         "main": plain,
     }
-    for name, own in by_hand.items():
-        alone = own.run(n_jobs=1)
+    for name, changed in by_hand.items():
+        alone = changed.run(n_jobs=1)
         for column in ("estimate", "upper"):
             found = row(result, name, "risk_difference", "always")[column]
             assert found == value(alone, "risk_difference", "always", column)
     assert row(result, "other file", "risk", "never")["people"] == 300
     assert "shorter (sequential g-formula, at month 6)" in repr(result)
-    assert "In [alternatives.shorter.outcome], set sequential_formula" in " ".join(result.warnings)
+    assert "[alternatives.shorter.outcome]" in text_of(result, "sequential_terms")
     assert str(tmp_path) not in str(result.manifest)
     assert analysis.check().replicates == 4 * 6
 
@@ -137,7 +138,11 @@ def test_false_or_none_removes_a_key():
     other = hiv_analysis(alternatives={"less": changes}).alternative("less")
     assert (other.censoring, list(other.strategies)) == (None, ["immediate"])
     assert other.imputation.method == "joint"
-    assert [own.family for own in other.variables] == ["normal", "truncated_normal", "binary"]
+    assert [variable.family for variable in other.variables] == [
+        "normal",
+        "truncated_normal",
+        "binary",
+    ]
     with pytest.raises(gf.InputError, match="Rename it"):
         hiv_analysis(alternatives={"Crude": {}})
 
@@ -181,7 +186,7 @@ def test_the_crude_risk_allows_for_a_competing_event_and_the_crude_mean_for_weig
 def test_the_complete_case_estimate_is_that_of_the_complete_people_alone(result, children):
     has_blank = children[["cd4", "cd4pct", "waz", "haz"]].isna().any(axis=1)
     complete = children[~has_blank.groupby(children["child"]).transform("any")]
-    assert "no complete-case estimate" in " ".join(result.notes) and complete["died"].sum() < 5
+    assert "complete-case" in text_of(result, "comparison_skipped") and complete["died"].sum() < 5
     data = two_times().assign(L=lambda d: d["L"].mask(d.index % 7 == 0), extra=np.nan)
     data.loc[data.index % 2 == 0, "extra"] = (
         np.arange(len(data))[::2] % 50
@@ -193,7 +198,7 @@ def test_the_complete_case_estimate_is_that_of_the_complete_people_alone(result,
         inference={"bootstraps": 4},
     )
     found = row(analysis.run(data, n_jobs=1), "complete cases", "risk_difference", "always")
-    complete = data[data.groupby("id")["L"].transform(lambda own: own.notna().all())]
+    complete = data[data.groupby("id")["L"].transform(lambda levels: levels.notna().all())]
     alone = analysis.replace(imputation={"auxiliary": ()}).run(complete, n_jobs=1)
     assert found.people == complete["id"].nunique()
     for column in ("estimate", "lower"):
@@ -209,11 +214,11 @@ def test_e_values_follow_their_formula(result):
     harmful = saturated({"never": {"A": 0}, "always": {"A": 1}}, inference={"bootstraps": 8})
     harmful = harmful.replace(estimation={"estimator": "sequential"}).run(two_times(), n_jobs=1)
     rows, kinds = pd.concat([result.estimates, harmful.estimates]), set()
-    for own in rows.query("measure == 'risk_ratio'").itertuples():
-        nearest = own.lower if own.lower > 1 else own.upper if own.upper < 1 else 1
+    for ratio in rows.query("measure == 'risk_ratio'").itertuples():
+        nearest = ratio.lower if ratio.lower > 1 else ratio.upper if ratio.upper < 1 else 1
         kinds.add(np.sign(nearest - 1))
-        assert (own.e_value, own.e_value_limit) == pytest.approx(
-            (e_value(own.estimate), e_value(nearest))
+        assert (ratio.e_value, ratio.e_value_limit) == pytest.approx(
+            (e_value(ratio.estimate), e_value(nearest))
         )
     assert kinds == {-1, 0, 1}
     assert rows.query("measure != 'risk_ratio'")[["e_value", "e_value_limit"]].isna().all(axis=None)
@@ -226,11 +231,13 @@ def test_the_advice_for_an_alternative_removes_its_bias():
     data = gf.examples.hiv_cohort(60_000, missing=False)
     truth = gf.examples.TRUE_RISKS["deferred"] - gf.examples.TRUE_RISKS["immediate"]
     before = analysis.run(data)
-    (advice,) = (own for own in before.warnings if "[alternatives.other.outcome]" in own)
-    keys = tomllib.loads(advice.partition("outcome], set ")[2])
+    advice = text_of(before, "sequential_terms")
+    (setting,) = re.findall(r"\[alternatives\.other\.outcome\].*(sequential_formula = .*)", advice)
+    keys = tomllib.loads(setting)
     after = analysis.replace(alternatives={"other": sequential | {"outcome": keys}}).run(data)
     errors = [
-        row(own, "other", "risk_difference", "deferred").estimate - truth for own in (before, after)
+        row(result, "other", "risk_difference", "deferred").estimate - truth
+        for result in (before, after)
     ]
     assert abs(errors[1]) < 0.003 < abs(errors[0])
 
@@ -262,4 +269,4 @@ def test_the_report_says_what_an_alternative_no_longer_shares(complete_children)
     data = complete_children.assign(gone=complete_children["died"].fillna(1))
     result = hiv_analysis(eligible="age > 2", alternatives={"other": changes}).run(data)
     assert "other (for gone, from 3 months)" in repr(result)
-    assert "does not require age > 2" in " ".join(result.notes)
+    assert "age > 2" in text_of(result, "eligibility_differs")

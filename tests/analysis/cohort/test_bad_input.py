@@ -12,7 +12,9 @@ from tests.helpers import (
     coefficients,
     command,
     hiv_analysis,
+    messages_of,
     saturated,
+    text_of,
     two_times,
     value,
 )
@@ -192,8 +194,10 @@ def test_all_problems_are_listed_at_once(children, tmp_path):
 
 @pytest.mark.parametrize(("column", "code"), [("waz", 999), ("cd4pct", -9), ("cd4", 999)])
 def test_a_likely_missing_code_is_a_warning(children, column, code):
-    with pytest.warns(gf.GformulaWarning, match=f"{column} is {code}.*If it is a code for missing"):
-        hiv_analysis().run(children.fillna({column: code}))
+    with pytest.warns(gf.GformulaWarning) as caught:
+        result = hiv_analysis().run(children.fillna({column: code}))
+    assert f"{column} is {code}" in text_of(result, "likely_missing_code")
+    assert [str(warning.message) for warning in caught] == result.warnings
     assert not hiv_analysis().run(children).warnings
 
 
@@ -229,13 +233,12 @@ def test_an_interval_with_no_events_and_no_censoring():
 def test_a_treatment_that_everyone_takes_at_some_time():
     data = two_times()
     data.loc[data["t"] == 1, "A"] = 1
-    warnings = " ".join(both(data, outcome=gf.Survival("Y ~ L + A * t")).warnings)
-    assert "In the model for Y, the term A:t cannot be estimated" in warnings
-    assert re.search(
-        "In the sequential regression, the terms? A[ ,].*cannot be estimated", warnings
-    )
-    assert warnings.count("This matters for 'off' at t 1") == 2
-    assert "Nobody in the data followed 'off' through t 1" in warnings
+    result = both(data, outcome=gf.Survival("Y ~ L + A * t"))
+    parametric, sequential = (said.text for said in messages_of(result, "unestimable_term"))
+    assert "model for Y" in parametric and "term A:t " in parametric
+    assert "sequential" in sequential and re.search("terms? A[ ,]", sequential)
+    assert "'off' at t 1" in parametric and "'off' at t 1" in sequential
+    assert re.search("Nobody.*'off'.*t 1", text_of(result, "few_followers"))
     with pytest.raises(gf.FitError, match=r"'off' at t 1: nobody who followed it is left"):
         both(data, estimation={"stratified": True})
 
@@ -249,15 +252,15 @@ def test_models_that_cannot_show_a_strategy_are_pointed_out(children):
     analysis = hiv_analysis(
         outcome=gf.Survival("died ~ art + waz"), estimation={"estimator": "sequential"}
     )
-    assert "lacks cd4, cd4pct" in " ".join(analysis.run(children).warnings)
-    beyond = hiv_analysis(strategies={"immediate": {"waz": 9}})
-    assert "goes beyond the values that anyone had" in " ".join(beyond.run(children).warnings)
-    assert "art follows waz within an interval" in " ".join(beyond.run(children).notes)
+    assert "lacks cd4, cd4pct" in text_of(analysis.run(children), "sequential_terms")
+    beyond = hiv_analysis(strategies={"immediate": {"waz": 9}}).run(children)
+    assert "dose_out_of_range" in codes(beyond)
+    assert "art follows waz" in text_of(beyond, "model_terms")
 
 
 def test_two_strategies_with_the_same_estimates_are_pointed_out(children):
     twins = hiv_analysis(strategies={"immediate": {"art": 1}, "low": {"art": "cd4pct < 1500"}})
-    assert "'low' gives exactly the estimates of 'immediate'" in twins.run(children).warnings[0]
+    assert re.search("'low'.*'immediate'", text_of(twins.run(children), "identical_strategies"))
 
 
 def test_a_simulated_value_that_breaks_a_term_is_named(complete_children):
@@ -286,9 +289,9 @@ def test_faulty_python_rules(rule, message, children):
 
 def test_nothing_is_dropped_without_a_note(children):
     data = children.assign(died=children["died"].mask(children.index == 5))
-    notes = " ".join(hiv_analysis(until=3).run(data).notes)
-    assert f"leaves out {(children['month'] > 3).sum()} later rows" in notes
-    assert "died is blank on 1 row that later rows show to be 0" in notes
+    result = hiv_analysis(until=3).run(data)
+    assert f" {(children['month'] > 3).sum()} later rows" in text_of(result, "data_not_used")
+    assert re.search(r"died.* 1 row\b", text_of(result, "follow_up"))
 
 
 def test_a_job_too_large_for_memory(children, monkeypatch):

@@ -12,8 +12,16 @@ from gformula.analysis.cohort.preparing.preparation import prepare
 from gformula.data.frames import cohort_frame
 from studies.hard_cohorts import COHORTS, at_random
 from studies.processes import Intervals
-from tests.helpers import command, hiv_analysis, two_times, value, visit_cohort
-from tests.truths import analysis_of, said, truths
+from tests.helpers import (
+    command,
+    hiv_analysis,
+    messages_of,
+    text_of,
+    two_times,
+    value,
+    visit_cohort,
+)
+from tests.truths import analysis_of, truths
 
 QUICK = {"simulations": 2000, "bootstrap_simulations": 1, "reference": "never"}
 
@@ -56,11 +64,11 @@ def test_it_exposes_a_linear_imputer_and_its_advice_passes(rng):
     complete = analysis.run(data)
     data["L"] = data["L"].mask(at_random(data, rng))
     linear = analysis.replace(imputation={"method": "emb"}).coverage(data, runs=10, n_jobs=1)
-    assert "biased" in said(linear) and 'set method = "joint"' in said(linear)
+    assert 'method = "joint"' in text_of(linear, "simulated_bias")
     joint = analysis.coverage(data, runs=10, n_jobs=1)
     assert not joint.warnings
     truth, bias = (
-        [value(own, "risk_difference", "always", key) for own in (linear, joint)]
+        [value(study, "risk_difference", "always", key) for study in (linear, joint)]
         for key in ("truth", "bias")
     )
     assert truth[0] == truth[1]
@@ -75,8 +83,8 @@ def test_simulated_cohorts_are_treated_censored_and_blank_like_the_real_one(rng)
     def described(frame):
         dies = frame.groupby("child")["died"].transform("max") == 1
         groups = [frame["month"] == 0, frame["month"] == 12, frame["art"] == 1, dies]
-        blanks = [frame.loc[own, name].isna() for own in groups for name in ("cd4pct", "haz")]
-        return [*blanks, *(frame.loc[own, "art"] for own in groups[:2]), frame["lost"], dies]
+        blanks = [frame.loc[rows, name].isna() for rows in groups for name in ("cd4pct", "haz")]
+        return [*blanks, *(frame.loc[rows, "art"] for rows in groups[:2]), frame["lost"], dies]
 
     for real, ours in zip(described(data), described(like), strict=True):
         assert ours.mean() == pytest.approx(real.mean(), abs=max(8 * real.sem(), 0.003))
@@ -169,7 +177,9 @@ def test_the_command_writes_a_table_and_figure_and_carries_on(rng, tmp_path):
         inference = { bootstraps = 10, seed = 1 }"""
     path.write_text(text)
     printed = command("coverage", path, "--runs", 3, "--out", out, "--jobs", 1).output
-    assert "3 runs take about" in printed and "L, A were simulated from main effects" in printed
+    assert "3 runs take about" in printed
+    (lacking,) = (m.text for m in messages_of(gf.load(out), "coverage_limits") if "L, A" in m.text)
+    assert lacking in " ".join(printed.split())
     command("coverage", path, "--runs", 6, "--out", out, "--jobs", 2)
     at_once, saved = gf.Analysis.from_file(path).coverage(runs=6, n_jobs=1), gf.load(out)
     pd.testing.assert_frame_equal(saved.estimates, at_once.estimates, check_dtype=False)
@@ -196,9 +206,8 @@ def test_runs_that_fail_are_counted_and_named(rng):
         data, runs=12, n_jobs=1
     )
     failed = result.tables["failures"]["failed"].sum()
-    assert f"failed on {failed} of 12 simulated cohorts" in said(result) and "no luck" in said(
-        result
-    )
+    warning = text_of(result, "failed_replicates")
+    assert f" {failed} of 12 " in warning and "no luck" in warning
     assert value(result, "risk", "never", "runs") == 12 - failed < 12
 
 
@@ -207,3 +216,14 @@ def test_what_cannot_be_simulated_is_refused(rng):
     late = data[(data["id"] > 50) | (data["t"] > 0)].assign(L=lambda d: d["L"].mask(d["id"] > 290))
     with pytest.raises(gf.InputError, match=r"(?s)'runs' is 1.*late entry.*'delta'"):
         analysis_of(late_entry=True, imputation={"delta": {"L": 1}}).coverage(late, runs=1)
+
+
+def test_intervals_that_are_too_narrow_are_exposed(rng):
+    def narrow(replicates, level):
+        centre = replicates.bootstrap_first.mean(axis=(0, 1))
+        return gf.Interval(centre, centre - 1e-4, centre + 1e-4)
+
+    inference = {"methods": [gf.IntervalMethod("narrow", narrow)], "bootstraps": 4, "seed": 1}
+    analysis = analysis_of(estimation=QUICK, inference=inference)
+    result = analysis.coverage(Intervals(times=2).cohort(1000, rng), runs=10, n_jobs=1)
+    assert "by narrow" in text_of(result, "simulated_undercoverage")

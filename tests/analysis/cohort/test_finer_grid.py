@@ -12,4 +12,4 @@ def test_the_warning_has_enough_digits_to_show_the_move(estimate, finer, shown):
     row = {"estimator": "parametric", "measure": "risk", "strategy": "never", "mc_error": 0.0}
     table = pd.DataFrame([{**row, "estimate": estimate, "finer": finer, "se": 0.0005}])
     [warning] = _too_coarse(table, "")
-    assert f"moves from {shown} per 100" in warning
+    assert warning.code == "coarse_grid" and f" {shown} per 100" in warning.text

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gformula as gf
-from tests.helpers import POINT, hiv_analysis, value, visit_records
+from tests.helpers import POINT, hiv_analysis, text_of, value, visit_records
 
 SIMPLE = gf.Analysis(
     id="child",
@@ -31,7 +31,7 @@ def test_the_flow_counts_each_step_and_the_analysis_is_of_the_eligible_alone(chi
     assert flow["left_out"].sum() == 600 - len(kept)
     alone = analysis.replace(eligible=()).run(children[children["child"].isin(kept["child"])])
     pd.testing.assert_frame_equal(result.estimates, alone.estimates, check_exact=True)
-    assert f"{unknown} people whose eligibility is unknown" in result.warnings[0]
+    assert f" {unknown} people" in text_of(result, "unknown_eligibility")
     assert "at time zero, age is at least 2; and waz is below 0" in result.methods_text()
 
 
@@ -48,7 +48,8 @@ def test_the_advice_on_unknown_eligibility_removes_the_bias():
         inference=POINT,
     )
     truth, biased = 1 + np.sqrt(2 / np.pi), analysis.run(data)
-    assert value(biased, "mean", "yes") < truth - 0.25 and "'subgroups'" in biased.warnings[0]
+    assert value(biased, "mean", "yes") < truth - 0.25
+    assert "'subgroups'" in text_of(biased, "unknown_eligibility")
     advised = analysis.replace(eligible=(), estimation={"subgroups": "level > 0"}).run(data)
     assert value(advised, "mean", "yes", subgroup="level > 0") == pytest.approx(truth, abs=0.06)
 
@@ -113,12 +114,14 @@ def test_the_baseline_table_is_that_of_pandas(result, children):
     groups = {"": first, "0": first.query("art == 0"), "1": first.query("art == 1")}
     for group, rows in groups.items():
         for name in ("age", "haz", "cd4"):
-            own, values = table.loc[name, group], rows[name]
-            found = own[["people", "missing", "mean", "sd", "lower_quartile", "median"]]
+            described, values = table.loc[name, group], rows[name]
+            found = described[["people", "missing", "mean", "sd", "lower_quartile", "median"]]
             expected = [len(rows), values.isna().sum(), values.mean(), values.std()]
             assert list(found) == pytest.approx([*expected, *values.quantile([0.25, 0.5])])
         assert table.loc[("south", group), "count"] == rows["south"].sum()
-    means, variances = (first.groupby("art")[["cd4", "south"]].agg(own) for own in ("mean", "var"))
+    means, variances = (
+        first.groupby("art")[["cd4", "south"]].agg(statistic) for statistic in ("mean", "var")
+    )
     variances["south"] = means["south"] * (1 - means["south"])
     for name, expected in ((means.loc[1] - means.loc[0]) / variances.mean() ** 0.5).items():
         assert table.loc[(name, "1"), "standardised_difference"] == pytest.approx(expected)

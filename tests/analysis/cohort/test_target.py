@@ -8,8 +8,18 @@ import pytest
 
 import gformula as gf
 from studies.processes import Intervals
-from tests.helpers import BOTH, command, nonparametric, saturated, two_times, value
-from tests.truths import analysis_of, never_and_always, said, truths
+from tests.helpers import (
+    BOTH,
+    codes,
+    command,
+    nonparametric,
+    saturated,
+    text_of,
+    two_times,
+    value,
+    warning_codes,
+)
+from tests.truths import analysis_of, never_and_always, truths
 
 
 @pytest.fixture
@@ -50,7 +60,7 @@ def test_an_effect_is_carried_to_a_population_with_other_levels_and_no_treatment
     for estimator in BOTH:
         found = value(result, "mean_difference", "treated", estimator=estimator)
         assert found == pytest.approx(2, abs=0.04)
-    assert "no natural course" in said(result) and not result.warnings
+    assert "no natural course" in text_of(result, "target_population") and not result.warnings
     assert "in the target population" in result.table()
     assert "a sample of 100 people from the target population" in result.methods_text()
 
@@ -59,7 +69,9 @@ def test_saturated_models_give_the_g_formula_from_the_targets_first_rows(saved):
     data, target = two_times(), pd.DataFrame({"L": [1, 1, 1, 0], "w": [1, 1, 2, 1]})
     analysis = saturated({"s": {"A": "L == 1"}}, target_file=saved(target), weights="w")
     result, first = analysis.run(data.assign(w=1)), data.groupby("id")["L"].transform("first")
-    low, high = (nonparametric(data[first == own], lambda t, low, *_: {low: 1}) for own in (1, 0))
+    low, high = (
+        nonparametric(data[first == level], lambda t, low, *_: {low: 1}) for level in (1, 0)
+    )
     for estimator, close in (("parametric", 1e-3), ("sequential", 1e-6)):
         found = value(result, "risk", "s", estimator=estimator)
         assert found == pytest.approx(0.8 * low + 0.2 * high, abs=close)
@@ -76,7 +88,8 @@ def test_a_sicker_population_over_time_while_the_checks_stay_with_the_cohort(rng
     for estimator in BOTH:
         assert never_and_always(result, estimator) == pytest.approx(truths(sicker), abs=0.025)
     assert truths(sicker)[0] > truths(process)[0] + 0.1
-    assert "only the rows at t 0 are used" in said(result) and "drifts" not in said(result)
+    assert "rows at t 0" in text_of(result, "target_population")
+    assert not {"natural_course_drifts", "imputation_unsettled"} & set(codes(result))
 
 
 def test_the_interval_allows_for_a_small_target_in_every_order(rng, saved):
@@ -93,8 +106,9 @@ def test_the_interval_allows_for_a_small_target_in_every_order(rng, saved):
 def test_extrapolation_warns_until_the_target_is_restricted(rng, saved):
     data, target = trial(rng), pd.DataFrame({"region": "east", "x": np.linspace(0, 10, 200)})
     share = (target["x"] > data["x"].max()).mean()
-    (warning,) = of_trial(saved(target)).run(data).warnings
-    assert f"outside the cohort's range in x ({share:.1%})" in warning
+    beyond = of_trial(saved(target)).run(data)
+    assert warning_codes(beyond) == ["outside_cohort"]
+    assert f" x ({share:.1%})" in text_of(beyond, "outside_cohort")
     result = of_trial(saved(target[target["x"] <= 2])).run(data)
     assert not result.warnings
     assert value(result, "mean_difference", "treated") == pytest.approx(2, abs=0.05)

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -20,7 +21,7 @@ from gformula.analysis.results.folder import locked
 from gformula.inference import job
 from gformula.inference.job import Job
 from gformula.numerics.streams import stream
-from tests.helpers import REFERENCE, ROOT, command, hiv_analysis
+from tests.helpers import REFERENCE, ROOT, codes, command, hiv_analysis, text_of
 
 GAPS = pd.read_csv(REFERENCE / "simulated.csv")[["x", "z_gaps", "w_gaps"]]
 MODEL = gf.linear("w_gaps ~ x")
@@ -36,7 +37,7 @@ def computed(monkeypatch):
     """The keys of the replicates that this process works out."""
     keys, run = [], Job.run
     monkeypatch.setattr(
-        Job, "run", lambda own, batch: (keys.extend(batch.tolist()), run(own, batch))[1]
+        Job, "run", lambda job, batch: (keys.extend(batch.tolist()), run(job, batch))[1]
     )
     return keys
 
@@ -305,8 +306,9 @@ def test_a_folder_holds_no_ids_even_where_warnings_point_to_a_row(children, tmp_
     variables = list(hiv_analysis().variables)
     variables[1] = variables[1].replace(bounds=[5, 100], when="cd4 > 200", otherwise="lag(cd4pct)")
     result = hiv_analysis(variables=variables).run(tmp_path / "a.csv", out=tmp_path / "results")
-    said = " ".join(result.warnings)
-    assert "a.csv, line 6: for one person at month 0, waz is 999" in said
-    assert "outside its 'bounds'" in said and "where 'when' is false" in said
+    assert re.search(
+        r"a\.csv, line 6:.*month 0, waz is 999", text_of(result, "likely_missing_code")
+    )
+    assert {"outside_bounds", "otherwise_contradicted"} <= set(codes(result))
     for path in (tmp_path / "results").rglob("*.*"):
         assert b"patient-" not in path.read_bytes(), path

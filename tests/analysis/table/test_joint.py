@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 import gformula as gf
+from tests.helpers import codes, text_of
 
 POINT = {"methods": "rubin", "bootstraps": 0, "imputations": 4, "seed": 1, "n_jobs": 1}
 
@@ -43,13 +44,12 @@ def test_a_linear_imputer_names_the_terms_and_its_advice_recovers_them(complete)
     model, expected = gf.linear("y ~ I(x^2) + x * arm"), [0, 1, 0, 0, 1]
     for imputer in ("chained", "emb"):
         linear = gf.infer(data, model, imputer=imputer, **POINT)
-        assert 'ignore I(x ^ 2), x:arm. That can hide most of an effect. Pass imputer="joint"' in (
-            " ".join(linear.warnings)
-        )
+        advice = text_of(linear, "imputer_ignores_terms")
+        assert "ignore I(x ^ 2), x:arm." in advice and 'imputer="joint"' in advice
         assert estimates(linear)["I(x ^ 2)"] < 0.8
     result = gf.infer(data, model, imputer="joint", **POINT)
     np.testing.assert_allclose(estimates(result), expected, atol=0.08)
-    assert "imputer" not in " ".join(result.warnings)
+    assert "imputer_ignores_terms" not in codes(result)
     assert set(result.tables["convergence"]["variable"]) == {"x", "arm"}
 
 
@@ -82,7 +82,7 @@ def test_bootstrap_standard_errors_agree_with_rubin_s(complete):
 def test_a_linear_formula_on_the_imputer_s_scale_gets_no_warning(complete):
     data = blanked(complete.assign(x=np.exp(complete["x"]))[:300], "y", "x")
     result = gf.infer(data, gf.linear("y ~ log(x) + arm"), imputer=gf.EMB({"x": "log"}), **POINT)
-    assert "imputer" not in " ".join(result.warnings)
+    assert "imputer_ignores_terms" not in codes(result)
 
 
 def test_what_it_cannot_do_is_named(complete):
@@ -91,7 +91,7 @@ def test_what_it_cannot_do_is_named(complete):
         gf.infer(data, lambda frame: frame["y"].mean(), imputer="joint")
     with pytest.raises(gf.InputError, match="Make that a column of its own"):
         gf.infer(data, gf.logistic("I(y > 1) ~ x"), imputer="joint")
-    own = data.assign(high=(1.0 * (data["y"] > 1)).mask(data["y"].isna()))[["high", "x"]]
-    found = estimates(gf.infer(own, gf.logistic("high ~ I(x^2)"), imputer="joint", **POINT))
+    with_column = data.assign(high=(1.0 * (data["y"] > 1)).mask(data["y"].isna()))[["high", "x"]]
+    found = estimates(gf.infer(with_column, gf.logistic("high ~ I(x^2)"), imputer="joint", **POINT))
     expected, variances = gf.logistic("I(y > 1) ~ I(x^2)")(complete[:300])
     assert np.abs((found - expected) / np.sqrt(variances)).max() < 2.5

@@ -1,5 +1,7 @@
 """Dated records against truths: above all, that a treatment which does nothing shows no effect."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,8 +11,8 @@ from scipy.special import expit
 
 import gformula as gf
 from studies.processes import Intervals
-from tests.helpers import BOTH, value
-from tests.truths import analysis_of, never_and_always, said
+from tests.helpers import BOTH, codes, text_of, value
+from tests.truths import analysis_of, never_and_always
 
 PEOPLE, YEARS = 12_000, 4
 
@@ -127,7 +129,7 @@ def test_a_coarse_grid_is_a_warning_and_halving_it_reaches_the_truth():
     for step in (1, 1 / 32):
         result = dated(laid_out("one row", people, None)[1], step, "Y ~ A").run(people)
         errors.append(value(result, "risk", "never") - truth)
-        warned.append("The grid may be too coarse" in said(result))
+        warned.append("coarse_grid" in codes(result))
     assert errors[0] < -0.08 and abs(errors[1]) < 0.02 and warned[0]
     assert set(result.tables["finer_grid"]["measure"]) == {"risk", "risk_difference"}
 
@@ -142,7 +144,8 @@ def test_a_grid_that_is_fine_enough_gives_no_warning_and_grace_is_not_compared()
     result = dated(keys, 0.25, strategies=strategies, inference={"bootstraps": 40, "seed": 1}).run(
         data, n_jobs=1
     )
-    assert "too coarse" not in said(result) and "finer grid for 'soon'" in said(result)
+    assert "coarse_grid" not in codes(result)
+    assert "'soon'" in text_of(result, "comparison_skipped")
     assert set(result.tables["finer_grid"]["strategy"]) == {"never", "list"}
 
 
@@ -152,12 +155,10 @@ def test_a_closing_date_inside_an_interval_asks_for_a_limit_there():
         {"id": range(20_000), "exit": death.clip(max=2.6), "status": 1 * (death < 2.6)}
     )
     analysis = dated({"exit": "exit"}, outcome="Y ~ factor(t)", variables=[], strategies={})
-    assert "leave together at about 2.6 years, inside the interval from 2" in said(
-        analysis.run(people)
-    )
+    assert re.search(r" 2\.6 years.* from 2\b", text_of(analysis.run(people), "rounded_follow_up"))
     mended = analysis.replace(visits={"limits": [0, 1, 2, 2.6]}).run(people)
     assert value(mended, "risk", "natural course") == pytest.approx(-np.expm1(-2.6 / 5), abs=0.01)
-    assert "leave together" not in said(mended)
+    assert "rounded_follow_up" not in codes(mended)
 
 
 @pytest.mark.parametrize("estimator", BOTH)
@@ -182,7 +183,7 @@ def test_a_column_that_is_blank_until_treatment_starts_is_no_arm():
     visits["A"] = visits["A"].mask(visits["day"] < visits["started"])
     result = dated({"date": "day", "exit": "exit", "carry_forward": 9}).run(visits)
     never, always = never_and_always(result)
-    assert abs(always - never) < 0.035 and "count as untreated until their first" in said(result)
+    assert abs(always - never) < 0.035 and "first_treatment_unrecorded" in codes(result)
     rows = Intervals(treated=lambda h: np.maximum(h.A1, h.coin(0.3))).cohort(300, rng)
     rows["A"] = rows["A"].mask(rows["A"] < rows.groupby("id")["A"].transform("max"))
     with pytest.raises(gf.InputError, match="seem to mean 'not started yet'"):

@@ -1,5 +1,7 @@
 """Time zero, late entry and treatments fixed at entry, against known truths."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +10,8 @@ from scipy.special import expit
 
 import gformula as gf
 from studies.processes import Intervals
-from tests.helpers import BOTH, coefficients, value
-from tests.truths import analysis_of, never_and_always, said, truths
+from tests.helpers import BOTH, codes, coefficients, text_of, value
+from tests.truths import analysis_of, never_and_always, truths
 
 SIZE, CLOSE = 30_000, 0.015  # about three standard errors of a risk
 EITHER = {"estimator": BOTH}
@@ -48,7 +50,8 @@ def test_history_is_read_and_never_set(rng):
         TWO_LAGS.cohort(SIZE, rng)
     )
     assert_truths(result, TWO_LAGS)
-    assert result.estimates["time"].min() == 0 and "30,000 rows of history" in said(result)
+    assert result.estimates["time"].min() == 0
+    assert "30,000 rows" in text_of(result, "data_not_used")
 
 
 @pytest.mark.parametrize("method", ["emb", "chained"])
@@ -58,7 +61,7 @@ def test_history_that_some_people_lack_is_imputed(rng, method):
     imputation = {"method": method, "iterations": 4 if method == "chained" else None}
     result = analysis_of(outcome=LAGGED, time_zero=0, imputation=imputation).run(data)
     assert_truths(result, TWO_LAGS, ["parametric"])
-    assert "10,000 rows of it count as missing" in said(result)
+    assert "10,000 rows" in text_of(result, "counted_missing")
 
 
 def test_sums_read_the_history_but_baseline_and_grace_begin_at_time_zero(rng):
@@ -83,7 +86,7 @@ def test_a_landmark_leaves_out_those_who_did_not_reach_it(rng):
     data = Intervals().cohort(2000, rng)
     result = analysis_of(time_zero=2, estimation={"measures": ["rmst"]}).run(data)
     gone = 2000 - (data["t"] == 2).sum()
-    assert f"Left out: {gone} people whose follow-up ended before t 2" in said(result)
+    assert re.search(f" {gone} people.* t 2", text_of(result, "people_left_out"))
     observed = value(result, "risk", "natural course", estimator="observed")
     assert observed == pytest.approx(data.query("t >= 2")["Y"].sum() / (2000 - gone))
     assert 2.5 < value(result, "rmst", "always") < 3
@@ -110,7 +113,7 @@ def test_late_entrants_help_once_their_terms_are_known(rng, method):
         data, analysis = blanked(data, rng, 0.15), analysis.replace(imputation=imputation)
     result = analysis.run(data)
     assert_truths(result, process)
-    assert f"refer to the {(data['t'] == 0).sum():,} people present at t 0" in said(result)
+    assert re.search(f" {(data['t'] == 0).sum():,} people.* t 0", text_of(result, "late_entry"))
 
 
 def test_late_entrants_fit_a_model_on_the_rows_that_statsmodels_would(rng):
@@ -163,7 +166,7 @@ def test_the_advice_for_a_late_first_row_is_right_and_blank_first_rows_are_notic
         analysis_of().run(data)
     late = data.drop_duplicates("id").query("t > 0")
     padded = pd.concat([data, late[["id", "W"]].assign(t=0)])
-    assert "risks are too low: set late_entry = true" in said(analysis_of().run(padded))
+    assert "late_entry = true" in text_of(analysis_of().run(padded), "blank_first_rows")
     mended = analysis_of(late_entry=True)
     pd.testing.assert_frame_equal(mended.run(padded).estimates, mended.run(data).estimates)
 
@@ -212,7 +215,8 @@ def test_a_fixed_treatment_listed_before_its_confounder_is_a_warning(rng):
         TRIAL.cohort(SIZE, rng),
         [gf.Variable(name="A"), gf.Normal("L ~ lag(L) + A + W")],
     )
-    assert "list L before A" in said(analysis_of(variables=variables).run(data))
+    wrong = analysis_of(variables=variables).run(data)
+    assert "L before A" in text_of(wrong, "listed_after_treatment")
     assert_truths(analysis_of(variables=variables[::-1]).run(data), TRIAL, ["parametric"])
 
 
@@ -245,3 +249,10 @@ def test_a_derived_age_is_never_started_from_another_time(rng):
         analysis_of(
             {"name": "age", "value": "lag(age) + 1"}, "A ~ 1", "Y ~ A + age", time_zero=0
         ).run(data)
+
+
+def test_few_people_at_the_first_time_are_a_warning_until_it_is_left_out(rng):
+    data = Intervals().cohort(500, rng).query("t > 0 or id < 20")
+    analysis = analysis_of(late_entry=True, estimation={"simulations": 1})
+    assert re.search(" 20 people.* before t 1", text_of(analysis.run(data), "few_at_first"))
+    assert "few_at_first" not in codes(analysis.run(data.query("t > 0")))

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import gformula as gf
-from tests.helpers import POINT, ROOT, command, shared, value
+from tests.helpers import POINT, ROOT, codes, command, shared, text_of, value
 
 NAN = np.nan
 # Days: person, visit, CD4, start of treatment, exit, status.
@@ -121,7 +121,8 @@ def test_censoring_at_the_nearest_limit_removes_the_bias_of_coarse_intervals():
         analysis.replace(visits={"censoring": "interval"}).run(records),
         analysis.run(records),
     )
-    assert "hazards are overstated" in coarse.warnings[0] and coarse.estimates["estimate"][2] > 0.28
+    assert "overstated" in text_of(coarse, "rounded_follow_up")
+    assert coarse.estimates["estimate"][2] > 0.28
     assert nearest.estimates["estimate"][2] == pytest.approx(1 - np.exp(-0.3), abs=0.012)
 
 
@@ -389,3 +390,65 @@ def test_the_example_visits_give_the_true_risks():
         assert value(result, "risk", strategy) == pytest.approx(
             gf.examples.TRUE_RISKS[strategy], abs=0.004
         )
+
+
+@pytest.fixture(scope="module")
+def attenders():
+    """Seen on days 0, 4, 14 and 24. A third start treatment at entry, and all leave by day 40."""
+    rng, size = np.random.default_rng(1), 300
+    people = pd.DataFrame({"id": range(size), "entry": 0, "exit": rng.uniform(25, 40, size)})
+    people["start"] = np.where(people["id"] % 3 == 0, 0, NAN)
+    people["death"] = people["exit"].where(rng.random(size) < 0.4)
+    return pd.concat(people.assign(day=day, cd4=rng.normal(size=size)) for day in (0, 4, 14, 24))
+
+
+def checked(records, **changes):
+    visits = {"date": "day", "entry": "entry", "exit": "exit", "limits": [0, 10, 20, 30, 40]}
+    return gf.Analysis(
+        id="id",
+        time="t",
+        visits=visits | {"events": {"died": "death"}, "starts": {"art": "start"}} | changes,
+        variables=[gf.Normal("cd4 ~ 1"), gf.Binary("art ~ cd4", absorbing=True)],
+        outcome=gf.Survival("died ~ cd4 + art"),
+        strategies={"never": {"art": 0}},
+        estimation={"simulations": 1},
+        inference=POINT,
+    ).check(records)
+
+
+@pytest.mark.parametrize(
+    ("code", "changes"),
+    [
+        ("measured_in_interval", {"nearest": "middle"}),
+        ("event_after_exit", {"exit": 30}),
+        ("single_interval", {"limits": [0, 100, 200]}),
+    ],
+)
+def test_a_doubtful_grid_is_a_warning(attenders, code, changes):
+    assert code in codes(checked(attenders, **changes))
+    assert code not in codes(checked(attenders))
+
+
+def test_a_first_measurement_after_treatment_began_is_a_warning(attenders):
+    late = checked(attenders.query("day > 0"), after_entry=5)
+    assert "100 people" in text_of(late, "measured_after_treatment")
+    assert "measured_after_treatment" not in codes(checked(attenders, after_entry=5))
+
+
+def test_a_derived_variable_whose_first_value_may_be_old_is_a_warning(attenders):
+    analysis = gf.Analysis(
+        id="id",
+        time="t",
+        late_entry=True,
+        visits={
+            **{"date": "day", "origin": "origin", "entry": "entry", "exit": "exit"},
+            **{"limits": [10, 20, 30, 40], "events": {"died": "death"}},
+        },
+        variables=[{"name": "age", "value": "lag(age) + 10"}],
+        outcome=gf.Survival("died ~ age"),
+        estimation={"simulations": 1},
+        inference=POINT,
+    )
+    records = attenders.assign(origin=0, age=100 + attenders["id"])
+    assert "stale_first_value" in codes(analysis.check(records.assign(entry=3)))
+    assert "stale_first_value" not in codes(analysis.check(records.assign(entry=10)))

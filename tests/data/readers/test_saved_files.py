@@ -19,7 +19,7 @@ from gformula.data.readers.raw_table import Reading
 from gformula.data.request import Request
 from gformula.outcomes import CONTINUOUS
 from tests.data.readers.test_reading import ANALYSIS, CLEAN, assert_same, text
-from tests.helpers import FILES, POINT
+from tests.helpers import FILES, POINT, codes, text_of
 
 DAYS = pd.to_datetime(["2020-01-10", "2020-07-08"])
 
@@ -376,3 +376,38 @@ def test_the_types_of_parquet(tmp_path):
     months.to_parquet(tmp_path / "a.parquet")
     table = gf.read_table(tmp_path / "a.parquet")
     assert list(table["id"]) == [0, 1] and list(table["m"].dropna()) == [pd.Period("2020-01")]
+
+
+def check_of(outcome, data, **keys):
+    return gf.Analysis(outcome=gf.ContinuousOutcome(outcome), inference=POINT, **keys).check(data)
+
+
+def test_a_level_that_means_unknown_is_a_warning_until_it_is_declared_missing(tmp_path):
+    path, rng = tmp_path / "a.dta", np.random.default_rng(1)
+    frame = pd.DataFrame({"smokes": [1, 2, 3] * 30, "y": rng.normal(size=90)})
+    labels = {"smokes": {1: "Never", 2: "Daily", 3: "Unknown"}}
+    pyreadstat.write_dta(frame, str(path), variable_value_labels=labels)
+    assert "'Unknown'" in text_of(check_of("y ~ smokes", path), "missing_as_level")
+    assert "missing_as_level" not in codes(check_of("y ~ smokes", path, missing=["Unknown"]))
+
+
+def test_waves_with_different_labels_are_a_warning_that_shows_the_coding(tmp_path):
+    path, rng = tmp_path / "a.dta", np.random.default_rng(1)
+    frame = pd.DataFrame({"x_0": [1, 2] * 20, "x_1": [1, 1, 2, 2] * 10, "y": rng.normal(size=40)})
+
+    def checked(later):
+        labels = {"x_0": {1: "Never", 2: "Daily"}, "x_1": later}
+        pyreadstat.write_dta(frame, str(path), variable_value_labels=labels)
+        variables = [gf.Categorical("x ~ 1")]
+        return check_of("y ~ x", path, wide=True, time="t", variables=variables)
+
+    warning = text_of(checked({1: "Daily", 2: "Never"}), "labels_differ")
+    assert "1 for 'Never'" in warning and "2 for 'Daily'" in warning
+    assert "labels_differ" not in codes(checked({1: "Never", 2: "Daily"}))
+
+
+@pytest.mark.parametrize("column", ["unnamed_any_time", "unnamed_london", "evening"])
+def test_times_are_a_warning_only_where_their_zone_cannot_be_told(column):
+    source = open_table(FILES / "r_columns.rds", Reading())
+    source.cells(column)
+    assert ("no_time_zone" in codes(source)) == (column == "unnamed_any_time")

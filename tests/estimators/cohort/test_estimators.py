@@ -11,10 +11,12 @@ import gformula as gf
 from tests.helpers import (
     BOTH,
     POINT,
+    codes,
     hiv_analysis,
     linear_cohort,
     nonparametric,
     saturated,
+    text_of,
     two_times,
     value,
     visit_cohort,
@@ -376,8 +378,7 @@ def test_a_drifting_natural_course_is_a_warning():
         inference=POINT,
         estimation={"simulations": 1},
     )
-    with pytest.warns(gf.GformulaWarning, match="drifts from the data: .*at t 2 the mean of L"):
-        analysis.run(data)
+    assert "t 2 the mean of L" in text_of(analysis.run(data), "natural_course_drifts")
     assert not analysis.replace(variables=[gf.Normal("L ~ factor(t)")]).run(data).warnings
 
 
@@ -417,8 +418,8 @@ def test_learners_stand_in_for_any_model():
         gf.Categorical("A ~ L", learner=LogisticRegression()),
     ]
     outcome = gf.Survival("Y ~ t + L + A + lag(L) + lag(A)", learner=DecisionTreeClassifier())
-    with pytest.warns(gf.GformulaWarning, match="bootstrap may not be valid"):
-        result = saturated({"s": {"A": "L"}}, variables=variables, outcome=outcome).run(data)
+    result = saturated({"s": {"A": "L"}}, variables=variables, outcome=outcome).run(data)
+    assert "learner_bootstrap" in codes(result)
     assert_both(result, "s", nonparametric(data, RULES["dynamic"][1]))  # full trees are saturated
 
 

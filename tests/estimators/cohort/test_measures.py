@@ -81,9 +81,9 @@ def test_running_sums_give_the_hazard_ratio_at_every_time(ratios):
     """Beside the plain way, where the ratio swings widely and one arm has no events at first."""
     rng = np.random.default_rng(1)
     other = rng.exponential(2e-4, 300) * (np.arange(300) >= 5)
-    own = np.minimum(rng.exponential(2e-4, 300) * np.repeat(ratios, 150), 0.05)
-    exposed, other_exposed = (np.cumprod(np.r_[1, 1 - hazard[:-1]]) for hazard in (own, other))
-    events, other_events = own * exposed, other * other_exposed
+    hazards = np.minimum(rng.exponential(2e-4, 300) * np.repeat(ratios, 150), 0.05)
+    exposed, other_exposed = (np.cumprod(np.r_[1, 1 - hazard[:-1]]) for hazard in (hazards, other))
+    events, other_events = hazards * exposed, other * other_exposed
 
     def score(log_ratio, times):
         share = 1 / (1 + other_exposed / (np.exp(log_ratio) * exposed))

@@ -10,8 +10,8 @@ from scipy.special import expit
 
 import gformula as gf
 from studies.processes import Intervals
-from tests.helpers import BOTH, POINT, hiv_analysis, value
-from tests.truths import analysis_of, said
+from tests.helpers import BOTH, POINT, codes, hiv_analysis, text_of, value
+from tests.truths import analysis_of
 
 
 def lasting_treatment(formula, rule="start_when(L == 1)", **estimation):
@@ -56,14 +56,16 @@ def test_a_rule_that_keeps_people_treated_warns_just_where_it_is_biased(formula,
     result = lasting_treatment(formula, **settings)
     error = value(result, "mean", "rule") - 10 * (0.5 + 0.5 * 0.1)
     assert abs(error) > 0.5 if biased else abs(error) < 0.1  # the standard error is 0.025
-    assert ('sequential_formula = "Y ~ A + L + A * (L)"' in " ".join(result.warnings)) == biased
+    assert ("sequential_terms" in codes(result)) == biased
+    if biased:
+        assert 'sequential_formula = "Y ~ A + L + A * (L)"' in text_of(result, "sequential_terms")
 
 
 @pytest.mark.parametrize(("rule", "truth"), [(1, 10), ("L == 1", 5), ("start_when(t == 1)", 10)])
 def test_other_rules_need_no_interaction(rule, truth):
     result = lasting_treatment("Y ~ A + L", rule)
     assert value(result, "mean", "rule") == pytest.approx(truth, abs=0.1)
-    assert "no such interaction" not in " ".join(result.warnings)
+    assert "sequential_terms" not in codes(result)
 
 
 @pytest.mark.parametrize(
@@ -71,19 +73,21 @@ def test_other_rules_need_no_interaction(rule, truth):
     [("sqrt(cd4)", "sqrt(cd4)"), ("ns(cd4, 3)", "ns(cd4, 3)"), ("s(sqrt(cd4))", "sqrt(cd4)")],
 )
 def test_the_advised_interactions_can_be_pasted_in(term, advised, complete_children):
-    def warned(formula):
+    def run(formula):
         analysis = hiv_analysis(
             outcome=gf.Survival(formula), estimation={"estimator": "sequential"}
         )
-        return " ".join(analysis.run(complete_children).warnings)
+        return analysis.run(complete_children)
 
     formula, advice = f"died ~ art + {term} + cd4pct", f"art * ({advised} + cd4pct)"
-    assert f'sequential_formula = "{formula} + {advice}"' in warned(formula)
-    assert "no such interaction" not in warned(f"{formula} + {advice}")
+    assert f'sequential_formula = "{formula} + {advice}"' in text_of(
+        run(formula), "sequential_terms"
+    )
+    assert "sequential_terms" not in codes(run(f"{formula} + {advice}"))
 
 
 def with_advised_formula(analysis, result):
-    (advice,) = re.findall(r"sequential_formula = .*", "\n".join(result.warnings))
+    (advice,) = re.findall(r"sequential_formula = .*", text_of(result, "sequential_terms"))
     return analysis.replace(outcome=tomllib.loads(advice))
 
 
@@ -125,7 +129,7 @@ def test_a_grace_period_gets_its_clock_and_the_parametric_model_stays(grace, tim
     after = with_advised_formula(analysis, before).run(data)
     errors = [value(r, "risk", "grace", estimator="sequential") - truth for r in (before, after)]
     assert abs(errors[1]) < 0.007 < abs(errors[0])  # the standard error is 0.0025
-    assert "sequential_formula" not in said(after)
+    assert "sequential_terms" not in codes(after)
     assert value(after, "risk", "grace") == value(before, "risk", "grace")
 
 
@@ -140,6 +144,5 @@ def test_the_advised_formula_has_the_rules_own_summaries_of_the_past():
     assert mended.outcome.sequential_formula.endswith("A * (L + baseline(L) + cumavg(L))")
     result = mended.run(data)
     risks = [value(result, "risk", "fall", estimator=estimator) for estimator in BOTH]
-    assert risks[1] == pytest.approx(risks[0], abs=0.008) and "sequential_formula" not in said(
-        result
-    )
+    assert risks[1] == pytest.approx(risks[0], abs=0.008)
+    assert "sequential_terms" not in codes(result)

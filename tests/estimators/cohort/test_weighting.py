@@ -1,5 +1,7 @@
 """Weighting and TMLE against counting, known truths and statsmodels."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +12,18 @@ from sklearn.tree import DecisionTreeClassifier
 import gformula as gf
 from studies.processes import Intervals
 from tests.estimators.cohort.test_estimators import RULES
-from tests.helpers import POINT, linear_cohort, nonparametric, saturated, two_times, value
-from tests.truths import analysis_of, never_and_always, said, truths
+from tests.helpers import (
+    POINT,
+    codes,
+    linear_cohort,
+    messages_of,
+    nonparametric,
+    saturated,
+    text_of,
+    two_times,
+    value,
+)
+from tests.truths import analysis_of, never_and_always, truths
 
 WEIGHED = ["ipw", "tmle"]
 EXACT = {"estimator": ["sequential", *WEIGHED], "min_probability": 0}
@@ -78,7 +90,7 @@ def test_a_categorical_treatment_and_people_who_leave_between_intervals():
     result = exactly({"less": {"A": "max(A - 1, 0)"}, "most": {"A": 2}}, doses=3).run(data)
     assert_all(result, "less", nonparametric(data, lambda t, low, a, before: {max(a - 1, 0): 1}))
     assert_all(result, "most", nonparametric(data, lambda *_: {2: 1}))
-    assert "the weights model leaving between intervals" in said(result)
+    assert "leaving between intervals" in text_of(result, "model_terms")
 
 
 def test_a_rule_on_two_variables():
@@ -141,16 +153,16 @@ def test_a_disagreement_names_the_models_and_mending_them_ends_it(rng, wrong, su
     data, inference = BENT.cohort(4000, rng), {"bootstraps": 40, "seed": 1}
     pair = {"estimator": ["ipw" if wrong == "treatment" else "sequential", "tmle"]}
     result = bent(**{wrong: "L"}, inference=inference, estimation=pair).run(data, n_jobs=1)
-    (warning,) = (text for text in result.warnings if "disagree" in text)
-    assert suspect in warning and cleared not in warning
-    assert "disagree" not in said(bent(inference=inference).run(data, n_jobs=1))
+    (warning,) = messages_of(result, "estimators_disagree")
+    assert suspect in warning.text and cleared not in warning.text
+    assert "estimators_disagree" not in codes(bent(inference=inference).run(data, n_jobs=1))
 
 
 def test_differences_between_estimators_come_from_the_shared_replicates(rng, tmp_path):
     analysis = bent(inference={"bootstraps": 30, "seed": 1})
     result = analysis.run(BENT.cohort(1000, rng), n_jobs=1, out=tmp_path)
     names, draws = result.replicates.names, result.replicates.bootstrap_first[:, 0]
-    ipw, tmle = (draws[:, names.index(f"{own} / risk / always / 2")] for own in WEIGHED)
+    ipw, tmle = (draws[:, names.index(f"{estimator} / risk / always / 2")] for estimator in WEIGHED)
     row = result.tables["estimator_differences"].query(
         "estimator == 'tmle' and against == 'ipw' and measure == 'risk' and strategy == 'always'"
     )
@@ -169,9 +181,7 @@ def test_differences_between_estimators_come_from_the_shared_replicates(rng, tmp
 
 def test_imbalance_names_the_term_that_the_treatment_model_lacks(rng):
     data = BENT.cohort(20_000, rng)
-    assert f"followers still differ from the rest in {BEND[:5]}" in said(
-        bent(treatment="L").run(data)
-    )
+    assert BEND[:5] in text_of(bent(treatment="L").run(data), "weights_unbalanced")
     mended = bent(treatment=f"L + {BEND}").run(data)
     assert not mended.warnings
     assert never_and_always(mended, "ipw") == pytest.approx(truths(BENT), abs=0.025)
@@ -209,10 +219,10 @@ def test_a_floor_that_leaves_confounding_warns_and_lowering_it_helps(rng):
         gf.Variable(name="L"), "A ~ L", "Y ~ L + A", estimation={"estimator": "ipw"}
     )
     floored = analysis.replace(estimation={"min_probability": 0.05}).run(data)
-    assert "Lower 'min_probability'" in said(floored)
+    assert "Lower 'min_probability'" in text_of(floored, "weights_floored")
     assert value(floored, "risk", "always") > truth + 0.05
     lowered = analysis.replace(estimation={"min_probability": 1e-4}).run(data)
-    assert "floor" not in said(lowered)
+    assert "weights_floored" not in codes(lowered)
     assert value(lowered, "risk", "always") == pytest.approx(truth, abs=0.02)
 
 
@@ -224,7 +234,8 @@ def test_people_who_can_never_be_treated_are_noticed(rng):
     )
     analysis = analysis_of(treatment="A ~ W", estimation={"estimator": "ipw"})
     data = process.cohort(5000, rng)
-    assert "'always' at t 0, the weighted followers stand for 5" in said(analysis.run(data))
+    warning = text_of(analysis.run(data), "weights_unrepresentative")
+    assert re.search(r"'always' at t 0\b.* 5\d%", warning)
 
 
 @pytest.mark.parametrize("repeated", [True, False])
@@ -263,10 +274,10 @@ def test_the_influence_curve_gives_the_bootstraps_standard_errors(rng, clustered
         cluster="site" if clustered else None,
     ).run(data, n_jobs=1)
     for measure in ("risk", "risk_difference", "risk_ratio"):
-        own, resampled = (
+        analytic, resampled = (
             value(result, measure, "always", "se", method=name) for name in ("rubin", "bootstrap")
         )
-        assert own == pytest.approx(resampled, rel=0.13)  # three Monte Carlo errors
+        assert analytic == pytest.approx(resampled, rel=0.13)  # three Monte Carlo errors
 
 
 def test_rubins_rules_alone_need_no_bootstrap(rng, tmp_path):
@@ -275,15 +286,16 @@ def test_rubins_rules_alone_need_no_bootstrap(rng, tmp_path):
     analysis = bent(estimation={"estimator": ["tmle", "ipw"]}, inference={"methods": ["rubin"]})
     result = analysis.replace(inference={"seed": 1}).run(data, n_jobs=1, out=tmp_path)
     position = result.replicates.names.index("tmle / risk / always / 2")
-    own, variances = (
+    estimates, variances = (
         result.replicates.imputed[:, position],
         result.replicates.variances[:, position],
     )
-    expected = np.sqrt(variances.mean() + 1.1 * own.var(ddof=1))
+    expected = np.sqrt(variances.mean() + 1.1 * estimates.var(ddof=1))
     assert value(result, "risk", "always", "se") == pytest.approx(expected)
     assert not result.replicates.bootstrap_first.size
     assert "influence curve, pooled by Rubin's rules" in result.methods_text()
-    assert "no rubin intervals for ipw" in said(result) and "left blank" not in said(result)
+    assert re.search("rubin.* ipw", text_of(result, "intervals"))
+    assert not {"undefined_estimate", "undefined_ratio"} & set(codes(result))
 
 
 def test_cross_fitting_keeps_a_learner_that_memorises_from_hiding_the_confounding(rng):
@@ -340,7 +352,7 @@ def test_weighting_is_blank_once_no_follower_is_left(rng):
     )
     result = analysis.run(data)
     assert np.isnan(value(result, "risk", "never"))
-    assert "blank for 'never' at t 2, because nobody followed it" in said(result)
+    assert re.search("ipw.*'never' at t 2,", text_of(result, "undefined_estimate"))
     earlier = analysis.replace(estimation={"times": [1]}).run(data)
     assert value(earlier, "risk", "never") == pytest.approx(Intervals(times=2).truth(0), abs=0.04)
     assert not earlier.warnings
@@ -351,8 +363,14 @@ def test_few_weighted_events_are_a_warning_until_other_times_are_reported():
     analysis = gf.examples.hiv_analysis().replace(
         estimation={"estimator": "ipw"}, inference=gf.Inference(bootstraps=40, seed=1)
     )
-    assert "By month 0" in " ".join(analysis.run(data, n_jobs=1).warnings)
+    assert "month 0" in text_of(analysis.run(data, n_jobs=1), "few_weighted_events")
     later = analysis.replace(estimation={"times": [21, 33]}).run(data, n_jobs=1)
-    assert "equivalent of under" not in " ".join(later.warnings)
-    limits = [value(later, "risk", "immediate", own) for own in ("band_lower", "band_upper")]
+    assert "few_weighted_events" not in codes(later)
+    limits = [value(later, "risk", "immediate", limit) for limit in ("band_lower", "band_upper")]
     assert limits[0] < gf.examples.TRUE_RISKS["immediate"] < limits[1]
+
+
+def test_a_small_effective_sample_is_a_warning(rng):
+    analysis, process = analysis_of(estimation={"estimator": "ipw"}), Intervals(times=2)
+    assert "small_effective_sample" in codes(analysis.run(process.cohort(80, rng)))
+    assert "small_effective_sample" not in codes(analysis.run(process.cohort(3000, rng)))

@@ -7,7 +7,8 @@ import pytest
 
 import gformula as gf
 from studies.processes import Intervals
-from tests.truths import analysis_of, said
+from tests.helpers import messages_of
+from tests.truths import analysis_of
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +33,8 @@ def test_the_default_is_joint_unless_a_key_belongs_to_emb(data, keys, method):
     result = analysis_of(imputation=keys).run(data)
     assert result.manifest["facts"]["imputer"] == method
     assert gf.Imputation(**result.manifest["analysis"].get("imputation", {})).method == method
-    assert ('so "emb" imputes' in said(result)) == (method == "emb")
+    told = ['"emb"' in said.text for said in messages_of(result, "imputation")]
+    assert told == ([True] if method == "emb" else [])
 
 
 def test_an_implied_method_goes_with_the_key_that_implied_it():

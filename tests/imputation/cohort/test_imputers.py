@@ -11,6 +11,7 @@ from tests.helpers import (
     command,
     hiv_analysis,
     linear_cohort,
+    text_of,
     value,
     visit_cohort,
 )
@@ -155,7 +156,7 @@ def test_a_skipped_time_is_a_row_of_blanks(children):
     blank.loc[skipped, ["cd4", "cd4pct", "waz", "art"]] = np.nan
     result = hiv_analysis().run(children[~skipped])
     pd.testing.assert_frame_equal(result.estimates, hiv_analysis().run(blank).estimates)
-    assert f"{skipped.sum()} skipped times" in result.notes[0]
+    assert f"{skipped.sum()} skipped times" in text_of(result, "counted_missing")
 
 
 def test_copies_of_a_person_get_their_own_draws(children):

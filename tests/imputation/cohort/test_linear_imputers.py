@@ -10,8 +10,8 @@ from scipy.special import expit
 import gformula as gf
 from gformula.imputation.cohort import emb
 from studies.processes import Intervals
-from tests.helpers import coefficients, hiv_analysis
-from tests.truths import analysis_of, never_and_always, said
+from tests.helpers import codes, coefficients, hiv_analysis, text_of
+from tests.truths import analysis_of, never_and_always
 
 SLOW_MARKER = Intervals(
     times=24,
@@ -85,16 +85,18 @@ def test_matching_draws_donors_by_their_sampling_weight(rng):
 
 
 def test_nothing_is_said_of_a_linear_analysis_but_alternate_waves_are_noticed(children, rng):
-    assert "joint" not in said(hiv_analysis().run(children))
+    linear = hiv_analysis().run(children)
+    assert not {"imputer_ignores_terms", "imputer_long_gaps", "imputation"} & set(codes(linear))
     data = Intervals().cohort(1000, rng)
     staggered = data.assign(L=data["L"].mask((data["t"] + data["id"]) % 2 == 1))
-    assert "hardly ever record L at two times" in said(by("emb", analysis_of()).run(staggered))
+    assert "L at two times" in text_of(by("emb", analysis_of()).run(staggered), "imputer_long_gaps")
 
 
 def test_a_term_of_complete_columns_is_named_where_its_response_has_blanks(rng):
     data = Intervals(times=3).cohort(500, rng)
     analysis = by("emb", analysis_of("L ~ lag(L) + lag(A) * W + factor(t)"))
-    assert "they ignore lag(A):W. " in said(analysis.run(mostly_blank(data, rng, 0.2)))
+    result = analysis.run(mostly_blank(data, rng, 0.2))
+    assert "ignore lag(A):W." in text_of(result, "imputer_ignores_terms")
 
 
 def test_long_gaps_are_noticed_and_the_advice_recovers_the_effect(rng):
@@ -102,8 +104,8 @@ def test_long_gaps_are_noticed_and_the_advice_recovers_the_effect(rng):
     analysis = analysis_of(treatment=gf.Binary("A ~ L", absorbing=True))
     sparse = mostly_blank(data, rng, 0.75)
     (advised,) = re.findall(
-        r'often lack L at 7 or more times in a row.*?method = "(\w+)"',
-        said(by("chained", analysis).run(sparse)),
+        r'L at 7 or more.*?method = "(\w+)"',
+        text_of(by("chained", analysis).run(sparse), "imputer_long_gaps"),
     )
     assert never_and_always(by(advised, analysis).run(sparse)) == pytest.approx(
         never_and_always(analysis.run(data)), abs=0.02

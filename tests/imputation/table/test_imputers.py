@@ -9,10 +9,11 @@ import gformula as gf
 from gformula.data.table import table_from_frame
 from gformula.imputation.coding import learn_coding
 from gformula.imputation.conditional import fit_conditional
+from gformula.imputation.diagnostics import chain_warnings
 from gformula.imputation.normal.em import fit_normal
 from gformula.imputation.normal.patterns import find_patterns
 from gformula.numerics.streams import stream
-from tests.helpers import REFERENCE, r_values
+from tests.helpers import REFERENCE, codes, r_values, text_of
 
 GAPS = pd.read_csv(REFERENCE / "simulated.csv")[["x", "z_gaps", "w_gaps"]]
 IMPUTERS = [
@@ -231,7 +232,9 @@ def test_constant_and_collinear_columns_are_passed_over(imputer):
         pytest.approx(r_values("em_mean")[2], abs=0.04),
         3,
     ]
-    assert [note.split()[4] for note in result.notes] == ["one", "twice", "same"]
+    assert codes(result).count("imputation") == len(result.notes) == 3
+    named = [word for word in text_of(result, "imputation").split() if word in data]
+    assert named == ["one", "twice", "same"]
 
 
 def test_diagnostic_tables():
@@ -267,3 +270,10 @@ def test_matching_does_not_hang_on_the_last_digits_of_repeated_rows():
 
     for scale in (1 + 1e-13, 1 - 3e-13, np.ones((21, 1)).view(ReversingTies)):
         np.testing.assert_array_equal(donors(scale), donors(1.0))
+
+
+def test_a_chain_that_keeps_moving_one_way_is_a_warning():
+    means = {"climbing": np.arange(12.0), "wavering": np.arange(12.0) % 2 * 5}
+    trace = pd.DataFrame(means).melt(value_name="mean").assign(sd=1.0)
+    (warning,) = chain_warnings(trace)
+    assert warning.code == "imputation_unsettled" and "climbing" in warning.text

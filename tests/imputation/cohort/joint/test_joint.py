@@ -14,8 +14,8 @@ from gformula.imputation.cohort.joint import density
 from gformula.imputation.cohort.joint.determined import determined_columns, update_all
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, RowSet
 from studies.processes import Intervals
-from tests.helpers import hiv_analysis, value
-from tests.truths import analysis_of, never_and_always, said
+from tests.helpers import codes, hiv_analysis, text_of, value
+from tests.truths import analysis_of, never_and_always
 
 JOINT = {"method": "joint"}
 SIZE, CLOSE = 8000, 0.02  # imputation adds an error of about 0.006 at this size
@@ -43,7 +43,8 @@ def blanked(data, rng, *columns, share=0.4):
 def assert_as_complete(analysis, complete, incomplete, close=CLOSE):
     expected, result = analysis.run(complete), analysis.replace(imputation=JOINT).run(incomplete)
     assert never_and_always(result) == pytest.approx(never_and_always(expected), abs=close)
-    assert "imputation" not in " ".join(result.warnings)
+    troubles = {"imputation_unsettled", "imputation_stuck", "few_iterations", "few_imputations"}
+    assert not troubles & set(codes(result))
     return result
 
 
@@ -55,7 +56,9 @@ def test_the_older_imputers_name_a_curve_and_their_advice_recovers_the_effect(rn
         older = analysis.replace(
             imputation={"method": method, "iterations": 2 if method == "chained" else None}
         ).run(incomplete)
-        assert re.search(r'they ignore I\(L \^ 2\).*method = "joint"', said(older))
+        assert re.search(
+            r'ignore I\(L \^ 2\).*method = "joint"', text_of(older, "imputer_ignores_terms")
+        )
         assert value(older, "risk", "always") > value(result, "risk", "always") + 0.02
     assert "the analysis's own models" in result.methods_text()
     assert (result.tables["convergence"]["acceptance"] > 0.3).all()
@@ -181,7 +184,7 @@ def test_bootstrap_samples_forget_the_pilot_so_standard_errors_are_right(rng):
         0.7 * expected**2, rel=0.25
     )
     hurried = analysis.replace(imputation={"iterations": 1}, inference={"bootstraps": 0})
-    assert "to forget its start" in said(hurried.run(data))
+    assert "few_iterations" in codes(hurried.run(data))
 
 
 def test_deltas_reuse_the_pilot_and_saved_replicates_of_another_imputer_are_refused(
@@ -216,9 +219,8 @@ def test_rare_levels_separation_and_learners_are_handled(rng):
     result = analysis_of(
         treatment="A ~ L", outcome=outcome, imputation=JOINT, inference={"bootstraps": 6, "seed": 1}
     ).run(blanked(data, rng, "L", share=0.2), n_jobs=1)
-    assert result.tables["failures"].empty and "logistic regression on its terms stands in" in said(
-        result
-    )
+    assert result.tables["failures"].empty
+    assert "logistic regression" in text_of(result, "imputation")
 
 
 def test_too_few_observed_values_are_named(rng):
