@@ -46,6 +46,7 @@ except KeyboardInterrupt:
 
 @posix
 @pytest.mark.parametrize(("name", "status"), [("SIGTERM", 130), ("SIGKILL", -9)])
+@pytest.mark.slow
 def test_no_worker_outlives_a_run(name, status):
     process = psutil.Popen([sys.executable, "-c", SLOW_JOB], stdout=subprocess.PIPE, cwd=ROOT)
     assert b"working" in process.stdout.readline()
@@ -129,6 +130,7 @@ def test_an_interrupt_inside_a_compiled_loop_is_no_failed_replicate():
         gf.infer(DATA, estimator, bootstraps=200, n_jobs=1)
 
 
+@pytest.mark.slow
 def test_a_fault_found_while_workers_start_is_reported_cleanly(tmp_path):
     (tmp_path / "analysis.toml").write_text("x = 1")
     command = [sys.executable, "-m", "gformula", "run", "analysis.toml", "--jobs", "2"]

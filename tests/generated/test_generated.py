@@ -9,7 +9,7 @@ from tests.generated.analyses import generated
 from tests.generated.cohorts import Shape, long_cohort
 from tests.helpers import POINT
 
-ALWAYS, IN_CI = 8, 300
+ALWAYS, IN_CI = 5, 300
 
 
 @pytest.mark.parametrize(

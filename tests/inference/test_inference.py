@@ -344,6 +344,7 @@ def test_data_sets_for_another_analyst_pool_to_the_same_interval():
     pd.testing.assert_frame_equal(gf.pool(ours.replicates.to_frame()).estimates, ours.estimates)
 
 
+@pytest.mark.slow
 def test_the_m_plus_b_bootstrap_against_the_derived_variance():
     rng, size = np.random.default_rng(1), 4000
     inside, seen = rng.random(size) < 0.2, rng.random(size) < 0.5

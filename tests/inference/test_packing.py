@@ -28,6 +28,7 @@ pd.testing.assert_frame_equal(two, one, check_exact=True)
 """
 
 
+@pytest.mark.slow
 def test_a_script_that_imports_ufuncs_by_name(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)

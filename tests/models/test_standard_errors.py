@@ -174,6 +174,7 @@ def test_the_regressions_of_a_flat_table():
         np.testing.assert_allclose(fit.bse, np.sqrt(variances), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_statsmodels_is_imported_only_when_asked_for():
     code = "import sys, gformula.api; sys.exit('statsmodels' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

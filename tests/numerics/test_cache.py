@@ -40,6 +40,7 @@ def test_a_change_to_a_function_reaches_those_that_call_it(tmp_path):
     assert not earlier.parent.exists() and not list((tmp_path / "gformula").rglob("*.nbi"))
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_made_again(tmp_path):
     expit_of_zero(NUMBA_CACHE_DIR=tmp_path)
     for path in tmp_path.rglob("*.nb?"):
@@ -48,6 +49,7 @@ def test_a_damaged_cache_is_made_again(tmp_path):
     assert expit_of_zero(NUMBA_CACHE_DIR=tmp_path) == (0.5, True)
 
 
+@pytest.mark.slow
 def test_a_cache_on_a_full_disk_stops_nothing(tmp_path):
     full = "import os\ndef full(*_): raise OSError(28, 'No space left')\nos.replace = full\n"
     assert expit_of_zero(before=full, NUMBA_CACHE_DIR=tmp_path) == (0.5, False)
@@ -55,6 +57,7 @@ def test_a_cache_on_a_full_disk_stops_nothing(tmp_path):
 
 @pytest.mark.skipif(os.name != "posix", reason="uses owners and HOME")
 @pytest.mark.parametrize("planted", [False, True])
+@pytest.mark.slow
 def test_compiling_needs_no_writable_home(planted, tmp_path):
     cache = tmp_path / f"gformula-cache-{os.getuid()}"
     if planted:  # by someone else, who could put code there
@@ -83,6 +86,7 @@ def test_the_versions_that_a_mac_may_install(name, version, machine, allowed):
     assert all(version in needed.specifier for needed in applying) == allowed
 
 
+@pytest.mark.slow
 def test_checking_indices_takes_no_unchecked_code_from_the_cache(tmp_path):
     expit_of_zero(NUMBA_CACHE_DIR=tmp_path)
     assert expit_of_zero(NUMBA_CACHE_DIR=tmp_path, NUMBA_BOUNDSCHECK=1) == (0.5, False)

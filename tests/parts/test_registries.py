@@ -40,6 +40,7 @@ def saved(children, tmp_path_factory):
         return result, folder, result.methods_text()
 
 
+@pytest.mark.slow
 def test_toys_reach_the_estimates(saved, children):
     result, first = saved[0], children.query("month == 0")
     crude = result.estimates.query("estimator == 'crude' and measure == 'risk'")
@@ -50,6 +51,7 @@ def test_toys_reach_the_estimates(saved, children):
     assert imputed.set_index("statistic")["value"]["mean"] == pytest.approx(first["haz"].median())
 
 
+@pytest.mark.slow
 def test_toys_reach_the_report_and_the_methods_paragraph(saved):
     _, folder, methods = saved
     page = (folder / "report.html").read_text("utf-8")
@@ -61,6 +63,7 @@ def test_toys_reach_the_report_and_the_methods_paragraph(saved):
     assert "Parametric g-formula and crude share" in (folder / "summary.txt").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_folder_opens_without_the_toys_and_their_files_do_not_outlive_a_rerun(
     saved, children, tmp_path
 ):

@@ -142,6 +142,7 @@ def test_a_saved_result_loads_exactly_and_redraws_without_data(awkward, tmp_path
     assert (copy / "report.html").read_bytes() == (folder / "report.html").read_bytes()
 
 
+@pytest.mark.slow
 def test_the_report_opens_offline_without_errors(awkward):
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     if not chromium:
@@ -190,6 +191,7 @@ def drawn_texts(figure):
 
 
 @pytest.mark.parametrize("which", ["crowded", "result"])
+@pytest.mark.slow
 def test_no_text_overlaps_or_is_cut_off(which, request):
     view = request.getfixturevalue(which)._view
     contents = (item for section in SECTIONS.values() for item in section.contents(view))

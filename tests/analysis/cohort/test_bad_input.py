@@ -302,3 +302,12 @@ def test_a_job_too_large_for_memory(children, monkeypatch):
         hiv_analysis().run(children)
     monkeypatch.setattr(memory, "available_bytes", lambda: 5e8)
     assert "execution" in codes(hiv_analysis().run(children, n_jobs=4))
+
+
+def test_a_strategy_that_nobody_began_is_more_than_imprecise():
+    data = two_times()
+    data.loc[data["t"] == 0, "A"] = 0
+    result = both(data, outcome=gf.Survival("Y ~ L + A + t"))
+    (said,) = messages_of(result, "no_followers")
+    assert said.severity == "biased" and "'on'" in said.text and "'off'" not in said.text
+    assert not messages_of(result, "few_followers")

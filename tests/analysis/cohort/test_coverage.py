@@ -37,6 +37,7 @@ def simulated(analysis, data, rng):
     return cohort_frame(cohort, prepared.request, np.arange(len(cohort)))
 
 
+@pytest.mark.slow
 def test_a_difference_of_means_has_its_known_coverage_and_power(rng):
     data = pd.DataFrame({"arm": np.arange(400) % 2, "y": rng.normal(size=400)})
     data["y"] += 0.2 * data["arm"] - data.groupby("arm")["y"].transform("mean")
@@ -57,6 +58,7 @@ def test_a_difference_of_means_has_its_known_coverage_and_power(rng):
     assert "cannot reveal a fault in those models" in result.methods_text()
 
 
+@pytest.mark.slow
 def test_it_exposes_a_linear_imputer_and_its_advice_passes(rng):
     hard = COHORTS["u_shape"]
     data = hard.process.cohort(3000, rng)
@@ -126,6 +128,7 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_the_truth_is_the_processes_and_right_models_are_unbiased(rng, shape):
     process, changes = SHAPES[shape]
     data = with_exits(process.cohort(4000, rng), rng)
@@ -166,6 +169,7 @@ def test_competing_events_carried_values_and_a_changing_auxiliary_are_simulated(
     assert changed.any() and not (changed & (like["visit"] == 0)).any()
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_table_and_figure_and_carries_on(rng, tmp_path):
     Intervals(times=2).cohort(300, rng).to_csv(tmp_path / "cohort.csv", index=False)
     path, out = tmp_path / "a.toml", tmp_path / "out"

@@ -75,6 +75,7 @@ def wait_for_batches(out, count, alive):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="uses process groups")
+@pytest.mark.slow
 def test_a_run_that_is_interrupted_and_then_killed_carries_on(
     long_job, tmp_path, computed, no_report
 ):

@@ -120,6 +120,7 @@ def test_that_check_would_catch_immortal_time():
     assert abs(always - never) > 8 / np.sqrt(result.tables["follow_up"]["events"].sum())
 
 
+@pytest.mark.slow
 def test_a_coarse_grid_is_a_warning_and_halving_it_reaches_the_truth():
     rng, size = np.random.default_rng(1), 8000
     start, death = rng.exponential(1.0, size), rng.exponential(1 / 0.3, size)
@@ -190,6 +191,7 @@ def test_a_column_that_is_blank_until_treatment_starts_is_no_arm():
         analysis_of(treatment={"name": "A"}).run(rows)
 
 
+@pytest.mark.slow
 def test_a_censoring_model_also_weights_for_those_rounded_to_an_intervals_end():
     rng, size = np.random.default_rng(1), 60_000
     frail = 1 * (rng.random(size) < 0.5)

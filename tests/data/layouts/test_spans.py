@@ -102,6 +102,7 @@ def test_a_column_without_history_is_refused_only_if_its_past_is_read(rng):
 
 
 @pytest.mark.parametrize("method", [None, "emb", "chained"])
+@pytest.mark.slow
 def test_late_entrants_help_once_their_terms_are_known(rng, method):
     process = Intervals(
         outcome=lambda h: h.coin(expit(-3 + 0.7 * h.L - 0.3 * h.A - 0.4 * h.A1 + 0.3 * h.W))
@@ -160,6 +161,7 @@ def test_a_sum_recorded_at_entry_serves_for_late_entrants_as_advised(rng):
     )
 
 
+@pytest.mark.slow
 def test_the_advice_for_a_late_first_row_is_right_and_blank_first_rows_are_noticed(rng):
     data = entering_late(Intervals().cohort(SIZE, rng), rng)
     with pytest.raises(gf.InputError, match="set late_entry = true"):

@@ -92,6 +92,7 @@ def test_the_first_interval_needs_no_simulation(every_rule):
     assert value(result, "risk", "static", time=0) == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_shift_of_ordered_categories():
     data = two_times(6000, doses=3)
     expected = nonparametric(data, lambda t, low, natural, before: {max(natural - 1, 0): 1})
@@ -358,6 +359,7 @@ def test_support_table():
     assert support["intervened"][0] == pytest.approx(1 - shares[0])
 
 
+@pytest.mark.slow
 def test_the_reported_simulation_error_is_the_spread_over_seeds(complete_children):
     results = [hiv_analysis(inference={"seed": seed}).run(complete_children) for seed in range(12)]
     spread = np.std([value(result, "risk", "deferred") for result in results], ddof=1)

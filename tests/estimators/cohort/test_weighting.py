@@ -158,6 +158,7 @@ def test_a_disagreement_names_the_models_and_mending_them_ends_it(rng, wrong, su
     assert "estimators_disagree" not in codes(bent(inference=inference).run(data, n_jobs=1))
 
 
+@pytest.mark.slow
 def test_differences_between_estimators_come_from_the_shared_replicates(rng, tmp_path):
     analysis = bent(inference={"bootstraps": 30, "seed": 1})
     result = analysis.run(BENT.cohort(1000, rng), n_jobs=1, out=tmp_path)
@@ -206,6 +207,7 @@ def test_weights_and_balance_equal_those_from_statsmodels(rng):
     assert row[["before", "after"]].to_numpy()[0] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_floor_that_leaves_confounding_warns_and_lowering_it_helps(rng):
     process = Intervals(
         times=4,
@@ -280,6 +282,7 @@ def test_the_influence_curve_gives_the_bootstraps_standard_errors(rng, clustered
         assert analytic == pytest.approx(resampled, rel=0.13)  # three Monte Carlo errors
 
 
+@pytest.mark.slow
 def test_rubins_rules_alone_need_no_bootstrap(rng, tmp_path):
     data = BENT.cohort(1000, rng)
     data["L"] = data["L"].mask(rng.random(len(data)) < 0.2)

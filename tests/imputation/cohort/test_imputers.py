@@ -50,6 +50,7 @@ def test_imputation_barely_moves_the_risk_difference():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_the_dynamics_survive_long_gaps_and_a_missing_treatment(method):
     complete = gf.examples.hiv_cohort(12_000, missing=False).query("month <= 15")
     analysis = hiv_analysis(imputation={"method": method}, inference={"imputations": 1})

@@ -99,6 +99,7 @@ def test_a_term_of_complete_columns_is_named_where_its_response_has_blanks(rng):
     assert "ignore lag(A):W." in text_of(result, "imputer_ignores_terms")
 
 
+@pytest.mark.slow
 def test_long_gaps_are_noticed_and_the_advice_recovers_the_effect(rng):
     data = SLOW_MARKER.cohort(2500, rng)
     analysis = analysis_of(treatment=gf.Binary("A ~ L", absorbing=True))

@@ -98,6 +98,7 @@ def test_a_missing_treatment_that_lasts_and_a_missing_baseline_covariate(rng):
     assert completed["L"].between(few["L"].min(), few["L"].max()).all()
 
 
+@pytest.mark.slow
 def test_a_visit_and_its_value_may_both_be_missing(rng):
     process = Intervals(
         marker=lambda h: np.where(h.coin(expit(0.3 + 0.8 * h.L1)), Intervals.marker(h), h.L1)
@@ -187,6 +188,7 @@ def test_bootstrap_samples_forget_the_pilot_so_standard_errors_are_right(rng):
     assert "few_iterations" in codes(hurried.run(data))
 
 
+@pytest.mark.slow
 def test_deltas_reuse_the_pilot_and_saved_replicates_of_another_imputer_are_refused(
     children, tmp_path, monkeypatch
 ):
