@@ -16,7 +16,7 @@ WEIGHT = "sample_weight"
 def weighted_fit(model: Any, weights_are_whole: bool) -> Callable[[Array, Array, Array], object]:
     """A function of the rows, their responses and their weights that fits the model in place."""
     step, last = model.steps[-1] if hasattr(model, "steps") else ("", model)
-    if _names_weight(last.fit):
+    if _names_weight(last.fit) and not _combines_pipelines(last):
         key = f"{step}__{WEIGHT}" if step else WEIGHT
         return lambda x, y, weights: model.fit(x, y, **{key: weights})
     if weights_are_whole:
@@ -32,6 +32,11 @@ def weighted_fit(model: Any, weights_are_whole: bool) -> Callable[[Array, Array,
 
 def _names_weight(method: Any) -> bool:
     return WEIGHT in inspect.signature(method).parameters
+
+
+def _combines_pipelines(model: Any) -> bool:
+    """Before scikit-learn 1.7, stacks and votes name the weights but cannot pass them to these."""
+    return hasattr(model, "named_estimators") and any(hasattr(p, "steps") for p in _parts(model))
 
 
 def _parts(model: Any) -> Iterator[Any]:

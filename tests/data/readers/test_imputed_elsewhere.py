@@ -40,8 +40,10 @@ def saved(style, folder):
         labels = {"Imputation_": {0: "Original data"}}
         pyreadstat.write_sav(frame.fillna({"group": ""}), path, variable_value_labels=labels)
     elif style == "sas.xpt":
-        frame = COPIES.rename(columns={".imp": "_IMPUTAT"})
+        frame = COPIES.rename(columns={".imp": "XIMPUTAT"})
         pyreadstat.write_xport(frame, path, file_format_version=5)
+        # SAS begins the name with an underscore, which older pyreadstat will not write.
+        path.write_bytes(path.read_bytes().replace(b"XIMPUTAT", b"_IMPUTAT"))
     elif style == "wide.dta":
         stata_wide().to_stata(path, write_index=False)
     else:
