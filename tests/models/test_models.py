@@ -202,6 +202,14 @@ def test_splines_equal_r(term, stored):
     np.testing.assert_allclose(basis.ravel(), r_values(stored), atol=1e-9)
 
 
+def test_tied_knots_are_merged_and_giving_those_of_r_matches_it():
+    tied = pd.DataFrame({"x": np.r_[np.zeros(60), 1:41]})
+    assert len(design_for("rcs(x, 5)", tied)[1]) == 1 + 2
+    design, _ = design_for(f"rcs(x, {r_values('rcs_knots_tied').tolist()})", tied)
+    basis = design.matrix([(moment_of(x=r_values("points")), None)])[1:] + design.centres[1:, None]
+    np.testing.assert_allclose(basis.ravel(), r_values("rcs_tied"), atol=1e-9)
+
+
 def test_rcs_knots_in_a_small_sample():
     np.testing.assert_allclose(
         splines.rcs_knots(SIMULATED["x"][:60].to_numpy(), 4), r_values("rcs_knots_small")

@@ -26,6 +26,9 @@ for (k in c(3, 5)) {
   keep(paste0("rcs_", k), rcspline.eval(points, knots, inclx = TRUE))
 }
 keep("rcs_knots_small", rcspline.eval(x[1:60], nk = 4, knots.only = TRUE))
+tied_knots <- rcspline.eval(c(rep(0, 60), 1:40), nk = 5, knots.only = TRUE)
+keep("rcs_knots_tied", tied_knots)
+keep("rcs_tied", rcspline.eval(points, tied_knots, inclx = TRUE))
 grid <- data.frame(x = c(0.5, 1, 2, 3.3, 6), z = c(-1, 0, 0.5, 1, 2))
 keep("smooth_normal", predict(gam(y ~ s(x, bs = "cr") + s(z, bs = "cr", k = 6)), grid))
 keep("smooth_binary", predict(gam(b ~ s(x, bs = "cr"), binomial), grid, type = "response"))
