@@ -18,10 +18,10 @@ WITHDRAWN = ".withdrawn"  # and of one that is being removed
 # On Windows, a virus scanner or a syncing program holds each new file for a moment.
 PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 1.0)  # in seconds
 
-Outcome = TypeVar("Outcome")
+Returned = TypeVar("Returned")
 
 
-def _patiently(action: Callable[[], Outcome]) -> Outcome:
+def _patiently(action: Callable[[], Returned]) -> Returned:
     for pause in PAUSES:
         with suppress(PermissionError):
             return action()

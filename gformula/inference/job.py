@@ -16,7 +16,7 @@ from gformula.signals import raise_if_interrupt
 IMPUTED, IMPUTE_FIRST, BOOTSTRAP_FIRST = range(3)
 SAMPLE, IMPUTATION, FIRST_FIT, HISTORIES, FINER_GRID, WORLD = range(3, 9)
 
-# Raised by any correction that changes only some replicates, so that redoing one need not show it.
+# Raise it with any correction that changes only some replicates, as redoing one may not show that.
 # Saved replicates of another revision are all computed again.
 REVISION = 1
 Estimate = tuple[Array, Array | None]  # the values, and their variances if known

@@ -46,7 +46,7 @@ class _Parts(NamedTuple):
 
 
 def find_header(rows: Sequence[Sequence[Any]]) -> int:
-    """The fullest row of words above the first numbers, which passes over titles and messages."""
+    """The fullest row of words above the first numbers, which passes over titles and notes."""
     filled = [[text for cell in row if (text := str(cell).strip())] for row in rows[:TITLE_ROWS]]
     widest = max(map(len, filled), default=0)
     tabular = [position for position, cells in enumerate(filled) if 2 * len(cells) > widest]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from gformula.errors import InputError, count_of
 from gformula.messages import Message, message
+from gformula.numerics.arrays import take_or_blank
 
 # Columns by their `_bare` names. These number the imputations: in mice; Stata's mi and ice; SAS,
 # whole and as a transport file shortens it; SPSS; and IVEware.
@@ -72,7 +73,7 @@ def _numbers(column: pd.Series) -> pd.Series:
     codes, distinct = pd.factorize(column)
     texts = pd.Series([str(value).strip().lower().replace(",", ".") for value in distinct])
     numbers = pd.to_numeric(texts.replace(SPSS_ORIGINAL, "0"), errors="coerce")
-    return pd.Series(np.append(numbers.to_numpy(float), np.nan)[codes])
+    return pd.Series(take_or_blank(numbers.to_numpy(float), codes))
 
 
 def _numbers_copies(frame: pd.DataFrame, counter: object) -> bool:

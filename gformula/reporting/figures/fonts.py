@@ -35,14 +35,12 @@ def add_fonts_for_labels(axes: Iterable[Axes]) -> None:
 
 
 def letters_without_a_font(axes: Iterable[Axes]) -> set[str]:
-    letters = {letter for text in _texts(axes) for letter in _unusual_letters(text)}
-    return {letter for letter in letters if not _family_with(letter)}
+    return {letter for letter in _unusual_letters_in(axes) if not _family_with(letter)}
 
 
 def pdf_font_type(axes: Iterable[Axes]) -> int:
     """42 keeps text editable, but Matplotlib can embed only TrueType so. 3 takes any font."""
-    letters = {letter for text in _texts(axes) for letter in _unusual_letters(text)}
-    families = set(filter(None, map(_family_with, letters)))
+    families = set(filter(None, map(_family_with, _unusual_letters_in(axes))))
     return 42 if all(map(_is_truetype, families)) else 3
 
 
@@ -59,6 +57,10 @@ def _file_of(family: str) -> str:
 def _texts(axes: Iterable[Axes]) -> Iterator[Text]:
     for figure in dict.fromkeys(ax.figure for ax in axes):
         yield from figure.findobj(Text)
+
+
+def _unusual_letters_in(axes: Iterable[Axes]) -> set[str]:
+    return {letter for text in _texts(axes) for letter in _unusual_letters(text)}
 
 
 def _unusual_letters(text: Text) -> list[str]:
