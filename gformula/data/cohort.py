@@ -86,6 +86,11 @@ class Cohort:
         flags: Array = (self.endings(index) == FOLLOWED) & ~self.risk_sets.staying(index)
         return flags
 
+    @cached_property
+    def leaving_times(self) -> list[int]:
+        """The times, but for the last, after which anyone leaves."""
+        return [index for index in range(len(self.times) - 1) if self.leaving(index).any()]
+
     def values(self, name: str) -> Array:
         """All of a column's values: one per row, time by time, or one per person."""
         column = self.columns[name]

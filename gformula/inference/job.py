@@ -14,11 +14,11 @@ from gformula.signals import raise_if_interrupt
 
 # What a random stream is for. The first three are also the orders of replicates.
 IMPUTED, IMPUTE_FIRST, BOOTSTRAP_FIRST = range(3)
-SAMPLE, IMPUTATION, FIRST_FIT, HISTORIES, FINER_GRID, WORLD = range(3, 9)
+SAMPLE, IMPUTATION, FIRST_FIT, HISTORIES, FINER_GRID, WORLD, SCREENING = range(3, 10)
 
 # Raise it with any correction that changes only some replicates, as redoing one may not show that.
 # Saved replicates of another revision are all computed again.
-REVISION = 1
+REVISION = 2
 Estimate = tuple[Array, Array | None]  # the values, and their variances if known
 Estimating = Callable[[Array | None, np.random.Generator], Estimate]
 Imputing = Callable[[np.random.Generator], Any]

@@ -37,6 +37,13 @@ class Factor:
     span: tuple[int, int]
 
 
+def plain_factor(node: Node, scope: Scope | None = None) -> Factor:
+    """One that no formula spelled out. With a scope, a column of categories gets its levels."""
+    column = scope.column_of(node) if scope else None
+    function = "factor" if column and (column.is_category or column.is_text) else ""
+    return Factor(node, function, {}, node.key.strip("`"), node.key, (0, 0))
+
+
 def resolve_factor(node: Node, text: str, scope: Scope) -> Factor:
     if node.op not in TERM_FUNCTIONS:
         inner = scope.resolve(node, text)

@@ -20,6 +20,7 @@ from gformula.models.design import resolve_terms
 from gformula.numerics.arrays import Array
 from gformula.plan.checks import check_families, check_values
 from gformula.plan.derived import started_from_data
+from gformula.plan.draws import with_draws_like_the_data
 from gformula.plan.equations import compile_equations, make_scope, require_known, with_model
 from gformula.plan.first_time import needing_first_models
 from gformula.plan.history import check_history, labelled_terms, lookback
@@ -52,15 +53,18 @@ def compile_plan(
     cohort: Cohort,
     provenance: Provenance,
     estimators: Sequence[Demands],
-    messages: list[Message],
+    messages: list[Message] | None,
 ) -> Plan:
-    check_families(spec, cohort, provenance)
+    """Without `messages` the values are not checked, as when they have been already."""
+    if messages is not None:
+        check_families(spec, cohort, provenance)
     plan = resolve_plan(spec, cohort, provenance)
     problems = Problems()
     check_history(plan, cohort, any(kind.works_backwards for kind in estimators), problems)
     problems.raise_any()
     with np.errstate(all="ignore"):
-        check_values(plan, cohort, provenance, messages)
+        if messages is not None:
+            check_values(plan, cohort, provenance, messages)
         plan = _learn_from_data(plan, spec, cohort.follow_up, problems)
         # Without weights only the diagnostics read these, and they can do without.
         needed = problems if any(estimator.weighs for estimator in estimators) else Problems()
@@ -126,6 +130,7 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
         clusters=provenance.groups.get(spec.cluster or ""),
         strata=provenance.groups.get(spec.strata or ""),
     )
+    plan = with_draws_like_the_data(plan, spec, cohort)
     carried = carried_by([*plan.nodes, *(node for _, node in labelled_terms(sequential_terms))])
     plan = replace(plan, timeline=replace(plan.timeline, carried=carried))
     return plan.with_equations(

@@ -36,6 +36,13 @@ def family_name(variable: Variable) -> str:
     )
 
 
+def family_for(column: Column) -> str:
+    """Where a model is needed, and the user gave none."""
+    if column.is_factor:
+        return "categorical" if column.is_category and not column.ordered else "ordinal"
+    return "binary" if column.kind == "binary" else "normal"
+
+
 def make_scope(spec: Specification, cohort: Cohort) -> Scope:
     columns = dict(cohort.columns)
     derived = [variable.column for variable in spec.all_variables if variable.value is not None]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gformula.data.cohort import CENSORED, COMPETING, EVENT, Cohort
+from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED, Cohort
 from gformula.errors import FitError
 from gformula.expressions.snapshot import Snapshot
 from gformula.models.design import Selection
@@ -29,7 +29,10 @@ def fitted_rows(equation: Equation, cohort: Cohort, snapshots: list[Snapshot]) -
         "last": snapshots[-1:],
         "all": snapshots,
     }
-    return [(snapshot, _rows(equation, cohort, snapshot)) for snapshot in times[equation.fitted_at]]
+    chosen = times[equation.fitted_at]
+    if equation.role == "leaving":  # it is impossible after a time at which nobody leaves
+        chosen = [snapshots[index] for index in cohort.leaving_times] or snapshots[:1]
+    return [(snapshot, _rows(equation, cohort, snapshot)) for snapshot in chosen]
 
 
 def _rows(equation: Equation, cohort: Cohort, snapshot: Snapshot) -> Array | None:
@@ -40,6 +43,8 @@ def _rows(equation: Equation, cohort: Cohort, snapshot: Snapshot) -> Array | Non
     if equation.role in ("competing", "outcome"):
         # Censoring comes before the competing event, and that before the outcome.
         conditions.append(cohort.endings(snapshot.index) <= ENDING_OF[equation.role])
+    if equation.role == "leaving":
+        conditions.append(cohort.endings(snapshot.index) == FOLLOWED)
     if not cohort.risk_sets.enter_together:
         conditions.append(cohort.risk_sets.with_past(snapshot.index, equation.lookback))
     return reduce(np.logical_and, conditions).nonzero()[0] if conditions else None
@@ -48,6 +53,8 @@ def _rows(equation: Equation, cohort: Cohort, snapshot: Snapshot) -> Array | Non
 def response(equation: Equation, cohort: Cohort, snapshot: Snapshot) -> Array:
     if equation.role == "variable" or equation.name == cohort.outcome:
         return snapshot.array(equation.left)
+    if equation.role == "leaving":
+        return 1.0 * cohort.leaving(snapshot.index)
     happened: Array = 1.0 * (cohort.endings(snapshot.index) == ENDING_OF[equation.role])
     return happened
 

@@ -1,6 +1,7 @@
 """How far back expressions read, and whether the data reach that far."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from gformula.errors import Problems
 from gformula.expressions.functions import RUNNING
 from gformula.expressions.snapshot import carried_by
 from gformula.expressions.syntax import Node, number, substitute
+from gformula.models.encodings import plain_factor
 from gformula.plan.dependencies import read_by
 from gformula.plan.plan import Plan, ResolvedTerms
 
@@ -127,3 +129,20 @@ def lags_by_depth(
     else:
         for arg in node.args:
             yield from lags_by_depth(arg, plan, depth, inside)
+
+
+def outcome_terms(plan: Plan) -> ResolvedTerms:
+    """A repeated outcome's current value, and that in each form in which its formula has the lag.
+
+    People may leave on that value, so whatever stands in for leavers must have these.
+    """
+    outcome = plan.outcome
+    if not plan.repeats_outcome:
+        return []
+    factors = [plain_factor(outcome.left)]
+    for factor in (factor for term in outcome.terms or () for factor in term):
+        if factor.node.names == {outcome.name} and lookback([factor.node], plan) == 1:
+            now = substitute(factor.node, lambda part: part.args[0] if part.op == "lag" else None)
+            label = f"{factor.function}({now.key})" if factor.function else now.key
+            factors.append(replace(factor, node=now, label=label))
+    return [(factor,) for factor in {factor.label: factor for factor in factors}.values()]

@@ -24,7 +24,7 @@ from gformula.spec.settings import Estimation
 ResolvedTerms = list[tuple[Factor, ...]]
 Strategy = dict[str, Rule]
 FittedAt = Literal["first", "later", "last", "all"]  # which times' rows
-Role = Literal["variable", "censoring", "competing", "outcome"]
+Role = Literal["variable", "censoring", "competing", "outcome", "leaving"]
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Equation:
     scale: Scale | None = None  # of a transformed left side
     bounds: tuple[float, float] = UNBOUNDED
     clip: tuple[float, float] | None = None  # on the model's scale
+    step: float = 0.0  # that draws are rounded to, as the records are
     derived: Node | None = None
     when: Node | None = None
     otherwise: Node | None = None
@@ -118,6 +119,16 @@ class Plan:
     def competes(self) -> bool:
         """Whether the competing event has a risk of its own in the estimates."""
         return self.competing is not None and not self.direct
+
+    @property
+    def repeats_outcome(self) -> bool:
+        return self.outcome_kind.is_measured and self.outcome.name in self.scope.varying
+
+    @property
+    def treatments(self) -> list[str]:
+        """The variables that some strategy sets, in their order."""
+        ruled = {rule.column.name for rule in self.rules}
+        return [variable.name for variable in self.variables if variable.name in ruled]
 
     @property
     def rules(self) -> list[Rule]:

@@ -59,7 +59,7 @@ def check(prepared: Prepared, n_jobs: int) -> Check:
     messages = all_messages(first.messages, [part.found for part in foreseen])
     accepted = prepared.spec.report.accepted
     return Check(
-        tables=first.tables,
+        tables=first.tables | {k: v for part in foreseen for k, v in part.found.tables.items()},
         warnings=warning_texts(messages, accepted),
         notes=note_texts(messages, accepted),
         replicates=cost.replicates,

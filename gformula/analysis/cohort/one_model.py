@@ -8,7 +8,6 @@ import pandas as pd
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.columns import show_number
 from gformula.errors import InputError, listing, suggest
-from gformula.estimators.cohort.chances import Chances, Exits
 from gformula.estimators.cohort.coefficients import Regressed, regressed, title_of
 from gformula.estimators.cohort.sequential.estimator import Sequential
 from gformula.estimators.cohort.weighting.models import WeightModels
@@ -31,7 +30,7 @@ def statsmodels_result(
     completed = CompletedCohort(prepared.plan, data_sets.imputed(imputation - 1))
     if strategy is None and time is None:
         equation = _named(prepared, model)
-        regression, name = _pooled(prepared, equation, completed), equation.left.key
+        regression, name = _pooled(equation, completed), equation.left.key
         times = completed.cohort.risk_sets.row_times()[completed.rows_of(equation)]
     else:
         index = _sequential_time(prepared, model, strategy, time)
@@ -63,13 +62,9 @@ def _named(prepared: Prepared, model: str) -> Equation:
     return known[model]
 
 
-def _pooled(prepared: Prepared, equation: Equation, completed: CompletedCohort) -> Regressed:
-    weights, exits = completed.cohort.weights, Exits(prepared.plan, prepared.cohort)
-    if exits.leaving and equation.key == exits.leaving.key:  # its response is in no column
-        chances = Chances(completed, weights, stream(0), {})
-        chances.of_returning(exits)
-        return chances.regressions[equation.key]
-    return regressed(equation, completed.fit(equation, weights, stream(0)), completed)
+def _pooled(equation: Equation, completed: CompletedCohort) -> Regressed:
+    fitted = completed.fit(equation, completed.cohort.weights, stream(0))
+    return regressed(equation, fitted, completed)
 
 
 def _sequential_time(

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gformula.data.cohort import Cohort
 from gformula.errors import Problems
+from gformula.estimators.cohort.coefficients import ReliedOn, TableRows
 from gformula.estimators.cohort.curves import Curves
 from gformula.messages import Message
 from gformula.models.model import Model
@@ -16,8 +17,6 @@ from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
-
-TableRows = list[dict[str, Any]]
 
 
 class Unestimable(NamedTuple):
@@ -61,6 +60,7 @@ class CohortEstimator(ABC):
     works_backwards: ClassVar[bool] = False  # it heeds `sequential_formula` and `stratified`
     simulates: ClassVar[bool] = False  # it draws each variable from its model
     transports: ClassVar[bool] = False  # it averages over `plan.target`, where there is one
+    has_every_time: ClassVar[bool] = False  # in its curves, up to the last that is reported
     has_variances: ClassVar[bool] = False  # it has `with_deviations`, so `rubin` applies
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
@@ -91,6 +91,10 @@ class CohortEstimator(ABC):
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
         """Called once, before any replicate. It may keep fits for those to start from."""
         return Findings(self.estimate(completed, None, rng))
+
+    def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
+        """The regressions to screen for terms that they lack. It may keep their fits as a start."""
+        return []
 
     def adjusted_for(self) -> frozenset[str] | None:
         """The columns whose confounding it removes, for the methods paragraph. None if unsaid."""

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gformula.data.columns import Column
-from gformula.estimators.cohort.base import TableRows
 from gformula.models.algebra import aliases
 from gformula.models.covariance import covariance, uncentring
 from gformula.models.families.base import ParametricFit, Sample
@@ -16,6 +15,7 @@ from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation
 
 UNSUPPORTED_SHARE = 0.005
+TableRows = list[dict[str, Any]]
 
 
 def unsupported_terms(
@@ -63,6 +63,16 @@ def regressed(equation: Equation, fitted: Fitted, completed: CompletedCohort) ->
     assert equation.model
     x, y, people = completed.fitting_data(equation)
     return Regressed(equation.model, fitted, x, y, completed.cohort.weights[people], people)
+
+
+class ReliedOn(NamedTuple):
+    """A regression that an estimate rests on, and the formula that gives its terms."""
+
+    column: str  # whose formula
+    regression: Regressed
+    rows: Array  # where its own lie among all the cohort's, time by time
+    equation: Equation | None = None  # None for a step of the sequential estimator
+    series: str = ""  # the errors of one series' regressions are independent
 
 
 def title_of(equation: Equation) -> str:

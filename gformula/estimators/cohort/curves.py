@@ -91,12 +91,23 @@ def _by_measure(plan: Plan, curves: Curves) -> list[MeasureCurves]:
             found += with_contrasts("rmst", np.cumsum(lengths * (before + after) / 2, axis=0))
         if "hazard_ratio" in plan.settings.measures:
             exposed = before - np.diff(curves.competing, axis=0, prepend=0)
+            if plan.is_gridded:
+                exposed = _person_time(before, after)
             events = np.diff(curves.outcome, axis=0, prepend=0)
             ratios = _hazard_ratios(events, exposed, position)
             found.append(MeasureCurves(MEASURES["hazard_ratio"], ratios))
     for text, totals in zip(plan.means, curves.totals, strict=True):
         found += with_contrasts("variable_mean", totals / curves.at_risk, text)
     return found
+
+
+def _person_time(before: Array, after: Array) -> Array:
+    """In lengths of the interval, where hazards are constant within it.
+
+    Dated events happen throughout an interval. Taking them as tied would pull a ratio towards 1.
+    """
+    hazard = -np.log(np.maximum(after / before, NO_RISK))
+    return np.where(np.abs(hazard) > NO_RISK, (before - after) / hazard, before)
 
 
 def _hazard_ratios(events: Array, exposed: Array, reference: int) -> Array:

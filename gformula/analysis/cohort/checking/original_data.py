@@ -156,7 +156,7 @@ def _drift(plan: Plan, course: pd.DataFrame, clock: str) -> Iterator[Message]:
         f"{row.variable} is {row.modelled:.3g}, and {row.observed:.3g} was observed"
         for row in worst.itertuples()
     ]
-    causes = "A model may lack terms, often for time; or censoring may need a model."
+    causes = "A model may lack terms, often for time, or have the wrong family."
     if plan.late_entry:
         causes += " Or late entrants, who count in what was observed, differ from the rest."
     estimators = joined(list(drifting["estimator"].unique()))

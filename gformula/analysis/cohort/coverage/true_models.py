@@ -1,10 +1,10 @@
 """The analysis whose fitted models stand for the truth: the user's, with its gaps filled."""
 
 from gformula.analysis.cohort.preparing.preparation import Prepared
-from gformula.data.columns import Column
 from gformula.errors import listing
 from gformula.expressions.syntax import name_key
 from gformula.messages import Message, message
+from gformula.plan.equations import family_for
 from gformula.spec.settings import Estimation
 from gformula.spec.specification import Specification
 from gformula.spec.variables import Variable
@@ -30,7 +30,7 @@ def true_specification(prepared: Prepared, messages: list[Message]) -> Specifica
     variables = [
         variable.replace(
             formula=_main_effects(variable.column, prepared),
-            family=_family(cohort.columns[variable.column]),
+            family=family_for(cohort.columns[variable.column]),
         )
         if variable.column in lacking
         else variable
@@ -54,12 +54,6 @@ def true_specification(prepared: Prepared, messages: list[Message]) -> Specifica
         competing=competing,
         estimation=Estimation(**{key: getattr(spec.estimation, key) for key in kept}),
     )
-
-
-def _family(column: Column) -> str:
-    if column.is_factor:
-        return "categorical" if column.is_category and not column.ordered else "ordinal"
-    return "binary" if column.kind == "binary" else "normal"
 
 
 def _main_effects(name: str, prepared: Prepared) -> str:

@@ -11,8 +11,9 @@ from gformula.analysis.cohort.coverage.true_models import true_specification
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.cohort import COMPETING, EVENT, FOLLOWED, Cohort
 from gformula.data.risk_sets import RiskSets
-from gformula.estimators.cohort.chances import Chances, Exits
+from gformula.estimators.cohort.chances import Chances
 from gformula.estimators.cohort.curves import Curves
+from gformula.estimators.cohort.exits import Exits
 from gformula.estimators.cohort.parametric.averaging import average
 from gformula.estimators.cohort.parametric.estimator import Parametric
 from gformula.estimators.cohort.parametric.simulation import (
@@ -142,7 +143,10 @@ class World:
             yield COMPETING, interval.competing
         if self.plan.outcome_kind.is_event and interval.outcome is not None:
             yield EVENT, interval.outcome
-        if self.exits.leaving and interval.snapshot.index in self.exits.leaving_at:
+        if (
+            self.exits.leaving
+            and interval.snapshot.index in self.exits.cohort.follow_up.leaving_times
+        ):
             yield FOLLOWED, of(self.exits.leaving)
 
 

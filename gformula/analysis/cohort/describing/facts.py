@@ -7,7 +7,7 @@ import numpy as np
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.estimators.cohort.cross_fitting import is_cross_fitted
 from gformula.estimators.cohort.diagnostics import Diagnostics
-from gformula.estimators.cohort.weighting.models import WeightModels
+from gformula.estimators.cohort.exits import Exits
 from gformula.imputation.cohort.emb import CohortEmb
 from gformula.imputation.cohort.joint.imputer import CohortJoint
 from gformula.manifest import IMPUTED_ELSEWHERE, Facts, SavedExit
@@ -119,7 +119,7 @@ def _exits(prepared: Prepared) -> list[SavedExit]:
             columns=sorted(read_by(prepared.plan, equation.predictors)),
             learner=bool(equation.model and is_cross_fitted(equation.model)),
         )
-        for equation in WeightModels(prepared.plan, prepared.cohort).of_exits
+        for equation in Exits(prepared.plan, prepared.cohort).equations
     ]
 
 

@@ -10,9 +10,12 @@ from gformula.analysis.cohort.checking.original_data import original_data_messag
 from gformula.analysis.cohort.describing.participants import participant_tables
 from gformula.analysis.cohort.estimating.tables import data_tables
 from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.analysis.cohort.screening.natural_course import natural_course_with_stand_ins
+from gformula.analysis.cohort.screening.trial import Setting
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError
 from gformula.estimators.cohort.diagnostics import Diagnostics, diagnose
+from gformula.estimators.cohort.parametric.estimator import Parametric
 from gformula.imputation.cohort.base import Log
 from gformula.inference.job import FIRST_FIT, IMPUTATION, Job
 from gformula.messages import Message
@@ -49,6 +52,9 @@ def fit_first(prepared: Prepared, seed: int) -> FirstFit:
             raise FitError(f"On the original data, {str(error).rstrip('.')}.") from None
         tables = participant_tables(prepared) | data_tables(prepared, imputed, log)
         tables |= diagnostics.tables
+        if Parametric.name in diagnostics.findings and tables["natural_course"].empty:
+            setting = Setting.of(prepared, imputed, seed)
+            tables["natural_course"] = natural_course_with_stand_ins(setting)
     messages = [*prepared.messages, *original_data_messages(prepared, diagnostics, tables)]
     job = Job(data_sets, prepared.estimators)
     job.start_from(0, prepared.estimators.on(completed))  # whose designs are gathered already

@@ -6,6 +6,14 @@ from gformula.analysis.cohort.robustness.complete_cases import CompleteCases
 from gformula.analysis.cohort.robustness.crude import Unadjusted
 from gformula.analysis.cohort.robustness.deltas import Deltas
 from gformula.analysis.cohort.robustness.finer_grid import FinerGrid
+from gformula.analysis.cohort.robustness.model_checks import ModelChecks
 
 # In the order of their work, and of their lines in the table `alternatives`.
-RERUNS: tuple[type[Rerun], ...] = (FinerGrid, Deltas, Unadjusted, CompleteCases, Alternatives)
+RERUNS: tuple[type[Rerun], ...] = (
+    ModelChecks,
+    FinerGrid,
+    Deltas,
+    Unadjusted,
+    CompleteCases,
+    Alternatives,
+)

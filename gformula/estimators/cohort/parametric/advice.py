@@ -107,7 +107,10 @@ def _is_far(lag: Node, completed: CompletedCohort) -> bool:
     if lag.value == "first" or len(lag.args) > 1 or (column and column.is_category):
         return False
     values = np.concatenate([snapshot.array(lag.args[0]) for snapshot in completed.snapshots])
-    values = values[np.isfinite(values)]
+    return is_far_from_zero(values[np.isfinite(values)])
+
+
+def is_far_from_zero(values: Array) -> bool:
     mean = values.mean()
     return bool(abs(mean) > FAR_IN_SD * values.std() and np.mean(values * mean <= 0) < RARE)
 

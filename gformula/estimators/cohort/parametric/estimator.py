@@ -9,7 +9,7 @@ import numpy as np
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError, Problems
 from gformula.estimators.cohort.base import CohortEstimator, Findings, SimulationSize
-from gformula.estimators.cohort.coefficients import equation_coefficients, regressed
+from gformula.estimators.cohort.coefficients import ReliedOn, equation_coefficients, regressed
 from gformula.estimators.cohort.curves import Curves, flatten, quantities
 from gformula.estimators.cohort.parametric.advice import (
     first_time_notes,
@@ -44,7 +44,7 @@ class Parametric(CohortEstimator):
     name = "parametric"
     title = "parametric g-formula"
     rests_on = "the models of the outcome and of the time-varying covariates"
-    simulates = transports = True
+    simulates = transports = has_every_time = True
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         super().__init__(plan, cohort)
@@ -54,7 +54,7 @@ class Parametric(CohortEstimator):
 
     @classmethod
     def check(cls, plan: Plan, problems: Problems) -> None:
-        for column in _unmodelled(plan):
+        for column in unmodelled(plan):
             for strategy, rules in plan.strategies.items():
                 rule = rules.get(column)
                 if rule is None or (rule.needs_natural_value and not rule.function):
@@ -71,7 +71,7 @@ class Parametric(CohortEstimator):
 
     @classmethod
     def covers_natural_course(cls, plan: Plan) -> bool:
-        return not _unmodelled(plan)
+        return not unmodelled(plan)
 
     @property
     def equations(self) -> list[Equation]:
@@ -197,6 +197,19 @@ class Parametric(CohortEstimator):
             seconds_per_person=seconds,
         )
 
+    def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
+        fits = self.fit(completed, completed.cohort.weights, rng)
+        self.first = self.first or fits
+        return [
+            ReliedOn(
+                equation.name,
+                regressed(equation, fits[equation.key], completed),
+                completed.rows_of(equation),
+                equation,
+            )
+            for equation in self.equations
+        ]
+
     def adjusted_for(self) -> frozenset[str]:
         """What the outcome rests on. A column that only the treatment's model reads is not that."""
         plan, treatments = self.plan, {rule.column.name for rule in self.plan.rules}
@@ -232,7 +245,7 @@ class Parametric(CohortEstimator):
         return text
 
 
-def _unmodelled(plan: Plan) -> list[str]:
+def unmodelled(plan: Plan) -> list[str]:
     """The variables that a simulation needs and cannot draw."""
     read = frozenset[str]().union(*(node.names for node in plan.nodes))
     opaque = any(rule.function for rule in plan.rules)

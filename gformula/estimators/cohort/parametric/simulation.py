@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +14,11 @@ from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node, name, name_key
 from gformula.models.design import BaselineSums, SnapshotRows
 from gformula.models.families.base import Noise
+from gformula.models.families.normal import NormalFit
 from gformula.models.model import Fitted
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
+from gformula.plan.draws import to_step
 from gformula.plan.first_time import causes_at_first
 from gformula.plan.plan import Equation, Plan, Strategy
 from gformula.plan.rules import Rule, chance
@@ -39,6 +41,18 @@ def _clip(values: Array, low: float, high: float) -> None:
     for row in range(len(values)):
         value = low if values[row] < low else values[row]
         values[row] = high if value > high else value
+
+
+def _before_rounding(fitted: Fitted, step: float) -> Fitted:
+    """The residuals hold the variance of rounding, which rounding the draws would add again.
+
+    With much less than half a step of spread, rounding would also swallow a shift of the mean.
+    """
+    fit = fitted.fit
+    if not (step and isinstance(fit, NormalFit) and fit.sd > step / 2):
+        return fitted
+    sd = max(np.sqrt(fit.sd**2 - step**2 / 12), step / 2)
+    return replace(fitted, fit=replace(fit, sd=sd))
 
 
 def has_outcome(plan: Plan, repeated: bool, index: int) -> bool:
@@ -71,6 +85,13 @@ class Simulation:
     _size: int = 0
     _baseline_sums: dict[str, BaselineSums] = field(default_factory=dict)
     _noises: dict[str, Noise] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        equations = (*self.plan.equations, *self.plan.at_first.values())
+        steps = {equation.key: equation.step for equation in equations if not equation.scale}
+        self.fits = {
+            key: _before_rounding(fit, steps.get(key, 0)) for key, fit in self.fits.items()
+        }
 
     def run(self, cohort: Cohort, people: Array) -> Iterator[SimulatedInterval]:
         plan, self._size = self.plan, len(people)
@@ -178,13 +199,15 @@ class Simulation:
         if equation.clip:
             drawn = self._clipped(drawn, equation.clip)
         values = equation.scale.inverse(drawn) if equation.scale else drawn
-        if equation.scale and equation.clip:  # which the way back may miss by a rounding error
+        if equation.step:
+            values = to_step(values, equation.step)
+        if equation.clip and (equation.scale or equation.step):  # either may just miss a bound
             values = self._clipped(values, equation.bounds)
         if equation.when and equation.otherwise:
             applies, otherwise = snapshot.get(equation.when), snapshot.get(equation.otherwise)
             values = self._chosen(applies, values, otherwise)
         snapshot.assign(equation.name, values)
-        if equation.scale and not equation.when:
+        if equation.scale and not (equation.when or equation.step):
             snapshot.remember(equation.scale.node, drawn)
 
     def _drawn(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> Array:

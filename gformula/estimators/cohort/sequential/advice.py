@@ -41,8 +41,14 @@ def order_warnings(plan: Plan) -> Iterator[Message]:
         )
 
 
-def formula_warnings(plan: Plan) -> list[Message]:
-    """At most one, which gives a whole formula that serves every strategy."""
+class Needed(NamedTuple):
+    """What the rules call for, and the sequential regressions lack."""
+
+    reasons: list[str]
+    terms: list[str]
+
+
+def needed_terms(plan: Plan) -> Needed:
     reasons, terms = list[str](), list[str]()
     for rule in plan.rules:
         # The stratified form needs no terms for a rule that leaves its followers no choice.
@@ -69,6 +75,12 @@ def formula_warnings(plan: Plan) -> list[Message]:
             f"{listing(confounders)}, on which a treatment depends"
         )
         terms += [_as_written(plan, column) for column in confounders]
+    return Needed(reasons, terms)
+
+
+def formula_warnings(plan: Plan) -> list[Message]:
+    """At most one, which gives a whole formula that serves every strategy."""
+    reasons, terms = needed_terms(plan)
     if not terms:
         return []
     written = [":".join(factor.label for factor in term) for term in plan.outcome.terms or ()]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.data.cohort import COMPETING, EVENT
+from gformula.data.cohort import COMPETING, EVENT, FOLLOWED
 from gformula.data.columns import show_number
 from gformula.errors import FitError
 from gformula.estimators.cohort.sequential.decisions import Decision
@@ -39,6 +39,7 @@ class ModelKey(NamedTuple):
     kind: str
     hidden: frozenset[str]
     before_horizon: bool
+    of_leavers: bool = False  # it stands in for them, and so has a repeated outcome's last value
 
 
 class RegressionKey(NamedTuple):
@@ -111,9 +112,9 @@ class BackwardPass:
         if later is not None:
             y[staying] = cohort.risk_sets.align(later, index + 1, index)[staying]
             leaving = cohort.leaving(index)
-            if leaving.any() and plan.outcome_kind.is_event:
-                # They survived this interval and then left. Dropping them, while keeping those
-                # who had the event in it, would overstate the risk.
+            if leaving.any() and (plan.outcome_kind.is_event or plan.repeats_outcome):
+                # This interval's outcome is known for them, and may be why they left. Dropping
+                # survivors, while keeping those who had the event, would overstate a risk.
                 key = RegressionKey(self.strategy, estimand, index, None)
                 y[leaving] = self._regress(key, y, staying)[leaving]
             else:
@@ -154,7 +155,9 @@ class BackwardPass:
         if key.decision is not None:
             decision = regressions.decisions[self.strategy][key.decision]
         before_horizon = index < key.estimand.horizon
-        model = regressions.models[ModelKey(key.estimand.kind, decision.hidden, before_horizon)]
+        model = regressions.models[
+            ModelKey(key.estimand.kind, decision.hidden, before_horizon, key.decision is None)
+        ]
         shared = (id(model.design), key.decision)
         if shared not in self._designs:
             self._designs[shared] = self._build(model, decision, index)
@@ -210,6 +213,8 @@ class BackwardPass:
             x = _matrix(model, values)
             if completed.plan.late_entry:
                 x[:, ~self._usable(index)] = 0.0
+            if decision is NO_DECISION and completed.plan.repeats_outcome:
+                x[:, completed.cohort.endings(index) != FOLLOWED] = 0.0  # they have no outcome
             return x
 
         x = completed.cached((id(design), index), lambda: matrix(snapshot))

@@ -11,9 +11,10 @@ from dataclasses import dataclass, replace
 
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node, call, number
-from gformula.models.design import learn_design
+from gformula.models.design import combined_design, learn_design
 from gformula.models.model import Model
 from gformula.plan.first_time import read_at_first
+from gformula.plan.history import outcome_terms
 from gformula.plan.plan import Equation, Plan, ResolvedTerms, Strategy
 from gformula.plan.rules import Rule
 
@@ -166,3 +167,12 @@ def model_for(
     return replace(
         equation.model, design=learn_design(terms, plan.scope, [(m, None) for m in snapshots])
     )
+
+
+def with_outcome(model: Model, plan: Plan, snapshots: list[Snapshot]) -> Model:
+    """With the terms in a repeated outcome's current value."""
+    if not (terms := outcome_terms(plan)):
+        return model
+    added = learn_design(terms, plan.scope, [(snapshot, None) for snapshot in snapshots])
+    parts = [(design, design.terms) for design in (model.design, added)]
+    return replace(model, design=combined_design(parts))

@@ -11,6 +11,7 @@ from gformula.errors import Problems, listing
 from gformula.estimators.cohort.base import CohortEstimator, Findings, Unestimable
 from gformula.estimators.cohort.coefficients import (
     Regressed,
+    ReliedOn,
     coefficient_rows,
     standard_errors,
     unsupported_terms,
@@ -26,7 +27,12 @@ from gformula.estimators.cohort.sequential.backward import (
     Regressions,
     RegressionWatcher,
 )
-from gformula.estimators.cohort.sequential.decisions import carried_terms, decisions, model_for
+from gformula.estimators.cohort.sequential.decisions import (
+    carried_terms,
+    decisions,
+    model_for,
+    with_outcome,
+)
 from gformula.estimators.cohort.target import target_of
 from gformula.expressions.snapshot import Snapshot
 from gformula.messages import message
@@ -40,6 +46,7 @@ from gformula.plan.history import labelled_terms, lookback, refuse_unknowable
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
 
+MOST_TIMES_SCREENED = 8
 PETERSEN = (
     "Petersen M, Schwab J, Gruber S, Blaser N, Schomaker M, van der Laan M. Targeted "
     "maximum likelihood estimation for dynamic and static longitudinal marginal structural "
@@ -181,12 +188,34 @@ class Sequential(CohortEstimator):
         BackwardPass(regressions, completed, strategy, completed.cohort.weights, rng, watch).run()
         return found[0]
 
+    def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
+        """Each time's first regression on the way back from the last horizon, at a few times."""
+        plan, last, found, fits = self.plan, int(self.plan.reported[-1]), [], {}
+        times = np.linspace(0, last, MOST_TIMES_SCREENED).round()
+        starts = np.cumsum([0, *completed.cohort.risk_sets.sizes])
+
+        def watch(step: BackwardStep, fitted: Fitted) -> None:
+            key, fits[step.key] = step.key, fitted
+            if key.decision == 0 and key.interval in times:
+                rows = np.arange(starts[key.interval], starts[key.interval + 1])
+                regression = _regressed(step, fitted, completed)
+                series = f"{key.estimand.kind} under {key.strategy}"
+                found.append(ReliedOn(plan.outcome.name, regression, rows, None, series))
+
+        estimands = [Estimand(kind, last) for kind in _kinds(plan)]
+        regressions = replace(self.regressions, estimands=estimands)
+        for strategy in plan.strategies:
+            weights = completed.cohort.weights
+            BackwardPass(regressions, completed, strategy, weights, rng, watch).run()
+        self.regressions.first = self.regressions.first or fits
+        return found
+
     def adjusted_for(self) -> frozenset[str]:
-        terms = (term for model in self.regressions.models.values() for term in model.design.terms)
+        terms = (term for model in self.fitted_models() for term in model.design.terms)
         return read_by(self.plan, [encoding.node for term in terms for encoding in term.encodings])
 
     def fitted_models(self) -> list[Model]:
-        return list(self.regressions.models.values())
+        return [model for key, model in self.regressions.models.items() if not key.of_leavers]
 
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:
@@ -256,14 +285,20 @@ def _models(
         fullest = models[ModelKey("outcome", hidden, before_horizon=True)]
         linear = replace(fullest, family=FAMILIES["normal"], penalises=True, selects=False)
         models |= {ModelKey("mean", hidden, before): linear for before in (False, True)}
+    for key, model in list(models.items()):
+        if key.before_horizon and not key.hidden:
+            models[key._replace(of_leavers=True)] = with_outcome(model, plan, snapshots)
     return models
+
+
+def _kinds(plan: Plan) -> list[str]:
+    return ["outcome", "competing"] if plan.competes else ["outcome"]
 
 
 def _estimands(plan: Plan) -> list[Estimand]:
     every_time = {"rmst", "hazard_ratio"} & set(plan.settings.measures)
     horizons = range(plan.reported[-1] + 1) if every_time else plan.reported.tolist()
-    kinds = ["outcome", "competing"] if plan.competes else ["outcome"]
-    estimands = [Estimand(kind, horizon) for kind in kinds for horizon in horizons]
+    estimands = [Estimand(kind, horizon) for kind in _kinds(plan) for horizon in horizons]
     if plan.means:
         horizons = plan.reported.tolist() if plan.settings.times else range(len(plan.times))
         positions = [None, *range(len(plan.means))]

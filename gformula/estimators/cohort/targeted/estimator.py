@@ -5,6 +5,7 @@ import numpy as np
 from gformula.data.cohort import Cohort
 from gformula.errors import Problems
 from gformula.estimators.cohort.base import Findings
+from gformula.estimators.cohort.coefficients import ReliedOn
 from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.sequential.advice import order_warnings
 from gformula.estimators.cohort.sequential.backward import Estimand, RegressionWatcher
@@ -106,6 +107,9 @@ class Targeted(Sequential):
                     spread = np.nan_to_num(in_group * (expected - in_group @ expected))
                     influence[arm, estimand] = backward.influence[estimand] + spread
         return curves
+
+    def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
+        return [*super().relied_on(completed, rng), *self.models.relied_on(completed, rng)]
 
     def adjusted_for(self) -> frozenset[str]:
         return super().adjusted_for() | self.models.adjusted_for()

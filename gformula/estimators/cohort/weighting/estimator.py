@@ -5,6 +5,7 @@ import numpy as np
 from gformula.data.cohort import COMPETING, EVENT, FOLLOWED, Cohort
 from gformula.errors import Problems
 from gformula.estimators.cohort.base import CohortEstimator, Findings
+from gformula.estimators.cohort.coefficients import ReliedOn
 from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.weighting.models import WeightModels, weights_in_words
 from gformula.estimators.cohort.weighting.weights import Steps, Weights, check_weighting
@@ -25,7 +26,7 @@ class Weighting(CohortEstimator):
     name = "ipw"
     title = "inverse probability weighting"
     rests_on = "the models of treatment and censoring"
-    weighs = True
+    weighs = has_every_time = True
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         super().__init__(plan, cohort)
@@ -73,6 +74,9 @@ class Weighting(CohortEstimator):
                     )
                     curves.outcome[index, arm] = _mean(shares_at_risk, steps.uncensored, values)
         return curves
+
+    def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
+        return self.models.relied_on(completed, rng)
 
     def adjusted_for(self) -> frozenset[str]:
         return self.models.adjusted_for()

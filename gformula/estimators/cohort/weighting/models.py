@@ -7,9 +7,10 @@ import numpy as np
 from gformula.data.cohort import Cohort
 from gformula.errors import listing
 from gformula.estimators.cohort.base import Findings
-from gformula.estimators.cohort.chances import Chances, Exits, treatment_equations
-from gformula.estimators.cohort.coefficients import equation_coefficients
+from gformula.estimators.cohort.chances import Chances, treatment_equations
+from gformula.estimators.cohort.coefficients import ReliedOn, equation_coefficients
 from gformula.estimators.cohort.cross_fitting import FOLDS
+from gformula.estimators.cohort.exits import Exits
 from gformula.estimators.cohort.weighting.diagnostics import weight_tables, weight_warnings
 from gformula.estimators.cohort.weighting.weights import Weights
 from gformula.expressions.formula import parse_formula
@@ -36,12 +37,8 @@ class WeightModels:
         ]
 
     @property
-    def of_exits(self) -> list[Equation]:
-        return [*self.exits.within, *filter(None, [self.exits.leaving])]
-
-    @property
     def equations(self) -> list[Equation]:
-        return [*self.of_treatments, *self.of_exits]
+        return [*self.of_treatments, *self.exits.equations]
 
     def fitted_models(self) -> list[Model]:
         return [equation.model for equation in self.equations if equation.model]
@@ -54,6 +51,23 @@ class WeightModels:
 
     def fit(self, completed: CompletedCohort, sampling: Array, rng: np.random.Generator) -> Weights:
         return Weights(Chances(completed, sampling, rng, self.first), self.exits)
+
+    def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
+        chances = Chances(completed, completed.cohort.weights, rng, self.first)
+        Weights(chances, self.exits)
+        self.first = self.first or {key: of.fitted for key, of in chances.regressions.items()}
+        return [
+            ReliedOn(self._lender(equation), regression, completed.rows_of(equation), equation)
+            for equation in self.equations
+            if (regression := chances.regressions.get(equation.key))
+        ]
+
+    def _lender(self, equation: Equation) -> str:
+        """The column to whose formula a term must be added, for this model to have it."""
+        if equation.name in self.exits.borrowing:
+            return self.plan.outcome.name
+        censoring = self.plan.censoring
+        return censoring.name if censoring and equation.role == "leaving" else equation.name
 
     def fit_original(
         self,
@@ -79,7 +93,7 @@ class WeightModels:
                 message(
                     "model_terms",
                     f"For want of a formula, the weights model {listing(exits.borrowing)} on the "
-                    "outcome's terms and time.",
+                    "terms of the outcome and the treatment, and time.",
                 )
             )
         return weights

@@ -7,7 +7,8 @@ import numpy as np
 
 from gformula.data.cohort import COMPETING, EVENT
 from gformula.errors import Problems
-from gformula.estimators.cohort.chances import Chances, Exits, recorded_levels
+from gformula.estimators.cohort.chances import Chances, recorded_levels
+from gformula.estimators.cohort.exits import Exits
 from gformula.estimators.cohort.support import agreement, supposing
 from gformula.expressions.syntax import name, name_key
 from gformula.numerics.arrays import Array
@@ -53,21 +54,21 @@ class Weights:
         groups = [list(plan.strategies[strategy].values())] if groups is None else groups
         factors = [[self._factors(strategy, rule) for rule in rules] for rules in groups]
         floor = max(plan.settings.min_probability, SMALLEST)
-        share, chance = np.ones((2, len(cohort)))
+        chance = np.ones(len(cohort))
         arriving, known = np.ones(len(cohort)), COMPETING if plan.competes else EVENT
         for index in range(plan.reported[-1] + 1):
             endings = cohort.endings(index)
             # Those still at risk come first, as late entry is refused.
-            share, chance = share[: len(endings)], chance[: len(endings)]
+            chance = chance[: len(endings)]
             treated = [arriving[: len(endings)]]
             for group in factors:
                 weights = treated[-1]
                 for shares, chances in group:
-                    weights = _advance(share, chance, shares[index], chances[index], floor)
+                    weights = _advance(chance, shares[index], chances[index], floor)
                 treated.append(weights)
-            uncensored = _advance(share, chance, endings <= known, self.staying[index], floor)
-            floored, stays = (chance < floor) & (share > 0), cohort.risk_sets.staying(index)
-            arriving = _advance(share, chance, stays, self.returning[index], floor)
+            uncensored = _advance(chance, endings <= known, self.staying[index], floor)
+            floored, stays = chance < floor, cohort.risk_sets.staying(index)
+            arriving = _advance(chance, stays, self.returning[index], floor)
             yield Steps(treated, uncensored, arriving, floored)
 
     def _factors(self, strategy: str, rule: Rule) -> tuple[list[Array], list[Array]]:
@@ -84,13 +85,18 @@ class Weights:
 
 
 @compiled
-def _advance(share: Array, chance: Array, follows: Array, chances: Array, floor: float) -> Array:
-    """Take one more step into both running products, and give the weights after it."""
-    weights = np.empty(len(share))
-    for row in range(len(share)):
-        share[row] *= follows[row]
-        chance[row] *= chances[row]
-        weights[row] = share[row] / (floor if chance[row] < floor else chance[row])
+def _advance(chance: Array, follows: Array, chances: Array, floor: float) -> Array:
+    """Take one more step into the running product, and give the weights after it.
+
+    The product is the chance of what happened, relative to the rule's own chance of it. Under a
+    random rule both shrink with time, so only their ratio may meet the floor. It is infinite once
+    someone has departed.
+    """
+    weights = np.empty(len(chance))
+    for row in range(len(chance)):
+        departed = follows[row] == 0 or chance[row] == np.inf
+        chance[row] = np.inf if departed else chance[row] * chances[row] / follows[row]
+        weights[row] = 1 / (floor if chance[row] < floor else chance[row])
     return weights
 
 

@@ -1,0 +1,205 @@
+"""The terms that a formula might lack, from the analysis's own columns. None comes later."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gformula.analysis.cohort.screening.formulas import Place
+from gformula.analysis.cohort.screening.values import RowValues
+from gformula.data.columns import show_number
+from gformula.estimators.cohort.parametric.advice import is_far_from_zero
+from gformula.expressions.formula import parse_formula
+from gformula.expressions.functions import COMPARISONS, RUNNING
+from gformula.expressions.parser import parse
+from gformula.expressions.syntax import Node, name, name_key
+from gformula.expressions.transforms import scale_of
+from gformula.numerics.arrays import Array
+from gformula.plan.dependencies import read_by
+from gformula.plan.draws import ROUND_NUMBERS
+from gformula.plan.plan import Plan
+from gformula.plan.rules import ALWAYS_BINARY
+from gformula.spec.specification import Specification
+
+CURVES = ("ns", "rcs", "s", "cut")
+FEW_VALUES = 5  # up to which a number's curve is a level for each
+PILE = 0.05  # the share of values at the least or the greatest that sets them apart
+THRESHOLDS_PER_SD = 5
+
+
+class Candidate(NamedTuple):
+    text: str
+    curve_of: Node | None = None  # as written. A simpler form of it may do as well
+
+
+def _has_history(node: Node) -> bool:
+    return any(part.op in ("lag", *RUNNING) for part in node.walk())
+
+
+def _unlagged(node: Node) -> Node:
+    return _unlagged(node.args[0]) if node.op == "lag" else node
+
+
+def _is_a_scale(node: Node) -> bool:
+    """Whether it is a column, its logarithm or the like, at some time."""
+    node = _unlagged(node)
+    return len(node.names) == 1 and node.op != "^" and scale_of(node) is not None
+
+
+class Candidates:
+    def __init__(self, spec: Specification, plan: Plan, values: RowValues) -> None:
+        self.spec, self.plan, self.values = spec, plan, values
+        self.clock = plan.timeline.time if len(plan.times) > 1 else None
+        self.order = [variable.name for variable in plan.variables]
+        self.fixed = {variable.name for variable in plan.variables if variable.fixed}
+        written = list(self._written())
+        named = frozenset[str]().union(*(node.names for node in written))
+        self.baseline = sorted(named - plan.scope.varying - {plan.outcome.name})
+        self.forms: dict[str, dict[str, Node]] = {column: {} for column in (*named, *self.order)}
+        self.whole: dict[str, Node] = {}  # curves, summaries of the past, and mixtures
+        for node in written:
+            if node.op in CURVES or len(node.names) > 1 or _has_history(_unlagged(node)):
+                self.whole[node.key] = node
+            form = _unlagged(node.args[0] if node.op in CURVES else node)
+            if len(form.names) == 1 and not _has_history(form):
+                self.forms[min(form.names)][form.key] = form
+        for column, forms in self.forms.items():
+            if not any(_is_a_scale(form) or form.op == "factor" for form in forms.values()):
+                forms[name_key(column)] = name(column)
+
+    def _written(self) -> Iterator[Node]:
+        """Every factor of every formula, and the conditions of the rules and subgroups."""
+        spec = self.spec
+        for part in (*spec.variables, *spec.endings):
+            if part.formula:
+                formula = parse_formula(part.formula)
+                yield from formula.factors
+                if part.column in self.plan.scope.varying:
+                    yield formula.left
+        if spec.outcome.sequential_formula:
+            yield from parse_formula(spec.outcome.sequential_formula).factors
+        texts = [text for rule in self.plan.rules for text in rule.written]
+        for node in map(parse, (*texts, *spec.estimation.subgroups)):
+            yield from map(name, sorted(node.names & self.plan.scope.columns.keys()))
+            for condition in node.walk():
+                if condition.op in COMPARISONS and len(condition.names) == 1:
+                    yield Node("I", (condition,))
+
+    def _known(self, place: Place) -> set[str]:
+        """The columns whose current value precedes the formula's response."""
+        order = self.order
+        if place.is_sequential and self.plan.treatments:
+            earlier = order[: order.index(self.plan.treatments[-1]) + 1]
+        else:
+            earlier = order[: order.index(place.column)] if place.column in order else order
+        fixed = set() if place.column in self.fixed else self.fixed
+        return {*self.baseline, *earlier, *fixed, *filter(None, [self.clock])}
+
+    def main_effects(self, place: Place) -> Iterator[str]:
+        plan, known = self.plan, self._known(place)
+        has_past = self.clock or plan.scope.has_history
+        for column, forms in sorted(self.forms.items()):
+            if column in known:
+                yield from forms
+            changes = column in plan.scope.varying - self.fixed - {plan.timeline.time}
+            if changes and has_past:
+                yield from (_lag_of(form) for form in forms.values())
+        for node in self.whole.values():
+            if node.names <= known:
+                yield f"ns({node.args[0].key}, 4)" if node.op == "s" else node.key
+        if self.clock:
+            yield name_key(self.clock)
+            yield from (curve.text for curve in self._curve(name(self.clock)))
+
+    def for_formula(self, place: Place, formula: str) -> list[Candidate]:
+        parsed = parse_formula(formula)
+        alone = [term[0] for term in parsed.terms if len(term) == 1]
+        curves = [curve for node in alone if _is_a_scale(node) for curve in self._curve(node)]
+        texts = [*self.main_effects(place), *self._longer_lags(alone), *self._interactions(alone)]
+        found = {text: Candidate(text) for text in texts} | {curve.text: curve for curve in curves}
+        present = {node.key for node in alone}
+        return [candidate for text, candidate in found.items() if text not in present]
+
+    def _longer_lags(self, alone: list[Node]) -> Iterator[str]:
+        for node in alone:
+            if node.op == "lag" and not node.options and len(self.plan.times) > 2:
+                steps = float(node.args[1].value or 1) if node.args[1:] else 1
+                yield f"lag({node.args[0].key}, {steps + 1:.0f})"
+
+    def _interactions(self, alone: list[Node]) -> Iterator[str]:
+        plan = self.plan
+        treatments = [
+            node
+            for node in alone
+            if node.op != "s" and read_by(plan, [node]) <= set(plan.treatments) and node.names
+        ]
+        others = [node.args[0].key if node.op == "s" else node.key for node in alone]
+        for treatment in treatments:
+            yield from (f"{treatment.key}:{other}" for other in others if other != treatment.key)
+            for text in self.spec.estimation.subgroups:
+                group = parse(text)
+                inner = f"baseline({group.key})" if group.names & plan.scope.varying else group.key
+                term = f"I({inner})" if group.op in ALWAYS_BINARY else f"factor({inner})"
+                yield f"{treatment.key} * {inner if self._has_levels(group) else term}"
+
+    def _has_levels(self, node: Node) -> bool:
+        column = self.plan.scope.column_of(node) if node.op == "name" else None
+        return bool(column and column.levels and not column.is_quantity)
+
+    def _recorded(self, node: Node) -> Array:
+        values = self.values.recorded(self.plan.scope.compile(node.key))
+        return np.asarray(values[np.isfinite(values)])
+
+    def _curve(self, node: Node) -> Iterator[Candidate]:
+        if self._has_levels(_unlagged(node)):
+            return
+        distinct = len(np.unique(self._recorded(node)))
+        if node.key == name_key(self.clock or "") and 2 < distinct <= FEW_VALUES:
+            yield Candidate(f"factor({node.key})", node)
+        elif distinct > 2:
+            yield Candidate(f"ns({node.key}, {4 if distinct > FEW_VALUES else 2})", node)
+
+    def simpler_forms(self, node: Node) -> Iterator[Candidate]:
+        """Of a curve: a square, a logarithm, a pile at one end, or a step at a round number."""
+        yield Candidate(f"I({node.key}^2)")
+        column = name_key(min(node.names))
+        plain = parse(node.key.replace(_unlagged(node).key, column, 1))
+        values = self._recorded(plain)
+        low, high = values.min(), values.max()
+        if low >= 0 and node.key == plain.key:
+            yield Candidate(f"log({plain.key}{'' if low else ' + 1'})")
+            if node.op == "lag":  # whose 0 before the first time has no logarithm
+                yield Candidate(node.key.replace(column, f"log({column})", 1))
+        if np.mean(values == low) > PILE:
+            yield Candidate(f"I({plain.key} > {show_number(low)})")
+        if np.mean(values == high) > PILE:
+            yield Candidate(f"I({plain.key} < {show_number(high)})")
+        lower, upper = np.quantile(values, [0.1, 0.9])
+        step = ROUND_NUMBERS[
+            np.searchsorted(ROUND_NUMBERS, (upper - lower) / 2.5 / THRESHOLDS_PER_SD)
+        ]
+        for multiple in range(int(np.ceil(lower / step)), int(upper // step) + 1):
+            yield Candidate(f"I({plain.key} >= {show_number(multiple * step)})")
+
+    def companions(self, text: str) -> list[str]:
+        """What must come with a lag whose 0 before the first time is far from its values."""
+        plan = self.plan
+        if plan.scope.has_history or not self.clock:
+            return []
+        factors = parse_formula(f"y ~ {text}").factors
+        lags = [
+            plan.scope.compile(part.key)
+            for node in factors
+            for part in node.walk()
+            if part.op == "lag"
+        ]
+        return [
+            f"I({name_key(self.clock)} < {show_number(plan.times[depth])})"
+            for lag in lags
+            if (depth := sum(part.op == "lag" for part in lag.walk())) < len(plan.times)
+            and is_far_from_zero(self._recorded(_unlagged(lag)))
+        ]
+
+
+def _lag_of(form: Node) -> str:
+    return f"factor(lag({form.args[0].key}))" if form.op == "factor" else f"lag({form.key})"

@@ -1,0 +1,79 @@
+"""The evidence that a formula lacks each of some terms, from every regression that uses it."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from gformula.analysis.cohort.screening.candidates import Candidate
+from gformula.analysis.cohort.screening.values import RowValues
+from gformula.estimators.cohort.coefficients import ReliedOn
+from gformula.models.score_tests import residuals_of, score_statistics
+from gformula.numerics.arrays import Array
+
+COST_OF_A_COEFFICIENT = 4.0  # in chi-squared, when choosing between terms
+
+
+class Evidence(NamedTuple):
+    candidate: Candidate
+    statistic: float
+    df: int
+    p_value: float
+
+    @property
+    def strength(self) -> float:
+        return self.statistic - COST_OF_A_COEFFICIENT * self.df
+
+
+def weigh(
+    candidates: Sequence[Candidate],
+    regressions: Sequence[ReliedOn],
+    values: RowValues,
+    clusters: Array | None,
+) -> list[Evidence]:
+    """Strongest first. Statistics add up within a series, and the strongest series counts."""
+    totals: dict[str, Array] = defaultdict(lambda: np.zeros((len(candidates), 2)))
+    for relied in regressions:
+        for part, statistics in enumerate(_statistics(candidates, relied, values, clusters)):
+            totals[f"{relied.series} {part}"] += statistics
+    found = []
+    for place, candidate in enumerate(candidates):
+        tests = [of_series[place] for of_series in totals.values() if of_series[place, 1]]
+        by_series = [
+            Evidence(candidate, statistic, int(df), min(len(tests) * chdtrc(df, statistic), 1.0))
+            for statistic, df in tests
+        ]
+        found += sorted(by_series, key=lambda evidence: evidence.strength)[-1:]
+    return sorted(found, key=lambda evidence: -evidence.strength)
+
+
+def _statistics(
+    candidates: Sequence[Candidate], relied: ReliedOn, values: RowValues, clusters: Array | None
+) -> Array:
+    """By part of the model and by candidate. Imputed values would inherit an omission, so only
+    rows count on which the term and the response were recorded."""
+    _, fitted, x, y, weights, people = relied.regression
+    equation, rows, usable = relied.equation, relied.rows, weights > 0
+    if equation and equation.name in values.scope.varying | values.measured:
+        usable = usable & np.isfinite(values.recorded(equation.node)[rows])
+    parts = residuals_of(fitted.fit, x, y)
+    by_rows: dict[bytes, dict[int, Array]] = defaultdict(dict)
+    for place, candidate in enumerate(candidates):
+        term = values.of_term(candidate.text)
+        # At the first time, a stand-in for the past may be the response itself.
+        is_first = equation and equation.fitted_at == "first" and not values.scope.has_history
+        if term and not (is_first and term.reads_the_past):
+            by_rows[(usable & term.is_recorded[rows]).tobytes()][place] = term.columns
+    found = np.zeros((len(parts), len(candidates), 2))
+    for flags, terms in by_rows.items():
+        kept = np.flatnonzero(np.frombuffer(flags, dtype=bool))
+        added = [columns.take(rows[kept], axis=1) for columns in terms.values()]
+        groups = None if clusters is None else clusters[people[kept]]
+        for of_part, part in zip(found, parts, strict=True):
+            residuals = part._make(by_row[kept] for by_row in part)
+            of_part[list(terms)] = score_statistics(
+                x.take(kept, axis=1), added, residuals, weights[kept], groups
+            )
+    return found

@@ -1,0 +1,71 @@
+"""Any term's values on all of a cohort's rows, time by time, and where they were recorded."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gformula.data.cohort import Cohort
+from gformula.errors import GformulaError
+from gformula.expressions.formula import parse_formula
+from gformula.expressions.snapshot import Snapshot
+from gformula.expressions.syntax import Node
+from gformula.models.design import learn_design, resolve_terms
+from gformula.numerics.arrays import Array
+from gformula.plan.plan import Plan
+
+MOST_COLUMNS = 30  # of a term that is worth trying
+
+
+class TermValues(NamedTuple):
+    columns: Array
+    is_recorded: Array
+    reads_the_past: bool
+
+
+class _Flat:
+    """One snapshot of all the rows, which holds whatever has been asked for."""
+
+    def __init__(self, plan: Plan, cohort: Cohort) -> None:
+        self.by_time = plan.snapshots(cohort)
+        self.snapshot = Snapshot(sum(snapshot.size for snapshot in self.by_time), {})
+
+    def of(self, node: Node) -> Array:
+        if node.key not in self.snapshot.values:
+            parts = [snapshot.array(node) for snapshot in self.by_time]
+            self.snapshot.values[node.key] = np.concatenate(parts)
+        return self.snapshot.array(node)
+
+
+class RowValues:
+    def __init__(self, plan: Plan, incomplete: Cohort, completed: Cohort) -> None:
+        self.scope, self._completed = plan.scope, _Flat(plan, completed)
+        self._recorded = self._completed if incomplete is completed else _Flat(plan, incomplete)
+        self.measured = {completed.outcome}
+        self._terms: dict[str, TermValues | None] = {}
+
+    def recorded(self, node: Node) -> Array:
+        return self._recorded.of(node)
+
+    def of_term(self, text: str) -> TermValues | None:
+        """None if these data cannot give it."""
+        if text not in self._terms:
+            try:
+                self._terms[text] = self._evaluate(text)
+            except GformulaError:
+                self._terms[text] = None
+        return self._terms[text]
+
+    def _evaluate(self, text: str) -> TermValues | None:
+        terms = resolve_terms(parse_formula(f"y ~ {text}"), self.scope)
+        nodes = [factor.node for term in terms for factor in term]
+        if any(np.isinf(self._completed.of(node)).any() for node in nodes):
+            return None
+        everywhere = [(self._completed.snapshot, None)]
+        design = learn_design(terms, self.scope, everywhere)
+        if not 1 < len(design.labels) <= MOST_COLUMNS:
+            return None
+        return TermValues(
+            np.nan_to_num(design.matrix(everywhere)[1:]).astype(np.float32),
+            np.logical_and.reduce([np.isfinite(self.recorded(node)) for node in nodes]),
+            any(part.op in ("lag", "baseline") for node in nodes for part in node.walk()),
+        )

@@ -1,0 +1,80 @@
+"""Whether the terms that the models lack move the answer enough to matter."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from gformula.analysis.cohort.screening.search import Step
+from gformula.errors import listing
+from gformula.estimators.cohort.curves import Quantity
+from gformula.measures import MEASURES
+from gformula.messages import Message, message
+from gformula.prose import capitalised
+
+NOTABLE_MOVE = 0.5  # of the estimate's standard error
+BEYOND_NOISE = 2.0  # of the move's own, which a cause of treatment alone can make large
+SLIGHT_MOVE = 0.1  # of the standard error. A formula that does no more is left out of the advice
+COLUMNS = [
+    *("model", "key", "term", "statistic", "df", "p_value"),
+    *("estimator", "measure", "strategy", "subgroup", "move", "se", "matters", "formula"),
+]
+
+
+def judge(steps: Sequence[Step], errors: "pd.Series[float]") -> tuple[pd.DataFrame, list[Message]]:
+    """The table `model_checks`, and any message. `errors` are the standard errors that are known.
+
+    Each term is shown with the estimate that all of them together move most.
+    """
+    if not steps:
+        return pd.DataFrame(columns=COLUMNS), []
+    first, last = steps[0].before, steps[-1].after
+    quantities = {q.name: q for q in first.estimators.quantities if not q.is_ratio}
+    names = list(quantities)
+    se = errors.reindex(names)
+    if se.isna().all():
+        se = first.resampled[names].std()
+    moves = (last.estimates - first.estimates)[names]
+    # Under a risk of one in a thousand cohorts lies only where a solver stopped.
+    sizes = (moves.abs() / se).where(se > 1e-3 / len(first.setting.completed), 0.0).fillna(0.0)
+    notable = sizes > NOTABLE_MOVE
+    if notable.any():
+        notable &= moves.abs() > BEYOND_NOISE * (last.resampled - first.resampled)[names].std()
+    worst = str((sizes[notable] if notable.any() else sizes).idxmax())
+    by_step = pd.DataFrame([(s.after.estimates - s.before.estimates)[names] for s in steps])
+    shares = (by_step.abs() / se).loc[:, notable].max(axis=1).fillna(0.0).to_numpy()
+    by_place = {step.place: 0.0 for step in steps}
+    for step, share in zip(steps, shares, strict=True):
+        by_place[step.place] += share
+    least = min(SLIGHT_MOVE, max(by_place.values()))
+    advised = [place for place, share in by_place.items() if notable.any() and share >= least]
+    table = pd.DataFrame(
+        quantities[worst]._asdict()
+        | step.evidence._asdict()
+        | {"model": step.place.column, "key": step.place.key, "term": step.evidence.candidate.text}
+        | {"move": move, "se": se[worst], "matters": step.place in advised}
+        | {"formula": step.place.formula(last.spec)}
+        for step, move in zip(steps, by_step[worst], strict=True)
+    )[COLUMNS]
+    if not advised:
+        return table, []
+    lacking = [
+        f"{listing([s.evidence.candidate.text for s in steps if s.place == place], 6)} in "
+        f"{place.title}"
+        for place in advised
+    ]
+    text = (
+        f"The data call for terms that are lacking: {'; '.join(lacking)}. Adding them moves "
+        f"{_move_in_words(quantities[worst], moves[worst])}, about {sizes[worst]:.1f} standard "
+        f"errors. {capitalised('; '.join(place.advice(last.spec) for place in advised))}"
+    )
+    return table, [message("model_lacks_terms", text, about=tuple(advised))]
+
+
+def _move_in_words(quantity: Quantity, move: float) -> str:
+    measure = MEASURES[quantity.measure]
+    among = f" among {quantity.subgroup}" if quantity.subgroup else ""
+    amount = f"{100 * move:+.2g} per 100" if measure.of_risks else f"{move:+.2g}"
+    if abs(move * (100 if measure.of_risks else 1)) >= 100:
+        amount = f"{np.round(move):+,.0f}"
+    return f"the {quantity.estimator} {measure.words} for '{quantity.strategy}'{among} by {amount}"

@@ -1,0 +1,114 @@
+"""The range and the precision of a normal variable's draws, where the user does not give them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gformula.data.cohort import Cohort
+from gformula.expressions.functions import COMPARISONS
+from gformula.expressions.syntax import Node
+from gformula.models.encodings import Factor
+from gformula.numerics.arrays import UNBOUNDED, Array
+from gformula.plan.dependencies import read_by
+from gformula.plan.plan import Equation, Plan
+from gformula.spec.specification import Specification
+
+HARMLESS_BOUND = 2.5  # SDs from the mean. Clipping there moves a normal's mean by 0.002 of one
+FINEST_STEP, ON_STEP = 0.05, 0.95  # in SDs; and the share of values that must be its multiples
+ROUND_NUMBERS = np.outer(10.0 ** np.arange(-9, 10), [1, 2, 2.5, 5]).ravel()
+LIMITED_DOMAIN = ("log", "log2", "log10", "sqrt", "exp", "^", "/", "*", "%", "recode", "bernoulli")
+STEPWISE = (*COMPARISONS, "in", "floor")
+
+
+def with_draws_like_the_data(plan: Plan, spec: Specification, cohort: Cohort) -> Plan:
+    bounded = {part.column for part in (*spec.variables, spec.outcome) if part.bounds is not None}
+
+    def adapted(equation: Equation) -> Equation:
+        if equation.family != "normal" or equation.terms is None:
+            return equation
+        values = cohort.values(equation.name)
+        values = values[~np.isnan(values)]
+        if equation.clip and equation.name not in bounded and _may_be_any_number(equation, plan):
+            bounds = _harmless(equation.bounds, values)
+            equation = replace(
+                equation, bounds=bounds, clip=None if bounds == UNBOUNDED else bounds
+            )
+        return replace(equation, step=step_that_matters(equation.name, values, plan))
+
+    return plan.with_equations(map(adapted, plan.equations))
+
+
+def _harmless(bounds: tuple[float, float], values: Array) -> tuple[float, float]:
+    """A linear model has the right mean whatever the shape, but not once its draws are cut off."""
+    reach = HARMLESS_BOUND * values.std()
+    low, high = bounds
+    return (
+        low if low <= values.mean() - reach else -np.inf,
+        high if high >= values.mean() + reach else np.inf,
+    )
+
+
+def _factors(plan: Plan) -> Iterator[Factor]:
+    for terms in (*(equation.terms for equation in plan.equations), plan.sequential_terms):
+        yield from (factor for term in terms or () for factor in term)
+
+
+def _parts_reading(column: str, plan: Plan) -> Iterator[Node]:
+    for node in (*plan.nodes, *(factor.node for factor in _factors(plan))):
+        yield from (part for part in node.walk() if column in read_by(plan, [part]))
+
+
+def _is_grouped(column: str, plan: Plan) -> bool:
+    """Whether anything may take it by levels: a term, or a rule that cannot be looked into."""
+    return any(rule.function for rule in plan.rules) or any(
+        factor.function in ("factor", "cut") and column in read_by(plan, [factor.node])
+        for factor in _factors(plan)
+    )
+
+
+def _may_be_any_number(equation: Equation, plan: Plan) -> bool:
+    """Whether nothing would be undefined or grow without limit beyond the recorded range."""
+
+    def is_amount(factor: Factor) -> bool:
+        columns = read_by(plan, [factor.node]) & plan.scope.varying - {plan.timeline.time}
+        return any(not plan.scope.columns[column].levels for column in columns)
+
+    multiplies = any(
+        equation.name in read_by(plan, [factor.node for factor in term])
+        and sum(map(is_amount, term)) > 1
+        for other in (*plan.variables, plan.outcome)
+        for term in other.terms or ()
+    )
+    return not (
+        equation.scale
+        or multiplies
+        or equation.name in plan.treatments
+        or _is_grouped(equation.name, plan)
+        or any(part.op in LIMITED_DOMAIN for part in _parts_reading(equation.name, plan))
+    )
+
+
+def meets_a_threshold(column: str, plan: Plan) -> bool:
+    return _is_grouped(column, plan) or any(
+        part.op in STEPWISE for part in _parts_reading(column, plan)
+    )
+
+
+def step_that_matters(column: str, values: Array, plan: Plan) -> float:
+    """What the values are rounded to, if a threshold makes 139 differ from 140. Otherwise 0."""
+    if not meets_a_threshold(column, plan) or len(np.unique(values)) < 3:
+        return 0.0
+    spread, telling = values.std(), values[values != 0]
+    steps = ROUND_NUMBERS[(FINEST_STEP * spread <= ROUND_NUMBERS) & (4 * spread >= ROUND_NUMBERS)]
+    for step in steps[::-1]:
+        if np.mean(np.abs(telling - to_step(telling, step)) < 1e-4 * step) >= ON_STEP:
+            return float(f"{step:.2g}")
+    return 0.0
+
+
+def to_step(values: Array, step: float) -> Array:
+    """The nearest multiples. Dividing gives 0.3 as it is typed, where multiplying would not."""
+    count = np.floor(values / step + 0.5)
+    nearest: Array = count / round(1 / step) if step < 1 else count * step
+    return nearest
