@@ -116,15 +116,19 @@ class Cohort:
         return np.ones(self.risk_sets.sizes[index], dtype=bool)
 
     def blanks(self, name: str) -> Array:
-        flags: Array = np.isnan(self.values(name)) & self.exists(name)
-        return flags
+        """What is to be imputed: missing values, and those beyond a limit of detection."""
+        return np.asarray(self._are_unknown(name, self.values(name)) & self.exists(name))
+
+    def _are_unknown(self, name: str, values: Array) -> Array:
+        column, missing = self.columns[name], np.isnan(values)
+        return missing | column.is_beyond_limit(values) if column.has_detection_limits else missing
 
     def blanks_at(self, name: str, index: int) -> Array:
         """The same for one time. A baseline value is on the first row, an outcome on the last."""
         column = self.columns[name]
         if column in self.varying:
             return np.asarray(
-                np.isnan(self.by_time[index][self.varying.index(column)])
+                self._are_unknown(name, self.by_time[index][self.varying.index(column)])
                 & self.exists_at(name, index)
             )
         is_on_this_row = (

@@ -3,7 +3,7 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from gformula.numerics.arrays import Array
 
 MAX_LEVELS = 500
+ROOM_BELOW_A_LIMIT = 1e-6
 
 
 def fold(text: str) -> str:
@@ -42,6 +43,29 @@ class Column:
     ordered: bool = False
     is_text: bool = False  # the levels are our own codes, which the user has never seen
     is_quantity: bool = False  # has levels only because of factor(), and is otherwise a number
+    # Limits of detection. A cell such as <50 is held as the number just below 50.
+    below: tuple[float, ...] = field(default=(), repr=False)
+    above: tuple[float, ...] = field(default=(), repr=False)
+
+    @property
+    def has_detection_limits(self) -> bool:
+        return bool(self.below or self.above)
+
+    def ranges(self, values: Array) -> Array:
+        """The least and the greatest that each may be, if it is beyond a limit. Else infinite."""
+        is_below = np.isin(values, np.nextafter(self.below, -np.inf))
+        is_above = np.isin(values, np.nextafter(self.above, np.inf))
+        return np.array([np.where(is_above, values, -np.inf), np.where(is_below, values, np.inf)])
+
+    def is_beyond_limit(self, values: Array) -> Array:
+        return np.asarray(np.isfinite(self.ranges(values)).any(axis=0))
+
+    def range_of(self, values: Array) -> tuple[float, float]:
+        """That of these values, with room beyond any limit. What is positive stays so."""
+        low, high = float(values.min()), float(values.max())
+        if self.below:
+            low = min(low, min(self.below) * ROOM_BELOW_A_LIMIT) if low >= 0 else -np.inf
+        return low, np.inf if self.above else high
 
     @property
     def is_category(self) -> bool:

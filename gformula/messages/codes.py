@@ -18,7 +18,7 @@ CODES: dict[Severity, tuple[str, ...]] = {
         *("measured_in_interval", "measured_after_treatment", "coarse_grid", "rounded_follow_up"),
         *("event_after_exit", "long_silence", "no_exit", "death_as_censoring"),
         # Models and strategies
-        "model_lacks_terms",
+        *("model_lacks_terms", "family_misfit"),
         *("natural_course_drifts", "estimators_disagree", "unestimable_term", "lag_stand_in"),
         *("sequential_terms", "listed_after_treatment", "subgroup_unmodelled", "learner_bootstrap"),
         *(

@@ -66,6 +66,8 @@ def check_families(spec: Specification, cohort: Cohort, provenance: Provenance) 
         for variable in spec.all_variables
         if variable.value is None
     }
+    for name, given in spec.imputation.families.items():
+        families[name] = families.get(name) or given
     if cohort.outcome:
         families[cohort.outcome] = spec.outcome.kind.family
     for name, column in cohort.columns.items():

@@ -95,6 +95,15 @@ def meets_a_threshold(column: str, plan: Plan) -> bool:
     )
 
 
+def is_used_linearly(column: str, plan: Plan) -> bool:
+    """Whether its mean and its variance are about all that matters of it."""
+    return not (
+        meets_a_threshold(column, plan)
+        or any(part.op in LIMITED_DOMAIN for part in _parts_reading(column, plan))
+        or any(f.function and column in read_by(plan, [f.node]) for f in _factors(plan))
+    )
+
+
 def step_that_matters(column: str, values: Array, plan: Plan) -> float:
     """What the values are rounded to, if a threshold makes 139 differ from 140. Otherwise 0."""
     if not meets_a_threshold(column, plan) or len(np.unique(values)) < 3:

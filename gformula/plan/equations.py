@@ -217,7 +217,7 @@ def _bounded(
     if isinstance(given, tuple):
         bounds = given
     elif given is None and len(values) and (equation.role == "variable" or cohort.repeated):
-        bounds = float(values.min()), float(values.max())
+        bounds = equation.column.range_of(values)
     clip = equation.scale.limits(*bounds) if equation.scale else bounds
     model_clips = equation.family == "zero_inflated_lognormal"  # its positive part alone
     return replace(equation, bounds=bounds, clip=None if model_clips or clip == UNBOUNDED else clip)

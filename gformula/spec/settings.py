@@ -65,6 +65,9 @@ class Imputation(Settings):
     """By column: "normal", "pmm", "logistic" or "multinomial"."""
     predictors: dict[str, Several[str]] = {}
     """By column, the columns that predict it in chained equations."""
+    families: dict[str, str] = {}
+    """For "joint": by column, the family of one that has no formula, such as a baseline covariate.
+    By default it is chosen from the recorded values."""
     delta: dict[str, Finite] = {}
     """By column, an amount to add to its imputed values, or to their log odds."""
     delta_when: str | None = None
@@ -76,6 +79,13 @@ class Imputation(Settings):
         if not callable(method):
             require_registered("imputer", method)
         return method
+
+    @field_validator("families")
+    @classmethod
+    def _known_families(cls, families: dict[str, str]) -> dict[str, str]:
+        for family in families.values():
+            require_registered("family", family)
+        return families
 
     @property
     def keys_implying_emb(self) -> list[str]:

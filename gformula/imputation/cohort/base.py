@@ -49,6 +49,7 @@ class CohortImputer(ABC):
 
     name: ClassVar[str]  # its `method` in [imputation]
     keys: ClassVar[frozenset[str]] = frozenset()  # the optional ones that it heeds
+    takes_detection_limits: ClassVar[bool] = False
     iterations: int | None = None
 
     def __init__(self, task: ImputationTask) -> None:

@@ -36,6 +36,12 @@ def blind_spots(
         if {response, *read_by(plan, [factor.node for factor in term])} & incomplete
         and not _is_linear(term, plan, codings)
     ]
+    if cohort.outcome in incomplete:
+        ignored += [
+            f"{treatment}:{group.node.operand}"
+            for treatment in plan.treatments
+            for group in plan.subgroups
+        ]
     if ignored:
         yield message(
             "imputer_ignores_terms",

@@ -1,24 +1,19 @@
 """Finds the imputer that an analysis asks for, and checks its settings."""
 
-from collections.abc import Iterator
-
-import numpy as np
-
 from gformula.data.cohort import Cohort
-from gformula.data.columns import show_number
 from gformula.data.request import Request
 from gformula.errors import Problems, listing, suggest
-from gformula.expressions.syntax import name_key
 from gformula.imputation.cohort import IMPUTERS
 from gformula.imputation.cohort.base import CohortImputer, ImputationTask
 from gformula.imputation.cohort.function import CohortFunction
 from gformula.imputation.cohort.restrictions import restrictions_on
+from gformula.imputation.cohort.unrecorded import never_at_a_level, never_at_a_time
 from gformula.messages import Message, message
 from gformula.plan.plan import Plan
 from gformula.prose import joined
 from gformula.spec.settings import Imputation
 
-OPTIONAL_KEYS = ("iterations", "methods", "predictors", "delta")
+OPTIONAL_KEYS = ("iterations", "methods", "predictors", "families", "delta")
 
 
 def imputer_called(name: str) -> type[CohortImputer] | None:
@@ -36,7 +31,7 @@ def make_imputer(
 ) -> CohortImputer | None:
     """None where nothing is missing. `like` is an imputer that differs only in its delta."""
     kind = CohortFunction if callable(settings.method) else IMPUTERS[settings.method]
-    _check_settings(settings, kind, cohort)
+    _check_settings(settings, kind, plan, cohort)
     incomplete = [name for name in cohort.columns if cohort.blanks(name).any()]
     if not set(incomplete) - set(request.auxiliary):
         return None
@@ -53,40 +48,15 @@ def make_imputer(
     task = ImputationTask(settings, plan, cohort, request, restrictions, messages)
     if like:
         return like.with_delta(task)
-    messages.extend(_never_recorded(task))
+    messages.extend([*never_at_a_time(task), *never_at_a_level(task)])
     return kind(task)
 
 
-def _never_recorded(task: ImputationTask) -> Iterator[Message]:
-    cohort, clock = task.deduced, name_key(task.plan.timeline.time or "time")
-    restricted = {item.name for item in task.restrictions.items}
-    for position, name in enumerate(column.name for column in cohort.varying):
-        times = [
-            show_number(time)
-            for index, (time, values) in enumerate(zip(cohort.times, cohort.by_time, strict=True))
-            if np.isnan(values[position]).all() and cohort.exists_at(name, index).any()
-        ]
-        if not times:
-            continue
-        advice = ""
-        if name in restricted:
-            advice = "Check that 'when' is false there, if it was not due to be measured."
-        elif any(equation.name == name for equation in task.plan.variables):
-            advice = (
-                f'If it was not due to be measured and its last value held, give it when = "not '
-                f'{clock} in [{", ".join(times)}]" and otherwise = "lag({name_key(name)})".'
-            )
-        yield message(
-            "never_recorded",
-            f"{name} is never recorded at time {listing(times)}, so it is imputed there from "
-            f"how it behaves at other times, which can bias the estimates. {advice}".strip(),
-            about=name,
-        )
-
-
-def _check_settings(settings: Imputation, kind: type[CohortImputer], cohort: Cohort) -> None:
+def _check_settings(
+    settings: Imputation, kind: type[CohortImputer], plan: Plan, cohort: Cohort
+) -> None:
     problems = Problems()
-    named = [*settings.methods, *settings.delta, *settings.predictors]
+    named = [*settings.methods, *settings.families, *settings.delta, *settings.predictors]
     for name in (*named, *(other for others in settings.predictors.values() for other in others)):
         if name not in cohort.columns:
             problems.add(
@@ -97,6 +67,18 @@ def _check_settings(settings: Imputation, kind: type[CohortImputer], cohort: Coh
             problems.add(f"{name} is categorical, so no delta can be added to it.")
         elif name in settings.delta and not cohort.blanks(name).any():
             problems.add(f"{name} is never missing, so a delta would change nothing. Remove it.")
+    for equation in plan.equations:
+        if equation.terms is not None and equation.name in settings.families:
+            problems.add(
+                f"{equation.name} is imputed from its own formula and family. Remove it from "
+                "'families' in [imputation]."
+            )
+    limited = [name for name, column in cohort.columns.items() if column.has_detection_limits]
+    if limited and not kind.takes_detection_limits:
+        problems.add(
+            f'only method = "joint" in [imputation] can keep {listing(limited)} beyond its limit '
+            "of detection. Set that."
+        )
     for key in OPTIONAL_KEYS:
         if getattr(settings, key) and key not in kind.keys:
             methods = [f'"{name}"' for name, other in IMPUTERS.items() if key in other.keys]

@@ -16,8 +16,10 @@ from gformula.imputation.cohort.blind_spots import blind_spots
 from gformula.imputation.cohort.gaps import Gaps
 from gformula.imputation.cohort.scales import scale_in_use
 from gformula.imputation.cohort.windows import WindowShape, learn_shape
+from gformula.imputation.shapes import piles_of
 from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
+from gformula.plan.draws import step_that_matters
 from gformula.plan.history import lookback
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
@@ -107,14 +109,20 @@ def _codings(settings: Imputation, plan: Plan, cohort: Cohort, default: str) -> 
         grouping = column.kind == "continuous" and any(
             group.node.op == "name" and name in group.node.names for group in plan.subgroups
         )
-        method = settings.methods.get(name, "pmm" if grouping else None)
+        recorded = values[~np.isnan(values)]
+        # Matching gives recorded values, and so keeps their piles and their steps.
+        has_shape = column.kind == "continuous" and (
+            step_that_matters(name, recorded, plan)
+            or (piles_of(recorded) and not (equation and equation.terms is not None))
+        )
+        method = settings.methods.get(name, "pmm" if grouping or has_shape else None)
         bounds = float(np.nanmin(values)), float(np.nanmax(values))
         if equation and column.kind == "continuous":
             if equation.family in MATCHED_FAMILIES:
                 method = method or "pmm"
             else:
                 bounds = equation.bounds
-        if scale and not np.isfinite(scale.forward(values[~np.isnan(values)])).all():
+        if scale and not np.isfinite(scale.forward(recorded)).all():
             scale = None
         with problems.collect("[imputation]"):
             codings[name] = learn_coding(column, values, default, method, scale, bounds)

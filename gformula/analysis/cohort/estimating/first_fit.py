@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.checking.original_data import original_data_messages
+from gformula.analysis.cohort.checking.shapes import shape_messages
 from gformula.analysis.cohort.describing.participants import participant_tables
 from gformula.analysis.cohort.estimating.tables import data_tables
 from gformula.analysis.cohort.preparing.preparation import Prepared
@@ -56,6 +57,7 @@ def fit_first(prepared: Prepared, seed: int) -> FirstFit:
             setting = Setting.of(prepared, imputed, seed)
             tables["natural_course"] = natural_course_with_stand_ins(setting)
     messages = [*prepared.messages, *original_data_messages(prepared, diagnostics, tables)]
+    messages += shape_messages(prepared, imputed)
     job = Job(data_sets, prepared.estimators)
     job.start_from(0, prepared.estimators.on(completed))  # whose designs are gathered already
     return FirstFit(job, imputed, diagnostics, tables, messages, seconds)

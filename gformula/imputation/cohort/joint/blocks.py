@@ -1,7 +1,7 @@
 """Groups a column's blanks into blocks that can be updated at once, and finds what reads each."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -80,6 +80,7 @@ class BlankBlock:
     determined: list[Determined]
     by_distance: list[RowSet]  # the reached rows, in the order in which to update `determined`
     blank: Mapping[str, Array]
+    ranges: Array | None = None  # each blank's least and greatest value, where some are known
 
 
 def make_blocks(
@@ -87,6 +88,7 @@ def make_blocks(
     likelihoods: list[Likelihood],
     groups: list[list[int]],
     blank: Mapping[str, Array],
+    ranges: Array | None,
 ) -> Iterator[BlankBlock]:
     """`groups` are the plain linear models, by the rows that they explain."""
     unknown = blanket.unknown
@@ -100,7 +102,8 @@ def make_blocks(
     block_of = _assign_blocks(rows, ends)
     for block in range(block_of.max() + 1):
         chosen = block_of == block
-        yield _block(blanket, rows[chosen], ends[chosen], likelihoods, groups)
+        made = _block(blanket, rows[chosen], ends[chosen], likelihoods, groups)
+        yield made if ranges is None else replace(made, ranges=ranges[:, made.rows])
 
 
 def _block(

@@ -46,6 +46,17 @@ class ChainData:
             self.recorded[early_row(offset).key] = self.recorded[LATE.key] * (
                 panel.offset == offset
             )
+        self.ranges: dict[str, Array] = {}  # by column, each row's least and greatest value
+        for unknown in unknowns:
+            values = self.recorded[name_key(unknown.name)]
+            if unknown.before_any_record is not None:
+                last = pd.Series(values).groupby(panel.person).ffill()
+                self.recorded[unknown.last_recorded.key] = last.fillna(
+                    unknown.before_any_record
+                ).to_numpy()
+            if unknown.column.has_detection_limits:
+                self.ranges[unknown.name] = unknown.column.ranges(values)
+                values[unknown.column.is_beyond_limit(values)] = np.nan
         self.blank = {
             u.name: np.isnan(self.recorded[name_key(u.name)]) & panel.exists(u.name)
             for u in unknowns
@@ -126,7 +137,11 @@ class Chain:
             block
             for blanket in model.blankets
             for block in make_blocks(
-                blanket, likelihoods, [group.positions for group in self.groups], data.blank
+                blanket,
+                likelihoods,
+                [group.positions for group in self.groups],
+                data.blank,
+                data.ranges.get(blanket.unknown.name),
             )
         ]
         x = model.design.matrix(state, data.panel)
@@ -194,4 +209,6 @@ def first_guesses(data: ChainData, rng: np.random.Generator) -> dict[str, Array]
         guess = by_person.ffill().fillna(by_person.bfill()).to_numpy()
         donated = rng.choice(values[usable], len(panel.start))[panel.person]
         guesses[unknown.name] = np.where(np.isnan(guess), donated, guess)
+        if unknown.name in data.ranges:
+            guesses[unknown.name] = guesses[unknown.name].clip(*data.ranges[unknown.name])
     return guesses

@@ -7,7 +7,7 @@ import numpy as np
 
 from gformula.expressions.functions import RUNNING
 from gformula.expressions.snapshot import carried_by
-from gformula.expressions.syntax import Node, name_key
+from gformula.expressions.syntax import Node, call, name_key
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, RowSet, State
 from gformula.imputation.cohort.joint.unknowns import Unknown
 from gformula.imputation.cohort.restrictions import Restriction
@@ -43,10 +43,16 @@ def is_modelled(restriction: Restriction, view: PanelView) -> Array:
     return holds if restriction.timeless else holds | view.row_set.is_first
 
 
+def at_baseline(node: Node, plan: Plan) -> Node:
+    """An expression that keeps this one's value at time zero."""
+    return call("baseline", node) if node.names & plan.scope.varying else node
+
+
 def determined_columns(plan: Plan, unknowns: list[Unknown]) -> list[Determined]:
     """In an order in which each follows from those before it."""
     nodes = [node for equation in plan.equations for node in equation.nodes]
     nodes += [node for _, node in labelled_terms(plan.sequential_terms)]
+    nodes += [at_baseline(group.node, plan) for group in plan.subgroups]
     waiting = [node for node in carried_by(nodes) if node.op in RUNNING]
     restricted = {unknown.name: unknown for unknown in unknowns if unknown.restriction}
     later = {equation.name for equation in plan.equations if not equation.fixed}

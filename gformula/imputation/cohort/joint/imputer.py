@@ -39,7 +39,8 @@ class CohortJoint(CohortImputer):
     has forgotten that."""
 
     name = "joint"
-    keys = frozenset(["iterations", "delta"])
+    keys = frozenset(["iterations", "delta", "families"])
+    takes_detection_limits = True
     iterations: int
 
     def __init__(self, task: ImputationTask) -> None:
@@ -163,8 +164,8 @@ class CohortJoint(CohortImputer):
     def describe(cls, paragraph: Paragraph) -> str:
         return (
             "drawing from the joint distribution given by the analysis's own "
-            f"models{paragraph.cite(BARTLETT_2015)}, to which we added any main effects that they "
-            f"lacked, in a Markov chain of {paragraph.facts.iterations} iterations"
+            f"models{paragraph.cite(BARTLETT_2015)}, to which we added any main effects and "
+            f"curves that they lacked, in a Markov chain of {paragraph.facts.iterations} iterations"
         )
 
 
@@ -181,6 +182,8 @@ def _shift(chain: Chain, shifts: dict[str, Array], rng: np.random.Generator) -> 
             low, high = (
                 (0.0, np.inf) if unknown.family == "zero_inflated_lognormal" else unknown.bounds
             )
+            if block.ranges is not None:
+                low, high = np.maximum(low, block.ranges[0]), np.minimum(high, block.ranges[1])
             values[block.rows] = np.clip(
                 values[block.rows] + shifts[unknown.name][block.rows], low, high
             )

@@ -2,20 +2,25 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED
-from gformula.expressions.syntax import Node, name
+from gformula.expressions.functions import RUNNING
+from gformula.expressions.snapshot import carried_by
+from gformula.expressions.syntax import Node, call, name, number, substitute
 from gformula.imputation.cohort.base import ImputationTask
+from gformula.imputation.cohort.joint.determined import at_baseline
 from gformula.imputation.cohort.joint.panel import FIRST_ROW, IN_HISTORY, LATE, PanelView, early_row
 from gformula.imputation.cohort.joint.unknowns import Unknown
 from gformula.models.design import Design, Term, combined_design, learn_design
-from gformula.models.encodings import Factor
+from gformula.models.encodings import Encoding, Factor, plain_factor
 from gformula.models.families import FAMILIES
 from gformula.models.model import Model
 from gformula.numerics.arrays import UNBOUNDED
+from gformula.plan.dependencies import read_by
 from gformula.plan.first_time import read_at_first
 from gformula.plan.plan import Equation, ResolvedTerms
 
@@ -53,10 +58,15 @@ class _Builder:
         once = column == self.cohort.outcome and not self.cohort.repeated
         if not once:
             title = column if unknown.is_baseline else f"{column} at the first time"
-            added = [*map(self._effect, earlier), *self._clock(), LATE]
+            added = self._plain([*self._effects(earlier), *self._clock(), LATE])
+            added += self._shared_terms(unknown, earlier, None)
             yield self._component(title, unknown, FOLLOWED, "entry", equation, added)
         if not unknown.is_baseline and column not in self.cohort.fixed_treatments:
             added = self._main_effects(earlier, equation)
+            added += self._shared_terms(unknown, earlier, equation)
+            added += (
+                self._last_recorded(earlier, equation) if column in self.plan.treatments else []
+            )
             yield self._component(
                 column, unknown, FOLLOWED, "all" if once else "later", equation, added
             )
@@ -77,6 +87,7 @@ class _Builder:
         ):
             if equation or title:
                 added = self._main_effects(earlier, equation)
+                added += self._shared_terms(None, earlier, equation)
                 yield self._component(
                     equation.name if equation else title, None, ending, "all", equation, added
                 )
@@ -86,10 +97,87 @@ class _Builder:
         defined = np.isfinite(self.view.array(unknown.node)).all()
         return unknown.node if defined else name(unknown.name)
 
+    def _effects(self, unknowns: list[Unknown]) -> list[Node]:
+        """Being in a pile has an effect of its own."""
+        in_piles = [
+            call("==", name(unknown.name), number(end))
+            for unknown in unknowns
+            for end in (unknown.piled.ends if unknown.piled else ())
+        ]
+        return [*map(self._effect, unknowns), *in_piles]
+
+    def _plain(self, nodes: list[Node]) -> ResolvedTerms:
+        return [(plain_factor(node, self.plan.scope),) for node in nodes]
+
+    @cached_property
+    def _forms(self) -> list[Factor]:
+        """Every form in which some formula has a column's current value, if it is always defined."""
+        plan = self.plan
+        formulas = [e.terms for e in (*plan.equations, *plan.first_treatments.values())]
+        return [
+            factor
+            for terms in (*formulas, plan.sequential_terms)
+            for term in terms or ()
+            for factor in term
+            if not carried_by([factor.node])
+            and read_by(plan, [factor.node]) - {plan.timeline.time}
+            and np.isfinite(self.view.array(factor.node)).all()
+        ]
+
+    def _shared_terms(
+        self, unknown: Unknown | None, earlier: list[Unknown], equation: Equation | None
+    ) -> ResolvedTerms:
+        """A model that lacks another's curve, or a subgroup's own effect, bends the imputations."""
+        plan, known = self.plan, {other.name for other in earlier}
+        if not (unknown and unknown.is_baseline):
+            known |= {*self.cohort.fixed_treatments, plan.timeline.time or ""}
+            known -= {unknown.name if unknown else ""}
+        terms = [(form,) for form in self._forms if read_by(plan, [form.node]) <= known]
+        if unknown and equation and equation.terms is None:
+            terms += [
+                (_with_node(form, plan.scope.lag(form.node)),)
+                for form in self._forms
+                if form.node.names == {unknown.name}
+            ]
+        if unknown and (unknown.is_baseline or unknown.name in plan.treatments):
+            return terms
+        treatments = [name(column) for column in plan.treatments if column in known]
+        if equation or not unknown:  # after the first time
+            treatments += [plan.scope.lag(name(column)) for column in plan.treatments]
+        return terms + [
+            (plain_factor(treatment, plan.scope), group)
+            for treatment in treatments
+            for group in self._subgroups(known)
+        ]
+
+    def _subgroups(self, known: set[str]) -> Iterator[Factor]:
+        for node in {group.node.key: group.node for group in self.plan.subgroups}.values():
+            if read_by(self.plan, [node]) <= known:
+                yield replace(plain_factor(at_baseline(node, self.plan)), function="factor")
+
+    def _last_recorded(self, earlier: list[Unknown], equation: Equation | None) -> ResolvedTerms:
+        """Where a value is blank because nobody measured it, treatment was chosen on an older one."""
+        written = [factor for term in (equation and equation.terms) or () for factor in term]
+        terms = ResolvedTerms()
+        for unknown in self.unknowns:
+            if unknown.before_any_record is None:
+                continue
+            effect = self._effect(unknown)
+            forms = [
+                factor
+                for factor in written
+                if factor.node.names == {unknown.name}
+                and not any(part.op in RUNNING for part in factor.node.walk())
+            ]
+            effect = effect if unknown in earlier else self.plan.scope.lag(effect)
+            for form in forms or [plain_factor(effect, self.plan.scope)]:
+                terms.append((_with_node(form, _as_last_recorded(form.node, unknown)),))
+        return [term for term in terms if np.isfinite(self.view.array(term[0].node)).all()]
+
     def _clock(self) -> list[Node]:
         return [name(self.plan.timeline.time)] if self.plan.timeline.time else []
 
-    def _main_effects(self, earlier: list[Unknown], equation: Equation | None) -> list[Node]:
+    def _main_effects(self, earlier: list[Unknown], equation: Equation | None) -> ResolvedTerms:
         cohort = self.cohort
         changing = [
             unknown
@@ -99,15 +187,15 @@ class _Builder:
         fixed_treatments = [
             unknown for unknown in self.unknowns if unknown.name in cohort.fixed_treatments
         ]
-        nodes = [self._effect(unknown) for unknown in (*earlier, *fixed_treatments)]
-        nodes += [self.plan.scope.lag(self._effect(unknown)) for unknown in changing]
+        nodes = self._effects([*earlier, *fixed_treatments])
+        nodes += map(self.plan.scope.lag, self._effects(changing))
         nodes += [*self._clock(), FIRST_ROW, IN_HISTORY]
         if self.plan.late_entry:
             nodes += [
                 early_row(offset)
                 for offset in range(int(max(equation.lookback if equation else 0, 1)))
             ]
-        return nodes
+        return self._plain(nodes)
 
     def _component(
         self,
@@ -116,36 +204,50 @@ class _Builder:
         ending: int,
         applies: Applies,
         equation: Equation | None,
-        added: list[Node],
+        added: ResolvedTerms,
     ) -> Component:
         of_analysis = self._analysis_terms(equation, applies)
-        present = {
-            term.encodings[0].node.key
-            for _, terms in of_analysis
-            for term in terms
-            if len(term.encodings) == 1 and not getattr(term.encodings[0], "breaks", ())
-        }
-        lacking = {node.key: node for node in added if node.key not in present}
+        lacking = self._lacking(added, [term for _, terms in of_analysis for term in terms])
         if applies != "later":
-            lacking = {
-                key: node for key, node in lacking.items() if not self._gives_away(node, unknown)
-            }
-        extra = self._learned([(self._factor(node),) for node in lacking.values()])
+            lacking = [
+                term
+                for term in lacking
+                if not any(self._gives_away(factor.node, unknown) for factor in term)
+            ]
+        extra = self._learned(lacking)
         limits = UNBOUNDED
         if unknown and not unknown.levels:
             limits = unknown.scale.limits(*unknown.bounds) if unknown.scale else unknown.bounds
         model = Model(
             f"the imputation model for {title}",
             combined_design([*of_analysis, (extra, extra.terms)]),
-            FAMILIES[unknown.family if unknown else "binary"],
+            (unknown.piled or FAMILIES[unknown.family]) if unknown else FAMILIES["binary"],
             levels=unknown.levels if unknown else (0.0, 1.0),
             bounds=limits,
         )
         response = None
         if unknown and unknown.family == "normal" and not unknown.restriction:
-            response = self._learned([(replace(self._factor(unknown.node), function=""),)])
+            response = self._learned([(plain_factor(unknown.node),)])
         analysis_width = len(combined_design(of_analysis).labels)
         return Component(title, unknown, ending, applies, model, analysis_width, response)
+
+    def _lacking(self, added: ResolvedTerms, present: list[Term]) -> ResolvedTerms:
+        """Each once. A curve or a set of levels holds the straight line, and serves for another."""
+        curved: dict[frozenset[str], bool] = {}
+        for term in present:
+            if not any(getattr(encoding, "breaks", ()) for encoding in term.encodings):
+                is_curved = any(type(encoding) is not Encoding for encoding in term.encodings)
+                curved[term.keys] = curved.get(term.keys, False) or is_curved
+        labels, lacking = {term.label for term in present}, {}
+        for factors in sorted(added, key=lambda factors: not factors[0].function):
+            keys, label = frozenset(f.node.key for f in factors), ":".join(f.label for f in factors)
+            is_curved = any(factor.function for factor in factors)
+            if factors[0].function == "cut":
+                lacking[label] = factors
+            elif keys not in curved or (is_curved and not curved[keys]):
+                lacking[label], curved[keys] = factors, is_curved
+        in_order = dict.fromkeys(":".join(f.label for f in factors) for factors in added)
+        return [lacking[label] for label in in_order if label in lacking.keys() - labels]
 
     def _gives_away(self, node: Node, unknown: Unknown | None) -> bool:
         """Whether, on a first row, this reads the column itself or one that arises after it."""
@@ -185,13 +287,17 @@ class _Builder:
             parts.append((design, terms))
         return parts
 
-    def _factor(self, node: Node) -> Factor:
-        column = self.plan.scope.column_of(node)
-        function = "factor" if column and (column.is_category or column.is_text) else ""
-        return Factor(node, function, {}, node.key.strip("`"), node.key, (0, 0))
-
     def _learned(self, terms: ResolvedTerms) -> Design:
         return learn_design(terms, self.plan.scope, [(self.view, None)])
+
+
+def _with_node(factor: Factor, node: Node) -> Factor:
+    label = f"{factor.function}({node.key})" if factor.function else node.key
+    return replace(factor, node=node, label=label.replace("`", ""))
+
+
+def _as_last_recorded(node: Node, unknown: Unknown) -> Node:
+    return substitute(node, lambda part: unknown.last_recorded if part.op == "name" else None)
 
 
 def _at_start(definition: Node) -> Node:

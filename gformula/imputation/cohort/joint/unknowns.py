@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gformula.data.columns import Column
-from gformula.expressions.syntax import Node, name, name_key
+from gformula.expressions.syntax import Node, call, name, name_key
 from gformula.expressions.transforms import Scale
 from gformula.imputation.coding import FEW_VALUES
 from gformula.imputation.cohort.base import ImputationTask
+from gformula.imputation.cohort.joint.piled import PILED, PiledFamily
 from gformula.imputation.cohort.restrictions import Restriction
 from gformula.imputation.cohort.scales import scale_in_use
+from gformula.imputation.shapes import are_counts, is_skewed, most_symmetric_power, piles_of
 from gformula.models.families import FAMILIES
 from gformula.numerics.arrays import Array
+from gformula.plan.draws import step_that_matters
 from gformula.plan.equations import DISCRETE
 from gformula.plan.plan import Equation, Plan
 
@@ -30,6 +33,10 @@ class Unknown:
     bounds: tuple[float, float]
     is_baseline: bool = False
     restriction: Restriction | None = None
+    piled: PiledFamily | None = None
+    step: float = 0.0  # that its values are rounded to, where that matters
+    # Where someone's last recorded value is kept beside the true one: that before they have any.
+    before_any_record: float | None = None
 
     @property
     def name(self) -> str:
@@ -44,6 +51,10 @@ class Unknown:
     def drawn_key(self) -> str:
         """Where its model's latent draws are kept, which `otherwise` may then overrule."""
         return f"(drawn {self.name})" if self.restriction else name_key(self.name)
+
+    @property
+    def last_recorded(self) -> Node:
+        return name(f"(last recorded {self.name})")
 
     def to_scale(self, values: Array) -> Array:
         return self.scale.forward(values) if self.scale else values
@@ -64,41 +75,77 @@ def describe_columns(task: ImputationTask) -> list[Unknown]:
 
 
 def _describe(column: Column, equation: Equation | None, task: ImputationTask) -> Unknown:
-    values = task.cohort.values(column.name)
-    values = values[~np.isnan(values)]
+    plan, values = task.plan, task.cohort.values(column.name)
+    has_gaps, values = bool(np.isnan(values).any()), values[~np.isnan(values)]
     distinct = tuple(np.unique(values).tolist())
-    family, scale = _family(column, equation, len(distinct), task.plan), None
-    if family == "normal" and not (equation and equation.terms is not None):
-        scale = scale_in_use(
-            column.name, [n for other in task.plan.equations for n in other.predictors]
-        )
-        scale = scale if scale and np.isfinite(scale.forward(values)).all() else None
+    has_formula = bool(equation and equation.terms is not None)
+    family = _given_family(column, equation, task) or _family_by_shape(column, values, task)
+    scale = piled = restriction = None
+    if family == PILED and (piles := piles_of(values)):
+        distances = np.abs(values[piles.between(values)] - min(piles, key=abs))
+        piled = PiledFamily(piles, most_symmetric_power(distances))
+    elif family == "normal" and not has_formula:
+        scale = _scale(column, values, task)
     elif equation and family not in DISCRETE:
         scale = equation.scale
-    restriction = None
     if equation and equation.when and equation.otherwise and not equation.fixed:
         restriction = Restriction(
             column.name, equation.when, equation.otherwise, equation.absorbing
         )
+    is_rounded = family not in DISCRETE and not column.has_detection_limits
+    is_watched = has_gaps and equation and not (restriction or column.name in plan.treatments)
     return Unknown(
         column=column,
         family=family,
         scale=scale,
         levels=(column.levels or distinct) if family in DISCRETE else (),
-        bounds=equation.bounds if equation else (distinct[0], distinct[-1]),
+        bounds=equation.bounds if equation else column.range_of(values),
         restriction=restriction,
+        piled=piled,
+        step=step_that_matters(column.name, values, plan) if is_rounded else 0.0,
+        before_any_record=float(np.quantile(values, 0.5, method="lower"))
+        if is_watched and column in task.cohort.varying
+        else None,
     )
 
 
-def _family(column: Column, equation: Equation | None, distinct: int, plan: Plan) -> str:
-    # A value between two subgroups' would belong to neither.
-    grouping = not column.levels and any(
+def _is_grouping(column: Column, plan: Plan) -> bool:
+    """A value between two subgroups' would belong to neither."""
+    return not column.levels and any(
         group.node.key == name_key(column.name) for group in plan.subgroups
     )
-    if equation and equation.terms is not None and equation.family in FAMILIES and not grouping:
+
+
+def _given_family(column: Column, equation: Equation | None, task: ImputationTask) -> str | None:
+    if _is_grouping(column, task.plan):
+        return None
+    if equation and equation.terms is not None and equation.family in FAMILIES:
         return equation.family
+    return task.settings.families.get(column.name)
+
+
+def _family_by_shape(column: Column, values: Array, task: ImputationTask) -> str:
+    distinct = len(np.unique(values))
     if column.kind == "binary":
         return "binary"
     if column.is_category and (not column.ordered or distinct <= MOST_UNORDERED):
         return "categorical"
-    return "ordinal" if column.is_factor or grouping or distinct <= FEW_VALUES else "normal"
+    if column.has_detection_limits:
+        return "normal"
+    if column.is_factor or _is_grouping(column, task.plan) or distinct <= FEW_VALUES:
+        return "ordinal"
+    if not task.cohort.blanks(column.name).any():  # then its model only informs others' blanks
+        return "normal"
+    return PILED if piles_of(values) else "negative_binomial" if are_counts(values) else "normal"
+
+
+def _scale(column: Column, values: Array, task: ImputationTask) -> Scale | None:
+    """The one on which the formulas use the column, or else the one that its shape calls for."""
+    uses = [node for equation in task.plan.equations for node in equation.predictors]
+    scale = scale_in_use(column.name, uses)
+    if scale and np.isfinite(scale.forward(values)).all():
+        return scale
+    if column.name in task.settings.families or not is_skewed(values):
+        return None
+    power = most_symmetric_power(values)
+    return Scale(call("sqrt" if power > 0.4 or not values.min() else "log", name(column.name)))

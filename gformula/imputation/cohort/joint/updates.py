@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit, log_expit, logit
 
 from gformula.imputation.cohort.joint.blocks import BlankBlock
 from gformula.imputation.cohort.joint.density import ChainState, FullConditional, candidate_at
@@ -10,8 +11,10 @@ from gformula.models.families.base import Noise
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
 from gformula.numerics.noise import standard_normals
+from gformula.plan.draws import to_step
 
 MOST_LEVELS_ENUMERATED = 8
+LOGISTIC_WIDTH = 0.7  # in the Gaussian part's SDs, which makes it a quarter wider than that
 T_DEGREES = 4  # of freedom, of the heavy-tailed proposal
 
 
@@ -48,8 +51,13 @@ def _metropolis_step(
 ) -> int:
     block, current, unknown = conditional.block, conditional.current, conditional.block.unknown
     is_normal = unknown.family == "normal"
+    is_free = is_normal and not unknown.step and block.ranges is None
     if is_normal:
+        _count_own_model(conditional)
+    if is_free:
         scaled, correction = _propose_from_gaussian(conditional, rng, proposal)
+    elif is_normal:
+        scaled, correction = _propose_from_logistic(conditional, rng)
     else:
         scaled, correction = _propose_from_model(conditional, rng), 0.0
     low, high = current.likelihoods[block.as_response[0].model].component.model.bounds
@@ -57,8 +65,12 @@ def _metropolis_step(
     if unknown.family != "zero_inflated_lognormal":
         within = _keep_within(scaled, conditional.scaled, low, high)
     values = unknown.scale.inverse(scaled).clip(*unknown.bounds) if unknown.scale else scaled
+    if unknown.step:
+        values = to_step(values, unknown.step)
+    if block.ranges is not None:
+        within &= (block.ranges[0] <= values) & (values <= block.ranges[1])
     candidate = candidate_at(conditional, values)
-    log_ratio = candidate.log_ratio(with_gaussian=not is_normal) + correction
+    log_ratio = candidate.log_ratio(with_gaussian=not is_free) + correction
     accepted = within & (log_ratio > -rng.standard_exponential(len(values)))
     candidate.accept(accepted)
     return int(np.count_nonzero(accepted))
@@ -83,6 +95,56 @@ def _propose_from_model(conditional: FullConditional, rng: np.random.Generator) 
     return drawn
 
 
+def _count_own_model(conditional: FullConditional) -> None:
+    """With `otherwise`, the column's model is no linear reader, so the Gaussian part lacks it."""
+    block, precision, gradient = conditional.block, conditional.precision, conditional.gradient
+    for model, cells in block.as_response if block.unknown.restriction else ():
+        fit = conditional.current.parameters[model].fit
+        precision[cells] += fit.sd**-2
+        mean = fit.mean(conditional.rows_for(model, block.rows[cells]))
+        gradient[cells] += (mean - conditional.scaled[cells]) / fit.sd**2
+
+
+def _propose_from_logistic(
+    conditional: FullConditional, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Candidates within their ranges or on their steps, and the Hastings correction.
+
+    The logistic distribution is close to the Gaussian part, and is easy to cut off and to round.
+    """
+    block, unknown = conditional.block, conditional.block.unknown
+    centre = conditional.scaled + conditional.gradient / conditional.precision
+    width = LOGISTIC_WIDTH / np.sqrt(conditional.precision)
+
+    def on_scale(values: Array) -> Array:
+        """The two rows in their order on the model's scale."""
+        return np.sort([unknown.to_scale(row.clip(*unknown.bounds)) for row in values], axis=0)
+
+    low, high = (
+        (0.0, 1.0) if block.ranges is None else expit((on_scale(block.ranges) - centre) / width)
+    )
+    drawn = centre + width * logit(low + (high - low) * rng.random(len(centre)))
+    drawn = np.where(np.isfinite(drawn), drawn, conditional.scaled)
+
+    def log_proposal(scaled: Array) -> Array:
+        """For a rounded value, the mean density over all that is rounded to it."""
+        if not unknown.step:
+            return np.asarray(
+                log_expit((scaled - centre) / width) + log_expit((centre - scaled) / width)
+            )
+        natural = unknown.scale.inverse(scaled) if unknown.scale else scaled
+        edges = (on_scale(natural + unknown.step * np.array([[-0.5], [0.5]])) - centre) / width
+        span = edges[1] - edges[0]
+        return np.asarray(
+            log_expit(edges[1]) + log_expit(-edges[0]) + np.log(-np.expm1(-span) / span)
+        )
+
+    if unknown.step:
+        natural = unknown.scale.inverse(drawn) if unknown.scale else drawn
+        drawn = unknown.to_scale(to_step(natural, unknown.step))
+    return drawn, log_proposal(conditional.scaled) - log_proposal(drawn)
+
+
 def _propose_from_gaussian(
     conditional: FullConditional, rng: np.random.Generator, proposal: Proposal
 ) -> tuple[Array, Array | float]:
@@ -91,13 +153,7 @@ def _propose_from_gaussian(
     The term is that part's log ratio plus the Hastings correction. It is 0 for a Crank-Nicolson
     step, which is reversible with respect to the Gaussian part.
     """
-    block, precision, gradient = conditional.block, conditional.precision, conditional.gradient
-    # With `otherwise`, the column's model is no linear reader, so it has yet to be counted.
-    for model, cells in block.as_response if block.unknown.restriction else ():
-        fit = conditional.current.parameters[model].fit
-        precision[cells] += fit.sd**-2
-        mean = fit.mean(conditional.rows_for(model, block.rows[cells]))
-        gradient[cells] += (mean - conditional.scaled[cells]) / fit.sd**2
+    precision, gradient = conditional.precision, conditional.gradient
     if not proposal.heavy_tails:
         noise = standard_normals(rng, len(gradient))
         moved = _crank_nicolson(conditional.scaled, precision, gradient, proposal.step_size, noise)

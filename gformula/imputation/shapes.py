@@ -1,0 +1,57 @@
+"""What a column's recorded values look like: piled up at an end, counted, or skewed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gformula.numerics.arrays import Array
+
+LEAST_PILE = 0.05  # of the values, and
+PILE_HEIGHT = 3.0  # times as many as the next value has
+LEAST_OTHERS = 30
+SKEWED = 1.0
+SMALL_COUNT = 10  # a median above which whole numbers are as good as continuous
+POWERS = (1.0, 1 / 2, 1 / 3, 0.0)  # 0 stands for the logarithm
+
+
+class Piles(NamedTuple):
+    """The values at which many lie. Infinite where there is no such pile."""
+
+    floor: float = -np.inf
+    ceiling: float = np.inf
+
+    def between(self, values: Array) -> Array:
+        return np.asarray((values > self.floor) & (values < self.ceiling))
+
+
+def piles_of(values: Array) -> Piles | None:
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < 3:
+        return None
+    at_floor, at_ceiling = (
+        counts[end] >= max(LEAST_PILE * len(values), PILE_HEIGHT * counts[neighbour])
+        for end, neighbour in ((0, 1), (-1, -2))
+    )
+    piles = Piles(distinct[0] if at_floor else -np.inf, distinct[-1] if at_ceiling else np.inf)
+    has_others = np.count_nonzero(piles.between(values)) >= LEAST_OTHERS
+    return piles if (at_floor or at_ceiling) and has_others else None
+
+
+def skewness(values: Array) -> float:
+    return float(np.mean((values - values.mean()) ** 3) / max(values.std() ** 3, 1e-300))
+
+
+def most_symmetric_power(values: Array) -> float:
+    """Of values that are not negative."""
+    usable = [power for power in POWERS if power or values.min() > 0]
+    return min(usable, key=lambda power: abs(skewness(values**power if power else np.log(values))))
+
+
+def is_skewed(values: Array) -> bool:
+    """Whether a root or a logarithm would suit them much better."""
+    return bool(values.min() >= 0 and skewness(values) > SKEWED)
+
+
+def are_counts(values: Array) -> bool:
+    whole = values.min() >= 0 and not (values % 1).any()
+    return bool(whole and np.median(values) <= SMALL_COUNT and skewness(values) > SKEWED / 2)
