@@ -28,10 +28,15 @@ class Intervals:
     survival: bool = True
     marker_follows_treatment: bool = False
     run_in: int = 0  # intervals of history before time 0
+    measured: Equation | None = None  # R; the last value that was measured is S
+    lost: Equation | None = None  # C, within the interval
+    competing: Equation | None = None  # D
+    leaves: Equation | None = None  # after the row's outcome: the rows just stop
+    rules: tuple[Equation, ...] = (lambda h: 0.0, lambda h: 1.0)  # whose truths are asked for
 
-    def _follow(self, size: int, rng: np.random.Generator, set_to: int | None):
+    def _follow(self, size: int, rng: np.random.Generator, rule: int | None):
         zero = np.zeros(size)
-        h = SimpleNamespace(L=zero, A=zero, Y=zero, L1=zero, A1=zero, sum_L=0, sum_A=0)
+        h = SimpleNamespace(L=zero, A=zero, Y=zero, L1=zero, A1=zero, S=zero, sum_L=0, sum_A=0)
         h.normal, h.coin = lambda: rng.normal(size=size), lambda p: 1.0 * (rng.random(size) < p)
         h.rng, h.size = rng, size
         h.W = self.baseline(h)
@@ -40,23 +45,33 @@ class Intervals:
             marker = self.first if h.t == -self.run_in else self.marker
             if not self.marker_follows_treatment:
                 h.L = marker(h)
-            h.A = self.treated(h) if set_to is None or h.t < 0 else zero + set_to
+            h.R = self.measured(h) if self.measured and h.t else zero + 1
+            h.S = np.where(h.R == 1, h.L, h.S)
+            h.A = self.treated(h) if rule is None or h.t < 0 else zero + self.rules[rule](h)
             if self.marker_follows_treatment:
                 h.L = marker(h)
             h.sum_L, h.sum_A = h.sum_L + h.L, h.sum_A + h.A
+            h.C = self.lost(h) if self.lost and rule is None else zero
+            h.D = self.competing(h) * (1 - h.C) if self.competing else zero
             h.Y = self.outcome(h) if h.t >= 0 else zero + np.nan
             yield h
 
     def cohort(self, size: int, rng: np.random.Generator) -> pd.DataFrame:
         rows, at_risk = [], np.ones(size, bool)
+        further = {"R": self.measured, "C": self.lost, "D": self.competing}
         for h in self._follow(size, rng, None):
-            columns = {"id": np.arange(size), "t": h.t, "W": h.W, "L": h.L, "A": h.A, "Y": h.Y}
-            rows.append(pd.DataFrame(columns)[at_risk])
-            at_risk = at_risk & ~(self.survival & (h.Y == 1))
+            ended = (h.C == 1) | (h.D == 1)
+            columns = {"id": np.arange(size), "t": h.t, "W": h.W, "L": h.L, "A": h.A}
+            columns |= {name: getattr(h, name) for name, given in further.items() if given}
+            rows.append(pd.DataFrame(columns | {"Y": np.where(ended, np.nan, h.Y)})[at_risk])
+            at_risk = at_risk & ~ended & ~(self.survival & (h.Y == 1))
+            if self.leaves:
+                at_risk = at_risk & (self.leaves(h) == 0)
         return pd.concat(rows).sort_values(["id", "t"], ignore_index=True)
 
-    def truth(self, set_to: int, size: int = 300_000) -> float:
-        happened = np.zeros(size, bool)
-        for h in self._follow(size, np.random.default_rng(0), set_to):
-            happened |= h.Y == 1
+    def truth(self, rule: int, size: int = 300_000) -> float:
+        alive, happened = np.ones(size, bool), np.zeros(size, bool)
+        for h in self._follow(size, np.random.default_rng(0), rule):
+            alive &= h.D == 0
+            happened |= alive & (h.Y == 1)
         return float(happened.mean() if self.survival else h.Y.mean())

@@ -1,5 +1,6 @@
 """A checked cohort, as arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -137,6 +138,18 @@ class Cohort:
             else self.risk_sets.entering(index)
         )
         return np.asarray(self.risk_sets.select(index, self.blanks(name)) & is_on_this_row)
+
+    def by_level(self, names: Sequence[str]) -> dict[str, Array]:
+        """For each level of these varying columns, who is ever recorded with it in follow-up."""
+        cohort = self.follow_up
+        people = cohort.risk_sets.row_people()
+        return {
+            f"{name} = {self.columns[name].label_of(level)}": np.isin(
+                np.arange(len(self)), people[cohort.values(name) == level]
+            )
+            for name in names
+            for level in self.columns[name].levels
+        }
 
     def take(self, people: Array) -> "Cohort":
         """`people` must be ascending, and may repeat."""

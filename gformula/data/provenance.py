@@ -27,6 +27,7 @@ class Provenance:
     history: int  # how many of the times come before time zero
     people_in_file: int = 0  # before anyone was left out
     exits: Array | None = None  # when each person's dated follow-up ends
+    visit_gap: float = 0.0  # the median time between a person's dated measurements
 
     def place(self, index: int, position: int, anonymous: bool = False) -> str:
         """Warnings are saved with the results, so they are `anonymous`: a row, but no id."""

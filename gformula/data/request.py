@@ -43,6 +43,7 @@ class Request:
     modelled: Collection[str] = ()
     starting: Sequence[str] = ()  # derived from their own past, so any first value is wanted
     lags_outcome: bool = False
+    imputes_the_lost: bool = False  # their later rows, so that a delta on the outcome reaches them
     factors: Collection[str] = ()
     in_factor: Collection[str] = ()  # inside factor() somewhere, so imputed as levels
     numeric: Collection[str] = ()  # modelled as numbers, whatever their labels or few values

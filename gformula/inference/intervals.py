@@ -69,7 +69,7 @@ def _usable(values: Array) -> Array:
     return rows
 
 
-def _point(replicates: Replicates) -> Array:
+def point_estimate(replicates: Replicates) -> Array:
     """The mean over imputations of the original data, or failing that over all replicates."""
     source = replicates.imputed if len(replicates.imputed) else replicates.bootstrap_first
     mean: Array = _usable(source).mean(axis=0)
@@ -137,21 +137,23 @@ def mi_boot(replicates: Replicates, level: float) -> Interval:
 
 
 def mi_boot_pooled(replicates: Replicates, level: float) -> Interval:
-    return _percentile(_point(replicates), _usable(replicates.impute_first), level)
+    return _percentile(point_estimate(replicates), _usable(replicates.impute_first), level)
 
 
 def boot_mi(replicates: Replicates, level: float) -> Interval:
-    return _percentile(_point(replicates), group_moments(replicates.bootstrap_first)[1], level)
+    return _percentile(
+        point_estimate(replicates), group_moments(replicates.bootstrap_first)[1], level
+    )
 
 
 def boot_mi_pooled(replicates: Replicates, level: float) -> Interval:
-    return _percentile(_point(replicates), _usable(replicates.bootstrap_first), level)
+    return _percentile(point_estimate(replicates), _usable(replicates.bootstrap_first), level)
 
 
 def boot_mi_t(replicates: Replicates, level: float) -> Interval:
     means = group_moments(replicates.bootstrap_first)[1]
     df = np.full(means.shape[1], len(means) - 1.0)
-    return student(_point(replicates), means.var(axis=0, ddof=1), df, level)
+    return student(point_estimate(replicates), means.var(axis=0, ddof=1), df, level)
 
 
 def von_hippel(replicates: Replicates, level: float) -> Interval:
@@ -177,7 +179,7 @@ def von_hippel(replicates: Replicates, level: float) -> Interval:
 
 
 def point_only(replicates: Replicates, level: float) -> Interval:
-    estimate = _point(replicates)
+    estimate = point_estimate(replicates)
     return Interval(estimate, estimate * np.nan, estimate * np.nan)
 
 

@@ -1,12 +1,17 @@
 """Bootstrap samples of people or clusters."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
 from gformula.numerics.streams import draw_bootstrap
+
+ALWAYS_DRAWN = 40  # people or clusters, of whom no sample lacks all
+FEW_CLUSTERS = 15
+MOST_TRIES = 1000
 
 
 @dataclass(frozen=True)
@@ -17,6 +22,8 @@ class Resampler:
     unit_of: Array | None = None  # each person's cluster, numbered so that strata are contiguous
     first: Array | None = None  # for each cluster, where its stratum starts
     peers: Array | None = None  # and how many clusters that stratum has
+    # By name, the people of each small group that every sample must have some of.
+    needed: Mapping[str, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, size: int, clusters: Array | None, strata: Array | None) -> "Resampler":
@@ -31,8 +38,28 @@ class Resampler:
         peers = np.searchsorted(units[:, 0], units[:, 0], side="right") - first
         return cls(size, unit_of.ravel(), first, peers)
 
+    def needing(self, groups: Mapping[str, Array]) -> "Resampler":
+        """`groups` flag people. In a sample without a treatment, its effect would count as 0."""
+        members = {label: np.flatnonzero(flags) for label, flags in groups.items()}
+        small = {
+            label: people
+            for label, people in members.items()
+            if 0 < self._units(people) < ALWAYS_DRAWN
+        }
+        return replace(self, needed=small)
+
+    def _units(self, people: Array) -> int:
+        return len(people if self.unit_of is None else np.unique(self.unit_of[people]))
+
     def times_drawn(self, rng: np.random.Generator) -> Array:
         """How often each person is drawn."""
+        for _ in range(MOST_TRIES):
+            times_drawn = self._draw(rng)
+            if all(times_drawn[people].any() for people in self.needed.values()):
+                break
+        return times_drawn
+
+    def _draw(self, rng: np.random.Generator) -> Array:
         if self.first is None or self.peers is None:
             return draw_bootstrap(self.size, rng)
         drawn = np.bincount(self.first + rng.integers(self.peers), minlength=len(self.first))
@@ -40,6 +67,23 @@ class Resampler:
         return times_drawn
 
     def messages(self) -> list[Message]:
+        return self._small_strata() or self._small_groups()
+
+    def _small_groups(self) -> list[Message]:
+        if self.first is None or len(self.first) == self.size:  # there are no clusters
+            return []
+        return [
+            message(
+                "few_clusters",
+                f"Only {self._units(people)} of the {len(self.first):,} clusters have anyone with "
+                f"{label}, so the bootstrap understates the variance. Treat the intervals as too "
+                "narrow.",
+            )
+            for label, people in self.needed.items()
+            if self._units(people) < FEW_CLUSTERS
+        ]
+
+    def _small_strata(self) -> list[Message]:
         # A bootstrap of k units misses 1/k of their variance.
         if self.peers is None or (lost := float(np.mean(1 / self.peers))) < 0.05:
             return []

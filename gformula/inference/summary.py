@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import stdtr
 
 from gformula.errors import InputError, listing
-from gformula.inference.intervals import DescribedMethod, Interval, IntervalMethod
+from gformula.inference.intervals import DescribedMethod, Interval, IntervalMethod, point_estimate
 from gformula.inference.replicates import Replicates, succeeded
 from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
@@ -57,6 +57,9 @@ def summarise(
                 if method.name == "none"
                 else columns["upper"] - columns["lower"]
             )
+            if succeeded(working.imputed).any():  # though some bootstrap sample may lack it
+                known = np.where(np.isfinite(point := point_estimate(working)), point, np.nan)
+                np.copyto(columns["estimate"], known, where=np.isnan(columns["estimate"]))
             for name, error in zip(("estimate", "lower", "upper"), np.hypot(*errors), strict=True):
                 columns[name] = np.where(ratios, np.exp(columns[name]), columns[name])
                 key = "mc_error" if name == "estimate" else f"mc_error_{name}"

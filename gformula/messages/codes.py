@@ -12,7 +12,7 @@ CODES: dict[Severity, tuple[str, ...]] = {
         # The data
         *("likely_missing_code", "missing_as_level", "labels_differ", "no_time_zone"),
         *("outside_bounds", "otherwise_contradicted", "derived_drifts", "stale_first_value"),
-        *("unknown_eligibility", "outside_cohort"),
+        *("unknown_eligibility", "outside_cohort", "limit_as_missing"),
         # Time and follow-up
         *("blank_first_rows", "first_value_later", "first_treatment_unrecorded"),
         *("measured_in_interval", "measured_after_treatment", "coarse_grid", "rounded_follow_up"),
@@ -41,7 +41,7 @@ CODES: dict[Severity, tuple[str, ...]] = {
         *("few_followers", "few_at_first", "few_weighted_events", "small_effective_sample"),
         *("few_clusters", "undefined_ratio", "undefined_estimate", "failed_replicates"),
         *("few_bootstraps", "few_imputations", "few_iterations", "simulation_noise"),
-        "interval_method",
+        *("few_events", "interval_method"),
     ),
     # What was done.
     "note": (

@@ -179,6 +179,7 @@ def make_request(spec: Specification) -> Request:
             if isinstance(variable.value, str) and variable.column in parse(variable.value).names
         ],
         lags_outcome=spec.outcome.column in lagged,
+        imputes_the_lost=spec.outcome.column in spec.imputation.delta,
         factors=factors,
         in_factor=in_factor - numeric - binary - {spec.outcome.column},
         numeric=numeric,

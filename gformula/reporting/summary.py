@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from textwrap import fill
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from gformula.reporting.manuscript import (
     methods_table,
 )
 from gformula.reporting.messages import Sorted, around
+from gformula.reporting.model_checks import NOTHING_FOUND, model_checks_table
 from gformula.reporting.robustness import alternatives_tables
 from gformula.reporting.view import View, estimator_title, interval_texts, once_per_view
 
@@ -138,6 +140,11 @@ def check_text(
         parts[0] = f"{len(shown)} of the {len(by_time):,} times:\n{as_text(by_time.iloc[shown])}"
     if len(models := tables["imputation_models"]):
         parts.append(f"{models.attrs.get('caption', 'Imputation models.')}\n{as_text(models)}")
+    if len(checks := tables.get("model_checks", ())):
+        shown_checks = model_checks_table(pd.DataFrame(checks))
+        parts.append(f"{fill(shown_checks.attrs['caption'], 100)}\n{as_text(shown_checks)}")
+    elif "model_checks" in tables:
+        parts.append(fill(NOTHING_FOUND, 100))
     cost = (
         f"Run time: about {show_duration(seconds)} for {count_of(replicates, 'replicate')} on "
         f"{count_of(workers, 'worker')}, with about {gigabytes:.1f} GB each."

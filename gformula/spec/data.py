@@ -167,6 +167,8 @@ class DataSettings(Settings):
     """Whether an event's columns are named for the "start" or the "end" of their interval."""
     missing: Several[float | str] | dict[str, Several[float | str]] = ()
     """Codes that mean missing: a list, or a list for each column."""
+    detection_limits: Several[str] = ()
+    """Columns in which a cell such as <50 or >1000 is a range, within which it is imputed."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, where the file leaves it in doubt."""
     delimiter: str | None = Field(default=None, min_length=1, max_length=1)

@@ -55,7 +55,7 @@ def write_numbers(
     files = {
         file_of_table(name, manifest): table_to_csv(table).encode()
         for name, table in tables.items()
-        if len(table) or name == "messages"  # there, having no row is news
+        if len(table) or name in ("messages", "model_checks")  # there, having no row is news
     }
     folder.replace_files(files, "tables")
     shapes = [

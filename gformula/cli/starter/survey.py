@@ -1,5 +1,6 @@
 """Reads every column of a table as numbers, and finds the one that identifies a person."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -47,13 +48,16 @@ def survey(source: RawTable) -> Guess:
     values = {}
     for name in (name for name in names if name != id_column):
         try:
-            values[name] = _read(source.cells(name), guess)
+            values[name] = _read(replace(source.cells(name), takes_limits=True), guess)
         except InputError as error:
             if (rough := _roughly(source, name, guess)) is None:
                 guess.left_out[name] = str(error)
             else:
                 values[name] = rough
     guess.values = pd.DataFrame(values, index=range(len(person)))
+    limited = [name for name, column in guess.columns.items() if column.has_detection_limits]
+    if limited:
+        guess.data_keys["detection_limits"] = limited, "GUESS"
     if source.reading.sheet:
         guess.data_keys["sheet"] = source.reading.sheet, "GUESS"
     return guess

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gformula.data.cohort import Cohort
+from gformula.data.cohort import CENSORED, FOLLOWED, Cohort
 from gformula.data.columns import Column, show_number
 from gformula.data.layouts.endings import measured_outcome, read_endings
 from gformula.data.layouts.records import Records, group_key, value_fault
@@ -43,7 +43,10 @@ def assemble(
             varying.append(request.outcome)
         else:
             per_person[request.outcome] = values[request.outcome][last]
-    rows = _Placement(records, interval, history, len(times))
+    last_time = interval[last]
+    if request.imputes_the_lost and request.outcome_kind.is_measured:
+        last_time, ending = _followed_to_the_end(last_time, ending, request, messages)
+    rows = _Placement(records, interval, last_time, history, len(times))
     _note_absent_rows(rows, request, times, messages)
     per_row = {name: rows.spread(values[name]) for name in varying}
     for name, at_entry in fixed_treatments.items():
@@ -97,14 +100,35 @@ def assemble(
         history=history,
         people_in_file=records.people_in_file,
         exits=None if records.exits is None else records.exits[rows.order],
+        visit_gap=records.visit_gap,
     )
+
+
+def _followed_to_the_end(
+    last: Array, ending: Array, request: Request, messages: list[Message]
+) -> tuple[Array, Array]:
+    """Each person's last time and ending, had nobody been lost."""
+    lost = (ending == CENSORED) | ((ending == FOLLOWED) & (last < last.max()))
+    if lost.any():
+        messages.append(
+            message(
+                "imputation",
+                "So that the delta reaches them, the "
+                f"{count_of(int(lost.sum()), 'person', 'people')} lost before the last "
+                f"{request.outcome} count as followed, and their later values as missing.",
+            )
+        )
+    return np.where(lost, last.max(), last), np.where(lost, FOLLOWED, ending).astype(ending.dtype)
 
 
 class _Placement:
     """Where each record goes among the cohort's rows."""
 
-    def __init__(self, records: Records, interval: Array, history: int, times: int) -> None:
-        first, last = interval[np.roll(records.is_last, 1)], interval[records.is_last]
+    def __init__(
+        self, records: Records, interval: Array, last: Array, history: int, times: int
+    ) -> None:
+        first = interval[np.roll(records.is_last, 1)]
+        self.added = int((last - interval[records.is_last]).sum())  # after people's last records
         self.history, self.order = history, np.argsort(-last, kind="stable")
         # Whoever is there at time zero has a whole history, blank where it was not recorded.
         padded = np.where(first <= history, 0, first)
@@ -128,7 +152,7 @@ class _Placement:
 def _note_absent_rows(
     rows: _Placement, request: Request, times: Array, messages: list[Message]
 ) -> None:
-    if skipped := len(rows.times) - len(rows.positions) - rows.unrecorded_history:
+    if skipped := len(rows.times) - len(rows.positions) - rows.unrecorded_history - rows.added:
         messages.append(
             message(
                 "counted_missing",

@@ -1,5 +1,7 @@
 """Which dated record supplies a column's value on each row of the grid."""
 
+import copy
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
@@ -29,6 +31,7 @@ class Measurements:
         self.records, self.grid, self.rows, self.time = records, grid, rows, follow_up.visits
         limits, person = grid.edges, records.person
         self.starts, self.ends = limits[rows.interval], limits[rows.interval + 1]
+        self.known_by = self.starts  # the last moment at which a record counts for each row
         self.at_entry = rows.interval == np.maximum(rows.first, grid.history)[rows.person]
         self.entry = np.maximum(follow_up.entry, grid.begins)[rows.person]
         earliest = np.minimum(follow_up.entry, limits[rows.first]) - grid.window_before_entry
@@ -50,6 +53,32 @@ class Measurements:
                 )
         order = np.lexsort((follow_up.stops, self.time, person))
         self.usable = order[~(early | late | beyond)[order]]
+
+    def until(self, times: Array) -> "Measurements":
+        """Without the records after these times, on the rows that have one."""
+        earlier = copy.copy(self)
+        earlier.known_by = np.fmin(self.known_by, times)
+        return earlier
+
+    def since_last_row(self, times: Array) -> Array:
+        """Those of the rows' times that fall within the interval before, and otherwise NaN."""
+        rows = self.rows
+        within = (times > self.grid.edges[rows.interval - 1] + TIE) & (times <= self.starts + TIE)
+        return np.where(within & (rows.interval > rows.first[rows.person]), times, np.nan)
+
+    def last_change(self, name: str) -> Array:
+        """For each row, when the column last took a new value. A first record of 0 is none."""
+        found = self._with_value(name)
+        values, person = self.records.values[name][found], self.records.person[found]
+        before = np.where(person == np.roll(person, 1), np.roll(values, 1), 0.0)
+        return self.time_of(self._neighbour(found[values != before], self.starts))
+
+    def usual_gap(self, names: Sequence[str]) -> float:
+        """The median time between a person's records of any of these columns; 0 if none has two."""
+        recorded = [~np.isnan(self.records.values[name][self.usable]) for name in names]
+        found = self.usable[np.any(recorded, axis=0)] if names else self.usable[:0]
+        gaps = np.diff(self.time[found])[np.diff(self.records.person[found]) == 0]
+        return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 0.0
 
     def time_of(self, source: Array) -> Array:
         return take_or_blank(self.time, source)
@@ -75,7 +104,7 @@ class Measurements:
 
     def latest(self, name: str, within: Array | float, by: Array | None = None) -> Array:
         """The last value by the interval's start, if it is recent enough then, or at `by`."""
-        source = self._neighbour(self._with_value(name), self.starts)
+        source = self._neighbour(self._with_value(name), self.known_by)
         age = (self.starts if by is None else by) - self.time_of(source)
         return np.where(age <= within + TIE, source, NO_ROW)
 
@@ -97,7 +126,7 @@ class Measurements:
 
     def holding(self, at_end: bool = False) -> Array:
         """The start/stop row in force as the interval starts, or just before it ends."""
-        return self._neighbour(self.usable, self.ends - 3 * TIE if at_end else self.starts)
+        return self._neighbour(self.usable, self.ends - 3 * TIE if at_end else self.known_by)
 
     def by_end(self, name: str) -> Array:
         """The last value after the interval's start, up to and including its end."""

@@ -32,6 +32,7 @@ class Records:
     end: float | None = None  # of the last interval, where the layout gives it
     people_in_file: int = 0  # before anyone was left out
     exits: Array | None = None  # when each person's dated follow-up ends
+    visit_gap: float = 0.0  # the median time between a person's dated measurements
 
     def take(self, rows: Array) -> "Records":
         values = {name: column[rows] for name, column in self.values.items()}
@@ -122,7 +123,7 @@ def encode_columns(
                 declared or name in request.in_factor, request.orders.get(name, ())
             )
             if name in request.numeric and not column.is_text:
-                column = Column(name)
+                column = Column(name, below=column.below, above=column.above)
             elif not (declared or column.labels or cells.series.dtype == "category"):
                 column = replace(column, is_quantity=column.is_factor)
             columns[name] = column

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import takewhile
 
 import numpy as np
@@ -17,6 +18,7 @@ from gformula.data.request import entry_outcome_column
 from gformula.errors import InputError, count_of, listing
 from gformula.messages import Message, message
 from gformula.numerics.arrays import NO_ROW, Array, take_or_blank
+from gformula.prose import joined
 
 MEASURED = "_measured"
 
@@ -39,13 +41,17 @@ def to_grid(
     records, follow_up = records.of_people(kept), follow_up.of_people(kept, records)
     rows = rows_at_risk(follow_up, grid, messages)
     filling = _Filling(records, Measurements(records, follow_up, grid, rows, messages), messages)
+    changes = _changes_of_treatment(filling.measurements, follow_up, roles)
     for name in records.columns:
         if name not in roles.measured or name in roles.per_person:
             filling.add_baseline(name)
         elif name == roles.outcome:
             filling.add_outcome(name)
+        elif name in roles.treatments:
+            filling.add_measurement(name, filling.measurements, is_treatment=True)
         else:
-            filling.add_measurement(name, is_treatment=name in roles.treatments)
+            later = roles.measured[roles.measured.index(name) :]
+            filling.add_covariate(name, {t: changes[t] for t in later if t in changes})
     messages += _starts_at_exit(follow_up)
     values = filling.values | _starts(follow_up, filling.measurements) | _endings(rows, roles)
     columns = records.columns | filling.columns
@@ -64,6 +70,11 @@ def to_grid(
         values=values,
         origin=filling.origin,
         exits=follow_up.exit,
+        visit_gap=0.0
+        if grid.values_hold
+        else filling.measurements.usual_gap(
+            [n for n in filling.taken if n not in roles.treatments]
+        ),
     )
     messages += _timing_warnings(filling, gridded, follow_up, roles)
     return (
@@ -71,6 +82,19 @@ def to_grid(
         if roles.outcome and grid.looks_back
         else gridded
     )
+
+
+def _changes_of_treatment(
+    measurements: Measurements, follow_up: FollowUp, roles: Roles
+) -> dict[str, Array]:
+    """By treatment, when each row's value was taken up, if that was within the interval before."""
+    records, person, changes = measurements.records, measurements.rows.person, {}
+    for name in roles.treatments if measurements.grid.looks_back else ():
+        if name in follow_up.starts:
+            changes[name] = follow_up.starts[name][person]
+        elif name in records.columns and name not in roles.per_person:
+            changes[name] = measurements.last_change(name)
+    return {name: measurements.since_last_row(times) for name, times in changes.items()}
 
 
 def _starts(follow_up: FollowUp, measurements: Measurements) -> dict[str, Array]:
@@ -137,8 +161,26 @@ class _Filling:
         self.origin = np.where(source != NO_ROW, self.records.origin[source], self.origin)
         self.taken[name] = self.measurements.time_of(source)
 
-    def add_measurement(self, name: str, is_treatment: bool) -> None:
-        found, grid = self.measurements, self.grid
+    def add_covariate(self, name: str, changes: dict[str, Array]) -> None:
+        """It counts as preceding these treatments, so no record counts from after one changed."""
+        found = reduce(Measurements.until, changes.values(), self.measurements)
+        self.add_measurement(name, found, is_treatment=False)
+        if found is self.measurements:
+            return
+        latest = self.measurements.latest(name, np.inf)
+        differs = take_or_blank(self.records.values[name], latest) != self.values[name]
+        if rows := np.count_nonzero(differs & (found.time_of(latest) > found.known_by + TIE)):
+            self.messages.append(
+                message(
+                    "treatment_timing",
+                    f"On {count_of(int(rows), 'row')}, {name} was measured again after "
+                    f"{joined(list(changes), 'or')} had changed, and before the interval began. It "
+                    "counts as preceding treatment, so the earlier value is used there.",
+                )
+            )
+
+    def add_measurement(self, name: str, found: Measurements, is_treatment: bool) -> None:
+        grid = self.grid
         if grid.values_hold:
             holding = found.holding()
             recorded = ~np.isnan(take_or_blank(self.records.values[name], holding))

@@ -1,6 +1,7 @@
 """Turns one column of cells, as typed or as stored, into numbers or levels."""
 
 import datetime
+import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -26,7 +27,9 @@ UNCALCULATED = "#UNCALCULATED"  # stands, with its cell's address, for a formula
 UNKNOWN = {"unknown", "missing", "not known", "don't know", "refused", "not recorded", "not done"}
 TRUTH = {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "true": 1.0, "false": 0.0, "1": 1.0, "0": 0.0}
 NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:inf|infinity))$"
-DETECTION_LIMIT = r"^[<>\x{2264}\x{2265}]=?\s*[\d.,]+$"
+BELOW, ABOVE = "[<\N{LESS-THAN OR EQUAL TO}]", "[>\N{GREATER-THAN OR EQUAL TO}]"
+LIMIT_SIGN = rf"^({BELOW}|{ABOVE})=?[\s\xa0]*"
+DETECTION_LIMIT = rf"{LIMIT_SIGN}-?[\d.,]+([eE][+-]?\d+)?$"
 SPACES = r"[\p{Zs}'\x{2019}]"
 SPACED_NUMBER = rf"^[+-]?\d{{1,3}}({SPACES}\d{{3}})+([.,]\d+)?$"
 POINT_NUMBER = r"^[+-]?\d*\.\d+$"
@@ -56,6 +59,7 @@ class Cells:
     value_labels: Mapping[float, str] = field(default_factory=dict)
     messages: list[Message] = field(default_factory=list)
     counted: Counted | None = None
+    takes_limits: bool = False  # of detection, such as <50
 
     def fault(self, rows: Array, problem: str, kind: type[InputError] = InputError) -> InputError:
         """Name the first of the flagged rows, and say how many more there are."""
@@ -127,6 +131,9 @@ class Cells:
                 )
             return self._numeric(as_doubles(self.series), factor, order)
         text = self.text()
+        self._warn_of_limits_called_missing()
+        if self.takes_limits and (encoded := self._with_limits(text, factor)):
+            return encoded
         is_categorical = isinstance(dtype, pd.CategoricalDtype)
         values = self._as_numbers(text, factor or is_categorical)
         if values is not None:
@@ -134,6 +141,48 @@ class Cells:
         if is_categorical and not order:
             return self._factor(text, [str(level) for level in dtype.categories], dtype.ordered)
         return self._factor(text, [str(level) for level in order], bool(order))
+
+    def _warn_of_limits_called_missing(self) -> None:
+        codes = [code for code in self._declared() if re.match(DETECTION_LIMIT, code)]
+        if codes and (count := self.series.astype(str).str.strip().isin(codes).sum()):
+            self.messages.append(
+                message(
+                    "limit_as_missing",
+                    f"{self.name} has {count_of(int(count), 'value')} such as '{codes[0]}', which "
+                    "'missing' lists. They would be imputed as if they could lie anywhere. Remove "
+                    f"that from 'missing', and {self._how_to_declare_limits}.",
+                    about=self.name,
+                )
+            )
+
+    @property
+    def _how_to_declare_limits(self) -> str:
+        return f"set detection_limits = [{json.dumps(self.name, ensure_ascii=False)}] in [data]"
+
+    def _with_limits(self, text: pa.Array, factor: bool) -> tuple[Column, Array] | None:
+        """None where no cell is beyond a limit."""
+        if not (is_limit := _matches(text, DETECTION_LIMIT)).any():
+            return None
+        values = self._as_numbers(pc.replace_substring_regex(text, LIMIT_SIGN, ""), False)
+        if factor or values is None:
+            raise self.fault(
+                is_limit,
+                "A column of categories has no limit of detection. Remove it from that key.",
+            )
+        is_below = _matches(text, f"^{BELOW}")
+        below, above = is_limit & is_below, is_limit & ~is_below
+        limits = [tuple(np.unique(values[flags]).tolist()) for flags in (below, above)]
+        values[is_limit] = np.nextafter(values, np.where(is_below, -np.inf, np.inf))[is_limit]
+        if np.isnan(values := self._blanked(values))[~is_limit].all():
+            raise self.fault(is_limit, "No value lies within the limits. Leave the column out.")
+        self.messages.append(
+            message(
+                "counted_missing",
+                f"{self.name} is beyond a limit of detection in "
+                f"{count_of(int(is_limit.sum()), 'row')}, and is imputed there within that range.",
+            )
+        )
+        return Column(self.name, below=limits[0], above=limits[1]), values
 
     def _as_numbers(self, text: pa.Array, factor: bool) -> Array | None:
         """The column's numbers, or None where it holds levels."""
@@ -164,8 +213,8 @@ class Cells:
             if (limits := other & _matches(text, DETECTION_LIMIT)).any():
                 raise self.fault(
                     limits,
-                    "That is not a number but a limit of detection, and imputing it would bias the "
-                    "estimates. Replace it with a number, such as the limit or half of it.",
+                    "That is not a number but a limit of detection. To impute such values within "
+                    f"their range, {self._how_to_declare_limits}.",
                 )
             raise self.fault(
                 other,

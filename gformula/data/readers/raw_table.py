@@ -30,6 +30,7 @@ class Reading:
     encoding: str | None = None
     date_format: str | None = None
     sheet: str | None = None
+    detection_limits: Sequence[str] = ()
 
 
 def loose(name: str) -> str:
@@ -127,6 +128,7 @@ class RawTable:
             metadata.value_labels,
             self.messages,
             counted or metadata.counted,
+            takes_limits=loose(name) in map(loose, self.reading.detection_limits),
         )
 
     def identifiers(self, name: str) -> tuple[Array, Array]:

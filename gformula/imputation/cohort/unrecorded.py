@@ -1,4 +1,4 @@
-"""Warns of columns that are never recorded somewhere, so that nothing there informs their blanks."""
+"""Warns of columns that are never recorded somewhere, where nothing informs their blanks."""
 
 from collections.abc import Iterator
 

@@ -43,6 +43,8 @@ def draw_series(
 def shown_values(
     rows: pd.DataFrame, measure: str, columns: Sequence[str] = ("estimate", "lower", "upper")
 ) -> Array:
+    if MEASURES[measure].is_ratio:  # an estimate of 0 has no place on a log scale
+        rows = rows.assign(estimate=rows["estimate"].replace(0.0, np.nan))
     return np.asarray(rows[list(columns)].to_numpy(float) * MEASURES[measure].shown_times)
 
 

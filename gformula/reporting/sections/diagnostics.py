@@ -30,8 +30,8 @@ def diagnostic_figures(view: View) -> Iterator[Drawing]:
     if len(tables["natural_course"]) and over_time:
         yield Drawing(
             "natural_course",
-            "The modelled natural course against what was observed. Bars are approximate "
-            "95% limits.",
+            "The modelled natural course against what was observed, weighted for any loss to "
+            "follow-up. Bars are approximate 95% limits.",
             partial(plot_natural_course, view, variable=None, estimator=None),
         )
     if len(tables["support"]) and over_time:

@@ -1,12 +1,15 @@
-"""The coefficients of the models that all strategies share."""
+"""The terms that the models may lack, and the coefficients of those that all strategies share."""
 
 from collections.abc import Iterator
 
+from gformula.reporting.model_checks import NOTHING_FOUND, model_checks_table
 from gformula.reporting.sections.base import Content, Text, captioned
 from gformula.reporting.view import View
 
 
 def models(view: View) -> Iterator[Content]:
+    if (checks := view.tables.get("model_checks")) is not None:
+        yield model_checks_table(checks) if len(checks) else Text(NOTHING_FOUND)
     coefficients = view.tables["coefficients"]
     text = (
         "All coefficients, with those of any sequential regressions, are in "

@@ -114,6 +114,8 @@ def _refuse_unsupported(prepared: Prepared, runs: int) -> None:
         )
     if prepared.plan.target:
         problems.add(f"{cannot} a 'target_file'. Remove that key, to test the rest.")
+    if any(column.has_detection_limits for column in prepared.cohort.columns.values()):
+        problems.add(f"{cannot} 'detection_limits'. Leave out those columns, to test the rest.")
     if prepared.spec.imputation.delta:
         problems.add(f"{cannot} a 'delta', as simulated values are missing at random. Remove it.")
     problems.raise_any()

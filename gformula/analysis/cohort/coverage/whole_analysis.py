@@ -59,7 +59,7 @@ class WholeAnalysis:
         data_sets = DataSets(
             cohort,
             make_imputer(self.imputation, plan, cohort, self.request, []),
-            Resampler.of(len(cohort), clusters, strata),
+            Resampler.of(len(cohort), clusters, strata).needing(cohort.by_level(plan.treatments)),
             int(rng.integers(2**31)),
         )
         estimators, first = Estimators(plan, cohort), CompletedCohort(plan, data_sets.imputed(0))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from gformula.analysis.cohort.estimating.sparse import Followers
 from gformula.analysis.cohort.estimating.tables import estimate_table
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.inference.job import Job
@@ -38,5 +39,6 @@ def replicate(
         ledger.replicates(),
         schedule.methods,
         prepared.spec.inference.level,
+        Followers(prepared.plan, job.data_sets),
     )
     return Replicated(ledger, estimates, advice)

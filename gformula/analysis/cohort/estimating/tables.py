@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from gformula.analysis.cohort.estimating.sparse import Followers, with_sparse_limits
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, Cohort
 from gformula.estimators.cohort.curves import Quantity
@@ -43,6 +44,7 @@ def estimate_table(
     replicates: Replicates,
     methods: Sequence[IntervalMethod],
     level: float,
+    followers: Followers,
 ) -> tuple[pd.DataFrame, list[Message]]:
     """The rows of `estimates.csv`, and any advice."""
     intervals, advice = intervals_of(quantities, replicates, methods, level)
@@ -54,10 +56,11 @@ def estimate_table(
     labels = pd.concat([labels] * len(methods), ignore_index=True)
     table = pd.concat([labels, intervals], axis=1)[ESTIMATE_COLUMNS]
     table.loc[table["reference"] == "", "p_value"] = np.nan
+    table, of_few_events = with_sparse_limits(table, followers, level)
     table = _with_e_values(table)
     if "nnt" in plan.settings.measures:
         table = pd.concat([table, _needed_to_treat(table)], ignore_index=True)
-    return table, advice
+    return table, advice + of_few_events
 
 
 def _scales(quantities: Sequence[Quantity]) -> tuple[Array, Array]:
@@ -79,7 +82,7 @@ def _with_e_values(table: pd.DataFrame) -> pd.DataFrame:
     """Of each risk ratio, and of the value within its interval that is nearest to 1."""
 
     def e_value(ratio: Array) -> Array:
-        away = np.maximum(ratio, 1 / ratio)
+        away = np.where(ratio > 0, np.maximum(ratio, 1 / ratio), np.nan)
         return np.asarray(away + np.sqrt(away * (away - 1)))
 
     is_risk_ratio = table["measure"].isin(

@@ -15,10 +15,10 @@ from gformula.data.layouts.assemble import assemble
 from gformula.data.layouts.loading import Layout, load_records
 from gformula.data.provenance import Provenance
 from gformula.data.readers.files import open_table
-from gformula.data.readers.raw_table import RawTable, Reading
+from gformula.data.readers.raw_table import RawTable, Reading, loose
 from gformula.data.readers.stacked import find_stack, read_as_imputed, refuse_stack
 from gformula.data.request import Request, first_value_column
-from gformula.errors import InputError
+from gformula.errors import InputError, suggest
 from gformula.messages import Message, message
 from gformula.plan.eligibility import check_before_reading, verdicts
 from gformula.plan.needs import eligibility_request
@@ -66,6 +66,11 @@ def load_cohort(
         wide_events=spec.wide_events,
         grid=spec.grid(),
     )
+    known = {*request.names, *source.names, *(layout.baseline.names if layout.baseline else ())}
+    for name in (name for name in spec.detection_limits if loose(name) not in map(loose, known)):
+        raise InputError(
+            f"'detection_limits' has '{name}', which is no column. {suggest(name, request.names)}"
+        )
     if spec.eligible:
         loaded = _load_the_eligible(spec, request, source, layout)
     else:

@@ -80,7 +80,7 @@ def prepare(spec: Specification, data: CohortData, baseline: CohortData = None) 
         plan = with_target(plan, spec, supplied[0] if supplied else cohort, source, messages)
     stage("Preparing the imputer")
     imputer = None if supplied else make_imputer(spec.imputation, plan, cohort, request, messages)
-    resampler = _resampler(spec, loaded.provenance)
+    resampler = _resampler(spec, loaded.provenance).needing(cohort.by_level(plan.treatments))
     schedule = _schedule(spec, imputer is not None, len(supplied))
     if schedule.bootstraps:
         messages += resampler.messages()

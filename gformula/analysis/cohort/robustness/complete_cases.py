@@ -37,7 +37,8 @@ class CompleteCases(Rerun):
         groups = (
             None if codes is None else codes[people] for codes in (plan.clusters, plan.strata)
         )
-        data_sets = DataSets(cohort, None, Resampler.of(len(people), *groups), main.seed)
+        resampler = Resampler.of(len(people), *groups).needing(cohort.by_level(plan.treatments))
+        data_sets = DataSets(cohort, None, resampler, main.seed)
         bootstraps, methods = prepared.schedule.bootstraps, prepared.schedule.methods
         schedule = make_schedule(None if bootstraps else methods, bootstraps, 1, False)
         store = folder.store_for([COMPLETE_CASES]) if folder else None

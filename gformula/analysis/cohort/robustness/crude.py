@@ -7,6 +7,7 @@ import pandas as pd
 
 from gformula.analysis.cohort.estimating.estimated import Estimated
 from gformula.analysis.cohort.estimating.first_fit import FirstFit
+from gformula.analysis.cohort.estimating.sparse import Followers
 from gformula.analysis.cohort.estimating.tables import estimate_table, observed_rows
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.robustness.base import Found, Rerun
@@ -44,7 +45,7 @@ class Unadjusted(Rerun):
                 observed.append(Observed(completed) if imputation else first.diagnostics.observed)
                 crude.append(_crude_replicates(Crude(completed), prepared, first.job, imputation))
         return Found(
-            compared={CRUDE: described(_crude_estimates(prepared, crude), prepared)},
+            compared={CRUDE: described(_crude_estimates(prepared, first.job, crude), prepared)},
             estimates=observed_rows(prepared.plan, observed),
         )
 
@@ -57,7 +58,7 @@ def _crude_replicates(crude: Crude, prepared: Prepared, job: Job, imputation: in
     return np.array([crude.estimate(None), *map(crude.estimate, samples)])
 
 
-def _crude_estimates(prepared: Prepared, by_imputation: Iterable[Array]) -> pd.DataFrame:
+def _crude_estimates(prepared: Prepared, job: Job, by_imputation: Iterable[Array]) -> pd.DataFrame:
     """Only the rows that are defined, which takes followers at every time."""
     plan, values = crude_plan(prepared.plan), np.array(list(by_imputation))
     listed, names = quantities(plan, CRUDE), tuple(map(str, range(values.shape[2])))
@@ -72,5 +73,6 @@ def _crude_estimates(prepared: Prepared, by_imputation: Iterable[Array]) -> pd.D
         in_samples = resampled.transpose(1, 0, 2)
         method, replicates = "bootstrap", Replicates(names, imputed, neither, in_samples)
     level = prepared.spec.inference.level
-    table = estimate_table(plan, listed, replicates, [INTERVALS[method]], level)[0]
+    followers = Followers(plan, job.data_sets)
+    table = estimate_table(plan, listed, replicates, [INTERVALS[method]], level, followers)[0]
     return table[table["estimate"].notna()]

@@ -1,5 +1,6 @@
 """The analysis again for each delta of [sensitivity], on the same random numbers."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import pandas as pd
@@ -8,9 +9,10 @@ from gformula.analysis.cohort.estimating.cost import Cost
 from gformula.analysis.cohort.estimating.estimated import Estimated
 from gformula.analysis.cohort.estimating.first_fit import FirstFit
 from gformula.analysis.cohort.estimating.replicated import replicate
-from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.analysis.cohort.preparing.preparation import Prepared, prepare
 from gformula.analysis.cohort.robustness.base import Foreseen, Found, Rerun
 from gformula.analysis.results.folder import Folder
+from gformula.data.cohort import CENSORED
 from gformula.imputation.cohort.base import CohortImputer
 from gformula.imputation.cohort.choosing import make_imputer
 from gformula.inference.job import Job
@@ -24,14 +26,33 @@ class Deltas(Rerun):
         super().__init__(prepared)
         self.settings = prepared.spec.sensitivity
         self.deltas = sorted({0.0, *self.settings.deltas}) if self.settings else []
+        self.shifted = self._with_the_lost(prepared)
         if self.settings and (imputer := self._imputer(1.0)):
-            imputer.prepare(prepared.cohort)  # to show any fault in its condition
+            imputer.prepare(self.shifted.cohort)  # to show any fault in its condition
+
+    def _with_the_lost(self, main: Prepared) -> Prepared:
+        """A delta on the outcome must reach those who were lost, so they get rows to impute."""
+        settings, cohort = self.settings, main.cohort
+        anyone_lost = (cohort.ending == CENSORED).any() or cohort.follow_up.leaving_times
+        if not (settings and settings.variable == cohort.outcome and anyone_lost):
+            return main
+        delta = {"delta": {settings.variable: 1.0}, "delta_when": settings.when}
+        shifted = prepare(main.spec.replace(imputation=delta), *main.given)
+        if main.imputer:
+            return replace(shifted, schedule=main.schedule)
+        # The percentile bootstrap holds for the mean over each sample's imputations too.
+        imputations = shifted.schedule.imputations
+        return replace(shifted, schedule=replace(main.schedule, imputations=imputations))
+
+    @property
+    def analyses(self) -> Sequence[Prepared]:
+        return [] if self.shifted is self.prepared else [self.shifted]
 
     def _imputer(self, delta: float) -> CohortImputer | None:
         assert self.settings
-        main, shift = self.prepared, {self.settings.variable: delta}
-        settings = main.spec.imputation.replace(delta=shift, delta_when=self.settings.when)
-        return make_imputer(settings, main.plan, main.cohort, main.request, [], main.imputer)
+        base, shift = self.shifted, {self.settings.variable: delta}
+        settings = base.spec.imputation.replace(delta=shift, delta_when=self.settings.when)
+        return make_imputer(settings, base.plan, base.cohort, base.request, [], base.imputer)
 
     def _is_the_main_analysis(self, delta: float) -> bool:
         return not (delta or self.prepared.spec.imputation.delta)
@@ -43,15 +64,15 @@ class Deltas(Rerun):
     def run(self, main: Estimated, execution: Execution, folder: Folder | None) -> Found:
         if not self.settings:
             return Found()
-        job, varied, failing = main.first.job, [], {}
+        base, varied, failing = self.shifted, [], {}
         for delta in self.deltas:
             estimates = main.estimates
             if not self._is_the_main_analysis(delta):
-                shifted = Job(replace(job.data_sets, imputer=self._imputer(delta)), job.estimator)
+                data_sets = replace(base.data_sets(main.seed), imputer=self._imputer(delta))
                 variant = [self.settings.variable, self.settings.when, delta]
                 store = folder.store_for(variant) if folder else None
                 titled = replace(execution, title=f"delta {delta:g}")
-                replicated = replicate(self.prepared, shifted, titled, store)
+                replicated = replicate(base, Job(data_sets, base.estimators), titled, store)
                 estimates = replicated.estimates
                 if replicated.ledger.causes:
                     failing[f"{delta:g}"] = replicated.ledger.failures_in_words()

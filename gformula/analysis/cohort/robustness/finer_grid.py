@@ -31,6 +31,7 @@ from gformula.prose import joined
 from gformula.spec.specification import Specification
 
 NOTABLE_MOVE = 0.5  # in standard errors
+SHORTEST = 0.9  # of an interval, as a share of the usual time between visits
 IMPUTATIONS = 5
 COUNTING = ("lag", "cumsum", "since", "bernoulli")
 
@@ -40,7 +41,7 @@ class FinerGrid(Rerun):
         prepared, spec, plan = self.prepared, self.prepared.spec, self.prepared.plan
         if not spec.visits:
             return Found()
-        if reason := _why_not(spec):
+        if reason := _why_not(prepared):
             return Found(messages=[_unchecked(f", because {reason}")])
         skipped = [name for name, rules in spec.strategies.items() if _counts_intervals(rules)]
         horizon = plan.ends[plan.reported[-1]]
@@ -51,7 +52,8 @@ class FinerGrid(Rerun):
         except GformulaError:  # its message could name a person, and ours are saved
             return Found(messages=[_unchecked(", because the analysis cannot be fitted on it")])
         table = _compare(plan, coarse, fine, main.estimates, main.first.diagnostics.observed)
-        messages = list(_too_coarse(table, _how_to_halve(spec, finer.spec, skipped)))
+        advice = _how_to_halve(prepared, finer.spec, skipped)
+        messages = list(_too_coarse(table, len(prepared.cohort), advice))
         if skipped:
             names = listing(map(repr, skipped))
             messages.append(_unchecked(f" for {names}, whose rules count intervals"))
@@ -62,7 +64,14 @@ def _unchecked(why: str) -> Message:
     return message("comparison_skipped", f"The estimates were not repeated on a finer grid{why}.")
 
 
-def _why_not(spec: Specification) -> str:
+def _why_not(prepared: Prepared) -> str:
+    spec, gap = prepared.spec, prepared.provenance.visit_gap
+    assert spec.visits
+    # Between visits nothing is measured and little is decided, which these models do not know.
+    if np.median(np.diff(spec.visits.limits)) / 2 < SHORTEST * gap:
+        return (
+            f"its intervals would be shorter than the {gap:.2g} {spec.visits.unit} between visits"
+        )
     if spec.outcome.kind.is_measured:
         return f"{spec.outcome.column} would be unmeasured in many of its intervals"
     if any(part.op in COUNTING for text in spec.eligible for part in parse(text).walk()):
@@ -197,11 +206,12 @@ def _compare(
     return pd.DataFrame(rows)
 
 
-def _too_coarse(table: pd.DataFrame, advice: str) -> Iterator[Message]:
+def _too_coarse(table: pd.DataFrame, people: int, advice: str) -> Iterator[Message]:
     if table.empty:
         return
     move = (table["finer"] - table["estimate"]).abs()
-    notable = table[(move > NOTABLE_MOVE * table["se"]) & (move > 2 * table["mc_error"])]
+    least = np.maximum(2 * table["mc_error"], 1 / people)  # under one event is no move at all
+    notable = table[(move > NOTABLE_MOVE * table["se"]) & (move > least)]
     if len(notable):
         row = notable.loc[(move / table["se"])[notable.index].idxmax()]
         before, after = 100 * row["estimate"], 100 * row["finer"]
@@ -216,8 +226,9 @@ def _too_coarse(table: pd.DataFrame, advice: str) -> Iterator[Message]:
         )
 
 
-def _how_to_halve(spec: Specification, finer: Specification, skipped: list[str]) -> str:
+def _how_to_halve(prepared: Prepared, finer: Specification, skipped: list[str]) -> str:
     """Every key that must change with the limits, if the question is to stay the same."""
+    spec, gap = prepared.spec, prepared.provenance.visit_gap
     assert spec.visits and finer.visits
     # The window before entry is at least `carry_forward`, so it needs no mention.
     keys = {
@@ -230,7 +241,9 @@ def _how_to_halve(spec: Specification, finer: Specification, skipped: list[str])
     advice = "Halve the intervals in 'limits'"
     if changes:
         advice += f", with {joined(changes)}"
-    advice += ", and repeat that until the estimates settle."
+    advice += ", and repeat that while this message appears."
+    if gap:
+        advice += f" Go no shorter than the {gap:.2g} {spec.visits.unit} between visits."
     if spec.visits.times or spec.estimation.times:
         advice += (
             " Each of the 'times' names an interval's start, so change them to end where they did."

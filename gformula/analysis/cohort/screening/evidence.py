@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from gformula.analysis.cohort.screening.candidates import Candidate
 from gformula.analysis.cohort.screening.values import RowValues
 from gformula.estimators.cohort.coefficients import ReliedOn
-from gformula.models.score_tests import residuals_of, score_statistics
+from gformula.models.score_tests import Residuals, residuals_of, score_statistics
 from gformula.numerics.arrays import Array
 
 COST_OF_A_COEFFICIENT = 4.0  # in chi-squared, when choosing between terms
@@ -72,7 +72,7 @@ def _statistics(
         added = [columns.take(rows[kept], axis=1) for columns in terms.values()]
         groups = None if clusters is None else clusters[people[kept]]
         for of_part, part in zip(found, parts, strict=True):
-            residuals = part._make(by_row[kept] for by_row in part)
+            residuals = Residuals(part.scores[kept], part.variances[kept])
             of_part[list(terms)] = score_statistics(
                 x.take(kept, axis=1), added, residuals, weights[kept], groups
             )

@@ -111,7 +111,7 @@ class _Builder:
 
     @cached_property
     def _forms(self) -> list[Factor]:
-        """Every form in which some formula has a column's current value, if it is always defined."""
+        """Every form in which a formula has a column's current value, if always defined."""
         plan = self.plan
         formulas = [e.terms for e in (*plan.equations, *plan.first_treatments.values())]
         return [
@@ -132,7 +132,7 @@ class _Builder:
         if not (unknown and unknown.is_baseline):
             known |= {*self.cohort.fixed_treatments, plan.timeline.time or ""}
             known -= {unknown.name if unknown else ""}
-        terms = [(form,) for form in self._forms if read_by(plan, [form.node]) <= known]
+        terms: ResolvedTerms = [(f,) for f in self._forms if read_by(plan, [f.node]) <= known]
         if unknown and equation and equation.terms is None:
             terms += [
                 (_with_node(form, plan.scope.lag(form.node)),)
@@ -156,7 +156,7 @@ class _Builder:
                 yield replace(plain_factor(at_baseline(node, self.plan)), function="factor")
 
     def _last_recorded(self, earlier: list[Unknown], equation: Equation | None) -> ResolvedTerms:
-        """Where a value is blank because nobody measured it, treatment was chosen on an older one."""
+        """Where nobody measured a value, treatment was chosen on an older one."""
         written = [factor for term in (equation and equation.terms) or () for factor in term]
         terms = ResolvedTerms()
         for unknown in self.unknowns:

@@ -1,0 +1,197 @@
+"""Intervals for the risks, and their contrasts, that have too few events to be resampled."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr, stdtrit
+
+from gformula.data.cohort import COMPETING, EVENT, FOLLOWED
+from gformula.errors import count_of, listing
+from gformula.estimators.cohort.support import followers
+from gformula.inference.job import DataSets
+from gformula.measures import MEASURES
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
+from gformula.plan.fitting import CompletedCohort
+from gformula.plan.plan import Plan
+from gformula.prose import times_in_words
+from gformula.spec.specification import NATURAL_COURSE
+
+NO_EVENT = 1e-3  # expected in the whole cohort. Less is where a solver stopped on its way to zero
+LIMITS = ["lower", "upper"]
+
+
+@dataclass
+class Followers:
+    """Counts of those who followed each strategy. They are seldom needed, so are made on demand."""
+
+    plan: Plan
+    data_sets: DataSets
+
+    @cached_property
+    def _counts(self) -> dict[tuple[str, str, float], dict[str, int]]:
+        plan, counts = self.plan, {}
+        completed = CompletedCohort(plan, self.data_sets.imputed(0))
+        cohort, labels = completed.cohort, ["", *(group.label for group in plan.subgroups)]
+        members = np.zeros((len(labels), len(cohort)), dtype=bool)
+        at_first = cohort.risk_sets.people(0)
+        members[:, at_first] = plan.shares(completed.snapshots[0], np.ones(len(at_first))) > 0
+        members[0] = True
+        for strategy, rules in plan.strategies.items():
+            ended = np.zeros((2, len(labels)), dtype=int)  # by the outcome, and the competing event
+            for index, flags in enumerate(followers(completed, [list(rules.values())])):
+                there, endings = (
+                    cohort.risk_sets.select(index, members) & flags[-1],
+                    cohort.endings(index),
+                )
+                through, had = endings == FOLLOWED, endings == EVENT
+                if plan.outcome_kind.is_measured:
+                    had = through & (completed.snapshots[index].array(plan.outcome.node) == 1)
+                    through, ended[0] = through & ~had, 0
+                competed = (endings == COMPETING) & plan.competes
+                ended += np.array([(there & happened).sum(axis=1) for happened in (had, competed)])
+                known = (there & through).sum(axis=1) + ended.sum(axis=0)
+                for label, *tally in zip(labels, known, *ended, strict=True):
+                    names = ("people", "risk", "competing_risk")
+                    counts[strategy, label, plan.times[index]] = dict(
+                        zip(names, tally, strict=True)
+                    )
+        return counts
+
+    def count(self, risks: pd.DataFrame, events: bool = False) -> Array:
+        """For each row of risks, those whose outcome by then is known, or who had that event."""
+        return np.array(
+            [
+                self._counts[row.strategy, row.subgroup, row.time][
+                    row.measure if events else "people"
+                ]
+                for row in risks.itertuples()
+            ]
+        )
+
+
+def with_sparse_limits(
+    table: pd.DataFrame, tally: Followers, level: float
+) -> tuple[pd.DataFrame, list[Message]]:
+    """No sample of an arm without events has any, and some samples of one with few have none."""
+    measures = table["measure"].map(MEASURES)
+    scales = measures.map(lambda measure: measure.scale if measure.of_risks else "").to_numpy()
+    table, tiny = table.copy(), NO_EVENT / len(tally.data_sets.data)
+    is_zero = (scales == "level") & (table["upper"] < tiny).to_numpy()
+    is_one = (scales == "level") & (table["lower"] > 1 - tiny).to_numpy()
+    lacks_limits = table[LIMITS].isna().any(axis=1) & (table["method"] != "none")
+    is_blank = (scales == "ratio") & (lacks_limits | table["estimate"].isna()).to_numpy()
+    if not (is_zero | is_one | is_blank).any():
+        return table, []
+    # How far each exact limit lies below and above its risk.
+    reach, is_certain = np.zeros((len(table), 2)), is_zero | is_one
+    with np.errstate(all="ignore"):
+        if is_certain.any():
+            exact = 1 - ((1 - level) / 2) ** (1 / tally.count(table[is_certain]))
+            reach[is_certain, 1 * is_zero[is_certain]] = exact
+            limits = is_one[:, None] + reach * [-1, 1]
+            _set_limits(table, np.flatnonzero(is_certain), limits[is_certain])
+        rows = _Rows(table)
+        _widen_differences(table, rows, np.flatnonzero(scales == "difference"), reach)
+        scarce = _fill_ratios(table, rows, np.flatnonzero(is_blank), tiny, level)
+    few = table.iloc[np.union1d(np.flatnonzero(is_certain), scarce).astype(np.intp)]
+    return table, [_few_events(few, tally)] if len(few) else []
+
+
+class _Rows:
+    """Finds the rows of the risks behind some contrasts."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self.table, self.keys = (
+            table,
+            ["estimator", "measure", "strategy", "subgroup", "time", "method"],
+        )
+        of_outcomes = table["variable"] == ""
+        labels = table.loc[of_outcomes, self.keys].itertuples(index=False, name=None)
+        self.places = dict(zip(labels, np.flatnonzero(of_outcomes), strict=True))
+
+    def of(self, contrasts: Array, strategy: str, suffix: str = "") -> Array:
+        """`strategy` names the column that gives it: the contrast's own, or its reference."""
+        rows = self.table.iloc[contrasts]
+        rows = rows.assign(
+            measure=[MEASURES[name].level + suffix for name in rows["measure"]],
+            strategy=rows[strategy],
+        )
+        labels = rows[self.keys].itertuples(index=False, name=None)
+        return np.array([self.places[label] for label in labels], dtype=np.intp)
+
+
+def _set_limits(table: pd.DataFrame, rows: Array, limits: Array) -> None:
+    """What came from the replicates' spread no longer describes these."""
+    index = table.index[rows]
+    table.loc[index, LIMITS] = limits
+    table.loc[index, ["se", "df", "p_value", "mc_error_lower", "mc_error_upper"]] = np.nan
+    table.loc[index, "band_lower"] = np.fmin(table.loc[index, "band_lower"], limits[:, 0])
+    table.loc[index, "band_upper"] = np.fmax(table.loc[index, "band_upper"], limits[:, 1])
+
+
+def _widen_differences(table: pd.DataFrame, rows: _Rows, differences: Array, reach: Array) -> None:
+    """As Newcombe does, by adding the squares of the two risks' reaches."""
+    added = reach[rows.of(differences, "strategy")] ** 2
+    added += reach[rows.of(differences, "reference")][:, ::-1] ** 2
+    differences, added = differences[added.any(axis=1)], added[added.any(axis=1)]
+    estimate = table["estimate"].to_numpy()[differences, None]
+    halves = np.sqrt((table[LIMITS].to_numpy()[differences] - estimate) ** 2 + added)
+    _set_limits(table, differences, np.clip(estimate + halves * [-1, 1], -1, 1))
+
+
+def _fill_ratios(
+    table: pd.DataFrame, rows: _Rows, ratios: Array, tiny: float, level: float
+) -> Array:
+    """From the two risks. Returns the rows of the smaller ones, where that gave an interval."""
+    ours, theirs = rows.of(ratios, "strategy"), rows.of(ratios, "reference")
+    estimate, se, lower, upper, df = table[["estimate", "se", *LIMITS, "df"]].to_numpy(float).T
+    risk, base = np.where(estimate[ours] < tiny, 0.0, estimate[ours]), estimate[theirs]
+    ratio = risk / np.where(base < tiny, np.nan, base)
+    # The delta method, with the covariance that the difference's error implies.
+    difference = rows.of(ratios, "strategy", "_difference")
+    shared = se[ours] ** 2 + se[theirs] ** 2 - se[difference] ** 2
+    variance = (se[ours] / risk) ** 2 + (se[theirs] / base) ** 2 - shared / (risk * base)
+    error, freedom = np.sqrt(variance), np.fmin(np.fmin(df[ours], df[theirs]), 1e15)
+    limits = ratio[:, None] * np.exp(np.outer(stdtrit(freedom, (1 + level) / 2) * error, [-1, 1]))
+    # Without events there is no logarithm, but Donner and Zou's limit from the risks' own holds.
+    greatest = upper[ours] / np.sqrt(lower[theirs] * (2 * base - lower[theirs]))
+    limits[ratio == 0] = np.c_[0 * greatest, greatest][ratio == 0]
+    limits[~np.isfinite(limits).all(axis=1)] = np.nan
+    _set_limits(table, ratios, limits)
+    index = table.index[ratios]
+    table.loc[index, "estimate"] = np.where(np.isnan(ratio), estimate[ratios], ratio)
+    table.loc[index, "se"] = np.where(np.isfinite(error), error, np.nan)
+    table.loc[index, "df"] = np.where(np.isfinite(error), np.fmin(df[ours], df[theirs]), np.nan)
+    p_value = 2 * stdtr(freedom, -np.abs(np.log(ratio)) / error)
+    table.loc[index, "p_value"] = np.where(np.isnan(df[ours]), np.nan, p_value)
+    return np.asarray(np.where(risk < base, ours, theirs)[np.isfinite(limits[:, 1])])
+
+
+def _few_events(risks: pd.DataFrame, tally: Followers) -> Message:
+    plan = tally.plan
+    risks = risks.sort_values("time", ascending=False, kind="stable")
+    risks = risks.drop_duplicates(["measure", "strategy", "subgroup"])
+    places = []
+    for row, people, events in zip(
+        risks.itertuples(), tally.count(risks), tally.count(risks, events=True), strict=True
+    ):
+        event = (
+            plan.competing if row.measure == "competing_risk" and plan.competing else plan.outcome
+        )
+        who = "" if row.strategy == NATURAL_COURSE else f" who followed '{row.strategy}'"
+        who += f" ({row.subgroup})" if row.subgroup else ""
+        when = times_in_words([row.time], plan.timeline.time or "time")
+        places.append(
+            f"{events:,} of the {count_of(int(people), 'person', 'people')}{who} had {event.name}"
+            + (f" by {when}" if len(plan.times) > 1 else "")
+        )
+    return message(
+        "few_events",
+        f"There are too few events to resample: {listing(places, 4)}. There a risk of 0 or 1 has "
+        "the exact binomial limit, and a contrast's interval is worked out from the two risks. "
+        "Treat them as rough.",
+        about=frozenset(risks["strategy"]),
+    )
