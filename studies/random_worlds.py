@@ -172,7 +172,7 @@ class World:
             events = {name: f"{name}_day" for name in ("Y" * self.survival + "D" * len(keys))}
             keys["visits"] = {
                 **{"date": "day", "exit": "exit", "events": events, "after_entry": 0},
-                **{"limits": range(0, 100 * TIMES + 1, 100), "times": range(TIMES)},
+                **{"limits": [*range(0, 100 * TIMES + 1, 100)], "times": [*range(TIMES)]},
             }
         terms = (used, "A", w * self.direct, "t" * self.survival, "lag(Y)" * self.repeated)
         rule = 1 if self.rule == "static" else f"start_when(L >= {own.cut})"
@@ -210,7 +210,7 @@ class World:
         return both if self.layout == "grid" else tuple(map(self._as_visits, both))
 
     def _as_visits(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Each interval lasts 100 days. A visit comes up to 30 days before, and events within it."""
+        """Each interval lasts 100 days. Its visit comes up to 30 days before it."""
         rng = np.random.default_rng([self.seed, 3])
         start = 100 * rows["t"]
         visits = rows[["id", "W", "L", "A"]].assign(

@@ -1,6 +1,6 @@
 """The rows that each model is fitted on, and its fit."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import reduce
 from typing import Any, NamedTuple, TypeVar
 
@@ -156,3 +156,16 @@ class CompletedCohort:
                 ]
             ),
         )
+
+
+def shared_fits(
+    fits: Mapping[str, Fitted], theirs: Iterable[Equation], ours: Iterable[Equation]
+) -> dict[str, Fitted]:
+    """Of those equations whose terms are the same."""
+    labels = {equation.key: equation.model.design.labels for equation in theirs if equation.model}
+    return {
+        equation.key: fits[equation.key]
+        for equation in ours
+        if equation.key in fits and equation.model
+        if labels.get(equation.key) == equation.model.design.labels
+    }

@@ -13,6 +13,7 @@ LAYOUTS = ["long", "shuffled", "wide", "one_row", "history", "late_entry", "visi
 TIME_TERMS = ["t", "factor(t)", "factor(t) * sex", "cut(t, [0, 1])", "t + I(t^2)", "1", "ns(t, 1)"]
 LEVEL_TERMS = ["L", "L", "ns(L, 2)", "rcs(L, 3)", "s(L, k = 4)", "cut(L, [0])", "L * sex"]
 HISTORY_TERMS = ["lag(L)", "lag(L) + lag(L, 2)", "cut(lag(L), [-0.5, 0.5])", "lag(cumavg(L))"]
+RECORDINGS = ["rounded", "limited", "piled"]
 WEIGHTED = ["ipw", "tmle"]
 
 
@@ -46,6 +47,22 @@ def generated(seed):
         imputation=_imputation(choose, shape),
         inference=_inference(choose, shape, estimators),
     )
+    return _with_recording(choose, shape, analysis, data)
+
+
+def _with_recording(choose, shape, analysis, data):
+    """L may be rounded or cut off, and the outcome of those who were lost may get a delta."""
+    columns, way = list(data.filter(regex=r"^L(_\d)?$")), choose.one(["as is"] * 3 + RECORDINGS)
+    data, level = data.copy(), data[columns]
+    if way == "rounded":
+        data[columns] = (2 * level).round() / 2
+    elif way == "limited" and analysis.imputation.method == "joint":
+        data[columns] = level.astype(object).mask(level < -1, "<-1").mask(level > 2, "> 2")
+        analysis = analysis.replace(detection_limits="L")
+    elif way == "piled":
+        data["age"] = data["age"].clip(lower=45)
+    if shape.outcome != "survival" and shape.censoring != "none" and choose.maybe(0.3):
+        analysis = analysis.replace(sensitivity={"variable": "Y", "deltas": [1]})
     return analysis, data
 
 

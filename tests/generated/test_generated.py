@@ -27,6 +27,7 @@ def test_a_generated_analysis_runs(seed, tmp_path):
     assert set(levels["estimator"]) == set(analysis.estimation.estimator)
     assert set(levels["strategy"]) >= set(analysis.strategies)
     assert not result.tables["failures"].size
+    assert "model_checks" in result.tables
     assert "other" in str(result) and "other" in result.methods_text()
 
 

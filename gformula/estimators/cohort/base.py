@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -91,6 +91,10 @@ class CohortEstimator(ABC):
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
         """Called once, before any replicate. It may keep fits for those to start from."""
         return Findings(self.estimate(completed, None, rng))
+
+    def start_from(self, other: Self) -> None:
+        """Take the fits of the models that another analysis of the same data has too."""
+        return
 
     def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
         """The regressions to screen for terms that they lack. It may keep their fits as a start."""

@@ -8,7 +8,7 @@ import numpy as np
 from gformula.data.cohort import CENSORED, COMPETING, Cohort
 from gformula.data.columns import Column
 from gformula.expressions.snapshot import Snapshot
-from gformula.expressions.syntax import name
+from gformula.expressions.syntax import name, number
 from gformula.models.design import learn_design
 from gformula.models.encodings import Factor, plain_factor
 from gformula.models.families import FAMILIES
@@ -18,6 +18,7 @@ from gformula.plan.history import lookback, outcome_terms, reach_into
 from gformula.plan.plan import Equation, Plan, ResolvedTerms, Role
 
 LEAVING = "leaving between intervals"
+BORROWED_DF = 3
 
 
 class Exits:
@@ -60,7 +61,7 @@ class Exits:
             *plan.first_treatments.values(),
         ]
         terms = [
-            term
+            tuple(map(_unpenalised, term))
             for lender in lenders
             for term in lender.terms or ()
             if all(map(self._is_always_defined, term))
@@ -99,3 +100,11 @@ class Exits:
 
 def _nameless(title: str, role: Role) -> Equation:
     return Equation(Column(title, "binary", (0.0, 1.0)), role, "binary", fitted_at="all")
+
+
+def _unpenalised(factor: Factor) -> Factor:
+    """Choosing a smoothness takes a hundred fits, which a model that nobody asked for is spared."""
+    if factor.function != "s":
+        return factor
+    label = f"ns({factor.node.key}, {BORROWED_DF})"
+    return replace(factor, function="ns", arguments={"df": number(BORROWED_DF)}, label=label)

@@ -93,14 +93,14 @@ def with_sparse_limits(
             reach[is_certain, 1 * is_zero[is_certain]] = exact
             limits = is_one[:, None] + reach * [-1, 1]
             _set_limits(table, np.flatnonzero(is_certain), limits[is_certain])
-        rows = _Rows(table)
+        rows = _RiskRows(table)
         _widen_differences(table, rows, np.flatnonzero(scales == "difference"), reach)
         scarce = _fill_ratios(table, rows, np.flatnonzero(is_blank), tiny, level)
     few = table.iloc[np.union1d(np.flatnonzero(is_certain), scarce).astype(np.intp)]
     return table, [_few_events(few, tally)] if len(few) else []
 
 
-class _Rows:
+class _RiskRows:
     """Finds the rows of the risks behind some contrasts."""
 
     def __init__(self, table: pd.DataFrame) -> None:
@@ -132,7 +132,9 @@ def _set_limits(table: pd.DataFrame, rows: Array, limits: Array) -> None:
     table.loc[index, "band_upper"] = np.fmax(table.loc[index, "band_upper"], limits[:, 1])
 
 
-def _widen_differences(table: pd.DataFrame, rows: _Rows, differences: Array, reach: Array) -> None:
+def _widen_differences(
+    table: pd.DataFrame, rows: _RiskRows, differences: Array, reach: Array
+) -> None:
     """As Newcombe does, by adding the squares of the two risks' reaches."""
     added = reach[rows.of(differences, "strategy")] ** 2
     added += reach[rows.of(differences, "reference")][:, ::-1] ** 2
@@ -143,7 +145,7 @@ def _widen_differences(table: pd.DataFrame, rows: _Rows, differences: Array, rea
 
 
 def _fill_ratios(
-    table: pd.DataFrame, rows: _Rows, ratios: Array, tiny: float, level: float
+    table: pd.DataFrame, rows: _RiskRows, ratios: Array, tiny: float, level: float
 ) -> Array:
     """From the two risks. Returns the rows of the smaller ones, where that gave an interval."""
     ours, theirs = rows.of(ratios, "strategy"), rows.of(ratios, "reference")

@@ -67,11 +67,6 @@ def _unchecked(why: str) -> Message:
 def _why_not(prepared: Prepared) -> str:
     spec, gap = prepared.spec, prepared.provenance.visit_gap
     assert spec.visits
-    # Between visits nothing is measured and little is decided, which these models do not know.
-    if np.median(np.diff(spec.visits.limits)) / 2 < SHORTEST * gap:
-        return (
-            f"its intervals would be shorter than the {gap:.2g} {spec.visits.unit} between visits"
-        )
     if spec.outcome.kind.is_measured:
         return f"{spec.outcome.column} would be unmeasured in many of its intervals"
     if any(part.op in COUNTING for text in spec.eligible for part in parse(text).walk()):
@@ -80,6 +75,11 @@ def _why_not(prepared: Prepared) -> str:
         texts = [text for text in (variable.value, variable.when) if isinstance(text, str)]
         if any(part.op in COUNTING for text in texts for part in parse(text).walk()):
             return f"the definition of {variable.column} counts intervals"
+    # Between visits nothing is measured and little is decided, which these models do not know.
+    if np.median(np.diff(spec.visits.limits)) / 2 < SHORTEST * gap:
+        return (
+            f"its intervals would be shorter than the {gap:.2g} {spec.visits.unit} between visits"
+        )
     return ""
 
 

@@ -27,7 +27,7 @@ PILE = 0.05  # the share of values at the least or the greatest that sets them a
 THRESHOLDS_PER_SD = 5
 
 
-class Candidate(NamedTuple):
+class CandidateTerm(NamedTuple):
     text: str
     curve_of: Node | None = None  # as written. A simpler form of it may do as well
 
@@ -111,12 +111,14 @@ class Candidates:
             yield name_key(self.clock)
             yield from (curve.text for curve in self._curve(name(self.clock)))
 
-    def for_formula(self, place: Place, formula: str) -> list[Candidate]:
+    def for_formula(self, place: Place, formula: str) -> list[CandidateTerm]:
         parsed = parse_formula(formula)
         alone = [term[0] for term in parsed.terms if len(term) == 1]
         curves = [curve for node in alone if _is_a_scale(node) for curve in self._curve(node)]
         texts = [*self.main_effects(place), *self._longer_lags(alone), *self._interactions(alone)]
-        found = {text: Candidate(text) for text in texts} | {curve.text: curve for curve in curves}
+        found = {text: CandidateTerm(text) for text in texts} | {
+            curve.text: curve for curve in curves
+        }
         present = {node.key for node in alone}
         return [candidate for text, candidate in found.items() if text not in present]
 
@@ -150,36 +152,36 @@ class Candidates:
         values = self.values.recorded(self.plan.scope.compile(node.key))
         return np.asarray(values[np.isfinite(values)])
 
-    def _curve(self, node: Node) -> Iterator[Candidate]:
+    def _curve(self, node: Node) -> Iterator[CandidateTerm]:
         if self._has_levels(_unlagged(node)):
             return
         distinct = len(np.unique(self._recorded(node)))
         if node.key == name_key(self.clock or "") and 2 < distinct <= FEW_VALUES:
-            yield Candidate(f"factor({node.key})", node)
+            yield CandidateTerm(f"factor({node.key})", node)
         elif distinct > 2:
-            yield Candidate(f"ns({node.key}, {4 if distinct > FEW_VALUES else 2})", node)
+            yield CandidateTerm(f"ns({node.key}, {4 if distinct > FEW_VALUES else 2})", node)
 
-    def simpler_forms(self, node: Node) -> Iterator[Candidate]:
+    def simpler_forms(self, node: Node) -> Iterator[CandidateTerm]:
         """Of a curve: a square, a logarithm, a pile at one end, or a step at a round number."""
-        yield Candidate(f"I({node.key}^2)")
+        yield CandidateTerm(f"I({node.key}^2)")
         column = name_key(min(node.names))
         plain = parse(node.key.replace(_unlagged(node).key, column, 1))
         values = self._recorded(plain)
         low, high = values.min(), values.max()
         if low >= 0 and node.key == plain.key:
-            yield Candidate(f"log({plain.key}{'' if low else ' + 1'})")
+            yield CandidateTerm(f"log({plain.key}{'' if low else ' + 1'})")
             if node.op == "lag":  # whose 0 before the first time has no logarithm
-                yield Candidate(node.key.replace(column, f"log({column})", 1))
+                yield CandidateTerm(node.key.replace(column, f"log({column})", 1))
         if np.mean(values == low) > PILE:
-            yield Candidate(f"I({plain.key} > {show_number(low)})")
+            yield CandidateTerm(f"I({plain.key} > {show_number(low)})")
         if np.mean(values == high) > PILE:
-            yield Candidate(f"I({plain.key} < {show_number(high)})")
+            yield CandidateTerm(f"I({plain.key} < {show_number(high)})")
         lower, upper = np.quantile(values, [0.1, 0.9])
         step = ROUND_NUMBERS[
             np.searchsorted(ROUND_NUMBERS, (upper - lower) / 2.5 / THRESHOLDS_PER_SD)
         ]
         for multiple in range(int(np.ceil(lower / step)), int(upper // step) + 1):
-            yield Candidate(f"I({plain.key} >= {show_number(multiple * step)})")
+            yield CandidateTerm(f"I({plain.key} >= {show_number(multiple * step)})")
 
     def companions(self, text: str) -> list[str]:
         """What must come with a lag whose 0 before the first time is far from its values."""

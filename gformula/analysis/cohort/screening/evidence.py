@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from gformula.analysis.cohort.screening.candidates import Candidate
+from gformula.analysis.cohort.screening.candidates import CandidateTerm
 from gformula.analysis.cohort.screening.values import RowValues
 from gformula.estimators.cohort.coefficients import ReliedOn
 from gformula.models.score_tests import Residuals, residuals_of, score_statistics
@@ -17,7 +17,7 @@ COST_OF_A_COEFFICIENT = 4.0  # in chi-squared, when choosing between terms
 
 
 class Evidence(NamedTuple):
-    candidate: Candidate
+    candidate: CandidateTerm
     statistic: float
     df: int
     p_value: float
@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
 
 
 def weigh(
-    candidates: Sequence[Candidate],
+    candidates: Sequence[CandidateTerm],
     regressions: Sequence[ReliedOn],
     values: RowValues,
     clusters: Array | None,
@@ -50,7 +50,7 @@ def weigh(
 
 
 def _statistics(
-    candidates: Sequence[Candidate], relied: ReliedOn, values: RowValues, clusters: Array | None
+    candidates: Sequence[CandidateTerm], relied: ReliedOn, values: RowValues, clusters: Array | None
 ) -> Array:
     """By part of the model and by candidate. Imputed values would inherit an omission, so only
     rows count on which the term and the response were recorded."""

@@ -1,6 +1,7 @@
 """The parametric natural course, where a treatment has no formula to simulate it from."""
 
 from dataclasses import replace
+from typing import cast
 
 import pandas as pd
 
@@ -54,7 +55,9 @@ def natural_course_with_stand_ins(setting: Setting) -> pd.DataFrame:
         plan = compile_plan(spec, setting.completed, prepared.provenance, [Parametric], None)
         plan = replace(plan, strategies={NATURAL_COURSE: {}}, only_checking=True)
         completed, rng = CompletedCohort(plan, setting.completed), stream(setting.seed, SCREENING)
-        findings = Parametric(plan, setting.completed).fit_original(completed, rng)
+        estimator = Parametric(plan, setting.completed)
+        estimator.start_from(cast(Parametric, prepared.estimators.by_name[Parametric.name]))
+        findings = estimator.fit_original(completed, rng)
     except GformulaError:  # a diagnostic stops no run
         return pd.DataFrame()
     table = natural_course_table({Parametric.name: findings}, completed)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from gformula.analysis.cohort.screening.candidates import Candidate, Candidates
+from gformula.analysis.cohort.screening.candidates import Candidates, CandidateTerm
 from gformula.analysis.cohort.screening.evidence import Evidence, weigh
 from gformula.analysis.cohort.screening.formulas import Place, with_terms
 from gformula.analysis.cohort.screening.trial import Setting, Trial, relied_on
@@ -20,7 +20,7 @@ from gformula.spec.specification import Specification
 
 SIGNIFICANT = 0.001  # for one term, and
 SIGNIFICANT_IN_ALL = 0.02  # for any of a formula's candidates
-MOST_STEPS, MOST_FOR_ONE_FORMULA = 12, 6
+MOST_STEPS, MOST_FOR_ONE_FORMULA = 16, 6
 
 
 class Step(NamedTuple):
@@ -52,16 +52,22 @@ class Search:
             completed = CompletedCohort(prepared.plan, setting.completed)
             regressions = relied_on(prepared.estimators, completed)
         else:
-            regressions = (trial := Trial(setting, spec)).regressions
+            regressions = (trial := Trial(setting, spec, prepared.estimators)).regressions
         best = dict(self._best_for(list(regressions), spec, regressions))
         for _ in range(2 * MOST_STEPS):
             if not best or len(self.steps) == MOST_STEPS:
                 break
-            place = max(best, key=lambda place: best[place].strength)
-            trial = self._step(place, best.pop(place), trial or Trial(setting, spec))
-            if sum(step.place == place for step in self.steps) < MOST_FOR_ONE_FORMULA:
+            # By turns, so that a model with plenty of evidence leaves steps for the others.
+            place = min(best, key=lambda place: (self._steps_in(place), -best[place].strength))
+            trial = self._step(
+                place, best.pop(place), trial or Trial(setting, spec, prepared.estimators)
+            )
+            if self._steps_in(place) < MOST_FOR_ONE_FORMULA:
                 best |= self._best_for([place], trial.spec, trial.regressions)
         return self.steps
+
+    def _steps_in(self, place: Place) -> int:
+        return sum(step.place == place for step in self.steps)
 
     def _step(self, place: Place, evidence: Evidence, before: Trial) -> Trial:
         """The trial to go on from, which is the same if the analysis cannot take the term."""
@@ -72,7 +78,8 @@ class Search:
             companions = self.candidates.companions(terms[0]) if is_pooled else []
             terms += [term for term in companions if term not in present]
         try:
-            after = Trial(self.setting, place.with_formula(before.spec, with_terms(formula, terms)))
+            spec = place.with_formula(before.spec, with_terms(formula, terms))
+            after = Trial(self.setting, spec, before.estimators)
         except GformulaError:
             after = before
         if after is before or not before.estimates.index.isin(after.estimates.index).all():
@@ -90,7 +97,7 @@ class Search:
         clusters, people = self.setting.prepared.plan.clusters, self.setting.completed.people
         clusters = None if clusters is None else clusters[people]
 
-        def weighed(place: Place, candidates: Sequence[Candidate]) -> list[Evidence]:
+        def weighed(place: Place, candidates: Sequence[CandidateTerm]) -> list[Evidence]:
             tried = self._refused | {(s.place, s.evidence.candidate.text) for s in self.steps}
             new = [candidate for candidate in candidates if (place, candidate.text) not in tried]
             return weigh(new, regressions[place], self.values, clusters)

@@ -64,7 +64,8 @@ def relied_on(estimators: Estimators, completed: CompletedCohort) -> dict[Place,
 class Trial:
     """It gives the main measures at the last time, at about the cost of one replicate."""
 
-    def __init__(self, setting: Setting, spec: Specification) -> None:
+    def __init__(self, setting: Setting, spec: Specification, like: Estimators) -> None:
+        """Models that are the same as in `like` keep what the data chose for them."""
         self.setting, self.spec, prepared = setting, spec, setting.prepared
         settings = {
             "times": [prepared.plan.times[prepared.plan.reported[-1]]],
@@ -80,6 +81,8 @@ class Trial:
             None,
         )
         self.estimators = Estimators(plan, setting.incomplete)
+        for name, estimator in self.estimators.by_name.items():
+            estimator.start_from(like.by_name[name])
         completed = CompletedCohort(plan, setting.completed)
         self.regressions = relied_on(self.estimators, completed)
         self._estimating = self.estimators.on(completed)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import Self
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from gformula.models.families import FAMILIES
 from gformula.models.model import Fitted, Model
 from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
-from gformula.plan.fitting import CompletedCohort
+from gformula.plan.fitting import CompletedCohort, shared_fits
 from gformula.plan.plan import Equation, Plan
 from gformula.prose import Paragraph, joined, model_in_words
 
@@ -197,9 +198,12 @@ class Parametric(CohortEstimator):
             seconds_per_person=seconds,
         )
 
+    def start_from(self, other: Self) -> None:
+        self.first = shared_fits(other.first, other.equations, self.equations)
+
     def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
         fits = self.fit(completed, completed.cohort.weights, rng)
-        self.first = self.first or fits
+        self.first = fits | self.first
         return [
             ReliedOn(
                 equation.name,

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -187,6 +188,14 @@ class Sequential(CohortEstimator):
         regressions = replace(self.regressions, estimands=[wanted.estimand])
         BackwardPass(regressions, completed, strategy, completed.cohort.weights, rng, watch).run()
         return found[0]
+
+    def start_from(self, other: Self) -> None:
+        ours, theirs = (
+            [model.design.labels for model in estimator.regressions.models.values()]
+            for estimator in (self, other)
+        )
+        if sorted(ours) == sorted(theirs):
+            self.regressions.first = other.regressions.first
 
     def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
         """Each time's first regression on the way back from the last horizon, at a few times."""

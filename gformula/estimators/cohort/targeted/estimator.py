@@ -1,5 +1,7 @@
 """TMLE: right if either the sequential regressions or the weights are."""
 
+from typing import Self
+
 import numpy as np
 
 from gformula.data.cohort import Cohort
@@ -107,6 +109,10 @@ class Targeted(Sequential):
                     spread = np.nan_to_num(in_group * (expected - in_group @ expected))
                     influence[arm, estimand] = backward.influence[estimand] + spread
         return curves
+
+    def start_from(self, other: Self) -> None:
+        super().start_from(other)
+        self.models.start_from(other.models)
 
     def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
         return [*super().relied_on(completed, rng), *self.models.relied_on(completed, rng)]

@@ -1,5 +1,7 @@
 """Inverse probability weighting: the followers' own risks or means, weighted up to everyone."""
 
+from typing import Self
+
 import numpy as np
 
 from gformula.data.cohort import COMPETING, EVENT, FOLLOWED, Cohort
@@ -74,6 +76,9 @@ class Weighting(CohortEstimator):
                     )
                     curves.outcome[index, arm] = _mean(shares_at_risk, steps.uncensored, values)
         return curves
+
+    def start_from(self, other: Self) -> None:
+        self.models.start_from(other.models)
 
     def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
         return self.models.relied_on(completed, rng)

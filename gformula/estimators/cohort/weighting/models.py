@@ -19,7 +19,7 @@ from gformula.models.families import FAMILIES
 from gformula.models.model import Fitted, Model
 from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
-from gformula.plan.fitting import CompletedCohort
+from gformula.plan.fitting import CompletedCohort, shared_fits
 from gformula.plan.plan import Equation, Plan
 from gformula.prose import Paragraph, joined, model_in_words
 
@@ -52,10 +52,13 @@ class WeightModels:
     def fit(self, completed: CompletedCohort, sampling: Array, rng: np.random.Generator) -> Weights:
         return Weights(Chances(completed, sampling, rng, self.first), self.exits)
 
+    def start_from(self, other: "WeightModels") -> None:
+        self.first = shared_fits(other.first, other.equations, self.equations)
+
     def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
         chances = Chances(completed, completed.cohort.weights, rng, self.first)
         Weights(chances, self.exits)
-        self.first = self.first or {key: of.fitted for key, of in chances.regressions.items()}
+        self.first = {key: of.fitted for key, of in chances.regressions.items()} | self.first
         return [
             ReliedOn(self._lender(equation), regression, completed.rows_of(equation), equation)
             for equation in self.equations
