@@ -86,11 +86,14 @@ def test_init_writes_an_analysis_that_runs(layout, children, tmp_path):
 
 
 def test_init_points_out_a_column_that_it_cannot_read(children, tmp_path):
-    children.assign(viral=pd.Series(["<50", "100"] * len(children))).to_csv(
+    children.assign(viral=pd.Series(["50 copies", "100"] * len(children))).to_csv(
         tmp_path / "a.csv", index=False
     )
     command("init", tmp_path / "a.csv", "--out", tmp_path / "a.toml")
-    assert "viral is left out. a.csv, line 2: viral is '<50'" in (tmp_path / "a.toml").read_text()
+    assert (
+        "viral is left out. a.csv, line 2: viral is '50 copies'"
+        in (tmp_path / "a.toml").read_text()
+    )
 
 
 def starter(data, folder, outcome=None, treatment=None):

@@ -25,11 +25,6 @@ SIMULATED = pd.read_csv(REFERENCE / "simulated.csv")
 
 
 @pytest.fixture
-def rng():
-    return np.random.default_rng(1)
-
-
-@pytest.fixture
 def x(rng):
     return np.array(
         [np.ones(SIZE), rng.normal(size=SIZE), 50 * rng.random(SIZE), rng.random(SIZE) < 0.3]

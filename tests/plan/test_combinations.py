@@ -34,11 +34,6 @@ def analysis(variables, formula, estimator="parametric", **keys):
     return base.replace(**keys)
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(1)
-
-
 @pytest.mark.parametrize(
     ("right", "lags"),
     [("lag(a) + lag(L)", [1]), ("a + lag(a, 2) + lag(L, 2)", [0, 2]), ("before + lag(L)", [1])],

@@ -65,7 +65,7 @@ def test_weights_adjust_for_what_the_treatments_model_reads():
     result = run("ipw", formula=formula, treatment="fixed", censoring="silent")
     assert adjustment(result) == "age and L at baseline"
     assert (
-        "leaving between intervals by pooled logistic regression on A, L, sex and t"
+        "leaving between intervals by pooled logistic regression on A, L, age, sex and t"
         in result.methods_text()
     )
     assert "how that was chosen" in text_of(result, "treatment_timing")  # the weights use it

@@ -26,11 +26,6 @@ from tests.truths import analysis_of, truths
 QUICK = {"simulations": 2000, "bootstrap_simulations": 1, "reference": "never"}
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(1)
-
-
 def simulated(analysis, data, rng):
     prepared = prepare(analysis, data)
     cohort = fit_world(prepared, rng, []).cohort(rng).cohort

@@ -23,11 +23,6 @@ from tests.truths import analysis_of, never_and_always, truths
 
 
 @pytest.fixture
-def rng():
-    return np.random.default_rng(1)
-
-
-@pytest.fixture
 def saved(tmp_path):
     def save(frame):
         frame.to_csv(tmp_path / "target.csv", index=False)

@@ -2,7 +2,6 @@
 
 import re
 
-import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
@@ -21,11 +20,6 @@ TWO_LAGS = Intervals(
     outcome=lambda h: h.coin(expit(-3 + 0.5 * h.L + 0.4 * h.L2 - 0.5 * h.A - 0.5 * h.A1)),
 )
 LAGGED = "Y ~ L + lag(L) + lag(L, 2) + A + lag(A) + W"
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(1)
 
 
 def blanked(data, rng, share=0.25):

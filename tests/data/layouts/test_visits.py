@@ -48,7 +48,8 @@ def of(table, person, column):
 def test_a_row_holds_only_what_was_known_when_its_interval_began():
     with pytest.warns(gf.GformulaWarning) as caught:
         table = grid()
-    assert (of(table, 1, "cd4"), of(table, 1, "art")) == ([500, 440, 300], [0, 0, 1])
+    # The 300 of day 14 follows the start on day 12, and nothing else is recent enough.
+    assert (of(table, 1, "cd4"), of(table, 1, "art")) == ([500, 440, -1], [0, 0, 1])
     assert (of(table, 2, "cd4"), of(table, 2, "cd4_measured")) == ([-1, 650, -1, -1], [0, 1, 0, 0])
     assert of(table, 3, "cd4") == [900, 800]  # from before entry, and from the limit itself
     messages = " ".join(str(warning.message) for warning in caught)
@@ -452,3 +453,42 @@ def test_a_derived_variable_whose_first_value_may_be_old_is_a_warning(attenders)
     records = attenders.assign(origin=0, age=100 + attenders["id"])
     assert "stale_first_value" in codes(analysis.check(records.assign(entry=3)))
     assert "stale_first_value" not in codes(analysis.check(records.assign(entry=10)))
+
+
+@pytest.mark.parametrize("layout", ["starts", "column", "start/stop"])
+def test_a_marker_from_after_a_start_does_not_precede_it(layout):
+    """Treatment starts on day 12, and the marker falls by day 14."""
+    records = pd.DataFrame({"id": 1, "day": [0, 12, 14, 25], "cd4": [500, 450, 300, 280]})
+    keys = {"date": "day", "limits": [0, 10, 20, 30, 40], "carry_forward": 20, "exit": 40}
+    if layout == "starts":
+        records["start"], keys["starts"] = 12, {"art": "start"}
+    else:
+        records["art"], keys["treatments"] = [0, 1, 1, 1], ["art"]
+    if layout == "start/stop":
+        records["stop"], keys["stop"], keys["exit"] = [12, 14, 25, 40], "stop", None
+    with pytest.warns(gf.GformulaWarning, match="On 1 row, cd4 was measured again"):
+        table = gf.visits_to_grid(records, id="id", measurements=["cd4"], **keys)
+    assert (of(table, 1, "cd4"), of(table, 1, "art")) == ([500, 500, 450, 280], [0, 0, 1, 1])
+    keys["treatments"] = ["art"] if layout != "starts" else []
+    later = gf.visits_to_grid(records, id="id", measurements=["art", "cd4"], **keys)
+    assert of(later, 1, "cd4") == [500, 500, 300, 280]  # listed after it, and so a result
+
+
+@pytest.mark.parametrize("competing_rate", [0, 0.3])
+def test_a_hazard_ratio_allows_for_grouped_times(competing_rate, rng):
+    arm = rng.integers(2, size=30_000)
+    event, other = rng.exponential(1 / (0.6 * 0.5**arm)), rng.exponential(1, 30_000)
+    other = other / max(competing_rate, 1e-9)
+    data = pd.DataFrame({"A": arm, "exit": np.fmin(np.fmin(event, other), 3.1)})
+    data["status"] = np.select([data["exit"] == event, data["exit"] == other], [1, 2], 0)
+    events = {"Y": 1, "D": 2} if competing_rate else {"Y": 1}
+    result = gf.Analysis(
+        time="t",
+        visits={"limits": [0, 1, 2, 3], "exit": "exit", "status": "status", "events": events},
+        outcome=gf.Survival("Y ~ A"),
+        competing=gf.Competing("D ~ A") if competing_rate else None,
+        strategies={"never": {"A": 0}, "always": {"A": 1}},
+        estimation={"reference": "never", "measures": ["hazard_ratio"]},
+        inference=POINT,
+    ).run(data)
+    assert value(result, "hazard_ratio", "always") == pytest.approx(0.5, abs=0.025)  # tied: 0.57

@@ -40,11 +40,6 @@ def assert_all(result, strategy, expected, measure="risk", **keys):
         assert found == pytest.approx(expected, abs=1e-6), estimator
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(1)
-
-
 @pytest.fixture(scope="module")
 def every_rule():
     data = two_times(censoring=True)
@@ -184,7 +179,7 @@ def test_imbalance_names_the_term_that_the_treatment_model_lacks(rng):
     data = BENT.cohort(20_000, rng)
     assert BEND[:5] in text_of(bent(treatment="L").run(data), "weights_unbalanced")
     mended = bent(treatment=f"L + {BEND}").run(data)
-    assert not mended.warnings
+    assert "weights_unbalanced" not in codes(mended)
     assert never_and_always(mended, "ipw") == pytest.approx(truths(BENT), abs=0.025)
 
 

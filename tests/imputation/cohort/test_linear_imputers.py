@@ -21,11 +21,6 @@ SLOW_MARKER = Intervals(
 )
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(1)
-
-
 def by(method, analysis, **keys):
     return analysis.replace(imputation={"method": method, **keys}, inference={"imputations": 1})
 

@@ -52,7 +52,7 @@ def judge(steps: Sequence[Step], errors: "pd.Series[float]") -> tuple[pd.DataFra
         quantities[worst]._asdict()
         | step.evidence._asdict()
         | {"model": step.place.column, "key": step.place.key, "term": step.evidence.candidate.text}
-        | {"move": move, "se": se[worst], "matters": step.place in advised}
+        | {"move": move, "se": se[worst], "matters": int(step.place in advised)}
         | {"formula": step.place.formula(last.spec)}
         for step, move in zip(steps, by_step[worst], strict=True)
     )[COLUMNS]

@@ -26,11 +26,6 @@ U_SHAPE = Intervals(
 CURVED = {"treatment": "A ~ I(L^2) + lag(A)", "outcome": "Y ~ L + I(L^2) + A + W"}
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(1)
-
-
 def blanked(data, rng, *columns, share=0.4):
     """Likelier for those who have the event, so that ignoring the outcome would show."""
     chance = share * (0.8 + 0.4 * data.groupby("id")["Y"].transform("max").gt(0))
