@@ -127,7 +127,8 @@ def _summaries(histories: Histories, names: list[str]) -> Iterator[tuple[str, st
             at_baseline = histories.first[name]
             for word, summary in summaries.items():
                 changed = (summary - first).abs() > close
-                agrees = (at_baseline - summary).abs() <= close
+                # Beside a very skewed variable's spread, any small number would be close.
+                agrees = (at_baseline - summary).abs() <= min(close, 0.1 * at_baseline.std())
                 if changed.sum() < FEWEST or agrees[changed].mean() < NEARLY_ALL:
                     continue
                 # With two values, those who never change must agree too, or it may be an arm.

@@ -60,23 +60,26 @@ def score_statistics(
     if not working.sum() > 0 or len(scores) < 2 * len(x):
         return np.zeros((len(added), 2))
     z = np.vstack(added, dtype=float)
-    z -= (z @ working / working.sum())[:, None]
-    spread = np.einsum("cr,cr,r->c", z, z, working)
+    means = z @ working / working.sum()
+    z -= means[:, None]
+    spread = np.square(z) @ working
     weighted = x * working
     gram = weighted @ x.T
     units = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
     inverse = np.linalg.pinv(gram / np.outer(units, units), 1e-11, hermitian=True)
     z -= (z @ weighted.T / units) @ inverse / units @ x
     # What is constant but for rounding has next to no spread of its own, and is left out too.
-    sizes = np.vstack([np.abs(block).max(axis=1, keepdims=True) for block in added]).ravel()
-    z /= np.sqrt(np.where(spread > 1e-10 * sizes**2 * working.sum(), spread, np.inf))[:, None]
+    is_constant = spread <= 1e-10 * means**2 * working.sum()
+    scales = 1 / np.sqrt(np.where(is_constant, np.inf, spread))
     dispersion = scores @ residuals.scores / working.sum()
     found, start = np.zeros((len(added), 2)), 0
     for place, block in enumerate(added):
         columns, start = z[start : start + len(block)], start + len(block)
-        left, directions = np.linalg.eigh((columns * working) @ columns.T)
-        if not len(columns := directions[:, left > ALIASED].T @ columns):
+        scale = scales[start - len(block) : start]
+        left, directions = np.linalg.eigh((columns * working) @ columns.T * np.outer(scale, scale))
+        if not (left > ALIASED).any():
             continue
+        columns = (directions[:, left > ALIASED].T * scale) @ columns
         parts = columns * scores
         total = parts.sum(axis=1)
         if clusters is not None:

@@ -34,7 +34,7 @@ def original_data_messages(
         *hindsight_warnings(prepared),
         *_unestimable(diagnostics, clock),
         *_poor_support(plan, tables["support"], clock),
-        *_drift(plan, tables["natural_course"], clock),
+        *_drift(prepared, tables["natural_course"], clock),
         *_few_at_first(prepared, clock),
         *rule_warnings(plan, prepared.supplied[0] if prepared.supplied else prepared.cohort),
         *structure_warnings(plan),
@@ -137,16 +137,17 @@ def _poor_support(plan: Plan, support: pd.DataFrame, clock: str) -> Iterator[Mes
         )
 
 
-def _drift(plan: Plan, course: pd.DataFrame, clock: str) -> Iterator[Message]:
+def _drift(prepared: Prepared, course: pd.DataFrame, clock: str) -> Iterator[Message]:
     if course.empty:
         return
     gap = (course["modelled"] - course["observed"]).abs()
     large = gap > np.where(
         course["kind"] == "risk", DRIFT_RISK * course["observed"], DRIFT_SD * course["sd"]
     )
-    drifting = course.assign(gap=gap)[
-        large & (gap > DRIFT_ERRORS * course["se"]) & (course["se"] > 0)
-    ]
+    # A risk with fewer events than modelled has too small an error of its own.
+    risk = course["modelled"].where(course["kind"] == "risk", 0.0).clip(0, 1)
+    se = np.fmax(course["se"], np.sqrt(risk * (1 - risk) / len(prepared.cohort)))
+    drifting = course.assign(gap=gap)[large & (gap > DRIFT_ERRORS * se) & (se > 0)]
     if drifting.empty:
         return
     # Each variable is shown once, where and by whichever estimator it drifts most.
@@ -157,7 +158,7 @@ def _drift(plan: Plan, course: pd.DataFrame, clock: str) -> Iterator[Message]:
         for row in worst.itertuples()
     ]
     causes = "A model may lack terms, often for time, or have the wrong family."
-    if plan.late_entry:
+    if prepared.plan.late_entry:
         causes += " Or late entrants, who count in what was observed, differ from the rest."
     estimators = joined(list(drifting["estimator"].unique()))
     yield message(

@@ -22,7 +22,7 @@ from gformula.plan.compile import compile_plan
 from gformula.plan.fitting import CompletedCohort
 from gformula.spec.specification import Specification
 
-MOST_ROWS = 300_000
+MOST_ROWS = 150_000
 SAMPLES = 20
 
 
