@@ -77,6 +77,7 @@ class SavedAnalysis(_Saved):
     time_zero: float | None = None
     late_entry: bool = False
     eligible: list[str] = []
+    unconfirmed: list[str] = []
     weights: str | None = None
     cluster: str | None = None
     strata: str | None = None

@@ -188,21 +188,41 @@ def demo(out: Path, quick: bool, jobs: int, overwrite: bool) -> None:
 )
 @click.option("--outcome", metavar="COLUMN", help="The outcome, or the status that holds it.")
 @click.option("--treatment", metavar="COLUMN", help="The treatment, or the time when it began.")
+@click.option("--id", metavar="COLUMN", help="What identifies a person; or none.")
+@click.option("--time", metavar="COLUMN", help="When each of a person's rows was recorded.")
+@click.option("--entry", metavar="COLUMN", help="When each person's follow-up began; or none.")
+@click.option("--exit", metavar="COLUMN", help="When it ended; or none.")
+@click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or an R data frame.")
 @overwrite_option
-def init(
-    data: Path, out: Path, outcome: str | None, treatment: str | None, overwrite: bool
-) -> None:
-    """Write a commented analysis file to start from."""
+def init(data: Path, out: Path, overwrite: bool, **options: str | None) -> None:
+    """Write a commented analysis file to start from. At a terminal, it asks what it cannot tell."""
+    from gformula.cli.starter.asking import settled_draft
     from gformula.cli.starter.gaps import gaps_in
-    from gformula.cli.starter.text import starter_text
+    from gformula.cli.starter.guess import Told
 
     if out.resolve() == data.resolve():
         raise InputError(f"--out is the data file itself, {data}. Choose another name.")
-    _write_new(out, starter_text(data, out.parent, outcome, treatment), overwrite)
+    _write_new(out, settled_draft(data, out.parent, Told(**options)), overwrite)
     if gaps := gaps_in(out):
         click.echo("\n".join([f"Wrote {out}, with gaps that the data cannot fill.", *gaps]))
+        return
+    _show_reading(out)
+    click.echo(f"Wrote {out}. Review the lines marked GUESS, then run: gformula check {out}")
+
+
+def _show_reading(file: Path) -> None:
+    from gformula.analysis.cohort.describing.reading import reading_in_words, two_people
+    from gformula.analysis.cohort.preparing.preparation import prepare
+    from gformula.messages import warning_texts
+
+    try:
+        prepared = prepare(_analysis(file), None)
+    except GformulaError as error:
+        click.echo(f"The draft does not run yet: {error}\n")
     else:
-        click.echo(f"Wrote {out}. Review the lines marked GUESS, then run: gformula check {out}")
+        click.echo(f"{reading_in_words(prepared)}\n\n{two_people(prepared)}\n")
+        for text in warning_texts(prepared.messages, ()):
+            click.echo(f"Warning: {text}\n")
 
 
 @main.command()
@@ -211,7 +231,17 @@ def init(
 @jobs_option
 def check(analysis: Path, data: Path | None, jobs: int) -> None:
     """Validate, describe the missingness, and estimate the run time."""
-    click.echo(_analysis(analysis).check(data, n_jobs=jobs, progress=True))
+    settings = _analysis(analysis)
+    from gformula.analysis.cohort.check import check as check_prepared
+    from gformula.analysis.cohort.describing.reading import two_people
+    from gformula.analysis.cohort.preparing.preparation import prepare
+    from gformula.inference.workers import one_thread
+    from gformula.progress import showing_progress
+
+    with one_thread(), showing_progress(True):
+        prepared = prepare(settings, data)
+        found = check_prepared(prepared, jobs)
+    click.echo(f"{found}\n\n{two_people(prepared)}\n")
     click.echo(f"Next: gformula run {analysis}{f' --data {data}' if data else ''} --out results")
 
 

@@ -43,6 +43,7 @@ class Column:
     ordered: bool = False
     is_text: bool = False  # the levels are our own codes, which the user has never seen
     is_quantity: bool = False  # has levels only because of factor(), and is otherwise a number
+    is_date: bool = field(default=False, repr=False)  # held as days since 1970
     # Limits of detection. A cell such as <50 is held as the number just below 50.
     below: tuple[float, ...] = field(default=(), repr=False)
     above: tuple[float, ...] = field(default=(), repr=False)
@@ -90,6 +91,9 @@ class Column:
 
     def decode(self, values: Array) -> Array:
         """Values as the user wrote them: labels for a text column, else numbers."""
+        if self.is_date:
+            days = np.nan_to_num(values).round().astype("M8[D]")
+            return np.where(np.isnan(values), np.datetime64("NaT"), days)
         if not self.is_text:
             return values
         labels = np.array([*self.labels, None], dtype=object)

@@ -55,7 +55,7 @@ class Histories:
 def from_the_future(histories: Histories, names: Collection[str]) -> dict[str, str]:
     """Those of the named columns that reveal the future, and what each reveals."""
     found: dict[str, str] = {}
-    for test in (_end_of_follow_up, _final_status, _summaries, _next_values):
+    for test in (_end_of_follow_up, _final_status, _ending_flags, _summaries, _next_values):
         for name, revealed in test(histories, list(names)):
             found.setdefault(name, revealed)
     return found
@@ -112,6 +112,18 @@ def _final_status(histories: Histories, names: list[str]) -> Iterator[tuple[str,
                 yield name, "who will have the event"
 
 
+def _ending_flags(histories: Histories, names: list[str]) -> Iterator[tuple[str, str]]:
+    """A 1 that is never followed by another row, where chance would often have it so."""
+    for name in (name for name in names if histories.varies[name]):
+        values = histories.rows[name].dropna()
+        flagged, is_last = (histories.rows[name] == 1).to_numpy(), histories.is_last
+        if not values.isin((0, 1)).all() or not is_last[flagged].all():
+            continue
+        before_the_end = flagged & (histories.time < histories.time.max())
+        if before_the_end.sum() >= FEWEST and is_last.mean() ** flagged.sum() < BY_CHANCE:
+            yield name, "that follow-up is about to end"
+
+
 def _summaries(histories: Histories, names: list[str]) -> Iterator[tuple[str, str]]:
     """One value per person that was worked out from all their rows."""
     baseline_names = [name for name in names if not histories.varies[name]]
@@ -158,5 +170,6 @@ def runs_ahead(values: Array, others: Array, is_last: Array) -> bool:
     if changes.sum() < FEWEST:
         return False
     return all(
-        np.isclose(values, following)[rows].mean() > NEARLY_ALL for rows in (changes, steady)
+        np.isclose(values, following, rtol=1e-6)[rows].mean() > NEARLY_ALL
+        for rows in (changes, steady)
     )

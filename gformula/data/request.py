@@ -45,6 +45,7 @@ class Request:
     lags_outcome: bool = False
     imputes_the_lost: bool = False  # their later rows, so that a delta on the outcome reaches them
     factors: Collection[str] = ()
+    may_be_dates: Collection[str] = ()  # compared, subtracted or asked for their year
     in_factor: Collection[str] = ()  # inside factor() somewhere, so imputed as levels
     numeric: Collection[str] = ()  # modelled as numbers, whatever their labels or few values
     orders: Mapping[str, Sequence[str | float]] = field(default_factory=dict)

@@ -53,6 +53,12 @@ def _where(condition: Value, yes: Value, no: Value) -> Value:
     return np.where(np.isnan(condition), np.nan, chosen) if _any_missing(condition) else chosen
 
 
+def _year(days: Value) -> Value:
+    """Of a date that is held as days since 1970."""
+    known = np.floor(np.fmax(days, -1e6))  # a blank has no year, but must convert
+    return 1970.0 + known.astype("M8[D]").astype("M8[Y]").astype(float) + 0 * days
+
+
 COMPARISONS = {
     **{"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal},
     **{"==": np.equal, "!=": np.not_equal},
@@ -79,6 +85,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Value], int | None]] = {
     "sqrt": (np.sqrt, 1),
     "abs": (np.abs, 1),
     "floor": (np.floor, 1),
+    "year": (_year, 1),
     "min": (lambda *values: reduce(np.minimum, values), None),
     "max": (lambda *values: reduce(np.maximum, values), None),
     "where": (_where, 3),

@@ -1,5 +1,7 @@
 """Checks a syntax tree against the columns, and reduces it to what `Snapshot` evaluates."""
 
+import datetime
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -175,6 +177,8 @@ class _Resolver:
         raise self.fault(node, f"there is no function '{node.op}'. {suggest(node.op, CALLABLE)}")
 
     def level(self, node: Node, column: Column | None) -> Node:
+        if column and column.is_date:
+            return self.date(node)
         if column is None or not column.labels:
             raise self.fault(node, "text must be a level of a text column. Remove the quotes.")
         code = column.code_of(str(node.value))
@@ -185,6 +189,24 @@ class _Resolver:
             hint = suggest(str(node.value), column.labels)
             raise self.fault(node, f"{column.name} has no level '{node.value}'. {hint}")
         return replace(number(code), label=f"{column.name}[{column.label_of(code)!r}]")
+
+    def date(self, node: Node) -> Node:
+        try:
+            day = datetime.date.fromisoformat(str(node.value))
+        except ValueError:
+            raise self.fault(node, "write a date as year-month-day: '2015-06-30'.") from None
+        return replace(number((day - datetime.date(1970, 1, 1)).days), label=repr(day.isoformat()))
+
+    def require_dates(self, node: Node, resolved: Sequence[Node]) -> None:
+        """A date is a count of days, which would silently pass for a year or any other number."""
+        columns = [self.scope.column_of(arg) for arg in resolved]
+        dated = [column for column in columns if column and column.is_date]
+        if node.op == "year" and not dated:
+            raise self.fault(node, "year() needs a column of dates.")
+        others = [column for column in columns if column and not column.is_date]
+        has_number = any(not arg.names and not arg.label for arg in resolved)
+        if dated and node.op in COMPARISONS and (others or has_number):
+            raise self.fault(node, _how_to_compare_dates(dated[0].name))
 
     def function(self, node: Node, levels_of: Column | None) -> Node:
         args = node.args
@@ -205,11 +227,12 @@ class _Resolver:
         named = next(filter(None, map(self.scope.column_of, values)), None)
         if named and (spelled_out := _with_shared_labels(node, args, named)):
             return self.resolve(spelled_out)
-        context = named if compares else levels_of or named
+        context = named if compares or (named and named.is_date) else levels_of or named
         conditions = {"where": 1, "and": 2, "or": 2, "not": 1}.get(node.op, 0)
         resolved = tuple(
             self.resolve(arg, context if i >= conditions else None) for i, arg in enumerate(args)
         )
+        self.require_dates(node, resolved)
         kinds = {column.is_text for column in map(self.scope.column_of, resolved) if column}
         if compares and len(kinds) > 1:
             raise self.fault(node, "one side holds text and the other numbers. Recode one.")
@@ -235,6 +258,8 @@ class _Resolver:
                 f"{column.name} holds text ({listing(column.labels, 4)}) with no order. Compare "
                 f"it, as in {column.name} == '{column.labels[0]}', or give its 'levels' in order."
             )
+            if re.fullmatch(r"\d{4}-\d\d-\d\d", column.labels[0]):
+                message = _how_to_compare_dates(column.name)
             raise self.fault(node, message)
 
     def history(self, node: Node) -> Node:
@@ -285,3 +310,10 @@ class _Resolver:
         self.coins += 1
         tag = f"{self.ruled}#{self.coins}"
         return Node("bernoulli", (probability,), tag, label=f"bernoulli({probability.key}, {tag})")
+
+
+def _how_to_compare_dates(column: str) -> str:
+    return (
+        f"{column} holds dates. Compare it with a date in quotes, such as '2015-06-30', or write "
+        f"year({column})."
+    )

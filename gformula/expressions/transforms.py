@@ -1,6 +1,7 @@
 """Invertible scales, such as the left side of `sqrt(cd4) ~ ...`."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +32,13 @@ class Scale:
             values = _undo(node, values)
             node = _inner(node)
         return values
+
+    @cached_property
+    def domain(self) -> tuple[float, float]:
+        """The natural values for which the scale is defined."""
+        with np.errstate(all="ignore"):
+            ends = self.inverse(np.array(self.limits(-np.inf, np.inf)))
+        return float(ends.min()), float(ends.max())
 
     def limits(self, low: float, high: float) -> tuple[float, float]:
         """Natural bounds on this scale. A bound outside its domain becomes the domain's edge."""

@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
+from scipy.special import log_ndtr
 
 from gformula.numerics.arrays import Array
 
@@ -55,3 +57,27 @@ def is_skewed(values: Array) -> bool:
 def are_counts(values: Array) -> bool:
     whole = values.min() >= 0 and not (values % 1).any()
     return bool(whole and np.median(values) <= SMALL_COUNT and skewness(values) > SKEWED / 2)
+
+
+def is_lognormal_within_limits(values: Array, ranges: Array) -> bool:
+    """Rather than normal, by likelihood. Skewness cannot tell, since a limit cuts off a tail."""
+    if values.min() <= 0:
+        return False
+    is_above, is_below = np.isfinite(ranges)
+    is_exact = ~(is_above | is_below)
+
+    def greatest_log_likelihood(scaled: Array) -> float:
+        unit = scaled.std() or 1.0
+        standard = (scaled - scaled.mean()) / unit
+
+        def deviance(parameters: Array) -> float:
+            z = (standard - parameters[0]) / np.exp(parameters[1])
+            exact = 0.5 * z[is_exact] @ z[is_exact] + is_exact.sum() * parameters[1]
+            return float(exact - log_ndtr(z[is_below]).sum() - log_ndtr(-z[is_above]).sum())
+
+        return float(-minimize(deviance, [0.0, 0.0]).fun - is_exact.sum() * np.log(unit))
+
+    logs = np.log(values)
+    return bool(
+        greatest_log_likelihood(logs) - logs[is_exact].sum() > greatest_log_likelihood(values)
+    )

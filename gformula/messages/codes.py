@@ -17,6 +17,7 @@ CODES: dict[Severity, tuple[str, ...]] = {
         *("blank_first_rows", "first_value_later", "first_treatment_unrecorded"),
         *("measured_in_interval", "measured_after_treatment", "coarse_grid", "rounded_follow_up"),
         *("event_after_exit", "long_silence", "no_exit", "death_as_censoring"),
+        *("no_time_of_day", "start_on_exit", "immortal_time", "repeating_id"),
         # Models and strategies
         *("model_lacks_terms", "family_misfit"),
         *("natural_course_drifts", "estimators_disagree", "unestimable_term", "lag_stand_in"),

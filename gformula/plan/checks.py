@@ -111,8 +111,8 @@ def _never_at_first(name: str, spec: Specification, cohort: Cohort, index: int) 
     when = f"{spec.time or 'time'} {show_number(cohort.times[index])}"
     if index < cohort.history:
         return (
-            f"{name} is never recorded at {when}, where the history starts. Fill it in, or leave "
-            "out that time."
+            f"{name} is never recorded at {when}, where the history starts. Fill it in, or use "
+            "shorter lags, so that the history starts later."
         )
     fix = "Fill in its baseline value, such as 0 for a treatment that nobody has yet."
     if spec.visits:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gformula.data.cohort import Cohort
+from gformula.data.columns import Column
 from gformula.expressions.functions import COMPARISONS
 from gformula.expressions.syntax import Node
 from gformula.models.encodings import Factor
@@ -30,13 +31,21 @@ def with_draws_like_the_data(plan: Plan, spec: Specification, cohort: Cohort) ->
         values = cohort.values(equation.name)
         values = values[~np.isnan(values)]
         if equation.clip and equation.name not in bounded and _may_be_any_number(equation, plan):
-            bounds = _harmless(equation.bounds, values)
+            bounds = _harmless(open_below_a_limit(equation.column, equation.bounds, plan), values)
             equation = replace(
                 equation, bounds=bounds, clip=None if bounds == UNBOUNDED else bounds
             )
         return replace(equation, step=step_that_matters(equation.name, values, plan))
 
     return plan.with_equations(map(adapted, plan.equations))
+
+
+def open_below_a_limit(
+    column: Column, bounds: tuple[float, float], plan: Plan
+) -> tuple[float, float]:
+    """What lies under a limit of detection may be negative, as a logarithm can be."""
+    is_barred = any(part.op in LIMITED_DOMAIN for part in _parts_reading(column.name, plan))
+    return (-np.inf, bounds[1]) if column.below and not is_barred else bounds
 
 
 def _harmless(bounds: tuple[float, float], values: Array) -> tuple[float, float]:

@@ -1,6 +1,5 @@
 """Whether each person meets the conditions of `eligible`, from what was known at time zero."""
 
-import re
 from dataclasses import replace
 
 from gformula.data.cohort import Cohort
@@ -16,7 +15,6 @@ from gformula.plan.plan import Plan
 from gformula.plan.rules import ALWAYS_BINARY
 from gformula.spec.specification import Specification
 
-DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}")
 FROM_THE_FUTURE = (
     "Choosing people by what happens after time zero biases the estimates. Use only what was "
     "known by then."
@@ -24,22 +22,15 @@ FROM_THE_FUTURE = (
 
 
 def check_before_reading(spec: Specification) -> None:
-    """Refuse the columns that say how follow-up went, and dates."""
+    """Refuse the columns that say how follow-up went."""
     future = {part.column for part in spec.endings if part is not spec.outcome}
     if not spec.outcome.repeated:
         future.add(spec.outcome.column)
-    if visits := spec.visits:
-        named = (visits.exit, visits.stop, visits.status, *visits.starts.values())
-        future |= {str(column) for column in (*named, *visits.events.values()) if column}
+    if grid := spec.grid():
+        future |= grid.future_columns.keys()
     for text in spec.eligible:
         if used := parse(text).names & future:
             raise InputError(f"'eligible' uses {min(used)}. {FROM_THE_FUTURE}")
-        texts = (str(part.value) for part in parse(text).walk() if part.op == "text")
-        if any(DATE.fullmatch(literal) for literal in texts):
-            raise InputError(
-                f"'eligible' cannot compare calendar dates, as in {text}. Add a column of numbers "
-                "to the data, such as each person's year of entry, and compare that."
-            )
 
 
 def verdicts(spec: Specification, cohort: Cohort, provenance: Provenance) -> Array:

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from gformula.data.cohort import Cohort
-from gformula.data.columns import Column
+from gformula.data.columns import Column, show_number
 from gformula.data.request import entry_outcome_column
-from gformula.errors import InputError, Problems
+from gformula.errors import InputError, Problems, listing
 from gformula.expressions.formula import parse_formula
 from gformula.expressions.functions import RUNNING
 from gformula.expressions.parser import fault
@@ -215,7 +215,14 @@ def _bounded(
         values = values[np.isfinite(equation.scale.forward(values))]
     bounds = UNBOUNDED
     if isinstance(given, tuple):
-        bounds = given
+        bounds, column = given, equation.column
+        shut_out = [f"<{show_number(limit)}" for limit in column.below if limit <= bounds[0]]
+        shut_out += [f">{show_number(limit)}" for limit in column.above if limit >= bounds[1]]
+        if shut_out:
+            raise InputError(
+                f"the 'bounds' of {equation.name} leave no room for its values of "
+                f"{listing(shut_out)}. Widen them beyond the limit of detection."
+            )
     elif given is None and len(values) and (equation.role == "variable" or cohort.repeated):
         bounds = equation.column.range_of(values)
     clip = equation.scale.limits(*bounds) if equation.scale else bounds

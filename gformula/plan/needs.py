@@ -9,7 +9,7 @@ import numpy as np
 from gformula.data.request import Request
 from gformula.errors import InputError, Problems
 from gformula.expressions.formula import parse_formula
-from gformula.expressions.functions import RUNNING
+from gformula.expressions.functions import COMPARISONS, RUNNING
 from gformula.expressions.parser import parse
 from gformula.expressions.syntax import Node
 from gformula.spec.specification import Specification
@@ -95,6 +95,17 @@ def _history_needed(spec: Specification, nodes: list[Node]) -> float:
     return max(absorbing, *map(_reach, nodes)) + through
 
 
+def _may_be_dates(nodes: list[Node]) -> set[str]:
+    """The columns that are used as a date can be. A date beside a number is a mistake."""
+    return {
+        column
+        for part in (part for node in nodes for part in node.walk())
+        if part.op in (*COMPARISONS, "-", "year", "min", "max")
+        and not any(arg.op == "number" for arg in part.args)
+        for column in filter(None, map(_inner_column, part.args))
+    }
+
+
 def eligibility_request(spec: Specification) -> Request:
     """For a first reading, which decides who is eligible. The others need no weight or cluster."""
     problems, nodes = Problems(), []
@@ -110,6 +121,8 @@ def eligibility_request(spec: Specification) -> Request:
         request,
         auxiliary=[*request.auxiliary, *names],
         timed=read,
+        modelled={*request.modelled, *read},  # so that a blank arm leaves eligibility unknown
+        may_be_dates={*request.may_be_dates, *_may_be_dates(nodes)},
         lookback=np.inf,  # a baseline value may stand on the earliest row alone
         used_by={**request.used_by, **dict.fromkeys(names, "'eligible'")},
     )
@@ -180,6 +193,7 @@ def make_request(spec: Specification) -> Request:
         ],
         lags_outcome=spec.outcome.column in lagged,
         imputes_the_lost=spec.outcome.column in spec.imputation.delta,
+        may_be_dates=_may_be_dates(nodes),
         factors=factors,
         in_factor=in_factor - numeric - binary - {spec.outcome.column},
         numeric=numeric,

@@ -25,7 +25,7 @@ from gformula.reporting.protocol import shown_protocol
 from gformula.reporting.robustness import alternatives_tables, e_value_tables
 from gformula.reporting.sections import SECTIONS
 from gformula.reporting.sections.base import Content, Drawing
-from gformula.reporting.summary import result_tables, summary_text
+from gformula.reporting.summary import DRAFT, result_tables, summary_text
 from gformula.reporting.view import View
 
 FIGURE_FORMATS = ("png", "pdf", "svg")
@@ -111,6 +111,8 @@ def _page(
     )
     return environment.get_template("report.html").render(
         title=view.analysis.report.title or f"G-formula analysis of {view.outcome}",
+        draft=DRAFT,
+        unconfirmed=view.analysis.unconfirmed,
         question=question(view),
         answers=answers(view),
         said=Sorted.in_manifest(view.manifest),

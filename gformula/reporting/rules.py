@@ -26,6 +26,7 @@ OF_ONE_VALUE = {
     **{"abs": "the absolute value of {}", "floor": "{} rounded down", "I": "{}"},
     **{"cumsum": "the sum so far of {}", "cumavg": "the mean so far of {}"},
     "baseline": "{} at time zero",
+    "year": "the year of {}",
 }
 CONDITIONS = (*COMPARED, "in", "and", "or", "not", "ever", "start_when", "bernoulli")
 

@@ -23,6 +23,7 @@ from gformula.reporting.robustness import alternatives_tables
 from gformula.reporting.view import View, estimator_title, interval_texts, once_per_view
 
 MOST_TIMES_SHOWN = 60
+DRAFT = "DRAFT. The answer rests on these guesses. Check each, then delete 'unconfirmed' in [data]:"
 
 
 @once_per_view
@@ -81,7 +82,10 @@ def summary_text(view: View) -> str:
         )
     if view.facts.data_driven:
         notes.append(message("model_terms", data_driven_choices(view)))
-    return f"{what_was_run(view)}\n\n{around(Sorted.in_manifest(view.manifest, *notes), tables)}"
+    parts = [what_was_run(view), around(Sorted.in_manifest(view.manifest, *notes), tables)]
+    if guesses := view.analysis.unconfirmed:
+        parts.insert(0, "\n".join([fill(DRAFT, 100), *(f"- {guess}" for guess in guesses)]))
+    return "\n\n".join(parts)
 
 
 def data_driven_choices(view: View) -> str:
@@ -126,6 +130,7 @@ def show_duration(seconds: float) -> str:
 
 
 def check_text(
+    reading: str,
     tables: Mapping[str, pd.DataFrame],
     said: Sorted,
     replicates: int,
@@ -152,4 +157,4 @@ def check_text(
     verdict = "No errors in the analysis or the data."
     if said.serious:
         verdict = "The analysis can be run, but read this first."
-    return "\n\n".join([verdict, around(said, parts), cost])
+    return "\n\n".join([verdict, around(said, [reading, *parts]), cost])

@@ -1,6 +1,7 @@
 """The base of every table in an analysis file."""
 
 import inspect
+import math
 import textwrap
 from typing import Annotated, Any, Self, TypeVar
 
@@ -11,9 +12,30 @@ from gformula.errors import InputError, suggest
 from gformula.spec.explaining import explain, is_sequence
 
 Item = TypeVar("Item")
+MOST_STEPS = 100_000
+
+
+def spelled_out(value: Any) -> Any:
+    """{ from = 0, to = 24, by = 1 }, or a Python range, as a list. Anything else as it is."""
+    if isinstance(value, range):
+        return list(value)
+    if not (isinstance(value, dict) and {"from", "to"} <= value.keys()):
+        return value
+    first, last, step = value["from"], value["to"], value.get("by", 1)
+    are_numbers = all(type(n) in (int, float) and math.isfinite(n) for n in (first, last, step))
+    if value.keys() - {"from", "to", "by"} or not are_numbers or not step:
+        raise InputError("write a run of numbers as { from = 0, to = 24, by = 1 }.")
+    steps = (last - first) / step
+    if not 0 <= steps <= MOST_STEPS or abs(steps - round(steps)) > 1e-6:
+        raise InputError(
+            f"from {first:g} to {last:g} is {steps:.6g} steps of {step:g}. Both ends are included, "
+            f"so it must be a whole number, and at most {MOST_STEPS:,}."
+        )
+    return [round(first + index * step, 12) for index in range(round(steps))] + [last]
 
 
 def _as_tuple(value: Any) -> Any:
+    value = spelled_out(value)
     return value if is_sequence(value) else (value,)
 
 

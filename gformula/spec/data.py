@@ -7,12 +7,28 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import Field, model_validator
 
 from gformula.data.columns import show_number
-from gformula.data.layouts.grid import Grid
-from gformula.errors import InputError, listing
+from gformula.data.layouts.grid import Grid, Indicated
+from gformula.errors import InputError, listing, suggest
 from gformula.spec.base import Settings, Several
 from gformula.spec.settings import Finite
 
-Unit = Literal["days", "weeks", "months", "years"]
+Unit = Literal["hours", "days", "weeks", "months", "years"]
+Exit = str | Annotated[float, Field(gt=0, allow_inf_nan=False)] | datetime.date
+
+
+def _indicated(name: str, given: Any) -> Any:
+    """A table of a time and an indicator as `Indicated`, and anything else as it is."""
+    if not isinstance(given, dict):
+        return given
+    date, status, code = given.get("date"), given.get("status"), given.get("code", ())
+    codes = tuple(code) if isinstance(code, list | tuple) else (code,)
+    is_valid = isinstance(date, str) and isinstance(status, str)
+    is_valid &= all(isinstance(one, str | int | float) for one in codes)
+    if given.keys() - {"date", "status", "code"} or not is_valid:
+        raise InputError(
+            f'write {name} as {{ date = "COLUMN", status = "COLUMN" }}, with a code if it is not 1.'
+        )
+    return Indicated(str(date), str(status), codes)
 
 
 class Visits(Settings):
@@ -26,10 +42,15 @@ class Visits(Settings):
     stop: str | None = None
     """For start/stop rows, the column with each row's end. Its values hold from `date` until
     then."""
+    stop_included: bool = False
+    """A row covers its `stop` day too, so the next starts a day later."""
+    gaps: Literal["followed", "lost"] | None = None
+    """Between start/stop rows that do not join up, people are still "followed", with their values
+    unknown; or they are "lost" at their first gap."""
     limits: Several[Finite] = Field(min_length=2)
     """The limits of the intervals, counted from entry, or with `late_entry` from the origin."""
     unit: Unit = "days"
-    """Of `limits` and the other lengths of time: "days", "weeks", "months" or "years"."""
+    """Of `limits` and the other lengths of time: "hours", "days", "weeks", "months" or "years"."""
     recorded_in: Unit = "days"
     """The unit of dates that are numbers. It is also the default for `unit`."""
     times: Several[Finite] | None = None
@@ -41,19 +62,26 @@ class Visits(Settings):
     origin: str | datetime.date | None = None
     """With `late_entry`, the column from which time counts, such as the date of birth; or one date
     for everyone. Numbers need none."""
-    exit: str | Annotated[float, Field(gt=0, allow_inf_nan=False)] | datetime.date | None = None
+    exit: Exit | tuple[Exit, ...] | None = None
     """The column with the last date on which an event would have been recorded, or one date for
-    everyone. Without it, follow-up ends at the last record."""
+    everyone; or a list, of which the latest counts. Without it, follow-up ends at the last
+    record."""
     status: str | None = None
     """The column that says what happened at the exit, or at a row's `stop`."""
-    events: dict[str, str | float] = {}
-    """For each event, its column of dates; or, with `status`, its code."""
-    starts: dict[str, str] = {}
-    """For each treatment, its column of start dates."""
+    events: dict[str, str | float | tuple[str | float, ...] | dict[str, Any]] = {}
+    """For each event, its column of dates; with `status`, its code or codes; or its own time and
+    indicator, as { date = "rtime", status = "recur" }, with a `code` if that is not 1."""
+    tied_events: str | None = None
+    """The event that counts where two share a day."""
+    starts: dict[str, str | dict[str, Any]] = {}
+    """For each treatment or condition, its column of start dates; or a time and an indicator."""
     ages: dict[str, str] = {}
     """For each age to work out, as follow-up begins, its column of birth dates."""
     carry_forward: float = Field(default=0.0, ge=0)
     """How long a measurement stands in for later ones."""
+    same_day: Literal["first", "last", "mean"] | None = None
+    """Which of a day's differing values counts, where no clock puts them in order: the "first" or
+    the "last" in the file, or their "mean"."""
     before_entry: float | None = Field(default=None, ge=0)
     """How long before entry a record may count for the first interval. By default as long as that
     interval, or as `carry_forward`."""
@@ -91,7 +119,10 @@ class Visits(Settings):
                 "'origin' and 'entry' are the same, so nobody joins late. Remove 'entry', and "
                 "people join at their first record."
             )
-        if not (self.date or self.exit):
+        self._check_events()
+        if (self.stop_included or self.gaps) and not self.stop:
+            raise InputError("'stop_included' and 'gaps' are for rows with a 'stop'. Name that.")
+        if not (self.date or self.exit or any(isinstance(e, dict) for e in self.events.values())):
             raise InputError(
                 "give 'date', the column with each record's date; or, for one row per person, "
                 "'exit'."
@@ -102,10 +133,26 @@ class Visits(Settings):
             )
         return self
 
+    def _check_events(self) -> None:
+        for name, given in self.events.items():
+            if isinstance(given, dict) and self.status:
+                raise InputError(f"{name} has an indicator of its own, so there is no 'status'.")
+            if isinstance(given, tuple) and not (self.status and given):
+                raise InputError(
+                    f"{name} takes one or more codes of the column that 'status' names."
+                )
+        for name, given in (*self.events.items(), *self.starts.items()):
+            _indicated(name, given)
+        if self.tied_events and self.tied_events not in self.events:
+            raise InputError(f"'tied_events' is no event. {suggest(self.tied_events, self.events)}")
+
     def grid(self, late_entry: bool = False, time_zero: float | None = None) -> Grid:
         """These settings, checked against the two keys of [data] that bear on them."""
         grid = Grid(
-            **dict(self),
+            **{key: value for key, value in self if key not in ("exit", "events", "starts")},
+            exits=self.exit if isinstance(self.exit, tuple) else tuple(filter(None, [self.exit])),
+            events={name: _indicated(name, given) for name, given in self.events.items()},
+            starts={name: _indicated(name, given) for name, given in self.starts.items()},
             after_entry_is_given="after_entry" in self.model_fields_set,
             late_entry=late_entry,
             time_zero=time_zero,
@@ -179,6 +226,8 @@ class DataSettings(Settings):
     """How dates are typed, such as "%d/%m/%Y"."""
     sheet: str | None = None
     """The sheet of a workbook, or the object in an R file. By default the first."""
+    unconfirmed: Several[str] = ()
+    """What `init` guessed and the answer depends on. Until you delete it, results are a draft."""
 
     @model_validator(mode="after")
     def _has_its_columns(self) -> Self:

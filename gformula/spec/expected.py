@@ -63,6 +63,9 @@ class Expected:
     def in_words(self) -> str:
         """To follow "Give"."""
         if self.members:
+            for listed in (member for member in self.members if member.is_list):
+                if len(listed.entry.members) == len(self.members) - 1:  # one value, or several
+                    return listed.in_words()
             # Sorted, as Python caches `str | float` and `float | str` as one type.
             return _one_of(sorted((member.in_words() for member in self.members), key=len))
         if self.choices:

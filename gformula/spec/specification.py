@@ -20,7 +20,7 @@ from gformula.spec.alternatives import (
     changed,
     normalised,
 )
-from gformula.spec.base import Settings, Several
+from gformula.spec.base import Settings, Several, spelled_out
 from gformula.spec.data import DataSettings, Visits
 from gformula.spec.settings import Estimation, Imputation, Inference, Report, Sensitivity
 from gformula.spec.variables import Censoring, Competing, Modelled, Outcome, Variable
@@ -56,6 +56,14 @@ class Specification(DataSettings):
     """Words for tables and figures: a `Report`."""
     alternatives: dict[str, dict[str, Any]] = {}
     """By name, the changes with which the analysis is run again, on the same seed."""
+
+    @field_validator("strategies")
+    @classmethod
+    def _with_schedules(cls, strategies: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        return {
+            name: {column: spelled_out(rule) for column, rule in rules.items()}
+            for name, rules in strategies.items()
+        }
 
     @field_validator("alternatives")
     @classmethod

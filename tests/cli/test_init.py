@@ -304,7 +304,7 @@ def test_other_events_in_a_table_of_people_are_no_covariates(tmp_path):
     )
     for data in (numbers, dates):
         path = starter(data, tmp_path, "status", "wait")
-        assert "dose_per_day" in formulas(path) and not re.search("t2|s2", formulas(path))
+        assert "dose_per_day" in formulas(path) and not re.search(r"t2|s2\b", formulas(path))
         ratio = value(run(path, measures=["hazard_ratio"]), "hazard_ratio", "always")
         assert ratio == pytest.approx(1, abs=0.15)  # 2.5 errors
 

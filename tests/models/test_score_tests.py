@@ -30,7 +30,8 @@ def test_the_statistic_is_the_smaller_of_raos_and_the_robust_one(family, theirs,
     fit = sm.GLM(y, x.T, theirs()).fit()
     dispersion = np.sum(fit.resid_response**2) / np.sum(fit.family.variance(fit.mu)) / fit.scale
     raos, robust = (fit.score_test(exog_extra=z.T, cov_type=c)[0] for c in ("nonrobust", "HC0"))
-    expected = min(np.squeeze(raos) / dispersion, np.squeeze(robust))
+    robust = np.squeeze(robust) * 5000 / 4999  # theirs centres the scores, which ours does not
+    expected = min(np.squeeze(raos) / dispersion, robust / (1 + robust / 5000))
     assert (statistic, df) == (pytest.approx(expected, rel=1e-4), 2)
     assert aliased.tolist() == [0, 0]
 

@@ -85,7 +85,7 @@ def test_a_wrong_value_is_one_problem_in_our_words(table):
             gf.Visits,
             {"exit": -1},
             "exit is -1. Give text in quotes, a finite number above 0 or a date such as "
-            "2020-12-31.",
+            "2020-12-31, or a list of such values.",
         ),
         (
             gf.Visits,
@@ -97,7 +97,7 @@ def test_a_wrong_value_is_one_problem_in_our_words(table):
         (
             gf.Visits,
             {"events": {"date": [1]}},
-            "events, date is [1]. Give a number or text in quotes.",
+            "date takes one or more codes of the column that 'status' names.",
         ),
         (gf.Inference, {"level": 95}, "level is 95. Give a number above 0 and below 1."),
         (

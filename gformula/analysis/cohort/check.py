@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from gformula.analysis.cohort.describing.reading import reading_in_words
 from gformula.analysis.cohort.estimating.cost import START_UP_SECONDS, Cost, cost_of
 from gformula.analysis.cohort.estimating.first_fit import fit_briefly
 from gformula.analysis.cohort.preparing.memory import bytes_per_worker, within_memory
@@ -31,6 +32,7 @@ class Check:
         gigabytes_per_worker: About how much memory each would need.
         messages: Every `Message`, worst first.
         accepted: The codes that the analysis sets aside.
+        reading: How the data were read, in plain words.
     """
 
     tables: dict[str, pd.DataFrame]
@@ -42,10 +44,11 @@ class Check:
     gigabytes_per_worker: float
     messages: list[Message] = field(default_factory=list)
     accepted: tuple[str, ...] = ()
+    reading: str = ""
 
     def __str__(self) -> str:
         cost = (self.replicates, self.workers, self.seconds, self.gigabytes_per_worker)
-        return check_text(self.tables, Sorted.of(self.messages, self.accepted), *cost)
+        return check_text(self.reading, self.tables, Sorted.of(self.messages, self.accepted), *cost)
 
 
 def check(prepared: Prepared, n_jobs: int) -> Check:
@@ -68,4 +71,5 @@ def check(prepared: Prepared, n_jobs: int) -> Check:
         gigabytes_per_worker=max(map(bytes_per_worker, analyses)) / 1e9,
         messages=messages,
         accepted=accepted,
+        reading=reading_in_words(prepared),
     )

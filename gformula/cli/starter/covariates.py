@@ -1,61 +1,24 @@
-"""Guesses the treatment, and which of the other columns it is safe to adjust for."""
+"""Guesses which of the other columns it is safe to adjust for."""
 
 import numpy as np
 import pandas as pd
 
-from gformula.cli.starter.follow_up import times_per_person
-from gformula.cli.starter.guess import GAP, Guess
-from gformula.cli.starter.hints import hinted
-from gformula.cli.starter.outcome import named_column
-from gformula.data.columns import Column
-from gformula.data.hindsight import FEWEST, Histories, from_the_future, runs_ahead
+from gformula.cli.starter.exits import (
+    are_named_as_a_pair,
+    constant_times,
+    exits_of,
+    spans_between_dates,
+)
+from gformula.cli.starter.guess import Guess
+from gformula.cli.starter.treatment import has_started
+from gformula.data.hindsight import BY_CHANCE, FEWEST, Histories, from_the_future, runs_ahead
+from gformula.data.hints import hinted
 from gformula.data.layouts.grid import DAYS
-from gformula.errors import InputError
+from gformula.data.time_pairs import MOSTLY, SLIPS, as_flags, goes_with, stands_for_never
+from gformula.numerics.arrays import Array
 
 MOSTLY_BLANK = 0.8
-STARTED = "treated"  # the name of a treatment that the data give by its start
-
-
-def find_treatment(guess: Guess, given: str | None) -> None:
-    name = named_column(guess, given, "--treatment") if given else _likely_treatment(guess)
-    if name != GAP and name not in guess.unused:
-        raise InputError(f"--treatment is {name}, which is the outcome or a time. Name another.")
-    if name == GAP or not _is_start(guess, name):
-        guess.treatment = name
-        return
-    if guess.layout != "dated":
-        raise InputError(
-            f"{name} says when treatment began, but no column says when follow-up ended. Add one, "
-            "or give the treatment as 0 and 1."
-        )
-    guess.visits["start"] = name
-    guess.treatment = STARTED if STARTED not in guess.values else f"{STARTED}_by_then"
-    guess.columns[guess.treatment] = Column(guess.treatment, "binary", (0.0, 1.0))
-
-
-def _is_start(guess: Guess, name: str) -> bool:
-    """A number is a start if its name says so, and it is blank or the exit for the untreated."""
-    if name in (*guess.dates, *guess.durations):
-        return not guess.varies(name)
-    if guess.layout != "dated" or name not in times_per_person(guess):
-        return False
-    starts = guess.per_person(name)
-    last_rows = guess.values[guess.is_last]
-    leaving = last_rows[guess.visits.get("exit") or guess.visits.get("stop") or name].to_numpy()
-    is_named = hinted("span", [name]) or hinted("start", [name])
-    return bool(is_named and (~(starts < leaving)).mean() > 0.02)
-
-
-def _likely_treatment(guess: Guess) -> str:
-    starts = [n for n in guess.unused if guess.layout == "dated" and _is_start(guess, n)]
-    possible = [*starts, *filter(guess.is_coded, guess.unused)]
-    suggested = [name for name in hinted("treatment", possible) if not hinted("earlier", [name])]
-    # Beside the treatment's start or its value at each time, one value per person is "ever".
-    likely = [name for name in suggested if name in starts or guess.varies(name)] or suggested
-    if len(likely) == 1:
-        return likely[0]
-    guess.candidates["treatment"] = [*likely, *(name for name in possible if name not in likely)]
-    return GAP
+MOST_CODES = 10
 
 
 def find_covariates(guess: Guess) -> None:
@@ -64,6 +27,9 @@ def find_covariates(guess: Guess) -> None:
             guess.left_out[name] = reason
     for name, revealed in _revealing(guess).items():
         guess.left_out[name] = f"It seems to reveal {revealed}."
+    for name in guess.unused:
+        if copied := _recoded_from(guess, name):
+            guess.left_out[name] = f"It seems to repeat {copied}."
     guess.varying = [name for name in guess.unused if guess.varies(name)]
     guess.baseline = [name for name in guess.unused if name not in guess.varying]
     for name in list(guess.varying):
@@ -74,6 +40,7 @@ def find_covariates(guess: Guess) -> None:
             guess.rising[name] = rate
         else:
             guess.left_out[name] = "It is another measure of time."
+    guess.varying += [name for name in guess.starts if name != guess.treatment]
     entry = guess.visits.get("entry", "")
     if "age" in entry.lower() and entry in guess.columns:  # time counts from an age
         if guess.varies(entry):
@@ -88,11 +55,15 @@ def _reason_against(guess: Guess, name: str) -> str | None:
         return "It holds dates."
     if (hinted("id", [name]) and values.nunique() > FEWEST) or (values.diff() == 1)[1:].all():
         return "It looks like an identifier."
+    if hinted("bookkeeping", [name]):
+        return "It belongs to the program that made the file."
+    if hinted("centre", [name]) and guess.is_kind(name, "continuous"):
+        return "It numbers centres. Use factor() in a formula, or 'cluster' in [data]."
     if hinted("weight", [name]):
         return "It looks like a weight. Sampling weights go under 'weights' in [data]."
     if is_baseline and hinted("later", [name]) and not hinted("earlier", [name]):
         return "Its name suggests that it was not known at entry."
-    if is_baseline and (later := _later_time(guess, name)):
+    if is_baseline and (later := _later_time(guess, name) or _follows_a_start(guess, name)):
         return later
     blanks = np.isnan(guess.per_person(name)) if is_baseline else values.isna()
     if blanks.mean() > MOSTLY_BLANK:
@@ -108,22 +79,98 @@ def _later_time(guess: Guess, name: str) -> str | None:
     """With one row per person, other events and starts are columns of times and flags."""
     if guess.layout != "dated" or "exit" not in guess.visits:
         return None
-    leaving, by_person = guess.per_person(guess.visits["exit"]), guess.per_person(name)
-    never = {}  # for each column of later times, who has none
-    for other in (*times_per_person(guess), *guess.left_out, guess.visits.get("start", "")):
-        if other not in guess.values or guess.is_coded(other):
-            continue
-        times = guess.per_person(other)
-        is_named = other in guess.dates or hinted("span", [other])
-        if (times > leaving).mean() < 0.02 and (
-            (times == leaving).mean() > 0.1 or (is_named and np.isnan(times).mean() > 0.1)
-        ):
-            never[other] = ~(times < leaving)
-    if name in never:
+    if name in constant_times(guess) and (date := _runs_past_entry(guess, name)):
+        return f"It seems to be a time until {date}, which comes after entry."
+    if name in constant_times(guess) and _is_age_at_entry(guess, name):
+        return "It repeats the age that 'ages' works out."
+    later = {
+        other: times for other in guess.values if (times := _later_times(guess, other)) is not None
+    }
+    if name in later:
         return "It seems to be the time of something that happened during follow-up."
-    for other, flags in never.items():
-        if guess.is_coded(name) and abs(pd.Series(by_person).corr(pd.Series(1.0 * flags))) > 0.9:
+    if guess.values[name].nunique() != 2:
+        return None
+    flags = as_flags(guess.per_person(name))
+    for other, times in later.items():
+        if are_named_as_a_pair(other, name) or any(
+            goes_with(either, times, exits_of(guess)) for either in (flags, 1 - flags)
+        ):
             return f"It seems to say whether {other} came before the end of follow-up."
+    for other, times in later.items():
+        had_it = ~np.isnan(times) if np.isnan(times).any() else times < exits_of(guess)
+        is_rare = had_it.mean() < 0.25 and had_it.mean() ** (flags == 1).sum() < BY_CHANCE
+        if is_rare and had_it[flags == 1].mean() > MOSTLY:
+            return f"It is 1 almost only for those with a {other}, which comes after entry."
+    return None
+
+
+def _is_age_at_entry(guess: Guess, name: str) -> bool:
+    found = guess.visits
+    return (found.get("birth"), found.get("entry")) in spans_between_dates(guess, name)
+
+
+def _later_times(guess: Guess, name: str) -> Array | None:
+    """Its values, if it is the time of something after entry."""
+    exits, is_date = exits_of(guess), name in guess.dates
+    if (
+        guess.is_coded(name)
+        or guess.varies(name)
+        or is_date != (guess.visits["exit"] in guess.dates)
+    ):
+        return None
+    if not (is_date or guess.is_kind(name, "continuous")):
+        return None
+    times = guess.per_person(name)
+    is_named = is_date or hinted("span", [name])
+    is_later = (
+        stands_for_never(times, exits)
+        or stands_for_never(exits, times)
+        or (is_named and np.isnan(times).mean() > 0.1 and (times > exits).mean() < SLIPS)
+        or any(are_named_as_a_pair(name, n) for n in guess.values if guess.is_kind(n, "binary"))
+    )
+    return times if is_later else None
+
+
+def _runs_past_entry(guess: Guess, name: str) -> str | None:
+    exit_ = guess.visits["exit"]
+    if name in guess.dates:
+        return None
+    origins = [guess.visits.get("entry", "")]
+    if exit_ not in guess.dates:
+        origins = [early for early, _ in spans_between_dates(guess, exit_)]
+    for origin in (origin for origin in origins[:1] if origin in guess.dates):
+        for _, late in spans_between_dates(guess, name):
+            if (guess.per_person(late) > guess.per_person(origin) + 1).mean() > 0.1:
+                return late
+    return None
+
+
+def _follows_a_start(guess: Guess, name: str) -> str | None:
+    if not (start := guess.starts.get(guess.treatment)):
+        return None
+    started, recorded = has_started(guess, start), ~np.isnan(guess.per_person(name))
+    if (~started).sum() >= FEWEST and recorded[~started].mean() <= SLIPS:
+        return "It is recorded only for those who were treated."
+    return None
+
+
+def _recoded_from(guess: Guess, name: str) -> str | None:
+    """The treatment if this column settles it, or an earlier covariate that it merely recodes."""
+    values = guess.values[name]
+    for other in (guess.treatment, *guess.unused[: guess.unused.index(name)]):
+        if other not in guess.values or not 1 < values.nunique() <= MOST_CODES:
+            continue
+        if guess.values[other].nunique() > MOST_CODES:
+            continue
+        table = pd.crosstab(values, guess.values[other]).to_numpy()
+        if table.sum() < max(2 * FEWEST, 0.9 * values.count()):
+            continue
+        exceptions = table.sum() - table.max(axis=1).sum()
+        if other != guess.treatment:
+            if exceptions == 0 and table.shape[0] == table.shape[1]:
+                return other
+        elif exceptions <= SLIPS * (table.sum() - table.sum(axis=0).max()):
+            return other
     return None
 
 

@@ -1,10 +1,19 @@
-"""Guesses the keys of [visits]: when follow-up begins and ends, and the intervals for it."""
+"""Guesses the keys of [visits]: how follow-up ends, when it begins, and the intervals for it."""
 
 import numpy as np
 import pandas as pd
 
-from gformula.cli.starter.guess import GAP, Guess
-from gformula.cli.starter.hints import hinted, unit_named
+from gformula.cli.starter.exits import (
+    CLEARLY,
+    chance_of_being_shorter,
+    complement_of,
+    constant_times,
+    exits_of,
+    spans_between_dates,
+    times_per_person,
+)
+from gformula.cli.starter.guess import NONE, Guess, UndecidedError
+from gformula.data.hints import hinted, unit_named
 from gformula.data.layouts.grid import DAYS
 from gformula.numerics.arrays import Array
 from gformula.outcomes import SURVIVAL
@@ -15,91 +24,55 @@ FEW_LEFT, FEW_LEFT_SHARE = 20, 0.05  # the intervals end while more people are s
 ROUND_STEPS = (1, 2, 3, 5, 10, 15, 20, 30, 50, 60, 100)
 
 
-def times_per_person(guess: Guess) -> list[str]:
-    """The columns without a role that could hold one time for each person."""
-    names = [name for name in guess.unused if not guess.varies(name)]
-    dates = [name for name in names if name in guess.dates]
-    if guess.time in guess.dates or (not guess.time and _exit_is_a_date(guess)):
-        return dates
-    return [n for n in names if guess.is_kind(n, "continuous") and not guess.is_coded(n)]
-
-
-def _exit_is_a_date(guess: Guess) -> bool:
-    """It takes a date of entry too. Dates of birth and entry may stand beside a number of days."""
-    others = set(guess.dates) - {*hinted("birth", guess.dates), *hinted("entry", guess.dates)}
-    if exit_ := guess.visits.get("exit"):
-        return exit_ in guess.dates
-    return len(guess.dates) > 1 and bool(others)
-
-
-def find_exit(guess: Guess) -> str | None:
-    names = [name for name in times_per_person(guess) if guess.values[name].notna().mean() > 0.5]
-    names = [name for name in names if not hinted("birth", [name])]
-    if guess.time:  # then the data can tell: nobody leaves before their last record
-        last = guess.values[guess.time][guess.is_last].to_numpy()
-        names = [name for name in names if (guess.per_person(name) < last).mean() < 0.02]
-    spans = [
-        name
-        for name in hinted("span", names)
-        if not any(hinted(role, [name]) for role in ("entry", "treatment", "earlier"))
-        and not name.lower().startswith("age")
-    ]
-    likely = hinted("exit", names) or [name for name in spans if _may_be_exit(guess, name)]
-    return max(likely, key=lambda name: guess.values[name].mean(), default=None)
-
-
-def _may_be_exit(guess: Guess, name: str) -> bool:
-    """A unit in the name is too little: years of schooling and of smoking have one too."""
-    bare = name.lower().strip("s") in ("t", "time", "day", "week", "month", "year", "duration")
-    is_calendar_year = guess.values[name].between(1900, 2100).all()
-    is_likely = bare or "time" in name.lower() or hinted("outcome", [name]) or name in guess.dates
-    return bool(is_likely and not is_calendar_year)
-
-
-def set_event(guess: Guess, name: str) -> None:
+def set_event(guess: Guess, name: str, exit_: str | None) -> None:
     """Make the outcome an event that [visits] dates, from its status or from its own time."""
     found = guess.visits
     if guess.layout == "long":
         found["date"] = guess.time
     guess.layout, guess.outcome, guess.outcome_kind = "dated", "had_event", SURVIVAL
-    if guess.is_coded(name):
-        found["status"] = name
-        final = guess.values[name].groupby(guess.person).last()
-        guess.event_code = _event_code(guess, name, final)
-        guess.had_event = np.asarray(final == guess.event_code)
-    else:
-        found["event"] = name
-        guess.had_event = ~np.isnan(guess.per_person(name))
-    if "stop" not in found and (exit_ := find_exit(guess)):
+    found["status" if guess.is_coded(name) else "event"] = name
+    if exit_:
         found["exit"] = exit_
+        if other := complement_of(guess, exit_):
+            found["exit 2"] = other
+    if "event" in found:
+        guess.had_event = ~np.isnan(guess.per_person(name))
+        return
+    guess.event_codes = _event_codes(guess, name)
+    happened = guess.values[name].isin(guess.event_codes)
+    guess.had_event = np.asarray(happened.groupby(guess.person).any())
 
 
-def _event_code(guess: Guess, name: str, final: pd.Series) -> float | None:
-    """The label that means death or an event; of bare codes, the commonest but for the lowest."""
-    column, by_frequency = guess.columns[name], list(final.value_counts().index)
-    labels = {code: column.label_of(code) for code in by_frequency}
-    events = [code for code in labels if means_death(labels[code])] or [
-        code
-        for code, label in labels.items()
-        if hinted("outcome", [label]) and not label.lower().startswith(("no", "event-free"))
-    ]
-    if hinted("censoring", [name]) and column.kind == "binary":
-        return None  # a 1 means censored in some tables and an event in others
-    if not events and not column.is_text:
-        events = [code for code in by_frequency if code != min(by_frequency)]
-    return float(events[0]) if events else None
+def _event_codes(guess: Guess, name: str) -> list[float]:
+    """The labels that mean death or an event. None where the data do not tell."""
+    column, final = guess.columns[name], guess.values[name].groupby(guess.person).last()
+    codes = [float(code) for code in final.value_counts().index]  # the commonest first
+    codes += [code for code in guess.values[name].dropna().unique() if code not in codes]
+    labels = {code: column.label_of(code) for code in codes}
+    if name.upper() == "CNSR":
+        return [0.0]
+    if deaths := sorted(code for code in codes if means_death(labels[code])):
+        return deaths
+    for code, label in labels.items():
+        if hinted("outcome", [label]) and not label.lower().startswith(("no", "event-free")):
+            return [code]
+    if hinted("censoring", [name]):
+        return []  # a 1 means censored in some tables and an event in others
+    if column.is_text:
+        return [1.0] if column.kind == "binary" else []
+    shorter = {c: chance_of_being_shorter(exits_of(guess), (final == c).to_numpy()) for c in codes}
+    longest_followed = min(codes, key=shorter.__getitem__)
+    censoring = longest_followed if len(codes) > 2 and 0 not in codes else min(codes)
+    event = next(code for code in codes if code != censoring)
+    is_named = bool(hinted("death", [name])) and event == 1
+    outlasts = shorter[event] < 0.5 - (CLEARLY if 0 in codes else CLEARLY / 2)
+    return [] if outlasts and not (is_named or guess.time) else [event]
 
 
 def choose_intervals(guess: Guess) -> None:
-    """Find the entry, then limits that reach as far as enough people are followed."""
+    """Limits that reach as far as enough people are followed."""
     found = guess.visits
-    entry = _entry(guess)
-    if "exit" in found:
-        leaving = guess.per_person(found["exit"])
-    elif guess.time:
-        leaving = guess.values[found.get("stop", guess.time)][guess.is_last].to_numpy()
-    else:
-        leaving = np.full(len(entry), np.nan)
+    entry, leaving = entries_of(guess), exits_of(guess)
     if "event" in found:
         leaving = np.fmin(leaving, guess.per_person(found["event"]))
     guess.duration = np.nan_to_num(leaving - entry)
@@ -117,38 +90,67 @@ def choose_intervals(guess: Guess) -> None:
         guess.carry_forward = float(f"{2 * max(step, usual_gap / scale):.2g}")
 
 
-def _entry(guess: Guess) -> Array:
+def entries_of(guess: Guess) -> Array:
     """Each person's time zero, in the numbers or days of the data."""
-    found, people = guess.visits, guess.person.max() + 1
-    names = times_per_person(guess)
-    if birth := hinted("birth", [name for name in names if name in guess.dates]):
+    entry = guess.visits.get("entry")
+    return guess.per_person(entry) if entry else np.zeros(guess.person.max() + 1)
+
+
+def find_entry(guess: Guess) -> None:
+    found = guess.visits
+    dates = [name for name in times_per_person(guess) if name in guess.dates]
+    if birth := hinted("birth", dates):
         found["birth"] = birth[0]
+    if entry := guess.named("entry") or (guess.told.entry != NONE and _likely_entry(guess)):
+        found["entry"] = entry
+
+
+def _likely_entry(guess: Guess) -> str | None:
+    found = guess.visits
+    names = [name for name in times_per_person(guess) if guess.values[name].notna().any()]
+    names = [name for name in names if not np.isnan(guess.per_person(name)).any()]
     if guess.time:
         first = guess.per_person(guess.time)
         early = [
             n for n in names if n in guess.dates and (guess.per_person(n) <= first).mean() > 0.9
         ]
-    else:
-        first, leaving = np.zeros(people), found.get("exit", found.get("event", GAP))
-        early = [
-            name
-            for name in names
-            if leaving in guess.values
-            and not (guess.values[name] > guess.values[leaving]).any()
-            and (name in guess.dates or unit_named(name) == unit_named(leaving))
-        ]
-    complete = [name for name in early if not np.isnan(guess.per_person(name)).any()]
-    if named := [name for name in hinted("entry", complete) if name not in found.values()]:
-        found["entry"] = named[0]
-        return guess.per_person(named[0])
-    if not guess.time and (found.get("exit") in guess.dates or found.get("event") in guess.dates):
-        found["entry"] = GAP
-        guess.candidates["entry"] = complete
-        return np.full(people, np.nanmin(guess.values[guess.dates]))
-    if guess.time in guess.dates or (guess.time and _begins_with_first_row(guess, first)):
-        found["entry"] = guess.time
-        return first
-    return np.zeros(people)
+        if named := hinted("entry", early):
+            return named[0]
+        begins = guess.time in guess.dates or _begins_with_first_row(guess, first)
+        return guess.time if begins else None
+    leaving = found.get("exit") or found["event"]
+    early = [name for name in names if not (guess.per_person(name) > exits_of(guess)).any()]
+    if leaving not in guess.dates:
+        return _numbered_entry(guess, leaving, early)
+    spans = [span for name in constant_times(guess) for span in _spans_to(guess, name, leaving)]
+    for likely in ([name for name in early if name in spans], hinted("entry", early), early):
+        if len({guess.per_person(name).tobytes() for name in likely}) == 1:
+            return likely[0]
+    raise UndecidedError("entry", "Follow-up needs a date on which it begins.", early)
+
+
+def _spans_to(guess: Guess, name: str, date: str) -> list[str]:
+    """The dates from which this number is the time until that date."""
+    spans = [] if name in guess.dates else spans_between_dates(guess, name)
+    return [early for early, late in spans if late == date]
+
+
+def _numbered_entry(guess: Guess, leaving: str, early: list[str]) -> str | None:
+    """None where the exit is itself a length of follow-up, and not an age or a day's number."""
+    alike = [name for name in early if unit_named(name) == unit_named(leaving)]
+    if named := hinted("entry", alike):
+        return named[0]
+    exits = pd.Series(exits_of(guess))
+    if exits.min() < 0.25 * exits.median():
+        return None
+    if related := [name for name in early if exits.corr(pd.Series(guess.per_person(name))) > 0.3]:
+        raise UndecidedError(
+            "entry",
+            f"{leaving} is never near 0, so it may be an age or a date. If it counts from each "
+            "person's entry, give --entry none.",
+            related,
+        )
+    return None
 
 
 def _begins_with_first_row(guess: Guess, first: Array) -> bool:
@@ -171,6 +173,8 @@ def _choose_units(guess: Guess, horizon: float, usual_gap: float, is_regular: bo
         guess.unit = "years" if is_yearly else "months" if horizon > 2 * DAYS["years"] else "days"
         if 25 < usual_gap <= 300:
             guess.unit = "months"
+    if is_stated and guess.in_decimal_years:
+        guess.unit = "years"
     return DAYS[guess.unit] / DAYS[guess.recorded_in]
 
 

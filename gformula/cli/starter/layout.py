@@ -6,9 +6,11 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from gformula.cli.starter.guess import Guess
-from gformula.cli.starter.hints import hinted
+from gformula.cli.starter.exits import are_named_as_a_pair
+from gformula.cli.starter.guess import NONE, Guess, UndecidedError
+from gformula.cli.starter.survey import MOST_LEVELS
 from gformula.data.hindsight import runs_ahead
+from gformula.data.hints import hinted
 from gformula.data.layouts.assemble import LEAST_ATTENDANCE, followed_at
 from gformula.data.readers.raw_table import loose
 from gformula.errors import InputError
@@ -17,45 +19,80 @@ from gformula.numerics.arrays import last_rows
 TIMED = re.compile(r"(.*?[^\d_. ]|.*\d(?=[_. ]))[_. ]?(\d+)")
 
 
-def find_layout(guess: Guess, outcome: str | None) -> None:
+def find_layout(guess: Guess) -> None:
+    told = guess.named("time")
     if len(np.unique(guess.person)) == len(guess.person):
+        if told:
+            raise InputError(
+                f"--time is {told}, but no id repeats. Name the column that identifies a person "
+                f"with --id. If {told} is each person's time of follow-up, give it as --exit."
+            )
         guess.person = np.arange(len(guess.person))
-        _stack_if_wide(guess, outcome)
+        _stack_if_wide(guess, guess.told.outcome)
         return
     clocks = _clocks(guess)
-    if not _find_spells(guess, clocks):
-        clocks = (
-            list(dict.fromkeys([*hinted("time", clocks), *filter(guess.only_rises, clocks)]))
-            or clocks
-        )
-        guess.time = min(
-            hinted("time", clocks) or clocks,
-            key=lambda name: (_is_counter(guess, name, clocks), guess.values[name].nunique()),
-        )
-        guess.sort()
-        if guess.time in (*guess.dates, *guess.durations) or not _is_grid(guess):
-            guess.layout, guess.visits = "dated", {"date": guess.time}
-        else:
-            guess.layout = "long"
+    if _find_spells(guess, [told] if told else clocks, clocks):
+        return
+    guess.time = told or _likely_clock(guess, clocks)
+    guess.sort()
+    if guess.time in (*guess.dates, *guess.durations) or not _is_grid(guess):
+        guess.layout, guess.visits = "dated", {"date": guess.time}
+    else:
+        guess.layout = "long"
 
 
 def _clocks(guess: Guess) -> list[str]:
     """The columns that give each of a person's rows its own value."""
-    table = guess.values
-    clocks = [
+
+    def is_clock(name: str) -> bool:
+        recorded = guess.values[name].notna()
+        rows = pd.DataFrame({"person": guess.person, "time": guess.values[name]})[recorded]
+        # The run points out any blank, but a form that holds only a person's facts has no date.
+        least = 0.3 if name in guess.dates and guess.varies(name) else 0.95
+        return bool(recorded.mean() > least and rows.duplicated().mean() < 0.05)
+
+    return [
         name
-        for name in table
+        for name in guess.values
         if (name in guess.dates or not guess.columns[name].is_text)
         and (hinted("time", [name]) or not guess.is_kind(name, "binary"))
-        and table[name].notna().mean() > 0.95  # the run points out any blank
-        and pd.DataFrame({"p": guess.person, "t": table[name]}).duplicated().mean() < 0.05
+        and is_clock(name)
     ]
-    if not clocks:
-        raise InputError(
-            f"{guess.id} repeats, but no column gives each of a person's rows its own time. Add "
-            "one, or keep one row per person."
+
+
+def _likely_clock(guess: Guess, clocks: list[str]) -> str:
+    rising = [n for n in clocks if guess.only_rises(n) and guess.values[n].nunique() > 2]
+    likely = hinted("time", clocks) or rising or [n for n in clocks if _starts_afresh(guess, n)]
+    likely = [name for name in likely if not _is_each_rows_follow_up(guess, name)]
+    if not likely:
+        raise UndecidedError(
+            "time",
+            f"{guess.id} repeats, but no column seems to say when each row was recorded. If each "
+            "row is a unit of its own, as an eye is, give --id none. If each is another kind of "
+            "event, save those of one kind as a file.",
+            clocks,
         )
-    return clocks
+    return min(
+        likely, key=lambda name: (_is_counter(guess, name, clocks), guess.values[name].nunique())
+    )
+
+
+def _starts_afresh(guess: Guess, name: str) -> bool:
+    values = guess.values[name]
+    shared = values.groupby(guess.person).min().value_counts(normalize=True).max()
+    return bool(shared > 0.8 and values.nunique() > 2)
+
+
+def _is_each_rows_follow_up(guess: Guess, name: str) -> bool:
+    """As where each row is an eye: then events fall on any row, and no time is a first visit."""
+    if name in guess.dates or _starts_afresh(guess, name):
+        return False
+    statuses = [n for n in guess.values if loose(n) == loose(guess.told.outcome or "")]
+    is_last = guess.values[name] == guess.values[name].groupby(guess.person).transform("max")
+    return any(
+        guess.is_coded(status) and guess.varies(status) and guess.values[status][~is_last].std() > 0
+        for status in hinted("outcome", statuses or guess.values)
+    )
 
 
 def _is_counter(guess: Guess, name: str, clocks: list[str]) -> bool:
@@ -67,15 +104,17 @@ def _is_counter(guess: Guess, name: str, clocks: list[str]) -> bool:
     return bool((by_number.nunique() > 1).any().any()) and not hinted("span", [name])
 
 
-def _find_spells(guess: Guess, clocks: list[str]) -> bool:
-    """Start/stop rows, known by each stop being the next row's start."""
+def _find_spells(guess: Guess, possible_starts: list[str], clocks: list[str]) -> bool:
+    """Start/stop rows, known by each stop being the next row's start, or the day before."""
     table = guess.values
-    for start in clocks:
+    for start in possible_starts:
         order = np.lexsort((table[start], guess.person))
         is_last = last_rows(guess.person[order])
         for stop in (name for name in clocks if name != start):
             starts, stops = table[start].to_numpy()[order], table[stop].to_numpy()[order]
-            if (stops >= starts).mean() > 0.9 and runs_ahead(stops, starts, is_last):
+            days_apart = [d for d in (0, 1) if runs_ahead(stops + d, starts, is_last)]
+            if (stops >= starts).mean() > 0.9 and days_apart and (stops > starts).mean() > 0.5:
+                guess.stop_included = days_apart[0] == 1
                 guess.layout, guess.time = "dated", start
                 guess.visits = {"date": start, "stop": stop}
                 guess.sort()
@@ -93,12 +132,29 @@ def _is_grid(guess: Guess) -> bool:
     return bool(attended and len(interval) > 0.5 * spanned)
 
 
+def _is_one_of_several_events(guess: Guess, outcome: str | None) -> bool:
+    """In t1, d1, t2 and d2, or in etime1 and etime2, the numbers count events and not times."""
+    if not (outcome and TIMED.fullmatch(outcome) and outcome in guess.values):
+        return False
+    if guess.is_coded(outcome):
+        statuses = [name for name in guess.values if name[:-1] == outcome[:-1]]
+        return any(are_named_as_a_pair(time, name) for time in guess.values for name in statuses)
+    return "time" in outcome.lower() and bool(guess.values[outcome].isna().any())
+
+
+def _are_alike(guess: Guess, by_time: dict[float, str]) -> bool:
+    """One variable is not a flag at one time and an amount at another."""
+    has_flag = any(guess.is_kind(n, "binary") and guess.is_coded(n) for n in by_time.values())
+    most = max(guess.values[name].nunique() for name in by_time.values())
+    return len(by_time) > 1 and not (has_flag and most > MOST_LEVELS)
+
+
 def _stack_if_wide(guess: Guess, outcome: str | None) -> None:
     by_stem: dict[str, dict[float, str]] = defaultdict(dict)
     for name in guess.columns:
         if match := TIMED.fullmatch(name):
             by_stem[match[1]][float(match[2])] = name
-    stems = {stem: by_time for stem, by_time in by_stem.items() if len(by_time) > 1}
+    stems = {stem: by_time for stem, by_time in by_stem.items() if _are_alike(guess, by_time)}
     times = sorted({time for by_time in stems.values() for time in by_time})
     is_outcome = [
         loose(outcome) in map(loose, (stem, *by_time.values()))
@@ -106,6 +162,8 @@ def _stack_if_wide(guess: Guess, outcome: str | None) -> None:
         else hinted("outcome", [stem])
         for stem, by_time in stems.items()
     ]
+    if guess.told.exit not in (None, NONE) or _is_one_of_several_events(guess, outcome):
+        return
     # One run of numbered columns, as x1, x2 and x3, may be no more than a list of covariates.
     if not any(is_outcome) and (len(stems) < 2 or len(times) > 0.6 * sum(map(len, stems.values()))):
         return
@@ -118,9 +176,9 @@ def _stack_if_wide(guess: Guess, outcome: str | None) -> None:
         is_plain = guess.left_out.pop(name, None) is None and not guess.is_kind(stem, "continuous")
         if is_plain or stem not in guess.columns:
             guess.columns[stem] = column
-    for stem, by_time in by_stem.items():
+    for by_time in by_stem.values():
         for time, name in by_time.items():
-            if stem not in stems and time in times[1:] and name != outcome:
+            if len(by_time) == 1 and time in times[1:] and name != outcome:
                 guess.left_out[name] = "It seems to be measured once, after follow-up has begun."
     baseline = guess.values.drop(columns=list(guess.waves))
     frames = [

@@ -2,38 +2,34 @@
 
 import numpy as np
 
-from gformula.cli.starter.follow_up import find_exit, set_event
-from gformula.cli.starter.guess import GAP, Guess
-from gformula.cli.starter.hints import hinted
+from gformula.cli.starter.exits import CONVENTIONS, find_exit
+from gformula.cli.starter.follow_up import set_event
+from gformula.cli.starter.guess import GAP, NONE, Guess, UndecidedError
+from gformula.data.hints import hinted
 from gformula.data.readers.raw_table import loose
-from gformula.errors import InputError, suggest
+from gformula.errors import InputError
 from gformula.outcomes import BINARY, CONTINUOUS, SURVIVAL
 from gformula.prose import means_death
 
 
-def named_column(guess: Guess, given: str, option: str) -> str:
-    """The column that the user means. In a wide table, any of a variable's columns names it."""
-    known = {name: name for name in guess.values} | {
-        wave: stem for wave, (stem, _) in guess.waves.items()
-    }
-    for name in (given, *(name for name in known if loose(name) == loose(given))):
-        if name in known and name != guess.time:
-            guess.left_out.pop(known[name], None)
-            return known[name]
-    if reason := guess.left_out.get(given):
-        raise InputError(f"{option} is {given}, which cannot be read. {reason}")
-    choices = [name for name in guess.values if name != guess.time]
-    raise InputError(f"{option} is '{given}', which is no such column. {suggest(given, choices)}")
-
-
-def find_outcome(guess: Guess, given: str | None) -> None:
-    name = named_column(guess, given, "--outcome") if given else _likely_outcome(guess)
+def find_outcome(guess: Guess) -> None:
+    given, name = guess.told.outcome, guess.named("outcome") or _likely_outcome(guess)
     if name == GAP:
         guess.outcome_kind = None
         return
     guess.outcome = name
-    if _is_dated_event(guess, name):
-        set_event(guess, name)
+    may_be_dated = _may_be_dated_event(guess, name)
+    exit_ = find_exit(guess, name) if may_be_dated and "stop" not in guess.visits else None
+    if may_be_dated and (exit_ or guess.layout == "dated"):
+        set_event(guess, name, exit_)
+    elif guess.layout == "single" and _is_a_time_with_a_status(guess, name):
+        raise UndecidedError(
+            "outcome",
+            f"{name} seems to be a time of follow-up, which for some people ends without the "
+            f"event. Name the column that says how it ended, with --exit {name}. If {name} is "
+            "known in full for everyone, give --exit none.",
+            [status for status in guess.unused if guess.is_coded(status)],
+        )
     elif (guess.is_kind(name, "factor") and guess.columns[name].is_text) or name in guess.dates:
         raise InputError(
             f"{name} holds {'dates' if name in guess.dates else 'text'}, and no column says when "
@@ -52,6 +48,9 @@ def find_outcome(guess: Guess, given: str | None) -> None:
 
 
 def _likely_outcome(guess: Guess) -> str:
+    for name in guess.unused:
+        if CONVENTIONS.get(name.lower(), "") in map(str.lower, guess.unused):
+            return name
     names = [name for name in guess.unused if not hinted("censoring", [name])]
     suggested = [name for name in hinted("outcome", names) if not hinted("earlier", [name])]
     if guess.layout in ("long", "wide"):
@@ -88,7 +87,7 @@ def _is_event(guess: Guess, name: str) -> bool:
     return _ends_rows(guess, name) or (is_final_status and not _only_at_the_end(guess, name))
 
 
-def _is_dated_event(guess: Guess, name: str) -> bool:
+def _may_be_dated_event(guess: Guess, name: str) -> bool:
     """Whether it is a status that goes with an exit or a stop, or is itself an event's time."""
     if guess.layout == "wide":
         return False
@@ -96,14 +95,22 @@ def _is_dated_event(guess: Guess, name: str) -> bool:
         bool(hinted("span", [name])) and guess.values[name].isna().any() and not guess.varies(name)
     )
     if "stop" in guess.visits:
-        return is_time or (guess.is_coded(name) and _set_at_last_rows(guess, name))
+        recurs = guess.is_kind(name, "binary")
+        return is_time or recurs or (guess.is_coded(name) and _set_at_last_rows(guess, name))
     if guess.varies(name):
         return guess.layout == "dated" and _ends_rows(guess, name)
-    if guess.layout == "dated":
-        return is_time or guess.is_coded(name)
     if guess.layout == "long" and _ends_rows(guess, name):
         return False
-    return (is_time or guess.is_coded(name)) and find_exit(guess) is not None
+    return is_time or guess.is_coded(name)
+
+
+def _is_a_time_with_a_status(guess: Guess, name: str) -> bool:
+    if guess.told.exit == NONE or not guess.is_kind(name, "continuous") or guess.is_coded(name):
+        return False
+    statuses = [n for n in guess.unused if guess.is_coded(n)]
+    statuses = hinted("outcome", statuses) + hinted("censoring", statuses)
+    is_named = hinted("span", [name]) or hinted("exit", [name]) or name.upper() == "AVAL"
+    return bool(is_named and statuses)
 
 
 def _set_at_last_rows(guess: Guess, name: str) -> bool:

@@ -1,15 +1,16 @@
 """Reads every column of a table as numbers, and finds the one that identifies a person."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from gformula.cli.starter.guess import Guess
-from gformula.cli.starter.hints import hinted
+from gformula.cli.starter.guess import Guess, Told
+from gformula.data.hints import hinted
+from gformula.data.layouts.grid import DAYS
 from gformula.data.readers.cells import Cells
-from gformula.data.readers.dates import AmbiguousDateError, read_days
+from gformula.data.readers.dates import DATE, AmbiguousDateError, holds_dates, read_days
 from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import RawTable, Reading, loose
 from gformula.data.readers.stacked import find_stack
@@ -19,12 +20,13 @@ from gformula.numerics.arrays import Array
 MOST_LEVELS = 20
 FEW_COLUMNS = 3
 KEY_ROLES = ("time", "exit", "start", "entry", "outcome", "treatment")
-DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}$"
+CALENDAR = 1850, 2150
 
 
-def open_data(path: Path, named: list[str]) -> RawTable:
+def open_data(path: Path, told: Told) -> RawTable:
     """Of several sheets, the one with the named columns, or with more than a cover has."""
-    source = open_table(path, Reading())
+    source = open_table(path, Reading(sheet=told.sheet))
+    named = [name for name in astuple(replace(told, sheet=None)) if name]
 
     def merit(names: list[str]) -> tuple[int, bool]:
         found = sum(
@@ -34,32 +36,32 @@ def open_data(path: Path, named: list[str]) -> RawTable:
 
     sheets = {"": source.names, **source.other_tables}
     sheet = max(sheets, key=lambda sheet: merit(list(sheets[sheet])))
-    source = open_table(path, Reading(sheet=sheet)) if sheet else source
+    source = open_table(path, Reading(sheet=sheet)) if sheet and not told.sheet else source
     if stack := find_stack(source.frame):
         return source.with_frame(stack.completed[0])
     return source
 
 
-def survey(source: RawTable) -> Guess:
+def survey(source: RawTable, told: Told) -> Guess:
+    """Each row counts as a person so far."""
     names = [name for name in source.names if name and "`" not in name]
-    id_column = _find_id(source, [name for name in names if source.names.count(name) == 1])
-    person = source.identifiers(id_column)[0] if id_column else np.arange(len(source.frame))
-    guess = Guess(pd.DataFrame(), person, {}, [], [], {}, id_column)
-    values = {}
-    for name in (name for name in names if name != id_column):
+    rows = np.arange(len(source.frame))
+    guess, values = Guess(pd.DataFrame(), rows, {}, [], [], {}, None, told), {}
+    for name in names:
         try:
-            values[name] = _read(replace(source.cells(name), takes_limits=True), guess)
+            values[name] = _read(source.cells(name), guess)
         except InputError as error:
             if (rough := _roughly(source, name, guess)) is None:
                 guess.left_out[name] = str(error)
             else:
                 values[name] = rough
-    guess.values = pd.DataFrame(values, index=range(len(person)))
+    guess.values = pd.DataFrame(values, index=rows)
+    _read_decimal_years(guess)
     limited = [name for name, column in guess.columns.items() if column.has_detection_limits]
     if limited:
         guess.data_keys["detection_limits"] = limited, "GUESS"
     if source.reading.sheet:
-        guess.data_keys["sheet"] = source.reading.sheet, "GUESS"
+        guess.data_keys["sheet"] = source.reading.sheet, "" if told.sheet else "GUESS"
     return guess
 
 
@@ -79,32 +81,34 @@ def _roughly(source: RawTable, name: str, guess: Guess) -> Array | None:
     return values
 
 
-def _find_id(source: RawTable, names: list[str]) -> str | None:
-    size = len(source.frame)
-    for name in dict.fromkeys([*hinted("id", names), *names[:1]]):
-        try:
-            person, ids = source.identifiers(name)
-        except InputError:
-            if name.lower() == "id":
-                raise
-            continue
-        is_fraction = pd.Series(ids).str.fullmatch(r"-?\d*[.,]\d*[1-9]").any()
-        if is_fraction or len(ids) < min(MOST_LEVELS, size / MOST_LEVELS):
-            continue
-        adjacent = np.count_nonzero(np.diff(person)) < len(ids) * 1.1
-        if hinted("id", [name]) or (adjacent and not hinted("time", [name])):
-            return name
-    return None
+def _read_decimal_years(guess: Guess) -> None:
+    """Such as 1998.917. Beside real dates they are copies, and cannot share a clock with them."""
+    years = [
+        name
+        for name, values in guess.values.items()
+        if guess.is_kind(str(name), "continuous")
+        and values.dropna().between(*CALENDAR).all()
+        and (values.dropna() % 1 > 0).mean() > 0.5
+    ]
+    if guess.dates:
+        guess.left_out |= dict.fromkeys(map(str, years), "It holds dates.")
+    elif len(years) > 1:
+        guess.in_decimal_years, guess.dates = True, list(map(str, years))
+        guess.values[years] = (guess.values[years] - 1970) * DAYS["years"]
+        for name in guess.dates:
+            del guess.columns[name]
 
 
 def _read(cells: Cells, guess: Guess) -> Array:
-    name, sample = cells.name, cells.series.dropna()[:2000].astype(str).str.strip()
-    is_period = cells.counted and cells.counted.since
-    if is_period or sample[sample != ""].str.match(DATE).mean() > 0.5:
+    name = cells.name
+    if holds_dates(cells):
         days = _days(cells)
         guess.dates.append(name)
         return days
-    column, values = cells.encode()
+    try:
+        column, values = replace(cells, takes_limits=True).encode()
+    except InputError:  # groups such as <20, 20-50 and >50 are labels
+        column, values = cells.encode(factor=_has_few_values(cells))
     guess.columns[name] = column  # even if constant, as it may be one time of a wide table
     if len(column.levels) > MOST_LEVELS:
         guess.left_out[name] = "It has too many levels."
@@ -116,6 +120,11 @@ def _read(cells: Cells, guess: Guess) -> Array:
         guess.durations.append(name)
         return _days(cells)
     return values
+
+
+def _has_few_values(cells: Cells) -> bool:
+    text = cells.series.dropna().astype(str).str.strip()
+    return bool(text.nunique() <= MOST_LEVELS and text.str.match(r"[<>≤≥]").any())
 
 
 def _days(cells: Cells) -> Array:

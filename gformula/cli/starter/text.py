@@ -1,19 +1,23 @@
 """The text of the starter file."""
 
-import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from gformula.cli.starter import formulas
-from gformula.cli.starter.covariates import find_covariates, find_treatment
-from gformula.cli.starter.follow_up import choose_intervals
-from gformula.cli.starter.guess import CANDIDATES, GAP, Guess
+from gformula.cli.starter.covariates import find_covariates
+from gformula.cli.starter.follow_up import choose_intervals, find_entry
+from gformula.cli.starter.guess import CANDIDATES, GAP, Guess, Told, UndecidedError
 from gformula.cli.starter.layout import find_layout
 from gformula.cli.starter.outcome import find_outcome
+from gformula.cli.starter.people import find_people
 from gformula.cli.starter.survey import open_data, survey
+from gformula.cli.starter.toml_lines import key_line, one_line, value_text
+from gformula.cli.starter.treatment import find_treatment
+from gformula.cli.starter.visits_text import visits_lines
 from gformula.data.columns import show_number
 from gformula.data.readers.raw_table import RawTable
 from gformula.errors import InputError, listing
@@ -23,32 +27,73 @@ from gformula.prose import means_death
 EVENTS_PER_TERM = 5
 
 
-def starter_text(data: Path, folder: Path, outcome: str | None, treatment: str | None) -> str:
-    source = open_data(data, [name for name in (outcome, treatment) if name])
-    guess = survey(source)
-    if guess.values.empty:
-        raise InputError(f"{source.label} has no column of numbers, dates or categories.")
-    find_layout(guess, outcome)
-    find_outcome(guess, outcome)
-    find_treatment(guess, treatment)
-    if guess.layout == "dated":
-        choose_intervals(guess)
-    elif guess.layout == "long":
-        _find_time_zero(guess)
-    find_covariates(guess)
+class Draft(NamedTuple):
+    text: str
+    questions: dict[str, str]  # by the option that would answer each
+
+
+def draft(data: Path, folder: Path, told: Told) -> Draft:
     try:
         file = Path(os.path.relpath(data, folder))
     except ValueError:  # on another drive
         file = data.resolve()
+    source = open_data(data, told)
+    try:
+        guess = _guess(source, told)
+    except UndecidedError as gap:
+        lines = [
+            "[data]",
+            key_line("file", file.as_posix()),
+            one_line(f"{_gap(gap.role, gap.candidates)} {gap.reason}"),
+            key_line("unconfirmed", GAP),
+        ]
+        return Draft(
+            "\n".join(lines) + "\n", {gap.role: f"{gap.reason} {_choices(gap.candidates)}"}
+        )
     parts = (
         _data(guess, file),
-        _visits(guess),
+        visits_lines(guess),
         _variables(guess),
         _endings(guess),
         _strategies(guess),
         _settings(guess, source),
     )
-    return "\n\n".join(filter(None, ("\n".join(part) for part in parts))) + "\n"
+    text = "\n\n".join(filter(None, ("\n".join(part) for part in parts))) + "\n"
+    return Draft(text, {role: _choices(names) for role, names in guess.candidates.items()})
+
+
+def _guess(source: RawTable, told: Told) -> Guess:
+    guess = survey(source, told)
+    find_people(guess, source)
+    if guess.values.empty:
+        raise InputError(f"{source.label} has no column of numbers, dates or categories.")
+    find_layout(guess)
+    find_outcome(guess)
+    if guess.layout == "dated":
+        find_entry(guess)
+    for role in ("entry", "exit"):
+        if (column := guess.named(role)) and guess.visits.get(role) != column:
+            if guess.outcome == GAP:
+                continue
+            raise InputError(
+                f"--{role} is {column}, but the rows were read in a way that has no use for it. It "
+                "goes with an --outcome that says how or when each person's follow-up ended."
+            )
+    find_treatment(guess)
+    if guess.layout == "dated":
+        choose_intervals(guess)
+    elif guess.layout == "long":
+        _find_time_zero(guess)
+    if formulas.is_fixed_treatment(guess) and np.isnan(guess.per_person(guess.treatment)).any():
+        arms = ", ".join(
+            value if isinstance(value, str) else show_number(value)
+            for value in _compared(guess).values()
+        )
+        if guess.is_coded(guess.treatment):
+            known = f"{formulas.term(guess.treatment)} in [{arms}]"
+            guess.data_keys["eligible"] = known, "GUESS: those with a blank were in no arm"
+    find_covariates(guess)
+    return guess
 
 
 def _find_time_zero(guess: Guess) -> None:
@@ -63,106 +108,70 @@ def _find_time_zero(guess: Guess) -> None:
         guess.data_keys["late_entry"] = True, "GUESS: some people join after the first time"
 
 
-def _value(value: object) -> str:
-    if isinstance(value, list):
-        return f"[{', '.join(map(_value, value))}]"
-    return show_number(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
-
-
-def _key(key: str, value: object, comment: str = "") -> str:
-    is_bare = key.isascii() and key.isidentifier()
-    line = f"{key if is_bare else _value(key)} = {_value(value)}"
-    return f"{line}  # {_one_line(comment)}" if comment else line
-
-
-def _one_line(text: str) -> str:
-    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
-
-
-def _gap(guess: Guess, role: str) -> str:
-    names = listing(guess.candidates[role], 30) or "none"
-    return _one_line(
+def _gap(role: str, candidates: list[str]) -> str:
+    return one_line(
         f"# The {role} cannot be told from the data. Run init again with --{role} NAME "
-        f"--overwrite. {CANDIDATES}: {names}."
+        f"--overwrite. {_choices(candidates)}"
     )
+
+
+def _choices(candidates: list[str]) -> str:
+    return f"{CANDIDATES}: {listing(candidates, 30) or 'none found'}."
+
+
+def _unconfirmed(guess: Guess) -> Iterator[str]:
+    """The guesses that decide the answer, but for those that the user's options settled."""
+    found, told = guess.visits, guess.told
+    if not told.id:
+        yield f"{guess.id} identifies a person" if guess.id else "each row is a person"
+    if guess.layout == "wide":
+        yield "numbered columns are one variable over time"
+    elif guess.time and not told.time:
+        yield f"{guess.time} is the time of each row"
+    for role, verb in (("entry", "begins"), ("exit", "ends")):
+        if role in found and not getattr(told, role):
+            yield f"follow-up {verb} at {found[role]}"
+    clock = found.get("date", found.get("exit"))
+    if clock and clock not in (*guess.dates, *guess.durations):
+        yield f"times are in {guess.recorded_in}"
+    if guess.event_codes:
+        labels = map(guess.columns[found["status"]].label_of, guess.event_codes)
+        yield f"the event is {found['status']} {' or '.join(labels)}, and all else is censoring"
+    elif guess.outcome_kind and guess.outcome_kind.is_measured:
+        yield f"{guess.outcome} is a measurement, and not an event in time"
+    elif not told.outcome and guess.outcome != GAP:
+        yield f"the event is {found.get('event', guess.outcome)}"
+    if start := guess.starts.get(guess.treatment):
+        yield f"treatment begins at {start.time}"
+    elif formulas.is_fixed_treatment(guess):
+        yield f"{guess.treatment} is settled at entry"
+    yield "the formulas hold the confounders, and nothing that comes after treatment"
 
 
 def _data(guess: Guess, file: Path) -> Iterator[str]:
     yield "# A starting point. Review every line marked GUESS: the order of the variables and the"
     yield "# terms of each model are causal assumptions, which the data cannot supply."
     yield "\n[data]"
-    yield _key("file", file.as_posix())
+    yield key_line("file", file.as_posix())
     if guess.id:
-        yield _key("id", guess.id, "GUESS: identifies a person")
+        yield key_line("id", guess.id, "GUESS: identifies a person")
     if guess.layout == "long":
-        yield _key("time", guess.time, "GUESS: the start of each row's interval")
+        yield key_line("time", guess.time, "GUESS: the start of each row's interval")
     elif guess.layout != "single":
-        yield _key("time", formulas.clock(guess), "what formulas call the time")
+        yield key_line("time", formulas.clock(guess), "what formulas call the time")
     if guess.layout == "wide":
-        yield _key("wide", True, "GUESS: columns such as x_0 and x_1 are one variable over time")
-    yield from (_key(key, *setting) for key, setting in guess.data_keys.items())
+        yield key_line(
+            "wide", True, "GUESS: columns such as x_0 and x_1 are one variable over time"
+        )
+    yield from (key_line(key, *setting) for key, setting in guess.data_keys.items())
+    yield "unconfirmed = [  # check these, then delete this key. Until then results are a draft"
+    yield from (f"  {value_text(belief)}," for belief in _unconfirmed(guess))
+    yield "]"
     yield "# missing = [999, -99]  # your own codes for missing values"
-    if guess.dates:
+    if guess.dates and not guess.in_decimal_years:
         yield '# date_format = "%d/%m/%Y"  # where day and month could be either way round'
     for name, reason in guess.left_out.items():
-        yield _one_line(f"# GUESS: {name} is left out. {reason}")
-
-
-def _visits(guess: Guess) -> Iterator[str]:
-    if guess.layout != "dated":
-        return
-    found = guess.visits
-
-    def column(key: str, comment: str) -> str:
-        if key in found:
-            return _key(key, found[key], f"GUESS: {comment}")
-        return f'# {key} = "COLUMN"  # {comment}'
-
-    def table(key: str, name: str, role: str, comment: str) -> str:
-        line = f"{key} = {{ {_key(name, found.get(role, 'COLUMN'))} }}"
-        return f"{line}  # GUESS: {comment}" if role in found else f"# {line}  # {comment}"
-
-    yield "[visits]  # puts records that have dates, or numbers for dates, on a grid"
-    if "stop" in found:
-        yield column("date", "where each row starts")
-        yield column("stop", "where it stops")
-    elif "date" in found:
-        yield column("date", "when each record was made")
-    if "entry" in guess.candidates:
-        yield _one_line(
-            f"# {CANDIDATES} for the entry: {listing(guess.candidates['entry']) or 'none'}."
-        )
-    yield column("entry", "time 0; otherwise the first record, or the number 0")
-    if found.get("date", found.get("exit")) not in (*guess.dates, *guess.durations):
-        yield _key("recorded_in", guess.recorded_in, "GUESS: the unit of the data's times")
-    yield _key("unit", guess.unit, "of the lengths of time below")
-    yield _key("limits", guess.limits, "GUESS: of the intervals")
-    if "date" in found and "stop" not in found:
-        yield _key("carry_forward", guess.carry_forward, "GUESS: how long a measurement stands")
-        yield "# after_entry = 0  # how long after entry a measurement may count as the first"
-    if "stop" not in found and guess.outcome_kind is SURVIVAL:
-        until = "until when an event would have been recorded; or one date, 2020-12-31"
-        yield column("exit", until) if "exit" in found else _key("exit", GAP, until)
-    if "status" in found:
-        yield column("status", "how follow-up ended")
-        yield _status_codes(guess)
-    elif "event" in found:
-        yield table("events", guess.outcome, "event", "the column with the outcome's date")
-    treatment = guess.treatment if "start" in found else "treated"
-    yield table("starts", treatment, "start", "a treatment that is given by its start")
-    if guess.dates:
-        yield table("ages", formulas.AGE_AT_ENTRY, "birth", "from a date of birth")
-
-
-def _status_codes(guess: Guess) -> str:
-    column, code = guess.columns[guess.visits["status"]], guess.event_code
-    final = guess.values[column.name].groupby(guess.person).last().value_counts().sort_index()
-    tally = listing(
-        f"{column.label_of(status)} ({count:,} people)" for status, count in final.items()
-    )
-    given = GAP if code is None else column.label_of(code) if column.labels else code
-    comment = f"GUESS: of {tally}; the others are censoring"
-    return f"events = {{ {_key(guess.outcome, given)} }}  # {_one_line(comment)}"
+        yield one_line(f"# GUESS: {name} is left out. {reason}")
 
 
 def _variables(guess: Guess) -> Iterator[str]:
@@ -173,40 +182,42 @@ def _variables(guess: Guess) -> Iterator[str]:
         yield "# What changes over time. GUESS: within an interval, it arises in this order."
     for name in guess.rising:
         yield "\n[[variables]]"
-        yield _key("name", name)
-        yield _key("value", formulas.rising_value(guess, name), "GUESS: it rises with time")
+        yield key_line("name", name)
+        yield key_line("value", formulas.rising_value(guess, name), "GUESS: it rises with time")
     for position, name in enumerate(names):
         yield "\n[[variables]]"
-        yield _key("formula", formulas.variable_formula(guess, name, names[:position]), "GUESS")
-        yield _key("family", formulas.family(guess, name), "GUESS")
+        yield key_line("formula", formulas.variable_formula(guess, name, names[:position]), "GUESS")
+        yield key_line("family", formulas.family(guess, name), "GUESS")
         if formulas.is_absorbing(guess, name):
-            yield _key("absorbing", True, "GUESS: nobody stops once started")
+            yield key_line("absorbing", True, "GUESS: nobody stops once started")
     if guess.layout == "single" and guess.treatment != GAP:
         yield "[[variables]]"
-        yield _key("name", guess.treatment, "GUESS: the treatment")
+        yield key_line("name", guess.treatment, "GUESS: the treatment")
 
 
 def _endings(guess: Guess) -> Iterator[str]:
     formula = formulas.ending_formula(guess, guess.outcome)
     yield "[outcome]"
     if guess.outcome == GAP:
-        yield _gap(guess, "outcome")
+        yield _gap("outcome", guess.candidates["outcome"])
     elif guess.had_event is not None:
         events, terms = int(guess.had_event.sum()), formula.count(" + ") + 1
         if events < EVENTS_PER_TERM * terms:
             yield f"# {events} events are few for so many terms. Keep the confounders that matter."
-    yield _key("formula", formula, "GUESS: each term must be known before the treatment is chosen")
-    yield _key(
+    yield key_line(
+        "formula", formula, "GUESS: each term must be known before the treatment is chosen"
+    )
+    yield key_line(
         "type",
         guess.outcome_kind.name if guess.outcome_kind else GAP,
         "GUESS: survival, continuous or binary",
     )
     if guess.repeated:
-        yield _key("repeated", True, "GUESS: measured at every time")
+        yield key_line("repeated", True, "GUESS: measured at every time")
     for table, name in (("competing", guess.competing), ("censoring", guess.censoring)):
         if name:
             yield f"\n[{table}]"
-            yield _key("formula", formulas.ending_formula(guess, name), "GUESS")
+            yield key_line("formula", formulas.ending_formula(guess, name), "GUESS")
 
 
 def _compared(guess: Guess) -> dict[str, float | str]:
@@ -229,33 +240,35 @@ def _strategies(guess: Guess) -> Iterator[str]:
     name, compared = guess.treatment, _compared(guess)
     yield "[strategies]  # the natural course is added where every variable has a model"
     if name == GAP:
-        yield _gap(guess, "treatment")
+        yield _gap("treatment", guess.candidates["treatment"])
     elif guess.layout != "single" and formulas.is_fixed_treatment(guess):
-        yield _one_line(f"# GUESS: {name} is fixed at entry. It must not mean 'treated later on'.")
+        yield one_line(f"# GUESS: {name} is fixed at entry. It must not mean 'treated later on'.")
     for strategy, value in compared.items():
-        yield _key(strategy, "").removesuffix('""') + f"{{ {_key(name, value)} }}  # GUESS"
+        yield key_line(strategy, {name: value}, "GUESS")
     continuous = [
         covariate for covariate in guess.varying if formulas.family(guess, covariate) == "normal"
     ]
     if continuous and guess.is_kind(name, "binary") and not formulas.is_fixed_treatment(guess):
         threshold = guess.values[continuous[0]].median()
         rule = f"start_when({formulas.term(continuous[0])} < {threshold:.3g})"
-        yield _one_line(f"# dynamic = {{ {_key(name, rule)} }}")
+        yield one_line(f"# dynamic = {{ {key_line(name, rule)} }}")
     yield "\n[estimation]"
-    yield _key("reference", list(compared)[-1], "GUESS")
+    yield key_line("reference", list(compared)[-1], "GUESS")
     if guess.outcome_kind is SURVIVAL:
         yield '# measures = ["hazard_ratio"]  # beside the risks, their difference and their ratio'
 
 
 def _settings(guess: Guess, source: RawTable) -> Iterator[str]:
     yield "[inference]"
-    yield _key("bootstraps", 200, "0 gives point estimates only")
-    yield _key("seed", 1)
+    yield key_line("bootstraps", 200, "0 gives point estimates only")
+    yield key_line("seed", 1)
     yield "\n[report]  # words for tables and figures"
     column = guess.visits.get("status", guess.visits.get("event", ""))
-    code = guess.columns[column].label_of(guess.event_code) if guess.event_code else ""
+    code = " ".join(guess.columns[column].label_of(code) for code in guess.event_codes)
     if column:
-        yield _key("outcome", "death" if means_death(f"{column} {code}") else "the event", "GUESS")
+        yield key_line(
+            "outcome", "death" if means_death(f"{column} {code}") else "the event", "GUESS"
+        )
     else:
         yield '# outcome = "death"'
     if guess.layout in ("long", "wide"):
@@ -265,4 +278,4 @@ def _settings(guess: Guess, source: RawTable) -> Iterator[str]:
     }
     if named := {name: title for name, title in titles.items() if title not in (None, "", name)}:
         yield "\n[report.labels]"
-        yield from (_key(name, title) for name, title in named.items())
+        yield from (key_line(name, title) for name, title in named.items())

@@ -14,6 +14,7 @@ from gformula.data.risk_sets import RiskSets
 from gformula.errors import Problems, count_of
 from gformula.messages import Message, message
 from gformula.numerics.arrays import NO_ROW, Array
+from gformula.prose import capitalised
 
 MOST_TIMES = 2000
 LEAST_ATTENDANCE = 0.1  # of those under follow-up, below which a time cannot be part of a grid
@@ -232,10 +233,16 @@ def _check_rows(
     repeats = ~first & (interval == np.roll(interval, 1))
     with problems.collect():
         if repeats.any() and request.time:
-            fix = f"Keep one row per {person} and {time}."
+            fix = (
+                "Correct the time. If both are records of that time, put them on a grid with "
+                "[visits], whose 'same_day' says which counts."
+            )
             raise records.fault(repeats, lambda row: f"has two rows for {records.when(row)}", fix)
         if repeats.any():
-            fix = "Name the 'time' column in [data], or keep one row per person."
+            fix = (
+                "Name the 'time' column in [data]. If each row is a unit of its own, as an eye is, "
+                f"name {person} as 'cluster' in place of 'id'."
+            )
             raise records.fault(repeats, lambda _: "has a second row", fix)
     attending, followed = np.bincount(interval), followed_at(interval, last)
     rare = attending < LEAST_ATTENDANCE * followed
@@ -275,9 +282,10 @@ def _baseline_values(
                 fix = f"{request.used_by.get(name, 'The analysis')} takes it for a baseline value"
                 fix += (
                     ", as it is not under [[variables]]. List it there, before any treatment that "
-                    "was chosen knowing it; or"
+                    "was chosen knowing it. For its first value alone, then write "
+                    f"baseline({name})."
                     if name in constants
-                    else ", so"
+                    else ", so correct whichever is wrong."
                 )
                 raise records.fault(
                     differing,
@@ -285,7 +293,7 @@ def _baseline_values(
                         f"has {column.name} = {records.shown(name, row)} at {records.when(row)} "
                         f"but {column.label_of(per_person[name][records.person[row]])} before"
                     ),
-                    f"{fix[0].upper()}{fix[1:]} keep one value per person.",
+                    capitalised(fix),
                 )
             values = per_person[name][records.person]
             if name == request.weights and (wrong := ~(values > 0) | column.is_text).any():

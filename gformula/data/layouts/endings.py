@@ -23,11 +23,14 @@ def read_endings(records: Records, request: Request, last: Array, messages: list
     for name, flags in happened.items():
         with problems.collect():
             if (after := np.roll(flags & ~last, 1)).any():
-                fix = f"Remove the rows that follow {name} = 1, or correct it."
+                fix = (
+                    f"Correct {name}. If it does not end follow-up, list it under [[variables]] in "
+                    "place of its present role."
+                )
                 if not records.per_person(name)[1].any():
                     fix = (
                         f"{name} never changes within a person, so it looks like their final "
-                        "status. Keep the 1 on their last row only, and put 0 on the others."
+                        "status. Put 0 on all but their last row."
                     )
                 raise records.fault(
                     after,
@@ -45,7 +48,7 @@ def read_endings(records: Records, request: Request, last: Array, messages: list
                     f"has {' and '.join(n for n in happened if happened[n][row])} at "
                     f"{records.when(row)}"
                 ),
-                "Keep only the one that came first.",
+                "Only the one that came first counts, so put 0 for the other.",
             )
     ending = np.full(len(records.ids), FOLLOWED, dtype=np.int8)
     if request.outcome_kind.is_event:
@@ -68,7 +71,7 @@ def _unknown_survival(records: Records, name: str, last: Array, messages: list[M
     """Whose last row has a blank outcome. An earlier blank is 0 if a later row proves it."""
     blank = np.isnan(records.values[name])
     if (doubtful := blank & ~last & np.roll(blank & last, -1)).any():
-        fix = "End each person's rows at the first blank outcome, or put 0 where they were alive."
+        fix = "Put 0 where they were alive. If they were lost, mark that row under [censoring]."
         raise value_fault(records, name, doubtful, f"The next and last row is blank too. {fix}")
     if inner := int((blank & ~last).sum()):
         messages.append(

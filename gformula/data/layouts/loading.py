@@ -9,6 +9,7 @@ import pandas as pd
 from gformula.data.layouts.follow_up import read_follow_up
 from gformula.data.layouts.grid import Grid, is_one_date
 from gformula.data.layouts.records import Records, add_baseline, long_records, match_people
+from gformula.data.layouts.same_day import one_value_a_day, only_undated
 from gformula.data.layouts.visits import MEASURED, Roles, to_grid
 from gformula.data.layouts.wide import timed_columns, wide_records
 from gformula.data.readers.cells import Cells
@@ -117,8 +118,8 @@ def _gridded(
         if second and second.matches(name) and not source.matches(name):
             people = long_records(second, replace(request, time=None, groups=()), [])
             return second.cells(name), match_people(records.ids, people, second)[records.person]
-        if name == str(grid.exit) and isinstance(grid.exit, float):
-            return for_everyone(name, pd.Series([grid.exit]))
+        if name in (str(given) for given in grid.exits if isinstance(given, float)):
+            return for_everyone(name, pd.Series([float(name)]))
         if not source.matches(name) and is_one_date(name):
             return for_everyone(name, pd.to_datetime(pd.Series([name]), errors="coerce"))
         return source.cells(name), np.arange(len(records.person))
@@ -140,7 +141,11 @@ def _gridded(
         )
     ]
     measured = list(dict.fromkeys(filter(None, [*request.varying, outcome, *moving, *indicated])))
-    roles = Roles(measured, request.treatments, request.censoring, outcome, joined)
+    own_facts = only_undated(records, follow_up, measured)
+    roles = Roles(measured, request.treatments, request.censoring, outcome, [*joined, *own_facts])
+    records = one_value_a_day(
+        records, follow_up, grid, set(measured) - set(own_facts), source.messages
+    )
     if request.censoring in follow_up.events:
         follow_up.events.pop(request.censoring)
     gridded = to_grid(

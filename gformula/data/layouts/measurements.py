@@ -51,8 +51,9 @@ class Measurements:
                         f"Not used: {count_of(int(flags.sum()), 'record')} dated {reason}.",
                     )
                 )
-        order = np.lexsort((follow_up.stops, self.time, person))
-        self.usable = order[~(early | late | beyond)[order]]
+        order = np.lexsort((follow_up.hours, follow_up.stops, self.time, person))
+        self.usable = order[~(early | late | beyond | np.isnan(self.time))[order]]
+        self.stops = follow_up.stops
 
     def until(self, times: Array) -> "Measurements":
         """Without the records after these times, on the rows that have one."""
@@ -84,14 +85,7 @@ class Measurements:
         return take_or_blank(self.time, source)
 
     def _with_value(self, name: str) -> Array:
-        values, person = self.records.values[name], self.records.person
-        found: Array = self.usable[~np.isnan(values[self.usable])]
-        same_day = (np.diff(person[found]) == 0) & (np.diff(self.time[found]) == 0)
-        if not self.grid.values_hold and (twins := same_day & (np.diff(values[found]) != 0)).any():
-            flagged = np.isin(np.arange(len(values)), found[1:][twins])
-            problem = f"has two different values of {name} on one day"
-            raise self.records.fault(flagged, lambda _: problem, "Keep one.")
-        return found
+        return np.asarray(self.usable[~np.isnan(self.records.values[name][self.usable])])
 
     def _neighbour(self, candidates: Array, times: Array, after: bool = False) -> Array:
         """The person's last candidate at or before each row's time, or their first after it."""
@@ -126,7 +120,13 @@ class Measurements:
 
     def holding(self, at_end: bool = False) -> Array:
         """The start/stop row in force as the interval starts, or just before it ends."""
-        return self._neighbour(self.usable, self.ends - 3 * TIE if at_end else self.known_by)
+        moments = self.ends - 3 * TIE if at_end else self.known_by
+        source = self._neighbour(self.usable, moments)
+        if self.grid.gaps != "followed":
+            return source
+        is_resumed = self._neighbour(self.usable, moments, after=True) != NO_ROW
+        in_a_gap = is_resumed & (take_or_blank(self.stops, source) <= moments + TIE)
+        return np.where(in_a_gap, NO_ROW, source)
 
     def by_end(self, name: str) -> Array:
         """The last value after the interval's start, up to and including its end."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.data.columns import Column, show_number
+from gformula.data.readers.dates import holds_dates, read_days
 from gformula.data.readers.raw_table import RawTable
 from gformula.data.request import Request
 from gformula.errors import InputError, Problems, count_of, listing
@@ -119,6 +120,11 @@ def encode_columns(
         purpose = request.used_by.get(name, "") if not source.matches(name) else ""
         with problems.collect(purpose):
             cells, declared = source.cells(name), name in request.factors
+            # Stata's months stay the numbers that it stores.
+            if name in request.may_be_dates and not cells.counted and holds_dates(cells):
+                values[name] = read_days([cells], source.reading.date_format)[0][0]
+                columns[name] = Column(name, is_date=True)
+                continue
             column, values[name] = cells.encode(
                 declared or name in request.in_factor, request.orders.get(name, ())
             )
@@ -186,7 +192,11 @@ def add_baseline(
     extra = long_records(source, replace(request, time=None), names)
     repeats = pd.Series(extra.person).duplicated().to_numpy()
     if repeats.any():
-        raise extra.fault(repeats, lambda _: "has a second row", "Keep one row per person here.")
+        raise extra.fault(
+            repeats,
+            lambda _: "has a second row",
+            "This table is for what never changes. Put repeated records in the main file.",
+        )
     rows = match_people(records.ids, extra, source)
     joined = {name: values[rows][records.person] for name, values in extra.values.items()}
     return replace(records, columns=extra.columns | records.columns, values=joined | records.values)
@@ -203,8 +213,9 @@ def match_people(ids: Array, extra: Records, source: RawTable) -> Array:
     if len(extra.person) > len(ids):
         absent = np.setdiff1d(extra.ids, ids)
         raise InputError(
-            f"{source.label} has {extra.person_word} {listing(absent, 3)}, with no follow-up rows. "
-            "Give them a first row, or remove them if they are not in the cohort."
+            f"{source.label} has {extra.person_word} {listing(absent, 3)}, with no follow-up "
+            "rows. Give them a first row, blank if need be. If they are not in the cohort, "
+            "'eligible' can then leave them out, and the flow diagram counts them."
         )
     return rows
 

@@ -3,13 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from gformula.data.columns import show_number
+from gformula.data.layouts.dated_events import recurrence_note
 from gformula.data.layouts.records import Records, group_key, value_fault
 from gformula.data.request import Request
 from gformula.errors import InputError, count_of, listing
 from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
+from gformula.prose import means_death
 
 LATE_ADVICE = (
     "If people joined at different times, set late_entry = true in [data], or count time from each "
@@ -21,12 +24,28 @@ def within_follow_up(records: Records, request: Request, messages: list[Message]
     """The rows that the analysis uses, sorted by person and time."""
     records = records.sorted()
     if request.outcome_kind.is_event:
-        records = _without_placeholders(records, request, messages)
+        records = _without_placeholders(
+            _to_first_event(records, request, messages), request, messages
+        )
     if request.until is not None:
         records = _until(records, request, request.until, messages).sorted()
     if request.time_zero is not None:
         records = _around_time_zero(records, request, request.time_zero, messages)
     return records
+
+
+def _to_first_event(records: Records, request: Request, messages: list[Message]) -> Records:
+    """Without later rows. Life after death, or a final status on every row, is refused later."""
+    name, values = request.outcome, records.values[request.outcome]
+    in_follow_up = records.time >= (-np.inf if request.time_zero is None else request.time_zero)
+    happened = (values == 1) & in_follow_up
+    after = pd.Series(happened).groupby(records.person).cumsum().to_numpy() > happened
+    revives = means_death(name) and (values[after] == 0).any()
+    is_unclear = revives or not records.per_person(name)[1].any()
+    if not after.any() or is_unclear or records.columns[name].kind != "binary":
+        return records
+    messages.append(recurrence_note(name, int(records.anyone(after).sum())))
+    return records.take(np.flatnonzero(~after))
 
 
 def _without_placeholders(records: Records, request: Request, messages: list[Message]) -> Records:
@@ -92,7 +111,10 @@ def _around_time_zero(
     history, values = records.time < zero, dict(records.values)
     for name in request.events:
         if (early := history & (values[name] == 1)).any():
-            fix = f"Only those still at risk at {when} can be followed. Remove their later rows."
+            fix = (
+                f"Only those still at risk at {when} can be followed. If {name} can recur, give "
+                "the earlier ones a column of their own, for formulas or 'eligible' to use."
+            )
             raise value_fault(records, name, early, fix)
         values[name] = np.where(history, 0.0, values[name])
     earliest = times[int(max(np.searchsorted(times, zero) - request.lookback, 0))]

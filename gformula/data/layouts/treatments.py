@@ -29,8 +29,8 @@ def fixed_at_entry(
             raise records.fault(
                 blank & records.is_last,
                 lambda _: f"has no value of {name}",
-                "A treatment that is fixed at entry is never imputed. Fill it in, or leave that "
-                "person out.",
+                "A treatment that is fixed at entry is never imputed. Fill it in. If they were "
+                f'in no arm, list the arms in [data], as in eligible = "{name} in [0, 1]".',
             )
         unknown_at_first = np.isnan(records.values[name][np.roll(records.is_last, 1)])
         if reveals_a_start(values, unknown_at_first):

@@ -31,7 +31,11 @@ class Roles:
     treatments: Sequence[str]
     censoring: str | None
     outcome: str | None  # where it is a measurement
-    per_person: Collection[str]  # those that come from a table of people
+    per_person: Collection[str]  # those that come from a table of people, or from undated rows
+
+    def treatments_after(self, name: str) -> list[str]:
+        later = self.measured[self.measured.index(name) :] if name in self.measured else ()
+        return [column for column in later if column in self.treatments]
 
 
 def to_grid(
@@ -50,10 +54,13 @@ def to_grid(
         elif name in roles.treatments:
             filling.add_measurement(name, filling.measurements, is_treatment=True)
         else:
-            later = roles.measured[roles.measured.index(name) :]
+            later = roles.treatments_after(name)
             filling.add_covariate(name, {t: changes[t] for t in later if t in changes})
-    messages += _starts_at_exit(follow_up)
-    values = filling.values | _starts(follow_up, filling.measurements) | _endings(rows, roles)
+    values = (
+        filling.values
+        | _starts(follow_up, filling.measurements, changes, roles)
+        | _endings(rows, roles)
+    )
     columns = records.columns | filling.columns
     waited = filling.measurements.starts[filling.measurements.at_entry] - follow_up.entry
     in_years = DAYS[grid.unit] / DAYS["years"]
@@ -97,23 +104,18 @@ def _changes_of_treatment(
     return {name: measurements.since_last_row(times) for name, times in changes.items()}
 
 
-def _starts(follow_up: FollowUp, measurements: Measurements) -> dict[str, Array]:
+def _starts(
+    follow_up: FollowUp, measurements: Measurements, changes: dict[str, Array], roles: Roles
+) -> dict[str, Array]:
     """Nobody is treated in the interval in which they start, for they had to survive until then."""
-    person = measurements.rows.person
-    return {
-        name: 1.0 * ((start[person] <= measurements.starts) & (start < follow_up.exit)[person])
-        for name, start in follow_up.starts.items()
-    }
-
-
-def _starts_at_exit(follow_up: FollowUp) -> Iterator[Message]:
+    started = {}
     for name, start in follow_up.starts.items():
-        if never := int((start >= follow_up.exit).sum()):
-            yield message(
-                "treatment_timing",
-                f"For {count_of(never, 'person', 'people')}, {name} starts only as follow-up "
-                "ends or later, so they count as untreated.",
-            )
+        later = [] if name in roles.treatments else roles.treatments_after(name)
+        found = reduce(
+            Measurements.until, (changes[t] for t in later if t in changes), measurements
+        )
+        started[name] = 1.0 * (start[measurements.rows.person] <= found.known_by)
+    return started
 
 
 def _endings(rows: GridRows, roles: Roles) -> dict[str, Array]:
@@ -146,8 +148,8 @@ class _Filling:
         chosen, differing = records.per_person(name)
         if differing.any():
             fix = (
-                "List it under [[variables]], before any treatment that was chosen knowing it; or "
-                "keep one value per person."
+                "List it under [[variables]], before any treatment that was chosen knowing it. For "
+                f"its first value alone, then write baseline({name})."
             )
             raise records.fault(
                 differing, lambda row: f"has a second {name}, {records.shown(name, row)}", fix
@@ -311,7 +313,7 @@ def _timing_warnings(
                 f"For {count_of(int(rows.sum()), 'person', 'people')} (see "
                 f"{gridded.first_place(rows)}), the first {listing(names)} was measured after "
                 f"{treatment} began but counts as preceding it, which adjusts away part of the "
-                "effect. Leave out those who were treated before their first measurement.",
+                "effect. Let 'after_entry' be shorter, so that such a value is imputed.",
                 about=treatment,
             )
 

@@ -38,7 +38,10 @@ def timed_columns(source: RawTable, name: str, pattern: bool | str) -> dict[floa
     for position, column in enumerate(source.names):
         match = regex.fullmatch(column.strip())
         if match and found.setdefault(float(match[1]), position) != position:
-            raise InputError(f"{source.label} has two columns for {name} at {match[1]}. Keep one.")
+            raise InputError(
+                f"{source.label} has two columns for {name} at {match[1]}. Rename one, or set "
+                "'wide' to a pattern that tells them apart."
+            )
     return found
 
 
@@ -124,11 +127,19 @@ def _align_events(
         )
     if events_at != "end" or not request.events:
         return times, None
-    for name in request.events:
-        if name not in late:
+    for name in (name for name in request.events if name not in late):
+        if not (source.cells_at(timed[name][times[0]], name).encode()[1] == 1).any():
+            del timed[name][times[0]]  # nobody has had it when follow-up begins
+        elif times[0] <= 0:
             raise InputError(
-                f"{name} has a column for the first time, when no interval has ended. Remove it."
+                f"{name} is 1 at the first time, when no interval has ended. If it means an event "
+                'in the interval that starts then, set wide_events = "start".'
             )
+    if any(times[0] in timed[name] for name in request.events):
+        times = [0.0, *times]
+        text = f"There are events by time {show_number(times[1])}, so follow-up begins at 0."
+        source.messages.append(message("follow_up", text))
+    for name in request.events:
         timed[name] = {
             times[times.index(time) - 1]: position for time, position in timed[name].items()
         }

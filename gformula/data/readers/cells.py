@@ -121,8 +121,9 @@ class Cells:
         if dated.any() or dtype.kind in "mM":
             raise self.fault(
                 dated | ~dated.any(),
-                "A number is needed here. Convert it, or use [visits], whose 'ages' turns a date "
-                "of birth into an age.",
+                f"A number is needed here. Write year({self.name}), subtract another date from it, "
+                "or compare it with a date in quotes, such as '2015-06-30'. In [visits], 'ages' "
+                "turns a date of birth into an age.",
             )
         if pd.api.types.is_numeric_dtype(dtype):
             if self.counted and self.counted != Counted("years", 0):

@@ -14,6 +14,11 @@ from gformula.messages import message
 from gformula.numerics.arrays import Array, take_or_blank
 
 TIME_OF_DAY = r"[ T]\d{1,2}:\d{2}(:\d{2}(\.\d+)?)?\s?([AaPp][Mm]|Z|[+-]\d{2}:?\d{2})?$"
+CLOCK = (
+    r"[ T:](?P<hour>\d{1,2}):(?P<minute>\d{2})(?::(?P<second>\d{2}(?:\.\d+)?))?\s?"
+    r"(?:(?P<half>[AaPp])[Mm]|Z|(?P<sign>[+-])(?P<zone_hours>\d{2}):?(?P<zone_minutes>\d{2}))?$"
+)
+DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}$"
 FORMATS = [
     *(
         mark.join(order)
@@ -96,6 +101,30 @@ def read_days(
                 )
             )
     return days, bool(dated)
+
+
+def holds_dates(cells: Cells) -> bool:
+    if cells.counted or cells.series.dtype.kind in "iufb":
+        return bool(cells.counted and cells.counted.since)
+    sample = cells.series.dropna()[:2000].astype(str).str.strip()
+    return bool(sample[sample != ""].str.match(DATE).mean() > 0.5)
+
+
+def time_of_day(cells: Cells) -> Array:
+    """What to add to each cell's day, as a share of one. With a time zone, that gives UTC."""
+    series = cells.series
+    if series.dtype.kind == "M" and not isinstance(series.dtype, pd.ArrowDtype):
+        moments = series.dt.tz_convert(None) if series.dt.tz else series
+        return np.asarray((moments - pd.Timestamp(0)) / pd.Timedelta(days=1) - _days(series))
+    codes, distinct = pd.factorize(series)
+    parts = pd.Series(distinct).astype(str).str.strip().str.extract(CLOCK)
+    numbers = parts.drop(columns=["half", "sign"]).astype(float)
+    hours = numbers["hour"].where(parts["half"].isna(), numbers["hour"] % 12)
+    hours += 12 * parts["half"].str.lower().eq("p").fillna(False).astype(int)
+    ahead = (numbers["zone_hours"] + numbers["zone_minutes"] / 60).fillna(0)
+    hours += numbers["minute"] / 60 + numbers["second"].fillna(0) / 3600
+    hours -= ahead * np.where(parts["sign"].eq("-").fillna(False), -1, 1)
+    return take_or_blank(hours.to_numpy(float) / 24, codes)
 
 
 def _stored_days(cells: Cells) -> tuple[Array, pd.Series]:

@@ -137,7 +137,7 @@ class RawTable:
         numeric = pd.api.types.is_numeric_dtype(cells.series.dtype)
         codes, distinct = pd.factorize(cells.series if numeric else cells.text().to_pandas())
         if (codes < 0).any():
-            raise cells.fault(codes < 0, "It cannot be blank. Fill it in, or remove the row.")
+            raise cells.fault(codes < 0, "It cannot be blank. Fill it in.")
         if pd.api.types.is_float_dtype(distinct.dtype):
             distinct = [
                 f"{value:.0f}" if value % 1 == 0 else show_number(value) for value in distinct

@@ -24,16 +24,32 @@ class Adjustment:
         if not self.deltas:
             return [{} for _ in cohort.times]
         shifts = []
-        with np.errstate(all="ignore"):
-            for index, snapshot in enumerate(timeline.walk(cohort)):
-                chosen = snapshot.array(self.when) if self.when else np.ones(snapshot.size)
-                for name in self.deltas:
-                    if np.isnan(chosen[cohort.blanks_at(name, index)]).any():
-                        raise InputError(
-                            f"the condition for the delta is unknown where {name} is missing. Use "
-                            "columns that have no gaps."
-                        )
-                shifts.append(
-                    {name: delta * (np.abs(chosen) > 0) for name, delta in self.deltas.items()}
-                )
+        for index, chosen in enumerate(self._chosen(cohort, timeline)):
+            for name in self.deltas:
+                if np.isnan(chosen[cohort.blanks_at(name, index)]).any():
+                    raise InputError(
+                        f"the condition for the delta is unknown where {name} is missing. Use "
+                        "columns that have no gaps."
+                    )
+            shifts.append(
+                {name: delta * (np.abs(chosen) > 0) for name, delta in self.deltas.items()}
+            )
         return shifts
+
+    def _chosen(self, cohort: Cohort, timeline: Timeline) -> list[Array]:
+        """The condition at each time. After someone's last record it stays as it was then."""
+        with np.errstate(all="ignore"):
+            by_time = [
+                np.array(snapshot.array(self.when) if self.when else np.ones(snapshot.size), float)
+                for snapshot in timeline.walk(cohort)
+            ]
+        final, known_until = np.full(len(cohort), np.nan), np.full(len(cohort), -1)
+        for index, chosen in enumerate(by_time):
+            known = ~np.isnan(chosen)
+            people = cohort.risk_sets.people(index)[known]
+            final[people], known_until[people] = chosen[known], index
+        for index, chosen in enumerate(by_time):
+            people = cohort.risk_sets.people(index)
+            later = known_until[people] < index
+            chosen[later] = final[people[later]]
+        return by_time

@@ -11,6 +11,7 @@ import pandas as pd
 
 from gformula.data.cohort import Cohort
 from gformula.data.request import Request
+from gformula.errors import InputError, listing
 from gformula.imputation.cohort.adjustment import Adjustment
 from gformula.imputation.cohort.restrictions import Restrictions
 from gformula.messages import Message
@@ -40,8 +41,14 @@ class ImputationTask:
 
     @property
     def adjustment(self) -> Adjustment:
-        when = self.settings.delta_when
-        return Adjustment(self.settings.delta, self.plan.scope.condition(when) if when else None)
+        text = self.settings.delta_when
+        when = self.plan.scope.condition(text) if text else None
+        if when and (endings := sorted(when.names & set(self.request.events))):
+            raise InputError(
+                f"the condition for the delta cannot use {listing(endings)}, which ends follow-up. "
+                "Give those people a 1 on every row of a new column, and use that."
+            )
+        return Adjustment(self.settings.delta, when)
 
 
 class CohortImputer(ABC):

@@ -48,10 +48,9 @@ def message_for(tmp_path, data, text=TEXT):
         ),
         (
             put("month", 0),
-            "cohort.csv, line 7: child 2 has two rows for month 0. Keep one row per child "
-            "and month.",
+            "cohort.csv, line 7: child 2 has two rows for month 0. Correct the time.",
         ),
-        (put("died", 1), "line 8: child 2 has a row for month 3, after died at month 1. Remove"),
+        (put("died", 1), "line 8: child 2 has a row for month 3, after died at month 1. Correct"),
         (
             put("age", 99),
             r"line 7: child 2 has age = 99 at month 1 but \d.\d+ before.*\[\[variables\]\]",
@@ -60,7 +59,7 @@ def message_for(tmp_path, data, text=TEXT):
         (put("cd4", "lost"), "line 7: cd4 is 'lost'. That is not a number.*'missing'"),
         (
             lambda d: d.assign(died=d.groupby("child")["died"].transform("max")),
-            "final status. Keep the 1 on their last row",
+            "final status. Put 0 on all but their last row",
         ),
         (
             put("cd4", -99),

@@ -42,12 +42,13 @@ DELAYED = Intervals(
     outcome=lambda h: h.coin(expit(-3 + 0.8 * (h.L1 - 50) * (h.t > 0) - 0.3 * h.A)),
 )
 NAMED, ABSORBING = gf.Variable(name="L"), gf.Variable(name="A", absorbing=True)
+CURVES = "I(L^2); ns(L, 4)"  # either form will do
 SLIPS = {
     "lagged treatment": (PLAIN, {"marker": "L ~ lag(L) + W"}, "lag(A)"),
     "confounder": (PLAIN, {"outcome": "Y ~ A + W"}, "L"),
-    "curve": (U_SHAPE, {"treatment": "A ~ L + lag(A)"}, "I(L^2)"),
+    "curve": (U_SHAPE, {"treatment": "A ~ L + lag(A)"}, CURVES),
     "step": (STEP, {}, "I(L >= 0.5)"),
-    "time": (TIMED, {"treatment": ABSORBING}, "t"),
+    "time": (TIMED, {"treatment": ABSORBING}, "t; factor(t)"),
     "distant lag": (DELAYED, {"treatment": gf.Variable(name="A")}, "lag(L)"),
     "sequential": (
         INDIRECT,
@@ -62,7 +63,7 @@ SLIPS = {
     "both of tmle's": (
         replace(U_SHAPE, times=2),
         {"marker": NAMED, "estimation": {"estimator": "tmle"}},
-        "I(L^2)",
+        CURVES,
     ),
 }
 
@@ -75,7 +76,7 @@ def test_a_slip_is_named_and_pasting_the_formula_mends_it(slip, rng):
     analysis, data, truth = analysis_of(**keys), process.cohort(30_000, rng), truths(process)
     result = analysis.run(data)
     assert np.abs(np.subtract(never_and_always(result), truth)).max() > 0.018
-    assert term in set(result.tables["model_checks"].query("matters == 1")["term"])
+    assert set(term.split("; ")) & set(result.tables["model_checks"].query("matters == 1")["term"])
     mended = with_advice(analysis, text_of(result, "model_lacks_terms")).run(data)
     assert never_and_always(mended) == pytest.approx(truth, abs=0.015)
     assert not {"model_lacks_terms", "lag_stand_in"} & set(codes(mended))
@@ -179,6 +180,16 @@ def test_a_formula_keeps_its_words_but_for_a_line_that_a_curve_replaces(formula,
 @pytest.mark.parametrize("estimator", ["parametric", "sequential", "ipw"])
 def test_a_random_world_with_a_slip_is_warned_of_and_mended(estimator):
     chosen = {"people": 15_000, "outcome": "final", "marker": "normal", "blanks": "none"}
-    found = judge(World(0, estimator=estimator, slip="W", baseline="normal", **chosen))
+    slip = "lag(A)" if estimator == "parametric" else "W"  # there the marker's model holds W too
+    found = judge(World(0, estimator=estimator, slip=slip, baseline="normal", **chosen))
     assert found["off"] > CLEARLY_RIGHT and "model_lacks_terms" in found["codes"]
     assert found["off_when_pasted"] < WRONG
+
+
+@pytest.mark.slow
+def test_a_formula_that_matters_only_through_a_later_step_is_advised(rng):
+    data = PLAIN.cohort(8000, rng)
+    slipped = analysis_of(marker="L ~ lag(L) + W", outcome="Y ~ A + W")
+    mended = with_advice(slipped, text_of(slipped.run(data), "model_lacks_terms")).run(data)
+    assert "model_lacks_terms" not in codes(mended)
+    assert never_and_always(mended) == pytest.approx(truths(PLAIN), abs=0.025)

@@ -90,7 +90,7 @@ def test_eligibility_in_other_layouts(complete_children):
         ({"eligible": "agee > 2"}, "'eligible': the data frame has no column 'agee'"),
         ({"eligible": "age"}, "age is neither true nor false"),
         ({"eligible": "age >"}, "'eligible': expected"),
-        ({"eligible": "entry > '2013-01-01'"}, "cannot compare calendar dates"),
+        ({"eligible": "year(age) > 2013"}, "needs a column of dates"),
         ({"eligible": "age > 9"}, "leaves nobody after age > 9"),
         ({"eligible": "lag(art) == 0"}, "no rows come before time zero"),
         *(

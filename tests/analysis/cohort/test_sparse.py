@@ -52,6 +52,21 @@ def test_contrasts_with_an_arm_without_events(tmp_path):
     assert "0.00 (0.00 to 0.2" in str(gf.load(tmp_path)) and "undefined_ratio" not in codes(result)
 
 
+def test_a_ratio_of_a_risk_of_one_is_as_uncertain_as_that_risk():
+    data = pd.DataFrame({"A": [0] * 200 + [1] * 15, "Y": [0] * 20 + [1] * 195})
+    lower, upper = limits(run(data), "risk_ratio")
+    assert lower == pytest.approx(binomtest(15, 15).proportion_ci().low / 0.9, abs=0.01)
+    assert upper == pytest.approx(1 / binomtest(180, 200).proportion_ci().low, abs=0.03)
+
+
+def test_imputed_outcomes_do_not_narrow_an_arm_without_recorded_events(rng):
+    data = pd.DataFrame({"A": [0] * 200 + [1] * 60, "Y": [1] * 20 + [0] * 191 + [np.nan] * 49})
+    result = run(data.assign(W=rng.normal(size=260)), bootstraps=30)
+    assert limits(result, "risk") == pytest.approx(binomtest(0, 11).proportion_ci())
+    assert limits(result, "risk_ratio")[1] > 2
+    assert "0 of the 11 people" in text_of(result, "few_events")
+
+
 def test_no_ratio_against_an_arm_without_events():
     result = run(two_arms(5, 0), bootstraps=20)
     assert np.isnan(value(result, "risk_ratio", "always")) and "undefined_ratio" in codes(result)

@@ -63,10 +63,10 @@ def test_a_row_holds_only_what_was_known_when_its_interval_began():
 
 
 @pytest.mark.parametrize("nearest", ["before", "middle", "start"])
-def test_a_treatment_counts_from_the_next_limit_and_never_on_the_day_of_exit(nearest):
+def test_a_treatment_counts_from_the_next_limit_and_on_a_single_day_of_follow_up(nearest):
     records = pd.DataFrame({"id": range(4), "day": 0, "cd4": 1.5, "start": [0, 10, 10.1, 0]})
     records = records.assign(exit=[15, 15, 15, 0], status="dead")
-    assert grid(records, nearest=nearest)["art"].tolist() == [1, 1, 0, 1, 0, 0, 0]
+    assert grid(records, nearest=nearest)["art"].tolist() == [1, 1, 0, 1, 0, 0, 1]
     recorded = RECORDS.assign(art=1 * (RECORDS["day"] >= RECORDS["start"]))
     table = grid(recorded, nearest=nearest, starts={}, treatments=["art"])
     assert (of(table, 1, "art"), of(table, 2, "art")) == ([0, 0, 1], [0, 0, 0, 0])

@@ -63,6 +63,31 @@ def test_a_delta_reaches_those_who_left(estimator, main, rng):
     assert np.subtract(after, before).tolist() == pytest.approx([0, 10 * gone[1]], abs=0.6)
 
 
+def test_a_deltas_condition_stays_as_it_was_when_someone_was_lost(rng):
+    process = Intervals(
+        times=2, survival=False, outcome=lambda h: h.normal(), lost=lambda h: h.coin(0.2)
+    )
+    data = process.cohort(3000, rng)
+    data["Y"] = data["Y"].where(data["t"] == 1)
+    last = data.groupby("id").last()
+
+    def shift(when):
+        analysis = analysis_of(
+            outcome=gf.ContinuousOutcome("Y ~ L + A + W"),
+            censoring=gf.Censoring("C ~ L + A"),
+            sensitivity={"variable": "Y", "deltas": [10], "when": when},
+        )
+        rows = analysis.run(data).tables["sensitivity"]
+        return rows.query("strategy == 'natural course' and measure == 'mean'")["estimate"].diff()
+
+    lost_on_treatment = ((last["C"] == 1) & (last["A"] == 1)).mean()
+    assert shift("A == 1").iloc[-1] == pytest.approx(10 * lost_on_treatment, abs=0.25)
+    with pytest.raises(gf.InputError, match="1 on every row of a new column"):
+        shift("C == 1")
+    data["lost"] = data["id"].map(last["C"])
+    assert shift("lost == 1").iloc[-1] == pytest.approx(10 * last["C"].mean(), abs=0.25)
+
+
 def test_a_delta_on_complete_rows_has_intervals_and_a_figure(rng, tmp_path):
     analysis = trial("ipw", sensitivity={"variable": "Y", "deltas": [5]})
     result = analysis.replace(inference={"bootstraps": 5}).run(

@@ -136,3 +136,39 @@ def test_init_declares_the_column(loads, tmp_path):
     )
     draft = gf.Analysis.from_file(tmp_path / "a.toml")
     assert draft.detection_limits == ("load",) and "load" in draft.outcome.formula
+
+
+@pytest.mark.parametrize("logged", [True, False])
+def test_a_column_used_as_it_stands_has_its_true_tail(logged, loads):
+    whole = np.log10(loads["load"]) - 1.5 if logged else loads["load"]
+    limit = 0.3 if logged else 50
+    data = loads.assign(load=whole.round(3).astype(str).mask(whole < limit, f"<{limit}"))
+    data = data.assign(A=data.index % 2, Y=np.linspace(0, 1, len(data)))
+    plain = analysis(detection_limits="load").replace(outcome=gf.ContinuousOutcome("Y ~ A + load"))
+    copy = plain.impute(data, imputations=1)
+    drawn = copy.loc[copy[".imp"] == 1, "load"].to_numpy()[whole < limit]
+    assert np.median(drawn) == pytest.approx(whole[whole < limit].median(), rel=0.25, abs=0.1)
+    assert (drawn.min() < 0) == logged
+
+
+def test_a_logged_outcome_under_its_limit(loads):
+    whole = loads.assign(Y=np.exp(loads["Y"] / 3))
+    logged = analysis().replace(outcome=gf.ContinuousOutcome("log(Y) ~ A + log10(load)"))
+    data = whole.assign(Y=whole["Y"].astype(str).mask(whole["Y"] < 3.3, "<3.3"))
+    result = logged.replace(detection_limits=["Y"]).run(data)
+    assert never_and_always(result) == pytest.approx(never_and_always(logged.run(whole)), rel=0.03)
+
+
+def test_bounds_must_leave_room_beyond_a_limit(rng):
+    data = Intervals(times=2).cohort(300, rng)
+    data["L"] = as_reported(data["L"], low=-1)
+    marker = gf.Normal("L ~ lag(L)", bounds=(-1, 9))
+    with pytest.raises(gf.InputError, match="no room for its values of <-1"):
+        analysis_of(marker=marker, detection_limits="L").run(data)
+
+
+def test_a_target_may_not_lie_beyond_a_limit(loads, tmp_path):
+    data = loads.assign(load=as_reported(loads["load"]))
+    data[["load"]].to_csv(tmp_path / "target.csv", index=False)
+    with pytest.raises(gf.InputError, match="beyond a limit of detection"):
+        analysis(detection_limits="load", target_file=tmp_path / "target.csv").run(data)

@@ -9,7 +9,6 @@ from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.cohort import COMPETING, EVENT, Cohort
 from gformula.data.hindsight import Histories, from_the_future
 from gformula.messages import Message, message
-from gformula.spec.data import Visits
 
 MOST_PEOPLE = 5000
 
@@ -20,8 +19,8 @@ def hindsight_warnings(prepared: Prepared) -> Iterator[Message]:
     used = [name for name in (*request.baseline, *request.varying) if name in cohort.columns]
     used = [name for name in dict.fromkeys(used) if name != request.outcome]
     found = from_the_future(_histories(cohort, used), used) if len(cohort.times) > 1 else {}
-    if prepared.spec.visits:
-        found |= {name: what for name, what in _by_role(prepared.spec.visits) if name in used}
+    if grid := prepared.spec.grid():
+        found |= {name: what for name, what in grid.future_columns.items() if name in used}
     for name, revealed in found.items():
         yield message(
             "future_column",
@@ -29,16 +28,6 @@ def hindsight_warnings(prepared: Prepared) -> Iterator[Message]:
             "begins. Using it makes the estimates meaningless. Remove it from every formula "
             "and rule.",
         )
-
-
-def _by_role(visits: Visits) -> Iterator[tuple[str, str]]:
-    yield from ((str(name), "when follow-up will end") for name in (visits.exit, visits.stop))
-    yield str(visits.status), "how follow-up will end"
-    if not visits.status:
-        yield from (
-            (str(name), f"when {event} will happen") for event, name in visits.events.items()
-        )
-    yield from ((name, f"when {treatment} will begin") for treatment, name in visits.starts.items())
 
 
 def _histories(cohort: Cohort, names: list[str]) -> Histories:

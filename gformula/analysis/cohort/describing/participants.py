@@ -70,7 +70,9 @@ def _described_columns(prepared: Prepared) -> list[Column]:
     cohort = prepared.cohort
     later = {*from_treatment_on(prepared.spec), cohort.outcome}
     return [
-        column for column in (*cohort.baseline_columns, *cohort.varying) if column.name not in later
+        column
+        for column in (*cohort.baseline_columns, *cohort.varying)
+        if column.name not in later and not column.is_date
     ]
 
 
@@ -131,7 +133,7 @@ def _standardised_difference(group: dict[str, float], reference: dict[str, float
 def _person_time_table(prepared: Prepared, groups: InitialGroups) -> pd.DataFrame:
     cohort, risk_sets = prepared.cohort.follow_up, prepared.cohort.follow_up.risk_sets
     followed, is_final = cohort.ending == FOLLOWED, risk_sets.last == len(cohort.times) - 1
-    lengths = _time_followed(prepared)
+    lengths = time_followed(prepared)
     per_person = {
         "intervals": risk_sets.last - risk_sets.first + 1,
         "person_time": lengths,
@@ -149,7 +151,7 @@ def _person_time_table(prepared: Prepared, groups: InitialGroups) -> pd.DataFram
     return pd.DataFrame(rows, columns=[*groups.labels(""), *per_person, "median_time"])
 
 
-def _time_followed(prepared: Prepared) -> Array:
+def time_followed(prepared: Prepared) -> Array:
     """Exact for dated records. Otherwise an interval that someone does not complete counts half."""
     plan, cohort, exits = prepared.plan, prepared.cohort.follow_up, prepared.provenance.exits
     limits, last = np.r_[plan.starts_at, plan.ends], cohort.risk_sets.last

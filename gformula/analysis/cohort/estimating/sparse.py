@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from gformula.data.cohort import COMPETING, EVENT, FOLLOWED
+from gformula.data.cohort import COMPETING, EVENT, FOLLOWED, Cohort
 from gformula.errors import count_of, listing
 from gformula.estimators.cohort.support import followers
 from gformula.inference.job import DataSets
@@ -20,6 +20,9 @@ from gformula.prose import times_in_words
 from gformula.spec.specification import NATURAL_COURSE
 
 NO_EVENT = 1e-3  # expected in the whole cohort. Less is where a solver stopped on its way to zero
+NEARLY_NONE = (
+    0.1  # of the recorded share with the event. Below it, stray imputed ones make the risk
+)
 LIMITS = ["lower", "upper"]
 
 
@@ -29,6 +32,11 @@ class Followers:
 
     plan: Plan
     data_sets: DataSets
+
+    @property
+    def recorded(self) -> Cohort:
+        cohort: Cohort = self.data_sets.data
+        return cohort.follow_up
 
     @cached_property
     def _counts(self) -> dict[tuple[str, str, float], dict[str, int]]:
@@ -48,6 +56,7 @@ class Followers:
                 )
                 through, had = endings == FOLLOWED, endings == EVENT
                 if plan.outcome_kind.is_measured:
+                    through = through & ~self.recorded.blanks_at(plan.outcome.name, index)
                     had = through & (completed.snapshots[index].array(plan.outcome.node) == 1)
                     through, ended[0] = through & ~had, 0
                 competed = (endings == COMPETING) & plan.competes
@@ -79,8 +88,7 @@ def with_sparse_limits(
     measures = table["measure"].map(MEASURES)
     scales = measures.map(lambda measure: measure.scale if measure.of_risks else "").to_numpy()
     table, tiny = table.copy(), NO_EVENT / len(tally.data_sets.data)
-    is_zero = (scales == "level") & (table["upper"] < tiny).to_numpy()
-    is_one = (scales == "level") & (table["lower"] > 1 - tiny).to_numpy()
+    is_zero, is_one = _certain_risks(table, scales == "level", tiny, tally)
     lacks_limits = table[LIMITS].isna().any(axis=1) & (table["method"] != "none")
     is_blank = (scales == "ratio") & (lacks_limits | table["estimate"].isna()).to_numpy()
     if not (is_zero | is_one | is_blank).any():
@@ -92,12 +100,38 @@ def with_sparse_limits(
             exact = 1 - ((1 - level) / 2) ** (1 / tally.count(table[is_certain]))
             reach[is_certain, 1 * is_zero[is_certain]] = exact
             limits = is_one[:, None] + reach * [-1, 1]
+            limits = np.c_[
+                np.fmin(limits[:, 0], np.where(is_one, table["lower"], 0)),
+                np.fmax(limits[:, 1], np.where(is_zero, table["upper"], 1)),
+            ]
             _set_limits(table, np.flatnonzero(is_certain), limits[is_certain])
         rows = _RiskRows(table)
         _widen_differences(table, rows, np.flatnonzero(scales == "difference"), reach)
-        scarce = _fill_ratios(table, rows, np.flatnonzero(is_blank), tiny, level)
+        ratios = np.flatnonzero((scales == "ratio") & (table["method"] != "none").to_numpy())
+        sides = [rows.of(ratios, side) for side in ("strategy", "reference")]
+        is_blank[ratios] |= is_certain[sides].any(axis=0)
+        scarce = _fill_ratios(table, rows, np.flatnonzero(is_blank), is_certain, tiny, level)
     few = table.iloc[np.union1d(np.flatnonzero(is_certain), scarce).astype(np.intp)]
     return table, [_few_events(few, tally)] if len(few) else []
+
+
+def _certain_risks(
+    table: pd.DataFrame, are_risks: Array, tiny: float, tally: Followers
+) -> tuple[Array, Array]:
+    """Which rows have a risk of 0, and which of 1, or would but for a few imputed outcomes."""
+    is_zero = are_risks & (table["upper"] < tiny).to_numpy()
+    is_one = are_risks & (table["lower"] > 1 - tiny).to_numpy()
+    outcome = tally.recorded.outcome
+    if not (outcome and are_risks.any() and tally.recorded.blanks(outcome).any()):
+        return is_zero, is_one
+    share, risks = np.nanmean(tally.recorded.values(outcome)), table["estimate"].to_numpy()
+    has_interval = are_risks & (table["measure"] == "risk").to_numpy() & table["upper"].notna()
+    low, high = risks < NEARLY_NONE * share, 1 - risks < NEARLY_NONE * (1 - share)
+    if (near := np.asarray(has_interval & (low | high))).any():
+        people, events = tally.count(table[near]), tally.count(table[near], events=True)
+        is_zero[near] |= low[near] & (events == 0) & (people > 0)
+        is_one[near] |= high[near] & (events == people) & (people > 0)
+    return is_zero, is_one
 
 
 class _RiskRows:
@@ -145,7 +179,12 @@ def _widen_differences(
 
 
 def _fill_ratios(
-    table: pd.DataFrame, rows: _RiskRows, ratios: Array, tiny: float, level: float
+    table: pd.DataFrame,
+    rows: _RiskRows,
+    ratios: Array,
+    is_certain: Array,
+    tiny: float,
+    level: float,
 ) -> Array:
     """From the two risks. Returns the rows of the smaller ones, where that gave an interval."""
     ours, theirs = rows.of(ratios, "strategy"), rows.of(ratios, "reference")
@@ -158,9 +197,14 @@ def _fill_ratios(
     variance = (se[ours] / risk) ** 2 + (se[theirs] / base) ** 2 - shared / (risk * base)
     error, freedom = np.sqrt(variance), np.fmin(np.fmin(df[ours], df[theirs]), 1e15)
     limits = ratio[:, None] * np.exp(np.outer(stdtrit(freedom, (1 + level) / 2) * error, [-1, 1]))
-    # Without events there is no logarithm, but Donner and Zou's limit from the risks' own holds.
-    greatest = upper[ours] / np.sqrt(lower[theirs] * (2 * base - lower[theirs]))
-    limits[ratio == 0] = np.c_[0 * greatest, greatest][ratio == 0]
+    # A risk of 0 or 1 has no standard error, but it has limits.
+    from_limits = is_certain[ours] | is_certain[theirs] | (ratio == 0)
+    donner_zou = np.c_[
+        _least_ratio(risk, lower[ours], base, upper[theirs]),
+        1 / _least_ratio(base, lower[theirs], risk, upper[ours]),
+    ]
+    limits[from_limits], error[from_limits] = donner_zou[from_limits], np.nan
+    limits[np.isnan(ratio)] = np.nan
     limits[~np.isfinite(limits).all(axis=1)] = np.nan
     _set_limits(table, ratios, limits)
     index = table.index[ratios]
@@ -169,7 +213,15 @@ def _fill_ratios(
     table.loc[index, "df"] = np.where(np.isfinite(error), np.fmin(df[ours], df[theirs]), np.nan)
     p_value = 2 * stdtr(freedom, -np.abs(np.log(ratio)) / error)
     table.loc[index, "p_value"] = np.where(np.isnan(df[ours]), np.nan, p_value)
-    return np.asarray(np.where(risk < base, ours, theirs)[np.isfinite(limits[:, 1])])
+    is_scarce = np.isfinite(limits[:, 1]) & ~(is_certain[ours] | is_certain[theirs])
+    return np.asarray(np.where(risk < base, ours, theirs)[is_scarce])
+
+
+def _least_ratio(risk: Array, lower: Array, base: Array, base_upper: Array) -> Array:
+    """Donner and Zou's lower limit for risk / base, from the limits of the two."""
+    room, product = np.maximum(lower * (2 * risk - lower), 0), risk * base
+    root = np.sqrt(product**2 - room * base_upper * (2 * base - base_upper))
+    return np.where(room > 0, room / (product + root), 0.0)
 
 
 def _few_events(risks: pd.DataFrame, tally: Followers) -> Message:

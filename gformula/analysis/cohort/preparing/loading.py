@@ -1,7 +1,6 @@
 """From an analysis and its files to a checked cohort."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import TypeAlias
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.preparing.flow import Flow, apply_conditions
+from gformula.analysis.cohort.preparing.unused_columns import UnusedColumns
 from gformula.data.cohort import Cohort
 from gformula.data.layouts.assemble import assemble
 from gformula.data.layouts.loading import Layout, load_records
@@ -22,7 +22,6 @@ from gformula.errors import InputError, suggest
 from gformula.messages import Message, message
 from gformula.plan.eligibility import check_before_reading, verdicts
 from gformula.plan.needs import eligibility_request
-from gformula.prose import means_death
 from gformula.spec.specification import Specification
 
 CohortData: TypeAlias = pd.DataFrame | str | Path | None
@@ -76,8 +75,9 @@ def load_cohort(
     else:
         loaded = _load(spec, request, source, layout)
     loaded.messages.extend(_derived_notes(spec, request, source, loaded.cohort))
-    if not spec.visits:  # there, the codes of 'status' are looked at instead
-        loaded.messages.extend(_unlisted_deaths(request, source))
+    loaded.messages.extend(
+        UnusedColumns(spec, request, source, loaded.cohort, loaded.provenance).warnings()
+    )
     return loaded
 
 
@@ -157,28 +157,6 @@ def _derived_notes(
             yield message(
                 "derived_variable", f"{name} is derived, so the data's own column is not used."
             )
-
-
-def _unlisted_deaths(request: Request, source: RawTable) -> Iterator[Message]:
-    """A column of deaths that the analysis never mentions still decides who has an outcome."""
-    if not request.time or any(map(means_death, request.events)):
-        return
-    used = {position for name in request.names for position in source.matches(name)}
-    for position, name in enumerate(source.names):
-        if position in used or not means_death(name) or len(source.matches(name)) > 1:
-            continue
-        with suppress(InputError):
-            column, values = replace(source.cells(name), messages=[]).encode()
-            if column.kind == "binary" and (values == 1).any():
-                fate = "count as censored"
-                if request.outcome_kind.is_measured:
-                    fate = f"are given an imputed {request.outcome} on any blank row"
-                yield message(
-                    "death_as_censoring",
-                    f"The data have a column {name} that the analysis does not use, so those who "
-                    f"died {fate}, and the estimates are those had nobody died. If that column "
-                    "marks a death, put it under [competing].",
-                )
 
 
 def _check_supplied(copies: list[Cohort], spec: Specification) -> None:

@@ -143,8 +143,12 @@ def _coded(source: RawTable, name: str, column: Column) -> Array:
     cells = source.cells(name)
     in_target, values = cells.encode(factor=column.is_text)
     if (blank := np.isnan(values)).any():
+        raise cells.fault(blank, "The target's values are not imputed. Fill them in.")
+    if (beyond := in_target.is_beyond_limit(values)).any():
         raise cells.fault(
-            blank, "The target's values are not imputed. Fill them in, or remove those rows."
+            beyond,
+            "The target's values are not imputed. Give those beyond a limit of detection a "
+            "number, such as the mean of those imputed in the cohort.",
         )
     if in_target.is_text and not column.levels:
         raise cells.fault(~blank, "In the cohort that column holds numbers. Use the same coding.")

@@ -64,6 +64,8 @@ class Candidates:
             if len(form.names) == 1 and not _has_history(form):
                 self.forms[min(form.names)][form.key] = form
         for column, forms in self.forms.items():
+            if plan.scope.columns[column].is_date:
+                continue
             if not any(_is_a_scale(form) or form.op == "factor" for form in forms.values()):
                 forms[name_key(column)] = name(column)
 

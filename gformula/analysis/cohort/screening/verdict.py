@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from gformula.analysis.cohort.screening.formulas import Place
 from gformula.analysis.cohort.screening.search import Step
-from gformula.errors import listing
+from gformula.analysis.cohort.screening.trial import Trial
+from gformula.errors import GformulaError, listing
 from gformula.estimators.cohort.curves import Quantity
 from gformula.measures import MEASURES
 from gformula.messages import Message, message
@@ -47,7 +49,19 @@ def judge(steps: Sequence[Step], errors: "pd.Series[float]") -> tuple[pd.DataFra
     for step, share in zip(steps, shares, strict=True):
         by_place[step.place] += share
     least = min(SLIGHT_MOVE, max(by_place.values()))
-    advised = [place for place, share in by_place.items() if notable.any() and share >= least]
+
+    def is_needed(place: Place) -> bool:
+        """A formula's terms may move nothing until a later step makes another model read it."""
+        if by_place[place] >= least:
+            return True
+        try:
+            spec = place.with_formula(last.spec, place.formula(first.spec))
+            without = Trial(last.setting, spec, last.estimators).estimates
+        except GformulaError:
+            return True
+        return bool(((last.estimates - without)[names].abs() / se)[notable].max() >= SLIGHT_MOVE)
+
+    advised = [place for place in by_place if notable.any() and is_needed(place)]
     table = pd.DataFrame(
         quantities[worst]._asdict()
         | step.evidence._asdict()

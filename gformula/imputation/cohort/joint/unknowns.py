@@ -12,10 +12,16 @@ from gformula.imputation.cohort.base import ImputationTask
 from gformula.imputation.cohort.joint.piled import PILED, PiledFamily
 from gformula.imputation.cohort.restrictions import Restriction
 from gformula.imputation.cohort.scales import scale_in_use
-from gformula.imputation.shapes import are_counts, is_skewed, most_symmetric_power, piles_of
+from gformula.imputation.shapes import (
+    are_counts,
+    is_lognormal_within_limits,
+    is_skewed,
+    most_symmetric_power,
+    piles_of,
+)
 from gformula.models.families import FAMILIES
 from gformula.numerics.arrays import Array
-from gformula.plan.draws import step_that_matters
+from gformula.plan.draws import open_below_a_limit, step_that_matters
 from gformula.plan.equations import DISCRETE
 from gformula.plan.plan import Equation, Plan
 
@@ -92,6 +98,9 @@ def _describe(column: Column, equation: Equation | None, task: ImputationTask) -
         restriction = Restriction(
             column.name, equation.when, equation.otherwise, equation.absorbing
         )
+    bounds = equation.bounds if equation else column.range_of(values)
+    if not (has_formula or scale):
+        bounds = open_below_a_limit(column, bounds, plan)
     is_rounded = family not in DISCRETE and not column.has_detection_limits
     is_watched = has_gaps and equation and not (restriction or column.name in plan.treatments)
     return Unknown(
@@ -99,7 +108,7 @@ def _describe(column: Column, equation: Equation | None, task: ImputationTask) -
         family=family,
         scale=scale,
         levels=(column.levels or distinct) if family in DISCRETE else (),
-        bounds=equation.bounds if equation else column.range_of(values),
+        bounds=bounds,
         restriction=restriction,
         piled=piled,
         step=step_that_matters(column.name, values, plan) if is_rounded else 0.0,
@@ -145,7 +154,12 @@ def _scale(column: Column, values: Array, task: ImputationTask) -> Scale | None:
     scale = scale_in_use(column.name, uses)
     if scale and np.isfinite(scale.forward(values)).all():
         return scale
-    if column.name in task.settings.families or not is_skewed(values):
+    if column.name in task.settings.families:
+        return None
+    if column.has_detection_limits:
+        is_logged = is_lognormal_within_limits(values, column.ranges(values))
+        return Scale(call("log", name(column.name))) if is_logged else None
+    if not is_skewed(values):
         return None
     power = most_symmetric_power(values)
     return Scale(call("sqrt" if power > 0.4 or not values.min() else "log", name(column.name)))

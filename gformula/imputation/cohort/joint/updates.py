@@ -118,7 +118,9 @@ def _propose_from_logistic(
 
     def on_scale(values: Array) -> Array:
         """The two rows in their order on the model's scale."""
-        return np.sort([unknown.to_scale(row.clip(*unknown.bounds)) for row in values], axis=0)
+        values = values.clip(*unknown.bounds)
+        values = values.clip(*unknown.scale.domain) if unknown.scale else values
+        return np.sort([unknown.to_scale(row) for row in values], axis=0)
 
     low, high = (
         (0.0, 1.0) if block.ranges is None else expit((on_scale(block.ranges) - centre) / width)

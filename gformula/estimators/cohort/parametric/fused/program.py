@@ -133,7 +133,7 @@ class Recorder:
         if op == "in":
             matches = (self.apply("==", values[0], listed) for listed in values[1:])
             return reduce(lambda one, other: self.apply("or", one, other), matches)
-        if op == "recode":
+        if op in ("recode", "year"):
             raise Unrecordable
         return FUNCTIONS[op][0](*values)
 

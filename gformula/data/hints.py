@@ -8,20 +8,23 @@ HINTS = {
     "id": r"(^|_)(p|rand|study|u?subj|pat|pt)?id$|^id_|patient|subject|person|child$|participant|"
     r"seqn|ptno",
     "time": r"^(t\d?|k|wave|exam|period|interval|cycle|start)$|time|month|year|week|day|visit|date",
-    "outcome": r"^y$|died|death|dead|event|outcome|fail|mort|^status$|vital",
-    "censoring": r"^c$|lost|cens|ltfu|dropout",
+    "outcome": r"^y$|died|death|dead|event|outcome|fail|mort|^(fu)?stat(us)?$|^delta$|vital",
+    "censoring": r"^c$|lost|cens|^cnsr$|ltfu|dropout",
     "treatment": r"^(a|z)$|(^|_)(tx|rx|arm|art|haart|arv)(_|$)|treat|trt|drug|therap|expos|statin|"
     r"meds|smk|smok|dose|vacc|transplant|intervention",
     "entry": r"entry|enrol|index|base|first|recruit|random|^t?start$|^t0$",
-    "birth": r"dob|birth|born",
+    "birth": r"dob|birth|bth|born|^y?bdate$",
     "prose": r"note|comment|remark|name|text",
     "exit": r"exit|(^|_)(fup?|os|t?end|t?stop)(time|date|days?)?(_|$)|surv(?!ey)|follow|cens|close|"
     r"last_?(date|day|seen|visit|contact|known|alive|fu)|date_?last",
     "start": r"start|init|began|begin|onset|wait",
-    "span": r"^t$|time|(^|_)(days?|weeks?|months?|years?)(_|$)|date|duration",
+    "span": r"^t($|_)|time|(^|_)(days?|weeks?|months?|years?)(_|$)|date|duration",
     "earlier": r"prev|prior|hist|(^|_)hx|base|fam|pre_|before|past",
     "later": r"died|death|dead|dth|mort|relaps|recur|outcome|(^|_)events?(_|$)|(^|_)final|exit|"
     r"censor|futime|follow_?up|discharge",
+    "death": r"died|death|dead|dth|(^|_)(dod|dea)(_|$)",
+    "centre": r"^(site|cent(re|er)|inst|hosp(ital)?|clinic|practice)(_?(id|no|code))?$",
+    "bookkeeping": r"^redcap_|_complete$|^_(st|origin)$|^src(dom|var|seq)$",
     "weight": r"(sampl|survey|ip|stabil).*(weight|wt)|pweight|(^|_)(ip[tc]?w|sw)(_|$)|propensity",
 }
 UNITS = {"years": r"year|(^|_)(age|yrs?)", "months": "month", "weeks": "week", "days": "day"}

@@ -1,0 +1,198 @@
+"""Warns where a column that the analysis leaves aside shows that it has misread the file."""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from gformula.data.cohort import COMPETING, EVENT, Cohort
+from gformula.data.hints import hinted
+from gformula.data.layouts.grid import date_of
+from gformula.data.provenance import Provenance
+from gformula.data.readers.dates import holds_dates, read_days
+from gformula.data.readers.raw_table import RawTable
+from gformula.data.request import Request
+from gformula.data.time_pairs import FEWEST, falls_in_follow_up, goes_with
+from gformula.errors import InputError, count_of
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
+from gformula.prose import means_death
+from gformula.spec.specification import Specification
+
+FEWEST_IDS = 20
+
+
+@dataclass
+class UnusedColumns:
+    spec: Specification
+    request: Request
+    source: RawTable
+    cohort: Cohort
+    provenance: Provenance
+
+    def __post_init__(self) -> None:
+        self.source = replace(self.source, messages=[])  # remarks on these columns are of no use
+        self.grid = self.spec.grid()
+
+    def warnings(self) -> Iterator[Message]:
+        checks = [self._repeating_ids]
+        if not self.grid:  # there, the codes of 'status' are looked at instead
+            checks.append(self._unlisted_deaths)
+        if self.request.outcome_kind.is_event:
+            checks += [self._later_starts, self._later_deaths]
+        for check in checks:
+            with suppress(InputError):  # the times are in another file, or cannot be compared
+                yield from check()
+
+    @cached_property
+    def names(self) -> list[str]:
+        spec, grid, source = self.spec, self.grid, self.source
+        used: list[object] = [*self.request.names, *self.request.groups, spec.id, spec.time]
+        if grid:
+            used += [grid.date, grid.entry, grid.origin, *grid.future_columns, *grid.ages.values()]
+            used += map(date_of, grid.events.values())
+        taken = {position for name in used if name for position in source.matches(str(name))}
+        return [
+            name
+            for position, name in enumerate(source.names)
+            if name and position not in taken and len(source.matches(name)) == 1
+        ]
+
+    def _read(self, name: str) -> tuple[Array, bool]:
+        """As numbers, which are all blank for text, and whether they are dates."""
+        with suppress(InputError):
+            cells = self.source.cells(name)
+            if holds_dates(cells):
+                return read_days([cells], self.spec.date_format)[0][0], True
+            column, values = cells.encode()
+            if not column.is_text or column.kind == "binary":
+                return values, False
+        return np.full(len(self.source.frame), np.nan), False
+
+    @cached_property
+    def _row_ids(self) -> Array:
+        if not self.spec.id:
+            return np.asarray(self.source.frame.index, str)
+        codes, ids = self.source.identifiers(self.spec.id)
+        return np.asarray(ids[codes])
+
+    def _per_person(self, name: str, how: str = "max") -> tuple[Array, bool]:
+        values, are_dates = self._read(name)
+        by_id = pd.Series(values).groupby(self._row_ids).agg(how)
+        return by_id.reindex(self.provenance.ids[self.cohort.people]).to_numpy(float), are_dates
+
+    @cached_property
+    def _exits(self) -> tuple[Array, bool]:
+        grid = self.grid
+        names = [*grid.exits, grid.stop] if grid else [self.spec.time]
+        found = [self._per_person(name) for name in names if isinstance(name, str)]
+        if not found:
+            raise InputError("no column says when follow-up ends")
+        return np.fmax.reduce([values for values, _ in found]), found[0][1]
+
+    def _times(self, names: list[str]) -> Iterator[tuple[str, Array]]:
+        """Those with one value for each person, on the scale of the exits."""
+        for name in names:
+            times, are_dates = self._per_person(name)
+            is_constant = not (times > self._per_person(name, "min")[0]).any()
+            if are_dates == self._exits[1] and is_constant and pd.Series(times).nunique() > 2:
+                yield name, times
+
+    def _later_starts(self) -> Iterator[Message]:
+        grid, cohort = self.grid, self.cohort
+        for name in sorted(cohort.fixed_treatments):
+            if cohort.columns[name].kind != "binary" or not self.source.matches(name):
+                continue
+            flags, (exits, are_dates) = self._per_person(name)[0], self._exits
+            entry = (grid.entry or (grid.date if are_dates else None)) if grid else self.spec.time
+            entries = self._per_person(entry, "min")[0] if entry else 0 * exits
+            for column, times in self._times(self.names):
+                later = int(((times > entries) & (flags == 1)).sum())
+                is_a_time = are_dates or falls_in_follow_up(column, times, entries, exits)
+                is_a_start = is_a_time and later > 0.1 * (flags == 1).sum()
+                if is_a_start and goes_with(flags, times, exits):
+                    yield self._immortal_time(name, column, later)
+                    break
+
+    def _immortal_time(self, name: str, column: str, people: int) -> Message:
+        start = f"{{ date = {json.dumps(column)}, status = {json.dumps(name)} }}"
+        fix = f"Make {name} 0 on each person's rows before {column}"
+        if self.grid:
+            fix = f"In [visits], set starts = {{ {json.dumps(name)} = {start} }}"
+        return message(
+            "immortal_time",
+            f"{name} counts from time zero, but {column} seems to say that it began later for "
+            f"{count_of(people, 'person', 'people')}. They had to live until then, which makes "
+            f"{name} look protective. {fix}, and give {name} a place under [[variables]].",
+            about=name,
+        )
+
+    def _later_deaths(self) -> Iterator[Message]:
+        grid, deaths = self.grid, hinted("death", self.names)
+        if not (grid and grid.status and deaths and all(isinstance(n, str) for n in grid.exits)):
+            return
+        dead = np.zeros(len(self.cohort), dtype=bool)
+        for event, ending in ((self.request.outcome, EVENT), (self.request.competing, COMPETING)):
+            words = f"{event} {grid.events.get(event or '')}"
+            if ending == EVENT:
+                words += f" {self.spec.report.outcome} {grid.status * (len(grid.events) == 1)}"
+            dead |= (self.cohort.ending == ending) & means_death(words)
+        for column, times in self._times(deaths if grid.exits else []):
+            exits = self._exits[0]
+            is_a_time = self._exits[1] or hinted("span", [column])
+            later = int((dead & (times > exits)).sum())
+            if is_a_time and later >= FEWEST and not (dead & (times < exits)).sum() > later:
+                both = json.dumps([*grid.exits, column], ensure_ascii=False)
+                yield message(
+                    "event_after_exit",
+                    f"{count_of(later, 'death')} count at {grid.end_in_words}, but {column} is "
+                    f"later, so early risks are too high. Set exit = {both} in [visits].",
+                    about=column,
+                )
+
+    def _repeating_ids(self) -> Iterator[Message]:
+        """Whether or not the formulas take it for a covariate."""
+        if self.spec.id or self.spec.cluster or self.provenance.ids.size != len(self.source.frame):
+            return
+        names = [
+            name for name in (*self.request.baseline, *self.names) if self.source.matches(name)
+        ]
+        for name in (name for name in names if not hinted("centre", [name])):
+            if not (is_named := bool(hinted("id", [name]))) and name.lower()[-2:] != "id":
+                continue
+            codes, ids = self.source.identifiers(name)
+            in_runs = np.count_nonzero(np.diff(codes)) < 1.1 * len(ids)
+            is_whole = not pd.Series(ids[:1000]).str.contains(r"^\d*\.\d").any()
+            is_an_id = in_runs or (is_named and name.lower().endswith("id"))
+            if is_an_id and is_whole and FEWEST_IDS <= len(ids) < 0.95 * len(codes):
+                yield message(
+                    "repeating_id",
+                    f"Each of the {len(codes):,} rows counts as a person, but {name} has only "
+                    f"{len(ids):,} values. If a person has several rows over time, set 'id' and "
+                    f"'time' in [data]. If the rows are units such as eyes, set cluster = "
+                    f"{json.dumps(name)}. Either way it belongs in no formula.",
+                    about=name,
+                )
+                return
+
+    def _unlisted_deaths(self) -> Iterator[Message]:
+        """A column of deaths that the analysis never mentions still decides who has an outcome."""
+        request = self.request
+        if not request.time or any(map(means_death, request.events)):
+            return
+        for name in filter(means_death, self.names):
+            values = self._read(name)[0]
+            if (values == 1).any() and np.isin(values[~np.isnan(values)], (0, 1)).all():
+                fate = "count as censored"
+                if request.outcome_kind.is_measured:
+                    fate = f"are given an imputed {request.outcome} on any blank row"
+                yield message(
+                    "death_as_censoring",
+                    f"The data have a column {name} that the analysis does not use, so those who "
+                    f"died {fate}, and the estimates are those had nobody died. If that column "
+                    "marks a death, put it under [competing].",
+                )
