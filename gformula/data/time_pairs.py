@@ -30,7 +30,8 @@ def falls_in_follow_up(name: str, times: Array, entries: Array, exits: Array) ->
     # How many would pass their exit if these people swapped times.
     by_chance = np.searchsorted(np.sort(exits[known]), times[known]).sum() / known.sum()
     is_beyond_chance = by_chance > FEWEST + 3 * (times > exits).sum()
-    return bool(hinted("start", [name]) or is_beyond_chance or stands_for_never(times, exits))
+    is_named = hinted("start", [name]) or hinted("moment", [name])
+    return bool(is_named or is_beyond_chance or stands_for_never(times, exits))
 
 
 def goes_with(flags: Array, times: Array, exits: Array) -> bool:

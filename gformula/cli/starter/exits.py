@@ -130,7 +130,9 @@ def _score(guess: Guess, name: str, outcome: str, names: list[str]) -> int:
     alike = {
         other: guess.per_person(other)
         for other in (*constant_times(guess), outcome)
-        if other != name and (other in guess.dates) == (name in guess.dates)
+        if other != name
+        and not guess.is_coded(other)
+        and (other in guess.dates) == (name in guess.dates)
     }
     status = guess.per_person(outcome)
     if are_named_as_a_pair(name, outcome):

@@ -18,6 +18,7 @@ from gformula.numerics.arrays import Array
 Codes = Sequence[float | str]
 MOST_ROWS = 100_000_000
 MOST_COLUMNS = 50_000
+SUMMARY = r"(?i)\s*((grand )?totals?|sum|mean|average):?\s*"  # as the id of the last row
 
 
 @dataclass(frozen=True)
@@ -143,6 +144,12 @@ class RawTable:
                 f"{value:.0f}" if value % 1 == 0 else show_number(value) for value in distinct
             ]
         texts = np.array(list(map(str, distinct)))
+        if re.fullmatch(SUMMARY, texts[codes[-1]]) and (codes == codes[-1]).sum() == 1:
+            raise cells.fault(
+                codes == codes[-1],
+                "That row seems to sum up the others. Save the table without it; or, if it is a "
+                "record, give it another name.",
+            )
         order = np.lexsort(
             (texts, pd.to_numeric(pd.Series(texts), errors="coerce").to_numpy(float))
         )

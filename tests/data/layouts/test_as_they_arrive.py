@@ -211,6 +211,12 @@ def test_people_in_no_arm_are_counted_out(people):
     assert_gives_the_shares(run(data, BY_STATUS, **setting), people[50:])
 
 
+def test_a_row_of_totals_is_no_person(people):
+    total = people.sum().to_frame().T.assign(id="Total")
+    with pytest.raises(gf.InputError, match="sum up the others"):
+        run(pd.concat([people, total], ignore_index=True), BY_STATUS)
+
+
 def test_a_run_of_numbers_must_reach_its_end():
     assert gf.Visits(exit="exit", limits={"from": 0, "to": 0.3, "by": 0.1}).limits == (
         0,
