@@ -18,6 +18,7 @@ HINTS = {
     "exit": r"exit|(^|_)(fup?|os|t?end|t?stop)(time|date|days?)?(_|$)|surv(?!ey)|follow|cens|close|"
     r"last_?(date|day|seen|visit|contact|known|alive|fu)|date_?last",
     "start": r"start|init|began|begin|onset|wait",
+    "stop": r"^t?(end|stop)(_?(date|day|time|dt))?$|^duration$",
     "moment": r"time$|^t_|^time_?to|^days?_to",
     "span": r"^t($|_)|time|(^|_)(days?|weeks?|months?|years?)(_|$)|date|duration",
     "earlier": r"prev|prior|hist|(^|_)hx|base|fam|pre_|before|past",

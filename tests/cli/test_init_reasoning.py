@@ -125,6 +125,22 @@ def test_a_repeating_id_without_a_clock_is_asked_about(people, tmp_path):
     assert_gives_kaplan_meier(path, people)
 
 
+def test_spells_that_do_not_join_up_are_asked_about(people, tmp_path):
+    people = people.assign(id=people.index)
+    first = people.assign(start=0, stop=people["end"].clip(upper=100))
+    first["dead"] *= people["end"] <= 100
+    first.loc[people["end"].between(101, 110), "stop"] = people["end"]
+    first.loc[people["end"].between(101, 110), "dead"] = people["dead"]
+    later = people.assign(start=105 + people.index % 5, stop=people["end"]).query("end > 110")
+    rows = pd.concat([first, later]).drop(columns="end")
+    options = "--outcome", "dead", "--treatment", "arm"
+    assert "Candidates: stop." in init(rows, tmp_path, *options)[1]
+    path, printed = init(rows, tmp_path, *options, "--time", "start", "--exit", "stop")
+    advice = re.search(r'gaps = "followed"', printed)[0]
+    path.write_text(path.read_text().replace("\nstop =", f"\n{advice}\nstop ="))
+    assert_gives_kaplan_meier(path, people)
+
+
 def test_at_a_terminal_it_asks(people, tmp_path, monkeypatch):
     monkeypatch.setattr("gformula.cli.starter.asking.at_a_terminal", lambda: True)
     data = people[["age", "arm", "end", "dead"]].rename(columns={"end": "time", "dead": "status"})

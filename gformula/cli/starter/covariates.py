@@ -19,6 +19,7 @@ from gformula.numerics.arrays import Array
 
 MOSTLY_BLANK = 0.8
 MOST_CODES = 10
+MANY = 1000  # rows, among which an amount in whole numbers would repeat
 
 
 def find_covariates(guess: Guess) -> None:
@@ -53,7 +54,9 @@ def _reason_against(guess: Guess, name: str) -> str | None:
     values, is_baseline = guess.values[name], not guess.varies(name)
     if name in guess.dates:
         return "It holds dates."
-    if (hinted("id", [name]) and values.nunique() > FEWEST) or (values.diff() == 1)[1:].all():
+    is_a_serial = values.is_unique and len(values) > MANY and (values % 1 == 0).all()
+    is_a_serial |= (values.diff() == 1)[1:].all()
+    if is_a_serial or (hinted("id", [name]) and values.nunique() > FEWEST):
         return "It looks like an identifier."
     if hinted("bookkeeping", [name]):
         return "It belongs to the program that made the file."

@@ -56,11 +56,11 @@ def _event_codes(guess: Guess, name: str) -> list[float]:
     for code, label in labels.items():
         if hinted("outcome", [label]) and not label.lower().startswith(("no", "event-free")):
             return [code]
-    if hinted("censoring", [name]):
-        return []  # a 1 means censored in some tables and an event in others
-    if column.is_text:
-        return [1.0] if column.kind == "binary" else []
+    if column.is_text and column.kind != "binary":
+        return []
     shorter = {c: chance_of_being_shorter(exits_of(guess), (final == c).to_numpy()) for c in codes}
+    if hinted("censoring", [name]):  # a 1 means censored in some tables and an event in others
+        return [c for c in codes if len(codes) == 2 and shorter[c] > 0.5 + CLEARLY]
     longest_followed = min(codes, key=shorter.__getitem__)
     censoring = longest_followed if len(codes) > 2 and 0 not in codes else min(codes)
     event = next(code for code in codes if code != censoring)

@@ -35,6 +35,10 @@ def find_layout(guess: Guess) -> None:
         return
     guess.time = told or _likely_clock(guess, clocks)
     guess.sort()
+    if (stop := guess.named("exit")) and guess.varies(stop):
+        guess.layout, guess.visits = "dated", {"date": guess.time, "stop": stop}
+        return
+    _ask_about_each_rows_end(guess)
     if guess.time in (*guess.dates, *guess.durations) or not _is_grid(guess):
         guess.layout, guess.visits = "dated", {"date": guess.time}
     else:
@@ -75,6 +79,20 @@ def _likely_clock(guess: Guess, clocks: list[str]) -> str:
     return min(
         likely, key=lambda name: (_is_counter(guess, name, clocks), guess.values[name].nunique())
     )
+
+
+def _ask_about_each_rows_end(guess: Guess) -> None:
+    """Rows that have an end of their own, and do not join up, are no visits."""
+    names = [name for name in guess.unused if guess.varies(name) and not guess.is_coded(name)]
+    ends = [name for name in names if hinted("stop", [name])]
+    if ends and guess.told.exit != NONE:
+        raise UndecidedError(
+            "exit",
+            f"{guess.id} repeats, and each row seems to have an end of its own. Name it if the "
+            "rows are one person's spells. If each is a unit of its own, give --id none; and if "
+            "they are visits, --exit none.",
+            ends,
+        )
 
 
 def _starts_afresh(guess: Guess, name: str) -> bool:
@@ -166,6 +184,13 @@ def _stack_if_wide(guess: Guess, outcome: str | None) -> None:
         return
     # One run of numbered columns, as x1, x2 and x3, may be no more than a list of covariates.
     if not any(is_outcome) and (len(stems) < 2 or len(times) > 0.6 * sum(map(len, stems.values()))):
+        return
+    named = [name for name in (outcome, guess.told.treatment) if name]
+    timed = [name for stem, by_time in stems.items() for name in (stem, *by_time.values())]
+    if len(named) == 2 and not set(map(loose, named)) & set(map(loose, timed)):
+        for by_time in stems.values():  # with one treatment and one outcome, these come between
+            later = sorted(by_time)[1:]
+            guess.left_out |= {by_time[time]: "It seems to be measured later." for time in later}
         return
     guess.waves = {
         name: (stem, time) for stem, by_time in stems.items() for time, name in by_time.items()

@@ -72,7 +72,7 @@ def _guess(source: RawTable, told: Told) -> Guess:
     if guess.layout == "dated":
         find_entry(guess)
     for role in ("entry", "exit"):
-        if (column := guess.named(role)) and guess.visits.get(role) != column:
+        if (column := guess.named(role)) and column not in guess.visits.values():
             if guess.outcome == GAP:
                 continue
             raise InputError(
@@ -138,7 +138,7 @@ def _unconfirmed(guess: Guess) -> Iterator[str]:
         labels = map(guess.columns[found["status"]].label_of, guess.event_codes)
         yield f"the event is {found['status']} {' or '.join(labels)}, and all else is censoring"
     elif guess.outcome_kind and guess.outcome_kind.is_measured:
-        yield f"{guess.outcome} is a measurement, and not an event in time"
+        yield f"{guess.outcome} is not an event in time"
     elif not told.outcome and guess.outcome != GAP:
         yield f"the event is {found.get('event', guess.outcome)}"
     if start := guess.starts.get(guess.treatment):

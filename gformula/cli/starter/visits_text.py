@@ -71,5 +71,5 @@ def _status_codes(guess: Guess) -> str:
     )
     codes = [column.label_of(code) if column.labels else code for code in guess.event_codes]
     given = codes if len(codes) > 1 else next(iter(codes), GAP)
-    comment = f"GUESS: of {tally}; the others are censoring"
+    comment = f"{'GUESS:' if codes else 'the event, out'} of {tally}; the others are censoring"
     return key_line("events", {guess.outcome: given}, comment)

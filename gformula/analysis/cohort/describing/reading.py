@@ -56,7 +56,7 @@ def _outcome(prepared: Prepared) -> Iterator[str]:
         values = cohort.values(name)[cohort.exists(name) & ~cohort.blanks(name)]
         mean = values.mean()
         average = f"is 1 in {mean:.1%}" if cohort.columns[name].levels else f"averages {mean:.4g}"
-        yield f"{name} is a measurement. It {average} over {count_of(len(values), 'value')}."
+        yield f"{name} is no event in time. It {average} over {count_of(len(values), 'value')}."
         return
     ended = np.bincount(cohort.ending, minlength=4)
     completed = (
@@ -94,7 +94,7 @@ def _treatments(prepared: Prepared) -> Iterator[str]:
         if column.kind == "binary" and changes.any():
             times = pd.Series(_limits(prepared)[intervals]).where(values == 1)
             began = times.groupby(people).min()[first == 0].dropna()
-            later = f", at a median of {_amount(began.median(), prepared)}" if len(began) else ""
+            later = f" (median: {_amount(began.median(), prepared)})" if len(began) else ""
             yield (
                 f"{(first == 1).sum():,} have {name} from their first interval, {len(began):,} "
                 f"begin it later{later}, and {(by_person.max() == 0).sum():,} never do."
