@@ -178,3 +178,24 @@ def test_replicates_of_a_cohort_with_few_events_are_those_of_cold_starts(monkeyp
         warm.replicates.bootstrap_first, cold.replicates.bootstrap_first, atol=1e-4
     )
     assert value(warm, "risk", "natural course", "upper") < 0.12
+
+
+def test_a_dispersion_next_to_zero_converges(rng):
+    """There rounding blurs it. A growing weight on one high count takes it up through zero."""
+    x = np.vstack([np.ones(2000), rng.normal(size=2000)])
+    y = 1.0 * rng.binomial(200, np.exp(0.5 + 0.3 * x[1]) / 200)
+
+    def dispersion(weight):
+        weights = np.r_[weight, np.ones(1999)]
+        return (
+            FAMILIES["negative_binomial"]
+            .fit(Sample(x, np.r_[25, np.minimum(y[1:], 4)], weights))
+            .dispersion
+        )
+
+    low, high = 0.0, 50.0
+    for _ in range(30):
+        middle = (low + high) / 2
+        low, high = (low, middle) if dispersion(middle) else (middle, high)
+    found = [dispersion(high + extra) for extra in np.linspace(0, 0.01, 30)]
+    assert 0 < found[-1] < 0.001 and np.diff(found).min() > -2e-5

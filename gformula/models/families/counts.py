@@ -139,16 +139,19 @@ class PoissonFamily:
             sample = replace(sample, x=x, y=sample.y[used], weights=sample.weights[used])
         start = np.zeros(len(sample.x))
         start[0] = np.log(max(np.average(sample.y, weights=sample.weights), 1e-9))
-        best, dispersion = _fit_mean(sample, 0.0, start), 0.0
+        best, dispersion, last_change = _fit_mean(sample, 0.0, start), 0.0, np.inf
         # The mean and the dispersion are orthogonal, so alternating between them converges fast.
         for _ in range(MAX_STEPS):
             mean = np.exp(best.parameters @ sample.x)
             updated = best_dispersion(sample.y, mean, sample.weights) if self.overdispersed else 0.0
-            if abs(updated - dispersion) <= 1e-7 * (updated + 0.01):
+            change = abs(updated - dispersion)
+            # Next to zero, rounding blurs the dispersion, and the changes stop shrinking.
+            if change <= 1e-7 * (updated + 0.01) or last_change <= change < 10 * LEAST_DISPERSION:
                 loglik = sample.weights @ count_log_probability(sample.y, mean, dispersion)
                 terms = effective_parameters(best.factor, sample.penalty) + self.overdispersed
                 return CountFit(best.parameters, dispersion, 2 * (terms - loglik))
-            best, dispersion = _fit_mean(sample, updated, best.parameters), updated
+            best = _fit_mean(sample, updated, best.parameters)
+            dispersion, last_change = updated, change
         raise FitError(f"its dispersion did not converge in {MAX_STEPS} steps")
 
 
