@@ -88,6 +88,7 @@ def test_the_time_that_goes_with_the_outcome_is_found(convention, people, tmp_pa
     assert not set(re.findall(r"\w+", formulas(path))) & set(columns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("never", ["blank", "exit"])
 def test_a_flag_of_ever_is_taken_from_its_time_of_starting(never, rng, tmp_path):
     people = starting_later(10_000, rng)
@@ -105,6 +106,7 @@ def test_an_id_is_known_by_its_rows_in_any_order(tmp_path):
     assert gf.Analysis.from_file(path).id == "zz" and "800 people" in printed
 
 
+@pytest.mark.slow
 def test_an_unexplained_time_is_asked_about(people, tmp_path):
     people["end"] = np.where(people["dead"], people["end"], 1000)
     data = people[["age", "arm"]].assign(q1=people["end"], y=people["dead"])
@@ -116,6 +118,7 @@ def test_an_unexplained_time_is_asked_about(people, tmp_path):
     assert gf.Analysis.from_file(init(data, tmp_path, *options, "--exit", "none")[0]).visits is None
 
 
+@pytest.mark.slow
 def test_a_repeating_id_without_a_clock_is_asked_about(people, tmp_path):
     eyes = people.drop(columns="start").assign(id=people.index // 2).rename(columns={"end": "time"})
     options = "--outcome", "dead", "--treatment", "arm"
@@ -125,6 +128,7 @@ def test_a_repeating_id_without_a_clock_is_asked_about(people, tmp_path):
     assert_gives_kaplan_meier(path, people)
 
 
+@pytest.mark.slow
 def test_spells_that_do_not_join_up_are_asked_about(people, tmp_path):
     people = people.assign(id=people.index)
     first = people.assign(start=0, stop=people["end"].clip(upper=100))
@@ -158,6 +162,7 @@ def test_at_a_terminal_it_asks(people, tmp_path, monkeypatch):
     assert_gives_kaplan_meier(tmp_path / "a.toml", people)
 
 
+@pytest.mark.slow
 def test_the_reading_is_told_and_a_draft_is_headed_as_one(tmp_path):
     data = cohort(400).assign(id=lambda d: d["id"] + 770_000)
     path, printed = init(data, tmp_path, "--outcome", "died", "--treatment", "drug")
@@ -166,7 +171,7 @@ def test_the_reading_is_told_and_a_draft_is_headed_as_one(tmp_path):
         shown = " ".join(shown.split())
         assert f"{data['died'].sum()} have the event" in shown
         assert f"crude risk by then is {1 - (1 - hazards).prod():.1%}" in shown
-        assert f"{by_person.first().sum()} have drug from their first interval" in shown
+        assert f"drug is 1 from the first interval for {by_person.first().sum()}," in shown
         assert len(set(re.findall(r"770\d{3}", shown))) == 2
     analysis = gf.Analysis.from_file(path).replace(inference=POINT, estimation={"simulations": 1})
     assert str(analysis.run(out=tmp_path / "out", n_jobs=1)).startswith("DRAFT")
@@ -206,6 +211,7 @@ def test_a_dose_or_years_of_use_is_no_time_of_starting(people):
     assert "immortal_time" not in codes(by_hand(data.rename(columns={"start": "years_used"}), {}))
 
 
+@pytest.mark.slow
 def test_a_run_warns_of_deaths_after_the_exit(people):
     died = people["dead"] == 1
     data = people.assign(tx=people["arm"], death_day=people["end"].where(died))

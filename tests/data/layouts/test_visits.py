@@ -434,6 +434,9 @@ def test_a_first_measurement_after_treatment_began_is_a_warning(attenders):
     late = checked(attenders.query("day > 0"), after_entry=5)
     assert "100 people" in text_of(late, "measured_after_treatment")
     assert "measured_after_treatment" not in codes(checked(attenders, after_entry=5))
+    mixed = attenders.query("day > 0 or id % 2 == 0")
+    assert "measured_after_treatment" in codes(checked(mixed, after_entry=5))
+    assert "measured_after_treatment" not in codes(checked(mixed, after_entry=0))
 
 
 def test_a_derived_variable_whose_first_value_may_be_old_is_a_warning(attenders):

@@ -63,6 +63,7 @@ def test_a_delta_reaches_those_who_left(estimator, main, rng):
     assert np.subtract(after, before).tolist() == pytest.approx([0, 10 * gone[1]], abs=0.6)
 
 
+@pytest.mark.slow
 def test_a_deltas_condition_stays_as_it_was_when_someone_was_lost(rng):
     process = Intervals(
         times=2, survival=False, outcome=lambda h: h.normal(), lost=lambda h: h.coin(0.2)

@@ -96,8 +96,8 @@ def _treatments(prepared: Prepared) -> Iterator[str]:
             began = times.groupby(people).min()[first == 0].dropna()
             later = f" (median: {_amount(began.median(), prepared)})" if len(began) else ""
             yield (
-                f"{(first == 1).sum():,} have {name} from their first interval, {len(began):,} "
-                f"begin it later{later}, and {(by_person.max() == 0).sum():,} never do."
+                f"{name} is 1 from the first interval for {(first == 1).sum():,}, from a later one "
+                f"for {len(began):,}{later}, and never for {(by_person.max() == 0).sum():,}."
             )
             continue
         spread = f"has a median of {first.median():.4g}"
