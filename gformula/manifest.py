@@ -16,7 +16,7 @@ from gformula.outcomes import OUTCOME_KINDS, OutcomeKind
 IMPUTED_ELSEWHERE = "elsewhere"  # in the place of an imputer's name
 # The steps of `tables/flow.csv`. A condition follows MEETING.
 IN_FILE, FOLLOWED_UP, ANALYSED = "In the file", "Under follow-up", "Analysed"
-MEETING, KNOWN = "After the condition ", "With eligibility known"
+ENTERING, MEETING, KNOWN = "With a first record", "After the condition ", "With eligibility known"
 UNKNOWN_TREATMENT = "(missing)"  # a group in `tables/baseline.csv`
 FEWEST_DESCRIBED = 5  # a summary of fewer people would be nearly their own values
 
@@ -36,6 +36,11 @@ class SavedVisits(_Saved):
     date: str | None = None
     stop: str | None = None
     limits: list[float]
+    entry: str | None = None
+    events: dict[str, object] = {}
+    starts: dict[str, object] = {}
+    exit: object = None
+    same_day: str | None = None
     unit: str = "days"
     carry_forward: float = 0.0
     after_entry: float = 0.0
@@ -45,6 +50,22 @@ class SavedVisits(_Saved):
     @property
     def values_hold(self) -> bool:
         return bool(self.stop or not self.date)
+
+
+class SavedRecordColumn(_Saved):
+    file: str | None = None
+    sheet: str | None = None
+    codes: str | dict[str, str | list[str]] = {}
+    take: str
+    value: str | None = None
+    within_days: float | None = None
+    days: str | float | None = None
+    stop: str | None = None
+    gap_days: float = 0.0
+    stockpile: bool = False
+    days_if_unknown: float | None = None
+    same_day: str | None = None
+    undated: str | None = None
 
 
 class SavedEstimation(_Saved):
@@ -82,6 +103,7 @@ class SavedAnalysis(_Saved):
     cluster: str | None = None
     strata: str | None = None
     visits: SavedVisits | None = None
+    records: dict[str, SavedRecordColumn] = {}
     variables: list[SavedModel] = []
     outcome: SavedModel
     competing: SavedModel | None = None

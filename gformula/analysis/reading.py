@@ -7,17 +7,20 @@ from typing import Any
 
 import pandas as pd
 
+from gformula.data.layouts.grid import MEASURED
 from gformula.data.layouts.loading import Layout, load_records
-from gformula.data.layouts.visits import MEASURED
 from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import Codes, Reading
 from gformula.data.readers.stacked import refuse_stack
 from gformula.data.readers.typed_frame import typed_frame
+from gformula.data.records.linking import Linked
+from gformula.data.records.selecting import DatedTables
 from gformula.data.request import Request
 from gformula.errors import InputError
 from gformula.messages import announce, ranked
 from gformula.outcomes import SURVIVAL
 from gformula.spec.data import DataSettings, Visits
+from gformula.spec.records import RecordTables, definitions_of
 
 
 def read_table(
@@ -57,6 +60,8 @@ def visits_to_grid(
     baseline: pd.DataFrame | str | Path | None = None,
     date_format: str | None = None,
     late_entry: bool = False,
+    records: Mapping[str, Any] | None = None,
+    sheet: str | None = None,
     **visits: Any,
 ) -> pd.DataFrame:
     """One row per person and interval, from dated records.
@@ -74,11 +79,22 @@ def visits_to_grid(
         baseline: A second table, with one row per person.
         date_format: How dates are typed, such as "%d/%m/%Y".
         late_entry: People may join after the first limit.
+        records: By name, the keys of each column that is made from a dated table, whose `file`
+            may be a frame. All but the dates are in the result.
+        sheet: The sheet of a workbook, or the object in an R file.
         visits: The keys of `Visits`.
     """
-    grid, reading = Visits(**visits).grid(late_entry), Reading(date_format=date_format)
-    varying = list(dict.fromkeys([*measurements, *treatments, *grid.starts]))
-    indicators = [name + MEASURED for name in varying if name not in grid.starts]
+    settings, reading = Visits(**visits), Reading(date_format=date_format)
+    grid = settings.grid(late_entry)
+    definitions = definitions_of(RecordTables(records=records or {}).records, id, settings)
+    takes = {definition.name: definition.take for definition in definitions}
+    made = [name for name, take in takes.items() if take != "date" and name not in keep]
+    varying = list(dict.fromkeys([*measurements, *treatments, *grid.starts, *made]))
+    indicators = [
+        name + MEASURED
+        for name in varying
+        if name not in grid.starts and takes.get(name, "last") == "last"
+    ]
     events = list(grid.events)
     request = Request(
         id=id,
@@ -92,11 +108,13 @@ def visits_to_grid(
         other_events=events,
     )
     layout = Layout(None if baseline is None else open_table(baseline, reading), grid=grid)
-    source = open_table(data, reading)
+    source = open_table(data, replace(reading, sheet=sheet))
     for table in filter(None, (source, layout.baseline)):
         refuse_stack(table.frame, table.label, "Put each on the grid in turn, or use an Analysis.")
     if grid.date and not id:
         raise InputError("'id' must name the column that identifies a person.")
+    if definitions:
+        layout = replace(layout, linked=Linked(definitions, DatedTables(), source, request, grid))
     person = id or "person"
     frame = replace(load_records(source, request, layout), person_word=person).to_frame()
     announce(ranked(source.messages))

@@ -13,6 +13,7 @@ HINTS = {
     "treatment": r"^(a|z)$|(^|_)(tx|rx|arm|art|haart|arv)(_|$)|treat|trt|drug|therap|expos|statin|"
     r"meds|smk|smok|dose|vacc|transplant|intervention",
     "entry": r"entry|enrol|index|base|first|recruit|random|^t?start$|^t0$",
+    "beginning": r"regist|enrol|observ.*(start|from)|(cover|insur|member).*(start|from|since)",
     "birth": r"dob|birth|bth|born|^y?bdate$",
     "prose": r"note|comment|remark|name|text",
     "exit": r"exit|(^|_)(fup?|os|t?end|t?stop)(time|date|days?)?(_|$)|surv(?!ey)|follow|cens|close|"

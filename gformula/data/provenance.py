@@ -1,9 +1,10 @@
 """Where a cohort's people and rows came from, so that a message can point to them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from gformula.data.columns import show_number
 from gformula.data.risk_sets import RiskSets
@@ -26,6 +27,8 @@ class Provenance:
     derived_as_recorded: dict[str, Array]  # by row, where the data's own column changes
     history: int  # how many of the times come before time zero
     people_in_file: int = 0  # before anyone was left out
+    people_without_entry: int = 0  # of those, where entry is a first record
+    account: dict[str, pd.DataFrame] = field(default_factory=dict)  # of the dated tables
     exits: Array | None = None  # when each person's dated follow-up ends
     visit_gap: float = 0.0  # the median time between a person's dated measurements
 

@@ -13,6 +13,7 @@ CODES: dict[Severity, tuple[str, ...]] = {
         *("likely_missing_code", "missing_as_level", "labels_differ", "no_time_zone"),
         *("outside_bounds", "otherwise_contradicted", "derived_drifts", "stale_first_value"),
         *("unknown_eligibility", "outside_cohort", "limit_as_missing"),
+        *("code_misses_records", "short_look_back", "records_after_death"),
         # Time and follow-up
         *("blank_first_rows", "first_value_later", "first_treatment_unrecorded"),
         *("measured_in_interval", "measured_after_treatment", "coarse_grid", "rounded_follow_up"),
@@ -49,7 +50,7 @@ CODES: dict[Severity, tuple[str, ...]] = {
         *("file_reading", "column_coding", "people_left_out", "data_not_used", "counted_missing"),
         *("follow_up", "late_entry", "treatment_timing", "derived_variable", "target_population"),
         *("model_terms", "imputation", "intervals", "comparison_skipped", "eligibility_differs"),
-        *("execution", "coverage_limits", "unranked_note"),
+        *("dated_records", "withheld", "execution", "coverage_limits", "unranked_note"),
     ),
 }
 SEVERITY_OF = {code: severity for severity, codes in CODES.items() for code in codes}

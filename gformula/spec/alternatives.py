@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from gformula.errors import InputError, Problems, suggest
 from gformula.spec.base import Settings
+from gformula.spec.records import names_a_file
 from gformula.spec.variables import Variable
 
 MAIN, CRUDE, COMPLETE_CASES = "main", "crude", "complete cases"
@@ -21,8 +22,33 @@ def normalised(changes: Mapping[str, Any], folder: Path = Path()) -> dict[str, A
         keys = keys.pop("data") | keys
     for key in FILE_KEYS:
         if isinstance(keys.get(key), str):
-            keys[key] = folder / keys[key].replace("\\", "/")
+            keys[key] = _path(folder, keys[key])
+    if "records" in keys:
+        keys["records"] = with_paths_from(folder, keys["records"])
     return keys
+
+
+def _path(folder: Path, written: str | Path) -> Path:
+    return folder / str(written).replace("\\", "/")
+
+
+def with_paths_from(folder: Path, records: Any) -> Any:
+    """The tables under [records]. Whatever is malformed is left for their own checks."""
+
+    def placed(key: str, value: Any) -> Any:
+        if key == "codes" and isinstance(value, dict):
+            return {column: placed(key, codes) for column, codes in value.items()}
+        is_path = (
+            isinstance(value, str) if key == "file" else key == "codes" and names_a_file(value)
+        )
+        return _path(folder, value) if is_path else value
+
+    if not isinstance(records, dict):
+        return records
+    return {
+        name: {k: placed(k, value) for k, value in keys.items()} if isinstance(keys, dict) else keys
+        for name, keys in records.items()
+    }
 
 
 def _without_none(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -48,8 +74,8 @@ def changed(settings: Table, changes: Mapping[str, Any]) -> Table:
                 keys[key] = changed(now, value)
             elif isinstance(value, dict) and key == "variables":
                 keys[key] = _changed_variables(now or (), value)
-            elif isinstance(value, dict) and key == "strategies":
-                keys[key] = _changed_strategies(now or {}, value)
+            elif isinstance(value, dict) and key in ("strategies", "records"):
+                keys[key] = _changed_by_name(now or {}, value)
             else:
                 keys[key] = value
     problems.raise_any()
@@ -83,7 +109,13 @@ def _changed_variables(listed: tuple[Variable, ...], changes: Mapping[str, Any])
     return list(by_column.values())
 
 
-def _changed_strategies(before: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    for name in (name for name, rules in changes.items() if rules is False and name not in before):
+def _changed_by_name(before: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    for name in (
+        name for name, change in changes.items() if change is False and name not in before
+    ):
         raise InputError(f"there is no '{name}' to remove. {suggest(name, before)}")
-    return {name: rules for name, rules in {**before, **changes}.items() if rules is not False}
+    after = {**before, **changes}
+    for name, change in changes.items():
+        if isinstance(before.get(name), Settings) and isinstance(change, dict):
+            after[name] = changed(before[name], change)
+    return {name: entry for name, entry in after.items() if entry is not False}

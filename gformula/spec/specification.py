@@ -10,7 +10,9 @@ from typing import Any, Self
 from pydantic import field_validator, model_validator
 
 from gformula.data.layouts.grid import Grid
+from gformula.data.readers.arrow import is_table
 from gformula.data.readers.decoding import decode_text
+from gformula.data.records.definition import Definition
 from gformula.errors import InputError, Problems, suggest
 from gformula.spec.alternatives import (
     COMPLETE_CASES,
@@ -19,9 +21,11 @@ from gformula.spec.alternatives import (
     MAIN_ONLY,
     changed,
     normalised,
+    with_paths_from,
 )
 from gformula.spec.base import Settings, Several, spelled_out
 from gformula.spec.data import DataSettings, Visits
+from gformula.spec.records import RecordColumn, definitions_of
 from gformula.spec.settings import Estimation, Imputation, Inference, Report, Sensitivity
 from gformula.spec.variables import Censoring, Competing, Modelled, Outcome, Variable
 
@@ -34,6 +38,8 @@ class Specification(DataSettings):
 
     visits: Visits | None = None
     """How dated records become a grid: a `Visits`."""
+    records: dict[str, RecordColumn] = {}
+    """By name, the columns that are made from dated tables."""
     variables: Several[Variable] = ()
     """The time-varying variables and treatments, in their order within an interval."""
     outcome: Outcome
@@ -90,6 +96,10 @@ class Specification(DataSettings):
         """The grid that [visits] describes, if there is one."""
         return self.visits.grid(self.late_entry, self.time_zero) if self.visits else None
 
+    def record_definitions(self) -> list[Definition]:
+        """The tables under [records]."""
+        return definitions_of(self.records, self.id, self.visits)
+
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         problems = Problems()
@@ -111,6 +121,8 @@ class Specification(DataSettings):
             problems.add("[visits] needs 'time' in [data], to name the grid, and no 'wide'.")
         with problems.collect("[visits]"):
             self.grid()
+        with problems.collect():
+            self.record_definitions()
         derived = {variable.column for variable in self.variables if variable.value is not None}
         for strategy, rules in self.strategies.items():
             if not strategy.strip() or (strategy == NATURAL_COURSE and rules):
@@ -186,6 +198,8 @@ class Specification(DataSettings):
                 raise InputError("it must be a table, written [data].")
             DataSettings(**data)
             keys = normalised(data, path.parent)
+        if "records" in tables:
+            tables["records"] = with_paths_from(path.parent, tables["records"])
         if isinstance(alternatives := tables.get("alternatives"), dict):
             for name, changes in alternatives.items():
                 alternatives[name] = (
@@ -218,6 +232,8 @@ def _plain(value: Any) -> Any:
         }
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
+    if is_table(value):
+        return "<data frame>"
     if isinstance(value, list | tuple) or (hasattr(value, "ndim") and value.ndim):
         return [_plain(item) for item in value]
     if hasattr(value, "item") and hasattr(value, "dtype"):  # a NumPy number

@@ -100,6 +100,8 @@ def assemble(
         },
         history=history,
         people_in_file=records.people_in_file,
+        people_without_entry=records.people_without_entry,
+        account=records.account,
         exits=None if records.exits is None else records.exits[rows.order],
         visit_gap=records.visit_gap,
     )

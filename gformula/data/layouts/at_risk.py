@@ -41,6 +41,7 @@ def ever_at_risk(follow_up: FollowUp, grid: Grid, messages: list[Message]) -> Ar
     first = np.maximum(first_intervals(follow_up, grid), grid.history)
     begins = np.append(grid.edges[:-1], np.inf)[np.minimum(first, len(grid.limits) - 1)]
     kept: Array = (follow_up.exit > begins) | (follow_up.entry == begins)
+    kept &= follow_up.exit >= follow_up.entry
     if not (kept & (first == grid.history)).any():
         raise InputError(
             f"nobody is at risk at {grid.begins:g} {grid.unit}, where follow-up begins: entries "

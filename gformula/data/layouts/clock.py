@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from gformula.data.layouts.grid import DAYS, Grid, date_of
 from gformula.data.layouts.records import Records
 from gformula.data.readers.cells import Cells
 from gformula.data.readers.dates import read_days, time_of_day
+from gformula.data.records.linking import Linked
 from gformula.errors import InputError, listing
 from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
@@ -25,22 +27,32 @@ class RecordClock:
         grid: Grid,
         find: Finder,
         date_format: str | None,
+        linked: Linked | None,
         messages: list[Message],
     ) -> None:
         self.records, self.grid, self.find = records, grid, find
+        self.first_records = linked.dates if linked else {}
+        self.people = linked.positions(records.ids) if linked else np.zeros(0, dtype=np.intp)
         names = [grid.date, grid.stop, grid.entry, grid.origin, *grid.exits]
         names += [
             *grid.event_dates.values(),
             *map(date_of, grid.starts.values()),
             *grid.ages.values(),
         ]
-        found = {str(name): find(str(name)) for name in names if name}
+        found = {
+            str(name): find(str(name)) for name in names if name and name not in self.first_records
+        }
         columns = [cells for cells, _ in found.values()]
         parsed, self.are_dates = read_days(columns, date_format, DAYS[grid.recorded_in])
         self.days = {
             name: values[rows]
             for (name, (_, rows)), values in zip(found.items(), parsed, strict=True)
         }
+        if linked:
+            known = [name for name, days in self.days.items() if not np.isnan(days).all()]
+            self.are_dates = linked.are_dates(self.are_dates if known else None, [*known, ""][0])
+        for name in (name for name in self.first_records if name in names):
+            self.days[name] = self.first_records[name].first_day(self.people)[records.person]
         # Of each record, to put a day's records in order.
         self.hour = np.zeros(len(records.person))
         if self.are_dates and grid.heeds_time_of_day:
@@ -50,6 +62,11 @@ class RecordClock:
         if grid.stop and grid.stop_included:
             self.days[grid.stop] += 1.0 if self.are_dates else DAYS[grid.recorded_in]
         entry = self._entry(messages)
+        self.entry_day = entry
+        for name in (name for name in self.first_records if name in grid.exits):
+            # Someone whose records all come before entry had left by then.
+            later = self.first_records[name].first_day(self.people, entry)[records.person]
+            self.days[name] = np.where(np.isnan(later), self.days[name], later)
         self.origin = self._origin() if grid.late_entry else entry
         self.entry = self._in_units(entry - self.origin)
 
@@ -140,6 +157,17 @@ class RecordClock:
 
     def of_records(self, name: str) -> Array:
         return self._in_units(self.days[name] - self.origin[self.records.person])
+
+    def first_record(
+        self, name: str, counts: Literal["always", "from entry", "after entry"]
+    ) -> Array:
+        """When each person's first record that counts is dated, in a column of [records]."""
+        history = self.first_records[name]
+        if counts == "after entry":
+            days = history.first_day_after(self.people, self.entry_day)
+        else:
+            days = history.first_day(self.people, -np.inf if counts == "always" else self.entry_day)
+        return self._in_units(days - self.origin)
 
     def of_people(self, name: str) -> Array:
         return self._in_units(self.per_person(name, self.days[name]) - self.origin)

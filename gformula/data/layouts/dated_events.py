@@ -7,7 +7,7 @@ import numpy as np
 
 from gformula.data.columns import Column, show_number
 from gformula.data.layouts.clock import RecordClock
-from gformula.data.layouts.grid import Indicated
+from gformula.data.layouts.grid import Indicated, is_one_date
 from gformula.data.layouts.spells import times_of_events
 from gformula.errors import InputError, count_of, listing
 from gformula.messages import Message, message
@@ -95,6 +95,8 @@ def _first_in_spells(
 def happenings(clock: RecordClock, name: str, given: object, messages: list[Message]) -> Array:
     """For each record, the time at which it has this happen. NaN if it does not."""
     if not isinstance(given, Indicated):
+        if given in clock.first_records:
+            return _first_record(clock, name, str(given), messages)[clock.records.person]
         return clock.of_records(str(given))
     times, (column, values) = clock.of_records(given.date), _status(clock, given.status)
     if not given.codes and column.kind != "binary":
@@ -122,6 +124,27 @@ def happenings(clock: RecordClock, name: str, given: object, messages: list[Mess
     return np.where(happened, times, np.nan)
 
 
+def _first_record(clock: RecordClock, name: str, column: str, messages: list[Message]) -> Array:
+    """An event is the first after entry, but nobody outlives a death on that day or before."""
+    is_event, history = name in clock.grid.events, clock.first_records[column]
+    first = clock.first_record(column, "always")
+    if is_event and means_death(f"{name} {column} {history.selected.label}"):
+        return first
+    counted = clock.first_record(column, "after entry" if is_event else "from entry")
+    earlier = int((~np.isnan(first) & (first != counted)).sum())
+    if earlier and column != clock.grid.entry:
+        when = "on or before" if is_event else "before"
+        messages.append(
+            message(
+                "dated_records",
+                f"{count_of(earlier, 'person', 'people')} had a record for {column} {when} entry, "
+                f"which does not count as {name}. To leave them out, make a column with take = "
+                "\"ever\", and use it in 'eligible'.",
+            )
+        )
+    return counted
+
+
 def events_from_dates(
     clock: RecordClock, exit_: Array, messages: list[Message]
 ) -> tuple[Array, Events]:
@@ -143,7 +166,10 @@ def events_from_dates(
     first = np.fmin.reduce([exit_, *times.values()])
     events = _without_ties(clock, {event: time == first for event, time in times.items()}, messages)
     censored = ~np.any([np.zeros(len(first), dtype=bool), *events.values()], axis=0)
+    closes = bool(grid.exits) and all(map(is_one_date, grid.exits))
     for event, time in times.items():
+        if closes and grid.event_dates[event] in clock.first_records:
+            continue  # tables often run on after a study has closed
         if later := int(((time > first) & (time <= grid.limits[-1]) & censored).sum()):
             messages.append(
                 _after_exit(clock, event, count_of(later, "person", "people"), has_exit)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gformula.data.layouts.clock import Finder, RecordClock
+from gformula.data.layouts.clock import RecordClock
 from gformula.data.layouts.dated_events import events_from_dates, events_from_status, happenings
-from gformula.data.layouts.grid import DAYS, Grid, Indicated, is_one_date
+from gformula.data.layouts.grid import DAYS, Indicated, is_one_date
 from gformula.data.layouts.records import Records
 from gformula.data.layouts.spells import end_of_spells
 from gformula.errors import count_of
@@ -26,7 +26,8 @@ class FollowUp:
     hours: Array  # likewise, to put those of one day in order
     stops: Array  # likewise, where its values stop holding
     are_dates: bool  # and not numbers
-    entry: Array  # per person, as are the rest
+    origin: Array  # per person, as are the rest: the day from which time counts
+    entry: Array
     exit: Array
     events: dict[str, Array]
     starts: dict[str, Array]
@@ -41,6 +42,7 @@ class FollowUp:
             hours=self.hours[kept[records.person]],
             stops=self.stops[kept[records.person]],
             are_dates=self.are_dates,
+            origin=self.origin[kept],
             entry=self.entry[kept],
             exit=self.exit[kept],
             events=chosen(self.events),
@@ -49,10 +51,8 @@ class FollowUp:
         )
 
 
-def read_follow_up(
-    records: Records, grid: Grid, find: Finder, date_format: str | None, messages: list[Message]
-) -> FollowUp:
-    clock = RecordClock(records, grid, find, date_format, messages)
+def read_follow_up(clock: RecordClock, messages: list[Message]) -> FollowUp:
+    grid = clock.grid
     visits = clock.of_records(grid.date) if grid.date else _one_row_each(clock)
     stops = clock.of_records(grid.stop) if grid.stop else visits
     exit_ = end_of_spells(clock, visits, stops, messages) if grid.stop else _given_exit(clock)
@@ -61,7 +61,9 @@ def read_follow_up(
     else:
         exit_, events = events_from_dates(clock, exit_, messages)
     exit_ = _exit_or_last_visit(clock, exit_, visits, messages)
-    clock.refuse(exit_ < clock.entry, "leaves follow-up before entering it", "Correct the dates.")
+    if grid.entry not in clock.first_records:  # a first record may well come too late
+        problem = "leaves follow-up before entering it"
+        clock.refuse(exit_ < clock.entry, problem, "Correct the dates.")
     if grid.date and any(map(is_one_date, grid.exits)):
         messages += _long_silences(clock, exit_, events, visits)
     in_years = DAYS[grid.unit] / DAYS["years"]
@@ -70,6 +72,7 @@ def read_follow_up(
         hours=clock.hour,
         stops=stops,
         are_dates=clock.are_dates,
+        origin=clock.origin,
         entry=clock.entry,
         exit=exit_,
         events=events,
@@ -104,7 +107,8 @@ def _start(clock: RecordClock, name: str, exit_: Array, messages: list[Message])
         start = clock.per_person(given, by_record, fix)
     on_entry = (start == exit_) & (exit_ == clock.entry)
     at_exit = (start >= exit_) & ~on_entry
-    exit_means_never = at_exit.sum() > np.isnan(start).sum() and not isinstance(given, Indicated)
+    is_a_column = not isinstance(given, Indicated) and given not in clock.first_records
+    exit_means_never = at_exit.sum() > np.isnan(start).sum() and is_a_column
     if exit_means_never and on_entry.any() and ((start <= clock.entry) & ~on_entry).any():
         messages.append(
             message(

@@ -12,6 +12,7 @@ from gformula.data.readers.metadata import DAYS_IN
 from gformula.numerics.arrays import Array
 
 DAYS = {unit: DAYS_IN[unit] for unit in ("hours", "days", "weeks", "months", "years")}
+MEASURED = "_measured"  # ends the name of the column that says whether a value is new
 
 
 class Indicated(NamedTuple):

@@ -1,23 +1,29 @@
 """From sources in any layout to long records."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from gformula.data.layouts.follow_up import read_follow_up
-from gformula.data.layouts.grid import Grid, is_one_date
+from gformula.data.layouts.clock import RecordClock
+from gformula.data.layouts.follow_up import FollowUp, read_follow_up
+from gformula.data.layouts.from_records import RecordRequest
+from gformula.data.layouts.grid import DAYS, MEASURED, Grid, is_one_date
 from gformula.data.layouts.records import Records, add_baseline, long_records, match_people
 from gformula.data.layouts.same_day import one_value_a_day, only_undated
-from gformula.data.layouts.visits import MEASURED, Roles, to_grid
+from gformula.data.layouts.visits import Roles, to_grid
 from gformula.data.layouts.wide import timed_columns, wide_records
 from gformula.data.readers.cells import Cells
 from gformula.data.readers.raw_table import RawTable
+from gformula.data.records.account import after_death
+from gformula.data.records.linking import Linked
+from gformula.data.records.look_back import find_beginning
 from gformula.data.request import Request, entry_outcome_column
-from gformula.errors import InputError
-from gformula.messages import message
+from gformula.errors import InputError, count_of
+from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
+from gformula.prose import means_death
 
 
 @dataclass(frozen=True)
@@ -26,9 +32,11 @@ class Layout:
     wide: bool | str = False
     wide_events: str | None = None
     grid: Grid | None = None
+    linked: Linked | None = None
 
 
 def load_records(source: RawTable, request: Request, layout: Layout) -> Records:
+    source, layout, without_entry = _with_an_entry(source, request, layout)
     second = layout.baseline
 
     def is_recorded(name: str) -> bool:
@@ -38,6 +46,8 @@ def load_records(source: RawTable, request: Request, layout: Layout) -> Records:
     names = [*request.names, *filter(is_recorded, request.starting)]
     if layout.grid:
         names = _recorded_names(names, request, layout.grid, is_recorded)
+    if layout.linked:
+        names = [name for name in names if name not in layout.linked.histories]
     moving = {*request.varying, *request.events} - set(request.treatments)
     joined = [
         n
@@ -54,7 +64,9 @@ def load_records(source: RawTable, request: Request, layout: Layout) -> Records:
         records = long_records(
             source, replace(request, time=None) if layout.grid else request, from_source
         )
-    records = replace(records, people_in_file=len(records.ids))
+    records = replace(
+        records, people_in_file=len(records.ids) + without_entry, people_without_entry=without_entry
+    )
     if second:
         records = add_baseline(records, second, request, joined)
         source.messages.extend(second.messages)
@@ -79,6 +91,35 @@ def load_records(source: RawTable, request: Request, layout: Layout) -> Records:
                 records.time < request.time_zero, np.nan, records.values[name]
             )
     return records
+
+
+def of_people(table: RawTable, person: str, ids: Array) -> RawTable:
+    """Their rows alone."""
+    codes, all_ids = table.identifiers(person)
+    return table.with_frame(table.frame[pd.Index(all_ids).isin(ids)[codes]])
+
+
+def _with_an_entry(
+    source: RawTable, request: Request, layout: Layout
+) -> tuple[RawTable, Layout, int]:
+    """Where entry is a first record: without those who have none, and how many they are."""
+    linked, grid = layout.linked, layout.grid
+    if not (linked and grid and request.id and grid.entry in linked.dates):
+        return source, layout, 0
+    ids = source.identifiers(request.id)[1]
+    enters = ~np.isnan(linked.dates[grid.entry].first_day(linked.positions(ids)))
+    if not enters.any():
+        raise InputError(
+            f"nobody has a record for {grid.entry}, so nobody enters. Check 'codes' in "
+            f"[records.{grid.entry}]. {' '.join(map(str, linked.messages))}"
+        )
+    if not enters.all():
+        people = count_of(int((~enters).sum()), "person", "people")
+        text = f"Left out: {people} with no record for {grid.entry}, and so no entry."
+        source.messages.append(message("people_left_out", text))
+    if layout.baseline:
+        layout = replace(layout, baseline=of_people(layout.baseline, request.id, ids[enters]))
+    return of_people(source, request.id, ids[enters]), layout, int((~enters).sum())
 
 
 def _recorded_names(
@@ -109,7 +150,7 @@ def _gridded(
     records: Records, source: RawTable, request: Request, layout: Layout, joined: list[str]
 ) -> Records:
     assert layout.grid and request.time
-    second, grid = layout.baseline, layout.grid
+    second, grid, linked = layout.baseline, layout.grid, layout.linked
 
     def for_everyone(name: str, one: pd.Series) -> tuple[Cells, Array]:
         return Cells(name, one, source.place), np.zeros(len(records.person), dtype=np.intp)
@@ -122,11 +163,19 @@ def _gridded(
             return for_everyone(name, pd.Series([float(name)]))
         if not source.matches(name) and is_one_date(name):
             return for_everyone(name, pd.to_datetime(pd.Series([name]), errors="coerce"))
+        if linked and name in linked.histories:
+            raise InputError(
+                f'[visits] uses {name} as a date. Set take = "date" in [records.{name}].'
+            )
         return source.cells(name), np.arange(len(records.person))
 
-    follow_up = read_follow_up(
-        records, layout.grid, find, source.reading.date_format, source.messages
-    )
+    clock = RecordClock(records, grid, find, source.reading.date_format, linked, source.messages)
+    follow_up, dated = read_follow_up(clock, source.messages), None
+    if linked:
+        source.messages.extend([*linked.messages, *_after_deaths(clock, follow_up, linked)])
+        tables = [linked.cohort, *filter(None, [second])]
+        beginning = find_beginning(linked, tables, str(request.id), grid, follow_up.are_dates)
+        dated = RecordRequest(linked, request, beginning)
     outcome = None if request.outcome_kind.is_event else request.outcome
     indicated = [
         name.removesuffix(MEASURED) for name in request.names if name not in records.columns
@@ -149,7 +198,7 @@ def _gridded(
     if request.censoring in follow_up.events:
         follow_up.events.pop(request.censoring)
     gridded = to_grid(
-        replace(records, time_word=request.time), follow_up, layout.grid, roles, source.messages
+        replace(records, time_word=request.time), follow_up, grid, roles, dated, source.messages
     )
     waits = not np.isin(follow_up.entry, grid.edges[grid.history :]).all()
     for name in (n for n in request.starting if waits and n in records.columns and n not in moving):
@@ -166,3 +215,14 @@ def _gridded(
             "by entry. Set 'after_entry' in [visits], and leave out 'nearest'."
         )
     return gridded
+
+
+def _after_deaths(clock: RecordClock, follow_up: FollowUp, linked: Linked) -> Iterator[Message]:
+    grid = clock.grid
+    for event, flags in follow_up.events.items():
+        if not means_death(f"{event} {grid.events[event]}"):
+            continue
+        died = np.full(len(linked.ids), np.nan)
+        died[clock.people[flags]] = (follow_up.origin + follow_up.exit * DAYS[grid.unit])[flags]
+        for name in (name for name in linked.histories if name not in grid.exits):
+            yield from after_death(linked.histories[name], died, event)

@@ -1,7 +1,7 @@
 """Long-format records as numbers: what every layout of the data is turned into first."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,8 @@ class Records:
     locate: Callable[[int], str]
     end: float | None = None  # of the last interval, where the layout gives it
     people_in_file: int = 0  # before anyone was left out
+    people_without_entry: int = 0  # of those, where entry is a first record
+    account: dict[str, pd.DataFrame] = field(default_factory=dict)  # of the dated tables
     exits: Array | None = None  # when each person's dated follow-up ends
     visit_gap: float = 0.0  # the median time between a person's dated measurements
 

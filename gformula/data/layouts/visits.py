@@ -10,7 +10,8 @@ import numpy as np
 from gformula.data.columns import Column
 from gformula.data.layouts.at_risk import GridRows, ever_at_risk, rows_at_risk
 from gformula.data.layouts.follow_up import FollowUp
-from gformula.data.layouts.grid import DAYS, Grid
+from gformula.data.layouts.from_records import RecordFilling, RecordRequest
+from gformula.data.layouts.grid import DAYS, MEASURED, Grid
 from gformula.data.layouts.measurements import TIE, Measurements, first_found
 from gformula.data.layouts.records import Records
 from gformula.data.layouts.treatments import reveals_a_start
@@ -19,8 +20,6 @@ from gformula.errors import InputError, count_of, listing
 from gformula.messages import Message, message
 from gformula.numerics.arrays import NO_ROW, Array, take_or_blank
 from gformula.prose import joined
-
-MEASURED = "_measured"
 
 
 @dataclass(frozen=True)
@@ -39,13 +38,24 @@ class Roles:
 
 
 def to_grid(
-    records: Records, follow_up: FollowUp, grid: Grid, roles: Roles, messages: list[Message]
+    records: Records,
+    follow_up: FollowUp,
+    grid: Grid,
+    roles: Roles,
+    dated: RecordRequest | None,
+    messages: list[Message],
 ) -> Records:
     kept = ever_at_risk(follow_up, grid, messages)
     records, follow_up = records.of_people(kept), follow_up.of_people(kept, records)
     rows = rows_at_risk(follow_up, grid, messages)
     filling = _Filling(records, Measurements(records, follow_up, grid, rows, messages), messages)
-    changes = _changes_of_treatment(filling.measurements, follow_up, roles)
+    made = RecordFilling(dated, follow_up, filling.measurements) if dated else None
+    changes = _changes_of_treatment(filling.measurements, follow_up, roles, made)
+    if made:
+        for name in made.names:
+            made.add(name, _before_changes(name, filling.measurements, changes, roles).known_by)
+        filling.values |= made.values
+        filling.columns |= made.columns
     for name in records.columns:
         if name not in roles.measured or name in roles.per_person:
             filling.add_baseline(name)
@@ -77,6 +87,7 @@ def to_grid(
         values=values,
         origin=filling.origin,
         exits=follow_up.exit,
+        account=made.account(messages) if made else {},
         visit_gap=0.0
         if grid.values_hold
         else filling.measurements.usual_gap(
@@ -92,7 +103,7 @@ def to_grid(
 
 
 def _changes_of_treatment(
-    measurements: Measurements, follow_up: FollowUp, roles: Roles
+    measurements: Measurements, follow_up: FollowUp, roles: Roles, made: RecordFilling | None
 ) -> dict[str, Array]:
     """By treatment, when each row's value was taken up, if that was within the interval before."""
     records, person, changes = measurements.records, measurements.rows.person, {}
@@ -101,7 +112,17 @@ def _changes_of_treatment(
             changes[name] = follow_up.starts[name][person]
         elif name in records.columns and name not in roles.per_person:
             changes[name] = measurements.last_change(name)
+        elif made and made.changes_over_time(name):
+            changes[name] = made.last_change(name)
     return {name: measurements.since_last_row(times) for name, times in changes.items()}
+
+
+def _before_changes(
+    name: str, measurements: Measurements, changes: dict[str, Array], roles: Roles
+) -> Measurements:
+    """For a covariate, without the records from after a treatment that it precedes had changed."""
+    later = [] if name in roles.treatments else roles.treatments_after(name)
+    return reduce(Measurements.until, (changes[t] for t in later if t in changes), measurements)
 
 
 def _starts(
@@ -110,10 +131,7 @@ def _starts(
     """Nobody is treated in the interval in which they start, for they had to survive until then."""
     started = {}
     for name, start in follow_up.starts.items():
-        later = [] if name in roles.treatments else roles.treatments_after(name)
-        found = reduce(
-            Measurements.until, (changes[t] for t in later if t in changes), measurements
-        )
+        found = _before_changes(name, measurements, changes, roles)
         started[name] = 1.0 * (start[measurements.rows.person] <= found.known_by)
     return started
 

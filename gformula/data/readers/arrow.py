@@ -1,6 +1,7 @@
 """Reads Parquet files, and the tables of Arrow and polars."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,19 @@ UNDERSTOOD = ("pandas.", "arrow.uuid", "arrow.bool8", "arrow.json")  # extension
 def read_parquet(path: Path, reading: Reading) -> RawTable:
     import pyarrow.parquet
 
-    frame, metadata = from_arrow(pyarrow.parquet.read_table(path))
-    return numbered(frame, path, reading, metadata, [])
+    names = pyarrow.parquet.read_schema(path).names
+    wanted = [names[position] for position in reading.wanted(names)]
+    table = pyarrow.parquet.read_table(path, columns=wanted if reading.is_wanted else None)
+    frame, metadata = from_arrow(table)
+    unread = sorted(set(names).difference(wanted))
+    return replace(numbered(frame, path, reading, metadata, []), unread=unread)
+
+
+def is_table(data: Any) -> bool:
+    """Of pandas, Arrow or polars."""
+    return isinstance(data, pd.DataFrame) or (
+        hasattr(data, "__arrow_c_stream__") and hasattr(data, "columns")
+    )
 
 
 def arrow_table(data: Any) -> pa.Table | None:
@@ -28,7 +40,7 @@ def arrow_table(data: Any) -> pa.Table | None:
         return None
     if type(data).__name__ == "LazyFrame":
         raise InputError("the data are a lazy frame. Call its collect(), and pass the result.")
-    if not hasattr(data, "__arrow_c_stream__") or not hasattr(data, "columns"):
+    if not is_table(data):
         return None
     return pa.table(data.to_arrow() if hasattr(data, "to_arrow") else data)
 

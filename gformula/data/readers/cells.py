@@ -60,11 +60,13 @@ class Cells:
     messages: list[Message] = field(default_factory=list)
     counted: Counted | None = None
     takes_limits: bool = False  # of detection, such as <50
+    times_each: Array | None = None  # where a cell stands for several rows, how many
 
     def fault(self, rows: Array, problem: str, kind: type[InputError] = InputError) -> InputError:
         """Name the first of the flagged rows, and say how many more there are."""
         flagged = np.flatnonzero(rows)
-        more = f" ({count_of(len(flagged), 'row')} in all)" if len(flagged) > 1 else ""
+        count = len(flagged) if self.times_each is None else int(self.times_each[flagged].sum())
+        more = f" ({count_of(count, 'row')} in all)" if count > 1 else ""
         value = str(self.series.iloc[flagged[0]]).strip()[:60]
         return kind(f"{self.place(flagged[0])}: {self.name} is '{value}'{more}. {problem}")
 

@@ -27,6 +27,7 @@ FORMATS = [
     ),
     *("%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"),
 ]
+ISO = "%Y-%m-%d"
 EXAMPLE = "Set 'date_format' in [data], for example to \"%d/%m/%Y\" for day/month/year."
 
 
@@ -88,6 +89,9 @@ def read_days(
         )
     if typed:
         patterns = [date_format] if date_format else FORMATS
+        # The format may be meant for another of the analysis's files.
+        if date_format and all(_is_unmistakable(text, date_format) for text in typed.values()):
+            patterns = [ISO]
         for position, parsed in _typed_days(typed, columns, patterns).items():
             days[position] = np.where(np.isnan(parsed), days[position], parsed)
     if dated and all(cells.counted and cells.counted.is_whole_months for cells in dated):
@@ -101,6 +105,11 @@ def read_days(
                 )
             )
     return days, bool(dated)
+
+
+def _is_unmistakable(text: pd.Series, date_format: str) -> bool:
+    sample = text.dropna()[:100]
+    return bool(np.isnan(_parse(sample, date_format)).all() & ~np.isnan(_parse(sample, ISO)).any())
 
 
 def holds_dates(cells: Cells) -> bool:

@@ -158,8 +158,10 @@ def _split(text: str, delimiter: str, is_declared: bool, label: str) -> _Parts:
 def _table(
     parts: _Parts, delimiter: str, label: str, reading: Reading, messages: list[Message]
 ) -> RawTable:
-    frame = _parse(parts.body, label, delimiter, len(parts.names), parts.header_line)
-    frame.columns = [name.strip() for name in parts.names]
+    names = [name.strip() for name in parts.names]
+    wanted = reading.wanted(names)
+    frame = _parse(parts, label, delimiter, wanted)
+    frame.columns = [names[position] for position in wanted]
     if parts.has_title:
         messages.append(
             message(
@@ -169,7 +171,8 @@ def _table(
             )
         )
     decimal = _decimal_seen(parts.first_rows, delimiter)
-    return RawTable(frame, label, "line", reading, decimal, messages=messages)
+    unread = sorted(set(names).difference(frame.columns))
+    return RawTable(frame, label, "line", reading, decimal, messages=messages, unread=unread)
 
 
 def _with_unnamed(names: list[str], rows: list[Line]) -> list[str]:
@@ -183,7 +186,9 @@ def _with_unnamed(names: list[str], rows: list[Line]) -> list[str]:
     return names[:-1] if width == len(names) - 1 and not names[-1].strip() else names
 
 
-def _parse(body: bytes, label: str, delimiter: str, width: int, header_line: int) -> pd.DataFrame:
+def _parse(parts: _Parts, label: str, delimiter: str, wanted: list[int]) -> pd.DataFrame:
+    body, width, header_line = parts.body, len(parts.names), parts.header_line
+    is_quoted = b'"' in body  # then any column may hold a line break, or a stray quotation mark
     blank_rows: list[int] = []
     uneven: list[Any] = []
 
@@ -205,7 +210,10 @@ def _parse(body: bytes, label: str, delimiter: str, width: int, header_line: int
                 ignore_empty_lines=False,
                 invalid_row_handler=on_uneven,
             ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.large_string())),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(keys, pa.large_string()),
+                include_columns=keys if is_quoted else list(map(str, wanted)),
+            ),
         )
     except pa.ArrowInvalid as error:
         if not uneven:
@@ -219,8 +227,9 @@ def _parse(body: bytes, label: str, delimiter: str, width: int, header_line: int
     lines = header_line + np.setdiff1d(
         np.arange(1, len(table) + len(blank_rows) + 1), blank_rows, True
     )
-    if b'"' in body:
+    if is_quoted:
         lines += lines_inside_cells(table, lines, label, delimiter)
+        table = table.select(wanted)
     filled = np.zeros(len(table), dtype=bool)
     for column in table.columns:
         if not filled.all():

@@ -2,6 +2,8 @@
 
 import datetime
 import io
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +21,14 @@ LOCKED = "EncryptedPackage".encode("utf-16-le")
 
 
 def read_excel(path: Path, reading: Reading) -> RawTable:
-    messages: list[Message] = []
     content = path.read_bytes()
-    sheets, hidden = _sheets(content, path)
+    return _read_sheet(content, path, *_sheets(content, path), reading)
+
+
+def _read_sheet(
+    content: bytes, path: Path, sheets: dict[str, Any], hidden: set[str], reading: Reading
+) -> RawTable:
+    messages: list[Message] = []
     chosen = _choose_sheet(sheets, hidden, path, reading, messages)
     others = {name: _names(sheet) for name, sheet in sheets.items() if name != chosen}
     marks = find_marks(content, chosen)
@@ -45,7 +52,11 @@ def read_excel(path: Path, reading: Reading) -> RawTable:
     cells = zip(*(rows[position] for position in below), strict=True)
     frame = pd.concat([_column(column) for column in cells], axis=1).set_axis(np.add(below, 1))
     frame.columns = [_text(name).strip() for name in rows[header]]
-    return RawTable(frame, path.name, "row", reading, other_tables=others, messages=messages)
+    return replace(
+        RawTable(frame, path.name, "row", reading, other_tables=others, messages=messages),
+        path=path.resolve(),
+        open_sibling=partial(_read_sheet, content, path, sheets, hidden),
+    )
 
 
 def _sheets(content: bytes, path: Path) -> tuple[dict[str, Any], set[str]]:

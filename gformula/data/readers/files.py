@@ -8,6 +8,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -69,8 +70,8 @@ def open_table(data: pd.DataFrame | str | Path, reading: Reading) -> RawTable:
     suffix = path.suffix.lower()
     try:
         if suffix in READERS:
-            return READERS[suffix](path, reading)
-        return read_delimited(_text_bytes(path), path.name, reading)
+            return replace(READERS[suffix](path, reading), path=path.resolve())
+        return replace(read_delimited(_text_bytes(path), path.name, reading), path=path.resolve())
     except (InputError, MemoryError):
         raise
     except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile) as error:

@@ -33,11 +33,11 @@ def without_padding(text: str) -> str:
 
 def lines_inside_cells(table: pa.Table, lines: Array, label: str, delimiter: str) -> Array:
     """How many line breaks in quoted cells come before each row."""
+    if not any(pc.any(pc.match_substring(column, "\n")).as_py() for column in table.columns):
+        return np.zeros(len(table), dtype=int)
     inside = np.array([np.asarray(pc.count_substring(column, "\n")) for column in table.columns])
     breaks = inside.sum(axis=0)
     before: Array = np.cumsum(breaks) - breaks
-    if not breaks.any():
-        return before
     numeric = [_holds_numbers(column) for column in table.columns]
     for row, position in np.argwhere(inside.T).tolist():
         if _swallows_rows(table[position][row].as_py(), position, numeric, delimiter):

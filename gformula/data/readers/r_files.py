@@ -24,7 +24,13 @@ Copies = tuple[dict[int, pd.DataFrame], dict[str, Metadata]]  # by number, with 
 
 def read_r(path: Path, reading: Reading) -> RawTable:
     messages: list[Message] = []
-    objects = read_objects(path, reading.encoding, messages)
+    return _table_among(read_objects(path, reading.encoding, messages), path, messages, reading)
+
+
+def _table_among(
+    in_file: dict[str, RValue], path: Path, messages: list[Message], reading: Reading
+) -> RawTable:
+    objects = dict(in_file)
     if alone := objects.pop("", None):
         is_whole = is_table(alone) or (_is_imputed(alone) and reading.sheet in (None, path.stem))
         objects = {path.stem: alone} if is_whole else members(alone)
@@ -35,7 +41,12 @@ def read_r(path: Path, reading: Reading) -> RawTable:
     chosen = choose_table([*tables, *imputed], path, reading, messages)
     frame, metadata = read_frame(tables[chosen]) if chosen in tables else _stacked(objects[chosen])
     others = {name: table.attribute("names") for name, table in tables.items() if name != chosen}
-    return replace(numbered(frame, path, reading, metadata, messages), other_tables=others)
+    return replace(
+        numbered(frame, path, reading, metadata, messages),
+        other_tables=others,
+        path=path.resolve(),
+        open_sibling=lambda other: _table_among(in_file, path, [], other),
+    )
 
 
 def _is_imputed(value: RValue) -> bool:

@@ -32,6 +32,13 @@ class Reading:
     date_format: str | None = None
     sheet: str | None = None
     detection_limits: Sequence[str] = ()
+    place: str = "[data]"  # the table of the analysis that names the file
+    is_wanted: Callable[[str], bool] | None = field(default=None, repr=False)  # of a column's name
+
+    def wanted(self, names: Sequence[str]) -> list[int]:
+        """The positions of the columns to read. A reader may read more."""
+        chosen = [at for at, name in enumerate(names) if not self.is_wanted or self.is_wanted(name)]
+        return chosen or list(range(len(names)))[:1]
 
 
 def loose(name: str) -> str:
@@ -50,6 +57,9 @@ class RawTable:
     other_tables: Mapping[str, Sequence[str]] = field(default_factory=dict)  # and their columns
     messages: list[Message] = field(default_factory=list)
     follows_sheet: bool = True  # false for a second file, to which 'sheet' does not apply
+    unread: Sequence[str] = ()  # the file's other columns
+    path: Path | None = None
+    open_sibling: "Callable[[Reading], RawTable] | None" = None  # without reading the file again
 
     def __post_init__(self) -> None:
         rows, columns = self.frame.shape
@@ -82,9 +92,8 @@ class RawTable:
         found = self.matches(name)
         if not found:
             hint = self.elsewhere(lambda other: loose(other) == loose(name))
-            raise InputError(
-                f"{self.label} has no column '{name}'. {hint or suggest(name, self.names)}"
-            )
+            hint = hint or suggest(name, [*self.names, *self.unread])
+            raise InputError(f"{self.label} has no column '{name}'. {hint}")
         if len(found) > 1:
             names = listing(repr(self.names[position]) for position in found)
             raise InputError(
@@ -99,7 +108,8 @@ class RawTable:
                 continue
             if not self.follows_sheet:
                 return f"It is in '{table}'. Save that as a file of its own."
-            return f"It is in '{table}'. To read that, set sheet = \"{table}\" in [data]."
+            setting = f'sheet = "{table}" in {self.reading.place}'
+            return f"It is in '{table}'. To read that, set {setting}."
         return ""
 
     def missing_codes(self, name: str) -> Codes:
@@ -135,15 +145,9 @@ class RawTable:
     def identifiers(self, name: str) -> tuple[Array, Array]:
         """Each row's code, and the codes' text. Codes are in one order whatever the file's."""
         cells = replace(self.cells(name), missing=())
-        numeric = pd.api.types.is_numeric_dtype(cells.series.dtype)
-        codes, distinct = pd.factorize(cells.series if numeric else cells.text().to_pandas())
+        codes, texts = id_texts(cells)
         if (codes < 0).any():
             raise cells.fault(codes < 0, "It cannot be blank. Fill it in.")
-        if pd.api.types.is_float_dtype(distinct.dtype):
-            distinct = [
-                f"{value:.0f}" if value % 1 == 0 else show_number(value) for value in distinct
-            ]
-        texts = np.array(list(map(str, distinct)))
         if re.fullmatch(SUMMARY, texts[codes[-1]]) and (codes == codes[-1]).sum() == 1:
             raise cells.fault(
                 codes == codes[-1],
@@ -154,6 +158,15 @@ class RawTable:
             (texts, pd.to_numeric(pd.Series(texts), errors="coerce").to_numpy(float))
         )
         return np.argsort(order)[codes], texts[order]
+
+
+def id_texts(cells: Cells) -> tuple[Array, Array]:
+    """Each row's place among the distinct ids, or -1 where it is blank, and those ids as text."""
+    numeric = pd.api.types.is_numeric_dtype(cells.series.dtype)
+    codes, distinct = pd.factorize(cells.series if numeric else cells.text().to_pandas())
+    if pd.api.types.is_float_dtype(distinct.dtype):
+        distinct = [f"{value:.0f}" if value % 1 == 0 else show_number(value) for value in distinct]
+    return codes, np.array(list(map(str, distinct)), dtype=str)
 
 
 def _not_one_value_each(series: pd.Series) -> str:
@@ -185,7 +198,7 @@ def choose_table(names: list[str], path: Path, reading: Reading, messages: list[
                 message(
                     "file_reading",
                     f"{path.name} holds {listing(names)}. The first is used; set 'sheet' in "
-                    "[data] to choose another.",
+                    f"{reading.place} to choose another.",
                 )
             )
         return names[0]

@@ -4,6 +4,7 @@ import re
 import tempfile
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,10 @@ def read_with_readstat(path: Path, reading: Reading) -> RawTable:
     suffix = path.suffix.lower()
     with tempfile.TemporaryDirectory() as scratch:
         alone = _one_member(path, Path(scratch), reading, messages) if suffix == ".xpt" else path
-        frame, found = _decoded(PROGRAMS[suffix][0], alone, reading.encoding, messages)
+        read, names = partial(_decoded, PROGRAMS[suffix][0], alone, reading.encoding), []
+        if reading.is_wanted:
+            names = read([], metadataonly=True)[1].column_names
+        frame, found = read(messages, usecols=[names[at] for at in reading.wanted(names)] or None)
     labels = _value_labels(path, found, reading, messages)
     metadata = {}
     for name in frame.columns:
@@ -45,10 +49,13 @@ def read_with_readstat(path: Path, reading: Reading) -> RawTable:
             title=found.column_names_to_labels.get(name),
             value_labels={float(c): str(by_code[c]) for c in by_code if not isinstance(c, str)},
         )
-    return numbered(frame, path, reading, metadata, messages)
+    unread = sorted(set(names).difference(frame.columns))
+    return replace(numbered(frame, path, reading, metadata, messages), unread=unread)
 
 
-def _decoded(function: str, path: Path, encoding: str | None, messages: list[Message]) -> Any:
+def _decoded(
+    function: str, path: Path, encoding: str | None, messages: list[Message], **choices: Any
+) -> Any:
     """A transport file names no encoding, and the others may name the wrong one."""
     import pyreadstat
 
@@ -56,7 +63,7 @@ def _decoded(function: str, path: Path, encoding: str | None, messages: list[Mes
         options: dict[str, Any] = {"encoding": encoding} if encoding else {}
         if function != "read_sas7bcat":
             options["disable_datetime_conversion"] = True  # it knows only some exact formats
-        return getattr(pyreadstat, function)(str(path), **options)
+        return getattr(pyreadstat, function)(str(path), **options, **choices)
 
     def is_about_text(error: Exception) -> bool:
         return isinstance(error, UnicodeError) or bool(re.search("encoding|charac", str(error)))

@@ -40,6 +40,7 @@ def participant_tables(prepared: Prepared) -> dict[str, pd.DataFrame]:
         "flow": prepared.flow.table(len(prepared.cohort)),
         "baseline": _baseline_table(prepared, groups),
         "person_time": _person_time_table(prepared, groups),
+        **prepared.provenance.account,
     }
 
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
+from gformula.data.provenance import Provenance
 from gformula.errors import InputError, count_of
 from gformula.expressions.parser import parse
-from gformula.manifest import ANALYSED, FOLLOWED_UP, IN_FILE, KNOWN, MEETING
+from gformula.manifest import ANALYSED, ENTERING, FOLLOWED_UP, IN_FILE, KNOWN, MEETING
 from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
 from gformula.spec.specification import Specification
@@ -23,8 +25,9 @@ class Flow:
     steps: list[tuple[str, int]] = field(default_factory=list)
 
     @classmethod
-    def starting(cls, in_file: int, followed: int) -> "Flow":
-        flow = cls([(IN_FILE, in_file)])
+    def starting(cls, provenance: Provenance, followed: int) -> "Flow":
+        flow = cls([(IN_FILE, provenance.people_in_file)])
+        flow.add_if_fewer(ENTERING, provenance.people_in_file - provenance.people_without_entry)
         flow.add_if_fewer(FOLLOWED_UP, followed)
         return flow
 
@@ -43,12 +46,11 @@ def apply_conditions(
     """Flags the eligible. A verdict on which imputations made elsewhere differ is unknown."""
     agreed = np.all([of_copy == by_copy[0] for of_copy in by_copy], axis=0)
     verdicts, kept = np.where(agreed, by_copy[0], np.nan), np.ones(agreed.shape[1], dtype=bool)
-    if absent := flow.steps[0][1] - len(kept):
-        messages.append(
-            message(
-                "people_left_out", f"Left out: {_people(absent)} not under follow-up at time zero."
-            )
+    for (_, before), (step, after) in pairwise(flow.steps):
+        why = (
+            "with no record to enter by" if step == ENTERING else "not under follow-up at time zero"
         )
+        messages.append(message("people_left_out", f"Left out: {_people(before - after)} {why}."))
     # Whoever fails any condition is ineligible whatever is blank, so those are counted first.
     for text, verdict in zip(spec.eligible, verdicts, strict=True):
         failing = kept & (verdict == 0)

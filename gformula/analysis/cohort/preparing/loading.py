@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,13 @@ from gformula.analysis.cohort.preparing.flow import Flow, apply_conditions
 from gformula.analysis.cohort.preparing.unused_columns import UnusedColumns
 from gformula.data.cohort import Cohort
 from gformula.data.layouts.assemble import assemble
-from gformula.data.layouts.loading import Layout, load_records
+from gformula.data.layouts.loading import Layout, load_records, of_people
 from gformula.data.provenance import Provenance
 from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import RawTable, Reading, loose
 from gformula.data.readers.stacked import find_stack, read_as_imputed, refuse_stack
+from gformula.data.records.linking import Linked
+from gformula.data.records.selecting import DatedTables
 from gformula.data.request import Request, first_value_column
 from gformula.errors import InputError, suggest
 from gformula.messages import Message, message
@@ -25,6 +27,14 @@ from gformula.plan.needs import eligibility_request
 from gformula.spec.specification import Specification
 
 CohortData: TypeAlias = pd.DataFrame | str | Path | None
+
+
+class Given(NamedTuple):
+    """What a run was passed, and the dated tables that it has read so far."""
+
+    data: CohortData
+    baseline: CohortData
+    dated: DatedTables
 
 
 @dataclass(frozen=True)
@@ -37,7 +47,8 @@ class Loaded:
 
 
 def _reading(spec: Specification) -> Reading:
-    return Reading(**{field.name: getattr(spec, field.name) for field in fields(Reading)})
+    keys = [field.name for field in fields(Reading) if field.name in Specification.model_fields]
+    return Reading(**{key: getattr(spec, key) for key in keys})
 
 
 def open_further(spec: Specification, table: pd.DataFrame | str | Path) -> RawTable:
@@ -51,11 +62,9 @@ def open_further(spec: Specification, table: pd.DataFrame | str | Path) -> RawTa
     return further
 
 
-def load_cohort(
-    spec: Specification, request: Request, data: CohortData, baseline: CohortData
-) -> Loaded:
-    data = spec.file if data is None else data
-    baseline = spec.baseline_file if baseline is None else baseline
+def load_cohort(spec: Specification, request: Request, given: Given) -> Loaded:
+    data = spec.file if given.data is None else given.data
+    baseline = spec.baseline_file if given.baseline is None else given.baseline
     if data is None:
         raise InputError("there are no data. Set 'file' in [data], or pass a file or a DataFrame.")
     source = open_table(data, _reading(spec))
@@ -65,7 +74,15 @@ def load_cohort(
         wide_events=spec.wide_events,
         grid=spec.grid(),
     )
-    known = {*request.names, *source.names, *(layout.baseline.names if layout.baseline else ())}
+    if (definitions := spec.record_definitions()) and layout.grid:
+        linked = Linked(definitions, given.dated, source, request, layout.grid)
+        layout = replace(layout, linked=linked)
+    known = {
+        *spec.records,
+        *request.names,
+        *source.names,
+        *(layout.baseline.names if layout.baseline else ()),
+    }
     for name in (name for name in spec.detection_limits if loose(name) not in map(loose, known)):
         raise InputError(
             f"'detection_limits' has '{name}', which is no column. {suggest(name, request.names)}"
@@ -74,6 +91,7 @@ def load_cohort(
         loaded = _load_the_eligible(spec, request, source, layout)
     else:
         loaded = _load(spec, request, source, layout)
+    _require_known_dates(spec, loaded.cohort)
     loaded.messages.extend(_derived_notes(spec, request, source, loaded.cohort))
     loaded.messages.extend(
         UnusedColumns(spec, request, source, loaded.cohort, loaded.provenance).warnings()
@@ -106,7 +124,7 @@ def _load(
             cohort = incomplete
     else:
         cohort, provenance = load(source.frame)
-    flow = Flow.starting(provenance.people_in_file, len(cohort))
+    flow = Flow.starting(provenance, len(cohort))
     return Loaded(cohort, provenance, supplied, source.messages, flow)
 
 
@@ -127,8 +145,7 @@ def _load_the_eligible(
 
     def restricted(table: RawTable) -> RawTable:
         if spec.id:
-            codes, ids = table.identifiers(spec.id)
-            return table.with_frame(table.frame[np.isin(ids, provenance.ids[kept])[codes]])
+            return of_people(table, spec.id, provenance.ids[kept])
         stack = find_stack(source.frame)
         first = stack.completed[0] if stack else source.frame
         return table.with_frame(
@@ -137,6 +154,15 @@ def _load_the_eligible(
 
     layout = replace(layout, baseline=restricted(second) if second else None)
     return replace(_load(spec, request, source, layout, restricted), flow=everyone.flow)
+
+
+def _require_known_dates(spec: Specification, cohort: Cohort) -> None:
+    for name, column in spec.records.items():
+        if column.take == "date" and name in cohort.columns and cohort.blanks(name).any():
+            raise InputError(
+                f"{name} is the date of a first record, which not everyone has by time zero. For "
+                f'whether they have one, set take = "ever" in [records.{name}].'
+            )
 
 
 def _derived_notes(

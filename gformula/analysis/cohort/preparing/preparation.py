@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.preparing.flow import Flow
-from gformula.analysis.cohort.preparing.loading import CohortData, load_cohort, open_further
+from gformula.analysis.cohort.preparing.loading import CohortData, Given, load_cohort, open_further
 from gformula.analysis.cohort.preparing.target import with_target
 from gformula.analysis.results.identity import hash_arrays
 from gformula.data.cohort import Cohort
 from gformula.data.provenance import Provenance
+from gformula.data.records.selecting import DatedTables
 from gformula.data.request import Request
 from gformula.errors import InputError, Problems
 from gformula.estimators.cohort import ESTIMATORS
@@ -42,7 +43,7 @@ class Prepared:
     supplied: list[Cohort]
     resampler: Resampler
     schedule: Schedule
-    given: tuple[CohortData, CohortData]  # the data and the baseline table, as they were passed
+    given: Given
     messages: list[Message]
 
     @cached_property
@@ -65,10 +66,15 @@ class Prepared:
         )
 
 
-def prepare(spec: Specification, data: CohortData, baseline: CohortData = None) -> Prepared:
+def prepare(
+    spec: Specification,
+    data: CohortData,
+    baseline: CohortData = None,
+    dated: DatedTables | None = None,
+) -> Prepared:
     stage("Reading the data")
-    request = make_request(spec)
-    loaded = load_cohort(spec, request, data, baseline)
+    request, given = make_request(spec), Given(data, baseline, dated or DatedTables())
+    loaded = load_cohort(spec, request, given)
     cohort, supplied, messages = loaded.cohort, loaded.supplied, loaded.messages
     stage("Checking the models against the data")
     estimators = [ESTIMATORS[name] for name in spec.estimation.estimator]
@@ -95,7 +101,7 @@ def prepare(spec: Specification, data: CohortData, baseline: CohortData = None) 
         supplied=supplied,
         resampler=resampler,
         schedule=schedule,
-        given=(data, baseline),
+        given=given,
         messages=ranked([*messages, *schedule.messages]),
     )
 

@@ -66,13 +66,13 @@ class Alternatives(Rerun):
 def _prepared(name: str, main: Prepared) -> Prepared:
     """Data that were passed in serve each alternative that names no file of its own."""
     changes, spec = main.spec.alternatives[name], main.spec.alternative(name)
-    given = zip(("file", "baseline_file"), main.given, strict=True)
+    given = zip(("file", "baseline_file"), main.given[:2], strict=True)
     data, baseline = (None if key in changes else table for key, table in given)
     # Another estimator may add the natural course, which would become the reference.
     if not spec.estimation.reference and main.plan.reference in spec.strategies:
         spec = spec.replace(estimation={"reference": main.plan.reference})
     with _naming(name):
-        return prepare(spec, data, baseline)
+        return prepare(spec, data, baseline, main.given.dated)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from gformula.prose import joined
 from gformula.spec.alternatives import MAIN
 
 TABLE = re.compile(
-    r"(?<!\[)\[(data|visits|outcome|competing|censoring|estimation|imputation|inference)\]"
+    r"(?<!\[)\[(data|visits|outcome|competing|censoring|estimation|imputation|inference|records\.\w+)\]"
 )
 
 

@@ -1,0 +1,216 @@
+"""Reads each dated table once, and keeps the records that each definition selects."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gformula.data.readers.cells import Cells
+from gformula.data.readers.dates import read_days, time_of_day
+from gformula.data.readers.files import open_table
+from gformula.data.readers.raw_table import RawTable, id_texts
+from gformula.data.records.codes import CodedColumn, code_lists, match_codes, searched_columns
+from gformula.data.records.definition import Definition
+from gformula.errors import InputError, Problems
+from gformula.messages import Message
+from gformula.numerics.arrays import Array, take_or_blank
+
+
+@dataclass(frozen=True, eq=False)
+class Selected:
+    """The records of a table that match some codes. Days are NaN where they are blank."""
+
+    label: str
+    read: int  # how many the table has
+    are_dates: bool | None  # and not numbers. None where all are blank
+    ids: Array  # the table's distinct ones, as text
+    first_days: Array  # for each of those, its first record of any kind
+    holder: Array  # per selected record, as are the next four: its place in `ids`, or -1
+    day: Array
+    hour: Array  # as a share of the day
+    supply: Array | None  # in days
+    rows: RawTable | None  # None where nothing is selected
+    listed: list[tuple[str, str, int]]  # each column searched, code, and the records that have it
+    messages: list[Message]
+
+
+class DatedTables:
+    """It lasts for a run, which loads the cohort several times."""
+
+    def __init__(self) -> None:
+        self._selected: dict[Hashable, Selected] = {}
+
+    def select(
+        self, definitions: Sequence[Definition], cohort: RawTable, day_unit: float
+    ) -> dict[str, Selected]:
+        """`day_unit` is the days in one unit of a date that is a number."""
+
+        def key(definition: Definition) -> Hashable:
+            settings = (definition.columns, definition.codes, cohort.reading, day_unit)
+            origin = _origin(definition) or cohort.label
+            return definition.name, origin, definition.sheet, repr(settings)
+
+        wanted = [definition for definition in definitions if key(definition) not in self._selected]
+        problems = Problems()
+        for of_file in _grouped(wanted, _origin):
+            opened = cohort if _origin(of_file[0]) in (None, cohort.path) else None
+            for of_table in _grouped(of_file, lambda definition: definition.sheet):
+                with problems.collect():
+                    lists = _code_lists(of_table)
+                    opened = _open(of_table, lists, opened, cohort)
+                    selector = _Selector(opened, day_unit)
+                    for definition in of_table:
+                        with problems.collect(definition.place):
+                            selected = selector.select(definition, lists[definition.name])
+                            self._selected[key(definition)] = selected
+        problems.raise_any()
+        return {definition.name: self._selected[key(definition)] for definition in definitions}
+
+
+def _origin(definition: Definition) -> Hashable:
+    if isinstance(definition.file, Path):
+        return definition.file.resolve()
+    return None if definition.file is None else id(definition.file)
+
+
+def _grouped(
+    definitions: Iterable[Definition], key: Callable[[Definition], Hashable]
+) -> list[list[Definition]]:
+    groups: dict[Hashable, list[Definition]] = {}
+    for definition in definitions:
+        groups.setdefault(key(definition), []).append(definition)
+    return list(groups.values())
+
+
+def _code_lists(definitions: Sequence[Definition]) -> dict[str, dict[str, tuple[str, ...]]]:
+    problems, lists = Problems(), {}
+    for definition in definitions:
+        with problems.collect(definition.place):
+            lists[definition.name] = code_lists(definition)
+    problems.raise_any()
+    return lists
+
+
+def _open(
+    definitions: Sequence[Definition],
+    lists: dict[str, dict[str, tuple[str, ...]]],
+    same_file: RawTable | None,
+    cohort: RawTable,
+) -> RawTable:
+    """The table that these definitions share. `same_file` is another from its file."""
+    first = definitions[0]
+    keys = [key for of_one in definitions for key in (*of_one.columns, *lists[of_one.name])]
+    reading = replace(
+        cohort.reading,
+        sheet=first.sheet,
+        place=first.place,
+        is_wanted=lambda name: any(searched_columns([name], key) for key in keys),
+    )
+    try:
+        if first.file is None and first.sheet is None:
+            return replace(cohort, messages=[])
+        if same_file and same_file.open_sibling:
+            table = same_file.open_sibling(reading)
+        elif first.file is None and cohort.path is None:
+            raise InputError("the cohort came from no file, so 'file' must give this table.")
+        else:
+            table = open_table(cohort.path if first.file is None else first.file, reading)
+    except InputError as error:
+        raise InputError(f"{first.place}: {error}") from None
+    label = table.label if table.path else f"the data frame of {first.name}"
+    return replace(table, label=first.sheet or label)
+
+
+class _Selector:
+    """Works on each column's distinct values, as a table may have many millions of records."""
+
+    def __init__(self, table: RawTable, day_unit: float) -> None:
+        self.table, self.day_unit = table, day_unit
+        self.coded: dict[str, CodedColumn] = {}
+        self.holders, self.days = cache(self._holders), cache(self._days)
+        self.first_days = cache(self._first_days)
+
+    def select(self, definition: Definition, lists: dict[str, tuple[str, ...]]) -> Selected:
+        table = self.table
+        positions = sorted({table.position(name) for name in definition.columns})
+        matches = match_codes(table, lists, self.coded, definition)
+        rows = np.flatnonzero(matches.flags)
+        holder, ids = self.holders(definition.id)
+        day, hour, are_dates = self.days(definition.date, definition.stop)
+        supply = None
+        if definition.stop:
+            supply = self.days(definition.stop, definition.date)[0][rows] - day[rows] + 1
+        kept = None
+        if len(rows):
+            spared = {table.position(definition.id), table.position(definition.date)}
+            needed = {table.position(definition.value)} if definition.value else set()
+            positions = [at for at in positions if at in needed or at not in spared] or positions[
+                :1
+            ]
+            kept = replace(
+                table, frame=table.frame.iloc[:, positions].take(rows), open_sibling=None
+            )
+        if isinstance(definition.days, str):
+            supply = _lengths(kept.cells(definition.days)) if kept else np.zeros(0)
+        return Selected(
+            label=table.label,
+            read=len(table.frame),
+            are_dates=are_dates,
+            ids=ids,
+            first_days=self.first_days(definition.id, definition.date, definition.stop),
+            holder=holder[rows],
+            day=day[rows],
+            hour=hour[rows],
+            supply=supply,
+            rows=kept,
+            listed=matches.listed,
+            messages=[*table.messages, *matches.messages],
+        )
+
+    def _holders(self, name: str) -> tuple[Array, Array]:
+        places, distinct = _distinct(replace(self.table.cells(name), missing=()))
+        codes, ids = id_texts(distinct)
+        return take_or_blank(codes, places, -1).astype(np.int32), ids
+
+    def _days(self, name: str, beside: str | None) -> tuple[Array, Array, bool | None]:
+        """A column that stands `beside` it shares its format."""
+        found = [_distinct(self.table.cells(column)) for column in filter(None, (name, beside))]
+        places, distinct = found[0]
+        days, are_dates = read_days(
+            [cells for _, cells in found], self.table.reading.date_format, self.day_unit
+        )
+        hour = np.zeros(len(distinct.series), dtype=np.float32)
+        if are_dates and not distinct.counted:
+            hour[:] = np.nan_to_num(time_of_day(distinct))
+        kind = None if np.isnan(days[0]).all() else are_dates
+        return take_or_blank(days[0], places), take_or_blank(hour, places, np.float32(0)), kind
+
+    def _first_days(self, person: str, date: str, beside: str | None) -> Array:
+        holder, ids = self.holders(person)
+        first = np.full(len(ids) + 1, np.nan)  # the last is for records without an id
+        np.fmin.at(first, holder, self.days(date, beside)[0])
+        return first[:-1]
+
+
+def _distinct(cells: Cells) -> tuple[Array, Cells]:
+    """Each row's place among the distinct cells, which know where they first stand."""
+    places, values = pd.factorize(cells.series)
+    return places, replace(
+        cells,
+        series=pd.Series(values),
+        place=lambda position: cells.place(int((places == position).argmax())),
+        times_each=np.bincount(places + 1, minlength=len(values) + 1)[1:],
+    )
+
+
+def _lengths(cells: Cells) -> Array:
+    places, distinct = _distinct(cells)
+    if distinct.counted and distinct.counted.since is None:
+        return take_or_blank(read_days([distinct], None)[0][0], places)
+    column, values = distinct.encode()
+    if column.is_text:
+        raise distinct.fault(~np.isnan(values), "A supply must be a number of days.")
+    return take_or_blank(values, places)
