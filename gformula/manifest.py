@@ -55,6 +55,7 @@ class SavedVisits(_Saved):
 class SavedRecordColumn(_Saved):
     file: str | None = None
     sheet: str | None = None
+    date: str
     codes: str | dict[str, str | list[str]] = {}
     take: str
     value: str | None = None
@@ -159,6 +160,7 @@ class Facts(_Saved):
     treatment_at_start: bool = False  # a dated treatment counts only from the next limit
     adjusted_for: dict[str, list[str]] = {}  # by estimator
     time_varying: list[str] = []  # the covariates that are
+    varying_records: list[str] = []  # the columns of [records] that do
     binary_treatments: list[str] = []
     adjusted_at_baseline: list[str] = []  # the estimators that read only first values
     exits: list[SavedExit] | None = None

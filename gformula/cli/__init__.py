@@ -182,7 +182,7 @@ def demo(out: Path, quick: bool, jobs: int, overwrite: bool) -> None:
 
 
 @main.command()
-@click.argument("data", type=PATH)
+@click.argument("data", type=PATH, nargs=-1, required=True)
 @click.option(
     "--out", type=PATH, default="analysis.toml", show_default=True, help="The file to write."
 )
@@ -194,14 +194,17 @@ def demo(out: Path, quick: bool, jobs: int, overwrite: bool) -> None:
 @click.option("--exit", metavar="COLUMN", help="When it ended; or none.")
 @click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or an R data frame.")
 @overwrite_option
-def init(data: Path, out: Path, overwrite: bool, **options: str | None) -> None:
-    """Write a commented analysis file to start from. At a terminal, it asks what it cannot tell."""
+def init(data: tuple[Path, ...], out: Path, overwrite: bool, **options: str | None) -> None:
+    """Write a commented analysis file to start from. At a terminal, it asks what it cannot tell.
+
+    Given a table of people and dated tables of records, --outcome and --treatment may be codes.
+    """
     from gformula.cli.starter.asking import settled_draft
     from gformula.cli.starter.gaps import gaps_in
     from gformula.cli.starter.guess import Told
 
-    if out.resolve() == data.resolve():
-        raise InputError(f"--out is the data file itself, {data}. Choose another name.")
+    for file in (file for file in data if file.resolve() == out.resolve()):
+        raise InputError(f"--out is the data file itself, {file}. Choose another name.")
     _write_new(out, settled_draft(data, out.parent, Told(**options)), overwrite)
     if gaps := gaps_in(out):
         click.echo("\n".join([f"Wrote {out}, with gaps that the data cannot fill.", *gaps]))

@@ -27,6 +27,12 @@ HINTS = {
     r"censor|futime|follow_?up|discharge",
     "death": r"died|death|dead|dth|(^|_)(dod|dea)(_|$)",
     "centre": r"^(site|cent(re|er)|inst|hosp(ital)?|clinic|practice)(_?(id|no|code))?$",
+    "people": r"person|people|patient|cohort|demog|subject|population",
+    "end": r"(^|_)(end|stop|to|until)(_|$)|(end|stop)_?d",
+    "supply": r"supply|duration|num_?days|days_?(covered|treated)",
+    "value": r"value|result|level|reading",
+    "code": r"code|concept_id|source_value|(^|_)(atc|icd\d*|ndc|dx\d*|loinc|snomed|diag\w*)(_|$)",
+    "detail": r"unit|type_concept|status|operator|route|source_concept|note|comment|provider",
     "bookkeeping": r"^redcap_|_complete$|^_(st|origin)$|^src(dom|var|seq)$",
     "weight": r"(sampl|survey|ip|stabil).*(weight|wt)|pweight|(^|_)(ip[tc]?w|sw)(_|$)|propensity",
 }

@@ -1,6 +1,15 @@
-"""A simulated cohort of children with HIV, whose true risks are known."""
+"""A simulated cohort of children with HIV, and a simulated registry, whose true risks are known."""
 
 from gformula.examples.hiv import TRUE_RISKS, hiv_analysis, hiv_cohort, hiv_true_risks
+from gformula.examples.registry import REGISTRY_RISKS, registry_tables
 from gformula.examples.visits import hiv_visits
 
-__all__ = ["TRUE_RISKS", "hiv_analysis", "hiv_cohort", "hiv_true_risks", "hiv_visits"]
+__all__ = [
+    "REGISTRY_RISKS",
+    "TRUE_RISKS",
+    "hiv_analysis",
+    "hiv_cohort",
+    "hiv_true_risks",
+    "hiv_visits",
+    "registry_tables",
+]

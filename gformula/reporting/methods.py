@@ -11,6 +11,7 @@ from gformula.inference.intervals import INTERVALS
 from gformula.manifest import IMPUTED_ELSEWHERE, KNOWN
 from gformula.prose import Paragraph, joined
 from gformula.reporting.narrative import estimand, lost_in_words, quoted
+from gformula.reporting.records import columns_in_words, entry_in_words
 from gformula.reporting.rules import condition_in_words, strategy_in_words
 from gformula.reporting.summary import data_driven_choices
 from gformula.reporting.view import View, estimator_title
@@ -33,6 +34,7 @@ def methods_paragraph(view: View) -> tuple[str, list[str]]:
         *contrasts(view),
         *assumptions(view),
         *grid(view),
+        *columns_in_words(view),
         *analysis_steps(view, paragraph),
         f"We used gformula {view.manifest.versions['gformula']} with seed {view.manifest.seed}.",
     ]
@@ -61,6 +63,7 @@ def conditions_and_loss(view: View) -> str:
 
 
 def eligibility(view: View) -> Iterator[str]:
+    yield from entry_in_words(view)
     if conditions := [condition_in_words(view, text) for text in view.analysis.eligible]:
         when = "on joining" if view.facts.late_entrants else "at time zero"
         yield f"People were eligible where, {when}, {'; and '.join(conditions)}."

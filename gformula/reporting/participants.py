@@ -6,13 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.manifest import FEWEST_DESCRIBED, FOLLOWED_UP, KNOWN, MEETING, UNKNOWN_TREATMENT
+from gformula.manifest import (
+    ENTERING,
+    FEWEST_DESCRIBED,
+    FOLLOWED_UP,
+    KNOWN,
+    MEETING,
+    UNKNOWN_TREATMENT,
+)
 from gformula.prose import capitalised
 from gformula.reporting.rules import condition_in_words
-from gformula.reporting.view import View, once_per_view
+from gformula.reporting.view import WITHHELD, View, once_per_view
 
 SKEWED = 0.15  # standard deviations between mean and median, beyond which both are shown
-WITHHELD = "\N{EN DASH}"
 
 
 @once_per_view
@@ -27,6 +33,8 @@ def participant_tables(view: View) -> list[pd.DataFrame]:
 def reason_left_out(view: View, step: str) -> str:
     if step.startswith(MEETING):
         return f"Not meeting: {condition_in_words(view, step.removeprefix(MEETING))}"
+    if step == ENTERING and view.analysis.visits:
+        return f"No record for {view.label(str(view.analysis.visits.entry))}"
     words = {FOLLOWED_UP: "Never under follow-up from time zero", KNOWN: "Eligibility unknown"}
     return words.get(step, "No usable rows")
 

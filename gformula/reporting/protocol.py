@@ -9,6 +9,7 @@ from gformula.measures import MEASURES
 from gformula.prose import Paragraph, capitalised, joined
 from gformula.reporting import methods
 from gformula.reporting.narrative import estimand, quoted
+from gformula.reporting.records import columns_in_words, entry_in_words
 from gformula.reporting.view import View, once_per_view
 
 
@@ -26,12 +27,14 @@ def protocol_table(view: View) -> pd.DataFrame:
         ("Time zero", _time_zero(view), "6d, 7d"),
         ("Follow-up", _follow_up(view), "6d, 7d"),
         ("Outcome", [f"{capitalised(estimand(view))}."], "6e, 7e"),
+        ("Definitions", columns_in_words(view), "7a, 7b, 7e, 7g"),
         ("Contrast", _contrast(view), "6f, 7f"),
         ("Assumptions", methods.assumptions(view), "7c, 6g, 7g"),
         ("Analysis", methods.analysis_steps(view, _Uncited(view.facts, view.analysis)), "6h, 7h"),
     ]
+    written = [(component, " ".join(sentences), items) for component, sentences, items in rows]
     return pd.DataFrame(
-        [(component, " ".join(sentences), items) for component, sentences, items in rows],
+        [row for row in written if row[1]],
         columns=["component", "description", "target_items"],
     )
 
@@ -45,7 +48,8 @@ def shown_protocol(view: View) -> pd.DataFrame:
 def _eligibility(view: View) -> Iterator[str]:
     yield from methods.eligibility(view)
     if not view.analysis.eligible:
-        yield "Everyone in the data who was under follow-up, with no further condition."
+        everyone = "Everyone in the data who was under follow-up, with no further condition."
+        yield "There was no further condition." if any(entry_in_words(view)) else everyone
     yield f"The analysis had {count_of(view.facts.people, 'person', 'people')}."
 
 

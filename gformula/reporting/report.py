@@ -22,6 +22,7 @@ from gformula.reporting.methods import methods_text
 from gformula.reporting.narrative import answers, question
 from gformula.reporting.participants import participant_tables
 from gformula.reporting.protocol import shown_protocol
+from gformula.reporting.records import record_tables
 from gformula.reporting.robustness import alternatives_tables, e_value_tables
 from gformula.reporting.sections import SECTIONS
 from gformula.reporting.sections.base import Content, Drawing
@@ -91,6 +92,7 @@ def _manuscript(view: View) -> dict[str, str]:
         *e_value_tables(view),
         *participant_tables(view),
         shown_protocol(view),
+        *record_tables(view),
     ]
     head = '<!DOCTYPE html>\n<meta charset="utf-8">\n<title>Tables</title>\n'
     return {

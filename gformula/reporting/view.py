@@ -21,6 +21,7 @@ from gformula.outcomes import OutcomeKind
 from gformula.prose import capitalised, means_death, outcome_in_words
 
 Built = TypeVar("Built")
+WITHHELD = "\N{EN DASH}"  # in place of a number that would tell of too few people
 CALENDAR = "day|week|month|year|time|age"
 
 
@@ -258,6 +259,10 @@ def once_per_view(build: Callable[[View], Built]) -> Callable[[View], Built]:
         return cast(Built, view.built[build.__name__])
 
     return built
+
+
+def show_count(count: float) -> str:
+    return WITHHELD if np.isnan(count) else f"{count:,.0f}"
 
 
 def show_interval(estimate: float, lower: float, upper: float, digits: int) -> str:

@@ -1,6 +1,7 @@
 """Asks at a terminal for what the data do not tell."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +16,7 @@ def at_a_terminal() -> bool:
     return bool(sys.stdin and sys.stdin.isatty() and sys.stdout.isatty())
 
 
-def settled_draft(data: Path, folder: Path, told: Told) -> str:
+def settled_draft(data: Sequence[Path], folder: Path, told: Told) -> str:
     """An empty answer leaves the gaps in the file."""
     latest = draft(data, folder, told)
     while latest.questions and at_a_terminal():

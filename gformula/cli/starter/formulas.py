@@ -25,6 +25,8 @@ def is_fixed_treatment(guess: Guess) -> bool:
 
 
 def is_absorbing(guess: Guess, name: str) -> bool:
+    if name == guess.treatment and guess.may_stop:
+        return False
     return name not in guess.values or (guess.is_kind(name, "binary") and guess.only_rises(name))
 
 

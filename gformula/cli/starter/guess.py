@@ -66,6 +66,9 @@ class Guess:
     visits: dict[str, str] = field(default_factory=dict)  # columns, by their role in [visits]
     starts: dict[str, Start] = field(default_factory=dict)  # by the name that formulas use
     stop_included: bool = False
+    may_stop: bool = False  # a treatment that is made from supplies
+    new_users: bool = False  # entry is the first use of the treatment
+    arms: list[str] = field(default_factory=list)  # names for a treatment of 1 and of 0
     recorded_in: str = "days"
     unit: str = "days"
     limits: list[float] = field(default_factory=list)

@@ -1,7 +1,6 @@
 """The text of the starter file."""
 
-import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,18 +8,22 @@ import numpy as np
 
 from gformula.cli.starter import formulas
 from gformula.cli.starter.covariates import find_covariates
+from gformula.cli.starter.dated_tables import open_all
 from gformula.cli.starter.follow_up import choose_intervals, find_entry
 from gformula.cli.starter.guess import CANDIDATES, GAP, Guess, Told, UndecidedError
 from gformula.cli.starter.layout import find_layout
 from gformula.cli.starter.outcome import find_outcome
 from gformula.cli.starter.people import find_people
+from gformula.cli.starter.records import WASHOUT, RecordDraft
+from gformula.cli.starter.records_text import records_lines
 from gformula.cli.starter.survey import open_data, survey
-from gformula.cli.starter.toml_lines import key_line, one_line, value_text
+from gformula.cli.starter.toml_lines import key_line, one_line, path_from, value_text
 from gformula.cli.starter.treatment import find_treatment
 from gformula.cli.starter.visits_text import visits_lines
-from gformula.data.columns import show_number
-from gformula.data.readers.raw_table import RawTable
+from gformula.data.columns import Column, show_number
+from gformula.data.readers.raw_table import RawTable, loose
 from gformula.errors import InputError, listing
+from gformula.expressions.parser import parse
 from gformula.outcomes import SURVIVAL
 from gformula.prose import means_death
 
@@ -32,27 +35,31 @@ class Draft(NamedTuple):
     questions: dict[str, str]  # by the option that would answer each
 
 
-def draft(data: Path, folder: Path, told: Told) -> Draft:
+def draft(files: Sequence[Path], folder: Path, told: Told) -> Draft:
+    source, records = open_data(files[0], told), None
     try:
-        file = Path(os.path.relpath(data, folder))
-    except ValueError:  # on another drive
-        file = data.resolve()
-    source = open_data(data, told)
-    try:
-        guess = _guess(source, told)
+        if len(files) > 1 or _names_codes(source, told):
+            records = RecordDraft.of(list(open_all(files)), told)
+            source = records.cohort
+            guess = _guess_with(records)
+        else:
+            guess = _guess(source, told)
     except UndecidedError as gap:
         lines = [
             "[data]",
-            key_line("file", file.as_posix()),
+            key_line("file", path_from(folder, source.path or files[0])),
             one_line(f"{_gap(gap.role, gap.candidates)} {gap.reason}"),
             key_line("unconfirmed", GAP),
         ]
+        if records:
+            lines += ["", *records_lines(records, records.entries, folder)]
         return Draft(
             "\n".join(lines) + "\n", {gap.role: f"{gap.reason} {_choices(gap.candidates)}"}
         )
     parts = (
-        _data(guess, file),
+        _data(guess, path_from(folder, source.path or files[0])),
         visits_lines(guess),
+        records_lines(records, _made_columns(guess, records), folder) if records else (),
         _variables(guess),
         _endings(guess),
         _strategies(guess),
@@ -62,7 +69,47 @@ def draft(data: Path, folder: Path, told: Told) -> Draft:
     return Draft(text, {role: _choices(names) for role, names in guess.candidates.items()})
 
 
-def _guess(source: RawTable, told: Told) -> Guess:
+def _names_codes(source: RawTable, told: Told) -> bool:
+    """Whether the file has further tables, and the user has named what is no column of any."""
+    known = [
+        loose(name) for names in (source.names, *source.other_tables.values()) for name in names
+    ]
+    return bool(source.other_tables) and any(
+        given and not any(name.startswith(loose(given)) for name in known)
+        for given in (told.outcome, told.treatment)
+    )
+
+
+def _guess_with(records: RecordDraft) -> Guess:
+    try:
+        records.choose_design()
+    finally:  # even a draft that ends in a question shows what the tables offer
+        records.add_covariates()
+    return _guess(records.at_entry(), records.told, records)
+
+
+def _made_columns(guess: Guess, records: RecordDraft) -> set[str]:
+    """Those of the drafted ones that the analysis uses."""
+    conditions = {name for text in records.eligible for name in parse(text).names}
+    return {*guess.visits.values(), *guess.baseline, guess.treatment, *conditions}
+
+
+def _take_design(guess: Guess, records: RecordDraft) -> None:
+    if guess.layout != "dated":
+        raise UndecidedError("exit", "Follow-up needs a time at which it ends.", guess.unused)
+    guess.new_users, guess.arms = records.are_new_users, records.arms
+    if records.eligible:
+        guess.data_keys["eligible"] = records.eligible, "GUESS: a washout, for new users"
+    if records.death and "event" in guess.visits:
+        guess.visits["death"], guess.competing = records.death, "died_first"
+    if name := records.over_time:
+        guess.treatment, guess.columns[name] = name, Column(name, "binary", (0.0, 1.0))
+        guess.may_stop = records.entries[name].keys["take"] == "supply"
+    else:
+        find_treatment(guess)
+
+
+def _guess(source: RawTable, told: Told, records: RecordDraft | None = None) -> Guess:
     guess = survey(source, told)
     find_people(guess, source)
     if guess.values.empty:
@@ -79,7 +126,10 @@ def _guess(source: RawTable, told: Told) -> Guess:
                 f"--{role} is {column}, but the rows were read in a way that has no use for it. It "
                 "goes with an --outcome that says how or when each person's follow-up ended."
             )
-    find_treatment(guess)
+    if records:
+        _take_design(guess, records)
+    else:
+        find_treatment(guess)
     if guess.layout == "dated":
         choose_intervals(guess)
     elif guess.layout == "long":
@@ -141,6 +191,8 @@ def _unconfirmed(guess: Guess) -> Iterator[str]:
         yield f"{guess.outcome} is not an event in time"
     elif not told.outcome and guess.outcome != GAP:
         yield f"the event is {found.get('event', guess.outcome)}"
+    if guess.new_users:
+        yield f"a first record after {WASHOUT} days without one marks a new user"
     if start := guess.starts.get(guess.treatment):
         yield f"treatment begins at {start.time}"
     elif formulas.is_fixed_treatment(guess):
@@ -148,11 +200,11 @@ def _unconfirmed(guess: Guess) -> Iterator[str]:
     yield "the formulas hold the confounders, and nothing that comes after treatment"
 
 
-def _data(guess: Guess, file: Path) -> Iterator[str]:
+def _data(guess: Guess, file: str) -> Iterator[str]:
     yield "# A starting point. Review every line marked GUESS: the order of the variables and the"
     yield "# terms of each model are causal assumptions, which the data cannot supply."
     yield "\n[data]"
-    yield key_line("file", file.as_posix())
+    yield key_line("file", file)
     if guess.id:
         yield key_line("id", guess.id, "GUESS: identifies a person")
     if guess.layout == "long":
@@ -223,6 +275,10 @@ def _endings(guess: Guess) -> Iterator[str]:
 def _compared(guess: Guess) -> dict[str, float | str]:
     """Each strategy's value of the treatment. The last is the reference."""
     name = guess.treatment
+    if guess.arms:
+        return dict(zip(guess.arms, (1.0, 0.0), strict=True))
+    if guess.new_users:
+        return {"continue": 1.0, "stop": f"where({formulas.clock(guess)} == 0, 1, 0)"}
     if name == GAP or guess.is_kind(name, "binary"):
         return {"always": 1.0, "never": 0.0}
     column, values = guess.columns[name], guess.values[name].dropna()

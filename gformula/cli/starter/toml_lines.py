@@ -1,6 +1,8 @@
 """Lines of TOML, with comments."""
 
 import json
+import os
+from pathlib import Path
 
 from gformula.data.columns import show_number
 
@@ -17,6 +19,13 @@ def key_line(key: str, value: object, comment: str = "") -> str:
     is_bare = key.isascii() and key.isidentifier()
     line = f"{key if is_bare else value_text(key)} = {value_text(value)}"
     return f"{line}  # {one_line(comment)}" if comment else line
+
+
+def path_from(folder: Path, file: Path) -> str:
+    try:
+        return Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return file.resolve().as_posix()
 
 
 def one_line(text: str) -> str:

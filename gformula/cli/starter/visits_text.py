@@ -48,7 +48,11 @@ def visits_lines(guess: Guess) -> Iterator[str]:
         yield line("status", found["status"], "how follow-up ended")
         yield _status_codes(guess)
     elif "event" in found:
-        yield line("events", {guess.outcome: found["event"]}, "the column with the outcome's date")
+        events = {guess.outcome: found["event"]}
+        events |= {str(guess.competing): found["death"]} if "death" in found else {}
+        yield line("events", events, "the column with each event's date")
+        if "death" in found:
+            yield line("tied_events", guess.outcome, "what counts if both fall on one day")
     starts = {
         name: {"date": start.time, "status": start.flag} if start.flag else start.time
         for name, start in guess.starts.items()

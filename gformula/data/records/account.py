@@ -10,6 +10,7 @@ from gformula.data.records.linking import Linked
 from gformula.errors import count_of
 from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
+from gformula.prose import joined
 
 LONG_AFTER = 90  # days. A dispensing or a test is often booked a little after a death
 NOTABLE_SHARE, FEWEST = 0.05, 5  # of the dead
@@ -48,19 +49,17 @@ def account_tables(
 
 
 def account_notes(account: pd.DataFrame) -> Iterator[Message]:
-    for row in account.itertuples():
-        parts = {
-            "of unknown people": row.unknown_people,
-            "of people who were left out": row.people_left_out,
-            "from before follow-up": row.before_follow_up,
-            "from after it": row.after_follow_up,
-        }
-        shown = ", ".join(f"{count:,} {words}" for words, count in parts.items() if count)
-        yield message(
-            "dated_records",
-            f"{row.column} is made from {row.matched:,} of the {count_of(row.read, 'record')} in "
-            f"{row.table}{f', with {shown}' if shown else ''}.",
-        )
+    for (table, read), rows in account.groupby(["table", "read"], sort=False):
+        uses = []
+        for row in rows.itertuples():
+            unused = {
+                "of unknown people": row.unknown_people,
+                "after follow-up": row.after_follow_up,
+            }
+            shown = ", ".join(f"{count:,} {words}" for words, count in unused.items() if count)
+            uses.append(f"{row.matched:,} for {row.column}" + (f" ({shown})" if shown else ""))
+        text = f"Of {count_of(read, 'record')} in {table}, there are {joined(uses)}."
+        yield message("dated_records", text)
 
 
 def after_death(history: RecordHistory, died: Array, event: str) -> Iterator[Message]:

@@ -1,6 +1,7 @@
 """The sections of the report, in their order. Each follows `base`."""
 
 from gformula.registry import Registry
+from gformula.reporting.records import record_tables
 from gformula.reporting.sections.base import Section
 from gformula.reporting.sections.diagnostics import diagnostics
 from gformula.reporting.sections.methods import methods, rerunning
@@ -21,6 +22,7 @@ SECTIONS: Registry[Section] = Registry(
         Section("Diagnostics", diagnostics),
         Section("Models", models),
         Section("Methods", methods),
+        Section("Appendix: records and codes", record_tables),
         Section("To run it again", rerunning),
     ],
 )

@@ -87,6 +87,7 @@ def facts_of(prepared: Prepared, diagnostics: Diagnostics) -> Facts:
             if (columns := estimator.adjusted_for()) is not None
         },
         time_varying=[column.name for column in cohort.varying if column.name in covariates],
+        varying_records=[c.name for c in cohort.varying if c.name in prepared.spec.records],
         binary_treatments=[name for name in treatments if cohort.columns[name].kind == "binary"],
         adjusted_at_baseline=[
             name for name in estimators if not estimators[name].adjusts_over_time()

@@ -1,0 +1,112 @@
+"""The columns that were made from dated tables: in words, and as tables for an appendix."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from gformula.manifest import SavedRecordColumn
+from gformula.prose import capitalised, joined
+from gformula.reporting.view import View, once_per_view, show_count
+
+MOST_CODES = 6  # in a sentence
+ACCOUNT_HEADINGS = {
+    "read": "Read",
+    "matched": "With the codes",
+    "unknown_people": "Of unknown people",
+    "undated": "Undated",
+    "people_left_out": "Of people left out",
+    "before_follow_up": "Before follow-up",
+    "in_follow_up": "During it",
+    "after_follow_up": "After it",
+}
+
+
+def entry_in_words(view: View) -> Iterator[str]:
+    visits = view.analysis.visits
+    if visits and visits.entry in view.analysis.records:
+        yield (
+            f"People entered at their first {_record(view, str(visits.entry))}, and those with "
+            "none were left out."
+        )
+
+
+def columns_in_words(view: View) -> Iterator[str]:
+    visits = view.analysis.visits
+    for name, column in view.analysis.records.items():
+        assert visits
+        record, label = _record(view, name), view.label(name)
+        if column.take != "date":
+            when = "At each interval's start"
+            if name == view.facts.outcome:
+                when = "Within each interval"
+            elif name in view.facts.fixed_treatments or name not in view.facts.varying_records:
+                when = "At time zero"
+            yield f"{when}, {label} was {_meaning(view, column, record)}."
+            continue
+        for event in (event for event, given in visits.events.items() if given == name):
+            what = view.outcome if event == view.facts.outcome else view.label(event)
+            yield f"We dated {what} by the first {record} after entry."
+        for start in (start for start, given in visits.starts.items() if given == name):
+            yield f"We took {view.label(start)} to begin at the first {record} on or after entry."
+        if name == visits.exit or (isinstance(visits.exit, list) and name in visits.exit):
+            yield f"Follow-up ran until {label}, the first {record} on or after entry."
+        elif name not in (visits.entry, *visits.events.values(), *visits.starts.values()):
+            yield f"The date of {label} was that of the first {record}."
+
+
+def _meaning(view: View, column: SavedRecordColumn, record: str) -> str:
+    window = f" in the previous {column.within_days:g} days" if column.within_days else ""
+    if column.take == "ever":
+        return f"whether there had been a {record}{window}"
+    if column.take == "count":
+        return f"the number of {record.replace('record', 'records', 1)}{window}"
+    if column.take == "last":
+        rule = column.same_day or (view.analysis.visits and view.analysis.visits.same_day)
+        ties = f" (the {rule} of any on one day)" if rule else ""
+        return f"the {column.value} of the last {record}{window}{ties}"
+    length = f"until its {column.stop}" if column.stop else f"for its {column.days}"
+    if isinstance(column.days, float):
+        length = f"for {column.days:g} days"
+    if column.days_if_unknown is not None:
+        length += f" ({column.days_if_unknown:g} days where that was unknown)"
+    if column.gap_days:
+        length += f" and {column.gap_days:g} days more"
+    refills = "added to what was left" if column.stockpile else "not stockpiled"
+    return f"whether a {record} covered that day. Each lasted {length}, and early refills were {refills}"
+
+
+def _record(view: View, name: str) -> str:
+    """Such as "record in drugs.csv with atc C10AA* but not C10AA07"."""
+    account, lists = view.tables["records"], view.tables["code_lists"]
+    table = account.loc[account["column"] == name, "table"].item()
+    conditions = []
+    for searched, rows in lists[lists["column"] == name].groupby("searched", sort=False):
+        if len(rows) > MOST_CODES:
+            conditions.append(f"{searched} in a list of {len(rows):,} codes (see the appendix)")
+            continue
+        wanted = [code for code in rows["code"] if not code.startswith("!")]
+        excepted = joined([code[1:] for code in rows["code"] if code.startswith("!")], "or")
+        exception = f" {'but not' if wanted else 'other than'} {excepted}" if excepted else ""
+        conditions.append(f"{searched} {joined(wanted, 'or')}".rstrip() + exception)
+    dated = f" (dated by {view.analysis.records[name].date})" if not conditions else ""
+    return f"record in {table}{' with ' if conditions else dated}{' and '.join(conditions)}"
+
+
+@once_per_view
+def record_tables(view: View) -> list[pd.DataFrame]:
+    if "records" not in view.tables:
+        return []
+    account, lists = view.tables["records"], view.tables["code_lists"]
+    counts = [key for key in ACCOUNT_HEADINGS if account[key].ne(0).any()]
+    shown = account[counts].map(show_count).rename(columns=ACCOUNT_HEADINGS)
+    shown.insert(0, "Column", account["column"].map(view.label))
+    shown.insert(1, "Table", account["table"])
+    shown.attrs["caption"] = "What became of the records of each dated table."
+    if not len(lists):
+        return [shown]
+    codes = lists.groupby(["column", "searched"], sort=False)["code"].agg(", ".join).reset_index()
+    codes = codes.assign(column=codes["column"].map(view.label)).rename(columns=capitalised)
+    codes.attrs["caption"] = (
+        "Code lists. A star stands for any ending, and an exclamation mark for an exception."
+    )
+    return [shown, codes.rename(columns={"Code": "Codes"})]
