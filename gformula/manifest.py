@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from gformula.disclosure import Disclosure
 from gformula.messages import Message, message, note_texts, ranked, warning_texts
 from gformula.messages.codes import Severity
 from gformula.outcomes import OUTCOME_KINDS, OutcomeKind
@@ -17,8 +18,8 @@ IMPUTED_ELSEWHERE = "elsewhere"  # in the place of an imputer's name
 # The steps of `tables/flow.csv`. A condition follows MEETING.
 IN_FILE, FOLLOWED_UP, ANALYSED = "In the file", "Under follow-up", "Analysed"
 ENTERING, MEETING, KNOWN = "With a first record", "After the condition ", "With eligibility known"
+EITHER = " | "  # between the steps of one row, where either alone would leave out few
 UNKNOWN_TREATMENT = "(missing)"  # a group in `tables/baseline.csv`
-FEWEST_DESCRIBED = 5  # a summary of fewer people would be nearly their own values
 
 
 class _Saved(BaseModel):
@@ -90,6 +91,12 @@ class SavedWords(_Saved):
     time_unit: str | None = None
     labels: dict[str, str] = {}
     accepted: list[str] = []
+    min_count: int | None = None
+    round_counts: int | None = None
+
+    @property
+    def disclosure(self) -> Disclosure:
+        return Disclosure.of(self.min_count, self.round_counts)
 
 
 class SavedAnalysis(_Saved):

@@ -86,7 +86,7 @@ def visits_to_grid(
     """
     settings, reading = Visits(**visits), Reading(date_format=date_format)
     grid = settings.grid(late_entry)
-    definitions = definitions_of(RecordTables(records=records or {}).records, id, settings)
+    definitions = definitions_of(RecordTables.checked(records=records or {}).records, id, settings)
     takes = {definition.name: definition.take for definition in definitions}
     made = [name for name, take in takes.items() if take != "date" and name not in keep]
     varying = list(dict.fromkeys([*measurements, *treatments, *grid.starts, *made]))

@@ -245,6 +245,8 @@ def check(analysis: Path, data: Path | None, jobs: int) -> None:
         prepared = prepare(settings, data)
         found = check_prepared(prepared, jobs)
     click.echo(f"{found}\n\n{two_people(prepared)}\n")
+    if prepared.plan.disclosure.hides_counts:
+        click.echo("A check shows every count, so do not release this output.\n")
     click.echo(f"Next: gformula run {analysis}{f' --data {data}' if data else ''} --out results")
 
 

@@ -43,7 +43,7 @@ CODES: dict[Severity, tuple[str, ...]] = {
         *("few_followers", "few_at_first", "few_weighted_events", "small_effective_sample"),
         *("few_clusters", "undefined_ratio", "undefined_estimate", "failed_replicates"),
         *("few_bootstraps", "few_imputations", "few_iterations", "simulation_noise"),
-        *("few_events", "interval_method"),
+        *("few_events", "interval_method", "estimate_withheld"),
     ),
     # What was done.
     "note": (

@@ -9,6 +9,7 @@ import numpy as np
 from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.data.provenance import Provenance
+from gformula.disclosure import Disclosure
 from gformula.errors import InputError, Problems, listing
 from gformula.expressions.formula import parse_formula
 from gformula.expressions.scope import Scope
@@ -63,9 +64,10 @@ def compile_plan(
     check_history(plan, cohort, any(kind.works_backwards for kind in estimators), problems)
     problems.raise_any()
     with np.errstate(all="ignore"):
+        said = [] if messages is None else messages
         if messages is not None:
             check_values(plan, cohort, provenance, messages)
-        plan = _learn_from_data(plan, spec, cohort.follow_up, problems)
+        plan = _learn_from_data(plan, spec, cohort.follow_up, problems, said)
         # Without weights only the diagnostics read these, and they can do without.
         needed = problems if any(estimator.weighs for estimator in estimators) else Problems()
         plan = replace(
@@ -127,6 +129,7 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
         subgroups=(),
         means=means,
         settings=spec.estimation,
+        disclosure=Disclosure.of(spec.report.min_count, spec.report.round_counts),
         clusters=provenance.groups.get(spec.cluster or ""),
         strata=provenance.groups.get(spec.strata or ""),
     )
@@ -151,7 +154,9 @@ def _sequential_terms(spec: Specification, scope: Scope) -> ResolvedTerms | None
     return terms
 
 
-def _learn_from_data(plan: Plan, spec: Specification, cohort: Cohort, problems: Problems) -> Plan:
+def _learn_from_data(
+    plan: Plan, spec: Specification, cohort: Cohort, problems: Problems, messages: list[Message]
+) -> Plan:
     """Fix each model's levels and knots, and find the subgroups."""
     snapshots, scope = plan.snapshots(cohort), plan.scope
     treatments = _following(frozenset(spec.treatments), plan.timeline.derived)
@@ -166,7 +171,8 @@ def _learn_from_data(plan: Plan, spec: Specification, cohort: Cohort, problems: 
         equation.name: learned(equation) for equation in needing_first_models(plan, snapshots)
     }
     with problems.collect("'subgroups'"):
-        plan = replace(plan, subgroups=find_subgroups(spec, scope, snapshots[0], treatments))
+        subgroups = find_subgroups(spec, scope, snapshots[0], treatments, messages)
+        plan = replace(plan, subgroups=subgroups)
     return replace(plan, at_first=at_first).with_equations(
         learned(replace(equation, fitted_at="later") if equation.name in at_first else equation)
         for equation in plan.equations

@@ -9,6 +9,7 @@ import numpy as np
 
 from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
+from gformula.disclosure import Disclosure
 from gformula.expressions.scope import Scope
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node, name
@@ -110,6 +111,7 @@ class Plan:
     subgroups: tuple[Subgroup, ...]
     means: dict[str, Node]
     settings: Estimation
+    disclosure: Disclosure
     clusters: Array | None  # of each person in the original cohort, as are the strata
     strata: Array | None
     target: Cohort | None = None  # the first rows of another population, to average over

@@ -3,9 +3,12 @@
 import numpy as np
 
 from gformula.data.columns import show_number
-from gformula.errors import InputError
+from gformula.disclosure import FEWEST_DESCRIBED, cells_to_withhold, is_small
+from gformula.errors import InputError, listing
 from gformula.expressions.scope import Scope
 from gformula.expressions.snapshot import Snapshot
+from gformula.messages import Message, message
+from gformula.numerics.arrays import Array
 from gformula.plan.needs import from_treatment_on
 from gformula.plan.plan import Subgroup
 from gformula.plan.rules import ALWAYS_BINARY
@@ -15,10 +18,14 @@ MOST_SUBGROUPS = 50
 
 
 def find_subgroups(
-    spec: Specification, scope: Scope, first: Snapshot, treatments: frozenset[str]
+    spec: Specification,
+    scope: Scope,
+    first: Snapshot,
+    treatments: frozenset[str],
+    messages: list[Message],
 ) -> tuple[Subgroup, ...]:
     affected = {*from_treatment_on(spec), *treatments, *(part.column for part in spec.endings)}
-    subgroups = []
+    subgroups, shown = [], [np.ones(first.size, dtype=bool)]
     for text in dict.fromkeys(spec.estimation.subgroups):
         node = scope.compile(text)
         if changed := node.names & affected:
@@ -34,9 +41,35 @@ def find_subgroups(
                 f"{np.median(distinct):.3g}."
             )
         column = scope.column_of(node)
-        for value in distinct[::-1] if node.op in ALWAYS_BINARY else distinct:
+        distinct, withheld = distinct[::-1] if node.op in ALWAYS_BINARY else distinct, []
+        members = values == distinct[:, None]
+        for value, of_group, is_withheld in zip(
+            distinct, members, _too_few(members, shown), strict=True
+        ):
             label = f"{text} = {column.label_of(value) if column else show_number(value)}"
             if node.op in ALWAYS_BINARY:
                 label = text if value else f"not ({text})"
-            subgroups.append(Subgroup(label, node, float(value)))
+            if is_withheld:
+                withheld.append(label)
+            else:
+                subgroups.append(Subgroup(label, node, float(value)))
+                shown.append(of_group)
+        if withheld:
+            # Naming a rare value of a number would itself describe whoever has it.
+            named = node.op in ALWAYS_BINARY or (column and column.levels)
+            which = listing(withheld) if named else f"some values of {text}"
+            messages.append(
+                message(
+                    "estimate_withheld",
+                    f"There are no estimates for {which}. They would describe fewer than "
+                    f"{FEWEST_DESCRIBED} people, alone or by subtraction. Choose larger subgroups.",
+                )
+            )
     return tuple(subgroups)
+
+
+def _too_few(members: Array, shown: list[Array]) -> Array:
+    """Which of a variable's groups are small, or differ by a few people from one that is shown."""
+    differences = [[np.count_nonzero(group != other) for other in shown] for group in members]
+    is_close = is_small(np.reshape(differences, (len(members), len(shown))), FEWEST_DESCRIBED)
+    return cells_to_withhold(members.sum(axis=1), FEWEST_DESCRIBED, start=is_close.any(axis=1))

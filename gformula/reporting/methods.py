@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from gformula.errors import count_of
 from gformula.estimators.cohort import ESTIMATORS
@@ -36,6 +37,7 @@ def methods_paragraph(view: View) -> tuple[str, list[str]]:
         *grid(view),
         *columns_in_words(view),
         *analysis_steps(view, paragraph),
+        *filter(None, [view.rule.in_words()]),
         f"We used gformula {view.manifest.versions['gformula']} with seed {view.manifest.seed}.",
     ]
     return " ".join(sentences), paragraph.cited
@@ -58,7 +60,7 @@ def _question(view: View) -> Iterator[str]:
 
 
 def conditions_and_loss(view: View) -> str:
-    lost = lost_in_words(view) if view.tables["follow_up"]["censored"].any() else ""
+    lost = lost_in_words(view) if view.tables["follow_up"]["censored"].ne(0).any() else ""
     return view.conditions + lost
 
 
@@ -68,8 +70,8 @@ def eligibility(view: View) -> Iterator[str]:
         when = "on joining" if view.facts.late_entrants else "at time zero"
         yield f"People were eligible where, {when}, {'; and '.join(conditions)}."
         flow = view.tables["flow"]
-        for unknown in flow.loc[flow["step"] == KNOWN, "left_out"]:
-            yield f"We left out {unknown:,} for whom that was unknown."
+        for unknown in flow.loc[flow["step"] == KNOWN, "left_out"].dropna():
+            yield f"We left out {unknown:,.0f} for whom that was unknown."
 
 
 def population(view: View) -> Iterator[str]:
@@ -82,8 +84,9 @@ def population(view: View) -> Iterator[str]:
             f"population{varied}. This assumes that the models hold there too."
         )
     if facts.late_entrants:
+        who = "Those" if view.rule.hides_counts else f"The {facts.late_entrants:,}"
         yield (
-            f"The {facts.late_entrants:,} who joined later were at risk only from then, and "
+            f"{who} who joined later were at risk only from then, and "
             "contributed to each model once its terms were known for them."
         )
     if facts.history:
@@ -208,11 +211,10 @@ def _imputation(view: View, paragraph: Paragraph) -> Iterator[str]:
     if facts.imputer == IMPUTED_ELSEWHERE:
         yield f"Missing values had been imputed {times(facts.imputations)} with other software."
         return
-    totals = view.tables["missingness"].groupby("variable", sort=False)[["missing", "values"]].sum()
     shares = [
-        f"{view.label(name)} {100 * gone / count:.1f}%"
-        for name, (gone, count) in totals.iterrows()
-        if gone
+        f"{view.label(name)} {_share_missing(rows)}"
+        for name, rows in view.tables["missingness"].groupby("variable", sort=False)
+        if rows["missing"].ne(0).any()
     ]
     imputer = imputer_called(facts.imputer)
     how = imputer.describe(paragraph) if imputer else f"our own method, {facts.imputer}"
@@ -227,6 +229,13 @@ def _imputation(view: View, paragraph: Paragraph) -> Iterator[str]:
             f"To test that, we repeated the analysis with {shifts} added to the imputed "
             f"{sensitivity.variable}."
         )
+
+
+def _share_missing(rows: pd.DataFrame) -> str:
+    share = f"{100 * rows['missing'].sum() / max(rows['values'].sum(), 1):.1f}%"
+    if rows["missing"].notna().all():
+        return share
+    return f"at least {share}" if rows["missing"].any() else "in a few"
 
 
 def _intervals(view: View, paragraph: Paragraph) -> Iterator[str]:

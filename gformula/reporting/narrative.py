@@ -42,7 +42,12 @@ def answers(view: View) -> list[str]:
         rows = view.select(measure, **keys)
         unit = MEASURES[measure].unit_in_words
         shown = (text.partition(" (") for text in interval_texts(rows, measure))
-        spelled = [f"{a}{unit}" + (f" ({view.level} CI {c}" if c else "") for a, _, c in shown]
+        spelled = [
+            estimate
+            + (unit if estimate[-1].isdigit() else "")
+            + (f" ({view.level} CI {limits}" if limits else "")
+            for estimate, _, limits in shown
+        ]
         return dict(
             zip(
                 rows["strategy"],

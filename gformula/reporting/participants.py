@@ -1,23 +1,18 @@
 """The tables of who was studied, as a paper would print them."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gformula.manifest import (
-    ENTERING,
-    FEWEST_DESCRIBED,
-    FOLLOWED_UP,
-    KNOWN,
-    MEETING,
-    UNKNOWN_TREATMENT,
-)
+from gformula.manifest import EITHER, ENTERING, FOLLOWED_UP, KNOWN, MEETING, UNKNOWN_TREATMENT
 from gformula.prose import capitalised
 from gformula.reporting.rules import condition_in_words
-from gformula.reporting.view import WITHHELD, View, once_per_view
+from gformula.reporting.view import WITHHELD, View, once_per_view, show_count
 
+NEXT_STEP = re.escape(EITHER) + f"(?={MEETING}|{ENTERING}|{FOLLOWED_UP}|{KNOWN})"
 SKEWED = 0.15  # standard deviations between mean and median, beyond which both are shown
 
 
@@ -31,6 +26,9 @@ def participant_tables(view: View) -> list[pd.DataFrame]:
 
 
 def reason_left_out(view: View, step: str) -> str:
+    if re.search(NEXT_STEP, step):
+        first, *others = (reason_left_out(view, part) for part in re.split(NEXT_STEP, step))
+        return "; or ".join([first, *(text[0].lower() + text[1:] for text in others)])
     if step.startswith(MEETING):
         return f"Not meeting: {condition_in_words(view, step.removeprefix(MEETING))}"
     if step == ENTERING and view.analysis.visits:
@@ -71,14 +69,16 @@ def _flow(view: View) -> pd.DataFrame:
         ),
         (others[-1].step, others[-1].people),
     ]
-    table = pd.DataFrame([(step, f"{count:,}") for step, count in rows], columns=["", "People"])
+    table = pd.DataFrame(
+        [(step, show_count(count)) for step, count in rows], columns=["", "People"]
+    )
     table.attrs["caption"] = "From the file to the analysis (TARGET 8, STROBE 13)."
     return table
 
 
 def _headings(view: View) -> list[str]:
     return [
-        f"{group_label(view, row.treatment, row.group)} (n = {row.people:,})"
+        f"{group_label(view, row.treatment, row.group)} (n = {show_count(row.people)})"
         for row in view.tables["person_time"].itertuples()
     ]
 
@@ -89,7 +89,8 @@ def _number(value: float, digits: int) -> str:
 
 
 def _counted(count: float, of: float) -> str:
-    return WITHHELD if np.isnan(count) else f"{count:,.0f} ({100 * count / of:.1f})"
+    share = "" if not (count >= 0 and of > 0) else f" ({100 * min(count / of, 1):.1f})"
+    return show_count(count) + share
 
 
 def _baseline(view: View) -> pd.DataFrame:
@@ -102,7 +103,7 @@ def _baseline(view: View) -> pd.DataFrame:
             for cells in _described(view.label(str(variable)), rows):
                 lines.append([*cells, *shown])
                 shown = [""] * len(shown)
-        if rows["missing"].any():
+        if rows["missing"].ne(0).any():
             missing = map(_counted, rows["missing"], rows["people"])
             lines.append([f"{view.label(str(variable))}, missing, n (%)", *missing, *shown])
     labels = [group_label(view, table["treatment"].max(), group) for group in compared]
@@ -171,5 +172,6 @@ def _person_time(view: View) -> pd.DataFrame:
 def _footnotes(view: View, shown: pd.DataFrame) -> str:
     text = " Sampling weights are not applied." if view.analysis.weights else ""
     if (shown.to_numpy() == WITHHELD).any():
-        text += f" Fewer than {FEWEST_DESCRIBED} people are not described."
+        least = view.rule.fewest_described
+        text += f" A dash withholds what would tell of fewer than {least} people."
     return text

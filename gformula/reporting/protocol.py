@@ -77,7 +77,7 @@ def _follow_up(view: View) -> Iterator[str]:
         ends.append(view.outcome)
     if facts.competing:
         ends.append(view.label(facts.competing))
-    if view.tables["follow_up"]["censored"].any():
+    if view.tables["follow_up"]["censored"].ne(0).any():
         ends.append("loss to follow-up")
     horizon = view.when(view.last_time).partition(" ")[2] or "the outcome's assessment"
     yield f"Until {joined([*ends, horizon], 'or')}{', whichever came first' if ends else ''}."

@@ -72,7 +72,10 @@ def _meaning(view: View, column: SavedRecordColumn, record: str) -> str:
     if column.gap_days:
         length += f" and {column.gap_days:g} days more"
     refills = "added to what was left" if column.stockpile else "not stockpiled"
-    return f"whether a {record} covered that day. Each lasted {length}, and early refills were {refills}"
+    return (
+        f"whether a {record} covered that day. Each lasted {length}, and early refills were "
+        f"{refills}"
+    )
 
 
 def _record(view: View, name: str) -> str:

@@ -116,6 +116,7 @@ def _page(
         draft=DRAFT,
         unconfirmed=view.analysis.unconfirmed,
         question=question(view),
+        rule=view.rule.in_words(),
         answers=answers(view),
         said=Sorted.in_manifest(view.manifest),
         by_heading=by_heading,

@@ -10,6 +10,7 @@ from gformula.reporting.view import (
     estimator_title,
     interval_texts,
     once_per_view,
+    show_count,
 )
 from gformula.spec.alternatives import COMPLETE_CASES, CRUDE, MAIN
 
@@ -70,7 +71,7 @@ def alternatives_tables(view: View) -> list[pd.DataFrame]:
     lines = [
         [
             of_analysis["label"].iloc[0],
-            f"{of_analysis['people'].iloc[0]:,}",
+            show_count(of_analysis["people"].iloc[0]),
             *of_analysis.set_index("strategy")["text"].reindex(strategies, fill_value=""),
         ]
         for _, of_analysis in rows.groupby("analysis", sort=False)

@@ -20,7 +20,14 @@ from gformula.reporting.manuscript import (
 from gformula.reporting.messages import Sorted, around
 from gformula.reporting.model_checks import NOTHING_FOUND, model_checks_table
 from gformula.reporting.robustness import alternatives_tables
-from gformula.reporting.view import View, estimator_title, interval_texts, once_per_view
+from gformula.reporting.view import (
+    WITHHELD,
+    View,
+    estimator_title,
+    interval_texts,
+    once_per_view,
+    show_count,
+)
 
 MOST_TIMES_SHOWN = 60
 DRAFT = "DRAFT. The answer rests on these guesses. Check each, then delete 'unconfirmed' in [data]:"
@@ -53,9 +60,13 @@ def _estimators_in_words(names: Sequence[str]) -> str:
 def what_was_run(view: View) -> str:
     facts, follow_up, missing = view.facts, view.tables["follow_up"], view.tables["missingness"]
     parts = [count_of(facts.people, "person", "people"), count_of(len(facts.times), "time")]
-    if view.outcome_kind.is_event:
-        parts.append(count_of(int(follow_up["events"].sum()), "event"))
-    parts.append(count_of(int(missing["missing"].sum()), "missing value"))
+    events = follow_up["events"].sum()
+    if view.rule.hides_counts:
+        events = view.tables["person_time"]["events"].iloc[0]
+    if view.outcome_kind.is_event and not np.isnan(events):
+        parts.append(count_of(int(events), "event"))
+    if not view.rule.hides_counts:
+        parts.append(count_of(int(missing["missing"].sum()), "missing value"))
     done = [_estimators_in_words(facts.estimators)]
     if facts.imputer:
         done.append(count_of(facts.imputations, "imputation"))
@@ -83,6 +94,8 @@ def summary_text(view: View) -> str:
     if view.facts.data_driven:
         notes.append(message("model_terms", data_driven_choices(view)))
     parts = [what_was_run(view), around(Sorted.in_manifest(view.manifest, *notes), tables)]
+    if view.rule.hides_counts:
+        parts.insert(1, fill(view.rule.in_words(), 100))
     if guesses := view.analysis.unconfirmed:
         parts.insert(0, "\n".join([fill(DRAFT, 100), *(f"- {guess}" for guess in guesses)]))
     return "\n\n".join(parts)
@@ -116,10 +129,12 @@ def by_time_table(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """People, events and the percentage missing at each time."""
     table = tables["follow_up"].set_index("time")
     table = table.loc[:, (table != 0).any()].rename(columns={"at_risk": "people"})
+    table = table.map(lambda count: show_count(count).replace(",", ""))
     missing = tables["missingness"]
     for name, rows in missing.groupby("variable", sort=False):
-        if rows["missing"].any():
-            table[f"{name} missing"] = rows.set_index("time")["share"].map("{:.1%}".format)
+        if rows["missing"].ne(0).any():
+            shares = rows.set_index("time")["share"].map("{:.1%}".format)
+            table[f"{name} missing"] = shares.mask(rows["missing"].isna().to_numpy(), WITHHELD)
     return table.fillna("").rename(index="{:.6g}".format).reset_index()
 
 

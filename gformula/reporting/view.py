@@ -3,12 +3,13 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
+from gformula.disclosure import Disclosure
 from gformula.errors import InputError, suggest
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.estimators.cohort.curves import Quantity
@@ -67,6 +68,7 @@ class Focus:
     imputed: Array
     impute_first: Array
     bootstrap_first: Array
+    is_withheld: bool = False
 
 
 def focus_on(
@@ -79,11 +81,15 @@ def focus_on(
 ) -> Focus:
     position = replicates.names.index(name)
     arrays = (replicates.imputed, replicates.impute_first, replicates.bootstrap_first)
+    imputed, impute_first, bootstrap_first = (scale * array[..., position] for array in arrays)
     return Focus(
         label,
         title,
         rows.set_index("method")[["estimate", "lower", "upper"]] * scale,
-        *(scale * a[..., position] for a in arrays),
+        imputed,
+        impute_first,
+        bootstrap_first,
+        is_withheld=bool(np.any(rows.get("withheld", 0))),
     )
 
 
@@ -103,6 +109,10 @@ class View:
     @cached_property
     def analysis(self) -> SavedAnalysis:
         return SavedAnalysis.model_validate(self.manifest.analysis)
+
+    @property
+    def rule(self) -> Disclosure:
+        return self.analysis.report.disclosure
 
     @property
     def methods(self) -> list[str]:
@@ -291,12 +301,12 @@ def interval_texts(rows: pd.DataFrame, name: str, least: int = 1) -> list[str]:
     """Such as "4.7 (4.1 to 5.4)", with risks in percent. `name` is their measure's, if any."""
     measure = MEASURES.get(name, ANY_NUMBER)
     values = rows[["estimate", "lower", "upper"]] * measure.shown_times
-    if not measure.is_replicated:
-        return [_needed_to_treat(*row) for row in values.to_numpy()]
     digits = digits_for(values, 2 if measure.is_ratio else least)
+    show = partial(show_interval, digits=digits) if measure.is_replicated else _needed_to_treat
+    withheld = rows.get("withheld", np.zeros(len(rows)))
     return [
-        show_interval(estimate, lower, upper, digits)
-        for estimate, lower, upper in values.to_numpy()
+        "withheld" if is_withheld == 1 else show(*row)
+        for row, is_withheld in zip(values.to_numpy(), withheld, strict=True)
     ]
 
 

@@ -137,7 +137,10 @@ def definitions_of(
         )
     definitions = []
     for name, column in records.items():
-        shared = {"id": column.id or person, "same_day": column.same_day or visits.same_day}
+        shared: dict[str, Any] = {
+            "id": column.id or person,
+            "same_day": column.same_day or visits.same_day,
+        }
         definitions.append(Definition(name=name, **dict(column) | shared))
     return definitions
 

@@ -128,7 +128,7 @@ class Inference(Settings):
 
 
 class Report(Settings):
-    """Words for tables and figures. They never change a number."""
+    """Words for tables and figures, and the rule on small counts. They change no estimate."""
 
     title: str | None = None
     """The report's heading."""
@@ -140,6 +140,10 @@ class Report(Settings):
     """Words for any variable or strategy, by its name."""
     accepted: Several[str] = ()
     """The codes of messages that you have weighed. They are listed apart, and are no warnings."""
+    min_count: int | None = Field(default=None, ge=2)
+    """No smaller count but zero is shown or can be worked out, and no message quotes a value."""
+    round_counts: int | None = Field(default=None, ge=2)
+    """Every count is rounded to a multiple of this. It is also the default for `min_count`."""
 
     @field_validator("accepted")
     @classmethod

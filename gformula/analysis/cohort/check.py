@@ -11,6 +11,8 @@ from gformula.analysis.cohort.preparing.memory import bytes_per_worker, within_m
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.robustness import RERUNS
 from gformula.analysis.cohort.robustness.gathering import all_analyses, all_messages
+from gformula.analysis.cohort.withholding.result import guarded_descriptions
+from gformula.disclosure import Disclosure
 from gformula.inference.runner import Execution
 from gformula.messages import Message, note_texts, warning_texts
 from gformula.numerics.streams import choose_seed
@@ -62,7 +64,8 @@ def check(prepared: Prepared, n_jobs: int) -> Check:
     messages = all_messages(first.messages, [part.found for part in foreseen])
     accepted = prepared.spec.report.accepted
     return Check(
-        tables=first.tables | {k: v for part in foreseen for k, v in part.found.tables.items()},
+        tables=guarded_descriptions(first.tables, Disclosure())
+        | {name: table for part in foreseen for name, table in part.found.tables.items()},
         warnings=warning_texts(messages, accepted),
         notes=note_texts(messages, accepted),
         replicates=cost.replicates,

@@ -16,6 +16,12 @@ from gformula.analysis.cohort.robustness import RERUNS
 from gformula.analysis.cohort.robustness.base import Found, Rerun
 from gformula.analysis.cohort.robustness.gathering import all_analyses, all_messages
 from gformula.analysis.cohort.robustness.side_by_side import described, side_by_side
+from gformula.analysis.cohort.withholding.result import (
+    guarded_facts,
+    guarded_messages,
+    guarded_tables,
+    withheld_notes,
+)
 from gformula.analysis.results.folder import Folder, locked, new_manifest
 from gformula.analysis.results.identity import as_json
 from gformula.analysis.results.result import Result
@@ -64,18 +70,21 @@ def _result(
     main: Estimated, found: Sequence[Found], manifest: Manifest, execution: Execution
 ) -> Result:
     prepared, tables = main.prepared, dict(main.tables)
-    compared = {MAIN: described(main.estimates, prepared)}
+    compared = {MAIN: described(main.guard.guarded(main.estimates), prepared)}
     for part in found:
         tables |= part.tables
         compared |= part.compared
     tables["alternatives"] = side_by_side(compared)
     further = [part.estimates for part in found if len(part.estimates)]
-    estimates = pd.concat([main.estimates, *further], ignore_index=True)
+    estimates = main.guard.guarded(pd.concat([main.estimates, *further], ignore_index=True))
+    tables, rule = guarded_tables(tables, main.guard, prepared), prepared.plan.disclosure
+    notes = withheld_notes(estimates, len(prepared.plan.reported), rule)
+    messages = all_messages([*main.messages, *notes, *_limited_workers(execution)], found)
     manifest = manifest.replace(
         analysis=as_json(prepared.spec.describe()),
-        facts=facts_of(prepared, main.first.diagnostics),
+        facts=guarded_facts(facts_of(prepared, main.first.diagnostics), rule),
         level=prepared.spec.inference.level,
-    ).with_messages(all_messages([*main.messages, *_limited_workers(execution)], found))
+    ).with_messages(guarded_messages(messages, prepared))
     result = Result(estimates, main.replicates, tables, manifest.to_json())
     tables["protocol"] = protocol_table(result._view)
     tables["messages"] = messages_table(result.messages)

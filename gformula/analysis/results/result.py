@@ -12,6 +12,8 @@ from gformula.analysis.results.folder import Folder, locked
 from gformula.analysis.results.inference_result import InferenceResult
 from gformula.analysis.results.plots import Plots
 from gformula.analysis.results.saved import read_numbers
+from gformula.disclosure import Disclosure
+from gformula.errors import InputError
 from gformula.reporting import manuscript, summary
 from gformula.reporting.methods import methods_text
 from gformula.reporting.robustness import alternatives_tables
@@ -32,6 +34,11 @@ class Result(Plots):
     """
 
     def _with_words(self, words: Report) -> Result:
+        if Disclosure.of(words.min_count, words.round_counts) != self._view.rule:
+            raise InputError(
+                "'min_count' and 'round_counts' decide what the saved tables hold, so run the "
+                "analysis again into this folder. Its replicates are reused."
+            )
         analysis = self._manifest.analysis | {"report": words.model_dump(exclude_defaults=True)}
         manifest = self._manifest.replace(analysis=analysis).with_messages(self.messages)
         return replace(self, manifest=manifest.to_json())

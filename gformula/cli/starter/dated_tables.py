@@ -110,7 +110,7 @@ def survey_dated(source: RawTable, cohort: RawTable, person: str) -> DatedTable 
     own = _linking_column(source, cohort, person)
     sample = source.with_frame(source.frame[:: len(source.frame) // SAMPLE + 1])
     names = [name for name in source.names if name and name != own]
-    dates, numbers, texts = [], [], []
+    dates, numbers, texts = list[str](), list[str](), list[str]()
     for name in names:
         with suppress(InputError):
             if holds_dates(cells := sample.cells(name)):

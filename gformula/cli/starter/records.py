@@ -103,8 +103,8 @@ class RecordDraft:
             )
         raise UndecidedError(
             role,
-            f"Give a column of {self.cohort.label}, or a code or its prefix. Two treatments, with a "
-            "comma between them, are compared in their new users.",
+            f"Give a column of {self.cohort.label}, or a code or its prefix. Two treatments, with "
+            "a comma between them, are compared in their new users.",
             [*known, *hinted(role, self.cohort.names)],
         )
 
@@ -180,7 +180,7 @@ class RecordDraft:
         for name, entry in self.entries.items():
             keys = entry.keys | {"file": entry.table.source.frame, "id": entry.table.id}
             keys |= {"days_if_unknown": 0} if keys["take"] == "supply" else {}
-            columns[name] = RecordColumn(**keys, undated="skip", loose_ids=True)
+            columns[name] = RecordColumn.checked(**keys, undated="skip", loose_ids=True)
         visits = Visits(limits=(0, 1), exit=1)
         request = Request(id=self.told.id, time=None, outcome="", outcome_kind=SURVIVAL)
         definitions = definitions_of(columns, self.told.id, visits)

@@ -66,6 +66,17 @@ class RecordFilling:
     def changes_over_time(self, name: str) -> bool:
         return name in self.names and name not in (*self.fixed, *self.linked.dates)
 
+    def usual_gap(self) -> float:
+        """The median time between the tests, or the refills, of the column that has them least."""
+        gaps = [
+            history.gaps()
+            for name, history in self.linked.histories.items()
+            if name in self.request.varying
+            and self.changes_over_time(name)
+            and history.definition.take in ("last", "supply")
+        ]
+        return max((float(np.median(days)) for days in gaps if len(days)), default=0.0) / self.unit
+
     def last_change(self, name: str) -> Array:
         """When each row's value was taken up, where it differs from that of the row before."""
         values, times = self._on(name, self.found.starts), np.full(len(self.person), np.nan)

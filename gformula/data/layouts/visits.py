@@ -79,6 +79,8 @@ def to_grid(
     for name in values.keys() - columns.keys():
         columns[name] = Column(name, "binary", (0.0, 1.0))
     times = np.array(grid.labels)[rows.interval]
+    markers = [name for name in filling.taken if name not in roles.treatments]
+    visit_gap = 0.0 if grid.values_hold else filling.measurements.usual_gap(markers)
     gridded = replace(
         records,
         person=rows.person,
@@ -88,11 +90,7 @@ def to_grid(
         origin=filling.origin,
         exits=follow_up.exit,
         account=made.account(messages) if made else {},
-        visit_gap=0.0
-        if grid.values_hold
-        else filling.measurements.usual_gap(
-            [n for n in filling.taken if n not in roles.treatments]
-        ),
+        visit_gap=max(visit_gap, made.usual_gap() if made else 0.0),
     )
     messages += _timing_warnings(filling, gridded, follow_up, roles)
     return (

@@ -178,6 +178,11 @@ class RecordHistory:
         is_recent = take_or_blank(self.valued.day, last) > after + TIE
         return take_or_blank(self.values, np.where(is_recent, last, NO_ROW))
 
+    def gaps(self) -> Array:
+        """The days from each of a person's records to their next on a later day."""
+        gaps = np.diff(self.days.day)[np.diff(self.days.person) == 0]
+        return np.asarray(gaps[gaps > 0])
+
     def first_day(self, people: Array, since: Array | float = -np.inf) -> Array:
         """Of each person's records on or after a day. NaN for those without one."""
         return take_or_blank(self.days.day, self.days.own(people, self.days.before(people, since)))

@@ -101,9 +101,7 @@ class LookBack:
 
     def _earlier_users(self, history: RecordHistory) -> Iterator[Message]:
         """Their next refills crowd the first months of the records, as new users' would not."""
-        days = history.days
-        gaps = np.diff(days.day)[np.diff(days.person) == 0]
-        if len(gaps := gaps[gaps > 0]) < FEWEST:
+        if len(gaps := history.gaps()) < FEWEST:
             return
         washout = min(float(np.ceil(np.quantile(gaps, 0.95))), LONGEST_WASHOUT)
         known_for, marker = self._known_for(history, self.entry)

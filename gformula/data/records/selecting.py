@@ -182,11 +182,11 @@ class _Selector:
         days, are_dates = read_days(
             [cells for _, cells in found], self.table.reading.date_format, self.day_unit
         )
-        hour = np.zeros(len(distinct.series), dtype=np.float32)
+        hour = np.zeros(len(distinct.series) + 1, dtype=np.float32)  # the last is for blanks
         if are_dates and not distinct.counted:
-            hour[:] = np.nan_to_num(time_of_day(distinct))
+            hour[:-1] = np.nan_to_num(time_of_day(distinct))
         kind = None if np.isnan(days[0]).all() else are_dates
-        return take_or_blank(days[0], places), take_or_blank(hour, places, np.float32(0)), kind
+        return take_or_blank(days[0], places), hour[places], kind
 
     def _first_days(self, person: str, date: str, beside: str | None) -> Array:
         holder, ids = self.holders(person)

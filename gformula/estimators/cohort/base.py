@@ -17,6 +17,7 @@ from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
+from gformula.spec.settings import Estimation
 
 
 class Unestimable(NamedTuple):
@@ -75,6 +76,11 @@ class CohortEstimator(ABC):
     @classmethod
     def covers_natural_course(cls, plan: Plan) -> bool:
         return True
+
+    @classmethod
+    def uses_only_followers(cls, settings: Estimation) -> bool:
+        """Whether a strategy's estimate comes from the outcomes of those who followed it alone."""
+        return cls.works_backwards and settings.stratified
 
     @abstractmethod
     def estimate(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gformula.data.columns import Column
+from gformula.disclosure import Disclosure, is_small
 from gformula.models.algebra import aliases
 from gformula.models.covariance import covariance, uncentring
 from gformula.models.families.base import ParametricFit, Sample
@@ -84,7 +85,8 @@ def equation_coefficients(
     equation: Equation, regression: Regressed, completed: CompletedCohort, estimator: str
 ) -> TableRows:
     errors = standard_errors(regression, completed)
-    rows = coefficient_rows(title_of(equation), regression, equation.column, errors)
+    rule = completed.plan.disclosure
+    rows = coefficient_rows(title_of(equation), regression, equation.column, errors, rule)
     return [row | {"estimator": estimator, "strategy": "", "time": np.nan} for row in rows]
 
 
@@ -100,7 +102,7 @@ def standard_errors(regression: Regressed, completed: CompletedCohort) -> Iterat
 
 
 def coefficient_rows(
-    name: str, regression: Regressed, column: Column, errors: Iterator[float]
+    name: str, regression: Regressed, column: Column, errors: Iterator[float], rule: Disclosure
 ) -> TableRows:
     model, fitted = regression.model, regression.fitted
     if not isinstance(fitted.fit, ParametricFit):
@@ -140,4 +142,38 @@ def coefficient_rows(
         {"model": name, "part": "other", "term": named(t), "coefficient": v, "note": ""}
         for t, v in extras
     ]
-    return [row | {"se": next(errors, np.nan)} for row in rows]
+    rows = [row | {"se": next(errors, np.nan)} for row in rows]
+    hidden = {design.labels[position] for position in _of_few_people(regression, rule)}
+    withheld = {"coefficient": np.nan, "se": np.nan, "note": "withheld"}
+    return [row | withheld if row["term"] in hidden else row for row in rows]
+
+
+def _of_few_people(regression: Regressed, rule: Disclosure) -> set[int]:
+    """The coefficients that tell of a few people's outcomes, or give a small count of events."""
+    x, y, people = regression.x, regression.y, regression.people
+    counts_events = rule.hides_counts and np.isin(y, (0, 1)).all()
+
+    def are_few(rows: Array) -> bool:
+        rows = rows & (regression.weights > 0)
+        if counts_events and is_small(np.bincount(y[rows] > 0), rule.min_count).any():
+            return True
+        return bool(is_small(np.count_nonzero(np.bincount(people[rows])), rule.fewest_described))
+
+    if are_few(np.ones(len(y), dtype=bool)):
+        return set(range(len(x)))
+    hidden: set[int] = set()
+    for term in regression.model.design.terms:
+        span, columns = range(term.span.start, term.span.stop), x[term.span]
+        if not len(columns):
+            continue
+        # A level's column has two values, and a product with one is constant off that level.
+        is_unusual = columns != np.median(columns[:, :: len(y) // 1000 + 1], axis=1)[:, None]
+        few = [
+            at for at, rows in zip(span, is_unusual, strict=True) if are_few(rows) or are_few(~rows)
+        ]
+        hidden.update(span if few and rule.hides_counts else few)
+        is_least = columns == columns.min(axis=1, keepdims=True)
+        is_indicator = (is_least | (columns == columns.max(axis=1, keepdims=True))).all()
+        if is_indicator and are_few(is_least.all(axis=0)):  # the level that the others are against
+            hidden.update([0, *span])
+    return hidden

@@ -26,7 +26,7 @@ from gformula.reporting.figures.style import (
     strategy_style,
 )
 from gformula.reporting.figures.time_axis import set_time_ticks
-from gformula.reporting.view import View, estimator_title, pick
+from gformula.reporting.view import View, estimator_title, pick, show_count
 
 
 def _chosen(table: pd.DataFrame, variable: str | None, what: str) -> list[str]:
@@ -227,7 +227,11 @@ def plot_imputed(
                     ax.use_sticky_edges = False
                     tally = rows.groupby("source")["count"].first()
                     ax.set_xticks(
-                        [0, 1], [f"{key.capitalize()}\nn = {tally[key]:,}" for key in looks]
+                        [0, 1],
+                        [
+                            f"{key.capitalize()}\nn = {show_count(tally.get(key, 0))}"
+                            for key in looks
+                        ],
                     )
                     ax.set_xlim(-0.6, 1.6)
                 else:

@@ -9,7 +9,7 @@ from matplotlib.patches import Rectangle
 from gformula.errors import InputError
 from gformula.reporting.figures.style import DOUBLE, INK, LINE, SINGLE, Canvas, lines_in, plain
 from gformula.reporting.participants import endings, group_label, reason_left_out
-from gformula.reporting.view import View
+from gformula.reporting.view import View, show_count
 
 GAP, PADDING, LETTER = 0.3, 0.07, 0.058  # in inches, as are all lengths here
 MOST_BOXES = 5  # in a row
@@ -20,7 +20,7 @@ def plot_flow(view: View, canvas: Canvas) -> Axes:
         raise InputError("this result was saved without a flow of people. Run it again.")
     first, *steps = view.tables["flow"].itertuples()
     reasons = [
-        f"{reason_left_out(view, step.step)} (n = {step.left_out:,})"
+        f"{reason_left_out(view, step.step)} (n = {show_count(step.left_out)})"
         for step in steps
         if step.left_out
     ]
@@ -32,9 +32,11 @@ def plot_flow(view: View, canvas: Canvas) -> Axes:
     side = width - centre - GAP - 0.1
     left_out = "\n".join(plain(text, int(side / LETTER)) for text in reasons)
     if reasons:
-        left_out = f"Left out (n = {first.people - everyone['people']:,})\n{left_out}"
+        total = sum(step.left_out for step in steps)
+        left_out = f"Left out (n = {show_count(total)})\n{left_out}"
     last_row = [_ended(view, group, int(each / LETTER)) for group in groups or [everyone]]
-    top, middle = f"In the file\nn = {first.people:,}", f"Analysed\nn = {everyone['people']:,}"
+    top = f"In the file\nn = {show_count(first.people)}"
+    middle = f"Analysed\nn = {show_count(everyone['people'])}"
     descent = GAP + (_height(left_out) if reasons else 0)
     height = 2 * _height(top) + descent + GAP + max(map(_height, last_row))
     with canvas.axes(width, height + 0.12) as ax:
@@ -63,7 +65,7 @@ def _ended(view: View, group: dict[str, Any], letters: int) -> str:
     ]
     if group["group"]:
         label = group_label(view, group["treatment"], group["group"])
-        lines = [f"{label} at the start", f"n = {group['people']:,}", *lines]
+        lines = [f"{label} at the start", f"n = {show_count(group['people'])}", *lines]
     return "\n".join(plain(line, letters) for line in lines)
 
 

@@ -49,6 +49,7 @@ class _Course:
         x, values = rows[self.clock].to_numpy(), shown_values(rows, self.measure, columns)
         # A line from zero would invent the course before the first reported time.
         from_zero = self.is_cumulative and rows["time"].iloc[0] == facts.times[0]
+        from_zero |= self.is_cumulative and self.is_curve and self.view.rule.hides_counts
         if from_zero and MEASURES[self.measure].is_additive:
             return np.r_[facts.starts_at, x], np.r_[0 * values[:1], values]
         return x, values

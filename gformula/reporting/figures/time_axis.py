@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from gformula.numerics.arrays import Array
 from gformula.reporting.figures.style import lines_in
+from gformula.reporting.view import show_count
 
 ROUND = (1, 2, 2.5, 5)
 ROUND_ON_A_GRID = (1.2, 3, 4, 6)  # as in months, or in days on a monthly grid
@@ -71,5 +72,6 @@ def draw_counts(
         for tick, index in zip(ticks, intervals, strict=True):
             if index < len(numbers):
                 place: Any = {"xycoords": ("data", "axes fraction"), "ha": "center"}
-                ax.annotate(f"{numbers[index]}", (tick, 0), (0, depth), **place, **text)
+                number = show_count(numbers[index]).replace(",", "")
+                ax.annotate(number, (tick, 0), (0, depth), **place, **text)
         depth -= 8 * lines_in([label]) + 2

@@ -35,8 +35,9 @@ def plot_weights(view: View, canvas: Canvas) -> list[Axes]:
     table = _table(view, "weights")
     table = table.assign(floored=100 * table["floored"])
     labels, wide = strategy_labels(view, list(dict.fromkeys(table["strategy"])))
+    top, words = ("max", "largest") if table["max"].notna().any() else ("p99", "99th percentile")
     panels = {
-        "max": "Weights: median to largest",
+        top: f"Weights: median to {words}",
         "effective_size": "Effective sample size",
         "floored": "Followers at the floor (%)",
     }
@@ -49,9 +50,9 @@ def plot_weights(view: View, canvas: Canvas) -> list[Axes]:
                 handles += ax.plot(
                     rows["time"], rows[key], **style, markevery=max(1, every), clip_on=False
                 )
-                if key == "max":
+                if key == top:
                     shade = {"color": style["color"], "alpha": 0.15, "linewidth": 0}
-                    ax.fill_between(rows["time"], rows["median"], rows["max"], **shade)
+                    ax.fill_between(rows["time"], rows["median"], rows[top], **shade)
             ax.set(xlabel=plain(view.time_label, 30), ylabel=label)
             ax.set_ylim(0, None if table[key].any() else 1)
             set_time_ticks(ax, table["time"].to_numpy(), 4)

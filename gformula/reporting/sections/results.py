@@ -84,6 +84,8 @@ def _over_a_setting(view: View, bands: str) -> Iterator[Drawing]:
 
 def _replicates(view: View) -> Iterator[Drawing]:
     focus = view.focus(None, estimator=None, strategy=None, subgroup="", time=None)
+    if focus.is_withheld:
+        return
     yield Drawing(
         "distributions",
         f"Each method's replicates, with its estimate and {view.level} interval.",

@@ -16,6 +16,7 @@ from gformula.analysis.cohort.estimating.cost import START_UP_SECONDS, cost_of
 from gformula.analysis.cohort.estimating.first_fit import fit_first
 from gformula.analysis.cohort.preparing.memory import within_memory
 from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.analysis.cohort.withholding.result import guarded_facts, guarded_messages
 from gformula.analysis.results.coverage import Coverage
 from gformula.analysis.results.folder import Folder, new_manifest
 from gformula.analysis.results.identity import as_json
@@ -85,9 +86,10 @@ def measure_coverage(
         messages += [*verdicts(prepared, table), *ledger.messages()]
     cohorts = [job.data_sets.imputed(run).cohort for run in range(COHORTS_COMPARED)]
     tables = {"resemblance": resemblance_table(prepared, cohorts), "failures": ledger.failures()}
+    messages = guarded_messages(messages, prepared)
     manifest = manifest.replace(
         analysis=as_json(prepared.spec.describe()),
-        facts=facts_of(prepared, first.diagnostics),
+        facts=guarded_facts(facts_of(prepared, first.diagnostics), prepared.plan.disclosure),
         level=prepared.spec.inference.level,
     ).with_messages(messages)
     tables["messages"] = messages_table(messages)

@@ -11,14 +11,14 @@ from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED
 from gformula.data.columns import Column
 from gformula.expressions.syntax import name
-from gformula.manifest import FEWEST_DESCRIBED, UNKNOWN_TREATMENT
+from gformula.manifest import UNKNOWN_TREATMENT
 from gformula.numerics.arrays import Array
 from gformula.plan.needs import from_treatment_on
 
 MOST_GROUPS = 6
 BASELINE_COLUMNS = [
     *("variable", "level", "treatment", "group", "people", "missing", "count", "share", "mean"),
-    *("sd", "lower_quartile", "median", "upper_quartile", "standardised_difference"),
+    *("sd", "lower_quartile", "median", "upper_quartile", "standardised_difference", "unlike_most"),
 ]
 
 
@@ -111,13 +111,15 @@ def _characteristics(column: Column, values: Array) -> Iterator[tuple[str, Array
 def _summary(values: Array, is_level: bool) -> dict[str, float]:
     known = values[~np.isnan(values)]
     summary: dict[str, float] = {"missing": len(values) - len(known)}
-    if len(known) < FEWEST_DESCRIBED:
+    if not len(known):
         return summary
     if is_level:
         return summary | {"count": known.sum(), "share": known.mean()}
     names = ("lower_quartile", "median", "upper_quartile")
     quartiles = dict(zip(names, np.quantile(known, [0.25, 0.5, 0.75]), strict=True))
-    return summary | {"mean": known.mean(), "sd": known.std(ddof=1), **quartiles}
+    summary["unlike_most"] = int((known != quartiles["median"]).sum())
+    spread = known.std(ddof=1) if len(known) > 1 else np.nan
+    return summary | {"mean": known.mean(), "sd": spread, **quartiles}
 
 
 def _standardised_difference(group: dict[str, float], reference: dict[str, float]) -> float:
@@ -146,9 +148,8 @@ def _person_time_table(prepared: Prepared, groups: InitialGroups) -> pd.DataFram
     rows = []
     for group, members in groups.members.items():
         rows.append(groups.labels(group))
-        if members.sum() >= FEWEST_DESCRIBED:
-            rows[-1] |= {key: amounts[members].sum() for key, amounts in per_person.items()}
-            rows[-1]["median_time"] = np.median(lengths[members])
+        rows[-1] |= {key: amounts[members].sum() for key, amounts in per_person.items()}
+        rows[-1]["median_time"] = np.median(lengths[members])
     return pd.DataFrame(rows, columns=[*groups.labels(""), *per_person, "median_time"])
 
 

@@ -10,6 +10,7 @@ from gformula.analysis.cohort.estimating.first_fit import FirstFit
 from gformula.analysis.cohort.estimating.replicated import replicate
 from gformula.analysis.cohort.estimating.tables import simulation_table
 from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.analysis.cohort.withholding.estimates import EstimateGuard
 from gformula.inference.replicates import Replicates
 from gformula.inference.runner import Execution
 from gformula.inference.store import Store
@@ -24,6 +25,7 @@ class Estimated:
     replicates: Replicates
     tables: dict[str, pd.DataFrame]
     messages: list[Message]
+    guard: EstimateGuard  # which has yet to be applied to these
 
     @property
     def seed(self) -> int:
@@ -33,7 +35,7 @@ class Estimated:
 def estimate(
     prepared: Prepared, first: FirstFit, execution: Execution, store: Store | None
 ) -> Estimated:
-    replicated = replicate(prepared, first.job, execution, store)
+    replicated = replicate(prepared, first.job, execution, store, imputed=first.imputed)
     ledger, estimates = replicated.ledger, replicated.estimates
     replicates = ledger.replicates()
     tables = first.tables | {
@@ -48,4 +50,5 @@ def estimate(
         *ledger.messages(),
         *replicated.advice,
     ]
-    return Estimated(prepared, first, estimates, replicates, tables, messages)
+    guard = EstimateGuard(replicated.followers)
+    return Estimated(prepared, first, estimates, replicates, tables, messages, guard)

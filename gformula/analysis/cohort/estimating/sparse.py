@@ -1,21 +1,15 @@
 """Intervals for the risks, and their contrasts, that have too few events to be resampled."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from gformula.data.cohort import COMPETING, EVENT, FOLLOWED, Cohort
+from gformula.analysis.cohort.estimating.followers import Followers
+from gformula.disclosure import is_small
 from gformula.errors import count_of, listing
-from gformula.estimators.cohort.support import followers
-from gformula.inference.job import DataSets
 from gformula.measures import MEASURES
 from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
-from gformula.plan.fitting import CompletedCohort
-from gformula.plan.plan import Plan
 from gformula.prose import times_in_words
 from gformula.spec.specification import NATURAL_COURSE
 
@@ -24,61 +18,6 @@ NEARLY_NONE = (
     0.1  # of the recorded share with the event. Below it, stray imputed ones make the risk
 )
 LIMITS = ["lower", "upper"]
-
-
-@dataclass
-class Followers:
-    """Counts of those who followed each strategy. They are seldom needed, so are made on demand."""
-
-    plan: Plan
-    data_sets: DataSets
-
-    @property
-    def recorded(self) -> Cohort:
-        cohort: Cohort = self.data_sets.data
-        return cohort.follow_up
-
-    @cached_property
-    def _counts(self) -> dict[tuple[str, str, float], dict[str, int]]:
-        plan, counts = self.plan, {}
-        completed = CompletedCohort(plan, self.data_sets.imputed(0))
-        cohort, labels = completed.cohort, ["", *(group.label for group in plan.subgroups)]
-        members = np.zeros((len(labels), len(cohort)), dtype=bool)
-        at_first = cohort.risk_sets.people(0)
-        members[:, at_first] = plan.shares(completed.snapshots[0], np.ones(len(at_first))) > 0
-        members[0] = True
-        for strategy, rules in plan.strategies.items():
-            ended = np.zeros((2, len(labels)), dtype=int)  # by the outcome, and the competing event
-            for index, flags in enumerate(followers(completed, [list(rules.values())])):
-                there, endings = (
-                    cohort.risk_sets.select(index, members) & flags[-1],
-                    cohort.endings(index),
-                )
-                through, had = endings == FOLLOWED, endings == EVENT
-                if plan.outcome_kind.is_measured:
-                    through = through & ~self.recorded.blanks_at(plan.outcome.name, index)
-                    had = through & (completed.snapshots[index].array(plan.outcome.node) == 1)
-                    through, ended[0] = through & ~had, 0
-                competed = (endings == COMPETING) & plan.competes
-                ended += np.array([(there & happened).sum(axis=1) for happened in (had, competed)])
-                known = (there & through).sum(axis=1) + ended.sum(axis=0)
-                for label, *tally in zip(labels, known, *ended, strict=True):
-                    names = ("people", "risk", "competing_risk")
-                    counts[strategy, label, plan.times[index]] = dict(
-                        zip(names, tally, strict=True)
-                    )
-        return counts
-
-    def count(self, risks: pd.DataFrame, events: bool = False) -> Array:
-        """For each row of risks, those whose outcome by then is known, or who had that event."""
-        return np.array(
-            [
-                self._counts[row.strategy, row.subgroup, row.time][
-                    row.measure if events else "people"
-                ]
-                for row in risks.itertuples()
-            ]
-        )
 
 
 def with_sparse_limits(
@@ -112,6 +51,7 @@ def with_sparse_limits(
         is_blank[ratios] |= is_certain[sides].any(axis=0)
         scarce = _fill_ratios(table, rows, np.flatnonzero(is_blank), is_certain, tiny, level)
     few = table.iloc[np.union1d(np.flatnonzero(is_certain), scarce).astype(np.intp)]
+    few = few[~is_small(tally.count(few), tally.plan.disclosure.fewest_described)]
     return table, [_few_events(few, tally)] if len(few) else []
 
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from gformula.analysis.cohort.estimating.sparse import Followers, with_sparse_limits
+from gformula.analysis.cohort.estimating.followers import Followers
+from gformula.analysis.cohort.estimating.sparse import with_sparse_limits
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, Cohort
 from gformula.estimators.cohort.curves import Quantity

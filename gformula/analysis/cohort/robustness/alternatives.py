@@ -47,7 +47,9 @@ class Alternatives(Rerun):
                 first = fit_first(alternative, main.seed)
                 estimated = estimate(alternative, first, replace(execution, title=name), store)
                 on_finer_grid = FinerGrid(alternative).run(estimated, execution, folder)
-            found.compared[name] = described(estimated.estimates, alternative)
+            found.compared[name] = described(
+                estimated.guard.guarded(estimated.estimates), alternative
+            )
             found.by_alternative[name] = [*estimated.messages, *on_finer_grid.messages]
         return found
 

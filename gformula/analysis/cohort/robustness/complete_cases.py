@@ -9,6 +9,7 @@ from gformula.analysis.cohort.estimating.replicated import replicate
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.robustness.base import Found, Rerun
 from gformula.analysis.cohort.robustness.side_by_side import described
+from gformula.analysis.cohort.withholding.estimates import EstimateGuard
 from gformula.analysis.results.folder import Folder
 from gformula.data.cohort import EVENT, Cohort
 from gformula.errors import FitError, count_of
@@ -44,9 +45,10 @@ class CompleteCases(Rerun):
         store = folder.store_for([COMPLETE_CASES]) if folder else None
         job, titled = Job(data_sets, prepared.estimators), replace(execution, title=COMPLETE_CASES)
         try:
-            estimates = replicate(prepared, job, titled, store, schedule).estimates
+            replicated = replicate(prepared, job, titled, store, schedule)
         except FitError:
             return _absent(len(people), "the models cannot be fitted to them")
+        estimates = EstimateGuard(replicated.followers).guarded(replicated.estimates)
         estimates = described(estimates.assign(people=len(people)), prepared)
         return Found(compared={COMPLETE_CASES: estimates})
 

@@ -1,13 +1,14 @@
 """The analysis again with no adjustment."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.estimating.estimated import Estimated
 from gformula.analysis.cohort.estimating.first_fit import FirstFit
-from gformula.analysis.cohort.estimating.sparse import Followers
+from gformula.analysis.cohort.estimating.followers import Followers
 from gformula.analysis.cohort.estimating.tables import estimate_table, observed_rows
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.robustness.base import Found, Rerun
@@ -34,7 +35,9 @@ class Unadjusted(Rerun):
         self.found = self.found or self._without_models(first)
 
     def run(self, main: Estimated, execution: Execution, folder: Folder | None) -> Found:
-        return self.found or self._without_models(main.first)
+        found = self.found or self._without_models(main.first)
+        crude = main.guard.guarded(found.compared[CRUDE])
+        return replace(found, compared={CRUDE: crude})
 
     def _without_models(self, first: FirstFit) -> Found:
         prepared, observed, crude = self.prepared, [], []

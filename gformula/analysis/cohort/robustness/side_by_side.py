@@ -7,6 +7,7 @@ import pandas as pd
 
 from gformula.analysis.cohort.estimating.tables import BANDS
 from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.analysis.cohort.withholding.estimates import WITHHELD
 
 
 def described(estimates: pd.DataFrame, prepared: Prepared) -> pd.DataFrame:
@@ -29,5 +30,7 @@ def side_by_side(estimates: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         shared = np.isclose(ends, horizon)
         parts.append(rows[shared if shared.any() else ends == ends.max()].assign(analysis=name))
     table = pd.concat(parts, ignore_index=True)
+    if WITHHELD in table:
+        table[WITHHELD] = table[WITHHELD].fillna(0).astype(int)
     unwanted = ["variable", *BANDS, *table.filter(like="mc_error")]
     return table[["analysis", *table.columns.drop(["analysis", *unwanted])]]

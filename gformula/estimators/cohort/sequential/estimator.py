@@ -170,7 +170,7 @@ class Sequential(CohortEstimator):
             # Earlier regressions are of predictions, whose own errors no simple formula counts.
             is_of_data = key.interval == key.estimand.horizon and key.decision == 0
             errors = standard_errors(regressed, completed) if is_of_data else iter(())
-            rows = coefficient_rows(name, regressed, column, errors)
+            rows = coefficient_rows(name, regressed, column, errors, self.plan.disclosure)
             context = {"estimator": self.name, "strategy": key.strategy, "time": time}
             findings.coefficients += [row | context for row in rows]
 

@@ -16,6 +16,7 @@ from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
+from gformula.spec.settings import Estimation
 
 CAIN = (
     "Cain LE, Robins JM, Lanoy E, Logan R, Costagliola D, Hern\N{LATIN SMALL LETTER A WITH ACUTE}n "
@@ -37,6 +38,10 @@ class Weighting(CohortEstimator):
     @classmethod
     def check(cls, plan: Plan, problems: Problems) -> None:
         check_weighting(cls.name, plan, problems)
+
+    @classmethod
+    def uses_only_followers(cls, settings: Estimation) -> bool:
+        return True
 
     def estimate(
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator

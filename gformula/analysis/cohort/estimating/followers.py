@@ -1,0 +1,95 @@
+"""How many people followed each strategy, and what became of them."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gformula.data.cohort import COMPETING, EVENT, FOLLOWED, Cohort
+from gformula.estimators.cohort.support import followers
+from gformula.inference.job import DataSets
+from gformula.numerics.arrays import Array
+from gformula.plan.fitting import CompletedCohort
+from gformula.plan.plan import Plan
+
+
+class Tally(NamedTuple):
+    """By time and subgroup, with everyone first. Events in time are counted from the start."""
+
+    people: Array  # whose outcome by then is known
+    events: Array
+    competing: Array
+    began: Array  # by subgroup alone: those who followed the strategy in any interval
+
+
+@dataclass
+class Followers:
+    """The counts are made on demand, in the first imputation."""
+
+    plan: Plan
+    data_sets: DataSets
+    imputed: Cohort | None = None  # that imputation, if it is at hand
+    _tallies: dict[str, Tally] = field(default_factory=dict)
+
+    @property
+    def recorded(self) -> Cohort:
+        cohort: Cohort = self.data_sets.data
+        return cohort.follow_up
+
+    @cached_property
+    def _completed(self) -> CompletedCohort:
+        imputed = self.data_sets.imputed(0) if self.imputed is None else self.imputed
+        return CompletedCohort(self.plan, imputed)
+
+    @cached_property
+    def _members(self) -> Array:
+        cohort, first = self._completed.cohort, self._completed.snapshots[0]
+        members = np.zeros((1 + len(self.plan.subgroups), len(cohort)), dtype=bool)
+        with np.errstate(all="ignore"):
+            members[:, cohort.risk_sets.people(0)] = (
+                self.plan.shares(first, np.ones(first.size)) > 0
+            )
+        members[0] = True
+        return members
+
+    def tally(self, strategy: str) -> Tally:
+        """Everyone follows the natural course, whether or not it is estimated."""
+        if strategy not in self._tallies:
+            with np.errstate(all="ignore"):
+                self._tallies[strategy] = self._tally(strategy)
+        return self._tallies[strategy]
+
+    def _tally(self, strategy: str) -> Tally:
+        plan, completed, cohort = self.plan, self._completed, self._completed.cohort
+        rules = list(plan.strategies.get(strategy, {}).values())
+        counts = np.zeros((4, len(plan.times), len(self._members)), dtype=int)
+        for index, flags in enumerate(followers(completed, [rules])):
+            there = cohort.risk_sets.select(index, self._members) & flags[-1]
+            endings = cohort.endings(index)
+            through, had = endings == FOLLOWED, endings == EVENT
+            if plan.outcome_kind.is_measured:
+                through = through & ~self.recorded.blanks_at(plan.outcome.name, index)
+                if not plan.outcome_kind.is_numeric:
+                    had = through & (completed.snapshots[index].array(plan.outcome.node) == 1)
+                through = through & ~had
+            competed = (endings == COMPETING) & plan.competes
+            joins = cohort.risk_sets.entering(index) if index else True
+            counts[:, index] = [
+                (there & kind).sum(axis=1) for kind in (through, had, competed, joins)
+            ]
+        through, events, competing, joining = counts
+        events = events if plan.outcome_kind.is_measured else events.cumsum(axis=0)
+        competing = competing.cumsum(axis=0)
+        return Tally(through + events + competing, events, competing, joining.sum(axis=0))
+
+    def count(self, risks: pd.DataFrame, events: bool = False) -> Array:
+        """For each row of risks, those whose outcome by then is known, or who had that event."""
+        labels, counts = ["", *(group.label for group in self.plan.subgroups)], []
+        for row in risks.itertuples():
+            tally = self.tally(row.strategy)
+            had = tally.competing if row.measure == "competing_risk" else tally.events
+            place = np.searchsorted(self.plan.times, row.time), labels.index(row.subgroup)
+            counts.append((had if events else tally.people)[place])
+        return np.array(counts)

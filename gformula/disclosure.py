@@ -1,0 +1,102 @@
+"""The rule on small numbers of people, and the arithmetic of withholding them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gformula.numerics.arrays import Array
+
+FEWEST_DESCRIBED = 5  # a summary of fewer people would be nearly their own values
+
+
+def is_small(counts: Any, least: int) -> Array:
+    """A zero tells of nobody."""
+    return np.array((counts > 0) & (counts < least))
+
+
+@dataclass(frozen=True)
+class Disclosure:
+    """By default every count is shown as it is."""
+
+    min_count: int = 1
+    step: int = 1  # to whose multiples every count is rounded
+
+    @classmethod
+    def of(cls, min_count: int | None, round_counts: int | None) -> "Disclosure":
+        return cls(min_count or round_counts or 1, round_counts or 1)
+
+    @property
+    def hides_counts(self) -> bool:
+        return self.min_count > 1
+
+    @property
+    def fewest_described(self) -> int:
+        return max(self.min_count, FEWEST_DESCRIBED)
+
+    @property
+    def coarse_step(self) -> int:
+        """For counts that could be subtracted from each other in too many ways to check."""
+        if self.step >= min(self.min_count, FEWEST_DESCRIBED):
+            return self.step
+        return self.step * -(-self.min_count // self.step)
+
+    def shown(self, counts: Any) -> Array:
+        """NaN for the small ones."""
+        return self._rounded(counts, self.step)
+
+    def coarse(self, counts: Any) -> Array:
+        return self._rounded(counts, self.coarse_step)
+
+    def _rounded(self, counts: Any, step: int) -> Array:
+        counts = np.asarray(counts, dtype=float)
+        least = step * np.ceil(self.min_count / step)
+        rounded = np.maximum(step * np.floor(counts / step + 0.5), least * (counts > 0))
+        return np.where(is_small(counts, self.min_count), np.nan, rounded)
+
+    def in_words(self) -> str:
+        if not self.hides_counts:
+            return ""
+        rounded = "Counts over time, and those of rows and records, are"
+        if self.step == self.coarse_step:
+            rounded = "All other counts are"
+        elif self.step > 1:
+            rounded = f"The others are rounded to multiples of {self.step}. {rounded}"
+        return (
+            f"Counts of fewer than {self.min_count} are withheld, unless they are zero, and so are "
+            "any counts and estimates from which they would follow. "
+            f"{rounded} rounded to multiples of {self.coarse_step}, so they need not add up."
+        )
+
+
+def cells_to_withhold(
+    counts: Array, least: int, cost: Array | None = None, start: Any = False
+) -> Array:
+    """Which rows, where each column's total is known: the small, and enough others to cover them.
+
+    Those of lowest `cost` are given up first: by default the smallest.
+    """
+    counts = np.asarray(counts, dtype=float)
+    counts = counts if counts.ndim > 1 else counts[:, None]
+    withheld: Array = is_small(counts, least).any(axis=1) | start
+    cost = counts.sum(axis=1) if cost is None else cost
+    while (exposed := is_small(counts[withheld].sum(axis=0), least)).any():
+        covers = ~withheld & (counts[:, exposed] > 0).any(axis=1)
+        if not covers.any():
+            break
+        withheld[np.flatnonzero(covers)[cost[covers].argmin()]] = True
+    return withheld
+
+
+def pool_ends(totals: Array, least: int, allowed: Any = True) -> Array:
+    """At which rows these running totals may be shown, so that no step between two is small.
+
+    The last row is always one. The others are among those `allowed`.
+    """
+    totals = np.asarray(totals, dtype=float).reshape(len(totals), -1)
+    ends, before = np.zeros(len(totals), dtype=bool), np.zeros(totals.shape[1])
+    for row in np.flatnonzero(np.broadcast_to(allowed, len(totals))[:-1]):
+        if not is_small(np.r_[totals[row] - before, totals[-1] - totals[row]], least).any():
+            ends[row], before = True, totals[row]
+    ends[-1] = True
+    return ends
