@@ -14,8 +14,10 @@ nav:
   - start-stop.md
   - dated-visits.md
   - nhefs.md
+  - registry.md
   - data.md
   - time.md
+  - records.md
   - models.md
   - strategies.md
   - missing-data.md
@@ -27,6 +29,7 @@ nav:
   - weighting.md
   - coverage.md
   - reporting.md
+  - releasing.md
   - any-estimator.md
   - speed.md
   - validation.md

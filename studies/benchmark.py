@@ -346,6 +346,56 @@ def large(options: argparse.Namespace) -> Iterator[Row]:
         ]
 
 
+def _write_registry(folder: Path, people: int) -> dict:
+    """Fifty records a person, in three CSV files. Returns the keys of `visits_to_grid`."""
+    rng, origin = np.random.default_rng(1), np.datetime64("2015-01-01")
+    drugs, diagnoses = (
+        [f"{letter}{number:02}" for letter in "ACEIJ" for number in range(size)] for size in (8, 99)
+    )
+    kinds = {
+        "dispensings": (30, {"code": drugs, "supply": [28, 30, 90]}),
+        "diagnoses": (8, {"code": diagnoses}),
+        "tests": (12, {"code": ["ldl", "hdl", "hba1c"], "value": np.arange(10, 90) / 10}),
+    }
+    pyarrow.csv.write_csv(
+        pyarrow.table({"id": np.arange(people), "left": origin + rng.integers(2000, 3000, people)}),
+        folder / "people.csv",
+    )
+    for name, (each, columns) in kinds.items():
+        size = each * people
+        table = {
+            "id": rng.integers(people, size=size),
+            "day": origin + rng.integers(1500, size=size),
+        }
+        table |= {column: rng.choice(options, size) for column, options in columns.items()}
+        pyarrow.csv.write_csv(pyarrow.table(table), folder / f"{name}.csv")
+
+    def made(table: str, codes: str, take: str, **keys: object) -> dict:
+        file = str(folder / f"{table}.csv")
+        return {"file": file, "date": "day", "codes": {"code": codes}, "take": take, **keys}
+
+    records = {
+        "first": made("dispensings", "C*", "date"),
+        "statin": made("dispensings", "C*", "supply", days="supply", gap_days=30, stockpile=True),
+        "diabetes": made("diagnoses", "E1*", "ever"),
+        "infections": made("diagnoses", "J*", "count", within_days=365),
+        "infarction": made("diagnoses", "I21", "date"),
+        "ldl": made("tests", "ldl", "last", value="value", same_day="mean"),
+    }
+    visits = {"entry": "first", "exit": "left", "events": {"mi": "infarction"}, "unit": "months"}
+    return {"data": str(folder / "people.csv"), "id": "id", "records": records, **visits}
+
+
+def registry(options: argparse.Namespace) -> Iterator[Row]:
+    for people in (50_000, 100_000, 200_000):
+        with tempfile.TemporaryDirectory() as scratch:
+            keys = _write_registry(Path(scratch), people)
+            code = f"import gformula as gf; gf.visits_to_grid(limits=range(25), **{keys!r})"
+            took, peak, _ = watched(sys.executable, "-c", code)
+        yield f"{50 * people} records to monthly rows", took, "s"
+        yield f"{50 * people} records to monthly rows, peak", peak, "GB"
+
+
 def first_run(options: argparse.Namespace) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         text = (
@@ -369,6 +419,7 @@ PARTS = {
         workloads,
         large,
         large_with_joint,
+        registry,
         first_run,
     )
 }

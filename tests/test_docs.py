@@ -7,6 +7,7 @@ import pytest
 
 import gformula as gf
 from gformula.spec.data import DataSettings
+from gformula.spec.records import RecordColumn
 from studies.manual import PAGES, PART, run_page, written_outputs
 from tests.helpers import ROOT
 
@@ -40,6 +41,7 @@ def test_the_reference_is_complete():
     tables = (
         DataSettings,
         gf.Visits,
+        RecordColumn,
         gf.Variable,
         gf.Outcome,
         gf.Competing,

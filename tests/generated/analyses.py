@@ -4,6 +4,7 @@ A new feature joins it as one more choice here, or in `cohorts`.
 """
 
 import numpy as np
+import pandas as pd
 
 import gformula as gf
 from gformula.models.families import FAMILIES
@@ -47,7 +48,34 @@ def generated(seed):
         imputation=_imputation(choose, shape),
         inference=_inference(choose, shape, estimators),
     )
-    return _with_recording(choose, shape, analysis, data)
+    analysis, data = _with_recording(choose, shape, analysis, data)
+    if analysis.visits and choose.maybe(0.5):
+        analysis = _with_records(choose, analysis, data)
+    if choose.maybe(0.2):
+        rule = {"min_count": choose.one([5, 11, 40]), "round_counts": choose.one([None, 5])}
+        analysis = analysis.replace(report=rule)
+    return analysis, data
+
+
+def _with_records(choose, analysis, data):
+    """A covariate from a dated table, at time zero or over time."""
+    table = pd.DataFrame({"id": choose.rng.choice(data["id"].unique(), 3000)})
+    table["day"] = choose.rng.uniform(-3, 1, 3000) * analysis.visits.limits[-1]
+    table["value"] = choose.rng.normal(size=3000)
+    keys = choose.one(
+        [
+            {"take": "count", "within_days": 60},
+            {"take": "supply", "days": 30},
+            {"take": "last", "value": "value"},
+        ]
+    )
+    family = "binary" if keys["take"] == "supply" else "normal"
+    listed = choose.some([gf.Variable("R ~ lag(R)", family=family)], 0.5)
+    return analysis.replace(
+        records={"R": {"file": table, "date": "day", **keys}},
+        variables=[*listed, *analysis.variables],
+        outcome={"formula": f"{analysis.outcome.formula} + R"},
+    )
 
 
 def _with_recording(choose, shape, analysis, data):

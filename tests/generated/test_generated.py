@@ -23,7 +23,7 @@ def test_a_generated_analysis_runs(seed, tmp_path):
     analysis, data = generated(seed)
     result = analysis.run(data, n_jobs=1, out=tmp_path if seed % 25 == 24 else None)
     levels = result.estimates.query("measure in ['risk', 'mean'] and estimator != 'observed'")
-    assert np.isfinite(levels["estimate"]).all()
+    assert (np.isfinite(levels["estimate"]) | (levels.get("withheld", 0) == 1)).all()
     assert set(levels["estimator"]) == set(analysis.estimation.estimator)
     assert set(levels["strategy"]) >= set(analysis.strategies)
     assert not result.tables["failures"].size
