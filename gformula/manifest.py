@@ -5,6 +5,7 @@ default of an analysis does.
 """
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -13,6 +14,7 @@ from gformula.disclosure import Disclosure
 from gformula.messages import Message, message, note_texts, ranked, warning_texts
 from gformula.messages.codes import Severity
 from gformula.outcomes import OUTCOME_KINDS, OutcomeKind
+from gformula.sweeps import Family, every_strategy, families, filled_name
 
 IMPUTED_ELSEWHERE = "elsewhere"  # in the place of an imputer's name
 # The steps of `tables/flow.csv`. A condition follows MEETING.
@@ -31,6 +33,7 @@ class SavedModel(_Saved):
     family: str | None = None
     learner: str | list[str] | None = None
     effect: str = "total"
+    better: str | None = None
 
 
 class SavedVisits(_Saved):
@@ -71,6 +74,8 @@ class SavedRecordColumn(_Saved):
 
 
 class SavedEstimation(_Saved):
+    by_subgroup: bool = False
+    times: list[float] | None = None
     stratified: bool = False
     reselect: bool = False
     min_probability: float = 0.01
@@ -116,15 +121,30 @@ class SavedAnalysis(_Saved):
     outcome: SavedModel
     competing: SavedModel | None = None
     censoring: SavedModel | None = None
-    strategies: dict[str, dict[str, object]] = {}
+    written_strategies: dict[str, dict[str, object]] = Field(default={}, alias="strategies")
+    sweep: dict[str, list[float]] = {}
     estimation: SavedEstimation = Field(default_factory=SavedEstimation)
     imputation: SavedImputation = Field(default_factory=SavedImputation)
     sensitivity: SavedSensitivity | None = None
     alternatives: dict[str, dict[str, object]] = {}
     report: SavedWords = Field(default_factory=SavedWords)
 
+    @cached_property
+    def strategies(self) -> dict[str, dict[str, object]]:
+        return every_strategy(self.written_strategies, self.sweep)
+
+    @cached_property
+    def families(self) -> list[Family]:
+        return families(self.written_strategies, self.sweep)
+
     def label(self, name: str) -> str:
-        return self.report.labels.get(name, name)
+        """A family's label, with its placeholders, serves each member."""
+        labels = self.report.labels
+        for family in self.families:
+            if name in family.members and name not in labels and family.pattern in labels:
+                values = dict(zip(family.swept, family.members[name], strict=True))
+                return filled_name(labels[family.pattern], values)
+        return labels.get(name, name)
 
 
 class SavedExit(_Saved):

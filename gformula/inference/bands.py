@@ -31,7 +31,7 @@ def with_bands(
     """`intervals` has a row per method and quantity, and `curves` the quantities of each curve."""
     working, tails = replicates.logged(ratios), {}
     for order in {method.order for method in methods}:
-        draws, tails[order] = _independent_draws(working, order), np.empty(len(ratios))
+        draws, tails[order] = independent_draws(working, order), np.empty(len(ratios))
         for curve in curves:
             tails[order][curve] = ndtr(-critical_value(draws[:, curve], level))
     tail = np.concatenate([tails[method.order] for method in methods])
@@ -58,7 +58,7 @@ def _normal_limits(estimate: Array, half_width: Array, is_ratio: Array, bounds: 
     return np.asarray(np.where(is_ratio, estimate * np.exp(steps), others))
 
 
-def _independent_draws(replicates: Replicates, order: str) -> Array:
+def independent_draws(replicates: Replicates, order: str) -> Array:
     """By draw and quantity. A method without resampling borrows another's, if there are any."""
     if replicates.bootstrap_first.size and order != "impute_first":
         return group_moments(replicates.bootstrap_first)[1]
@@ -76,11 +76,16 @@ def critical_value(draws: Array, level: float) -> float:
     independent = float(ndtri((1 + level ** (1 / draws.shape[1])) / 2))
     if len(draws) <= 2:
         return independent
+    largest = np.abs(correlated_normals(draws)).max(axis=0)
+    return float(np.clip(np.quantile(largest, level), pointwise, independent))
+
+
+def correlated_normals(draws: Array) -> Array:
+    """Standard ones with the correlations of these columns, with a row for each."""
     deviations = draws - draws.mean(axis=0)
     root = np.asarray(np.linalg.qr(deviations / np.linalg.norm(deviations, axis=0), mode="r"))
     count = int(np.clip(NUMBERS_DRAWN // draws.shape[1], LEAST_DRAWS, MOST_DRAWS))
-    largest = np.abs(root.T @ _normals(len(root), count)).max(axis=0)
-    return float(np.clip(np.quantile(largest, level), pointwise, independent))
+    return np.asarray(root.T @ _normals(len(root), count))
 
 
 @lru_cache(maxsize=1)

@@ -146,6 +146,16 @@ def _completed(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+def of_quantities(replicates: Replicates, positions: Array) -> Replicates:
+    variances = replicates.variances
+    return replace(
+        replicates,
+        names=tuple(replicates.names[position] for position in positions),
+        variances=None if variances is None else variances[:, positions],
+        **{order: getattr(replicates, order)[..., positions] for order in ORDERS},
+    )
+
+
 def succeeded(values: Array) -> Array:
     """Which replicates did not fail."""
     flags: Array = ~np.isnan(values[..., 0])

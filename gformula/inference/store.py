@@ -4,6 +4,7 @@ import io
 import re
 import uuid
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ class Store:
     def __init__(self, folder: Path, overwrites: bool = False) -> None:
         """With `overwrites`, replicates that a job does not reproduce are removed, not refused."""
         self.folder, self.overwrites = folder, overwrites
+        self.convert: Callable[[Array], Array] | None = None  # saved values, to today's form
 
     def files(self, pattern: str = SAVED) -> list[Path]:
         """The merged one comes last."""
@@ -43,7 +45,8 @@ class Store:
 
     def load(self) -> list[Batch]:
         """Every saved batch. One that is damaged is passed over, and so is computed again."""
-        return [batch for path in self.files() if (batch := _unpacked(read(path)))]
+        batches = [batch for path in self.files() if (batch := _unpacked(read(path)))]
+        return [_converted(batch, self.convert) for batch in batches] if self.convert else batches
 
     def restore(self, job: Job, ledger: Ledger) -> None:
         batches = self.load()
@@ -78,6 +81,15 @@ class Store:
                 discard(path)
 
 
+def _converted(batch: Batch, convert: Callable[[Array], Array]) -> Batch:
+    """Variances cannot be converted, so the few replicates that have any are left to be redone."""
+    values = convert(batch.values)
+    is_changed = (values != batch.values) & ~(np.isnan(values) & np.isnan(batch.values))
+    kept = np.flatnonzero(~(is_changed & np.isfinite(batch.variances)).any(axis=1))
+    causes = [batch.causes[row] for row in kept]
+    return Batch(batch.keys[kept], values[kept], batch.variances[kept], causes, batch.revision)
+
+
 def _unpacked(content: bytes) -> Batch | None:
     """None if it is damaged. Each array is read whole, so that its checksum is tested."""
     try:
@@ -94,20 +106,22 @@ def _unpacked(content: bytes) -> Batch | None:
         return None
 
 
-def _reproduces(job: Job, key: Array, saved: Array) -> bool:
+def _reproduces(job: Job, key: Array, saved: Array, revision: int) -> bool:
     """Redoing a replicate shows a changed function, library or generator, as no hash can."""
     again = job.run(key[None]).values[0]
+    if revision != REVISION:  # today's may have further quantities, after those
+        again = again[: len(saved)]
     return len(saved) == len(again) and np.allclose(saved, again, 1e-7, 1e-12, equal_nan=True)
 
 
-def _one_of_each_order(batches: list[Batch]) -> list[tuple[Array, Array]]:
-    """Keys and values. Each order has streams of its own, and a failed replicate shows little."""
-    chosen: dict[int, tuple[Array, Array]] = {}
+def _one_of_each_order(batches: list[Batch]) -> list[tuple[Array, Array, int]]:
+    """With keys and revisions. Each order has streams of its own, and a failed replicate shows little."""
+    chosen: dict[int, tuple[Array, Array, int]] = {}
     for batch in batches:
         succeeded = np.asarray(np.isfinite(batch.values).any(axis=1))
         for order in np.unique(batch.keys[:, 0]).tolist():
             rows = np.flatnonzero(batch.keys[:, 0] == order)
             row = rows[succeeded[rows].argmax()]
             if order not in chosen or succeeded[row]:
-                chosen[order] = batch.keys[row], batch.values[row]
+                chosen[order] = batch.keys[row], batch.values[row], batch.revision
     return list(chosen.values())

@@ -82,6 +82,8 @@ class Subgroup:
     label: str
     node: Node
     value: float
+    text: str = ""  # as it was written
+    treatment: str | None = None  # whose natural value at time zero it reads, if any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,6 +133,11 @@ class Plan:
         """The variables that some strategy sets, in their order."""
         ruled = {rule.column.name for rule in self.rules}
         return [variable.name for variable in self.variables if variable.name in ruled]
+
+    @property
+    def covariate_subgroups(self) -> list[Subgroup]:
+        """Those that may change an effect, as the natural treatment itself cannot."""
+        return [group for group in self.subgroups if not group.treatment]
 
     @property
     def rules(self) -> list[Rule]:

@@ -25,10 +25,18 @@ def find_subgroups(
     messages: list[Message],
 ) -> tuple[Subgroup, ...]:
     affected = {*from_treatment_on(spec), *treatments, *(part.column for part in spec.endings)}
+    if spec.estimation.by_subgroup and (spec.target_file or not spec.estimation.subgroups):
+        raise InputError("'by_subgroup' needs some, and does not work with a 'target_file'.")
     subgroups, shown = [], [np.ones(first.size, dtype=bool)]
     for text in dict.fromkeys(spec.estimation.subgroups):
         node = scope.compile(text)
-        if changed := node.names & affected:
+        treatment = next((name for name in from_treatment_on(spec)[:1] if name in node.names), None)
+        if treatment and spec.estimation.by_subgroup:
+            raise InputError(
+                f"no model of the effect can be fitted among those with one value of {treatment}. "
+                "Remove 'by_subgroup', or this subgroup."
+            )
+        if changed := node.names & affected - {treatment}:
             raise InputError(
                 f"{min(changed)} is not settled before treatment. List it before the treatment if "
                 "it was known by then; otherwise use a baseline column."
@@ -52,7 +60,7 @@ def find_subgroups(
             if is_withheld:
                 withheld.append(label)
             else:
-                subgroups.append(Subgroup(label, node, float(value)))
+                subgroups.append(Subgroup(label, node, float(value), text, treatment))
                 shown.append(of_group)
         if withheld:
             # Naming a rare value of a number would itself describe whoever has it.

@@ -1,8 +1,8 @@
 """A result as its tables and figures see it: the user's words, and which rows come first."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, wraps
 from typing import Any, TypeVar, cast
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.disclosure import Disclosure
-from gformula.errors import InputError, suggest
+from gformula.errors import InputError, listing, suggest
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.estimators.cohort.curves import Quantity
 from gformula.inference.intervals import INTERVALS
@@ -99,6 +99,8 @@ class View:
     replicates: Replicates
     tables: Mapping[str, pd.DataFrame]
     manifest: Manifest
+    shown: Sequence[str] | None = None  # the strategies to draw, where not all
+    colours: Mapping[str, Any] = field(default_factory=dict)  # the caller's, by strategy
     built: dict[str, object] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -135,6 +137,43 @@ class View:
         """The strategies that are set against the reference, the user's own first."""
         others = [name for name in self.facts.strategies if name != self.facts.reference]
         return sorted(others, key=lambda name: name == "natural course")
+
+    @property
+    def better(self) -> str | None:
+        """Which way the outcome should go, if that is known."""
+        return self.analysis.outcome.better or (None if self.outcome_kind.is_numeric else "lower")
+
+    def showing(self, strategies: Iterable[str] | None, colours: Any = None) -> "View":
+        """For a figure. `colours` go by strategy, or in the order of the strategies shown."""
+        known = self.facts.strategies
+        strategies = [strategies] if isinstance(strategies, str) else strategies
+        shown = (
+            None if strategies is None else [pick("strategy", name, known) for name in strategies]
+        )
+        if colours is not None and not isinstance(colours, Mapping):
+            colours = [colours] if isinstance(colours, str) else list(colours)
+            if len(colours) < len(shown or known):
+                raise InputError(f"give a colour for each of {listing(shown or known)}.")
+            colours = dict(zip(shown or known, colours, strict=False))
+        chosen = {pick("strategy", name, known): colour for name, colour in (colours or {}).items()}
+        return replace(self, shown=shown, colours=chosen)
+
+    def only_shown(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """In their order."""
+        if self.shown is None or "strategy" not in rows:
+            return rows
+        order = pd.Index(dict.fromkeys(self.shown)).get_indexer(rows["strategy"])
+        if (order < 0).all():
+            raise InputError(
+                "none of those strategies has such an estimate. A reference has no contrast."
+            )
+        return rows.iloc[np.argsort(order, kind="stable")[(order < 0).sum() :]]
+
+    def positions(self, rows: pd.DataFrame) -> Array:
+        """Of these estimates, among the replicates."""
+        labels = rows[list(Quantity._fields)].itertuples(index=False, name=None)
+        names = [Quantity(*label).name for label in labels]
+        return np.asarray(pd.Index(self.replicates.names).get_indexer(names))
 
     @property
     def headline_measure(self) -> str:

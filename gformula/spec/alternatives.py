@@ -74,7 +74,7 @@ def changed(settings: Table, changes: Mapping[str, Any]) -> Table:
                 keys[key] = changed(now, value)
             elif isinstance(value, dict) and key == "variables":
                 keys[key] = _changed_variables(now or (), value)
-            elif isinstance(value, dict) and key in ("strategies", "records"):
+            elif isinstance(value, dict) and key in ("strategies", "records", "sweep"):
                 keys[key] = _changed_by_name(now or {}, value)
             else:
                 keys[key] = value

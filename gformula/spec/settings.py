@@ -28,7 +28,10 @@ class Estimation(Settings):
     times: Several[Finite] | None = Field(default=None, min_length=1)
     """The times to report. By default all."""
     subgroups: Several[str] = ()
-    """Baseline columns or conditions, each of whose values gets its own estimates."""
+    """Baseline columns or conditions, each of whose values gets its own estimates. The treatment
+    stands for its natural value at time zero."""
+    by_subgroup: bool = False
+    """Fit the models apart in each subgroup."""
     measures: Several[Literal["rmst", "nnt", "hazard_ratio"]] = ()
     """Further measures: "rmst", "nnt" and "hazard_ratio"."""
     means: Several[str] = ()

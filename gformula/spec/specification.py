@@ -26,8 +26,10 @@ from gformula.spec.alternatives import (
 from gformula.spec.base import Settings, Several, spelled_out
 from gformula.spec.data import DataSettings, Visits
 from gformula.spec.records import RecordColumn, definitions_of
-from gformula.spec.settings import Estimation, Imputation, Inference, Report, Sensitivity
+from gformula.spec.settings import Estimation, Finite, Imputation, Inference, Report, Sensitivity
+from gformula.spec.sweep import check_sweep
 from gformula.spec.variables import Censoring, Competing, Modelled, Outcome, Variable
+from gformula.sweeps import every_strategy
 
 NATURAL_COURSE = "natural course"
 MOST_ANALYSIS_BYTES = 1_000_000
@@ -50,6 +52,8 @@ class Specification(DataSettings):
     """Loss to follow-up: a `Censoring`."""
     strategies: dict[str, dict[str, Any]] = {}
     """For each strategy, the rule for each variable that it sets."""
+    sweep: dict[str, Several[Finite]] = {}
+    """By name, the values for which {name} stands in a strategy's name and rules."""
     estimation: Estimation = Estimation()
     """What to estimate: an `Estimation`."""
     imputation: Imputation = Imputation()
@@ -134,7 +138,10 @@ class Specification(DataSettings):
                     problems.add(
                         f"strategy '{strategy}' sets {name}, which is derived. Set its inputs."
                     )
-        known = [*self.strategies, NATURAL_COURSE]
+        with problems.collect():
+            check_sweep(self.strategies, self.sweep)
+        problems.raise_any()
+        known = [*every_strategy(self.strategies, self.sweep), NATURAL_COURSE]
         if (reference := self.estimation.reference) and reference not in known:
             problems.add(
                 f"'reference' is '{reference}', which is no strategy. {suggest(reference, known)}"
@@ -214,6 +221,14 @@ class Specification(DataSettings):
         """The settings that were given, as plain values, without the folders that files are in."""
         described: dict[str, Any] = _plain(self)
         return described
+
+
+def unswept(spec: Specification) -> Specification:
+    """With each family of strategies spelled out. Its alternatives change it as it was written."""
+    if not spec.sweep:
+        return spec
+    strategies = every_strategy(spec.strategies, spec.sweep)
+    return spec.model_copy(update={"strategies": strategies, "sweep": {}, "alternatives": {}})
 
 
 def _plain(value: Any) -> Any:

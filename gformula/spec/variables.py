@@ -200,6 +200,8 @@ class Outcome(Simulated):
 
     sequential_formula: str | None = None
     """The formula of the sequential regressions, where it should differ from `formula`."""
+    better: Literal["lower", "higher"] | None = None
+    """Which way the best rule of a sweep takes it: "lower", the default for a risk, or "higher"."""
 
     @property
     def kind(self) -> OutcomeKind:

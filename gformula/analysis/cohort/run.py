@@ -30,6 +30,7 @@ from gformula.manifest import Manifest
 from gformula.messages import Message, message
 from gformula.numerics.streams import choose_seed
 from gformula.progress import stage
+from gformula.reporting.best import best_table
 from gformula.reporting.messages import messages_table
 from gformula.reporting.protocol import protocol_table
 from gformula.spec.alternatives import MAIN
@@ -45,7 +46,7 @@ def run(
         first = fit_first(prepared, seed)
         manifest = new_manifest("cohort", identity_of(prepared), seed)
         if folder:
-            folder.claim(manifest, overwrite)
+            folder.claim(manifest, overwrite, prepared.plan.reference)
 
         busy = replace(execution, meanwhile=partial(_meanwhile, reruns, first, folder))
         main = estimate(prepared, first, busy, folder.store if folder else None)
@@ -81,11 +82,13 @@ def _result(
     notes = withheld_notes(estimates, len(prepared.plan.reported), rule)
     messages = all_messages([*main.messages, *notes, *_limited_workers(execution)], found)
     manifest = manifest.replace(
-        analysis=as_json(prepared.spec.describe()),
+        analysis=as_json(prepared.written.describe()),
         facts=guarded_facts(facts_of(prepared, main.first.diagnostics), rule),
         level=prepared.spec.inference.level,
     ).with_messages(guarded_messages(messages, prepared))
     result = Result(estimates, main.replicates, tables, manifest.to_json())
+    if prepared.written.sweep:
+        tables["best"] = best_table(result._view)
     tables["protocol"] = protocol_table(result._view)
     tables["messages"] = messages_table(result.messages)
     return result

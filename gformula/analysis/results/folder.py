@@ -9,7 +9,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from gformula.analysis.results.identity import as_json
+from gformula.analysis.results.identity import as_json, without_choices_of_view
 from gformula.analysis.results.lock import sole_writer
 from gformula.analysis.results.written import WrittenFiles
 from gformula.disk import read, set_aside, withdrawing, write_atomically
@@ -98,7 +98,7 @@ class Folder:
         saved = self._saved_manifest()
         return saved.seed if saved else None
 
-    def claim(self, manifest: Manifest, overwrite: bool) -> None:
+    def claim(self, manifest: Manifest, overwrite: bool, reference: str | None = None) -> None:
         """Make sure that whatever is here belongs to this same analysis."""
         self.overwrites = overwrite
         if overwrite:
@@ -111,7 +111,10 @@ class Folder:
             saved = read_manifest(self.path)
             if objection := self._objection(saved, manifest):
                 raise InputError(f"{objection} {REPLACE}")
-            if saved.complete:
+            # Against another reference, the saved replicates are about to be rewritten.
+            if saved.complete and not (
+                reference and saved.facts and saved.facts.reference != reference
+            ):
                 return  # the earlier results stay readable until new ones replace them
         elif foreign := [name for name in OUTPUTS if (self.path / name).exists()]:
             raise InputError(
@@ -125,7 +128,9 @@ class Folder:
         if (saved.kind == "coverage") != (manifest.kind == "coverage"):
             held = "a coverage study" if saved.kind == "coverage" else "the results of a run"
             return f"{self.path} holds {held}."
-        before, now = ({**m.identity, "seed": m.seed} for m in (saved, manifest))
+        before, now = (
+            without_choices_of_view(m.identity) | {"seed": m.seed} for m in (saved, manifest)
+        )
         changed = [key for key in now if (before.get(key) or None) != (now[key] or None)]
         if not changed:
             return ""

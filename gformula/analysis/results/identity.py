@@ -37,5 +37,15 @@ def describe_object(thing: Any) -> str:
     return f"<{type(thing).__name__ if ' at 0x' in text else ' '.join(text.split())}>"
 
 
-def as_json(settings: dict[str, Any]) -> Any:
+def without_choices_of_view(identity: dict[str, Any]) -> dict[str, Any]:
+    """Without the keys whose change needs no new replicate."""
+    spared = {"estimation": "reference", "outcome": "better"}
+    return identity | {
+        part: {name: value for name, value in identity[part].items() if name != key} or None
+        for part, key in spared.items()
+        if isinstance(identity.get(part), dict)
+    }
+
+
+def as_json(settings: Any) -> Any:
     return json.loads(json.dumps(settings, default=describe_object))

@@ -17,7 +17,7 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
 def _kind(column: pd.Series) -> str:
-    return {"f": "float64", "i": "int64"}.get(column.dtype.kind, "str")
+    return {"f": "float64", "i": "int64", "b": "bool"}.get(column.dtype.kind, "str")
 
 
 def table_to_csv(table: pd.DataFrame) -> str:
@@ -35,6 +35,8 @@ def table_from_csv(path: Path, kinds: Mapping[str, str]) -> pd.DataFrame:
         columns = {
             name: texts[name].str.removeprefix("'")
             if kind == "str"
+            else texts[name] == "True"
+            if kind == "bool"
             else np.array([float(text or "nan") for text in texts[name]]).astype(kind)
             for name, kind in kinds.items()
         }

@@ -1,13 +1,14 @@
 """An analysis's estimators as one, which the inference layer can replicate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from gformula.data.cohort import Cohort
 from gformula.estimators.cohort import ESTIMATORS
-from gformula.estimators.cohort.base import CohortEstimator
-from gformula.estimators.cohort.curves import flatten, quantities, variances_of
+from gformula.estimators.cohort.base import Findings
+from gformula.estimators.cohort.by_subgroup import BySubgroup
+from gformula.estimators.cohort.curves import Curves, flatten, quantities, variances_of
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
@@ -24,20 +25,37 @@ class Estimators:
         self.names = tuple(quantity.name for quantity in self.quantities)
         # A stream each, so that adding one estimator leaves the others' numbers alone.
         self._streams = [list(ESTIMATORS).index(name) for name in self.by_name]
+        self.apart = {
+            name: BySubgroup(estimator, plan, cohort)
+            for name, estimator in self.by_name.items()
+            if plan.settings.by_subgroup and plan.subgroups
+        }
+
+    def fit_original(
+        self, completed: CompletedCohort, rng: np.random.Generator
+    ) -> dict[str, Findings]:
+        findings = {name: one.fit_original(completed, rng) for name, one in self.by_name.items()}
+        for name, apart in self.apart.items():
+            apart.revise(findings[name], completed, rng)
+        return findings
 
     def prepare(self, data: Cohort) -> Estimating:
         return self.on(CompletedCohort(self.plan, data))
 
-    def on(self, completed: CompletedCohort) -> Estimating:
+    def on(
+        self, completed: CompletedCohort, further: Mapping[str, Plan] | None = None
+    ) -> Estimating:
+        """`further` gives, by estimator, a plan whose quantities follow all the reported ones."""
+        plans = [*((name, self.plan) for name in self.by_name), *(further or {}).items()]
+
         def estimate(times_drawn: Array | None, rng: np.random.Generator) -> tuple[Array, Array]:
             streams = rng.spawn(max(self._streams) + 1)
             with np.errstate(all="ignore"):
-                parts = [
-                    self._by_one(estimator, completed, times_drawn, streams[position])
-                    for estimator, position in zip(
-                        self.by_name.values(), self._streams, strict=True
-                    )
-                ]
+                found = {
+                    name: self._by_one(name, completed, times_drawn, streams[position])
+                    for name, position in zip(self.by_name, self._streams, strict=True)
+                }
+                parts = [_flattened(plan, *found[name]) for name, plan in plans]
             values, variances = map(np.concatenate, zip(*parts, strict=True))
             return values, variances
 
@@ -45,13 +63,21 @@ class Estimators:
 
     def _by_one(
         self,
-        estimator: CohortEstimator,
+        name: str,
         completed: CompletedCohort,
         times_drawn: Array | None,
         rng: np.random.Generator,
-    ) -> tuple[Array, Array]:
-        if times_drawn is None and estimator.has_variances:
-            curves, deviations = estimator.with_deviations(completed, rng)
-            return flatten(self.plan, curves), variances_of(self.plan, curves, deviations)
-        values = flatten(self.plan, estimator.estimate(completed, times_drawn, rng))
+    ) -> tuple[Curves, list[Curves] | None]:
+        """The curves, and their independent errors where those are known."""
+        if name in self.apart:
+            return self.apart[name].estimate(completed, times_drawn, rng), None
+        if times_drawn is None and self.by_name[name].has_variances:
+            return self.by_name[name].with_deviations(completed, rng)
+        return self.by_name[name].estimate(completed, times_drawn, rng), None
+
+
+def _flattened(plan: Plan, curves: Curves, errors: list[Curves] | None) -> tuple[Array, Array]:
+    values = flatten(plan, curves)
+    if errors is None:
         return values, np.full(len(values), np.nan)
+    return values, variances_of(plan, curves, errors)

@@ -76,29 +76,32 @@ def _by_measure(plan: Plan, curves: Curves) -> list[MeasureCurves]:
             MeasureCurves(MEASURES[difference_of(level)], values - values[:, reference], variable),
         ]
         if ratio := contrast_of(level, "ratio"):
-            risks = np.where(values < NO_RISK, np.nan, values)
-            found.append(MeasureCurves(ratio, risks / risks[:, reference]))
+            found.append(MeasureCurves(ratio, ratio_of_risks(values, values[:, reference])))
         return found
 
     found = with_contrasts(plan.outcome_kind.measure, curves.outcome)
     if plan.competes:
         found += with_contrasts("competing_risk", curves.competing)
-    if {"rmst", "hazard_ratio"} & set(plan.settings.measures):
-        after = 1 - curves.outcome - curves.competing
-        before = np.concatenate([np.ones_like(after[:1]), after[:-1]])
-        if "rmst" in plan.settings.measures:  # events fall evenly within an interval
-            lengths = np.diff(plan.ends, prepend=plan.starts_at)[:, None, None]
-            found += with_contrasts("rmst", np.cumsum(lengths * (before + after) / 2, axis=0))
-        if "hazard_ratio" in plan.settings.measures:
-            exposed = before - np.diff(curves.competing, axis=0, prepend=0)
-            if plan.is_gridded:
-                exposed = _person_time(before, after)
-            events = np.diff(curves.outcome, axis=0, prepend=0)
-            ratios = _hazard_ratios(events, exposed, position)
-            found.append(MeasureCurves(MEASURES["hazard_ratio"], ratios))
+    if "rmst" in plan.settings.measures:  # events fall evenly within an interval
+        before, after = _event_free(curves.outcome, curves.competing)
+        lengths = np.diff(plan.ends, prepend=plan.starts_at)[:, None, None]
+        found += with_contrasts("rmst", np.cumsum(lengths * (before + after) / 2, axis=0))
+    if "hazard_ratio" in plan.settings.measures:
+        ratios = average_hazard_ratios(curves.outcome, curves.competing, position, plan.is_gridded)
+        found.append(MeasureCurves(MEASURES["hazard_ratio"], ratios))
     for text, totals in zip(plan.means, curves.totals, strict=True):
         found += with_contrasts("variable_mean", totals / curves.at_risk, text)
     return found
+
+
+def ratio_of_risks(ours: Array, theirs: Array) -> Array:
+    return np.where((ours < NO_RISK) | (theirs < NO_RISK), np.nan, ours / theirs)
+
+
+def _event_free(outcome: Array, competing: Array) -> tuple[Array, Array]:
+    """The shares at the start and at the end of each interval."""
+    after = 1 - outcome - competing
+    return np.concatenate([np.ones_like(after[:1]), after[:-1]]), after
 
 
 def _person_time(before: Array, after: Array) -> Array:
@@ -110,8 +113,15 @@ def _person_time(before: Array, after: Array) -> Array:
     return np.where(np.abs(hazard) > NO_RISK, (before - after) / hazard, before)
 
 
-def _hazard_ratios(events: Array, exposed: Array, reference: int) -> Array:
+def average_hazard_ratios(
+    outcome: Array, competing: Array, reference: int, is_gridded: bool
+) -> Array:
     """Indexed by time, strategy and subgroup, as the curves are."""
+    before, after = _event_free(outcome, competing)
+    exposed = before - np.diff(competing, axis=0, prepend=0)
+    if is_gridded:
+        exposed = _person_time(before, after)
+    events = np.diff(outcome, axis=0, prepend=0)
     events, exposed = (np.ascontiguousarray(counts.T) for counts in (events, exposed))
     ratios = np.empty(events.shape)
     for group, arm in np.ndindex(events.shape[:2]):

@@ -44,10 +44,7 @@ def diagnose(
     estimators: Estimators, completed: CompletedCohort, rng: np.random.Generator
 ) -> Diagnostics:
     observed = Observed(completed)
-    findings = {
-        name: estimator.fit_original(completed, rng)
-        for name, estimator in estimators.by_name.items()
-    }
+    findings = estimators.fit_original(completed, rng)
     coefficients = [row for found in findings.values() for row in found.coefficients]
     for equation in observed.exits.equations:
         regression = observed.regressions[equation.key]

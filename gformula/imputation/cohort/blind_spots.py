@@ -40,7 +40,7 @@ def blind_spots(
         ignored += [
             f"{treatment}:{group.node.operand}"
             for treatment in plan.treatments
-            for group in plan.subgroups
+            for group in plan.covariate_subgroups
         ]
     if ignored:
         yield message(

@@ -11,8 +11,9 @@ from gformula.analysis.cohort.estimating.tables import KEYS
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.columns import show_number
 from gformula.estimators.cohort import ESTIMATORS
+from gformula.inference import comparisons
 from gformula.inference.intervals import INTERVALS
-from gformula.inference.replicates import ORDERS, Replicates
+from gformula.inference.replicates import Replicates
 from gformula.inference.summary import summarise
 from gformula.measures import MEASURES
 from gformula.messages import Message, message
@@ -41,16 +42,13 @@ def estimator_differences(prepared: Prepared, replicates: Replicates) -> pd.Data
     if not pairs:
         return pd.DataFrame()
     ours, theirs = np.array([[position[quantity.name] for quantity in pair] for pair in pairs]).T
-    arrays = [getattr(replicates, order) for order in ORDERS]
-    differences = Replicates(
-        tuple(quantity.name for quantity, _ in pairs),
-        *(values[..., ours] - values[..., theirs] for values in arrays),
-    )
     # Rubin's rules would need the two estimators' covariance.
     methods = [method for method in prepared.schedule.methods if method.name != "rubin"]
     methods = methods or [INTERVALS["none"]]
     level, ratios = prepared.spec.inference.level, np.zeros(len(pairs), dtype=bool)
-    intervals = summarise(differences, methods, level, ratios)[0]
+    intervals = summarise(
+        comparisons.differences(replicates, ours, theirs), methods, level, ratios
+    )[0]
     labels = [quantity._asdict() | {"against": other.estimator} for quantity, other in pairs]
     table = pd.concat([pd.DataFrame(labels * len(methods)), intervals], axis=1)
     return table[[KEYS[0], "against", *KEYS[1:], "estimate", "se", "lower", "upper", "df"]]

@@ -3,34 +3,60 @@
 from collections.abc import Iterator
 
 from gformula.errors import listing
+from gformula.estimators.cohort import ESTIMATORS
+from gformula.expressions.syntax import name_key
 from gformula.messages import Message, message
 from gformula.plan.dependencies import matters, read_by
-from gformula.plan.plan import Plan
-from gformula.plan.rules import Rule
+from gformula.plan.plan import Plan, Subgroup
+from gformula.plan.rules import ALWAYS_BINARY, Rule
+from gformula.prose import joined
 
 
 def structure_warnings(plan: Plan) -> list[Message]:
     found = [warning for rule in plan.rules for warning in _invisible_rule(plan, rule)]
-    modelled = read_by(
-        plan,
-        [
-            part
-            for equation in plan.equations
-            if equation.role != "censoring"
-            for part in equation.nodes
-        ],
-    )
-    for node in {group.node.key: group.node for group in plan.subgroups}.values():
-        if not read_by(plan, [node]) & modelled:
-            found.append(
-                message(
-                    "subgroup_unmodelled",
-                    f"No model uses {listing(sorted(node.names))}, so its subgroups differ only "
-                    "in their other covariates. Add it to the models, with its interaction with "
-                    "treatment.",
-                )
-            )
+    factors = {group.node.key: group for group in plan.covariate_subgroups}
+    if not plan.settings.by_subgroup:
+        found += [warning for group in factors.values() for warning in _forced_equal(plan, group)]
     return found
+
+
+def _forced_equal(plan: Plan, group: Subgroup) -> Iterator[Message]:
+    """Weighting and TMLE let a subgroup have its own effect, whatever the outcome's formula."""
+    estimators = [ESTIMATORS[name] for name in plan.settings.estimator]
+    modelling = [one for one in estimators if not one.weighs]
+    columns, treatments = read_by(plan, [group.node]), frozenset(plan.treatments)
+    if not (modelling and treatments and plan.outcome.model):
+        return
+    equations = [
+        equation
+        for equation in plan.equations
+        if equation.role != "censoring" and equation.name not in treatments and equation.model
+    ]
+    formulas = [(equation.terms or [], equation.model) for equation in equations]
+    formulas.append((plan.sequential_terms or [], plan.outcome.model))
+    is_stratified = all(one.uses_only_followers(plan.settings) for one in modelling)
+    for terms, model in formulas:
+        read = [read_by(plan, [factor.node for factor in term]) for term in terms]
+        if is_stratified or (model and not model.penalises):  # a learner finds its own products
+            read = [frozenset[str]().union(*read, treatments if is_stratified else ())]
+        if any(names & columns and names & treatments for names in read):
+            return
+    term, is_varying = group.text, bool(group.node.names & plan.scope.varying)
+    column = plan.scope.column_of(group.node)
+    term = f"baseline({term})" if is_varying else term
+    if group.node.op in ALWAYS_BINARY:
+        term = f"I({term})"
+    elif is_varying or not (column and column.levels):
+        term = f"factor({term})"
+    added = " + ".join(f"{name_key(treatment)} * {term}" for treatment in plan.treatments)
+    yield message(
+        "subgroup_unmodelled",
+        f"No model lets the effect of {joined(plan.treatments)} depend on "
+        f"{listing(sorted(columns))}, so the {joined([one.name for one in modelling])} estimates "
+        f'assume that those subgroups share one effect, and cannot show otherwise. Add "{added}" '
+        f"to the formula of {plan.outcome.name}, or set by_subgroup = true in [estimation].",
+        about=group.text,
+    )
 
 
 def _invisible_rule(plan: Plan, rule: Rule) -> Iterator[Message]:

@@ -88,7 +88,7 @@ def measure_coverage(
     tables = {"resemblance": resemblance_table(prepared, cohorts), "failures": ledger.failures()}
     messages = guarded_messages(messages, prepared)
     manifest = manifest.replace(
-        analysis=as_json(prepared.spec.describe()),
+        analysis=as_json(prepared.written.describe()),
         facts=guarded_facts(facts_of(prepared, first.diagnostics), prepared.plan.disclosure),
         level=prepared.spec.inference.level,
     ).with_messages(messages)

@@ -63,8 +63,7 @@ class WholeAnalysis:
             int(rng.integers(2**31)),
         )
         estimators, first = Estimators(plan, cohort), CompletedCohort(plan, data_sets.imputed(0))
-        for estimator in estimators.by_name.values():
-            estimator.fit_original(first, rng)
+        estimators.fit_original(first, rng)
         ledger = Ledger(schedule.shapes, estimators.names)
         ledger.add(Job(data_sets, estimators).run(ledger.remaining()))
         ledger.check_failures()

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.analysis.results.identity import without_choices_of_view
 from gformula.estimators.cohort.cross_fitting import is_cross_fitted
 from gformula.estimators.cohort.diagnostics import Diagnostics
 from gformula.estimators.cohort.exits import Exits
@@ -40,7 +41,7 @@ def identity_of(prepared: Prepared) -> dict[str, Any]:
     weighs = any(estimator.weighs for estimator in prepared.estimators.by_name.values())
     if weighs or isinstance(prepared.imputer, CohortJoint):  # nothing else reads that model
         identity["censoring"] = described.get("censoring")
-    return identity
+    return without_choices_of_view(identity)
 
 
 def facts_of(prepared: Prepared, diagnostics: Diagnostics) -> Facts:

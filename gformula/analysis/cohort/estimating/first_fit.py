@@ -19,7 +19,7 @@ from gformula.estimators.cohort.diagnostics import Diagnostics, diagnose
 from gformula.estimators.cohort.parametric.estimator import Parametric
 from gformula.imputation.cohort.base import Log
 from gformula.inference.job import FIRST_FIT, IMPUTATION, Job
-from gformula.messages import Message
+from gformula.messages import Message, message
 from gformula.numerics.streams import stream
 from gformula.plan.fitting import CompletedCohort
 from gformula.progress import stage
@@ -58,8 +58,18 @@ def fit_first(prepared: Prepared, seed: int) -> FirstFit:
             tables["natural_course"] = natural_course_with_stand_ins(setting)
     messages = [*prepared.messages, *original_data_messages(prepared, diagnostics, tables)]
     messages += shape_messages(prepared, imputed)
-    job = Job(data_sets, prepared.estimators)
-    job.start_from(0, prepared.estimators.on(completed))  # whose designs are gathered already
+    if (
+        prepared.written.sweep
+        and prepared.plan.outcome_kind.is_numeric
+        and not prepared.spec.outcome.better
+    ):
+        text = (
+            f"No rule of the sweep is called best, as it is unclear which way {prepared.plan.outcome.name} "
+            'should go. Set better = "lower" or "higher" in [outcome], which needs no new replicate.'
+        )
+        messages.append(message("comparison_skipped", text))
+    job = Job(data_sets, prepared.stored)
+    job.start_from(0, prepared.stored.on(completed))  # whose designs are gathered already
     return FirstFit(job, imputed, diagnostics, tables, messages, seconds)
 
 

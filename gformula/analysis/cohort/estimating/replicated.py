@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.estimating.followers import Followers
-from gformula.analysis.cohort.estimating.tables import estimate_table
+from gformula.analysis.cohort.estimating.tables import BANDS, estimate_table
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.cohort import Cohort
+from gformula.estimators.cohort.curves import Quantity
 from gformula.inference.job import Job
 from gformula.inference.ledger import Ledger
+from gformula.inference.replicates import of_quantities
 from gformula.inference.runner import Execution, complete
 from gformula.inference.schedule import Schedule
 from gformula.inference.store import Store
@@ -22,6 +25,7 @@ class Replicated:
     estimates: pd.DataFrame
     advice: list[Message]
     followers: Followers
+    earlier: pd.DataFrame  # the estimates at times before the last that are not reported
 
 
 def replicate(
@@ -33,16 +37,20 @@ def replicate(
     imputed: Cohort | None = None,
 ) -> Replicated:
     """By default on the analysis's own schedule. `imputed` is the first imputation, if at hand."""
-    schedule, estimators = schedule or prepared.schedule, prepared.estimators
-    ledger = Ledger(schedule.shapes, estimators.names)
+    schedule, stored = schedule or prepared.schedule, prepared.stored
+    ledger = Ledger(schedule.shapes, stored.names)
+    if store:
+        store.convert = stored.against_our_reference
     complete(job, ledger, execution, store)
-    followers = Followers(prepared.plan, job.data_sets, imputed)
-    estimates, advice = estimate_table(
-        prepared.plan,
-        estimators.quantities,
-        ledger.replicates(),
-        schedule.methods,
-        prepared.spec.inference.level,
-        followers,
-    )
-    return Replicated(ledger, estimates, advice, followers)
+    followers, replicates = Followers(prepared.plan, job.data_sets, imputed), ledger.replicates()
+
+    def table_of(quantities: list[Quantity], first: int) -> tuple[pd.DataFrame, list[Message]]:
+        theirs = of_quantities(replicates, first + np.arange(len(quantities)))
+        level = prepared.spec.inference.level
+        return estimate_table(prepared.plan, quantities, theirs, schedule.methods, level, followers)
+
+    estimates, advice = table_of(prepared.estimators.quantities, 0)
+    earlier = pd.DataFrame()
+    if stored.earlier:
+        earlier = table_of(stored.earlier, len(prepared.estimators.names))[0].drop(columns=BANDS)
+    return Replicated(ledger, estimates, advice, followers, earlier)

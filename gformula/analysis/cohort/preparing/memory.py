@@ -81,7 +81,7 @@ def within_memory(execution: Execution, analyses: Iterable[Prepared]) -> Executi
 
 def workers_that_fit(prepared: Prepared) -> int:
     each, available = bytes_per_worker(prepared), available_bytes()
-    stored = 8.0 * 6 * prepared.schedule.total * len(prepared.estimators.names)
+    stored = 8.0 * 6 * prepared.schedule.total * len(prepared.stored.names)
     if each + stored > available:
         raise InputError(
             f"this analysis needs about {(each + stored) / 1e9:.1f} GB of memory and "

@@ -17,6 +17,7 @@ from gformula.data.request import Request
 from gformula.errors import InputError, Problems
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.estimators.cohort.combined import Estimators
+from gformula.estimators.cohort.stored import Stored
 from gformula.imputation.cohort.base import CohortImputer
 from gformula.imputation.cohort.choosing import make_imputer
 from gformula.inference.job import DataSets
@@ -28,12 +29,13 @@ from gformula.plan.needs import make_request
 from gformula.plan.plan import Plan
 from gformula.progress import stage
 from gformula.prose import joined
-from gformula.spec.specification import Specification
+from gformula.spec.specification import Specification, unswept
 
 
 @dataclass(frozen=True, kw_only=True)
 class Prepared:
-    spec: Specification
+    written: Specification
+    spec: Specification  # the same, with any sweep spelled out
     request: Request
     cohort: Cohort  # with its blanks, where they are known
     provenance: Provenance
@@ -49,6 +51,10 @@ class Prepared:
     @cached_property
     def estimators(self) -> Estimators:
         return Estimators(self.plan, self.cohort)
+
+    @cached_property
+    def stored(self) -> Stored:
+        return Stored(self.estimators)
 
     def data_sets(self, seed: int) -> DataSets:
         return DataSets(self.cohort, self.imputer, self.resampler, seed, self.supplied)
@@ -73,6 +79,7 @@ def prepare(
     dated: DatedTables | None = None,
 ) -> Prepared:
     stage("Reading the data")
+    written, spec = spec, unswept(spec)
     request, given = make_request(spec), Given(data, baseline, dated or DatedTables())
     loaded = load_cohort(spec, request, given)
     cohort, supplied, messages = loaded.cohort, loaded.supplied, loaded.messages
@@ -91,6 +98,7 @@ def prepare(
     if schedule.bootstraps:
         messages += resampler.messages()
     return Prepared(
+        written=written,
         spec=spec,
         request=request,
         cohort=cohort,
@@ -114,6 +122,8 @@ def _schedule(spec: Specification, incomplete: bool, supplied: int) -> Schedule:
         )
         lacking = [name for name in spec.estimation.estimator if not ESTIMATORS[name].has_variances]
         uses_rubin = any(method.name == "rubin" for method in schedule.methods)
+        if uses_rubin and spec.estimation.by_subgroup:
+            raise InputError("rubin has no variances for 'by_subgroup'. Use mi_boot.")
         if uses_rubin and len(lacking) == len(spec.estimation.estimator):
             raise InputError(
                 'rubin needs an estimator\'s own variance, which only "tmle" has. Use mi_boot, '

@@ -18,12 +18,13 @@ from gformula.analysis.results.identity import as_json
 from gformula.errors import FitError, InputError
 from gformula.inference.runner import Execution
 from gformula.messages import Message, message
+from gformula.spec.specification import unswept
 
 
 class Alternatives(Rerun):
     def __init__(self, prepared: Prepared) -> None:
         super().__init__(prepared)
-        self.by_name = {name: _prepared(name, prepared) for name in prepared.spec.alternatives}
+        self.by_name = {name: _prepared(name, prepared) for name in prepared.written.alternatives}
 
     @property
     def analyses(self) -> Sequence[Prepared]:
@@ -67,11 +68,11 @@ class Alternatives(Rerun):
 
 def _prepared(name: str, main: Prepared) -> Prepared:
     """Data that were passed in serve each alternative that names no file of its own."""
-    changes, spec = main.spec.alternatives[name], main.spec.alternative(name)
+    changes, spec = main.written.alternatives[name], main.written.alternative(name)
     given = zip(("file", "baseline_file"), main.given[:2], strict=True)
     data, baseline = (None if key in changes else table for key, table in given)
     # Another estimator may add the natural course, which would become the reference.
-    if not spec.estimation.reference and main.plan.reference in spec.strategies:
+    if not spec.estimation.reference and main.plan.reference in unswept(spec).strategies:
         spec = spec.replace(estimation={"reference": main.plan.reference})
     with _naming(name):
         return prepare(spec, data, baseline, main.given.dated)

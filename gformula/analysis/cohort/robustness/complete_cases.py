@@ -43,7 +43,7 @@ class CompleteCases(Rerun):
         bootstraps, methods = prepared.schedule.bootstraps, prepared.schedule.methods
         schedule = make_schedule(None if bootstraps else methods, bootstraps, 1, False)
         store = folder.store_for([COMPLETE_CASES]) if folder else None
-        job, titled = Job(data_sets, prepared.estimators), replace(execution, title=COMPLETE_CASES)
+        job, titled = Job(data_sets, prepared.stored), replace(execution, title=COMPLETE_CASES)
         try:
             replicated = replicate(prepared, job, titled, store, schedule)
         except FitError:

@@ -72,7 +72,7 @@ class Deltas(Rerun):
                 variant = [self.settings.variable, self.settings.when, delta]
                 store = folder.store_for(variant) if folder else None
                 titled = replace(execution, title=f"delta {delta:g}")
-                replicated = replicate(base, Job(data_sets, base.estimators), titled, store)
+                replicated = replicate(base, Job(data_sets, base.stored), titled, store)
                 estimates = replicated.estimates
                 if replicated.ledger.causes:
                     failing[f"{delta:g}"] = replicated.ledger.failures_in_words()

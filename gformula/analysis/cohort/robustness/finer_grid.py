@@ -126,7 +126,8 @@ def _finer(prepared: Prepared, skipped: list[str]) -> Specification:
             for name, rules in spec.strategies.items()
             if name not in skipped
         },
-        estimation={"reference": None, "times": None, "subgroups": (), "measures": (), "means": ()},
+        estimation={"reference": None, "times": None, "by_subgroup": False}
+        | dict.fromkeys(("subgroups", "measures", "means"), ()),
         sensitivity=None,
         alternatives={},
     )

@@ -140,7 +140,7 @@ class Candidates:
         others = [node.args[0].key if node.op == "s" else node.key for node in alone]
         for treatment in treatments:
             yield from (f"{treatment.key}:{other}" for other in others if other != treatment.key)
-            for text in self.spec.estimation.subgroups:
+            for text in dict.fromkeys(group.text for group in plan.covariate_subgroups):
                 group = parse(text)
                 inner = f"baseline({group.key})" if group.names & plan.scope.varying else group.key
                 term = f"I({inner})" if group.op in ALWAYS_BINARY else f"factor({inner})"

@@ -167,6 +167,13 @@ class EstimateGuard:
             table[WITHHELD] = 1 * withheld
         return table[~skipped].reset_index(drop=True) if skipped.any() else table
 
+    def guarded_subgroups(self, sizes: pd.DataFrame) -> pd.DataFrame:
+        if not self.rule.hides_counts:
+            return sizes
+        hidden = self.verdicts(False).withheld[0, self.plan.reported[-1]]
+        counts = {key: self.rule.shown(sizes[key].mask(hidden)) for key in ("people", "events")}
+        return sizes.assign(**counts)
+
     def guarded_natural_course(self, table: pd.DataFrame) -> pd.DataFrame:
         if table.empty:
             return table

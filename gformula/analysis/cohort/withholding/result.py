@@ -17,7 +17,14 @@ from gformula.manifest import Facts
 from gformula.messages import Message, message
 from gformula.spec.base import Settings
 
-OF_ESTIMATES = ("sensitivity", "estimator_differences", "simulation_error", "finer_grid")
+OF_ESTIMATES = (
+    "sensitivity",
+    "estimator_differences",
+    "simulation_error",
+    "finer_grid",
+    "subgroup_differences",
+    "curves",
+)
 
 
 def guarded_descriptions(
@@ -39,6 +46,8 @@ def guarded_tables(
     guarded = guarded_descriptions(tables, guard.rule)
     guarded |= {name: guard.guarded(tables[name]) for name in OF_ESTIMATES if name in tables}
     guarded["natural_course"] = guard.guarded_natural_course(guarded["natural_course"])
+    if "subgroups" in tables:
+        guarded["subgroups"] = guard.guarded_subgroups(tables["subgroups"])
     guarded["alternatives"] = participants.guarded_sizes(
         tables["alternatives"], tables["flow"], guard.rule
     )
@@ -74,7 +83,7 @@ def _redaction(prepared: Prepared) -> Redaction:
         for kind in table.__subclasses__():
             yield from keys_of(kind)
 
-    settings = as_json(prepared.spec.describe())
+    settings = as_json([prepared.written.describe(), prepared.spec.strategies])
     return Redaction([*texts_in(settings), *keys_of(Settings), *prepared.plan.strategies])
 
 

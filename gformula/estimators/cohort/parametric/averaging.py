@@ -39,7 +39,10 @@ def average(
     for interval in intervals:
         arm, snapshot, index = interval.arm, interval.snapshot, interval.snapshot.index
         if not shares.size:
-            shares = plan.shares(snapshot.origin or snapshot, cohort.weights[people])
+            first = snapshot.origin or snapshot
+            if any(group.treatment for group in plan.subgroups):  # which a rule has set by now
+                first = plan.timeline.at_time_zero(cohort, people)
+            shares = plan.shares(first, cohort.weights[people])
         if observe:
             observe(interval, shares[0] * alive[arm])
         for position, node in enumerate(plan.means.values()):

@@ -96,7 +96,7 @@ class Targeted(Sequential):
             backward = TargetedPass(
                 *(self.regressions, completed, strategy, sampling, rng, watcher),
                 steps=list(weights.under(strategy, groups)),
-                shares=np.nan_to_num(shares),
+                shares=np.nan_to_num(weights.shares(strategy, sampling)),
                 limits=_limits(completed),
                 influence=None if influence is None else {},
             )

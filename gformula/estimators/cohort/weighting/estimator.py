@@ -57,9 +57,10 @@ class Weighting(CohortEstimator):
 
     def _curves(self, weights: Weights, sampling: Array) -> Curves:
         plan, completed, curves = self.plan, weights.completed, Curves.zeros(self.plan)
-        cohort, shares = completed.cohort, plan.shares(completed.snapshots[0], sampling)
+        cohort = completed.cohort
         curves.at_risk[:] = 1.0  # the totals are means already
         for arm, strategy in enumerate(plan.strategies):
+            shares = weights.shares(strategy, sampling)
             alive = np.ones(len(shares))
             for index, steps in enumerate(weights.under(strategy)):
                 shares_at_risk, snapshot = (

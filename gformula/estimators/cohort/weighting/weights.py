@@ -71,10 +71,36 @@ class Weights:
             arriving = _advance(chance, stays, self.returning[index], floor)
             yield Steps(treated, uncensored, arriving, floored)
 
+    def shares(self, strategy: str, sampling: Array) -> Array:
+        """Each follower's part in everyone, and in each subgroup.
+
+        In a subgroup of the natural treatment, followers stand for those who would have had that
+        value. So each counts by the chance of it, given that the rule gave what they had.
+        """
+        completed, plan = self.completed, self.completed.plan
+        first, shares = completed.snapshots[0], plan.shares(completed.snapshots[0], sampling)
+        for place, group in enumerate(plan.subgroups, 1):
+            if (rule := plan.strategies[strategy].get(group.treatment or "")) is None:
+                continue
+            treatment, count = rule.column.name, first.size
+            joint = self._given(strategy, rule)[:, :count] * self.levels[treatment][:, :count]
+            inside = [
+                supposing(first, treatment, level).array(group.node) == group.value
+                for level in rule.column.levels
+            ]
+            chance = (joint * inside).sum(axis=0) / np.maximum(joint.sum(axis=0), SMALLEST)
+            members = first.array(group.node) == group.value
+            shares[place] = sampling * chance / (sampling @ members)
+        return shares
+
+    def _given(self, strategy: str, rule: Rule) -> Array:
+        key = "given", strategy, rule.column.name
+        return self.completed.cached(key, lambda: _given(rule, self.completed))
+
     def _factors(self, strategy: str, rule: Rule) -> tuple[list[Array], list[Array]]:
         """By time, the rule's own chance of what happened, and the chance that it did happen."""
         completed, treatment = self.completed, rule.column.name
-        given = completed.cached(("given", strategy, treatment), lambda: _given(rule, completed))
+        given = self._given(strategy, rule)
         split, recorded = completed.cohort.risk_sets.split, self.recorded[treatment]
         if len(given) == 1:
             return split(given[0]), split(recorded)

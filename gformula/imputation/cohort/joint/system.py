@@ -151,7 +151,9 @@ class _Builder:
         ]
 
     def _subgroups(self, known: set[str]) -> Iterator[Factor]:
-        for node in {group.node.key: group.node for group in self.plan.subgroups}.values():
+        for node in {
+            group.node.key: group.node for group in self.plan.covariate_subgroups
+        }.values():
             if read_by(self.plan, [node]) <= known:
                 yield replace(plain_factor(at_baseline(node, self.plan)), function="factor")
 
