@@ -137,6 +137,15 @@ class SavedAnalysis(_Saved):
     def families(self) -> list[Family]:
         return families(self.written_strategies, self.sweep)
 
+    @cached_property
+    def swept(self) -> set[str]:
+        """The strategies that belong to a family."""
+        return {name for family in self.families for name in family.members}
+
+    @property
+    def treatments(self) -> list[str]:
+        return list(dict.fromkeys(name for rules in self.strategies.values() for name in rules))
+
     def label(self, name: str) -> str:
         """A family's label, with its placeholders, serves each member."""
         labels = self.report.labels

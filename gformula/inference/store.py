@@ -115,7 +115,7 @@ def _reproduces(job: Job, key: Array, saved: Array, revision: int) -> bool:
 
 
 def _one_of_each_order(batches: list[Batch]) -> list[tuple[Array, Array, int]]:
-    """With keys and revisions. Each order has streams of its own, and a failed replicate shows little."""
+    """Each order has streams of its own, and a failed replicate shows little."""
     chosen: dict[int, tuple[Array, Array, int]] = {}
     for batch in batches:
         succeeded = np.asarray(np.isfinite(batch.values).any(axis=1))

@@ -20,7 +20,11 @@ def compiled(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """As `compiled`, for a step so short that calling it would cost as much as doing it."""
+    """As `compiled`, for a step so short that calling it would cost as much as doing it.
+
+    Also for one whose own copy and its callers' copies round differently. A fresh compilation and
+    a cache choose differently between those, so workers would disagree in the last digits.
+    """
     return _compiled(function, forceinline=True)
 
 

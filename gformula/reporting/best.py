@@ -24,6 +24,7 @@ SHOWN = ["estimator", "measure", "strategy", "time", "interval_end", "method", "
 def family_rows(view: View, family: Family, measure: str, **keys: Any) -> pd.DataFrame:
     """Its estimates, with a band that holds across it, and which could be best."""
     keys = {"estimator": None, "method": None, "subgroup": "", "time": None} | keys
+    view = view.showing(None)
     rows = view.select(measure, **keys)
     rows = rows[rows["strategy"].isin(family.members)].reset_index(drop=True)
     # A contrast is least where its level is, and the reference has a level too.

@@ -2,12 +2,17 @@
 
 import html
 import re
+from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gformula.errors import InputError, suggest
 from gformula.measures import MEASURES
+from gformula.prose import capitalised
 from gformula.reporting.latex.tables import latex_tables
+from gformula.reporting.rules import subgroup_in_words
 from gformula.reporting.view import View, interval_texts, method_label
 
 
@@ -15,59 +20,80 @@ def estimates_table(
     view: View,
     measures: list[str] | None = None,
     method: str | None = None,
-    time: float | None = None,
+    time: float | Sequence[float] | None = None,
+    **only: Any,
 ) -> pd.DataFrame:
-    """One row per strategy, and per estimator and subgroup where there are several."""
+    """A row per strategy; and per estimator, subgroup and time where there are several."""
     present = list(dict.fromkeys(view.estimates["measure"]))
-    base = view.select(view.measure, method=method, time=time)
-    keys, first = ["estimator", "subgroup", "strategy"], base.iloc[0]
-    order = [
-        base[key].map({value: i for i, value in enumerate(dict.fromkeys(base[key]))})
-        for key in keys
-    ]
-    base = base.loc[pd.concat(order, axis=1).sort_values(keys).index]
-    table = base[keys].reset_index(drop=True)
+    times = list(np.ravel(np.array(time, dtype=object)))
+    if not times:
+        raise InputError("'time' is an empty list. Leave it out for the last time.")
+
+    def rows_of(measure: str) -> pd.DataFrame:
+        return pd.concat([view.select(measure, method=method, time=at, **only) for at in times])
+
+    base = rows_of(view.measure)
+    keys, first = ["estimator", "subgroup", "time", "strategy"], base.iloc[0]
+    times, method = list(base["time"].unique()), first.method
+    order = pd.DataFrame({key: pd.factorize(base[key])[0] for key in keys})
+    table = base[keys].iloc[order.sort_values(keys).index].drop_duplicates().reset_index(drop=True)
     for measure in measures or [m for m in present if not MEASURES[m].of_a_variable]:
-        rows = view.select(measure, method=first.method, time=first.time)
-        for variable, of_variable in rows.groupby("variable", sort=False):
+        for variable, of_variable in rows_of(measure).groupby("variable", sort=False):
             texts = of_variable[keys].assign(text=interval_texts(of_variable, measure))
             table[view.measure_label(measure, variable)] = (
                 table[keys].merge(texts, "left")["text"].fillna("Reference")
             )
+    constant = [key for key in keys[:3] if table[key].nunique() == 1]
     table["strategy"] = table["strategy"].map(view.label)
-    table["subgroup"] = table["subgroup"].map(lambda name: view.label(name or "Everyone"))
-    constant = [key for key in keys[:2] if table[key].nunique() == 1]
+    table["subgroup"] = [subgroup_in_words(view, label) for label in table["subgroup"]]
+    table["time"] = [capitalised(view.when(at)) for at in table["time"]]
     table = table.drop(columns=constant).rename(columns={key: key.capitalize() for key in keys})
-    interval = (
-        ""
-        if first.method == "none"
-        else f", with {view.level} confidence intervals ({method_label(first.method)})"
-    )
-    table.attrs["caption"] = (
-        " ".join(filter(None, ["Estimates", view.when(first.time)]))
-        + f"{view.conditions}{interval}."
-    )
+    interval = ""
+    if first.method != "none":
+        interval = f", with {view.level} confidence intervals ({method_label(first.method)})"
+    when = view.when(first.time) if len(times) == 1 else "over time"
+    table.attrs["caption"] = f"{f'Estimates {when}'.strip()}{view.conditions}{interval}."
     return table
+
+
+def by_strategy(rows: pd.DataFrame, view: View, lines: str, heading: str) -> pd.DataFrame:
+    """The rows' `text`, with a line for each value of `lines`, and a column for each strategy."""
+    names = sorted(rows["strategy"].unique(), key=lambda name: name == "natural course")
+    table = rows.pivot(index=lines, columns="strategy", values="text").loc[
+        rows[lines].unique(), names
+    ]
+    return table.rename(columns=view.label).rename_axis(index=heading, columns=None).reset_index()
+
+
+def subgroups_table(view: View) -> pd.DataFrame:
+    """The headline quantity in each."""
+    measure = view.headline_measure
+    rows = view.select(measure, estimator=None, method=None, time=None)
+    table = by_strategy(
+        rows.assign(text=interval_texts(rows, measure)), view, "subgroup", "Subgroup"
+    )
+    table["Subgroup"] = [subgroup_in_words(view, label) for label in table["Subgroup"]]
+    table.attrs["caption"] = f"{_headline(view)}, by subgroup."
+    return table
+
+
+def _headline(view: View) -> str:
+    against = f" against {view.label(view.facts.reference)}" if view.compared else ""
+    return (
+        f"{view.measure_label(view.headline_measure)}{against} {view.when(view.last_time)}".strip()
+    )
 
 
 def methods_table(view: View) -> pd.DataFrame:
     """The headline quantity by every interval method."""
     measure = view.headline_measure
     rows = view.select(measure, estimator=None, subgroup="", time=None)
-    rows = rows.assign(text=interval_texts(rows, measure))
-    table = rows.pivot(index="method", columns="strategy", values="text").loc[
-        view.methods, view.compared or rows["strategy"].unique()
-    ]
-    table = (
-        table.rename(index=method_label, columns=view.label)
-        .rename_axis(index="Interval", columns=None)
-        .reset_index()
+    rows = rows.sort_values(
+        "method", key=lambda names: names.map(view.methods.index), kind="stable"
     )
-    against = f" against {view.label(view.facts.reference)}" if view.compared else ""
-    table.attrs["caption"] = (
-        f"{view.measure_label(measure)}{against} {view.when(view.last_time)}".strip()
-        + ", by each interval method."
-    )
+    rows = rows.assign(text=interval_texts(rows, measure), method=rows["method"].map(method_label))
+    table = by_strategy(rows, view, "method", "Interval")
+    table.attrs["caption"] = f"{_headline(view)}, by each interval method."
     return table
 
 
@@ -78,10 +104,7 @@ def differences_table(view: View) -> pd.DataFrame:
     rows = rows.assign(
         text=interval_texts(rows, measure), pair=rows["estimator"] + " less " + rows["against"]
     )
-    shown = rows.pivot(index="pair", columns="strategy", values="text")
-    shown = shown.loc[rows["pair"].unique(), view.compared or rows["strategy"].unique()]
-    shown = shown.rename(columns=view.label).rename_axis(index="Estimators", columns=None)
-    shown = shown.reset_index()
+    shown = by_strategy(rows, view, "pair", "Estimators")
     intervals = f", with {view.level} intervals" if rows["lower"].notna().any() else ""
     shown.attrs["caption"] = (
         f"{view.measure_label(measure)} {view.when(view.last_time)}".strip()
@@ -90,7 +113,7 @@ def differences_table(view: View) -> pd.DataFrame:
     return shown
 
 
-def _cells(table: pd.DataFrame, minus: bool = True) -> list[list[str]]:
+def cells_of(table: pd.DataFrame, minus: bool = True) -> list[list[str]]:
     def clean(cell: object) -> str:
         text = " ".join(str(cell).split())
         is_interval = re.fullmatch(r"-?[\d.]+( \(-?[\d.]+ to -?[\d.]+\))?", text)
@@ -102,7 +125,7 @@ def _cells(table: pd.DataFrame, minus: bool = True) -> list[list[str]]:
 def as_text(table: pd.DataFrame) -> str:
     rows = [
         ["".join(filter(str.isprintable, cell)) for cell in row]
-        for row in _cells(table, minus=False)
+        for row in cells_of(table, minus=False)
     ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
@@ -112,14 +135,14 @@ def as_markdown(table: pd.DataFrame) -> str:
     def escape(text: str) -> str:
         return html.escape(re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", text), quote=False)
 
-    header, *rows = [f"| {' | '.join(map(escape, row))} |" for row in _cells(table)]
+    header, *rows = [f"| {' | '.join(map(escape, row))} |" for row in cells_of(table)]
     return "\n".join(
         [escape(table.attrs["caption"]), "", header, "|" + " --- |" * table.shape[1], *rows, ""]
     )
 
 
 def as_latex(table: pd.DataFrame) -> str:
-    return latex_tables(table.attrs["caption"], _cells(table))
+    return latex_tables(table.attrs["caption"], cells_of(table))
 
 
 def as_html(table: pd.DataFrame) -> str:
@@ -134,7 +157,7 @@ def as_html(table: pd.DataFrame) -> str:
             + "</tr>"
         )
 
-    header, *rows = _cells(table)
+    header, *rows = cells_of(table)
     rule = "border-bottom:1px solid;"
     body = [row("td", cells, rule if cells is rows[-1] else "") for cells in rows]
     caption = (

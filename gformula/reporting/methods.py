@@ -11,36 +11,46 @@ from gformula.imputation.cohort.choosing import imputer_called
 from gformula.inference.intervals import INTERVALS
 from gformula.manifest import IMPUTED_ELSEWHERE, KNOWN
 from gformula.prose import Paragraph, joined
-from gformula.reporting.narrative import estimand, lost_in_words, quoted
+from gformula.reporting.narrative import estimand, lost_in_words, quoted, strategies_named
 from gformula.reporting.records import columns_in_words, entry_in_words
-from gformula.reporting.rules import condition_in_words, strategy_in_words
+from gformula.reporting.rules import condition_in_words, family_in_words, strategy_in_words
 from gformula.reporting.summary import data_driven_choices
 from gformula.reporting.view import View, estimator_title
 
 MOST_LIMITS_LISTED = 6
+HSU = (
+    "Hsu JC. Constrained simultaneous confidence intervals for multiple comparisons with the best. "
+    "Ann Stat 1984;12:1136-1144."
+)
 
 
 def times(count: int) -> str:
     return {1: "once", 2: "twice"}.get(count, f"{count} times")
 
 
-def methods_paragraph(view: View) -> tuple[str, list[str]]:
-    """The paragraph, and the works that it cites."""
+def methods_in_parts(view: View) -> tuple[list[str], list[str]]:
+    """The design, the data and the analysis, and the works that they cite."""
     paragraph = Paragraph(view.facts, view.analysis)
-    sentences = [
-        *_question(view),
-        *eligibility(view),
-        *population(view),
-        *strategies(view),
-        *contrasts(view),
-        *assumptions(view),
-        *grid(view),
-        *columns_in_words(view),
-        *analysis_steps(view, paragraph),
-        *filter(None, [view.rule.in_words()]),
-        f"We used gformula {view.manifest.versions['gformula']} with seed {view.manifest.seed}.",
-    ]
-    return " ".join(sentences), paragraph.cited
+    software = (
+        f"We used gformula {view.manifest.versions['gformula']} with seed {view.manifest.seed}."
+    )
+    parts = (
+        [
+            *_question(view),
+            *eligibility(view),
+            *population(view),
+            *strategies(view),
+            *contrasts(view),
+        ],
+        [*assumptions(view), *grid(view), *columns_in_words(view)],
+        [*analysis_steps(view, paragraph), *filter(None, [view.rule.in_words()]), software],
+    )
+    return [" ".join(sentences) for sentences in parts], paragraph.cited
+
+
+def methods_paragraph(view: View) -> tuple[str, list[str]]:
+    parts, cited = methods_in_parts(view)
+    return " ".join(parts), cited
 
 
 def methods_text(view: View) -> str:
@@ -51,7 +61,7 @@ def methods_text(view: View) -> str:
 
 def _question(view: View) -> Iterator[str]:
     facts = view.facts
-    names = joined([quoted(view, name) for name in facts.strategies])
+    names = joined(strategies_named(view, facts.strategies))
     followed = f" over {len(facts.times):,} intervals" if len(facts.times) > 1 else ""
     yield (
         f"In {count_of(facts.people, 'person', 'people')}{followed}, we estimated "
@@ -96,8 +106,9 @@ def population(view: View) -> Iterator[str]:
 def strategies(view: View) -> Iterator[str]:
     if fixed := [view.label(name) for name in view.facts.fixed_treatments]:
         yield f"We took {joined(fixed)} as fixed at entry."
+    yield from (family_in_words(view, family) for family in view.analysis.families)
     for strategy, rules in view.analysis.strategies.items():
-        if rules:
+        if rules and strategy not in view.analysis.swept:
             yield f"Strategy {quoted(view, strategy)} was {strategy_in_words(view, strategy)}."
 
 
@@ -150,8 +161,26 @@ def analysis_steps(view: View, paragraph: Paragraph) -> Iterator[str]:
         yield f"All fits and averages used the sampling weights in {view.analysis.weights}."
     yield from _imputation(view, paragraph)
     yield from _intervals(view, paragraph)
+    yield from _comparisons(view, paragraph)
     if names := [quoted(view, name) for name in view.analysis.alternatives]:
         yield f"We repeated the analysis, with the same seed, as {joined(names)}."
+
+
+def _comparisons(view: View, paragraph: Paragraph) -> Iterator[str]:
+    if view.analysis.estimation.by_subgroup:
+        yield "We fitted the models separately in each subgroup."
+    if not view.facts.bootstraps:
+        return
+    if len(view.tables.get("subgroup_differences", ())):
+        yield (
+            "We compared subgroups within the same replicates, with a Wald test for each factor."
+        )
+    if view.analysis.families and view.better:
+        yield (
+            "We ruled out a strategy as the best where it did worse than another by more than the "
+            f"largest of so many differences would by chance, at the {view.level} level"
+            f"{paragraph.cite(HSU)}."
+        )
 
 
 def grid(view: View) -> Iterator[str]:

@@ -8,7 +8,7 @@ from gformula.errors import count_of
 from gformula.measures import MEASURES
 from gformula.prose import Paragraph, capitalised, joined
 from gformula.reporting import methods
-from gformula.reporting.narrative import estimand, quoted
+from gformula.reporting.narrative import estimand, strategies_named
 from gformula.reporting.records import columns_in_words, entry_in_words
 from gformula.reporting.view import View, once_per_view
 
@@ -119,5 +119,5 @@ def _kinds_of_effect(view: View) -> Iterator[str]:
         if len(names) > 1 and len(names) == len(ruled):
             yield f"Each strategy sets {kind}."
         elif names:
-            listed = capitalised(joined([quoted(view, name) for name in names]))
+            listed = capitalised(joined(strategies_named(view, names)))
             yield f"{listed} {'sets' if len(names) == 1 else 'set'} {kind}."

@@ -12,24 +12,36 @@ import numpy as np
 
 from gformula.errors import OutputWarning, listing
 from gformula.inference.pool import map_on_workers
+from gformula.reporting.choosing import with_featured
 from gformula.reporting.coverage import coverage_text
 from gformula.reporting.figures.coverage import plot_coverage
 from gformula.reporting.figures.fonts import letters_without_a_font
 from gformula.reporting.figures.style import Canvas, render
 from gformula.reporting.manuscript import as_html, as_latex, as_markdown
 from gformula.reporting.messages import ACCEPTED, Sorted, also_in, by_heading
-from gformula.reporting.methods import methods_text
-from gformula.reporting.narrative import answers, question
+from gformula.reporting.methods import methods_in_parts, methods_text
+from gformula.reporting.narrative import answers, question, results_in_words
 from gformula.reporting.participants import participant_tables
 from gformula.reporting.protocol import shown_protocol
 from gformula.reporting.records import record_tables
 from gformula.reporting.robustness import alternatives_tables, e_value_tables
 from gformula.reporting.sections import SECTIONS
 from gformula.reporting.sections.base import Content, Drawing
-from gformula.reporting.summary import DRAFT, result_tables, summary_text
+from gformula.reporting.sections.results import tables_of_results
+from gformula.reporting.summary import DRAFT, summary_text
 from gformula.reporting.view import View
+from gformula.reporting.word import Figure, Manuscript, as_word
 
 FIGURE_FORMATS = ("png", "pdf", "svg")
+IN_A_PAPER = (
+    "flow",
+    "thresholds",
+    "curves",
+    "contrasts",
+    "competing",
+    "forest_subgroups",
+    "sensitivity",
+)
 
 
 def output_files(view: View, workers: int) -> dict[str, bytes]:
@@ -45,6 +57,7 @@ def output_files(view: View, workers: int) -> dict[str, bytes]:
             for kind, content in by_kind.items()
         },
         **{f"manuscript/{name}": text.encode() for name, text in _manuscript(view).items()},
+        "manuscript/manuscript.docx": _word_file(view, drawings, figures),
         "report.html": _page(view, sections, figures).encode(),
     }
 
@@ -85,11 +98,44 @@ def _rendered(drawing: Drawing) -> _Rendered:
     return _Rendered(drawing.name, files, letters_without_a_font(axes))
 
 
+def _title(view: View) -> str:
+    return view.analysis.report.title or f"G-formula analysis of {view.outcome}"
+
+
+def _word_file(view: View, drawings: list[Drawing], figures: dict[str, dict[str, bytes]]) -> bytes:
+    """In a paper's order, and without the diagnostics."""
+    said, (methods, references) = Sorted.in_manifest(view.manifest), methods_in_parts(view)
+    described, shown = participant_tables(view), with_featured(view)
+    tables = [
+        *described[1:],
+        *tables_of_results(view),
+        *alternatives_tables(shown),
+        *e_value_tables(shown),
+    ]
+    chosen = [drawing for drawing in drawings if drawing.name.startswith(IN_A_PAPER)]
+    guesses = [f"Unconfirmed: {guess}." for guess in view.analysis.unconfirmed]
+    people, answer = results_in_words(view)
+    if described:
+        people = f"{people.removesuffix('.')} (Figure 1 and Table 1)."
+    answer += f" Table {len(described[1:]) + 1} has the estimates."
+    return as_word(
+        Manuscript(
+            title=("Draft: " if guesses else "") + _title(view),
+            cautions=[*guesses, *(one.text for one in (*said.serious, *said.imprecise))],
+            methods=methods,
+            results=[people, answer],
+            references=references,
+            tables=[*tables, shown_protocol(view), *record_tables(view)],
+            figures=[Figure(drawing.caption, figures[drawing.name]["png"]) for drawing in chosen],
+        )
+    )
+
+
 def _manuscript(view: View) -> dict[str, str]:
     tables = [
-        *result_tables(view),
-        *alternatives_tables(view),
-        *e_value_tables(view),
+        *tables_of_results(view),
+        *alternatives_tables(with_featured(view)),
+        *e_value_tables(with_featured(view)),
         *participant_tables(view),
         shown_protocol(view),
         *record_tables(view),
@@ -112,7 +158,7 @@ def _page(
         undefined=jinja2.StrictUndefined,
     )
     return environment.get_template("report.html").render(
-        title=view.analysis.report.title or f"G-formula analysis of {view.outcome}",
+        title=_title(view),
         draft=DRAFT,
         unconfirmed=view.analysis.unconfirmed,
         question=question(view),

@@ -34,6 +34,10 @@ def compared_rows(view: View, measure: str) -> pd.DataFrame:
     table, parts = view.tables["alternatives"], list[pd.DataFrame]()
     main = view.select(measure, table[table["analysis"] == MAIN]).iloc[0]
     table = table[(table["measure"] == measure) & (table["subgroup"] == "")]
+    if view.shown is not None:  # an alternative's own strategies stay
+        table = table[
+            table["strategy"].isin(view.shown) | ~table["strategy"].isin(view.facts.strategies)
+        ]
     for name, rows in table.groupby("analysis", sort=False):
         rows = rows[rows["estimator"] == rows["estimator"].iloc[0]]
         rows = rows[rows["method"] == by_preference(rows["method"])[0]]

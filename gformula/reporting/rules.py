@@ -1,21 +1,31 @@
 """Rules and conditions in words, for readers who have never seen an analysis file."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import groupby
 
-from gformula.errors import count_of
+import numpy as np
+
+from gformula.errors import InputError, count_of
 from gformula.expressions.functions import RUNNING
 from gformula.expressions.parser import parse
 from gformula.expressions.syntax import Node
 from gformula.prose import joined
 from gformula.reporting.view import View
+from gformula.sweeps import Family
 
 COMPARED = {
     **{"<": "is below", "<=": "is at most", ">": "is above", ">=": "is at least"},
     **{"==": "is", "!=": "is not"},
 }
 OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
+SIGNS = {
+    "<=": "\N{LESS-THAN OR EQUAL TO}",
+    ">=": "\N{GREATER-THAN OR EQUAL TO}",
+    "==": "=",
+    "!=": "\N{NOT EQUAL TO}",
+}
 ARITHMETIC = {
     **{"+": "plus", "-": "minus", "*": "times", "/": "divided by"},
     **{"%": "modulo", "^": "to the power"},
@@ -33,6 +43,53 @@ CONDITIONS = (*COMPARED, "in", "and", "or", "not", "ever", "start_when", "bernou
 
 def condition_in_words(view: View, text: str) -> str:
     return _Wording(view.label).condition(parse(text))
+
+
+def subgroup_in_words(view: View, subgroup: str) -> str:
+    """The user's label for it, under any of its spellings; or else its condition in their words."""
+    labels = {"".join(key.split()): label for key, label in view.analysis.report.labels.items()}
+    negated = re.fullmatch(r"not \((.*)\)", subgroup)
+    name, is_level, level = subgroup.partition(" = ")
+    try:
+        node = parse(name if is_level else negated[1] if negated else subgroup)
+    except InputError:
+        return view.label(subgroup or "Everyone")
+    spellings, words = [subgroup], f"{view.label(name)}: {level}"
+    if is_level:
+        spellings.append(f"{name} == {level}")
+        if name in view.analysis.report.labels and level in ("0", "1"):
+            words = f"{view.label(name)}: {'yes' if level == '1' else 'no'}"
+        elif name not in view.analysis.report.labels:
+            words = subgroup
+    elif node.op in COMPARED and node.args[0].op == "name" and not node.args[1].args:
+        sign = OPPOSITE[node.op] if negated else node.op
+        limit = re.split(r"[<>=!]=?", negated[1] if negated else subgroup, maxsplit=1)[1].strip()
+        spellings.append(f"{node.args[0].value} {sign} {limit}")
+        shown = limit.strip("'\"")
+        words = f"{view.label(str(node.args[0].value))} {SIGNS.get(sign, sign)} {shown}"
+    else:
+        words = condition_in_words(view, subgroup)
+    return next(
+        (labels[key] for text in spellings if (key := "".join(text.split())) in labels), words
+    )
+
+
+def family_in_words(view: View, family: Family) -> str:
+    """Its first member's rules, and the values that the others take."""
+    first, values = next(iter(family.members.items()))
+    ranges = []
+    for name in family.swept:
+        swept = view.analysis.sweep[name]
+        numbers = [f"{value:.12g}" for value in swept]
+        listed = joined(numbers)
+        if len(swept) > 4 and np.allclose(np.diff(swept), swept[1] - swept[0]):
+            listed = f"{numbers[0]} to {numbers[-1]} in steps of {abs(swept[1] - swept[0]):.12g}"
+        ranges.append(f"{view.label(name)} at {listed}")
+    example = joined([f"{value:.12g}" for value in values])
+    return (
+        f"We compared {len(family.members)} strategies, with {', and '.join(ranges)}. "
+        f"At {example}, the strategy was {strategy_in_words(view, first)}."
+    )
 
 
 def strategy_in_words(view: View, strategy: str) -> str:

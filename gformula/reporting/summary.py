@@ -11,15 +11,19 @@ from gformula.errors import count_of
 from gformula.measures import MEASURES
 from gformula.messages import message
 from gformula.prose import capitalised, joined
+from gformula.reporting.best import sweep_tables, verdict_in_words
+from gformula.reporting.choosing import choice_in_words, horizons, with_featured
 from gformula.reporting.manuscript import (
     as_text,
     differences_table,
     estimates_table,
     methods_table,
+    subgroups_table,
 )
 from gformula.reporting.messages import Sorted, around
 from gformula.reporting.model_checks import NOTHING_FOUND, model_checks_table
 from gformula.reporting.robustness import alternatives_tables
+from gformula.reporting.subgroups import difference_tables
 from gformula.reporting.view import (
     WITHHELD,
     View,
@@ -29,7 +33,7 @@ from gformula.reporting.view import (
     show_count,
 )
 
-MOST_TIMES_SHOWN = 60
+MOST_TIMES_SHOWN, MOST_ROWS = 60, 24
 DRAFT = "DRAFT. The answer rests on these guesses. Check each, then delete 'unconfirmed' in [data]:"
 
 
@@ -42,12 +46,51 @@ def result_tables(view: View) -> list[pd.DataFrame]:
         [m for m in present if MEASURES[m].is_main],
         *(others[i : i + 3] for i in range(0, len(others), 3)),
     ]
-    tables = [estimates_table(view, group) for group in groups]
+    shown = with_featured(view)
+    main, *further = (estimates_table(view, group) for group in groups)
+    tables = [main]
+    if len(main) > MOST_ROWS:
+        tables = _in_parts(view, groups[0])
+        further = [
+            _of_featured(view, estimates_table(shown, group, subgroup="")) for group in groups[1:]
+        ]
+    tables += [*sweep_tables(view), *difference_tables(view), *further]
     if len(view.methods) > 1:
-        tables.append(methods_table(view))
+        tables.append(_of_featured(view, methods_table(shown)))
     if "estimator_differences" in view.tables:
-        tables.append(differences_table(view))
+        tables.append(_of_featured(view, differences_table(shown)))
     return tables
+
+
+def _of_featured(view: View, table: pd.DataFrame) -> pd.DataFrame:
+    table.attrs["caption"] += choice_in_words(view)
+    return table
+
+
+def _in_parts(view: View, measures: list[str]) -> list[pd.DataFrame]:
+    """Every strategy for everyone, and then the featured ones by estimator and by subgroup."""
+    shown, estimator = with_featured(view), view.facts.estimators[0]
+    is_mapped = len(view.facts.strategies) > MOST_ROWS and view.analysis.families
+    tables = [estimates_table(shown if is_mapped else view, measures, estimator=None, subgroup="")]
+    if is_mapped:
+        _of_featured(view, tables[0])
+    if view.estimates["subgroup"].nunique() > 1:
+        tables.append(_of_featured(view, subgroups_table(shown)))
+    if len(view.facts.estimators) > 1:
+        for table in tables:
+            table.attrs["caption"] += f" They are by the {estimator_title(estimator)}."
+        tables.append(_of_featured(view, estimates_table(shown, measures, subgroup="")))
+    return tables
+
+
+@once_per_view
+def horizon_tables(view: View) -> list[pd.DataFrame]:
+    """The main measures at several times, for everyone."""
+    if len(times := horizons(view)) < 2:
+        return []
+    measures = [name for name in view.estimates["measure"].unique() if MEASURES[name].is_main]
+    table = estimates_table(with_featured(view), measures, time=times, estimator=None, subgroup="")
+    return [_of_featured(view, table)]
 
 
 def _estimators_in_words(names: Sequence[str]) -> str:
@@ -80,8 +123,9 @@ def what_was_run(view: View) -> str:
 
 
 def summary_text(view: View) -> str:
-    shown = (*result_tables(view), *alternatives_tables(view))
+    shown = (*result_tables(view), *alternatives_tables(with_featured(view)))
     tables = [f"{table.attrs['caption']}\n{as_text(table)}" for table in shown]
+    tables += [fill(" ".join(verdict_in_words(view, one)), 100) for one in view.analysis.families]
     notes = []
     if view.outcome_kind.is_event and len(view.facts.times) > 1:
         notes.append(

@@ -281,7 +281,17 @@ class View:
             elif key == "strategy":
                 known = sorted(known, key=lambda name: name == "natural course")
             chosen &= values == pick(key, given, known)
-        return rows[chosen]
+        return rows[chosen] if "strategy" in keys else self.only_shown(rows[chosen])
+
+    def over_time(self, measure: str, **keys: Any) -> pd.DataFrame:
+        """As `select`, with any earlier times that were not reported."""
+        rows, earlier = self.select(measure, **keys), self.tables.get("curves", ())
+        if not len(earlier):
+            return rows
+        same = ["estimator", "measure", "strategy", "subgroup", "method", "variable"]
+        return pd.concat([rows, rows[same].drop_duplicates().merge(earlier)]).sort_values(
+            "time", kind="stable"
+        )
 
     def focus(self, measure: str | None, **keys: Any) -> Focus:
         measure = measure or self.headline_measure
@@ -292,7 +302,7 @@ class View:
         who = self.label(row.strategy) + (
             f" against {self.label(row.reference)}" if row.reference else ""
         )
-        title = ", ".join(filter(None, [who, row.subgroup, self.when(row.time)]))
+        title = ", ".join(filter(None, [who, self.label(row.subgroup), self.when(row.time)]))
         title = f"{capitalised(estimator_title(row.estimator))}: {title}"
         label = self.measure_label(measure, row.variable)
         return focus_on(self.replicates, name, rows, label, title, MEASURES[measure].shown_times)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -33,6 +33,8 @@ class Plots(BaseResult):
         subgroup: str = "",
         at_risk: bool = True,
         simultaneous: bool = False,
+        strategies: Sequence[str] | None = None,
+        colors: Any = None,
     ) -> Axes:
         """Cumulative risks, or another measure, over time. A `variable` must be among `means`.
 
@@ -45,10 +47,12 @@ class Plots(BaseResult):
             subgroup: Which subgroup. By default everyone.
             at_risk: Show the numbers at risk.
             simultaneous: Add the limits that hold at all times at once.
+            strategies: Which to draw, in their order. By default all.
+            colors: Their colours, as a list or by strategy.
         """
         measure = measure or self._usual_measure(variable)
         return figures.plot_over_time(
-            self._view,
+            self._view.showing(strategies, colors),
             figures.Canvas(ax),
             measure,
             at_risk,
@@ -66,6 +70,8 @@ class Plots(BaseResult):
         measure: str | None = None,
         at_risk: bool = True,
         simultaneous: bool = False,
+        strategies: Sequence[str] | None = None,
+        colors: Any = None,
         **choices: Any,
     ) -> list[Axes]:
         """As `plot_curves`, with a panel for each strategy so that no band hides another.
@@ -75,13 +81,17 @@ class Plots(BaseResult):
             measure: Such as "risk" or "risk_difference".
             at_risk: Show the numbers at risk.
             simultaneous: Add the limits that hold at all times at once.
+            strategies: Which to draw, in their order. By default all.
+            colors: Their colours, as a list or by strategy.
             choices: Which rows, by `estimator`, `subgroup` and the like.
         """
         keys = _with_defaults(choices, "method", "variable")
         del keys["time"]
         measure = measure or self._usual_measure(keys["variable"])
         canvas = figures.Canvas(axes)
-        return figures.plot_panels(self._view, canvas, measure, at_risk, simultaneous, **keys)
+        return figures.plot_panels(
+            self._view.showing(strategies, colors), canvas, measure, at_risk, simultaneous, **keys
+        )
 
     def plot_flow(self, ax: Axes | None = None) -> Axes:
         """Who was left out, who was analysed, and how their follow-up ended.
@@ -91,14 +101,25 @@ class Plots(BaseResult):
         """
         return figures.plot_flow(self._view, figures.Canvas(ax))
 
-    def plot_alternatives(self, ax: Axes | None = None, *, measure: str | None = None) -> Axes:
+    def plot_alternatives(
+        self,
+        ax: Axes | None = None,
+        *,
+        measure: str | None = None,
+        strategies: Sequence[str] | None = None,
+        colors: Any = None,
+    ) -> Axes:
         """The main estimate beside the crude one, the complete cases' and each alternative's.
 
         Args:
             ax: The axes to draw on. By default a new figure's.
             measure: Such as "risk" or "risk_ratio".
+            strategies: Which to draw, in their order. By default all.
+            colors: Their colours, as a list or by strategy.
         """
-        return figures.plot_alternatives(self._view, figures.Canvas(ax), measure)
+        return figures.plot_alternatives(
+            self._view.showing(strategies, colors), figures.Canvas(ax), measure
+        )
 
     def plot_contrasts(
         self, ax: Axes | None = None, *, measure: str | None = None, **choices: Any
@@ -148,6 +169,8 @@ class Plots(BaseResult):
         *,
         by: str = "strategy",
         measure: str | None = None,
+        strategies: Sequence[str] | None = None,
+        colors: Any = None,
         **choices: Any,
     ) -> Axes:
         """Estimates by "strategy", "method", "subgroup" or "estimator".
@@ -156,33 +179,43 @@ class Plots(BaseResult):
             ax: The axes to draw on. By default a new figure's.
             by: What each line stands for.
             measure: Such as "risk" or "risk_difference".
+            strategies: Which to draw, in their order. By default all.
+            colors: Their colours, as a list or by strategy.
             choices: Which rows, by `estimator`, `subgroup` and the like.
         """
         keys = _with_defaults(choices, "method", "variable", *{"strategy"}.intersection(choices))
-        return figures.plot_forest(
-            self._view, figures.Canvas(ax), by, measure or self._view.headline_measure, **keys
+        view, measure = (
+            self._view.showing(strategies, colors),
+            measure or self._view.headline_measure,
         )
+        if by == "subgroup":
+            return figures.plot_subgroup_forest(view, figures.Canvas(ax), measure, **keys)
+        return figures.plot_forest(view, figures.Canvas(ax), by, measure, **keys)
 
     def plot_thresholds(
         self,
         ax: Axes | None = None,
         *,
         thresholds: Mapping[str, float] | None = None,
-        label: str = "Threshold",
+        label: str | None = None,
         measure: str | None = None,
+        strategies: Sequence[str] | None = None,
+        colors: Any = None,
         **choices: Any,
     ) -> Axes:
         """The estimate against each strategy's threshold: the number that their rules differ in.
 
         Args:
             ax: The axes to draw on. By default a new figure's.
-            thresholds: By strategy. By default they are found from the rules.
+            thresholds: By strategy. By default the sweep's, or else they are found from the rules.
             label: The axis's label.
             measure: Such as "risk" or "risk_difference".
+            strategies: Which to draw, in their order. By default all.
+            colors: Their colours, as a list or by strategy.
             choices: Which rows, by `estimator`, `subgroup` and the like.
         """
         return figures.plot_thresholds(
-            self._view,
+            self._view.showing(strategies, colors),
             figures.Canvas(ax),
             thresholds,
             label,
@@ -191,17 +224,25 @@ class Plots(BaseResult):
         )
 
     def plot_sensitivity(
-        self, ax: Axes | None = None, *, measure: str | None = None, **choices: Any
+        self,
+        ax: Axes | None = None,
+        *,
+        measure: str | None = None,
+        strategies: Sequence[str] | None = None,
+        colors: Any = None,
+        **choices: Any,
     ) -> Axes:
         """The estimate against the delta of a sensitivity analysis.
 
         Args:
             ax: The axes to draw on. By default a new figure's.
             measure: Such as "risk" or "risk_difference".
+            strategies: Which to draw, in their order. By default all.
+            colors: Their colours, as a list or by strategy.
             choices: Which rows, by `estimator`, `subgroup` and the like.
         """
         return figures.plot_sensitivity(
-            self._view,
+            self._view.showing(strategies, colors),
             figures.Canvas(ax),
             measure or self._view.headline_measure,
             **_with_defaults(choices, "method"),
@@ -219,29 +260,41 @@ class Plots(BaseResult):
         """
         return figures.plot_natural_course(self._view, figures.Canvas(axes), variable, estimator)
 
-    def plot_support(self, axes: Any = None) -> list[Axes]:
+    def plot_support(
+        self, axes: Any = None, *, strategies: Sequence[str] | None = None, colors: Any = None
+    ) -> list[Axes]:
         """Followers, the share intervened on, and the chance of following, for each strategy.
 
         Args:
             axes: The axes to draw on, one per panel. By default a new figure's.
+            strategies: Which to draw, in their order. By default all.
+            colors: Their colours, as a list or by strategy.
         """
-        return figures.plot_support(self._view, figures.Canvas(axes))
+        return figures.plot_support(self._view.showing(strategies, colors), figures.Canvas(axes))
 
-    def plot_weights(self, axes: Any = None) -> list[Axes]:
+    def plot_weights(
+        self, axes: Any = None, *, strategies: Sequence[str] | None = None, colors: Any = None
+    ) -> list[Axes]:
         """For "ipw" and "tmle": the weights' spread, effective size and share at the floor.
 
         Args:
             axes: The axes to draw on, one per panel. By default a new figure's.
+            strategies: Which to draw, in their order. By default all.
+            colors: Their colours, as a list or by strategy.
         """
-        return figures.plot_weights(self._view, figures.Canvas(axes))
+        return figures.plot_weights(self._view.showing(strategies, colors), figures.Canvas(axes))
 
-    def plot_balance(self, axes: Any = None) -> list[Axes]:
+    def plot_balance(
+        self, axes: Any = None, *, strategies: Sequence[str] | None = None, colors: Any = None
+    ) -> list[Axes]:
         """For "ipw" and "tmle": covariate balance before and after weighting, by strategy.
 
         Args:
             axes: The axes to draw on, one per panel. By default a new figure's.
+            strategies: Which to draw, in their order. By default all.
+            colors: Their colours, as a list or by strategy.
         """
-        return figures.plot_balance(self._view, figures.Canvas(axes))
+        return figures.plot_balance(self._view.showing(strategies, colors), figures.Canvas(axes))
 
     def plot_missingness(self, ax: Axes | None = None) -> Axes:
         """The percentage missing, by variable and time.

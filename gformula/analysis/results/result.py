@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
+from gformula.analysis.results.contrasting import contrast_table
 from gformula.analysis.results.coverage import Coverage
 from gformula.analysis.results.folder import Folder, locked
 from gformula.analysis.results.inference_result import InferenceResult
@@ -15,6 +17,7 @@ from gformula.analysis.results.saved import read_numbers
 from gformula.disclosure import Disclosure
 from gformula.errors import InputError
 from gformula.reporting import manuscript, summary
+from gformula.reporting.choosing import with_featured
 from gformula.reporting.methods import methods_text
 from gformula.reporting.robustness import alternatives_tables
 from gformula.spec.settings import Report
@@ -44,7 +47,7 @@ class Result(Plots):
         return replace(self, manifest=manifest.to_json())
 
     def _shown(self) -> list[pd.DataFrame]:
-        return [*summary.result_tables(self._view), *alternatives_tables(self._view)]
+        return [*summary.result_tables(self._view), *alternatives_tables(with_featured(self._view))]
 
     def __repr__(self) -> str:
         return summary.summary_text(self._view)
@@ -55,7 +58,7 @@ class Result(Plots):
         *,
         measures: list[str] | None = None,
         method: str | None = None,
-        time: float | None = None,
+        time: float | Sequence[float] | None = None,
     ) -> str:
         """A table for a manuscript.
 
@@ -63,11 +66,20 @@ class Result(Plots):
             format: "markdown", "latex", "html" (for Word) or "text".
             measures: The measures to show.
             method: Which interval.
-            time: Which time.
+            time: Which time, or several.
         """
         return manuscript.formatted(
             manuscript.estimates_table(self._view, measures, method, time), format
         )
+
+    def contrast(self, strategy: str, against: str) -> pd.DataFrame:
+        """The contrasts of any two strategies, as rows of `estimates`, from the saved replicates.
+
+        Args:
+            strategy: The one of interest.
+            against: Its reference.
+        """
+        return contrast_table(self._view, strategy, against)
 
     def methods_text(self) -> str:
         """A methods paragraph for what was run, with its references."""

@@ -17,13 +17,13 @@ def contrasts_from_levels(
     times: Sequence[float],
     is_gridded: bool,
 ) -> Array:
-    """By replicate and contrast, from `values` by replicate and name. NaN where a level is absent."""
+    """By replicate and contrast, from `values` by replicate and name. NaN without a level."""
     position = {name: place for place, name in enumerate(names)}
     padded = np.c_[values, np.full(len(values), np.nan)]
 
     def level(contrast: Quantity, strategy: str, measure: str, time: float) -> Array:
         name = contrast._replace(measure=measure, strategy=strategy, reference="", time=time).name
-        return padded[:, position.get(name, -1)]
+        return np.asarray(padded[:, position.get(name, -1)])
 
     found, of_hazards = np.empty((len(values), len(wanted))), defaultdict(list)
     with np.errstate(all="ignore"):

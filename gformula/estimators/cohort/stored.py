@@ -51,5 +51,5 @@ class Stored:
         rebased[:, places] = contrasts_from_levels(
             contrasts, self.names, values, plan.times.tolist(), plan.is_gridded
         )
-        is_same = np.isclose(rebased, values, 1e-9, 1e-12, equal_nan=True).all(axis=1)
-        return np.where(is_same[:, None], values, rebased)
+        is_same = np.isclose(rebased, values, 1e-9, 1e-12, equal_nan=True)
+        return np.where(is_same.all(axis=1, keepdims=True), values, rebased)

@@ -26,7 +26,7 @@ def conditioning_for(precision: Array) -> Conditioning:
     return Conditioning(wider, np.empty(len(wider), np.intp), np.zeros_like(wider), means)
 
 
-@compiled
+@inlined
 def condition_on(missing: Array, precision: Array, absent: Array, covariance: Array) -> int:
     """List the missing variables, invert their part of the precision, and return their number."""
     count = 0

@@ -83,7 +83,7 @@ def _iterate(
     return moments, precision, seen, 0
 
 
-@compiled
+@inlined
 def _expected_products(summary: Summary, missing: Array, precision: Array) -> Array:
     """What the missing values add to the cross-products, in expectation, is this plus its
     transpose."""

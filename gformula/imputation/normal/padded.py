@@ -47,7 +47,7 @@ def add_row(target: Array, i: int, factor: float, source: Array, j: int, width: 
         store(target, (i, column), load(target, (i, column)) + added)
 
 
-@compiled
+@inlined
 def add_product(left: Array, right: Array, depth: int, row: int, width: int, total: Array) -> None:
     """Add four rows of `left[:, :depth] @ right[:depth, :width]`, from `row` on."""
     for column in range(0, width, STRIP):

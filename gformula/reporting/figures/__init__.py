@@ -13,6 +13,7 @@ from gformula.reporting.figures.forest import plot_alternatives, plot_forest
 from gformula.reporting.figures.over_settings import plot_sensitivity, plot_thresholds
 from gformula.reporting.figures.over_time import plot_over_time, plot_panels
 from gformula.reporting.figures.style import Canvas
+from gformula.reporting.figures.subgroups import plot_subgroup_forest
 from gformula.reporting.figures.weights import plot_balance, plot_weights
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "plot_over_time",
     "plot_panels",
     "plot_sensitivity",
+    "plot_subgroup_forest",
     "plot_support",
     "plot_thresholds",
     "plot_weights",

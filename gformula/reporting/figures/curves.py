@@ -10,8 +10,31 @@ from matplotlib.axes import Axes
 from gformula.measures import MEASURES
 from gformula.numerics.arrays import Array
 from gformula.prose import capitalised
-from gformula.reporting.figures.style import DOUBLE, GREY, LINE, SINGLE, lines_in, plain
+from gformula.reporting.figures.style import (
+    COLOURS,
+    DOUBLE,
+    GREY,
+    LINE,
+    SINGLE,
+    legible,
+    lines_in,
+    plain,
+    strategy_style,
+)
 from gformula.reporting.view import View, estimator_title
+
+
+def style_of(view: View, strategy: str, ax: Axes | None = None) -> dict[str, Any]:
+    """Given the axes, it has a label if they lack that one, so that `ax.legend()` works."""
+    every = view.facts.strategies
+    order = view.shown if view.shown and len(every) > len(COLOURS) else every
+    style = strategy_style(list(dict.fromkeys([*order, *every, strategy])), strategy)
+    if strategy in view.colours:
+        style["color"] = view.colours[strategy]
+    (label,) = legible([plain(view.label(strategy), 34)])
+    if ax is not None and label not in [line.get_label() for line in ax.lines]:
+        style["label"] = label
+    return style
 
 
 def strategy_labels(view: View, strategies: Sequence[str]) -> tuple[list[str], bool]:

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from gformula.errors import InputError
-from gformula.reporting.figures.curves import strategy_labels
+from gformula.reporting.figures.curves import strategy_labels, style_of
 from gformula.reporting.figures.style import (
     COLOURS,
     DOUBLE,
@@ -110,6 +110,7 @@ def plot_support(view: View, canvas: Canvas) -> list[Axes]:
     table = view.tables["support"]
     if table.empty:
         raise InputError("this result has no strategy that sets a variable.")
+    table = view.only_shown(table)
     strategies = list(dict.fromkeys(table["strategy"]))
     labels, wide = strategy_labels(view, strategies)
     panels = {
@@ -123,7 +124,7 @@ def plot_support(view: View, canvas: Canvas) -> list[Axes]:
         for ax, (key, label) in zip(axes, panels.items(), strict=True):
             handles = []
             for strategy, rows in table.groupby("strategy", sort=False):
-                style = strategy_style(view.facts.strategies, strategy)
+                style = style_of(view, strategy, ax)
                 values = rows[key] * (1 if key == "followed" else 100)
                 handles += ax.plot(
                     rows["time"], values, **style, markevery=max(1, len(rows) // 4), clip_on=False

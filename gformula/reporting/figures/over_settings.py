@@ -15,8 +15,10 @@ from gformula.reporting.figures.curves import (
     shown_values,
     size_for,
     strategy_labels,
+    style_of,
 )
-from gformula.reporting.figures.style import GREY, SINGLE, Canvas, add_legend, plain, strategy_style
+from gformula.reporting.figures.style import GREY, SINGLE, Canvas, add_legend, plain
+from gformula.reporting.figures.sweep import plot_family
 from gformula.reporting.view import View, pick
 
 NUMBER_IN_RULE = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?")
@@ -38,11 +40,19 @@ def plot_thresholds(
     view: View,
     canvas: Canvas,
     thresholds: Mapping[str, float] | None,
-    label: str,
+    label: str | None,
     measure: str,
     **keys: Any,
 ) -> Axes:
-    thresholds = thresholds or find_thresholds(view)
+    if not thresholds and (families := view.analysis.families):
+        family = next(
+            (one for one in families if set(one.members) & set(view.shown or ())), families[0]
+        )
+        return plot_family(view, canvas, family, label, measure, **keys)
+    thresholds, label = thresholds or find_thresholds(view), label or "Threshold"
+    thresholds = {
+        name: value for name, value in thresholds.items() if name in (view.shown or thresholds)
+    }
     if not thresholds:
         raise InputError(
             "no three strategies differ in one number. Pass thresholds={strategy: value}."
@@ -60,7 +70,7 @@ def plot_thresholds(
         ax.fill_between(x, values[:, 1], values[:, 2], color=GREY, alpha=0.15, linewidth=0)
         ax.plot(x, values[:, 0], color=GREY, linewidth=1)
         for name, threshold, value in zip(names, x, values[:, 0], strict=True):
-            ax.plot(threshold, value, **strategy_style(view.facts.strategies, name), markersize=4.5)
+            ax.plot(threshold, value, **style_of(view, name, ax), markersize=4.5)
         ylabel = f"{view.measure_label(measure)} {view.when(rows['time'].iloc[0])}"
         ax.set(xlabel=plain(label, 50), ylabel=plain(ylabel, 36), title=estimator_named(rows))
         return ax
@@ -80,7 +90,7 @@ def plot_sensitivity(view: View, canvas: Canvas, measure: str, **keys: Any) -> A
                 ax,
                 of_strategy["delta"].to_numpy(),
                 shown_values(of_strategy, measure),
-                strategy_style(view.facts.strategies, name),
+                style_of(view, name, ax),
                 len(labels) > 4,
             )
             for name, of_strategy in rows.groupby("strategy", sort=False)

@@ -17,6 +17,7 @@ from gformula.reporting.figures.curves import (
     shown_values,
     size_for,
     strategy_labels,
+    style_of,
 )
 from gformula.reporting.figures.style import (
     INK,
@@ -26,11 +27,11 @@ from gformula.reporting.figures.style import (
     lines_in,
     panel_grid,
     plain,
-    strategy_style,
 )
 from gformula.reporting.figures.time_axis import Counts, draw_counts, set_time_ticks
 from gformula.reporting.view import View
 
+FEW_TIMES = 12
 HIDDEN = 0.5  # of the narrower of two bands
 
 
@@ -38,31 +39,34 @@ class _Course:
     """One measure's rows, as lines over time."""
 
     def __init__(self, view: View, measure: str, keys: dict[str, Any]) -> None:
-        self.view, self.measure, self.rows = view, measure, view.select(measure, **keys)
+        self.view, self.measure, self.rows = view, measure, view.over_time(measure, **keys)
         self.strategies = list(dict.fromkeys(self.rows["strategy"]))
         self.clock = "interval_end" if self.rows["interval_end"].notna().all() else "time"
         self.is_cumulative = self.clock == "interval_end" and view.outcome_kind.is_event
+        self.possible_times = view.facts.times.index(self.rows["time"].max()) + 1
         self.is_curve = self.rows["time"].nunique() > 1
 
     def points(self, strategy: str, *columns: str) -> tuple[Array, Array]:
         rows, facts = self.rows[self.rows["strategy"] == strategy], self.view.facts
         x, values = rows[self.clock].to_numpy(), shown_values(rows, self.measure, columns)
-        # A line from zero would invent the course before the first reported time.
-        from_zero = self.is_cumulative and rows["time"].iloc[0] == facts.times[0]
-        from_zero |= self.is_cumulative and self.is_curve and self.view.rule.hides_counts
+        from_zero = self.is_cumulative and (self.is_curve or rows["time"].iloc[0] == facts.times[0])
         if from_zero and MEASURES[self.measure].is_additive:
             return np.r_[facts.starts_at, x], np.r_[0 * values[:1], values]
         return x, values
 
     def draw(self, ax: Axes, strategy: str, simultaneous: bool, many: bool, place: float) -> Any:
-        style = strategy_style(self.view.facts.strategies, strategy)
+        style = style_of(self.view, strategy, ax)
         x, values = self.points(strategy, "estimate", "lower", "upper")
         dodge = place * 0.02 * max(x[0] - self.view.facts.starts_at, 1)
         line = draw_series(ax, x, values, style, many, dodge)
+        if self.is_curve and self.rows["time"].nunique() < min(self.possible_times, FEW_TIMES):
+            # Only the marks are estimates, as the times between them were not worked out.
+            line.set(marker=style["marker"], markevery=slice(int(not values[0, 0]), None))
         if simultaneous:
             if "band_lower" not in self.rows:
                 raise InputError("this result was saved without such bands. Run it again.")
             band = self.points(strategy, "band_lower", "band_upper")[1].T
+            x, band = x[~np.isnan(band[0])], band[:, ~np.isnan(band[0])]
             ax.fill_between(x, *band, color=style["color"], alpha=0.08, linewidth=0)
         return line
 
@@ -115,12 +119,15 @@ def plot_over_time(
 ) -> Axes:
     course, counts, heading = _Course(view, measure, keys), list[Counts](), ""
     strategies, (labels, wide) = course.strategies, strategy_labels(view, course.strategies)
+    is_roomy = wide and not canvas.is_narrow
     if at_risk and course.has_counts():
         counts.append(Counts("All", INK, view.tables["follow_up"]["at_risk"].to_numpy()))
-        for name in strategies:
+        for name in strategies if len(strategies) <= (8 if is_roomy else 4) else ():
             if (numbers := course.counts(name)) is not None:
-                colour = strategy_style(view.facts.strategies, name)["color"]
-                counts.append(Counts(plain(view.label(name), 30 if wide else 14), colour, numbers))
+                colour = style_of(view, name)["color"]
+                counts.append(
+                    Counts(plain(view.label(name), 30 if is_roomy else 14), colour, numbers)
+                )
         heading = "Number at risk" + (", and following each strategy" if counts[1:] else "")
     lines = lines_in([row.label for row in counts]) + 0.3 * len(counts) + 1.5 if counts else 0
     with canvas.axes(*size_for(labels, wide, LINE * (lines + 1))) as ax:
@@ -146,7 +153,7 @@ def plot_panels(
     with canvas.panels(*panel_grid(count, 2.1 + extra), sharey=True) as axes:
         for ax, name, title in zip(axes, course.strategies, titles, strict=True):
             for other in (strategy for strategy in course.strategies if strategy != name):
-                style = strategy_style(view.facts.strategies, other)
+                style = style_of(view, other)
                 style.update(marker="", alpha=0.7, linewidth=0.6)
                 ax.plot(*course.points(other, "estimate"), **style)
             course.draw(ax, name, simultaneous, False, 0.0)

@@ -100,11 +100,23 @@ def panel_grid(count: int, height: float) -> tuple[float, float, int, int]:
     return SINGLE if count == 1 else DOUBLE, 0.3 + height * -(-count // columns), count, columns
 
 
+def _room_of(ax: Axes) -> float:
+    """In inches, with its labels."""
+    place = ax.get_subplotspec()
+    share = len(place.colspan) / place.get_gridspec().ncols if place else ax.get_position().width
+    return float(share * ax.figure.bbox.width / ax.figure.dpi)
+
+
 class Canvas:
     """Where to draw: on the caller's axes, on a new pyplot figure, or off screen for a file."""
 
     def __init__(self, axes: Any = None, offscreen: bool = False) -> None:
         self.given, self.offscreen = axes, offscreen
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether the caller's axes have about one column's room."""
+        return isinstance(self.given, Axes) and _room_of(self.given) < 1.25 * SINGLE
 
     @contextmanager
     def panels(
@@ -152,8 +164,10 @@ def add_legend(
 ) -> None:
     """Outside the data, so that it can hide none."""
     place: Any = {"loc": "upper left", "bbox_to_anchor": (1.02, 1)}
-    if not beside:
-        place = {"loc": "lower left", "bbox_to_anchor": (0, 1.01), "ncols": 2, "columnspacing": 1.2}
+    if not beside or _room_of(ax) < 1.25 * SINGLE:
+        longest = max((len(line) for label in labels for line in label.split("\n")), default=0)
+        place = {"loc": "lower left", "bbox_to_anchor": (0, 1.01), "columnspacing": 1.2}
+        place["ncols"] = 2 if longest <= 20 else 1
     heading: Any = {"title": title, "title_fontsize": 7, "alignment": "left"}
     ax.legend(handles, legible(labels), borderaxespad=0, **place, **heading)
 

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from gformula.errors import InputError
 from gformula.estimators.cohort.weighting.diagnostics import UNBALANCED
-from gformula.reporting.figures.curves import strategy_labels
+from gformula.reporting.figures.curves import strategy_labels, style_of
 from gformula.reporting.figures.diagnostics import shared_legend
 from gformula.reporting.figures.style import (
     DOUBLE,
@@ -17,7 +17,6 @@ from gformula.reporting.figures.style import (
     lines_in,
     panel_grid,
     plain,
-    strategy_style,
 )
 from gformula.reporting.figures.time_axis import set_time_ticks
 from gformula.reporting.view import View
@@ -28,7 +27,7 @@ MOST_TERMS_NAMED = 15
 def _table(view: View, name: str) -> pd.DataFrame:
     if not len(view.tables.get(name, ())):
         raise InputError('this result has no weights to show. They come with "ipw" and "tmle".')
-    return view.tables[name]
+    return view.only_shown(view.tables[name])
 
 
 def plot_weights(view: View, canvas: Canvas) -> list[Axes]:
@@ -46,7 +45,7 @@ def plot_weights(view: View, canvas: Canvas) -> list[Axes]:
         for ax, (key, label) in zip(axes, panels.items(), strict=True):
             handles = []
             for strategy, rows in table.groupby("strategy", sort=False):
-                style, every = strategy_style(view.facts.strategies, strategy), len(rows) // 4
+                style, every = style_of(view, strategy, ax), len(rows) // 4
                 handles += ax.plot(
                     rows["time"], rows[key], **style, markevery=max(1, every), clip_on=False
                 )
@@ -72,7 +71,7 @@ def plot_balance(view: View, canvas: Canvas) -> list[Axes]:
     with canvas.panels(width, height, count, columns, sharex=True, sharey=True) as axes:
         for ax, (strategy, rows) in zip(axes, table.groupby("strategy", sort=False), strict=True):
             place = -rows["term"].map(terms.index)
-            colour = strategy_style(view.facts.strategies, strategy)["color"]
+            colour = style_of(view, strategy)["color"]
             ax.axvspan(-UNBALANCED, UNBALANCED, color=PALE, alpha=0.5, linewidth=0)
             before = ax.plot(rows["before"], place + 0.15, "o", color=GREY, markerfacecolor="none")
             after = ax.plot(rows["after"], place - 0.15, "o", color=colour, alpha=0.7)

@@ -7,16 +7,15 @@ from gformula.reporting.sections.diagnostics import diagnostics
 from gformula.reporting.sections.methods import methods, rerunning
 from gformula.reporting.sections.models import models
 from gformula.reporting.sections.participants import participants, protocol
-from gformula.reporting.sections.results import result_figures
+from gformula.reporting.sections.results import result_figures, tables_of_results
 from gformula.reporting.sections.robustness import robustness
-from gformula.reporting.summary import result_tables
 
 SECTIONS: Registry[Section] = Registry(
     "section",
     [
         Section("Protocol", protocol),
         Section("Who was studied", participants),
-        Section("Tables", result_tables),
+        Section("Tables", tables_of_results),
         Section("Figures", result_figures),
         Section("How robust the answer is", robustness),
         Section("Diagnostics", diagnostics),

@@ -5,6 +5,7 @@ from functools import partial
 
 import pandas as pd
 
+from gformula.reporting.choosing import with_featured
 from gformula.reporting.figures.diagnostics import (
     plot_imputed,
     plot_missingness,
@@ -21,8 +22,8 @@ from gformula.reporting.view import View, interval_texts
 def diagnostics(view: View) -> Iterator[Content]:
     if notes := Sorted.in_manifest(view.manifest).notes:
         yield Listing([note.text for note in notes])
-    yield from diagnostic_figures(view)
-    yield from _diagnostic_tables(view)
+    yield from diagnostic_figures(with_featured(view))
+    yield from _diagnostic_tables(with_featured(view))
 
 
 def diagnostic_figures(view: View) -> Iterator[Drawing]:
@@ -93,6 +94,7 @@ def _diagnostic_tables(view: View) -> Iterator[pd.DataFrame]:
             (errors["time"] == view.last_time)
             & (errors["subgroup"] == "")
             & (errors["measure"] == view.headline_measure)
+            & errors["strategy"].isin(view.shown or view.facts.strategies)
         ]
         shown = last[["measure", "strategy", "mc_error", "se"]].rename(
             columns={"mc_error": "simulation error", "se": "standard error"}

@@ -6,6 +6,7 @@ from json import dumps
 
 import pandas as pd
 
+from gformula.reporting.choosing import choice_in_words, with_featured
 from gformula.reporting.figures.forest import plot_alternatives
 from gformula.reporting.robustness import alternatives_tables, e_value_tables, has_alternatives
 from gformula.reporting.sections.base import Content, Drawing, Text, captioned
@@ -21,11 +22,13 @@ EXPLANATIONS = {
 }
 
 
-def robustness(view: View) -> Iterator[Content]:
+def robustness(whole: View) -> Iterator[Content]:
+    view = with_featured(whole)
     if has_alternatives(view):
         present = set(view.tables["alternatives"]["analysis"])
         yield from (Text(text) for name, text in EXPLANATIONS.items() if name in present)
         caption = "The main estimate beside the others (TARGET 14, STROBE 16 and 17)."
+        caption += choice_in_words(whole)
         yield Drawing("alternatives", caption, partial(plot_alternatives, view, measure=None))
         yield from alternatives_tables(view)
     changes = [

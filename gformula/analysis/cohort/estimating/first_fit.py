@@ -64,8 +64,8 @@ def fit_first(prepared: Prepared, seed: int) -> FirstFit:
         and not prepared.spec.outcome.better
     ):
         text = (
-            f"No rule of the sweep is called best, as it is unclear which way {prepared.plan.outcome.name} "
-            'should go. Set better = "lower" or "higher" in [outcome], which needs no new replicate.'
+            "No rule of the sweep is called best, as the outcome might be wanted low or high. "
+            'Set better = "lower" or "higher" in [outcome], which needs no new replicate.'
         )
         messages.append(message("comparison_skipped", text))
     job = Job(data_sets, prepared.stored)

@@ -14,6 +14,7 @@ from gformula.inference.comparisons import chance_if_all_zero, differences
 from gformula.inference.intervals import INTERVALS
 from gformula.inference.replicates import Replicates, of_quantities
 from gformula.inference.summary import summarise
+from gformula.numerics.arrays import Array
 from gformula.plan.plan import Plan
 from gformula.spec.specification import NATURAL_COURSE
 
@@ -82,7 +83,7 @@ def _sets_to_compare(plan: Plan, quantities: list[Quantity]) -> list[list[int]]:
     return [places for places in sets.values() if len(places) > 1]
 
 
-def _p_values(table: pd.DataFrame, ratios: np.ndarray, bootstraps: int) -> pd.Series:
+def _p_values(table: pd.DataFrame, ratios: Array, bootstraps: int) -> pd.Series:
     """A percentile interval has none, so there it comes from the standard error."""
     with np.errstate(all="ignore"):
         scores = np.where(ratios, np.log(table["estimate"]), table["estimate"]) / table["se"]
