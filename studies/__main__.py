@@ -8,7 +8,15 @@ import pandas as pd
 
 from studies.runner import HERE, run_scenario, summarise
 
-STUDIES = ["schomaker_heumann", "bartlett_hughes", "domain_mean", "cohort", "hard_cohorts", "bands"]
+STUDIES = [
+    "schomaker_heumann",
+    "bartlett_hughes",
+    "domain_mean",
+    "cohort",
+    "hard_cohorts",
+    "bands",
+    "best_rule",
+]
 
 
 def main() -> None:

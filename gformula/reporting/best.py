@@ -100,7 +100,7 @@ def looks_best(view: View, family: Family) -> str | None:
 
 
 def values_in_words(view: View, family: Family, names: list[str]) -> str:
-    """Such as "cut from 350 to 500, or 700"."""
+    """Such as "cut 350 to 500 or 700"."""
     if len(family.swept) > 1:
         if len(names) > MOST_LISTED:
             return f"{len(names)} of the {len(family.members)} combinations (see the map)"
@@ -123,21 +123,21 @@ def verdict_in_words(view: View, family: Family) -> Iterator[str]:
     rows = _saved_rows(view, family)
     kept = rows["strategy"][rows["could_be_best"]].tolist()
     if not view.better:
-        yield "Which is best depends on whether a lower or a higher outcome is better."
+        yield "Which rule is best depends on whether a lower or a higher outcome is better."
     elif rows["band_lower"].isna().all():
-        yield "Without bootstrap intervals, none can be ruled out as the best."
+        yield "Without bootstrap intervals, no rule of the sweep can be ruled out as the best."
     elif len(kept) == len(rows):
-        yield "Allowing for picking the winner, any of them could be best."
+        yield "Allowing for picking the winner, any rule of the sweep could be best."
     else:
         yield (
-            f"Allowing for picking the winner, the best of them is, with {view.level} confidence, "
-            f"{'' if len(family.swept) > 1 else 'that with '}{values_in_words(view, family, kept)}."
+            f"Allowing for picking the winner, {values_in_words(view, family, kept)} could be "
+            f"best, and the others are ruled out with {view.level} confidence."
         )
     best = looks_best(view, family)
     if best and len(kept) < len(rows) and _is_at_an_edge(family, best):
-        yield "That lies at the edge of the sweep, so a value beyond it may be better still."
+        yield "The best-looking lies at the edge of the sweep, so a value beyond it may be better still."
     if few := rows["strategy"][few_followed(view, rows)].tolist():
-        which = "any of them" if len(few) == len(rows) else values_in_words(view, family, few)
+        which = "each rule" if len(few) == len(rows) else values_in_words(view, family, few)
         yield f"Fewer than {FEW_FOLLOWERS} people followed {which} to the end."
 
 

@@ -18,7 +18,9 @@ def featured(view: View) -> list[str]:
     chosen, others = {view.facts.reference, NATURAL_COURSE}, list(every)
     for family in view.analysis.families:
         members = list(family.members)
-        chosen |= {members[0], looks_best(view, family) or members[len(members) // 2], members[-1]}
+        best = looks_best(view, family) if "best" in view.tables else None
+        inner = best if best and best in members[1:-1] else members[len(members) // 2]
+        chosen |= {members[0], inner, members[-1]}
         others = [name for name in others if name not in family.members]
     others = [name for name in others if name not in chosen]
     room = max(MOST_STRATEGIES - len(chosen.intersection(every)), 2)

@@ -104,7 +104,5 @@ def results_in_words(view: View) -> list[str]:
         if view.unit and everyone["median_time"] > 0:
             sentences.append(f"The median follow-up was {everyone['median_time']:.3g} {view.unit}.")
         if everyone["events"] >= 0:
-            sentences.append(
-                f"There were {count_of(int(everyone['events']), 'event')} of {view.outcome}."
-            )
+            sentences.append(f"The outcome, {view.outcome}, occurred in {everyone['events']:,.0f}.")
     return [" ".join(sentences), " ".join(answers(view, "was"))]

@@ -22,7 +22,7 @@ FONT = "Times New Roman"
 SIZES = {"Normal": 11, "Title": 16, "Heading 1": 13, "Heading 2": 11, "Caption": 10}
 TABLE_TEXT, TABLE_SIZE = "Table Text", 9
 PAGE, MARGIN, TALLEST_FIGURE = (Mm(210), Mm(297)), Mm(22), Mm(215)
-WIDEST_COLUMN, MOST_LETTERS_UPRIGHT = 60, 125  # in letters
+WIDEST_COLUMN, MOST_LETTERS_UPRIGHT = 60, 115  # in letters
 NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 UNDATED = datetime.datetime(2000, 1, 1)  # so that the same result gives the same file
 
@@ -117,7 +117,7 @@ def _add_table(document: Any, number: int, frame: pd.DataFrame) -> None:
     """With rules above and below the headings and at the foot, as journals set them."""
     header, *body = rows = cells_of(frame)
     letters = [
-        min(max(*map(len, cells[1:]), *map(len, cells[0].split()), 4), WIDEST_COLUMN) + 3
+        min(max(*map(len, cells[1:]), *map(len, cells[0].split()), 4), WIDEST_COLUMN) + 4
         for cells in zip(*rows, strict=True)
     ]
     is_wide = sum(letters) > MOST_LETTERS_UPRIGHT and len(header) > 4

@@ -1,6 +1,5 @@
 """Any two strategies' contrasts, from a result's saved replicates."""
 
-
 import numpy as np
 import pandas as pd
 

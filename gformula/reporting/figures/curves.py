@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from gformula.measures import MEASURES
 from gformula.numerics.arrays import Array
 from gformula.prose import capitalised
+from gformula.reporting.choosing import featured
 from gformula.reporting.figures.style import (
     COLOURS,
     DOUBLE,
@@ -27,7 +28,7 @@ from gformula.reporting.view import View, estimator_title
 def style_of(view: View, strategy: str, ax: Axes | None = None) -> dict[str, Any]:
     """Given the axes, it has a label if they lack that one, so that `ax.legend()` works."""
     every = view.facts.strategies
-    order = view.shown if view.shown and len(every) > len(COLOURS) else every
+    order = featured(view) if len(every) > len(COLOURS) else every  # so that those differ
     style = strategy_style(list(dict.fromkeys([*order, *every, strategy])), strategy)
     if strategy in view.colours:
         style["color"] = view.colours[strategy]

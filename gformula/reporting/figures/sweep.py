@@ -64,7 +64,7 @@ def _edges(values: Array) -> Array:
 
 
 def _curve(view: View, ax: Axes, rows: pd.DataFrame, measure: str) -> None:
-    x, colour = rows["x"].to_numpy(), view.colours.get(rows["strategy"].iloc[0], COLOURS[0])
+    x, colour = rows["x"].to_numpy(), view.colours.get(rows["strategy"].iloc[0], COLOURS[6])
     estimate, lower, upper = shown_values(rows, measure, ("estimate", "band_lower", "band_upper")).T
     kept = rows["could_be_best"].to_numpy() & bool(view.better)
     ax.plot(x, estimate, color=colour)
