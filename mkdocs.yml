@@ -20,6 +20,7 @@ nav:
   - records.md
   - models.md
   - strategies.md
+  - best-rule.md
   - missing-data.md
   - joint-imputer.md
   - intervals.md

@@ -14,7 +14,7 @@ from gformula.disclosure import Disclosure
 from gformula.messages import Message, message, note_texts, ranked, warning_texts
 from gformula.messages.codes import Severity
 from gformula.outcomes import OUTCOME_KINDS, OutcomeKind
-from gformula.sweeps import Family, every_strategy, families, filled_name
+from gformula.sweeps import RuleFamily, every_strategy, families, filled_name
 
 IMPUTED_ELSEWHERE = "elsewhere"  # in the place of an imputer's name
 # The steps of `tables/flow.csv`. A condition follows MEETING.
@@ -134,7 +134,7 @@ class SavedAnalysis(_Saved):
         return every_strategy(self.written_strategies, self.sweep)
 
     @cached_property
-    def families(self) -> list[Family]:
+    def families(self) -> list[RuleFamily]:
         return families(self.written_strategies, self.sweep)
 
     @cached_property

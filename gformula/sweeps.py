@@ -10,7 +10,7 @@ Strategies = Mapping[str, Mapping[str, Any]]
 Sweep = Mapping[str, Sequence[float]]
 
 
-class Family(NamedTuple):
+class RuleFamily(NamedTuple):
     pattern: str  # the name as it was written
     swept: list[str]
     members: dict[str, tuple[float, ...]]  # by name, each one's values
@@ -41,7 +41,7 @@ def _filled_rule(rule: Any, values: Mapping[str, float]) -> Any:
     return filled_name(rule, values)
 
 
-def families(strategies: Strategies, sweep: Sweep) -> list[Family]:
+def families(strategies: Strategies, sweep: Sweep) -> list[RuleFamily]:
     found = []
     for pattern in strategies:
         if swept := [name for name in dict.fromkeys(placeholders(pattern)) if name in sweep]:
@@ -49,7 +49,7 @@ def families(strategies: Strategies, sweep: Sweep) -> list[Family]:
                 filled_name(pattern, dict(zip(swept, values, strict=True))): values
                 for values in product(*(sweep[name] for name in swept))
             }
-            found.append(Family(pattern, swept, members))
+            found.append(RuleFamily(pattern, swept, members))
     return found
 
 
@@ -58,7 +58,7 @@ def every_strategy(strategies: Strategies, sweep: Sweep) -> dict[str, dict[str, 
     by_pattern = {family.pattern: family for family in families(strategies, sweep)}
     every = {}
     for pattern, rules in strategies.items():
-        family = by_pattern.get(pattern, Family(pattern, [], {pattern: ()}))
+        family = by_pattern.get(pattern, RuleFamily(pattern, [], {pattern: ()}))
         for name, numbers in family.members.items():
             values = dict(zip(family.swept, numbers, strict=True))
             every[name] = {

@@ -1,7 +1,7 @@
 """How often the rules that could be best hold the truly best, and equal subgroups pass their test.
 
-A thousand people have three decisions, and a quarter of the marker's values are blank. Their region,
-of three, has no bearing on anything.
+A thousand people have three decisions, and a quarter of the marker's values are blank. Their
+region, of three, has no bearing on anything.
 """
 
 from functools import partial
@@ -20,7 +20,7 @@ BEST = "above 0.5"  # where the curve is flat, it is as good as any
 
 
 def course(rng: np.random.Generator, people: int, strength: float, cut: float | None = None):
-    """Each time's rows and hazards. Treatment helps where the marker is over 0.5, and harms below."""
+    """Each time's rows and hazards. Treatment helps above a marker of 0.5, and harms below."""
     marker = rng.normal(size=people)
     for time in range(TIMES):
         chosen = rng.random(people) < expit(-0.2 + 0.7 * marker)

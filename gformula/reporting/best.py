@@ -14,14 +14,14 @@ from gformula.inference.replicates import of_quantities
 from gformula.measures import MEASURES
 from gformula.prose import joined
 from gformula.reporting.view import View, estimator_title, interval_texts, show_count
-from gformula.sweeps import Family
+from gformula.sweeps import RuleFamily
 
 FEW_FOLLOWERS = 30
 MOST_LISTED = 6
 SHOWN = ["estimator", "measure", "strategy", "time", "interval_end", "method", "estimate", "se"]
 
 
-def family_rows(view: View, family: Family, measure: str, **keys: Any) -> pd.DataFrame:
+def family_rows(view: View, family: RuleFamily, measure: str, **keys: Any) -> pd.DataFrame:
     """Its estimates, with a band that holds across it, and which could be best."""
     keys = {"estimator": None, "method": None, "subgroup": "", "time": None} | keys
     view = view.showing(None)
@@ -81,25 +81,26 @@ def best_table(view: View) -> pd.DataFrame:
             values = pd.DataFrame(map(family.members.get, rows["strategy"]), columns=family.swept)
             limits = ["lower", "upper", "band_lower", "band_upper", "could_be_best", "followers"]
             table = rows[[*SHOWN, *limits]].assign(family=family.pattern)
-            parts.append(table.join(values, rsuffix="_swept"))
+            values = values.rename(columns={key: f"swept_{key}" for key in table})
+            parts.append(pd.concat([table, values], axis=1))
     return pd.concat(parts, ignore_index=True)
 
 
-def _saved_rows(view: View, family: Family) -> pd.DataFrame:
+def _saved_rows(view: View, family: RuleFamily) -> pd.DataFrame:
     table = view.tables["best"]
     return table[
         (table["family"] == family.pattern) & (table["estimator"] == view.facts.estimators[0])
     ]
 
 
-def looks_best(view: View, family: Family) -> str | None:
+def looks_best(view: View, family: RuleFamily) -> str | None:
     estimates = _saved_rows(view, family).set_index("strategy")["estimate"].dropna()
     if not view.better or estimates.empty:
         return None
     return str(estimates.idxmin() if view.better == "lower" else estimates.idxmax())
 
 
-def values_in_words(view: View, family: Family, names: list[str]) -> str:
+def values_in_words(view: View, family: RuleFamily, names: list[str]) -> str:
     """Such as "cut 350 to 500 or 700"."""
     if len(family.swept) > 1:
         if len(names) > MOST_LISTED:
@@ -119,7 +120,7 @@ def values_in_words(view: View, family: Family, names: list[str]) -> str:
     return f"{view.label(family.swept[0])} {joined(runs, 'or')}"
 
 
-def verdict_in_words(view: View, family: Family) -> Iterator[str]:
+def verdict_in_words(view: View, family: RuleFamily) -> Iterator[str]:
     rows = _saved_rows(view, family)
     kept = rows["strategy"][rows["could_be_best"]].tolist()
     if not view.better:
@@ -135,13 +136,13 @@ def verdict_in_words(view: View, family: Family) -> Iterator[str]:
         )
     best = looks_best(view, family)
     if best and len(kept) < len(rows) and _is_at_an_edge(family, best):
-        yield "The best-looking lies at the edge of the sweep, so a value beyond it may be better still."
+        yield "The leader is at the edge of the sweep, so a value beyond it may be better still."
     if few := rows["strategy"][few_followed(view, rows)].tolist():
         which = "each rule" if len(few) == len(rows) else values_in_words(view, family, few)
         yield f"Fewer than {FEW_FOLLOWERS} people followed {which} to the end."
 
 
-def _is_at_an_edge(family: Family, name: str) -> bool:
+def _is_at_an_edge(family: RuleFamily, name: str) -> bool:
     """Nothing lies beyond a dose or a grace period of 0."""
     values = np.array(list(family.members.values()))
     own = np.array(family.members[name])

@@ -13,7 +13,7 @@ from gformula.expressions.parser import parse
 from gformula.expressions.syntax import Node
 from gformula.prose import joined
 from gformula.reporting.view import View
-from gformula.sweeps import Family
+from gformula.sweeps import RuleFamily
 
 COMPARED = {
     **{"<": "is below", "<=": "is at most", ">": "is above", ">=": "is at least"},
@@ -74,7 +74,7 @@ def subgroup_in_words(view: View, subgroup: str) -> str:
     )
 
 
-def family_in_words(view: View, family: Family) -> str:
+def family_in_words(view: View, family: RuleFamily) -> str:
     """Its first member's rules, and the values that the others take."""
     first, values = next(iter(family.members.items()))
     ranges = []

@@ -54,7 +54,22 @@ def generated(seed):
     if choose.maybe(0.2):
         rule = {"min_count": choose.one([5, 11, 40]), "round_counts": choose.one([None, 5])}
         analysis = analysis.replace(report=rule)
+    if choose.maybe(0.15):
+        analysis = _with_sweep(analysis)
+    if (
+        analysis.estimation.subgroups
+        and choose.maybe(0.3)
+        and "rubin" not in analysis.inference.methods
+    ):
+        analysis = analysis.replace(estimation={"by_subgroup": True})
     return analysis, data
+
+
+def _with_sweep(analysis):
+    is_for_good = analysis.variables[-1].absorbing and analysis.time
+    rule = "start_when(L > {cut})" if is_for_good else "where(L > {cut}, 1, 0)"
+    strategies = analysis.strategies | {"from {cut}": {"A": rule}}
+    return analysis.replace(strategies=strategies, sweep={"cut": [-0.5, 0.5]})
 
 
 def _with_records(choose, analysis, data):

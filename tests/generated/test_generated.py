@@ -25,7 +25,7 @@ def test_a_generated_analysis_runs(seed, tmp_path):
     levels = result.estimates.query("measure in ['risk', 'mean'] and estimator != 'observed'")
     assert (np.isfinite(levels["estimate"]) | (levels.get("withheld", 0) == 1)).all()
     assert set(levels["estimator"]) == set(analysis.estimation.estimator)
-    assert set(levels["strategy"]) >= set(analysis.strategies)
+    assert set(levels["strategy"]) >= {"none", "other"}
     assert not result.tables["failures"].size
     assert "model_checks" in result.tables
     assert "other" in str(result) and "other" in result.methods_text()

@@ -27,14 +27,14 @@ from gformula.reporting.figures.style import (
     plain,
 )
 from gformula.reporting.view import View
-from gformula.sweeps import Family
+from gformula.sweeps import RuleFamily
 
 MOST_OTHERS, MOST_TICKS = 5, 12
 FEW = f"Under {FEW_FOLLOWERS} followed it"
 
 
 def plot_family(
-    view: View, canvas: Canvas, family: Family, label: str | None, measure: str, **keys: Any
+    view: View, canvas: Canvas, family: RuleFamily, label: str | None, measure: str, **keys: Any
 ) -> Axes:
     rows = family_rows(view, family, measure, **keys)
     rows = rows.assign(few=few_followed(view, rows))
@@ -86,7 +86,7 @@ def _curve(view: View, ax: Axes, rows: pd.DataFrame, measure: str) -> None:
         ax.set_xticks(x)
 
 
-def _map(view: View, canvas: Canvas, family: Family, rows: pd.DataFrame, what: str) -> Axes:
+def _map(view: View, canvas: Canvas, family: RuleFamily, rows: pd.DataFrame, what: str) -> Axes:
     values = np.array([family.members[name] for name in rows["strategy"]])
     (across, column), (up, row) = (np.unique(of, return_inverse=True) for of in values.T)
     grid = np.full((len(up), len(across)), np.nan)
