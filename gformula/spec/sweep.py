@@ -37,7 +37,7 @@ def check_sweep(strategies: Strategies, sweep: Sweep) -> None:
     for name, values in sweep.items():
         if name not in used:
             problems.add(f"no strategy uses {name}. Write {{{name}}} in one's name and its rule.")
-        if len(set(values)) < max(len(values), 2):
+        elif len(set(values)) < max(len(values), 2):
             problems.add(f"under [sweep], {name} needs two or more values, each given once.")
     problems.raise_any()
     sizes = [

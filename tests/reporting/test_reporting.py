@@ -260,7 +260,7 @@ def test_tables_for_a_manuscript(result, crowded):
     ]
     for kind in ("markdown", "latex", "html", "text"):
         assert "{:.1f} ({:.1f} to {:.1f})".format(*numbers) in result.table(kind)
-    assert "south = 1" in repr(crowded) and " to benefit" in repr(crowded)
+    assert "Southern Africa: yes" in repr(crowded) and " to benefit" in repr(crowded)
 
 
 def test_the_methods_paragraph_says_what_was_run(result, complete_children):

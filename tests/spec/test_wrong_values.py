@@ -10,6 +10,7 @@ from pydantic import field_validator
 import gformula as gf
 from gformula.spec.base import Settings
 from gformula.spec.data import DataSettings
+from gformula.spec.records import RecordColumn, RecordTables
 from gformula.spec.variables import Modelled, Outcome, Simulated, Variable
 
 DAY = datetime.date(2020, 1, 31)
@@ -23,7 +24,7 @@ VALUES = [
 PYDANTIC = re.compile(
     r"should|\bvalid\b|validat|Input|instance|Value error|Field required|tuple|dictionary|"
     r"function-|constrained-|literal\[|dict\[|\[key\]|lax-or-strict|json-or-python|"
-    r", (str|int|float|bool|date)\b|pydantic"
+    r", (str|int|float|bool)\b|(?<!, id)(?<!supply), date\b|pydantic"  # a key, and a take
 )
 OUTCOME = {"formula": "y ~ x", "type": "binary"}
 VALID_KEYS = {  # the first that a table derives from applies
@@ -32,6 +33,8 @@ VALID_KEYS = {  # the first that a table derives from applies
     Outcome: OUTCOME,
     Variable: {"formula": "y ~ x", "family": "normal"},
     Modelled: {"formula": "y ~ x"},
+    RecordColumn: {"file": "a.csv", "date": "day", "take": "ever"},
+    RecordTables: {"records": {}},
     DataSettings: {"id": "id", "time": "time", "outcome": OUTCOME},
     Settings: {},
 }

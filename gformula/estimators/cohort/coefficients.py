@@ -167,13 +167,16 @@ def _of_few_people(regression: Regressed, rule: Disclosure) -> set[int]:
         if not len(columns):
             continue
         # A level's column has two values, and a product with one is constant off that level.
-        is_unusual = columns != np.median(columns[:, :: len(y) // 1000 + 1], axis=1)[:, None]
+        usual = np.quantile(columns[:, :: len(y) // 1000 + 1], 0.5, axis=1, method="lower")
+        is_unusual = columns != usual[:, None]
+        is_least = columns == columns.min(axis=1, keepdims=True)
+        has_two = (is_least | (columns == columns.max(axis=1, keepdims=True))).all(axis=1)
         few = [
-            at for at, rows in zip(span, is_unusual, strict=True) if are_few(rows) or are_few(~rows)
+            at
+            for at, rows, is_level in zip(span, is_unusual, has_two, strict=True)
+            if are_few(rows) or (is_level and are_few(~rows))
         ]
         hidden.update(span if few and rule.hides_counts else few)
-        is_least = columns == columns.min(axis=1, keepdims=True)
-        is_indicator = (is_least | (columns == columns.max(axis=1, keepdims=True))).all()
-        if is_indicator and are_few(is_least.all(axis=0)):  # the level that the others are against
+        if has_two.all() and are_few(is_least.all(axis=0)):  # the level that the others are against
             hidden.update([0, *span])
     return hidden

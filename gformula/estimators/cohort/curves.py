@@ -89,7 +89,8 @@ def _by_measure(plan: Plan, curves: Curves) -> list[MeasureCurves]:
     if "hazard_ratio" in plan.settings.measures:
         ratios = average_hazard_ratios(curves.outcome, curves.competing, position, plan.is_gridded)
         found.append(MeasureCurves(MEASURES["hazard_ratio"], ratios))
-    for text, totals in zip(plan.means, curves.totals, strict=True):
+    # A plan that reports no means may be given curves that have them.
+    for text, totals in zip(plan.means, curves.totals, strict=bool(plan.means)):
         found += with_contrasts("variable_mean", totals / curves.at_risk, text)
     return found
 

@@ -160,7 +160,7 @@ def test_faults_in_the_data(change, message, children, tmp_path):
             "cd4pct has no model",
         ),
         ("[estimation]", "[estimation]\ntimes = [9]", "can be estimated at: 0, 1, 3, 6"),
-        ("[estimation]", '[estimation]\nsubgroups = ["art"]', "not settled before treatment"),
+        ("[estimation]", '[estimation]\nsubgroups = ["died"]', "not settled before treatment"),
         (
             "[estimation]",
             '[sensitivity]\nvariable = "cd5"\ndeltas = [1]\n[estimation]',

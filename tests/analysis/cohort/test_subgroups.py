@@ -205,3 +205,18 @@ def test_models_fitted_apart_equal_analyses_of_each_subgroup_alone():
 def test_what_cannot_be_fitted_apart(subgroups, error):
     with pytest.raises(gf.InputError, match=error):
         analysis("Y ~ A", subgroups, by_subgroup=True).run(cohort(200))
+
+
+def test_without_a_treatment_the_advice_gives_each_subgroup_its_own_mean(rng):
+    data = pd.DataFrame({"site": rng.integers(1, 4, 300)})
+    data["y"] = data["site"] ** 2 + rng.normal(size=300)
+
+    def run_with(formula, **estimation):
+        outcome, estimation = gf.ContinuousOutcome(formula), {"subgroups": "site"} | estimation
+        return gf.Analysis(outcome=outcome, estimation=estimation, inference=POINT).run(data)
+
+    term = text_of(run_with("y ~ 1"), "subgroup_unmodelled").split('"')[1]
+    for result in (run_with(f"y ~ {term}"), run_with("y ~ 1", by_subgroup=True)):
+        means = result.estimates.query("subgroup != '' and estimator == 'parametric'")["estimate"]
+        assert means.tolist() == pytest.approx(data.groupby("site")["y"].mean().tolist())
+        assert "subgroup_unmodelled" not in codes(result)

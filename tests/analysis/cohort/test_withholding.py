@@ -38,6 +38,18 @@ def run(data, formula="Y ~ A + age", kind="continuous", **changes):
     return analysis.replace(**changes).run(data, n_jobs=1)
 
 
+def test_a_worked_example_keeps_its_estimates_but_a_few_of_a_cohort_do_not():
+    data, plain = trial(), {"formula": "Y ~ 1", "strategies": {}, "estimation": {"reference": None}}
+    data["row"] = range(len(data))
+    assert run(data[:4], **plain).estimates["estimate"][0] == pytest.approx(data["Y"][:4].mean())
+    assert run(data[:4], **plain, report={"min_count": 5}).estimates["estimate"].isna().all()
+    assert run(data, **plain, eligible="row < 4").estimates["estimate"].isna().all()
+
+
+def test_the_one_person_at_the_median_does_not_hide_a_slope():
+    assert run(trial()[:101].assign(age=range(101))).tables["coefficients"]["note"].eq("").all()
+
+
 def test_a_subgroup_of_one_is_not_estimated_nor_left_to_subtraction():
     data = trial()
     data.loc[0, "Y"] = SECRET

@@ -113,7 +113,7 @@ def test_each_function_on_awkward_values(op):
 def test_a_fault_in_a_later_interval_is_named_as_the_plain_way_names_it():
     analysis = BASE.replace(**rules(odd="where(cumsum(level > 2) > 5, 2, 1)"))
     job = fit_first(prepare(analysis, DATA), 1).job
-    fit = job.estimator.by_name["parametric"]
+    fit = job.estimator.estimators.by_name["parametric"]
     fit.fit = lambda *_: fit.first
     fit.first["level"].fit.solution.coef[0] = 50
     with pytest.raises(gf.InputError, match="gives 2, but treated must be one of 0, 1"):

@@ -16,8 +16,20 @@ def structure_warnings(plan: Plan) -> list[Message]:
     found = [warning for rule in plan.rules for warning in _invisible_rule(plan, rule)]
     factors = {group.node.key: group for group in plan.covariate_subgroups}
     if not plan.settings.by_subgroup:
-        found += [warning for group in factors.values() for warning in _forced_equal(plan, group)]
+        check = _forced_equal if plan.treatments else _unused
+        found += [warning for group in factors.values() for warning in check(plan, group)]
     return found
+
+
+def _unused(plan: Plan, group: Subgroup) -> Iterator[Message]:
+    modelled = [node for one in plan.equations if one.role != "censoring" for node in one.nodes]
+    if not read_by(plan, [group.node]) & read_by(plan, modelled):
+        yield message(
+            "subgroup_unmodelled",
+            f"No model uses {listing(sorted(group.node.names))}, so its subgroups differ only in "
+            f"their other covariates. {_advice(plan, _as_term(plan, group))}",
+            about=group.text,
+        )
 
 
 def _forced_equal(plan: Plan, group: Subgroup) -> Iterator[Message]:
@@ -25,7 +37,7 @@ def _forced_equal(plan: Plan, group: Subgroup) -> Iterator[Message]:
     estimators = [ESTIMATORS[name] for name in plan.settings.estimator]
     modelling = [one for one in estimators if not one.weighs]
     columns, treatments = read_by(plan, [group.node]), frozenset(plan.treatments)
-    if not (modelling and treatments and plan.outcome.model):
+    if not (modelling and plan.outcome.model):
         return
     equations = [
         equation
@@ -41,21 +53,31 @@ def _forced_equal(plan: Plan, group: Subgroup) -> Iterator[Message]:
             read = [frozenset[str]().union(*read, treatments if is_stratified else ())]
         if any(names & columns and names & treatments for names in read):
             return
-    term, is_varying = group.text, bool(group.node.names & plan.scope.varying)
-    column = plan.scope.column_of(group.node)
-    term = f"baseline({term})" if is_varying else term
-    if group.node.op in ALWAYS_BINARY:
-        term = f"I({term})"
-    elif is_varying or not (column and column.levels):
-        term = f"factor({term})"
+    term = _as_term(plan, group)
     added = " + ".join(f"{name_key(treatment)} * {term}" for treatment in plan.treatments)
     yield message(
         "subgroup_unmodelled",
         f"No model lets the effect of {joined(plan.treatments)} depend on "
         f"{listing(sorted(columns))}, so the {joined([one.name for one in modelling])} estimates "
-        f'assume that those subgroups share one effect, and cannot show otherwise. Add "{added}" '
-        f"to the formula of {plan.outcome.name}, or set by_subgroup = true in [estimation].",
+        "assume that those subgroups share one effect, and cannot show otherwise. "
+        + _advice(plan, added),
         about=group.text,
+    )
+
+
+def _as_term(plan: Plan, group: Subgroup) -> str:
+    is_varying = bool(group.node.names & plan.scope.varying)
+    column = plan.scope.column_of(group.node)
+    term = f"baseline({group.text})" if is_varying else group.text
+    if group.node.op in ALWAYS_BINARY:
+        return f"I({term})"
+    return f"factor({term})" if is_varying or not (column and column.levels) else term
+
+
+def _advice(plan: Plan, added: str) -> str:
+    return (
+        f'Add "{added}" to the formula of {plan.outcome.name}, or set by_subgroup = true in '
+        "[estimation]."
     )
 
 

@@ -37,7 +37,7 @@ def _amount(time: float, prepared: Prepared, is_length: bool = False) -> str:
 def _follow_up(prepared: Prepared) -> Iterator[str]:
     cohort, plan = prepared.cohort.follow_up, prepared.plan
     people = count_of(len(cohort), "person", "people")
-    if (in_file := prepared.provenance.people_in_file) > len(cohort):
+    if (in_file := prepared.flow.in_file) > len(cohort):
         people += f" of the {in_file:,} in the file"
     if len(cohort.times) == 1 and not prepared.spec.visits:
         yield f"{people}, with one row each."

@@ -56,5 +56,5 @@ def estimate(
         *ledger.messages(),
         *replicated.advice,
     ]
-    guard = EstimateGuard(replicated.followers)
+    guard = EstimateGuard(replicated.followers, prepared.flow.in_file)
     return Estimated(prepared, first, estimates, replicates, tables, messages, guard)

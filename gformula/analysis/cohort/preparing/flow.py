@@ -31,6 +31,10 @@ class Flow:
         flow.add_if_fewer(FOLLOWED_UP, followed)
         return flow
 
+    @property
+    def in_file(self) -> int:
+        return self.steps[0][1]
+
     def add_if_fewer(self, step: str, people: int) -> None:
         if people < self.steps[-1][1]:
             self.steps.append((step, people))

@@ -48,7 +48,8 @@ class CompleteCases(Rerun):
             replicated = replicate(prepared, job, titled, store, schedule)
         except FitError:
             return _absent(len(people), "the models cannot be fitted to them")
-        estimates = EstimateGuard(replicated.followers).guarded(replicated.estimates)
+        guard = EstimateGuard(replicated.followers, prepared.flow.in_file)
+        estimates = guard.guarded(replicated.estimates)
         estimates = described(estimates.assign(people=len(people)), prepared)
         return Found(compared={COMPLETE_CASES: estimates})
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gformula.analysis.cohort.estimating.followers import Followers, Tally
 from gformula.analysis.cohort.withholding.diagnostics import significant
-from gformula.disclosure import cells_to_withhold, is_small, pool_ends
+from gformula.disclosure import FEWEST_DESCRIBED, cells_to_withhold, is_small, pool_ends
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.numerics.arrays import Array
 from gformula.spec.alternatives import CRUDE
@@ -28,9 +28,11 @@ class Verdicts:
 
 
 class EstimateGuard:
-    def __init__(self, followers: Followers) -> None:
+    def __init__(self, followers: Followers, people_in_file: int) -> None:
         self.followers, self.plan = followers, followers.plan
         self.rule = self.plan.disclosure
+        # So small a file is no study, but an example to be worked by hand.
+        self.is_exempt = people_in_file < FEWEST_DESCRIBED and not self.rule.hides_counts
         self.strategies = list(dict.fromkeys([NATURAL_COURSE, *self.plan.strategies]))
         self.verdicts = cache(self._verdicts)
 
@@ -149,7 +151,7 @@ class EstimateGuard:
 
     def guarded(self, table: pd.DataFrame) -> pd.DataFrame:
         """Of a table of estimates. One without some of the usual labels is of the main ones."""
-        if table.empty:
+        if table.empty or self.is_exempt:
             return table
         usual = {"reference": "", "subgroup": "", "time": self.plan.times[self.plan.reported[-1]]}
         usual["estimator"] = self.plan.settings.estimator[0]
