@@ -65,6 +65,7 @@ def test_another_reference_computes_no_bootstrap_and_equals_a_fresh_run(
         )
 
 
+@pytest.mark.slow
 def test_any_two_strategies_from_a_saved_folder(first, fresh):
     found = gf.load(first[1]).contrast("natural course", "deferred").set_index(KEYS)
     expected = fresh.estimates.query(
@@ -89,6 +90,7 @@ def test_a_folder_of_the_first_format_gives_contrasts_too():
     assert mirrored["lower"].iloc[-1] == pytest.approx(-row["upper"])
 
 
+@pytest.mark.slow
 def test_one_table_gives_several_horizons(first):
     table = first[0].table("text", time=[3, 12], measures=["risk"])
     for time, end in ((3, 6), (12, 15)):
@@ -98,6 +100,7 @@ def test_one_table_gives_several_horizons(first):
         )
 
 
+@pytest.mark.slow
 def test_fewer_times_keep_the_start_of_the_curves(data, first):
     every = analysis("immediate").replace(estimation={"times": None}).run(data, n_jobs=1)
     assert set(first[0].estimates["time"]) == {3, 12}
@@ -106,6 +109,7 @@ def test_fewer_times_keep_the_start_of_the_curves(data, first):
         np.testing.assert_allclose(ours.get_xydata(), theirs.get_xydata())
 
 
+@pytest.mark.slow
 def test_plots_take_strategies_and_colours_and_have_a_legend(first):
     result = first[0]
     for plot in (
@@ -127,6 +131,7 @@ def test_plots_take_strategies_and_colours_and_have_a_legend(first):
 @pytest.mark.parametrize(
     "plot", ["plot_curves", "plot_contrasts", "plot_forest", "plot_alternatives"]
 )
+@pytest.mark.slow
 def test_a_plot_keeps_room_for_its_data_on_one_column(first, plot):
     figure, ax = pyplot.subplots(figsize=(SINGLE, 3.6), layout="constrained")
     getattr(first[0], plot)(ax)
@@ -135,6 +140,7 @@ def test_a_plot_keeps_room_for_its_data_on_one_column(first, plot):
     assert figure.get_tightbbox().width <= SINGLE + 0.02
 
 
+@pytest.mark.slow
 def test_the_word_file_has_every_part_and_keeps_text_as_text(first, tmp_path):
     path = first[1] / "manuscript/manuscript.docx"
     document = docx.Document(path)

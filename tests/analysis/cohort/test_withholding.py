@@ -132,12 +132,14 @@ def small(counts, least=10):
     return bool(np.any((np.abs(counts) > 0) & (np.abs(counts) < least)))
 
 
+@pytest.mark.slow
 def test_no_small_count_appears(released):
     exact, result, _ = released
     assert sum(small(counts) for _, counts in counts_in(exact)) >= 4
     assert [name for name, counts in counts_in(result) if small(counts)] == []
 
 
+@pytest.mark.slow
 def test_no_small_count_follows_by_subtraction(released):
     exact, tables = released[0].tables, released[1].tables
     assert (
@@ -157,6 +159,7 @@ def test_no_small_count_follows_by_subtraction(released):
     assert rare[["count", "share", "standardised_difference"]].isna().all().all()
 
 
+@pytest.mark.slow
 def test_a_curve_has_no_step_of_a_few_events(released):
     exact, result, _ = released
     events = exact.tables["follow_up"].set_index("time")["events"].cumsum()
@@ -166,6 +169,7 @@ def test_a_curve_has_no_step_of_a_few_events(released):
     assert value(result, "risk", "immediate") == value(exact, "risk", "immediate")
 
 
+@pytest.mark.slow
 def test_no_message_has_a_count_or_a_value_and_the_report_states_the_rule(released):
     exact, result, folder = released
     assert "-99" in text_of(exact, "likely_missing_code")

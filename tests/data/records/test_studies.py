@@ -89,6 +89,7 @@ def small(tmp_path_factory):
     return analysis.run(tables["person"], n_jobs=1, out=folder), folder
 
 
+@pytest.mark.slow
 def test_the_flow_and_the_account_agree_with_the_tables(small):
     tables, result = registry(4000), small[0]
     drugs = tables["drug_exposure"].query("drug_source_value.str.startswith('C0')")
@@ -106,6 +107,7 @@ def test_the_flow_and_the_account_agree_with_the_tables(small):
     assert warning_codes(result) == []
 
 
+@pytest.mark.slow
 def test_the_report_defines_each_column_and_keeps_no_record(small):
     result, folder = gf.load(small[1]), small[1]
     protocol = " ".join(result.tables["protocol"]["description"])
