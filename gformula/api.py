@@ -25,7 +25,7 @@ from gformula.inference.replicates import Replicates
 from gformula.messages import Message
 from gformula.plan.rules import History
 from gformula.spec.data import Visits
-from gformula.spec.settings import Estimation, Imputation, Inference, Report, Sensitivity
+from gformula.spec.settings import Estimation, Imputation, Inference, Report, Sensitivity, Trials
 from gformula.spec.variables import (
     Binary,
     BinaryOutcome,
@@ -78,6 +78,7 @@ __all__ = [
     "Result",
     "Sensitivity",
     "Survival",
+    "Trials",
     "TruncatedNormal",
     "Variable",
     "Visits",

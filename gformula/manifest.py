@@ -20,6 +20,7 @@ IMPUTED_ELSEWHERE = "elsewhere"  # in the place of an imputer's name
 # The steps of `tables/flow.csv`. A condition follows MEETING.
 IN_FILE, FOLLOWED_UP, ANALYSED = "In the file", "Under follow-up", "Analysed"
 ENTERING, MEETING, KNOWN = "With a first record", "After the condition ", "With eligibility known"
+AT_A_START = "Under follow-up as a trial starts"
 EITHER = " | "  # between the steps of one row, where either alone would leave out few
 UNKNOWN_TREATMENT = "(missing)"  # a group in `tables/baseline.csv`
 
@@ -34,6 +35,7 @@ class SavedModel(_Saved):
     learner: str | list[str] | None = None
     effect: str = "total"
     better: str | None = None
+    msm_formula: str | None = None
 
 
 class SavedVisits(_Saved):
@@ -79,6 +81,7 @@ class SavedEstimation(_Saved):
     stratified: bool = False
     reselect: bool = False
     min_probability: float = 0.01
+    truncate: list[float] | None = None
 
 
 class SavedImputation(_Saved):
@@ -164,6 +167,13 @@ class SavedExit(_Saved):
     learner: bool = False
 
 
+class SavedTrials(_Saved):
+    """A sequence of trials. The facts' own times count from each start."""
+
+    starts: list[float]
+    person_trials: int  # in the first imputation
+
+
 class Facts(_Saved):
     """What a cohort analysis really ran."""
 
@@ -201,6 +211,7 @@ class Facts(_Saved):
     adjusted_at_baseline: list[str] = []  # the estimators that read only first values
     exits: list[SavedExit] | None = None
     set_once: list[str] | None = None  # the strategies that act at time zero alone
+    trials: SavedTrials | None = None
 
     @property
     def outcome_kind(self) -> OutcomeKind:

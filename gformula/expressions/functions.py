@@ -59,6 +59,11 @@ def _year(days: Value) -> Value:
     return 1970.0 + known.astype("M8[D]").astype("M8[Y]").astype(float) + 0 * days
 
 
+def _nearest(value: Value, *listed: float) -> Value:
+    """Of these ascending numbers."""
+    return np.take(listed, np.searchsorted(np.add(listed[1:], listed[:-1]) / 2, value))
+
+
 COMPARISONS = {
     **{"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal},
     **{"==": np.equal, "!=": np.not_equal},
@@ -90,7 +95,10 @@ FUNCTIONS: dict[str, tuple[Callable[..., Value], int | None]] = {
     "max": (lambda *values: reduce(np.maximum, values), None),
     "where": (_where, 3),
     "recode": (lambda value, *codes: np.interp(value, range(len(codes)), codes), None),
+    "nearest": (_nearest, None),
 }
+
+INTERNAL = ("recode", "nearest")  # no user writes these
 
 # Functions that carry a running value from one time to the next.
 RUNNING = ("cumsum", "cumavg", "ever", "since", "baseline")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from gformula.data.columns import Column
 from gformula.errors import InputError, listing, suggest
-from gformula.expressions.functions import COMPARISONS, FUNCTIONS, RUNNING
+from gformula.expressions.functions import COMPARISONS, FUNCTIONS, INTERNAL, RUNNING
 from gformula.expressions.parser import fault, parse
 from gformula.expressions.snapshot import carried_by
 from gformula.expressions.syntax import Node, call, name, number, substitute
@@ -20,7 +20,7 @@ CALLABLE = [
     *(
         op
         for op in FUNCTIONS
-        if op.isalnum() and op not in ("and", "or", "not", "in", "negative", "recode")
+        if op.isalnum() and op not in ("and", "or", "not", "in", "negative", *INTERNAL)
     ),
     *("lag", "I", *RUNNING, *TERM_FUNCTIONS, *RULE_FUNCTIONS),
 ]
@@ -35,6 +35,7 @@ class Scope:
     repeat_first: frozenset[str] = frozenset()
     first_lags: Mapping[str, str] = field(default_factory=dict)  # columns that hold a first lag
     has_history: bool = False
+    has_trials: bool = False  # whose history is the cohort's earlier rows
     without_history: frozenset[str] = frozenset()  # columns first recorded at time zero
 
     def compile(self, text: str, target: str | None = None, rule: bool = False) -> Node:
@@ -168,7 +169,7 @@ class _Resolver:
             return self.history(node)
         if node.op in RULE_FUNCTIONS:
             return self.rule_function(node)
-        if node.op in FUNCTIONS and node.op != "recode":
+        if node.op in FUNCTIONS and node.op not in INTERNAL:
             return self.function(node, levels_of)
         if node.op in (*TERM_FUNCTIONS, ":"):
             raise self.fault(node, f"'{node.op}' can only form a whole term of a formula.")
@@ -295,7 +296,7 @@ class _Resolver:
             self.scope.require_condition(condition, self.text, node.span)
             return call("or", condition, started)
         eligible = self.history(replace(node, op="ever", args=node.args[:1], options={}))
-        if self.scope.has_history:  # the grace period cannot begin before time zero
+        if self.scope.has_history or self.scope.has_trials:  # no grace begins before time zero
             eligible = call("ever", call("and", eligible.args[0], call("in_follow_up")))
         # Intervals of grace left after this one.
         left = call("max", call("-", number(grace + 1), call("cumsum", eligible)), number(0))

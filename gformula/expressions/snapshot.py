@@ -61,7 +61,7 @@ class Snapshot:
         self.values = values  # by node key
         self.previous, self.link = previous, link
         self.index: int = previous.index + 1 if previous else first_index
-        self.count: int = previous.count + 1 if previous else 1  # of the times so far
+        self.count: Value = previous.count + 1 if previous else 1  # of the times so far
         self.computed: list[Node] = []
         # What was recorded at the first time, where this snapshot may be altered by a rule.
         self.origin: Snapshot | None = None
@@ -73,6 +73,10 @@ class Snapshot:
         copy.computed = list(self.computed)
         copy.origin = self.origin or self
         return copy
+
+    def has(self, node: Node) -> bool:
+        """Whether this variable has a value. In a simulation, one that nothing reads has none."""
+        return node.key in self.values
 
     def unknowable(self, value: Value) -> Value:
         """Whose value is undefined only because they joined late, and so have no past."""

@@ -52,6 +52,14 @@ class Timeline:
         self.derive(snapshot)
         return snapshot
 
+    def population(self, cohort: Cohort) -> Cohort:
+        """Those whom the strategies are applied to, from time zero on."""
+        return cohort.follow_up
+
+    def same_people(self, population: Cohort, cohort: Cohort) -> Cohort:
+        """That population in another copy of the cohort, such as the one with its blanks."""
+        return cohort.follow_up
+
     def walk(self, cohort: Cohort) -> Iterator[Snapshot]:
         """A snapshot for each of the cohort's times. A caller may alter one before the next."""
         whole, snapshot = cohort.whole or cohort, None

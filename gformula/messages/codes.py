@@ -31,7 +31,7 @@ CODES: dict[Severity, tuple[str, ...]] = {
             "baseline_is_assigned",
         ),
         # Weights
-        *("weights_floored", "weights_unrepresentative", "weights_unbalanced"),
+        *("weights_floored", "weights_unrepresentative", "weights_unbalanced", "weights_truncated"),
         # Imputation
         *("never_recorded", "imputer_ignores_terms", "imputer_long_gaps"),
         *("imputation_unsettled", "imputation_stuck"),
@@ -50,7 +50,7 @@ CODES: dict[Severity, tuple[str, ...]] = {
         *("file_reading", "column_coding", "people_left_out", "data_not_used", "counted_missing"),
         *("follow_up", "late_entry", "treatment_timing", "derived_variable", "target_population"),
         *("model_terms", "imputation", "intervals", "comparison_skipped", "eligibility_differs"),
-        *("dated_records", "withheld", "execution", "coverage_limits", "unranked_note"),
+        *("trials", "dated_records", "withheld", "execution", "coverage_limits", "unranked_note"),
     ),
 }
 SEVERITY_OF = {code: severity for severity, codes in CODES.items() for code in codes}

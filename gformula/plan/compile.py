@@ -20,6 +20,7 @@ from gformula.messages import Message
 from gformula.models.design import resolve_terms
 from gformula.numerics.arrays import Array
 from gformula.plan.checks import check_families, check_values
+from gformula.plan.conditions import compile_conditions
 from gformula.plan.derived import started_from_data
 from gformula.plan.draws import with_draws_like_the_data
 from gformula.plan.equations import compile_equations, make_scope, require_known, with_model
@@ -27,8 +28,14 @@ from gformula.plan.first_time import needing_first_models
 from gformula.plan.history import check_history, labelled_terms, lookback
 from gformula.plan.plan import Equation, Plan, ResolvedTerms, Strategy
 from gformula.plan.rules import compile_rule, decided_once
+from gformula.plan.structural import structural_models
 from gformula.plan.subgroups import find_subgroups
 from gformula.plan.treatments import first_treatments
+from gformula.plan.trials.checks import require_eligible, require_starters
+from gformula.plan.trials.compiling import enrolment_of, in_trial_time, with_trial_time
+from gformula.plan.trials.enrolment import CohortRows, Covered
+from gformula.plan.trials.starts import Calendar, calendar_of
+from gformula.plan.trials.timeline import counts_from_the_start
 from gformula.spec.specification import NATURAL_COURSE, Specification
 
 
@@ -38,6 +45,8 @@ class Demands(Protocol):
     @property
     def weighs(self) -> bool: ...
 
+    @property
+    def weighs_followers(self) -> bool: ...
     @property
     def works_backwards(self) -> bool: ...
 
@@ -63,16 +72,22 @@ def compile_plan(
     problems = Problems()
     check_history(plan, cohort, any(kind.works_backwards for kind in estimators), problems)
     problems.raise_any()
+    # Without weights only the diagnostics read the treatments' models, and they can do without.
+    of_treatments = problems if any(estimator.weighs for estimator in estimators) else Problems()
     with np.errstate(all="ignore"):
-        said = [] if messages is None else messages
-        if messages is not None:
-            check_values(plan, cohort, provenance, messages)
-        plan = _learn_from_data(plan, spec, cohort.follow_up, problems, said)
-        # Without weights only the diagnostics read these, and they can do without.
-        needed = problems if any(estimator.weighs for estimator in estimators) else Problems()
-        plan = replace(
-            plan, first_treatments=first_treatments(plan, spec, cohort.follow_up, needed)
-        )
+        if messages is not None:  # in trials, a rule is tried on their rows
+            checked = replace(plan, strategies={}) if spec.trials else plan
+            check_values(checked, cohort, provenance, messages)
+        if spec.trials:
+            plan = _of_trials(plan, spec, cohort, provenance, problems, of_treatments)
+            if messages is not None:
+                require_starters(plan, cohort)
+        else:
+            plan = _learn_from_data(plan, spec, cohort.follow_up, problems, of_treatments)
+        with problems.collect("'subgroups'"):
+            plan = _with_subgroups(plan, spec, cohort, [] if messages is None else messages)
+        with problems.collect("'msm_formula'"):
+            plan = replace(plan, structural=structural_models(plan, spec, cohort))
     for estimator in estimators:
         estimator.check(plan, problems)
     plan = _with_contrasts(plan, spec, estimators, problems)
@@ -81,17 +96,70 @@ def compile_plan(
     return plan
 
 
+def _of_trials(
+    plan: Plan,
+    spec: Specification,
+    cohort: Cohort,
+    provenance: Provenance,
+    problems: Problems,
+    of_treatments: Problems,
+) -> Plan:
+    """The models are fitted on the rows that lie in some trial, each of which counts once."""
+    calendar = _calendar(spec, plan.times, provenance)
+    enrolment = enrolment_of(plan, spec, calendar, cohort, problems)
+    with problems.collect("[estimation]"):
+        reported = _reported(spec, calendar.offsets)
+    problems.raise_any()
+    rows = CohortRows(plan.timeline, cohort)
+    require_eligible(enrolment, rows, spec.eligible)
+    covered = enrolment.covered(rows)
+    plan = _learn_from_data(plan, spec, covered, problems, of_treatments)
+    problems.raise_any()
+    return in_trial_time(plan, spec, enrolment, covered, reported, of_treatments)
+
+
+def _calendar(spec: Specification, times: Array, provenance: Provenance) -> Calendar:
+    problems, grid = Problems(), spec.grid()
+    end = _interval_ends(spec, times, provenance.end)[-1]
+    if grid and grid.times:  # which are only the intervals' names
+        end = 2 * times[-1] - times[-2] if len(times) > 1 else np.nan
+    with problems.collect("[trials]"):
+        calendar = calendar_of(spec, times, end)
+    problems.raise_any()
+    return calendar
+
+
+def plan_for_imputing(
+    plan: Plan, spec: Specification, cohort: Cohort, provenance: Provenance
+) -> Plan:
+    """People are imputed before it is known who is eligible, so from models of all their rows."""
+    if not plan.trials:
+        return plan
+    whole, problems = resolve_plan(spec, cohort, provenance), Problems()
+    with np.errstate(all="ignore"):
+        whole = _learn_from_data(whole, spec, cohort.follow_up, problems, Problems())
+    problems.raise_any()
+    terms = [
+        term
+        for term in whole.sequential_terms or ()
+        if not any(counts_from_the_start(factor.node) for factor in term)
+    ]
+    lasting = (group for group in plan.subgroups if not group.node.names & plan.scope.varying)
+    return replace(whole, sequential_terms=terms or None, subgroups=tuple(lasting))
+
+
 def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) -> Plan:
     """Turn every text into an expression. Models, subgroups and the reference come later."""
     problems, scope = Problems(), make_scope(spec, cohort)
     equations = compile_equations(spec, cohort, scope, problems)
     times = cohort.follow_up.times
-    strategies = _strategies(spec, scope, cohort, problems)
+    ruled_times = _calendar(spec, times, provenance).offsets if spec.trials else times
+    strategies = _strategies(spec, scope, cohort, len(ruled_times), problems)
     means = _means(spec, scope, problems)
     with problems.collect("'sequential_formula'"):
         sequential_terms = _sequential_terms(spec, scope)
     with problems.collect("[estimation]"):
-        reported = _reported(spec, times)
+        reported = np.arange(len(times)) if spec.trials else _reported(spec, times)
     with problems.collect("[data]"):
         ends = _interval_ends(spec, times, provenance.end)
     problems.raise_any()
@@ -133,6 +201,9 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
         clusters=provenance.groups.get(spec.cluster or ""),
         strata=provenance.groups.get(spec.strata or ""),
     )
+    if spec.trials:
+        timeline = with_trial_time(plan.timeline, times[0])
+        plan = replace(plan, timeline=timeline, conditions=compile_conditions(spec, scope))
     plan = with_draws_like_the_data(plan, spec, cohort)
     carried = carried_by([*plan.nodes, *(node for _, node in labelled_terms(sequential_terms))])
     plan = replace(plan, timeline=replace(plan.timeline, carried=carried))
@@ -155,9 +226,9 @@ def _sequential_terms(spec: Specification, scope: Scope) -> ResolvedTerms | None
 
 
 def _learn_from_data(
-    plan: Plan, spec: Specification, cohort: Cohort, problems: Problems, messages: list[Message]
+    plan: Plan, spec: Specification, cohort: Cohort, problems: Problems, of_treatments: Problems
 ) -> Plan:
-    """Fix each model's levels and knots, and find the subgroups."""
+    """Fix each model's levels and knots."""
     snapshots, scope = plan.snapshots(cohort), plan.scope
     treatments = _following(frozenset(spec.treatments), plan.timeline.derived)
     parts = {part.column: part for part in (*spec.all_variables, *spec.endings)}
@@ -167,16 +238,24 @@ def _learn_from_data(
             return with_model(equation, parts[equation.name], cohort, scope, snapshots, treatments)
         return equation
 
-    at_first = {
-        equation.name: learned(equation) for equation in needing_first_models(plan, snapshots)
-    }
-    with problems.collect("'subgroups'"):
-        subgroups = find_subgroups(spec, scope, snapshots[0], treatments, messages)
-        plan = replace(plan, subgroups=subgroups)
-    return replace(plan, at_first=at_first).with_equations(
+    begins_empty = isinstance(cohort, Covered) and not cohort.begins[0].any()
+    needing = [] if begins_empty else needing_first_models(plan, snapshots)
+    at_first = {equation.name: learned(equation) for equation in needing}
+    plan = replace(plan, at_first=at_first).with_equations(
         learned(replace(equation, fitted_at="later") if equation.name in at_first else equation)
         for equation in plan.equations
     )
+    return replace(plan, first_treatments=first_treatments(plan, spec, cohort, of_treatments))
+
+
+def _with_subgroups(
+    plan: Plan, spec: Specification, cohort: Cohort, messages: list[Message]
+) -> Plan:
+    if not (spec.estimation.subgroups or spec.estimation.by_subgroup):
+        return plan
+    treatments = _following(frozenset(spec.treatments), plan.timeline.derived)
+    first = next(plan.timeline.walk(cohort.follow_up))
+    return replace(plan, subgroups=find_subgroups(spec, plan.scope, first, treatments, messages))
 
 
 def _with_contrasts(
@@ -211,10 +290,9 @@ def _following(names: frozenset[str], derived: Sequence[tuple[str, Node]]) -> fr
 
 
 def _strategies(
-    spec: Specification, scope: Scope, cohort: Cohort, problems: Problems
+    spec: Specification, scope: Scope, cohort: Cohort, times: int, problems: Problems
 ) -> dict[str, Strategy]:
     order = [part.column for part in (*spec.all_variables, *spec.endings)]
-    times = len(cohort.follow_up.times)
     strategies: dict[str, Strategy] = {}
     for strategy, given in spec.strategies.items():
         strategies[strategy] = {}
@@ -281,9 +359,13 @@ def _check_settings(spec: Specification, estimators: Sequence[Demands], problems
             "'sequential_formula' is for the sequential estimator. Add that to 'estimator'."
         )
     if "min_probability" in settings.model_fields_set and not any(
-        estimator.weighs for estimator in estimators
+        estimator.weighs_followers for estimator in estimators
     ):
         problems.add("'min_probability' is for \"ipw\" and \"tmle\". Add one to 'estimator'.")
+    if settings.truncate and not any(estimator.weighs for estimator in estimators):
+        problems.add('\'truncate\' is for "ipw", "tmle" and "msm". Add one to \'estimator\'.')
+    if spec.outcome.msm_formula and "msm" not in settings.estimator:
+        problems.add("'msm_formula' is for the estimator \"msm\". Add that to 'estimator'.")
     for measure in settings.measures:
         if measure not in spec.outcome.kind.further_measures:
             problems.add(

@@ -21,6 +21,7 @@ from gformula.models.families.learner import learner_family
 from gformula.models.model import Model
 from gformula.numerics.arrays import UNBOUNDED
 from gformula.plan.fitting import fitted_rows
+from gformula.plan.needs import clocks_of
 from gformula.plan.plan import Equation, Role
 from gformula.plan.rules import ALWAYS_BINARY, compile_value
 from gformula.spec.specification import Specification
@@ -46,10 +47,11 @@ def family_for(column: Column) -> str:
 def make_scope(spec: Specification, cohort: Cohort) -> Scope:
     columns = dict(cohort.columns)
     derived = [variable.column for variable in spec.all_variables if variable.value is not None]
-    columns |= {column: Column(column) for column in (*derived, *filter(None, [spec.time]))}
+    clocks = clocks_of(spec)
+    columns |= {column: Column(column) for column in (*derived, *clocks)}
     for part in spec.endings:
         columns.setdefault(part.column, Column(part.column, "binary", (0.0, 1.0)))
-    varying = {*(column.name for column in cohort.varying), *derived, *filter(None, [spec.time])}
+    varying = {*(column.name for column in cohort.varying), *derived, *clocks}
     first = {
         variable.column for variable in spec.all_variables if variable.before_baseline == "first"
     }
@@ -65,6 +67,7 @@ def make_scope(spec: Specification, cohort: Cohort) -> Scope:
         frozenset(first),
         first_lags=recorded,
         has_history=bool(cohort.history),
+        has_trials=bool(spec.trials),
         without_history=cohort.without_history,
     )
 

@@ -16,6 +16,7 @@ from gformula.models.model import Fitted
 from gformula.models.person_sums import PersonSums
 from gformula.numerics.arrays import Array
 from gformula.plan.plan import Equation, Plan
+from gformula.plan.trials.enrolment import Covered, Enrolled
 
 CACHED_ROWS = 1_000_000  # beyond this, designs are rebuilt for each fit to save memory
 ENDING_OF = {"censoring": CENSORED, "competing": COMPETING, "outcome": EVENT}
@@ -28,16 +29,37 @@ def fitted_rows(equation: Equation, cohort: Cohort, snapshots: list[Snapshot]) -
         "later": snapshots[1:],
         "last": snapshots[-1:],
         "all": snapshots,
+        "starts": snapshots[1:],
     }
     chosen = times[equation.fitted_at]
     if equation.role == "leaving":  # it is impossible after a time at which nobody leaves
         chosen = [snapshots[index] for index in cohort.leaving_times] or snapshots[:1]
+    if isinstance(cohort, Covered):
+        chosen = [at for at in chosen if _has_rows(equation, cohort, at.index)] or chosen[:1]
     return [(snapshot, _rows(equation, cohort, snapshot)) for snapshot in chosen]
+
+
+def _in_trials(equation: Equation, cohort: Covered, index: int) -> Array:
+    """A trial's first row was chosen by its variables' values, so their pooled models omit it."""
+    if equation.fitted_at in ("first", "starts"):
+        return cohort.begins[index]
+    if equation.role == "variable":
+        return cohort.follows[index]
+    if equation.role == "leaving":
+        return cohort.continues[index]
+    return np.asarray(cohort.begins[index] | cohort.follows[index])
+
+
+def _has_rows(equation: Equation, cohort: Covered, index: int) -> bool:
+    flags = _in_trials(equation, cohort, index)
+    return bool((flags & cohort.leaving(index) if equation.role == "leaving" else flags).any())
 
 
 def _rows(equation: Equation, cohort: Cohort, snapshot: Snapshot) -> Array | None:
     """None stands for all of them."""
     conditions = []
+    if isinstance(cohort, Covered):
+        conditions.append(_in_trials(equation, cohort, snapshot.index))
     if equation.when:
         conditions.append(np.abs(snapshot.array(equation.when)) > 0)
     if equation.role in ("competing", "outcome"):
@@ -68,11 +90,44 @@ class FittingData(NamedTuple):
 class CompletedCohort:
     """A completed cohort's follow-up. Bootstrap samples differ only in weights, so share this."""
 
-    def __init__(self, plan: Plan, cohort: Cohort) -> None:
-        self.plan, self.cohort = plan, cohort.follow_up
-        self.snapshots = plan.snapshots(cohort)
-        self._small = cohort.rows <= CACHED_ROWS
+    def __init__(self, plan: Plan, cohort: Cohort, snapshots: list[Snapshot] | None = None) -> None:
+        self.plan, self.cohort = plan, plan.timeline.population(cohort)
+        self.snapshots = snapshots or plan.snapshots(self.cohort)
+        self._small = max(cohort.rows, self.cohort.rows) <= CACHED_ROWS
         self._cache: dict[Hashable, Any] = {}
+        self._source = None
+        if isinstance(enrolled := self.cohort, Enrolled):
+            by_time = enrolled.source_rows.snapshots
+            self._source = CompletedCohort(plan.in_cohort_time, enrolled.source, by_time)
+
+    @property
+    def source(self) -> "CompletedCohort":
+        """The rows in the cohort's own time, on which the models that pool all times are fitted."""
+        return self._source or self
+
+    @property
+    def persons(self) -> Array:
+        """Where each of its people, who may be person-trials, lies among those of the source."""
+        cohort = self.cohort
+        return cohort.persons if isinstance(cohort, Enrolled) else np.arange(len(cohort))
+
+    def count(self, flags: Array) -> int:
+        """How many different people have these rows of one time."""
+        if not self._source:
+            return int(np.count_nonzero(flags))
+        return int(np.count_nonzero(np.bincount(self.persons[: len(flags)][flags])))
+
+    def drawn(self, times_drawn: Array) -> Array:
+        """People are resampled whole, with every trial that they enter."""
+        return times_drawn[self.persons] if self._source else times_drawn
+
+    def in_source(self, weights: Array) -> Array:
+        """Its people's weights as those of the source. Whoever is in no trial has none."""
+        if not self._source:
+            return weights
+        of_people = np.zeros(len(self._source.cohort))
+        of_people[self.persons] = weights
+        return of_people
 
     def cached(self, key: Hashable, make: Callable[[], Item]) -> Item:
         item: Item | None = self._cache.get(key)
@@ -108,7 +163,7 @@ class CompletedCohort:
             return self.cohort.weights
         if self.plan.late_entry and not self.cohort.risk_sets.select(0, times_drawn).any():
             raise FitError("nobody in the sample is present at the first time, so begin later")
-        return np.asarray(self.cohort.weights * times_drawn)
+        return np.asarray(self.cohort.weights * self.drawn(times_drawn))
 
     def fit(
         self,

@@ -12,6 +12,7 @@ from gformula.expressions.formula import parse_formula
 from gformula.expressions.functions import COMPARISONS, RUNNING
 from gformula.expressions.parser import parse
 from gformula.expressions.syntax import Node
+from gformula.spec.settings import TRIAL_TIME
 from gformula.spec.specification import Specification
 
 
@@ -29,6 +30,10 @@ def from_treatment_on(spec: Specification) -> list[str]:
     return order[min(map(order.index, spec.treatments), default=len(order)) :]
 
 
+def clocks_of(spec: Specification) -> list[str]:
+    return list(filter(None, [spec.time, TRIAL_TIME if spec.trials else None]))
+
+
 def _in_strategy(strategy: str) -> str:
     return f"strategy '{strategy}'"
 
@@ -42,9 +47,9 @@ def expressions(spec: Specification) -> Iterator[tuple[str, Node]]:
             formula = parse_formula(part.formula)
             for node in (formula.left, *formula.factors):
                 yield f"the model for {part.column}", node
-    if spec.outcome.sequential_formula:
-        for node in parse_formula(spec.outcome.sequential_formula).factors:
-            yield "'sequential_formula'", node
+    for key, further in spec.outcome.further_formulas.items():
+        for node in parse_formula(further).factors:
+            yield f"'{key}'", node
     for variable in spec.all_variables:
         texts += [
             (f"the variable {variable.column}", t)
@@ -108,13 +113,17 @@ def _may_be_dates(nodes: list[Node]) -> set[str]:
 
 def eligibility_request(spec: Specification) -> Request:
     """For a first reading, which decides who is eligible. The others need no weight or cluster."""
+    return replace(with_conditions(make_request(spec), spec), weights=None, groups=())
+
+
+def with_conditions(request: Request, spec: Specification) -> Request:
+    """With the columns that only `eligible` reads, as auxiliaries that may or may not vary."""
     problems, nodes = Problems(), []
     for text in spec.eligible:
         with problems.collect("'eligible'"):
             nodes.append(parse(text))
     problems.raise_any()
-    request = replace(make_request(spec), weights=None, groups=())
-    known = {*request.names, spec.time, *(variable.column for variable in spec.variables)}
+    known = {*request.names, *clocks_of(spec), *(variable.column for variable in spec.variables)}
     read = frozenset[str]().union(*(node.names for node in nodes))
     names = sorted(read - known)
     return replace(
@@ -143,6 +152,9 @@ def make_request(spec: Specification) -> Request:
         for name in sorted(node.names):
             may_be_level = node.op == "name" and place in map(_in_strategy, spec.strategies)
             hint = f" (if a level, write \"'{name}'\")" if may_be_level else ""
+            hint = (
+                " (for the time since a trial began, add [trials])" if name == TRIAL_TIME else hint
+            )
             used_by.setdefault(name, place + hint)
         if node.op == "factor" and node.args and (column := _inner_column(node.args[0])):
             in_factor.add(column)
@@ -158,7 +170,7 @@ def make_request(spec: Specification) -> Request:
         and variable.family not in ("binary", "categorical", "ordinal")
     }
     numeric |= {spec.outcome.column} if spec.outcome.kind.is_numeric else set()
-    roles = {spec.time, *(part.column for part in (*spec.all_variables, *spec.endings))}
+    roles = {*clocks_of(spec), *(part.column for part in (*spec.all_variables, *spec.endings))}
     if spec.id in used_by:
         raise InputError(f"{used_by[spec.id]} uses {spec.id}, which identifies people. Remove it.")
     baseline = [name for name in dict.fromkeys([*used_by, *spec.keep]) if name not in roles]

@@ -24,7 +24,7 @@ from gformula.spec.settings import Estimation
 
 ResolvedTerms = list[tuple[Factor, ...]]
 Strategy = dict[str, Rule]
-FittedAt = Literal["first", "later", "last", "all"]  # which times' rows
+FittedAt = Literal["first", "later", "last", "all", "starts"]  # which times' rows
 Role = Literal["variable", "censoring", "competing", "outcome", "leaving"]
 
 
@@ -57,7 +57,8 @@ class Equation:
     @cached_property
     def key(self) -> str:
         """Tells the model for the first time from the one for later times."""
-        return f"{self.name} at the first time" if self.fitted_at == "first" else self.name
+        apart = {"first": " at the first time", "starts": " at later starts"}
+        return self.name + apart.get(self.fitted_at, "")
 
     @cached_property
     def node(self) -> Node:
@@ -84,6 +85,15 @@ class Subgroup:
     value: float
     text: str = ""  # as it was written
     treatment: str | None = None  # whose natural value at time zero it reads, if any
+
+
+@dataclass(frozen=True)
+class Trials:
+    """What the plan of a sequence of trials has besides. Its own times count from each start."""
+
+    in_cohort_time: "Plan"
+    treatments: dict[str, Equation]  # by name, how each is chosen as a later trial starts
+    redrawn: dict[str, Equation]  # by name, what `at_first` is for those trials
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,8 +126,30 @@ class Plan:
     disclosure: Disclosure
     clusters: Array | None  # of each person in the original cohort, as are the strata
     strata: Array | None
+    conditions: tuple[Node, ...] = ()  # of entering a trial
+    trials: Trials | None = None
+    structural: tuple[Equation, ...] = ()  # `msm_formula`: for the outcome, and any competing event
     target: Cohort | None = None  # the first rows of another population, to average over
     only_checking: bool = False  # so the diagnostics need not measure the simulation's noise
+
+    @property
+    def in_cohort_time(self) -> "Plan":
+        """The plan by which models that pool all times are fitted."""
+        return self.trials.in_cohort_time if self.trials else self
+
+    @property
+    def at_later_starts(self) -> dict[str, Equation]:
+        return self.trials.redrawn if self.trials else {}
+
+    @property
+    def structural_terms(self) -> list[tuple[str, str]]:
+        """Each coefficient's event and label."""
+        return [
+            (equation.name, label)
+            for equation in self.structural
+            if equation.model
+            for label in equation.model.design.labels
+        ]
 
     @property
     def competes(self) -> bool:
@@ -149,9 +181,10 @@ class Plan:
 
     @property
     def nodes(self) -> list[Node]:
-        """Every expression that the equations, rules and means evaluate."""
+        """Every expression that the equations, rules, means and conditions evaluate."""
         parts: list[Equation | Rule] = [*self.equations, *self.rules]
-        return [*(node for part in parts for node in part.nodes), *self.means.values()]
+        of_parts = (node for part in parts for node in part.nodes)
+        return [*of_parts, *self.means.values(), *self.conditions]
 
     @property
     def derived(self) -> dict[str, Node]:

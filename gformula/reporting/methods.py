@@ -70,22 +70,38 @@ def _question(view: View) -> Iterator[str]:
 
 
 def conditions_and_loss(view: View) -> str:
-    lost = lost_in_words(view) if view.tables["follow_up"]["censored"].ne(0).any() else ""
+    lost = lost_in_words(view) if view.follow_up["censored"].ne(0).any() else ""
     return view.conditions + lost
 
 
 def eligibility(view: View) -> Iterator[str]:
     yield from entry_in_words(view)
     if conditions := [condition_in_words(view, text) for text in view.analysis.eligible]:
-        when = "on joining" if view.facts.late_entrants else "at time zero"
-        yield f"People were eligible where, {when}, {'; and '.join(conditions)}."
+        yield f"People were eligible where, {view.on_joining}, {'; and '.join(conditions)}."
         flow = view.tables["flow"]
         for unknown in flow.loc[flow["step"] == KNOWN, "left_out"].dropna():
             yield f"We left out {unknown:,.0f} for whom that was unknown."
+        if view.facts.trials and view.facts.imputer:
+            yield "We judged that in each imputed cohort, and give the counts of the first."
+
+
+def _sequence(view: View) -> Iterator[str]:
+    assert view.facts.trials
+    starts = view.facts.trials.starts
+    when = f"{view.cohort_moment(starts[0])}"
+    if len(starts) > 1:
+        when = f"each of {len(starts):,} times from {when} to {view.cohort_moment(starts[-1])}"
+    yield (
+        f"We emulated a trial starting at {when}. People entered every trial for which they were "
+        "eligible, with their history until then, and we pooled the trials by the time since their "
+        "start."
+    )
 
 
 def population(view: View) -> Iterator[str]:
     facts = view.facts
+    if facts.trials:
+        yield from _sequence(view)
     if facts.target_people:
         varied = ", which had random weights in each bootstrap sample" if facts.bootstraps else ""
         yield (
@@ -283,6 +299,8 @@ def _intervals(view: View, paragraph: Paragraph) -> Iterator[str]:
     units = f"clusters ({analysis.cluster})" if analysis.cluster else "people"
     if analysis.strata:
         units += f" within strata of {analysis.strata}"
+    if facts.trials:
+        units += ", each with all their trials"
     how = f"our own method, {resampling[0]}"
     if (method := INTERVALS.get(resampling[0])) and method.description:
         how = method.description + paragraph.cite(*method.references)

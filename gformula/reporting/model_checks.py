@@ -13,10 +13,10 @@ NOTHING_FOUND = (
 def model_checks_table(checks: pd.DataFrame) -> pd.DataFrame:
     first = checks.iloc[0]
     measure = MEASURES[first["measure"]]
-    is_sequential = checks["key"] == "sequential_formula"
+    kinds = {"formula": "", "sequential_formula": ", sequential", "msm_formula": ", structural"}
     table = pd.DataFrame(
         {
-            "Model": checks["model"].mask(is_sequential, checks["model"] + ", sequential"),
+            "Model": checks["model"] + checks["key"].map(kinds),
             "Term": checks["term"],
             "p": [f"{p:.1g}" if p >= 1e-6 else "< 1e-06" for p in checks["p_value"]],
             "Move": (checks["move"] * measure.shown_times).map("{:+.2g}".format),

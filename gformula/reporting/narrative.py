@@ -99,10 +99,13 @@ def results_in_words(view: View) -> list[str]:
         sentences.append(f"Of {flow['people'].iloc[0]:,.0f} in the data, we analysed {analysed}.")
     else:
         sentences.append(f"We analysed {analysed}.")
+    if view.facts.trials:
+        sentences.append(f"They made up {view.trials_in_words}.")
     if flow is not None and view.outcome_kind.is_event:
         everyone = view.tables["person_time"].iloc[0]
         if view.unit and everyone["median_time"] > 0:
             sentences.append(f"The median follow-up was {everyone['median_time']:.3g} {view.unit}.")
         if everyone["events"] >= 0:
-            sentences.append(f"The outcome, {view.outcome}, occurred in {everyone['events']:,.0f}.")
+            events = f"{everyone['events']:,.0f}{' person-trials' if view.facts.trials else ''}"
+            sentences.append(f"The outcome, {view.outcome}, occurred in {events}.")
     return [" ".join(sentences), " ".join(answers(view, "was"))]

@@ -1,18 +1,26 @@
 """The tables of who was studied, as a paper would print them."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gformula.manifest import EITHER, ENTERING, FOLLOWED_UP, KNOWN, MEETING, UNKNOWN_TREATMENT
+from gformula.manifest import (
+    AT_A_START,
+    EITHER,
+    ENTERING,
+    FOLLOWED_UP,
+    KNOWN,
+    MEETING,
+    UNKNOWN_TREATMENT,
+)
 from gformula.prose import capitalised
 from gformula.reporting.rules import condition_in_words
 from gformula.reporting.view import WITHHELD, View, once_per_view, show_count
 
-NEXT_STEP = re.escape(EITHER) + f"(?={MEETING}|{ENTERING}|{FOLLOWED_UP}|{KNOWN})"
+NEXT_STEP = re.escape(EITHER) + f"(?={MEETING}|{ENTERING}|{FOLLOWED_UP}|{KNOWN}|{AT_A_START})"
 SKEWED = 0.15  # standard deviations between mean and median, beyond which both are shown
 
 
@@ -33,7 +41,11 @@ def reason_left_out(view: View, step: str) -> str:
         return f"Not meeting: {condition_in_words(view, step.removeprefix(MEETING))}"
     if step == ENTERING and view.analysis.visits:
         return f"No record for {view.label(str(view.analysis.visits.entry))}"
-    words = {FOLLOWED_UP: "Never under follow-up from time zero", KNOWN: "Eligibility unknown"}
+    words = {
+        FOLLOWED_UP: "Never under follow-up from time zero",
+        KNOWN: "Eligibility unknown",
+        AT_A_START: "Not under follow-up at any start",
+    }
     return words.get(step, "No usable rows")
 
 
@@ -59,6 +71,8 @@ def endings(view: View) -> dict[str, str]:
 
 
 def _flow(view: View) -> pd.DataFrame:
+    if view.facts.trials:
+        return _flow_into_trials(view)
     first, *others = view.tables["flow"].itertuples()
     rows = [
         (first.step, first.people),
@@ -76,10 +90,44 @@ def _flow(view: View) -> pd.DataFrame:
     return table
 
 
+def _flow_into_trials(view: View) -> pd.DataFrame:
+    def shown(count: float) -> str:
+        return "" if np.isnan(count) else show_count(count)
+
+    first, *others, last = view.tables["flow"].itertuples()
+    rows = [(first.step, show_count(first.people), "")]
+    for row in others:
+        if row.left_out or row.step not in (AT_A_START, FOLLOWED_UP, ENTERING):
+            reason = f"Left out. {reason_left_out(view, row.step)}"
+            rows.append((reason, show_count(row.left_out), shown(row.person_trials_left_out)))
+        if row.step == AT_A_START:
+            rows.append((row.step, show_count(row.people), shown(row.person_trials)))
+    rows.append((last.step, show_count(last.people), shown(last.person_trials)))
+    table = pd.DataFrame(rows, columns=["", "People", "Person-trials"])
+    table.attrs["caption"] = (
+        "From the file to the analysis (TARGET 8, STROBE 13). A person is left out once no trial "
+        "is left to them."
+    )
+    return table
+
+
+def size_in_words(row: Mapping[Any, Any], between: str = ", ") -> str:
+    """Of a row of `flow` or `person_time`."""
+    if np.isnan(row.get("person_trials", np.nan)):
+        return f"n = {show_count(row['people'])}"
+    people, person_trials = show_count(row["people"]), show_count(row["person_trials"])
+    return f"{people} people{between}{person_trials} person-trials"
+
+
+def _sizes(rows: pd.DataFrame) -> pd.Series:
+    """What counts and shares are of."""
+    return rows["person_trials" if "person_trials" in rows else "people"]
+
+
 def _headings(view: View) -> list[str]:
     return [
-        f"{group_label(view, row.treatment, row.group)} (n = {show_count(row.people)})"
-        for row in view.tables["person_time"].itertuples()
+        f"{group_label(view, row['treatment'], row['group'])} ({size_in_words(row)})"
+        for row in view.tables["person_time"].to_dict("records")
     ]
 
 
@@ -104,16 +152,15 @@ def _baseline(view: View) -> pd.DataFrame:
                 lines.append([*cells, *shown])
                 shown = [""] * len(shown)
         if rows["missing"].ne(0).any():
-            missing = map(_counted, rows["missing"], rows["people"])
+            missing = map(_counted, rows["missing"], _sizes(rows))
             lines.append([f"{view.label(str(variable))}, missing, n (%)", *missing, *shown])
     labels = [group_label(view, table["treatment"].max(), group) for group in compared]
     against = [f"Standardised difference, {label}" for label in labels[1:]]
     against = ["Standardised difference"] if len(against) == 1 else against
     result = pd.DataFrame(lines, columns=["", *_headings(view), *against])
-    when = "on joining" if view.facts.late_entrants else "at time zero"
     result.attrs["caption"] = (
-        f"Recorded values {when}{', by treatment then' if compared else ''} (TARGET 9 and 11, "
-        "STROBE 14)."
+        f"Recorded values {view.on_joining}{', by treatment then' if compared else ''} "
+        "(TARGET 9 and 11, STROBE 14)."
         + (f" Differences are from {labels[0]}." if compared else "")
         + _footnotes(view, result)
     )
@@ -125,7 +172,7 @@ def _described(label: str, rows: pd.DataFrame) -> Iterator[list[str]]:
     first: Any = rows.iloc[0]
     if first.level:
         name = label if first.level == "1" else f"{label}: {first.level}"
-        known = rows["people"] - rows["missing"]
+        known = _sizes(rows) - rows["missing"]
         yield [f"{name}, n (%)", *map(_counted, rows["count"], known)]
         return
     digits = int(np.clip(1 - np.floor(np.log10(first.sd)), 0, 6)) if first.sd > 0 else 1
@@ -155,7 +202,7 @@ def _person_time(view: View) -> pd.DataFrame:
             ]
             lines.append([words + unit, *cells])
     lines += [
-        [f"{words}, n (%)", *map(_counted, table[key], table["people"])]
+        [f"{words}, n (%)", *map(_counted, table[key], _sizes(table))]
         for key, words in endings(view).items()
     ]
     result = pd.DataFrame(lines, columns=["", *_headings(view)])
@@ -171,6 +218,8 @@ def _person_time(view: View) -> pd.DataFrame:
 
 def _footnotes(view: View, shown: pd.DataFrame) -> str:
     text = " Sampling weights are not applied." if view.analysis.weights else ""
+    if view.facts.trials:
+        text += " Everyone counts once for each trial that they entered, and may be in each group."
     if (shown.to_numpy() == WITHHELD).any():
         least = view.rule.fewest_described
         text += f" A dash withholds what would tell of fewer than {least} people."

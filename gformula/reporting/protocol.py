@@ -50,7 +50,8 @@ def _eligibility(view: View) -> Iterator[str]:
     if not view.analysis.eligible:
         everyone = "Everyone in the data who was under follow-up, with no further condition."
         yield "There was no further condition." if any(entry_in_words(view)) else everyone
-    yield f"The analysis had {count_of(view.facts.people, 'person', 'people')}."
+    in_trials = f", as {view.trials_in_words}" if view.facts.trials else ""
+    yield f"The analysis had {count_of(view.facts.people, 'person', 'people')}{in_trials}."
 
 
 def _strategies(view: View) -> Iterator[str]:
@@ -61,7 +62,9 @@ def _strategies(view: View) -> Iterator[str]:
 
 def _time_zero(view: View) -> Iterator[str]:
     facts, when = view.facts, view.moment(view.facts.starts_at)
-    if view.analysis.visits and not view.analysis.late_entry:
+    if facts.trials:
+        when = "the start of each trial"
+    elif view.analysis.visits and not view.analysis.late_entry:
         when = f"{when} after entry" if facts.starts_at else "each person's entry"
     elif len(facts.times) == 1 and facts.ends[0] is None:
         when = "the time of the treatment"
@@ -77,7 +80,7 @@ def _follow_up(view: View) -> Iterator[str]:
         ends.append(view.outcome)
     if facts.competing:
         ends.append(view.label(facts.competing))
-    if view.tables["follow_up"]["censored"].ne(0).any():
+    if view.follow_up["censored"].ne(0).any():
         ends.append("loss to follow-up")
     horizon = view.when(view.last_time).partition(" ")[2] or "the outcome's assessment"
     yield f"Until {joined([*ends, horizon], 'or')}{', whichever came first' if ends else ''}."

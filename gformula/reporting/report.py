@@ -35,6 +35,7 @@ from gformula.reporting.word import Figure, Manuscript, as_word
 FIGURE_FORMATS = ("png", "pdf", "svg")
 IN_A_PAPER = (
     "flow",
+    "trials",
     "thresholds",
     "curves",
     "contrasts",

@@ -23,6 +23,7 @@ from gformula.reporting.manuscript import (
 from gformula.reporting.messages import Sorted, around
 from gformula.reporting.model_checks import NOTHING_FOUND, model_checks_table
 from gformula.reporting.robustness import alternatives_tables
+from gformula.reporting.structural import structural_tables
 from gformula.reporting.subgroups import difference_tables
 from gformula.reporting.view import (
     WITHHELD,
@@ -54,7 +55,7 @@ def result_tables(view: View) -> list[pd.DataFrame]:
         further = [
             _of_featured(view, estimates_table(shown, group, subgroup="")) for group in groups[1:]
         ]
-    tables += [*sweep_tables(view), *difference_tables(view), *further]
+    tables += [*structural_tables(view), *sweep_tables(view), *difference_tables(view), *further]
     if len(view.methods) > 1:
         tables.append(_of_featured(view, methods_table(shown)))
     if "estimator_differences" in view.tables:
@@ -106,7 +107,9 @@ def what_was_run(view: View) -> str:
     events = follow_up["events"].sum()
     if view.rule.hides_counts:
         events = view.tables["person_time"]["events"].iloc[0]
-    if view.outcome_kind.is_event and not np.isnan(events):
+    if facts.trials:
+        parts.insert(1, view.trials_in_words)
+    elif view.outcome_kind.is_event and not np.isnan(events):
         parts.append(count_of(int(events), "event"))
     if not view.rule.hides_counts:
         parts.append(count_of(int(missing["missing"].sum()), "missing value"))
@@ -202,6 +205,12 @@ def check_text(
     if len(by_time) > MOST_TIMES_SHOWN:
         shown = np.linspace(0, len(by_time) - 1, MOST_TIMES_SHOWN // 4).astype(int)
         parts[0] = f"{len(shown)} of the {len(by_time):,} times:\n{as_text(by_time.iloc[shown])}"
+    if "trials" in tables:
+        trials = tables["trials"].assign(start=tables["trials"]["start"].map("{:.6g}".format))
+        shown = np.unique(np.linspace(0, len(trials) - 1, MOST_ROWS).astype(int))
+        parts.append(
+            f"{count_of(len(trials), 'trial')}:\n{as_text(trials.iloc[shown].astype(str))}"
+        )
     if len(models := tables["imputation_models"]):
         parts.append(f"{models.attrs.get('caption', 'Imputation models.')}\n{as_text(models)}")
     if len(checks := tables.get("model_checks", ())):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.disclosure import Disclosure
-from gformula.errors import InputError, listing, suggest
+from gformula.errors import InputError, count_of, listing, suggest
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.estimators.cohort.curves import Quantity
 from gformula.inference.intervals import INTERVALS
@@ -202,8 +202,33 @@ class View:
         return self.analysis.report.time_unit or (visits.unit if visits else None)
 
     @property
+    def follow_up(self) -> pd.DataFrame:
+        """People and events at each of the estimates' times."""
+        return self.tables["trial_follow_up" if self.facts.trials else "follow_up"]
+
+    @property
+    def on_joining(self) -> str:
+        if self.facts.trials:
+            return "as a trial started"
+        return "on joining" if self.facts.late_entrants else "at time zero"
+
+    @property
+    def trials_in_words(self) -> str:
+        trials = self.facts.trials
+        assert trials
+        person_trials = count_of(trials.person_trials, "person-trial")
+        return f"{person_trials} in {count_of(len(trials.starts), 'trial')}"
+
+    @property
     def time_label(self) -> str:
-        """For an axis. With late entry the scale may be another, such as age."""
+        """For an axis of the estimates' times."""
+        if self.facts.trials:
+            return f"Time since the trial began ({self.unit or self.time_name})"
+        return self.cohort_time_label
+
+    @property
+    def cohort_time_label(self) -> str:
+        """With late entry the scale may be another, such as age."""
         if not self.unit:
             return capitalised(self.time_name) if self.time_name.islower() else self.time_name
         is_other_scale = self.analysis.late_entry and not re.fullmatch(
@@ -217,6 +242,11 @@ class View:
 
     def moment(self, time: float) -> str:
         """Such as "36 months" or "visit 3"."""
+        if self.facts.trials and not self.unit:
+            return f"{self.time_name} {time:.6g} of a trial"
+        return self.cohort_moment(time)
+
+    def cohort_moment(self, time: float) -> str:
         return f"{time:.6g} {self.unit}" if self.unit else f"{self.time_name} {time:.6g}"
 
     def end_of(self, time: float) -> float | None:
@@ -246,7 +276,7 @@ class View:
     def population(self) -> str:
         if self.facts.target_people:
             return " in the target population"
-        if self.facts.late_entrants:
+        if self.facts.late_entrants and not self.facts.trials:
             return f" among those present at {self.moment(self.facts.starts_at)}"
         return ""
 

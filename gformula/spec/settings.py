@@ -12,13 +12,23 @@ from gformula.spec.base import Settings, Several
 Positive = Annotated[int, Field(ge=1)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 MOST_SIMULATIONS = 100_000_000
+TRIAL_TIME = "trial_time"  # in expressions, the time since a trial began
+
+
+class Trials(Settings):
+    """A trial at each of several times, of everyone who is then `eligible`."""
+
+    follow_up: Annotated[float, Field(gt=0, allow_inf_nan=False)]
+    """How long each trial lasts, in the units of `time`."""
+    starts: Several[Finite] | None = Field(default=None, min_length=1)
+    """The times at which one begins. By default every time that leaves room for `follow_up`."""
 
 
 class Estimation(Settings):
     """What to estimate, and how."""
 
     estimator: Several[str] = Field(default=("parametric",), min_length=1)
-    """One or several of "parametric" (the default), "sequential", "ipw" and "tmle"."""
+    """One or several of "parametric" (the default), "sequential", "ipw", "tmle" and "msm"."""
     reference: str | None = None
     """The strategy that contrasts are against. By default the natural course, or else the first."""
     simulations: int = Field(default=100_000, ge=1, le=MOST_SIMULATIONS)
@@ -41,8 +51,20 @@ class Estimation(Settings):
     min_probability: float = Field(default=0.01, ge=0, lt=1)
     """For "ipw" and "tmle", the floor on the cumulative chance of following a strategy and staying
     uncensored."""
+    truncate: Several[Finite] | None = None
+    """For "ipw", "tmle" and "msm", the two percentiles at which weights are cut, as in [1, 99]."""
     reselect: bool = False
     """Choose smoothness and terms afresh in every replicate."""
+
+    @field_validator("truncate")
+    @classmethod
+    def _two_percentiles(cls, given: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if given is not None and not (len(given) == 2 and 0 <= given[0] <= 50 <= given[1] <= 100):
+            raise InputError(
+                f"it is {list(given)}. Give the lower and the upper percentile, on either side of "
+                "50, as in [1, 99]. To cut only the largest weights, write [0, 99]."
+            )
+        return given
 
     @field_validator("estimator")
     @classmethod

@@ -9,11 +9,12 @@ from typing import Any, Self
 
 from pydantic import field_validator, model_validator
 
+from gformula.data.columns import show_number
 from gformula.data.layouts.grid import Grid
 from gformula.data.readers.arrow import is_table
 from gformula.data.readers.decoding import decode_text
 from gformula.data.records.definition import Definition
-from gformula.errors import InputError, Problems, suggest
+from gformula.errors import InputError, Problems, listing, suggest
 from gformula.spec.alternatives import (
     COMPLETE_CASES,
     CRUDE,
@@ -26,7 +27,16 @@ from gformula.spec.alternatives import (
 from gformula.spec.base import Settings, Several, spelled_out
 from gformula.spec.data import DataSettings, Visits
 from gformula.spec.records import RecordColumn, definitions_of
-from gformula.spec.settings import Estimation, Finite, Imputation, Inference, Report, Sensitivity
+from gformula.spec.settings import (
+    TRIAL_TIME,
+    Estimation,
+    Finite,
+    Imputation,
+    Inference,
+    Report,
+    Sensitivity,
+    Trials,
+)
 from gformula.spec.sweep import check_sweep
 from gformula.spec.variables import Censoring, Competing, Modelled, Outcome, Variable
 from gformula.sweeps import every_strategy
@@ -42,6 +52,8 @@ class Specification(DataSettings):
     """How dated records become a grid: a `Visits`."""
     records: dict[str, RecordColumn] = {}
     """By name, the columns that are made from dated tables."""
+    trials: Trials | None = None
+    """A sequence of trials in place of one time zero: a `Trials`."""
     variables: Several[Variable] = ()
     """The time-varying variables and treatments, in their order within an interval."""
     outcome: Outcome
@@ -123,6 +135,8 @@ class Specification(DataSettings):
             problems.add("'id' in [data] must name the column that identifies a person.")
         if self.visits and (self.wide or not self.time):
             problems.add("[visits] needs 'time' in [data], to name the grid, and no 'wide'.")
+        with problems.collect("[trials]"):
+            self._check_trials()
         with problems.collect("[visits]"):
             self.grid()
         with problems.collect():
@@ -152,6 +166,23 @@ class Specification(DataSettings):
                 self.alternative(name)
         problems.raise_any()
         return self
+
+    def _check_trials(self) -> None:
+        if not self.trials:
+            return
+        if not self.time:
+            raise InputError("it needs 'time' in [data], and a row for each person and interval.")
+        if TRIAL_TIME in (self.time, self.id, *(part.column for part in self.all_variables)):
+            raise InputError(f"{TRIAL_TIME} is the time since a trial began. Rename that column.")
+        starts, grid = self.trials.starts or (), self.grid()
+        if starts and self.time_zero is not None and min(starts) < self.time_zero:
+            raise InputError("'starts' begin before 'time_zero'. Remove 'time_zero' from [data].")
+        for start in (start for start in starts if grid and start not in grid.labels):
+            assert grid
+            raise InputError(
+                f"'starts' has {start:g}, but the intervals begin at "
+                f"{listing(map(show_number, grid.labels), 20)}. Choose among those."
+            )
 
     def alternative(self, name: str) -> Self:
         """One of the `alternatives`, as an analysis of its own.
@@ -229,6 +260,13 @@ def unswept(spec: Specification) -> Specification:
         return spec
     strategies = every_strategy(spec.strategies, spec.sweep)
     return spec.model_copy(update={"strategies": strategies, "sweep": {}, "alternatives": {}})
+
+
+def from_the_first_start(spec: Specification) -> Specification:
+    """Whatever precedes the first trial is history."""
+    if not (spec.trials and spec.trials.starts):
+        return spec
+    return spec.model_copy(update={"time_zero": min(spec.trials.starts)})
 
 
 def _plain(value: Any) -> Any:

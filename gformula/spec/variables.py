@@ -200,6 +200,9 @@ class Outcome(Simulated):
 
     sequential_formula: str | None = None
     """The formula of the sequential regressions, where it should differ from `formula`."""
+    msm_formula: str | None = None
+    """For "msm", the marginal structural model: of treatment history, time and baseline
+    covariates."""
     better: Literal["lower", "higher"] | None = None
     """Which way the best rule of a sweep takes it: "lower", the default for a risk, or "higher"."""
 
@@ -207,11 +210,17 @@ class Outcome(Simulated):
     def kind(self) -> OutcomeKind:
         return OUTCOME_KINDS[self.type]
 
+    @property
+    def further_formulas(self) -> dict[str, str]:
+        """By key, those that one kind of estimator takes in place of `formula`."""
+        given = {"sequential_formula": self.sequential_formula, "msm_formula": self.msm_formula}
+        return {key: formula for key, formula in given.items() if formula}
+
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        response = self.sequential_formula and parse_formula(self.sequential_formula).left
-        if response and response.key != name_key(self.column):
-            raise InputError(f"'sequential_formula' must begin \"{name_key(self.column)} ~\".")
+        for key, formula in self.further_formulas.items():
+            if parse_formula(formula).left.key != name_key(self.column):
+                raise InputError(f"'{key}' must begin \"{name_key(self.column)} ~\".")
         if self.repeated and not self.kind.is_measured:
             raise InputError("a survival outcome cannot be 'repeated'. Remove that key.")
         return self

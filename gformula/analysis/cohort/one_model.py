@@ -18,6 +18,7 @@ from gformula.numerics.arrays import Array
 from gformula.numerics.streams import choose_seed, stream
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation
+from gformula.plan.trials.enrolment import Enrolled
 
 
 def statsmodels_result(
@@ -30,13 +31,16 @@ def statsmodels_result(
     completed = CompletedCohort(prepared.plan, data_sets.imputed(imputation - 1))
     if strategy is None and time is None:
         equation = _named(prepared, model)
-        regression, name = _pooled(equation, completed), equation.left.key
-        times = completed.cohort.risk_sets.row_times()[completed.rows_of(equation)]
+        regression, name = _pooled(equation, completed.source), equation.left.key
+        rows = completed.source.rows_of(equation)
+        times = completed.source.cohort.risk_sets.row_times()[rows]
     else:
         index = _sequential_time(prepared, model, strategy, time)
         estimator, name = Sequential(prepared.plan, prepared.cohort), model
         regression = estimator.regression_at(completed, str(strategy), index, stream(0))
         times = np.full(len(regression.people), index)
+        if isinstance(completed.cohort, Enrolled):
+            times += completed.cohort.starts[: len(times)]
     fit = regression.fitted.fit
     if regression.model.family not in FAMILIES.values() or not isinstance(fit, ParametricFit):
         raise InputError(f"the model for {model} is your own, so statsmodels cannot fit it.")
@@ -49,6 +53,8 @@ def _named(prepared: Prepared, model: str) -> Equation:
     """By its column, or as the table of coefficients names it."""
     plan = prepared.plan
     equations = [*plan.first_treatments.values(), *plan.at_first.values(), *plan.equations]
+    if plan.trials:
+        equations = [*plan.trials.treatments.values(), *plan.trials.redrawn.values(), *equations]
     if any(estimator.weighs for estimator in prepared.estimators.by_name.values()):
         equations += WeightModels(plan, prepared.cohort).equations
     known = {
@@ -86,5 +92,5 @@ def _sequential_time(
 
 def _row_names(prepared: Prepared, people: Array, times: Array) -> pd.MultiIndex:
     spec = prepared.spec
-    labels = [prepared.provenance.ids[people], prepared.plan.times[times]]
+    labels = [prepared.provenance.ids[people], prepared.plan.in_cohort_time.times[times]]
     return pd.MultiIndex.from_arrays(labels, names=[spec.id or "row", spec.time or "time"])

@@ -71,7 +71,7 @@ def _result(
     main: Estimated, found: Sequence[Found], manifest: Manifest, execution: Execution
 ) -> Result:
     prepared, tables = main.prepared, dict(main.tables)
-    compared = {MAIN: described(main.guard.guarded(main.estimates), prepared)}
+    compared = {MAIN: described(main.guard.guarded(main.estimates), prepared, main.first.people)}
     for part in found:
         tables |= part.tables
         compared |= part.compared
@@ -83,7 +83,7 @@ def _result(
     messages = all_messages([*main.messages, *notes, *_limited_workers(execution)], found)
     manifest = manifest.replace(
         analysis=as_json(prepared.written.describe()),
-        facts=guarded_facts(facts_of(prepared, main.first.diagnostics), rule),
+        facts=guarded_facts(facts_of(prepared, main.first), rule),
         level=prepared.spec.inference.level,
     ).with_messages(guarded_messages(messages, prepared))
     result = Result(estimates, main.replicates, tables, manifest.to_json())

@@ -260,6 +260,14 @@ class Plots(BaseResult):
         """
         return figures.plot_natural_course(self._view, figures.Canvas(axes), variable, estimator)
 
+    def plot_trials(self, axes: Any = None) -> list[Axes]:
+        """For a sequence of trials: who is eligible for each, and who starts treatment in it.
+
+        Args:
+            axes: The two axes to draw on. By default a new figure's.
+        """
+        return figures.plot_trials(self._view, figures.Canvas(axes))
+
     def plot_support(
         self, axes: Any = None, *, strategies: Sequence[str] | None = None, colors: Any = None
     ) -> list[Axes]:
@@ -303,7 +311,10 @@ class Plots(BaseResult):
             ax: The axes to draw on. By default a new figure's.
         """
         return figures.plot_missingness(
-            self.tables["missingness"], figures.Canvas(ax), self._view.label, self._view.time_label
+            self.tables["missingness"],
+            figures.Canvas(ax),
+            self._view.label,
+            self._view.cohort_time_label,
         )
 
     def plot_imputed(self, axes: Any = None, *, variable: str | None = None) -> list[Axes]:

@@ -58,6 +58,7 @@ class CohortEstimator(ABC):
     title: ClassVar[str]  # as in "the parametric g-formula"
     rests_on: ClassVar[str] = ""  # the models to look at when it disagrees with another
     weighs: ClassVar[bool] = False  # it needs the models of treatment and censoring
+    weighs_followers: ClassVar[bool] = False  # them alone, and so heeds `min_probability`
     works_backwards: ClassVar[bool] = False  # it heeds `sequential_formula` and `stratified`
     simulates: ClassVar[bool] = False  # it draws each variable from its model
     transports: ClassVar[bool] = False  # it averages over `plan.target`, where there is one

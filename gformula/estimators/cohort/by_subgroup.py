@@ -10,27 +10,37 @@ from gformula.data.cohort import Cohort
 from gformula.errors import FitError
 from gformula.estimators.cohort.base import CohortEstimator, Findings
 from gformula.estimators.cohort.curves import Curves
+from gformula.expressions.syntax import call, number
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan, Subgroup
+from gformula.plan.trials.timeline import TrialTimeline
 
 
 class BySubgroup:
     """Everyone's estimate is the average over the subgroups of the first variable that has all."""
 
     def __init__(self, pooled: CohortEstimator, plan: Plan, cohort: Cohort) -> None:
-        self.pooled, self.plan, self.within = pooled, plan, replace(plan, subgroups=())
-        self.apart = {group.label: type(pooled)(self.within, cohort) for group in plan.subgroups}
+        self.pooled, self.plan = pooled, plan
+        self.within = [_within(plan, group) for group in plan.subgroups]
+        self.apart = {
+            group.label: type(pooled)(within, cohort)
+            for group, within in zip(plan.subgroups, self.within, strict=True)
+        }
 
     def _parts(self, completed: CompletedCohort) -> list[tuple[Array, CompletedCohort]]:
         """Each subgroup's people, and their cohort. Imputed values may decide who they are."""
 
         def divided() -> list[tuple[Array, CompletedCohort]]:
-            whole, groups = completed.cohort.whole or completed.cohort, self.plan.subgroups
+            source, groups = completed.source.cohort, self.plan.subgroups
+            whole = source.whole or source
+            if self.plan.trials:  # someone may be in one subgroup in one trial, and then in another
+                return [(np.arange(len(whole)), CompletedCohort(of, whole)) for of in self.within]
             values = self.plan.timeline.on_joining(whole, [group.node for group in groups])
             members = [np.flatnonzero(of == g.value) for of, g in zip(values, groups, strict=True)]
             return [
-                (people, CompletedCohort(self.within, whole.take(people))) for people in members
+                (people, CompletedCohort(within, whole.take(people)))
+                for people, within in zip(members, self.within, strict=True)
             ]
 
         return completed.cached(("subgroups",), divided)
@@ -43,7 +53,7 @@ class BySubgroup:
             group = self.plan.subgroups[place - 1]
             drawn = None if times_drawn is None else times_drawn[people]
             with _naming(group):
-                if not len(people) or (drawn is not None and not drawn.any()):
+                if not len(people) or (drawn is not None and not part.drawn(drawn).any()):
                     raise FitError("the sample has nobody")
                 found = self.apart[group.label].estimate(part, drawn, rng.spawn(1)[0])
             _put(curves, place, found)
@@ -88,6 +98,13 @@ class BySubgroup:
                 model = f"{lacking.model}, among {group.label},"
                 pooled.unestimable[lacking._replace(model=model)] = times
         pooled.curves = self._with_everyone(curves, completed, None, rng)
+
+
+def _within(plan: Plan, group: Subgroup) -> Plan:
+    timeline = plan.timeline
+    if isinstance(timeline, TrialTimeline):
+        timeline = timeline.requiring(call("==", group.node, number(group.value)))
+    return replace(plan, subgroups=(), timeline=timeline)
 
 
 def _put(curves: Curves, place: int, found: Curves) -> None:

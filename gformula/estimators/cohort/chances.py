@@ -1,6 +1,8 @@
 """The fitted chances of each treatment and of staying in follow-up, on every recorded row."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,14 +15,16 @@ from gformula.models.model import Fitted
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation, Plan
+from gformula.plan.trials.enrolment import Enrolled
 
 
 def treatment_equations(plan: Plan, treatment: str) -> list[Equation]:
-    """Those of its two that have a model: for the first time, and for the later ones."""
+    """Those that have a model: for the first time, any later trials' starts, and later times."""
     later = next(equation for equation in plan.variables if equation.name == treatment)
+    at_starts = plan.trials.treatments.get(treatment) if plan.trials else None
     return [
         equation
-        for equation in (plan.first_treatments.get(treatment), later)
+        for equation in (plan.first_treatments.get(treatment), at_starts, later)
         if equation and equation.model
     ]
 
@@ -34,32 +38,63 @@ class Chances:
     rng: np.random.Generator
     first: dict[str, Fitted]  # the fits to the original data, which these start from
     regressions: dict[str, Regressed] = field(default_factory=dict)
+    _predictions: dict[str, Array] = field(default_factory=dict)
+
+    @cached_property
+    def _in_source(self) -> "Chances":
+        """The models of a sequence of trials are fitted on the cohort's own rows."""
+        weights = self.completed.in_source(self.weights)
+        return replace(self, completed=self.completed.source, weights=weights)
 
     def of_levels(self, treatment: str) -> Array:
         """By level. Where no model applies, what was recorded is certain."""
-        completed = self.completed
-        chances = recorded_levels(completed, treatment).copy()
-        for equation in treatment_equations(completed.plan, treatment):
-            if len(rows := completed.rows_of(equation)):
+        cohort, equations = (
+            self.completed.cohort,
+            treatment_equations(self.completed.plan, treatment),
+        )
+        if not isinstance(cohort, Enrolled):
+            return self.by_models(treatment, equations)
+        later = [equation for equation in equations if equation.fitted_at == "later"]
+        at_starts = [equation for equation in equations if equation.fitted_at != "later"]
+        source = self._in_source
+        return cohort.gathered(*(source.by_models(treatment, of) for of in (later, at_starts)))
+
+    def by_models(self, treatment: str, equations: Sequence[Equation]) -> Array:
+        chances = recorded_levels(self.completed, treatment).copy()
+        for equation in equations:
+            if len(rows := self.completed.rows_of(equation)):
                 for of_level, fitted in zip(chances, self._predict(equation), strict=True):
                     of_level[rows] = fitted
         return chances
 
     def of_staying(self, exits: Exits) -> Array:
         """Through the row's interval."""
-        staying = np.ones(self.completed.cohort.rows)
-        for equation in exits.within:
-            staying[self.completed.rows_of(equation)] *= self._predict(equation)[0]
-        return staying
+        return self._of_exits(exits.within)
 
     def of_returning(self, exits: Exits) -> Array:
         """Of a further row, for those who came through the interval."""
-        returning = np.ones(self.completed.cohort.rows)
-        if exits.leaving and self.completed.cohort.leaving_times:
-            returning[self.completed.rows_of(exits.leaving)] = self._predict(exits.leaving)[0]
-        return returning
+        is_possible = exits.leaving and self.completed.cohort.leaving_times
+        return self._of_exits([exits.leaving] if exits.leaving and is_possible else [])
+
+    def _of_exits(self, equations: Sequence[Equation]) -> Array:
+        cohort = self.completed.cohort
+        if equations and isinstance(cohort, Enrolled):
+            return cohort.gathered(self._in_source.of_none(equations))
+        return self.of_none(equations)
+
+    def of_none(self, equations: Sequence[Equation]) -> Array:
+        """The chance that none of these events happens."""
+        chances = np.ones(self.completed.cohort.rows)
+        for equation in equations:
+            chances[self.completed.rows_of(equation)] *= self._predict(equation)[0]
+        return chances
 
     def _predict(self, equation: Equation) -> Array:
+        if equation.key not in self._predictions:
+            self._predictions[equation.key] = self._fit_and_predict(equation)
+        return self._predictions[equation.key]
+
+    def _fit_and_predict(self, equation: Equation) -> Array:
         model, completed = equation.model, self.completed
         assert model
         x, y, people = completed.fitting_data(equation)

@@ -1,7 +1,7 @@
 """A fit's coefficients as rows of a table, and the terms that the data cannot estimate."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation
 
 UNSUPPORTED_SHARE = 0.005
+FormulaKey = Literal["formula", "sequential_formula", "msm_formula"]
 TableRows = list[dict[str, Any]]
 
 
@@ -43,7 +44,8 @@ class Regressed(NamedTuple):
     x: Array
     y: Array
     weights: Array
-    people: Array
+    people: Array  # as they lie in the source
+    is_clustered: bool = False  # one person's rows are not independent
 
     @property
     def sample(self) -> Sample:
@@ -54,10 +56,10 @@ class Regressed(NamedTuple):
 
     def groups(self, completed: CompletedCohort) -> Array | None:
         """Of the rows, where clusters or sampling weights call for a sandwich variance."""
-        cohort, clusters = completed.cohort, completed.plan.clusters
+        cohort, clusters = completed.source.cohort, completed.plan.clusters
         if clusters is not None:
             return np.asarray(clusters[cohort.people[self.people]])
-        return self.people if np.ptp(cohort.weights) else None
+        return self.people if self.is_clustered or np.ptp(cohort.weights) else None
 
 
 def regressed(equation: Equation, fitted: Fitted, completed: CompletedCohort) -> Regressed:
@@ -74,6 +76,7 @@ class ReliedOn(NamedTuple):
     rows: Array  # where its own lie among all the cohort's, time by time
     equation: Equation | None = None  # None for a step of the sequential estimator
     series: str = ""  # the errors of one series' regressions are independent
+    key: FormulaKey = "formula"
 
 
 def title_of(equation: Equation) -> str:

@@ -1,6 +1,7 @@
 """An analysis's estimators as one, which the inference layer can replicate."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -15,6 +16,15 @@ from gformula.plan.plan import Plan
 
 # From a bootstrap sample to the values and their variances, which are NaN where unknown.
 Estimating = Callable[[Array | None, np.random.Generator], tuple[Array, Array]]
+
+
+class Further(Protocol):
+    """Values that are kept of one estimator's curves, and are not among the estimates."""
+
+    @property
+    def estimator(self) -> str: ...
+
+    def taken_from(self, curves: Curves, errors: list[Curves] | None) -> tuple[Array, Array]: ...
 
 
 class Estimators:
@@ -42,11 +52,8 @@ class Estimators:
     def prepare(self, data: Cohort) -> Estimating:
         return self.on(CompletedCohort(self.plan, data))
 
-    def on(
-        self, completed: CompletedCohort, further: Mapping[str, Plan] | None = None
-    ) -> Estimating:
-        """`further` gives, by estimator, a plan whose quantities follow all the reported ones."""
-        plans = [*((name, self.plan) for name in self.by_name), *(further or {}).items()]
+    def on(self, completed: CompletedCohort, further: Sequence[Further] = ()) -> Estimating:
+        """The `further` values follow all the reported ones."""
 
         def estimate(times_drawn: Array | None, rng: np.random.Generator) -> tuple[Array, Array]:
             streams = rng.spawn(max(self._streams) + 1)
@@ -55,7 +62,8 @@ class Estimators:
                     name: self._by_one(name, completed, times_drawn, streams[position])
                     for name, position in zip(self.by_name, self._streams, strict=True)
                 }
-                parts = [_flattened(plan, *found[name]) for name, plan in plans]
+                parts = [flattened(self.plan, *found[name]) for name in self.by_name]
+                parts += [extra.taken_from(*found[extra.estimator]) for extra in further]
             values, variances = map(np.concatenate, zip(*parts, strict=True))
             return values, variances
 
@@ -76,7 +84,7 @@ class Estimators:
         return self.by_name[name].estimate(completed, times_drawn, rng), None
 
 
-def _flattened(plan: Plan, curves: Curves, errors: list[Curves] | None) -> tuple[Array, Array]:
+def flattened(plan: Plan, curves: Curves, errors: list[Curves] | None) -> tuple[Array, Array]:
     values = flatten(plan, curves)
     if errors is None:
         return values, np.full(len(values), np.nan)

@@ -57,7 +57,9 @@ class Crude:
     def estimate(self, times_drawn: Array | None) -> Array:
         """In the order of `quantities`. Undefined once no follower is left."""
         plan, curves = self.plan, Curves.zeros(self.plan)
-        weights = self.completed.cohort.weights * (1 if times_drawn is None else times_drawn)
+        weights = self.completed.cohort.weights
+        if times_drawn is not None:
+            weights = weights * self.completed.drawn(times_drawn)
         known, *totals = (self.parts @ weights).reshape(len(plan.strategies), -1, 3).T
         shares = np.array(totals) / known  # by kind of outcome, time and strategy
         if plan.outcome_kind.is_event:

@@ -22,13 +22,13 @@ class Curves:
     competing: Array
     totals: Array  # for each of `plan.means`, its mean times the share at risk
     at_risk: Array
+    coefficients: Array  # of any structural models, by term and subgroup
 
     @classmethod
     def zeros(cls, plan: Plan) -> "Curves":
         shape = (len(plan.times), len(plan.strategies), 1 + len(plan.subgroups))
-        return cls(
-            np.zeros(shape), np.zeros(shape), np.zeros((len(plan.means), *shape)), np.zeros(shape)
-        )
+        totals, coefficients = (len(plan.means), *shape), (len(plan.structural_terms), shape[-1])
+        return cls(*map(np.zeros, (shape, shape, totals, shape, coefficients)))
 
     def add(self, other: "Curves", share: float) -> None:
         for key, values in vars(other).items():
@@ -89,8 +89,7 @@ def _by_measure(plan: Plan, curves: Curves) -> list[MeasureCurves]:
     if "hazard_ratio" in plan.settings.measures:
         ratios = average_hazard_ratios(curves.outcome, curves.competing, position, plan.is_gridded)
         found.append(MeasureCurves(MEASURES["hazard_ratio"], ratios))
-    # A plan that reports no means may be given curves that have them.
-    for text, totals in zip(plan.means, curves.totals, strict=bool(plan.means)):
+    for text, totals in zip(plan.means, curves.totals, strict=True):
         found += with_contrasts("variable_mean", totals / curves.at_risk, text)
     return found
 

@@ -56,6 +56,9 @@ def diagnose(
     }
     for found in findings.values():
         tables |= found.tables
+    if "stabilised_weights" in tables:  # of each estimator that has any
+        stabilised = (found.tables.get("stabilised_weights") for found in findings.values())
+        tables["stabilised_weights"] = pd.concat(stabilised, ignore_index=True)
     return Diagnostics(findings, observed, tables)
 
 

@@ -14,8 +14,10 @@ from gformula.models.encodings import Factor, plain_factor
 from gformula.models.families import FAMILIES
 from gformula.models.model import Model
 from gformula.plan.dependencies import read_by
+from gformula.plan.fitting import fitted_rows
 from gformula.plan.history import lookback, outcome_terms, reach_into
 from gformula.plan.plan import Equation, Plan, ResolvedTerms, Role
+from gformula.plan.trials.enrolment import Enrolled
 
 LEAVING = "leaving between intervals"
 BORROWED_DF = 3
@@ -28,17 +30,20 @@ class Exits:
     """
 
     def __init__(self, plan: Plan, cohort: Cohort, borrows: bool = True) -> None:
+        population = plan.timeline.population(cohort)
+        if isinstance(population, Enrolled):
+            plan, cohort = plan.in_cohort_time, population.source
         self.plan, self.cohort, self.borrowing = plan, cohort, list[str]()
         ways = []
-        if (cohort.ending == CENSORED).any():
+        if (population.ending == CENSORED).any():
             ways.append(plan.censoring or _nameless("censoring", "censoring"))
-        if plan.competing and plan.direct and (cohort.ending == COMPETING).any():
+        if plan.competing and plan.direct and (population.ending == COMPETING).any():
             ways.append(plan.competing)
         self.within = [  # an interval, in their order
             way if way.model else self._borrowed(way) for way in ways if way.model or borrows
         ]
         self.leaving: Equation | None = None
-        if cohort.follow_up.leaving_times:
+        if population.leaving_times:
             leaving, censoring = _nameless(LEAVING, "leaving"), plan.censoring
             if censoring and censoring.model:
                 self.leaving = self._modelled(leaving, censoring.terms or [], censoring.model)
@@ -91,7 +96,8 @@ class Exits:
         equation = replace(equation, terms=list(distinct.values()))
         equation = replace(equation, lookback=lookback(equation.predictors, plan))
         with np.errstate(all="ignore"):
-            everywhere = [(snapshot, None) for snapshot in self._snapshots]
+            anywhere = replace(equation, role="censoring", lookback=0)
+            everywhere = fitted_rows(anywhere, self.cohort.follow_up, self._snapshots)
             design = learn_design(list(distinct.values()), plan.scope, everywhere)
         if like:
             return replace(equation, model=replace(like, title=title, design=design))

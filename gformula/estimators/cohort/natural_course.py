@@ -74,6 +74,8 @@ def _of_variables(
     equations = {equation.name: equation for equation in plan.variables}
     for snapshot, simulated in zip(completed.snapshots, means, strict=False):
         for variable, mean in simulated.items():
+            if variable == plan.in_cohort_time.timeline.time:
+                continue
             seen = observed.means[snapshot.index][variable]
             if variable in equations:
                 sd = snapshot.array(equations[variable].node).std()

@@ -10,6 +10,7 @@ from gformula.numerics.arrays import Array
 from gformula.numerics.streams import stream
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation
+from gformula.plan.trials.enrolment import Enrolled
 
 LEAST_CHANCE = 1e-12
 
@@ -20,7 +21,7 @@ def variable_means(
     """Each variable's mean, or for a factor each level's share."""
     means = {}
     for equation in equations:
-        if equation.node.key in snapshot.values:
+        if snapshot.has(equation.node):
             values = snapshot.array(equation.node)
             if equation.column.is_factor:
                 levels = equation.column.levels
@@ -85,6 +86,19 @@ class Observed:
                 self.sd[index] = np.sqrt(within[0] @ squares)
                 self.se[index] = np.sqrt(within[0] ** 2 @ squares)
             shares = shares / returning[index]
+        # An event that falls in several trials is still one event.
+        self.se, self.competing_se = np.sqrt(overlap(completed)) * np.array(
+            [self.se, self.competing_se]
+        )
+        self.effective_size /= overlap(completed)
+
+
+def overlap(completed: CompletedCohort) -> float:
+    """In how many trials the row of a typical trial lies."""
+    if not isinstance(completed.cohort, Enrolled):
+        return 1.0
+    trials = np.bincount(np.concatenate(completed.cohort.rows_by_time))
+    return float(trials @ trials / trials.sum())
 
 
 def _entrants(completed: CompletedCohort, snapshot: Snapshot) -> Array:

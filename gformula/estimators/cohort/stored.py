@@ -1,13 +1,15 @@
 """What is kept of each replicate, in a form that serves any reference."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gformula.data.cohort import Cohort
-from gformula.estimators.cohort.combined import Estimating, Estimators
+from gformula.estimators.cohort.combined import Estimating, Estimators, Further, flattened
 from gformula.estimators.cohort.contrasts import contrasts_from_levels
-from gformula.estimators.cohort.curves import quantities
+from gformula.estimators.cohort.curves import Curves, Quantity, quantities
+from gformula.estimators.cohort.structural.estimator import Structural
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
@@ -15,8 +17,43 @@ from gformula.plan.plan import Plan
 MOST_EARLIER = 60  # times, which is enough to draw a curve
 
 
+class Coefficient(NamedTuple):
+    """Of a structural model."""
+
+    model: str  # the event
+    subgroup: str
+    term: str
+
+    @property
+    def name(self) -> str:
+        return " / ".join(filter(None, (Structural.name, "coefficient", *self)))
+
+
+class _EarlierTimes(NamedTuple):
+    estimator: str
+    plan: Plan  # which reports those times, and no means
+
+    def taken_from(self, curves: Curves, errors: list[Curves] | None) -> tuple[Array, Array]:
+        def without_means(of: Curves) -> Curves:
+            return replace(of, totals=of.totals[:0])
+
+        return flattened(
+            self.plan, without_means(curves), errors and list(map(without_means, errors))
+        )
+
+
+class _Coefficients(NamedTuple):
+    groups: slice
+    estimator: str = Structural.name
+
+    def taken_from(self, curves: Curves, errors: list[Curves] | None) -> tuple[Array, Array]:
+        values = curves.coefficients[:, self.groups].T.ravel()
+        return values, np.full(len(values), np.nan)
+
+
 class Stored:
-    """The reported quantities, and after them the same at any `earlier` times that come free."""
+    """The reported quantities, then the same at any `earlier` times that come free, and then any
+    structural model's `coefficients`."""
 
     def __init__(self, estimators: Estimators) -> None:
         self.estimators, plan = estimators, estimators.plan
@@ -25,26 +62,36 @@ class Stored:
         if not needs_curves:
             times = times[:: len(times) // MOST_EARLIER + 1]
         earlier = replace(plan, reported=times, means={})
-        self.earlier_plans: dict[str, Plan] = {
-            name: earlier
+        self.further: list[Further] = [
+            _EarlierTimes(name, earlier)
             for name, estimator in estimators.by_name.items()
             if len(times)
             and (estimator.has_every_time or needs_curves)
             and (plan.outcome_kind.is_event or plan.repeats_outcome)
-        }
-        self.earlier = [q for name in self.earlier_plans for q in quantities(earlier, name)]
-        self.names = (*estimators.names, *(quantity.name for quantity in self.earlier))
+        ]
+        self.earlier = [q for of in self.further for q in quantities(earlier, of.estimator)]
+        self.coefficients: list[Coefficient] = []
+        if Structural.name in estimators.by_name:
+            groups = slice(1, None) if estimators.apart else slice(1)
+            self.coefficients = [
+                Coefficient(event, subgroup, term)
+                for subgroup in ["", *(group.label for group in plan.subgroups)][groups]
+                for event, term in plan.structural_terms
+            ]
+            self.further.append(_Coefficients(groups))
+        kept: list[Quantity | Coefficient] = [*self.earlier, *self.coefficients]
+        self.names = (*estimators.names, *(value.name for value in kept))
 
     def prepare(self, data: Cohort) -> Estimating:
         return self.on(CompletedCohort(self.estimators.plan, data))
 
     def on(self, completed: CompletedCohort) -> Estimating:
-        return self.estimators.on(completed, self.earlier_plans)
+        return self.estimators.on(completed, self.further)
 
     def against_our_reference(self, values: Array) -> Array:
         """Saved replicates may be against another. Their levels stand in the same places."""
         plan, listed = self.estimators.plan, [*self.estimators.quantities, *self.earlier]
-        if values.shape[1] != len(listed):
+        if values.shape[1] != len(self.names):
             return values
         places = [place for place, quantity in enumerate(listed) if quantity.reference]
         contrasts, rebased = [listed[place] for place in places], values.copy()

@@ -89,8 +89,8 @@ def support_rows(
         row = {
             "strategy": strategy,
             "time": plan.times[snapshot.index],
-            "at_risk": snapshot.size,
-            "followed": int(after.sum()),
+            "at_risk": completed.count(np.ones(snapshot.size, dtype=bool)),
+            "followed": completed.count(after),
             **dict.fromkeys(
                 ["intervened", "probability_mean", "probability_min", "unlikely"], np.nan
             ),

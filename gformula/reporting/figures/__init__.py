@@ -14,6 +14,7 @@ from gformula.reporting.figures.over_settings import plot_sensitivity, plot_thre
 from gformula.reporting.figures.over_time import plot_over_time, plot_panels
 from gformula.reporting.figures.style import Canvas
 from gformula.reporting.figures.subgroups import plot_subgroup_forest
+from gformula.reporting.figures.trials import plot_trials
 from gformula.reporting.figures.weights import plot_balance, plot_weights
 
 __all__ = [
@@ -34,5 +35,6 @@ __all__ = [
     "plot_subgroup_forest",
     "plot_support",
     "plot_thresholds",
+    "plot_trials",
     "plot_weights",
 ]

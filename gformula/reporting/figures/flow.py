@@ -8,7 +8,7 @@ from matplotlib.patches import Rectangle
 
 from gformula.errors import InputError
 from gformula.reporting.figures.style import DOUBLE, INK, LINE, SINGLE, Canvas, lines_in, plain
-from gformula.reporting.participants import endings, group_label, reason_left_out
+from gformula.reporting.participants import endings, group_label, reason_left_out, size_in_words
 from gformula.reporting.view import View, show_count
 
 GAP, PADDING, LETTER = 0.3, 0.07, 0.058  # in inches, as are all lengths here
@@ -20,9 +20,9 @@ def plot_flow(view: View, canvas: Canvas) -> Axes:
         raise InputError("this result was saved without a flow of people. Run it again.")
     first, *steps = view.tables["flow"].itertuples()
     reasons = [
-        f"{reason_left_out(view, step.step)} (n = {show_count(step.left_out)})"
+        f"{reason_left_out(view, step.step)} ({_left_out(step)})"
         for step in steps
-        if step.left_out
+        if step.left_out or getattr(step, "person_trials_left_out", 0) > 0
     ]
     everyone, *groups = view.tables["person_time"].to_dict("records")
     groups = groups if len(groups) <= MOST_BOXES else []
@@ -33,12 +33,13 @@ def plot_flow(view: View, canvas: Canvas) -> Axes:
     left_out = "\n".join(plain(text, int(side / LETTER)) for text in reasons)
     if reasons:
         total = sum(step.left_out for step in steps)
-        left_out = f"Left out (n = {show_count(total)})\n{left_out}"
+        size = f"{show_count(total)} people" if view.facts.trials else f"n = {show_count(total)}"
+        left_out = f"Left out ({size})\n{left_out}"
     last_row = [_ended(view, group, int(each / LETTER)) for group in groups or [everyone]]
     top = f"In the file\nn = {show_count(first.people)}"
-    middle = f"Analysed\nn = {show_count(everyone['people'])}"
+    middle = "Analysed\n" + size_in_words(everyone, "\n")
     descent = GAP + (_height(left_out) if reasons else 0)
-    height = 2 * _height(top) + descent + GAP + max(map(_height, last_row))
+    height = _height(top) + _height(middle) + descent + GAP + max(map(_height, last_row))
     with canvas.axes(width, height + 0.12) as ax:
         ax.set(xlim=(0, width), ylim=(height + 0.01, -0.01))
         ax.set_axis_off()
@@ -57,6 +58,11 @@ def plot_flow(view: View, canvas: Canvas) -> Axes:
         return ax
 
 
+def _left_out(step: Any) -> str:
+    person_trials = getattr(step, "person_trials_left_out", np.nan)
+    return size_in_words({"people": step.left_out, "person_trials": person_trials})
+
+
 def _ended(view: View, group: dict[str, Any], letters: int) -> str:
     lines = [
         f"{words}: {group[key]:,.0f}"
@@ -65,7 +71,7 @@ def _ended(view: View, group: dict[str, Any], letters: int) -> str:
     ]
     if group["group"]:
         label = group_label(view, group["treatment"], group["group"])
-        lines = [f"{label} at the start", f"n = {show_count(group['people'])}", *lines]
+        lines = [f"{label} at the start", size_in_words(group), *lines]
     return "\n".join(plain(line, letters) for line in lines)
 
 

@@ -121,14 +121,16 @@ def plot_over_time(
     strategies, (labels, wide) = course.strategies, strategy_labels(view, course.strategies)
     is_roomy = wide and not canvas.is_narrow
     if at_risk and course.has_counts():
-        counts.append(Counts("All", INK, view.tables["follow_up"]["at_risk"].to_numpy()))
+        counts.append(Counts("All", INK, view.follow_up["at_risk"].to_numpy()))
         for name in strategies if len(strategies) <= (8 if is_roomy else 4) else ():
             if (numbers := course.counts(name)) is not None:
                 colour = style_of(view, name)["color"]
                 counts.append(
                     Counts(plain(view.label(name), 30 if is_roomy else 14), colour, numbers)
                 )
-        heading = "Number at risk" + (", and following each strategy" if counts[1:] else "")
+        heading = ("People at risk" if view.facts.trials else "Number at risk") + (
+            ", and following each strategy" if counts[1:] else ""
+        )
     lines = lines_in([row.label for row in counts]) + 0.3 * len(counts) + 1.5 if counts else 0
     with canvas.axes(*size_for(labels, wide, LINE * (lines + 1))) as ax:
         handles = [
@@ -161,7 +163,7 @@ def plot_panels(
         for place, (ax, name) in enumerate(zip(axes, course.strategies, strict=True)):
             is_leftmost, counts = place % columns == 0, []
             if at_risk:
-                everyone = view.tables["follow_up"]["at_risk"].to_numpy()
+                everyone = view.follow_up["at_risk"].to_numpy()
                 followers = course.counts(name)
                 counts = [
                     Counts("At risk" if is_leftmost else "", INK, everyone),

@@ -64,7 +64,7 @@ def diagnostic_figures(view: View) -> Iterator[Drawing]:
                 plot_missingness,
                 tables["missingness"],
                 label=view.label,
-                time_label=view.time_label,
+                time_label=view.cohort_time_label,
             ),
         )
     if len(tables["imputed_values"]):
@@ -74,6 +74,17 @@ def diagnostic_figures(view: View) -> Iterator[Drawing]:
             "and 95th percentiles. They may differ where missingness depends on other variables.",
             partial(plot_imputed, tables["imputed_values"], label=view.label, variable=None),
         )
+
+
+def _stabilised(view: View) -> pd.DataFrame:
+    table = view.tables["stabilised_weights"].dropna(subset="mean")
+    table = table[table["strategy"].isin(["", *(view.shown or view.facts.strategies)])]
+    table = table.assign(total=table["mean"] * table["people"])
+    over_time = table.groupby(["estimator", "strategy"], sort=False).agg(
+        total=("total", "sum"), people=("people", "sum"), min=("min", "min"), max=("max", "max")
+    )
+    over_time.insert(0, "mean", over_time.pop("total") / over_time.pop("people"))
+    return over_time.reset_index().replace({"strategy": {"": "any"}})
 
 
 def _diagnostic_tables(view: View) -> Iterator[pd.DataFrame]:
@@ -88,6 +99,10 @@ def _diagnostic_tables(view: View) -> Iterator[pd.DataFrame]:
         yield captioned(
             shown.rename(columns=words | {"floored": "share at the floor"}),
             "The weights at the last time.",
+        )
+    if "stabilised_weights" in tables:
+        yield captioned(
+            _stabilised(view), "The stabilised weights over all times. Their mean should be near 1."
         )
     if len(errors := tables["simulation_error"]) and view.facts.simulated:
         last = errors[

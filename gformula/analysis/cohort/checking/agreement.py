@@ -90,7 +90,7 @@ def disagreements(
     yield message(
         "estimators_disagree",
         f"The estimators disagree beyond chance ({'; '.join(map(' and '.join, pairs))}), so a "
-        f"model is wrong. At {prepared.spec.time or 'time'} {show_number(worst.time)} the "
+        f"model is wrong. At {prepared.plan.timeline.time or 'time'} {show_number(worst.time)} the "
         f"{MEASURES[worst.measure].words} for '{worst.strategy}' is {worst.value_y:.3g} by "
         f"{worst.against} and {worst.value_x:.3g} by {worst.estimator}."
         + (f" Look at {'; and at '.join(suspects)}." if suspects else ""),

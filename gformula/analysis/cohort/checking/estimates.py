@@ -21,7 +21,7 @@ NOISY_SHARE = 0.2  # of a replicate's variance that is simulation noise
 def estimates_messages(
     prepared: Prepared, estimates: pd.DataFrame, tables: Mapping[str, pd.DataFrame]
 ) -> list[Message]:
-    clock = prepared.spec.time or "time"
+    clock = prepared.plan.timeline.time or "time"
     return [
         *disagreements(prepared, tables.get("estimator_differences", pd.DataFrame()), estimates),
         *_undefined_estimates(estimates, clock),
@@ -81,7 +81,7 @@ def _undefined_estimates(estimates: pd.DataFrame, clock: str) -> Iterator[Messag
             "data or in some bootstrap samples. Report the risk difference instead.",
             about=frozenset(ratios["strategy"]),
         )
-    weighted = empty["estimator"].map(lambda name: ESTIMATORS[name].weighs).astype(bool)
+    weighted = empty["estimator"].map(lambda name: ESTIMATORS[name].weighs_followers).astype(bool)
     unfollowed = empty[weighted & (empty["reference"] == "") & (empty["subgroup"] == "")]
     if len(unfollowed):
         yield message(
@@ -108,7 +108,7 @@ def _few_weighted_events(
     estimates: pd.DataFrame, weights: pd.DataFrame | None, clock: str
 ) -> Iterator[Message]:
     """Resampling cannot show the heavily weighted events that a sample happens to lack."""
-    weighted = [name for name, estimator in ESTIMATORS.items() if estimator.weighs]
+    weighted = [name for name, estimator in ESTIMATORS.items() if estimator.weighs_followers]
     risks = estimates[
         estimates["estimator"].isin(weighted)
         & (estimates["measure"] == "risk")

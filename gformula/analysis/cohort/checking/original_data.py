@@ -29,7 +29,7 @@ DRIFT_SD, DRIFT_RISK = 0.2, 0.1
 def original_data_messages(
     prepared: Prepared, diagnostics: Diagnostics, tables: dict[str, pd.DataFrame]
 ) -> list[Message]:
-    plan, clock = prepared.plan, prepared.spec.time or "time"
+    plan, clock = prepared.plan, prepared.plan.timeline.time or "time"
     found = [
         *hindsight_warnings(prepared),
         *_unestimable(diagnostics, clock),

@@ -19,7 +19,7 @@ OUTSIDE, LEAST_OUTSIDE = 0.05, 10  # of the imputed values, as a share and as a 
 
 
 def shape_messages(prepared: Prepared, imputed: Cohort) -> Iterator[Message]:
-    cohort, plan = prepared.cohort, prepared.plan
+    cohort, plan = prepared.cohort, prepared.plan.in_cohort_time
     normal = {
         equation.name: equation
         for equation in plan.equations

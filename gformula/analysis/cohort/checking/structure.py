@@ -36,6 +36,7 @@ def _forced_equal(plan: Plan, group: Subgroup) -> Iterator[Message]:
     """Weighting and TMLE let a subgroup have its own effect, whatever the outcome's formula."""
     estimators = [ESTIMATORS[name] for name in plan.settings.estimator]
     modelling = [one for one in estimators if not one.weighs]
+    yield from _forced_equal_by_structure(plan, group)
     columns, treatments = read_by(plan, [group.node]), frozenset(plan.treatments)
     if not (modelling and plan.outcome.model):
         return
@@ -65,6 +66,20 @@ def _forced_equal(plan: Plan, group: Subgroup) -> Iterator[Message]:
     )
 
 
+def _forced_equal_by_structure(plan: Plan, group: Subgroup) -> Iterator[Message]:
+    columns, treatments = read_by(plan, [group.node]), frozenset(plan.treatments)
+    for equation in plan.structural[:1]:
+        read = [read_by(plan, [factor.node for factor in term]) for term in equation.terms or ()]
+        if not any(names & columns and names & treatments for names in read):
+            yield message(
+                "subgroup_unmodelled",
+                f"'msm_formula' lets no effect of {joined(plan.treatments)} depend on "
+                f"{listing(sorted(columns))}, so the msm estimates assume that those subgroups "
+                "share one effect. Add their product, or set by_subgroup = true in [estimation].",
+                about=(group.text, "msm"),
+            )
+
+
 def _as_term(plan: Plan, group: Subgroup) -> str:
     is_varying = bool(group.node.names & plan.scope.varying)
     column = plan.scope.column_of(group.node)
@@ -75,6 +90,8 @@ def _as_term(plan: Plan, group: Subgroup) -> str:
 
 
 def _advice(plan: Plan, added: str) -> str:
+    if plan.trials and "baseline(" in added:  # which no model of the cohort's own rows can hold
+        return "Set by_subgroup = true in [estimation]."
     return (
         f'Add "{added}" to the formula of {plan.outcome.name}, or set by_subgroup = true in '
         "[estimation]."

@@ -89,7 +89,7 @@ def measure_coverage(
     messages = guarded_messages(messages, prepared)
     manifest = manifest.replace(
         analysis=as_json(prepared.written.describe()),
-        facts=guarded_facts(facts_of(prepared, first.diagnostics), prepared.plan.disclosure),
+        facts=guarded_facts(facts_of(prepared, first), prepared.plan.disclosure),
         level=prepared.spec.inference.level,
     ).with_messages(messages)
     tables["messages"] = messages_table(messages)
@@ -104,6 +104,8 @@ def _refuse_unsupported(prepared: Prepared, runs: int) -> None:
     problems, cannot = Problems(), "coverage cannot be measured with"
     if not isinstance(runs, int | np.integer) or runs < 2:
         problems.add(f"'runs' is {runs!r}. Give a whole number of simulated cohorts, such as 200.")
+    if prepared.plan.trials:
+        problems.add(f"{cannot} [trials]. Remove that table, to test one trial from 'time_zero'.")
     if prepared.plan.late_entry:
         problems.add(
             f"{cannot} late entry, as the analysis has no model of who joins when. Measure it on "

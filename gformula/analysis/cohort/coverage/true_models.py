@@ -50,7 +50,7 @@ def true_specification(prepared: Prepared, messages: list[Message]) -> Specifica
     kept = ("reference", "times", "subgroups", "measures", "means")
     return spec.replace(
         variables=variables,
-        outcome=spec.outcome.replace(sequential_formula=None),
+        outcome=spec.outcome.replace(sequential_formula=None, msm_formula=None),
         competing=competing,
         estimation=Estimation(**{key: getattr(spec.estimation, key) for key in kept}),
     )

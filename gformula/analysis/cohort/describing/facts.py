@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from gformula.analysis.cohort.estimating.first_fit import FirstFit
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.results.identity import without_choices_of_view
 from gformula.estimators.cohort.cross_fitting import is_cross_fitted
-from gformula.estimators.cohort.diagnostics import Diagnostics
 from gformula.estimators.cohort.exits import Exits
 from gformula.imputation.cohort.emb import CohortEmb
 from gformula.imputation.cohort.joint.imputer import CohortJoint
-from gformula.manifest import IMPUTED_ELSEWHERE, Facts, SavedExit
+from gformula.manifest import IMPUTED_ELSEWHERE, Facts, SavedExit, SavedTrials
 from gformula.plan.dependencies import read_by
 from gformula.plan.rules import Rule, leaves_alone
 
@@ -41,21 +41,24 @@ def identity_of(prepared: Prepared) -> dict[str, Any]:
     weighs = any(estimator.weighs for estimator in prepared.estimators.by_name.values())
     if weighs or isinstance(prepared.imputer, CohortJoint):  # nothing else reads that model
         identity["censoring"] = described.get("censoring")
+    if prepared.spec.trials:  # there the conditions have not yet been applied to the data
+        identity |= {part: described.get(part) for part in ("trials", "eligible")}
     return without_choices_of_view(identity)
 
 
-def facts_of(prepared: Prepared, diagnostics: Diagnostics) -> Facts:
+def facts_of(prepared: Prepared, first: FirstFit) -> Facts:
     cohort, plan, schedule, imputer = (
         prepared.cohort,
         prepared.plan,
         prepared.schedule,
         prepared.imputer,
     )
+    diagnostics = first.diagnostics
     simulation, treatments = diagnostics.simulation, prepared.spec.treatments
     covariates, estimators = _covariates(prepared), prepared.estimators.by_name
     models = [model for estimator in estimators.values() for model in estimator.fitted_models()]
     return Facts(
-        people=len(cohort),
+        people=first.people,
         rows=cohort.rows,
         times=plan.times.tolist(),
         starts_at=plan.starts_at,
@@ -77,6 +80,7 @@ def facts_of(prepared: Prepared, diagnostics: Diagnostics) -> Facts:
         censoring=plan.censoring.name if plan.censoring else None,
         late_entrants=int(np.count_nonzero(cohort.risk_sets.first)),
         history=cohort.history,
+        trials=_trials(first) if plan.trials else None,
         target_people=len(plan.target or ()),
         fixed_treatments=sorted(cohort.fixed_treatments),
         first_time_models=list(plan.at_first),
@@ -98,12 +102,21 @@ def facts_of(prepared: Prepared, diagnostics: Diagnostics) -> Facts:
     )
 
 
+def _trials(first: FirstFit) -> SavedTrials:
+    table = first.tables["trials"]
+    return SavedTrials(starts=table["start"].tolist(), person_trials=table["eligible"].sum())
+
+
 def _covariates(prepared: Prepared) -> list[str]:
     """What could confound a treatment: no outcome but earlier ones, and nothing that follows it."""
     cohort, treatments = prepared.cohort, prepared.spec.treatments
     others = {*treatments, *([] if cohort.repeated else [cohort.outcome])}
     order = [equation.name for equation in prepared.plan.equations]
-    if treatments and len(prepared.plan.times) == 1 and not cohort.history:
+    if (
+        treatments
+        and len(prepared.plan.times) == 1
+        and not (cohort.history or prepared.plan.trials)
+    ):
         others |= set(order[max(map(order.index, treatments)) :])
     return [
         column.name
@@ -118,7 +131,7 @@ def _exits(prepared: Prepared) -> list[SavedExit]:
     return [
         SavedExit(
             name=equation.name,
-            columns=sorted(read_by(prepared.plan, equation.predictors)),
+            columns=sorted(read_by(prepared.plan.in_cohort_time, equation.predictors)),
             learner=bool(equation.model and is_cross_fitted(equation.model)),
         )
         for equation in Exits(prepared.plan, prepared.cohort).equations

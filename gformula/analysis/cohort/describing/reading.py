@@ -24,7 +24,8 @@ def reading_in_words(prepared: Prepared) -> str:
 
 
 def _limits(prepared: Prepared) -> Array:
-    return np.array([prepared.plan.starts_at, *prepared.plan.ends])
+    plan = prepared.plan.in_cohort_time
+    return np.array([plan.starts_at, *plan.ends])
 
 
 def _amount(time: float, prepared: Prepared, is_length: bool = False) -> str:
@@ -35,14 +36,14 @@ def _amount(time: float, prepared: Prepared, is_length: bool = False) -> str:
 
 
 def _follow_up(prepared: Prepared) -> Iterator[str]:
-    cohort, plan = prepared.cohort.follow_up, prepared.plan
+    cohort, plan = prepared.cohort.follow_up, prepared.plan.in_cohort_time
     people = count_of(len(cohort), "person", "people")
     if (in_file := prepared.flow.in_file) > len(cohort):
         people += f" of the {in_file:,} in the file"
     if len(cohort.times) == 1 and not prepared.spec.visits:
         yield f"{people}, with one row each."
         return
-    median = _amount(float(np.median(time_followed(prepared))), prepared, is_length=True)
+    median = _amount(float(np.median(time_followed(prepared, cohort))), prepared, is_length=True)
     yield (
         f"{people}, in {count_of(len(cohort.times), 'interval')} that end at "
         f"{_amount(plan.ends[-1], prepared)}. The median follow-up is {median}."
@@ -50,7 +51,7 @@ def _follow_up(prepared: Prepared) -> Iterator[str]:
 
 
 def _outcome(prepared: Prepared) -> Iterator[str]:
-    cohort, plan = prepared.cohort.follow_up, prepared.plan
+    cohort, plan = prepared.cohort.follow_up, prepared.plan.in_cohort_time
     name = plan.outcome.name
     if plan.outcome_kind.is_measured:
         values = cohort.values(name)[cohort.exists(name) & ~cohort.blanks(name)]
@@ -129,7 +130,11 @@ def two_people(prepared: Prepared) -> str:
 
 
 def _rows_of(person: int, names: list[str], prepared: Prepared) -> pd.DataFrame:
-    cohort, plan, provenance = prepared.cohort.follow_up, prepared.plan, prepared.provenance
+    cohort, plan, provenance = (
+        prepared.cohort.follow_up,
+        prepared.plan.in_cohort_time,
+        prepared.provenance,
+    )
     own = np.flatnonzero(cohort.risk_sets.row_people() == person)
     intervals = cohort.risk_sets.row_times()[own]
     table = {provenance.person_word: [str(provenance.ids[cohort.people[person]])] * len(own)}

@@ -8,6 +8,7 @@ from gformula.analysis.cohort.checking.agreement import estimator_differences
 from gformula.analysis.cohort.checking.estimates import estimates_messages
 from gformula.analysis.cohort.estimating.first_fit import FirstFit
 from gformula.analysis.cohort.estimating.replicated import replicate
+from gformula.analysis.cohort.estimating.structural import structural_table
 from gformula.analysis.cohort.estimating.subgroups import subgroup_differences, subgroup_sizes
 from gformula.analysis.cohort.estimating.tables import simulation_table
 from gformula.analysis.cohort.preparing.preparation import Prepared
@@ -47,6 +48,8 @@ def estimate(
         tables["estimator_differences"] = differences
     if len(replicated.earlier):
         tables["curves"] = replicated.earlier
+    if prepared.stored.coefficients:
+        tables["msm_coefficients"] = structural_table(prepared, replicates, tables["coefficients"])
     if prepared.plan.subgroups:
         tables["subgroups"] = subgroup_sizes(replicated.followers)
         tables["subgroup_differences"] = subgroup_differences(prepared, replicates, estimates)

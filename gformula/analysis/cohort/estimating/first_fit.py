@@ -34,6 +34,11 @@ class FirstFit:
     messages: list[Message]
     seconds_to_impute: float
 
+    @property
+    def people(self) -> int:
+        """Those who are analysed. In a sequence of trials, the cohort has the ineligible too."""
+        return int(self.tables["flow"]["people"].iloc[-1])
+
 
 def fit_first(prepared: Prepared, seed: int) -> FirstFit:
     stage("Fitting the original data")
@@ -51,7 +56,7 @@ def fit_first(prepared: Prepared, seed: int) -> FirstFit:
             diagnostics = diagnose(prepared.estimators, completed, stream(seed, FIRST_FIT))
         except FitError as error:
             raise FitError(f"On the original data, {str(error).rstrip('.')}.") from None
-        tables = participant_tables(prepared) | data_tables(prepared, imputed, log)
+        tables = participant_tables(prepared, completed) | data_tables(prepared, imputed, log)
         tables |= diagnostics.tables
         if Parametric.name in diagnostics.findings and tables["natural_course"].empty:
             setting = Setting.of(prepared, imputed, seed)

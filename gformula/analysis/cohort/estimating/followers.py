@@ -64,25 +64,30 @@ class Followers:
     def _tally(self, strategy: str) -> Tally:
         plan, completed, cohort = self.plan, self._completed, self._completed.cohort
         rules = list(plan.strategies.get(strategy, {}).values())
-        counts = np.zeros((4, len(plan.times), len(self._members)), dtype=int)
+        recorded = cohort
+        if plan.outcome_kind.is_measured:
+            recorded = plan.timeline.same_people(cohort, self.data_sets.data)
+        # Someone may be in several trials, and still counts once.
+        events, competing, began = np.zeros((3, *self._members.shape), dtype=bool)
+        counts = np.zeros((3, len(plan.times), len(self._members)), dtype=int)
         for index, flags in enumerate(followers(completed, [rules])):
+            people, endings = cohort.risk_sets.people(index), cohort.endings(index)
             there = cohort.risk_sets.select(index, self._members) & flags[-1]
-            endings = cohort.endings(index)
             through, had = endings == FOLLOWED, endings == EVENT
             if plan.outcome_kind.is_measured:
-                through = through & ~self.recorded.blanks_at(plan.outcome.name, index)
+                through, events[:] = through & ~recorded.blanks_at(plan.outcome.name, index), False
                 if not plan.outcome_kind.is_numeric:
                     had = through & (completed.snapshots[index].array(plan.outcome.node) == 1)
-                through = through & ~had
-            competed = (endings == COMPETING) & plan.competes
-            joins = cohort.risk_sets.entering(index) if index else True
-            counts[:, index] = [
-                (there & kind).sum(axis=1) for kind in (through, had, competed, joins)
-            ]
-        through, events, competing, joining = counts
-        events = events if plan.outcome_kind.is_measured else events.cumsum(axis=0)
-        competing = competing.cumsum(axis=0)
-        return Tally(through + events + competing, events, competing, joining.sum(axis=0))
+            for so_far, rows in (
+                (events, had),
+                (competing, (endings == COMPETING) & plan.competes),
+                (began, cohort.risk_sets.entering(index)),
+            ):
+                so_far[:, people[rows]] = there[:, rows]
+            known = events | competing
+            known[:, people[through]] = there[:, through]
+            counts[:, index] = [list(map(completed.count, of)) for of in (known, events, competing)]
+        return Tally(counts[0], counts[1], counts[2], np.array(list(map(completed.count, began))))
 
     def count(self, risks: pd.DataFrame, events: bool = False) -> Array:
         """For each row of risks, those whose outcome by then is known, or who had that event."""

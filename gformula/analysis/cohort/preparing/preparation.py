@@ -9,6 +9,7 @@ import pandas as pd
 from gformula.analysis.cohort.preparing.flow import Flow
 from gformula.analysis.cohort.preparing.loading import CohortData, Given, load_cohort, open_further
 from gformula.analysis.cohort.preparing.target import with_target
+from gformula.analysis.cohort.preparing.trials import load_for_trials
 from gformula.analysis.results.identity import hash_arrays
 from gformula.data.cohort import Cohort
 from gformula.data.provenance import Provenance
@@ -24,12 +25,12 @@ from gformula.inference.job import DataSets
 from gformula.inference.resampling import Resampler
 from gformula.inference.schedule import Schedule, make_schedule
 from gformula.messages import Message, message, ranked
-from gformula.plan.compile import compile_plan
+from gformula.plan.compile import compile_plan, plan_for_imputing
 from gformula.plan.needs import make_request
 from gformula.plan.plan import Plan
 from gformula.progress import stage
 from gformula.prose import joined
-from gformula.spec.specification import Specification, unswept
+from gformula.spec.specification import Specification, from_the_first_start, unswept
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +42,7 @@ class Prepared:
     provenance: Provenance
     flow: Flow
     plan: Plan
+    plan_for_imputing: Plan
     imputer: CohortImputer | None
     supplied: list[Cohort]
     resampler: Resampler
@@ -79,9 +81,12 @@ def prepare(
     dated: DatedTables | None = None,
 ) -> Prepared:
     stage("Reading the data")
-    written, spec = spec, unswept(spec)
+    written, spec = spec, from_the_first_start(unswept(spec))
     request, given = make_request(spec), Given(data, baseline, dated or DatedTables())
-    loaded = load_cohort(spec, request, given)
+    if spec.trials:
+        loaded, request = load_for_trials(spec, request, given)
+    else:
+        loaded = load_cohort(spec, request, given)
     cohort, supplied, messages = loaded.cohort, loaded.supplied, loaded.messages
     stage("Checking the models against the data")
     estimators = [ESTIMATORS[name] for name in spec.estimation.estimator]
@@ -92,7 +97,10 @@ def prepare(
         source = open_further(spec, spec.target_file)
         plan = with_target(plan, spec, supplied[0] if supplied else cohort, source, messages)
     stage("Preparing the imputer")
-    imputer = None if supplied else make_imputer(spec.imputation, plan, cohort, request, messages)
+    imputing = plan_for_imputing(plan, spec, supplied[0] if supplied else cohort, loaded.provenance)
+    imputer = None
+    if not supplied:
+        imputer = make_imputer(spec.imputation, imputing, cohort, request, messages)
     resampler = _resampler(spec, loaded.provenance).needing(cohort.by_level(plan.treatments))
     schedule = _schedule(spec, imputer is not None, len(supplied))
     if schedule.bootstraps:
@@ -105,6 +113,7 @@ def prepare(
         provenance=loaded.provenance,
         flow=loaded.flow,
         plan=plan,
+        plan_for_imputing=imputing,
         imputer=imputer,
         supplied=supplied,
         resampler=resampler,

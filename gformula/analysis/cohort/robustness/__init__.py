@@ -7,10 +7,12 @@ from gformula.analysis.cohort.robustness.crude import Unadjusted
 from gformula.analysis.cohort.robustness.deltas import Deltas
 from gformula.analysis.cohort.robustness.finer_grid import FinerGrid
 from gformula.analysis.cohort.robustness.model_checks import ModelChecks
+from gformula.analysis.cohort.robustness.untruncated import Untruncated
 
 # In the order of their work, and of their lines in the table `alternatives`.
 RERUNS: tuple[type[Rerun], ...] = (
     ModelChecks,
+    Untruncated,
     FinerGrid,
     Deltas,
     Unadjusted,

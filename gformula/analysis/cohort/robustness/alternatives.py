@@ -49,7 +49,7 @@ class Alternatives(Rerun):
                 estimated = estimate(alternative, first, replace(execution, title=name), store)
                 on_finer_grid = FinerGrid(alternative).run(estimated, execution, folder)
             found.compared[name] = described(
-                estimated.guard.guarded(estimated.estimates), alternative
+                estimated.guard.guarded(estimated.estimates), alternative, first.people
             )
             found.by_alternative[name] = [*estimated.messages, *on_finer_grid.messages]
         return found

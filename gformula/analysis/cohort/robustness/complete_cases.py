@@ -20,6 +20,7 @@ from gformula.inference.schedule import make_schedule
 from gformula.messages import message
 from gformula.numerics.arrays import Array
 from gformula.spec.alternatives import COMPLETE_CASES
+from gformula.spec.specification import NATURAL_COURSE
 
 FEWEST_COMPLETE, FEWEST_EVENTS = 30, 5
 
@@ -50,7 +51,9 @@ class CompleteCases(Rerun):
             return _absent(len(people), "the models cannot be fitted to them")
         guard = EstimateGuard(replicated.followers, prepared.flow.in_file)
         estimates = guard.guarded(replicated.estimates)
-        estimates = described(estimates.assign(people=len(people)), prepared)
+        estimates = described(
+            estimates, prepared, int(replicated.followers.tally(NATURAL_COURSE).began[0])
+        )
         return Found(compared={COMPLETE_CASES: estimates})
 
 
@@ -77,14 +80,19 @@ def _says_too_little(cohort: Cohort, prepared: Prepared) -> bool:
 
     def lacks_values(name: str) -> bool:
         present, everyones = (
-            np.unique(sample.follow_up.values(name)) for sample in (cohort, prepared.cohort)
+            np.unique(prepared.plan.timeline.population(sample).values(name))
+            for sample in (cohort, prepared.cohort)
         )
         levels = set(cohort.columns[name].levels).intersection(everyones)
         return len(present) < 2 or not levels <= set(present)
 
+    try:
+        cohort = prepared.plan.timeline.population(cohort)
+    except FitError:  # none of them is eligible
+        return True
     return bool(
         len(cohort) < FEWEST_COMPLETE
-        or not all(cohort.risk_sets.sizes[: cohort.history + prepared.plan.reported[-1] + 1])
+        or not all(cohort.risk_sets.sizes[: prepared.plan.reported[-1] + 1])
         or (
             prepared.plan.outcome_kind.is_event
             and np.count_nonzero(cohort.ending == EVENT) < FEWEST_EVENTS

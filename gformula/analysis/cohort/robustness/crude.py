@@ -48,7 +48,11 @@ class Unadjusted(Rerun):
                 observed.append(Observed(completed) if imputation else first.diagnostics.observed)
                 crude.append(_crude_replicates(Crude(completed), prepared, first.job, imputation))
         return Found(
-            compared={CRUDE: described(_crude_estimates(prepared, first.job, crude), prepared)},
+            compared={
+                CRUDE: described(
+                    _crude_estimates(prepared, first.job, crude), prepared, first.people
+                )
+            },
             estimates=observed_rows(prepared.plan, observed),
         )
 

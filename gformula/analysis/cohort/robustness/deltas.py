@@ -52,7 +52,9 @@ class Deltas(Rerun):
         assert self.settings
         base, shift = self.shifted, {self.settings.variable: delta}
         settings = base.spec.imputation.replace(delta=shift, delta_when=self.settings.when)
-        return make_imputer(settings, base.plan, base.cohort, base.request, [], base.imputer)
+        return make_imputer(
+            settings, base.plan_for_imputing, base.cohort, base.request, [], base.imputer
+        )
 
     def _is_the_main_analysis(self, delta: float) -> bool:
         return not (delta or self.prepared.spec.imputation.delta)

@@ -69,7 +69,10 @@ def _why_not(prepared: Prepared) -> str:
     assert spec.visits
     if spec.outcome.kind.is_measured:
         return f"{spec.outcome.column} would be unmeasured in many of its intervals"
-    if any(part.op in COUNTING for text in spec.eligible for part in parse(text).walk()):
+    # That someone has not been treated before means the same on any grid.
+    earlier_use = {f"lag(ever({name_key(name)}))" for name in spec.treatments if spec.trials}
+    parts = (part for text in spec.eligible for part in parse(text).walk())
+    if any(part.op in COUNTING and part.key not in earlier_use for part in parts):
         return "'eligible' counts intervals"
     for variable in spec.variables:
         texts = [text for text in (variable.value, variable.when) if isinstance(text, str)]
@@ -117,7 +120,7 @@ def _finer(prepared: Prepared, skipped: list[str]) -> Specification:
             else max(grid.carry_forward, *np.diff(grid.limits).tolist()),
             "before_entry": grid.window_before_entry,
         },
-        until=None if spec.until is None else second_half(len(plan.times) - 1),
+        until=None if spec.until is None else second_half(len(plan.in_cohort_time.times) - 1),
         strategies={
             name: {
                 column: np.repeat(np.array(rule, object), 2).tolist() if is_schedule(rule) else rule

@@ -10,10 +10,10 @@ from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.withholding.estimates import WITHHELD
 
 
-def described(estimates: pd.DataFrame, prepared: Prepared) -> pd.DataFrame:
-    """With what they are of. Any `people` that they have stay."""
+def described(estimates: pd.DataFrame, prepared: Prepared, people: int) -> pd.DataFrame:
+    """With what they are of."""
     return estimates.assign(
-        people=estimates.get("people", len(prepared.cohort)),
+        people=people,
         outcome=prepared.plan.outcome.name,
         time_zero=prepared.plan.starts_at,
     )

@@ -9,7 +9,8 @@ from gformula.analysis.cohort.screening.formulas import Place
 from gformula.analysis.cohort.screening.values import RowValues
 from gformula.data.columns import show_number
 from gformula.estimators.cohort.parametric.advice import is_far_from_zero
-from gformula.expressions.formula import parse_formula
+from gformula.estimators.cohort.structural.regimes import set_once
+from gformula.expressions.formula import Formula, parse_formula
 from gformula.expressions.functions import COMPARISONS, RUNNING
 from gformula.expressions.parser import parse
 from gformula.expressions.syntax import Node, name, name_key
@@ -17,8 +18,10 @@ from gformula.expressions.transforms import scale_of
 from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
 from gformula.plan.draws import ROUND_NUMBERS
+from gformula.plan.needs import clocks_of
 from gformula.plan.plan import Plan
 from gformula.plan.rules import ALWAYS_BINARY
+from gformula.spec.settings import TRIAL_TIME
 from gformula.spec.specification import Specification
 
 CURVES = ("ns", "rcs", "s", "cut")
@@ -46,6 +49,10 @@ def _is_a_scale(node: Node) -> bool:
     return len(node.names) == 1 and node.op != "^" and scale_of(node) is not None
 
 
+def _is_of_a_trial(node: Node) -> bool:
+    return TRIAL_TIME in node.names or any(part.op == "baseline" for part in node.walk())
+
+
 class Candidates:
     def __init__(self, spec: Specification, plan: Plan, values: RowValues) -> None:
         self.spec, self.plan, self.values = spec, plan, values
@@ -53,6 +60,8 @@ class Candidates:
         self.order = [variable.name for variable in plan.variables]
         self.fixed = {variable.name for variable in plan.variables if variable.fixed}
         written = list(self._written())
+        if not plan.trials:  # no model of the cohort's own rows can count from a trial's start
+            written = [node for node in written if not (spec.trials and _is_of_a_trial(node))]
         named = frozenset[str]().union(*(node.names for node in written))
         self.baseline = sorted(named - plan.scope.varying - {plan.outcome.name})
         self.forms: dict[str, dict[str, Node]] = {column: {} for column in (*named, *self.order)}
@@ -103,7 +112,7 @@ class Candidates:
         for column, forms in sorted(self.forms.items()):
             if column in known:
                 yield from forms
-            changes = column in plan.scope.varying - self.fixed - {plan.timeline.time}
+            changes = column in plan.scope.varying - self.fixed - set(clocks_of(self.spec))
             if changes and has_past:
                 yield from (_lag_of(form) for form in forms.values())
         for node in self.whole.values():
@@ -117,12 +126,31 @@ class Candidates:
         parsed = parse_formula(formula)
         alone = [term[0] for term in parsed.terms if len(term) == 1]
         curves = [curve for node in alone if _is_a_scale(node) for curve in self._curve(node)]
-        texts = [*self.main_effects(place), *self._longer_lags(alone), *self._interactions(alone)]
+        lacking = self._of_history(parsed) if place.is_structural else self.main_effects(place)
+        texts = [*lacking, *self._longer_lags(alone), *self._interactions(alone)]
         found = {text: CandidateTerm(text) for text in texts} | {
             curve.text: curve for curve in curves
         }
         present = {node.key for node in alone}
         return [candidate for text, candidate in found.items() if text not in present]
+
+    def _of_history(self, formula: Formula) -> Iterator[str]:
+        """For a structural model. It averages over any covariate that it lacks, so none is due."""
+        plan = self.plan
+        if not self.clock:
+            return
+        clock = name_key(self.clock)
+        if plan.outcome.fitted_at != "last":
+            yield clock
+            yield from (curve.text for curve in self._curve(name(self.clock)))
+        sustained = set(plan.treatments) - set_once(plan) - self.fixed
+        for treatment in sorted(sustained):
+            is_number = not plan.scope.columns[treatment].is_category
+            yield from (key := name_key(treatment), f"lag({key})")
+            yield from [f"cumsum({key})", f"I(cumsum({key})^2)"] if is_number else []
+        for node in formula.factors:  # an effect may wax or wane
+            if node.op != "s" and node.names and node.names <= set(plan.treatments):
+                yield f"{node.key} * {clock}"
 
     def _longer_lags(self, alone: list[Node]) -> Iterator[str]:
         for node in alone:

@@ -54,7 +54,9 @@ def _statistics(
 ) -> Array:
     """By part of the model and by candidate. Imputed values would inherit an omission, so only
     rows count on which the term and the response were recorded."""
-    _, fitted, x, y, weights, people = relied.regression
+    _, fitted, x, y, weights, people, is_clustered = relied.regression
+    if clusters is None and is_clustered:
+        clusters = np.arange(people.max() + 1)
     equation, rows, usable = relied.equation, relied.rows, weights > 0
     if equation and equation.name in values.scope.varying | values.measured:
         usable = usable & np.isfinite(values.recorded(equation.node)[rows])

@@ -2,8 +2,9 @@
 
 import json
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
+from gformula.estimators.cohort.coefficients import FormulaKey
 from gformula.expressions.formula import WrittenTerm, parse_formula
 from gformula.expressions.syntax import name_key
 from gformula.spec.specification import Specification
@@ -30,14 +31,20 @@ class Place(NamedTuple):
     """Where a formula stands in the analysis."""
 
     column: str
-    key: Literal["formula", "sequential_formula"] = "formula"
+    key: FormulaKey = "formula"
 
     @property
     def is_sequential(self) -> bool:
         return self.key == "sequential_formula"
 
     @property
+    def is_structural(self) -> bool:
+        return self.key == "msm_formula"
+
+    @property
     def title(self) -> str:
+        if self.is_structural:
+            return "the structural model"
         return (
             "the sequential regressions" if self.is_sequential else f"the model for {self.column}"
         )
@@ -45,6 +52,8 @@ class Place(NamedTuple):
     def formula(self, spec: Specification) -> str:
         """What is in force there."""
         parts = {part.column: part for part in (*spec.variables, *spec.endings)}
+        if self.is_structural:
+            return str(spec.outcome.msm_formula)
         if not self.is_sequential:
             return str(parts[self.column].formula)
         if spec.outcome.sequential_formula:

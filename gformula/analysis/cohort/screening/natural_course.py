@@ -26,8 +26,8 @@ from gformula.spec.specification import NATURAL_COURSE
 def natural_course_with_stand_ins(setting: Setting) -> pd.DataFrame:
     """Each such treatment is drawn from every term that precedes it in any formula."""
     prepared, spec, plan = setting.prepared, setting.prepared.spec, setting.prepared.plan
-    lacking, values = unmodelled(plan), RowValues(plan, setting.completed, setting.completed)
-    candidates = Candidates(spec, plan, values)
+    values = RowValues(plan.in_cohort_time, setting.completed, setting.completed)
+    lacking, candidates = unmodelled(plan), Candidates(spec, plan.in_cohort_time, values)
     undrawn = {
         variable.name
         for variable in plan.variables
@@ -48,7 +48,7 @@ def natural_course_with_stand_ins(setting: Setting) -> pd.DataFrame:
     try:
         spec = spec.replace(
             variables=variables,
-            outcome={"sequential_formula": None},
+            outcome={"sequential_formula": None, "msm_formula": None},
             estimation=Estimation(times=(horizon,)),
             alternatives={},
         )

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 from gformula.analysis.cohort.screening.candidates import Candidates, CandidateTerm
@@ -36,14 +35,16 @@ class Search:
     steps: list[Step] = field(default_factory=list)
     _refused: set[tuple[Place, str]] = field(default_factory=set)
 
-    @cached_property
-    def values(self) -> RowValues:
-        setting = self.setting
-        return RowValues(setting.prepared.plan, setting.incomplete, setting.completed)
+    _candidates: dict[int, Candidates] = field(default_factory=dict)
 
-    @cached_property
-    def candidates(self) -> Candidates:
-        return Candidates(self.setting.prepared.spec, self.setting.prepared.plan, self.values)
+    def candidates(self, place: Place) -> Candidates:
+        """In a sequence of trials, the pooled models have the cohort's rows, and others theirs."""
+        setting, plan = self.setting, self.setting.prepared.plan
+        plan = plan.in_cohort_time if place.key == "formula" else plan
+        if id(plan) not in self._candidates:
+            values = RowValues(plan, setting.incomplete, setting.completed)
+            self._candidates[id(plan)] = Candidates(setting.prepared.spec, plan, values)
+        return self._candidates[id(plan)]
 
     def run(self) -> list[Step]:
         setting, prepared = self.setting, self.setting.prepared
@@ -75,7 +76,7 @@ class Search:
         if not place.is_sequential:  # there each time has a regression of its own
             present = {node.key for node in parse_formula(formula).factors}
             is_pooled = place.table(before.spec) != "variables" or ", " in terms[0]
-            companions = self.candidates.companions(terms[0]) if is_pooled else []
+            companions = self.candidates(place).companions(terms[0]) if is_pooled else []
             terms += [term for term in companions if term not in present]
         try:
             spec = place.with_formula(before.spec, with_terms(formula, terms))
@@ -100,14 +101,14 @@ class Search:
         def weighed(place: Place, candidates: Sequence[CandidateTerm]) -> list[Evidence]:
             tried = self._refused | {(s.place, s.evidence.candidate.text) for s in self.steps}
             new = [candidate for candidate in candidates if (place, candidate.text) not in tried]
-            return weigh(new, regressions[place], self.values, clusters)
+            return weigh(new, regressions[place], self.candidates(place).values, clusters)
 
         for place in places:
-            found = weighed(place, self.candidates.for_formula(place, place.formula(spec)))
+            found = weighed(place, self.candidates(place).for_formula(place, place.formula(spec)))
             limit = min(SIGNIFICANT, SIGNIFICANT_IN_ALL / max(len(found), 1))
             passed = [evidence for evidence in found if evidence.p_value < limit]
             if passed and (curved := passed[0].candidate.curve_of):
-                passed += weighed(place, list(self.candidates.simpler_forms(curved)))[:1]
+                passed += weighed(place, list(self.candidates(place).simpler_forms(curved)))[:1]
             if passed:
                 yield place, max(passed, key=lambda evidence: evidence.strength)
 

@@ -23,6 +23,7 @@ from gformula.plan.fitting import CompletedCohort
 from gformula.spec.specification import Specification
 
 MOST_ROWS = 150_000
+TRIALS_PER_ROW = 3  # that may share each of those
 SAMPLES = 20
 
 
@@ -38,9 +39,10 @@ class Setting:
     @classmethod
     def of(cls, prepared: Prepared, imputed: Cohort, seed: int) -> "Setting":
         cohort = prepared.cohort
-        if cohort.rows > MOST_ROWS:
+        rows = max(cohort.rows, prepared.plan.timeline.population(imputed).rows // TRIALS_PER_ROW)
+        if rows > MOST_ROWS:
             # People are sorted by their length of follow-up, so this keeps the longest.
-            size = max(len(cohort) * MOST_ROWS // cohort.rows, min(len(cohort), 1000))
+            size = max(len(cohort) * MOST_ROWS // rows, min(len(cohort), 1000))
             people = np.linspace(0, len(cohort) - 1, size).astype(np.intp)
             cohort, imputed = cohort.take(people), imputed.take(people)
         return cls(
@@ -55,7 +57,7 @@ def relied_on(estimators: Estimators, completed: CompletedCohort) -> dict[Place,
         for relied in estimator.relied_on(completed, stream(0)):
             if relied.regression.model.penalises and len(relied.rows):
                 equation = relied.equation
-                place = Place(relied.column, "formula" if equation else "sequential_formula")
+                place = Place(relied.column, relied.key)
                 which = equation.key if equation else str(relied.rows[0])
                 found[place].setdefault((relied.series, which), relied)  # estimators share some
     return {place: list(regressions.values()) for place, regressions in found.items()}

@@ -39,7 +39,9 @@ class _Flat:
 class RowValues:
     def __init__(self, plan: Plan, incomplete: Cohort, completed: Cohort) -> None:
         self.scope, self._completed = plan.scope, _Flat(plan, completed)
-        self._recorded = self._completed if incomplete is completed else _Flat(plan, incomplete)
+        self._recorded = self._completed
+        if incomplete is not completed:
+            self._recorded = _Flat(plan, plan.timeline.same_people(completed, incomplete))
         self.measured = {completed.outcome}
         self._terms: dict[str, TermValues | None] = {}
 

@@ -1,6 +1,7 @@
 """Whether the terms that the models lack move the answer enough to matter."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,14 +24,24 @@ COLUMNS = [
 ]
 
 
-def judge(steps: Sequence[Step], errors: "pd.Series[float]") -> tuple[pd.DataFrame, list[Message]]:
-    """The table `model_checks`, and any message. `errors` are the standard errors that are known.
+class Moves(NamedTuple):
+    """Of each estimate that is no ratio, by its name."""
 
-    Each term is shown with the estimate that all of them together move most.
-    """
-    if not steps:
-        return pd.DataFrame(columns=COLUMNS), []
-    first, last = steps[0].before, steps[-1].after
+    quantities: dict[str, Quantity]
+    amounts: "pd.Series[float]"
+    se: "pd.Series[float]"
+    sizes: "pd.Series[float]"  # in standard errors
+    are_notable: "pd.Series[bool]"
+
+    @property
+    def worst(self) -> str:
+        return str(
+            (self.sizes[self.are_notable] if self.are_notable.any() else self.sizes).idxmax()
+        )
+
+
+def sizes_of_moves(first: Trial, last: Trial, errors: "pd.Series[float]") -> Moves:
+    """`errors` are the standard errors that are known."""
     quantities = {q.name: q for q in first.estimators.quantities if not q.is_ratio}
     names = list(quantities)
     se = errors.reindex(names)
@@ -42,7 +53,19 @@ def judge(steps: Sequence[Step], errors: "pd.Series[float]") -> tuple[pd.DataFra
     notable = sizes > NOTABLE_MOVE
     if notable.any():
         notable &= moves.abs() > BEYOND_NOISE * (last.resampled - first.resampled)[names].std()
-    worst = str((sizes[notable] if notable.any() else sizes).idxmax())
+    return Moves(quantities, moves, se, sizes, notable)
+
+
+def judge(steps: Sequence[Step], errors: "pd.Series[float]") -> tuple[pd.DataFrame, list[Message]]:
+    """The table `model_checks`, and any message. `errors` are the standard errors that are known.
+
+    Each term is shown with the estimate that all of them together move most.
+    """
+    if not steps:
+        return pd.DataFrame(columns=COLUMNS), []
+    first, last = steps[0].before, steps[-1].after
+    quantities, moves, se, sizes, notable = found = sizes_of_moves(first, last, errors)
+    names, worst = list(quantities), found.worst
     by_step = pd.DataFrame([(s.after.estimates - s.before.estimates)[names] for s in steps])
     shares = (by_step.abs() / se).loc[:, notable].max(axis=1).fillna(0.0).to_numpy()
     by_place = {step.place: 0.0 for step in steps}
@@ -79,13 +102,13 @@ def judge(steps: Sequence[Step], errors: "pd.Series[float]") -> tuple[pd.DataFra
     ]
     text = (
         f"The data call for terms that are lacking: {'; '.join(lacking)}. Adding them moves "
-        f"{_move_in_words(quantities[worst], moves[worst])}, about {sizes[worst]:.1f} standard "
+        f"{move_in_words(quantities[worst], moves[worst])}, about {sizes[worst]:.1f} standard "
         f"errors. {capitalised('; '.join(place.advice(last.spec) for place in advised))}"
     )
     return table, [message("model_lacks_terms", text, about=tuple(advised))]
 
 
-def _move_in_words(quantity: Quantity, move: float) -> str:
+def move_in_words(quantity: Quantity, move: float) -> str:
     measure = MEASURES[quantity.measure]
     among = f" among {quantity.subgroup}" if quantity.subgroup else ""
     amount = f"{100 * move:+.2g} per 100" if measure.of_risks else f"{move:+.2g}"

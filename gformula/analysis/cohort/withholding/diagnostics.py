@@ -14,6 +14,9 @@ from gformula.numerics.arrays import Array
 
 COUNTS = {
     "follow_up": ("at_risk", "events", "competing", "censored"),
+    "trials": ("at_risk", "eligible", "starting", "events"),
+    "trial_follow_up": ("at_risk", "events", "competing", "censored", "person_trials"),
+    "stabilised_weights": ("people", "effective_size"),
     "missingness": ("values", "missing"),
     "support": ("at_risk", "followed"),
     "weights": ("followers", "effective_size"),
@@ -34,6 +37,7 @@ def guarded_diagnostics(tables: Tables, rule: Disclosure) -> dict[str, pd.DataFr
         "natural_course": _natural_course,
         "support": _support,
         "weights": _weights,
+        "stabilised_weights": _stabilised_weights,
         "balance": _balance,
         "imputed_values": _imputed_values,
         "convergence": _convergence,
@@ -79,7 +83,9 @@ def _with_rough_shares(
 def _natural_course(tables: Tables, rule: Disclosure) -> pd.DataFrame:
     """Its rows of the outcome are guarded as the estimates are."""
     table = tables["natural_course"]
-    at_risk = table["time"].map(tables["follow_up"].set_index("time")["at_risk"])
+    at_risk = table["time"].map(
+        tables.get("trial_follow_up", tables["follow_up"]).set_index("time")["at_risk"]
+    )
     of_variables, values = table["kind"] == "variable", ["observed", "modelled", "sd", "se"]
     hidden = is_small(at_risk, rule.fewest_described)
     if rule.hides_counts:
@@ -108,6 +114,16 @@ def _weights(tables: Tables, rule: Disclosure) -> pd.DataFrame:
     table = _with_rough_shares(table, ["floored"], table["followers"], rule)
     rough = {key: significant(table[key], 2) for key in SPREAD}
     return table.assign(**rough | {"min": np.nan, "max": np.nan})  # each is one person's own
+
+
+def _stabilised_weights(tables: Tables, rule: Disclosure) -> pd.DataFrame:
+    table, averages = tables["stabilised_weights"], ["mean", "sd", "untruncated_mean"]
+    extremes = ["min", "max", "untruncated_max"]  # each is one person's own
+    table = _blanked(table, is_small(table["people"], rule.fewest_described), averages + extremes)
+    if not rule.hides_counts:
+        return table
+    rough = {key: significant(table[key], 2) for key in averages}
+    return table.assign(**rough | dict.fromkeys(extremes, np.nan))
 
 
 def _balance(tables: Tables, rule: Disclosure) -> pd.DataFrame:

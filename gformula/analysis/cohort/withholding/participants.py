@@ -1,8 +1,11 @@
 """Withholds from the tables of who was studied. What stays is exact, unless it is to be rounded."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
+from gformula.analysis.cohort.describing.participants import FEWEST_PEOPLE
 from gformula.disclosure import Disclosure, cells_to_withhold, is_small, pool_ends
 from gformula.manifest import ANALYSED, EITHER, FOLLOWED_UP
 from gformula.numerics.arrays import Array
@@ -18,6 +21,11 @@ def guarded_flow(flow: pd.DataFrame, rule: Disclosure) -> pd.DataFrame:
     """A step that leaves out few is joined to the next."""
     if not rule.hides_counts:
         return flow
+    if "person_trials" in flow:  # their differences would tell of few people, so one is shown
+        table = guarded_flow(flow[["step", "people", "left_out"]], rule)
+        analysed = float(rule.coarse(flow["person_trials"].iloc[-1]))
+        shown = np.where(table["step"] == ANALYSED, analysed, np.nan)
+        return table.assign(person_trials=shown, person_trials_left_out=np.nan)
     first, *steps, last = flow.itertuples(index=False, name=None)
     if last[2]:
         steps.append((FOLLOWED_UP, *last[1:]))
@@ -51,7 +59,34 @@ def _hidden_cells(counts: Array, hidden_groups: Array, least: int, cost: Array) 
     return np.asarray(hidden | hidden_groups)
 
 
+def _of_person_trials(
+    table: pd.DataFrame,
+    guard: Callable[[pd.DataFrame, Disclosure], pd.DataFrame],
+    rule: Disclosure,
+    values: list[str],
+) -> pd.DataFrame:
+    """They are guarded as people are, and again where many of them are a few people's."""
+    as_people = table.assign(people=table["person_trials"])
+    guarded = guard(as_people.drop(columns=["person_trials", FEWEST_PEOPLE]), rule)
+    is_few = is_small(table["people"], rule.fewest_described)
+    if rule.hides_counts:
+        is_few |= is_small(table[FEWEST_PEOPLE], rule.min_count)
+    # Any one group would follow from the others.
+    parts = [table["group"] == "", *(table[key] for key in ("variable",) if key in table)]
+    hidden = pd.Series(is_few).groupby(parts).transform("any")
+    hidden |= (pd.Series(is_few) & parts[0]).groupby(parts[1:] or [hidden & False]).transform("any")
+    guarded = guarded.assign(person_trials=guarded["people"], people=table["people"])
+    if rule.hides_counts:
+        guarded["people"] = rule.coarse(table["people"])
+        values = [*values, "person_trials"]
+    return guarded.assign(**{key: guarded[key].mask(hidden) for key in values})
+
+
 def guarded_person_time(table: pd.DataFrame, rule: Disclosure) -> pd.DataFrame:
+    if FEWEST_PEOPLE in table:
+        return _of_person_trials(
+            table, guarded_person_time, rule, [*LENGTHS, *ENDINGS, "median_time"]
+        )
     people, amounts = table["people"].to_numpy(), [*LENGTHS, *ENDINGS, "median_time"]
     undescribed = _hidden_groups(people, rule.fewest_described)
     if not (undescribed.any() or rule.hides_counts):
@@ -71,8 +106,13 @@ def guarded_person_time(table: pd.DataFrame, rule: Disclosure) -> pd.DataFrame:
 
 def guarded_baseline(table: pd.DataFrame, rule: Disclosure) -> pd.DataFrame:
     """`unlike_most`, how many differ from the median, serves only to decide this."""
+    if FEWEST_PEOPLE in table and len(table):
+        values = [*SUMMARIES, *OF_A_LEVEL, DIFFERENCE, "missing"]
+        return _of_person_trials(table, guarded_baseline, rule, values)
     parts = [_guarded_variable(rows, rule) for _, rows in table.groupby("variable", sort=False)]
-    return (pd.concat(parts) if parts else table).drop(columns="unlike_most")
+    return (pd.concat(parts) if parts else table).drop(
+        columns=["unlike_most", FEWEST_PEOPLE], errors="ignore"
+    )
 
 
 def _guarded_variable(rows: pd.DataFrame, rule: Disclosure) -> pd.DataFrame:

@@ -66,9 +66,11 @@ def guarded_facts(facts: Facts, rule: Disclosure) -> Facts:
     counts = {key: rule.shown(getattr(facts, key)) for key in exact}
     counts |= {key: rule.coarse(getattr(facts, key)) for key in ("rows", "late_entrants")}
     least = float(rule.coarse(rule.min_count))
-    return facts.model_copy(
-        update={key: int(np.nan_to_num(count, nan=least)) for key, count in counts.items()}
-    )
+    shown: dict[str, object] = {key: int(np.nan_to_num(n, nan=least)) for key, n in counts.items()}
+    if facts.trials:
+        rounded = np.nan_to_num(rule.coarse(facts.trials.person_trials), nan=least)
+        shown["trials"] = facts.trials.model_copy(update={"person_trials": int(rounded)})
+    return facts.model_copy(update=shown)
 
 
 def guarded_messages(messages: Iterable[Message], prepared: Prepared) -> list[Message]:

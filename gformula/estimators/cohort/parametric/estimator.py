@@ -51,7 +51,7 @@ class Parametric(CohortEstimator):
         super().__init__(plan, cohort)
         self.first: dict[str, Fitted] = {}  # the fits to the original data
         with np.errstate(all="ignore"):
-            self.fused = fused(plan, cohort.follow_up, self.equations)
+            self.fused = fused(plan, plan.timeline.population(cohort), self.equations)
 
     @classmethod
     def check(cls, plan: Plan, problems: Problems) -> None:
@@ -78,9 +78,16 @@ class Parametric(CohortEstimator):
     def equations(self) -> list[Equation]:
         plan = self.plan
         events = [plan.competing] if plan.competing and plan.competes else []
+        at_starts = [one for one in plan.at_later_starts.values() if one.fitted_at == "starts"]
         return [
             equation
-            for equation in (*plan.at_first.values(), *plan.variables, *events, plan.outcome)
+            for equation in (
+                *plan.at_first.values(),
+                *at_starts,
+                *plan.variables,
+                *events,
+                plan.outcome,
+            )
             if equation.model
         ]
 
@@ -89,7 +96,7 @@ class Parametric(CohortEstimator):
         plan = self.plan
         return (
             len(plan.times) > 1
-            or bool(plan.outcome.scale or plan.at_first)
+            or bool(plan.outcome.scale or plan.at_first or plan.at_later_starts)
             or any(rule.coins(0) for rule in plan.rules)
         )
 
@@ -102,8 +109,9 @@ class Parametric(CohortEstimator):
     def fit(
         self, completed: CompletedCohort, weights: Array, rng: np.random.Generator
     ) -> dict[str, Fitted]:
+        source, weights = completed.source, completed.in_source(weights)
         return {
-            equation.key: completed.fit(equation, weights, rng, self.first.get(equation.key))
+            equation.key: source.fit(equation, weights, rng, self.first.get(equation.key))
             for equation in self.equations
         }
 
@@ -114,7 +122,7 @@ class Parametric(CohortEstimator):
         cohort = target_of(completed, times_drawn) or completed.cohort
         sample = cohort.risk_sets.people(0)
         if times_drawn is not None and not self.plan.target:
-            sample = np.repeat(sample, cohort.risk_sets.select(0, times_drawn))
+            sample = np.repeat(sample, cohort.risk_sets.select(0, completed.drawn(times_drawn)))
         copies = self.copies(len(sample), original=times_drawn is None)
         at_once = max(1, PEOPLE_IN_CACHE // len(sample))
         curves = Curves.zeros(self.plan)
@@ -142,7 +150,7 @@ class Parametric(CohortEstimator):
         plan, cohort = self.plan, completed.cohort
         self.first = self.fit(completed, cohort.weights, rng.spawn(1)[0])
         people, count = self._batches(cohort)
-        inspection = Inspection(completed, self.equations, count)
+        inspection = Inspection(plan, completed.source, self.equations, count)
         total, batches, started = Curves.zeros(plan), [], time.perf_counter()
         for _ in range(count):
             watched = Simulation(plan, self.first, streams_for(plan, rng), inspection.prediction)
@@ -161,7 +169,7 @@ class Parametric(CohortEstimator):
                 for equation in self.equations
                 for row in equation_coefficients(
                     equation,
-                    regressed(equation, self.first[equation.key], completed),
+                    regressed(equation, self.first[equation.key], completed.source),
                     completed,
                     self.name,
                 )
@@ -172,7 +180,7 @@ class Parametric(CohortEstimator):
             messages=[
                 *first_time_notes(plan),
                 *first_time_warnings(plan, inspection.intervened),
-                *stand_in_warnings(self.equations, completed),
+                *stand_in_warnings(self.equations, completed.source),
             ],
             simulation=self._simulation_size(cohort.risk_sets.sizes[0], estimates, seconds),
         )
@@ -207,8 +215,8 @@ class Parametric(CohortEstimator):
         return [
             ReliedOn(
                 equation.name,
-                regressed(equation, fits[equation.key], completed),
-                completed.rows_of(equation),
+                regressed(equation, fits[equation.key], completed.source),
+                completed.source.rows_of(equation),
                 equation,
             )
             for equation in self.equations

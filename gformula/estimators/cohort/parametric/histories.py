@@ -9,6 +9,7 @@ from gformula.estimators.cohort.parametric.estimator import Parametric
 from gformula.estimators.cohort.parametric.simulation import Simulation, streams_for
 from gformula.expressions.syntax import name
 from gformula.plan.fitting import CompletedCohort
+from gformula.plan.trials.enrolment import START
 
 
 def simulated_histories(
@@ -23,7 +24,7 @@ def simulated_histories(
     columns = [
         c
         for c in (*cohort.baseline_columns, *(equation.column for equation in plan.variables))
-        if c.name != cohort.outcome
+        if c.name not in (cohort.outcome, START.name)
     ]
     frames, uniform = [], np.empty(0)
     for interval in Simulation(plan, fits, streams_for(plan, rng), draws_outcome=True).run(

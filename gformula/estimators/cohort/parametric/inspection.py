@@ -11,13 +11,15 @@ from gformula.estimators.cohort.parametric.simulation import SimulatedInterval
 from gformula.models.design import SnapshotRows
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
-from gformula.plan.plan import Equation
+from gformula.plan.plan import Equation, Plan
 from gformula.spec.specification import NATURAL_COURSE
 
 
 class Inspection:
-    def __init__(self, completed: CompletedCohort, equations: list[Equation], batches: int) -> None:
-        self.plan, self.batches = completed.plan, batches
+    def __init__(
+        self, plan: Plan, completed: CompletedCohort, equations: list[Equation], batches: int
+    ) -> None:
+        self.plan, self.batches = plan, batches
         self.aliased = {equation.key: aliased_terms(equation, completed) for equation in equations}
         self.natural_means: list[dict[str, float]] = [defaultdict(float) for _ in self.plan.times]
         self.intervened: dict[tuple[str, float], float] = defaultdict(float)

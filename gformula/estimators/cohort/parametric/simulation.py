@@ -22,6 +22,7 @@ from gformula.plan.draws import to_step
 from gformula.plan.first_time import causes_at_first
 from gformula.plan.plan import Equation, Plan, Strategy
 from gformula.plan.rules import Rule, chance
+from gformula.plan.trials.enrolment import START
 
 PredictionWatcher = Callable[[str, Equation, SnapshotRows], None]
 
@@ -87,7 +88,11 @@ class Simulation:
     _noises: dict[str, Noise] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        equations = (*self.plan.equations, *self.plan.at_first.values())
+        equations = (
+            *self.plan.equations,
+            *self.plan.at_first.values(),
+            *self.plan.at_later_starts.values(),
+        )
         steps = {equation.key: equation.step for equation in equations if not equation.scale}
         self.fits = {
             key: _before_rounding(fit, steps.get(key, 0)) for key, fit in self.fits.items()
@@ -160,8 +165,9 @@ class Simulation:
             if equation.derived:
                 snapshot.assign(equation.name, snapshot.array(equation.derived))
             elif not rule or rule.needs_natural_value or self.watcher:
-                if not snapshot.index and equation.name in plan.at_first:
-                    self._redraw(arm, plan.at_first[equation.name], snapshot)
+                if not snapshot.index and (own := self._at_time_zero(equation.name, snapshot)):
+                    for at_time_zero, applies in own:
+                        self._redraw(arm, at_time_zero, snapshot, applies)
                 elif snapshot.index and equation.model:
                     self._draw(arm, equation, snapshot)
                 elif not snapshot.index and equation.name in first and first[equation.name].model:
@@ -180,11 +186,20 @@ class Simulation:
     def _assigned(self, rule: Rule, snapshot: Snapshot) -> Array:
         return snapshot.spread(rule.evaluate(snapshot))
 
-    def _redraw(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> None:
+    def _at_time_zero(self, column: str, snapshot: Snapshot) -> list[tuple[Equation, Value]]:
+        """Any models of its own that time zero has, each with whom it is for."""
+        plan = self.plan
+        first, later = plan.at_first.get(column), plan.at_later_starts.get(column)
+        is_first: Value = np.True_
+        if plan.trials and (first or later):
+            is_first = snapshot.get(name(START.name)) == plan.in_cohort_time.times[0]
+        return [(own, who) for own, who in ((first, is_first), (later, ~is_first)) if own]
+
+    def _redraw(self, arm: Arm, equation: Equation, snapshot: Snapshot, applies: Value) -> None:
         """A recorded first value stands, unless the strategy has changed one of its causes."""
         assert snapshot.origin
         causes = [name(column) for column in causes_at_first(equation)]
-        changed = np.any(
+        changed = applies & np.any(
             [snapshot.array(cause) != snapshot.origin.array(cause) for cause in causes], axis=0
         )
         if changed.any():
@@ -228,18 +243,28 @@ class Simulation:
         self, arm: Arm, snapshot: Snapshot, repeated: bool
     ) -> tuple[Array | None, Array | None]:
         plan, equation = self.plan, self.plan.outcome
-        if not snapshot.index:
-            equation = plan.at_first.get(equation.name, equation)
         if not has_outcome(plan, repeated, snapshot.index):
             return None, None
+        if not snapshot.index and (own := self._at_time_zero(equation.name, snapshot)):
+            expected, drawn = np.zeros((2, snapshot.size))
+            for at_time_zero, applies in own:
+                expected = np.where(applies, self._measured(arm, at_time_zero, snapshot), expected)
+                drawn = np.where(applies, snapshot.array(equation.node), drawn)
+            if len(own) > 1:
+                snapshot.assign(equation.name, drawn)
+            return expected, None
         if repeated or equation.scale or (self.draws_outcome and plan.outcome_kind.is_measured):
-            expected = None if equation.scale else self._mean(arm, equation, snapshot)
-            self._draw(arm, equation, snapshot)
-            return snapshot.array(equation.node) if expected is None else expected, None
+            return self._measured(arm, equation, snapshot), None
         competing = (
             self._mean(arm, plan.competing, snapshot) if plan.competing and plan.competes else None
         )
         return self._mean(arm, equation, snapshot), competing
+
+    def _measured(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> Array:
+        """Draws the outcome, and returns its expected value where that is known."""
+        expected = None if equation.scale else self._mean(arm, equation, snapshot)
+        self._draw(arm, equation, snapshot)
+        return snapshot.array(equation.node) if expected is None else expected
 
     def _mean(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> Array:
         try:

@@ -209,7 +209,10 @@ class Sequential(CohortEstimator):
                 rows = np.arange(starts[key.interval], starts[key.interval + 1])
                 regression = _regressed(step, fitted, completed)
                 series = f"{key.estimand.kind} under {key.strategy}"
-                found.append(ReliedOn(plan.outcome.name, regression, rows, None, series))
+                if plan.trials:  # one event falls at another time in each trial
+                    series += f" at {key.interval}"
+                name = plan.outcome.name
+                found.append(ReliedOn(name, regression, rows, None, series, "sequential_formula"))
 
         estimands = [Estimand(kind, last) for kind in _kinds(plan)]
         regressions = replace(self.regressions, estimands=estimands)
@@ -241,8 +244,9 @@ def regressions_in_words(paragraph: Paragraph) -> str:
 
 
 def _regressed(step: BackwardStep, fitted: Fitted, completed: CompletedCohort) -> Regressed:
-    people = completed.cohort.risk_sets.people(step.key.interval)
-    return Regressed(step.model, fitted, step.x, step.y, step.weights, people)
+    people = completed.persons[completed.cohort.risk_sets.people(step.key.interval)]
+    is_clustered = completed.plan.trials is not None
+    return Regressed(step.model, fitted, step.x, step.y, step.weights, people, is_clustered)
 
 
 def _with_sequential_formula(plan: Plan) -> Plan:

@@ -33,7 +33,7 @@ class Targeted(Sequential):
     name = "tmle"
     title = "TMLE"
     rests_on = ""  # on no one set of models
-    weighs = has_variances = True
+    weighs = weighs_followers = has_variances = True
     transports = False
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
@@ -76,7 +76,7 @@ class Targeted(Sequential):
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
         findings = Findings(Curves.zeros(self.plan), messages=list(order_warnings(self.plan)))
-        weights = self.models.fit_original(completed, rng, findings, self.name)
+        weights = self.models.weigh_original(completed, rng, findings, self.name)
         with self._watching(findings, completed) as watch:
             findings.curves = self._curves(weights, completed.cohort.weights, rng, watch)
         return findings
@@ -129,7 +129,7 @@ class Targeted(Sequential):
             f"For targeted maximum likelihood estimation (TMLE){paragraph.cite(PETERSEN)} we "
             f"{regressions_in_words(paragraph)}, and updated each regression by an intercept "
             "fitted with inverse probability weights.",
-            weights_in_words(paragraph),
+            *weights_in_words(paragraph),
         ]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gformula.data.cohort import FOLLOWED
 from gformula.data.columns import show_number
 from gformula.errors import listing
 from gformula.estimators.cohort.chances import treatment_equations
@@ -14,37 +15,123 @@ from gformula.estimators.cohort.weighting.weights import Steps, Weights
 from gformula.messages import Message, message
 from gformula.models.design import Design, Term, combined_design
 from gformula.numerics.arrays import Array
+from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
+from gformula.prose import times_in_words
 
 MUCH_FLOORED = 0.05  # of the total weight
 FEW_EFFECTIVE = 30
+STABILISED = (
+    "people",
+    "mean",
+    "sd",
+    "min",
+    "max",
+    "effective_size",
+    "untruncated_mean",
+    "untruncated_max",
+)
 UNBALANCED, UNREPRESENTED = 0.1, 0.1  # each must also be beyond chance:
 BEYOND_CHANCE = 4.0  # in standard errors, as there are many to look at
 
 
-def weight_tables(weights: Weights) -> dict[str, pd.DataFrame]:
+def weight_tables(weights: Weights, estimator: str) -> dict[str, pd.DataFrame]:
     completed, plan = weights.completed, weights.completed.plan
-    design, spread, balance = _covariates(plan), [], []
+    design, spread, balance, stabilised = _covariates(plan), [], [], []
     for strategy in plan.strategies:
-        represented = 1.0
+        represented = following = 1.0
         for snapshot, steps in zip(completed.snapshots, weights.under(strategy), strict=False):
             sampling = completed.cohort.risk_sets.select(snapshot.index, completed.cohort.weights)
             keys = {"strategy": strategy, "time": plan.times[snapshot.index]}
             represented *= (sampling @ steps.uncensored) / (sampling @ steps.treated[0])
-            spread.append(keys | _spread(steps, sampling) | {"represented": represented})
+            spread.append(keys | _spread(steps, sampling, completed) | {"represented": represented})
+            # Stabilised by the plain chance of following so far.
+            following *= (sampling @ (steps.uncensored > 0)) / (sampling @ (steps.treated[0] > 0))
+            both = following * steps.untruncated, following * steps.uncensored
+            stabilised.append({"estimator": estimator} | keys | _stabilised(completed, *both))
+            following *= (sampling @ (steps.returning > 0)) / (
+                sampling @ _came_through(steps, completed, snapshot.index)
+            )
             if steps.uncensored.any() and plan.strategies[strategy]:
                 x = design.matrix([(snapshot, None)])
                 balance += [keys | row for row in _balance(x, design, steps, sampling)]
-    return {"weights": pd.DataFrame(spread), "balance": pd.DataFrame(balance)}
+    tables = {"weights": spread, "balance": balance, "stabilised_weights": stabilised}
+    return {name: pd.DataFrame(rows) for name, rows in tables.items()}
 
 
-def _spread(steps: Steps, sampling: Array) -> dict[str, Any]:
+def _came_through(steps: Steps, completed: CompletedCohort, index: int) -> Array:
+    return np.asarray((steps.uncensored > 0) & (completed.cohort.endings(index) == FOLLOWED))
+
+
+def _effective_size(totals: Array, completed: CompletedCohort) -> float:
+    """Of one time's weights. Someone who is in several trials is still one person."""
+    by_person = np.bincount(completed.persons[: len(totals)], totals)
+    return float(by_person.sum() ** 2 / (by_person @ by_person)) if by_person.any() else 0.0
+
+
+def _stabilised(completed: CompletedCohort, whole: Array, used: Array) -> dict[str, float]:
+    """Of one time's rows that have any weight. `whole` is before any truncation."""
+    has_weight = whole > 0
+    sampling = completed.cohort.weights[: len(whole)][has_weight]
+    if not has_weight.any():
+        return dict.fromkeys(STABILISED, np.nan) | {"people": 0, "effective_size": 0.0}
+    mean = np.average(used[has_weight], weights=sampling)
+    return {
+        "people": completed.count(has_weight),
+        "mean": mean,
+        "sd": np.sqrt(np.average((used[has_weight] - mean) ** 2, weights=sampling)),
+        "min": used[has_weight].min(),
+        "max": used.max(),
+        "effective_size": _effective_size(used * completed.cohort.weights[: len(used)], completed),
+        "untruncated_mean": np.average(whole[has_weight], weights=sampling),
+        "untruncated_max": whole.max(),
+    }
+
+
+def stabilised_rows(
+    completed: CompletedCohort, estimator: str, whole: Array, used: Array
+) -> pd.DataFrame:
+    """Of weights that serve every strategy, given for all rows."""
+    split = completed.cohort.risk_sets.split
+    return pd.DataFrame(
+        {"estimator": estimator, "strategy": "", "time": time} | _stabilised(completed, *at_time)
+        for time, *at_time in zip(completed.plan.times, split(whole), split(used), strict=True)
+    )
+
+
+def stabilised_warnings(plan: Plan, table: pd.DataFrame) -> Iterator[Message]:
+    table, clock = (
+        table[table["time"] <= plan.times[plan.reported[-1]]],
+        plan.timeline.time or "time",
+    )
+    mean = table["untruncated_mean"]
+    gap, se = (mean - 1).abs(), mean / np.sqrt(table["effective_size"])
+    if len(off := table[(gap > UNREPRESENTED) & (gap > BEYOND_CHANCE * se)]):
+        yield message(
+            "weights_unrepresentative",
+            f"At {times_in_words(off['time'][:1], clock)} the stabilised weights average "
+            f"{off['untruncated_mean'].iloc[0]:.2f}, and not 1. Either some people could not have "
+            "some treatment, or the model of treatment or censoring is wrong. The structural "
+            "model's estimates may be biased.",
+            about="stabilised",
+        )
+    if len(few := table[table["effective_size"] < FEW_EFFECTIVE]):
+        yield message(
+            "small_effective_sample",
+            f"From {times_in_words(few['time'][:1], clock)}, the stabilised weights leave an "
+            f"effective sample of under {FEW_EFFECTIVE}, so the structural model's estimates may "
+            "be erratic. End follow-up earlier, or set 'truncate' in [estimation].",
+            about="stabilised",
+        )
+
+
+def _spread(steps: Steps, sampling: Array, completed: CompletedCohort) -> dict[str, Any]:
     positive, total = steps.uncensored[steps.uncensored > 0], steps.uncensored * sampling
     quantiles = np.percentile(positive, [0, 50, 99, 100]) if len(positive) else np.full(4, np.nan)
     return {
-        "followers": len(positive),
+        "followers": completed.count(steps.uncensored > 0),
         **dict(zip(("min", "median", "p99", "max"), quantiles, strict=True)),
-        "effective_size": total.sum() ** 2 / (total @ total) if len(positive) else 0.0,
+        "effective_size": _effective_size(total, completed),
         "floored": np.count_nonzero(steps.floored) / max(len(positive), 1),
         "floored_weight": total @ steps.floored / total.sum(),
     }

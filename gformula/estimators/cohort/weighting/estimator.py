@@ -30,6 +30,7 @@ class Weighting(CohortEstimator):
     title = "inverse probability weighting"
     rests_on = "the models of treatment and censoring"
     weighs = has_every_time = True
+    weighs_followers = True
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         super().__init__(plan, cohort)
@@ -51,36 +52,15 @@ class Weighting(CohortEstimator):
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
         findings = Findings(Curves.zeros(self.plan))
-        weights = self.models.fit_original(completed, rng, findings, self.name)
+        weights = self.models.weigh_original(completed, rng, findings, self.name)
         findings.curves = self._curves(weights, completed.cohort.weights)
         return findings
 
     def _curves(self, weights: Weights, sampling: Array) -> Curves:
-        plan, completed, curves = self.plan, weights.completed, Curves.zeros(self.plan)
-        cohort = completed.cohort
+        curves = Curves.zeros(self.plan)
         curves.at_risk[:] = 1.0  # the totals are means already
-        for arm, strategy in enumerate(plan.strategies):
-            shares = weights.shares(strategy, sampling)
-            alive = np.ones(len(shares))
-            for index, steps in enumerate(weights.under(strategy)):
-                shares_at_risk, snapshot = (
-                    cohort.risk_sets.select(index, shares),
-                    completed.snapshots[index],
-                )
-                for position, node in enumerate(plan.means.values()):
-                    mean = _mean(shares_at_risk, steps.treated[-1], snapshot.array(node))
-                    curves.totals[position, index, arm] = mean
-                if plan.outcome_kind.is_event:
-                    events = alive * _hazards(shares_at_risk, steps, cohort.endings(index))
-                    events[:, alive <= 0] = 0.0  # nobody is left to have one
-                    curves.outcome[index:, arm] += events[0]
-                    curves.competing[index:, arm] += events[1]
-                    alive = alive - events.sum(axis=0)
-                elif cohort.repeated or index == len(plan.times) - 1:
-                    values = np.where(
-                        cohort.endings(index) == FOLLOWED, snapshot.array(plan.outcome.node), 0
-                    )
-                    curves.outcome[index, arm] = _mean(shares_at_risk, steps.uncensored, values)
+        for strategy in self.plan.strategies:
+            add_weighted_curves(curves, strategy, weights, sampling)
         return curves
 
     def start_from(self, other: Self) -> None:
@@ -108,8 +88,34 @@ class Weighting(CohortEstimator):
             how = "took weighted means among those whose treatment agreed with each strategy"
         return [
             f"For inverse probability weighting{paragraph.cite(CAIN)} we {how}.",
-            weights_in_words(paragraph),
+            *weights_in_words(paragraph),
         ]
+
+
+def add_weighted_curves(curves: Curves, strategy: str, weights: Weights, sampling: Array) -> None:
+    completed, plan, cohort = weights.completed, weights.completed.plan, weights.completed.cohort
+    arm = list(plan.strategies).index(strategy)
+    shares = weights.shares(strategy, sampling)
+    alive = np.ones(len(shares))
+    for index, steps in enumerate(weights.under(strategy)):
+        shares_at_risk, snapshot = (
+            cohort.risk_sets.select(index, shares),
+            completed.snapshots[index],
+        )
+        for position, node in enumerate(plan.means.values()):
+            mean = _mean(shares_at_risk, steps.treated[-1], snapshot.array(node))
+            curves.totals[position, index, arm] = mean
+        if plan.outcome_kind.is_event:
+            events = alive * _hazards(shares_at_risk, steps, cohort.endings(index))
+            events[:, alive <= 0] = 0.0  # nobody is left to have one
+            curves.outcome[index:, arm] += events[0]
+            curves.competing[index:, arm] += events[1]
+            alive = alive - events.sum(axis=0)
+        elif cohort.repeated or index == len(plan.times) - 1:
+            values = np.where(
+                cohort.endings(index) == FOLLOWED, snapshot.array(plan.outcome.node), 0
+            )
+            curves.outcome[index, arm] = _mean(shares_at_risk, steps.uncensored, values)
 
 
 def _mean(shares: Array, weights: Array, values: Array) -> Array:
@@ -118,6 +124,9 @@ def _mean(shares: Array, weights: Array, values: Array) -> Array:
 
 
 def _hazards(shares: Array, steps: Steps, endings: Array) -> Array:
-    return np.array(
-        [_mean(shares, steps.uncensored, endings == code) for code in (EVENT, COMPETING)]
+    """Only the few rows with an event need be read twice."""
+    weights, rows = (
+        steps.uncensored,
+        (np.flatnonzero(endings == code) for code in (EVENT, COMPETING)),
     )
+    return np.asarray([shares[:, had] @ weights[had] for had in rows] / (shares @ weights))

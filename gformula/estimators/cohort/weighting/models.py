@@ -60,7 +60,9 @@ class WeightModels:
         Weights(chances, self.exits)
         self.first = {key: of.fitted for key, of in chances.regressions.items()} | self.first
         return [
-            ReliedOn(self._lender(equation), regression, completed.rows_of(equation), equation)
+            ReliedOn(
+                self._lender(equation), regression, completed.source.rows_of(equation), equation
+            )
             for equation in self.equations
             if (regression := chances.regressions.get(equation.key))
         ]
@@ -78,19 +80,16 @@ class WeightModels:
         rng: np.random.Generator,
         findings: Findings,
         estimator: str,
-    ) -> Weights:
-        """Also adds the weights' coefficients, tables and messages to the findings."""
-        plan, exits = self.plan, self.exits
-        chances = Chances(completed, completed.cohort.weights, rng, {})
-        weights = Weights(chances, exits)
+    ) -> Chances:
+        """Also adds the models' coefficients and notes to the findings."""
+        exits, chances = self.exits, Chances(completed, completed.cohort.weights, rng, {})
+        Weights(chances, exits)
         self.first = {key: model.fitted for key, model in chances.regressions.items()}
         for equation in self.equations:
             if regression := chances.regressions.get(equation.key):
                 findings.coefficients += equation_coefficients(
                     equation, regression, completed, estimator
                 )
-        findings.tables |= weight_tables(weights)
-        findings.messages += weight_warnings(plan, findings.tables)
         if exits.borrowing:
             findings.messages.append(
                 message(
@@ -99,10 +98,39 @@ class WeightModels:
                     "terms of the outcome and the treatment, and time.",
                 )
             )
+        return chances
+
+    def weigh_original(
+        self,
+        completed: CompletedCohort,
+        rng: np.random.Generator,
+        findings: Findings,
+        estimator: str,
+    ) -> Weights:
+        """The same, and the tables and messages of the followers' weights."""
+        weights = Weights(self.fit_original(completed, rng, findings, estimator), self.exits)
+        findings.tables |= weight_tables(weights, estimator)
+        findings.messages += weight_warnings(self.plan, findings.tables)
         return weights
 
 
-def weights_in_words(paragraph: Paragraph) -> str:
+def weights_in_words(paragraph: Paragraph) -> Iterator[str]:
+    yield from models_in_words(paragraph)
+    if paragraph.analysis.treatments or paragraph.facts.exits != []:
+        floor = paragraph.analysis.estimation.min_probability
+        chance = "the cumulative chance of following a strategy uncensored"
+        yield f"We kept {chance} at {floor:g} or more."
+    yield from truncation_in_words(
+        paragraph, "The weights of each strategy's followers at each time"
+    )
+
+
+def truncation_in_words(paragraph: Paragraph, which: str) -> Iterator[str]:
+    if percentiles := paragraph.analysis.estimation.truncate:
+        yield f"{which} were truncated at percentiles {percentiles[0]:g} and {percentiles[1]:g}."
+
+
+def models_in_words(paragraph: Paragraph) -> Iterator[str]:
     analysis, models = paragraph.analysis, []
     treatments = {name for rules in analysis.strategies.values() for name in rules}
     for variable in analysis.variables:
@@ -110,15 +138,12 @@ def weights_in_words(paragraph: Paragraph) -> str:
             regression = FAMILIES[variable.family or "binary"].regression
             models.append(f"{analysis.label(name)} by {model_in_words(variable, regression)}")
     if not (models := [*models, *_exits_in_words(paragraph)]):
-        return "Nobody was censored and no treatment was set, so all weights were 1."
-    text = (
-        f"For the weights we modelled {'; and '.join(models)}. We kept the cumulative chance of "
-        f"following a strategy uncensored at {analysis.estimation.min_probability:g} or more."
-    )
+        yield "Nobody was censored and no treatment was set, so all weights were 1."
+        return
+    yield f"For the weights we modelled {'; and '.join(models)}."
     parts = (*analysis.variables, analysis.censoring, analysis.outcome)
     if any(model and model.learner for model in parts):
-        text += f" Learners were cross-fitted in {FOLDS} folds."
-    return text
+        yield f"Learners were cross-fitted in {FOLDS} folds."
 
 
 def _exits_in_words(paragraph: Paragraph) -> Iterator[str]:

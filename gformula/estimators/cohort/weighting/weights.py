@@ -10,6 +10,7 @@ from gformula.errors import Problems
 from gformula.estimators.cohort.chances import Chances, recorded_levels
 from gformula.estimators.cohort.exits import Exits
 from gformula.estimators.cohort.support import agreement, supposing
+from gformula.estimators.cohort.weighting.truncation import truncated
 from gformula.expressions.syntax import name, name_key
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
@@ -29,15 +30,20 @@ class Steps(NamedTuple):
     uncensored: Array  # through the interval
     returning: Array  # at the next time
     floored: Array  # flags whose `uncensored` weight met the floor
+    untruncated: Array  # that weight, but for `truncate`
 
 
 class Weights:
     """In one sample, under any strategy."""
 
-    def __init__(self, chances: Chances, exits: Exits) -> None:
-        self.completed, plan = chances.completed, chances.completed.plan
+    def __init__(
+        self, chances: Chances, exits: Exits, treatments: Sequence[str] | None = None
+    ) -> None:
+        """By default with the models of every treatment."""
+        self.completed, self.sampling = chances.completed, chances.weights
         split = self.completed.cohort.risk_sets.split
-        treatments = dict.fromkeys(rule.column.name for rule in plan.rules)
+        if treatments is None:
+            treatments = list(dict.fromkeys(rule.column.name for rule in self.completed.plan.rules))
         self.levels = {treatment: chances.of_levels(treatment) for treatment in treatments}
         self.recorded = {
             treatment: np.einsum("lr,lr->r", by_level, recorded_levels(self.completed, treatment))
@@ -54,7 +60,7 @@ class Weights:
         groups = [list(plan.strategies[strategy].values())] if groups is None else groups
         factors = [[self._factors(strategy, rule) for rule in rules] for rules in groups]
         floor = max(plan.settings.min_probability, SMALLEST)
-        chance = np.ones(len(cohort))
+        chance, cut = np.ones(len(cohort)), self._truncated
         arriving, known = np.ones(len(cohort)), COMPETING if plan.competes else EVENT
         for index in range(plan.reported[-1] + 1):
             endings = cohort.endings(index)
@@ -64,12 +70,18 @@ class Weights:
             for group in factors:
                 weights = treated[-1]
                 for shares, chances in group:
-                    weights = _advance(chance, shares[index], chances[index], floor)
+                    weights = cut(_advance(chance, shares[index], chances[index], floor))
                 treated.append(weights)
-            uncensored = _advance(chance, endings <= known, self.staying[index], floor)
+            whole = _advance(chance, endings <= known, self.staying[index], floor)
             floored, stays = chance < floor, cohort.risk_sets.staying(index)
-            arriving = _advance(chance, stays, self.returning[index], floor)
-            yield Steps(treated, uncensored, arriving, floored)
+            arriving = cut(_advance(chance, stays, self.returning[index], floor))
+            yield Steps(treated, cut(whole), arriving, floored, whole)
+
+    def _truncated(self, weights: Array) -> Array:
+        """Among the followers of one strategy at one time, as weights grow with time."""
+        if percentiles := self.completed.plan.settings.truncate:
+            return truncated(weights, self.sampling[: len(weights)], percentiles)
+        return weights
 
     def shares(self, strategy: str, sampling: Array) -> Array:
         """Each follower's part in everyone, and in each subgroup.

@@ -180,6 +180,8 @@ def record(
     snapshot = _Now(recorder, {name_key(column.name) for column in cohort.baseline_columns}, before)
     if timeline.time:
         snapshot.assign(timeline.time, Symbol(recorder, TIME))
+    if plan.trials and any(node.op == "cumavg" for node in timeline.carried):
+        raise Unrecordable  # each trial's people have a history of another length
     try:
         interval = simulation.interval(arm, strategy, snapshot, cohort.repeated)
         results: dict[Row, Value] = {OUTCOME: interval.outcome, COMPETING: interval.competing}

@@ -70,6 +70,7 @@ class FusedSimulation:
         for interval in islice(plain.run(cohort, people), len(plan.strategies)):
             yield interval
             self._begin(plain, interval, values)
+        first_count = np.max(interval.snapshot.count)  # where it differs, no program reads it
         states = {name: state_of(stream) for name, stream in plain.streams.items()}
         coefficients = np.concatenate([_coefficients(plain.fits[key].fit) for key in self.designs])
         weights = [program.weights(coefficients) for program in self.programs]
@@ -84,7 +85,7 @@ class FusedSimulation:
             for arm, number in enumerate(numbers):
                 program = self.programs[number]
                 scalars = program.scalars.copy()
-                scalars[TIME], scalars[COUNT] = plan.times[index], interval.snapshot.count + index
+                scalars[TIME], scalars[COUNT] = plan.times[index], first_count + index
                 weights_now = weights[number][index - 1]
                 if not run_program(program.instructions, scalars, weights_now, store, size):
                     raise FitError("a value is out of range")
@@ -111,7 +112,7 @@ def _coefficients(fit: Any) -> Array:
 
 def fused(plan: Plan, cohort: Cohort, equations: Sequence[Equation]) -> FusedSimulation | None:
     """None where there is no later time, or the kernel lacks something that the plan needs."""
-    later = [equation for equation in equations if equation.fitted_at != "first"]
+    later = [equation for equation in equations if equation.fitted_at not in ("first", "starts")]
     if not all(map(is_recordable, later)):
         return None
     try:

@@ -1,0 +1,1 @@
+"""Marginal structural models, fitted with stabilised weights."""

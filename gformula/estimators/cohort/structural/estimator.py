@@ -1,0 +1,198 @@
+"""A regression of the outcome on treatment history, in which everyone counts by their weight."""
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from gformula.data.cohort import Cohort
+from gformula.errors import Problems
+from gformula.estimators.cohort.base import Findings
+from gformula.estimators.cohort.chances import Chances
+from gformula.estimators.cohort.coefficients import Regressed, ReliedOn, coefficient_rows
+from gformula.estimators.cohort.curves import Curves
+from gformula.estimators.cohort.parametric.averaging import average
+from gformula.estimators.cohort.parametric.inspection import Inspection
+from gformula.estimators.cohort.parametric.simulation import Simulation, streams_for
+from gformula.estimators.cohort.structural import regimes
+from gformula.estimators.cohort.structural.stabilised import Numerators, StabilisedWeights
+from gformula.estimators.cohort.weighting.diagnostics import stabilised_rows, stabilised_warnings
+from gformula.estimators.cohort.weighting.estimator import Weighting, add_weighted_curves
+from gformula.estimators.cohort.weighting.models import models_in_words, truncation_in_words
+from gformula.estimators.cohort.weighting.weights import Weights, check_weighting
+from gformula.expressions.syntax import name_key
+from gformula.models.families.base import ParametricFit
+from gformula.models.model import Fitted, Model
+from gformula.numerics.arrays import Array
+from gformula.plan.fitting import CompletedCohort, shared_fits
+from gformula.plan.plan import Plan
+from gformula.prose import Paragraph
+from gformula.spec.settings import Estimation
+
+ROBINS_HERNAN_BRUMBACK = (
+    "Robins JM, Hern\N{LATIN SMALL LETTER A WITH ACUTE}n MA, Brumback B. Marginal structural "
+    "models and causal inference in epidemiology. Epidemiology 2000;11:550-560."
+)
+
+
+def structural_title(event: str) -> str:
+    """As the table of coefficients names the model."""
+    return f"{event} (structural)"
+
+
+class Structural(Weighting):
+    """Its natural course is what was observed, weighted for loss to follow-up."""
+
+    name = "msm"
+    title = "marginal structural model"
+    rests_on = "'msm_formula', and the models of treatment and censoring"
+    weighs_followers = False
+
+    def __init__(self, plan: Plan, cohort: Cohort) -> None:
+        super().__init__(plan, cohort)
+        self.predicting = regimes.plan_for_predicting(plan)
+        with np.errstate(all="ignore"):
+            self.numerators = Numerators(plan, cohort, self.models.exits)
+        # The fits to the original data.
+        self.first: dict[str, Fitted] = {}
+        self.first_numerators: dict[str, Fitted] = {}
+
+    @classmethod
+    def check(cls, plan: Plan, problems: Problems) -> None:
+        check_weighting(cls.name, plan, problems)
+        if plan.means:
+            problems.add("\"msm\" does not estimate 'means'. Remove that key, or this estimator.")
+        if not plan.rules:
+            problems.add('"msm" needs a treatment. Add [strategies], such as never and always.')
+        elif plan.structural:
+            regimes.check_strategies(plan, problems)
+            regimes.check_formula(plan, problems)
+        elif not (problems.found or plan.late_entry):
+            terms = list(map(name_key, plan.treatments))
+            once = regimes.set_once(plan)
+            terms = [f"baseline({term})" if term.strip("`") in once else term for term in terms]
+            if plan.timeline.time and len(plan.times) > 1 and plan.outcome.fitted_at != "last":
+                terms.append(f"factor({name_key(plan.timeline.time)})")
+            problems.add(
+                f'"msm" needs its model. In [outcome], begin with msm_formula = '
+                f'"{name_key(plan.outcome.name)} ~ {" + ".join(terms)}".'
+            )
+
+    @classmethod
+    def uses_only_followers(cls, settings: Estimation) -> bool:
+        return False
+
+    def estimate(
+        self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
+    ) -> Curves:
+        chances = Chances(completed, completed.weights(times_drawn), rng, self.models.first)
+        return self._predicted(chances, self._fit(chances)[0])
+
+    def _fit(self, chances: Chances) -> tuple[dict[str, Regressed], StabilisedWeights, Chances]:
+        completed, settings = chances.completed, self.plan.settings
+        numerators = Chances(completed, chances.weights, chances.rng, self.first_numerators)
+        stabilised, regressions = self.numerators.weights(chances, numerators), {}
+        for equation in self.plan.structural:
+            assert equation.model
+            x, y, people = completed.fitting_data(equation)
+            weights = stabilised.used[completed.rows_of(equation)] * chances.weights[people]
+            first = self.first.get(equation.key)
+            fitted = equation.model.fit(x, y, weights, chances.rng, first, settings.reselect)
+            persons = completed.persons[people]
+            regressions[equation.key] = Regressed(
+                equation.model, fitted, x, y, weights, persons, is_clustered=True
+            )
+        return regressions, stabilised, numerators
+
+    def _predicted(
+        self, chances: Chances, regressions: dict[str, Regressed], watch: Inspection | None = None
+    ) -> Curves:
+        plan, small, sampling = self.plan, self.predicting, chances.weights
+        cohort, people = (
+            replace(chances.completed.cohort, weights=sampling),
+            np.flatnonzero(sampling),
+        )
+        fits = {key: regression.fitted for key, regression in regressions.items()}
+        watcher = watch.prediction if watch else None
+        simulation = Simulation(small, fits, streams_for(small, chances.rng), watcher)
+        predicted = average(small, simulation.run(cohort, people), cohort, people)
+        curves = Curves.zeros(plan)
+        for arm, (strategy, rules) in enumerate(plan.strategies.items()):
+            if rules:
+                own = list(small.strategies).index(strategy)
+                curves.outcome[:, arm] = predicted.outcome[:, own]
+                curves.competing[:, arm] = predicted.competing[:, own]
+            else:
+                weights = Weights(chances, self.models.exits, treatments=())
+                add_weighted_curves(curves, strategy, weights, sampling)
+        curves.coefficients[:, 0] = np.concatenate(list(map(_as_written, regressions.values())))
+        return curves
+
+    def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
+        plan, findings = self.plan, Findings(Curves.zeros(self.plan))
+        chances = self.models.fit_original(completed, rng, findings, self.name)
+        regressions, stabilised, numerators = self._fit(chances)
+        self.first = {key: regression.fitted for key, regression in regressions.items()}
+        self.first_numerators = {key: of.fitted for key, of in numerators.regressions.items()}
+        inspection = Inspection(plan, completed, list(plan.structural), batches=1)
+        findings.curves = self._predicted(chances, regressions, inspection)
+        findings.unestimable = {
+            lacking._replace(model="the structural model"): times
+            for lacking, times in inspection.unestimable.items()
+        }
+        for equation in plan.structural:
+            # Their errors must allow for the weights being estimated, so the replicates give them.
+            title, regression = structural_title(equation.name), regressions[equation.key]
+            rows = coefficient_rows(title, regression, equation.column, iter(()), plan.disclosure)
+            context = {"estimator": self.name, "strategy": "", "time": np.nan}
+            findings.coefficients += [row | context for row in rows]
+        table = stabilised_rows(completed, self.name, *stabilised)
+        findings.tables["stabilised_weights"] = table
+        findings.messages += stabilised_warnings(plan, table)
+        return findings
+
+    def start_from(self, other: Self) -> None:
+        super().start_from(other)
+        self.first = shared_fits(other.first, other.plan.structural, self.plan.structural)
+
+    def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
+        of_weights = super().relied_on(completed, rng)
+        chances = Chances(completed, completed.cohort.weights, rng, self.models.first)
+        regressions, outcome = self._fit(chances)[0], self.plan.outcome.name
+        return of_weights + [
+            ReliedOn(
+                outcome,
+                regressions[equation.key],
+                completed.rows_of(equation),
+                equation,
+                series=equation.key,
+                key="msm_formula",
+            )
+            for equation in self.plan.structural
+        ]
+
+    def fitted_models(self) -> list[Model]:
+        structural = [equation.model for equation in self.plan.structural if equation.model]
+        return [*super().fitted_models(), *structural]
+
+    @classmethod
+    def describe(cls, paragraph: Paragraph) -> list[str]:
+        kind, formula = paragraph.facts.outcome_kind, paragraph.analysis.outcome.msm_formula or ""
+        pooled = paragraph.pooled if kind.is_event else ""
+        return [
+            f"For the marginal structural model{paragraph.cite(ROBINS_HERNAN_BRUMBACK)} we fitted "
+            f"a {pooled}{kind.regression} regression of {paragraph.outcome} on "
+            f"{formula.partition('~')[2].strip()}, with stabilised weights, and averaged its "
+            "predictions under each strategy. The weights' numerators were modelled on past "
+            "treatment, time and that regression's baseline terms.",
+            *models_in_words(paragraph),
+            *truncation_in_words(paragraph, "The stabilised weights of all intervals"),
+        ]
+
+
+def _as_written(regression: Regressed) -> Array:
+    """The coefficients of the terms before centring. One that cannot be estimated is undefined."""
+    fit = regression.fitted.fit
+    assert isinstance(fit, ParametricFit)
+    (centred,) = fit.coefficients().values()
+    return np.where(centred == 0, np.nan, regression.model.design.uncentred(centred))

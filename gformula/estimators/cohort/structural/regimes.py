@@ -1,0 +1,159 @@
+"""The strategies that a structural model can predict for, and its own small plan for doing so."""
+
+from dataclasses import replace
+
+from gformula.errors import Problems, listing
+from gformula.expressions.snapshot import Snapshot, carried_by
+from gformula.expressions.syntax import Node, name, name_key, substitute
+from gformula.plan.dependencies import read_by
+from gformula.plan.plan import Equation, Plan
+from gformula.plan.rules import Rule, leaves_alone
+from gformula.plan.structural import read_over_time
+
+INSTEAD = 'Use "ipw" or "parametric" for it'
+
+
+def _clock_at(plan: Plan, index: int) -> Snapshot:
+    clock = {name_key(plan.timeline.time or "time"): float(plan.times[index])}
+    return Snapshot(1, clock, first_index=index)
+
+
+def _later_times_left_alone(rule: Rule, plan: Plan) -> list[bool]:
+    later = range(1, len(plan.times))
+    return [leaves_alone(rule, _clock_at(plan, index), plan.timeline.time) for index in later]
+
+
+def _is_fixed(rule: Rule, plan: Plan) -> bool:
+    return any(variable.fixed and variable.name == rule.column.name for variable in plan.variables)
+
+
+def set_once(plan: Plan) -> frozenset[str]:
+    """The treatments that the strategies leave to take their course after time zero."""
+    return frozenset(
+        rule.column.name
+        for rule in plan.rules
+        if len(plan.times) > 1 and not _is_fixed(rule, plan)
+        if all(_later_times_left_alone(rule, plan))
+    )
+
+
+def _in_force(rule: Rule, plan: Plan, index: int) -> Node:
+    """The branch that the time decides on."""
+    node, clock = rule.node_at(index), _clock_at(plan, index)
+    while node.op == "where" and node.args[0].names <= {plan.timeline.time}:
+        node = node.args[1 if clock.get(node.args[0]) else 2]
+    return node
+
+
+def check_strategies(plan: Plan, problems: Problems) -> None:
+    once, modelled = set_once(plan), read_by(plan, plan.structural[0].predictors)
+    for strategy, rules in plan.strategies.items():
+        if rules and (unset := [column for column in plan.treatments if column not in rules]):
+            problems.add(
+                f"\"msm\" needs each strategy to set every treatment, and '{strategy}' leaves "
+                f"{listing(unset)} alone. {INSTEAD}."
+            )
+    for rule in plan.rules:
+        column, is_fixed = rule.column.name, _is_fixed(rule, plan)
+        if column in once and not all(_later_times_left_alone(rule, plan)):
+            problems.add(
+                f'"msm" has one model for all strategies, but {rule.title} goes on after time '
+                f"zero (per protocol), and another does not (intention to treat). Keep one kind, "
+                "and put the other under [alternatives] with its own 'msm_formula'."
+            )
+            continue
+        times = range(1 if column in once or is_fixed else len(plan.times))
+        nodes = [] if rule.function else [_in_force(rule, plan, index) for index in times]
+        is_static = not any(
+            column in node.current or rule.coins(index) for index, node in enumerate(nodes)
+        )
+        if not (nodes and is_static) or read_over_time(plan, nodes) - set(plan.treatments):
+            problems.add(
+                f'"msm" is for static strategies, and {rule.title} depends on what happens during '
+                f"follow-up, or on chance. {INSTEAD}."
+            )
+        elif lacking := read_by(plan, nodes) - modelled - {*plan.treatments, plan.timeline.time}:
+            problems.add(
+                f"{rule.title} depends on {min(lacking)}, which 'msm_formula' lacks. Add it there."
+            )
+
+
+def check_formula(plan: Plan, problems: Problems) -> None:
+    terms, once = plan.structural[0].predictors, set_once(plan)
+    read, over_time = read_by(plan, terms), read_over_time(plan, terms)
+    for rule in {rule.column.name: rule for rule in plan.rules}.values():
+        column, key = rule.column.name, name_key(rule.column.name)
+        if column not in read:
+            problems.add(f"'msm_formula' lacks {column}, so no strategy could differ. Add it.")
+        elif column in once and column in over_time:
+            problems.add(
+                f"the strategies set {column} at time zero alone, so 'msm_formula' cannot hold its "
+                f"later values. Write baseline({key})."
+            )
+        elif column not in once | over_time and len(plan.times) > 1 and not _is_fixed(rule, plan):
+            problems.add(
+                f"the strategies set {column} at every time, but 'msm_formula' has only its first "
+                f"value, which would give the intention-to-treat effect. Write {key} or "
+                f"cumsum({key})."
+            )
+    for group in {group.text: group for group in plan.subgroups}.values():
+        if group.treatment:
+            problems.add(
+                f'"msm" has no subgroups of the treatment, such as {group.text}. {INSTEAD}.'
+            )
+        elif not (plan.settings.by_subgroup or read_by(plan, [group.node]) <= read):
+            problems.add(
+                f"'msm_formula' averages over {group.text}, and so cannot tell its subgroups "
+                "apart. Set by_subgroup = true in [estimation], or add it and its product with "
+                "the treatment."
+            )
+
+
+def plan_for_predicting(plan: Plan) -> Plan:
+    """Nothing is drawn in it: the rules give the treatments, and the structural model the rest."""
+    once, (outcome, *competing) = set_once(plan), plan.structural
+
+    def outright(rule: Rule) -> Rule:
+        column, kept = rule.column.name, plan.scope.lag(name(rule.column.name))
+        nodes = [_in_force(rule, plan, index) for index in range(len(plan.times))]
+        if column in once or (_is_fixed(rule, plan) and all(_later_times_left_alone(rule, plan))):
+            nodes[1:] = [kept] * (len(nodes) - 1)
+        return replace(rule, nodes=tuple(nodes))
+
+    strategies = {
+        strategy: {column: outright(rule) for column, rule in rules.items()}
+        for strategy, rules in plan.strategies.items()
+        if rules
+    }
+    rules = [rule for of_strategy in strategies.values() for rule in of_strategy.values()]
+    nodes = [*outcome.predictors, *(node for rule in rules for node in rule.nodes)]
+    derivable = [
+        variable
+        for variable in plan.variables
+        if variable.derived and not read_over_time(plan, [variable.node]) - set(plan.treatments)
+    ]
+    nodes += [variable.derived for variable in derivable if variable.derived]
+    first_values = [part for node in nodes for part in node.walk() if part.op == "baseline"]
+    carried = [*first_values, *carried_by(_without_first_values(node) for node in nodes)]
+    return replace(
+        plan,
+        variables=tuple(
+            variable if variable.derived else Equation(variable.column)
+            for variable in plan.variables
+            if variable.name in plan.treatments or any(variable is one for one in derivable)
+        ),
+        outcome=outcome,
+        competing=next(iter(competing), None),
+        censoring=None,
+        at_first={},
+        trials=None,
+        strategies=strategies,
+        timeline=replace(plan.timeline, carried=carried),
+    )
+
+
+def _without_first_values(node: Node) -> Node:
+    """A first value stands as a leaf, so that nothing inside it is asked for later."""
+    return substitute(
+        node, lambda part: Node("baseline", label=part.key) if part.op == "baseline" else None
+    )

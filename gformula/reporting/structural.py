@@ -1,0 +1,37 @@
+"""A structural model's coefficients, for a reader."""
+
+import pandas as pd
+
+from gformula.reporting.rules import subgroup_in_words
+from gformula.reporting.view import View, by_preference, interval_texts
+
+
+def structural_tables(view: View) -> list[pd.DataFrame]:
+    if not len(rows := view.tables.get("msm_coefficients", pd.DataFrame())):
+        return []
+    rows = rows[rows["method"] == by_preference(rows["method"])[0]]
+    is_ratio, is_repeated = rows["measure"].iloc[0] == "odds_ratio", len(view.facts.times) > 1
+    # The terms' scales differ, so each row has its own decimals.
+    texts = [
+        row["note"].item()
+        if row["estimate"].isna().all() and row["note"].item()
+        else interval_texts(row, "", least=2)[0]
+        for row in (rows.iloc[[place]] for place in range(len(rows)))
+    ]
+    heading = "Odds ratio" if is_ratio else "Difference"
+    table = pd.DataFrame(
+        {
+            "Event": rows["model"].map(view.label),
+            "Subgroup": [subgroup_in_words(view, label) for label in rows["subgroup"]],
+            "Term": rows["term"].map(view.label),
+            heading + ("" if view.methods == ["none"] else f" ({view.level} CI)"): texts,
+        }
+    ).reset_index(drop=True)
+    table = table.drop(columns=[key for key in ("Event", "Subgroup") if table[key].nunique() == 1])
+    table.attrs["caption"] = "The marginal structural model's coefficients."
+    if view.outcome_kind.is_event and is_repeated:
+        table.attrs["caption"] += (
+            " The odds are of an event within an interval. Where that is rare, these are hazard "
+            "ratios."
+        )
+    return [table]
