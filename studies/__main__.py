@@ -16,6 +16,7 @@ STUDIES = [
     "hard_cohorts",
     "bands",
     "best_rule",
+    "trials",
 ]
 
 

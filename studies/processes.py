@@ -34,11 +34,11 @@ class Intervals:
     leaves: Equation | None = None  # after the row's outcome: the rows just stop
     rules: tuple[Equation, ...] = (lambda h: 0.0, lambda h: 1.0)  # whose truths are asked for
 
-    def _follow(self, size: int, rng: np.random.Generator, rule: int | None):
+    def _follow(self, size: int, rng: np.random.Generator, rule: int | None, start: int = 0):
         zero = np.zeros(size)
         h = SimpleNamespace(L=zero, A=zero, Y=zero, L1=zero, A1=zero, S=zero, sum_L=0, sum_A=0)
         h.normal, h.coin = lambda: rng.normal(size=size), lambda p: 1.0 * (rng.random(size) < p)
-        h.rng, h.size = rng, size
+        h.rng, h.size, h.start = rng, size, start
         h.W = self.baseline(h)
         for h.t in range(-self.run_in, self.times):
             h.L2, h.A2, h.L1, h.A1, h.Y1 = h.L1, h.A1, h.L, h.A, h.Y
@@ -47,11 +47,12 @@ class Intervals:
                 h.L = marker(h)
             h.R = self.measured(h) if self.measured and h.t else zero + 1
             h.S = np.where(h.R == 1, h.L, h.S)
-            h.A = self.treated(h) if rule is None or h.t < 0 else zero + self.rules[rule](h)
+            is_natural = rule is None or h.t < start
+            h.A = self.treated(h) if is_natural else zero + self.rules[rule](h)
             if self.marker_follows_treatment:
                 h.L = marker(h)
             h.sum_L, h.sum_A = h.sum_L + h.L, h.sum_A + h.A
-            h.C = self.lost(h) if self.lost and rule is None else zero
+            h.C = self.lost(h) if self.lost and is_natural else zero
             h.D = self.competing(h) * (1 - h.C) if self.competing else zero
             h.Y = self.outcome(h) if h.t >= 0 else zero + np.nan
             yield h
@@ -75,3 +76,24 @@ class Intervals:
             alive &= h.D == 0
             happened |= alive & (h.Y == 1)
         return float(happened.mean() if self.survival else h.Y.mean())
+
+    def truth_of_trials(
+        self, rule: int, eligible: Equation, follow_up: int, size: int = 300_000
+    ) -> float:
+        """Among everyone who is under follow-up and eligible, at each start that leaves room."""
+        outcomes = []
+        for start in range(self.times - follow_up + 1):
+            present, alive = np.ones((2, size), bool)
+            happened = np.zeros(size, bool)
+            for h in self._follow(size, np.random.default_rng(start), rule, start):
+                if h.t < start:
+                    present &= (h.C == 0) & (h.D == 0) & ~(self.survival & (h.Y == 1))
+                    present &= self.leaves(h) == 0 if self.leaves else True
+                    continue
+                present &= eligible(h) if h.t == start else True
+                alive &= h.D == 0
+                happened |= alive & (h.Y == 1)
+                if h.t == start + follow_up - 1:
+                    outcomes.append((happened if self.survival else h.Y)[present])
+                    break
+        return float(np.concatenate(outcomes).mean())

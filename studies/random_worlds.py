@@ -31,6 +31,9 @@ CHOICES = {
     "blanks": ["none", "marker", "marker", "baseline", "unmeasured"],
     "slip": ["none"] * 8 + ["lag(A)", "W", "t", "shape"],
 }
+# From this seed on, a world is a sequence of trials, or has a structural model, or both.
+FIRST_OF_THESE_DESIGNS, FOLLOW_UP = 300, 2
+DESIGNS = ["trials", "trials", "trials", "msm", "msm in trials"]
 
 
 class Kind(NamedTuple):
@@ -80,7 +83,13 @@ class World:
         """`chosen` overrides what the seed draws."""
         rng, self.seed = np.random.default_rng([seed, 1]), seed
         drawn = {name: options[rng.integers(len(options))] for name, options in CHOICES.items()}
+        drawn["design"] = rng.choice(DESIGNS) if seed >= FIRST_OF_THESE_DESIGNS else "one time zero"
         vars(self).update(drawn | chosen)
+        self.has_trials = "trials" in self.design
+        if self.has_trials and self.outcome == "final":
+            self.outcome = "repeated"
+        if "msm" in self.design:
+            self.estimator, self.rule = "msm", "static"
         if self.slip == "W":  # one formula lacks it, and another still shows that it matters
             self.baseline_acts, self.treatment_formula = "directly", True
         self.survival, self.repeated = (
@@ -92,7 +101,16 @@ class World:
 
     @property
     def choices(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in CHOICES}
+        return {name: getattr(self, name) for name in (*CHOICES, "design")}
+
+    def truth(self, rule: int, size: int) -> float:
+        if not self.has_trials:
+            return self.process.truth(rule, size)
+
+        def eligible(h):
+            return (h.sum_A == h.A) & (self.l.cut + 1 > h.L)
+
+        return self.process.truth_of_trials(rule, eligible, FOLLOW_UP, size)
 
     @property
     def is_sound(self) -> bool:
@@ -152,15 +170,23 @@ class World:
         )
 
     def _formula(self, left_side: str, *wanted: str) -> str:
-        relied_on = left_side == ("A" if self.estimator == "ipw" else "Y")
+        relied_on = left_side == ("A" if self.estimator in ("ipw", "msm") else "Y")
         slipped = {"lag(A)": "lag(A)", "W": self.w.term * relied_on, "t": "t"}.get(self.slip)
         return f"{left_side} ~ {' + '.join(term for term in wanted if term and term != slipped)}"
+
+    @property
+    def _structural_formula(self) -> str:
+        """It is flexible, though not saturated where treatment can stop."""
+        history = "cumsum(A)" if self.absorbing else "(A + lag(A) + cumsum(A))"
+        if self.outcome == "final":
+            return f"Y ~ {history} + I(cumsum(A)^2)"
+        return f"Y ~ {history} * factor({'trial_time' if self.has_trials else 't'})"
 
     @property
     def analysis(self) -> gf.Analysis:
         used, w, own = "L" if self.slip == "shape" else self._marker_acts()[1], self.w.term, self.l
         marker, treatment, keys = {"name": "L"}, {"name": "A"}, {}
-        if self.treatment_formula or self.estimator in ("ipw", "tmle"):
+        if self.treatment_formula or self.estimator in ("ipw", "tmle", "msm"):
             formula = self._formula("A", used, w, "" if self.absorbing else "lag(A)")
             treatment = {"formula": formula, "family": "binary"}
         if self.estimator == "parametric":
@@ -174,6 +200,9 @@ class World:
                 **{"date": "day", "exit": "exit", "events": events, "after_entry": 0},
                 **{"limits": [*range(0, 100 * TIMES + 1, 100)], "times": [*range(TIMES)]},
             }
+        if self.has_trials:
+            keys["trials"] = {"follow_up": FOLLOW_UP}
+            keys["eligible"] = ["lag(ever(A)) == 0", f"L < {own.cut + 1}"]
         terms = (used, "A", w * self.direct, "t" * self.survival, "lag(Y)" * self.repeated)
         rule = 1 if self.rule == "static" else f"start_when(L >= {own.cut})"
         return gf.Analysis(
@@ -184,6 +213,7 @@ class World:
                 "formula": self._formula("Y", *terms),
                 "type": "survival" if self.survival else "continuous",
                 "repeated": self.repeated,
+                "msm_formula": self._structural_formula if self.estimator == "msm" else None,
             },
             strategies={"never": {"A": 0}, "treated": {"A": rule}},
             estimation={"estimator": self.estimator, "reference": "never"},

@@ -13,7 +13,7 @@ import gformula as gf
 from studies.random_worlds import World
 from studies.runner import HERE
 
-WORLDS, BOOTSTRAPS = 300, 40
+WORLDS, BOOTSTRAPS = 400, 40
 WRONG, CLEARLY_RIGHT = 3.0, 2.0  # in standard errors
 ALLOWANCE = 0.005  # of a risk, and five times that of a mean
 MISSING_INFORMATION = 1.25  # by which blanks are taken to raise the complete data's error
@@ -44,7 +44,7 @@ def three(result: gf.Result, column: str) -> np.ndarray:
 def judge(world: World) -> dict[str, object]:
     warnings.simplefilter("ignore", gf.GformulaWarning)
     analysis, (complete, data) = world.analysis, world.data()
-    never, treated = (world.process.truth(rule, 600_000) for rule in (0, 1))
+    never, treated = (world.truth(rule, 600_000) for rule in (0, 1))
     row = {"seed": world.seed, **world.choices}
     try:
         se = three(
@@ -76,7 +76,7 @@ def shares(worlds: pd.DataFrame) -> pd.DataFrame:
     groups = [worlds.assign(group="all")]
     groups += [
         worlds.assign(group=f"{key} " + worlds[key].astype(str))
-        for key in ("people", "layout", "rule", "estimator")
+        for key in ("people", "layout", "rule", "estimator", "design")
     ]
     stacked = pd.concat(groups, ignore_index=True)
     table = pd.crosstab(stacked["group"], stacked["verdict"]).reindex(
@@ -90,17 +90,19 @@ def shares(worlds: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m studies.worlds", description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="six small worlds")
+    parser.add_argument("--quick", action="store_true", help="eight small worlds")
+    parser.add_argument("--first", type=int, default=0, help="skip the seeds before this one")
+    parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     worlds = (
-        [World(seed, people=600) for seed in range(6)]
+        [World(seed, people=600) for seed in (*range(6), WORLDS - 2, WORLDS - 1)]
         if options.quick
-        else map(World, range(WORLDS))
+        else map(World, range(options.first, WORLDS))
     )
-    found = pd.DataFrame(Parallel(-1)(map(delayed(judge), worlds)))
+    found = pd.DataFrame(Parallel(options.jobs)(map(delayed(judge), worlds)))
     print(found[found["verdict"] != "right"].to_string(index=False, float_format="{:.1f}".format))
     print(table := shares(found))
-    if not options.quick:
+    if not (options.quick or options.first):
         table.to_csv(HERE / "results/worlds.csv")
 
 

@@ -10,9 +10,10 @@ import numpy as np
 from gformula.errors import InputError, count_of
 from gformula.expressions.functions import RUNNING
 from gformula.expressions.parser import parse
-from gformula.expressions.syntax import Node
+from gformula.expressions.syntax import Node, name_key
 from gformula.prose import joined
 from gformula.reporting.view import View
+from gformula.spec.settings import TRIAL_TIME
 from gformula.sweeps import RuleFamily
 
 COMPARED = {
@@ -127,6 +128,10 @@ def _setting(view: View, name: str, rule: object, when: str) -> str:
         return f"{label}{when}" if node.value else f"no {label}{when.replace('every', 'any')}"
     if node.op == "start_when":
         return wording.starting(node)
+    is_at_the_start = node.op == "where" and node.args[0].key == f"{TRIAL_TIME} == 0"
+    if is_at_the_start and node.args[2].key == name_key(name):
+        first = _setting(view, name, node.args[1].key, "")
+        return f"{first} as the trial starts, and then whatever would naturally follow"
     if node.op == "bernoulli":
         return f"{label} with probability {wording.value(node.args[0])}{when}"
     if node.op in CONDITIONS:
@@ -134,6 +139,12 @@ def _setting(view: View, name: str, rule: object, when: str) -> str:
     if node.op in ("number", "text"):
         return f"setting {label} to {wording.value(node)}{when}"
     return f"setting {label}{when} to {wording.value(node)}"
+
+
+def _ever_before(node: Node) -> Node | None:
+    """The condition in lag(ever(condition))."""
+    is_lag = node.op == "lag" and len(node.args) == 1 and not node.options
+    return node.args[0].args[0] if is_lag and node.args[0].op == "ever" else None
 
 
 @dataclass(frozen=True)
@@ -161,6 +172,8 @@ class _Wording:
 
     def condition(self, node: Node) -> str:
         op, args = node.op, node.args
+        if op == "==" and args[1].key == "0" and (ever := _ever_before(args[0])):
+            return f"it was never so before that {self.past._clause(ever)}"
         if op in COMPARED:
             return f"{self.value(args[0])} {COMPARED[op]} {self.value(args[1])}"
         if op == "in":
@@ -192,6 +205,7 @@ class _Wording:
         op, args = node.op, node.args
         if op == "name":
             label = self.label(str(node.value))
+            label = "the time since the trial began" if label == TRIAL_TIME else label
             return f"the natural value of {label}" if node.value == self.ruled else label
         if op == "text":
             return f"\N{LEFT DOUBLE QUOTATION MARK}{node.value}\N{RIGHT DOUBLE QUOTATION MARK}"

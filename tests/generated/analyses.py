@@ -62,7 +62,50 @@ def generated(seed):
         and "rubin" not in analysis.inference.methods
     ):
         analysis = analysis.replace(estimation={"by_subgroup": True})
+    # From a generator of their own, so that a seed's other choices stay as they were.
+    choose = Chooser([seed, 1])
+    if _can_have_trials(shape) and choose.maybe(0.5):
+        analysis = _with_trials(choose, shape, analysis)
+    if shape.treatment != "dose" and shape.layout != "late_entry" and choose.maybe(0.25):
+        analysis = _with_structural_model(shape, analysis)
+    if {*WEIGHTED, "msm"} & set(analysis.estimation.estimator) and choose.maybe(0.25):
+        analysis = analysis.replace(estimation={"truncate": [1, 99]})
     return analysis, data
+
+
+def _can_have_trials(shape):
+    is_measured_once = shape.outcome != "survival" and not shape.repeated
+    return shape.times > 1 and shape.treatment != "fixed" and not is_measured_once
+
+
+def _with_trials(choose, shape, analysis):
+    limits = analysis.visits.limits if analysis.visits and not analysis.visits.times else (0, 1, 2)
+    conditions = choose.some(["L > -1"], 0.7)
+    if shape.treatment in ("switching", "absorbing"):
+        conditions.append("lag(A) == 0" if shape.layout == "late_entry" else "lag(ever(A)) == 0")
+    rule = analysis.strategies["other"]["A"]
+    if str(rule).startswith("where(t =="):
+        rule = "where(trial_time == 0, 1, A)"
+    return analysis.replace(
+        trials={"follow_up": limits[2] - limits[0]},
+        eligible=[*analysis.eligible, *conditions],
+        strategies=analysis.strategies | {"other": {"A": rule}},
+    )
+
+
+def _with_structural_model(shape, analysis):
+    terms = ["factor(A)" if shape.treatment == "levels" else "A", "baseline(L)"]
+    terms += [
+        f"A * I({text})" if " " in text else f"A * {text}" for text in analysis.estimation.subgroups
+    ]
+    if shape.times > 1 and (shape.outcome == "survival" or shape.repeated):
+        terms.append("trial_time" if analysis.trials else "t")
+    return analysis.replace(
+        outcome={"msm_formula": f"Y ~ {' + '.join(terms)}"},
+        strategies={"none": {"A": 0}, "other": {"A": 1}},
+        sweep={},
+        estimation={"estimator": [*analysis.estimation.estimator, "msm"], "means": ()},
+    )
 
 
 def _with_sweep(analysis):

@@ -66,7 +66,7 @@ class Exits:
             *plan.first_treatments.values(),
         ]
         terms = [
-            tuple(map(_unpenalised, term))
+            tuple(map(unpenalised, term))
             for lender in lenders
             for term in lender.terms or ()
             if all(map(self._is_always_defined, term))
@@ -108,7 +108,7 @@ def _nameless(title: str, role: Role) -> Equation:
     return Equation(Column(title, "binary", (0.0, 1.0)), role, "binary", fitted_at="all")
 
 
-def _unpenalised(factor: Factor) -> Factor:
+def unpenalised(factor: Factor) -> Factor:
     """Choosing a smoothness takes a hundred fits, which a model that nobody asked for is spared."""
     if factor.function != "s":
         return factor

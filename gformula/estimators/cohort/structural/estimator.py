@@ -146,9 +146,11 @@ class Structural(Weighting):
             rows = coefficient_rows(title, regression, equation.column, iter(()), plan.disclosure)
             context = {"estimator": self.name, "strategy": "", "time": np.nan}
             findings.coefficients += [row | context for row in rows]
-        table = stabilised_rows(completed, self.name, *stabilised)
+        table = stabilised_rows(completed, self.name, stabilised.whole, stabilised.used)
         findings.tables["stabilised_weights"] = table
-        findings.messages += stabilised_warnings(plan, table)
+        findings.messages += stabilised_warnings(
+            plan, table.assign(represented=stabilised.represented)
+        )
         return findings
 
     def start_from(self, other: Self) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gformula.data.cohort import COMPETING, EVENT, Cohort
 from gformula.estimators.cohort.chances import Chances, recorded_levels, treatment_equations
-from gformula.estimators.cohort.exits import Exits
+from gformula.estimators.cohort.exits import Exits, unpenalised
 from gformula.estimators.cohort.structural.regimes import set_once
 from gformula.estimators.cohort.weighting.truncation import truncated
 from gformula.estimators.cohort.weighting.weights import SMALLEST
@@ -29,6 +29,7 @@ class StabilisedWeights(NamedTuple):
 
     whole: Array  # 0 on a row that is censored
     used: Array  # after any truncation
+    represented: list[float]  # by time, the share of the cohort that the weights stand for
 
 
 class Numerators:
@@ -57,26 +58,36 @@ class Numerators:
             for treatment in plan.treatments
         }
         treated = [(self._as_set(treatment, name(treatment)),) for treatment in plan.treatments]
-        of_exits = [*self._untreated_terms(), *treated]
-        self.within = [modelled(equation, of_exits) for equation in exits.within]
-        self.leaving = exits.leaving and modelled(exits.leaving, of_exits)
+
+        def of_exit(way: Equation) -> Equation:
+            return modelled(way, [*self._baseline_terms(), *self._time_terms(way), *treated])
+
+        self.within = list(map(of_exit, exits.within))
+        self.leaving = exits.leaving and of_exit(exits.leaving)
 
     def _as_set(self, treatment: str, otherwise: Node) -> Factor:
         node = call("baseline", name(treatment)) if treatment in self.once else otherwise
         return plain_factor(node, self.plan.scope)
 
-    def _untreated_terms(self, with_time: bool = True) -> ResolvedTerms:
-        plan, clock = self.plan, self.plan.timeline.time
+    def _baseline_terms(self) -> ResolvedTerms:
+        """The structural model's, without their factors of treatment and time."""
+        plan = self.plan
 
-        def is_kept(factor: Factor) -> bool:
-            is_timed = clock in read_by(plan, [after_time_zero(factor.node)])
-            reads_treatment = read_by(plan, [factor.node]) & set(plan.treatments)
-            return factor.function != "s" and not reads_treatment and (with_time or not is_timed)
+        def is_baseline(factor: Factor) -> bool:
+            is_timed = plan.timeline.time in read_by(plan, [after_time_zero(factor.node)])
+            return not (is_timed or read_by(plan, [factor.node]) & set(plan.treatments))
 
-        terms = [tuple(filter(is_kept, term)) for term in plan.structural[0].terms or ()]
-        if with_time and clock and len(plan.times) > 1:
-            terms.append((plain_factor(name(clock)),))
-        return sorted(filter(None, terms), key=len)
+        terms = (tuple(filter(is_baseline, term)) for term in plan.structural[0].terms or ())
+        return sorted((tuple(map(unpenalised, term)) for term in terms if term), key=len)
+
+    def _time_terms(self, denominator: Equation) -> ResolvedTerms:
+        """A numerator has time as its denominator does. Any more would not cancel."""
+        clock = {self.plan.in_cohort_time.timeline.time}
+        return [
+            tuple(map(unpenalised, term))
+            for term in denominator.terms or ()
+            if all(factor.node.names == clock for factor in term)
+        ]
 
     def _for_treatment(self, treatment: str) -> list[tuple[Equation, ResolvedTerms]]:
         plan, found = self.plan, []
@@ -85,12 +96,13 @@ class Numerators:
         denominators = treatment_equations(plan, treatment)
         if first := [equation for equation in denominators if equation.fitted_at != "later"]:
             equation = replace(self._restricted(first[-1]), fitted_at="first")
-            found.append((equation, [*self._untreated_terms(with_time=False), *already]))
+            found.append((equation, [*self._baseline_terms(), *already]))
         for later in (equation for equation in denominators if equation.fitted_at == "later"):
             if treatment in self.once:
                 continue
             past = [(self._as_set(one, plan.scope.lag(name(one))),) for one in plan.treatments]
-            found.append((self._restricted(later), [*self._untreated_terms(), *past, *already]))
+            terms = [*self._baseline_terms(), *self._time_terms(later), *past, *already]
+            found.append((self._restricted(later), terms))
         return found
 
     def _restricted(self, equation: Equation) -> Equation:
@@ -107,7 +119,8 @@ class Numerators:
         def over(numerator: Array, denominator: Array) -> Array:
             return np.asarray(numerator / np.maximum(denominator, SMALLEST))
 
-        ratios = over(numerators.of_none(self.within), denominators.of_staying(self.exits))
+        staying = np.maximum(numerators.of_none(self.within), SMALLEST)
+        ratios = over(staying, denominators.of_staying(self.exits))
         for treatment, equations in self.of_treatments.items():
             recorded = recorded_levels(completed, treatment)
             chances = numerators.by_models(treatment, equations), denominators.of_levels(treatment)
@@ -120,15 +133,20 @@ class Numerators:
                 denominators.of_returning(self.exits),
             )
         )
-        so_far, by_time = np.ones(sizes[0]), []
+        so_far, by_time, represented = np.ones(sizes[0]), [], [1.0]
+        staying_by_time = cohort.risk_sets.split(staying)
         for index, ratio in enumerate(cohort.risk_sets.split(ratios)):
-            so_far = so_far[: len(ratio)] * ratio  # those at risk come first
+            before, sampling = so_far[: len(ratio)], denominators.weights[: len(ratio)]
+            so_far = before * ratio  # those at risk come first
             by_time.append(
                 so_far * (cohort.endings(index) <= (COMPETING if plan.competes else EVENT))
             )
+            kept = sampling @ (by_time[-1] / staying_by_time[index]) / (sampling @ before)
+            represented.append(represented[-1] * float(kept))
             so_far = so_far * returning[index]
-        whole = np.concatenate(by_time)
-        if not plan.settings.truncate:
-            return StabilisedWeights(whole, whole)
-        sampling = denominators.weights[cohort.risk_sets.row_people()]
-        return StabilisedWeights(whole, truncated(whole, sampling, plan.settings.truncate))
+        used = whole = np.concatenate(by_time)
+        if percentiles := plan.settings.truncate:
+            used = truncated(
+                whole, denominators.weights[cohort.risk_sets.row_people()], percentiles
+            )
+        return StabilisedWeights(whole, used, represented[1:])

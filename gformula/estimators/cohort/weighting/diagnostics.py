@@ -99,20 +99,23 @@ def stabilised_rows(
     )
 
 
+def _are_unrepresentative(table: pd.DataFrame) -> "pd.Series[bool]":
+    gap = (table["represented"] - 1).abs()
+    return (gap > UNREPRESENTED) & (gap * np.sqrt(table["effective_size"]) > BEYOND_CHANCE)
+
+
 def stabilised_warnings(plan: Plan, table: pd.DataFrame) -> Iterator[Message]:
     table, clock = (
         table[table["time"] <= plan.times[plan.reported[-1]]],
         plan.timeline.time or "time",
     )
-    mean = table["untruncated_mean"]
-    gap, se = (mean - 1).abs(), mean / np.sqrt(table["effective_size"])
-    if len(off := table[(gap > UNREPRESENTED) & (gap > BEYOND_CHANCE * se)]):
+    if len(off := table[_are_unrepresentative(table)]):
         yield message(
             "weights_unrepresentative",
-            f"At {times_in_words(off['time'][:1], clock)} the stabilised weights average "
-            f"{off['untruncated_mean'].iloc[0]:.2f}, and not 1. Either some people could not have "
-            "some treatment, or the model of treatment or censoring is wrong. The structural "
-            "model's estimates may be biased.",
+            f"At {times_in_words(off['time'][:1], clock)} the stabilised weights stand for "
+            f"{off['represented'].iloc[0]:.0%} of the cohort, and not for all of it. Either some "
+            "people could not have some treatment, or the model of treatment or censoring is "
+            "wrong. The structural model's estimates may be biased.",
             about="stabilised",
         )
     if len(few := table[table["effective_size"] < FEW_EFFECTIVE]):
@@ -191,8 +194,8 @@ def weight_warnings(plan: Plan, tables: dict[str, pd.DataFrame]) -> Iterator[Mes
             f"{closer}",
             about=frozenset(floored["strategy"]),
         )
-    gap = (spread["represented"] - 1).abs()
-    off = (gap > UNREPRESENTED) & (gap * np.sqrt(spread["effective_size"]) > BEYOND_CHANCE)
+    # Truncated weights stand for fewer by design, and their effect is measured elsewhere.
+    off = _are_unrepresentative(spread) & (not plan.settings.truncate)
     if len(rows := spread[off & ~spread["strategy"].isin(floored["strategy"])]):
         yield message(
             "weights_unrepresentative",
@@ -210,7 +213,7 @@ def weight_warnings(plan: Plan, tables: dict[str, pd.DataFrame]) -> Iterator[Mes
             f"miss. {closer.capitalize()}",
             about=frozenset(few["strategy"]),
         )
-    if len(balance):
+    if len(balance) and not plan.settings.truncate:
         size = balance["after"].abs()
         rows = balance[(size > UNBALANCED) & (size > BEYOND_CHANCE * balance["se"])]
         if len(rows := rows[~rows["strategy"].isin([*floored["strategy"], *few["strategy"]])]):
