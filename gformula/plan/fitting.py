@@ -35,7 +35,7 @@ def fitted_rows(equation: Equation, cohort: Cohort, snapshots: list[Snapshot]) -
     if equation.role == "leaving":  # it is impossible after a time at which nobody leaves
         chosen = [snapshots[index] for index in cohort.leaving_times] or snapshots[:1]
     if isinstance(cohort, Covered):
-        chosen = [at for at in chosen if _has_rows(equation, cohort, at.index)] or chosen[:1]
+        chosen = [at for at in chosen if _has_rows(equation, cohort, at.index)]
     return [(snapshot, _rows(equation, cohort, snapshot)) for snapshot in chosen]
 
 
@@ -149,13 +149,14 @@ class CompletedCohort:
         def find() -> Array:
             starts = np.cumsum([0, *self.cohort.risk_sets.sizes])
             return np.concatenate(
-                [
+                [np.empty(0, np.intp)]
+                + [
                     starts[snapshot.index] + (np.arange(snapshot.size) if rows is None else rows)
                     for snapshot, rows in fitted_rows(equation, self.cohort, self.snapshots)
                 ]
             )
 
-        return self.cached(("rows", equation.key), find)
+        return self.cached(("rows", equation.key, equation.fitted_at, equation.when), find)
 
     def weights(self, times_drawn: Array | None) -> Array:
         """Each person's weight in a bootstrap sample, or with None in the cohort itself."""

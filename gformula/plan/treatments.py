@@ -9,7 +9,6 @@ from gformula.models.design import resolve_terms
 from gformula.plan.equations import DISCRETE, family_name, require_known, with_model
 from gformula.plan.first_time import first_time_equation
 from gformula.plan.plan import Equation, Plan
-from gformula.plan.trials.enrolment import Covered
 from gformula.spec.specification import Specification
 
 
@@ -31,8 +30,6 @@ def first_treatments(
                 for node in equation.predictors:
                     require_known(node, later, spec, False, equation.name)
             first = first_time_equation(replace(equation, model=None), plan)
-            if isinstance(cohort, Covered) and not cohort.begins[0].any():
-                first = replace(first, terms=None)  # the first trial has nobody
             found[equation.name] = with_model(
                 first, variable, cohort, plan.scope, snapshots, frozenset(spec.treatments)
             )

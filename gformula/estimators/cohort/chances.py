@@ -86,7 +86,8 @@ class Chances:
         """The chance that none of these events happens."""
         chances = np.ones(self.completed.cohort.rows)
         for equation in equations:
-            chances[self.completed.rows_of(equation)] *= self._predict(equation)[0]
+            if len(rows := self.completed.rows_of(equation)):
+                chances[rows] *= self._predict(equation)[0]
         return chances
 
     def _predict(self, equation: Equation) -> Array:

@@ -127,16 +127,17 @@ def _trials(plan: Plan, spec: Specification, cohort: Covered, of_treatments: Pro
     snapshots = plan.snapshots(cohort)
     parts = {part.column: part for part in spec.all_variables}
 
-    def at_starts(equations: Iterable[Equation], problems: Problems) -> dict[str, Equation]:
+    def modelled(equations: Iterable[Equation], problems: Problems) -> dict[str, Equation]:
         found = {}
         for equation in (equation for equation in equations if equation.terms is not None):
-            equation = replace(equation, fitted_at="starts", model=None)
-            with problems.collect(f"the model for {equation.key}"):
-                protected = frozenset(spec.treatments)
-                modelled = with_model(
-                    equation, parts[equation.name], cohort, plan.scope, snapshots, protected
-                )
-                found[equation.name] = _for_any_row(modelled)
+            at_starts = replace(equation, fitted_at="starts")
+            # A few starts cannot place a spline's knots, so all the trials' later rows do.
+            anywhere = replace(equation, role="censoring")
+            with problems.collect(f"the model for {at_starts.key}"):
+                part, protected = parts[equation.name], frozenset(spec.treatments)
+                model = with_model(anywhere, part, cohort, plan.scope, snapshots, protected).model
+                model = model and replace(model, title=f"the model for {at_starts.key}")
+                found[equation.name] = _for_any_row(replace(at_starts, model=model))
         return found
 
     affected = {
@@ -144,12 +145,12 @@ def _trials(plan: Plan, spec: Specification, cohort: Covered, of_treatments: Pro
         for rules in plan.strategies.values()
         for equation, _ in affected_at_first(plan, rules)
     }
-    redrawn = at_starts(affected.values(), problems := Problems())
+    redrawn = modelled(affected.values(), problems := Problems())
     problems.raise_any()
     if plan.outcome.name in plan.at_first:
         redrawn[plan.outcome.name] = _for_any_row(plan.outcome)
     treatments = (variable for variable in plan.variables if variable.name in plan.first_treatments)
-    return Trials(plan, at_starts(treatments, of_treatments), redrawn)
+    return Trials(plan, modelled(treatments, of_treatments), redrawn)
 
 
 def _for_any_row(equation: Equation) -> Equation:

@@ -391,3 +391,15 @@ def test_a_lacking_term_is_found_in_trials_and_a_sound_analysis_is_left_alone():
     mended = with_advice(lacking, text_of(result, "model_lacks_terms")).run(data)
     errors = [abs(value(found, "risk", "never") - truth) for found in (mended, result)]
     assert errors[0] < 0.012 < errors[1]
+
+
+@pytest.mark.parametrize("follow_up", [1, 3])
+def test_trials_may_be_short_and_the_first_may_have_nobody(plain, follow_up):
+    eligible, keys = ["lag(ever(A)) == 0", "t > 0"], {"trials": {"follow_up": follow_up}}
+    empty_first = trials(ALL_FOUR, eligible=eligible, **keys).run(plain)
+    table = plain[(plain.groupby("id")["A"].cumsum() == plain["A"]) & (plain["t"] > 0)]
+    first = table[table["t"] <= 6 - follow_up]
+    assert empty_first.tables["trials"]["eligible"].tolist() == [0, *first.groupby("t").size()]
+    for estimator in ALL_FOUR[1:]:
+        found = value(empty_first, "risk", "natural course", estimator=estimator, time=0)
+        assert found == pytest.approx(first["Y"].mean(), abs=1e-6)
