@@ -212,6 +212,8 @@ class Facts(_Saved):
     exits: list[SavedExit] | None = None
     set_once: list[str] | None = None  # the strategies that act at time zero alone
     trials: SavedTrials | None = None
+    subsample: int | None = None  # the people in each bootstrap sample, where not all
+    imputations_of_the_whole: int | None = None
 
     @property
     def outcome_kind(self) -> OutcomeKind:
@@ -236,6 +238,13 @@ class SavedReplicates(_Saved):
     complete_df: int | float | None
 
 
+class SavedSubsamples(_Saved):
+    """The saved replicates are as computed. These bring them to the cohort's full size."""
+
+    share: float
+    ratios: list[int]  # positions among the replicates' names
+
+
 class Manifest(_Saved):
     """A key is absent until it is known: a result that is not saved has no format, say."""
 
@@ -254,6 +263,7 @@ class Manifest(_Saved):
     notes: list[str] = []
     tables: dict[str, SavedTable] = {}
     replicates: SavedReplicates | None = None
+    subsamples: SavedSubsamples | None = None
 
     def replace(self, **changes: object) -> "Manifest":
         return Manifest.model_validate(self.to_json() | changes)

@@ -17,6 +17,7 @@ STUDIES = [
     "bands",
     "best_rule",
     "trials",
+    "subsample",
 ]
 
 

@@ -54,9 +54,14 @@ class _Commands(click.Group):
                 click.echo(f"{'-' if len(problems) > 1 else 'Error:'} {problem}", err=True)
             ctx.exit(2 if isinstance(error, InputError | FitError) else 1)
         except MemoryError:
-            click.echo(
-                "Error: out of memory. Try fewer --jobs; finished replicates are kept.", err=True
+            from gformula.inference.pool import are_warm
+
+            fix = (
+                "Try fewer --jobs"
+                if are_warm()
+                else "Use fewer times or terms, or a larger machine"
             )
+            click.echo(f"Error: out of memory. {fix}; finished replicates are kept.", err=True)
             ctx.exit(1)
         except KeyboardInterrupt:
             threading.excepthook = lambda _: None  # the pool's threads may trip over the shutdown
@@ -83,6 +88,9 @@ data_option = click.option(
 )
 jobs_option = click.option(
     "--jobs", type=int, default=-1, help="Worker processes. Default: all cores."
+)
+memory_option = click.option(
+    "--memory", type=float, metavar="GB", help="What all processes may use. Default: what is free."
 )
 scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."
@@ -232,18 +240,21 @@ def _show_reading(file: Path) -> None:
 @click.argument("analysis", type=PATH)
 @data_option
 @jobs_option
-def check(analysis: Path, data: Path | None, jobs: int) -> None:
+@memory_option
+def check(analysis: Path, data: Path | None, jobs: int, memory: float | None) -> None:
     """Validate, describe the missingness, and estimate the run time."""
     settings = _analysis(analysis)
     from gformula.analysis.cohort.check import check as check_prepared
     from gformula.analysis.cohort.describing.reading import two_people
     from gformula.analysis.cohort.preparing.preparation import prepare
+    from gformula.inference.runner import Execution
     from gformula.inference.workers import one_thread
     from gformula.progress import showing_progress
 
+    execution = Execution(jobs, gigabytes=memory)
     with one_thread(), showing_progress(True):
-        prepared = prepare(settings, data)
-        found = check_prepared(prepared, jobs)
+        prepared = prepare(settings, data, gigabytes=memory)
+        found = check_prepared(prepared, execution)
     click.echo(f"{found}\n\n{two_people(prepared)}\n")
     if prepared.plan.disclosure.hides_counts:
         click.echo("A check shows every count, so do not release this output.\n")
@@ -262,14 +273,13 @@ def check(analysis: Path, data: Path | None, jobs: int) -> None:
 @data_option
 @jobs_option
 @scheduler_option
+@memory_option
 @overwrite_option
-def run(
-    analysis: Path, out: Path, data: Path | None, jobs: int, scheduler: str | None, overwrite: bool
-) -> None:
+def run(analysis: Path, out: Path, jobs: int, scheduler: str | None, **options: Any) -> None:
     """Run an analysis file, and write estimates, figures and a report."""
     if not scheduler:
         _start_workers(jobs)
-    _run(analysis, out, data=data, n_jobs=jobs, scheduler=scheduler, overwrite=overwrite)
+    _run(analysis, out, n_jobs=jobs, scheduler=scheduler, **options)
 
 
 @main.command()
@@ -285,6 +295,7 @@ def run(
 @data_option
 @jobs_option
 @scheduler_option
+@memory_option
 @overwrite_option
 def coverage(analysis: Path, out: Path, jobs: int, **options: Any) -> None:
     """Measure bias, coverage and power on simulated cohorts like yours."""

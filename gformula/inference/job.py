@@ -62,6 +62,7 @@ class DataSets:
     resampler: Resampler
     seed: int
     supplied: Sequence[Any] = ()
+    share: float = 1.0  # of the people, that each replicate's sample has
 
     def imputed(self, imputation: int) -> Any:
         if self.supplied:
@@ -77,6 +78,9 @@ class DataSets:
         # Each copy of a person is a person of its own, with its own imputed values.
         assert self.imputer
         return self.imputer.prepare(self.data.take(repeat_people(self.times_drawn(sample))))
+
+    def subsample(self, data: Any, rng: np.random.Generator) -> Any:
+        return data.take(repeat_people(self.resampler.times_drawn(rng, self.share)))
 
 
 @dataclass
@@ -114,12 +118,28 @@ class Job:
         data_sets, rng = self.data_sets, stream(self.data_sets.seed, *key)
         if order == IMPUTED:
             return self._on_imputed(outer)(None, rng)
+        if data_sets.share < 1:
+            completed = self._completed_subsample(key, rng)
+            return self.estimator.prepare(completed)(np.ones(len(completed), dtype=np.intp), rng)
         if order == IMPUTE_FIRST:
             return self._on_imputed(outer)(data_sets.resampler.times_drawn(rng), rng)
         if data_sets.imputer is None:
             return self._on_imputed(0)(data_sets.times_drawn(outer), rng)
         completed = self._shared("sample", outer, lambda: data_sets.imputing(outer))(rng)
         return self.estimator.prepare(completed)(np.ones(len(completed), dtype=np.intp), rng)
+
+    def _completed_subsample(self, key: Key, rng: np.random.Generator) -> Any:
+        """Its people are copied out, so that its cost does not depend on the cohort's size."""
+        (order, outer, _), data_sets = key, self.data_sets
+        if order == IMPUTE_FIRST:
+            whole = self._shared("whole", outer, lambda: data_sets.imputed(outer))
+            return data_sets.subsample(whole, rng)
+
+        def drawn() -> Imputing:
+            sample = data_sets.subsample(data_sets.data, stream(data_sets.seed, SAMPLE, outer))
+            return data_sets.imputer.prepare(sample) if data_sets.imputer else lambda _: sample
+
+        return self._shared("sample", outer, drawn)(rng)
 
     def run(self, keys: Array) -> Batch:
         values, variances = np.full((2, len(keys), len(self.estimator.names)), np.nan)

@@ -51,10 +51,10 @@ class Resampler:
     def _units(self, people: Array) -> int:
         return len(people if self.unit_of is None else np.unique(self.unit_of[people]))
 
-    def times_drawn(self, rng: np.random.Generator) -> Array:
-        """How often each person is drawn."""
+    def times_drawn(self, rng: np.random.Generator, share: float = 1.0) -> Array:
+        """How often each person is drawn, in a sample of this share of the size."""
         for _ in range(MOST_TRIES):
-            times_drawn = self._draw(rng)
+            times_drawn = self._draw(rng) if share == 1 else self._draw_fewer(rng, share)
             if all(times_drawn[people].any() for people in self.needed.values()):
                 break
         return times_drawn
@@ -65,6 +65,16 @@ class Resampler:
         drawn = np.bincount(self.first + rng.integers(self.peers), minlength=len(self.first))
         times_drawn: Array = drawn[self.unit_of]
         return times_drawn
+
+    def _draw_fewer(self, rng: np.random.Generator, share: float) -> Array:
+        if self.first is None or self.peers is None:
+            drawn = rng.integers(self.size, size=round(share * self.size))
+            return np.bincount(drawn, minlength=self.size)
+        # Evenly spaced places give each stratum its share, to within one cluster.
+        count = round(share * len(self.first))
+        places = ((np.arange(count) + rng.random()) * len(self.first) / count).astype(np.intp)
+        drawn = self.first[places] + rng.integers(self.peers[places])
+        return np.asarray(np.bincount(drawn, minlength=len(self.first))[self.unit_of])
 
     def messages(self) -> list[Message]:
         return self._small_strata() or self._small_groups()

@@ -29,6 +29,7 @@ class Execution:
     n_jobs: int = -1
     scheduler: str | None = None
     progress: bool = False
+    gigabytes: float | None = None  # of memory, where the user overrules what seems to be free
     most_workers: int | None = None  # as memory allows
     title: str = ""  # of the progress bar
     # Work that must be done anyway, and that this process may do while it waits for workers.
@@ -37,6 +38,8 @@ class Execution:
     def __post_init__(self) -> None:
         if not isinstance(self.n_jobs, int | np.integer) or self.n_jobs == 0:
             raise InputError(f"n_jobs is {self.n_jobs!r}. Give a number of workers, or -1 for all.")
+        if self.gigabytes is not None and not self.gigabytes > 0:
+            raise InputError(f"memory is {self.gigabytes!r}. Give the gigabytes that may be used.")
 
     @property
     def remote(self) -> bool:
@@ -88,8 +91,21 @@ def complete(job: Job, ledger: Ledger, execution: Execution, store: Store | None
 
 
 def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batch], None]) -> None:
-    remaining = ledger.remaining()
-    if not len(remaining):
+    # Beside subsamples, this process estimates the whole cohort, so that no worker needs room to.
+    keeps_the_whole = job.data_sets.share < 1 and not execution.remote
+
+    def of_the_whole(most: int | None = None) -> None:
+        waiting = ledger.remaining()
+        for key in waiting[(waiting[:, 0] == IMPUTED) & keeps_the_whole][:most]:
+            record(job.run(key[None]))
+
+    def to_share() -> Array:
+        waiting = ledger.remaining()
+        return np.asarray(waiting[(waiting[:, 0] != IMPUTED) | (not keeps_the_whole)])
+
+    of_the_whole(most=1)  # while the first imputation is at hand
+    if not len(remaining := to_share()):
+        of_the_whole()
         return
     seconds = _time_replicates(job, remaining, record)
     worthwhile = WORTH_SENDING_SECONDS if started_early() else WORTH_STARTING_SECONDS
@@ -97,7 +113,7 @@ def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batc
     in_process = not execution.remote and (execution.workers == 1 or small)
     sizes = np.minimum(BATCH_SECONDS // seconds, len(remaining) // FEWEST_BATCHES).clip(1)
     for attempt in range(RETRIES + 1):
-        batches = list(_batches(ledger.remaining(), sizes))
+        batches = list(_batches(to_share(), sizes))
         n_jobs = execution.n_jobs if execution.remote else execution.workers
         try:
             if in_process or not batches:
@@ -109,7 +125,9 @@ def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batc
             for count, batch in enumerate(finished):
                 record(batch)
                 if not (count or in_process):
+                    of_the_whole()
                     execution.meanwhile()
+            of_the_whole()
             break
         except Exception as error:
             if not is_lost_worker(error):

@@ -1,7 +1,7 @@
 """Decides, from what was asked and what is missing, which replicates a run needs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gformula.errors import InputError
 from gformula.inference.intervals import INTERVALS, IntervalMethod
@@ -10,6 +10,7 @@ from gformula.messages import Message, message
 from gformula.registry import require_registered
 
 MOST_REPLICATES = 10_000_000
+WHOLE_IMPUTATIONS = 5
 
 
 @dataclass(frozen=True)
@@ -18,11 +19,12 @@ class Schedule:
     bootstraps: int
     imputations: int
     messages: tuple[Message, ...] = ()
+    least_of_the_whole: int = 1  # imputations of the original data
 
     def _shape(self, order: str) -> tuple[int, int]:
         """The number of outer data sets, and of replicates within each."""
         if order == "imputed":
-            return self.imputations, 1
+            return max(self.imputations, self.least_of_the_whole), 1
         if not any(method.order == order for method in self.methods):
             return 0, 0
         if order == "impute_first":
@@ -36,6 +38,13 @@ class Schedule:
     @property
     def total(self) -> int:
         return sum(outer * inner for outer, inner in self.shapes)
+
+
+def for_subsamples(schedule: Schedule, incomplete: bool) -> Schedule:
+    """The estimate is then the mean over the whole cohort's imputations, so it needs several."""
+    if not incomplete or any(method.order == "impute_first" for method in schedule.methods):
+        return schedule
+    return replace(schedule, least_of_the_whole=WHOLE_IMPUTATIONS)
 
 
 def find_methods(methods: Sequence[str | IntervalMethod]) -> list[IntervalMethod]:

@@ -30,9 +30,10 @@ def estimates_table(
         raise InputError("'time' is an empty list. Leave it out for the last time.")
 
     def rows_of(measure: str) -> pd.DataFrame:
-        return pd.concat([view.select(measure, method=method, time=at, **only) for at in times])
+        rows = view.select(measure, method=method, **only)
+        return rows[rows["time"].isin(times)]  # a contrast may be withheld at some of them
 
-    base = rows_of(view.measure)
+    base = pd.concat([view.select(view.measure, method=method, time=at, **only) for at in times])
     keys, first = ["estimator", "subgroup", "time", "strategy"], base.iloc[0]
     times, method = list(base["time"].unique()), first.method
     order = pd.DataFrame({key: pd.factorize(base[key])[0] for key in keys})
@@ -40,9 +41,9 @@ def estimates_table(
     for measure in measures or [m for m in present if not MEASURES[m].of_a_variable]:
         for variable, of_variable in rows_of(measure).groupby("variable", sort=False):
             texts = of_variable[keys].assign(text=interval_texts(of_variable, measure))
-            table[view.measure_label(measure, variable)] = (
-                table[keys].merge(texts, "left")["text"].fillna("Reference")
-            )
+            absent = np.where(table["strategy"] == view.facts.reference, "Reference", "withheld")
+            found = table[keys].merge(texts, "left")["text"]
+            table[view.measure_label(measure, variable)] = found.mask(found.isna(), absent)
     constant = [key for key in keys[:3] if table[key].nunique() == 1]
     table["strategy"] = table["strategy"].map(view.label)
     table["subgroup"] = [subgroup_in_words(view, label) for label in table["subgroup"]]

@@ -308,6 +308,15 @@ def _intervals(view: View, paragraph: Paragraph) -> Iterator[str]:
         f"We drew {facts.bootstraps:,} bootstrap samples of {units}, and obtained "
         f"{view.level} confidence intervals by {how}."
     )
+    if facts.subsample:
+        whole = "the whole cohort"
+        if facts.imputer:
+            whole = f"{facts.imputations_of_the_whole} imputations of {whole}"
+        added = ", and added the Monte Carlo variance of their mean" if facts.imputer else ""
+        yield (
+            f"Each sample had {facts.subsample:,} people, so we scaled the variance between "
+            f"samples by their share of the cohort. We took the estimates from {whole}{added}."
+        )
     failed = int(view.tables["failures"]["failed"].sum())
     fate = f"{failed:,} failed and were left out" if failed else "none failed"
     yield f"Of {facts.replicates:,} replicates, {fate}."

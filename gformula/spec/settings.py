@@ -146,6 +146,8 @@ class Inference(Settings):
     """The number of bootstrap samples. 0 gives point estimates only."""
     imputations: Positive | None = None
     """By default 2 for "von_hippel" alone, and otherwise 10."""
+    subsample: Positive | None = None
+    """For a large cohort, the people in each bootstrap sample. By default all."""
     level: float = Field(default=0.95, gt=0, lt=1)
     """The confidence level."""
     seed: int | None = Field(default=None, ge=0)

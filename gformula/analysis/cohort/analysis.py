@@ -61,6 +61,7 @@ class Analysis(Specification):
         out: str | Path | None = None,
         overwrite: bool = False,
         progress: bool = False,
+        memory: float | None = None,
     ) -> Result:
         """Estimate everything.
 
@@ -72,10 +73,11 @@ class Analysis(Specification):
             out: A folder for the results. Replicates are saved there as they finish, and reused.
             overwrite: Replace the results of another analysis in that folder.
             progress: Show a progress bar.
+            memory: The gigabytes that all processes may use. By default what is free.
         """
-        execution = Execution(n_jobs, scheduler, progress)
+        execution = Execution(n_jobs, scheduler, progress, memory)
         with one_thread(), showing_progress(progress):
-            result = run(prepare(self, data, baseline), execution, out, overwrite)
+            result = run(prepare(self, data, baseline, gigabytes=memory), execution, out, overwrite)
         announce(result.warnings)
         return result
 
@@ -86,6 +88,7 @@ class Analysis(Specification):
         baseline: CohortData = None,
         n_jobs: int = -1,
         progress: bool = False,
+        memory: float | None = None,
     ) -> Check:
         """Validate, fit the original data once, and estimate the run time.
 
@@ -94,9 +97,11 @@ class Analysis(Specification):
             baseline: A second table, with one row per person. By default its `baseline_file`.
             n_jobs: The number of worker processes, or -1 for all cores.
             progress: Say what is being done, where that takes a while.
+            memory: The gigabytes that all processes may use. By default what is free.
         """
+        execution = Execution(n_jobs, gigabytes=memory)
         with one_thread(), showing_progress(progress):
-            return check(prepare(self, data, baseline), n_jobs)
+            return check(prepare(self, data, baseline, gigabytes=memory), execution)
 
     def coverage(
         self,
@@ -109,6 +114,7 @@ class Analysis(Specification):
         out: str | Path | None = None,
         overwrite: bool = False,
         progress: bool = False,
+        memory: float | None = None,
     ) -> Coverage:
         """Measure bias, coverage and power, on cohorts simulated from the fitted models.
 
@@ -123,10 +129,11 @@ class Analysis(Specification):
             out: A folder for the results. Runs are saved there as they finish, and reused.
             overwrite: Replace the results of another analysis in that folder.
             progress: Show a time estimate and a progress bar.
+            memory: The gigabytes that all processes may use. By default what is free.
         """
-        execution = Execution(n_jobs, scheduler, progress)
+        execution = Execution(n_jobs, scheduler, progress, memory)
         with one_thread(), showing_progress(progress):
-            prepared = prepare(self, data, baseline)
+            prepared = prepare(self, data, baseline, gigabytes=memory)
             with locked(out) as folder:
                 result = measure_coverage(prepared, runs, execution, folder, overwrite)
         announce(result.warnings)

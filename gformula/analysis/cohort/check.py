@@ -7,8 +7,9 @@ import pandas as pd
 from gformula.analysis.cohort.describing.reading import reading_in_words
 from gformula.analysis.cohort.estimating.cost import START_UP_SECONDS, Cost, cost_of
 from gformula.analysis.cohort.estimating.first_fit import fit_briefly
-from gformula.analysis.cohort.preparing.memory import bytes_per_worker, within_memory
+from gformula.analysis.cohort.estimating.subsample import subsample_advice
 from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.analysis.cohort.preparing.workers import bytes_per_worker, within_memory
 from gformula.analysis.cohort.robustness import RERUNS
 from gformula.analysis.cohort.robustness.gathering import all_analyses, all_messages
 from gformula.analysis.cohort.withholding.result import guarded_descriptions
@@ -53,15 +54,17 @@ class Check:
         return check_text(self.reading, self.tables, Sorted.of(self.messages, self.accepted), *cost)
 
 
-def check(prepared: Prepared, n_jobs: int) -> Check:
+def check(prepared: Prepared, execution: Execution) -> Check:
     reruns = [kind(prepared) for kind in RERUNS]
     analyses = all_analyses(prepared, reruns)
-    workers = within_memory(Execution(n_jobs), analyses).workers
+    workers = within_memory(execution, analyses).workers
     first = fit_briefly(prepared, choose_seed(prepared.spec.inference.seed))
     of_main = cost_of(first, prepared.schedule)
     foreseen = [rerun.foresee(first, of_main) for rerun in reruns]
     cost: Cost = sum((part.cost for part in foreseen), of_main)
-    messages = all_messages(first.messages, [part.found for part in foreseen])
+    seconds = START_UP_SECONDS + cost.seconds / workers
+    advice = subsample_advice(prepared, first.followers, seconds)
+    messages = all_messages([*first.messages, *advice], [part.found for part in foreseen])
     accepted = prepared.spec.report.accepted
     return Check(
         tables=guarded_descriptions(first.tables, Disclosure())
@@ -70,7 +73,7 @@ def check(prepared: Prepared, n_jobs: int) -> Check:
         notes=note_texts(messages, accepted),
         replicates=cost.replicates,
         workers=workers,
-        seconds=START_UP_SECONDS + cost.seconds / workers,
+        seconds=seconds,
         gigabytes_per_worker=max(map(bytes_per_worker, analyses)) / 1e9,
         messages=messages,
         accepted=accepted,

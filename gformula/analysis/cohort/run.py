@@ -5,13 +5,14 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.describing.facts import facts_of, identity_of
 from gformula.analysis.cohort.estimating.estimated import Estimated, estimate
 from gformula.analysis.cohort.estimating.first_fit import FirstFit, fit_first
-from gformula.analysis.cohort.preparing.memory import within_memory
 from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.analysis.cohort.preparing.workers import within_memory
 from gformula.analysis.cohort.robustness import RERUNS
 from gformula.analysis.cohort.robustness.base import Found, Rerun
 from gformula.analysis.cohort.robustness.gathering import all_analyses, all_messages
@@ -86,6 +87,9 @@ def _result(
         facts=guarded_facts(facts_of(prepared, main.first), rule),
         level=prepared.spec.inference.level,
     ).with_messages(guarded_messages(messages, prepared))
+    if prepared.share < 1:
+        ratios = np.flatnonzero(prepared.stored.ratios).tolist()
+        manifest = manifest.replace(subsamples={"share": prepared.share, "ratios": ratios})
     result = Result(estimates, main.replicates, tables, manifest.to_json())
     if prepared.written.sweep:
         tables["best"] = best_table(result._view)

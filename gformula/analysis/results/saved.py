@@ -10,6 +10,7 @@ from gformula.analysis.results.folder import Folder, file_of_table, read_manifes
 from gformula.errors import InputError
 from gformula.inference.ledger import Ledger
 from gformula.inference.replicates import Replicates
+from gformula.inference.subsamples import at_full_size
 from gformula.manifest import Manifest, SavedReplicates, SavedTable
 
 # A spreadsheet would run text that starts with one of these, so it gets a leading apostrophe.
@@ -86,7 +87,11 @@ def read_numbers(path: Path) -> tuple[dict[str, pd.DataFrame], Replicates, Manif
         name: _read_table(path / file_of_table(name, manifest), saved)
         for name, saved in manifest.tables.items()
     }
-    return tables, _read_replicates(path, manifest.replicates), manifest
+    replicates = _read_replicates(path, manifest.replicates)
+    if scaling := manifest.subsamples:
+        ratios = np.isin(np.arange(len(replicates.names)), scaling.ratios)
+        replicates = at_full_size(replicates, scaling.share, ratios)
+    return tables, replicates, manifest
 
 
 def _read_table(path: Path, saved: SavedTable) -> pd.DataFrame:

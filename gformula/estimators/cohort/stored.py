@@ -82,6 +82,12 @@ class Stored:
         kept: list[Quantity | Coefficient] = [*self.earlier, *self.coefficients]
         self.names = (*estimators.names, *(value.name for value in kept))
 
+    @property
+    def ratios(self) -> Array:
+        """Flags those that are pooled on the log scale. A coefficient is kept on that already."""
+        flags = [quantity.is_ratio for quantity in (*self.estimators.quantities, *self.earlier)]
+        return np.array([*flags, *(False for _ in self.coefficients)])
+
     def prepare(self, data: Cohort) -> Estimating:
         return self.on(CompletedCohort(self.estimators.plan, data))
 

@@ -294,11 +294,14 @@ def test_nothing_is_dropped_without_a_note(children):
 
 
 def test_a_job_too_large_for_memory(children, monkeypatch):
-    from gformula.analysis.cohort.preparing import memory
+    from gformula.analysis.cohort.preparing import memory, preparation
 
     monkeypatch.setattr(memory, "available_bytes", lambda: 1e8)
-    with pytest.raises(gf.InputError, match=r"needs about 0.3 GB of memory and 0.1 GB is free"):
-        hiv_analysis().run(children)
+    with monkeypatch.context() as before_any_pilot:
+        before_any_pilot.setattr(preparation, "make_imputer", None)
+        with pytest.raises(gf.InputError, match=r"0.3 GB of memory and 0.1 GB is free.*--memory 1"):
+            hiv_analysis().run(children)
+    assert len(hiv_analysis().run(children, memory=1).estimates)
     monkeypatch.setattr(memory, "available_bytes", lambda: 5e8)
     assert "execution" in codes(hiv_analysis().run(children, n_jobs=4))
 

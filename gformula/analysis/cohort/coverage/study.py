@@ -14,8 +14,8 @@ from gformula.analysis.cohort.coverage.world import fit_world
 from gformula.analysis.cohort.describing.facts import facts_of, identity_of
 from gformula.analysis.cohort.estimating.cost import START_UP_SECONDS, cost_of
 from gformula.analysis.cohort.estimating.first_fit import fit_first
-from gformula.analysis.cohort.preparing.memory import within_memory
 from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.analysis.cohort.preparing.workers import within_memory
 from gformula.analysis.cohort.withholding.result import guarded_facts, guarded_messages
 from gformula.analysis.results.coverage import Coverage
 from gformula.analysis.results.folder import Folder, new_manifest
@@ -104,6 +104,8 @@ def _refuse_unsupported(prepared: Prepared, runs: int) -> None:
     problems, cannot = Problems(), "coverage cannot be measured with"
     if not isinstance(runs, int | np.integer) or runs < 2:
         problems.add(f"'runs' is {runs!r}. Give a whole number of simulated cohorts, such as 200.")
+    if prepared.share < 1:
+        problems.add(f"{cannot} a 'subsample'. Remove that key, and test a part of the cohort.")
     if prepared.plan.trials:
         problems.add(f"{cannot} [trials]. Remove that table, to test one trial from 'time_zero'.")
     if prepared.plan.late_entry:

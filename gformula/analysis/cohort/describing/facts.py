@@ -41,6 +41,8 @@ def identity_of(prepared: Prepared) -> dict[str, Any]:
     weighs = any(estimator.weighs for estimator in prepared.estimators.by_name.values())
     if weighs or isinstance(prepared.imputer, CohortJoint):  # nothing else reads that model
         identity["censoring"] = described.get("censoring")
+    if prepared.share < 1:
+        identity["subsample"] = prepared.spec.inference.subsample
     if prepared.spec.trials:  # there the conditions have not yet been applied to the data
         identity |= {part: described.get(part) for part in ("trials", "eligible")}
     return without_choices_of_view(identity)
@@ -73,6 +75,8 @@ def facts_of(prepared: Prepared, first: FirstFit) -> Facts:
         bootstraps=schedule.bootstraps,
         imputations=schedule.imputations,
         replicates=schedule.total,
+        subsample=prepared.spec.inference.subsample if prepared.share < 1 else None,
+        imputations_of_the_whole=schedule.shapes[0][0],
         imputer=IMPUTED_ELSEWHERE if prepared.supplied else imputer.name if imputer else None,
         iterations=imputer.iterations if imputer else None,
         simulated=simulation.original if simulation else 0,

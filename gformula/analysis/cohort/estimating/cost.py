@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gformula.analysis.cohort.estimating.first_fit import FirstFit
-from gformula.inference.job import BOOTSTRAP_FIRST, IMPUTE_FIRST, Job, Key
+from gformula.inference.job import BOOTSTRAP_FIRST, IMPUTE_FIRST, IMPUTED, Job, Key
 from gformula.inference.schedule import Schedule
 from gformula.progress import stage
 
@@ -27,6 +27,13 @@ def cost_of(first: FirstFit, schedule: Schedule) -> Cost:
     """From the time of a replicate or two. The original data only simulate more people."""
     stage("Timing a replicate")
     job, simulation = first.job, first.diagnostics.simulation
+    (imputed, _), (data_sets, within), (samples, imputations) = schedule.shapes
+    if job.data_sets.share < 1:
+        whole = first.seconds_to_impute + _seconds(job, Key(IMPUTED, 0, 0))
+        each = _seconds(job, Key(BOOTSTRAP_FIRST if samples else IMPUTE_FIRST, 0, 0))
+        return Cost(
+            schedule.total, (imputed + data_sets) * whole + (schedule.total - imputed) * each
+        )
     # The first replicate of a data set pays for what the others share.
     anew = again = _seconds(job, Key(IMPUTE_FIRST, 0, 0))
     if job.data_sets.imputer or anew < WORTH_REPEATING_SECONDS:
@@ -34,7 +41,6 @@ def cost_of(first: FirstFit, schedule: Schedule) -> Cost:
     original = anew + first.seconds_to_impute
     if simulation and simulation.original > simulation.per_replicate:
         original += (simulation.original - simulation.per_replicate) * simulation.seconds_per_person
-    (imputed, _), (data_sets, within), (samples, imputations) = schedule.shapes
     each = _seconds(job, Key(BOOTSTRAP_FIRST, 0, 0)) if job.data_sets.imputer and samples else again
     seconds = imputed * original + data_sets * within * again + samples * imputations * each
     return Cost(schedule.total, seconds)

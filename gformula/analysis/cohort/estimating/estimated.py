@@ -37,9 +37,8 @@ class Estimated:
 def estimate(
     prepared: Prepared, first: FirstFit, execution: Execution, store: Store | None
 ) -> Estimated:
-    replicated = replicate(prepared, first.job, execution, store, imputed=first.imputed)
-    ledger, estimates = replicated.ledger, replicated.estimates
-    replicates = ledger.replicates()
+    replicated = replicate(prepared, first.job, execution, store, followers=first.followers)
+    ledger, estimates, replicates = replicated.ledger, replicated.estimates, replicated.replicates
     tables = first.tables | {
         "failures": ledger.failures(),
         "simulation_error": simulation_table(prepared, first.diagnostics, estimates),

@@ -9,6 +9,8 @@ import pandas as pd
 from gformula.analysis.cohort.checking.original_data import original_data_messages
 from gformula.analysis.cohort.checking.shapes import shape_messages
 from gformula.analysis.cohort.describing.participants import participant_tables
+from gformula.analysis.cohort.estimating.followers import Followers
+from gformula.analysis.cohort.estimating.subsample import require_enough
 from gformula.analysis.cohort.estimating.tables import data_tables
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.screening.natural_course import natural_course_with_stand_ins
@@ -33,6 +35,7 @@ class FirstFit:
     tables: dict[str, pd.DataFrame]
     messages: list[Message]
     seconds_to_impute: float
+    followers: Followers
 
     @property
     def people(self) -> int:
@@ -52,6 +55,8 @@ def fit_first(prepared: Prepared, seed: int) -> FirstFit:
     seconds = time.perf_counter() - started
     with np.errstate(all="ignore"):
         completed = CompletedCohort(prepared.plan, imputed)
+        followers = Followers(prepared.plan, data_sets, imputed)
+        require_enough(prepared, followers)
         try:
             diagnostics = diagnose(prepared.estimators, completed, stream(seed, FIRST_FIT))
         except FitError as error:
@@ -75,7 +80,7 @@ def fit_first(prepared: Prepared, seed: int) -> FirstFit:
         messages.append(message("comparison_skipped", text))
     job = Job(data_sets, prepared.stored)
     job.start_from(0, prepared.stored.on(completed))  # whose designs are gathered already
-    return FirstFit(job, imputed, diagnostics, tables, messages, seconds)
+    return FirstFit(job, imputed, diagnostics, tables, messages, seconds, followers)
 
 
 def fit_briefly(prepared: Prepared, seed: int) -> FirstFit:

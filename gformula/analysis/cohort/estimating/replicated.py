@@ -8,20 +8,21 @@ import pandas as pd
 from gformula.analysis.cohort.estimating.followers import Followers
 from gformula.analysis.cohort.estimating.tables import BANDS, estimate_table
 from gformula.analysis.cohort.preparing.preparation import Prepared
-from gformula.data.cohort import Cohort
 from gformula.estimators.cohort.curves import Quantity
 from gformula.inference.job import Job
 from gformula.inference.ledger import Ledger
-from gformula.inference.replicates import of_quantities
+from gformula.inference.replicates import Replicates, of_quantities
 from gformula.inference.runner import Execution, complete
 from gformula.inference.schedule import Schedule
 from gformula.inference.store import Store
+from gformula.inference.subsamples import at_full_size
 from gformula.messages import Message
 
 
 @dataclass(frozen=True)
 class Replicated:
     ledger: Ledger
+    replicates: Replicates  # as at the cohort's full size
     estimates: pd.DataFrame
     advice: list[Message]
     followers: Followers
@@ -34,23 +35,31 @@ def replicate(
     execution: Execution,
     store: Store | None,
     schedule: Schedule | None = None,
-    imputed: Cohort | None = None,
+    followers: Followers | None = None,
 ) -> Replicated:
-    """By default on the analysis's own schedule. `imputed` is the first imputation, if at hand."""
+    """By default on the analysis's own schedule. `followers` are the job's, if they are at hand."""
     schedule, stored = schedule or prepared.schedule, prepared.stored
     ledger = Ledger(schedule.shapes, stored.names)
     if store:
         store.convert = stored.against_our_reference
     complete(job, ledger, execution, store)
-    followers, replicates = Followers(prepared.plan, job.data_sets, imputed), ledger.replicates()
+    followers, share = followers or Followers(prepared.plan, job.data_sets), job.data_sets.share
+    replicates = at_full_size(ledger.replicates(), share, stored.ratios)
 
     def table_of(quantities: list[Quantity], first: int) -> tuple[pd.DataFrame, list[Message]]:
         theirs = of_quantities(replicates, first + np.arange(len(quantities)))
         level = prepared.spec.inference.level
-        return estimate_table(prepared.plan, quantities, theirs, schedule.methods, level, followers)
+        table, advice = estimate_table(
+            prepared.plan, quantities, theirs, schedule.methods, level, followers
+        )
+        if share < 1:  # no bootstrap sample moves the estimate
+            count = len(theirs.imputed)
+            errors = theirs.imputed.std(axis=0) / np.sqrt(max(count - 1, 1))
+            table["mc_error"] = pd.Series(np.tile(errors, len(schedule.methods)))
+        return table, advice
 
     estimates, advice = table_of(prepared.estimators.quantities, 0)
     earlier = pd.DataFrame()
     if stored.earlier:
         earlier = table_of(stored.earlier, len(prepared.estimators.names))[0].drop(columns=BANDS)
-    return Replicated(ledger, estimates, advice, followers, earlier)
+    return Replicated(ledger, replicates, estimates, advice, followers, earlier)

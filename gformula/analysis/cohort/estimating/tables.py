@@ -169,5 +169,5 @@ def simulation_table(
     table = table[[name in simulation.replicate_sd for name in names]]
     table = table.drop(columns=["estimator", "interval_end"]).reset_index(drop=True)
     people = simulation.original or simulation.per_replicate
-    repeats = people / simulation.per_replicate * prepared.schedule.imputations
+    repeats = people / simulation.per_replicate * prepared.schedule.shapes[0][0]
     return table.assign(mc_error=table["replicate_sd"] / np.sqrt(repeats))

@@ -1,18 +1,21 @@
-"""How much memory a run needs, and so how many workers fit."""
+"""How much memory is free, and how much an analysis of a cohort needs."""
 
+import math
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
-from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.data.cohort import Cohort
 from gformula.errors import InputError
-from gformula.inference.runner import Execution
 from gformula.plan.fitting import CACHED_ROWS
+from gformula.plan.plan import Plan
 
 PROCESS_BYTES = 300e6
+COMPLETED_COPIES = 2  # the first imputation, and the one in hand
+PER_ROW_OF_A_TRIAL = 8  # its index, its chances and its weights
 OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
 
@@ -46,19 +49,27 @@ def _read(path: Path) -> str:
         return ""
 
 
-def bytes_per_worker(prepared: Prepared) -> float:
-    """Counted in arrays of one number per row: data, imputation, history and designs."""
-    cohort, plan = prepared.cohort, prepared.plan
-    rows = cohort.rows
-    data = sum(max(len(column.levels) - 1, 1) for column in cohort.varying)
-    copies = 3 + 4 * (prepared.imputer is not None) + 3 * len(prepared.supplied)
+class Footprint(NamedTuple):
+    """In bytes."""
+
+    data: float  # which every process holds
+    work: float  # to impute and estimate the whole cohort
+
+    def of_a_process(self, share: float = 1.0) -> float:
+        return PROCESS_BYTES + self.data + share * self.work
+
+
+def footprint(cohort: Cohort, plan: Plan, supplied: int, imputing: float = 0.0) -> Footprint:
+    """Counted in arrays of one number per row. `imputing` is the imputer's count, once known."""
+    rows, population = cohort.rows, plan.timeline.population(cohort)
+    data = len(cohort.varying)
     history = len(
         {
             part.key
             for equation in plan.equations
             for node in equation.nodes
             for part in node.walk()
-            if part.args
+            if part.args and part.op != "lag"
         }
     )
     widths = [
@@ -67,25 +78,27 @@ def bytes_per_worker(prepared: Prepared) -> float:
     designs = (
         (sum(widths) + widths[-1] * len(plan.strategies)) if rows <= CACHED_ROWS else max(widths)
     )
-    simulated = max(len(cohort), plan.settings.bootstrap_simulations) * len(plan.strategies)
-    imputing = prepared.imputer.numbers_per_row if prepared.imputer else 0.0
-    return PROCESS_BYTES + 8.0 * (
-        rows * (data * copies + max(history + designs, imputing)) + 3 * simulated * (data + history)
+    per_row = data * COMPLETED_COPIES + max(history + designs, imputing)
+    of_trials = population.rows * PER_ROW_OF_A_TRIAL if plan.trials else 0
+    simulated = max(len(population), plan.settings.bootstrap_simulations) * len(plan.strategies)
+    return Footprint(
+        data=8.0 * rows * data * (1 + supplied),
+        work=8.0 * (rows * per_row + of_trials + 3 * simulated * (data + history)),
     )
 
 
-def within_memory(execution: Execution, analyses: Iterable[Prepared]) -> Execution:
-    """With no more workers than fit for the largest of the analyses."""
-    return replace(execution, most_workers=min(map(workers_that_fit, analyses)))
+def room_in(gigabytes: float | None) -> float:
+    return available_bytes() if gigabytes is None else 1e9 * gigabytes
 
 
-def workers_that_fit(prepared: Prepared) -> int:
-    each, available = bytes_per_worker(prepared), available_bytes()
-    stored = 8.0 * 6 * prepared.schedule.total * len(prepared.stored.names)
-    if each + stored > available:
+def require_room(needed: Footprint, gigabytes: float | None, besides: float = 0.0) -> None:
+    """For one process. It holds the data already, so those are not part of what must be free."""
+    total = needed.of_a_process() + besides
+    available = room_in(gigabytes) + (needed.data if gigabytes is None else 0)
+    if total > available:
+        room = f"{available / 1e9:.1f} GB is {'free' if gigabytes is None else 'allowed'}"
         raise InputError(
-            f"this analysis needs about {(each + stored) / 1e9:.1f} GB of memory and "
-            f"{available / 1e9:.1f} GB is free. Use fewer times, terms or replicates, or ask "
-            "for more memory."
+            f"this analysis needs about {total / 1e9:.1f} GB of memory and {room}. Use fewer times "
+            "or terms, or a larger machine. That is only an estimate: to try anyway, pass "
+            f"--memory {math.ceil(total / 1e9)} (memory= in Python)."
         )
-    return max(1, int((available - stored) // each) - 1)  # this process holds the data too

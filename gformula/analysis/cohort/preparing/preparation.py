@@ -8,6 +8,7 @@ import pandas as pd
 
 from gformula.analysis.cohort.preparing.flow import Flow
 from gformula.analysis.cohort.preparing.loading import CohortData, Given, load_cohort, open_further
+from gformula.analysis.cohort.preparing.memory import footprint, require_room
 from gformula.analysis.cohort.preparing.target import with_target
 from gformula.analysis.cohort.preparing.trials import load_for_trials
 from gformula.analysis.results.identity import hash_arrays
@@ -23,7 +24,7 @@ from gformula.imputation.cohort.base import CohortImputer
 from gformula.imputation.cohort.choosing import make_imputer
 from gformula.inference.job import DataSets
 from gformula.inference.resampling import Resampler
-from gformula.inference.schedule import Schedule, make_schedule
+from gformula.inference.schedule import Schedule, for_subsamples, make_schedule
 from gformula.messages import Message, message, ranked
 from gformula.plan.compile import compile_plan, plan_for_imputing
 from gformula.plan.needs import make_request
@@ -58,8 +59,13 @@ class Prepared:
     def stored(self) -> Stored:
         return Stored(self.estimators)
 
+    @property
+    def share(self) -> float:
+        """Of the cohort, that each bootstrap sample has."""
+        return share_of(len(self.cohort), self.spec) if self.schedule.bootstraps else 1.0
+
     def data_sets(self, seed: int) -> DataSets:
-        return DataSets(self.cohort, self.imputer, self.resampler, seed, self.supplied)
+        return DataSets(self.cohort, self.imputer, self.resampler, seed, self.supplied, self.share)
 
     def data_hash(self) -> str:
         arrays = [
@@ -74,12 +80,18 @@ class Prepared:
         )
 
 
+def share_of(people: int, spec: Specification) -> float:
+    return min((spec.inference.subsample or people) / people, 1.0)
+
+
 def prepare(
     spec: Specification,
     data: CohortData,
     baseline: CohortData = None,
     dated: DatedTables | None = None,
+    gigabytes: float | None = np.inf,
 ) -> Prepared:
+    """`gigabytes` is the memory that it must fit in, or None for what is free."""
     stage("Reading the data")
     written, spec = spec, from_the_first_start(unswept(spec))
     request, given = make_request(spec), Given(data, baseline, dated or DatedTables())
@@ -96,6 +108,7 @@ def prepare(
     if spec.target_file:
         source = open_further(spec, spec.target_file)
         plan = with_target(plan, spec, supplied[0] if supplied else cohort, source, messages)
+    require_room(footprint(cohort, plan, len(supplied)), gigabytes)
     stage("Preparing the imputer")
     imputing = plan_for_imputing(plan, spec, supplied[0] if supplied else cohort, loaded.provenance)
     imputer = None
@@ -105,6 +118,13 @@ def prepare(
     schedule = _schedule(spec, imputer is not None, len(supplied))
     if schedule.bootstraps:
         messages += resampler.messages()
+        if share_of(len(cohort), spec) < 1:
+            schedule = for_subsamples(schedule, imputer is not None)
+        elif spec.inference.subsample:
+            text = (
+                "The cohort is no larger than 'subsample', so each bootstrap sample is full size."
+            )
+            messages.append(message("intervals", text))
     return Prepared(
         written=written,
         spec=spec,

@@ -6,7 +6,7 @@ import numpy as np
 
 from gformula.analysis.cohort.estimating.estimated import Estimated
 from gformula.analysis.cohort.estimating.replicated import replicate
-from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.analysis.cohort.preparing.preparation import Prepared, share_of
 from gformula.analysis.cohort.robustness.base import Found, Rerun
 from gformula.analysis.cohort.robustness.side_by_side import described
 from gformula.analysis.cohort.withholding.estimates import EstimateGuard
@@ -40,7 +40,8 @@ class CompleteCases(Rerun):
             None if codes is None else codes[people] for codes in (plan.clusters, plan.strata)
         )
         resampler = Resampler.of(len(people), *groups).needing(cohort.by_level(plan.treatments))
-        data_sets = DataSets(cohort, None, resampler, main.seed)
+        share = share_of(len(people), prepared.spec) if prepared.share < 1 else 1.0
+        data_sets = DataSets(cohort, None, resampler, main.seed, share=share)
         bootstraps, methods = prepared.schedule.bootstraps, prepared.schedule.methods
         schedule = make_schedule(None if bootstraps else methods, bootstraps, 1, False)
         store = folder.store_for([COMPLETE_CASES]) if folder else None

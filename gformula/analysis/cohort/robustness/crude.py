@@ -49,9 +49,7 @@ class Unadjusted(Rerun):
                 crude.append(_crude_replicates(Crude(completed), prepared, first.job, imputation))
         return Found(
             compared={
-                CRUDE: described(
-                    _crude_estimates(prepared, first.job, crude), prepared, first.people
-                )
+                CRUDE: described(_crude_estimates(prepared, first, crude), prepared, first.people)
             },
             estimates=observed_rows(prepared.plan, observed),
         )
@@ -65,7 +63,9 @@ def _crude_replicates(crude: Crude, prepared: Prepared, job: Job, imputation: in
     return np.array([crude.estimate(None), *map(crude.estimate, samples)])
 
 
-def _crude_estimates(prepared: Prepared, job: Job, by_imputation: Iterable[Array]) -> pd.DataFrame:
+def _crude_estimates(
+    prepared: Prepared, first: FirstFit, by_imputation: Iterable[Array]
+) -> pd.DataFrame:
     """Only the rows that are defined, which takes followers at every time."""
     plan, values = crude_plan(prepared.plan), np.array(list(by_imputation))
     listed, names = quantities(plan, CRUDE), tuple(map(str, range(values.shape[2])))
@@ -80,6 +80,6 @@ def _crude_estimates(prepared: Prepared, job: Job, by_imputation: Iterable[Array
         in_samples = resampled.transpose(1, 0, 2)
         method, replicates = "bootstrap", Replicates(names, imputed, neither, in_samples)
     level = prepared.spec.inference.level
-    followers = Followers(plan, job.data_sets)
+    followers = Followers(plan, first.job.data_sets, first.imputed)
     table = estimate_table(plan, listed, replicates, [INTERVALS[method]], level, followers)[0]
     return table[table["estimate"].notna()]

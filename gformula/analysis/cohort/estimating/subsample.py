@@ -1,0 +1,99 @@
+"""How large a subsample must be, and when to advise one."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gformula.analysis.cohort.estimating.followers import Followers
+from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.data.cohort import EVENT
+from gformula.errors import InputError
+from gformula.estimators.cohort import ESTIMATORS
+from gformula.messages import Message, message
+from gformula.plan.draws import ROUND_NUMBERS
+from gformula.spec.specification import NATURAL_COURSE
+
+IN_ALL, IN_EACH = 200, 15  # events that a subsample needs
+FEWEST_CLUSTERS = 30
+TOO_LONG_SECONDS = 3600
+USUAL_SIZE = 20_000
+
+
+class _Need(NamedTuple):
+    least: int  # in a subsample
+    present: int  # in the cohort
+    what: str
+
+    @property
+    def share(self) -> float:
+        return self.least / max(self.present, 1e-9)
+
+
+def _needs(prepared: Prepared, followers: Followers) -> Iterator[_Need]:
+    plan, last = prepared.plan, prepared.plan.reported[-1]
+    what = "outcomes" if plan.outcome_kind.is_numeric else "events"
+
+    def counts(strategy: str) -> list[int]:
+        """For everyone, and by subgroup. Of a binary outcome, the rarer value counts."""
+        tally = followers.tally(strategy)
+        telling = tally.events
+        if plan.outcome_kind.is_numeric:
+            telling = tally.people
+        elif plan.outcome_kind.is_measured:
+            telling = np.minimum(tally.events, tally.people - tally.events)
+        return list(map(int, telling[last]))
+
+    everyone, *by_subgroup = counts(NATURAL_COURSE)
+    yield _Need(IN_ALL, everyone, what)
+    for group, count in zip(plan.subgroups, by_subgroup, strict=True):
+        yield _Need(IN_EACH, count, f"{what} among {group.label}")
+    estimators = [ESTIMATORS[name] for name in plan.settings.estimator]
+    if any(one.weighs_followers or one.uses_only_followers(plan.settings) for one in estimators):
+        for strategy in (name for name, rules in plan.strategies.items() if rules):
+            yield _Need(IN_EACH, counts(strategy)[0], f"{what} among the followers of '{strategy}'")
+    # A model borrows from everyone who has the treatment that a strategy gives.
+    cohort = prepared.cohort
+    for label, flags in cohort.by_level(plan.treatments).items():
+        telling = flags & (cohort.ending == EVENT) if plan.outcome_kind.is_event else flags
+        if flags.any():
+            kind = "events" if plan.outcome_kind.is_event else "people"
+            yield _Need(IN_EACH, int(telling.sum()), f"{kind} with {label}")
+    if plan.clusters is not None:
+        yield _Need(FEWEST_CLUSTERS, len(np.unique(plan.clusters)), "clusters")
+
+
+def _rounded_up(people: float) -> int:
+    return int(ROUND_NUMBERS[np.searchsorted(ROUND_NUMBERS, min(people, 1e9))])
+
+
+def require_enough(prepared: Prepared, followers: Followers) -> None:
+    """With few events, an estimate's variance does not fall in proportion to the people."""
+    if prepared.share == 1:
+        return
+    need, people = (
+        max(_needs(prepared, followers), key=lambda need: need.share),
+        len(prepared.cohort),
+    )
+    if need.share > prepared.share:
+        enough = _rounded_up(need.share * people)
+        fix = f"Set subsample = {enough}, or remove it" if enough < people else "Remove it"
+        raise InputError(
+            f"[inference]: a 'subsample' of {prepared.spec.inference.subsample:,} people has about "
+            f"{prepared.share * need.present:,.0f} {need.what}, and its intervals need "
+            f"{need.least}. {fix}."
+        )
+
+
+def subsample_advice(prepared: Prepared, followers: Followers, seconds: float) -> Iterator[Message]:
+    if seconds < TOO_LONG_SECONDS or prepared.share < 1 or not prepared.schedule.bootstraps:
+        return
+    people = len(prepared.cohort)
+    needed = max(need.share for need in _needs(prepared, followers)) * people
+    if (size := _rounded_up(max(2 * needed, min(USUAL_SIZE, people / 10)))) <= people / 2:
+        yield message(
+            "execution",
+            f"The run would take over an hour. With subsample = {size} in [inference], each "
+            f"bootstrap sample takes about {size / people:.0%} of the time. The estimates are "
+            "still of everyone, and the intervals are scaled to the whole cohort.",
+        )
