@@ -15,6 +15,7 @@ nav:
   - dated-visits.md
   - nhefs.md
   - registry.md
+  - trials.md
   - data.md
   - time.md
   - records.md

@@ -1,5 +1,6 @@
 """Makes a run end cleanly, with its workers, however it is told to stop."""
 
+import math
 import os
 import signal
 import sys
@@ -99,7 +100,11 @@ def uninterrupted() -> Iterator[None]:
 
 def start_worker(parent: int) -> None:
     """Ctrl-C is left to the parent, which stops the workers. If it is killed, they follow it."""
+    from joblib.externals.loky import process_executor
+
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # joblib takes a worker that grows by 300 MB for leaking, and restarts it with a warning.
+    process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
 
     def watch() -> None:
         while os.getppid() == parent:

@@ -191,6 +191,27 @@ def _default_job(options: argparse.Namespace, peers_seconds: float) -> Iterator[
     ]
 
 
+def trials(options: argparse.Namespace) -> Iterator[Row]:
+    """Each estimator has a process of its own, so that its memory is its own too."""
+    file = options.cases.parent / "workloads/trials/analysis.toml"
+    code = (
+        "import sys, gformula as gf, studies.benchmark as b; b.one_thread(); "
+        "a = gf.Analysis.from_file(sys.argv[1]).replace(estimation={'estimator': sys.argv[2]}); "
+        "open(sys.argv[3], 'w').write(str(b.replicate_seconds(a, 100)))"
+    )
+    data = gf.Analysis.from_file(file).file
+    theirs = peer(options.peer_python, HERE / "peers/time_pyseqtarget.py", data, 5)["seconds"]
+    yield "pySEQTarget, per protocol", theirs, "s"
+    for estimator in ("parametric", "ipw"):
+        with tempfile.TemporaryDirectory() as scratch:
+            took = Path(scratch, "seconds")
+            peak = watched(sys.executable, "-c", code, file, estimator, took)[1]
+            ours = float(took.read_text())
+        yield f"{estimator} replicate of trials", ours, "s"
+        yield f"{estimator} replicate of trials, peak", peak, "GB"
+        yield f"pySEQTarget / {estimator} replicate", theirs / ours, "x"
+
+
 def single_replicates(options: argparse.Namespace) -> Iterator[Row]:
     sequential = gf.Analysis.from_file(options.cases / "hiv_sequential/analysis.toml")
     yield (
@@ -413,6 +434,7 @@ PARTS = {
     part.__name__: part
     for part in (
         against_peers,
+        trials,
         single_replicates,
         domain_mean,
         scaling,

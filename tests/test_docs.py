@@ -41,6 +41,7 @@ def test_the_reference_is_complete():
     tables = (
         DataSettings,
         gf.Visits,
+        gf.Trials,
         RecordColumn,
         gf.Variable,
         gf.Outcome,

@@ -1,6 +1,7 @@
 """Bootstrap samples that are smaller than the cohort."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -91,14 +92,13 @@ def test_too_few_events_are_refused_with_a_size_that_has_enough(trial):
 
 
 def test_a_strategy_without_enough_events_of_its_own_is_refused():
-    data = PROCESS.cohort(3000, np.random.default_rng(1))
+    seldom_at_once = replace(PROCESS, treated=lambda h: h.coin(0.4 if h.t else 0.05))
+    data = seldom_at_once.cohort(3000, np.random.default_rng(1))
     analysis = ANALYSIS.replace(
-        strategies={"never": {"A": 0}, "odd": {"A": "L < 0"}},
-        variables=[gf.Variable(name="L"), ANALYSIS.variables[1]],
         estimation={"estimator": "ipw"},
         inference={"subsample": 600},
     )
-    with pytest.raises(gf.InputError, match="events among the followers of 'odd'"):
+    with pytest.raises(gf.InputError, match="events among the followers of 'always'"):
         analysis.run(data)
 
 
