@@ -8,8 +8,7 @@ import polars as pl
 from pySEQTarget import SEQopts, SEQuential
 
 FOLLOW_UP, LAST_START = 12, 12
-is_new = (pl.col("tx").cum_sum().over("id") - pl.col("tx")) == 0
-is_eligible = is_new & (pl.col("sev") > -0.5) & (pl.col("month") <= LAST_START)
+is_eligible = (pl.col("eligible") == 1) & (pl.col("month") <= LAST_START)
 data = pl.read_csv(sys.argv[1]).with_columns(eligible=is_eligible.cast(pl.Int64))
 
 
@@ -33,6 +32,6 @@ def seconds(bootstraps: int) -> float:
     return time.perf_counter() - started
 
 
-seconds(1)  # loads its libraries
+seconds(2)  # loads its libraries
 replicates = int(sys.argv[2])
-print(json.dumps({"seconds": (seconds(replicates + 1) - seconds(1)) / replicates}))
+print(json.dumps({"seconds": (seconds(replicates + 2) - seconds(2)) / replicates}))
