@@ -173,6 +173,8 @@ class _Wording:
     def condition(self, node: Node) -> str:
         op, args = node.op, node.args
         if op == "==" and args[1].key == "0" and (ever := _ever_before(args[0])):
+            if ever.op == "name":
+                return f"there was no earlier {self.past.value(ever)}"
             return f"it was never so before that {self.past._clause(ever)}"
         if op in COMPARED:
             return f"{self.value(args[0])} {COMPARED[op]} {self.value(args[1])}"

@@ -4,8 +4,9 @@ from matplotlib.axes import Axes
 
 from gformula.errors import InputError
 from gformula.reporting.figures.style import DOUBLE, GREY, INK, PALE, Canvas, plain
-from gformula.reporting.figures.time_axis import set_time_ticks
 from gformula.reporting.view import View
+
+MOST_TICKS = 7
 
 
 def plot_trials(view: View, canvas: Canvas) -> list[Axes]:
@@ -31,5 +32,6 @@ def plot_trials(view: View, canvas: Canvas) -> list[Axes]:
             ax.set_ylabel("People")
             ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
             ax.legend(loc="lower left", bbox_to_anchor=(0, 1.01), ncols=2, borderaxespad=0)
-            set_time_ticks(ax, starts, 6)
+            ticks = starts[:: -(-len(starts) // MOST_TICKS)]
+            ax.set_xticks(ticks, [f"{tick:.5g}" for tick in ticks])
         return axes

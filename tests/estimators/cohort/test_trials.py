@@ -184,7 +184,7 @@ def test_the_protocol_names_each_kind_of_effect(plain):
     assert "start now" in intention and "intention-to-treat" in intention
     assert "always" in per_protocol and "per-protocol" in per_protocol and "always" not in intention
     assert "as the trial starts, and then whatever would naturally follow" in protocol["Strategies"]
-    assert "never so before that A is 1" in protocol["Eligibility"]
+    assert "there was no earlier A" in protocol["Eligibility"]
 
 
 def test_people_are_resampled_whole(plain):
