@@ -118,6 +118,8 @@ class Cohort:
 
     def blanks(self, name: str) -> Array:
         """What is to be imputed: missing values, and those beyond a limit of detection."""
+        if self.columns[name] in self.varying:
+            return np.concatenate([self.blanks_at(name, index) for index in range(len(self.times))])
         return np.asarray(self._are_unknown(name, self.values(name)) & self.exists(name))
 
     def _are_unknown(self, name: str, values: Array) -> Array:
@@ -142,14 +144,15 @@ class Cohort:
     def by_level(self, names: Sequence[str]) -> dict[str, Array]:
         """For each level of these varying columns, who is ever recorded with it in follow-up."""
         cohort = self.follow_up
-        people = cohort.risk_sets.row_people()
-        return {
-            f"{name} = {self.columns[name].label_of(level)}": np.isin(
-                np.arange(len(self)), people[cohort.values(name) == level]
-            )
-            for name in names
-            for level in self.columns[name].levels
-        }
+        found = {}
+        for name in names:
+            column, position = self.columns[name], self.position(name)
+            for level in column.levels:
+                ever = np.zeros(len(self), dtype=bool)
+                for index, at_time in enumerate(cohort.by_time):
+                    ever[cohort.risk_sets.people(index)[at_time[position] == level]] = True
+                found[f"{name} = {column.label_of(level)}"] = ever
+        return found
 
     def take(self, people: Array) -> "Cohort":
         """`people` must be ascending, and may repeat."""

@@ -15,7 +15,7 @@ from gformula.expressions.syntax import Node
 from gformula.expressions.timeline import Timeline
 from gformula.messages import Message, message
 from gformula.models.design import Selection
-from gformula.numerics.arrays import Array
+from gformula.numerics.arrays import UNBOUNDED, Array
 from gformula.numerics.streams import stream
 from gformula.plan.derived import drift_from_records
 from gformula.plan.fitting import fitted_rows
@@ -123,8 +123,16 @@ def _never_at_first(name: str, spec: Specification, cohort: Cohort, index: int) 
 def check_values(
     plan: Plan, cohort: Cohort, provenance: Provenance, messages: list[Message]
 ) -> None:
-    problems, equations, timeline = Problems(), plan.equations, plan.timeline
-    _check_restrictions(equations, timeline, cohort, provenance, problems, messages)
+    problems = Problems()
+    _check_restrictions(plan.equations, plan.timeline, cohort, provenance, problems, messages)
+    _check_expressions(plan, cohort, provenance, problems, messages)
+    messages += _likely_codes(cohort, provenance)
+    messages += drift_from_records(plan, cohort, provenance)
+
+
+def _check_expressions(
+    plan: Plan, cohort: Cohort, provenance: Provenance, problems: Problems, messages: list[Message]
+) -> None:
     # With the blanks filled, whatever is still undefined is the fault of a recorded value.
     filled = filled_at_random(cohort).follow_up
     snapshots = plan.snapshots(filled)
@@ -140,7 +148,7 @@ def check_values(
                     _require_defined(node, snapshot, known if rows is None else rows, provenance)
 
     everywhere: Selection = [(snapshot, None) for snapshot in snapshots]
-    for equation in equations:
+    for equation in plan.equations:
         fitted = fitted_rows(equation, filled, snapshots)
         computed = equation.scale.node if equation.scale else equation.derived
         require_defined([computed], fitted if equation.when else everywhere)
@@ -154,10 +162,8 @@ def check_values(
     for rule in plan.rules:
         with problems.collect():
             for snapshot in snapshots:
-                list(outcomes_of([rule], snapshot, timeline.derive))
+                list(outcomes_of([rule], snapshot, plan.timeline.derive))
     problems.raise_any()
-    messages += _likely_codes(cohort, provenance)
-    messages += drift_from_records(plan, cohort, provenance)
 
 
 def filled_at_random(cohort: Cohort) -> Cohort:
@@ -174,7 +180,8 @@ def filled_at_random(cohort: Cohort) -> Cohort:
     observed = {}
     for name in cohort.columns:
         values = cohort.values(name)
-        observed[name] = values[values > 0] if (values > 0).any() else values[~np.isnan(values)]
+        if (blank := np.isnan(values)).any():
+            observed[name] = values[positive if (positive := values > 0).any() else ~blank]
     varying = [column.name for column in cohort.varying]
     baseline = fill(cohort.baseline, [column.name for column in cohort.baseline_columns])
     return replace(
@@ -227,6 +234,8 @@ def _require_defined(node: Node, snapshot: Snapshot, rows: Array, provenance: Pr
 def _check_bounds(
     equation: Equation, cohort: Cohort, provenance: Provenance, messages: list[Message]
 ) -> None:
+    if equation.bounds == UNBOUNDED:
+        return
     if equation.name in cohort.columns and equation.family != "zero_inflated_lognormal":
         values = cohort.values(equation.name)
         modelled = np.isfinite(equation.scale.forward(values)) if equation.scale else True
@@ -291,18 +300,21 @@ def _check_restrictions(
 def _likely_codes(cohort: Cohort, provenance: Provenance) -> list[Message]:
     messages = []
     for name, column in cohort.columns.items():
+        if column.is_text or column.kind == "binary":
+            continue
         values = cohort.values(name)
         coded = np.isin(values, MISSING_CODES)
-        if column.is_text or not coded.any() or not len(rest := values[~coded & ~np.isnan(values)]):
+        if not coded.any() or not len(rest := values[~coded & ~np.isnan(values)]):
             continue
         low, high, gap = rest.min(), rest.max(), 2 * rest.std()
         apart = coded & (
             (values > high + gap) | (values < low - gap) | ((values < -1) & (low >= 0))
         )
         # Within the range, as 999 is for CD4, a code shows as a spike among its neighbours.
-        for code in np.unique(values[coded & (values > 800)]):
-            count, neighbours = (values == code).sum(), (np.abs(rest - code) <= 10).sum()
-            apart |= (values == code) & (count >= 20) & (count > neighbours)
+        codes, counts = np.unique(values[coded & (values > 800)], return_counts=True)
+        for code, count in zip(codes, counts, strict=True):
+            if count >= 20 and count > np.count_nonzero((rest >= code - 10) & (rest <= code + 10)):
+                apart |= values == code
         if apart.any():
             first = _first(cohort, provenance, name, apart, anonymous=True)
             messages.append(

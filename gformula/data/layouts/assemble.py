@@ -23,8 +23,9 @@ LEAST_ATTENDANCE = 0.1  # of those under follow-up, below which a time cannot be
 def assemble(
     records: Records, request: Request, messages: list[Message]
 ) -> tuple[Cohort, Provenance]:
+    records = records.sorted()  # on a line of its own, which lets go of the unsorted ones
     records = within_follow_up(records, request, messages)
-    times, interval = np.unique(records.time, return_inverse=True)
+    times, interval = records.intervals()
     history = 0 if request.time_zero is None else int(np.searchsorted(times, request.time_zero))
     last, problems = records.is_last, Problems()
     _check_rows(records, request, times, interval, history, problems)
@@ -35,7 +36,7 @@ def assemble(
         fixed_treatments = fixed_at_entry(records, request, interval >= history, messages)
     problems.raise_any()
 
-    values = dict(records.values)
+    values = records.values.copy()
     if request.outcome_kind.is_measured:
         values[request.outcome] = measured_outcome(
             records, request, ending, last, interval, messages
@@ -49,9 +50,18 @@ def assemble(
         last_time, ending = _followed_to_the_end(last_time, ending, request, messages)
     rows = _Placement(records, interval, last_time, history, len(times))
     _note_absent_rows(rows, request, times, messages)
-    per_row = {name: rows.spread(values[name]) for name in varying}
-    for name, at_entry in fixed_treatments.items():
-        per_row[name] = rows.held(per_row[name], at_entry, records.columns[name])
+    del interval
+    by_time = tuple(np.empty((len(varying), size)) for size in rows.risk_sets.sizes)
+    without_history = set()
+    for position, name in enumerate(varying):  # one at a time, as the cohort may be large
+        per_row = rows.spread(values[name])
+        if name in fixed_treatments:
+            per_row = rows.held(per_row, fixed_treatments[name], records.columns[name])
+        if history and np.isnan(per_row[: rows.in_history]).all():
+            without_history.add(name)
+        for at_time, part in zip(by_time, rows.risk_sets.split(per_row), strict=True):
+            at_time[position] = part
+        del per_row, part
     groups = {
         name: per_person.pop(group_key(name))[rows.order].astype(np.intp) for name in request.groups
     }
@@ -61,12 +71,11 @@ def assemble(
     columns = records.columns | {
         first_value_column(name): Column(first_value_column(name)) for name in request.starting
     }
-    stacked = np.array(list(per_row.values())).reshape(-1, len(rows.times))
     cohort = Cohort(
         times=times,
         risk_sets=rows.risk_sets,
         varying=tuple(columns[name] for name in varying),
-        by_time=tuple(map(np.ascontiguousarray, rows.risk_sets.split(stacked))),
+        by_time=by_time,
         baseline_columns=tuple(columns[name] for name in per_person),
         baseline=np.array([by_person[rows.order] for by_person in per_person.values()]).reshape(
             -1, len(ending)
@@ -76,11 +85,7 @@ def assemble(
         people=np.arange(len(ending)),
         outcome=None if request.outcome_kind.is_event else request.outcome,
         history=history,
-        without_history=frozenset(
-            name
-            for name in varying
-            if history and np.isnan(per_row[name][rows.times < history]).all()
-        ),
+        without_history=frozenset(without_history),
         fixed_treatments=frozenset(fixed_treatments),
     )
     return cohort, Provenance(
@@ -137,11 +142,12 @@ class _Placement:
         padded = np.where(first <= history, 0, first)
         self.unrecorded_history = int((first - padded).sum())
         self.risk_sets = RiskSets(padded[self.order], last[self.order], times)
-        self.times = self.risk_sets.row_times()
+        self.size = sum(self.risk_sets.sizes)
+        self.in_history = sum(self.risk_sets.sizes[:history])  # the first so many rows
         self.positions = self.risk_sets.row_of(np.argsort(self.order)[records.person], interval)
 
     def spread(self, per_record: Array, blank: float = np.nan) -> Array:
-        per_row = np.full(len(self.times), blank)
+        per_row = np.full(self.size, blank, np.result_type(per_record, blank))
         per_row[self.positions] = per_record
         return per_row
 
@@ -149,13 +155,14 @@ class _Placement:
         """One value throughout follow-up. A blank in the history is no treatment."""
         none = column.levels[0] if column.is_category else 0.0
         at_entry = per_person[self.order][self.risk_sets.row_people()]
-        return np.where(self.times >= self.history, at_entry, np.nan_to_num(per_row, nan=none))
+        at_entry[: self.in_history] = np.nan_to_num(per_row[: self.in_history], nan=none)
+        return np.asarray(at_entry)
 
 
 def _note_absent_rows(
     rows: _Placement, request: Request, times: Array, messages: list[Message]
 ) -> None:
-    if skipped := len(rows.times) - len(rows.positions) - rows.unrecorded_history - rows.added:
+    if skipped := rows.size - len(rows.positions) - rows.unrecorded_history - rows.added:
         messages.append(
             message(
                 "counted_missing",
@@ -297,9 +304,11 @@ def _baseline_values(
                     ),
                     capitalised(fix),
                 )
+            if name not in design:
+                continue
             values = per_person[name][records.person]
             if name == request.weights and (wrong := ~(values > 0) | column.is_text).any():
                 raise value_fault(records, name, wrong, "Give everyone a weight above zero.")
-            if name in design and np.isnan(values).any():
+            if np.isnan(values).any():
                 raise value_fault(records, name, np.isnan(values), "Everyone needs a value.")
     return per_person

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from gformula.data.columns import Column
+from gformula.data.layouts.column_values import ColumnValues
 from gformula.data.layouts.grid import DAYS, Grid, date_of
 from gformula.data.layouts.records import Records
 from gformula.data.readers.cells import Cells
@@ -137,7 +138,9 @@ class RecordClock:
             raise self.records.fault(people[self.records.person], lambda _: problem, fix)
 
     def per_person(self, name: str, values: Array, fix: str = ONE_EACH) -> Array:
-        records = replace(self.records, columns={name: Column(name)}, values={name: values})
+        records = replace(
+            self.records, columns={name: Column(name)}, values=ColumnValues({name: values})
+        )
         chosen, differing = records.per_person(name)
         if differing.any():
             raise records.fault(differing, lambda _: f"has a second {name}", fix)

@@ -41,7 +41,7 @@ def read_endings(records: Records, request: Request, last: Array, messages: list
                     fix,
                 )
     with problems.collect():
-        if (both := sum(happened.values(), np.zeros(len(last))) > 1).any():
+        if (both := sum(happened.values(), np.zeros(len(last), np.int8)) > 1).any():
             raise records.fault(
                 both,
                 lambda row: (

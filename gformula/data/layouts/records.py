@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.data.columns import Column, show_number
+from gformula.data.layouts.column_values import ColumnValues, Packed, pack
 from gformula.data.readers.dates import holds_dates, read_days
 from gformula.data.readers.raw_table import RawTable
 from gformula.data.request import Request
@@ -27,7 +28,7 @@ class Records:
     person: Array
     time: Array
     columns: dict[str, Column]
-    values: dict[str, Array]
+    values: ColumnValues
     origin: Array  # each record's row in the source
     locate: Callable[[int], str]
     end: float | None = None  # of the last interval, where the layout gives it
@@ -38,17 +39,25 @@ class Records:
     visit_gap: float = 0.0  # the median time between a person's dated measurements
 
     def take(self, rows: Array) -> "Records":
-        values = {name: column[rows] for name, column in self.values.items()}
         return replace(
             self,
             person=self.person[rows],
             time=self.time[rows],
-            values=values,
+            values=self.values.take(rows),
             origin=self.origin[rows],
         )
 
     def sorted(self) -> "Records":
-        return self.take(np.lexsort((self.time, self.person)))
+        person, time = self.person, self.time
+        is_later = (person[1:] == person[:-1]) & (time[1:] >= time[:-1])
+        if (is_later | (person[1:] > person[:-1])).all():
+            return self
+        return self.take(np.lexsort((time, person)))
+
+    def intervals(self) -> tuple[Array, Array]:
+        """The times that occur, in order, and each row's place among them."""
+        times = np.sort(pd.unique(self.time))
+        return times, np.searchsorted(times, self.time)
 
     def of_people(self, kept: Array) -> "Records":
         """Only the flagged people, numbered afresh."""
@@ -95,11 +104,13 @@ class Records:
     def per_person(self, name: str) -> tuple[Array, Array]:
         """Each person's first recorded value, and the rows that disagree with it."""
         values = self.values[name]
-        known = np.flatnonzero(~np.isnan(values))
-        people, first = np.unique(self.person[known], return_index=True)
+        known = ~np.isnan(values)
+        follows_a_value = np.append(False, known[:-1] & (self.person[1:] == self.person[:-1]))
+        candidates = np.flatnonzero(known & ~follows_a_value)
+        people, first = np.unique(self.person[candidates], return_index=True)
         chosen = np.full(len(self.ids), np.nan)
-        chosen[people] = values[known[first]]
-        return chosen, ~np.isnan(values) & (values != chosen[self.person])
+        chosen[people] = values[candidates[first]]
+        return chosen, known & (values != chosen[self.person])
 
     def first_known_later(self, name: str, when: Array) -> bool:
         """Whether anyone's first value of this column comes after their first record."""
@@ -116,20 +127,24 @@ class Records:
 
 def encode_columns(
     source: RawTable, names: Sequence[str], request: Request, problems: Problems
-) -> tuple[dict[str, Column], dict[str, Array]]:
-    columns, values = {}, {}
+) -> tuple[dict[str, Column], ColumnValues]:
+    columns = {}
+    values: dict[str, Packed | Array] = {}
     for name in names:
         purpose = request.used_by.get(name, "") if not source.matches(name) else ""
         with problems.collect(purpose):
-            cells, declared = source.cells(name), name in request.factors
+            places, cells = source.cells_to_interpret(name)
             # Stata's months stay the numbers that it stores.
-            if name in request.may_be_dates and not cells.counted and holds_dates(cells):
-                values[name] = read_days([cells], source.reading.date_format)[0][0]
+            may_be_dates = name in request.may_be_dates and not cells.counted
+            if may_be_dates and holds_dates(source.cells(name)):
+                values[name] = pack(read_days([cells], source.reading.date_format)[0][0], places)
                 columns[name] = Column(name, is_date=True)
                 continue
-            column, values[name] = cells.encode(
+            declared = name in request.factors
+            column, numbers = cells.encode(
                 declared or name in request.in_factor, request.orders.get(name, ())
             )
+            values[name] = pack(numbers, places)
             if name in request.numeric and not column.is_text:
                 column = Column(name, below=column.below, above=column.above)
             elif not (declared or column.labels or cells.series.dtype == "category"):
@@ -138,22 +153,32 @@ def encode_columns(
     for name in request.groups:
         if source.matches(name):
             with problems.collect():
-                cells = source.cells(name)
-                known = np.flatnonzero(cells.text().is_valid())
-                values[group_key(name)] = np.full(len(source.frame), np.nan)
-                codes, texts = source.with_frame(source.frame.take(known)).identifiers(name)
-                values[group_key(name)][known] = codes
+                places, cells = source.cells_to_interpret(name)
+                known = np.asarray(cells.text().is_valid())[places]
+                table = source if known.all() else source.with_frame(source.frame[known])
+                numbers = np.full(len(known), np.nan)
+                numbers[known], texts = table.identifiers(name)
+                values[group_key(name)] = pack(numbers)
                 levels = tuple(map(float, range(len(texts))))
                 columns[group_key(name)] = Column(
                     name, "factor", levels, tuple(texts), is_text=True
                 )
-    return columns, values
+    return columns, ColumnValues(values)
 
 
 def read_people(source: RawTable, id_column: str | None) -> tuple[Array, Array]:
     if id_column:
         return source.identifiers(id_column)
     return np.arange(len(source.frame)), np.asarray(source.frame.index, dtype=str)
+
+
+def _read_times(source: RawTable, name: str) -> Array:
+    places, cells = source.cells_to_interpret(name)
+    column, time = cells.encode()
+    if (unusable := np.isnan(time) | column.is_text).any():
+        fix = "Every row needs a time that is a number. For dated records, use [visits]."
+        raise cells.fault(unusable, fix)
+    return time[places]
 
 
 def long_records(source: RawTable, request: Request, names: Sequence[str]) -> Records:
@@ -164,14 +189,7 @@ def long_records(source: RawTable, request: Request, names: Sequence[str]) -> Re
         person, ids = read_people(source, request.id)
     if request.time:
         with problems.collect():
-            cells = source.cells(request.time)
-            column, time = cells.encode()
-            unusable = np.isnan(time) | column.is_text
-            if unusable.any():
-                raise cells.fault(
-                    unusable,
-                    "Every row needs a time that is a number. For dated records, use [visits].",
-                )
+            time = _read_times(source, request.time)
     columns, values = encode_columns(source, names, request, problems)
     problems.raise_any()
     return Records(
@@ -182,7 +200,7 @@ def long_records(source: RawTable, request: Request, names: Sequence[str]) -> Re
         time=time,
         columns=columns,
         values=values,
-        origin=np.arange(len(time)),
+        origin=np.arange(len(time), dtype=np.int32),
         locate=source.place,
     )
 
@@ -200,7 +218,7 @@ def add_baseline(
             "This table is for what never changes. Put repeated records in the main file.",
         )
     rows = match_people(records.ids, extra, source)
-    joined = {name: values[rows][records.person] for name, values in extra.values.items()}
+    joined = extra.values.take(rows[records.person])
     return replace(records, columns=extra.columns | records.columns, values=joined | records.values)
 
 

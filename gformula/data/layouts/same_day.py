@@ -47,15 +47,16 @@ def one_value_a_day(
     keys = np.array([records.person, follow_up.visits, follow_up.hours])[:, order]
     moment = np.cumsum((np.diff(keys, prepend=np.nan) != 0).any(axis=0))[np.argsort(order)]
     shared = np.flatnonzero(np.bincount(moment)[moment] > 1)
-    values = dict(records.values)
+    values = records.values.copy()
     for name in (name for name in records.values if name in names and len(shared)):
         by_moment = pd.Series(values[name][shared]).groupby(moment[shared])
         differs = (by_moment.transform("max") > by_moment.transform("min")).to_numpy()
         if not differs.any():
             continue
         _require_a_rule(records, name, shared[differs], grid)
-        values[name] = values[name].copy()
-        values[name][shared[differs]] = by_moment.transform(str(grid.same_day))[differs]
+        settled = values[name].copy()
+        settled[shared[differs]] = by_moment.transform(str(grid.same_day))[differs]
+        values[name] = settled
         days = count_of(len(np.unique(moment[shared[differs]])), "day")
         text = f"{name} has several values on {days}, where the {grid.same_day} is used."
         messages.append(message("data_not_used", text))

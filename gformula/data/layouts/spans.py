@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from gformula.data.columns import show_number
 from gformula.data.layouts.dated_events import recurrence_note
@@ -21,8 +20,7 @@ LATE_ADVICE = (
 
 
 def within_follow_up(records: Records, request: Request, messages: list[Message]) -> Records:
-    """The rows that the analysis uses, sorted by person and time."""
-    records = records.sorted()
+    """The rows that the analysis uses. The records are sorted, and stay so."""
     if request.outcome_kind.is_event:
         records = _without_placeholders(
             _to_first_event(records, request, messages), request, messages
@@ -39,10 +37,13 @@ def _to_first_event(records: Records, request: Request, messages: list[Message])
     name, values = request.outcome, records.values[request.outcome]
     in_follow_up = records.time >= (-np.inf if request.time_zero is None else request.time_zero)
     happened = (values == 1) & in_follow_up
-    after = pd.Series(happened).groupby(records.person).cumsum().to_numpy() > happened
+    if not (happened & ~records.is_last).any() or records.columns[name].kind != "binary":
+        return records
+    first_event = np.full(len(records.ids), len(values))
+    np.minimum.at(first_event, records.person[happened], np.flatnonzero(happened))
+    after = np.arange(len(values)) > first_event[records.person]
     revives = means_death(name) and (values[after] == 0).any()
-    is_unclear = revives or not records.per_person(name)[1].any()
-    if not after.any() or is_unclear or records.columns[name].kind != "binary":
+    if revives or not records.per_person(name)[1].any():
         return records
     messages.append(recurrence_note(name, int(records.anyone(after).sum())))
     return records.take(np.flatnonzero(~after))
@@ -51,19 +52,19 @@ def _to_first_event(records: Records, request: Request, messages: list[Message])
 def _without_placeholders(records: Records, request: Request, messages: list[Message]) -> Records:
     """Leading rows that record nothing usually stand for the time before someone joined."""
     first, last = np.roll(records.is_last, 1), records.is_last
-    interval = np.unique(records.time, return_inverse=True)[1]
+    interval = records.intervals()[1]
     empty = ~last & (records.time >= (-np.inf if request.time_zero is None else request.time_zero))
-    for name in request.varying:
-        if records.per_person(name)[1].any():
-            empty &= np.isnan(records.values[name])
     unknown = np.isnan(records.values[request.outcome])
     if unknown[interval == 0].all():  # as where the first row is the baseline visit
         unknown &= interval > 0
-    empty &= unknown | (np.roll(interval, -1) > interval + 1)
+    empty &= unknown | np.append(np.diff(interval) > 1, False)
+    for name in request.varying:
+        if (empty & first).any() and records.per_person(name)[1].any():
+            empty &= np.isnan(records.values[name])
+    if not (empty & first).any():
+        return records
     filled = np.cumsum(~empty)
     leading: Array = filled == (filled - ~empty)[first][records.person]
-    if not leading.any():
-        return records
     people = count_of(int((leading & first).sum()), "person", "people")
     if request.late_entry:
         messages.append(
@@ -92,7 +93,7 @@ def _without_placeholders(records: Records, request: Request, messages: list[Mes
 def _around_time_zero(
     records: Records, request: Request, zero: float, messages: list[Message]
 ) -> Records:
-    times, when = np.unique(records.time), f"{records.time_word} {show_number(zero)}"
+    times, when = records.intervals()[0], f"{records.time_word} {show_number(zero)}"
     if zero not in times:
         raise InputError(
             f"'time_zero' is {show_number(zero)}, but the times are "
@@ -108,7 +109,7 @@ def _around_time_zero(
             )
         )
         records = records.of_people(present)
-    history, values = records.time < zero, dict(records.values)
+    history, values = records.time < zero, records.values.copy()
     for name in request.events:
         if (early := history & (values[name] == 1)).any():
             fix = (
@@ -169,7 +170,7 @@ def _until(records: Records, request: Request, until: float, messages: list[Mess
     )
     # A later row shows that its person came through the last kept interval, so they need a row
     # for it, with no event. Otherwise they would look censored while others' events counted.
-    final, values = records.time[kept].max(), {name: v.copy() for name, v in records.values.items()}
+    final, values = records.time[kept].max(), records.values.copy()
     survival = request.outcome_kind.is_event
     informative = (
         np.any([~np.isnan(values[name]) for name in request.events], axis=0) if survival else True
@@ -178,11 +179,14 @@ def _until(records: Records, request: Request, until: float, messages: list[Mess
     people, first = np.unique(records.person[later], return_index=True)
     attending = records.time == final
     added = later[first][~np.isin(people, records.person[attending])]
+    is_added = np.zeros(len(kept), dtype=bool)
+    is_added[added] = True
     for name in (*request.varying, *request.auxiliary, request.outcome):
-        values[name][added] = np.nan
+        values[name] = np.where(is_added, np.nan, values[name])
+    came_through = attending & np.isin(records.person, people)
     for name in request.events:
-        values[name][attending & np.isin(records.person, people) & np.isnan(values[name])] = 0.0
-        values[name][added] = 0.0
+        is_zero = is_added | (came_through & np.isnan(values[name]))
+        values[name] = np.where(is_zero, 0.0, values[name])
     end, time = float(records.time[~kept].min()), np.minimum(records.time, final)
     return replace(records, time=time, values=values, end=end).take(
         np.r_[np.flatnonzero(kept), added]

@@ -14,9 +14,11 @@ def fixed_at_entry(
     records: Records, request: Request, in_follow_up: Array, messages: list[Message]
 ) -> dict[str, Array]:
     """Each person's value of the treatments that change for nobody."""
-    if len(np.unique(records.time[in_follow_up])) == 1:
+    if not in_follow_up.all():
+        records = records.take(np.flatnonzero(in_follow_up))
+    if records.time.min() == records.time.max():
         return {}
-    records, fixed = records.take(np.flatnonzero(in_follow_up)), {}
+    fixed = {}
     for name in request.treatments:
         values, differing = records.per_person(name)
         blank = np.isnan(values)[records.person]

@@ -9,6 +9,7 @@ import numpy as np
 
 from gformula.data.columns import Column
 from gformula.data.layouts.at_risk import GridRows, ever_at_risk, rows_at_risk
+from gformula.data.layouts.column_values import ColumnValues
 from gformula.data.layouts.follow_up import FollowUp
 from gformula.data.layouts.from_records import RecordFilling, RecordRequest
 from gformula.data.layouts.grid import DAYS, MEASURED, Grid
@@ -86,7 +87,7 @@ def to_grid(
         person=rows.person,
         time=times,
         columns=columns,
-        values=values,
+        values=ColumnValues(values),
         origin=filling.origin,
         exits=follow_up.exit,
         account=made.account(messages) if made else {},

@@ -105,9 +105,10 @@ def wide_records(
         raise records.fault(repeats, lambda _: "has a second row", "A wide table has one row each.")
     for name in request.events:
         if times[0] not in timed[name]:
-            records.values[name][records.time == times[0]] = 0.0
+            records.values[name] = np.where(records.time == times[0], 0.0, records.values[name])
     if request.outcome not in timed:
-        records.values[request.outcome][records.time < times[-1]] = np.nan
+        outcome = records.values[request.outcome]
+        records.values[request.outcome] = np.where(records.time < times[-1], np.nan, outcome)
     followed = _followed(records, request, list(timed), (len(times), size))
     return replace(records.take(np.flatnonzero(followed)), end=end)
 

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from gformula.data.readers.metadata import Metadata
 from gformula.data.readers.raw_table import RawTable, Reading, numbered
 from gformula.errors import InputError
+from gformula.numerics.arrays import index_type
 
 UNDERSTOOD = ("pandas.", "arrow.uuid", "arrow.bool8", "arrow.json")  # extension types
 
@@ -19,12 +21,30 @@ UNDERSTOOD = ("pandas.", "arrow.uuid", "arrow.bool8", "arrow.json")  # extension
 def read_parquet(path: Path, reading: Reading) -> RawTable:
     import pyarrow.parquet
 
-    names = pyarrow.parquet.read_schema(path).names
+    schema = pyarrow.parquet.read_schema(path)
+    names = schema.names
     wanted = [names[position] for position in reading.wanted(names)]
-    table = pyarrow.parquet.read_table(path, columns=wanted if reading.is_wanted else None)
+    if len(set(names)) < len(names):  # so a name does not say which column is meant
+        table = pyarrow.parquet.read_table(path, columns=wanted if reading.is_wanted else None)
+    else:
+        alone = [_narrowed(pyarrow.parquet.read_table(path, columns=[name])) for name in wanted]
+        fields = pa.schema([column.field(0) for column in alone], schema.metadata)
+        table = pa.table([column[0] for column in alone], schema=fields)
+        del alone
     frame, metadata = from_arrow(table)
     unread = sorted(set(names).difference(wanted))
     return replace(numbered(frame, path, reading, metadata, []), unread=unread)
+
+
+def _narrowed(alone: pa.Table) -> pa.Table:
+    """A table of one column, in one piece, and with whole numbers in no more bytes than needed."""
+    field, column = alone.field(0), alone[0]
+    is_plain = pa.types.is_signed_integer(field.type) and not _extension(field)[0]
+    if is_plain and len(column) and not column.null_count:
+        largest = max(abs(end) for end in pc.min_max(column).as_py().values())
+        kind = pa.from_numpy_dtype(index_type(min(largest, 2**62)))
+        alone = alone.cast(pa.schema([field.with_type(kind)]))
+    return alone.combine_chunks()
 
 
 def is_table(data: Any) -> bool:

@@ -4,7 +4,7 @@ import datetime
 import json
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from gformula.data.columns import MAX_LEVELS, Column, fold, show_number, told_apart
 from gformula.data.readers.metadata import Counted, as_doubles
+from gformula.data.readers.packed_text import distinct_in
 from gformula.errors import InputError, count_of, listing, suggest
 from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
@@ -65,10 +66,24 @@ class Cells:
     def fault(self, rows: Array, problem: str, kind: type[InputError] = InputError) -> InputError:
         """Name the first of the flagged rows, and say how many more there are."""
         flagged = np.flatnonzero(rows)
-        count = len(flagged) if self.times_each is None else int(self.times_each[flagged].sum())
+        count = self._count(rows)
         more = f" ({count_of(count, 'row')} in all)" if count > 1 else ""
         value = str(self.series.iloc[flagged[0]]).strip()[:60]
         return kind(f"{self.place(flagged[0])}: {self.name} is '{value}'{more}. {problem}")
+
+    def _count(self, flags: Array) -> int:
+        """Of the rows that the flagged cells stand for."""
+        return int(flags.sum() if self.times_each is None else self.times_each[flags].sum())
+
+    def distinct(self) -> tuple[Array, "Cells"]:
+        """Each row's place among the distinct cells, which know where they first stand."""
+        places, values = distinct_in(self.series)
+        return places, replace(
+            self,
+            series=values,
+            place=lambda position: self.place(int((places == position).argmax())),
+            times_each=np.bincount(places, minlength=len(values)),
+        )
 
     def _declared(self) -> list[str]:
         return [fold(code) if isinstance(code, str) else show_number(code) for code in self.missing]
@@ -147,11 +162,13 @@ class Cells:
 
     def _warn_of_limits_called_missing(self) -> None:
         codes = [code for code in self._declared() if re.match(DETECTION_LIMIT, code)]
-        if codes and (count := self.series.astype(str).str.strip().isin(codes).sum()):
+        if codes and (
+            count := self._count(self.series.astype(str).str.strip().isin(codes).to_numpy(bool))
+        ):
             self.messages.append(
                 message(
                     "limit_as_missing",
-                    f"{self.name} has {count_of(int(count), 'value')} such as '{codes[0]}', which "
+                    f"{self.name} has {count_of(count, 'value')} such as '{codes[0]}', which "
                     "'missing' lists. They would be imputed as if they could lie anywhere. Remove "
                     f"that from 'missing', and {self._how_to_declare_limits}.",
                     about=self.name,
@@ -182,7 +199,8 @@ class Cells:
             message(
                 "counted_missing",
                 f"{self.name} is beyond a limit of detection in "
-                f"{count_of(int(is_limit.sum()), 'row')}, and is imputed there within that range.",
+                f"{count_of(self._count(is_limit), 'row')}, and is imputed there within that "
+                "range.",
             )
         )
         return Column(self.name, below=limits[0], above=limits[1]), values
@@ -267,7 +285,7 @@ class Cells:
         if np.isinf(values).any():
             raise self.fault(np.isinf(values), "Replace infinite values, or leave them blank.")
         seen = values[~np.isnan(values)]
-        if np.isin(seen, (0, 1)).all():
+        if ((seen == 0) | (seen == 1)).all():
             named = self.value_labels.keys() >= {0, 1}
             labels = (self.value_labels[0], self.value_labels[1]) if named else ()
             return Column(self.name, "binary", (0.0, 1.0), told_apart(labels, (0, 1))), values
@@ -319,7 +337,10 @@ class Cells:
     def _factor(self, text: pa.Array, order: list[str], ordered: bool) -> tuple[Column, Array]:
         codes, spellings = pd.factorize(text.to_pandas())
         self._check_level_count(len(spellings))
-        tally = np.bincount(codes[codes >= 0])
+        known = codes >= 0
+        tally = np.bincount(
+            codes[known], None if self.times_each is None else self.times_each[known]
+        )
         by_level: dict[str, list[str]] = {}
         for _, spelling in sorted(zip(-tally, spellings, strict=True)):
             by_level.setdefault(fold(spelling), []).append(spelling)

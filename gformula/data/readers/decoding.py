@@ -2,6 +2,8 @@
 
 import codecs
 
+import pyarrow as pa
+
 from gformula.errors import InputError
 from gformula.messages import Message, message
 
@@ -12,6 +14,24 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+
+
+def as_utf8(content: bytes, label: str, encoding: str | None, messages: list[Message]) -> bytes:
+    """What `decode_text` gives, as UTF-8. Most files are that already, and need no copy."""
+    if (encoding or "utf-8").lower() not in ("utf-8", "utf8") or not _is_utf8_text(content):
+        return decode_text(content, label, encoding, messages).encode()
+    while content.startswith(codecs.BOM_UTF8):
+        content = content.removeprefix(codecs.BOM_UTF8)
+    return content
+
+
+def _is_utf8_text(content: bytes) -> bool:
+    ends = pa.array([0, len(content)], pa.int64()).buffers()[1]
+    try:
+        pa.LargeStringArray.from_buffers(1, ends, pa.py_buffer(content)).validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return b"\0" not in content
 
 
 def decode_text(content: bytes, label: str, encoding: str | None, messages: list[Message]) -> str:

@@ -20,7 +20,8 @@ from gformula.data.readers.cells import (
     grouped,
     looks_like_number,
 )
-from gformula.data.readers.decoding import decode_text
+from gformula.data.readers.decoding import as_utf8
+from gformula.data.readers.packed_text import as_frame, for_each_cell, packed_table
 from gformula.data.readers.quoting import (
     lines_inside_cells,
     without_padding,
@@ -33,6 +34,8 @@ from gformula.messages import Message, message
 DELIMITERS = "\t;|, "
 SAMPLE_ROWS, SAMPLE_CHARACTERS = 300, 5_000_000
 TITLE_ROWS = 50
+# The text is parsed in blocks, and no row may be longer than one. Small ones are twice as fast.
+BLOCK_BYTES_PER_COLUMN, LARGEST_BLOCK = 2**17, 2**24
 
 Line = tuple[int, list[str]]  # the line that a row ends on, and its cells
 
@@ -42,7 +45,8 @@ class _Parts(NamedTuple):
     header_line: int
     names: list[str]
     first_rows: list[Line]
-    body: bytes
+    body: pa.Buffer
+    is_quoted: bool  # then any column may hold a line break, or a stray quotation mark
 
 
 def find_header(rows: Sequence[Sequence[Any]]) -> int:
@@ -56,6 +60,11 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int:
             break
         worded.append(position)
     return max(worded or tabular[:1] or [0], key=lambda position: len(filled[position]))
+
+
+def _start(text: bytes) -> str:
+    """As much as any sample reads. A character has up to four bytes, and the last may be cut."""
+    return text[: 4 * SAMPLE_CHARACTERS].decode(errors="ignore")[:SAMPLE_CHARACTERS]
 
 
 def _sample(text: str, delimiter: str) -> list[Line]:
@@ -111,17 +120,17 @@ def _decimal_seen(rows: list[Line], delimiter: str) -> str | None:
 
 def read_delimited(content: bytes, label: str, reading: Reading) -> RawTable:
     messages: list[Message] = []
-    text = decode_text(content, label, reading.encoding, messages).rstrip("\x1a")
-    if "\r" in text:
-        text = (
-            re.sub(r"\r+\n|\r", "\n", text)
-            if "\r\r" in text
-            else text.replace("\r\n", "\n").replace("\r", "\n")
-        )
-    if re.match(r"\s*(<[!?a-zA-Z]|[{\[]\s*[\"{]|%PDF)", text[:100]):
+    text = as_utf8(content, label, reading.encoding, messages)
+    del content  # so that each step below lets go of the copy before it
+    text = text.rstrip(b"\x1a")
+    if b"\r" in text:
+        text = re.sub(rb"\r+\n", b"\n", text) if b"\r\r" in text else text.replace(b"\r\n", b"\n")
+        text = text.replace(b"\r", b"\n")
+    start = _start(text)
+    if re.match(r"\s*(<[!?a-zA-Z]|[{\[]\s*[\"{]|%PDF)", start[:100]):
         raise InputError(f"{label} is not a table. Export the data as CSV, with a header row.")
-    declared = re.match(r'"?sep=(.)"?\s*?\n', text[:20])
-    delimiter = reading.delimiter or (declared[1] if declared else _detect_delimiter(text))
+    declared = re.match(r'"?sep=(.)"?\s*?\n', start[:20])
+    delimiter = reading.delimiter or (declared[1] if declared else _detect_delimiter(start))
     if not delimiter.isascii() or delimiter in '"\r\n\0':
         raise InputError(f"{delimiter!r} cannot separate cells. Use a comma, semicolon or tab.")
     if delimiter == " ":
@@ -131,20 +140,21 @@ def read_delimited(content: bytes, label: str, reading: Reading) -> RawTable:
     return _table(parts, delimiter, label, reading, messages)
 
 
-def _spaced_table(text: str, label: str, reading: Reading, messages: list[Message]) -> RawTable:
+def _spaced_table(text: bytes, label: str, reading: Reading, messages: list[Message]) -> RawTable:
     """Two spaces may enclose a blank cell. Where that cannot be, they only pad the columns."""
-    is_declared = text.startswith("sep= ")
+    is_declared = text.startswith(b"sep= ")
     try:
         return _table(_split(text, " ", is_declared, label), " ", label, reading, messages)
     except InputError:
-        tidied = without_padding(text)
-        if tidied == text or _width(_sample(tidied, " "))[1] < _width(_sample(text, " "))[1]:
+        tidied = without_padding(text.decode()).encode()
+        before, after = (_width(_sample(_start(version), " "))[1] for version in (text, tidied))
+        if tidied == text or after < before:
             raise
     return _table(_split(tidied, " ", is_declared, label), " ", label, reading, messages)
 
 
-def _split(text: str, delimiter: str, is_declared: bool, label: str) -> _Parts:
-    rows = _sample(text, delimiter)[is_declared:]
+def _split(text: bytes, delimiter: str, is_declared: bool, label: str) -> _Parts:
+    rows = _sample(_start(text), delimiter)[is_declared:]
     header = find_header([cells for _, cells in rows]) if rows else 0
     if len(rows) <= header + 1:
         raise InputError(f"{label} has no rows of data. It needs a header row, then the records.")
@@ -152,7 +162,11 @@ def _split(text: str, delimiter: str, is_declared: bool, label: str) -> _Parts:
     names = _with_unnamed(names, first_rows)
     if len(names) > MOST_COLUMNS:
         raise InputError(f"{label} has {len(names):,} columns, and the limit is {MOST_COLUMNS:,}.")
-    return _Parts(bool(header), line, names, first_rows, text.split("\n", line)[-1].encode())
+    begins = 0
+    for _ in range(line):
+        begins = text.index(b"\n", begins) + 1
+    is_quoted = text.find(b'"', begins) >= 0
+    return _Parts(bool(header), line, names, first_rows, pa.py_buffer(text)[begins:], is_quoted)
 
 
 def _table(
@@ -187,8 +201,7 @@ def _with_unnamed(names: list[str], rows: list[Line]) -> list[str]:
 
 
 def _parse(parts: _Parts, label: str, delimiter: str, wanted: list[int]) -> pd.DataFrame:
-    body, width, header_line = parts.body, len(parts.names), parts.header_line
-    is_quoted = b'"' in body  # then any column may hold a line break, or a stray quotation mark
+    width, header_line = len(parts.names), parts.header_line
     blank_rows: list[int] = []
     uneven: list[Any] = []
 
@@ -200,10 +213,14 @@ def _parse(parts: _Parts, label: str, delimiter: str, wanted: list[int]) -> pd.D
         return "skip"
 
     keys = [str(position) for position in range(width)]
-    try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(body),
-            pyarrow.csv.ReadOptions(column_names=keys, use_threads=False, block_size=1 << 24),
+    included = keys if parts.is_quoted else list(map(str, wanted))
+
+    def in_blocks(size: int) -> pa.Table:
+        blank_rows.clear()
+        uneven.clear()
+        batches = pyarrow.csv.open_csv(
+            pa.BufferReader(parts.body),
+            pyarrow.csv.ReadOptions(column_names=keys, use_threads=False, block_size=size),
             pyarrow.csv.ParseOptions(
                 delimiter=delimiter,
                 newlines_in_values=True,
@@ -212,9 +229,16 @@ def _parse(parts: _Parts, label: str, delimiter: str, wanted: list[int]) -> pd.D
             ),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(keys, pa.large_string()),
-                include_columns=keys if is_quoted else list(map(str, wanted)),
+                include_columns=included,
             ),
         )
+        return packed_table(batches, included)
+
+    try:
+        try:
+            table = in_blocks(min(width * BLOCK_BYTES_PER_COLUMN, LARGEST_BLOCK))
+        except pa.ArrowInvalid:
+            table = in_blocks(LARGEST_BLOCK)
     except pa.ArrowInvalid as error:
         if not uneven:
             raise InputError(f"{label} cannot be read as a table: {str(error)[:200]}.") from None
@@ -224,16 +248,21 @@ def _parse(parts: _Parts, label: str, delimiter: str, wanted: list[int]) -> pd.D
             f"the header has {width}: '{row.text[:60]}'. If the file was cut short, export it "
             "again. Otherwise remove any footer, and quote cells that contain the delimiter."
         ) from None
-    lines = header_line + np.setdiff1d(
-        np.arange(1, len(table) + len(blank_rows) + 1), blank_rows, True
-    )
-    if is_quoted:
+    lines = np.arange(header_line + 1, header_line + 1 + len(table) + len(blank_rows))
+    if blank_rows:
+        lines = np.delete(lines, np.array(blank_rows) - 1)
+    if parts.is_quoted:
         lines += lines_inside_cells(table, lines, label, delimiter)
         table = table.select(wanted)
     filled = np.zeros(len(table), dtype=bool)
     for column in table.columns:
         if not filled.all():
-            filled |= np.asarray(pc.not_equal(pc.utf8_trim_whitespace(column), ""))
-    table = table if filled.all() else table.filter(filled)
-    frame = table.to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow"))
-    return frame.set_axis(lines[filled])
+            filled |= for_each_cell(column, _is_filled)
+    if not filled.all():
+        table, lines = table.filter(filled), lines[filled]
+    is_unbroken = len(lines) and lines[-1] - lines[0] == len(lines) - 1
+    return as_frame(table).set_axis(range(lines[0], lines[-1] + 1) if is_unbroken else lines)
+
+
+def _is_filled(text: pa.Array) -> pa.Array:
+    return pc.not_equal(pc.utf8_trim_whitespace(text), "")

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from gformula.data.readers.arrow import arrow_table, from_arrow, read_parquet
 from gformula.data.readers.delimited import read_delimited
@@ -82,6 +83,8 @@ def open_table(data: pd.DataFrame | str | Path, reading: Reading) -> RawTable:
         if suffix not in READERS:
             raise
         raise _unreadable(path, error) from None
+    finally:
+        pa.default_memory_pool().release_unused()  # which NumPy could not otherwise use
 
 
 def _unreadable(path: Path, error: Exception) -> InputError:

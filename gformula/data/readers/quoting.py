@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gformula.data.readers.cells import BLANKS, looks_like_number
+from gformula.data.readers.packed_text import for_each_cell
 from gformula.errors import InputError
 from gformula.numerics.arrays import Array
 
@@ -14,13 +15,13 @@ QUOTED = r'"(?:[^"]|"")*+"'
 SAMPLE_ROWS = 300
 
 
-def without_space_before_quotes(text: str, delimiter: str) -> str:
+def without_space_before_quotes(text: bytes, delimiter: str) -> bytes:
     """In `a, "North"` the quotation marks would otherwise become part of the cell."""
+    mark = re.escape(delimiter)
     # The plain search spares most files the pattern, which takes seconds in a large one.
-    if ' "' not in text or not re.search(f'(?m)(^|{re.escape(delimiter)}) +"', text):
+    if b" " not in text or b' "' not in text or not re.search(f'(?m)(^|{mark}) +"'.encode(), text):
         return text
-    edge = re.escape(delimiter) + "\n"
-    return re.sub(f"(?<![^{edge}]) *({QUOTED}) *(?![^{edge}])", r"\1", text)
+    return re.sub(f"(?<![^{mark}\n]) *({QUOTED}) *(?![^{mark}\n])".encode(), rb"\1", text)
 
 
 def without_padding(text: str) -> str:
@@ -33,13 +34,17 @@ def without_padding(text: str) -> str:
 
 def lines_inside_cells(table: pa.Table, lines: Array, label: str, delimiter: str) -> Array:
     """How many line breaks in quoted cells come before each row."""
-    if not any(pc.any(pc.match_substring(column, "\n")).as_py() for column in table.columns):
-        return np.zeros(len(table), dtype=int)
-    inside = np.array([np.asarray(pc.count_substring(column, "\n")) for column in table.columns])
-    breaks = inside.sum(axis=0)
+    breaks, broken_cells = np.zeros(len(table), dtype=int), []
+    for position, column in enumerate(table.columns):
+        if for_each_cell(column, lambda text: pc.match_substring(text, "\n")).any():
+            inside = for_each_cell(column, lambda text: pc.count_substring(text, "\n"))
+            breaks += inside
+            broken_cells += [(row, position) for row in np.flatnonzero(inside).tolist()]
+    if not broken_cells:
+        return breaks
     before: Array = np.cumsum(breaks) - breaks
     numeric = [_holds_numbers(column) for column in table.columns]
-    for row, position in np.argwhere(inside.T).tolist():
+    for row, position in sorted(broken_cells):
         if _swallows_rows(table[position][row].as_py(), position, numeric, delimiter):
             raise InputError(
                 f"{label}, line {lines[row] + before[row]}: a quotation mark is not closed, so "

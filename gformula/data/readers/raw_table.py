@@ -11,9 +11,10 @@ import pandas as pd
 from gformula.data.columns import fold, show_number
 from gformula.data.readers.cells import Cells
 from gformula.data.readers.metadata import Metadata, as_counts
+from gformula.data.readers.packed_text import is_packed, unpacked
 from gformula.errors import InputError, listing, suggest
 from gformula.messages import Message, message
-from gformula.numerics.arrays import Array
+from gformula.numerics.arrays import Array, repeats_often
 
 Codes = Sequence[float | str]
 MOST_ROWS = 100_000_000
@@ -48,7 +49,8 @@ def loose(name: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class RawTable:
-    frame: pd.DataFrame  # its index holds the line or row numbers that the user sees
+    # Its index holds the line or row numbers that the user sees. Its text may be packed.
+    frame: pd.DataFrame
     label: str = "the data frame"
     unit: str = "row"
     reading: Reading = Reading()
@@ -75,8 +77,11 @@ class RawTable:
     def names(self) -> list[str]:
         return [str(name) for name in self.frame.columns]
 
-    def place(self, row: int) -> str:
-        return f"{self.label}, {self.unit} {self.frame.index[row]}"
+    @property
+    def place(self) -> Callable[[int], str]:
+        """Names a row. It may be kept without keeping the table in memory."""
+        words, numbers = f"{self.label}, {self.unit}", self.frame.index
+        return lambda row: f"{words} {numbers[row]}"
 
     def with_frame(self, frame: pd.DataFrame) -> "RawTable":
         return replace(self, frame=frame)
@@ -123,6 +128,25 @@ class RawTable:
 
     def cells_at(self, position: int, name: str) -> Cells:
         """A column, under the name by which the analysis knows it."""
+        cells = self._as_stored(position, name)
+        return replace(cells, series=unpacked(cells.series))
+
+    def distinct_cells(self, name: str) -> tuple[Array, Cells]:
+        """As `cells(name).distinct()`, without unpacking every row."""
+        return self._as_stored(self.position(name), name).distinct()
+
+    def cells_to_interpret(self, name: str) -> tuple[Array | slice, Cells]:
+        """The distinct cells of text that repeats, or else all; and each row's place among them."""
+        cells = self._as_stored(self.position(name), name)
+        series = cells.series
+        repeats = (
+            is_packed(series)
+            or isinstance(series.dtype, pd.CategoricalDtype)
+            or (pd.api.types.infer_dtype(series) == "string" and repeats_often(series.array))
+        )
+        return cells.distinct() if repeats else (slice(None), cells)
+
+    def _as_stored(self, position: int, name: str) -> Cells:
         metadata = self.metadata.get(self.names[position], Metadata())
         series, counted = as_counts(self.frame.iloc[:, position].infer_objects())
         if refusal := metadata.refusal or _not_one_value_each(series):
@@ -144,20 +168,25 @@ class RawTable:
 
     def identifiers(self, name: str) -> tuple[Array, Array]:
         """Each row's code, and the codes' text. Codes are in one order whatever the file's."""
-        cells = replace(self.cells(name), missing=())
-        codes, texts = id_texts(cells)
+        cells = self._as_stored(self.position(name), name)
+        if cells.series.dtype == object:  # in which 1 and 1.0 are equal, but not as text
+            places = np.arange(len(cells.series))
+        else:
+            places, cells = cells.distinct()
+        codes, texts = id_texts(replace(cells, missing=()))
         if (codes < 0).any():
             raise cells.fault(codes < 0, "It cannot be blank. Fill it in.")
-        if re.fullmatch(SUMMARY, texts[codes[-1]]) and (codes == codes[-1]).sum() == 1:
+        as_the_last = codes == codes[places[-1]]
+        if re.fullmatch(SUMMARY, texts[codes[places[-1]]]) and as_the_last[places].sum() == 1:
             raise cells.fault(
-                codes == codes[-1],
+                as_the_last,
                 "That row seems to sum up the others. Save the table without it; or, if it is a "
                 "record, give it another name.",
             )
         order = np.lexsort(
             (texts, pd.to_numeric(pd.Series(texts), errors="coerce").to_numpy(float))
         )
-        return np.argsort(order)[codes], texts[order]
+        return np.argsort(order)[codes][places], texts[order]
 
 
 def id_texts(cells: Cells) -> tuple[Array, Array]:
@@ -170,7 +199,8 @@ def id_texts(cells: Cells) -> tuple[Array, Array]:
 
 
 def _not_one_value_each(series: pd.Series) -> str:
-    sample = series.dropna()[:1] if series.dtype.kind in "Oc" else ()
+    may_be_nested = series.dtype.kind in "Oc" and not is_packed(series)
+    sample = series.dropna()[:1] if may_be_nested else ()
     for cell in sample:
         if (not pd.api.types.is_scalar(cell) and np.iterable(cell)) or isinstance(cell, complex):
             return f"holds a {type(cell).__name__} in each row. Convert it to numbers or text."
@@ -185,7 +215,7 @@ def numbered(
     messages: list[Message],
 ) -> RawTable:
     """A table whose rows are known by their numbers, from 1."""
-    frame = frame.set_axis(np.arange(1, len(frame) + 1))
+    frame = frame.set_axis(range(1, len(frame) + 1))
     return RawTable(frame, path.name, "row", reading, metadata=metadata, messages=messages)
 
 

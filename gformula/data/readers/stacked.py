@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gformula.data.readers.packed_text import unpacked
 from gformula.errors import InputError, count_of
 from gformula.messages import Message, message
 from gformula.numerics.arrays import take_or_blank
@@ -70,7 +71,7 @@ def _bare(name: object) -> str:
 
 
 def _numbers(column: pd.Series) -> pd.Series:
-    codes, distinct = pd.factorize(column)
+    codes, distinct = pd.factorize(unpacked(column))
     texts = pd.Series([str(value).strip().lower().replace(",", ".") for value in distinct])
     numbers = pd.to_numeric(texts.replace(SPSS_ORIGINAL, "0"), errors="coerce")
     return pd.Series(take_or_blank(numbers.to_numpy(float), codes))
@@ -95,7 +96,8 @@ def _numbers_copies(frame: pd.DataFrame, counter: object) -> bool:
 
 def _unlike(first: pd.Series, second: pd.Series) -> float:
     """How often they differ, as a share of how often unrelated rows do. NaN for a constant."""
-    codes = pd.factorize(pd.concat([first, second]).astype(str), use_na_sentinel=False)[0]
+    both = pd.concat([unpacked(first), unpacked(second)])
+    codes = pd.factorize(both.astype(str), use_na_sentinel=False)[0]
     by_chance = 1 - np.sum((np.bincount(codes) / len(codes)) ** 2)
     differing = np.mean(codes[: len(first)] != codes[len(first) :])
     return float(differing / by_chance) if by_chance else np.nan
@@ -119,7 +121,7 @@ def _from_long(frame: pd.DataFrame, names: dict[str, str], counter: str) -> Stac
     bookkeeping = [name for name in (names[counter], row_id, names.get(STATA_FLAG)) if name]
     copies = {}
     for number, copy in frame.groupby(numbers.to_numpy(), sort=True):
-        ids = pd.Index(copy[row_id] if row_id else np.arange(len(copy)))
+        ids = pd.Index(unpacked(copy[row_id]) if row_id else np.arange(len(copy)))
         if ids.has_duplicates:
             raise InputError(
                 f"{row_id} {ids[ids.duplicated()][0]} is twice in imputation {number:g}."

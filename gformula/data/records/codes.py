@@ -12,6 +12,7 @@ import pandas as pd
 from gformula.data.columns import fold
 from gformula.data.readers.decoding import decode_text
 from gformula.data.readers.files import READERS, open_table
+from gformula.data.readers.packed_text import unpacked
 from gformula.data.readers.raw_table import RawTable, Reading, loose
 from gformula.data.records.definition import Definition
 from gformula.disk import read
@@ -55,7 +56,9 @@ def code_lists(definition: Definition) -> dict[str, tuple[str, ...]]:
 def _rows_of(file: Path) -> list[list[str]]:
     if file.suffix.lower() in READERS or not file.is_file():
         table = open_table(file, Reading())
-        cells = (_as_text(table.frame.iloc[:, place]) for place in range(len(table.names)))
+        cells = (
+            _as_text(unpacked(table.frame.iloc[:, place])) for place in range(len(table.names))
+        )
         return [table.names, *map(list, zip(*cells, strict=True))]
     lines = decode_text(read(file), file.name, None, []).splitlines()
     lines = [line for line in lines if line.strip(" \t;,") and not line.lstrip().startswith("#")]

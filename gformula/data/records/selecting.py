@@ -6,7 +6,6 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from gformula.data.readers.cells import Cells
 from gformula.data.readers.dates import read_days, time_of_day
@@ -171,22 +170,22 @@ class _Selector:
         )
 
     def _holders(self, name: str) -> tuple[Array, Array]:
-        places, distinct = _distinct(replace(self.table.cells(name), missing=()))
-        codes, ids = id_texts(distinct)
-        return take_or_blank(codes, places, -1).astype(np.int32), ids
+        places, distinct = self.table.distinct_cells(name)
+        codes, ids = id_texts(replace(distinct, missing=()))
+        return codes.astype(np.int32)[places], ids
 
     def _days(self, name: str, beside: str | None) -> tuple[Array, Array, bool | None]:
         """A column that stands `beside` it shares its format."""
-        found = [_distinct(self.table.cells(column)) for column in filter(None, (name, beside))]
+        found = [self.table.distinct_cells(column) for column in filter(None, (name, beside))]
         places, distinct = found[0]
         days, are_dates = read_days(
             [cells for _, cells in found], self.table.reading.date_format, self.day_unit
         )
-        hour = np.zeros(len(distinct.series) + 1, dtype=np.float32)  # the last is for blanks
+        hour = np.zeros(len(distinct.series), dtype=np.float32)
         if are_dates and not distinct.counted:
-            hour[:-1] = np.nan_to_num(time_of_day(distinct))
+            hour[:] = np.nan_to_num(time_of_day(distinct))
         kind = None if np.isnan(days[0]).all() else are_dates
-        return take_or_blank(days[0], places), hour[places], kind
+        return days[0][places], hour[places], kind
 
     def _first_days(self, person: str, date: str, beside: str | None) -> Array:
         holder, ids = self.holders(person)
@@ -195,19 +194,8 @@ class _Selector:
         return first[:-1]
 
 
-def _distinct(cells: Cells) -> tuple[Array, Cells]:
-    """Each row's place among the distinct cells, which know where they first stand."""
-    places, values = pd.factorize(cells.series)
-    return places, replace(
-        cells,
-        series=pd.Series(values),
-        place=lambda position: cells.place(int((places == position).argmax())),
-        times_each=np.bincount(places + 1, minlength=len(values) + 1)[1:],
-    )
-
-
 def _lengths(cells: Cells) -> Array:
-    places, distinct = _distinct(cells)
+    places, distinct = cells.distinct()
     if distinct.counted and distinct.counted.since is None:
         return take_or_blank(read_days([distinct], None)[0][0], places)
     column, values = distinct.encode()

@@ -107,8 +107,9 @@ def _load(
     restricted: Callable[[RawTable], RawTable] = lambda table: table,
 ) -> Loaded:
     def load(frame: pd.DataFrame) -> tuple[Cohort, Provenance]:
-        records = load_records(restricted(source.with_frame(frame)), request, layout)
-        return assemble(records, request, source.messages)
+        table = restricted(source.with_frame(frame))
+        # The records get no name here, so that they are freed as soon as they are sorted.
+        return assemble(load_records(table, request, layout), request, source.messages)
 
     supplied: list[Cohort] = []
     if stack := find_stack(source.frame):

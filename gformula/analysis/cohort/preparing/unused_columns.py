@@ -65,25 +65,28 @@ class UnusedColumns:
     def _read(self, name: str) -> tuple[Array, bool]:
         """As numbers, which are all blank for text, and whether they are dates."""
         with suppress(InputError):
-            cells = self.source.cells(name)
-            if holds_dates(cells):
-                return read_days([cells], self.spec.date_format)[0][0], True
+            are_dates = holds_dates(self.source.cells(name))
+            places, cells = self.source.cells_to_interpret(name)
+            if are_dates:
+                return read_days([cells], self.spec.date_format)[0][0][places], True
             column, values = cells.encode()
             if not column.is_text or column.kind == "binary":
-                return values, False
+                return values[places], False
         return np.full(len(self.source.frame), np.nan), False
 
     @cached_property
-    def _row_ids(self) -> Array:
-        if not self.spec.id:
-            return np.asarray(self.source.frame.index, str)
-        codes, ids = self.source.identifiers(self.spec.id)
-        return np.asarray(ids[codes])
+    def _people(self) -> tuple[Array, Array]:
+        """The number of each row's person, and that of each of the cohort's people."""
+        if self.spec.id:
+            of_rows, ids = self.source.identifiers(self.spec.id)
+        else:
+            of_rows, ids = pd.factorize(np.asarray(self.source.frame.index, str))
+        return of_rows, pd.Index(ids).get_indexer(self.provenance.ids[self.cohort.people])
 
     def _per_person(self, name: str, how: str = "max") -> tuple[Array, bool]:
-        values, are_dates = self._read(name)
-        by_id = pd.Series(values).groupby(self._row_ids).agg(how)
-        return by_id.reindex(self.provenance.ids[self.cohort.people]).to_numpy(float), are_dates
+        (values, are_dates), (of_rows, in_cohort) = self._read(name), self._people
+        by_person = pd.Series(values).groupby(of_rows).agg(how)
+        return by_person.reindex(in_cohort).to_numpy(float), are_dates
 
     @cached_property
     def _exits(self) -> tuple[Array, bool]:
@@ -98,13 +101,13 @@ class UnusedColumns:
         """Those with one value for each person, on the scale of the exits."""
         for name in names:
             times, are_dates = self._per_person(name)
-            is_constant = not (times > self._per_person(name, "min")[0]).any()
-            if are_dates == self._exits[1] and is_constant and pd.Series(times).nunique() > 2:
+            may_be_times = are_dates == self._exits[1] and pd.Series(times).nunique() > 2
+            if may_be_times and not (times > self._per_person(name, "min")[0]).any():
                 yield name, times
 
     def _later_starts(self) -> Iterator[Message]:
         grid, cohort = self.grid, self.cohort
-        for name in sorted(cohort.fixed_treatments):
+        for name in sorted(cohort.fixed_treatments) if self.names else ():
             if cohort.columns[name].kind != "binary" or not self.source.matches(name):
                 continue
             flags, (exits, are_dates) = self._per_person(name)[0], self._exits
