@@ -86,7 +86,7 @@ def invert(lower: Array) -> Array:
             scale = 1 / lower[i, i]
             for j in range(i + 1):
                 half[i, j] *= scale
-    inverse: Array = np.dot(half.T, half)
+    inverse: Array = np.dot(half.T, half, np.empty((size, size)))  # compiles faster with `out`
     return inverse
 
 

@@ -1,12 +1,12 @@
 """The decorators for compiled loops."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
 
 from gformula.numerics.cache import with_cache
+from gformula.numerics.whole_loops import Loop
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -16,18 +16,22 @@ def compiled(function: Function) -> Function:
 
     Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
     """
-    return _compiled(function)
+    return _compiled(function, is_inlined=False)
 
 
 def inlined(function: Function) -> Function:
-    """As `compiled`, for a step so short that calling it would cost as much as doing it.
-
-    Also for one whose own copy and its callers' copies round differently. A fresh compilation and
-    a cache choose differently between those, so workers would disagree in the last digits.
-    """
-    return _compiled(function, forceinline=True)
+    """As `compiled`, for a step so short that calling it would cost as much as doing it."""
+    return _compiled(function, is_inlined=True)
 
 
-def _compiled(function: Function, **options: bool) -> Function:
-    jit = partial(numba.njit, fastmath={"reassoc", "contract"}, error_model="numpy", **options)
-    return cast(Function, with_cache(lambda cache: jit(cache=cache)(function)))
+def _compiled(function: Function, is_inlined: bool) -> Function:
+    if numba.config.DISABLE_JIT:
+        return function
+
+    def compile_lazily(cache: bool) -> Loop:
+        loop = Loop(function, is_inlined, fastmath={"reassoc", "contract"}, error_model="numpy")
+        if cache:
+            loop.enable_caching()
+        return loop
+
+    return cast(Function, with_cache(compile_lazily))

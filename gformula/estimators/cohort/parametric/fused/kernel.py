@@ -23,9 +23,13 @@ def run_program(program: Array, scalars: Array, weights: Array, store: Array, si
 
     The first registers hold the `scalars`. Returns whether every requirement was met.
     """
-    r = np.empty((program[:, 1].max() + 1 + len(scalars), CHUNK))
+    last = 0  # plain loops, as max() and assigning to a row take a second to compile
+    for line in range(len(program)):
+        last = program[line, 1] if program[line, 1] > last else last
+    r = np.empty((last + 1 + len(scalars), CHUNK))
     for register in range(len(scalars)):
-        r[register] = scalars[register]
+        for i in range(CHUNK):
+            r[register, i] = scalars[register]
     unmet = 0
     for start in range(0, size, CHUNK):
         first = np.uintp(start)
