@@ -46,9 +46,11 @@ class _Forgiving:
     def __init__(self, strict: Any) -> None:
         self.strict = strict
 
-    def load_overload(self, *signature: Any) -> Any:
+    def load_overload(self, arguments: Any, context: Any) -> Any:
         try:
-            return self.strict.load_overload(*signature)
+            found = self.strict.load_overload(arguments, context)
+            # Two workers that save versions for different types at once may choose the same file.
+            return found if found and found.signature.args == tuple(arguments) else None
         except Exception:
             with suppress(Exception):
                 self.strict.flush()  # so that it can be saved afresh

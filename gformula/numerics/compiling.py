@@ -16,20 +16,20 @@ def compiled(function: Function) -> Function:
 
     Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
     """
-    return _compiled(function, is_inlined=False)
+    return _compiled(function)
 
 
 def inlined(function: Function) -> Function:
     """As `compiled`, for a step so short that calling it would cost as much as doing it."""
-    return _compiled(function, is_inlined=True)
+    return _compiled(function, forceinline=True)
 
 
-def _compiled(function: Function, is_inlined: bool) -> Function:
+def _compiled(function: Function, **options: bool) -> Function:
     if numba.config.DISABLE_JIT:
         return function
 
     def compile_lazily(cache: bool) -> Loop:
-        loop = Loop(function, is_inlined, fastmath={"reassoc", "contract"}, error_model="numpy")
+        loop = Loop(function, fastmath={"reassoc", "contract"}, error_model="numpy", **options)
         if cache:
             loop.enable_caching()
         return loop

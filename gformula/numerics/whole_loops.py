@@ -12,7 +12,8 @@ from functools import cached_property
 from typing import Any
 
 from llvmlite.binding import Linkage
-from numba.core import compiler, types
+from numba import types
+from numba.core import compiler
 from numba.core.codegen import JITCodeLibrary
 from numba.core.registry import CPUDispatcher
 from numba.core.typing.templates import AbstractTemplate
@@ -30,28 +31,25 @@ class _Part(JITCodeLibrary):  # type: ignore[misc]
 
 
 class _Whole(JITCodeLibrary):  # type: ignore[misc]
+    """A loop and its parts. Names in _ZN are compiled functions, and not numba's runtime."""
+
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN"):
                 function.linkage = Linkage.internal
         super()._optimize_final_module()
+        if any(isinstance(library, _Part) for library in self._linking_libraries):
+            super()._optimize_final_module()  # with one round, some are 10 to 30% slower
 
 
 class _PartCompiler(compiler.Compiler):  # type: ignore[misc]
     """numba compiles np.zeros and the like anew for each set of flags that it has noted. It notes
     them just before it asks for the pipelines, so what is set there leads to no further copies."""
 
-    is_inlined = False
-
     def define_pipelines(self) -> Any:
         flags = self.state.flags
         flags.no_compile = flags.no_cpython_wrapper = True
-        flags.forceinline = self.is_inlined
         return super().define_pipelines()
-
-
-class _InlinedCompiler(_PartCompiler):
-    is_inlined = True
 
 
 class _WholeCompiler(compiler.Compiler):  # type: ignore[misc]
@@ -70,10 +68,9 @@ class _WholeCompiler(compiler.Compiler):  # type: ignore[misc]
 class Loop(CPUDispatcher):  # type: ignore[misc]
     """As `numba.njit` gives. Compiled code must pass it every argument, by position."""
 
-    def __init__(self, function: Callable[..., Any], is_inlined: bool, **options: Any) -> None:
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         options |= {"nopython": True, "no_cfunc_wrapper": True}
         super().__init__(function, targetoptions=options, pipeline_class=_WholeCompiler)
-        self._part_compiler = _InlinedCompiler if is_inlined else _PartCompiler
         self._parts: dict[tuple[Any, ...], Any] = {}
 
     def __reduce__(self) -> str:
@@ -102,7 +99,7 @@ class Loop(CPUDispatcher):  # type: ignore[misc]
             flags = compiler.Flags()
             self.targetdescr.options.parse_as_flags(flags, self.targetoptions)
             library = _Part(self.targetctx.codegen(), self.__qualname__)
-            self._parts[arguments] = self._part_compiler(
+            self._parts[arguments] = _PartCompiler(
                 self.typingctx, self.targetctx, library, arguments, None, flags, {}
             ).compile_extra(self.py_func)
         return self._parts[arguments]

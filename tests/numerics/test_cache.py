@@ -50,6 +50,16 @@ def test_a_damaged_cache_is_made_again(tmp_path):
 
 
 @pytest.mark.slow
+def test_code_saved_for_other_types_is_not_used(tmp_path):
+    singles = EXPIT.partition("print")[0] + "expit(np.zeros(1, np.float32))"
+    expit_of_zero(before=singles, NUMBA_CACHE_DIR=tmp_path)
+    for_singles, for_doubles = sorted(tmp_path.rglob("*expit*.nbc"))
+    shutil.copy(for_singles, for_doubles)  # as when two workers save at once
+    assert expit_of_zero(NUMBA_CACHE_DIR=tmp_path) == (0.5, False)
+    assert expit_of_zero(NUMBA_CACHE_DIR=tmp_path) == (0.5, True)
+
+
+@pytest.mark.slow
 def test_a_cache_on_a_full_disk_stops_nothing(tmp_path):
     full = "import os\ndef full(*_): raise OSError(28, 'No space left')\nos.replace = full\n"
     assert expit_of_zero(before=full, NUMBA_CACHE_DIR=tmp_path) == (0.5, False)
