@@ -47,6 +47,11 @@ def _narrowed(alone: pa.Table) -> pa.Table:
     return alone.combine_chunks()
 
 
+def release_arrow_memory() -> None:
+    """Arrow otherwise keeps what it has freed, where NumPy cannot use it."""
+    pa.default_memory_pool().release_unused()
+
+
 def is_table(data: Any) -> bool:
     """Of pandas, Arrow or polars."""
     return isinstance(data, pd.DataFrame) or (

@@ -13,9 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
 
-from gformula.data.readers.arrow import arrow_table, from_arrow, read_parquet
+from gformula.data.readers.arrow import arrow_table, from_arrow, read_parquet, release_arrow_memory
 from gformula.data.readers.delimited import read_delimited
 from gformula.data.readers.excel import read_excel
 from gformula.data.readers.r_files import read_r
@@ -84,7 +83,7 @@ def open_table(data: pd.DataFrame | str | Path, reading: Reading) -> RawTable:
             raise
         raise _unreadable(path, error) from None
     finally:
-        pa.default_memory_pool().release_unused()  # which NumPy could not otherwise use
+        release_arrow_memory()
 
 
 def _unreadable(path: Path, error: Exception) -> InputError:

@@ -53,7 +53,7 @@ def for_each_cell(column: pa.ChunkedArray, function: Callable[[pa.Array], pa.Arr
         packed = column.combine_chunks()
         found: Array = np.asarray(function(packed.dictionary))[np.asarray(packed.indices)]
         return found
-    return np.asarray(function(column))
+    return np.concatenate([np.asarray(function(chunk)) for chunk in column.chunks or [column]])
 
 
 def as_frame(table: pa.Table) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from gformula.data.cohort import Cohort
 from gformula.data.layouts.assemble import assemble
 from gformula.data.layouts.loading import Layout, load_records, of_people
 from gformula.data.provenance import Provenance
+from gformula.data.readers.arrow import release_arrow_memory
 from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import RawTable, Reading, loose
 from gformula.data.readers.stacked import find_stack, read_as_imputed, refuse_stack
@@ -63,6 +64,13 @@ def open_further(spec: Specification, table: pd.DataFrame | str | Path) -> RawTa
 
 
 def load_cohort(spec: Specification, request: Request, given: Given) -> Loaded:
+    """The tables that are read here are not kept."""
+    loaded = _read_and_check(spec, request, given)
+    release_arrow_memory()
+    return loaded
+
+
+def _read_and_check(spec: Specification, request: Request, given: Given) -> Loaded:
     data = spec.file if given.data is None else given.data
     baseline = spec.baseline_file if given.baseline is None else given.baseline
     if data is None:
