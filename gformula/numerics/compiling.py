@@ -1,12 +1,12 @@
 """The decorators for compiled loops."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
 
 from gformula.numerics.cache import with_cache
+from gformula.numerics.whole_loops import Loop
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -20,14 +20,18 @@ def compiled(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """As `compiled`, for a step so short that calling it would cost as much as doing it.
-
-    Also for one whose own copy and its callers' copies round differently. A fresh compilation and
-    a cache choose differently between those, so workers would disagree in the last digits.
-    """
+    """As `compiled`, for a step so short that calling it would cost as much as doing it."""
     return _compiled(function, forceinline=True)
 
 
 def _compiled(function: Function, **options: bool) -> Function:
-    jit = partial(numba.njit, fastmath={"reassoc", "contract"}, error_model="numpy", **options)
-    return cast(Function, with_cache(lambda cache: jit(cache=cache)(function)))
+    if numba.config.DISABLE_JIT:
+        return function
+
+    def compile_lazily(cache: bool) -> Loop:
+        loop = Loop(function, fastmath={"reassoc", "contract"}, error_model="numpy", **options)
+        if cache:
+            loop.enable_caching()
+        return loop
+
+    return cast(Function, with_cache(compile_lazily))

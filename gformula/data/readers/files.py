@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from gformula.data.readers.arrow import arrow_table, from_arrow, read_parquet
+from gformula.data.readers.arrow import arrow_table, from_arrow, read_parquet, release_arrow_memory
 from gformula.data.readers.delimited import read_delimited
 from gformula.data.readers.excel import read_excel
 from gformula.data.readers.r_files import read_r
@@ -82,6 +82,8 @@ def open_table(data: pd.DataFrame | str | Path, reading: Reading) -> RawTable:
         if suffix not in READERS:
             raise
         raise _unreadable(path, error) from None
+    finally:
+        release_arrow_memory()
 
 
 def _unreadable(path: Path, error: Exception) -> InputError:
