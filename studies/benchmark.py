@@ -426,7 +426,7 @@ def first_run(options: argparse.Namespace) -> Iterator[Row]:
         )
         analysis = Path(scratch, "analysis.toml")
         analysis.write_text(text.replace("../..", options.cases.resolve().parent.as_posix()))
-        cold, warm = (run_command(analysis, 1, NUMBA_CACHE_DIR=scratch)[0] for _ in range(2))
+        cold, warm = (run_command(analysis, 2, NUMBA_CACHE_DIR=scratch)[0] for _ in range(2))
     yield "compiling, on the first run only", cold - warm, "s"
 
 

@@ -14,6 +14,7 @@ from gformula.signals import ending_as_interrupt, start_worker
 
 MOST_STARTED_EARLY = 2  # as it is not yet known how many fit in memory
 _used, _started_early = threading.Event(), threading.Event()
+_waiting: list[threading.Thread] = []  # for what the workers do before any replicate
 
 
 def workers_for(n_jobs: int) -> int:
@@ -36,6 +37,8 @@ def parallel(n_jobs: int, remote: bool = False) -> Any:
 def local_backend() -> Any:
     """With the same settings, joblib hands back the same warm workers."""
     _used.set()
+    for thread in () if threading.current_thread() in _waiting else _waiting:
+        thread.join()  # or the pool would be resized while at work
     start = {"initializer": start_worker, "initargs": (os.getpid(),)}
     return joblib.parallel_config("loky", inner_max_num_threads=1, **start)
 
@@ -58,21 +61,32 @@ def starting_early(n_jobs: int, warm_up: Callable[[], None]) -> Iterator[None]:
         yield
         return
 
-    def start() -> None:
-        with suppress(Exception):  # whatever is wrong will show when they are given real work
-            list(map_on_workers(operator.call, [warm_up] * workers, workers))
-
-    others, starter = multiprocessing.active_children(), threading.Thread(target=start, daemon=True)
+    others = multiprocessing.active_children()
     _started_early.set()
-    starter.start()
+    _in_the_background([warm_up] * workers)
     try:
         yield
     finally:
         _started_early.clear()
-        if starter.is_alive():  # an early error should not wait for them
+        if any(thread.is_alive() for thread in _waiting):  # an early error should not wait for them
             for worker in set(multiprocessing.active_children()).difference(others):
                 worker.terminate()
-            starter.join()
+        while _waiting:
+            _waiting.pop().join()
+
+
+def _in_the_background(tasks: list[Callable[[], None]]) -> None:
+    def run() -> None:
+        with suppress(Exception):  # whatever is wrong will show when they are given real work
+            list(map_on_workers(operator.call, tasks, MOST_STARTED_EARLY))
+
+    _waiting.append(threading.Thread(target=run, daemon=True))
+    _waiting[-1].start()
+
+
+def leave_to_a_worker(task: Callable[[], None]) -> None:
+    """For those that were started early. Nothing waits for it, and it may fail."""
+    _in_the_background([task])
 
 
 def started_early() -> bool:

@@ -20,6 +20,7 @@ import platformdirs
 
 PACKAGE = Path(__file__).parent.parent
 DIGITS = 12  # in a folder's name; few, as Windows limits the length of a path
+FEW_FUNCTIONS = 10  # which is more than reading the data needs
 LAST_USED = "last-used"
 UNUSED_SECONDS = 30 * 86400  # after which another version's folder is removed
 
@@ -83,6 +84,12 @@ def cache_folder() -> Path | None:
                 _remove_unused(root)
                 return root / name
     return None
+
+
+def cache_is_empty() -> bool:
+    """False without a folder, as no other process could then fill it."""
+    folder = cache_folder()
+    return folder is not None and len(list(folder.rglob("*.nbi"))) < FEW_FUNCTIONS
 
 
 def _roots() -> Iterator[Path]:

@@ -17,6 +17,7 @@ from gformula.spec.specification import Specification
 
 HARMLESS_BOUND = 2.5  # SDs from the mean. Clipping there moves a normal's mean by 0.002 of one
 FINEST_STEP, ON_STEP = 0.05, 0.95  # in SDs; and the share of values that must be its multiples
+ENOUGH_VALUES = 200_000  # to see how a column is rounded
 ROUND_NUMBERS = np.outer(10.0 ** np.arange(-9, 10), [1, 2, 2.5, 5]).ravel()
 LIMITED_DOMAIN = ("log", "log2", "log10", "sqrt", "exp", "^", "/", "*", "%", "recode", "bernoulli")
 STEPWISE = (*COMPARISONS, "in", "floor")
@@ -115,6 +116,7 @@ def is_used_linearly(column: str, plan: Plan) -> bool:
 
 def step_that_matters(column: str, values: Array, plan: Plan) -> float:
     """What the values are rounded to, if a threshold makes 139 differ from 140. Otherwise 0."""
+    values = values[:: len(values) // ENOUGH_VALUES + 1]
     if not meets_a_threshold(column, plan) or len(np.unique(values)) < 3:
         return 0.0
     spread, telling = values.std(), values[values != 0]

@@ -1,7 +1,8 @@
 """Each person in each trial, as an index into the cohort's rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -81,8 +82,12 @@ class Enrolled(Cohort):
 
     def blanks_at(self, name: str, index: int) -> Array:
         if self.columns[name] in self.varying:
-            return np.asarray(self.source.blanks(name).take(self.rows_by_time[index]))
+            return np.asarray(self._blanks_in_source(name).take(self.rows_by_time[index]))
         return super().blanks_at(name, index)
+
+    @cached_property
+    def _blanks_in_source(self) -> Callable[[str], Array]:
+        return cache(self.source.blanks)
 
     def with_values(self, rows: CohortRows) -> "Enrolled":
         """The same person-trials in another copy of the cohort, such as the one with its blanks."""

@@ -9,6 +9,7 @@ import pandas as pd
 from gformula.analysis.cohort.preparing.flow import Flow
 from gformula.analysis.cohort.preparing.loading import CohortData, Given, load_cohort, open_further
 from gformula.analysis.cohort.preparing.memory import footprint, require_room
+from gformula.analysis.cohort.preparing.rehearsal import rehearse
 from gformula.analysis.cohort.preparing.target import with_target
 from gformula.analysis.cohort.preparing.trials import load_for_trials
 from gformula.analysis.results.identity import hash_arrays
@@ -109,6 +110,7 @@ def prepare(
         source = open_further(spec, spec.target_file)
         plan = with_target(plan, spec, supplied[0] if supplied else cohort, source, messages)
     require_room(footprint(cohort, plan, len(supplied)), gigabytes)
+    rehearse(plan, supplied[0] if supplied else cohort)
     stage("Preparing the imputer")
     imputing = plan_for_imputing(plan, spec, supplied[0] if supplied else cohort, loaded.provenance)
     imputer = None
