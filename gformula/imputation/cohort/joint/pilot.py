@@ -1,7 +1,7 @@
 """Runs a chain on the original data until it has settled, and chooses an imputation's length."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,12 +12,15 @@ from gformula.imputation.cohort.joint.updates import Proposal
 from gformula.models.solvers import least_squares
 from gformula.numerics.arrays import Array
 
-ROUND, MOST_ITERATIONS = 10, 300
-LEAST_LENGTH, LONGEST = 10, 100
+ROUND, TUNING_ITERATIONS, LEAST_ITERATIONS, MOST_ITERATIONS = 10, 20, 60, 300
+LEAST_LENGTH, LONGEST = 4, 100
 FINAL_CORRELATION = 0.05  # the correlation allowed between an imputation's start and its end
 PILOT_LENGTHS = 4  # the pilot runs for this many times an imputation's length
-FEW_ACCEPTED, MOSTLY_ACCEPTED = 0.3, 0.85
+FEW_ACCEPTED, MOSTLY_ACCEPTED, NEARLY_ALL_ACCEPTED = 0.3, 0.85, 0.95
 MOST_SWEEPS = 6
+# By lag, the standard errors that an autocorrelation gives up, as the largest of many is high by
+# chance. A slow part shows better at the longer lag, but its root makes much of mere noise.
+ALLOWANCES = {1: 0.5, 3: 2.0}
 
 
 @dataclass(frozen=True)
@@ -35,20 +38,23 @@ def run_pilot(chain: Chain, rng: np.random.Generator) -> Pilot:
     chain.tuning.sweeps = _sweeps_for_gaps(chain)
     trace: Log = []
     draws: list[dict[str, Array]] = []
+    done = 0
     while True:
         for _ in range(ROUND):
-            acceptance = chain.iterate(rng)
-            trace += _trace_rows(chain, len(draws) + 1, acceptance)
-            draws.append(_analysis_coefficients(chain))
-        if len(draws) <= 2 * ROUND:
+            acceptance, done = chain.iterate(rng), done + 1
+            trace += _trace_rows(chain, done, acceptance)
+            if done > TUNING_ITERATIONS:
+                draws.append(_analysis_coefficients(chain))
+        if done <= TUNING_ITERATIONS:
             _tune(chain, acceptance)
+        if done < LEAST_ITERATIONS:
             continue
-        slowest, autocorrelation = _slowest_autocorrelation(draws[len(draws) // 3 :])
+        slowest, autocorrelation = _slowest_autocorrelation(draws[-(done - done // 3) :])
         length = max(
             LEAST_LENGTH, math.ceil(math.log(FINAL_CORRELATION) / math.log(autocorrelation))
         )
-        settled = length <= LONGEST and len(draws) >= min(PILOT_LENGTHS * length, MOST_ITERATIONS)
-        if settled or len(draws) >= MOST_ITERATIONS:
+        settled = length <= LONGEST and done >= min(PILOT_LENGTHS * length, MOST_ITERATIONS)
+        if settled or done >= MOST_ITERATIONS:
             return Pilot(min(length, LONGEST), slowest, settled, trace, acceptance)
 
 
@@ -62,7 +68,7 @@ def _sweeps_for_gaps(chain: Chain) -> int:
 
 
 def _tune(chain: Chain, acceptance: dict[str, float]) -> None:
-    """Shorten the steps that are mostly rejected, and choose smoothness on the values so far."""
+    """Suit each column's steps to how many are accepted, and choose smoothness on the values."""
     proposals = chain.tuning.proposals
     for column, share in acceptance.items():
         if share < FEW_ACCEPTED:
@@ -71,6 +77,11 @@ def _tune(chain: Chain, acceptance: dict[str, float]) -> None:
             proposals[column] = Proposal(step_size * max(share / 0.45, 0.1))
     if min(acceptance.values()) < MOSTLY_ACCEPTED:
         chain.tuning.sweeps = max(chain.tuning.sweeps, 2)
+    for column, share in acceptance.items():
+        # An even number of overshoots would lean back towards the start.
+        overshoots = share >= NEARLY_ALL_ACCEPTED and chain.tuning.sweeps % 2 == 1
+        if proposals[column].step_size == 1:
+            proposals[column] = replace(proposals[column], overshoots=overshoots)
     chain.choose_priors()
 
 
@@ -110,10 +121,10 @@ def _slowest_autocorrelation(draws: list[dict[str, Array]]) -> tuple[str, float]
         moving = series.std(axis=0) > 1e-9 * np.abs(series.mean(axis=0))
         centred = series[:, moving] - series[:, moving].mean(axis=0)
         by_model[title] = 0.01
-        for lag in (1, 3) if moving.any() else ():  # a slow part shows better at the longer lag
+        for lag, allowance in ALLOWANCES.items() if moving.any() else ():
             correlation = (centred[lag:] * centred[:-lag]).mean(axis=0) / centred.var(axis=0)
-            # The largest of many is high by chance, so each gives up a standard error.
-            cautious = correlation - np.sqrt(np.maximum(1 - correlation**2, 0) / len(series))
+            error = np.sqrt(np.maximum(1 - correlation**2, 0) / len(series))
+            cautious = correlation - allowance * error
             by_model[title] = max(
                 by_model[title], float(np.clip(cautious.max(), 0, 0.999)) ** (1 / lag)
             )

@@ -16,6 +16,7 @@ from gformula.plan.draws import to_step
 MOST_LEVELS_ENUMERATED = 8
 LOGISTIC_WIDTH = 0.7  # in the Gaussian part's SDs, which makes it a quarter wider than that
 T_DEGREES = 4  # of freedom, of the heavy-tailed proposal
+OVERSHOOT = 0.45  # the shortest chain must still forget a value, and variances keep its square
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,14 @@ class Proposal:
     # An independent draw from Student's t. Under a normal, a value that a curve or threshold
     # favours, far out in the tail, is seldom reached and then seldom left.
     heavy_tails: bool = False
+    # Over-relaxation: the candidate leans to the other side of the mean from the current value.
+    # That offsets the pull of the blank's neighbours, and of the models fitted to it.
+    overshoots: bool = False
+
+    @property
+    def correlation(self) -> float:
+        """Of a Crank-Nicolson candidate with the current value."""
+        return -OVERSHOOT if self.overshoots else float(np.sqrt(1 - self.step_size**2))
 
 
 INDEPENDENT = Proposal()
@@ -158,7 +167,7 @@ def _propose_from_gaussian(
     precision, gradient = conditional.precision, conditional.gradient
     if not proposal.heavy_tails:
         noise = standard_normals(rng, len(gradient))
-        moved = _crank_nicolson(conditional.scaled, precision, gradient, proposal.step_size, noise)
+        moved = _crank_nicolson(conditional.scaled, precision, gradient, proposal.correlation, noise)
         return moved, 0.0
     sd = 1 / np.sqrt(precision)
     before = -gradient * sd  # in standard deviations from the Gaussian part's mean
@@ -169,10 +178,10 @@ def _propose_from_gaussian(
 
 @compiled
 def _crank_nicolson(
-    now: Array, precision: Array, gradient: Array, step_size: float, noise: Array
+    now: Array, precision: Array, gradient: Array, kept: float, noise: Array
 ) -> Array:
     """An autoregressive step about the mean, which is `now + gradient / precision`."""
-    moved, kept = np.empty(len(now)), np.sqrt(1 - step_size**2)
+    moved, step_size = np.empty(len(now)), np.sqrt(1 - kept**2)
     for cell in range(len(now)):
         sd = 1 / np.sqrt(precision[cell])
         moved[cell] = now[cell] + sd * (step_size * noise[cell] + (1 - kept) * gradient[cell] * sd)
