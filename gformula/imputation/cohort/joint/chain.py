@@ -145,7 +145,7 @@ class Chain:
             )
         ]
         x = model.design.matrix(state, data.panel)
-        linear_forms = np.zeros((len(likelihoods), len(x)))
+        linear_forms = np.zeros((len(likelihoods), len(x) + model.design.levels))
         self.current = ChainState(state, x, likelihoods, list(parameters or ()), linear_forms)
         if parameters is None:
             self.choose_priors()
@@ -172,7 +172,7 @@ class Chain:
         for group in self.groups:
             group.draw(parameters, now.linear_forms, now.x, weights)
         for position, likelihood in enumerate(now.likelihoods):
-            if likelihood.response is None:
+            if likelihood.response is None and len(likelihood.people):  # a sample may have none
                 parameters[position] = draw_parameters(
                     likelihood, parameters[position], now.state, now.x, weights
                 )

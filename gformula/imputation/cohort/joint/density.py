@@ -10,7 +10,7 @@ from gformula.imputation.cohort.joint.determined import is_modelled
 from gformula.imputation.cohort.joint.likelihood import DesignRows, Likelihood
 from gformula.imputation.cohort.joint.panel import PanelView, State
 from gformula.imputation.cohort.joint.parameters import Parameters
-from gformula.imputation.cohort.joint.shared_design import combine, store_accepted
+from gformula.imputation.cohort.joint.shared_design import SharedDesign, store_accepted
 from gformula.models.algebra import add_scaled
 from gformula.models.logistic import odds_against
 from gformula.models.products import fill_linear
@@ -27,9 +27,13 @@ class ChainState:
     x: Array
     likelihoods: list[Likelihood]
     parameters: list[Parameters]
-    # By model, the coefficients of the shared columns that give a plain linear model's
+    # By model, the coefficients of the shared columns and levels that give a plain linear model's
     # standardised residual, or a logistic model's log odds.
     linear_forms: Array
+
+    @property
+    def design(self) -> SharedDesign:
+        return self.likelihoods[0].design
 
 
 class FullConditional:
@@ -45,7 +49,9 @@ class FullConditional:
         coefs = _coefficients(
             current.linear_forms, block.combinations.models, block.combinations.columns
         )
-        combined = combine(current.x, coefs, block.reached.rows, block.combinations.spans)
+        combined = current.design.combined(
+            current.x, coefs, block.reached.panel, block.reached.rows, block.combinations.spans
+        )
         self.coefs, self.logits = coefs[len(block.linear) :], combined[len(block.linear) :]
         self.precision, self.gradient = np.zeros(len(block.rows)), np.zeros(len(block.rows))
         for index, reader in enumerate(block.linear):

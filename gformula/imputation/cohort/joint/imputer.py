@@ -151,7 +151,7 @@ class CohortJoint(CohortImputer):
                 "variable": component.title,
                 "method": component.family,
                 "scale": component.unknown.node.key if component.unknown else component.title,
-                "predictors": ", ".join(term.label for term in component.model.design.terms),
+                "predictors": ", ".join(component.predictors),
             }
             for component in self.model.components
         )

@@ -10,8 +10,9 @@ import numpy as np
 from gformula.data.cohort import FOLLOWED
 from gformula.expressions.syntax import name
 from gformula.imputation.cohort.joint.determined import is_modelled
+from gformula.imputation.cohort.joint.indexed import Levels
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, RowSet, State
-from gformula.imputation.cohort.joint.shared_design import SharedDesign, Submatrix, combine
+from gformula.imputation.cohort.joint.shared_design import SharedDesign, Submatrix
 from gformula.imputation.cohort.joint.system import Component
 from gformula.models.algebra import add_scaled, gather
 from gformula.models.families.base import Sample
@@ -93,9 +94,19 @@ class Likelihood:
         matrix: Array = gather(x, self.columns[:width], rows).astype(dtype, copy=False)
         return Sample(matrix, y, weights, model.levels, model.bounds)
 
+    def levels(self, rows: Array) -> Levels:
+        """Of the indexed factor."""
+        assert self.design.factor
+        codes = self.row_set.panel.codes(self.design.factor.name)
+        return Levels(codes.take(rows), self.design.levels)
+
     def widened(self, coef: Array) -> Array:
-        """The model's coefficients, as those of all the shared columns."""
-        return np.bincount(self.columns, coef, len(self.design))
+        """The model's coefficients, as those of all the shared columns and then of the levels."""
+        width, shared = len(self.columns), len(self.design)
+        widened = np.bincount(self.columns, coef[:width], shared + self.design.levels)
+        if self.component.indexed:
+            widened[shared:] = coef[width:]
+        return widened
 
     def log_density(self, fit: Any, rows: "DesignRows", state: State, row_set: RowSet) -> Array:
         y, restriction = self.responses(state, row_set.rows), self.restriction
@@ -130,7 +141,9 @@ class DesignRows:
         key, coef = coef.tobytes(), self.likelihood.widened(coef)
         if key not in self.unchanged:
             everywhere = np.array([[0, len(self.rows)]])
-            self.unchanged[key] = combine(self.x, coef[None], self.rows, everywhere)[0]
+            design, panel = self.likelihood.design, self.likelihood.row_set.panel
+            predictors = design.combined(self.x, coef[None], panel, self.rows, everywhere)
+            self.unchanged[key] = predictors[0]
         predictor = self.unchanged[key].copy()
         for column, change in self.changes.items():
             add_scaled(predictor, coef[column], change)
@@ -140,4 +153,6 @@ class DesignRows:
         x = gather(self.x, self.likelihood.columns, self.rows).astype(float)
         for column, change in self.changes.items():
             x[self.likelihood.columns == column] += change
+        if self.likelihood.component.indexed:
+            return self.likelihood.levels(self.rows).beneath(x)
         return x

@@ -39,6 +39,7 @@ class Panel:
         self._exists: dict[str, Array] = {}
         self._ended: dict[int, Array] = {}
         self._row_sets: dict[bytes, RowSet] = {}
+        self._codes: dict[str, Array] = {}
 
     def __len__(self) -> int:
         return len(self.person)
@@ -61,6 +62,13 @@ class Panel:
     def values(self, column: str) -> Array:
         is_varying = self.cohort.columns[column] in self.cohort.varying
         return self.cohort.values(column).take(self.by_time if is_varying else self.person)
+
+    def codes(self, factor: str) -> Array:
+        """Each row's place among the levels of a complete baseline factor."""
+        if factor not in self._codes:
+            levels, values = self.cohort.columns[factor].levels, self.cohort.values(factor)
+            self._codes[factor] = np.searchsorted(levels, values).take(self.person)
+        return self._codes[factor]
 
     def exists(self, column: str) -> Array:
         """The rows on which the column has a value of its own: for a baseline column, the first."""

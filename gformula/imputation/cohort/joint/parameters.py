@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gformula.errors import FitError
+from gformula.imputation.cohort.joint.indexed import linear_fit, logistic_fit, normal_fit
 from gformula.imputation.cohort.joint.likelihood import Likelihood
 from gformula.imputation.cohort.joint.panel import State
 from gformula.imputation.cohort.joint.shared_design import Submatrix
@@ -51,6 +52,12 @@ def prior_of(likelihood: Likelihood, sample: Sample) -> Array:
     )
 
 
+def _ridge_of_levels(likelihood: Likelihood) -> float:
+    """Not scaled by a level's variance, which is so small that it would hold nothing back."""
+    indexed = likelihood.component.indexed
+    return ADDED_PRECISION if indexed and indexed.is_added else ANALYSIS_PRECISION
+
+
 class LinearGroup:
     """Plain linear models of the same rows, which one matrix of cross-products fits."""
 
@@ -60,20 +67,25 @@ class LinearGroup:
         rows = self.models[0].row_set
         self.submatrix = Submatrix(np.unique(np.concatenate(columns)), rows.rows, rows.panel)
         self.places = list(map(self.submatrix.places, columns))
+        has_levels = any(model.component.indexed for model in self.models)
+        self.levels = self.models[0].levels(self.submatrix.rows) if has_levels else None
 
     def draw(
         self, parameters: list[Parameters], linear_forms: Array, x: Array, weights: Array
     ) -> None:
         """Renew these models' `parameters`, and their rows of `linear_forms`."""
-        gram = gram_of(self.submatrix.matrix(x), self.submatrix.weights(weights))
-        size = float(gram[0, 0])
+        x, weights = self.submatrix.matrix(x), self.submatrix.weights(weights)
+        gram, sums = gram_of(x, weights), self.levels.sums(x, weights) if self.levels else None
         for position, model, places in zip(self.positions, self.models, self.places, strict=True):
             prior = parameters[position].prior
-            coef, factor, squares = _regress_last(gram, places, prior)
             with _naming(model):
-                require_usable(size, squares)
-            fit = NormalFit(Solution(coef, factor, squares), (max(squares, 0) / size) ** 0.5)
-            _correct_sd(fit, len(model.people))
+                if sums is not None and model.component.indexed:
+                    products, ridge = gram[places[:, None], places], _ridge_of_levels(model)
+                    fit, used = linear_fit(products, sums[:, places], prior, ridge)
+                else:
+                    fit, used = _plain_fit(gram, places, prior)
+            _correct_sd(fit, used, len(model.people))
+            coef = fit.solution.coef
             linear_forms[position] = model.widened(-coef / fit.sd)
             linear_forms[position, model.response] += 1 / fit.sd
             coef[0] += model.design.design.centres[model.response]
@@ -83,9 +95,15 @@ class LinearGroup:
 def linear_groups(likelihoods: Sequence[Likelihood]) -> list[LinearGroup]:
     by_rows: dict[bytes, list[int]] = {}
     for position, likelihood in enumerate(likelihoods):
-        if likelihood.response is not None:
+        if likelihood.response is not None and len(likelihood.people):
             by_rows.setdefault(likelihood.explains.tobytes(), []).append(position)
     return [LinearGroup(positions, likelihoods) for positions in by_rows.values()]
+
+
+def _plain_fit(gram: Array, places: Array, prior: Array) -> tuple[NormalFit, float]:
+    solution, size = Solution(*_regress_last(gram, places, prior)), float(gram[0, 0])
+    require_usable(size, solution.squares)
+    return NormalFit(solution, (max(solution.squares, 0) / size) ** 0.5), solution.rank
 
 
 @compiled
@@ -117,9 +135,9 @@ def _naming(likelihood: Likelihood) -> Iterator[None]:
         raise FitError(f"{likelihood.component.model.title} failed: {error}") from error
 
 
-def _correct_sd(fit: NormalFit, rows: int) -> None:
+def _correct_sd(fit: NormalFit, coefficients: float, rows: int) -> None:
     """Least squares and random weights each use up one degree of freedom per term."""
-    spare = max(1 - 2 * fit.solution.rank / rows, 0.25)
+    spare = max(1 - 2 * coefficients / rows, 0.25)
     fit.sd = max(fit.sd / spare**0.5, 1e-9)
 
 
@@ -127,6 +145,9 @@ def draw_parameters(
     likelihood: Likelihood, before: Parameters, state: State, x: Array, weights: Array
 ) -> Parameters:
     """Of a model in no `LinearGroup`: by one Newton step if that is safe, or else a full fit."""
+    if likelihood.component.indexed:
+        with _naming(likelihood):
+            return Parameters(before.prior, _indexed_fit(likelihood, before, state, x, weights))
     centre, reuses = before.centre, (before.reuses + 1) % (MOST_REUSES + 1)
     fit: Any = None
     if centre is not None:
@@ -139,10 +160,27 @@ def draw_parameters(
                 replace(sample, penalty=before.prior, start=before.fit)
             )
     if isinstance(fit, NormalFit):
-        _correct_sd(fit, len(likelihood.people))
+        _correct_sd(fit, fit.solution.rank, len(likelihood.people))
     if isinstance(fit, BinaryFit) and not likelihood.restriction:
         centre = fit.solution.coef if centre is None else (2 * centre + fit.solution.coef) / 3
     return Parameters(before.prior, fit, centre, reuses)
+
+
+def _indexed_fit(
+    likelihood: Likelihood, before: Parameters, state: State, x: Array, weights: Array
+) -> Any:
+    """Always in full, as a level has too few events for its likelihood to be close to normal."""
+    family, ridge = likelihood.component.family, _ridge_of_levels(likelihood)
+    sample = likelihood.sample(state, x, weights, dtype=np.float32 if family == "binary" else float)
+    sample = replace(sample, penalty=before.prior, start=before.fit)
+    levels = likelihood.levels(likelihood.row_set.rows)
+    if family == "binary":
+        return logistic_fit(sample, levels, ridge)
+    if family == "normal":
+        fit, used = normal_fit(sample, levels, ridge)
+        _correct_sd(fit, used, len(likelihood.people))
+        return fit
+    return likelihood.component.model.family.fit(levels.spelled_out(sample, ridge))
 
 
 def _newton_step(

@@ -82,6 +82,8 @@ def _with_estimable_terms(
             "formula, or leave it out."
         )
     if observed <= 2 * len(full.labels) and len(full.labels) > len(bare.labels):
+        if component.indexed and component.indexed.is_added:
+            component = replace(component, indexed=None)
         messages.append(
             message(
                 "imputation",

@@ -1,6 +1,6 @@
 """One design matrix on all of a panel's rows, for all the models. They share most terms."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -18,7 +18,7 @@ CHUNK = 256  # rows gathered at once, so that they stay in the fastest cache
 
 
 class SharedDesign:
-    def __init__(self, components: Iterable[Component]) -> None:
+    def __init__(self, components: Sequence[Component]) -> None:
         distinct: dict[Hashable, tuple[Design, list[Term]]] = {}
         for component in components:
             for design in filter(None, (component.model.design, component.response)):
@@ -26,6 +26,8 @@ class SharedDesign:
                     distinct.setdefault(_identity(term), (design, [term]))
         self.design = combined_design(distinct.values())
         self.terms = dict(zip(distinct, self.design.terms, strict=True))
+        self.factor = next((c.indexed.column for c in components if c.indexed), None)
+        self.levels = len(self.factor.levels) if self.factor else 0
 
     def __len__(self) -> int:
         return len(self.design.labels)
@@ -35,6 +37,17 @@ class SharedDesign:
 
     def columns_of(self, design: Design) -> Array:
         return np.asarray(np.r_[(0, *(term.span for term in self.terms_of(design)))], np.intp)
+
+    def combined(self, x: Array, coefs: Array, panel: Panel, rows: Array, spans: Array) -> Array:
+        """Linear predictors within their spans of the rows. The levels' effects come last."""
+        combined = _combine(x, coefs, rows, spans)
+        if self.factor:
+            codes = panel.codes(self.factor.name).take(rows)
+            for total, effects, (start, stop) in zip(
+                combined, coefs[:, len(x) :], spans, strict=True
+            ):
+                total[start:stop] += effects.take(codes[start:stop])
+        return combined
 
     def matrix(self, state: State, panel: Panel) -> Array:
         """A term need not be defined on rows that its models do not explain. There it is 0.
@@ -62,7 +75,7 @@ def _coding(encoding: Encoding) -> Hashable:
 
 
 @compiled
-def combine(x: Array, coefs: Array, rows: Array, spans: Array) -> Array:
+def _combine(x: Array, coefs: Array, rows: Array, spans: Array) -> Array:
     """`coefs @ x[:, rows]`, reading each value once.
 
     Each combination is worked out only within its span of the rows, and is undefined elsewhere.

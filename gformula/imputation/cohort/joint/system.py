@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED
+from gformula.data.columns import Column
 from gformula.expressions.functions import RUNNING
 from gformula.expressions.snapshot import carried_by
 from gformula.expressions.syntax import Node, call, name, number, substitute
@@ -16,7 +17,7 @@ from gformula.imputation.cohort.joint.determined import at_baseline
 from gformula.imputation.cohort.joint.panel import FIRST_ROW, IN_HISTORY, LATE, PanelView, early_row
 from gformula.imputation.cohort.joint.unknowns import Unknown
 from gformula.models.design import Design, Term, combined_design, learn_design
-from gformula.models.encodings import Encoding, Factor, plain_factor
+from gformula.models.encodings import Encoding, Factor, Indicators, plain_factor
 from gformula.models.families import FAMILIES
 from gformula.models.model import Model
 from gformula.numerics.arrays import UNBOUNDED
@@ -25,6 +26,15 @@ from gformula.plan.first_time import read_at_first
 from gformula.plan.plan import Equation, ResolvedTerms
 
 Applies = Literal["entry", "later", "all"]
+MOST_LEVELS_AS_COLUMNS = 20
+
+
+@dataclass(frozen=True)
+class IndexedFactor:
+    """A term that is kept out of the design. Its levels' effects follow the other coefficients."""
+
+    column: Column
+    is_added: bool  # the analysis's model lacks it
 
 
 @dataclass(frozen=True)
@@ -39,6 +49,12 @@ class Component:
     analysis_width: int  # how many of the design's columns are the analysis's; added ones follow
     # The response as a design column, for a plain linear model: a normal one without `otherwise`.
     response: Design | None
+    indexed: IndexedFactor | None
+
+    @property
+    def predictors(self) -> list[str]:
+        labels = [term.label for term in self.model.design.terms]
+        return [*labels, self.indexed.column.name] if self.indexed else labels
 
     @property
     def family(self) -> str:
@@ -51,6 +67,27 @@ class _Builder:
     def __init__(self, task: ImputationTask, unknowns: list[Unknown], view: PanelView) -> None:
         self.plan, self.cohort, self.unknowns, self.view = task.plan, task.cohort, unknowns, view
         self.equations = {equation.name: equation for equation in self.plan.equations}
+
+    @cached_property
+    def _widest(self) -> Column | None:
+        """The complete baseline factor with most levels, if those are many."""
+        factors = [
+            unknown.column
+            for unknown in self.unknowns
+            if unknown.is_baseline
+            and len(unknown.column.levels) > MOST_LEVELS_AS_COLUMNS
+            and not self.cohort.blanks(unknown.name).any()
+        ]
+        return max(factors, key=lambda column: len(column.levels), default=None)
+
+    def _is_indexed(self, term: tuple[Factor, ...] | tuple[Encoding, ...]) -> bool:
+        """Whether this is the main effect of that factor."""
+        first = term[0]
+        if len(term) > 1 or not self._widest or first.node.key != name(self._widest.name).key:
+            return False
+        if isinstance(first, Factor):
+            return first.function == "factor"
+        return isinstance(first, Indicators) and not first.breaks
 
     def of_column(self, unknown: Unknown) -> Iterator[Component]:
         column, equation = unknown.name, self.equations.get(unknown.name)
@@ -216,7 +253,18 @@ class _Builder:
                 for term in lacking
                 if not any(self._gives_away(factor.node, unknown) for factor in term)
             ]
-        extra = self._learned(lacking)
+        is_added = any(map(self._is_indexed, lacking))
+        indexed = None
+        if self._widest and (
+            is_added
+            or any(self._is_indexed(term.encodings) for _, terms in of_analysis for term in terms)
+        ):
+            indexed = IndexedFactor(self._widest, is_added)
+        of_analysis = [
+            (design, [term for term in terms if not self._is_indexed(term.encodings)])
+            for design, terms in of_analysis
+        ]
+        extra = self._learned([term for term in lacking if not self._is_indexed(term)])
         limits = UNBOUNDED
         if unknown and not unknown.levels:
             limits = unknown.scale.limits(*unknown.bounds) if unknown.scale else unknown.bounds
@@ -231,7 +279,7 @@ class _Builder:
         if unknown and unknown.family == "normal" and not unknown.restriction:
             response = self._learned([(plain_factor(unknown.node),)])
         analysis_width = len(combined_design(of_analysis).labels)
-        return Component(title, unknown, ending, applies, model, analysis_width, response)
+        return Component(title, unknown, ending, applies, model, analysis_width, response, indexed)
 
     def _lacking(self, added: ResolvedTerms, present: list[Term]) -> ResolvedTerms:
         """Each once. A curve or a set of levels holds the straight line, and serves for another."""
