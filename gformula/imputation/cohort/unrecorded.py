@@ -103,7 +103,9 @@ def _levels_without(name: str, other: Column, cohort: Cohort) -> Iterator[tuple[
         home = cohort.risk_sets.last if name == cohort.outcome else cohort.risk_sets.first
         people = np.arange(len(cohort))
         codes = codes[cohort.risk_sets.row_of(people, home)]
-    for level in other.levels:
+    # Most levels have a recorded value, and are set aside in one pass.
+    recorded_at = np.unique(codes[exists & ~missing]) if len(other.levels) > 2 else ()
+    for level in (level for level in other.levels if level not in recorded_at):
         there = exists & (codes == level)
         if there.any() and missing[there].all() and (elsewhere := exists & ~there).any():
             count = len(np.unique(people[there]))

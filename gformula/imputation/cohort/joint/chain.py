@@ -38,11 +38,12 @@ class ChainData:
         unknowns: list[Unknown],
         determined: list[Determined],
         time: str | None,
+        early_rows: int,
     ) -> None:
         self.panel = panel = Panel(cohort)
         self.unknowns, self.determined = unknowns, determined
         self.recorded = panel.state(time)
-        for offset in range(panel.lengths.max()) if not cohort.risk_sets.enter_together else ():
+        for offset in range(early_rows):
             self.recorded[early_row(offset).key] = self.recorded[LATE.key] * (
                 panel.offset == offset
             )
@@ -69,7 +70,10 @@ class ChainData:
             panel,
             self.blank,
         )
-        incomplete = [u for u in unknowns if np.isnan(self.recorded[name_key(u.name)]).any()]
+        # By column, the rows that lack a value: a blank, its copies, or where none exists.
+        gaps = {u.name: np.flatnonzero(np.isnan(self.recorded[name_key(u.name)])) for u in unknowns}
+        self.gaps = {column: rows for column, rows in gaps.items() if len(rows)}
+        incomplete = [unknown for unknown in unknowns if unknown.name in self.gaps]
         self.changing = {column.key for column in determined}
         self.changing |= {key for u in incomplete for key in (name_key(u.name), u.drawn_key)}
 
@@ -80,12 +84,12 @@ class ChainData:
         }
 
     def state_from(self, guesses: Mapping[str, Array]) -> State:
-        """The recorded values, with a guess on every row that lacks one."""
+        """The recorded values, with a guess in each of the gaps."""
         state = self.copy_of(self.recorded)
         for unknown in self.unknowns:
             values = state[name_key(unknown.name)]
             if unknown.name in guesses:
-                np.copyto(values, guesses[unknown.name], where=np.isnan(values))
+                values[self.gaps[unknown.name]] = guesses[unknown.name]
             if unknown.restriction:
                 state[unknown.drawn_key] = values.copy()
         update_all(self.determined, state, self.panel, self.blank)
@@ -195,20 +199,3 @@ class Chain:
         for _ in range(self.tuning.sweeps - 1):
             self.sweep(rng)
         return self.sweep(rng)
-
-
-def first_guesses(data: ChainData, rng: np.random.Generator) -> dict[str, Array]:
-    """Each blank starts at the person's previous value, or their next, or else someone else's."""
-    panel, guesses = data.panel, {}
-    for unknown in data.unknowns:
-        values = data.recorded[name_key(unknown.name)]
-        if not np.isnan(values).any():
-            continue
-        usable = np.isfinite(unknown.to_scale(values))
-        by_person = pd.Series(np.where(usable, values, np.nan)).groupby(panel.person)
-        guess = by_person.ffill().fillna(by_person.bfill()).to_numpy()
-        donated = rng.choice(values[usable], len(panel.start))[panel.person]
-        guesses[unknown.name] = np.where(np.isnan(guess), donated, guess)
-        if unknown.name in data.ranges:
-            guesses[unknown.name] = guesses[unknown.name].clip(*data.ranges[unknown.name])
-    return guesses

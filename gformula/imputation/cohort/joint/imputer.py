@@ -8,14 +8,22 @@ import pandas as pd
 
 from gformula.data.cohort import Cohort
 from gformula.errors import listing
-from gformula.expressions.syntax import name_key
 from gformula.imputation.cohort.base import CohortImputer, CohortImputing, ImputationTask, Log
-from gformula.imputation.cohort.joint.chain import Chain, ChainData, JointModel, first_guesses
+from gformula.imputation.cohort.joint.chain import Chain, ChainData, JointModel
 from gformula.imputation.cohort.joint.determined import determined_columns, update_all
 from gformula.imputation.cohort.joint.panel import PanelView
+from gformula.imputation.cohort.joint.parts import (
+    each_part,
+    is_large,
+    most_parts,
+    part_by_part,
+    split,
+)
 from gformula.imputation.cohort.joint.pilot import run_pilot
+from gformula.imputation.cohort.joint.pilot_sample import pilot_sample
 from gformula.imputation.cohort.joint.pruning import useful_components
-from gformula.imputation.cohort.joint.system import Component, build_components
+from gformula.imputation.cohort.joint.start import Start, first_guesses
+from gformula.imputation.cohort.joint.system import Component, build_components, early_rows
 from gformula.imputation.cohort.joint.unknowns import describe_columns
 from gformula.imputation.cohort.joint.updates import update
 from gformula.messages import Message, message
@@ -47,30 +55,57 @@ class CohortJoint(CohortImputer):
         super().__init__(task)
         self.adjustment, self.unknowns = task.adjustment, describe_columns(task)
         self.determined = determined_columns(task.plan, self.unknowns)
+        self.early_rows = early_rows(task.plan, task.plan.equations)
+        self.start, self.most_parts = Start(len(task.cohort)), 1
         rng = stream(0)  # the pilot belongs to the data, and each imputation forgets it
         with np.errstate(all="ignore"):
-            data = self._chain_data(task.cohort)
-            state = data.state_from(first_guesses(data, rng))
-            view = PanelView(state, data.panel.everywhere)
-            components = build_components(task, self.unknowns, view)
-            self.model = JointModel(useful_components(data, components, state, task.messages), data)
-            chain = Chain(self.model, data, state)
-            self.pilot = run_pilot(chain, rng)
+            if is_large(task.cohort):
+                self.most_parts = most_parts(task.deduced, task.plan)
+                sample = task.cohort.take(pilot_sample(task.deduced))
+                forms = self._run_pilot(task, sample, rng).current.linear_forms
+                self._settle(task.cohort, forms, rng)
+            else:
+                chain = self._run_pilot(task, task.cohort, rng)
+                self.start.keep(chain, np.arange(len(task.cohort)))
         self.iterations = task.settings.iterations or self.pilot.length
-        self.parameters = [parameters.as_a_start() for parameters in chain.current.parameters]
-        self.tuning = chain.tuning
-        self.starts = chain.data.panel.start
-        self.guesses = {
-            unknown.name: chain.current.state[unknown.drawn_key]
-            for unknown in self.unknowns
-            if np.isnan(chain.data.recorded[name_key(unknown.name)]).any()
-        }
+        self.share_at_once = 1 / len(split(task.cohort, self.most_parts))  # of the rows
+        self.rows = task.cohort.rows
         task.messages.extend(self._warnings())
         task.messages.extend(_stand_in_notes(task.plan, self.model.components))
 
+    def _run_pilot(self, task: ImputationTask, cohort: Cohort, rng: np.random.Generator) -> Chain:
+        data = self._chain_data(cohort)
+        state = data.state_from(first_guesses(data, rng))
+        components = build_components(task, self.unknowns, PanelView(state, data.panel.everywhere))
+        self.model = JointModel(useful_components(data, components, state, task.messages), data)
+        chain = Chain(self.model, data, state)
+        self.pilot, self.tuning = run_pilot(chain, rng), chain.tuning
+        self.parameters = [parameters.as_a_start() for parameters in chain.current.parameters]
+        return chain
+
+    def _settle(self, cohort: Cohort, linear_forms: Array, rng: np.random.Generator) -> None:
+        """Find a start for everyone, where the pilot had only a sample.
+
+        What is left of a start that all parts shared would not average out, so each has its own.
+        """
+        parts = split(cohort, self.most_parts)
+        for people, part in zip(parts, each_part(cohort, parts), strict=True):
+            data = self._chain_data(part)
+            state = data.state_from(first_guesses(data, rng))
+            chain = Chain(self.model, data, state, self.parameters, self.tuning)
+            chain.current.linear_forms[:] = linear_forms
+            for _ in range(self.pilot.length * self.tuning.sweeps):
+                chain.sweep(rng)  # so that no model is fitted to mere guesses
+            for _ in range(self.pilot.length):
+                chain.iterate(rng)
+            self.start.keep(chain, people)
+            self.parameters = [parameters.as_a_start() for parameters in chain.current.parameters]
+            linear_forms = chain.current.linear_forms
+            del chain, data, state  # before the next are made
+
     def _chain_data(self, cohort: Cohort) -> ChainData:
-        deduced = self.restrictions.deduce(cohort)[0]
-        return ChainData(deduced, self.unknowns, self.determined, self.restrictions.timeline.time)
+        deduced, time = self.restrictions.deduce(cohort)[0], self.restrictions.timeline.time
+        return ChainData(deduced, self.unknowns, self.determined, time, self.early_rows)
 
     def _warnings(self) -> Iterator[Message]:
         if not self.pilot.settled:
@@ -102,7 +137,10 @@ class CohortJoint(CohortImputer):
     @property
     def numbers_per_row(self) -> float:
         """Measured: the panel, the state and the candidates take about 50, and each term 1."""
-        return 50.0 + len(self.model.design)
+        width = len(self.model.design)
+        if any(c.indexed and c.family not in ("normal", "binary") for c in self.model.components):
+            width += 2 * self.model.design.levels  # these are fitted with a column for each
+        return (50.0 + width) * self.share_at_once + self.start.size / self.rows
 
     def with_delta(self, task: ImputationTask) -> CohortImputer:
         other = copy.copy(self)
@@ -111,30 +149,39 @@ class CohortJoint(CohortImputer):
 
     def _from_pilot(self, cohort: Cohort) -> Chain:
         data = self._chain_data(cohort)
-        original = self.starts[cohort.people][data.panel.person] + data.panel.offset
-        state = data.state_from({column: guess[original] for column, guess in self.guesses.items()})
+        state = data.state_from(self.start.guesses(data))
         return Chain(self.model, data, state, self.parameters, self.tuning)
 
     def prepare(self, data: Cohort, log: Log | None = None) -> CohortImputing:
-        with np.errstate(all="ignore"):
-            start = self._from_pilot(data)
-        panel = start.data.panel
-        by_time = self.adjustment.shifts(panel.cohort, self.restrictions.timeline)
-        shifts = {
-            column: np.concatenate([at_time[column] for at_time in by_time])[panel.by_time]
-            for column in self.adjustment.deltas
-        }
         if log is not None:
             log += self.pilot.trace
+        parts = split(data, self.most_parts)
+        if len(parts) == 1:
+            return self._by_one_chain(data)
+        for part in each_part(data, parts) if self.adjustment.deltas else ():
+            self._shifts(self.restrictions.deduce(part)[0])  # to show any fault in the condition
+        return lambda rng: part_by_part(data, parts, lambda part: self._by_one_chain(part)(rng))
 
-        unused, is_large = [start], len(panel) > ROWS_WORTH_A_COPY
+    def _shifts(self, cohort: Cohort) -> dict[str, Array]:
+        by_time = self.adjustment.shifts(cohort, self.restrictions.timeline)
+        return {
+            column: np.concatenate([at_time[column] for at_time in by_time])
+            for column in self.adjustment.deltas
+        }
+
+    def _by_one_chain(self, data: Cohort) -> CohortImputing:
+        with np.errstate(all="ignore"):
+            unused = [self._from_pilot(data)]
+        panel = unused[0].data.panel
+        shifts = {name: shift[panel.by_time] for name, shift in self._shifts(panel.cohort).items()}
+        is_worth_a_copy = len(panel) <= ROWS_WORTH_A_COPY
 
         def impute(rng: np.random.Generator) -> Cohort:
             with np.errstate(all="ignore"):
-                if is_large:
-                    chain = unused.pop() if unused else self._from_pilot(data)
-                else:
+                if is_worth_a_copy:
                     chain = unused[0].copy()
+                else:
+                    chain = unused.pop() if unused else self._from_pilot(data)
                 for _ in range(self.iterations):
                     chain.iterate(rng)
                 if shifts:

@@ -1,5 +1,6 @@
 """A cohort's rows person by person, so that an expression can be evaluated on any few of them."""
 
+import weakref
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -35,7 +36,8 @@ class Panel:
         self.is_last = self.end == np.arange(len(self.person))
         self.by_time = risk_sets.row_of(self.person, self.position)
         self.endings = np.where(self.is_last, cohort.ending[self.person], FOLLOWED)
-        self.everywhere = RowSet(self, np.arange(len(self.person)))
+        # Its row sets refer back weakly, so that its memory is freed without the garbage collector.
+        self.everywhere = RowSet(weakref.proxy(self), np.arange(len(self.person)))
         self._exists: dict[str, Array] = {}
         self._ended: dict[int, Array] = {}
         self._row_sets: dict[bytes, RowSet] = {}
@@ -48,7 +50,7 @@ class Panel:
         """Models mostly explain the same rows, so those are kept once."""
         key = np.packbits(flags).tobytes()
         if key not in self._row_sets:
-            self._row_sets[key] = RowSet(self, np.flatnonzero(flags))
+            self._row_sets[key] = RowSet(weakref.proxy(self), np.flatnonzero(flags))
         return self._row_sets[key]
 
     def ends_by(self, ending: int) -> Array:

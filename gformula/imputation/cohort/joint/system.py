@@ -1,6 +1,6 @@
 """The joint distribution: a model for each column and event, as rich as the analysis's or more."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -23,7 +23,7 @@ from gformula.models.model import Model
 from gformula.numerics.arrays import UNBOUNDED
 from gformula.plan.dependencies import read_by
 from gformula.plan.first_time import read_at_first
-from gformula.plan.plan import Equation, ResolvedTerms
+from gformula.plan.plan import Equation, Plan, ResolvedTerms
 
 Applies = Literal["entry", "later", "all"]
 MOST_LEVELS_AS_COLUMNS = 20
@@ -229,11 +229,7 @@ class _Builder:
         nodes = self._effects([*earlier, *fixed_treatments])
         nodes += map(self.plan.scope.lag, self._effects(changing))
         nodes += [*self._clock(), FIRST_ROW, IN_HISTORY]
-        if self.plan.late_entry:
-            nodes += [
-                early_row(offset)
-                for offset in range(int(max(equation.lookback if equation else 0, 1)))
-            ]
+        nodes += map(early_row, range(early_rows(self.plan, [equation] if equation else [])))
         return self._plain(nodes)
 
     def _component(
@@ -339,6 +335,11 @@ class _Builder:
 
     def _learned(self, terms: ResolvedTerms) -> Design:
         return learn_design(terms, self.plan.scope, [(self.view, None)])
+
+
+def early_rows(plan: Plan, equations: Iterable[Equation]) -> int:
+    """On how many of a late entrant's rows these equations' lags are unknown."""
+    return int(max([1, *(equation.lookback for equation in equations)])) if plan.late_entry else 0
 
 
 def _with_node(factor: Factor, node: Node) -> Factor:

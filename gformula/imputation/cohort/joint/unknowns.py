@@ -83,7 +83,6 @@ def describe_columns(task: ImputationTask) -> list[Unknown]:
 def _describe(column: Column, equation: Equation | None, task: ImputationTask) -> Unknown:
     plan, values = task.plan, task.cohort.values(column.name)
     has_gaps, values = bool(np.isnan(values).any()), values[~np.isnan(values)]
-    distinct = tuple(np.unique(values).tolist())
     has_formula = bool(equation and equation.terms is not None)
     family = _given_family(column, equation, task) or _family_by_shape(column, values, task)
     scale = piled = restriction = None
@@ -107,7 +106,7 @@ def _describe(column: Column, equation: Equation | None, task: ImputationTask) -
         column=column,
         family=family,
         scale=scale,
-        levels=(column.levels or distinct) if family in DISCRETE else (),
+        levels=(column.levels or tuple(np.unique(values).tolist())) if family in DISCRETE else (),
         bounds=bounds,
         restriction=restriction,
         piled=piled,

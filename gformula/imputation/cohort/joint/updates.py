@@ -167,7 +167,9 @@ def _propose_from_gaussian(
     precision, gradient = conditional.precision, conditional.gradient
     if not proposal.heavy_tails:
         noise = standard_normals(rng, len(gradient))
-        moved = _crank_nicolson(conditional.scaled, precision, gradient, proposal.correlation, noise)
+        moved = _crank_nicolson(
+            conditional.scaled, precision, gradient, proposal.correlation, noise
+        )
         return moved, 0.0
     sd = 1 / np.sqrt(precision)
     before = -gradient * sd  # in standard deviations from the Gaussian part's mean

@@ -301,3 +301,17 @@ def test_a_large_cohorts_chain_is_built_again_and_gives_the_same_draws(children,
     pd.testing.assert_frame_equal(
         analysis.run(children, n_jobs=1).estimates, copied, check_exact=True
     )
+
+
+def test_the_chain_is_short_where_little_is_missing_and_long_where_much_is(rng):
+    """A mean's autocorrelation is the share missing, so 90% calls for about 28 plain steps."""
+    data = Intervals().cohort(2000, rng)
+    assert prepare(analysis_of(), blanked(data, rng, "L", share=0.03)).imputer.iterations <= 6
+    data = pd.DataFrame({"A": np.arange(4000) % 2, "Y": rng.normal(size=4000)})
+    analysis = gf.Analysis(
+        variables=[{"name": "A"}],
+        outcome=gf.ContinuousOutcome("Y ~ A"),
+        strategies={"never": {"A": 0}, "always": {"A": 1}},
+    )
+    data["Y"] = data["Y"].mask(rng.random(4000) < 0.9)
+    assert prepare(analysis, data).imputer.iterations >= 20

@@ -1,0 +1,68 @@
+"""The values from which every imputation starts, for any sample of the cohort's people."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gformula.expressions.syntax import name_key
+from gformula.imputation.cohort.joint.chain import Chain, ChainData
+from gformula.numerics.arrays import Array
+
+
+def first_guesses(data: ChainData, rng: np.random.Generator) -> dict[str, Array]:
+    """Each blank starts at the person's previous value, or their next, or else someone else's."""
+    panel, guesses = data.panel, {}
+    for unknown in data.unknowns:
+        if (gaps := data.gaps.get(unknown.name)) is None:
+            continue
+        values = data.recorded[name_key(unknown.name)]
+        usable = np.isfinite(unknown.to_scale(values))
+        by_person = pd.Series(np.where(usable, values, np.nan)).groupby(panel.person)
+        guess = by_person.ffill().fillna(by_person.bfill()).to_numpy()[gaps]
+        donated = rng.choice(values[usable], len(panel.start))[panel.person[gaps]]
+        guess = np.where(np.isnan(guess), donated, guess)
+        if unknown.name in data.ranges:
+            guess = guess.clip(*data.ranges[unknown.name][:, gaps])
+        guesses[unknown.name] = guess
+    return guesses
+
+
+@dataclass
+class _Kept:
+    """Of one column."""
+
+    values: Array  # of the gaps, person by person
+    first: Array  # where each of the cohort's people has theirs
+
+
+class Start:
+    """Only the gaps are kept, as every worker gets a copy."""
+
+    def __init__(self, people: int) -> None:
+        self._people = people
+        self._kept: dict[str, _Kept] = {}
+
+    @property
+    def size(self) -> int:
+        return sum(len(kept.values) + len(kept.first) for kept in self._kept.values())
+
+    def keep(self, chain: Chain, people: Array) -> None:
+        """Where this chain is, whose people have these positions in the cohort."""
+        data = chain.data
+        for unknown in data.unknowns:
+            if (gaps := data.gaps.get(unknown.name)) is None:
+                continue
+            kept = self._kept.setdefault(
+                unknown.name, _Kept(np.empty(0), np.zeros(self._people, np.intp))
+            )
+            kept.first[people] = len(kept.values) + np.searchsorted(gaps, data.panel.start)
+            kept.values = np.append(kept.values, chain.current.state[unknown.drawn_key][gaps])
+
+    def guesses(self, data: ChainData) -> dict[str, Array]:
+        panel, guesses = data.panel, {}
+        for column, gaps in data.gaps.items():
+            kept = self._kept[column]
+            moved = kept.first[panel.cohort.people] - np.searchsorted(gaps, panel.start)
+            guesses[column] = kept.values[np.arange(len(gaps)) + moved[panel.person[gaps]]]
+        return guesses
