@@ -1,6 +1,7 @@
 """Draws each missing value from the product of the analysis's own models, given all else."""
 
 import copy
+import zlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -43,8 +44,8 @@ ROWS_WORTH_A_COPY = 1_000_000  # beyond this a chain is built again, not kept be
 
 
 class CohortJoint(CohortImputer):
-    """Every imputation starts where a pilot chain on the original data ended, and runs until it
-    has forgotten that."""
+    """Every imputation starts where a chain on the original data ended, and runs until it has
+    forgotten that."""
 
     name = "joint"
     keys = frozenset(["iterations", "delta", "families"])
@@ -136,7 +137,8 @@ class CohortJoint(CohortImputer):
 
     @property
     def numbers_per_row(self) -> float:
-        """Measured: the panel, the state and the candidates take about 50, and each term 1."""
+        """Of the whole cohort. On the rows of one part, the panel, the state and the candidates
+        were measured to take about 50, and each term 1."""
         width = len(self.model.design)
         if any(c.indexed and c.family not in ("normal", "binary") for c in self.model.components):
             width += 2 * self.model.design.levels  # these are fitted with a column for each
@@ -157,7 +159,10 @@ class CohortJoint(CohortImputer):
             log += self.pilot.trace
         parts = split(data, self.most_parts)
         if len(parts) == 1:
-            return self._by_one_chain(data)
+            # Two imputations each forget the point at which they part, so half the length apart
+            # leaves them as independent as the whole length leaves each of its start.
+            is_original = np.array_equal(data.people, np.arange(self.start.people))
+            return self._by_one_chain(data, shared=0 if is_original else self.iterations // 2)
         for part in each_part(data, parts) if self.adjustment.deltas else ():
             self._shifts(self.restrictions.deduce(part)[0])  # to show any fault in the condition
         return lambda rng: part_by_part(data, parts, lambda part: self._by_one_chain(part)(rng))
@@ -169,9 +174,18 @@ class CohortJoint(CohortImputer):
             for column in self.adjustment.deltas
         }
 
-    def _by_one_chain(self, data: Cohort) -> CohortImputing:
+    def _by_one_chain(self, data: Cohort, shared: int = 0) -> CohortImputing:
+        """The first `shared` iterations serve all imputations, so the sample alone seeds them."""
+
+        def begun() -> Chain:
+            chain = self._from_pilot(data)
+            rng = stream(0, 3, zlib.crc32(data.people.astype("<i8").tobytes()))
+            for _ in range(shared):
+                chain.iterate(rng)
+            return chain
+
         with np.errstate(all="ignore"):
-            unused = [self._from_pilot(data)]
+            unused = [begun()]
         panel = unused[0].data.panel
         shifts = {name: shift[panel.by_time] for name, shift in self._shifts(panel.cohort).items()}
         is_worth_a_copy = len(panel) <= ROWS_WORTH_A_COPY
@@ -180,9 +194,11 @@ class CohortJoint(CohortImputer):
             with np.errstate(all="ignore"):
                 if is_worth_a_copy:
                     chain = unused[0].copy()
+                elif unused:
+                    chain = unused.pop()
                 else:
-                    chain = unused.pop() if unused else self._from_pilot(data)
-                for _ in range(self.iterations):
+                    chain = begun()
+                for _ in range(self.iterations - shared):
                     chain.iterate(rng)
                 if shifts:
                     _shift(chain, shifts, rng)

@@ -24,7 +24,7 @@ from gformula.numerics.compiling import compiled
 
 # Prior precisions of a standardised coefficient: of the analysis's terms, and of those added.
 ANALYSIS_PRECISION, ADDED_PRECISION = 0.05, 1.0
-MOST_REUSES = 3  # of a logistic model's information matrix, which is most of the work
+MOST_REUSES = 5  # of a logistic model's information matrix, which is most of the work
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,7 @@ class Start:
     """Only the gaps are kept, as every worker gets a copy."""
 
     def __init__(self, people: int) -> None:
-        self._people = people
+        self.people = people
         self._kept: dict[str, _Kept] = {}
 
     @property
@@ -54,7 +54,7 @@ class Start:
             if (gaps := data.gaps.get(unknown.name)) is None:
                 continue
             kept = self._kept.setdefault(
-                unknown.name, _Kept(np.empty(0), np.zeros(self._people, np.intp))
+                unknown.name, _Kept(np.empty(0), np.zeros(self.people, np.intp))
             )
             kept.first[people] = len(kept.values) + np.searchsorted(gaps, data.panel.start)
             kept.values = np.append(kept.values, chain.current.state[unknown.drawn_key][gaps])

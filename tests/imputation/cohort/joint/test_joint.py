@@ -13,6 +13,7 @@ from gformula.analysis.cohort.preparing.preparation import prepare
 from gformula.imputation.cohort.joint import density
 from gformula.imputation.cohort.joint.determined import determined_columns, update_all
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, RowSet
+from gformula.numerics.streams import stream
 from studies.processes import Intervals
 from tests.helpers import codes, hiv_analysis, text_of, value
 from tests.truths import analysis_of, never_and_always
@@ -315,3 +316,22 @@ def test_the_chain_is_short_where_little_is_missing_and_long_where_much_is(rng):
     )
     data["Y"] = data["Y"].mask(rng.random(4000) < 0.9)
     assert prepare(analysis, data).imputer.iterations >= 20
+
+
+def test_a_samples_imputations_share_iterations_but_neither_their_order_nor_their_noise(rng):
+    """With half of a mean's values missing, they vary by half of its sampling variance."""
+    data = pd.DataFrame({"A": np.arange(1000) % 2, "Y": rng.normal(size=1000)})
+    data["Y"] = data["Y"].mask(rng.random(1000) < 0.5)
+    analysis = gf.Analysis(
+        variables=[{"name": "A"}],
+        outcome=gf.ContinuousOutcome("Y ~ A"),
+        strategies={"never": {"A": 0}, "always": {"A": 1}},
+    )
+    data_sets, means = prepare(analysis, data).data_sets(1), []
+    for sample in range(300):
+        imputing = data_sets.imputing(sample)
+        means.append([imputing(stream(1, sample, one)).values("Y").mean() for one in range(2)])
+    assert data_sets.imputing(299)(stream(1, 299, 1)).values("Y").mean() == means[-1][1]
+    within, variance = np.var(means, axis=1, ddof=1).mean(), data["Y"].sem() ** 2
+    assert within == pytest.approx(variance / 2, rel=0.25)  # three standard errors
+    assert np.mean(means, axis=1).var() - within / 2 == pytest.approx(variance, rel=0.3)
