@@ -88,7 +88,7 @@ class Subgroup:
 
 
 @dataclass(frozen=True)
-class Trials:
+class TrialModels:
     """What the plan of a sequence of trials has besides. Its own times count from each start."""
 
     in_cohort_time: "Plan"
@@ -127,7 +127,7 @@ class Plan:
     clusters: Array | None  # of each person in the original cohort, as are the strata
     strata: Array | None
     conditions: tuple[Node, ...] = ()  # of entering a trial
-    trials: Trials | None = None
+    trials: TrialModels | None = None
     structural: tuple[Equation, ...] = ()  # `msm_formula`: for the outcome, and any competing event
     target: Cohort | None = None  # the first rows of another population, to average over
     only_checking: bool = False  # so the diagnostics need not measure the simulation's noise

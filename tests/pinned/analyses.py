@@ -125,7 +125,7 @@ def table_results():
         "marginal": (gf.marginal_effect("days ~ level", "level"), gf.Delta(gf.EMB(), {"level": 1})),
         "own function": (lambda frame: frame["score"].mean(), at_zero),
     }
-    settings = {**dict(INFERENCE), "n_jobs": 1}
+    settings = {**INFERENCE.model_dump(exclude={"subsample"}), "n_jobs": 1}
     return {
         name: gf.infer(data, estimator, imputer=imputer, **settings)
         for name, (estimator, imputer) in pairs.items()

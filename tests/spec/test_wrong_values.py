@@ -29,6 +29,7 @@ PYDANTIC = re.compile(
 OUTCOME = {"formula": "y ~ x", "type": "binary"}
 VALID_KEYS = {  # the first that a table derives from applies
     gf.Visits: {"date": "day", "limits": [0, 1]},
+    gf.Trials: {"follow_up": 2},
     gf.Sensitivity: {"variable": "x", "deltas": [1]},
     Outcome: OUTCOME,
     Variable: {"formula": "y ~ x", "family": "normal"},

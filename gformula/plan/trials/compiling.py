@@ -15,7 +15,7 @@ from gformula.numerics.arrays import Array
 from gformula.plan.equations import with_model
 from gformula.plan.first_time import affected_at_first
 from gformula.plan.history import labelled_terms, lookback, refuse_unknowable
-from gformula.plan.plan import Equation, Plan, Trials
+from gformula.plan.plan import Equation, Plan, TrialModels
 from gformula.plan.trials.enrolment import START, Covered, Enrolment
 from gformula.plan.trials.starts import Calendar
 from gformula.plan.trials.timeline import TrialTimeline, counts_from_the_start
@@ -120,10 +120,12 @@ def _cohort_time(plan: Plan, enrolment: Enrolment) -> Node:
     return call("nearest", added, *map(number, plan.times))
 
 
-def _trials(plan: Plan, spec: Specification, cohort: Covered, of_treatments: Problems) -> Trials:
+def _trials(
+    plan: Plan, spec: Specification, cohort: Covered, of_treatments: Problems
+) -> TrialModels:
     """A later trial's first row was chosen by `eligible`, so it has models of its own."""
     if not any(flags.any() for flags in cohort.begins[1:]):
-        return Trials(plan, {}, {})
+        return TrialModels(plan, {}, {})
     snapshots = plan.snapshots(cohort)
     parts = {part.column: part for part in spec.all_variables}
 
@@ -150,7 +152,7 @@ def _trials(plan: Plan, spec: Specification, cohort: Covered, of_treatments: Pro
     if plan.outcome.name in plan.at_first:
         redrawn[plan.outcome.name] = _for_any_row(plan.outcome)
     treatments = (variable for variable in plan.variables if variable.name in plan.first_treatments)
-    return Trials(plan, modelled(treatments, of_treatments), redrawn)
+    return TrialModels(plan, modelled(treatments, of_treatments), redrawn)
 
 
 def _for_any_row(equation: Equation) -> Equation:

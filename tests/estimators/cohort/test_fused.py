@@ -90,7 +90,7 @@ def test_both_ways_agree(case, monkeypatch):
     np.testing.assert_allclose(fused, [job.estimate(key)[0] for key in keys], rtol=1e-9, atol=1e-12)
 
 
-@pytest.mark.parametrize("op", sorted(set(FUNCTIONS) - {"recode", "year"}))
+@pytest.mark.parametrize("op", sorted(set(FUNCTIONS) - {"recode", "nearest", "year"}))
 def test_each_function_on_awkward_values(op):
     awkward = [-2.5, -1.0, 0.0, 0.5, 1.0, 3.0, np.nan]
     inputs = np.array(np.meshgrid(awkward, awkward, awkward)).reshape(3, -1)[

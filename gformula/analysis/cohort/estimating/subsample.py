@@ -20,7 +20,7 @@ TOO_LONG_SECONDS = 3600
 USUAL_SIZE = 20_000
 
 
-class _Need(NamedTuple):
+class _Requirement(NamedTuple):
     least: int  # in a subsample
     present: int  # in the cohort
     what: str
@@ -30,7 +30,7 @@ class _Need(NamedTuple):
         return self.least / max(self.present, 1e-9)
 
 
-def _needs(prepared: Prepared, followers: Followers) -> Iterator[_Need]:
+def _needs(prepared: Prepared, followers: Followers) -> Iterator[_Requirement]:
     plan, last = prepared.plan, prepared.plan.reported[-1]
     what = "outcomes" if plan.outcome_kind.is_numeric else "events"
 
@@ -45,22 +45,24 @@ def _needs(prepared: Prepared, followers: Followers) -> Iterator[_Need]:
         return list(map(int, telling[last]))
 
     everyone, *by_subgroup = counts(NATURAL_COURSE)
-    yield _Need(IN_ALL, everyone, what)
+    yield _Requirement(IN_ALL, everyone, what)
     for group, count in zip(plan.subgroups, by_subgroup, strict=True):
-        yield _Need(IN_EACH, count, f"{what} among {group.label}")
+        yield _Requirement(IN_EACH, count, f"{what} among {group.label}")
     estimators = [ESTIMATORS[name] for name in plan.settings.estimator]
     if any(one.weighs_followers or one.uses_only_followers(plan.settings) for one in estimators):
         for strategy in (name for name, rules in plan.strategies.items() if rules):
-            yield _Need(IN_EACH, counts(strategy)[0], f"{what} among the followers of '{strategy}'")
+            yield _Requirement(
+                IN_EACH, counts(strategy)[0], f"{what} among the followers of '{strategy}'"
+            )
     # A model borrows from everyone who has the treatment that a strategy gives.
     cohort = prepared.cohort
     for label, flags in cohort.by_level(plan.treatments).items():
         telling = flags & (cohort.ending == EVENT) if plan.outcome_kind.is_event else flags
         if flags.any():
             kind = "events" if plan.outcome_kind.is_event else "people"
-            yield _Need(IN_EACH, int(telling.sum()), f"{kind} with {label}")
+            yield _Requirement(IN_EACH, int(telling.sum()), f"{kind} with {label}")
     if plan.clusters is not None:
-        yield _Need(FEWEST_CLUSTERS, len(np.unique(plan.clusters)), "clusters")
+        yield _Requirement(FEWEST_CLUSTERS, len(np.unique(plan.clusters)), "clusters")
 
 
 def _rounded_up(people: float) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from gformula.estimators.cohort.parametric.fused import kernel
-from gformula.expressions.functions import FUNCTIONS, Value
+from gformula.expressions.functions import FUNCTIONS, INTERNAL, Value
 from gformula.numerics.arrays import Array
 
 UFUNCS = {
@@ -133,7 +133,7 @@ class Recorder:
         if op == "in":
             matches = (self.apply("==", values[0], listed) for listed in values[1:])
             return reduce(lambda one, other: self.apply("or", one, other), matches)
-        if op in ("recode", "year"):
+        if op in (*INTERNAL, "year"):
             raise Unrecordable
         return FUNCTIONS[op][0](*values)
 
