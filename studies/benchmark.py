@@ -15,6 +15,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -29,10 +30,10 @@ import gformula as gf
 from gformula.analysis.cohort.estimating.first_fit import FirstFit, fit_first
 from gformula.analysis.cohort.preparing.preparation import prepare
 from gformula.inference.job import Job
-from gformula.inference.packing import pack
 from gformula.inference.workers import one_thread
 from gformula.numerics.streams import stream
 from studies.domain_mean import domain_data
+from studies.large_cohorts import registry_risk, write_registry
 from studies.runner import FIVE, HERE
 from studies.schomaker_heumann import setting_1_data
 
@@ -325,22 +326,43 @@ def workloads(options: argparse.Namespace) -> Iterator[Row]:
     yield "emb imputation of 48 columns", imputation_seconds(by_emb, 3), "s"
 
 
-def large_with_joint(_: argparse.Namespace) -> Iterator[Row]:
-    """One replicate in a process that, like a worker, holds only the job that it was sent."""
-    analysis = gf.examples.hiv_analysis().replace(imputation={"method": "joint"})
-    code = (
-        "import sys, time, numpy; from gformula.inference import packing, workers; "
-        "job = packing.unpack(numpy.load(sys.argv[1])); workers.one_thread(); "
-        "started = time.perf_counter(); job.estimate((2, 0, 0)); "
-        "open(sys.argv[2], 'w').write(str(time.perf_counter() - started))"
+def million(_: argparse.Namespace) -> Iterator[Row]:
+    """A whole run from a CSV file. Memory is of all processes at once, with what they share once."""
+    with tempfile.TemporaryDirectory() as scratch:
+        analysis, out = write_registry(Path(scratch), 1_000_000, 20_000), Path(scratch, "results")
+        line = [sys.executable, "-m", "gformula", "run", analysis, "--out", out, "--jobs", "2"]
+        began, peak = time.perf_counter(), 0
+        process = psutil.Popen(line, env=ONE_THREAD, stdout=subprocess.DEVNULL)
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(member.memory_full_info().pss for member in family))
+                process.wait(0.5)
+        yield "a million people", time.perf_counter() - began, "s"
+        yield "a million people, peak of all processes", peak / 1e9, "GB"
+        rows = gf.load(out).estimates.query("measure == 'risk_difference' and strategy == 'always'")
+    for column in ("estimate", "se"):
+        yield f"a million people, risk difference, {column}", rows[column].iloc[-1], ""
+    yield "a million people, risk difference, truth", registry_risk(1) - registry_risk(0), ""
+
+
+def wide_factor(_: argparse.Namespace) -> Iterator[Row]:
+    """The example's analysis, with 300 sites in the outcome's formula."""
+    data, analysis = gf.examples.hiv_cohort(3000), gf.examples.hiv_analysis()
+    sites = np.random.default_rng(1).integers(300, size=3000).astype(str)
+    data["site"] = np.char.add("site ", sites)[pd.factorize(data["child"])[0]]
+    analysis = analysis.replace(
+        outcome={"formula": f"{analysis.outcome.formula} + site"},
+        imputation=gf.Imputation(),
+        inference=gf.Inference(bootstraps=0, seed=1),
     )
-    for people in (10_000, 100_000):
-        with tempfile.TemporaryDirectory() as scratch:
-            payload, took = Path(scratch, "job.npy"), Path(scratch, "seconds")
-            np.save(payload, pack(started(analysis, long_cohort(people, 60)).job))
-            peak = watched(sys.executable, "-c", code, payload, took)[1]
-            yield f"joint replicate, {people} people", float(took.read_text()), "s"
-            yield f"joint replicate, {people} people, peak of a worker", peak, "GB"
+    imputing = seconds(lambda: analysis.impute(data, imputations=2), 1)
+    yield "300 levels, reading, the pilot and two imputations", imputing, "s"
+    yield (
+        "300 levels, a run without intervals",
+        seconds(lambda: analysis.run(data, n_jobs=1), 1),
+        "s",
+    )
 
 
 def large(options: argparse.Namespace) -> Iterator[Row]:
@@ -350,7 +372,7 @@ def large(options: argparse.Namespace) -> Iterator[Row]:
         yield "large cohort, rows", len(cohort), ""
         del cohort
         text = gf.examples.hiv.ANALYSIS_FILE.read_text().partition("[inference]")[0]
-        analysis.write_text(f"{text}[inference]\nbootstraps = 3\nseed = 1\n")
+        analysis.write_text(text)
         code = (
             f"import gformula.analysis.cohort.preparing.preparation as p, gformula as gf; "
             f"p.prepare(gf.Analysis.from_file({str(analysis)!r}), None)"
@@ -359,11 +381,6 @@ def large(options: argparse.Namespace) -> Iterator[Row]:
         yield from [
             ("large cohort, reading and checking", took, "s"),
             ("large cohort, peak while reading", peak, "GB"),
-        ]
-        _, parent, worker = run_command(analysis, 2)
-        yield from [
-            ("large cohort, peak of a worker", worker, "GB"),
-            ("large cohort, peak of the main process", parent, "GB"),
         ]
 
 
@@ -440,9 +457,10 @@ PARTS = {
         scaling,
         workloads,
         large,
-        large_with_joint,
+        wide_factor,
         registry,
         first_run,
+        million,
     )
 }
 

@@ -1,6 +1,7 @@
 """Turns a job, with the user's own functions, into bytes for a worker and back."""
 
 import io
+import pickle
 import pkgutil
 from importlib import import_module
 from typing import Any
@@ -11,6 +12,9 @@ import numpy as np
 from gformula.errors import InputError
 from gformula.inference.job import Job
 from gformula.numerics.arrays import Array
+
+WORTH_SHARING, ALIGNMENT = 1_000_000, 64  # in bytes
+SIZES = np.dtype("<i8")
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -27,19 +31,42 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 def pack(job: Job) -> Array:
     """As one array, the job is shared between local workers and sent once to each remote one."""
-    content = io.BytesIO()
+    content, shared = io.BytesIO(), list[memoryview]()
+
+    def is_copied(buffer: pickle.PickleBuffer) -> bool:
+        """Workers only take subsamples from a large cohort, so they can all read one copy."""
+        if job.data_sets.share == 1 or buffer.raw().nbytes < WORTH_SHARING:
+            return True
+        shared.append(buffer.raw())
+        return False
+
     try:
-        _Pickler(content).dump(job)
+        _Pickler(content, protocol=5, buffer_callback=is_copied).dump(job)
     except Exception as error:
         raise InputError(
             f"a function or learner cannot be sent to other processes ({error}). Use n_jobs=1."
         ) from error
-    return np.frombuffer(content.getvalue(), dtype=np.uint8)
+    parts = [content.getbuffer(), *shared]
+    sizes = np.array([len(parts), *(part.nbytes for part in parts)], dtype=SIZES)
+    payload = np.zeros(_starts(sizes)[-1], dtype=np.uint8)
+    for start, part in zip(_starts(sizes), [sizes.data, *parts], strict=False):
+        payload[start : start + part.nbytes] = np.frombuffer(part, dtype=np.uint8)
+    return payload
+
+
+def _starts(sizes: Array) -> list[int]:
+    """Of the list of sizes itself, of each part, and of what would follow."""
+    rounded = -(-np.r_[sizes.nbytes, sizes[1:]] // ALIGNMENT) * ALIGNMENT
+    return [0, *np.cumsum(rounded).tolist()]
 
 
 def unpack(payload: Array) -> Job:
+    count = int(payload[: SIZES.itemsize].view(SIZES)[0])
+    sizes = payload[: SIZES.itemsize * (count + 1)].view(SIZES)
+    places = zip(_starts(sizes)[1:], sizes[1:].tolist(), strict=False)
+    content, *shared = (payload[start : start + size].data for start, size in places)
     try:
-        job: Job = cloudpickle.loads(payload.data)
+        job: Job = cloudpickle.loads(content, buffers=shared)
     except (ImportError, AttributeError) as error:
         raise InputError(
             f"a worker cannot load a function or learner ({error}). Install its module on every "

@@ -4,6 +4,7 @@ A row's density reads the coefficients only through a few linear predictors. So 
 those, made by moving each intercept, give every derivative.
 """
 
+from dataclasses import replace
 from itertools import combinations, pairwise
 from typing import Any
 
@@ -16,6 +17,7 @@ from gformula.models.families.normal import NormalFit
 from gformula.models.products import gram_of
 from gformula.numerics.arrays import Array
 
+ROWS_AT_ONCE = 500_000  # as the derivatives take some twenty numbers for each
 STEP = 1e-3  # of each unit
 
 
@@ -27,23 +29,34 @@ def covariance(fit: ParametricFit, sample: Sample, groups: Array | None = None) 
     parts, extras = list(fit.coefficients().values()), list(fit.extras().values())
     if not parts or not all(fit.units()) or fit.with_parameters(parts, extras) is None:
         return None
-    # An extra is like a predictor with an intercept alone. One that is zero was held there.
-    designs = [*(sample.x for _ in parts), *(sample.x[:1] * (extra != 0) for extra in extras)]
-    ends = np.cumsum([0, *map(len, designs)])
+    ends = np.cumsum([0, *(len(sample.x) for _ in parts), *(1 for _ in extras)])
     spans = [slice(start, stop) for start, stop in pairwise(ends)]
-    slopes, curvatures = _derivatives(fit, sample)
     information = np.zeros((ends[-1], ends[-1]))
-    for (a, b), curvature in curvatures.items():
-        weights = -curvature * sample.weights
-        products = gram_of(designs[a], weights) if a == b else designs[a] @ (designs[b] * weights).T
-        information[spans[a], spans[b]], information[spans[b], spans[a]] = products, products.T
+    scores = np.zeros((ends[-1], 0 if groups is None else groups.max() + 1))
+    for start in range(0, len(sample.y), ROWS_AT_ONCE):
+        rows = slice(start, start + ROWS_AT_ONCE)
+        x, weights = np.ascontiguousarray(sample.x[:, rows]), sample.weights[rows]
+        # An extra is like a predictor with an intercept alone. One that is zero was held there.
+        designs = [*(x for _ in parts), *(x[:1] * (extra != 0) for extra in extras)]
+        slopes, curvatures = _derivatives(
+            fit, replace(sample, x=x, y=sample.y[rows], weights=weights)
+        )
+        for (a, b), curvature in curvatures.items():
+            working = -curvature * weights
+            products = (
+                gram_of(designs[a], working) if a == b else designs[a] @ (designs[b] * working).T
+            )
+            information[spans[a], spans[b]] += products
+            information[spans[b], spans[a]] = information[spans[a], spans[b]].T
+        if groups is not None:
+            pairs = zip(designs, slopes * weights, strict=True)
+            terms = (term * slope for design, slope in pairs for term in design)
+            scores += [np.bincount(groups[rows], term, scores.shape[1]) for term in terms]
     if sample.penalty is not None:
         for span, unit in zip(spans[: len(parts)], fit.units(), strict=False):
             information[span, span] += sample.penalty / unit**2
     inverse = invert(cholesky(information))
     if groups is not None:
-        pairs = zip(designs, slopes * sample.weights, strict=True)
-        scores = np.array([np.bincount(groups, term * slope) for x, slope in pairs for term in x])
         return np.asarray(inverse @ scores @ scores.T @ inverse)
     if isinstance(fit, NormalFit):  # as least squares is usually reported
         size, used = sample.weights.sum(), effective_parameters(fit.solution.factor, sample.penalty)

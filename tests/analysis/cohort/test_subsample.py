@@ -9,6 +9,9 @@ import pytest
 
 import gformula as gf
 from gformula.analysis.cohort.estimating import subsample
+from gformula.analysis.cohort.estimating.first_fit import fit_first
+from gformula.analysis.cohort.preparing.preparation import prepare
+from gformula.inference import packing
 from gformula.inference.replicates import Replicates
 from gformula.inference.resampling import Resampler
 from gformula.inference.subsamples import at_full_size
@@ -135,3 +138,15 @@ def test_results_do_not_depend_on_workers_interruption_or_saving(tmp_path):
     assert mirrored["lower"] == pytest.approx(-value(alone, "risk_difference", "always", "upper"))
     with pytest.raises(gf.InputError, match="overwrite"):
         analysis.replace(inference={"subsample": 800}).run(data, out=tmp_path)
+
+
+def test_workers_read_a_large_cohort_where_it_lies(trial, monkeypatch):
+    monkeypatch.setattr(packing, "WORTH_SHARING", 1000)
+    data = trial.assign(Y=trial["Y"].mask(np.arange(SIZE) % 4 == 0))
+    job = fit_first(prepare(of_a_trial(), data), 1).job
+    payload = packing.pack(job)
+    payload.flags.writeable = False  # as in a worker
+    sent, keys = packing.unpack(payload), np.array([[2, 0, 0], [1, 0, 0], [0, 1, 0]])
+    assert np.shares_memory(sent.data_sets.data.baseline, payload)
+    np.testing.assert_array_equal(sent.run(keys).values, job.run(keys).values)
+    assert np.isfinite(job.run(keys).values).all()

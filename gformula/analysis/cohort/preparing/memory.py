@@ -55,8 +55,8 @@ class Footprint(NamedTuple):
     data: float  # which every process holds
     work: float  # to impute and estimate the whole cohort
 
-    def of_a_process(self, share: float = 1.0) -> float:
-        return PROCESS_BYTES + self.data + share * self.work
+    def of_a_process(self) -> float:
+        return PROCESS_BYTES + self.data + self.work
 
 
 def footprint(cohort: Cohort, plan: Plan, supplied: int, imputing: float = 0.0) -> Footprint:

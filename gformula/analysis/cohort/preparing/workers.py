@@ -3,11 +3,18 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from gformula.analysis.cohort.preparing.memory import Footprint, footprint, require_room, room_in
+from gformula.analysis.cohort.preparing.memory import (
+    PROCESS_BYTES,
+    Footprint,
+    footprint,
+    require_room,
+    room_in,
+)
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.inference.runner import Execution
 
 COPIES_OF_THE_REPLICATES = 6
+IMPUTING_BYTES = 500  # for each row in hand
 
 
 def _footprint(prepared: Prepared) -> Footprint:
@@ -17,8 +24,11 @@ def _footprint(prepared: Prepared) -> Footprint:
 
 def bytes_per_worker(prepared: Prepared) -> float:
     """A worker imputes the whole cohort only where that comes before the bootstrap."""
-    imputes_whole = any(method.order == "impute_first" for method in prepared.schedule.methods)
-    return _footprint(prepared).of_a_process(1.0 if imputes_whole else prepared.share)
+    whole, share = _footprint(prepared), prepared.share
+    if share == 1 or any(method.order == "impute_first" for method in prepared.schedule.methods):
+        return whole.of_a_process()
+    imputing = IMPUTING_BYTES * prepared.cohort.rows if prepared.imputer else 0
+    return PROCESS_BYTES + share * (whole.data + whole.work + imputing)
 
 
 def within_memory(execution: Execution, analyses: Iterable[Prepared]) -> Execution:
