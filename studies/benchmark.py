@@ -327,7 +327,7 @@ def workloads(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def million(_: argparse.Namespace) -> Iterator[Row]:
-    """A whole run from a CSV file. Memory is of all processes at once, with what they share once."""
+    """A whole run from a CSV file. Memory is the sum over processes, with shared pages once."""
     with tempfile.TemporaryDirectory() as scratch:
         analysis, out = write_registry(Path(scratch), 1_000_000, 20_000), Path(scratch, "results")
         line = [sys.executable, "-m", "gformula", "run", analysis, "--out", out, "--jobs", "2"]
