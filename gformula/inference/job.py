@@ -18,7 +18,7 @@ SAMPLE, IMPUTATION, FIRST_FIT, HISTORIES, FINER_GRID, WORLD, SCREENING = range(3
 
 # Raise it with any correction that changes only some replicates, as redoing one may not show that.
 # Saved replicates of another revision are all computed again.
-REVISION = 3
+REVISION = 2
 Estimate = tuple[Array, Array | None]  # the values, and their variances if known
 Estimating = Callable[[Array | None, np.random.Generator], Estimate]
 Imputing = Callable[[np.random.Generator], Any]

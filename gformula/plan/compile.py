@@ -7,10 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from gformula.data.cohort import Cohort
-from gformula.data.columns import show_number
 from gformula.data.provenance import Provenance
 from gformula.disclosure import Disclosure
-from gformula.errors import InputError, Problems, listing
+from gformula.errors import InputError, Problems
 from gformula.expressions.formula import parse_formula
 from gformula.expressions.scope import Scope
 from gformula.expressions.snapshot import carried_by
@@ -18,7 +17,6 @@ from gformula.expressions.syntax import Node
 from gformula.expressions.timeline import Timeline
 from gformula.messages import Message
 from gformula.models.design import resolve_terms
-from gformula.numerics.arrays import Array
 from gformula.plan.checks import check_families, check_values
 from gformula.plan.conditions import compile_conditions
 from gformula.plan.derived import started_from_data
@@ -30,11 +28,11 @@ from gformula.plan.plan import Equation, Plan, ResolvedTerms, Strategy
 from gformula.plan.rules import compile_rule, decided_once
 from gformula.plan.structural import structural_models
 from gformula.plan.subgroups import find_subgroups
+from gformula.plan.times import calendar_of_trials, interval_ends, reported_times
 from gformula.plan.treatments import first_treatments
 from gformula.plan.trials.checks import require_eligible, require_starters
 from gformula.plan.trials.compiling import enrolment_of, in_trial_time, with_trial_time
 from gformula.plan.trials.enrolment import CohortRows, Covered
-from gformula.plan.trials.starts import Calendar, calendar_of
 from gformula.plan.trials.timeline import counts_from_the_start
 from gformula.spec.specification import NATURAL_COURSE, Specification
 
@@ -105,10 +103,10 @@ def _of_trials(
     of_treatments: Problems,
 ) -> Plan:
     """The models are fitted on the rows that lie in some trial, each of which counts once."""
-    calendar = _calendar(spec, plan.times, provenance)
+    calendar = calendar_of_trials(spec, plan.times, provenance)
     enrolment = enrolment_of(plan, spec, calendar, cohort, problems)
     with problems.collect("[estimation]"):
-        reported = _reported(spec, calendar.offsets)
+        reported = reported_times(spec, calendar.offsets)
     problems.raise_any()
     rows = CohortRows(plan.timeline, cohort)
     require_eligible(enrolment, rows, spec.eligible)
@@ -116,17 +114,6 @@ def _of_trials(
     plan = _learn_from_data(plan, spec, covered, problems, of_treatments)
     problems.raise_any()
     return in_trial_time(plan, spec, enrolment, covered, reported, of_treatments)
-
-
-def _calendar(spec: Specification, times: Array, provenance: Provenance) -> Calendar:
-    problems, grid = Problems(), spec.grid()
-    end = _interval_ends(spec, times, provenance.end)[-1]
-    if grid and grid.times:  # which are only the intervals' names
-        end = 2 * times[-1] - times[-2] if len(times) > 1 else np.nan
-    with problems.collect("[trials]"):
-        calendar = calendar_of(spec, times, end)
-    problems.raise_any()
-    return calendar
 
 
 def plan_for_imputing(
@@ -153,15 +140,15 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
     problems, scope = Problems(), make_scope(spec, cohort)
     equations = compile_equations(spec, cohort, scope, problems)
     times = cohort.follow_up.times
-    ruled_times = _calendar(spec, times, provenance).offsets if spec.trials else times
+    ruled_times = calendar_of_trials(spec, times, provenance).offsets if spec.trials else times
     strategies = _strategies(spec, scope, cohort, len(ruled_times), problems)
     means = _means(spec, scope, problems)
     with problems.collect("'sequential_formula'"):
         sequential_terms = _sequential_terms(spec, scope)
     with problems.collect("[estimation]"):
-        reported = np.arange(len(times)) if spec.trials else _reported(spec, times)
+        reported = np.arange(len(times)) if spec.trials else reported_times(spec, times)
     with problems.collect("[data]"):
-        ends = _interval_ends(spec, times, provenance.end)
+        ends = interval_ends(spec, times, provenance.end)
     problems.raise_any()
     equations = started_from_data(equations, spec, cohort, problems)
     problems.raise_any()
@@ -322,31 +309,6 @@ def _means(spec: Specification, scope: Scope, problems: Problems) -> dict[str, N
                     f"{text} is text. Ask for a share: {text} == '{column.labels[0]}'."
                 )
     return means
-
-
-def _reported(spec: Specification, times: Array) -> Array:
-    every_time = spec.outcome.kind.is_event or spec.outcome.repeated
-    possible = times if every_time else times[-1:]
-    for time in spec.estimation.times or ():
-        if time not in possible:
-            raise InputError(
-                f"'times' has {show_number(time)}, but the outcome can be estimated at: "
-                f"{listing(map(show_number, possible), 40)}. Each is the start of its interval."
-            )
-    return np.flatnonzero(np.isin(times, spec.estimation.times or possible))
-
-
-def _interval_ends(spec: Specification, times: Array, known_end: float | None) -> Array:
-    if grid := spec.grid():
-        return np.array(grid.limits[grid.history + 1 :][: len(times)])
-    if spec.end is not None and spec.end <= times[-1]:
-        raise InputError(f"'end' must be after the last time, {show_number(times[-1])}.")
-    last = 2 * times[-1] - times[-2] if len(times) > 1 else np.nan
-    last = last if known_end is None else known_end
-    ends: Array = np.r_[times[1:], last if spec.end is None else spec.end]
-    if "rmst" in spec.estimation.measures and np.isnan(ends[-1]):
-        raise InputError("the restricted mean needs 'end', the length of the one interval.")
-    return ends
 
 
 def _check_settings(spec: Specification, estimators: Sequence[Demands], problems: Problems) -> None:
