@@ -120,9 +120,9 @@ def peer(*line: object) -> dict:
     return json.loads(printed.stdout.splitlines()[-1])
 
 
-def against_peers(options: argparse.Namespace) -> Iterator[Row]:
+def in_rounds(one_round: Callable[[], Iterator[Row]]) -> Iterator[Row]:
     """Medians of rounds that each time both sides, as a shared machine's speed drifts."""
-    rounds = [list(_round_against_peers(options)) for _ in range(ROUNDS)]
+    rounds = [list(one_round()) for _ in range(ROUNDS)]
     for rows in zip(*rounds, strict=True):
         (measure, _, unit), values = rows[0], [value for _, value, _ in rows]
         yield measure, float(np.median(values)), unit
@@ -131,6 +131,10 @@ def against_peers(options: argparse.Namespace) -> Iterator[Row]:
                 (f"{measure}, least", min(values), unit),
                 (f"{measure}, most", max(values), unit),
             ]
+
+
+def against_peers(options: argparse.Namespace) -> Iterator[Row]:
+    return in_rounds(partial(_round_against_peers, options))
 
 
 def _round_against_peers(options: argparse.Namespace) -> Iterator[Row]:
@@ -193,6 +197,10 @@ def _default_job(options: argparse.Namespace, peers_seconds: float) -> Iterator[
 
 
 def trials(options: argparse.Namespace) -> Iterator[Row]:
+    return in_rounds(partial(_round_of_trials, options))
+
+
+def _round_of_trials(options: argparse.Namespace) -> Iterator[Row]:
     """Each estimator has a process of its own, so that its memory is its own too."""
     file = options.cases.parent / "workloads/trials/analysis.toml"
     code = (
@@ -201,7 +209,7 @@ def trials(options: argparse.Namespace) -> Iterator[Row]:
         "open(sys.argv[3], 'w').write(str(b.replicate_seconds(a, 100)))"
     )
     data = gf.Analysis.from_file(file).file
-    theirs = peer(options.peer_python, HERE / "peers/time_pyseqtarget.py", data, 5)["seconds"]
+    theirs = peer(options.peer_python, HERE / "peers/time_pyseqtarget.py", data, 30)["seconds"]
     yield "pySEQTarget, per protocol", theirs, "s"
     for estimator in ("parametric", "ipw"):
         with tempfile.TemporaryDirectory() as scratch:

@@ -1,4 +1,7 @@
-"""Times pySEQTarget's per-protocol replicate on a sequence of trials, in its own environment."""
+"""Times pySEQTarget's per-protocol replicate on a sequence of trials, in its own environment.
+
+By default it fits its weight models once, and not in each replicate. That is left as it is.
+"""
 
 import json
 import sys
