@@ -20,7 +20,7 @@ from numba.core.typing.templates import AbstractTemplate
 from numba.extending import lower_builtin
 
 
-class _Part(JITCodeLibrary):  # type: ignore[misc]
+class _PartLibrary(JITCodeLibrary):  # type: ignore[misc]
     """Code that is never run as it stands."""
 
     def _optimize_final_module(self) -> None:
@@ -30,7 +30,7 @@ class _Part(JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
-class _Whole(JITCodeLibrary):  # type: ignore[misc]
+class _WholeLibrary(JITCodeLibrary):  # type: ignore[misc]
     """A loop and its parts. Names in _ZN are compiled functions, and not numba's runtime."""
 
     def _optimize_final_module(self) -> None:
@@ -38,7 +38,7 @@ class _Whole(JITCodeLibrary):  # type: ignore[misc]
             if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN"):
                 function.linkage = Linkage.internal
         super()._optimize_final_module()
-        if any(isinstance(library, _Part) for library in self._linking_libraries):
+        if any(isinstance(library, _PartLibrary) for library in self._linking_libraries):
             super()._optimize_final_module()  # with one round, some are 10 to 30% slower
 
 
@@ -54,7 +54,7 @@ class _PartCompiler(compiler.Compiler):  # type: ignore[misc]
 
 class _WholeCompiler(compiler.Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _Whole(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library = _WholeLibrary(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         was_collecting = gc.isenabled()
         gc.disable()  # a tenth of the time would go on searching the compiler's objects
@@ -98,7 +98,7 @@ class Loop(CPUDispatcher):  # type: ignore[misc]
         if arguments not in self._parts:
             flags = compiler.Flags()
             self.targetdescr.options.parse_as_flags(flags, self.targetoptions)
-            library = _Part(self.targetctx.codegen(), self.__qualname__)
+            library = _PartLibrary(self.targetctx.codegen(), self.__qualname__)
             self._parts[arguments] = _PartCompiler(
                 self.typingctx, self.targetctx, library, arguments, None, flags, {}
             ).compile_extra(self.py_func)

@@ -200,9 +200,14 @@ def test_real_cohorts(name, outcome, treatment, ends, code, tmp_path):
     data = pd.read_csv(shared(f"data/{name}.csv"))
     data = data.drop(columns=data.columns[7:].difference(["bili", "albumin"]))  # for speed
     result, last = run(starter(data, tmp_path, outcome, treatment)), data.groupby("id").last()
-    until = result.estimates["interval_end"].max() * (365.25 if code == 2 else 1)
-    observed = kaplan_meier(last[ends], last[outcome] == code, until)
-    assert value(result, "risk", "natural course") == pytest.approx(observed, abs=0.05)
+    risks = result.estimates.query("measure == 'risk' and strategy == 'natural course'")
+    risks = risks.pivot(index="interval_end", columns="estimator", values="estimate")
+    limits = risks.index.to_numpy() * (365.25 if code == 2 else 1)
+    expected = np.array([kaplan_meier(last[ends], last[outcome] == code, end) for end in limits])
+    assert risks["observed"].to_numpy() == pytest.approx(expected, abs=0.01)
+    # With fewer left, the Kaplan-Meier curve is itself too uncertain to judge a model by.
+    latest = np.flatnonzero(limits <= last[ends].quantile(0.9))[-1]
+    assert risks["parametric"].iloc[latest] == pytest.approx(expected[latest], abs=0.05)
 
 
 def cohort(size=3000, times=6, seed=1):

@@ -23,7 +23,7 @@ from gformula.imputation.cohort.joint.parts import (
 from gformula.imputation.cohort.joint.pilot import run_pilot
 from gformula.imputation.cohort.joint.pilot_sample import pilot_sample
 from gformula.imputation.cohort.joint.pruning import useful_components
-from gformula.imputation.cohort.joint.start import Start, first_guesses
+from gformula.imputation.cohort.joint.start import StartingValues, first_guesses
 from gformula.imputation.cohort.joint.system import Component, build_components, early_rows
 from gformula.imputation.cohort.joint.unknowns import describe_columns
 from gformula.imputation.cohort.joint.updates import update
@@ -57,7 +57,7 @@ class CohortJoint(CohortImputer):
         self.adjustment, self.unknowns = task.adjustment, describe_columns(task)
         self.determined = determined_columns(task.plan, self.unknowns)
         self.early_rows = early_rows(task.plan, task.plan.equations)
-        self.start, self.most_parts = Start(len(task.cohort)), 1
+        self.start, self.most_parts = StartingValues(len(task.cohort)), 1
         rng = stream(0)  # the pilot belongs to the data, and each imputation forgets it
         with np.errstate(all="ignore"):
             if is_large(task.cohort):

@@ -36,7 +36,7 @@ class _Kept:
     first: Array  # where each of the cohort's people has theirs
 
 
-class Start:
+class StartingValues:
     """Only the gaps are kept, as every worker gets a copy."""
 
     def __init__(self, people: int) -> None:
