@@ -80,7 +80,7 @@ class CohortJoint(CohortImputer):
         components = build_components(task, self.unknowns, PanelView(state, data.panel.everywhere))
         self.model = JointModel(useful_components(data, components, state, task.messages), data)
         chain = Chain(self.model, data, state)
-        self.pilot, self.tuning = run_pilot(chain, rng), chain.tuning
+        self.pilot, self.tuning = run_pilot(chain, task.plan, rng), chain.tuning
         self.parameters = [parameters.as_a_start() for parameters in chain.current.parameters]
         return chain
 

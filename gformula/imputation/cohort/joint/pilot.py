@@ -11,9 +11,11 @@ from gformula.imputation.cohort.joint.chain import Chain
 from gformula.imputation.cohort.joint.updates import Proposal
 from gformula.models.solvers import least_squares
 from gformula.numerics.arrays import Array
+from gformula.plan.dependencies import read_by
+from gformula.plan.plan import Plan
 
 ROUND, TUNING_ITERATIONS, LEAST_ITERATIONS, MOST_ITERATIONS = 10, 20, 60, 300
-LEAST_LENGTH, LONGEST = 4, 100
+LEAST_LENGTH, LEAST_IF_REPORTED, LONGEST = 4, 10, 100
 FINAL_CORRELATION = 0.05  # the correlation allowed between an imputation's start and its end
 PILOT_LENGTHS = 4  # the pilot runs for this many times an imputation's length
 FEW_ACCEPTED, MOSTLY_ACCEPTED, NEARLY_ALL_ACCEPTED = 0.3, 0.85, 0.95
@@ -32,13 +34,13 @@ class Pilot:
     acceptance: dict[str, float]
 
 
-def run_pilot(chain: Chain, rng: np.random.Generator) -> Pilot:
+def run_pilot(chain: Chain, plan: Plan, rng: np.random.Generator) -> Pilot:
     if not chain.blocks:  # logic settles every blank
         return Pilot(1, "", True, [], {})
     chain.tuning.sweeps = _sweeps_for_gaps(chain)
     trace: Log = []
     draws: list[dict[str, Array]] = []
-    done = 0
+    done, least = 0, _least_length(chain, plan)
     while True:
         for _ in range(ROUND):
             acceptance, done = chain.iterate(rng), done + 1
@@ -50,12 +52,21 @@ def run_pilot(chain: Chain, rng: np.random.Generator) -> Pilot:
         if done < LEAST_ITERATIONS:
             continue
         slowest, autocorrelation = _slowest_autocorrelation(draws[-(done - done // 3) :])
-        length = max(
-            LEAST_LENGTH, math.ceil(math.log(FINAL_CORRELATION) / math.log(autocorrelation))
-        )
+        length = max(least, math.ceil(math.log(FINAL_CORRELATION) / math.log(autocorrelation)))
         settled = length <= LONGEST and done >= min(PILOT_LENGTHS * length, MOST_ITERATIONS)
         if settled or done >= MOST_ITERATIONS:
             return Pilot(min(length, LONGEST), slowest, settled, trace, acceptance)
+
+
+def _least_length(chain: Chain, plan: Plan) -> int:
+    """What a sample's imputation keeps of its start is lost from a standard error. That hardly
+    shows where only confounders are blank, but can be 5% where the blanks are what is reported."""
+    if not plan.rules:  # as for a regression, any of whose coefficients may be the answer
+        return LEAST_IF_REPORTED
+    nodes = [*plan.means.values(), *(group.node for group in plan.subgroups)]
+    reported = {plan.outcome.name, *plan.treatments, *read_by(plan, nodes)}
+    is_drawn = any(block.unknown.name in reported for block in chain.blocks)
+    return LEAST_IF_REPORTED if is_drawn else LEAST_LENGTH
 
 
 def _sweeps_for_gaps(chain: Chain) -> int:

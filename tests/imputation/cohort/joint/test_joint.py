@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import gformula as gf
 from gformula.analysis.cohort.preparing.preparation import prepare
-from gformula.imputation.cohort.joint import density
+from gformula.imputation.cohort.joint import density, pilot
 from gformula.imputation.cohort.joint.determined import determined_columns, update_all
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, RowSet
 from gformula.numerics.streams import stream
@@ -335,3 +335,28 @@ def test_a_samples_imputations_share_iterations_but_neither_their_order_nor_thei
     within, variance = np.var(means, axis=1, ddof=1).mean(), data["Y"].sem() ** 2
     assert within == pytest.approx(variance / 2, rel=0.25)  # three standard errors
     assert np.mean(means, axis=1).var() - within / 2 == pytest.approx(variance, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("column", "estimation"),
+    [("A", {}), ("L", {"means": "L"}), ("W", {"subgroups": "W > 0"})],
+)
+def test_the_chain_is_never_short_where_the_blanks_are_what_is_reported(column, estimation, rng):
+    data = Intervals().cohort(500, rng)
+    data[column] = data[column].mask(data["id"] % 30 == 0)
+    assert prepare(analysis_of().replace(estimation=estimation), data).imputer.iterations >= 10
+
+
+@pytest.mark.slow
+def test_a_regressions_standard_errors_are_those_of_a_long_chain(monkeypatch):
+    """The response is blank for 43%. With five iterations they were 6% too small."""
+    data = gf.examples.hiv_cohort(500).query("month == 0")
+    data = data[["age", "south", "cd4", "waz", "haz", "art"]]
+
+    def errors():
+        keys = {"imputer": "joint", "bootstraps": 1000, "seed": 1, "n_jobs": 1}
+        return gf.infer(data, gf.linear("haz ~ waz * south"), **keys).estimates["se"]
+
+    chosen = errors()
+    monkeypatch.setattr(pilot, "LEAST_IF_REPORTED", 25)
+    assert (chosen / errors()).mean() == pytest.approx(1, abs=0.04)
