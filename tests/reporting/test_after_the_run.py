@@ -11,6 +11,7 @@ from matplotlib import pyplot
 
 import gformula as gf
 from gformula.inference.job import Job
+from gformula.reporting.figures.over_time import bands_hide_each_other
 from gformula.reporting.figures.style import SINGLE
 from tests.helpers import ROOT, hiv_analysis, value
 
@@ -175,3 +176,11 @@ def test_a_report_of_twelve_strategies_and_three_subgroups_stays_readable(data, 
     for figure in (tmp_path / "figures").glob("*.png"):
         assert pyplot.imread(figure).shape[0] / 300 * 2.54 < 24, figure.name
     assert result.table("text").count("\n") == 13 * 7
+
+
+@pytest.mark.parametrize(("shift", "hidden"), [(0.0, True), (0.5, False)])
+def test_bands_are_compared_at_the_times_that_both_strategies_show(shift, hidden):
+    one = pd.DataFrame({"strategy": "one", "time": range(4), "lower": [0.0, 1.0, 2.0, 3.0]})
+    other = one.iloc[[1, 3]].assign(strategy="other", lower=lambda rows: rows["lower"] + shift)
+    rows = pd.concat([one, other]).assign(upper=lambda rows: rows["lower"] + 0.2)
+    assert bands_hide_each_other(rows) == hidden

@@ -102,11 +102,15 @@ class _Course:
 
 
 def bands_hide_each_other(rows: pd.DataFrame) -> bool:
+    """Each pair is compared at the times that both have, as a rule on small counts skips some."""
     bands = [
-        of_strategy[["lower", "upper"]].to_numpy(float)
+        of_strategy.set_index("time")[["lower", "upper"]]
         for _, of_strategy in rows.groupby("strategy")
     ]
-    for (lower, upper), (other_lower, other_upper) in combinations((band.T for band in bands), 2):
+    for one, other in combinations(bands, 2):
+        (lower, upper), (other_lower, other_upper) = (
+            band.to_numpy(float).T for band in one.align(other, join="inner", axis=0)
+        )
         shared = np.minimum(upper, other_upper) - np.maximum(lower, other_lower)
         narrower = np.minimum(upper - lower, other_upper - other_lower)
         if np.nansum(np.maximum(shared, 0)) > HIDDEN * np.nansum(narrower):
