@@ -1,8 +1,9 @@
-"""Times gformula beside pygformula, Amelia and mice, with one BLAS thread each.
+"""Times gformula beside pygformula, pySEQTarget, Amelia and mice, with one BLAS thread each.
 
     python -m studies.benchmark --peer-python PATH [--only PART ...]
 
-PATH is the Python of an environment that has pygformula 1.1.8. Run nothing else meanwhile.
+PATH is the Python of an environment that has pygformula 1.1.8, pySEQTarget 0.14.3 and glum.
+Run nothing else meanwhile.
 To time single replicates this reaches inside the package, as the simulation studies do not.
 """
 
