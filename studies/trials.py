@@ -21,13 +21,16 @@ WORSENING = Intervals(
     treated=lambda h: h.coin(expit(-1.8 + 0.6 * h.L + 3.8 * h.A1)),
     outcome=lambda h: h.coin(expit(-2.9 + 0.7 * h.L - 0.5 * h.A + 0.3 * h.W)),
 )
+DESIGN = {
+    "id": "id",
+    "time": "t",
+    "trials": {"follow_up": FOLLOW_UP},
+    "eligible": ["lag(ever(A)) == 0", "L > -0.5"],
+    "variables": [gf.Normal("L ~ lag(L) + lag(A)"), gf.Binary("A ~ L + lag(A)")],
+    "outcome": gf.Survival("Y ~ L + A + W"),
+}
 ANALYSIS = gf.Analysis(
-    id="id",
-    time="t",
-    trials={"follow_up": FOLLOW_UP},
-    eligible=["lag(ever(A)) == 0", "L > -0.5"],
-    variables=[gf.Normal("L ~ lag(L) + lag(A)"), gf.Binary("A ~ L + lag(A)")],
-    outcome=gf.Survival("Y ~ L + A + W"),
+    **DESIGN,
     strategies={"never": {"A": 0}, "always": {"A": 1}},
     estimation={"estimator": ["parametric", "ipw"], "reference": "never", "simulations": 5000},
 )

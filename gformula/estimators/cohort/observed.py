@@ -87,10 +87,9 @@ class Observed:
                 self.se[index] = np.sqrt(within[0] ** 2 @ squares)
             shares = shares / returning[index]
         # An event that falls in several trials is still one event.
-        self.se, self.competing_se = np.sqrt(overlap(completed)) * np.array(
-            [self.se, self.competing_se]
-        )
-        self.effective_size /= overlap(completed)
+        trials = overlap(completed)
+        self.se, self.competing_se = np.sqrt(trials) * np.array([self.se, self.competing_se])
+        self.effective_size /= trials
 
 
 def overlap(completed: CompletedCohort) -> float:

@@ -11,11 +11,10 @@ from scipy.special import expit
 
 import gformula as gf
 from gformula.examples.statins import statin_true_risks
-from studies.trials import WORSENING, is_eligible
+from studies.trials import DESIGN, FOLLOW_UP, WORSENING, is_eligible
 from studies.worlds import with_advice
 from tests.helpers import POINT, codes, text_of, value, warning_codes
 
-FOLLOW_UP = 3
 LOSING = replace(
     WORSENING,
     lost=lambda h: h.coin(expit(-3 + 0.6 * h.L)),
@@ -27,12 +26,7 @@ ALL_FOUR = ["parametric", "sequential", "ipw", "tmle"]
 
 def trials(estimator="parametric", arms=ARMS, **changes):
     return gf.Analysis(
-        id="id",
-        time="t",
-        trials={"follow_up": FOLLOW_UP},
-        eligible=["lag(ever(A)) == 0", "L > -0.5"],
-        variables=[gf.Normal("L ~ lag(L) + lag(A)"), gf.Binary("A ~ L + lag(A)")],
-        outcome=gf.Survival("Y ~ L + A + W"),
+        **DESIGN,
         strategies={name: {"A": rule} for name, rule in arms.items()},
         estimation={"estimator": estimator, "simulations": 1},
         inference=POINT,
