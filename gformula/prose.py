@@ -30,8 +30,14 @@ class Paragraph:
         return outcome_in_words(self.facts, self.analysis)
 
     @property
+    def regression(self) -> str:
+        """The kind of regression that the outcome has, such as "pooled logistic"."""
+        kind = self.facts.outcome_kind
+        return kind.pooled(len(self.facts.times)) + kind.regression
+
+    @property
     def outcome_model(self) -> str:
-        """Such as "logistic regression"."""
+        """The outcome's model at any one time, such as "logistic regression"."""
         return model_in_words(self.analysis.outcome, self.facts.outcome_kind.regression)
 
     @property

@@ -85,7 +85,7 @@ def require_known(
     for part in spec.endings:
         if part.column not in node.names or (part is outcome and outcome.repeated):
             continue
-        if part is outcome and outcome.kind.is_measured:
+        if part is outcome and not outcome.kind.at_every_time:
             raise InputError(
                 f"it uses {part.column}, the outcome, which counts at the last time only. "
                 f"{from_entry} To use lag({part.column}), set repeated = true."
@@ -144,7 +144,7 @@ def _ending(part: Modelled, spec: Specification, scope: Scope) -> Equation:
     if part is not outcome:
         role: Role = "censoring" if part is spec.censoring else "competing"
         return Equation(column, role, "binary", fitted_at="all")
-    every_time = outcome.kind.is_event or outcome.repeated
+    every_time = outcome.kind.at_every_time or outcome.repeated
     return Equation(
         column, "outcome", outcome.kind.family, fitted_at="all" if every_time else "last"
     )

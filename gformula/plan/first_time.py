@@ -105,9 +105,9 @@ def needing_first_models(plan: Plan, snapshots: list[Snapshot]) -> list[Equation
         and _varies(snapshots[0].array(equation.node))
     ]
     outcome = plan.outcome
-    repeats = plan.outcome_kind.is_measured and outcome.fitted_at == "all" and len(snapshots) > 1
     if (
-        repeats
+        plan.repeats_outcome
+        and len(snapshots) > 1
         and not plan.scope.has_history
         and any(any(lags_by_depth(node, plan)) for node in outcome.predictors)
     ):

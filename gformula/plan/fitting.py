@@ -1,7 +1,7 @@
 """The rows that each model is fitted on, and its fit."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -87,6 +87,14 @@ class FittingData(NamedTuple):
     people: Array
 
 
+class Outcomes(NamedTuple):
+    """What became of each row of one time. The last two are 0 where the outcome is unknown."""
+
+    known: Array
+    response: Array
+    competing: Array  # 0 too where that event counts as censoring
+
+
 class CompletedCohort:
     """A completed cohort's follow-up. Bootstrap samples differ only in weights, so share this."""
 
@@ -136,6 +144,20 @@ class CompletedCohort:
             if self._small:
                 self._cache[key] = item
         return item
+
+    def outcomes(self, index: int) -> Outcomes:
+        """Give what became of each row at one time. Until the outcome is due, its response is 0."""
+
+        def find() -> Outcomes:
+            plan, endings = self.plan, self.cohort.endings(index)
+            known = endings <= (COMPETING if plan.competes else EVENT)
+            response = np.zeros(len(endings))
+            if index in plan.due:
+                values = partial(self.snapshots[index].array, plan.outcome.node)
+                response = plan.outcome_kind.response(endings, values)
+            return Outcomes(known, response, known & (endings == COMPETING))
+
+        return self.cached(("outcomes", index), find)
 
     def fitting_data(self, equation: Equation) -> FittingData:
         assert equation.model

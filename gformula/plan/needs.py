@@ -163,13 +163,13 @@ def make_request(spec: Specification) -> Request:
         for variable in spec.all_variables
         if variable.family == "binary" or variable.absorbing
     }
+    families = {variable.column: variable.family for variable in spec.all_variables}
+    families[spec.outcome.column] = spec.outcome.kind.family
     numeric = {
-        variable.column
-        for variable in spec.all_variables
-        if isinstance(variable.family, str)
-        and variable.family not in ("binary", "categorical", "ordinal")
+        column
+        for column, family in families.items()
+        if isinstance(family, str) and family not in ("binary", "categorical", "ordinal")
     }
-    numeric |= {spec.outcome.column} if spec.outcome.kind.is_numeric else set()
     roles = {*clocks_of(spec), *(part.column for part in (*spec.all_variables, *spec.endings))}
     if spec.id in used_by:
         raise InputError(f"{used_by[spec.id]} uses {spec.id}, which identifies people. Remove it.")

@@ -158,7 +158,19 @@ class Plan:
 
     @property
     def repeats_outcome(self) -> bool:
-        return self.outcome_kind.is_measured and self.outcome.name in self.scope.varying
+        """Whether the outcome is a column that is measured in every interval."""
+        return self.outcome_kind.repeated
+
+    @property
+    def due(self) -> range:
+        """The positions of the times at which the outcome arises."""
+        return self.outcome_kind.due(len(self.times))
+
+    @property
+    def events(self) -> list[Equation]:
+        """The equations of whatever ends follow-up, in their order within an interval."""
+        outcome = self.outcome if self.outcome_kind.ends_follow_up else None
+        return list(filter(None, (self.censoring, self.competing, outcome)))
 
     @property
     def treatments(self) -> list[str]:

@@ -1,5 +1,7 @@
 """The times of a plan: those that are reported, where intervals end, and when trials start."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gformula.data.columns import show_number
@@ -11,8 +13,7 @@ from gformula.spec.specification import Specification
 
 
 def reported_times(spec: Specification, times: Array) -> Array:
-    every_time = spec.outcome.kind.is_event or spec.outcome.repeated
-    possible = times if every_time else times[-1:]
+    possible = times[replace(spec.outcome.kind, repeated=spec.outcome.repeated).due(len(times))]
     for time in spec.estimation.times or ():
         if time not in possible:
             raise InputError(

@@ -30,7 +30,7 @@ def strategies_named(view: View, names: Sequence[str]) -> list[str]:
 
 
 def estimand(view: View) -> str:
-    subject = f"the {'mean' if view.outcome_kind.is_numeric else 'risk of'} {view.outcome}"
+    subject = f"the {view.outcome_kind.summary} {view.outcome}"
     return f"{subject} {view.when(view.last_time)}".strip()
 
 
@@ -101,7 +101,7 @@ def results_in_words(view: View) -> list[str]:
         sentences.append(f"We analysed {analysed}.")
     if view.facts.trials:
         sentences.append(f"They made up {view.trials_in_words}.")
-    if flow is not None and view.outcome_kind.is_event:
+    if flow is not None and "events" in view.endings:
         everyone = view.tables["person_time"].iloc[0]
         if view.unit and everyone["median_time"] > 0:
             sentences.append(f"The median follow-up was {everyone['median_time']:.3g} {view.unit}.")

@@ -62,11 +62,7 @@ def group_label(view: View, treatment: str, group: str) -> str:
 
 def endings(view: View) -> dict[str, str]:
     """The ways in which follow-up ended, by their columns in `person_time`."""
-    facts, words = view.facts, {}
-    if view.outcome_kind.is_event:
-        words["events"] = capitalised(view.outcome)
-    if facts.competing:
-        words["competing"] = capitalised(view.label(facts.competing))
+    words = {key: capitalised(event) for key, event in view.endings.items()}
     return words | {"censored": "Censored early", "completed": "Followed to the end"}
 
 

@@ -75,11 +75,7 @@ def _time_zero(view: View) -> Iterator[str]:
 
 
 def _follow_up(view: View) -> Iterator[str]:
-    facts, ends = view.facts, []
-    if view.outcome_kind.is_event:
-        ends.append(view.outcome)
-    if facts.competing:
-        ends.append(view.label(facts.competing))
+    facts, ends = view.facts, list(view.endings.values())
     if view.follow_up["censored"].ne(0).any():
         ends.append("loss to follow-up")
     horizon = view.when(view.last_time).partition(" ")[2] or "the outcome's assessment"

@@ -29,9 +29,6 @@ def structural_tables(view: View) -> list[pd.DataFrame]:
     ).reset_index(drop=True)
     table = table.drop(columns=[key for key in ("Event", "Subgroup") if table[key].nunique() == 1])
     table.attrs["caption"] = "The marginal structural model's coefficients."
-    if view.outcome_kind.is_event and is_repeated:
-        table.attrs["caption"] += (
-            " The odds are of an event within an interval. Where that is rare, these are hazard "
-            "ratios."
-        )
+    if is_repeated and (note := view.outcome_kind.note_on_coefficients):
+        table.attrs["caption"] += f" {note}"
     return [table]

@@ -109,7 +109,7 @@ def what_was_run(view: View) -> str:
         events = view.tables["person_time"]["events"].iloc[0]
     if facts.trials:
         parts.insert(1, view.trials_in_words)
-    elif view.outcome_kind.is_event and not np.isnan(events):
+    elif "events" in view.endings and not np.isnan(events):
         parts.append(count_of(int(events), "event"))
     if not view.rule.hides_counts:
         parts.append(count_of(int(missing["missing"].sum()), "missing value"))
@@ -130,14 +130,8 @@ def summary_text(view: View) -> str:
     tables = [f"{table.attrs['caption']}\n{as_text(table)}" for table in shown]
     tables += [fill(" ".join(verdict_in_words(view, one)), 100) for one in view.analysis.families]
     notes = []
-    if view.outcome_kind.is_event and len(view.facts.times) > 1:
-        notes.append(
-            message(
-                "follow_up",
-                "In the estimates, a risk at 'time' is the risk by the end of that interval, "
-                "'interval_end'.",
-            )
-        )
+    if len(view.facts.times) > 1 and view.outcome_kind.note_on_times:
+        notes.append(message("follow_up", view.outcome_kind.note_on_times))
     if view.facts.data_driven:
         notes.append(message("model_terms", data_driven_choices(view)))
     parts = [what_was_run(view), around(Sorted.in_manifest(view.manifest, *notes), tables)]

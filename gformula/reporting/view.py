@@ -133,6 +133,14 @@ class View:
         return self.outcome_kind.measure
 
     @property
+    def endings(self) -> dict[str, str]:
+        """The events that end follow-up, in words, by their columns in the table `person_time`."""
+        words = {"events": self.outcome} if self.outcome_kind.ends_follow_up else {}
+        if self.facts.competing:
+            words["competing"] = self.label(self.facts.competing)
+        return words
+
+    @property
     def compared(self) -> list[str]:
         """The strategies that are set against the reference, the user's own first."""
         others = [name for name in self.facts.strategies if name != self.facts.reference]
@@ -141,7 +149,7 @@ class View:
     @property
     def better(self) -> str | None:
         """Which way the outcome should go, if that is known."""
-        return self.analysis.outcome.better or (None if self.outcome_kind.is_numeric else "lower")
+        return self.analysis.outcome.better or self.outcome_kind.better
 
     def showing(self, strategies: Iterable[str] | None, colours: Any = None) -> "View":
         """For a figure. `colours` go by strategy, or in the order of the strategies shown."""
@@ -260,7 +268,7 @@ class View:
             .any()
         )
         end = self.end_of(time) if at_end else None
-        word = "by" if self.outcome_kind.is_event and end is not None else "at"
+        word = "at" if end is None else self.outcome_kind.preposition
         if len(self.facts.times) == 1 and end is None:
             return ""
         if end is not None and not self.unit and not re.search(CALENDAR, self.time_name, re.I):

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gformula.data.cohort import COMPETING, EVENT, FOLLOWED
 from gformula.estimators.cohort.curves import Curves, flatten
 from gformula.estimators.cohort.support import followers
 from gformula.numerics.arrays import Array
@@ -34,25 +33,12 @@ class Crude:
             times = range(len(cohort.times))
             is_random = any(rule.coins(index) for rule in rules.values() for index in times)
             for index, flags in enumerate(followers(completed, [list(rules.values())])):
-                for values in self._outcomes(index) * (flags[-1] & (not is_random)):
+                outcomes = np.array(completed.outcomes(index), dtype=float)
+                for values in outcomes * (flags[-1] & (not is_random)):
                     sums.append((cohort.risk_sets.people(index)[values != 0], values[values != 0]))
         people, values = map(np.concatenate, zip(*sums, strict=True))
         starts = np.cumsum([0, *(len(members) for members, _ in sums)])
         self.parts = csr_array((values, people, starts), shape=(len(sums), len(cohort)))
-
-    def _outcomes(self, index: int) -> Array:
-        """For each row: whether its outcome is known, that outcome, and the competing event."""
-        plan, cohort = self.plan, self.completed.cohort
-        endings = cohort.endings(index)
-        if plan.outcome_kind.is_event:
-            known = endings <= (COMPETING if plan.competes else EVENT)
-            return np.array([known, endings == EVENT, known & (endings == COMPETING)], dtype=float)
-        outcomes = np.zeros((3, len(endings)))
-        if index == plan.reported[-1]:
-            outcomes[0] = endings == FOLLOWED
-            measured = self.completed.snapshots[index].array(plan.outcome.node)
-            outcomes[1] = np.where(endings == FOLLOWED, measured, 0.0)
-        return outcomes
 
     def estimate(self, times_drawn: Array | None) -> Array:
         """In the order of `quantities`. Undefined once no follower is left."""
@@ -61,10 +47,6 @@ class Crude:
         if times_drawn is not None:
             weights = weights * self.completed.drawn(times_drawn)
         known, *totals = (self.parts @ weights).reshape(len(plan.strategies), -1, 3).T
-        shares = np.array(totals) / known  # by kind of outcome, time and strategy
-        if plan.outcome_kind.is_event:
-            alive = np.cumprod(np.fmin(1 - shares.sum(axis=0), 1.0), axis=0)
-            before = np.vstack([np.ones_like(alive[:1]), alive[:-1]])
-            shares = np.cumsum(np.where(before > 0, before * shares, 0.0), axis=1)
-        curves.outcome[..., 0], curves.competing[..., 0] = shares
+        means = np.array(totals) / known  # by kind of event, time and strategy
+        curves.outcome[..., 0], curves.competing[..., 0] = plan.outcome_kind.curves(*means)
         return flatten(plan, curves)

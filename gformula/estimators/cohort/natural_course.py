@@ -11,6 +11,7 @@ from gformula.estimators.cohort import ESTIMATORS
 from gformula.estimators.cohort.base import Findings
 from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.observed import Observed
+from gformula.measures import MEASURES
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.spec.specification import NATURAL_COURSE
@@ -54,9 +55,8 @@ def _of_outcomes(
     plan: Plan, observed: Observed, curves: Curves, has_every_time: bool
 ) -> Iterator[_Agreement]:
     arm, kind = list(plan.strategies).index(NATURAL_COURSE), plan.outcome_kind.measure
-    every_time = has_every_time and (plan.outcome_kind.is_event or plan.repeats_outcome)
-    for index in range(plan.reported[-1] + 1) if every_time else plan.reported:
-        time, sd = plan.times[index], observed.sd[index] if kind == "mean" else np.nan
+    for index in range(plan.due.start, plan.reported[-1] + 1) if has_every_time else plan.reported:
+        time, sd = plan.times[index], np.nan if MEASURES[kind].of_risks else observed.sd[index]
         seen, modelled = observed.outcome[index, 0], curves.outcome[index, arm, 0]
         yield _Agreement(plan.outcome.name, kind, time, seen, modelled, sd, observed.se[index])
         if plan.competing and plan.competes:

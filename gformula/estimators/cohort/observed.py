@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED
 from gformula.estimators.cohort.chances import Chances
 from gformula.estimators.cohort.exits import Exits
 from gformula.expressions.snapshot import Snapshot
@@ -51,41 +50,33 @@ class Observed:
         )
         self.regressions = chances.regressions
         shares = plan.shares(completed.snapshots[0], cohort.risk_sets.select(0, cohort.weights))
-        shape = (len(plan.times), len(shares))
-        self.outcome, self.competing = np.zeros(shape), np.zeros(shape)
+        # Within each interval, for the outcome and then for the competing event.
+        means = np.zeros((2, len(plan.times), len(shares)))
+        variances = np.zeros((2, len(plan.times)))
         # The rest are of everyone. The effective size is of those who begin each interval.
-        self.se, self.competing_se, self.sd, self.effective_size = np.zeros((4, shape[0]))
+        self.sd, self.effective_size = np.zeros((2, len(plan.times)))
         self.means: list[dict[str, float]] = []
-        alive, greenwood = np.ones(len(shares)), np.zeros(2)
         for snapshot in completed.snapshots:
-            index, endings = snapshot.index, cohort.endings(snapshot.index)
+            index = snapshot.index
+            known, *responses = completed.outcomes(index)
             shares = cohort.risk_sets.align(shares, max(index - 1, 0), index, blank=0.0)
             if index and plan.late_entry:
                 shares = shares + _entrants(completed, snapshot)
             self.effective_size[index] = shares[0].sum() ** 2 / (shares[0] @ shares[0])
             self.means.append(variable_means(plan.variables, snapshot, shares[0]))
-            shares = shares * (endings < (COMPETING if plan.direct else CENSORED)) / staying[index]
+            shares = shares * known / staying[index]
             within = shares / shares.sum(axis=1, keepdims=True)
-            within = (
-                np.nan_to_num(within) if plan.late_entry and plan.outcome_kind.is_event else within
-            )
-            if plan.outcome_kind.is_event:
-                happened = np.array([endings == EVENT, endings == COMPETING])
-                hazards = happened @ within.T
-                self.outcome[index:] += alive * hazards[0]
-                self.competing[index:] += alive * hazards[1]
-                alive = alive * (1 - hazards.sum(axis=0))
-                variances = (happened - hazards[:, :1]) ** 2 @ within[0] ** 2
-                greenwood += variances / (1 - hazards[:, 0]) ** 2
-                risks = np.array([self.outcome[index, 0], self.competing[index, 0]])
-                self.se[index], self.competing_se[index] = (1 - risks) * np.sqrt(greenwood)
-            elif cohort.repeated or index == len(plan.times) - 1:
-                values = np.where(endings == FOLLOWED, snapshot.array(plan.outcome.node), 0.0)
-                self.outcome[index] = within @ values
-                squares = (values - self.outcome[index, 0]) ** 2
-                self.sd[index] = np.sqrt(within[0] @ squares)
-                self.se[index] = np.sqrt(within[0] ** 2 @ squares)
+            if plan.late_entry and plan.outcome in plan.events:  # a risk set may yet fill again
+                within = np.nan_to_num(within)
+            means[:, index] = responses @ within.T
+            squares = (responses - means[:, index, :1]) ** 2
+            variances[:, index] = squares @ within[0] ** 2
+            self.sd[index] = np.sqrt(squares[0] @ within[0])
             shares = shares / returning[index]
+        kind = plan.outcome_kind
+        self.outcome, self.competing = kind.curves(*means)
+        self.se = kind.standard_errors(self.outcome[:, 0], means[0, :, 0], variances[0])
+        self.competing_se = kind.standard_errors(self.competing[:, 0], means[1, :, 0], variances[1])
         # An event that falls in several trials is still one event.
         trials = overlap(completed)
         self.se, self.competing_se = np.sqrt(trials) * np.array([self.se, self.competing_se])

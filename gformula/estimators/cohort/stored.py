@@ -58,16 +58,14 @@ class Stored:
     def __init__(self, estimators: Estimators) -> None:
         self.estimators, plan = estimators, estimators.plan
         needs_curves = bool({"rmst", "hazard_ratio"} & set(plan.settings.measures))
-        times = np.setdiff1d(np.arange(plan.reported[-1]), plan.reported)
+        times = np.setdiff1d(np.arange(plan.due.start, plan.reported[-1]), plan.reported)
         if not needs_curves:
             times = times[:: len(times) // MOST_EARLIER + 1]
         earlier = replace(plan, reported=times, means={})
         self.further: list[Further] = [
             _EarlierTimes(name, earlier)
             for name, estimator in estimators.by_name.items()
-            if len(times)
-            and (estimator.has_every_time or needs_curves)
-            and (plan.outcome_kind.is_event or plan.repeats_outcome)
+            if len(times) and (estimator.has_every_time or needs_curves)
         ]
         self.earlier = [q for of in self.further for q in quantities(earlier, of.estimator)]
         self.coefficients: list[Coefficient] = []

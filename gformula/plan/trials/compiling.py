@@ -37,7 +37,7 @@ def enrolment_of(
     """Adds whatever a sequence of trials cannot do."""
     is_sequence = len(calendar.starts) > 1
     ends_early = calendar.starts[0] + len(calendar.offsets) < len(plan.times)
-    if ends_early and plan.outcome_kind.is_measured and not plan.repeats_outcome:
+    if ends_early and not plan.outcome_kind.at_every_time:
         problems.add(
             f"{plan.outcome.name} is measured once, and each trial ends at a time of its own. If "
             "it is measured in every interval, set repeated = true in [outcome]."

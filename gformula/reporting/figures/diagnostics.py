@@ -64,7 +64,7 @@ def plot_natural_course(
             observed, modelled, error = (
                 scale * rows[key].to_numpy() for key in ("observed", "modelled", "se")
             )
-            if is_risk and view.outcome_kind.is_event and len(view.facts.times) > 1:
+            if is_risk and view.outcome_kind.starts_from == 0 and len(view.facts.times) > 1:
                 x = np.array([view.end_of(time) for time in x])
                 if rows["time"].iloc[0] == view.facts.times[0]:
                     x, observed, modelled, error = (

@@ -42,7 +42,7 @@ class _Course:
         self.view, self.measure, self.rows = view, measure, view.over_time(measure, **keys)
         self.strategies = list(dict.fromkeys(self.rows["strategy"]))
         self.clock = "interval_end" if self.rows["interval_end"].notna().all() else "time"
-        self.is_cumulative = self.clock == "interval_end" and view.outcome_kind.is_event
+        self.is_cumulative = self.clock == "interval_end" and view.outcome_kind.starts_from == 0
         self.possible_times = view.facts.times.index(self.rows["time"].max()) + 1
         self.is_curve = self.rows["time"].nunique() > 1
 

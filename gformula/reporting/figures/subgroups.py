@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from gformula.measures import MEASURES
 from gformula.reporting.figures.curves import estimator_named, shown_values, style_of
 from gformula.reporting.figures.forest import (
     annotate_column,
@@ -63,7 +64,7 @@ def plot_subgroup_forest(view: View, canvas: Canvas, measure: str, **keys: Any) 
     heading = "Estimate" if rows["method"][0] == "none" else f"Estimate ({view.level} CI)"
     columns = {
         "People": list(map(show_count, rows["people"])),
-        "Events": list(map(show_count, rows["events"])) if not view.outcome_kind.is_numeric else [],
+        "Events": list(map(show_count, rows["events"])) if MEASURES[view.measure].of_risks else [],
         heading: [] if narrow else texts,
     }
     cells = {

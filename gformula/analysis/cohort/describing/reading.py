@@ -12,6 +12,7 @@ from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED, Cohort
 from gformula.data.columns import show_number
 from gformula.errors import count_of, listing
 from gformula.numerics.arrays import Array
+from gformula.plan.plan import Plan
 from gformula.reporting.manuscript import as_text
 
 MOST_LEVELS, MOST_COLUMNS, MOST_ROWS = 6, 4, 6
@@ -53,7 +54,7 @@ def _follow_up(prepared: Prepared) -> Iterator[str]:
 def _outcome(prepared: Prepared) -> Iterator[str]:
     cohort, plan = prepared.cohort.follow_up, prepared.plan.in_cohort_time
     name = plan.outcome.name
-    if plan.outcome_kind.is_measured:
+    if cohort.outcome:
         values = cohort.values(name)[cohort.exists(name) & ~cohort.blanks(name)]
         mean = values.mean()
         average = f"is 1 in {mean:.1%}" if cohort.columns[name].levels else f"averages {mean:.4g}"
@@ -69,18 +70,21 @@ def _outcome(prepared: Prepared) -> Iterator[str]:
     parts.append(f"{ended[CENSORED] + ended[FOLLOWED] - completed:,} are censored")
     yield (
         f"{', '.join(parts)}, and {completed:,} are followed to the end. The crude risk by then is "
-        f"{_crude_risk(cohort, plan.competes):.1%}."
+        f"{_crude_risk(cohort, plan):.1%}."
     )
 
 
-def _crude_risk(cohort: Cohort, competes: bool) -> float:
-    risk, free = 0.0, 1.0
+def _crude_risk(cohort: Cohort, plan: Plan) -> float:
+    """Estimate everyone's risk by the last time, with no model at all."""
+    hazards = np.zeros((2, len(cohort.times)))
     for index in range(len(cohort.times)):
         weights = cohort.risk_sets.select(index, cohort.weights)
         ended = np.bincount(cohort.endings(index), weights, minlength=4)
-        if known := ended[FOLLOWED] + ended[EVENT] + competes * ended[COMPETING]:
-            risk, free = risk + free * ended[EVENT] / known, free * ended[FOLLOWED] / known
-    return risk
+        events = np.array([ended[EVENT], plan.competes * ended[COMPETING]])
+        if known := ended[FOLLOWED] + events.sum():
+            hazards[:, index] = events / known
+    risks, _ = plan.outcome_kind.curves(*hazards)
+    return float(risks[-1])
 
 
 def _treatments(prepared: Prepared) -> Iterator[str]:
@@ -145,7 +149,7 @@ def _rows_of(person: int, names: list[str], prepared: Prepared) -> pd.DataFrame:
         column, values = cohort.columns[name], cohort.values(name)
         values = values[own] if column in cohort.varying else values[[person] * len(own)]
         table[name] = _shown(column.decode(values))
-    if len(cohort.times) > 1 or plan.outcome_kind.is_event:
+    if len(cohort.times) > 1 or not cohort.outcome:
         endings = {EVENT: plan.outcome.name, COMPETING: "competing event", CENSORED: "censored"}
         last = endings.get(int(cohort.ending[person]), "no more rows")
         table["ends with"] = [""] * (len(own) - 1) + [last]

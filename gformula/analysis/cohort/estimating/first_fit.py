@@ -68,10 +68,8 @@ def fit_first(prepared: Prepared, seed: int) -> FirstFit:
             tables["natural_course"] = natural_course_with_stand_ins(setting)
     messages = [*prepared.messages, *original_data_messages(prepared, diagnostics, tables)]
     messages += shape_messages(prepared, imputed)
-    if (
-        prepared.written.sweep
-        and prepared.plan.outcome_kind.is_numeric
-        and not prepared.spec.outcome.better
+    if prepared.written.sweep and not (
+        prepared.spec.outcome.better or prepared.plan.outcome_kind.better
     ):
         text = (
             "No rule of the sweep is called best, as the outcome might be wanted low or high. "

@@ -2,26 +2,17 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gformula.data.cohort import COMPETING, EVENT, FOLLOWED, Cohort
+from gformula.data.cohort import FOLLOWED, Cohort
 from gformula.estimators.cohort.support import followers
 from gformula.inference.job import DataSets
 from gformula.numerics.arrays import Array
+from gformula.outcomes import Tally
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
-
-
-class Tally(NamedTuple):
-    """By time and subgroup, with everyone first. Events in time are counted from the start."""
-
-    people: Array  # whose outcome by then is known
-    events: Array
-    competing: Array
-    began: Array  # by subgroup alone: those who followed the strategy in any interval
 
 
 @dataclass
@@ -64,23 +55,22 @@ class Followers:
     def _tally(self, strategy: str) -> Tally:
         plan, completed, cohort = self.plan, self._completed, self._completed.cohort
         rules = list(plan.strategies.get(strategy, {}).values())
-        recorded = cohort
-        if plan.outcome_kind.is_measured:
-            recorded = plan.timeline.same_people(cohort, self.data_sets.data)
+        kind, recorded = plan.outcome_kind, plan.timeline.same_people(cohort, self.data_sets.data)
         # Someone may be in several trials, and still counts once.
         events, competing, began = np.zeros((3, *self._members.shape), dtype=bool)
         counts = np.zeros((3, len(plan.times), len(self._members)), dtype=int)
         for index, flags in enumerate(followers(completed, [rules])):
             people, endings = cohort.risk_sets.people(index), cohort.endings(index)
             there = cohort.risk_sets.select(index, self._members) & flags[-1]
-            through, had = endings == FOLLOWED, endings == EVENT
-            if plan.outcome_kind.is_measured:
-                through, events[:] = through & ~recorded.blanks_at(plan.outcome.name, index), False
-                if not plan.outcome_kind.is_numeric:
-                    had = through & (completed.snapshots[index].array(plan.outcome.node) == 1)
+            outcomes, through = completed.outcomes(index), endings == FOLLOWED
+            had = kind.happened(outcomes.response)
+            if recorded.outcome:  # an imputed value describes nobody
+                is_recorded = ~recorded.blanks_at(recorded.outcome, index)
+                through, had = through & is_recorded, had & is_recorded
+            events = kind.ended(events)
             for so_far, rows in (
                 (events, had),
-                (competing, (endings == COMPETING) & plan.competes),
+                (competing, outcomes.competing),
                 (began, cohort.risk_sets.entering(index)),
             ):
                 so_far[:, people[rows]] = there[:, rows]

@@ -18,7 +18,7 @@ def structural_table(
     prepared: Prepared, replicates: Replicates, of_first_fit: pd.DataFrame
 ) -> pd.DataFrame:
     """`of_first_fit` is the table of all coefficients, which says which ones must be withheld."""
-    listed, is_linear = prepared.stored.coefficients, prepared.plan.outcome_kind.is_numeric
+    listed, measure = prepared.stored.coefficients, prepared.plan.outcome_kind.coefficient
     theirs = of_quantities(replicates, np.arange(-len(listed), 0))
     methods = [method for method in prepared.schedule.methods if method.name != "rubin"]
     methods = methods or [INTERVALS["none"]]
@@ -28,11 +28,11 @@ def structural_table(
     level = prepared.spec.inference.level
     intervals = summarise(replace(theirs, variances=None), methods, level, as_they_are)[0]
     table = pd.concat([pd.DataFrame(listed * len(methods)), intervals], axis=1)
-    table = table.assign(coefficient=table["estimate"], measure="difference")
-    if not is_linear:
+    table = table.assign(coefficient=table["estimate"], measure=measure)
+    if measure == "odds_ratio":
         limits = ["estimate", "lower", "upper"]
         with np.errstate(over="ignore"):
-            table = table.assign(measure="odds_ratio", **np.exp(table[limits]))
+            table = table.assign(**np.exp(table[limits]))
     table = table[table["term"] != "intercept"].reset_index(drop=True)
     notes = of_first_fit.drop_duplicates(["model", "term"]).set_index(["model", "term"])["note"]
     among = table["subgroup"].map(lambda label: f", among {label}" if label else "")

@@ -14,6 +14,7 @@ from gformula.inference.comparisons import chance_if_all_zero, differences
 from gformula.inference.intervals import INTERVALS
 from gformula.inference.replicates import Replicates, of_quantities
 from gformula.inference.summary import summarise
+from gformula.measures import MEASURES
 from gformula.numerics.arrays import Array
 from gformula.plan.plan import Plan
 from gformula.spec.specification import NATURAL_COURSE
@@ -24,7 +25,8 @@ UNCERTAINTY = ["se", "lower", "upper", "df", "p_value", "p_value_all"]
 def subgroup_sizes(followers: Followers) -> pd.DataFrame:
     """In the first imputation, with the events by the last reported time."""
     plan, tally = followers.plan, followers.tally(NATURAL_COURSE)
-    events = np.nan if plan.outcome_kind.is_numeric else tally.events[plan.reported[-1]]
+    has_events = MEASURES[plan.outcome_kind.measure].of_risks
+    events = tally.events[plan.reported[-1]] if has_events else np.nan
     return pd.DataFrame(
         {
             "factor": ["", *(group.text for group in plan.subgroups)],

@@ -32,17 +32,11 @@ class _Requirement(NamedTuple):
 
 def _needs(prepared: Prepared, followers: Followers) -> Iterator[_Requirement]:
     plan, last = prepared.plan, prepared.plan.reported[-1]
-    what = "outcomes" if plan.outcome_kind.is_numeric else "events"
+    what = plan.outcome_kind.counted
 
     def counts(strategy: str) -> list[int]:
-        """For everyone, and by subgroup. Of a binary outcome, the rarer value counts."""
-        tally = followers.tally(strategy)
-        telling = tally.events
-        if plan.outcome_kind.is_numeric:
-            telling = tally.people
-        elif plan.outcome_kind.is_measured:
-            telling = np.minimum(tally.events, tally.people - tally.events)
-        return list(map(int, telling[last]))
+        """Count for everyone, and then for each subgroup."""
+        return list(map(int, plan.outcome_kind.information(followers.tally(strategy))[last]))
 
     everyone, *by_subgroup = counts(NATURAL_COURSE)
     yield _Requirement(IN_ALL, everyone, what)
@@ -56,11 +50,10 @@ def _needs(prepared: Prepared, followers: Followers) -> Iterator[_Requirement]:
             )
     # A model borrows from everyone who has the treatment that a strategy gives.
     cohort = prepared.cohort
+    telling, what = (True, "people") if cohort.outcome else (cohort.ending == EVENT, what)
     for label, flags in cohort.by_level(plan.treatments).items():
-        telling = flags & (cohort.ending == EVENT) if plan.outcome_kind.is_event else flags
         if flags.any():
-            kind = "events" if plan.outcome_kind.is_event else "people"
-            yield _Requirement(IN_EACH, int(telling.sum()), f"{kind} with {label}")
+            yield _Requirement(IN_EACH, int((flags & telling).sum()), f"{what} with {label}")
     if plan.clusters is not None:
         yield _Requirement(FEWEST_CLUSTERS, len(np.unique(plan.clusters)), "clusters")
 

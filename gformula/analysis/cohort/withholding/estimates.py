@@ -6,11 +6,12 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from gformula.analysis.cohort.estimating.followers import Followers, Tally
+from gformula.analysis.cohort.estimating.followers import Followers
 from gformula.analysis.cohort.withholding.diagnostics import significant
 from gformula.disclosure import FEWEST_DESCRIBED, cells_to_withhold, is_small, pool_ends
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.numerics.arrays import Array
+from gformula.outcomes import Tally
 from gformula.spec.alternatives import CRUDE
 from gformula.spec.specification import NATURAL_COURSE
 
@@ -65,7 +66,8 @@ class EstimateGuard:
     def _verdicts(self, of_followers: bool) -> Verdicts:
         names = self.strategies if of_followers else [NATURAL_COURSE]
         tallies = [self.followers.tally(name) for name in names]
-        kinds = np.array([self._kinds_of_people(tally) for tally in tallies])
+        kind, last = self.plan.outcome_kind, self.plan.reported[-1]
+        kinds = np.array([np.stack(kind.revealed(tally, last), axis=-1) for tally in tallies])
         least = np.full(kinds.shape[-1], self.rule.min_count)
         least[0] = self.rule.fewest_described
         # Scaled so that one threshold serves every kind.
@@ -85,22 +87,10 @@ class EstimateGuard:
                     scaled[strategy, time, places], 1, start=withheld[strategy, time, places]
                 )
         skipped = np.zeros(withheld.shape, dtype=bool)
-        if self.plan.outcome_kind.is_event and self.rule.hides_counts:
+        if self.plan.outcome in self.plan.events and self.rule.hides_counts:
             skipped = self._skipped(tallies, withheld)
         spread = slice(None) if of_followers else [0] * len(self.strategies)
         return Verdicts(withheld[spread], skipped[spread])
-
-    def _kinds_of_people(self, tally: Tally) -> Array:
-        """By time and subgroup: all whom an estimate describes, and those with each outcome."""
-        kinds = [tally.people, tally.events, tally.competing]
-        if not self.plan.outcome_kind.is_numeric:
-            kinds.append(tally.people - tally.events - tally.competing)
-        if self.plan.outcome_kind.is_event:  # a risk describes all who began, until the last time
-            last = self.plan.reported[-1]
-            at_end = [tally.began, tally.events[last], tally.competing[last]]
-            at_end.append(tally.began - at_end[1] - at_end[2])
-            kinds = [np.broadcast_to(counts, tally.people.shape) for counts in at_end]
-        return np.stack(kinds, axis=-1)
 
     def _subgroups_by_variable(self) -> list[list[int]]:
         places: dict[str, list[int]] = {}

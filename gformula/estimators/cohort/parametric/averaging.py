@@ -9,20 +9,7 @@ from gformula.errors import FitError
 from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.parametric.simulation import SimulatedInterval
 from gformula.numerics.arrays import Array
-from gformula.numerics.compiling import compiled
 from gformula.plan.plan import Plan
-
-
-@compiled
-def _remove(alive: Array, hazard: Array, shares: Array, risks: Array) -> None:
-    """Take one interval's events from those alive, and add them to each group's risk."""
-    for group in range(len(shares)):
-        total = 0.0
-        for row in range(len(alive)):
-            total += shares[group, row] * alive[row] * hazard[row]
-        risks[group] += total
-    for row in range(len(alive)):
-        alive[row] *= 1 - hazard[row]
 
 
 def average(
@@ -32,8 +19,12 @@ def average(
     people: Array,
     observe: Callable[[SimulatedInterval, Array], None] | None = None,
 ) -> Curves:
-    """Accumulate hazards, with less noise than drawing events. `observe` gets those at risk."""
-    curves = Curves.zeros(plan)
+    """Average the simulated people's outcomes into each strategy's curves.
+
+    Hazards are accumulated, which has less noise than drawing events. `observe` is given each
+    interval, with the weights of those at risk in it.
+    """
+    curves, kind = Curves.zeros(plan), plan.outcome_kind
     alive = np.ones((len(plan.strategies), len(people)))
     shares = np.empty(0)
     for interval in intervals:
@@ -49,20 +40,15 @@ def average(
             curves.totals[position, index, arm] = shares @ (alive[arm] * snapshot.array(node))
             curves.at_risk[index, arm] = shares @ alive[arm]
         if interval.competing is not None:
-            _remove(alive[arm], interval.competing, shares, curves.competing[index, arm])
+            curves.competing[index, arm] = shares @ (alive[arm] * interval.competing)
+            alive[arm] *= 1 - interval.competing
         if interval.outcome is None:
             continue
-        if plan.outcome_kind.is_event:
-            _remove(alive[arm], interval.outcome, shares, curves.outcome[index, arm])
-        else:
-            curves.outcome[index, arm] = shares @ interval.outcome
+        curves.outcome[index, arm] = shares @ (alive[arm] * interval.outcome)
+        alive[arm] *= 1 - kind.ended(interval.outcome)
         if not np.isfinite(curves.outcome[index, arm, 0]):
             raise FitError(_undefined(plan, interval))
-    if plan.outcome_kind.is_event:
-        curves.outcome, curves.competing = (
-            curves.outcome.cumsum(axis=0),
-            curves.competing.cumsum(axis=0),
-        )
+    curves.outcome, curves.competing = kind.total(curves.outcome), kind.total(curves.competing)
     return curves
 
 

@@ -2,13 +2,12 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Self
 
 import numpy as np
 
 from gformula.data.cohort import Cohort
-from gformula.errors import FitError, Problems
+from gformula.errors import Problems
 from gformula.estimators.cohort.base import CohortEstimator, Findings, SimulationSize
 from gformula.estimators.cohort.coefficients import ReliedOn, equation_coefficients, regressed
 from gformula.estimators.cohort.curves import Curves, flatten, quantities
@@ -18,7 +17,6 @@ from gformula.estimators.cohort.parametric.advice import (
     stand_in_warnings,
 )
 from gformula.estimators.cohort.parametric.averaging import average
-from gformula.estimators.cohort.parametric.fused.running import fused
 from gformula.estimators.cohort.parametric.inspection import Inspection
 from gformula.estimators.cohort.parametric.simulation import Simulation, streams_for
 from gformula.estimators.cohort.target import target_of
@@ -50,8 +48,6 @@ class Parametric(CohortEstimator):
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         super().__init__(plan, cohort)
         self.first: dict[str, Fitted] = {}  # the fits to the original data
-        with np.errstate(all="ignore"):
-            self.fused = fused(plan, plan.timeline.population(cohort), self.equations)
 
     @classmethod
     def check(cls, plan: Plan, problems: Problems) -> None:
@@ -135,15 +131,8 @@ class Parametric(CohortEstimator):
     def _simulated(
         self, fits: dict[str, Fitted], rng: np.random.Generator, cohort: Cohort, people: Array
     ) -> Curves:
-        plan, streams = self.plan, streams_for(self.plan, rng)
-        if self.fused and isinstance(rng.bit_generator, np.random.SFC64):
-            unused = [generator.bit_generator.state for generator in streams.values()]
-            intervals = self.fused.run(Simulation(plan, fits, streams), cohort, people)
-            with suppress(FitError):  # the plain way can say which term is at fault
-                return average(plan, intervals, cohort, people)
-            for generator, state in zip(streams.values(), unused, strict=True):
-                generator.bit_generator.state = state
-        return average(plan, Simulation(plan, fits, streams).run(cohort, people), cohort, people)
+        simulation = Simulation(self.plan, fits, streams_for(self.plan, rng))
+        return average(self.plan, simulation.run(cohort, people), cohort, people)
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
         """The checks are of the cohort itself, even where the estimates are of a target."""
@@ -282,8 +271,7 @@ def _models_in_words(paragraph: Paragraph) -> Iterator[str]:
             family = FAMILIES.get(variable.family or "")
             model = model_in_words(variable, family.regression if family else "a custom")
             yield f"{analysis.label(variable.formula.partition('~')[0].strip())} by {model}"
-    pooled = facts.outcome_kind.is_event and not analysis.outcome.learner
-    yield f"{paragraph.outcome} by {paragraph.pooled if pooled else ''}{paragraph.outcome_model}"
+    yield f"{paragraph.outcome} by {model_in_words(analysis.outcome, paragraph.regression)}"
     competing = analysis.competing
     if facts.competing and competing and competing.formula and competing.effect != "direct":
         model = model_in_words(competing, f"{paragraph.pooled}logistic")

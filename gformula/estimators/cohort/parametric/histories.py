@@ -47,7 +47,7 @@ def simulated_histories(
         if plan.competing and interval.competing is not None:
             ended = uniform[0] < interval.competing
             table[plan.competing.name] = 1 * ended
-        if plan.outcome_kind.is_event and interval.outcome is not None:
+        if outcome in plan.events and interval.outcome is not None:
             table[outcome.name] = 1 * (~ended & (uniform[1] < interval.outcome))
             ended = ended | (uniform[1] < interval.outcome)
         else:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -17,11 +18,10 @@ from gformula.models.families.base import Noise
 from gformula.models.families.normal import NormalFit
 from gformula.models.model import Fitted
 from gformula.numerics.arrays import Array
-from gformula.numerics.compiling import compiled
 from gformula.plan.draws import to_step
 from gformula.plan.first_time import causes_at_first
 from gformula.plan.plan import Equation, Plan, Strategy
-from gformula.plan.rules import Rule, chance
+from gformula.plan.rules import chance
 from gformula.plan.trials.enrolment import START
 
 PredictionWatcher = Callable[[str, Equation, SnapshotRows], None]
@@ -37,13 +37,6 @@ class SimulatedInterval(NamedTuple):
     intervened: Value  # whose natural value a rule changed; None where that was not drawn
 
 
-@compiled
-def _clip(values: Array, low: float, high: float) -> None:
-    for row in range(len(values)):
-        value = low if values[row] < low else values[row]
-        values[row] = high if value > high else value
-
-
 def _before_rounding(fitted: Fitted, step: float) -> Fitted:
     """The residuals hold the variance of rounding, which rounding the draws would add again.
 
@@ -54,11 +47,6 @@ def _before_rounding(fitted: Fitted, step: float) -> Fitted:
         return fitted
     sd = max(np.sqrt(fit.sd**2 - step**2 / 12), step / 2)
     return replace(fitted, fit=replace(fit, sd=sd))
-
-
-def has_outcome(plan: Plan, repeated: bool, index: int) -> bool:
-    """An outcome that is measured once arises only at the last time."""
-    return plan.outcome_kind.is_event or repeated or index == len(plan.times) - 1
 
 
 def streams_for(plan: Plan, rng: np.random.Generator) -> dict[str, np.random.Generator]:
@@ -120,19 +108,14 @@ class Simulation:
                 )
                 if index and plan.timeline.time:
                     snapshot.assign(plan.timeline.time, time)
-                yield self.interval(position, arm, snapshot, cohort.repeated)
+                snapshot.coin = self._coin
+                intervened = self._variables(arm, snapshot)
+                outcomes = self._outcomes(arm, snapshot)
+                yield SimulatedInterval(position, snapshot, *outcomes, intervened)
                 snapshot.carry(plan.timeline.carried)
                 if forgets:
                     snapshot.previous = None
                 arm.snapshot = snapshot
-
-    def interval(
-        self, position: int, arm: Arm, snapshot: Snapshot, repeated: bool
-    ) -> SimulatedInterval:
-        snapshot.coin = self._coin
-        intervened = self._variables(arm, snapshot)
-        outcomes = self._outcomes(arm, snapshot, repeated)
-        return SimulatedInterval(position, snapshot, *outcomes, intervened)
 
     def _noise(self, key: str, variable: str) -> Noise:
         if key not in self._noises:
@@ -174,7 +157,7 @@ class Simulation:
                     self._draw(arm, first[equation.name], snapshot)
             if rule:
                 natural = snapshot.values.get(equation.node.key)
-                assigned = self._assigned(rule, snapshot)
+                assigned = snapshot.spread(rule.evaluate(snapshot))
                 snapshot.assign(equation.name, assigned)
                 if self.watcher:
                     unknown = natural is None or intervened is None
@@ -182,9 +165,6 @@ class Simulation:
         if fixed:  # a variable may be derived from one that is listed after it
             plan.timeline.derive(snapshot)
         return intervened
-
-    def _assigned(self, rule: Rule, snapshot: Snapshot) -> Array:
-        return snapshot.spread(rule.evaluate(snapshot))
 
     def _at_time_zero(self, column: str, snapshot: Snapshot) -> list[tuple[Equation, Value]]:
         """Any models of its own that time zero has, each with whom it is for."""
@@ -210,40 +190,27 @@ class Simulation:
             )
 
     def _draw(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> None:
-        drawn = self._drawn(arm, equation, snapshot)
+        noise = self._noise(equation.node.key, equation.name)
+        with _predicting(equation):
+            drawn = self.fits[equation.key].fit.draw(self._rows(arm, equation, snapshot), noise)
         if equation.clip:
-            drawn = self._clipped(drawn, equation.clip)
+            drawn.clip(*equation.clip, out=drawn)
         values = equation.scale.inverse(drawn) if equation.scale else drawn
         if equation.step:
             values = to_step(values, equation.step)
         if equation.clip and (equation.scale or equation.step):  # either may just miss a bound
-            values = self._clipped(values, equation.bounds)
+            values.clip(*equation.bounds, out=values)
         if equation.when and equation.otherwise:
             applies, otherwise = snapshot.get(equation.when), snapshot.get(equation.otherwise)
-            values = self._chosen(applies, values, otherwise)
+            values = np.where(applies != 0, values, otherwise)
         snapshot.assign(equation.name, values)
         if equation.scale and not (equation.when or equation.step):
             snapshot.remember(equation.scale.node, drawn)
 
-    def _drawn(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> Array:
-        noise = self._noise(equation.node.key, equation.name)
-        try:
-            return self.fits[equation.key].fit.draw(self._rows(arm, equation, snapshot), noise)
-        except FitError as error:
-            raise FitError(f"the model for {equation.key} cannot predict: {error}") from error
-
-    def _clipped(self, values: Array, limits: tuple[float, float]) -> Array:
-        _clip(values, *limits)
-        return values
-
-    def _chosen(self, condition: Value, yes: Value, no: Value) -> Array:
-        return np.asarray(np.where(condition != 0, yes, no))
-
-    def _outcomes(
-        self, arm: Arm, snapshot: Snapshot, repeated: bool
-    ) -> tuple[Array | None, Array | None]:
+    def _outcomes(self, arm: Arm, snapshot: Snapshot) -> tuple[Array | None, Array | None]:
+        """Give each person's expected response, and their hazard of the competing event."""
         plan, equation = self.plan, self.plan.outcome
-        if not has_outcome(plan, repeated, snapshot.index):
+        if snapshot.index not in plan.due:
             return None, None
         if not snapshot.index and (own := self._at_time_zero(equation.name, snapshot)):
             expected, drawn = np.zeros((2, snapshot.size))
@@ -253,7 +220,8 @@ class Simulation:
             if len(own) > 1:
                 snapshot.assign(equation.name, drawn)
             return expected, None
-        if repeated or equation.scale or (self.draws_outcome and plan.outcome_kind.is_measured):
+        is_wanted = self.draws_outcome and equation not in plan.events
+        if plan.repeats_outcome or equation.scale or is_wanted:
             return self._measured(arm, equation, snapshot), None
         competing = (
             self._mean(arm, plan.competing, snapshot) if plan.competing and plan.competes else None
@@ -267,7 +235,14 @@ class Simulation:
         return snapshot.array(equation.node) if expected is None else expected
 
     def _mean(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> Array:
-        try:
+        with _predicting(equation):
             return self.fits[equation.key].fit.mean(self._rows(arm, equation, snapshot))
-        except FitError as error:
-            raise FitError(f"the model for {equation.key} cannot predict: {error}") from error
+
+
+@contextmanager
+def _predicting(equation: Equation) -> Iterator[None]:
+    """Name the model in any error from its predictions."""
+    try:
+        yield
+    except FitError as error:
+        raise FitError(f"the model for {equation.key} cannot predict: {error}") from error

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.data.cohort import COMPETING, EVENT, FOLLOWED
+from gformula.data.cohort import FOLLOWED
 from gformula.data.columns import show_number
 from gformula.errors import FitError
 from gformula.estimators.cohort.sequential.decisions import Decision
@@ -102,23 +102,21 @@ class BackwardPass:
 
     def _interval(self, estimand: Estimand, index: int, later: Array | None) -> Array:
         plan, cohort = self.regressions.plan, self.completed.cohort
-        endings, staying = cohort.endings(index), cohort.risk_sets.staying(index)
-        known = endings <= (COMPETING if plan.competes else EVENT)
-        y = np.zeros(len(endings))
-        if estimand.kind != "mean" and plan.outcome_kind.is_event:
-            y[endings == (EVENT if estimand.kind == "outcome" else COMPETING)] = 1.0
-        elif later is None:
-            y[known] = self.completed.snapshots[index].array(plan.outcome.node)[known]
+        known, response, competing = self.completed.outcomes(index)
+        if estimand.kind == "outcome":  # before the horizon, only what ends follow-up is final
+            y = np.array(response if later is None else plan.outcome_kind.ended(response))
+        else:
+            y = 1.0 * (competing & (estimand.kind == "competing"))
         if later is not None:
+            staying, leaving = cohort.risk_sets.staying(index), cohort.leaving(index)
             y[staying] = cohort.risk_sets.align(later, index + 1, index)[staying]
-            leaving = cohort.leaving(index)
-            if leaving.any() and (plan.outcome_kind.is_event or plan.repeats_outcome):
+            if leaving.any() and index in plan.due:
                 # This interval's outcome is known for them, and may be why they left. Dropping
                 # survivors, while keeping those who had the event, would overstate a risk.
                 key = RegressionKey(self.strategy, estimand, index, None)
                 y[leaving] = self._regress(key, y, staying)[leaving]
             else:
-                known[leaving] = False
+                known = known & ~leaving
         for position in range(len(self.regressions.decisions[self.strategy])):
             y = self._regress(
                 RegressionKey(self.strategy, estimand, index, position),

@@ -161,7 +161,7 @@ def model_for(
             *(carried_terms(equation.terms, plan) if before_horizon else ()),
         )
     ]
-    same_rows = plan.outcome_kind.is_event or len(snapshots) == 1
+    same_rows = plan.outcome in plan.events or len(snapshots) == 1
     if terms == equation.terms and same_rows and plan.sequential_terms is None:
         return equation.model
     return replace(

@@ -71,7 +71,7 @@ class Structural(Weighting):
             terms = list(map(name_key, plan.treatments))
             once = regimes.set_once(plan)
             terms = [f"baseline({term})" if term.strip("`") in once else term for term in terms]
-            if plan.timeline.time and len(plan.times) > 1 and plan.outcome.fitted_at != "last":
+            if plan.timeline.time and len(plan.due) > 1:
                 terms.append(f"factor({name_key(plan.timeline.time)})")
             problems.add(
                 f'"msm" needs its model. In [outcome], begin with msm_formula = '
@@ -179,11 +179,10 @@ class Structural(Weighting):
 
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:
-        kind, formula = paragraph.facts.outcome_kind, paragraph.analysis.outcome.msm_formula or ""
-        pooled = paragraph.pooled if kind.is_event else ""
+        formula = paragraph.analysis.outcome.msm_formula or ""
         return [
             f"For the marginal structural model{paragraph.cite(ROBINS_HERNAN_BRUMBACK)} we fitted "
-            f"a {pooled}{kind.regression} regression of {paragraph.outcome} on "
+            f"a {paragraph.regression} regression of {paragraph.outcome} on "
             f"{formula.partition('~')[2].strip()}, with stabilised weights, and averaged its "
             "predictions under each strategy. The weights' numerators were modelled on past "
             "treatment, time and that regression's baseline terms.",

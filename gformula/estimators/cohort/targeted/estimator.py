@@ -134,11 +134,8 @@ class Targeted(Sequential):
 
 
 def _limits(completed: CompletedCohort) -> tuple[float, float]:
-    if not completed.plan.outcome_kind.is_numeric:
-        return 0.0, 1.0
-    values = completed.cohort.values(completed.plan.outcome.name)
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
-    return low, high if high > low else low + 1
+    plan = completed.plan
+    return plan.outcome_kind.limits(lambda: completed.cohort.values(plan.outcome.name))
 
 
 def _independent_parts(influence: Array, completed: CompletedCohort) -> Array:

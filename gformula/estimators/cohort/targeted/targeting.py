@@ -57,8 +57,7 @@ class TargetedPass(BackwardPass):
             return np.asarray(np.maximum(steps.returning - steps.uncensored, 0.0))
         if key.decision:
             return steps.treated[-1 - key.decision]
-        measured_once = plan.outcome_kind.is_measured and not plan.repeats_outcome
-        lacks_leavers = measured_once and key.interval < key.estimand.horizon
+        lacks_leavers = key.interval not in plan.due and key.interval < key.estimand.horizon
         return steps.returning if lacks_leavers else steps.uncensored
 
     def _log_odds(self, regression: BackwardStep) -> list[Array]:

@@ -4,13 +4,13 @@ from typing import Self
 
 import numpy as np
 
-from gformula.data.cohort import COMPETING, EVENT, FOLLOWED, Cohort
+from gformula.data.cohort import Cohort
 from gformula.errors import Problems
 from gformula.estimators.cohort.base import CohortEstimator, Findings
 from gformula.estimators.cohort.coefficients import ReliedOn
 from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.weighting.models import WeightModels, weights_in_words
-from gformula.estimators.cohort.weighting.weights import Steps, Weights, check_weighting
+from gformula.estimators.cohort.weighting.weights import Weights, check_weighting
 from gformula.models.model import Model
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
@@ -80,9 +80,7 @@ class Weighting(CohortEstimator):
 
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:
-        estimate = "means"
-        if paragraph.facts.outcome_kind.is_event:
-            estimate = "Aalen\N{EN DASH}Johansen estimates"
+        estimate = paragraph.facts.outcome_kind.unadjusted
         how = f"censored people when they departed from a strategy, and took weighted {estimate}"
         if not paragraph.over_time:
             how = "took weighted means among those whose treatment agreed with each strategy"
@@ -93,40 +91,24 @@ class Weighting(CohortEstimator):
 
 
 def add_weighted_curves(curves: Curves, strategy: str, weights: Weights, sampling: Array) -> None:
-    completed, plan, cohort = weights.completed, weights.completed.plan, weights.completed.cohort
+    """Put into `curves` the weighted risks or means of one strategy's followers."""
+    completed, plan = weights.completed, weights.completed.plan
     arm = list(plan.strategies).index(strategy)
     shares = weights.shares(strategy, sampling)
-    alive = np.ones(len(shares))
+    means = np.zeros((2, len(plan.times), len(shares)))  # the outcome's and the competing event's
     for index, steps in enumerate(weights.under(strategy)):
-        shares_at_risk, snapshot = (
-            cohort.risk_sets.select(index, shares),
-            completed.snapshots[index],
-        )
+        at_risk = completed.cohort.risk_sets.select(index, shares)
         for position, node in enumerate(plan.means.values()):
-            mean = _mean(shares_at_risk, steps.treated[-1], snapshot.array(node))
-            curves.totals[position, index, arm] = mean
-        if plan.outcome_kind.is_event:
-            events = alive * _hazards(shares_at_risk, steps, cohort.endings(index))
-            events[:, alive <= 0] = 0.0  # nobody is left to have one
-            curves.outcome[index:, arm] += events[0]
-            curves.competing[index:, arm] += events[1]
-            alive = alive - events.sum(axis=0)
-        elif cohort.repeated or index == len(plan.times) - 1:
-            values = np.where(
-                cohort.endings(index) == FOLLOWED, snapshot.array(plan.outcome.node), 0
-            )
-            curves.outcome[index, arm] = _mean(shares_at_risk, steps.uncensored, values)
+            values = completed.snapshots[index].array(node)
+            curves.totals[position, index, arm] = _mean(at_risk, steps.treated[-1], values)
+        outcomes = completed.outcomes(index)
+        if index in plan.due:
+            means[0, index] = _mean(at_risk, steps.uncensored, outcomes.response)
+        if plan.competes:
+            means[1, index] = _mean(at_risk, steps.uncensored, outcomes.competing)
+    curves.outcome[:, arm], curves.competing[:, arm] = plan.outcome_kind.curves(*means)
 
 
 def _mean(shares: Array, weights: Array, values: Array) -> Array:
-    """For everyone, and for each subgroup. Undefined where nobody has any weight."""
+    """Average the values for everyone, and for each subgroup. Without any weight, it is NaN."""
     return np.asarray(shares @ (weights * values) / (shares @ weights))
-
-
-def _hazards(shares: Array, steps: Steps, endings: Array) -> Array:
-    """Only the few rows with an event need be read twice."""
-    weights, rows = (
-        steps.uncensored,
-        (np.flatnonzero(endings == code) for code in (EVENT, COMPETING)),
-    )
-    return np.asarray([shares[:, had] @ weights[had] for had in rows] / (shares @ weights))
