@@ -1,3 +1,5 @@
+"""The repeat of an analysis of dated records on a grid twice as fine."""
+
 import numpy as np
 import pandas as pd
 import pytest

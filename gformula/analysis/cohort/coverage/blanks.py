@@ -1,6 +1,7 @@
-"""Which values go missing: a logistic model for each incomplete column.
+"""Makes values go missing in a simulated cohort as they do in the real one.
 
-Each reads only what is recorded, so the simulated values are missing at random.
+Each incomplete column has a logistic model. It reads only what is recorded, so the simulated
+values are missing at random.
 """
 
 from collections.abc import Iterator
@@ -17,7 +18,10 @@ PRECISION = 1.0  # of the prior, per standard deviation of a term; it keeps sepa
 
 
 class BlankModels:
-    """Blanks are decided time by time: baseline columns, then variables, then a final outcome."""
+    """The models of which values are blank, fitted to the real cohort.
+
+    Blanks are decided time by time: baseline columns, then variables, then a final outcome.
+    """
 
     def __init__(self, cohort: Cohort) -> None:
         order = [column.name for column in (*cohort.baseline_columns, *cohort.varying)]
@@ -31,7 +35,7 @@ class BlankModels:
         self.coefficients = {name: self._fit(cohort, name) for name in self.columns}
 
     def _decisions(self, cohort: Cohort) -> Iterator[tuple[int, str, Array]]:
-        """Each time and column, with flags for the rows on which a value of it arises."""
+        """Yield each time and column in turn, with flags for the rows on which a value arises."""
         for index in range(len(cohort.times)):
             for name in self.columns:
                 if name in cohort.fixed_treatments:
@@ -46,6 +50,7 @@ class BlankModels:
                     yield index, name, arises
 
     def _fit(self, cohort: Cohort, name: str) -> Array:
+        """Fit one column's model, at the times at which some values are blank and some are not."""
         parts = [
             (self._terms(cohort, name, index)[:, rows], cohort.blanks_at(name, index)[rows])
             for index, column, rows in self._decisions(cohort)
@@ -59,7 +64,7 @@ class BlankModels:
         return logistic(x, y, np.ones(len(y)), np.diag(PRECISION * x.var(axis=1))).coef
 
     def _terms(self, cohort: Cohort, name: str, index: int) -> Array:
-        """The time, how follow-up ends, and all that is known of this row and the one before."""
+        """Build the terms: the time, how follow-up ends, and what is known of the last two rows."""
         risk_sets, share = cohort.risk_sets, self.shares[name, index]
         terms: list[Array | float] = [1.0, np.log(share / (1 - share)), index == 0]
         terms += [
@@ -74,6 +79,7 @@ class BlankModels:
         return np.array(np.broadcast_arrays(*terms), dtype=float)
 
     def applied(self, complete: Cohort, rng: np.random.Generator) -> Cohort:
+        """Copy a complete cohort, and draw its blanks."""
         by_time = tuple(at_time.copy() for at_time in complete.by_time)
         cohort = replace(complete, by_time=by_time, baseline=complete.baseline.copy())
         for index, name, arises in self._decisions(cohort):
@@ -88,7 +94,10 @@ class BlankModels:
 
 
 def _stored(cohort: Cohort, name: str, index: int) -> Array:
-    """The array itself: of this time's rows, or of all people. Those at risk come first."""
+    """Give the array that holds a column, which may be written to.
+
+    It has this time's rows, or all people for a baseline column. Those at risk come first.
+    """
     column = cohort.columns[name]
     if column in cohort.varying:
         return np.asarray(cohort.by_time[index][cohort.position(name)])
@@ -96,6 +105,7 @@ def _stored(cohort: Cohort, name: str, index: int) -> Array:
 
 
 def _coded(cohort: Cohort, name: str, values: Array) -> list[Array]:
+    """Turn a column into terms: whether it is blank, and its value or its levels."""
     column, blank = cohort.columns[name], np.isnan(values)
     if not column.is_category:
         return [blank, np.where(blank, 0.0, values)]

@@ -7,8 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from tqdm import tqdm
 
-from gformula.analysis.cohort.coverage.tables import coverage_table, resemblance_table
-from gformula.analysis.cohort.coverage.verdicts import verdicts
+from gformula.analysis.cohort.coverage.findings import coverage_table, resemblance_table, verdicts
 from gformula.analysis.cohort.coverage.whole_analysis import WholeAnalysis
 from gformula.analysis.cohort.coverage.world import fit_world
 from gformula.analysis.cohort.describing.facts import facts_of, identity_of

@@ -1,75 +1,66 @@
-"""The analysis whose fitted models stand for the truth: the user's, with its gaps filled."""
+"""Writes the analysis whose fitted models stand for the truth: the user's, with no gaps."""
 
 from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.analysis.cohort.screening.stand_ins import with_stand_ins
 from gformula.errors import listing
 from gformula.expressions.syntax import name_key
 from gformula.messages import Message, message
-from gformula.plan.equations import family_for
+from gformula.plan.needs import from_treatment_on
 from gformula.spec.settings import Estimation
 from gformula.spec.specification import Specification
 from gformula.spec.variables import Variable
 
 
 def true_specification(prepared: Prepared, messages: list[Message]) -> Specification:
-    """Every column that changes gets a model, as a whole cohort must be simulated."""
+    """Give a model to every column that changes, as a whole cohort must be simulated.
+
+    A note is added to `messages` if any lacked a formula.
+    """
     spec, cohort = prepared.spec, prepared.cohort
-    listed = {variable.column for variable in spec.all_variables}
-    changing = [column.name for column in cohort.varying if column.name != cohort.outcome]
-    variables = [
-        *spec.all_variables,
-        *(Variable(name=name) for name in changing if name not in listed),
-    ]
-    lacking = [
-        variable.column
+    variables = _in_order(prepared)
+    changing = {column.name for column in cohort.varying} - cohort.fixed_treatments
+    order = [variable.column for variable in variables]
+    formulas = {
+        variable.column: _main_effects(variable.column, order, prepared)
         for variable in variables
-        if variable.column in changing
-        and not variable.formula
-        and variable.column not in cohort.fixed_treatments
-        and len(cohort.follow_up.times) > 1
-    ]
-    variables = [
-        variable.replace(
-            formula=_main_effects(variable.column, prepared),
-            family=family_for(cohort.columns[variable.column]),
-        )
-        if variable.column in lacking
-        else variable
-        for variable in variables
-    ]
+        if variable.column in changing and not variable.formula and len(cohort.follow_up.times) > 1
+    }
     competing = spec.competing
     if competing and not competing.formula and prepared.plan.competes:
-        lacking.append(competing.column)
-        competing = competing.replace(formula=_main_effects(competing.column, prepared))
-    if lacking:
-        messages.append(
-            message(
-                "coverage_limits",
-                f"For want of a formula, {listing(lacking)} were simulated from main effects.",
-            )
-        )
+        formulas[competing.column] = _main_effects(competing.column, order, prepared)
+        competing = competing.replace(formula=formulas[competing.column])
+    if formulas:
+        text = f"For want of a formula, {listing(formulas)} were simulated from main effects."
+        messages.append(message("coverage_limits", text))
     kept = ("reference", "times", "subgroups", "measures", "means")
-    return spec.replace(
-        variables=variables,
-        outcome=spec.outcome.replace(sequential_formula=None, msm_formula=None),
-        competing=competing,
-        estimation=Estimation(**{key: getattr(spec.estimation, key) for key in kept}),
-    )
+    estimation = Estimation(**{key: getattr(spec.estimation, key) for key in kept})
+    spec = spec.replace(variables=variables, competing=competing, alternatives={})
+    return with_stand_ins(spec, formulas, cohort, estimation)
 
 
-def _main_effects(name: str, prepared: Prepared) -> str:
-    """The baseline, time, the variables before it, and every variable's previous value."""
+def _in_order(prepared: Prepared) -> list[Variable]:
+    """List the variables, and the changing columns that are not among them, as they are drawn.
+
+    A column that `eligible` alone reads is known before the treatment. An auxiliary comes last.
+    """
+    spec, cohort = prepared.spec, prepared.cohort
+    known = {cohort.outcome, *(variable.column for variable in spec.all_variables)}
+    unlisted = [Variable(name=column.name) for column in cohort.varying if column.name not in known]
+    later = {*from_treatment_on(spec), *(set(prepared.request.auxiliary) - known)}
+    return sorted([*spec.all_variables, *unlisted], key=lambda variable: variable.column in later)
+
+
+def _main_effects(name: str, order: list[str], prepared: Prepared) -> str:
+    """Write a formula of the baseline, time, the earlier variables and every previous value."""
     request, cohort = prepared.request, prepared.cohort
     varying = [column.name for column in cohort.varying]
     baseline = [
         column for column in (*request.baseline, *request.auxiliary) if column not in varying
     ]
-    earlier = varying[: varying.index(name)] if name in varying else varying
+    later = order[order.index(name) :] if name in order else []
+    earlier = [column for column in varying if column not in (*later, cohort.outcome)]
     now = [*baseline, *filter(None, [request.time]), *earlier, *sorted(cohort.fixed_treatments)]
     terms = [name_key(column) for column in dict.fromkeys(now)]
-    if name in varying:
-        terms += [
-            f"lag({name_key(column)})"
-            for column in varying
-            if column not in cohort.fixed_treatments
-        ]
+    if name in order:
+        terms += [f"lag({name_key(c)})" for c in varying if c not in cohort.fixed_treatments]
     return f"{name_key(name)} ~ {' + '.join(terms) or 1}"

@@ -1,16 +1,22 @@
-"""The analysis again, differently. Each way follows `base`."""
+"""Runs the analysis again in other ways, to show how far its answer depends on each choice."""
 
-from gformula.analysis.cohort.robustness.alternatives import Alternatives
-from gformula.analysis.cohort.robustness.base import Rerun
-from gformula.analysis.cohort.robustness.complete_cases import CompleteCases
-from gformula.analysis.cohort.robustness.crude import Unadjusted
-from gformula.analysis.cohort.robustness.deltas import Deltas
+from typing import Any
+
+from gformula.analysis.cohort.estimating.cost import Cost
+from gformula.analysis.cohort.estimating.estimated import Estimated
+from gformula.analysis.cohort.estimating.first_fit import FirstFit
+from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.analysis.cohort.robustness.alternatives import Alternatives, Deltas
+from gformula.analysis.cohort.robustness.base import Found, Rerun, Run
 from gformula.analysis.cohort.robustness.finer_grid import FinerGrid
-from gformula.analysis.cohort.robustness.model_checks import ModelChecks
-from gformula.analysis.cohort.robustness.untruncated import Untruncated
+from gformula.analysis.cohort.robustness.model_checks import ModelChecks, Untruncated
+from gformula.analysis.cohort.robustness.naive import CompleteCases, Unadjusted
+from gformula.analysis.results.folder import Folder
+from gformula.inference.runner import Execution
+from gformula.spec.alternatives import MAIN
 
-# In the order of their work, and of their lines in the table `alternatives`.
-RERUNS: tuple[type[Rerun], ...] = (
+# In the order of their work, and of their lines in the table of alternatives.
+KINDS: tuple[type[Rerun], ...] = (
     ModelChecks,
     Untruncated,
     FinerGrid,
@@ -19,3 +25,35 @@ RERUNS: tuple[type[Rerun], ...] = (
     CompleteCases,
     Alternatives,
 )
+
+
+class Reruns:
+    """All the reruns of one analysis. Making it raises any fault in their settings."""
+
+    def __init__(self, prepared: Prepared) -> None:
+        self.each = [kind(prepared) for kind in KINDS]
+        self.analyses = [prepared, *(other for rerun in self.each for other in rerun.analyses)]
+
+    def foresee(self, first: FirstFit, cost: Cost) -> Found:
+        """Gather what `check` can tell without doing them. `cost` is that of the main analysis."""
+        found = Found()
+        for rerun in self.each:
+            rerun.foresee(first, cost, found)
+        return found
+
+    def begin(self, first: FirstFit) -> None:
+        """Do whatever this process can while the workers make the main replicates."""
+        for rerun in self.each:
+            rerun.begin(first)
+
+    def run(self, main: Estimated, execution: Execution, folder: Folder | None) -> Found:
+        """Do them all, and set their estimates beside those of the main analysis."""
+        found = Found()
+        found.compare(MAIN, main.guard.guarded(main.estimates), main.prepared, main.first.people)
+        for rerun in self.each:
+            rerun.run(Run(main, execution, folder), found)
+        found.tables["alternatives"] = found.side_by_side()
+        return found
+
+
+RERUNS: Any = (Reruns,)  # until run.py and check.py use `Reruns` itself

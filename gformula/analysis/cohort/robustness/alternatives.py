@@ -1,61 +1,63 @@
-"""The analysis again with each alternative's changes."""
+"""The reruns that the user asks for: each of [alternatives], and each delta of [sensitivity]."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+import pandas as pd
+
 from gformula.analysis.cohort.describing.facts import identity_of
 from gformula.analysis.cohort.estimating.cost import Cost, cost_of
-from gformula.analysis.cohort.estimating.estimated import Estimated, estimate
+from gformula.analysis.cohort.estimating.estimated import estimate
 from gformula.analysis.cohort.estimating.first_fit import FirstFit, fit_briefly, fit_first
+from gformula.analysis.cohort.estimating.replicated import replicate
 from gformula.analysis.cohort.preparing.preparation import Prepared, prepare
-from gformula.analysis.cohort.robustness.base import Foreseen, Found, Rerun
+from gformula.analysis.cohort.robustness.base import Found, Rerun, Run, said_of
 from gformula.analysis.cohort.robustness.finer_grid import FinerGrid
-from gformula.analysis.cohort.robustness.gathering import said_of
-from gformula.analysis.cohort.robustness.side_by_side import described
-from gformula.analysis.results.folder import Folder
 from gformula.analysis.results.identity import as_json
+from gformula.data.cohort import CENSORED
 from gformula.errors import FitError, InputError
-from gformula.inference.runner import Execution
+from gformula.imputation.cohort.base import CohortImputer
+from gformula.imputation.cohort.choosing import make_imputer
+from gformula.inference.job import Job
 from gformula.messages import Message, message
+from gformula.prose import joined
 from gformula.spec.specification import unswept
 
 
 class Alternatives(Rerun):
+    """Runs the whole analysis again with each alternative's changes, on the same seed."""
+
     def __init__(self, prepared: Prepared) -> None:
         super().__init__(prepared)
         self.by_name = {name: _prepared(name, prepared) for name in prepared.written.alternatives}
+        self.analyses += self.by_name.values()
 
-    @property
-    def analyses(self) -> Sequence[Prepared]:
-        return list(self.by_name.values())
-
-    def foresee(self, first: FirstFit, main: Cost) -> Foreseen:
-        cost, found = Cost(), Found(messages=list(self._dropped_conditions()))
+    def foresee(self, first: FirstFit, cost: Cost, found: Found) -> None:
+        found.messages += self._dropped_conditions()
         for name, alternative in self.by_name.items():
             with _naming(name):
                 fitted = fit_briefly(alternative, first.job.data_sets.seed)
-            cost += cost_of(fitted, alternative.schedule)
+            found.cost += cost_of(fitted, alternative.schedule)
             found.by_alternative[name] = fitted.messages
-        return Foreseen(cost, found)
 
-    def run(self, main: Estimated, execution: Execution, folder: Folder | None) -> Found:
-        found = Found(messages=list(self._dropped_conditions()))
+    def run(self, run: Run, found: Found) -> None:
+        found.messages += self._dropped_conditions()
         for name, alternative in self.by_name.items():
-            # Its replicates are kept by what decides them, so a changed alternative starts afresh.
-            store = folder.store_for([as_json(identity_of(alternative))]) if folder else None
+            apart, own = run.apart(name, [as_json(identity_of(alternative))]), Found()
             with _naming(name):
-                first = fit_first(alternative, main.seed)
-                estimated = estimate(alternative, first, replace(execution, title=name), store)
-                on_finer_grid = FinerGrid(alternative).run(estimated, execution, folder)
-            found.compared[name] = described(
-                estimated.guard.guarded(estimated.estimates), alternative, first.people
-            )
-            found.by_alternative[name] = [*estimated.messages, *on_finer_grid.messages]
-        return found
+                first = fit_first(alternative, run.main.seed)
+                estimated = estimate(alternative, first, *apart)
+                FinerGrid(alternative).run(run._replace(main=estimated), own)
+            guarded = estimated.guard.guarded(estimated.estimates)
+            found.compare(name, guarded, alternative, first.people)
+            found.by_alternative[name] = [*estimated.messages, *own.messages]
 
     def _dropped_conditions(self) -> Iterator[Message]:
-        """Someone who meant to add a condition may not see that the others have gone."""
+        """Warn where an alternative's `eligible` lacks a condition of the main analysis.
+
+        Someone who meant to add a condition may not see that the others have gone.
+        """
         for name, alternative in self.by_name.items():
             for text in self.prepared.spec.eligible:
                 if alternative.spec.eligible and text not in alternative.spec.eligible:
@@ -67,7 +69,7 @@ class Alternatives(Rerun):
 
 
 def _prepared(name: str, main: Prepared) -> Prepared:
-    """Data that were passed in serve each alternative that names no file of its own."""
+    """Read and compile an alternative. Data that were passed in serve, unless it names a file."""
     changes, spec = main.written.alternatives[name], main.written.alternative(name)
     given = zip(("file", "baseline_file"), main.given[:2], strict=True)
     data, baseline = (None if key in changes else table for key, table in given)
@@ -80,9 +82,74 @@ def _prepared(name: str, main: Prepared) -> Prepared:
 
 @contextmanager
 def _naming(alternative: str) -> Iterator[None]:
+    """Make any error of the enclosed work say which alternative it is about."""
     try:
         yield
     except InputError as error:
         raise InputError(*(said_of([alternative], text) for text in error.problems)) from error
     except FitError as error:
         raise FitError(said_of([alternative], str(error))) from error
+
+
+class Deltas(Rerun):
+    """Estimates again with each delta added to the imputed values, on the same random numbers."""
+
+    def __init__(self, prepared: Prepared) -> None:
+        super().__init__(prepared)
+        self.imputers: dict[float, CohortImputer | None] = {}  # by delta
+        if not (settings := prepared.spec.sensitivity):
+            return
+        self.shifted = base = _with_the_lost(prepared, settings.variable, settings.when)
+        self.analyses.append(base)
+
+        def imputer_for(delta: float) -> CohortImputer | None:
+            shift = {settings.variable: delta}
+            keys = base.spec.imputation.replace(delta=shift, delta_when=settings.when)
+            plan = base.plan_for_imputing
+            return make_imputer(keys, plan, base.cohort, base.request, [], base.imputer)
+
+        if imputer := imputer_for(1.0):
+            imputer.prepare(base.cohort)  # to show any fault in its condition
+        for delta in sorted({0.0, *settings.deltas}):
+            if delta or prepared.spec.imputation.delta:  # or else it is the main analysis
+                self.imputers[delta] = imputer_for(delta)
+
+    def foresee(self, first: FirstFit, cost: Cost, found: Found) -> None:
+        for _ in self.imputers:
+            found.cost += cost
+
+    def run(self, run: Run, found: Found) -> None:
+        if not (settings := self.prepared.spec.sensitivity):
+            return
+        base, by_delta, failing = self.shifted, {0.0: run.main.estimates}, {}
+        for delta, imputer in self.imputers.items():
+            job = Job(replace(base.data_sets(run.main.seed), imputer=imputer), base.stored)
+            apart = run.apart(f"delta {delta:g}", [settings.variable, settings.when, delta])
+            replicated = replicate(base, job, *apart)
+            by_delta[delta] = replicated.estimates
+            if replicated.ledger.causes:
+                failing[f"{delta:g}"] = replicated.ledger.failures_in_words()
+        varied = [by_delta[delta].assign(delta=delta) for delta in sorted(by_delta)]
+        found.tables["sensitivity"] = pd.concat(varied, ignore_index=True)
+        if failing:
+            text = (
+                f"With a delta of {joined(list(failing))}, replicates failed. At the first, "
+                f"{next(iter(failing.values()))}"
+            )
+            found.messages.append(message("failed_replicates", text))
+
+
+def _with_the_lost(main: Prepared, variable: str, when: str | None) -> Prepared:
+    """Give those who were lost rows to impute, where the delta is on the outcome.
+
+    Otherwise the delta would not reach them. For any other variable this is the main analysis.
+    """
+    cohort = main.cohort
+    anyone_lost = (cohort.ending == CENSORED).any() or cohort.follow_up.leaving_times
+    if variable != cohort.outcome or not anyone_lost:
+        return main
+    delta = {"delta": {variable: 1.0}, "delta_when": when}
+    shifted = prepare(main.spec.replace(imputation=delta), *main.given)
+    # The percentile bootstrap of complete data holds for a mean over imputations too.
+    imputations = (main if main.imputer else shifted).schedule.imputations
+    return replace(shifted, schedule=replace(main.schedule, imputations=imputations))

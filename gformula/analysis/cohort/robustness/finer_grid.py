@@ -1,7 +1,6 @@
 """Repeats the point estimate on a grid twice as fine, to see whether dated records need one."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,73 +9,65 @@ import pandas as pd
 
 from gformula.analysis.cohort.estimating.estimated import Estimated
 from gformula.analysis.cohort.preparing.preparation import Prepared, prepare
-from gformula.analysis.cohort.robustness.base import Found, Rerun
-from gformula.analysis.results.folder import Folder
+from gformula.analysis.cohort.robustness.base import Found, Rerun, Run
+from gformula.analysis.cohort.screening.refit import NOTABLE_MOVE
 from gformula.data.columns import show_number
-from gformula.errors import FitError, GformulaError, listing
+from gformula.errors import FitError, listing
 from gformula.estimators.cohort.combined import Estimators
-from gformula.estimators.cohort.observed import Observed
 from gformula.expressions.parser import parse
 from gformula.expressions.syntax import name_key
 from gformula.inference.job import FINER_GRID
-from gformula.inference.runner import Execution
 from gformula.measures import MEASURES
 from gformula.messages import Message, message
-from gformula.numerics.arrays import Array
 from gformula.numerics.streams import stream
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.needs import is_schedule, rule_entries
-from gformula.plan.plan import Plan
 from gformula.prose import joined
 from gformula.spec.specification import Specification
 
-NOTABLE_MOVE = 0.5  # in standard errors
 SHORTEST = 0.9  # of an interval, as a share of the usual time between visits
 IMPUTATIONS = 5
-COUNTING = ("lag", "cumsum", "since", "bernoulli")
+COUNTING = ("lag", "cumsum", "since", "bernoulli")  # functions whose meaning depends on the grid
+KEYS = ["estimator", "measure", "strategy"]
+UNCHECKED = "The estimates were not repeated on a finer grid"
 
 
 class FinerGrid(Rerun):
-    def run(self, main: Estimated, execution: Execution, folder: Folder | None) -> Found:
-        prepared, spec, plan = self.prepared, self.prepared.spec, self.prepared.plan
+    """Halves the intervals of dated records, and warns if that moves the last risks."""
+
+    def run(self, run: Run, found: Found) -> None:
+        prepared, spec = self.prepared, self.prepared.spec
         if not spec.visits:
-            return Found()
+            return
         if reason := _why_not(prepared):
-            return Found(messages=[_unchecked(f", because {reason}")])
+            found.skip(f"{UNCHECKED}, because {reason}.")
+            return
         skipped = [name for name, rules in spec.strategies.items() if _counts_intervals(rules)]
-        horizon = plan.ends[plan.reported[-1]]
-        try:
+        with found.skipping_on_failure(
+            f"{UNCHECKED}, because the analysis cannot be fitted on it."
+        ):
             finer = prepare(_finer(prepared, skipped), *prepared.given)
-            fine = _last_risks(finer, main.seed, horizon)
-            coarse = _last_risks(prepared, main.seed, horizon)
-        except GformulaError:  # its message could name a person, and ours are saved
-            return Found(messages=[_unchecked(", because the analysis cannot be fitted on it")])
-        table = _compare(plan, coarse, fine, main.estimates, main.first.diagnostics.observed)
-        advice = _how_to_halve(prepared, finer.spec, skipped)
-        messages = list(_too_coarse(table, len(prepared.cohort), advice))
-        if skipped:
-            names = listing(map(repr, skipped))
-            messages.append(_unchecked(f" for {names}, whose rules count intervals"))
-        return Found(tables={"finer_grid": table} if len(table) else {}, messages=messages)
-
-
-def _unchecked(why: str) -> Message:
-    return message("comparison_skipped", f"The estimates were not repeated on a finer grid{why}.")
+            if len(table := _compare(run.main, finer)):
+                found.tables["finer_grid"] = table
+                advice = _how_to_halve(prepared, finer.spec, skipped)
+                found.messages += _too_coarse(table, len(prepared.cohort), advice)
+            if skipped:
+                names = listing(map(repr, skipped))
+                found.skip(f"{UNCHECKED} for {names}, whose rules count intervals.")
 
 
 def _why_not(prepared: Prepared) -> str:
+    """Give the reason why a finer grid would ask another question, or "" if it would not."""
     spec, gap = prepared.spec, prepared.provenance.visit_gap
     assert spec.visits
-    if spec.outcome.kind.is_measured:
-        return f"{spec.outcome.column} would be unmeasured in many of its intervals"
+    if column := prepared.cohort.outcome:
+        return f"{column} would be unmeasured in many of its intervals"
     # That someone has not been treated before means the same on any grid.
-    earlier_use = {f"lag(ever({name_key(name)}))" for name in spec.treatments if spec.trials}
-    parts = (part for text in spec.eligible for part in parse(text).walk())
-    if any(part.op in COUNTING and part.key not in earlier_use for part in parts):
+    earlier_use = [f"lag(ever({name_key(name)}))" for name in spec.treatments]
+    if _counts(spec.eligible, earlier_use):
         return "'eligible' counts intervals"
     for variable in spec.variables:
-        texts = [text for text in (variable.value, variable.when) if isinstance(text, str)]
-        if any(part.op in COUNTING for text in texts for part in parse(text).walk()):
+        if _counts([variable.value, variable.when]):
             return f"the definition of {variable.column} counts intervals"
     # Between visits nothing is measured and little is decided, which these models do not know.
     if np.median(np.diff(spec.visits.limits)) / 2 < SHORTEST * gap:
@@ -86,41 +77,42 @@ def _why_not(prepared: Prepared) -> str:
     return ""
 
 
+def _counts(entries: Iterable[Any], allowed: Sequence[str] = ()) -> bool:
+    """Tell whether any of the expressions among these entries counts intervals."""
+    parts = [part for text in entries if isinstance(text, str) for part in parse(text).walk()]
+    has_grace = any(p.op == "start_when" and (p.options or len(p.args) > 1) for p in parts)
+    return has_grace or any(part.op in COUNTING and part.key not in allowed for part in parts)
+
+
 def _counts_intervals(rules: dict[str, Any]) -> bool:
-    """Whether the strategy would be another one if intervals were shorter."""
-    for column, rule in rules.items():
-        if callable(rule):
-            return True
-        for text in (entry for entry in rule_entries(rule) if isinstance(entry, str)):
-            for part in parse(text).walk():
-                has_grace = part.op == "start_when" and (part.options or len(part.args) > 1)
-                if has_grace or (part.op in COUNTING and part.key != f"lag({name_key(column)})"):
-                    return True
-    return False
+    """Tell whether a strategy would be another one if the intervals were shorter."""
+    return any(
+        callable(rule) or _counts(rule_entries(rule), [f"lag({name_key(column)})"])
+        for column, rule in rules.items()
+    )
 
 
 def _finer(prepared: Prepared, skipped: list[str]) -> Specification:
+    """Write the analysis on intervals half as long, without the `skipped` strategies."""
     spec, plan, grid = prepared.spec, prepared.plan, prepared.spec.grid()
     assert grid
     limits, labels = _halved(grid.limits), None
     if grid.times:
         last_step = grid.times[-1] - grid.times[-2] if len(grid.times) > 1 else 1.0
         labels = _halved([*grid.times, grid.times[-1] + last_step])[:-1]
-
-    def second_half(index: int) -> float:
-        return (labels or limits)[2 * (grid.history + index) + 1]
-
+    second_half_of_last = 2 * (grid.history + len(plan.in_cohort_time.times)) - 1
+    # Whatever stood in for a whole interval must stand in for both of its halves.
+    carry_forward = max(grid.carry_forward, *np.diff(grid.limits).tolist())
+    if grid.values_hold and not grid.carry_forward:
+        carry_forward = 0.0
     return spec.replace(
         visits={
             "limits": limits,
             "times": labels,
-            # Whatever stood in for a whole interval must stand in for both of its halves.
-            "carry_forward": 0.0
-            if grid.values_hold and not grid.carry_forward
-            else max(grid.carry_forward, *np.diff(grid.limits).tolist()),
+            "carry_forward": carry_forward,
             "before_entry": grid.window_before_entry,
         },
-        until=None if spec.until is None else second_half(len(plan.in_cohort_time.times) - 1),
+        until=None if spec.until is None else (labels or limits)[second_half_of_last],
         strategies={
             name: {
                 column: np.repeat(np.array(rule, object), 2).tolist() if is_schedule(rule) else rule
@@ -137,82 +129,56 @@ def _finer(prepared: Prepared, skipped: list[str]) -> Specification:
 
 
 def _halved(limits: Sequence[float]) -> list[float]:
-    halves: list[float] = np.interp(
-        np.arange(2 * len(limits) - 1) / 2, range(len(limits)), limits
-    ).tolist()
-    return halves
+    """Put a further limit midway between each two."""
+    places = np.arange(2 * len(limits) - 1) / 2
+    return list(map(float, np.interp(places, range(len(limits)), limits)))
 
 
-def _last_risks(prepared: Prepared, seed: int, horizon: float) -> dict[tuple[str, str], Array]:
-    """By estimator and strategy, the risk by the horizon in each of a few imputations."""
-    index = int(np.searchsorted(prepared.plan.ends, horizon - 1e-9))
+def _last_risks(prepared: Prepared, main: Estimated) -> pd.DataFrame:
+    """Estimate the risks by the main analysis's horizon, and their differences, on one grid.
+
+    There is a row for each of a few imputations, and the columns are labelled by `KEYS`.
+    """
+    theirs = main.prepared.plan
+    index = int(np.searchsorted(prepared.plan.ends, theirs.ends[theirs.reported[-1]] - 1e-9))
     if index == len(prepared.plan.times):
         raise FitError("nobody is followed into the last half-interval")
     plan = replace(prepared.plan, reported=np.array([index]), means={})
     plan = replace(plan, settings=plan.settings.replace(measures=()))
-    estimators, data_sets = Estimators(plan, prepared.cohort), prepared.data_sets(seed)
+    estimators, data_sets = Estimators(plan, prepared.cohort), prepared.data_sets(main.seed)
     count = min(len(prepared.supplied), IMPUTATIONS) or (IMPUTATIONS if prepared.imputer else 1)
-    risks = defaultdict(list)
-    for imputation in range(count):
+    rows: list[dict[tuple[str, str, str], float]] = [{} for _ in range(count)]
+    for imputation, row in enumerate(rows):
         completed = CompletedCohort(plan, data_sets.imputed(imputation))
         for name, estimator in estimators.by_name.items():
-            with np.errstate(all="ignore"):
-                curves = estimator.estimate(completed, None, stream(seed, FINER_GRID, imputation))
-            for strategy, risk in zip(plan.strategies, curves.outcome[index, :, 0], strict=True):
-                risks[name, strategy].append(risk)
-    return {key: np.array(by_imputation) for key, by_imputation in risks.items()}
+            curves = estimator.estimate(completed, None, stream(main.seed, FINER_GRID, imputation))
+            risks = dict(zip(plan.strategies, curves.outcome[index, :, 0], strict=True))
+            for strategy, risk in risks.items():
+                row[name, "risk", strategy] = risk
+                if theirs.reference in risks and strategy != theirs.reference:
+                    row[name, "risk_difference", strategy] = risk - risks[theirs.reference]
+    return pd.DataFrame(rows).set_axis(pd.MultiIndex.from_tuples(rows[0], names=KEYS), axis=1)
 
 
-def _compare(
-    plan: Plan,
-    coarse: dict[tuple[str, str], Array],
-    fine: dict[tuple[str, str], Array],
-    estimates: pd.DataFrame,
-    observed: Observed,
-) -> pd.DataFrame:
-    last = estimates[
-        (estimates["time"] == plan.times[plan.reported[-1]]) & (estimates["subgroup"] == "")
-    ]
-    standard_errors = last.groupby(["estimator", "measure", "strategy"])["se"].first()
-    rows = []
-    for estimator, strategy in (key for key in coarse if key in fine):
-        arm, reference = (estimator, strategy), (estimator, plan.reference)
-        # Without a bootstrap, the observed risk's error stands in: twice it for two halves.
-        rough = observed.se[plan.reported[-1]]
-        pairs = [("risk", coarse[arm], fine[arm], rough)]
-        if arm != reference and reference in fine:
-            pairs.append(
-                (
-                    "risk_difference",
-                    coarse[arm] - coarse[reference],
-                    fine[arm] - fine[reference],
-                    2 * rough,
-                )
-            )
-        for measure, before, after, stand_in in pairs:
-            se = standard_errors[estimator, measure, strategy]
-            noise = (
-                np.sqrt((before.var(ddof=1) + after.var(ddof=1)) / len(after))
-                if len(after) > 1
-                else 0.0
-            )
-            rows.append(
-                {
-                    "estimator": estimator,
-                    "measure": measure,
-                    "strategy": strategy,
-                    "estimate": before.mean(),
-                    "finer": after.mean(),
-                    "se": stand_in if np.isnan(se) else se,
-                    "mc_error": noise,
-                }
-            )
-    return pd.DataFrame(rows)
+def _compare(main: Estimated, finer: Prepared) -> pd.DataFrame:
+    """Tabulate each estimate that both grids have, with its standard error and imputation noise."""
+    plan, estimates = main.prepared.plan, main.estimates
+    fine, coarse = _last_risks(finer, main), _last_risks(main.prepared, main)
+    is_last = (estimates["time"] == plan.times[plan.reported[-1]]) & (estimates["subgroup"] == "")
+    columns = {
+        "estimate": coarse.mean(skipna=False),
+        "finer": fine.mean(skipna=False),
+        "se": estimates[is_last].groupby(KEYS)["se"].first(),
+        "mc_error": ((coarse.var() + fine.var()) / len(fine)).fillna(0.0) ** 0.5,
+    }
+    table = pd.DataFrame(columns, coarse.columns[coarse.columns.isin(fine.columns)]).reset_index()
+    # Without a bootstrap, the observed risk's error stands in: twice it for two halves.
+    rough = main.first.diagnostics.observed.se[plan.reported[-1]]
+    return table.assign(se=table["se"].fillna(rough * (1 + (table["measure"] != "risk"))))
 
 
 def _too_coarse(table: pd.DataFrame, people: int, advice: str) -> Iterator[Message]:
-    if table.empty:
-        return
+    """Warn of the largest move, if it exceeds half a standard error and the imputations' noise."""
     move = (table["finer"] - table["estimate"]).abs()
     least = np.maximum(2 * table["mc_error"], 1 / people)  # under one event is no move at all
     notable = table[(move > NOTABLE_MOVE * table["se"]) & (move > least)]
@@ -231,7 +197,7 @@ def _too_coarse(table: pd.DataFrame, people: int, advice: str) -> Iterator[Messa
 
 
 def _how_to_halve(prepared: Prepared, finer: Specification, skipped: list[str]) -> str:
-    """Every key that must change with the limits, if the question is to stay the same."""
+    """Word the advice, with every key that must change too if the question is to stay the same."""
     spec, gap = prepared.spec, prepared.provenance.visit_gap
     assert spec.visits and finer.visits
     # The window before entry is at least `carry_forward`, so it needs no mention.

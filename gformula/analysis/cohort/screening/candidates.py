@@ -1,4 +1,7 @@
-"""The terms that a formula might lack, from the analysis's own columns. None comes later."""
+"""Lists the terms that a formula might lack, made from the analysis's own columns.
+
+Nothing that comes later than the formula's response is ever offered.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,6 +10,7 @@ import numpy as np
 
 from gformula.analysis.cohort.screening.formulas import Place
 from gformula.analysis.cohort.screening.values import RowValues
+from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.estimators.cohort.parametric.advice import is_far_from_zero
 from gformula.estimators.cohort.structural.regimes import set_once
@@ -31,11 +35,14 @@ THRESHOLDS_PER_SD = 5
 
 
 class CandidateTerm(NamedTuple):
+    """A term to try, as it would be written in a formula."""
+
     text: str
     curve_of: Node | None = None  # as written. A simpler form of it may do as well
 
 
 def _has_history(node: Node) -> bool:
+    """Tell whether an expression reads any earlier time."""
     return any(part.op in ("lag", *RUNNING) for part in node.walk())
 
 
@@ -44,7 +51,7 @@ def _unlagged(node: Node) -> Node:
 
 
 def _is_a_scale(node: Node) -> bool:
-    """Whether it is a column, its logarithm or the like, at some time."""
+    """Tell whether an expression is a column, its logarithm or the like, now or at a lag."""
     node = _unlagged(node)
     return len(node.names) == 1 and node.op != "^" and scale_of(node) is not None
 
@@ -54,8 +61,15 @@ def _is_of_a_trial(node: Node) -> bool:
 
 
 class Candidates:
-    def __init__(self, spec: Specification, plan: Plan, values: RowValues) -> None:
-        self.spec, self.plan, self.values = spec, plan, values
+    """The terms that could be added to the formulas of one plan.
+
+    Each column is offered in the forms in which the analysis already has it, such as `sqrt(cd4)`.
+    """
+
+    def __init__(
+        self, spec: Specification, plan: Plan, incomplete: Cohort, completed: Cohort
+    ) -> None:
+        self.spec, self.plan, self.values = spec, plan, RowValues(plan, incomplete, completed)
         self.clock = plan.timeline.time if len(plan.times) > 1 else None
         self.order = [variable.name for variable in plan.variables]
         self.fixed = {variable.name for variable in plan.variables if variable.fixed}
@@ -79,7 +93,7 @@ class Candidates:
                 forms[name_key(column)] = name(column)
 
     def _written(self) -> Iterator[Node]:
-        """Every factor of every formula, and the conditions of the rules and subgroups."""
+        """Yield every formula's factors, and what the rules and subgroups read and compare."""
         spec = self.spec
         for part in (*spec.variables, *spec.endings):
             if part.formula:
@@ -97,7 +111,7 @@ class Candidates:
                     yield Node("I", (condition,))
 
     def _known(self, place: Place) -> set[str]:
-        """The columns whose current value precedes the formula's response."""
+        """Name the columns whose current value precedes the formula's response."""
         order = self.order
         if place.is_sequential and self.plan.treatments:
             earlier = order[: order.index(self.plan.treatments[-1]) + 1]
@@ -107,42 +121,47 @@ class Candidates:
         return {*self.baseline, *earlier, *fixed, *filter(None, [self.clock])}
 
     def main_effects(self, place: Place) -> Iterator[str]:
+        """Yield every term that may precede this response: columns, their lags, and time."""
         plan, known = self.plan, self._known(place)
         has_past = self.clock or plan.scope.has_history
+        changing = plan.scope.varying - self.fixed - set(clocks_of(self.spec))
         for column, forms in sorted(self.forms.items()):
             if column in known:
                 yield from forms
-            changes = column in plan.scope.varying - self.fixed - set(clocks_of(self.spec))
-            if changes and has_past:
+            if has_past and column in changing:
                 yield from (_lag_of(form) for form in forms.values())
         for node in self.whole.values():
             if node.names <= known:
                 yield f"ns({node.args[0].key}, 4)" if node.op == "s" else node.key
-        if self.clock:
-            yield name_key(self.clock)
-            yield from (curve.text for curve in self._curve(name(self.clock)))
+        yield from self._of_time()
+
+    def _of_time(self) -> list[str]:
+        """List time as a straight line and as a curve, where there are several times."""
+        if not self.clock:
+            return []
+        return [name_key(self.clock), *(curve.text for curve in self._curve(name(self.clock)))]
 
     def for_formula(self, place: Place, formula: str) -> list[CandidateTerm]:
+        """List what a formula lacks: main effects, longer lags, interactions and curves."""
         parsed = parse_formula(formula)
         alone = [term[0] for term in parsed.terms if len(term) == 1]
         curves = [curve for node in alone if _is_a_scale(node) for curve in self._curve(node)]
         lacking = self._of_history(parsed) if place.is_structural else self.main_effects(place)
         texts = [*lacking, *self._longer_lags(alone), *self._interactions(alone)]
-        found = {text: CandidateTerm(text) for text in texts} | {
-            curve.text: curve for curve in curves
-        }
+        found = {term.text: term for term in (*map(CandidateTerm, texts), *curves)}
         present = {node.key for node in alone}
         return [candidate for text, candidate in found.items() if text not in present]
 
     def _of_history(self, formula: Formula) -> Iterator[str]:
-        """For a structural model. It averages over any covariate that it lacks, so none is due."""
+        """Yield the terms of time and of treatment history, for a structural model.
+
+        Such a model averages over any covariate that it lacks, so none of those is due.
+        """
         plan = self.plan
         if not self.clock:
             return
-        clock = name_key(self.clock)
         if plan.outcome.fitted_at != "last":
-            yield clock
-            yield from (curve.text for curve in self._curve(name(self.clock)))
+            yield from self._of_time()
         sustained = set(plan.treatments) - set_once(plan) - self.fixed
         for treatment in sorted(sustained):
             is_number = not plan.scope.columns[treatment].is_category
@@ -150,21 +169,20 @@ class Candidates:
             yield from [f"cumsum({key})", f"I(cumsum({key})^2)"] if is_number else []
         for node in formula.factors:  # an effect may wax or wane
             if node.op != "s" and node.names and node.names <= set(plan.treatments):
-                yield f"{node.key} * {clock}"
+                yield f"{node.key} * {name_key(self.clock)}"
 
     def _longer_lags(self, alone: list[Node]) -> Iterator[str]:
+        """Yield each lag that the formula has, one time further back."""
         for node in alone:
             if node.op == "lag" and not node.options and len(self.plan.times) > 2:
                 steps = float(node.args[1].value or 1) if node.args[1:] else 1
                 yield f"lag({node.args[0].key}, {steps + 1:.0f})"
 
     def _interactions(self, alone: list[Node]) -> Iterator[str]:
+        """Yield each treatment of the formula times each other term, and times each subgroup."""
         plan = self.plan
-        treatments = [
-            node
-            for node in alone
-            if node.op != "s" and read_by(plan, [node]) <= set(plan.treatments) and node.names
-        ]
+        plain = (node for node in alone if node.op != "s" and node.names)
+        treatments = [node for node in plain if read_by(plan, [node]) <= set(plan.treatments)]
         others = [node.args[0].key if node.op == "s" else node.key for node in alone]
         for treatment in treatments:
             yield from (f"{treatment.key}:{other}" for other in others if other != treatment.key)
@@ -175,14 +193,17 @@ class Candidates:
                 yield f"{treatment.key} * {inner if self._has_levels(group) else term}"
 
     def _has_levels(self, node: Node) -> bool:
+        """Tell whether an expression is a column of categories, which needs no `factor`."""
         column = self.plan.scope.column_of(node) if node.op == "name" else None
         return bool(column and column.levels and not column.is_quantity)
 
     def _recorded(self, node: Node) -> Array:
+        """Give an expression's values on the rows where nothing in it was imputed."""
         values = self.values.recorded(self.plan.scope.compile(node.key))
         return np.asarray(values[np.isfinite(values)])
 
     def _curve(self, node: Node) -> Iterator[CandidateTerm]:
+        """Yield a flexible form of a number, if it has more than two values."""
         if self._has_levels(_unlagged(node)):
             return
         distinct = len(np.unique(self._recorded(node)))
@@ -192,7 +213,10 @@ class Candidates:
             yield CandidateTerm(f"ns({node.key}, {4 if distinct > FEW_VALUES else 2})", node)
 
     def simpler_forms(self, node: Node) -> Iterator[CandidateTerm]:
-        """Of a curve: a square, a logarithm, a pile at one end, or a step at a round number."""
+        """Yield what might do in place of a curve: a square, a logarithm or a step.
+
+        Steps are at round numbers, and at either end if many values are piled there.
+        """
         yield CandidateTerm(f"I({node.key}^2)")
         column = name_key(min(node.names))
         plain = parse(node.key.replace(_unlagged(node).key, column, 1))
@@ -207,24 +231,22 @@ class Candidates:
         if np.mean(values == high) > PILE:
             yield CandidateTerm(f"I({plain.key} < {show_number(high)})")
         lower, upper = np.quantile(values, [0.1, 0.9])
-        step = ROUND_NUMBERS[
-            np.searchsorted(ROUND_NUMBERS, (upper - lower) / 2.5 / THRESHOLDS_PER_SD)
-        ]
+        sd = (upper - lower) / 2.5
+        step = ROUND_NUMBERS[np.searchsorted(ROUND_NUMBERS, sd / THRESHOLDS_PER_SD)]
         for multiple in range(int(np.ceil(lower / step)), int(upper // step) + 1):
             yield CandidateTerm(f"I({plain.key} >= {show_number(multiple * step)})")
 
     def companions(self, text: str) -> list[str]:
-        """What must come with a lag whose 0 before the first time is far from its values."""
+        """List the terms that must come with this one, to set the first times apart.
+
+        A lag is 0 before the first time, which bends a model if its other values are far from 0.
+        """
         plan = self.plan
         if plan.scope.has_history or not self.clock:
             return []
         factors = parse_formula(f"y ~ {text}").factors
-        lags = [
-            plan.scope.compile(part.key)
-            for node in factors
-            for part in node.walk()
-            if part.op == "lag"
-        ]
+        parts = (part for node in factors for part in node.walk())
+        lags = [plan.scope.compile(part.key) for part in parts if part.op == "lag"]
         return [
             f"I({name_key(self.clock)} < {show_number(plan.times[depth])})"
             for lag in lags
@@ -234,4 +256,5 @@ class Candidates:
 
 
 def _lag_of(form: Node) -> str:
+    """Write the previous value of a column in the same form."""
     return f"factor(lag({form.args[0].key}))" if form.op == "factor" else f"lag({form.key})"

@@ -1,4 +1,4 @@
-"""The evidence that a formula lacks each of some terms, from every regression that uses it."""
+"""Weighs the evidence that a formula lacks each of some terms, by score tests."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -17,6 +17,8 @@ COST_OF_A_COEFFICIENT = 4.0  # in chi-squared, when choosing between terms
 
 
 class Evidence(NamedTuple):
+    """The score test of one candidate term."""
+
     candidate: CandidateTerm
     statistic: float
     df: int
@@ -24,6 +26,7 @@ class Evidence(NamedTuple):
 
     @property
     def strength(self) -> float:
+        """The statistic, less a price for each coefficient, by which terms are ranked."""
         return self.statistic - COST_OF_A_COEFFICIENT * self.df
 
 
@@ -33,7 +36,11 @@ def weigh(
     values: RowValues,
     clusters: Array | None,
 ) -> list[Evidence]:
-    """Strongest first. Statistics add up within a series, and the strongest series counts."""
+    """Test each candidate in all the regressions that use a formula, and rank them.
+
+    Statistics add up within a series of regressions, such as one strategy's, and the strongest
+    series counts. Its p-value allows for that choice.
+    """
     totals: dict[str, Array] = defaultdict(lambda: np.zeros((len(candidates), 2)))
     for relied in regressions:
         for part, statistics in enumerate(_statistics(candidates, relied, values, clusters)):
@@ -52,8 +59,11 @@ def weigh(
 def _statistics(
     candidates: Sequence[CandidateTerm], relied: ReliedOn, values: RowValues, clusters: Array | None
 ) -> Array:
-    """By part of the model and by candidate. Imputed values would inherit an omission, so only
-    rows count on which the term and the response were recorded."""
+    """Give each candidate's statistic and degrees of freedom, in each part of one regression.
+
+    Imputed values would inherit an omission, so only those rows count on which the term and the
+    response were recorded.
+    """
     _, fitted, x, y, weights, people, is_clustered = relied.regression
     if clusters is None and is_clustered:
         clusters = np.arange(people.max() + 1)

@@ -1,4 +1,4 @@
-"""One formula of an analysis, as something to add terms to."""
+"""Finds one formula of an analysis, and rewrites it with further terms."""
 
 import json
 from collections.abc import Sequence
@@ -15,7 +15,10 @@ def term_text(term: WrittenTerm) -> str:
 
 
 def with_terms(formula: str, terms: Sequence[str]) -> str:
-    """The user's own words stay, unless a curve takes the place of its straight line."""
+    """Add terms to a formula.
+
+    The user's own words stay, unless a curve takes the place of its straight line.
+    """
     if not terms:
         return formula
     parsed = parse_formula(formula)
@@ -28,7 +31,7 @@ def with_terms(formula: str, terms: Sequence[str]) -> str:
 
 
 class Place(NamedTuple):
-    """Where a formula stands in the analysis."""
+    """Where a formula stands in the analysis: the column that it explains, and its key."""
 
     column: str
     key: FormulaKey = "formula"
@@ -43,14 +46,15 @@ class Place(NamedTuple):
 
     @property
     def title(self) -> str:
+        """What a message calls the formula."""
         if self.is_structural:
             return "the structural model"
-        return (
-            "the sequential regressions" if self.is_sequential else f"the model for {self.column}"
-        )
+        if self.is_sequential:
+            return "the sequential regressions"
+        return f"the model for {self.column}"
 
     def formula(self, spec: Specification) -> str:
-        """What is in force there."""
+        """Give the formula in force here. The sequential one is by default the outcome's."""
         parts = {part.column: part for part in (*spec.variables, *spec.endings)}
         if self.is_structural:
             return str(spec.outcome.msm_formula)
@@ -65,23 +69,24 @@ class Place(NamedTuple):
         return f"{name_key(self.column)} ~ {' + '.join(dict.fromkeys(ours)) or 1}"
 
     def table(self, spec: Specification) -> str:
+        """Name the table of the analysis file that holds the formula."""
         for table in ("outcome", "competing", "censoring"):
             if (part := getattr(spec, table)) and part.column == self.column:
                 return table
         return "variables"
 
     def with_formula(self, spec: Specification, formula: str) -> Specification:
+        """Copy the analysis, with another formula here."""
         if (table := self.table(spec)) != "variables":
             return spec.replace(**{table: {self.key: formula}})
-        return spec.replace(
-            variables=[
-                variable.replace(formula=formula) if variable.column == self.column else variable
-                for variable in spec.variables
-            ]
-        )
+        variables = [
+            variable.replace(formula=formula) if variable.column == self.column else variable
+            for variable in spec.variables
+        ]
+        return spec.replace(variables=variables)
 
     def advice(self, spec: Specification) -> str:
-        """How to give an analysis the formula that this one has here."""
+        """Tell the user how to set the formula that `spec` has here."""
         table = self.table(spec)
         where = "under [[variables]]" if table == "variables" else f"in [{table}]"
         return f"{where}, set {self.key} = {json.dumps(self.formula(spec), ensure_ascii=False)}"

@@ -1,14 +1,13 @@
-"""Adds the terms that the data call for, one at a time and the best supported first."""
+"""Adds to the formulas the terms that the data call for, the best supported first."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.screening.candidates import Candidates, CandidateTerm
 from gformula.analysis.cohort.screening.evidence import Evidence, weigh
 from gformula.analysis.cohort.screening.formulas import Place, with_terms
-from gformula.analysis.cohort.screening.trial import Setting, Trial, relied_on
-from gformula.analysis.cohort.screening.values import RowValues
+from gformula.analysis.cohort.screening.refit import Refit, Refitting, relied_on
 from gformula.errors import GformulaError
 from gformula.estimators.cohort.coefficients import ReliedOn
 from gformula.estimators.cohort.sequential.advice import needed_terms
@@ -23,103 +22,107 @@ MOST_STEPS, MOST_FOR_ONE_FORMULA = 16, 6
 
 
 class Step(NamedTuple):
+    """One term that was added to one formula, with the analysis before and after."""
+
     place: Place
+    term: str
     evidence: Evidence
-    before: Trial
-    after: Trial
+    before: Refit
+    after: Refit
 
 
-@dataclass
 class Search:
-    setting: Setting
-    steps: list[Step] = field(default_factory=list)
-    _refused: set[tuple[Place, str]] = field(default_factory=set)
+    """A forward selection over all of an analysis's formulas. Call `run` once."""
 
-    _candidates: dict[int, Candidates] = field(default_factory=dict)
-
-    def candidates(self, place: Place) -> Candidates:
-        """In a sequence of trials, the pooled models have the cohort's rows, and others theirs."""
-        setting, plan = self.setting, self.setting.prepared.plan
-        plan = plan.in_cohort_time if place.key == "formula" else plan
-        if id(plan) not in self._candidates:
-            values = RowValues(plan, setting.incomplete, setting.completed)
-            self._candidates[id(plan)] = Candidates(setting.prepared.spec, plan, values)
-        return self._candidates[id(plan)]
+    def __init__(self, refitting: Refitting) -> None:
+        self.refitting, self.prepared = refitting, refitting.prepared
+        self.steps: list[Step] = []
+        self._tried: set[tuple[Place, str]] = set()
+        self._candidates: dict[int, Candidates] = {}
 
     def run(self) -> list[Step]:
-        setting, prepared = self.setting, self.setting.prepared
-        spec, trial = _with_what_the_rules_need(setting), None
+        """Add terms until the evidence runs out, or the steps do.
+
+        Sound models are never refitted, since the score tests need only the fits at hand.
+        """
+        refitting, prepared = self.refitting, self.prepared
+        spec, latest = _with_what_the_rules_need(prepared), None
         if spec is prepared.spec:
-            completed = CompletedCohort(prepared.plan, setting.completed)
+            completed = CompletedCohort(prepared.plan, refitting.completed)
             regressions = relied_on(prepared.estimators, completed)
         else:
-            regressions = (trial := Trial(setting, spec, prepared.estimators)).regressions
-        best = dict(self._best_for(list(regressions), spec, regressions))
+            latest = Refit(refitting, spec, prepared.estimators)
+            regressions = latest.regressions
+        best = {p: found for p in regressions if (found := self._best_for(p, spec, regressions))}
         for _ in range(2 * MOST_STEPS):
             if not best or len(self.steps) == MOST_STEPS:
                 break
             # By turns, so that a model with plenty of evidence leaves steps for the others.
             place = min(best, key=lambda place: (self._steps_in(place), -best[place].strength))
-            trial = self._step(
-                place, best.pop(place), trial or Trial(setting, spec, prepared.estimators)
-            )
-            if self._steps_in(place) < MOST_FOR_ONE_FORMULA:
-                best |= self._best_for([place], trial.spec, trial.regressions)
+            latest = latest or Refit(refitting, spec, prepared.estimators)
+            latest = self._step(place, best.pop(place), latest)
+            has_room = self._steps_in(place) < MOST_FOR_ONE_FORMULA
+            if has_room and (found := self._best_for(place, latest.spec, latest.regressions)):
+                best[place] = found
         return self.steps
 
     def _steps_in(self, place: Place) -> int:
         return sum(step.place == place for step in self.steps)
 
-    def _step(self, place: Place, evidence: Evidence, before: Trial) -> Trial:
-        """The trial to go on from, which is the same if the analysis cannot take the term."""
-        formula, terms = place.formula(before.spec), [evidence.candidate.text]
-        if not place.is_sequential:  # there each time has a regression of its own
+    def _candidates_for(self, place: Place) -> Candidates:
+        """Find the candidates on this formula's rows: the cohort's own, or the population's."""
+        plan = self.prepared.plan.in_cohort_time if place.key == "formula" else self.prepared.plan
+        if id(plan) not in self._candidates:
+            cohorts = self.refitting.incomplete, self.refitting.completed
+            self._candidates[id(plan)] = Candidates(self.prepared.spec, plan, *cohorts)
+        return self._candidates[id(plan)]
+
+    def _step(self, place: Place, evidence: Evidence, before: Refit) -> Refit:
+        """Refit with one more term. If the analysis cannot take it, `before` is returned."""
+        formula, term = place.formula(before.spec), evidence.candidate.text
+        self._tried.add((place, term))
+        companions = []
+        # Each time has a sequential regression of its own, and a variable's omits the first time.
+        if not place.is_sequential and (place.table(before.spec) != "variables" or ", " in term):
             present = {node.key for node in parse_formula(formula).factors}
-            is_pooled = place.table(before.spec) != "variables" or ", " in terms[0]
-            companions = self.candidates(place).companions(terms[0]) if is_pooled else []
-            terms += [term for term in companions if term not in present]
+            companions = [
+                c for c in self._candidates_for(place).companions(term) if c not in present
+            ]
         try:
-            spec = place.with_formula(before.spec, with_terms(formula, terms))
-            after = Trial(self.setting, spec, before.estimators)
+            spec = place.with_formula(before.spec, with_terms(formula, [term, *companions]))
+            after = Refit(self.refitting, spec, before.estimators)
         except GformulaError:
-            after = before
-        if after is before or not before.estimates.index.isin(after.estimates.index).all():
-            self._refused.add((place, evidence.candidate.text))
             return before
-        self.steps.append(Step(place, evidence, before, after))
+        if not before.estimates.index.isin(after.estimates.index).all():
+            return before
+        self.steps.append(Step(place, term, evidence, before, after))
         return after
 
     def _best_for(
-        self,
-        places: Sequence[Place],
-        spec: Specification,
-        regressions: Mapping[Place, list[ReliedOn]],
-    ) -> Iterator[tuple[Place, Evidence]]:
-        clusters, people = self.setting.prepared.plan.clusters, self.setting.completed.people
-        clusters = None if clusters is None else clusters[people]
+        self, place: Place, spec: Specification, regressions: Mapping[Place, list[ReliedOn]]
+    ) -> Evidence | None:
+        """Find the best supported term that a formula lacks, if any is significant."""
+        candidates, clusters = self._candidates_for(place), self.prepared.plan.clusters
+        clusters = None if clusters is None else clusters[self.refitting.completed.people]
 
-        def weighed(place: Place, candidates: Sequence[CandidateTerm]) -> list[Evidence]:
-            tried = self._refused | {(s.place, s.evidence.candidate.text) for s in self.steps}
-            new = [candidate for candidate in candidates if (place, candidate.text) not in tried]
-            return weigh(new, regressions[place], self.candidates(place).values, clusters)
+        def weighed(terms: Iterable[CandidateTerm]) -> list[Evidence]:
+            new = [term for term in terms if (place, term.text) not in self._tried]
+            return weigh(new, regressions[place], candidates.values, clusters)
 
-        for place in places:
-            found = weighed(place, self.candidates(place).for_formula(place, place.formula(spec)))
-            limit = min(SIGNIFICANT, SIGNIFICANT_IN_ALL / max(len(found), 1))
-            passed = [evidence for evidence in found if evidence.p_value < limit]
-            if passed and (curved := passed[0].candidate.curve_of):
-                passed += weighed(place, list(self.candidates(place).simpler_forms(curved)))[:1]
-            if passed:
-                yield place, max(passed, key=lambda evidence: evidence.strength)
+        found = weighed(candidates.for_formula(place, place.formula(spec)))
+        limit = min(SIGNIFICANT, SIGNIFICANT_IN_ALL / max(len(found), 1))
+        passed = [evidence for evidence in found if evidence.p_value < limit]
+        if passed and (curved := passed[0].candidate.curve_of):
+            passed += weighed(candidates.simpler_forms(curved))[:1]
+        return max(passed, key=lambda evidence: evidence.strength, default=None)
 
 
-def _with_what_the_rules_need(setting: Setting) -> Specification:
-    """Another message gives these terms, and the formula that this one gives must have them too."""
-    spec, estimator = (
-        setting.prepared.spec,
-        setting.prepared.estimators.by_name.get(Sequential.name),
-    )
-    if not (estimator and (terms := needed_terms(estimator.plan).terms)):
-        return spec
+def _with_what_the_rules_need(prepared: Prepared) -> Specification:
+    """Add the terms that the strategies need in the sequential regressions.
+
+    Another message advises them, so a formula that the screening advises must have them too.
+    """
+    spec, sequential = prepared.spec, prepared.estimators.by_name.get(Sequential.name)
+    terms = list(dict.fromkeys(needed_terms(sequential.plan).terms)) if sequential else []
     place = Place(spec.outcome.column, "sequential_formula")
-    return place.with_formula(spec, with_terms(place.formula(spec), list(dict.fromkeys(terms))))
+    return place.with_formula(spec, with_terms(place.formula(spec), terms)) if terms else spec

@@ -1,4 +1,4 @@
-"""Any term's values on all of a cohort's rows, time by time, and where they were recorded."""
+"""Evaluates any term on all of a cohort's rows, and tells where its values were recorded."""
 
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ MOST_COLUMNS = 30  # of a term that is worth trying
 
 
 class TermValues(NamedTuple):
+    """A term's columns of a design matrix, with flags for the rows that needed no imputing."""
+
     columns: Array
     is_recorded: Array
     reads_the_past: bool
@@ -37,6 +39,8 @@ class _Flat:
 
 
 class RowValues:
+    """The rows of one cohort, time by time, both as recorded and as completed."""
+
     def __init__(self, plan: Plan, incomplete: Cohort, completed: Cohort) -> None:
         self.scope, self._completed = plan.scope, _Flat(plan, completed)
         self._recorded = self._completed
@@ -46,10 +50,11 @@ class RowValues:
         self._terms: dict[str, TermValues | None] = {}
 
     def recorded(self, node: Node) -> Array:
+        """Give an expression's value on each row, which is NaN where it was not recorded."""
         return self._recorded.of(node)
 
     def of_term(self, text: str) -> TermValues | None:
-        """None if these data cannot give it."""
+        """Evaluate a term, or give None if these data cannot: it is infinite, say, or too wide."""
         if text not in self._terms:
             try:
                 self._terms[text] = self._evaluate(text)

@@ -1,0 +1,152 @@
+"""The two naive analyses that readers ask for: with no adjustment, and of the complete cases."""
+
+import numpy as np
+import pandas as pd
+
+from gformula.analysis.cohort.estimating.first_fit import FirstFit
+from gformula.analysis.cohort.estimating.replicated import replicate
+from gformula.analysis.cohort.estimating.tables import estimate_table, observed_rows
+from gformula.analysis.cohort.preparing.preparation import Prepared, share_of
+from gformula.analysis.cohort.robustness.base import Found, Rerun, Run
+from gformula.analysis.cohort.withholding.estimates import EstimateGuard
+from gformula.data.cohort import EVENT, Cohort
+from gformula.errors import FitError, count_of
+from gformula.estimators.cohort.crude import Crude, crude_plan
+from gformula.estimators.cohort.curves import quantities
+from gformula.estimators.cohort.observed import Observed
+from gformula.inference.intervals import INTERVALS
+from gformula.inference.job import DataSets, Job
+from gformula.inference.replicates import Replicates, succeeded
+from gformula.inference.resampling import Resampler
+from gformula.inference.schedule import make_schedule
+from gformula.numerics.arrays import Array
+from gformula.plan.fitting import CompletedCohort
+from gformula.spec.alternatives import COMPLETE_CASES, CRUDE
+from gformula.spec.specification import NATURAL_COURSE
+
+FEWEST_COMPLETE, FEWEST_EVENTS = 30, 5
+
+
+class Unadjusted(Rerun):
+    """Gives the crude estimates and the observed ones, neither of which needs a model.
+
+    They are made together so that they share each imputation. The bootstrap samples are divided
+    among the imputations.
+    """
+
+    crude: pd.DataFrame | None = None
+
+    def begin(self, first: FirstFit) -> None:
+        if self.crude is not None:
+            return
+        plan, schedule, data_sets = self.prepared.plan, self.prepared.schedule, first.job.data_sets
+        each = max(-(-schedule.bootstraps // schedule.imputations), 2) if schedule.bootstraps else 0
+        observed, values = [], []
+        with np.errstate(all="ignore"):
+            for number in range(schedule.imputations):
+                imputed = data_sets.imputed(number) if number else first.imputed
+                completed = CompletedCohort(plan, imputed)
+                observed.append(Observed(completed) if number else first.diagnostics.observed)
+                samples = map(data_sets.times_drawn, range(number * each, (number + 1) * each))
+                crude = Crude(completed)
+                values.append([crude.estimate(None), *map(crude.estimate, samples)])
+        self.observed = observed_rows(plan, observed)
+        self.crude = self._table(first, np.array(values))
+
+    def run(self, run: Run, found: Found) -> None:
+        main = run.main
+        self.begin(main.first)
+        found.estimates = self.observed
+        found.compare(CRUDE, main.guard.guarded(self.crude), self.prepared, main.first.people)
+
+    def _table(self, first: FirstFit, values: Array) -> pd.DataFrame:
+        """Tabulate the crude estimates that are defined, which takes followers at every time.
+
+        `values` are by imputation, by sample (the data themselves first) and by quantity.
+        """
+        imputed, resampled, neither = values[:, 0], values[:, 1:], values[:0]
+        if not succeeded(imputed).any():
+            return pd.DataFrame()
+        if not succeeded(resampled).any():
+            method, orders = "none", (neither, neither)
+        elif len(values) > 1:
+            method, orders = "mi_boot", (resampled, neither)
+        else:
+            method, orders = "bootstrap", (neither, resampled.transpose(1, 0, 2))
+        plan, level = crude_plan(self.prepared.plan), self.prepared.spec.inference.level
+        listed = quantities(plan, CRUDE)
+        replicates = Replicates(tuple(quantity.name for quantity in listed), imputed, *orders)
+        methods = [INTERVALS[method]]
+        table, _ = estimate_table(plan, listed, replicates, methods, level, first.followers)
+        return table[table["estimate"].notna()]
+
+
+class CompleteCases(Rerun):
+    """Runs the same estimators and models among the people who have no blank at any time."""
+
+    def run(self, run: Run, found: Found) -> None:
+        prepared, cohort, plan = self.prepared, self.prepared.cohort, self.prepared.plan
+        if prepared.imputer:
+            cohort = prepared.imputer.restrictions.deduce(cohort)[0]
+        people = _without_blanks(cohort, set(cohort.columns) - set(prepared.request.auxiliary))
+        if len(people) == len(cohort):
+            return
+        cohort = cohort.take(people)
+        absent = (
+            "There is no complete-case estimate for comparison, from the "
+            f"{count_of(len(people), 'person', 'people')} with no missing value"
+        )
+        if _says_too_little(cohort, prepared):
+            found.skip(f"{absent}: they are too few, or have too few events or treatments.")
+            return
+        groups = (
+            None if codes is None else codes[people] for codes in (plan.clusters, plan.strata)
+        )
+        resampler = Resampler.of(len(people), *groups).needing(cohort.by_level(plan.treatments))
+        share = share_of(len(people), prepared.spec) if prepared.share < 1 else 1.0
+        job = Job(DataSets(cohort, None, resampler, run.main.seed, share=share), prepared.stored)
+        bootstraps, methods = prepared.schedule.bootstraps, prepared.schedule.methods
+        schedule = make_schedule(None if bootstraps else methods, bootstraps, 1, False)
+        try:
+            done = replicate(prepared, job, *run.apart(COMPLETE_CASES, [COMPLETE_CASES]), schedule)
+        except FitError:
+            found.skip(f"{absent}: the models cannot be fitted to them.")
+            return
+        guarded = EstimateGuard(done.followers, prepared.flow.in_file).guarded(done.estimates)
+        analysed = int(done.followers.tally(NATURAL_COURSE).began[0])
+        found.compare(COMPLETE_CASES, guarded, prepared, analysed)
+
+
+def _without_blanks(cohort: Cohort, columns: set[str]) -> Array:
+    """Find the people who have no blank in any of these columns."""
+    has_blank = np.zeros(len(cohort), dtype=bool)
+    for name in columns:
+        if cohort.columns[name] in cohort.baseline_columns:
+            has_blank |= cohort.blanks(name)
+        else:
+            has_blank[cohort.risk_sets.row_people()[cohort.blanks(name)]] = True
+    return np.flatnonzero(~has_blank)
+
+
+def _says_too_little(complete: Cohort, prepared: Prepared) -> bool:
+    """Tell whether the complete cases have too few people, events or treatments to be analysed.
+
+    A model that never sees a level of a treatment would give it an effect of exactly zero.
+    """
+    plan = prepared.plan
+    try:
+        ours, everyone = map(plan.timeline.population, (complete, prepared.cohort))
+    except FitError:  # none of them is eligible
+        return True
+
+    def lacks_values(name: str) -> bool:
+        present = set(np.unique(ours.values(name)))
+        levels = set(ours.columns[name].levels).intersection(np.unique(everyone.values(name)))
+        return len(present) < 2 or not levels <= present
+
+    return bool(
+        len(ours) < FEWEST_COMPLETE
+        or not all(ours.risk_sets.sizes[: plan.reported[-1] + 1])
+        or (plan.outcome in plan.events and np.count_nonzero(ours.ending == EVENT) < FEWEST_EVENTS)
+        or any(map(lacks_values, prepared.spec.treatments))
+    )
