@@ -48,6 +48,7 @@ class Problems:
 
     @contextmanager
     def collect(self, place: str = "") -> Iterator[None]:
+        """Keep the faults that the block raises, each after the name of this place."""
         try:
             yield
         except InputError as error:
@@ -60,23 +61,25 @@ class Problems:
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join the first `most` items with commas, and count the rest."""
     texts = [str(item) for item in items]
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
 
 
 def near_miss(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, if one is near."""
+    """Write a sentence that offers the nearest known word, or nothing if none is near."""
     by_folded = {name.casefold(): name for name in known}
     nearest = difflib.get_close_matches(word.casefold()[:100], by_folded, n=1)
     return f"Did you mean '{by_folded[nearest[0]]}'?" if nearest else ""
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else lists them."""
+    """Write a sentence that offers the nearest known word, or else lists them all."""
     names = list({name.casefold(): name for name in known}.values())
     return near_miss(word, names) or f"Choose from: {listing(names, 30)}."
 
 
 def count_of(number: int, singular: str, plural: str = "") -> str:
+    """Write a number with its noun, such as "1 row" or "1,200 rows"."""
     return f"{number:,} {singular if number == 1 else plural or singular + 's'}"

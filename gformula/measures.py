@@ -7,6 +7,8 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Measure:
+    """One thing that is estimated, such as a risk or a risk ratio."""
+
     name: str
     label: str  # for a heading; it may hold {outcome}, {competing}, {variable} and {unit}
     level: str  # the measure under each strategy that it comes from, or its own name
@@ -27,22 +29,25 @@ class Measure:
 
     @property
     def is_ratio(self) -> bool:
-        """Then it is pooled on the log scale, and drawn on one."""
+        """Whether it is a ratio, and so is pooled on the log scale and drawn on one."""
         return self.scale == "ratio"
 
     @property
     def is_additive(self) -> bool:
-        """It is in the units of its level."""
+        """Whether it is in the units of its level."""
         return self.scale in ("level", "difference")
 
     @property
     def is_replicated(self) -> bool:
-        """The number needed to treat is not: it is worked out from the risk difference's limits."""
+        """Whether each replicate has a value of it.
+
+        The number needed to treat has none: it is worked out from the risk difference's limits.
+        """
         return self.scale != "inverse difference"
 
     @property
     def is_main(self) -> bool:
-        """It is the outcome's risk or mean, or a difference or ratio of those."""
+        """Whether it is the outcome's risk or mean, or a difference or ratio of those."""
         return self.level in ("risk", "mean") and self.is_replicated
 
     @property
@@ -51,12 +56,12 @@ class Measure:
 
     @property
     def shown_times(self) -> int:
-        """What its values are multiplied by for a reader."""
+        """The number that its values are multiplied by for a reader."""
         return 100 if self.in_percent else 1
 
     @property
     def unit_in_words(self) -> str:
-        """As it follows a number in a sentence."""
+        """Its unit, as that follows a number in a sentence."""
         return "" if not self.in_percent else " percentage points" if self.is_contrast else "%"
 
     @property
@@ -117,6 +122,7 @@ ANY_NUMBER = Measure("", "Estimate", "")  # for the estimates of `infer`
 
 
 def contrast_of(level: str, scale: str) -> Measure | None:
+    """Find the measure that compares two strategies' `level` on this scale, if there is one."""
     return next(
         (
             measure

@@ -9,6 +9,7 @@ from gformula.manifest import Facts, SavedAnalysis, SavedModel
 
 
 def joined(items: Sequence[str], word: str = "and") -> str:
+    """Join items as a sentence does, such as "a, b and c"."""
     return f" {word} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
@@ -46,11 +47,11 @@ class Paragraph:
 
     @property
     def pooled(self) -> str:
-        """The word before "logistic", for an event's model."""
+        """The word that goes before "logistic" in the name of an event's model."""
         return "pooled " if self.over_time else ""
 
     def cite(self, *references: str) -> str:
-        """Their numbers in brackets, after a space."""
+        """Cite these works, and give their numbers in brackets, after a space."""
         self.cited += [
             reference for reference in references if reference and reference not in self.cited
         ]
@@ -72,5 +73,5 @@ def capitalised(text: str) -> str:
 
 
 def times_in_words(times: Iterable[float], clock: str) -> str:
-    """Such as "month 3, 6"."""
+    """Write some times with the name of their clock, such as "month 3, 6"."""
     return f"{clock} {listing((f'{time:.12g}' for time in sorted(set(times))), 5)}"

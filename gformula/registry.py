@@ -16,7 +16,7 @@ _BY_KIND: dict[str, Mapping[str, Named]] = {}
 
 
 class Registry(Mapping[str, Part]):
-    """Keeps the order in which parts were added."""
+    """The parts of one kind by name, in the order in which they were added."""
 
     def __init__(self, kind: str, parts: Iterable[Part]) -> None:
         self.kind = kind
@@ -44,7 +44,7 @@ class Registry(Mapping[str, Part]):
 
 
 def registered(kind: str) -> list[str]:
-    """The names of one kind, for a floor that lies below the parts and so cannot import them."""
+    """List the names of one kind of part, for a floor that lies below them and cannot import them."""
     return list(_BY_KIND[kind])
 
 

@@ -11,18 +11,23 @@ Sweep = Mapping[str, Sequence[float]]
 
 
 class RuleFamily(NamedTuple):
+    """The strategies that one pattern gives, with each combination of the swept numbers."""
+
     pattern: str  # the name as it was written
     swept: list[str]
     members: dict[str, tuple[float, ...]]  # by name, each one's values
 
 
 def placeholders(rule: Any) -> list[str]:
+    """List the names in braces that a rule, or a list of rules, holds."""
     if isinstance(rule, list | tuple):
         return [name for entry in rule for name in placeholders(entry)]
     return PLACEHOLDER.findall(rule) if isinstance(rule, str) else []
 
 
 def filled_name(pattern: str, values: Mapping[str, float]) -> str:
+    """Put these numbers in the place of their placeholders."""
+
     def written(found: re.Match[str]) -> str:
         return f"{values[found[1]]:.12g}" if found[1] in values else found[0]
 
@@ -42,6 +47,7 @@ def _filled_rule(rule: Any, values: Mapping[str, float]) -> Any:
 
 
 def families(strategies: Strategies, sweep: Sweep) -> list[RuleFamily]:
+    """Find the strategies whose names hold a swept number, with the members of each."""
     found = []
     for pattern in strategies:
         if swept := [name for name in dict.fromkeys(placeholders(pattern)) if name in sweep]:
@@ -54,7 +60,7 @@ def families(strategies: Strategies, sweep: Sweep) -> list[RuleFamily]:
 
 
 def every_strategy(strategies: Strategies, sweep: Sweep) -> dict[str, dict[str, Any]]:
-    """With each family's members in its place."""
+    """Give all the strategies, with each family's members in the place of its pattern."""
     by_pattern = {family.pattern: family for family in families(strategies, sweep)}
     every = {}
     for pattern, rules in strategies.items():

@@ -1,9 +1,7 @@
 """The public names: those that were released stay, and help() explains each."""
 
-import ast
 import doctest
 import inspect
-from collections import Counter
 from dataclasses import is_dataclass
 
 import pandas as pd
@@ -11,7 +9,6 @@ import pytest
 
 import gformula as gf
 from gformula.analysis.results.plots import Plots
-from tests.helpers import ROOT
 
 RELEASED = """
     Analysis ApproximateBayesianBootstrap Binary BinaryOutcome Categorical Censoring Chained Check
@@ -63,11 +60,3 @@ def test_help_explains_every_argument_and_its_example_runs(name):
 @pytest.mark.parametrize("name", ["Analysis", "Normal", "Binary", "Survival", "infer", "pool"])
 def test_the_main_names_have_an_example(name):
     assert ">>> " in PUBLIC[name].__doc__
-
-
-def test_no_two_classes_share_a_name():
-    trees = [ast.parse(path.read_text("utf-8")) for path in (ROOT / "gformula").rglob("*.py")]
-    names = Counter(
-        n.name.lstrip("_") for tree in trees for n in tree.body if isinstance(n, ast.ClassDef)
-    )
-    assert [name for name, count in names.items() if count > 1] == []

@@ -28,7 +28,11 @@ def with_bands(
     ratios: Array,
     limits: Array,
 ) -> pd.DataFrame:
-    """`intervals` has a row per method and quantity, and `curves` the quantities of each curve."""
+    """Add the limits of a simultaneous band to a table of intervals.
+
+    `intervals` has a row for each method and quantity. `curves` lists the positions of each curve's
+    quantities.
+    """
     working, tails = replicates.logged(ratios), {}
     for order in {method.order for method in methods}:
         draws, tails[order] = independent_draws(working, order), np.empty(len(ratios))
@@ -51,7 +55,10 @@ def with_bands(
 
 
 def _normal_limits(estimate: Array, half_width: Array, is_ratio: Array, bounds: Array) -> Array:
-    """A ratio's `half_width` is that of its log. A risk's limits are found as log odds."""
+    """Give limits that are symmetric on each quantity's own scale.
+
+    That is the log for a ratio, which `half_width` must be on, and the log odds for a risk.
+    """
     steps, is_risk = np.outer([-1, 1], half_width), (bounds[0] == 0) & (bounds[1] == 1)
     of_risk = expit(logit(estimate) + steps / (estimate * (1 - estimate)))
     others = np.where(is_risk, of_risk, estimate + steps)
@@ -59,14 +66,20 @@ def _normal_limits(estimate: Array, half_width: Array, is_ratio: Array, bounds: 
 
 
 def independent_draws(replicates: Replicates, order: str) -> Array:
-    """By draw and quantity. A method without resampling borrows another's, if there are any."""
+    """Give one independent estimate for each bootstrap sample, by sample and quantity.
+
+    A method that does not resample borrows another's samples, if there are any.
+    """
     if replicates.bootstrap_first.size and order != "impute_first":
         return group_moments(replicates.bootstrap_first)[1]
     return np.asarray(replicates.impute_first[succeeded(replicates.impute_first)])
 
 
 def critical_value(draws: Array, level: float) -> float:
-    """For draws by replicate and time. Without any it is Sidak's, which is never too small."""
+    """Find how many standard errors a band must span to hold along a whole curve.
+
+    `draws` is by replicate and time. Without any it is Sidak's value, which is never too small.
+    """
     pointwise = float(ndtri((1 + level) / 2))
     if len(draws) > 2:
         draws = draws[:, np.isfinite(draws).all(axis=0)]
@@ -81,7 +94,7 @@ def critical_value(draws: Array, level: float) -> float:
 
 
 def correlated_normals(draws: Array) -> Array:
-    """Standard ones with the correlations of these columns, with a row for each."""
+    """Draw standard normal numbers that are correlated as these columns are, with a row for each."""
     deviations = draws - draws.mean(axis=0)
     root = np.asarray(np.linalg.qr(deviations / np.linalg.norm(deviations, axis=0), mode="r"))
     count = int(np.clip(NUMBERS_DRAWN // draws.shape[1], LEAST_DRAWS, MOST_DRAWS))
@@ -90,5 +103,5 @@ def correlated_normals(draws: Array) -> Array:
 
 @lru_cache(maxsize=1)
 def _normals(rows: int, count: int) -> Array:
-    """Always the same, so that a band depends on the replicates alone."""
+    """Draw the same normal numbers every time, so that a band depends on the replicates alone."""
     return stream(0).standard_normal((rows, count))

@@ -21,7 +21,7 @@ QUIET_SECONDS = 2.0  # without a result, before looking whether any worker is le
 
 
 def connected(address: str) -> Any:
-    """A client, which closes as a context manager."""
+    """Connect to a Dask scheduler. The client closes as a context manager."""
     try:
         from distributed import Client
     except ImportError:
@@ -35,7 +35,7 @@ def connected(address: str) -> Any:
 
 
 def client_of_joblib() -> Any:
-    """The caller's own, within `joblib.parallel_config("dask")`. Otherwise None."""
+    """Give the caller's own Dask client, within `joblib.parallel_config("dask")`, or else None."""
     backend = joblib.parallel.get_active_backend()[0]
     return backend.client if type(backend).__name__ == "DaskDistributedBackend" else None
 
@@ -43,7 +43,10 @@ def client_of_joblib() -> Any:
 def map_on_cluster(
     client: Any, run_batch: Callable[..., Batch], payload: Array, batches: Sequence[Array]
 ) -> Iterator[Batch]:
-    """In any order. All are submitted at once, so that workers who join later have their share."""
+    """Run the batches on a cluster, and yield each as it finishes.
+
+    All are submitted at once, so that workers who join later have their share.
+    """
     _wait_for_a_worker(client)
     (shared,) = client.scatter([payload], broadcast=True, hash=False)
     futures = client.map(run_batch, [shared] * len(batches), list(batches), pure=False)

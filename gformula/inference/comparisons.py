@@ -15,7 +15,10 @@ ROUNDING = 1e-10  # of the estimates. Strategies that differ by less are the sam
 def differences(
     replicates: Replicates, ours: Array, theirs: Array, ratios: Array | bool = False
 ) -> Replicates:
-    """Between the quantities at these positions; or where flagged, their ratios."""
+    """Give the replicates of the differences between the quantities at these positions.
+
+    Those that `ratios` flags are divided instead.
+    """
     arrays = [getattr(replicates, order) for order in ORDERS]
     with np.errstate(all="ignore"):
         imputed, impute_first, bootstrap_first = (
@@ -27,7 +30,10 @@ def differences(
 
 
 def _moments(gaps: Replicates, method: IntervalMethod, level: float) -> tuple[Array, ...] | None:
-    """The estimates, their errors and degrees of freedom by this method, and independent draws."""
+    """Give the estimates, standard errors, degrees of freedom and independent draws by one method.
+
+    It is None where there are too few draws.
+    """
     if len(draws := independent_draws(gaps, method.order)) < FEWEST_DRAWS:
         return None
     with np.errstate(all="ignore"):
@@ -40,10 +46,10 @@ def _moments(gaps: Replicates, method: IntervalMethod, level: float) -> tuple[Ar
 def could_be_least(
     replicates: Replicates, places: Array, method: IntervalMethod, level: float, sign: int = 1
 ) -> Array:
-    """Which of these quantities, times `sign`, cannot be ruled out as the least.
+    """Flag those of these quantities, times `sign`, that cannot be ruled out as the least.
 
-    One is ruled out if its largest standardised excess over another is too large for the largest
-    of so many. So the set holds the true least with that confidence, whichever looks best.
+    One is ruled out if its largest standardised excess over another is too large for the largest of
+    so many. So the set holds the true least with that confidence, whichever looks best.
     """
     kept = np.ones(len(places), dtype=bool)
     size = np.nanmax(np.abs(replicates.imputed[:, places]), initial=0.0)
@@ -62,7 +68,10 @@ def could_be_least(
 
 
 def chance_if_all_zero(gaps: Replicates, method: IntervalMethod, level: float) -> float:
-    """The p-value of a Wald test, with Hotelling's allowance for an estimated covariance."""
+    """Test that all these quantities are zero, and give the p-value.
+
+    It is a Wald test, with Hotelling's allowance for an estimated covariance.
+    """
     if (moments := _moments(gaps, method, level)) is None:
         return np.nan
     estimate, se, df, draws = moments

@@ -64,20 +64,24 @@ class DescribedMethod(IntervalMethod):
 
 
 def _usable(values: Array) -> Array:
+    """Give the replicates that did not fail, one to a row."""
     usable = succeeded(values)
     rows: Array = values.reshape(-1, values.shape[-1]) if usable.all() else values[usable]
     return rows
 
 
 def point_estimate(replicates: Replicates) -> Array:
-    """The mean over imputations of the original data, or failing that over all replicates."""
+    """Average over the imputations of the original data, or failing that over all replicates."""
     source = replicates.imputed if len(replicates.imputed) else replicates.bootstrap_first
     mean: Array = _usable(source).mean(axis=0)
     return mean
 
 
 def group_moments(values: Array) -> tuple[Array, Array, Array]:
-    """Size, mean and sum of squares of each group (first axis) that has any replicate."""
+    """Give the size, mean and sum of squares of each group that has any replicate.
+
+    The groups lie along the first axis.
+    """
     usable = succeeded(values)
     if not usable.all():
         values, usable = values[usable.any(axis=1)], usable[usable.any(axis=1)]
@@ -88,6 +92,7 @@ def group_moments(values: Array) -> tuple[Array, Array, Array]:
 
 
 def _percentile(estimate: Array, draws: Array, level: float) -> Interval:
+    """Take the interval between two quantiles of these draws."""
     ordered = np.sort(np.ascontiguousarray(draws.T))
     # R's default quantiles. One sort is several times as fast as np.quantile here.
     places = np.array([1 - level, 1 + level]) / 2 * (len(draws) - 1)
@@ -105,12 +110,14 @@ def student(
     fmi: Array | None = None,
     warning: str = "",
 ) -> Interval:
+    """Give the symmetric interval from a variance, by Student's t."""
     se = np.sqrt(variance)
     half = stdtrit(np.minimum(df, 1e15), (1 + level) / 2) * se
     return Interval(estimate, estimate - half, estimate + half, se, df, fmi, warning)
 
 
 def rubins_rules(estimates: Array, within: Array, level: float, complete_df: float) -> Interval:
+    """Pool the estimates of several imputations, given their mean variance `within` one."""
     count = len(estimates)
     between = (1 + 1 / count) * estimates.var(axis=0, ddof=1) if count > 1 else 0 * within
     total = within + between
@@ -124,6 +131,7 @@ def rubins_rules(estimates: Array, within: Array, level: float, complete_df: flo
 
 
 def rubin(replicates: Replicates, level: float) -> Interval:
+    """Pool the imputations by Rubin's rules, with the estimator's own variances."""
     assert replicates.variances is not None
     usable = succeeded(replicates.imputed)
     within = replicates.variances[usable].mean(axis=0)
@@ -131,22 +139,26 @@ def rubin(replicates: Replicates, level: float) -> Interval:
 
 
 def mi_boot(replicates: Replicates, level: float) -> Interval:
+    """Pool the imputations by Rubin's rules, with each one's bootstrap variance."""
     sizes, _, squares = group_moments(replicates.impute_first)
     within = squares.sum(axis=0) / (sizes - 1).sum()
     return rubins_rules(_usable(replicates.imputed), within, level, np.inf)
 
 
 def mi_boot_pooled(replicates: Replicates, level: float) -> Interval:
+    """Take percentiles of all the bootstrap samples of all the imputations."""
     return _percentile(point_estimate(replicates), _usable(replicates.impute_first), level)
 
 
 def boot_mi(replicates: Replicates, level: float) -> Interval:
+    """Take percentiles of the bootstrap samples' means over their imputations."""
     return _percentile(
         point_estimate(replicates), group_moments(replicates.bootstrap_first)[1], level
     )
 
 
 def boot_mi_pooled(replicates: Replicates, level: float) -> Interval:
+    """Take percentiles of all the imputations of all the bootstrap samples."""
     return _percentile(point_estimate(replicates), _usable(replicates.bootstrap_first), level)
 
 
@@ -157,7 +169,10 @@ def boot_mi_t(replicates: Replicates, level: float) -> Interval:
 
 
 def von_hippel(replicates: Replicates, level: float) -> Interval:
-    """Written with unweighted means, so that a failed replicate costs only itself."""
+    """Estimate the variance by a one-way analysis of the imputations within bootstrap samples.
+
+    It uses unweighted means, so that a failed replicate costs only itself.
+    """
     sizes, means, squares = group_moments(replicates.bootstrap_first)
     samples, within_df = len(means), (sizes - 1).sum()
     among = means.var(axis=0, ddof=1)  # MSB / M

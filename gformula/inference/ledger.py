@@ -16,6 +16,8 @@ MOST_FAILED = 0.05
 
 
 class Ledger:
+    """The values of a job's replicates so far, by order, with the cause of each failure."""
+
     unit = "replicates"  # on the progress bar
 
     def __init__(self, shapes: Sequence[tuple[int, int]], names: tuple[str, ...]) -> None:
@@ -24,7 +26,6 @@ class Ledger:
         self.values = [np.full((*shape, len(names)), np.nan) for shape in shapes]
         self.variances = np.full((shapes[0][0], len(names)), np.nan)
         self.causes: dict[Key, str] = {}
-        self.replaces_earlier = False  # saved replicates, of another revision
 
     def add(self, batch: Batch) -> None:
         """Record the replicates that this run needs; a saved batch may hold others too."""
@@ -40,7 +41,7 @@ class Ledger:
                     self.causes[Key(*batch.keys[row].tolist())] = batch.causes[row]
 
     def remaining(self) -> Array:
-        """The keys still to do, with the slower orders first."""
+        """List the keys of the replicates that are still to do, with the slower orders first."""
         keys = []
         for order in (IMPUTED, BOOTSTRAP_FIRST, IMPUTE_FIRST):
             positions = np.argwhere(~self.done[order])
@@ -48,6 +49,7 @@ class Ledger:
         return np.concatenate(keys)
 
     def check_failures(self) -> None:
+        """Stop the run once so many replicates have failed that no interval could be trusted."""
         for order, done in enumerate(self.done):
             causes = Counter(cause for key, cause in self.causes.items() if key.order == order)
             if causes.total() > MOST_FAILED * done.size:
@@ -60,6 +62,7 @@ class Ledger:
                 )
 
     def failures(self) -> pd.DataFrame:
+        """Tabulate the failed replicates by their order and cause."""
         tally = Counter((ORDERS[key.order], cause) for key, cause in sorted(self.causes.items()))
         rows = [
             (order, cause, count, self.done[ORDERS.index(order)].size)
@@ -70,12 +73,6 @@ class Ledger:
     def messages(self) -> Iterator[Message]:
         if self.causes:
             yield message("failed_replicates", self.failures_in_words(), about=self.unit)
-        if self.replaces_earlier:
-            yield message(
-                "execution",
-                "The saved replicates were from another version of gformula, whose fits could "
-                "differ, so they were computed again.",
-            )
 
     def failures_in_words(self) -> str:
         cause = Counter(cause for _, cause in sorted(self.causes.items())).most_common(1)[0][0]

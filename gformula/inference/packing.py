@@ -30,11 +30,17 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def pack(job: Job) -> Array:
-    """As one array, the job is shared between local workers and sent once to each remote one."""
+    """Turn a job into one array of bytes.
+
+    Local workers share that array, and each remote one is sent it once.
+    """
     content, shared = io.BytesIO(), list[memoryview]()
 
     def is_copied(buffer: pickle.PickleBuffer) -> bool:
-        """Workers only take subsamples from a large cohort, so they can all read one copy."""
+        """Whether each worker gets a copy of this buffer.
+
+        Workers only take subsamples from a large cohort, so there they can all read one copy.
+        """
         if job.data_sets.share == 1 or buffer.raw().nbytes < WORTH_SHARING:
             return True
         shared.append(buffer.raw())
@@ -55,12 +61,13 @@ def pack(job: Job) -> Array:
 
 
 def _starts(sizes: Array) -> list[int]:
-    """Of the list of sizes itself, of each part, and of what would follow."""
+    """Give where the list of sizes starts in the payload, then each part, and then its end."""
     rounded = -(-np.r_[sizes.nbytes, sizes[1:]] // ALIGNMENT) * ALIGNMENT
     return [0, *np.cumsum(rounded).tolist()]
 
 
 def unpack(payload: Array) -> Job:
+    """Turn the bytes from `pack` into a job again."""
     count = int(payload[: SIZES.itemsize].view(SIZES)[0])
     sizes = payload[: SIZES.itemsize * (count + 1)].view(SIZES)
     places = zip(_starts(sizes)[1:], sizes[1:].tolist(), strict=False)

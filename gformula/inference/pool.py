@@ -18,11 +18,12 @@ _waiting: list[threading.Thread] = []  # for what the workers do before any repl
 
 
 def workers_for(n_jobs: int) -> int:
-    """A negative number counts back from all cores."""
+    """Give the number of workers that `n_jobs` means. A negative one counts back from all cores."""
     return n_jobs if n_jobs > 0 else max(1, int(joblib.cpu_count()) + 1 + n_jobs)
 
 
 def parallel(n_jobs: int, remote: bool = False) -> Any:
+    """Make the joblib runner that yields each result as it finishes."""
     # A cluster gets everything at once, so that workers who join later have their share.
     queued = "all" if remote else "2*n_jobs"
     return joblib.Parallel(
@@ -35,7 +36,10 @@ def parallel(n_jobs: int, remote: bool = False) -> Any:
 
 
 def local_backend() -> Any:
-    """With the same settings, joblib hands back the same warm workers."""
+    """Choose the local worker processes, as a context manager.
+
+    The settings never vary, so that joblib hands back the same warm workers.
+    """
     _used.set()
     for thread in () if threading.current_thread() in _waiting else _waiting:
         thread.join()  # or the pool would be resized while at work
@@ -46,7 +50,7 @@ def local_backend() -> Any:
 def map_on_workers(
     function: Callable[[Any], Any], items: Iterable[Any], workers: int
 ) -> Iterator[Any]:
-    """In any order."""
+    """Apply a function to each item on the local workers, and give the results in any order."""
     if workers == 1:
         return map(function, items)
     with ending_as_interrupt(), local_backend():
@@ -85,7 +89,7 @@ def _in_the_background(tasks: list[Callable[[], None]]) -> None:
 
 
 def leave_to_a_worker(task: Callable[[], None]) -> None:
-    """For those that were started early. Nothing waits for it, and it may fail."""
+    """Give a task to a worker that was started early. Nothing waits for it, and it may fail."""
     _in_the_background([task])
 
 

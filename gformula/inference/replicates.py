@@ -35,7 +35,7 @@ class Replicates:
     complete_df: float = np.inf
 
     def select(self, bootstraps: int | None = None, imputations: int | None = None) -> "Replicates":
-        """What a run with fewer bootstrap samples or imputations would have given.
+        """Give what a run with fewer bootstrap samples or imputations would have given.
 
         Args:
             bootstraps: How many bootstrap samples to keep.
@@ -50,7 +50,7 @@ class Replicates:
         )
 
     def logged(self, ratios: Array) -> "Replicates":
-        """The same replicates with the flagged quantities on the log scale.
+        """Give the same replicates with the flagged quantities on the log scale.
 
         Args:
             ratios: A flag for each quantity.
@@ -68,7 +68,7 @@ class Replicates:
         return Replicates(self.names, variances=variances, complete_df=self.complete_df, **arrays)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row per replicate and quantity, in the layout that `pool` reads."""
+        """Give one row per replicate and quantity, in the layout that `pool` reads."""
         frames = []
         for order in ORDERS:
             values = getattr(self, order)
@@ -92,7 +92,7 @@ class Replicates:
 
     @classmethod
     def from_frame(cls, table: pd.DataFrame, complete_df: float = np.inf) -> "Replicates":
-        """The reverse of `to_frame`.
+        """Read replicates from a table in the layout that `to_frame` writes.
 
         Args:
             table: One row per replicate and quantity.
@@ -147,6 +147,7 @@ def _completed(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def of_quantities(replicates: Replicates, positions: Array) -> Replicates:
+    """Keep the replicates of the quantities at these positions alone."""
     variances = replicates.variances
     return replace(
         replicates,
@@ -157,7 +158,7 @@ def of_quantities(replicates: Replicates, positions: Array) -> Replicates:
 
 
 def succeeded(values: Array) -> Array:
-    """Which replicates did not fail."""
+    """Flag the replicates that did not fail. The last axis holds each one's quantities."""
     flags: Array = ~np.isnan(values[..., 0])
     if not flags.all():
         flags = np.asarray(~np.isnan(values).all(axis=-1))

@@ -26,6 +26,8 @@ RETRIES = 3
 
 @dataclass(frozen=True)
 class Execution:
+    """Where replicates are computed, on how many workers, and whether progress is shown."""
+
     n_jobs: int = -1
     scheduler: str | None = None
     progress: bool = False
@@ -52,12 +54,12 @@ class Execution:
 
     @property
     def warm_workers(self) -> int:
-        """For a little more work, which is not worth starting any."""
+        """How many workers are running already, for a little work that is not worth starting any."""
         return self.workers if are_warm() and not self.remote else 1
 
 
 def complete(job: Job, ledger: Ledger, execution: Execution, store: Store | None = None) -> None:
-    """Fill the ledger."""
+    """Compute the replicates that the ledger lacks, after taking any that the store holds."""
     from tqdm import tqdm
 
     if store:
@@ -91,6 +93,7 @@ def complete(job: Job, ledger: Ledger, execution: Execution, store: Store | None
 
 
 def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batch], None]) -> None:
+    """Share out the remaining replicates, and try again where a worker is lost."""
     # Beside subsamples, this process estimates the whole cohort, so that no worker needs room to.
     keeps_the_whole = job.data_sets.share < 1 and not execution.remote
 
@@ -140,9 +143,10 @@ def _work(job: Job, ledger: Ledger, execution: Execution, record: Callable[[Batc
 
 
 def _time_replicates(job: Job, remaining: Array, record: Callable[[Batch], None]) -> Array:
-    """The seconds that a replicate takes, by order. Where they are slow, one stands for all.
+    """Run a few replicates here, and give the seconds that one of each order takes.
 
-    The first of an order also loads code, and pays for what the next ones share.
+    Where they are slow, one stands for all. The first of an order also loads code, and pays for
+    what the next ones share.
     """
     resampled = [
         remaining[remaining[:, 0] == order][:2] for order in (BOOTSTRAP_FIRST, IMPUTE_FIRST)
@@ -159,7 +163,11 @@ def _time_replicates(job: Job, remaining: Array, record: Callable[[Batch], None]
 
 
 def _batches(keys: Array, sizes: Array) -> Iterator[Array]:
-    """Slow original-data estimates go alone, and a bootstrap sample's imputations together."""
+    """Divide the keys into batches of about `sizes`, which is by order.
+
+    Estimates of the original data are slow, and go alone. A bootstrap sample's imputations share
+    work, and go together.
+    """
     start = 0
     for stop in range(1, len(keys)):
         order, _, inner = keys[stop]

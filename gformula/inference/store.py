@@ -29,10 +29,12 @@ class Store:
     def __init__(self, folder: Path, overwrites: bool = False) -> None:
         """With `overwrites`, replicates that a job does not reproduce are removed, not refused."""
         self.folder, self.overwrites = folder, overwrites
-        self.convert: Callable[[Array], Array] | None = None  # saved values, to today's form
+        self.convert: Callable[[Array], Array] | None = (
+            None  # saved values, to this run's reference
+        )
 
     def files(self, pattern: str = SAVED) -> list[Path]:
-        """The merged one comes last."""
+        """List the store's files, with the merged one last."""
         found = [path for path in self.folder.glob("*") if re.fullmatch(pattern, path.name)]
         return sorted(filter(Path.is_file, found), key=lambda path: (path.name == MERGED, path))
 
@@ -44,12 +46,17 @@ class Store:
         write_atomically(self.folder / (name or f"{uuid.uuid4().hex}.npz"), buffer.getvalue())
 
     def load(self) -> list[Batch]:
-        """Every saved batch. One that is damaged is passed over, and so is computed again."""
+        """Load every saved batch. One that is damaged is passed over, and so is computed again."""
         batches = [batch for path in self.files() if (batch := _unpacked(read(path)))]
         return [_converted(batch, self.convert) for batch in batches] if self.convert else batches
 
+    def reusable(self) -> list[Batch]:
+        """Load the batches that a run may carry on from: those of today's revision."""
+        return [batch for batch in self.load() if batch.revision == REVISION]
+
     def restore(self, job: Job, ledger: Ledger) -> None:
-        batches = self.load()
+        """Enter the saved replicates in the ledger, once the job has reproduced some of them."""
+        batches = self.reusable()
         if not all(_reproduces(job, *saved) for saved in _one_of_each_order(batches)):
             if not self.overwrites:
                 raise InputError(
@@ -61,14 +68,11 @@ class Store:
                 remove(path)
             return
         for batch in batches:
-            if batch.revision == REVISION:
-                ledger.add(batch)
-            else:
-                ledger.replaces_earlier = True
+            ledger.add(batch)
 
     def consolidate(self) -> None:
-        paths = [*self.files(), *self.files(LEFT_OVER)]
-        batches = [batch for batch in self.load() if batch.revision == REVISION]
+        """Merge the batches into one file, and remove the others."""
+        paths, batches = [*self.files(), *self.files(LEFT_OVER)], self.reusable()
         keys, first = np.unique(
             np.concatenate([batch.keys for batch in batches]), axis=0, return_index=True
         )
@@ -82,7 +86,7 @@ class Store:
 
 
 def _converted(batch: Batch, convert: Callable[[Array], Array]) -> Batch:
-    """Variances cannot be converted, so the few replicates that have any are left to be redone."""
+    """Convert a batch's values, and leave out the few replicates whose variances would change."""
     values = convert(batch.values)
     is_changed = (values != batch.values) & ~(np.isnan(values) & np.isnan(batch.values))
     kept = np.flatnonzero(~(is_changed & np.isfinite(batch.variances)).any(axis=1))
@@ -91,7 +95,10 @@ def _converted(batch: Batch, convert: Callable[[Array], Array]) -> Batch:
 
 
 def _unpacked(content: bytes) -> Batch | None:
-    """None if it is damaged. Each array is read whole, so that its checksum is tested."""
+    """Read a batch from its file's bytes, or give None if they are damaged.
+
+    Each array is read whole, so that its checksum is tested.
+    """
     try:
         with uninterrupted(), zipfile.ZipFile(io.BytesIO(content)) as archive:
             saved = {
@@ -106,22 +113,26 @@ def _unpacked(content: bytes) -> Batch | None:
         return None
 
 
-def _reproduces(job: Job, key: Array, saved: Array, revision: int) -> bool:
-    """Redoing a replicate shows a changed function, library or generator, as no hash can."""
+def _reproduces(job: Job, key: Array, saved: Array) -> bool:
+    """Whether the job gives this saved replicate again.
+
+    That shows a changed function, library or generator, as no hash can.
+    """
     again = job.run(key[None]).values[0]
-    if revision != REVISION:  # today's may have further quantities, after those
-        again = again[: len(saved)]
     return len(saved) == len(again) and np.allclose(saved, again, 1e-7, 1e-12, equal_nan=True)
 
 
-def _one_of_each_order(batches: list[Batch]) -> list[tuple[Array, Array, int]]:
-    """Each order has streams of its own, and a failed replicate shows little."""
-    chosen: dict[int, tuple[Array, Array, int]] = {}
+def _one_of_each_order(batches: list[Batch]) -> list[tuple[Array, Array]]:
+    """Choose a replicate's key and values for each order, as each has streams of its own.
+
+    A failed replicate shows little, so one that succeeded is preferred.
+    """
+    chosen: dict[int, tuple[Array, Array]] = {}
     for batch in batches:
         succeeded = np.asarray(np.isfinite(batch.values).any(axis=1))
         for order in np.unique(batch.keys[:, 0]).tolist():
             rows = np.flatnonzero(batch.keys[:, 0] == order)
             row = rows[succeeded[rows].argmax()]
             if order not in chosen or succeeded[row]:
-                chosen[order] = batch.keys[row], batch.values[row], batch.revision
+                chosen[order] = batch.keys[row], batch.values[row]
     return list(chosen.values())

@@ -10,7 +10,13 @@ import pandas as pd
 from scipy.special import stdtr
 
 from gformula.errors import InputError, listing
-from gformula.inference.intervals import DescribedMethod, Interval, IntervalMethod, point_estimate
+from gformula.inference.intervals import (
+    INTERVALS,
+    DescribedMethod,
+    Interval,
+    IntervalMethod,
+    point_estimate,
+)
 from gformula.inference.replicates import Replicates, succeeded
 from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
@@ -32,7 +38,7 @@ def summarise(
     limits: Array | None = None,
     names_undefined: bool = True,
 ) -> tuple[pd.DataFrame, list[Message]]:
-    """One row per method and quantity.
+    """Tabulate each method's interval for each quantity, and give any advice on them.
 
     `limits` holds each quantity's least and greatest value. A caller that has better words for
     undefined quantities turns off `names_undefined`.
@@ -86,6 +92,30 @@ def summarise(
     return pd.DataFrame(table), messages
 
 
+def derived_table(
+    labels: pd.DataFrame,
+    replicates: Replicates,
+    methods: Sequence[IntervalMethod],
+    level: float,
+    ratios: Array | bool = False,
+    limits: Array | None = None,
+) -> pd.DataFrame:
+    """Give the labelled intervals of quantities that have no variances of their own.
+
+    Such are the differences between two estimates, for which Rubin's rules would need a
+    covariance. There is a row for each of the other methods and each row of `labels`.
+    """
+    methods = without_variances(methods)
+    ratios = np.broadcast_to(ratios, len(labels))
+    intervals, _ = summarise(replace(replicates, variances=None), methods, level, ratios, limits)
+    return pd.concat([pd.concat([labels] * len(methods), ignore_index=True), intervals], axis=1)
+
+
+def without_variances(methods: Sequence[IntervalMethod]) -> list[IntervalMethod]:
+    """Keep the methods that need no variances, or else give the estimates alone."""
+    return [method for method in methods if method.name != "rubin"] or [INTERVALS["none"]]
+
+
 def _require_replicates(method: IntervalMethod, replicates: Replicates) -> None:
     needed = getattr(replicates, method.order)
     if not succeeded(needed).any() or (
@@ -118,7 +148,8 @@ def _columns(interval: Interval, count: int) -> dict[str, Array]:
 
 
 def _monte_carlo_errors(method: IntervalMethod, replicates: Replicates, level: float) -> Array:
-    """Errors of the estimate and limits, due to the imputations and to the bootstrap samples.
+    """Estimate the errors of the estimate and limits that are due to the imputations, and to the
+    bootstrap samples.
 
     The jackknife leaves out groups of whichever replicates were drawn independently.
     """
@@ -194,7 +225,7 @@ def _needs(method: IntervalMethod, columns: dict[str, Array], errors: Array) -> 
 
 
 def _more_replicates(needs: list[_Need]) -> Message:
-    """One piece of advice for all the methods, which is enough for the neediest."""
+    """Advise how many more replicates to take: enough for the neediest of these methods."""
     methods, (share, _, setting) = joined([need.method for need in needs]), max(needs)
     if setting == "imputations":
         return message(

@@ -24,7 +24,7 @@ class WeightedSum:
     weights: Array
 
     def take(self, people: Array) -> "WeightedSum":
-        """A bootstrap sample whose positive and negative weights keep their totals."""
+        """Take a bootstrap sample, whose positive and negative weights keep their totals."""
         weights = self.weights[people]
         for sign in (1, -1):
             if total := self.weights[self.weights * sign > 0].sum():
@@ -37,7 +37,7 @@ class WeightedSum:
         return WeightedSum(self.x.take(people, 1), self.y[people], self.missing[people], weights)
 
     def impute(self, imputations: int, rng: np.random.Generator) -> Array:
-        """One row of values for the missing people per imputation."""
+        """Draw the missing people's values, with one row for each imputation."""
         solution = least_squares(self.x, self.y, 1.0 - self.missing)
         blanks = np.count_nonzero(self.missing)
         sd = np.sqrt(
@@ -61,6 +61,7 @@ def variance_estimates(
     level: float,
     rngs: list[np.random.Generator],
 ) -> tuple[dict[str, Interval], list[Message]]:
+    """Give the weighted sum's interval by each of these methods, and any messages."""
     draws = data.impute(imputations, rngs[0])
     estimates = data.estimates(draws)[:, None]
     completed = np.c_[np.tile(data.y[~data.missing], (imputations, 1)), draws]
@@ -110,7 +111,7 @@ def _kept(replicates: Array, messages: list[Message]) -> Array:
 
 
 def _covariance_with_complete_data(data: WeightedSum) -> float:
-    """Kim's term: cov(imputed-data estimate - complete-data estimate, complete-data estimate)."""
+    """Give Kim's term: the covariance of the complete-data estimate with the error of imputing."""
     solution = least_squares(data.x, data.y, 1.0 - data.missing)
     unseen = data.weights * data.missing
     shared = (data.x @ unseen) @ solve(solution.factor, data.x @ (data.weights - unseen))
@@ -119,9 +120,10 @@ def _covariance_with_complete_data(data: WeightedSum) -> float:
 
 
 def _bootstrap_totals(data: WeightedSum, bootstraps: int, rng: np.random.Generator) -> Array:
-    """Each sample's observed part and expected imputed part, at the original total weights.
+    """Give each bootstrap sample's observed part and expected imputed part.
 
-    Letting those totals vary would make the variance depend on where zero is on the y scale.
+    The total weights stay those of the original data. Letting them vary would make the variance
+    depend on where zero is on the y scale.
     """
     groups = [
         (part, weights)
@@ -142,7 +144,7 @@ def _bootstrap_totals(data: WeightedSum, bootstraps: int, rng: np.random.Generat
 
 
 def _m_plus_b(data: WeightedSum, totals: Array, v1: Array, estimates: Array) -> tuple[Array, Array]:
-    """The paper's variance and its degrees of freedom, in the paper's numbering."""
+    """Give the M + B variance and its degrees of freedom. The terms have the paper's numbers."""
     (v6, covariance), (_, v3) = np.cov(totals.T)
     v2 = estimates.var(axis=0, ddof=1) / len(estimates)
     v5 = v6 + v3 + 2 * covariance

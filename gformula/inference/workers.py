@@ -33,7 +33,7 @@ def _thread_pools() -> Any:
 
 
 def one_thread() -> AbstractContextManager[Any]:
-    """One BLAS thread: no oversubscription, and the same sums on any number of workers."""
+    """Hold BLAS to one thread, so that sums are the same on any number of workers."""
     limit: AbstractContextManager[Any] = _thread_pools().limit(limits=1)
     return limit
 
@@ -58,6 +58,7 @@ def _run_batch(token: str, payload: Array, keys: Array) -> Batch:
 def run_on_workers(
     job: Job, batches: Sequence[Array], n_jobs: int, scheduler: str | None, remote: bool
 ) -> Iterator[Batch]:
+    """Run the batches on local workers or on a cluster, and yield each as it finishes."""
     payload = pack(job)
     run_batch = partial(_run_batch, f"{uuid.uuid4().hex}-{__version__}")
     if scheduler:
@@ -75,7 +76,9 @@ def run_on_workers(
 
 
 def _in_rounds(calls: list[Any], n_jobs: int) -> Iterator[Batch]:
-    """For a backend that returns results only all at once, so that they are still saved early."""
+    """Run a few batches at a time, so that they are saved early even by a backend that returns its
+    results all at once.
+    """
     size = BATCHES_IN_A_ROUND * joblib.effective_n_jobs(n_jobs)
     with joblib.Parallel(n_jobs, batch_size=1, max_nbytes="100K") as in_one_round:
         for start in range(0, len(calls), size):
@@ -83,6 +86,6 @@ def _in_rounds(calls: list[Any], n_jobs: int) -> Iterator[Batch]:
 
 
 def is_lost_worker(error: BaseException) -> bool:
-    """By name, as Dask need not be installed."""
+    """Whether this error means that a worker died. It goes by name, as Dask need not be installed."""
     lost = {"TerminatedWorkerError", "KilledWorker", "CancelledError", "CommClosedError"}
     return any(kind.__name__ in lost for kind in type(error).__mro__)

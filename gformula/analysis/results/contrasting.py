@@ -8,7 +8,7 @@ from gformula.estimators.cohort.contrasts import contrasts_from_levels
 from gformula.estimators.cohort.curves import Quantity
 from gformula.inference.intervals import INTERVALS
 from gformula.inference.replicates import ORDERS, Replicates
-from gformula.inference.summary import COLUMNS, summarise
+from gformula.inference.summary import COLUMNS, derived_table
 from gformula.measures import MEASURES
 from gformula.numerics.arrays import Array
 from gformula.reporting.view import View, pick
@@ -17,6 +17,7 @@ KEYS = ["estimator", "subgroup", "time", "variable"]
 
 
 def contrast_table(view: View, strategy: str, against: str) -> pd.DataFrame:
+    """Tabulate one strategy's contrasts against another, as rows of the estimates."""
     if pick("strategy", strategy, view.facts.strategies) == pick(
         "strategy", against, view.facts.strategies
     ):
@@ -51,13 +52,12 @@ def contrast_table(view: View, strategy: str, against: str) -> pd.DataFrame:
     replicates = Replicates(
         tuple(quantity.name for quantity in wanted), imputed, impute_first, bootstrap_first
     )
-    # Rubin's rules would need the covariance of the two, and a user's own method is not saved.
-    names = [name for name in view.facts.methods if name in INTERVALS and name != "rubin"]
-    methods = [INTERVALS[name] for name in names or ["none"]]
+    # A user's own method is not saved.
+    methods = [INTERVALS[name] for name in view.facts.methods if name in INTERVALS]
     ratios = np.array([quantity.is_ratio for quantity in wanted])
     limits = np.array([quantity.limits for quantity in wanted])
-    intervals = summarise(replicates, methods, view.manifest.level, ratios, limits)[0]
+    labels = pd.DataFrame(wanted)
+    table = derived_table(labels, replicates, methods, view.manifest.level, ratios, limits)
     # A risk of 0 or 1 has limits of its own, and replicates that do not vary.
-    intervals.loc[lacks_errors * len(methods), COLUMNS[1:]] = np.nan
-    table = pd.concat([pd.DataFrame(wanted * len(methods)), intervals], axis=1)
+    table.loc[np.resize(lacks_errors, len(table)), COLUMNS[1:]] = np.nan
     return table[[column for column in view.estimates if column in table]]

@@ -14,7 +14,7 @@ from gformula.spec.settings import Inference
 def stack_copies(
     data_sets: DataSets, to_frame: Callable[[Any], pd.DataFrame], imputations: int, bootstraps: int
 ) -> pd.DataFrame:
-    """The same data sets that a run with this seed analyses."""
+    """Stack the completed data sets that a run with this seed analyses, numbered as mice does."""
     Inference(imputations=imputations, bootstraps=bootstraps)
     if data_sets.imputer is None:
         raise InputError("nothing is missing, so there is nothing to impute.")

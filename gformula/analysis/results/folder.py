@@ -9,6 +9,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from gformula.analysis.results.earlier import upgraded
 from gformula.analysis.results.identity import as_json, without_choices_of_view
 from gformula.analysis.results.lock import sole_writer
 from gformula.analysis.results.written import WrittenFiles
@@ -48,8 +49,8 @@ def read_manifest(path: Path) -> Manifest:
     try:
         saved = json.loads(content)
         if (version := int(saved["format_version"])) <= FORMAT_VERSION:
-            return Manifest.model_validate(saved)
-    except (ValueError, KeyError, TypeError):
+            return Manifest.model_validate(upgraded(saved))
+    except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path / MANIFEST} is damaged or is not gformula's. {REPLACE}") from None
     raise InputError(f"{path} has format {version}, from a later gformula. Upgrade to read it.")
 
@@ -61,6 +62,8 @@ def file_of_table(name: str, manifest: Manifest) -> str:
 
 
 class Folder:
+    """A results folder that this run is writing to, and that may hold the user's files too."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.overwrites = False
@@ -70,7 +73,7 @@ class Folder:
         return Store(self.path / "replicates", self.overwrites)
 
     def store_for(self, variant: list[Any]) -> Store:
-        """The replicates of a variant of the analysis, such as one delta."""
+        """Give the store for the replicates of a variant of the analysis, such as one delta."""
         name = hashlib.sha256(repr(variant).encode()).hexdigest()[:VARIANT_DIGITS]
         return Store(self.store.folder / name, self.overwrites)
 
@@ -94,7 +97,7 @@ class Folder:
         write_atomically(self.path / MANIFEST, f"{text}\n".encode())
 
     def saved_seed(self) -> int | None:
-        """The seed to carry on with, where the analysis leaves it open."""
+        """Give the saved run's seed, to carry on with where the analysis names none."""
         saved = self._saved_manifest()
         return saved.seed if saved else None
 
@@ -124,20 +127,20 @@ class Folder:
         self.write_manifest(manifest)
 
     def _objection(self, saved: Manifest, manifest: Manifest) -> str:
-        """Why this run cannot carry on from the saved one, if it cannot."""
+        """Say why this run cannot carry on from the saved one, or nothing if it can."""
         if (saved.kind == "coverage") != (manifest.kind == "coverage"):
             held = "a coverage study" if saved.kind == "coverage" else "the results of a run"
             return f"{self.path} holds {held}."
         before, now = (
             without_choices_of_view(m.identity) | {"seed": m.seed} for m in (saved, manifest)
         )
-        changed = [key for key in now if (before.get(key) or None) != (now[key] or None)]
+        changed = [
+            key for key in now | before if (before.get(key) or None) != (now.get(key) or None)
+        ]
         if not changed:
             return ""
-        return (
-            f"{self.path} holds the results of another analysis: it differs in "
-            f"{', '.join(changed)}.{_other_imputer(before, now)}"
-        )
+        parts = ", ".join(changed)
+        return f"{self.path} holds the results of another analysis: it differs in {parts}."
 
     def _take_over(self, manifest: Manifest) -> None:
         """Remove our earlier results: all of them, or none if another program holds one."""
@@ -153,16 +156,6 @@ class Folder:
         for store in stores:
             with suppress(OSError):  # it stays if anything else is in it
                 store.folder.rmdir()
-
-
-def _other_imputer(before: dict[str, Any], now: dict[str, Any]) -> str:
-    """An unchanged file may mean another imputer than it did, as the default was "emb"."""
-    was, has = (
-        (identity.get("imputation") or {}).get("method", "emb") for identity in (before, now)
-    )
-    if (was, has) != ("emb", "joint") or before.get("data") != now["data"]:
-        return ""
-    return ' They were imputed by "emb": to carry on with them, set method = "emb" in [imputation].'
 
 
 @contextmanager

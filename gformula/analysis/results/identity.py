@@ -12,6 +12,7 @@ from gformula.numerics.arrays import Array
 
 
 def hash_arrays(*arrays: Array, text: str = "") -> str:
+    """Hash these arrays and this text, in the same way on every machine."""
     digest = hashlib.sha256(text.encode())
     for array in arrays:
         digest.update(str(array.shape).encode())
@@ -21,7 +22,7 @@ def hash_arrays(*arrays: Array, text: str = "") -> str:
 
 
 def describe_object(thing: Any) -> str:
-    """Stable text for a Python rule, learner or function. It is never read back as code."""
+    """Describe a Python rule, learner or function in stable text, which is never read back as code."""
     if isinstance(thing, CodeType):
         constants = [describe_object(constant) for constant in thing.co_consts]
         return hashlib.sha256(
@@ -38,7 +39,7 @@ def describe_object(thing: Any) -> str:
 
 
 def without_choices_of_view(identity: dict[str, Any]) -> dict[str, Any]:
-    """Without the keys whose change needs no new replicate."""
+    """Drop from an identity the keys whose change needs no new replicate."""
     spared = {"estimation": "reference", "outcome": "better"}
     return identity | {
         part: {name: value for name, value in identity[part].items() if name != key} or None

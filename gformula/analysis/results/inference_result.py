@@ -32,7 +32,7 @@ class InferenceResult(BaseResult):
         return around(Sorted.in_manifest(self._manifest), [self.table("text")])
 
     def table(self, format: str = "markdown") -> str:
-        """A table for a manuscript.
+        """Give the estimates as a table for a manuscript.
 
         Args:
             format: "markdown", "latex", "html" (for Word) or "text".
@@ -46,7 +46,7 @@ class InferenceResult(BaseResult):
         )
 
     def plot_distributions(self, ax: Axes | None = None, *, quantity: str | None = None) -> Axes:
-        """Each method's distribution with its interval.
+        """Draw each method's distribution with its interval.
 
         Args:
             ax: The axes to draw on. By default a new figure's.
@@ -55,7 +55,7 @@ class InferenceResult(BaseResult):
         return figures.plot_distributions(self._focus(quantity), figures.Canvas(ax))
 
     def plot_nested(self, axes: Any = None, *, quantity: str | None = None) -> list[Axes]:
-        """The distributions within each imputation and each bootstrap sample.
+        """Draw the distributions within each imputation and each bootstrap sample.
 
         Args:
             axes: The axes to draw on, one per panel. By default a new figure's.
@@ -64,7 +64,7 @@ class InferenceResult(BaseResult):
         return figures.plot_nested(self._focus(quantity), figures.Canvas(axes))
 
     def plot_imputed(self, axes: Any = None, *, variable: str | None = None) -> list[Axes]:
-        """Observed against imputed values.
+        """Draw observed against imputed values.
 
         Args:
             axes: The axes to draw on, one per panel. By default a new figure's.

@@ -22,6 +22,8 @@ def _kind(column: pd.Series) -> str:
 
 
 def table_to_csv(table: pd.DataFrame) -> str:
+    """Write a table as CSV, with no cell that a spreadsheet would run as a formula."""
+
     def guard(text: object) -> str:
         return f"'{text}" if str(text).startswith(FORMULA_STARTS) else str(text)
 
@@ -30,6 +32,7 @@ def table_to_csv(table: pd.DataFrame) -> str:
 
 
 def table_from_csv(path: Path, kinds: Mapping[str, str]) -> pd.DataFrame:
+    """Read a table from `table_to_csv` back exactly, given the type of each column."""
     try:
         texts = pd.read_csv(path, dtype=str, keep_default_na=False)
         # Python's own conversion reads a float back to the last bit.
@@ -54,7 +57,7 @@ def write_numbers(
     replicates: Replicates,
     manifest: Manifest,
 ) -> None:
-    """The manifest goes last, so that it never promises what is not there."""
+    """Save the tables and then the manifest, which so never promises what is not there."""
     files = {
         file_of_table(name, manifest): table_to_csv(table).encode()
         for name, table in tables.items()
@@ -80,6 +83,7 @@ def write_numbers(
 
 
 def read_numbers(path: Path) -> tuple[dict[str, pd.DataFrame], Replicates, Manifest]:
+    """Read the tables, replicates and manifest of a finished run."""
     manifest = read_manifest(path)
     if not (manifest.complete and manifest.replicates):
         raise InputError(f"the run in {path} has not finished. Run the same command to carry on.")

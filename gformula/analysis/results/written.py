@@ -5,22 +5,21 @@ import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from gformula.analysis.results.earlier import files_of_the_report
 from gformula.disk import read, remove, set_aside, write_atomically
 from gformula.errors import InputError, listing
 
 RECORD = ".written"  # a line for each file: its name, and after a tab the hash of its content
-ANY_CONTENT = ""  # in place of a hash, in the folders of versions 0.1 and 0.2
+ANY_CONTENT = ""  # in place of a hash that was not recorded
 # A record may have been e-mailed or damaged, so it counts only for names like these.
 WITHIN_THE_FOLDER = r"(\w+/)?\w[^/\\:]*"
-REPORT, REPORT_MARK = "report.html", "gformula run analysis.toml --out results"
-BESIDE_THE_REPORT = (
-    "summary.txt",
-    *(f"manuscript/{name}" for name in ("tables.md", "tables.tex", "tables.html", "methods.txt")),
-)
 
 
 class WrittenFiles:
-    """Names are relative to the folder. `in_manifest` serves where there is no record yet."""
+    """The files that we wrote, by their names within the folder, with the hash of each.
+
+    Where the folder has no record yet, the files `in_manifest` are taken to be ours.
+    """
 
     def __init__(self, folder: Path, in_manifest: Iterable[str]) -> None:
         self.folder = folder
@@ -28,13 +27,14 @@ class WrittenFiles:
             lines = read(folder / RECORD).decode("utf-8", "replace").splitlines()
             entries = [line.partition("\t")[::2] for line in lines]
         else:
-            entries = [(name, ANY_CONTENT) for name in (*in_manifest, *_in_report(folder))]
+            entries = [(name, ANY_CONTENT) for name in (*in_manifest, *files_of_the_report(folder))]
         self.hashes: dict[str, set[str]] = {}
         for name, digest in entries:
             if re.fullmatch(WITHIN_THE_FOLDER, name) and (folder / name).is_file():
                 self.hashes.setdefault(name, set()).add(digest)
 
     def is_as_written(self, name: str) -> bool:
+        """Whether we wrote this file, and nobody has edited it since."""
         known = self.hashes.get(name, set())
         return bool(known) and (ANY_CONTENT in known or _hash(read(self.folder / name)) in known)
 
@@ -75,15 +75,5 @@ class WrittenFiles:
 
 
 def _hash(content: bytes) -> str:
-    """Git on Windows changes the ends of lines, which is no edit."""
+    """Hash a file's content. Git on Windows changes the ends of lines, which is no edit."""
     return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()
-
-
-def _in_report(folder: Path) -> list[str]:
-    """Version 0.1 kept no record, but its report names each figure."""
-    page = read(folder / REPORT).decode("utf-8", "replace") if (folder / REPORT).is_file() else ""
-    if REPORT_MARK not in page:
-        return []
-    figures = re.findall(r"<code>(figures/\w+)</code></figcaption>", page)
-    drawn = [f"{name}.{kind}" for name in figures for kind in ("png", "pdf", "svg")]
-    return [REPORT, *BESIDE_THE_REPORT, *drawn]

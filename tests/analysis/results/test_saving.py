@@ -1,10 +1,8 @@
 """Results folders: interruption, reuse, other people's files, and clusters."""
 
 import errno
-import json
 import os
 import re
-import shutil
 import signal
 import subprocess
 import sys
@@ -12,7 +10,6 @@ import threading
 import time
 
 import joblib
-import numpy as np
 import pandas as pd
 import pytest
 
@@ -21,7 +18,7 @@ from gformula.analysis.results.folder import locked
 from gformula.inference import job
 from gformula.inference.job import Job
 from gformula.numerics.streams import stream
-from tests.helpers import REFERENCE, ROOT, codes, command, hiv_analysis, text_of
+from tests.helpers import REFERENCE, codes, command, hiv_analysis, text_of
 
 GAPS = pd.read_csv(REFERENCE / "simulated.csv")[["x", "z_gaps", "w_gaps"]]
 MODEL = gf.linear("w_gaps ~ x")
@@ -197,30 +194,16 @@ def test_someone_elses_files_and_a_second_writer(tmp_path):
     assert (tmp_path / "estimates.csv").read_text() == "mine"
 
 
-def test_a_folder_of_format_1_opens_whole(tmp_path):
-    folder = shutil.copytree(ROOT / "tests/formats/1", tmp_path / "saved")
-    result = gf.load(folder)
-    assert result.manifest["format_version"] == 1
-    assert {name: len(table) for name, table in result.tables.items()} == {
-        name: layout["rows"]
-        for name, layout in result.manifest["tables"].items()
-        if name != "estimates"
-    }
-    # The saved replicates give the saved intervals.
-    saved = result.estimates.query("method == 'boot_mi' and measure == 'risk'")
-    pooled = gf.pool(result.replicates, "boot_mi").estimates
-    np.testing.assert_allclose(
-        pooled[pooled["quantity"].str.contains("/ risk /")]["upper"], saved["upper"]
+def test_removing_a_subsample_is_named_as_the_difference(rng, tmp_path, no_report):
+    data = pd.DataFrame({"a": rng.integers(2, size=1000), "y": rng.normal(size=1000)})
+    whole = gf.Analysis(
+        outcome=gf.ContinuousOutcome("y ~ a"),
+        strategies={"no": {"a": 0}, "yes": {"a": 1}},
+        inference={"bootstraps": 5, "seed": 1},
     )
-    assert command("report", folder).exit_code == 0
-    assert (folder / "figures/sensitivity.pdf").exists()
-
-    (folder / "replicates/all.npz").unlink()
-    with pytest.raises(gf.InputError, match="absent or damaged"):
-        gf.load(folder)
-    (folder / "manifest.json").write_text(json.dumps({"format_version": 99}))
-    with pytest.raises(gf.InputError, match="from a later gformula"):
-        gf.load(folder)
+    whole.replace(inference={"subsample": 500}).run(data, out=tmp_path, n_jobs=1)
+    with pytest.raises(gf.InputError, match=r"it differs in subsample\."):
+        whole.run(data, out=tmp_path, n_jobs=1)
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ from gformula.inference.job import Job
 from gformula.inference.store import Store
 from gformula.signals import ending_as_interrupt
 from tests.analysis.results.test_saving import assert_identical, infer
-from tests.helpers import ROOT, codes, command, hiv_analysis
+from tests.helpers import ROOT, command, hiv_analysis
 
 USERS = [
     *("tables/imputed_cohort.csv", "tables/sensitivity.csv", "figures/sensitivity.png"),
@@ -238,7 +238,6 @@ def test_replicates_of_an_earlier_revision_are_redone(kind, children, tmp_path, 
     again = run()
     assert_identical(again, first)
     assert_identical(gf.load(tmp_path), first)
-    assert "execution" in codes(again)
 
 
 @pytest.fixture

@@ -12,9 +12,8 @@ from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.columns import show_number
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.inference import comparisons
-from gformula.inference.intervals import INTERVALS
 from gformula.inference.replicates import Replicates
-from gformula.inference.summary import summarise
+from gformula.inference.summary import derived_table
 from gformula.measures import MEASURES
 from gformula.messages import Message, message
 from gformula.reporting.view import by_preference
@@ -29,7 +28,7 @@ NOTABLE_GAP = 0.5  # of the smaller of the two estimates' standard errors
 
 
 def estimator_differences(prepared: Prepared, replicates: Replicates) -> pd.DataFrame:
-    """Each `estimator` less the one that it is set `against`. Empty where there is only one."""
+    """Tabulate each `estimator`'s estimates less those of the one that it is set `against`."""
     position = {
         quantity.name: place for place, quantity in enumerate(prepared.estimators.quantities)
     }
@@ -42,22 +41,16 @@ def estimator_differences(prepared: Prepared, replicates: Replicates) -> pd.Data
     if not pairs:
         return pd.DataFrame()
     ours, theirs = np.array([[position[quantity.name] for quantity in pair] for pair in pairs]).T
-    # Rubin's rules would need the two estimators' covariance.
-    methods = [method for method in prepared.schedule.methods if method.name != "rubin"]
-    methods = methods or [INTERVALS["none"]]
-    level, ratios = prepared.spec.inference.level, np.zeros(len(pairs), dtype=bool)
-    intervals = summarise(
-        comparisons.differences(replicates, ours, theirs), methods, level, ratios
-    )[0]
-    labels = [quantity._asdict() | {"against": other.estimator} for quantity, other in pairs]
-    table = pd.concat([pd.DataFrame(labels * len(methods)), intervals], axis=1)
+    labels = pd.DataFrame(one._asdict() | {"against": other.estimator} for one, other in pairs)
+    gaps = comparisons.differences(replicates, ours, theirs)
+    table = derived_table(labels, gaps, prepared.schedule.methods, prepared.spec.inference.level)
     return table[[KEYS[0], "against", *KEYS[1:], "estimate", "se", "lower", "upper", "df"]]
 
 
 def disagreements(
     prepared: Prepared, differences: pd.DataFrame, estimates: pd.DataFrame
 ) -> Iterator[Message]:
-    """Judged at the last time, for everyone, by the main interval."""
+    """Warn where estimators differ beyond chance: at the last time, for everyone."""
     if differences.empty or not prepared.schedule.bootstraps:
         return
     rows = differences[
@@ -81,7 +74,7 @@ def disagreements(
         return
     worst = rows.sort_values("chance").iloc[0]
     pairs = dict.fromkeys(zip(rows["against"], rows["estimator"], strict=True))
-    # Of a pair, one that rests on no single set of models is not the suspect.
+    # A doubly robust estimator names no models, as no single one can be blamed for it.
     suspects = [
         f"{ESTIMATORS[name].rests_on}, on which {name} rests"
         for name in dict.fromkeys(name for pair in pairs for name in pair)

@@ -23,7 +23,10 @@ LIMITS = ["lower", "upper"]
 def with_sparse_limits(
     table: pd.DataFrame, tally: Followers, level: float
 ) -> tuple[pd.DataFrame, list[Message]]:
-    """No sample of an arm without events has any, and some samples of one with few have none."""
+    """Give limits to the risks, and their contrasts, that have too few events for the bootstrap.
+
+    No sample of an arm without events has any, and some samples of one with few have none.
+    """
     measures = table["measure"].map(MEASURES)
     scales = measures.map(lambda measure: measure.scale if measure.of_risks else "").to_numpy()
     table, tiny = table.copy(), NO_EVENT / len(tally.data_sets.data)
@@ -58,7 +61,9 @@ def with_sparse_limits(
 def _certain_risks(
     table: pd.DataFrame, are_risks: Array, tiny: float, tally: Followers
 ) -> tuple[Array, Array]:
-    """Which rows have a risk of 0, and which of 1, or would but for a few imputed outcomes."""
+    """Flag the rows whose risk is 0, and those whose risk is 1, or would be but for a few imputed
+    outcomes.
+    """
     is_zero = are_risks & (table["upper"] < tiny).to_numpy()
     is_one = are_risks & (table["lower"] > 1 - tiny).to_numpy()
     outcome = tally.recorded.outcome
@@ -109,7 +114,7 @@ def _set_limits(table: pd.DataFrame, rows: Array, limits: Array) -> None:
 def _widen_differences(
     table: pd.DataFrame, rows: _RiskRows, differences: Array, reach: Array
 ) -> None:
-    """As Newcombe does, by adding the squares of the two risks' reaches."""
+    """Widen each difference by the reaches of its two risks, added in squares as Newcombe does."""
     added = reach[rows.of(differences, "strategy")] ** 2
     added += reach[rows.of(differences, "reference")][:, ::-1] ** 2
     differences, added = differences[added.any(axis=1)], added[added.any(axis=1)]
@@ -126,7 +131,10 @@ def _fill_ratios(
     tiny: float,
     level: float,
 ) -> Array:
-    """From the two risks. Returns the rows of the smaller ones, where that gave an interval."""
+    """Work out these ratios and their limits from the two risks.
+
+    It returns the rows of the smaller risks, where that gave an interval.
+    """
     ours, theirs = rows.of(ratios, "strategy"), rows.of(ratios, "reference")
     estimate, se, lower, upper, df = table[["estimate", "se", *LIMITS, "df"]].to_numpy(float).T
     risk, base = np.where(estimate[ours] < tiny, 0.0, estimate[ours]), estimate[theirs]
@@ -158,7 +166,7 @@ def _fill_ratios(
 
 
 def _least_ratio(risk: Array, lower: Array, base: Array, base_upper: Array) -> Array:
-    """Donner and Zou's lower limit for risk / base, from the limits of the two."""
+    """Give Donner and Zou's lower limit for risk / base, from the limits of the two."""
     room, product = np.maximum(lower * (2 * risk - lower), 0), risk * base
     root = np.sqrt(product**2 - room * base_upper * (2 * base - base_upper))
     return np.where(room > 0, room / (product + root), 0.0)

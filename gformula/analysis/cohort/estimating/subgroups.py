@@ -11,9 +11,8 @@ from gformula.analysis.cohort.estimating.tables import BANDS, ESTIMATE_COLUMNS
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.estimators.cohort.curves import Quantity
 from gformula.inference.comparisons import chance_if_all_zero, differences
-from gformula.inference.intervals import INTERVALS
 from gformula.inference.replicates import Replicates, of_quantities
-from gformula.inference.summary import summarise
+from gformula.inference.summary import derived_table, without_variances
 from gformula.measures import MEASURES
 from gformula.numerics.arrays import Array
 from gformula.plan.plan import Plan
@@ -23,7 +22,7 @@ UNCERTAINTY = ["se", "lower", "upper", "df", "p_value", "p_value_all"]
 
 
 def subgroup_sizes(followers: Followers) -> pd.DataFrame:
-    """In the first imputation, with the events by the last reported time."""
+    """Count each subgroup's people, and their events by the last time, in the first imputation."""
     plan, tally = followers.plan, followers.tally(NATURAL_COURSE)
     has_events = MEASURES[plan.outcome_kind.measure].of_risks
     events = tally.events[plan.reported[-1]] if has_events else np.nan
@@ -40,7 +39,7 @@ def subgroup_sizes(followers: Followers) -> pd.DataFrame:
 def subgroup_differences(
     prepared: Prepared, replicates: Replicates, estimates: pd.DataFrame
 ) -> pd.DataFrame:
-    """Each contrast in a `subgroup` less, or over, that in the first of its factor."""
+    """Tabulate each contrast in a `subgroup` less, or over, that in the first of its factor."""
     quantities = prepared.estimators.quantities
     if not (sets := _sets_to_compare(prepared.plan, quantities)):
         return pd.DataFrame()
@@ -48,15 +47,12 @@ def subgroup_differences(
     theirs = np.array([places[0] for places in sets for _ in places[1:]])
     ratios = np.array([quantities[place].is_ratio for place in ours])
     gaps = differences(replicates, ours, theirs, ratios)
-    # Rubin's rules would need the covariance of the two.
-    methods = [method for method in prepared.schedule.methods if method.name != "rubin"]
-    methods, level = methods or [INTERVALS["none"]], prepared.spec.inference.level
+    methods, level = without_variances(prepared.schedule.methods), prepared.spec.inference.level
     labels = pd.DataFrame(
         quantities[place]._asdict() | {"against": quantities[other].subgroup}
         for place, other in zip(ours, theirs, strict=True)
     )
-    intervals = summarise(gaps, methods, level, ratios)[0]
-    table = pd.concat([pd.concat([labels] * len(methods), ignore_index=True), intervals], axis=1)
+    table = derived_table(labels, gaps, methods, level, ratios)
     table["p_value"] = _p_values(table, np.tile(ratios, len(methods)), prepared.schedule.bootstraps)
 
     sizes = [len(places) - 1 for places in sets]
@@ -77,7 +73,7 @@ def subgroup_differences(
 
 
 def _sets_to_compare(plan: Plan, quantities: list[Quantity]) -> list[list[int]]:
-    """The positions of one contrast in each subgroup of one factor."""
+    """Group the quantities' positions: each set is one contrast, in the subgroups of one factor."""
     factors, sets = {group.label: group.text for group in plan.subgroups}, defaultdict(list)
     for place, quantity in enumerate(quantities):
         if quantity.reference and quantity.subgroup:
@@ -86,7 +82,7 @@ def _sets_to_compare(plan: Plan, quantities: list[Quantity]) -> list[list[int]]:
 
 
 def _p_values(table: pd.DataFrame, ratios: Array, bootstraps: int) -> pd.Series:
-    """A percentile interval has none, so there it comes from the standard error."""
+    """Give every row a p-value. A percentile interval has none, so it uses the standard error."""
     with np.errstate(all="ignore"):
         scores = np.where(ratios, np.log(table["estimate"]), table["estimate"]) / table["se"]
     return table["p_value"].fillna(2 * stdtr(max(bootstraps - 1, 1), -scores.abs()))

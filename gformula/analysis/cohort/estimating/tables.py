@@ -35,7 +35,7 @@ def intervals_of(
     methods: Sequence[IntervalMethod],
     level: float,
 ) -> tuple[pd.DataFrame, list[Message]]:
-    """One row per method and quantity, and any advice."""
+    """Tabulate each method's interval for each quantity, and give any advice."""
     return summarise(replicates, methods, level, *_scales(quantities), names_undefined=False)
 
 
@@ -47,7 +47,7 @@ def estimate_table(
     level: float,
     followers: Followers,
 ) -> tuple[pd.DataFrame, list[Message]]:
-    """The rows of `estimates.csv`, and any advice."""
+    """Make the rows of `estimates.csv`, and give any advice."""
     intervals, advice = intervals_of(quantities, replicates, methods, level)
     labels = pd.DataFrame(quantities)
     curves = labels.groupby(["estimator", "measure", "strategy", "subgroup", "variable"]).indices
@@ -65,14 +65,17 @@ def estimate_table(
 
 
 def _scales(quantities: Sequence[Quantity]) -> tuple[Array, Array]:
-    """Which are ratios, and each one's least and greatest value."""
+    """Give which quantities are ratios, and each one's least and greatest value."""
     return np.array([quantity.is_ratio for quantity in quantities]), np.array(
         [quantity.limits for quantity in quantities]
     )
 
 
 def _needed_to_treat(table: pd.DataFrame) -> pd.DataFrame:
-    """Limits that straddle no effect pass through infinity, so lower may then exceed upper."""
+    """Make the rows of the number needed to treat, from those of the risk difference.
+
+    Limits that straddle no effect pass through infinity, so lower may then exceed upper.
+    """
     differences = table[table["measure"] == "risk_difference"]
     prevented = -differences[["estimate", "lower", "upper", *BANDS]].replace(0.0, np.nan)
     kept = differences[[*KEYS, "interval_end", "variable", "p_value"]]
@@ -80,7 +83,7 @@ def _needed_to_treat(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_e_values(table: pd.DataFrame) -> pd.DataFrame:
-    """Of each risk ratio, and of the value within its interval that is nearest to 1."""
+    """Add the E-value of each risk ratio, and of the value in its interval that is nearest to 1."""
 
     def e_value(ratio: Array) -> Array:
         away = np.where(ratio > 0, np.maximum(ratio, 1 / ratio), np.nan)
@@ -98,6 +101,7 @@ def _with_e_values(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def observed_rows(plan: Plan, imputations: Sequence[Observed]) -> pd.DataFrame:
+    """Make the rows of the natural course as it was observed, averaged over the imputations."""
     curves = {plan.outcome_kind.measure: np.mean([o.outcome for o in imputations], axis=0)}
     if plan.competes:
         curves["competing_risk"] = np.mean([o.competing for o in imputations], axis=0)
