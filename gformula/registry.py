@@ -44,7 +44,7 @@ class Registry(Mapping[str, Part]):
 
 
 def registered(kind: str) -> list[str]:
-    """List the names of one kind of part, for a floor that lies below them and cannot import them."""
+    """List the names of one kind of part, for a floor that lies too low to import them."""
     return list(_BY_KIND[kind])
 
 

@@ -94,7 +94,7 @@ def critical_value(draws: Array, level: float) -> float:
 
 
 def correlated_normals(draws: Array) -> Array:
-    """Draw standard normal numbers that are correlated as these columns are, with a row for each."""
+    """Draw standard normal numbers, correlated as these columns are, with a row for each."""
     deviations = draws - draws.mean(axis=0)
     root = np.asarray(np.linalg.qr(deviations / np.linalg.norm(deviations, axis=0), mode="r"))
     count = int(np.clip(NUMBERS_DRAWN // draws.shape[1], LEAST_DRAWS, MOST_DRAWS))

@@ -54,7 +54,7 @@ class Execution:
 
     @property
     def warm_workers(self) -> int:
-        """How many workers are running already, for a little work that is not worth starting any."""
+        """How many workers are running already, for work that is not worth starting any."""
         return self.workers if are_warm() and not self.remote else 1
 
 

@@ -86,6 +86,6 @@ def _in_rounds(calls: list[Any], n_jobs: int) -> Iterator[Batch]:
 
 
 def is_lost_worker(error: BaseException) -> bool:
-    """Whether this error means that a worker died. It goes by name, as Dask need not be installed."""
+    """Whether this error means that a worker died. It goes by name, as Dask may be absent."""
     lost = {"TerminatedWorkerError", "KilledWorker", "CancelledError", "CommClosedError"}
     return any(kind.__name__ in lost for kind in type(error).__mro__)

@@ -22,7 +22,7 @@ def hash_arrays(*arrays: Array, text: str = "") -> str:
 
 
 def describe_object(thing: Any) -> str:
-    """Describe a Python rule, learner or function in stable text, which is never read back as code."""
+    """Describe a Python rule, learner or function in stable text, which is never run."""
     if isinstance(thing, CodeType):
         constants = [describe_object(constant) for constant in thing.co_consts]
         return hashlib.sha256(
