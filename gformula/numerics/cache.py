@@ -25,47 +25,43 @@ LAST_USED = "last-used"
 UNUSED_SECONDS = 30 * 86400  # after which another version's folder is removed
 
 
-def with_cache(compile_lazily: Callable[[bool], Any]) -> Any:
-    """The numba function that `compile_lazily(cache)` gives, with a cache if it can have ours."""
-    if folder := cache_folder():
-        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-        try:
-            function = compile_lazily(True)
-            if Path(function.stats.cache_path).is_relative_to(folder):
-                function._cache = _Forgiving(function._cache)  # private, and so within the try
-                return function
-        except (AttributeError, OSError, RuntimeError):
-            pass
-        finally:
-            numba.config.CACHE_DIR = usual
-    return compile_lazily(False)
+def compile_cached(
+    function: Callable[..., Any], types: tuple[Any, ...], options: dict[str, Any]
+) -> Any:
+    """Compile a function for these types of argument, or load it from the cache.
+
+    Each version has a folder of its own, because two workers that saved different versions at once
+    could otherwise choose the same file. After any fault, such as a damaged file or a full disk,
+    that folder is made afresh. After a second, the function is compiled without it.
+    """
+    if root := cache_folder():
+        version = f"{function.__module__} {function.__qualname__} {types}"
+        folder = root / hashlib.sha256(version.encode()).hexdigest()[:DIGITS]
+        for _ in range(2):
+            try:
+                folder.mkdir(exist_ok=True)
+                loop = _cached_in(folder, function, options)
+                loop.compile(types)
+                return loop
+            except Exception:
+                shutil.rmtree(folder, ignore_errors=True)
+    return numba.njit(**options)(function)
 
 
-class _Forgiving:
-    """numba's cache of one function, which passes over a full disk or a damaged file."""
-
-    def __init__(self, strict: Any) -> None:
-        self.strict = strict
-
-    def load_overload(self, arguments: Any, context: Any) -> Any:
-        try:
-            found = self.strict.load_overload(arguments, context)
-            # Two workers that save versions for different types at once may choose the same file.
-            return found if found and found.signature.args == tuple(arguments) else None
-        except Exception:
-            with suppress(Exception):
-                self.strict.flush()  # so that it can be saved afresh
-            return None
-
-    def save_overload(self, *compiled: Any) -> None:
-        with suppress(Exception):
-            self.strict.save_overload(*compiled)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.strict, name)
+def _cached_in(folder: Path, function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """Return the function, not yet compiled, with its cache in this folder and nowhere else."""
+    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        loop = numba.njit(cache=True, **options)(function)
+    finally:
+        numba.config.CACHE_DIR = usual
+    if not Path(loop.stats.cache_path).is_relative_to(folder):  # numba fell back on another place
+        raise PermissionError(folder)
+    return loop
 
 
 def sources_hash() -> str:
+    """Return a short name for the package's sources and for what else shapes the compiled code."""
     digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
     for path in sorted(PACKAGE.rglob("*.py")):
         digest.update(path.relative_to(PACKAGE).as_posix().encode() + b"\0" + path.read_bytes())
@@ -74,7 +70,10 @@ def sources_hash() -> str:
 
 @cache
 def cache_folder() -> Path | None:
-    """The first that can be written to. numba's own trial can take hours to fail on Windows."""
+    """Return the folder for this state of the sources, in the first place that can be written to.
+
+    We try each place ourselves, as numba's own attempt can take hours to fail on Windows.
+    """
     with suppress(OSError):
         name = sources_hash()
         for root in _roots():
@@ -87,12 +86,16 @@ def cache_folder() -> Path | None:
 
 
 def cache_is_empty() -> bool:
-    """False without a folder, as no other process could then fill it."""
+    """Return whether most of the loops are still to be compiled and saved.
+
+    It is False without a folder, as no other process could then fill it.
+    """
     folder = cache_folder()
     return folder is not None and len(list(folder.rglob("*.nbi"))) < FEW_FUNCTIONS
 
 
 def _roots() -> Iterator[Path]:
+    """Yield the places where the cache may go, the best first."""
     if chosen := numba.config.CACHE_DIR:
         yield Path(chosen, "gformula").absolute()
     with suppress(KeyError, RuntimeError):  # there is no home folder
@@ -102,7 +105,10 @@ def _roots() -> Iterator[Path]:
 
 
 def _in_temporary_folder() -> Path:
-    """The cache holds code, so nobody else may have made the folder or be able to write to it."""
+    """Make a folder for the cache among the temporary files.
+
+    The cache holds code, so nobody else may have made the folder or be able to write to it.
+    """
     user = os.getuid() if hasattr(os, "getuid") else None
     folder = Path(tempfile.gettempdir(), f"gformula-cache-{user}")
     folder.mkdir(mode=0o700, exist_ok=True)
@@ -113,6 +119,7 @@ def _in_temporary_folder() -> Path:
 
 
 def _remove_unused(root: Path) -> None:
+    """Remove the compiled code of versions that have not been run for a month."""
     for mark in root.glob(f"{'[0-9a-f]' * DIGITS}/{LAST_USED}"):
         with suppress(OSError):
             if time.time() - mark.stat().st_mtime > UNUSED_SECONDS:

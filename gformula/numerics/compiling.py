@@ -1,37 +1,50 @@
-"""The decorators for compiled loops."""
+"""The decorator that compiles a loop to machine code, with numba."""
 
 from collections.abc import Callable
+from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.extending import overload
 
-from gformula.numerics.cache import with_cache
-from gformula.numerics.whole_loops import Loop
+from gformula.numerics.cache import compile_cached
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+OPTIONS = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
 
 def compiled(function: Function) -> Function:
-    """Compile on first use, and cache on disk if that can be done anywhere.
+    """Compile a function when it is first called with each combination of types.
 
-    Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
+    Python and other compiled functions may both call it, with every argument by position. Sums may
+    be reordered so that they vectorise; NaN and infinity keep their meaning. Compiling is a step
+    apart from calling, so that a fault of the cache is never mistaken for one of the function.
     """
-    return _compiled(function)
-
-
-def inlined(function: Function) -> Function:
-    """As `compiled`, for a step so short that calling it would cost as much as doing it."""
-    return _compiled(function, forceinline=True)
-
-
-def _compiled(function: Function, **options: bool) -> Function:
     if numba.config.DISABLE_JIT:
         return function
+    versions: dict[object, Callable[..., Any]] = {}
 
-    def compile_lazily(cache: bool) -> Loop:
-        loop = Loop(function, fastmath={"reassoc", "contract"}, error_model="numpy", **options)
-        if cache:
-            loop.enable_caching()
-        return loop
+    @cache
+    def version_for(types: tuple[Any, ...]) -> Any:
+        return compile_cached(function, types, OPTIONS)
 
-    return cast(Function, with_cache(compile_lazily))
+    @wraps(function)
+    def loop(*arguments: Any) -> Any:
+        kinds = _kinds(arguments)
+        if kinds not in versions:
+            versions[kinds] = version_for(tuple(map(numba.typeof, arguments)))
+        return versions[kinds](*arguments)
+
+    # A compiled caller gets a copy of its own, so its sums do not depend on what else is loaded.
+    overload(loop, OPTIONS | {"forceinline": True}, strict=False)(lambda *_: function)
+    return cast(Function, loop)
+
+
+def _kinds(value: Any) -> object:
+    """Return a key that tells numba's types apart, many times faster than `numba.typeof`."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    if isinstance(value, tuple):
+        return type(value), *map(_kinds, value)
+    return type(value)

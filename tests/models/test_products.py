@@ -1,4 +1,4 @@
-"""The vectorised loops against NumPy, at the sizes where their lanes and chunks end."""
+"""The vectorised loops against NumPy, at the sizes where their vectors and chunks end."""
 
 import numpy as np
 import pytest
@@ -42,11 +42,9 @@ def test_sums_over_observations_are_those_of_numpy(layout):
                 np.testing.assert_allclose(ours, numpys, rtol=1e-11, atol=1e-11)
 
 
-def test_exp_and_log_are_those_of_numpy_over_their_whole_ranges():
+def test_exp_is_that_of_numpy_over_its_whole_range():
     powers = np.linspace(-36, 36, 5001)
     np.testing.assert_allclose(list(map(elementary.exp, powers)), np.exp(powers), rtol=1e-14)
-    values = np.r_[np.geomspace(1e-300, 1e300, 5001), np.linspace(0.5, 2, 3001)]
-    np.testing.assert_allclose(list(map(elementary.log, values)), np.log(values), rtol=1e-14)
 
 
 def test_extreme_log_odds_stay_inside_zero_and_one_and_undefined_ones_stay_undefined():

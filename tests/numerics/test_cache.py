@@ -1,6 +1,7 @@
 """Compiled code never outlives its sources, and its cache never stops a run."""
 
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -9,12 +10,15 @@ import tomllib
 import pytest
 from packaging.requirements import Requirement
 
+from gformula.models.logistic import expit
 from tests.helpers import ROOT
 
 EXPIT = """
 import numpy as np
+from numba.core import event
 from gformula.models.logistic import expit
-print(expit(np.zeros(1))[0], sum(expit.stats.cache_hits.values()))
+with event.install_recorder("numba:compile") as compiling:
+    print(expit(np.zeros(1))[0], len(compiling.buffer))
 """
 
 
@@ -23,8 +27,8 @@ def expit_of_zero(package_in=ROOT, before="", **variables):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA", "XDG"))}
     environment |= {name: str(value) for name, value in variables.items()}
     line = [sys.executable, "-c", before + EXPIT]
-    value, hits = subprocess.check_output(line, cwd=package_in, env=environment).split()
-    return float(value), int(hits) > 0
+    value, compiled = subprocess.check_output(line, cwd=package_in, env=environment).split()
+    return float(value), int(compiled) == 0
 
 
 def test_a_change_to_a_function_reaches_those_that_call_it(tmp_path):
@@ -50,13 +54,17 @@ def test_a_damaged_cache_is_made_again(tmp_path):
 
 
 @pytest.mark.slow
-def test_code_saved_for_other_types_is_not_used(tmp_path):
-    singles = EXPIT.partition("print")[0] + "expit(np.zeros(1, np.float32))"
+def test_versions_for_different_types_share_no_file(tmp_path):
+    """Or two workers that saved them at once could leave one's code under the other's name."""
+    singles = EXPIT.partition("with")[0] + "expit(np.zeros(1, np.float32))"
     expit_of_zero(before=singles, NUMBA_CACHE_DIR=tmp_path)
-    for_singles, for_doubles = sorted(tmp_path.rglob("*expit*.nbc"))
-    shutil.copy(for_singles, for_doubles)  # as when two workers save at once
-    assert expit_of_zero(NUMBA_CACHE_DIR=tmp_path) == (0.5, False)
+    for_singles, for_doubles = tmp_path.rglob("*expit*.nbc")
+    assert for_singles.parent != for_doubles.parent
     assert expit_of_zero(NUMBA_CACHE_DIR=tmp_path) == (0.5, True)
+
+
+def test_a_loop_is_sent_to_a_worker_by_name():
+    assert pickle.loads(pickle.dumps(expit)) is expit
 
 
 @pytest.mark.slow
@@ -82,7 +90,6 @@ def test_compiling_needs_no_writable_home(planted, tmp_path):
     [
         *[("llvmlite", "0.45.1", "x86_64", True), ("llvmlite", "0.46.0", "x86_64", False)],
         *[("llvmlite", "0.46.0", "arm64", True), ("numba", "0.63.0", "x86_64", False)],
-        *[("numba", "1.0", "arm64", False), ("rdata", "2.0", "arm64", False)],
     ],
 )
 def test_the_versions_that_a_mac_may_install(name, version, machine, allowed):

@@ -3,8 +3,7 @@
 import numpy as np
 
 from gformula.imputation.normal.conditioning import condition_on, conditioning_for, fill_means
-from gformula.imputation.normal.padded import ROWS_AT_ONCE
-from gformula.imputation.normal.patterns import Patterns, copy_observed
+from gformula.imputation.normal.patterns import ROWS_AT_ONCE, Patterns, copy_observed
 from gformula.models.algebra import cholesky
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
@@ -63,7 +62,7 @@ def _draw(
             for row, observation in enumerate(observations):
                 fill_means(given, count, chunk, row)
                 for a in range(needed):
-                    drawn, variable = means[0, a], absent[a]
+                    drawn, variable = means[a], absent[a]
                     for b in range(a + 1):
                         drawn += lower[a, b] * noise[used + b]
                     z[variable, observation] = min(

@@ -7,16 +7,17 @@ import numpy as np
 from gformula.errors import FitError
 from gformula.imputation.normal.conditioning import (
     Conditioning,
+    add_row,
     condition_on,
     conditioning_for,
+    dot_rows,
     fill_means,
 )
-from gformula.imputation.normal.padded import add_product, add_row, clear_row, dot_rows
 from gformula.imputation.normal.patterns import Patterns
 from gformula.imputation.normal.summary import NO_PRODUCT, Summary, summarise
 from gformula.models.algebra import cholesky, invert
 from gformula.numerics.arrays import Array
-from gformula.numerics.compiling import compiled, inlined
+from gformula.numerics.compiling import compiled
 
 TOLERANCE = 1e-4  # the largest change in a standardised moment, as in Amelia
 MAX_ITERATIONS = 2000
@@ -83,7 +84,7 @@ def _iterate(
     return moments, precision, seen, 0
 
 
-@inlined
+@compiled
 def _expected_products(summary: Summary, missing: Array, precision: Array) -> Array:
     """What the missing values add to the cross-products, in expectation, is this plus its
     transpose."""
@@ -106,7 +107,7 @@ def _expected_products(summary: Summary, missing: Array, precision: Array) -> Ar
     return half
 
 
-@inlined
+@compiled
 def _add_observation(
     given: Conditioning, count: int, rows: Array, row: int, weight: float, half: Array
 ) -> None:
@@ -114,13 +115,13 @@ def _add_observation(
     fill_means(given, count, rows, row)
     _, absent, _, means = given
     for a in range(count):
-        weighted = weight * means[0, a]
+        weighted = weight * means[a]
         add_row(half, absent[a], weighted, rows, row, len(half))
         for b in range(a + 1):
-            _add_between(half, absent, a, b, weighted * means[0, b])
+            _add_between(half, absent, a, b, weighted * means[b])
 
 
-@inlined
+@compiled
 def _add_pattern(
     given: Conditioning, count: int, product: Array, slopes: Array, filled: Array, half: Array
 ) -> None:
@@ -128,19 +129,17 @@ def _add_pattern(
     precision, absent, covariance, _ = given
     width = len(half)
     for a in range(count):
-        clear_row(filled, a)
-        clear_row(slopes, a)
+        slopes[a] = 0.0
         for b in range(count):
             add_row(slopes, a, -covariance[a, b], precision, absent[b], width)
-    for a in range(0, count, 4):
-        add_product(slopes, product, width, a, width, filled)
+    np.dot(slopes[:count], product, filled[:count])
     for a in range(count):
         add_row(half, absent[a], 1.0, filled, a, width)
         for b in range(a + 1):
             _add_between(half, absent, a, b, dot_rows(filled, a, slopes, b))
 
 
-@inlined
+@compiled
 def _add_between(half: Array, absent: Array, a: int, b: int, product: float) -> None:
     """Of two missing variables. The transpose will count the diagonal again."""
     half[np.uintp(absent[a]), np.uintp(absent[b])] += product / 2 if a == b else product

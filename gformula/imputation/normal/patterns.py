@@ -7,6 +7,8 @@ import numpy as np
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
 
+ROWS_AT_ONCE = 128  # so that they stay in the fastest cache
+
 
 class Patterns(NamedTuple):
     order: Array  # the observations, pattern by pattern

@@ -4,20 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.imputation.normal.padded import ROWS_AT_ONCE, STRIP, add_product, add_row, set_row
-from gformula.imputation.normal.patterns import copy_observed
+from gformula.imputation.normal.patterns import ROWS_AT_ONCE, copy_observed
 from gformula.imputation.taking import take_into
-from gformula.models.products import mirror
+from gformula.models.algebra import add_scaled
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
-from gformula.numerics.lanes import rounded_up
 
 NO_PRODUCT = -1
 
 
 class Summary(NamedTuple):
     """A common pattern is a matrix of cross-products. A rare one keeps its few observations, which
-    are less work. Both are padded, and have zeros for what is missing."""
+    are less work. Both have zeros for what is missing."""
 
     sizes: Array  # each pattern's total weight
     product_of: Array  # by pattern, its place among the products, or NO_PRODUCT
@@ -38,31 +36,24 @@ def summarise(z: Array, weights: Array, order: Array, starts: Array, missing: Ar
         if 2 * size >= variables or not missing[index].any():  # EM starts at the complete cases
             product_of[index], common, size = common, common + 1, 0
         row_starts[index + 1] = row_starts[index] + size
-    width = rounded_up(variables, STRIP)
-    products, total = np.zeros((common, width, width)), np.zeros((width, width))
-    rows, row_weights = np.zeros((row_starts[-1], width)), np.empty(row_starts[-1])
-    chunk, weighted = np.zeros((ROWS_AT_ONCE, width)), np.empty((ROWS_AT_ONCE, width))
-    chunk_weights = np.empty(ROWS_AT_ONCE)
+    products = np.zeros((common, variables, variables))
+    rows, row_weights = np.zeros((row_starts[-1], variables)), np.empty(row_starts[-1])
+    chunk, chunk_weights = np.empty((ROWS_AT_ONCE, variables)), np.empty(ROWS_AT_ONCE)
     for index in range(count):
         observations, first = order[starts[index] : starts[index + 1]], row_starts[index]
         if product_of[index] == NO_PRODUCT:
             copy_observed(z, missing[index], observations, rows[first:])
             take_into(weights, observations, 0, row_weights[first:])
             continue
-        product = products[product_of[index]]
         for start in range(0, len(observations), ROWS_AT_ONCE):
             some = observations[start : start + ROWS_AT_ONCE]
             copy_observed(z, missing[index], some, chunk)
             take_into(weights, some, 0, chunk_weights)
-            _add_rows(chunk, chunk_weights[: len(some)], variables, weighted, product)
-        mirror(product)
-    for start in range(0, len(rows), ROWS_AT_ONCE):
-        rare_weights = row_weights[start : start + ROWS_AT_ONCE]
-        _add_rows(rows[start:], rare_weights, variables, weighted, total)
-    mirror(total)
+            _add_products(chunk[: len(some)], chunk_weights, products[product_of[index]])
+    total = np.zeros((variables, variables))
+    _add_products(rows, row_weights, total)
     for product in products:
-        for i in range(variables):
-            add_row(total, i, 1.0, product, i, width)
+        add_scaled(total.ravel(), 1.0, product.ravel())
     return Summary(sizes, product_of, products, row_starts, rows, row_weights, total)
 
 
@@ -81,9 +72,10 @@ def _with_weight(weights: Array, order: Array, starts: Array) -> tuple[Array, Ar
 
 
 @compiled
-def _add_rows(rows: Array, weights: Array, variables: int, weighted: Array, product: Array) -> None:
-    """Add the lower triangle of the cross-products of as many rows as have `weights`."""
-    for row in range(len(weights)):
-        set_row(weighted, row, weights[row], rows, row, rows.shape[1])
-    for variable in range(0, variables, 4):
-        add_product(weighted.T, rows, len(weights), variable, variable + 4, product)
+def _add_products(rows: Array, weights: Array, total: Array) -> None:
+    """Add the weighted cross-products of the rows to the total."""
+    weighted = np.empty(rows.shape)
+    for row in range(len(rows)):
+        for column in range(rows.shape[1]):
+            weighted[row, column] = weights[row] * rows[row, column]
+    add_scaled(total.ravel(), 1.0, np.dot(weighted.T, rows, np.zeros(total.shape)).ravel())

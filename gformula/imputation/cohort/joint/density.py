@@ -16,7 +16,6 @@ from gformula.models.logistic import odds_against
 from gformula.models.products import fill_linear
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
-from gformula.numerics.elementary import log
 
 
 @dataclass(frozen=True)
@@ -295,5 +294,5 @@ def _log_products(ratios: Array, cells: Array, size: int) -> Array:
             logs[cell] += np.log(products[cell])
             products[cell] = 1.0
     for blank in range(size):
-        logs[blank] += log(products[blank])
+        logs[blank] += np.log(products[blank])
     return logs

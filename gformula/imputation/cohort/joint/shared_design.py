@@ -12,7 +12,6 @@ from gformula.models.encodings import Encoding, Indicators, Spline
 from gformula.models.products import fill_linear
 from gformula.numerics.arrays import NO_ROW, Array
 from gformula.numerics.compiling import compiled
-from gformula.numerics.lanes import LANES, lanes_of, store
 
 CHUNK = 256  # rows gathered at once, so that they stay in the fastest cache
 
@@ -81,15 +80,12 @@ def _combine(x: Array, coefs: Array, rows: Array, spans: Array) -> Array:
     Each combination is worked out only within its span of the rows, and is undefined elsewhere.
     """
     combined, values = np.empty((len(coefs), len(rows))), np.empty((len(x), CHUNK))
-    last = len(rows) - 1
     for start in range(0, len(rows), CHUNK):
         stop = min(start + CHUNK, len(rows))
-        for row in range(start, stop, LANES):
-            a, b = np.uintp(rows[row]), np.uintp(rows[min(row + 1, last)])
-            c, d = np.uintp(rows[min(row + 2, last)]), np.uintp(rows[min(row + 3, last)])
-            for column in range(len(x)):
-                four = lanes_of(x[column, a], x[column, b], x[column, c], x[column, d])
-                store(values, (column, row - start), four)
+        some = rows[start:stop]
+        for column in range(len(x)):
+            for place in range(len(some)):
+                values[column, place] = x[column, np.uintp(some[place])]
         for model in range(len(coefs)):
             first, end = max(spans[model, 0], start), min(spans[model, 1], stop)
             if first < end:
