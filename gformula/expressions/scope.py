@@ -35,7 +35,8 @@ class Scope:
     repeat_first: frozenset[str] = frozenset()
     first_lags: Mapping[str, str] = field(default_factory=dict)  # columns that hold a first lag
     has_history: bool = False
-    has_trials: bool = False  # whose history is the cohort's earlier rows
+    has_trials: bool = False
+    has_earlier_rows: bool = False  # some rows may come before someone's start
     without_history: frozenset[str] = frozenset()  # columns first recorded at time zero
 
     def compile(self, text: str, target: str | None = None, rule: bool = False) -> Node:
@@ -296,7 +297,8 @@ class _Resolver:
             self.scope.require_condition(condition, self.text, node.span)
             return call("or", condition, started)
         eligible = self.history(replace(node, op="ever", args=node.args[:1], options={}))
-        if self.scope.has_history or self.scope.has_trials:  # no grace begins before time zero
+        # No grace begins before time zero.
+        if self.scope.has_history or self.scope.has_trials or self.scope.has_earlier_rows:
             eligible = call("ever", call("and", eligible.args[0], call("in_follow_up")))
         # Intervals of grace left after this one.
         left = call("max", call("-", number(grace + 1), call("cumsum", eligible)), number(0))

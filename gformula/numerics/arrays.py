@@ -13,22 +13,25 @@ SAMPLED = 50_000
 
 
 def take_or_blank(values: Array, rows: Array, blank: float = np.nan) -> Array:
-    """The values at these positions, and `blank` for NO_ROW."""
+    """Return the values at these positions, and `blank` for NO_ROW."""
     taken: Array = np.append(values, blank).take(rows)
     return taken
 
 
 def index_type(size: int) -> np.dtype[Any]:
-    """The smallest signed integer that holds any number from -size to size."""
+    """Return the smallest signed integer that holds any number from -size to size."""
     return np.min_scalar_type(-size - 1)
 
 
 def repeats_often(values: Any) -> bool:
-    """Judged from a sample of an array or a series, so it may decide only how they are stored."""
+    """Judge whether an array or a series has few distinct values for its length.
+
+    Only a sample is looked at, so the answer may decide only how they are stored.
+    """
     sample = values[:: len(values) // SAMPLED + 1].tolist()
     return len(set(sample)) <= WORTH_PACKING * len(sample)
 
 
 def last_rows(person: Array) -> Array:
-    """Which rows are a person's last, where each person's rows lie together."""
+    """Flag each person's last row, where each person's rows lie together."""
     return np.append(person[1:] != person[:-1], True)

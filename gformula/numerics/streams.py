@@ -12,7 +12,7 @@ from gformula.numerics.compiling import compiled
 
 
 class _HashedSeed(ISpawnableSeedSequence):
-    """Seeds from a hash of a path of numbers, five times as fast as NumPy's SeedSequence."""
+    """A seed that is the hash of a path of numbers, five times as fast as NumPy's SeedSequence."""
 
     def __init__(self, path: tuple[int, ...]) -> None:
         self.path, self.spawned = path, 0
@@ -30,18 +30,19 @@ class _HashedSeed(ISpawnableSeedSequence):
 
 
 def stream(seed: int, *index: int) -> np.random.Generator:
-    """The stream for one replicate, whatever the workers, order or interruptions."""
+    """Return the random generator that this seed and index name, whichever process asks for it."""
     sequence: Any = _HashedSeed((seed, *index))
     return np.random.Generator(np.random.SFC64(sequence))
 
 
 def choose_seed(*candidates: int | None) -> int:
-    """The first seed given, or else a new one."""
+    """Return the first seed that was given, or else a new one."""
     return next((seed for seed in candidates if seed is not None), secrets.randbelow(2**31))
 
 
 @compiled
 def _tally(uniform: Array) -> Array:
+    """Count how many of n uniform numbers fall in each of n equal bins."""
     times_drawn = np.zeros(len(uniform), np.intp)
     for value in uniform:
         times_drawn[int(value * len(uniform))] += 1
@@ -49,5 +50,5 @@ def _tally(uniform: Array) -> Array:
 
 
 def draw_bootstrap(size: int, rng: np.random.Generator) -> Array:
-    """How often each of `size` people is drawn, with replacement."""
+    """Draw `size` people with replacement, and return how often each was drawn."""
     return _tally(rng.random(size))

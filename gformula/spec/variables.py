@@ -1,5 +1,6 @@
 """The time-varying variables, the outcome and the other ways in which follow-up ends."""
 
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 from pydantic import field_validator, model_validator
@@ -208,7 +209,7 @@ class Outcome(Simulated):
 
     @property
     def kind(self) -> OutcomeKind:
-        return OUTCOME_KINDS[self.type]
+        return replace(OUTCOME_KINDS[self.type], repeated=self.repeated)
 
     @property
     def further_formulas(self) -> dict[str, str]:

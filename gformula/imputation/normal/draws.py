@@ -7,7 +7,6 @@ from gformula.imputation.normal.patterns import ROWS_AT_ONCE, Patterns, copy_obs
 from gformula.models.algebra import cholesky
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
-from gformula.numerics.noise import standard_normals
 
 
 def draw_missing(
@@ -19,7 +18,7 @@ def draw_missing(
     wanted: int,
 ) -> None:
     """Fill the NaNs of the first `wanted` variables in place, clipped to their `limits`."""
-    noise = standard_normals(rng, _count_missing(patterns.starts, patterns.missing))
+    noise = rng.standard_normal(_count_missing(patterns.starts, patterns.missing))
     _draw(z, *patterns, precision, limits, noise, wanted)
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from gformula.models.algebra import invert
 from gformula.models.person_sums import Products
 from gformula.numerics.arrays import Array
-from gformula.numerics.noise import standard_normals
 
 
 @dataclass
@@ -45,7 +44,7 @@ class Noise:
 
     def normal(self) -> Array:
         if self._normal is None:
-            self._normal = standard_normals(self._rng, self._size)
+            self._normal = self._rng.standard_normal(self._size)
         return self._normal
 
     def uniform(self) -> Array:

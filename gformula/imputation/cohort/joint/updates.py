@@ -10,7 +10,6 @@ from gformula.imputation.cohort.joint.density import ChainState, FullConditional
 from gformula.models.families.base import Noise
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
-from gformula.numerics.noise import standard_normals
 from gformula.plan.draws import to_step
 
 MOST_LEVELS_ENUMERATED = 8
@@ -166,7 +165,7 @@ def _propose_from_gaussian(
     """
     precision, gradient = conditional.precision, conditional.gradient
     if not proposal.heavy_tails:
-        noise = standard_normals(rng, len(gradient))
+        noise = rng.standard_normal(len(gradient))
         moved = _crank_nicolson(
             conditional.scaled, precision, gradient, proposal.correlation, noise
         )
