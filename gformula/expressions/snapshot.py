@@ -169,21 +169,15 @@ class Snapshot:
         return running_value(node.op, before, now, self.count)
 
 
-def _apply(op: str, *values: Value) -> Value:
-    return FUNCTIONS[op][0](*values)
-
-
-def running_value(
-    op: str, before: Value, now: Value, count: Value, apply: Callable[..., Value] = _apply
-) -> Value:
+def running_value(op: str, before: Value, now: Value, count: Value) -> Value:
     """A running function after one more time, which makes `count` times in all."""
     if op == "cumsum":
         return before + now
     if op == "cumavg":
         return before + (now - before) / count
     if op == "ever":
-        return apply("or", before, now)
-    return apply("where", now, 0.0, before + 1)
+        return FUNCTIONS["or"][0](before, now)
+    return FUNCTIONS["where"][0](now, 0.0, before + 1)
 
 
 def carried_by(nodes: Iterable[Node]) -> list[Node]:

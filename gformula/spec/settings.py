@@ -1,8 +1,8 @@
 """How to estimate, impute and infer, and how to label the output."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, field_validator
 
 from gformula.errors import InputError, suggest
 from gformula.messages.codes import SEVERITY_OF
@@ -79,17 +79,16 @@ class Imputation(Settings):
 
     method: Any = "joint"
     """"joint", "emb" or "chained". From Python, also a function of the long frame and a random
-    generator that returns the frame completed. With `iterations`, `methods` or `predictors` and
-    no method, it is "emb"."""
+    generator that returns the frame completed."""
     auxiliary: Several[str] = ()
     """Further columns to impute from."""
     iterations: Positive | None = None
     """The most that EM may take (2,000), or the length of a chain: 10 for "chained", and chosen
     from the data for "joint"."""
     methods: dict[str, Literal["normal", "pmm", "logistic", "multinomial"]] = {}
-    """By column: "normal", "pmm", "logistic" or "multinomial"."""
+    """For "emb" and "chained": by column, "normal", "pmm", "logistic" or "multinomial"."""
     predictors: dict[str, Several[str]] = {}
-    """By column, the columns that predict it in chained equations."""
+    """For "chained": by column, the columns that predict it."""
     families: dict[str, str] = {}
     """For "joint": by column, the family of one that has no formula, such as a baseline covariate.
     By default it is chosen from the recorded values."""
@@ -111,19 +110,6 @@ class Imputation(Settings):
         for family in families.values():
             require_registered("family", family)
         return families
-
-    @property
-    def keys_implying_emb(self) -> list[str]:
-        """Files for version 0.1, whose default was "emb", may set its keys without naming it."""
-        if "method" in self.model_fields_set:
-            return []
-        return [key for key in ("iterations", "methods", "predictors") if getattr(self, key)]
-
-    @model_validator(mode="after")
-    def _implied_method(self) -> Self:
-        if self.keys_implying_emb:
-            self.__dict__["method"] = "emb"  # without counting as given, which `replace` keeps
-        return self
 
 
 class Sensitivity(Settings):

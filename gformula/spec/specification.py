@@ -124,12 +124,8 @@ class Specification(DataSettings):
         for name, count in Counter(filter(None, roles)).items():
             if count > 1:
                 problems.add(f"{name} is listed twice. Give each column one role.")
-        if self.competing and self.competing.effect == "total" and not self.outcome.kind.is_event:
-            problems.add(
-                f"{self.outcome.column} has no value after {self.competing.column}, so there is no "
-                'total effect on it. Set effect = "direct" in [competing], to estimate it had '
-                f"{self.competing.column} been prevented."
-            )
+        with problems.collect():
+            self.outcome.check_competing(self.competing)
         each_row_a_person = self.wide or (self.visits and not self.visits.date)
         if self.time and not self.id and not each_row_a_person:
             problems.add("'id' in [data] must name the column that identifies a person.")
@@ -274,10 +270,6 @@ def _plain(value: Any) -> Any:
         defaults = {key: field.default for key, field in type(value).model_fields.items()}
         always = ["family", "type", "nearest", "censoring"]  # as an absent key may mean another
         always += {"after_entry", "late_entry"} & value.model_fields_set  # each answers a warning
-        if isinstance(value, Imputation) and (
-            value.iterations or value.methods or value.predictors
-        ):
-            always.append("method")
         return {
             key: _plain(item)
             for key, item in value

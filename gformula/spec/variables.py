@@ -211,6 +211,15 @@ class Outcome(Simulated):
     def kind(self) -> OutcomeKind:
         return replace(OUTCOME_KINDS[self.type], repeated=self.repeated)
 
+    def check_competing(self, competing: "Competing | None") -> None:
+        """Refuse a total effect on an outcome that has no value after the competing event."""
+        if competing and competing.effect == "total" and not self.kind.ends_follow_up:
+            raise InputError(
+                f"{self.column} has no value after {competing.column}, so there is no total effect "
+                'on it. Set effect = "direct" in [competing], to estimate it had '
+                f"{competing.column} been prevented."
+            )
+
     @property
     def further_formulas(self) -> dict[str, str]:
         """By key, those that one kind of estimator takes in place of `formula`."""
@@ -222,7 +231,7 @@ class Outcome(Simulated):
         for key, formula in self.further_formulas.items():
             if parse_formula(formula).left.key != name_key(self.column):
                 raise InputError(f"'{key}' must begin \"{name_key(self.column)} ~\".")
-        if self.repeated and not self.kind.is_measured:
+        if self.repeated and self.kind.ends_follow_up:
             raise InputError("a survival outcome cannot be 'repeated'. Remove that key.")
         return self
 

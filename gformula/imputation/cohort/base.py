@@ -15,7 +15,7 @@ from gformula.errors import InputError, listing
 from gformula.imputation.cohort.adjustment import Adjustment
 from gformula.imputation.cohort.restrictions import Restrictions
 from gformula.messages import Message
-from gformula.plan.plan import Plan
+from gformula.plan.plan import Equation, Plan
 from gformula.prose import Paragraph
 from gformula.spec.settings import Imputation
 
@@ -38,6 +38,21 @@ class ImputationTask:
     def deduced(self) -> Cohort:
         """The cohort with the blanks filled that logic settles."""
         return self.restrictions.deduce(self.cohort)[0]
+
+    @cached_property
+    def incomplete(self) -> frozenset[str]:
+        """The names of the columns that have blanks."""
+        return frozenset(name for name in self.cohort.columns if self.cohort.blanks(name).any())
+
+    @cached_property
+    def equations(self) -> dict[str, Equation]:
+        """The plan's equations, by name."""
+        return {equation.name: equation for equation in self.plan.equations}
+
+    @property
+    def final_outcome(self) -> str | None:
+        """The outcome's name, where it is a column with one value, on each person's last row."""
+        return None if self.cohort.repeated else self.cohort.outcome
 
     @property
     def adjustment(self) -> Adjustment:

@@ -6,9 +6,10 @@ from gformula.errors import Problems, listing, suggest
 from gformula.imputation.cohort import IMPUTERS
 from gformula.imputation.cohort.base import CohortImputer, ImputationTask
 from gformula.imputation.cohort.function import CohortFunction
+from gformula.imputation.cohort.joint.imputer import CohortJoint
 from gformula.imputation.cohort.restrictions import restrictions_on
 from gformula.imputation.cohort.unrecorded import never_at_a_level, never_at_a_time
-from gformula.messages import Message, message
+from gformula.messages import Message
 from gformula.plan.plan import Plan
 from gformula.prose import joined
 from gformula.spec.settings import Imputation
@@ -35,15 +36,6 @@ def make_imputer(
     incomplete = [name for name in cohort.columns if cohort.blanks(name).any()]
     if not set(incomplete) - set(request.auxiliary):
         return None
-    if implying := settings.keys_implying_emb:
-        messages.append(
-            message(
-                "imputation",
-                f"[imputation] has '{implying[0]}' and no 'method', so \"emb\" imputes. Without "
-                "that "
-                'key, the default "joint" would.',
-            )
-        )
     restrictions = restrictions_on(incomplete, plan)
     task = ImputationTask(settings, plan, cohort, request, restrictions, messages)
     if like:
@@ -83,7 +75,17 @@ def _check_settings(
         if getattr(settings, key) and key not in kind.keys:
             methods = [f'"{name}"' for name, other in IMPUTERS.items() if key in other.keys]
             problems.add(
-                f"[imputation] '{key}' needs method = {joined(methods, 'or')}: this imputer would "
-                "ignore it."
+                f"[imputation] '{key}' needs method = {joined(methods, 'or')}: the imputer "
+                f'"{kind.name}" would ignore it. {_instead(key, kind)}'
             )
     problems.raise_any()
+
+
+def _instead(key: str, kind: type[CohortImputer]) -> str:
+    """Advise on a key that this imputer does not heed, without steering anyone away from joint."""
+    if kind is CohortJoint:
+        return (
+            f"Remove '{key}', as this imputer takes its models from your formulas, and 'families' "
+            "for a column that has none. The others are linear, which can hide most of an effect."
+        )
+    return f"Remove '{key}', or set that method."

@@ -1,14 +1,13 @@
 """Which imputer an analysis gets, and that a folder never holds the replicates of two."""
 
-import json
-
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.special import expit
 
 import gformula as gf
 from studies.processes import Intervals
-from tests.helpers import messages_of
-from tests.truths import analysis_of
+from tests.truths import analysis_of, never_and_always
 
 
 @pytest.fixture(scope="module")
@@ -23,31 +22,52 @@ def data():
     [
         ({}, "joint"),
         ({"delta": {"L": 1}}, "joint"),
-        ({"method": "joint", "iterations": 50}, "joint"),
+        ({"iterations": 20}, "joint"),
         ({"method": "chained"}, "chained"),
-        ({"iterations": 500}, "emb"),
-        ({"methods": {"L": "pmm"}}, "emb"),
+        ({"method": "emb", "iterations": 500, "methods": {"L": "pmm"}}, "emb"),
     ],
 )
-def test_the_default_is_joint_unless_a_key_belongs_to_emb(data, keys, method):
+def test_only_the_method_chooses_the_imputer(data, keys, method):
     result = analysis_of(imputation=keys).run(data)
     assert result.manifest["facts"]["imputer"] == method
     assert gf.Imputation(**result.manifest["analysis"].get("imputation", {})).method == method
-    told = ['"emb"' in said.text for said in messages_of(result, "imputation")]
-    assert told == ([True] if method == "emb" else [])
 
 
-def test_an_implied_method_goes_with_the_key_that_implied_it():
-    assert gf.Imputation(iterations=500).replace(iterations=None).method == "joint"
+@pytest.mark.parametrize("keys", [{"methods": {"L": "pmm"}}, {"predictors": {"L": ["W"]}}])
+def test_a_key_that_joint_would_ignore_is_refused(data, keys):
+    with pytest.raises(gf.InputError, match=f"would ignore it. Remove '{min(keys)}'"):
+        analysis_of(imputation=keys).run(data)
 
 
-def test_a_folder_from_when_emb_was_the_default_says_how_to_carry_on(data, tmp_path, monkeypatch):
+def test_following_that_advice_recovers_an_effect_that_emb_loses(rng):
+    """The confounder acts through its square, and half of its values are missing."""
+    confounder = rng.normal(size=8000)
+    treated = 1 * (rng.random(8000) < expit(confounder**2 - 1))
+    data = pd.DataFrame({"A": treated, "Y": confounder**2 - treated + rng.normal(size=8000)})
+    data["W"] = np.where(rng.random(8000) < 0.5, np.nan, confounder)
+
+    def effect(**keys):
+        analysis = gf.Analysis(
+            variables=[gf.Binary("A ~ I(W^2)")],
+            outcome=gf.ContinuousOutcome("Y ~ A + I(W^2)"),
+            strategies={"never": {"A": 0}, "always": {"A": 1}},
+            imputation=keys,
+            inference={"bootstraps": 0, "imputations": 4, "seed": 1},
+        )
+        return np.diff(never_and_always(analysis.run(data)))[0]
+
+    with pytest.raises(gf.InputError, match="Remove 'methods'"):
+        effect(iterations=20, methods={"W": "normal"})
+    assert effect(iterations=20) == pytest.approx(-1, abs=0.1)  # three standard errors
+    assert effect(method="emb", methods={"W": "normal"}) > -0.6
+
+
+def test_a_folder_is_extended_only_by_the_imputer_that_made_it(data, tmp_path, monkeypatch):
     monkeypatch.setattr(gf.Result, "_write_report", lambda *_: None)
     default = analysis_of(inference={"bootstraps": 3, "seed": 1})
     named = default.replace(imputation={"method": "emb"})
     before = named.run(data, out=tmp_path)
-    assert json.loads((tmp_path / "manifest.json").read_text())["identity"]["imputation"] is None
-    with pytest.raises(gf.InputError, match='to carry on with them, set method = "emb"'):
+    with pytest.raises(gf.InputError, match="differs in imputation"):
         default.run(data, out=tmp_path)
     after = named.replace(inference={"bootstraps": 5}).run(data, out=tmp_path)
     np.testing.assert_array_equal(

@@ -27,8 +27,8 @@ def is_large(cohort: Cohort) -> bool:
 def most_parts(cohort: Cohort, plan: Plan) -> int:
     """So that each has enough recorded values, outcomes, and people with each treatment."""
     shares = [float(len(cohort))]
-    if plan.outcome_kind.is_event:
-        shares.append(np.count_nonzero(cohort.ending == EVENT) / LEAST_EVENTS)
+    if events := np.count_nonzero(cohort.ending == EVENT):
+        shares.append(events / LEAST_EVENTS)
     for column in cohort.columns.values():
         recorded = Recorded.of(column, cohort)
         for has_blank, has_value in zip(recorded.has_blank, recorded.has_value, strict=True):

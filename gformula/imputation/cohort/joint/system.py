@@ -66,7 +66,7 @@ class _Builder:
 
     def __init__(self, task: ImputationTask, unknowns: list[Unknown], view: PanelView) -> None:
         self.plan, self.cohort, self.unknowns, self.view = task.plan, task.cohort, unknowns, view
-        self.equations = {equation.name: equation for equation in self.plan.equations}
+        self.equations, self.final_outcome = task.equations, task.final_outcome
 
     @cached_property
     def _widest(self) -> Column | None:
@@ -92,7 +92,7 @@ class _Builder:
     def of_column(self, unknown: Unknown) -> Iterator[Component]:
         column, equation = unknown.name, self.equations.get(unknown.name)
         earlier = self.unknowns[: self.unknowns.index(unknown)]
-        once = column == self.cohort.outcome and not self.cohort.repeated
+        once = column == self.final_outcome
         if not once:
             title = column if unknown.is_baseline else f"{column} at the first time"
             added = self._plain([*self._effects(earlier), *self._clock(), LATE])
@@ -109,25 +109,19 @@ class _Builder:
             )
 
     def of_events(self) -> Iterator[Component]:
-        plan = self.plan
+        events = {equation.role: equation for equation in self.plan.events}
         variables = [unknown for unknown in self.unknowns if unknown.name != self.cohort.outcome]
-        for ending, equation, title, earlier in (
-            (CENSORED, plan.censoring, "censoring", variables),
-            (COMPETING, plan.competing, "", variables),
-            (EVENT, plan.outcome if plan.outcome_kind.is_event else None, "", variables),
-            (
-                FOLLOWED,
-                None,
-                "leaving between intervals",
-                self.unknowns if self.cohort.repeated else variables,
-            ),
+        by_the_end = [unknown for unknown in self.unknowns if unknown.name != self.final_outcome]
+        for ending, equation, unmodelled, earlier in (
+            (CENSORED, events.get("censoring"), "censoring", variables),
+            (COMPETING, events.get("competing"), "", variables),
+            (EVENT, events.get("outcome"), "", variables),
+            (FOLLOWED, None, "leaving between intervals", by_the_end),
         ):
-            if equation or title:
+            if title := equation.name if equation else unmodelled:
                 added = self._main_effects(earlier, equation)
                 added += self._shared_terms(None, earlier, equation)
-                yield self._component(
-                    equation.name if equation else title, None, ending, "all", equation, added
-                )
+                yield self._component(title, None, ending, "all", equation, added)
 
     def _effect(self, unknown: Unknown) -> Node:
         """What `otherwise` gives need not lie on the model's scale."""
@@ -305,9 +299,7 @@ class _Builder:
             names = names.union(
                 *(read_at_first(_at_start(derived[n])) for n in names & derived.keys())
             )
-        return bool(names & later) and not (
-            unknown.name == self.cohort.outcome and not self.cohort.repeated
-        )
+        return bool(names & later) and unknown.name != self.final_outcome
 
     def _analysis_terms(
         self, equation: Equation | None, applies: Applies
