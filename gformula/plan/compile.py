@@ -17,23 +17,18 @@ from gformula.expressions.syntax import Node
 from gformula.expressions.timeline import Timeline
 from gformula.messages import Message
 from gformula.models.design import resolve_terms
-from gformula.plan.checks import check_families, check_values
-from gformula.plan.conditions import compile_conditions
+from gformula.plan.checks import check_families
 from gformula.plan.derived import started_from_data
 from gformula.plan.draws import with_draws_like_the_data
-from gformula.plan.equations import compile_equations, make_scope, require_known, with_model
-from gformula.plan.first_time import needing_first_models
+from gformula.plan.equations import compile_equations, make_scope, require_known
 from gformula.plan.history import check_history, labelled_terms, lookback
-from gformula.plan.plan import Equation, Plan, ResolvedTerms, Strategy
+from gformula.plan.learning import Faults, following_treatment
+from gformula.plan.plan import Plan, ResolvedTerms, Strategy
 from gformula.plan.rules import compile_rule, decided_once
 from gformula.plan.structural import structural_models
 from gformula.plan.subgroups import find_subgroups
-from gformula.plan.times import calendar_of_trials, interval_ends, reported_times
-from gformula.plan.treatments import first_treatments
-from gformula.plan.trials.checks import require_eligible, require_starters
-from gformula.plan.trials.compiling import enrolment_of, in_trial_time, with_trial_time
-from gformula.plan.trials.enrolment import CohortRows, Covered
-from gformula.plan.trials.timeline import counts_from_the_start
+from gformula.populations.calendar import calendar_of, interval_ends, reported_times
+from gformula.populations.sequence import population_of
 from gformula.spec.specification import NATURAL_COURSE, Specification
 
 
@@ -50,6 +45,12 @@ class Demands(Protocol):
 
     @property
     def simulates(self) -> bool: ...
+
+    @property
+    def transports(self) -> bool: ...
+
+    @property
+    def name(self) -> str: ...
 
     def check(self, plan: Plan, problems: Problems) -> None: ...
 
@@ -71,17 +72,10 @@ def compile_plan(
     check_history(plan, cohort, any(kind.works_backwards for kind in estimators), problems)
     problems.raise_any()
     # Without weights only the diagnostics read the treatments' models, and they can do without.
-    of_treatments = problems if any(estimator.weighs for estimator in estimators) else Problems()
+    weighs = any(estimator.weighs for estimator in estimators)
+    faults = Faults(problems, of_treatments=problems if weighs else Problems())
     with np.errstate(all="ignore"):
-        if messages is not None:  # in trials, a rule is tried on their rows
-            checked = replace(plan, strategies={}) if spec.trials else plan
-            check_values(checked, cohort, provenance, messages)
-        if spec.trials:
-            plan = _of_trials(plan, spec, cohort, provenance, problems, of_treatments)
-            if messages is not None:
-                require_starters(plan, cohort)
-        else:
-            plan = _learn_from_data(plan, spec, cohort.follow_up, problems, of_treatments)
+        plan = plan.population.compiled(plan, spec, cohort, provenance, faults, messages)
         with problems.collect("'subgroups'"):
             plan = _with_subgroups(plan, spec, cohort, [] if messages is None else messages)
         with problems.collect("'msm_formula'"):
@@ -94,59 +88,19 @@ def compile_plan(
     return plan
 
 
-def _of_trials(
-    plan: Plan,
-    spec: Specification,
-    cohort: Cohort,
-    provenance: Provenance,
-    problems: Problems,
-    of_treatments: Problems,
-) -> Plan:
-    """The models are fitted on the rows that lie in some trial, each of which counts once."""
-    calendar = calendar_of_trials(spec, plan.times, provenance)
-    enrolment = enrolment_of(plan, spec, calendar, cohort, problems)
-    with problems.collect("[estimation]"):
-        reported = reported_times(spec, calendar.offsets)
-    problems.raise_any()
-    rows = CohortRows(plan.timeline, cohort)
-    require_eligible(enrolment, rows, spec.eligible)
-    covered = enrolment.covered(rows)
-    plan = _learn_from_data(plan, spec, covered, problems, of_treatments)
-    problems.raise_any()
-    return in_trial_time(plan, spec, enrolment, covered, reported, of_treatments)
-
-
-def plan_for_imputing(
-    plan: Plan, spec: Specification, cohort: Cohort, provenance: Provenance
-) -> Plan:
-    """People are imputed before it is known who is eligible, so from models of all their rows."""
-    if not plan.trials:
-        return plan
-    whole, problems = resolve_plan(spec, cohort, provenance), Problems()
-    with np.errstate(all="ignore"):
-        whole = _learn_from_data(whole, spec, cohort.follow_up, problems, Problems())
-    problems.raise_any()
-    terms = [
-        term
-        for term in whole.sequential_terms or ()
-        if not any(counts_from_the_start(factor.node) for factor in term)
-    ]
-    lasting = (group for group in plan.subgroups if not group.node.names & plan.scope.varying)
-    return replace(whole, sequential_terms=terms or None, subgroups=tuple(lasting))
-
-
 def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) -> Plan:
     """Turn every text into an expression. Models, subgroups and the reference come later."""
-    problems, scope = Problems(), make_scope(spec, cohort)
+    problems, population = Problems(), population_of(spec, provenance)
+    scope = make_scope(spec, cohort, population.starts_later)
     equations = compile_equations(spec, cohort, scope, problems)
     times = cohort.follow_up.times
-    ruled_times = calendar_of_trials(spec, times, provenance).offsets if spec.trials else times
-    strategies = _strategies(spec, scope, cohort, len(ruled_times), problems)
+    calendar = calendar_of(spec, times, provenance)
+    strategies = _strategies(spec, scope, cohort, len(calendar.times), problems)
     means = _means(spec, scope, problems)
     with problems.collect("'sequential_formula'"):
         sequential_terms = _sequential_terms(spec, scope)
     with problems.collect("[estimation]"):
-        reported = np.arange(len(times)) if spec.trials else reported_times(spec, times)
+        reported = reported_times(spec, calendar.times)
     with problems.collect("[data]"):
         ends = interval_ends(spec, times, provenance.end)
     problems.raise_any()
@@ -171,7 +125,7 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
         ),
         variables=tuple(equations[variable.column] for variable in spec.all_variables),
         outcome=equations[spec.outcome.column],
-        outcome_kind=replace(spec.outcome.kind, repeated=spec.outcome.repeated),
+        outcome_kind=spec.outcome.kind,
         competing=equations[spec.competing.column] if spec.competing else None,
         censoring=equations[spec.censoring.column] if spec.censoring else None,
         direct=bool(spec.competing and spec.competing.effect == "direct"),
@@ -185,15 +139,12 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
         means=means,
         settings=spec.estimation,
         disclosure=Disclosure.of(spec.report.min_count, spec.report.round_counts),
-        clusters=provenance.groups.get(spec.cluster or ""),
-        strata=provenance.groups.get(spec.strata or ""),
+        population=population,
+        clusters=population.clusters,
+        strata=population.strata,
     )
-    if spec.trials:
-        timeline = with_trial_time(plan.timeline, times[0])
-        plan = replace(plan, timeline=timeline, conditions=compile_conditions(spec, scope))
-    plan = with_draws_like_the_data(plan, spec, cohort)
-    carried = carried_by([*plan.nodes, *(node for _, node in labelled_terms(sequential_terms))])
-    plan = replace(plan, timeline=replace(plan.timeline, carried=carried))
+    plan = with_draws_like_the_data(population.resolved(plan, spec), spec, cohort)
+    plan = replace(plan, timeline=replace(plan.timeline, carried=carried_by(plan.all_nodes)))
     return plan.with_equations(
         replace(
             equation,
@@ -212,35 +163,12 @@ def _sequential_terms(spec: Specification, scope: Scope) -> ResolvedTerms | None
     return terms
 
 
-def _learn_from_data(
-    plan: Plan, spec: Specification, cohort: Cohort, problems: Problems, of_treatments: Problems
-) -> Plan:
-    """Fix each model's levels and knots."""
-    snapshots, scope = plan.snapshots(cohort), plan.scope
-    treatments = _following(frozenset(spec.treatments), plan.timeline.derived)
-    parts = {part.column: part for part in (*spec.all_variables, *spec.endings)}
-
-    def learned(equation: Equation) -> Equation:
-        with problems.collect(f"the model for {equation.key}"):
-            return with_model(equation, parts[equation.name], cohort, scope, snapshots, treatments)
-        return equation
-
-    begins_empty = isinstance(cohort, Covered) and not cohort.begins[0].any()
-    needing = [] if begins_empty else needing_first_models(plan, snapshots)
-    at_first = {equation.name: learned(equation) for equation in needing}
-    plan = replace(plan, at_first=at_first).with_equations(
-        learned(replace(equation, fitted_at="later") if equation.name in at_first else equation)
-        for equation in plan.equations
-    )
-    return replace(plan, first_treatments=first_treatments(plan, spec, cohort, of_treatments))
-
-
 def _with_subgroups(
     plan: Plan, spec: Specification, cohort: Cohort, messages: list[Message]
 ) -> Plan:
     if not (spec.estimation.subgroups or spec.estimation.by_subgroup):
         return plan
-    treatments = _following(frozenset(spec.treatments), plan.timeline.derived)
+    treatments = following_treatment(plan, spec)
     first = next(plan.timeline.walk(cohort.follow_up))
     return replace(plan, subgroups=find_subgroups(spec, plan.scope, first, treatments, messages))
 
@@ -256,7 +184,7 @@ def _with_contrasts(
             variable.column in fixed and not variable.formula for variable in spec.all_variables
         )
         if unmodelled and any(estimator.simulates for estimator in estimators):
-            # As in a trial, the arms come first, and so one of them is the default reference.
+            # The arms are as if randomised, so one of them is the default reference.
             strategies = {**strategies, NATURAL_COURSE: {}}
         else:
             strategies = {NATURAL_COURSE: {}, **strategies}
@@ -267,13 +195,6 @@ def _with_contrasts(
             "strategies and choose another 'reference'."
         )
     return replace(plan, strategies=strategies, reference=reference)
-
-
-def _following(names: frozenset[str], derived: Sequence[tuple[str, Node]]) -> frozenset[str]:
-    """These variables, and those derived from them."""
-    for _ in derived:
-        names |= {column for column, node in derived if node.names & names}
-    return names
 
 
 def _strategies(
@@ -328,6 +249,16 @@ def _check_settings(spec: Specification, estimators: Sequence[Demands], problems
         problems.add('\'truncate\' is for "ipw", "tmle" and "msm". Add one to \'estimator\'.')
     if spec.outcome.msm_formula and "msm" not in settings.estimator:
         problems.add("'msm_formula' is for the estimator \"msm\". Add that to 'estimator'.")
+    for estimator in estimators if spec.target_file else ():
+        if not estimator.transports:
+            problems.add(
+                f'"{estimator.name}" cannot average over a \'target_file\'. Use "parametric" or '
+                '"sequential".'
+            )
+        elif settings.means and estimator.works_backwards:
+            problems.add(
+                f"with a 'target_file', \"{estimator.name}\" gives no 'means'. Use \"parametric\"."
+            )
     for measure in settings.measures:
         if measure not in spec.outcome.kind.further_measures:
             problems.add(

@@ -21,9 +21,9 @@ from gformula.models.families.learner import learner_family
 from gformula.models.model import Model
 from gformula.numerics.arrays import UNBOUNDED
 from gformula.plan.fitting import fitted_rows
-from gformula.plan.needs import clocks_of
 from gformula.plan.plan import Equation, Role
 from gformula.plan.rules import ALWAYS_BINARY, compile_value
+from gformula.populations.calendar import clocks_of
 from gformula.spec.specification import Specification
 from gformula.spec.variables import Modelled, Variable
 
@@ -44,7 +44,8 @@ def family_for(column: Column) -> str:
     return "binary" if column.kind == "binary" else "normal"
 
 
-def make_scope(spec: Specification, cohort: Cohort) -> Scope:
+def make_scope(spec: Specification, cohort: Cohort, starts_later: bool) -> Scope:
+    """Gather the names that expressions may use. With `starts_later`, not all start at once."""
     columns = dict(cohort.columns)
     derived = [variable.column for variable in spec.all_variables if variable.value is not None]
     clocks = clocks_of(spec)
@@ -67,7 +68,7 @@ def make_scope(spec: Specification, cohort: Cohort) -> Scope:
         frozenset(first),
         first_lags=recorded,
         has_history=bool(cohort.history),
-        has_trials=bool(spec.trials),
+        has_earlier_rows=bool(cohort.history) or starts_later,
         without_history=cohort.without_history,
     )
 

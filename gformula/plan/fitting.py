@@ -16,7 +16,7 @@ from gformula.models.model import Fitted
 from gformula.models.person_sums import PersonSums
 from gformula.numerics.arrays import Array
 from gformula.plan.plan import Equation, Plan
-from gformula.plan.trials.enrolment import Covered, Enrolled
+from gformula.populations.members import Members
 
 CACHED_ROWS = 1_000_000  # beyond this, designs are rebuilt for each fit to save memory
 ENDING_OF = {"censoring": CENSORED, "competing": COMPETING, "outcome": EVENT}
@@ -24,6 +24,7 @@ Item = TypeVar("Item")
 
 
 def fitted_rows(equation: Equation, cohort: Cohort, snapshots: list[Snapshot]) -> Selection:
+    """Choose the rows that an equation's model is fitted on, time by time."""
     times = {
         "first": snapshots[:1],
         "later": snapshots[1:],
@@ -34,32 +35,21 @@ def fitted_rows(equation: Equation, cohort: Cohort, snapshots: list[Snapshot]) -
     chosen = times[equation.fitted_at]
     if equation.role == "leaving":  # it is impossible after a time at which nobody leaves
         chosen = [snapshots[index] for index in cohort.leaving_times] or snapshots[:1]
-    if isinstance(cohort, Covered):
-        chosen = [at for at in chosen if _has_rows(equation, cohort, at.index)]
-    return [(snapshot, _rows(equation, cohort, snapshot)) for snapshot in chosen]
+    members, selection = Members.of(cohort), []
+    for snapshot in chosen:
+        allowed = informative = members.fitting(equation, snapshot.index)
+        if allowed is not None and equation.role == "leaving":
+            informative = allowed & cohort.leaving(snapshot.index)
+        if informative is None or informative.any():
+            selection.append((snapshot, _rows(equation, cohort, snapshot, allowed)))
+    return selection
 
 
-def _in_trials(equation: Equation, cohort: Covered, index: int) -> Array:
-    """A trial's first row was chosen by its variables' values, so their pooled models omit it."""
-    if equation.fitted_at in ("first", "starts"):
-        return cohort.begins[index]
-    if equation.role == "variable":
-        return cohort.follows[index]
-    if equation.role == "leaving":
-        return cohort.continues[index]
-    return np.asarray(cohort.begins[index] | cohort.follows[index])
-
-
-def _has_rows(equation: Equation, cohort: Covered, index: int) -> bool:
-    flags = _in_trials(equation, cohort, index)
-    return bool((flags & cohort.leaving(index) if equation.role == "leaving" else flags).any())
-
-
-def _rows(equation: Equation, cohort: Cohort, snapshot: Snapshot) -> Array | None:
-    """None stands for all of them."""
-    conditions = []
-    if isinstance(cohort, Covered):
-        conditions.append(_in_trials(equation, cohort, snapshot.index))
+def _rows(
+    equation: Equation, cohort: Cohort, snapshot: Snapshot, allowed: Array | None
+) -> Array | None:
+    """Give those of one time's `allowed` rows that the model applies to. None stands for all."""
+    conditions = [] if allowed is None else [allowed]
     if equation.when:
         conditions.append(np.abs(snapshot.array(equation.when)) > 0)
     if equation.role in ("competing", "outcome"):
@@ -99,14 +89,13 @@ class CompletedCohort:
     """A completed cohort's follow-up. Bootstrap samples differ only in weights, so share this."""
 
     def __init__(self, plan: Plan, cohort: Cohort, snapshots: list[Snapshot] | None = None) -> None:
-        self.plan, self.cohort = plan, plan.timeline.population(cohort)
+        self.plan, self.cohort = plan, plan.population.members(cohort)
         self.snapshots = snapshots or plan.snapshots(self.cohort)
         self._small = max(cohort.rows, self.cohort.rows) <= CACHED_ROWS
         self._cache: dict[Hashable, Any] = {}
         self._source = None
-        if isinstance(enrolled := self.cohort, Enrolled):
-            by_time = enrolled.source_rows.snapshots
-            self._source = CompletedCohort(plan.in_cohort_time, enrolled.source, by_time)
+        if by_time := self.cohort.source_snapshots:
+            self._source = CompletedCohort(plan.in_cohort_time, self.cohort.source, by_time)
 
     @property
     def source(self) -> "CompletedCohort":
@@ -115,25 +104,20 @@ class CompletedCohort:
 
     @property
     def persons(self) -> Array:
-        """Where each of its people, who may be person-trials, lies among those of the source."""
-        cohort = self.cohort
-        return cohort.persons if isinstance(cohort, Enrolled) else np.arange(len(cohort))
+        """Each member's position among the source's people."""
+        return self.cohort.persons
 
     def count(self, flags: Array) -> int:
-        """How many different people have these rows of one time."""
-        if not self._source:
-            return int(np.count_nonzero(flags))
-        return int(np.count_nonzero(np.bincount(self.persons[: len(flags)][flags])))
+        """Count the different people among these rows of one time."""
+        return self.cohort.count(flags)
 
     def drawn(self, times_drawn: Array) -> Array:
-        """People are resampled whole, with every trial that they enter."""
-        return times_drawn[self.persons] if self._source else times_drawn
+        """Give how often each member is drawn. A person is resampled with all their starts."""
+        return times_drawn[self.persons]
 
     def in_source(self, weights: Array) -> Array:
-        """Its people's weights as those of the source. Whoever is in no trial has none."""
-        if not self._source:
-            return weights
-        of_people = np.zeros(len(self._source.cohort))
+        """Turn the members' weights into the source's people's. Whoever is no member has none."""
+        of_people = np.zeros(len(self.cohort.source))
         of_people[self.persons] = weights
         return of_people
 

@@ -12,7 +12,7 @@ from gformula.expressions.snapshot import carried_by
 from gformula.expressions.syntax import Node, number, substitute
 from gformula.models.encodings import plain_factor
 from gformula.plan.dependencies import read_by
-from gformula.plan.plan import Plan, ResolvedTerms
+from gformula.plan.plan import Equation, Plan, ResolvedTerms
 
 
 def lookback(nodes: Iterable[Node], plan: Plan, inside: frozenset[str] = frozenset()) -> float:
@@ -74,6 +74,23 @@ def labelled_terms(terms: ResolvedTerms | None) -> list[tuple[str, Node]]:
     return [(factor.label, factor.node) for term in terms or () for factor in term]
 
 
+def first_uses(
+    plan: Plan, equations: Iterable[Equation], works_backwards: bool
+) -> list[tuple[Node, int]]:
+    """List the expressions of these equations, the rules and the means, each with the position of
+    the first time at which it is evaluated."""
+    earliest = {"later": 1, "last": len(plan.times) - 1}
+    uses = [
+        (node, 0 if equation.derived else earliest.get(equation.fitted_at, 0))
+        for equation in equations
+        for node in equation.nodes
+    ]
+    at_zero = [*(node for rule in plan.rules for node in rule.nodes), *plan.means.values()]
+    if works_backwards:  # then the outcome's terms are used at every time
+        at_zero += [node for _, node in labelled_terms(plan.sequential_terms or plan.outcome.terms)]
+    return [*uses, *((node, 0) for node in at_zero)]
+
+
 def check_history(plan: Plan, cohort: Cohort, works_backwards: bool, problems: Problems) -> None:
     """Refuse what reads a past that the data do not have."""
     for equation in plan.equations:
@@ -87,16 +104,7 @@ def check_history(plan: Plan, cohort: Cohort, works_backwards: bool, problems: P
     if not cohort.history:
         return
     starting = {name for name, node in plan.derived.items() if node.op == "starting"}
-    earliest = {"later": 1, "last": len(plan.times) - 1}
-    uses = [
-        (node, 0 if e.derived else earliest.get(e.fitted_at, 0))
-        for e in plan.equations
-        for node in e.nodes
-    ]
-    at_zero = [*(node for rule in plan.rules for node in rule.nodes), *plan.means.values()]
-    if works_backwards:  # then the outcome's terms are used at every time
-        at_zero += [node for _, node in labelled_terms(plan.sequential_terms or plan.outcome.terms)]
-    uses += [(node, 0) for node in at_zero]
+    uses = first_uses(plan, plan.equations, works_backwards)
     for column in sorted(cohort.without_history):
         if any(reach_into(column, node, plan) > first_used for node, first_used in uses):
             problems.add(

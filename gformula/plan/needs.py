@@ -12,7 +12,8 @@ from gformula.expressions.formula import parse_formula
 from gformula.expressions.functions import COMPARISONS, RUNNING
 from gformula.expressions.parser import parse
 from gformula.expressions.syntax import Node
-from gformula.spec.settings import TRIAL_TIME
+from gformula.populations.calendar import CLOCK_HINTS
+from gformula.populations.calendar import clocks_of as clocks_of  # TEMPORARY
 from gformula.spec.specification import Specification
 
 
@@ -28,10 +29,6 @@ def from_treatment_on(spec: Specification) -> list[str]:
     """The variables that are not settled before treatment: the first one, and all after it."""
     order = [variable.column for variable in spec.all_variables]
     return order[min(map(order.index, spec.treatments), default=len(order)) :]
-
-
-def clocks_of(spec: Specification) -> list[str]:
-    return list(filter(None, [spec.time, TRIAL_TIME if spec.trials else None]))
 
 
 def _in_strategy(strategy: str) -> str:
@@ -152,10 +149,7 @@ def make_request(spec: Specification) -> Request:
         for name in sorted(node.names):
             may_be_level = node.op == "name" and place in map(_in_strategy, spec.strategies)
             hint = f" (if a level, write \"'{name}'\")" if may_be_level else ""
-            hint = (
-                " (for the time since a trial began, add [trials])" if name == TRIAL_TIME else hint
-            )
-            used_by.setdefault(name, place + hint)
+            used_by.setdefault(name, place + CLOCK_HINTS.get(name, hint))
         if node.op == "factor" and node.args and (column := _inner_column(node.args[0])):
             in_factor.add(column)
     binary = {

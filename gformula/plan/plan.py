@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from gformula.numerics.arrays import UNBOUNDED, Array
 from gformula.outcomes import OutcomeKind
 from gformula.plan.rules import Rule
 from gformula.spec.settings import Estimation
+
+if TYPE_CHECKING:
+    from gformula.populations.population import Population
 
 ResolvedTerms = list[tuple[Factor, ...]]
 Strategy = dict[str, Rule]
@@ -87,15 +90,6 @@ class Subgroup:
     treatment: str | None = None  # whose natural value at time zero it reads, if any
 
 
-@dataclass(frozen=True)
-class TrialModels:
-    """What the plan of a sequence of trials has besides. Its own times count from each start."""
-
-    in_cohort_time: "Plan"
-    treatments: dict[str, Equation]  # by name, how each is chosen as a later trial starts
-    redrawn: dict[str, Equation]  # by name, what `at_first` is for those trials
-
-
 @dataclass(frozen=True, kw_only=True)
 class Plan:
     """`variables` are in the order of the interval."""
@@ -126,20 +120,33 @@ class Plan:
     disclosure: Disclosure
     clusters: Array | None  # of each person in the original cohort, as are the strata
     strata: Array | None
-    conditions: tuple[Node, ...] = ()  # of entering a trial
-    trials: TrialModels | None = None
+    population: "Population"
+    conditions: tuple[Node, ...] = ()  # those of `eligible` that are judged in completed data
     structural: tuple[Equation, ...] = ()  # `msm_formula`: for the outcome, and any competing event
-    target: Cohort | None = None  # the first rows of another population, to average over
     only_checking: bool = False  # so the diagnostics need not measure the simulation's noise
 
     @property
     def in_cohort_time(self) -> "Plan":
         """The plan by which models that pool all times are fitted."""
-        return self.trials.in_cohort_time if self.trials else self
+        return self.population.source_plan or self
 
     @property
-    def at_later_starts(self) -> dict[str, Equation]:
-        return self.trials.redrawn if self.trials else {}
+    def trials(self) -> Any:  # TEMPORARY
+        from types import SimpleNamespace as Old
+
+        own = self.population
+        return own.source_plan and Old(treatments=own.later_treatments, redrawn=own.redrawn)
+
+    @property
+    def target(self) -> Cohort | None:  # TEMPORARY
+        return self.population.target
+
+    @property
+    def starting_equations(self) -> list[Equation]:
+        """Every equation that serves the members' first interval alone."""
+        later = self.population.later_treatments, self.population.redrawn
+        by_name = (*later, self.first_treatments, self.at_first)
+        return [equation for equations in by_name for equation in equations.values()]
 
     @property
     def structural_terms(self) -> list[tuple[str, str]]:
@@ -199,6 +206,12 @@ class Plan:
         return [*of_parts, *self.means.values(), *self.conditions]
 
     @property
+    def all_nodes(self) -> list[Node]:
+        """Those, and the terms of any `sequential_formula`."""
+        terms = self.sequential_terms or ()
+        return [*self.nodes, *(factor.node for term in terms for factor in term)]
+
+    @property
     def derived(self) -> dict[str, Node]:
         return dict(self.timeline.derived)
 
@@ -212,6 +225,25 @@ class Plan:
             competing=new[self.competing.name] if self.competing else None,
             censoring=new[self.censoring.name] if self.censoring else None,
         )
+
+    def with_population(self, **changes: Any) -> "Plan":
+        """Give the plan with these fields of its population changed."""
+        return replace(self, population=replace(self.population, **changes))
+
+    def with_target_of(self, main: "Plan") -> "Plan":
+        """Give a plan that was compiled again the target of `main`, and what that leaves it."""
+        if not main.population.target:
+            return self
+        strategies = {
+            one: rules for one, rules in self.strategies.items() if one in main.strategies
+        }
+        plan = replace(self, strategies=strategies, reference=main.reference)
+        return plan.with_population(target=main.population.target)
+
+    def first_snapshot(self, members: Cohort) -> Snapshot:
+        """Give the members' recorded values as they start."""
+        with np.errstate(all="ignore"):
+            return next(self.timeline.walk(members.follow_up))
 
     def shares(self, first: Snapshot, weights: Array) -> Array:
         """Each person's weight in the average for everyone, and then for each subgroup."""

@@ -37,7 +37,7 @@ def structural_models(plan: Plan, spec: Specification, cohort: Cohort) -> tuple[
     terms = resolve_terms(parse_formula(spec.outcome.msm_formula), plan.scope)
     for label, node in labelled_terms(terms):
         _check_term(label, node, plan, spec)
-    population = plan.timeline.population(cohort)
+    population = plan.population.members(cohort)
     snapshots, models = plan.snapshots(population), []
     for event in (plan.outcome, *([plan.competing] if plan.competing and plan.competes else [])):
         at: FittedAt = "last" if event.fitted_at == "last" else "all"

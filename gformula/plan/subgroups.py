@@ -25,8 +25,8 @@ def find_subgroups(
     messages: list[Message],
 ) -> tuple[Subgroup, ...]:
     affected = {*from_treatment_on(spec), *treatments, *(part.column for part in spec.endings)}
-    if spec.estimation.by_subgroup and (spec.target_file or not spec.estimation.subgroups):
-        raise InputError("'by_subgroup' needs some, and does not work with a 'target_file'.")
+    if spec.estimation.by_subgroup and not spec.estimation.subgroups:
+        raise InputError("'by_subgroup' needs some. List them, or remove that key.")
     subgroups, shown = [], [np.ones(first.size, dtype=bool)]
     for text in dict.fromkeys(spec.estimation.subgroups):
         node = scope.compile(text)

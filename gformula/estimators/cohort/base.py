@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,13 @@ from gformula.models.model import Model
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
+from gformula.populations.members import Members
 from gformula.prose import Paragraph
 from gformula.spec.settings import Estimation
+
+if TYPE_CHECKING:
+    from gformula.estimators.cohort.structural.stabilised import StabilisedWeights
+    from gformula.estimators.cohort.weighting.weights import Weights
 
 
 class Unestimable(NamedTuple):
@@ -49,6 +54,8 @@ class Findings:
     simulation: SimulationSize | None = None
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # saved with the result
     messages: list[Message] = field(default_factory=list)
+    weights: "Weights | None" = None  # of each strategy's followers, for the topics to describe
+    stabilised: "StabilisedWeights | None" = None  # likewise, those that serve every strategy
 
 
 class CohortEstimator(ABC):
@@ -61,7 +68,7 @@ class CohortEstimator(ABC):
     weighs_followers: ClassVar[bool] = False  # them alone, and so heeds `min_probability`
     works_backwards: ClassVar[bool] = False  # it heeds `sequential_formula` and `stratified`
     simulates: ClassVar[bool] = False  # it draws each variable from its model
-    transports: ClassVar[bool] = False  # it averages over `plan.target`, where there is one
+    transports: ClassVar[bool] = False  # it has `estimate_for` and `original_for`
     has_every_time: ClassVar[bool] = False  # in its curves, up to the last that is reported
     has_variances: ClassVar[bool] = False  # it has `with_deviations`, so `rubin` applies
 
@@ -88,6 +95,20 @@ class CohortEstimator(ABC):
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
         """In a bootstrap sample, or with None in the cohort itself."""
+
+    def estimate_for(
+        self,
+        target: Members,
+        completed: CompletedCohort,
+        times_drawn: Array | None,
+        rng: np.random.Generator,
+    ) -> Curves:
+        """Fit the models as `estimate` does, but average over those of a target who have weight."""
+        raise NotImplementedError
+
+    def original_for(self, target: Members, rng: np.random.Generator) -> Curves:
+        """Average over a target likewise, with the fits that `fit_original` kept."""
+        raise NotImplementedError
 
     def with_deviations(
         self, completed: CompletedCohort, rng: np.random.Generator

@@ -1,6 +1,6 @@
 """One estimator, with its models fitted apart in each subgroup."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -10,86 +10,87 @@ from gformula.data.cohort import Cohort
 from gformula.errors import FitError
 from gformula.estimators.cohort.base import CohortEstimator, Findings
 from gformula.estimators.cohort.curves import Curves
-from gformula.expressions.syntax import call, number
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan, Subgroup
-from gformula.plan.trials.timeline import TrialTimeline
+from gformula.populations.members import Members
 
 
 class BySubgroup:
-    """Everyone's estimate is the average over the subgroups of the first variable that has all."""
+    """Estimates as a `CohortEstimator` does, with one copy of it for each subgroup.
+
+    Everyone's estimate is the average over the subgroups of the first variable that leaves nobody
+    out. If none does, it is that of the `pooled` estimator.
+    """
 
     def __init__(self, pooled: CohortEstimator, plan: Plan, cohort: Cohort) -> None:
         self.pooled, self.plan = pooled, plan
-        self.within = [_within(plan, group) for group in plan.subgroups]
-        self.apart = {
-            group.label: type(pooled)(within, cohort)
-            for group, within in zip(plan.subgroups, self.within, strict=True)
-        }
+        self.within = {group.label: plan.population.within(plan, group) for group in plan.subgroups}
+        self.apart = {label: type(pooled)(within, cohort) for label, within in self.within.items()}
 
-    def _parts(self, completed: CompletedCohort) -> list[tuple[Array, CompletedCohort]]:
-        """Each subgroup's people, and their cohort. Imputed values may decide who they are."""
+    def _part(
+        self, group: Subgroup, completed: CompletedCohort, times_drawn: Array | None
+    ) -> tuple[CompletedCohort, Array | None]:
+        """Give a subgroup's cohort, and its part of a sample. Imputed values may decide on it."""
 
-        def divided() -> list[tuple[Array, CompletedCohort]]:
-            source, groups = completed.source.cohort, self.plan.subgroups
-            whole = source.whole or source
-            if self.plan.trials:  # someone may be in one subgroup in one trial, and then in another
-                return [(np.arange(len(whole)), CompletedCohort(of, whole)) for of in self.within]
-            values = self.plan.timeline.on_joining(whole, [group.node for group in groups])
-            members = [np.flatnonzero(of == g.value) for of, g in zip(values, groups, strict=True)]
-            return [
-                (people, CompletedCohort(within, whole.take(people)))
-                for people, within in zip(members, self.within, strict=True)
-            ]
+        def divided() -> tuple[Array, CompletedCohort]:
+            source = completed.cohort.source
+            people, part = self.plan.population.part_for(self.plan, group, source.whole or source)
+            return people, CompletedCohort(self.within[group.label], part)
 
-        return completed.cached(("subgroups",), divided)
+        people, part = completed.cached(("subgroup", group.label), divided)
+        drawn = None if times_drawn is None else times_drawn[people]
+        if not len(people) or (drawn is not None and not part.drawn(drawn).any()):
+            raise FitError("the sample has nobody")
+        return part, drawn
 
     def estimate(
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
-        curves = Curves.zeros(self.plan)
-        for place, (people, part) in enumerate(self._parts(completed), 1):
-            group = self.plan.subgroups[place - 1]
-            drawn = None if times_drawn is None else times_drawn[people]
-            with _naming(group):
-                if not len(people) or (drawn is not None and not part.drawn(drawn).any()):
-                    raise FitError("the sample has nobody")
-                found = self.apart[group.label].estimate(part, drawn, rng.spawn(1)[0])
-            _put(curves, place, found)
-        return self._with_everyone(curves, completed, times_drawn, rng)
+        def of(group: Subgroup | None, weights: Array) -> Curves:
+            if not group:
+                return self.pooled.estimate(completed, times_drawn, rng)
+            part, drawn = self._part(group, completed, times_drawn)
+            return self.apart[group.label].estimate(part, drawn, rng.spawn(1)[0])
 
-    def _with_everyone(
+        return self._joined(of, completed.cohort, completed.weights(times_drawn))
+
+    def estimate_for(
         self,
-        curves: Curves,
+        target: Members,
         completed: CompletedCohort,
         times_drawn: Array | None,
         rng: np.random.Generator,
     ) -> Curves:
-        first, groups = completed.snapshots[0], self.plan.subgroups
-        weights = completed.cohort.risk_sets.select(0, completed.weights(times_drawn))
-        for key in dict.fromkeys(group.node.key for group in groups):
-            members = np.array(
-                [(first.array(g.node) == g.value) & (g.node.key == key) for g in groups]
+        def of(group: Subgroup | None, weights: Array) -> Curves:
+            if not group:
+                return self.pooled.estimate_for(target, completed, times_drawn, rng)
+            theirs, sample = (
+                replace(target, weights=weights),
+                self._part(group, completed, times_drawn),
             )
-            if members.any(axis=0).all():
-                shares = members @ weights / weights.sum()
-                for values in vars(curves).values():
-                    values[..., 0] = values[..., 1:][..., shares > 0] @ shares[shares > 0]
-                return curves
-        _put(curves, 0, self.pooled.estimate(completed, times_drawn, rng))
-        return curves
+            return self.apart[group.label].estimate_for(theirs, *sample, rng.spawn(1)[0])
+
+        return self._joined(of, target, target.weights, may_lack=True)
+
+    def original_for(self, target: Members, rng: np.random.Generator) -> Curves:
+        def of(group: Subgroup | None, weights: Array) -> Curves:
+            estimator = self.apart[group.label] if group else self.pooled
+            return estimator.original_for(replace(target, weights=weights), rng)
+
+        return self._joined(of, target, target.weights, may_lack=True)
 
     def revise(
         self, pooled: Findings, completed: CompletedCohort, rng: np.random.Generator
     ) -> None:
-        """Give the findings of the pooled fit the curves and the coefficients that count."""
-        curves, pooled.coefficients, pooled.unestimable = Curves.zeros(self.plan), [], {}
-        for place, (_, part) in enumerate(self._parts(completed), 1):
-            group = self.plan.subgroups[place - 1]
-            with _naming(group):
-                found = self.apart[group.label].fit_original(part, rng.spawn(1)[0])
-            _put(curves, place, found.curves)
+        """Give the findings of the pooled fit the subgroups' curves and coefficients instead."""
+        pooled.coefficients, pooled.unestimable = [], {}
+
+        def of(group: Subgroup | None, weights: Array) -> Curves:
+            if not group:
+                return self.pooled.estimate(completed, None, rng)
+            part, _ = self._part(group, completed, None)
+            found = self.apart[group.label].fit_original(part, rng.spawn(1)[0])
             pooled.coefficients += [
                 row | {"model": f"{row['model']}, among {group.label}"}
                 for row in found.coefficients
@@ -97,23 +98,49 @@ class BySubgroup:
             for lacking, times in found.unestimable.items():
                 model = f"{lacking.model}, among {group.label},"
                 pooled.unestimable[lacking._replace(model=model)] = times
-        pooled.curves = self._with_everyone(curves, completed, None, rng)
+            return found.curves
+
+        pooled.curves = self._joined(of, completed.cohort, completed.cohort.weights)
+
+    def _joined(
+        self,
+        of: Callable[[Subgroup | None, Array], Curves],
+        members: Members,
+        weights: Array,
+        may_lack: bool = False,
+    ) -> Curves:
+        """Put together each subgroup's curves, and everyone's.
+
+        `of` gives those of a subgroup, or with None of the pooled fit, given the weights of those
+        to average over. Members who `may_lack` a subgroup have no estimate for it.
+        """
+        curves, groups = Curves.zeros(self.plan), self.plan.subgroups
+        first, weights = self.plan.first_snapshot(members), members.risk_sets.select(0, weights)
+        belongs = np.array([first.array(group.node) == group.value for group in groups])
+        for place, (group, flags) in enumerate(zip(groups, belongs, strict=True), 1):
+            with _naming(group):
+                is_empty = may_lack and not flags.any()
+                _put(curves, place, None if is_empty else of(group, weights * flags))
+        for key in dict.fromkeys(group.node.key for group in groups):
+            of_variable = belongs & np.array([[group.node.key == key] for group in groups])
+            if of_variable.any(axis=0).all():
+                shares = of_variable @ weights / weights.sum()
+                for values in vars(curves).values():
+                    values[..., 0] = values[..., 1:][..., shares > 0] @ shares[shares > 0]
+                return curves
+        _put(curves, 0, of(None, weights))
+        return curves
 
 
-def _within(plan: Plan, group: Subgroup) -> Plan:
-    timeline = plan.timeline
-    if isinstance(timeline, TrialTimeline):
-        timeline = timeline.requiring(call("==", group.node, number(group.value)))
-    return replace(plan, subgroups=(), timeline=timeline)
-
-
-def _put(curves: Curves, place: int, found: Curves) -> None:
-    for key, values in vars(found).items():
-        vars(curves)[key][..., place] = values[..., 0]
+def _put(curves: Curves, place: int, found: Curves | None) -> None:
+    """Copy the curves of everyone in `found` to one subgroup's place, or leave that undefined."""
+    for key, values in vars(curves).items():
+        values[..., place] = vars(found)[key][..., 0] if found else np.nan
 
 
 @contextmanager
 def _naming(group: Subgroup) -> Iterator[None]:
+    """Name the subgroup in any error from its fits."""
     try:
         yield
     except FitError as error:

@@ -15,13 +15,12 @@ from gformula.models.model import Fitted
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation, Plan
-from gformula.plan.trials.enrolment import Enrolled
 
 
 def treatment_equations(plan: Plan, treatment: str) -> list[Equation]:
-    """Those that have a model: for the first time, any later trials' starts, and later times."""
+    """List a treatment's models: for the first time, for any later starts, and for later times."""
     later = next(equation for equation in plan.variables if equation.name == treatment)
-    at_starts = plan.trials.treatments.get(treatment) if plan.trials else None
+    at_starts = plan.population.later_treatments.get(treatment)
     return [
         equation
         for equation in (plan.first_treatments.get(treatment), at_starts, later)
@@ -42,18 +41,14 @@ class Chances:
 
     @cached_property
     def _in_source(self) -> "Chances":
-        """The models of a sequence of trials are fitted on the cohort's own rows."""
+        """The same chances on the cohort's own rows, where their models are fitted."""
         weights = self.completed.in_source(self.weights)
         return replace(self, completed=self.completed.source, weights=weights)
 
     def of_levels(self, treatment: str) -> Array:
-        """By level. Where no model applies, what was recorded is certain."""
-        cohort, equations = (
-            self.completed.cohort,
-            treatment_equations(self.completed.plan, treatment),
-        )
-        if not isinstance(cohort, Enrolled):
-            return self.by_models(treatment, equations)
+        """Give the chance of each level. Where no model applies, what was recorded is certain."""
+        cohort = self.completed.cohort
+        equations = treatment_equations(self.completed.plan, treatment)
         later = [equation for equation in equations if equation.fitted_at == "later"]
         at_starts = [equation for equation in equations if equation.fitted_at != "later"]
         source = self._in_source
@@ -77,10 +72,7 @@ class Chances:
         return self._of_exits([exits.leaving] if exits.leaving and is_possible else [])
 
     def _of_exits(self, equations: Sequence[Equation]) -> Array:
-        cohort = self.completed.cohort
-        if equations and isinstance(cohort, Enrolled):
-            return cohort.gathered(self._in_source.of_none(equations))
-        return self.of_none(equations)
+        return self.completed.cohort.gathered(self._in_source.of_none(equations))
 
     def of_none(self, equations: Sequence[Equation]) -> Array:
         """The chance that none of these events happens."""

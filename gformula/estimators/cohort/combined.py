@@ -7,15 +7,17 @@ import numpy as np
 
 from gformula.data.cohort import Cohort
 from gformula.estimators.cohort import ESTIMATORS
-from gformula.estimators.cohort.base import Findings
+from gformula.estimators.cohort.base import CohortEstimator, Findings
 from gformula.estimators.cohort.by_subgroup import BySubgroup
 from gformula.estimators.cohort.curves import Curves, flatten, quantities, variances_of
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
+from gformula.populations.members import Members
 
 # From a bootstrap sample to the values and their variances, which are NaN where unknown.
 Estimating = Callable[[Array | None, np.random.Generator], tuple[Array, Array]]
+_Found = tuple[Curves, list[Curves] | None]  # with their independent errors, where those are known
 
 
 class Further(Protocol):
@@ -34,7 +36,7 @@ class Estimators:
         self.quantities = [quantity for name in self.by_name for quantity in quantities(plan, name)]
         self.names = tuple(quantity.name for quantity in self.quantities)
         # A stream each, so that adding one estimator leaves the others' numbers alone.
-        self._streams = [list(ESTIMATORS).index(name) for name in self.by_name]
+        self._streams = {name: list(ESTIMATORS).index(name) for name in self.by_name}
         self.apart = {
             name: BySubgroup(estimator, plan, cohort)
             for name, estimator in self.by_name.items()
@@ -53,35 +55,59 @@ class Estimators:
         return self.on(CompletedCohort(self.plan, data))
 
     def on(self, completed: CompletedCohort, further: Sequence[Further] = ()) -> Estimating:
-        """The `further` values follow all the reported ones."""
+        """Give the function that estimates in any sample of one completed cohort.
 
-        def estimate(times_drawn: Array | None, rng: np.random.Generator) -> tuple[Array, Array]:
-            streams = rng.spawn(max(self._streams) + 1)
-            with np.errstate(all="ignore"):
-                found = {
-                    name: self._by_one(name, completed, times_drawn, streams[position])
-                    for name, position in zip(self.by_name, self._streams, strict=True)
-                }
-                parts = [flattened(self.plan, *found[name]) for name in self.by_name]
-                parts += [extra.taken_from(*found[extra.estimator]) for extra in further]
+        The `further` values follow all the reported ones. Where the population's target varies
+        apart, all of them come twice: from this sample with the target as it is, and then from
+        the original fits with the target as this sample sees it.
+        """
+        population = self.plan.population
+
+        def joined(found: dict[str, _Found]) -> tuple[Array, Array]:
+            parts = [flattened(self.plan, *found[name]) for name in self.by_name]
+            parts += [extra.taken_from(*found[extra.estimator]) for extra in further]
             values, variances = map(np.concatenate, zip(*parts, strict=True))
+            return values, variances
+
+        @np.errstate(all="ignore")
+        def estimate(times_drawn: Array | None, rng: np.random.Generator) -> tuple[Array, Array]:
+            spawned = rng.spawn(max(self._streams.values()) + 1)
+            streams = {name: spawned[position] for name, position in self._streams.items()}
+            varied = population.target_in(completed.cohort.source, times_drawn)
+            target = population.target_members if population.target_varies_apart else varied
+            found = {
+                name: self._by_one(name, target, completed, times_drawn, stream)
+                for name, stream in streams.items()
+            }
+            if not (varied and population.target_varies_apart):
+                return joined(found)
+            alone = found
+            if times_drawn is not None:
+                alone = {
+                    name: (self._used(name).original_for(varied, stream), None)
+                    for name, stream in streams.items()
+                }
+            values, variances = np.hstack([joined(found), joined(alone)])
             return values, variances
 
         return estimate
 
+    def _used(self, name: str) -> CohortEstimator | BySubgroup:
+        return self.apart.get(name) or self.by_name[name]
+
     def _by_one(
         self,
         name: str,
+        target: Members | None,
         completed: CompletedCohort,
         times_drawn: Array | None,
         rng: np.random.Generator,
-    ) -> tuple[Curves, list[Curves] | None]:
-        """The curves, and their independent errors where those are known."""
-        if name in self.apart:
-            return self.apart[name].estimate(completed, times_drawn, rng), None
-        if times_drawn is None and self.by_name[name].has_variances:
+    ) -> _Found:
+        if target:
+            return self._used(name).estimate_for(target, completed, times_drawn, rng), None
+        if times_drawn is None and name not in self.apart and self.by_name[name].has_variances:
             return self.by_name[name].with_deviations(completed, rng)
-        return self.by_name[name].estimate(completed, times_drawn, rng), None
+        return self._used(name).estimate(completed, times_drawn, rng), None
 
 
 def flattened(plan: Plan, curves: Curves, errors: list[Curves] | None) -> tuple[Array, Array]:

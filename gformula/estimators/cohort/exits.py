@@ -17,7 +17,6 @@ from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import fitted_rows
 from gformula.plan.history import lookback, outcome_terms, reach_into
 from gformula.plan.plan import Equation, Plan, ResolvedTerms, Role
-from gformula.plan.trials.enrolment import Enrolled
 
 LEAVING = "leaving between intervals"
 BORROWED_DF = 3
@@ -30,20 +29,18 @@ class Exits:
     """
 
     def __init__(self, plan: Plan, cohort: Cohort, borrows: bool = True) -> None:
-        population = plan.timeline.population(cohort)
-        if isinstance(population, Enrolled):
-            plan, cohort = plan.in_cohort_time, population.source
-        self.plan, self.cohort, self.borrowing = plan, cohort, list[str]()
+        members, plan = plan.population.members(cohort), plan.in_cohort_time
+        self.plan, self.cohort, self.borrowing = plan, members.source, list[str]()
         ways = []
-        if (population.ending == CENSORED).any():
+        if (members.ending == CENSORED).any():
             ways.append(plan.censoring or _nameless("censoring", "censoring"))
-        if plan.competing and plan.direct and (population.ending == COMPETING).any():
+        if plan.competing and plan.direct and (members.ending == COMPETING).any():
             ways.append(plan.competing)
         self.within = [  # an interval, in their order
             way if way.model else self._borrowed(way) for way in ways if way.model or borrows
         ]
         self.leaving: Equation | None = None
-        if population.leaving_times:
+        if members.leaving_times:
             leaving, censoring = _nameless(LEAVING, "leaving"), plan.censoring
             if censoring and censoring.model:
                 self.leaving = self._modelled(leaving, censoring.terms or [], censoring.model)
@@ -97,7 +94,7 @@ class Exits:
         equation = replace(equation, lookback=lookback(equation.predictors, plan))
         with np.errstate(all="ignore"):
             anywhere = replace(equation, role="censoring", lookback=0)
-            everywhere = fitted_rows(anywhere, self.cohort.follow_up, self._snapshots)
+            everywhere = fitted_rows(anywhere, self.cohort, self._snapshots)
             design = learn_design(list(distinct.values()), plan.scope, everywhere)
         if like:
             return replace(equation, model=replace(like, title=title, design=design))

@@ -9,7 +9,6 @@ from gformula.numerics.arrays import Array
 from gformula.numerics.streams import stream
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation
-from gformula.plan.trials.enrolment import Enrolled
 
 LEAST_CHANCE = 1e-12
 
@@ -42,7 +41,7 @@ class Observed:
 
     def __init__(self, completed: CompletedCohort, all_modelled: bool = False) -> None:
         plan, cohort = completed.plan, completed.cohort
-        self.exits = Exits(plan, cohort.whole or cohort, all_modelled or cohort.repeated)
+        self.exits = Exits(plan, cohort, all_modelled or cohort.repeated)
         chances = Chances(completed, cohort.weights, stream(0), {})
         staying, returning = (
             cohort.risk_sets.split(np.maximum(of_exits(self.exits), LEAST_CHANCE))
@@ -77,18 +76,13 @@ class Observed:
         self.outcome, self.competing = kind.curves(*means)
         self.se = kind.standard_errors(self.outcome[:, 0], means[0, :, 0], variances[0])
         self.competing_se = kind.standard_errors(self.competing[:, 0], means[1, :, 0], variances[1])
-        # An event that falls in several trials is still one event.
-        trials = overlap(completed)
-        self.se, self.competing_se = np.sqrt(trials) * np.array([self.se, self.competing_se])
-        self.effective_size /= trials
+        overlap = cohort.overlap  # an event on a row that several members share is one event
+        self.se, self.competing_se = np.sqrt(overlap) * np.array([self.se, self.competing_se])
+        self.effective_size /= overlap
 
 
-def overlap(completed: CompletedCohort) -> float:
-    """In how many trials the row of a typical trial lies."""
-    if not isinstance(completed.cohort, Enrolled):
-        return 1.0
-    trials = np.bincount(np.concatenate(completed.cohort.rows_by_time))
-    return float(trials @ trials / trials.sum())
+def overlap(completed: CompletedCohort) -> float:  # TEMPORARY
+    return completed.cohort.overlap
 
 
 def _entrants(completed: CompletedCohort, snapshot: Snapshot) -> Array:

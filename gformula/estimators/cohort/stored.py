@@ -13,6 +13,7 @@ from gformula.estimators.cohort.structural.estimator import Structural
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
+from gformula.populations.population import TARGET_ALONE
 
 MOST_EARLIER = 60  # times, which is enough to draw a curve
 
@@ -79,12 +80,15 @@ class Stored:
             self.further.append(_Coefficients(groups))
         kept: list[Quantity | Coefficient] = [*self.earlier, *self.coefficients]
         self.names = (*estimators.names, *(value.name for value in kept))
+        self.copies = 2 if plan.population.target_varies_apart else 1
+        if self.copies > 1:
+            self.names += tuple(name + TARGET_ALONE for name in self.names)
 
     @property
     def ratios(self) -> Array:
         """Flags those that are pooled on the log scale. A coefficient is kept on that already."""
         flags = [quantity.is_ratio for quantity in (*self.estimators.quantities, *self.earlier)]
-        return np.array([*flags, *(False for _ in self.coefficients)])
+        return np.tile([*flags, *(False for _ in self.coefficients)], self.copies)
 
     def prepare(self, data: Cohort) -> Estimating:
         return self.on(CompletedCohort(self.estimators.plan, data))
@@ -94,13 +98,16 @@ class Stored:
 
     def against_our_reference(self, values: Array) -> Array:
         """Saved replicates may be against another. Their levels stand in the same places."""
-        plan, listed = self.estimators.plan, [*self.estimators.quantities, *self.earlier]
         if values.shape[1] != len(self.names):
             return values
+        return np.hstack([self._rebased(copy) for copy in np.hsplit(values, self.copies)])
+
+    def _rebased(self, values: Array) -> Array:
+        plan, listed = self.estimators.plan, [*self.estimators.quantities, *self.earlier]
         places = [place for place, quantity in enumerate(listed) if quantity.reference]
         contrasts, rebased = [listed[place] for place in places], values.copy()
         rebased[:, places] = contrasts_from_levels(
-            contrasts, self.names, values, plan.times.tolist(), plan.is_gridded
+            contrasts, self.names[: values.shape[1]], values, plan.times.tolist(), plan.is_gridded
         )
         is_same = np.isclose(rebased, values, 1e-9, 1e-12, equal_nan=True)
         return np.where(is_same.all(axis=1, keepdims=True), values, rebased)

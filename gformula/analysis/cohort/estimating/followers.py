@@ -55,8 +55,10 @@ class Followers:
     def _tally(self, strategy: str) -> Tally:
         plan, completed, cohort = self.plan, self._completed, self._completed.cohort
         rules = list(plan.strategies.get(strategy, {}).values())
-        kind, recorded = plan.outcome_kind, plan.timeline.same_people(cohort, self.data_sets.data)
-        # Someone may be in several trials, and still counts once.
+        kind, recorded = plan.outcome_kind, cohort
+        if cohort.outcome:
+            recorded = plan.population.same_members(cohort, self.data_sets.data)
+        # Someone may be a member several times, and still counts once.
         events, competing, began = np.zeros((3, *self._members.shape), dtype=bool)
         counts = np.zeros((3, len(plan.times), len(self._members)), dtype=int)
         for index, flags in enumerate(followers(completed, [rules])):

@@ -54,8 +54,8 @@ def _needs(prepared: Prepared, followers: Followers) -> Iterator[_Requirement]:
     for label, flags in cohort.by_level(plan.treatments).items():
         if flags.any():
             yield _Requirement(IN_EACH, int((flags & telling).sum()), f"{what} with {label}")
-    if plan.clusters is not None:
-        yield _Requirement(FEWEST_CLUSTERS, len(np.unique(plan.clusters)), "clusters")
+    if (clusters := plan.population.clusters) is not None:
+        yield _Requirement(FEWEST_CLUSTERS, len(np.unique(clusters)), "clusters")
 
 
 def _rounded_up(people: float) -> int:

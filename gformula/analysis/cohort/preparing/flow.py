@@ -1,18 +1,22 @@
 """Who is left out before the analysis, step by step."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
+from gformula.data.cohort import Cohort
 from gformula.data.provenance import Provenance
 from gformula.errors import InputError, count_of
 from gformula.expressions.parser import parse
+from gformula.expressions.snapshot import carried_by
 from gformula.manifest import ANALYSED, ENTERING, FOLLOWED_UP, IN_FILE, KNOWN, MEETING
 from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
+from gformula.plan.compile import resolve_plan
+from gformula.populations.eligibility import compile_conditions
 from gformula.spec.specification import Specification
 
 MANY_UNKNOWN = 0.01  # of those who might be eligible
@@ -42,6 +46,14 @@ class Flow:
     def table(self, analysed: int) -> pd.DataFrame:
         table = pd.DataFrame([*self.steps, (ANALYSED, analysed)], columns=["step", "people"])
         return table.assign(left_out=-np.diff(table["people"], prepend=table["people"][0]))
+
+
+def verdicts(spec: Specification, cohort: Cohort, provenance: Provenance) -> Array:
+    """Judge each person by each condition of `eligible`: 1, 0, or NaN if blanks leave it open."""
+    plan = resolve_plan(spec, cohort, provenance)
+    nodes = compile_conditions(spec, plan.scope)
+    timeline = replace(plan.timeline, carried=carried_by([*plan.nodes, *nodes]))
+    return timeline.on_joining(cohort, nodes)
 
 
 def apply_conditions(

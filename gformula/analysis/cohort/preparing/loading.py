@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from gformula.analysis.cohort.preparing.flow import Flow, apply_conditions
+from gformula.analysis.cohort.preparing.flow import Flow, apply_conditions, verdicts
 from gformula.analysis.cohort.preparing.unused_columns import UnusedColumns
 from gformula.data.cohort import Cohort
 from gformula.data.layouts.assemble import assemble
@@ -23,7 +23,6 @@ from gformula.data.records.selecting import DatedTables
 from gformula.data.request import Request, first_value_column
 from gformula.errors import InputError, suggest
 from gformula.messages import Message, message
-from gformula.plan.eligibility import check_before_reading, verdicts
 from gformula.plan.needs import eligibility_request
 from gformula.spec.specification import Specification
 
@@ -142,7 +141,6 @@ def _load_the_eligible(
 ) -> Loaded:
     """Read everyone to judge them, and then the eligible as if the file held no others."""
     first_request = eligibility_request(spec)
-    check_before_reading(spec)
     if not spec.id and source.frame.index.has_duplicates:  # the rows' labels stand in for ids
         source = source.with_frame(source.frame.reset_index(drop=True))
     second = layout.baseline

@@ -15,7 +15,7 @@ from gformula.plan.plan import Plan
 
 PROCESS_BYTES = 300e6
 COMPLETED_COPIES = 2  # the first imputation, and the one in hand
-PER_ROW_OF_A_TRIAL = 8  # its index, its chances and its weights
+PER_SHARED_ROW = 8  # for each member who has it: its index, its chances and its weights
 OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
 
@@ -50,18 +50,23 @@ def _read(path: Path) -> str:
 
 
 class Footprint(NamedTuple):
-    """In bytes."""
+    """The bytes that an analysis of a whole cohort needs."""
 
     data: float  # which every process holds
-    work: float  # to impute and estimate the whole cohort
+    fitting: float  # for the models' rows, or for the imputer's if those take more
+    other: float  # for the completed copies, the weights and the simulation
+
+    @property
+    def work(self) -> float:
+        return self.fitting + self.other
 
     def of_a_process(self) -> float:
         return PROCESS_BYTES + self.data + self.work
 
 
-def footprint(cohort: Cohort, plan: Plan, supplied: int, imputing: float = 0.0) -> Footprint:
-    """Counted in arrays of one number per row. `imputing` is the imputer's count, once known."""
-    rows, population = cohort.rows, plan.timeline.population(cohort)
+def footprint(cohort: Cohort, plan: Plan, supplied: int) -> Footprint:
+    """Estimate an analysis's memory, by counting its arrays of one number per row."""
+    rows, members = cohort.rows, plan.population.members(cohort)
     data = len(cohort.varying)
     history = len(
         {
@@ -78,12 +83,12 @@ def footprint(cohort: Cohort, plan: Plan, supplied: int, imputing: float = 0.0) 
     designs = (
         (sum(widths) + widths[-1] * len(plan.strategies)) if rows <= CACHED_ROWS else max(widths)
     )
-    per_row = data * COMPLETED_COPIES + max(history + designs, imputing)
-    of_trials = population.rows * PER_ROW_OF_A_TRIAL if plan.trials else 0
-    simulated = max(len(population), plan.settings.bootstrap_simulations) * len(plan.strategies)
+    shared = members.rows * PER_SHARED_ROW if members.repeats else 0
+    simulated = max(len(members), plan.settings.bootstrap_simulations) * len(plan.strategies)
     return Footprint(
         data=8.0 * rows * data * (1 + supplied),
-        work=8.0 * (rows * per_row + of_trials + 3 * simulated * (data + history)),
+        fitting=8.0 * rows * (history + designs),
+        other=8.0 * (rows * data * COMPLETED_COPIES + shared + 3 * simulated * (data + history)),
     )
 
 

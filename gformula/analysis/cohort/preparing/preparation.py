@@ -8,10 +8,8 @@ import pandas as pd
 
 from gformula.analysis.cohort.preparing.flow import Flow
 from gformula.analysis.cohort.preparing.loading import CohortData, Given, load_cohort, open_further
-from gformula.analysis.cohort.preparing.memory import footprint, require_room
+from gformula.analysis.cohort.preparing.memory import Footprint, footprint, require_room
 from gformula.analysis.cohort.preparing.rehearsal import rehearse
-from gformula.analysis.cohort.preparing.target import with_target
-from gformula.analysis.cohort.preparing.trials import load_for_trials
 from gformula.analysis.results.identity import hash_arrays
 from gformula.data.cohort import Cohort
 from gformula.data.provenance import Provenance
@@ -27,9 +25,10 @@ from gformula.inference.job import DataSets
 from gformula.inference.resampling import Resampler
 from gformula.inference.schedule import Schedule, for_subsamples, make_schedule
 from gformula.messages import Message, message, ranked
-from gformula.plan.compile import compile_plan, plan_for_imputing
-from gformula.plan.needs import make_request
+from gformula.plan.compile import compile_plan
 from gformula.plan.plan import Plan
+from gformula.populations.eligibility import after_reading, before_reading
+from gformula.populations.target import with_target
 from gformula.progress import stage
 from gformula.prose import joined
 from gformula.spec.specification import Specification, from_the_first_start, unswept
@@ -47,7 +46,7 @@ class Prepared:
     plan_for_imputing: Plan
     imputer: CohortImputer | None
     supplied: list[Cohort]
-    resampler: Resampler
+    footprint: Footprint
     schedule: Schedule
     given: Given
     messages: list[Message]
@@ -60,10 +59,20 @@ class Prepared:
     def stored(self) -> Stored:
         return Stored(self.estimators)
 
+    @cached_property
+    def resampler(self) -> Resampler:
+        population, people = self.plan.population, self.cohort.people
+        groups = (
+            None if of is None else of[people] for of in (population.clusters, population.strata)
+        )
+        return Resampler.of(len(people), *groups).needing(
+            self.cohort.by_level(self.plan.treatments)
+        )
+
     @property
     def share(self) -> float:
-        """Of the cohort, that each bootstrap sample has."""
-        return share_of(len(self.cohort), self.spec) if self.schedule.bootstraps else 1.0
+        """The share of the cohort that each bootstrap sample holds."""
+        return self.plan.population.share(len(self.cohort))
 
     def data_sets(self, seed: int) -> DataSets:
         return DataSets(self.cohort, self.imputer, self.resampler, seed, self.supplied, self.share)
@@ -71,7 +80,7 @@ class Prepared:
     def data_hash(self) -> str:
         arrays = [
             a
-            for c in (self.cohort, *self.supplied, *filter(None, [self.plan.target]))
+            for c in (self.cohort, *self.supplied, *filter(None, [self.plan.population.target]))
             for a in (c.times, *c.by_time, c.baseline, c.ending, c.weights)
         ]
         if self.cohort.history or not self.cohort.risk_sets.enter_together:
@@ -81,7 +90,7 @@ class Prepared:
         )
 
 
-def share_of(people: int, spec: Specification) -> float:
+def share_of(people: int, spec: Specification) -> float:  # TEMPORARY
     return min((spec.inference.subsample or people) / people, 1.0)
 
 
@@ -92,42 +101,42 @@ def prepare(
     dated: DatedTables | None = None,
     gigabytes: float | None = np.inf,
 ) -> Prepared:
-    """`gigabytes` is the memory that it must fit in, or None for what is free."""
+    """Read the data, compile the analysis against them, and choose its imputer and replicates.
+
+    `gigabytes` is the memory that it must fit in, or None for what is free.
+    """
     stage("Reading the data")
     written, spec = spec, from_the_first_start(unswept(spec))
-    request, given = make_request(spec), Given(data, baseline, dated or DatedTables())
-    if spec.trials:
-        loaded, request = load_for_trials(spec, request, given)
-    else:
-        loaded = load_cohort(spec, request, given)
+    given, (as_read, request) = Given(data, baseline, dated or DatedTables()), before_reading(spec)
+    loaded = load_cohort(as_read, request, given)
     cohort, supplied, messages = loaded.cohort, loaded.supplied, loaded.messages
+    request, model_data = after_reading(spec, request, cohort, messages), (*supplied, cohort)[0]
+
     stage("Checking the models against the data")
     estimators = [ESTIMATORS[name] for name in spec.estimation.estimator]
-    plan = compile_plan(
-        spec, supplied[0] if supplied else cohort, loaded.provenance, estimators, messages
-    )
+    plan = compile_plan(spec, model_data, loaded.provenance, estimators, messages)
     if spec.target_file:
         source = open_further(spec, spec.target_file)
-        plan = with_target(plan, spec, supplied[0] if supplied else cohort, source, messages)
-    require_room(footprint(cohort, plan, len(supplied)), gigabytes)
-    rehearse(plan, supplied[0] if supplied else cohort)
+        backwards = any(estimator.works_backwards for estimator in estimators)
+        plan = with_target(plan, spec, model_data, source, backwards, messages)
+    needed = footprint(cohort, plan, len(supplied))
+    require_room(needed, gigabytes)
+    rehearse(plan, model_data)
+
     stage("Preparing the imputer")
-    imputing = plan_for_imputing(plan, spec, supplied[0] if supplied else cohort, loaded.provenance)
+    imputing = plan.population.of_everyone(plan, spec, model_data)
     imputer = None
     if not supplied:
         imputer = make_imputer(spec.imputation, imputing, cohort, request, messages)
-    resampler = _resampler(spec, loaded.provenance).needing(cohort.by_level(plan.treatments))
-    schedule = _schedule(spec, imputer is not None, len(supplied))
-    if schedule.bootstraps:
-        messages += resampler.messages()
-        if share_of(len(cohort), spec) < 1:
-            schedule = for_subsamples(schedule, imputer is not None)
-        elif spec.inference.subsample:
-            text = (
-                "The cohort is no larger than 'subsample', so each bootstrap sample is full size."
-            )
-            messages.append(message("intervals", text))
-    return Prepared(
+    _require_nested(spec, plan, loaded.provenance)
+    schedule, size = _schedule(spec, imputer is not None, len(supplied)), spec.inference.subsample
+    if schedule.bootstraps and size and size < len(cohort):
+        plan = plan.with_population(subsample=size)
+        schedule = for_subsamples(schedule, imputer is not None)
+    elif schedule.bootstraps and size:
+        text = "The cohort is no larger than 'subsample', so each bootstrap sample is full size."
+        messages.append(message("intervals", text))
+    prepared = Prepared(
         written=written,
         spec=spec,
         request=request,
@@ -138,11 +147,14 @@ def prepare(
         plan_for_imputing=imputing,
         imputer=imputer,
         supplied=supplied,
-        resampler=resampler,
+        footprint=needed,
         schedule=schedule,
         given=given,
-        messages=ranked([*messages, *schedule.messages]),
+        messages=messages,
     )
+    if schedule.bootstraps:
+        messages += prepared.resampler.messages()
+    return replace(prepared, messages=ranked([*messages, *schedule.messages]))
 
 
 def _schedule(spec: Specification, incomplete: bool, supplied: int) -> Schedule:
@@ -171,8 +183,9 @@ def _schedule(spec: Specification, incomplete: bool, supplied: int) -> Schedule:
     return schedule if resamples else replace(schedule, bootstraps=0)
 
 
-def _resampler(spec: Specification, provenance: Provenance) -> Resampler:
-    clusters, strata = (provenance.groups.get(name or "") for name in (spec.cluster, spec.strata))
+def _require_nested(spec: Specification, plan: Plan, provenance: Provenance) -> None:
+    """Refuse a cluster that lies in several strata."""
+    clusters, strata = plan.population.clusters, plan.population.strata
     if clusters is not None and strata is not None:
         spanning = (pd.Series(strata).groupby(clusters).transform("nunique") > 1).to_numpy()
         if spanning.any():
@@ -181,4 +194,3 @@ def _resampler(spec: Specification, provenance: Provenance) -> Resampler:
                 f"found in more than one {spec.strata}. Each cluster must lie in one stratum, with "
                 "a name of its own."
             )
-    return Resampler.of(len(provenance.ids), clusters, strata)

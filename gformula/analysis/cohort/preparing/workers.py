@@ -6,7 +6,6 @@ from dataclasses import replace
 from gformula.analysis.cohort.preparing.memory import (
     PROCESS_BYTES,
     Footprint,
-    footprint,
     require_room,
     room_in,
 )
@@ -18,8 +17,10 @@ IMPUTING_BYTES = 500  # for each row in hand
 
 
 def _footprint(prepared: Prepared) -> Footprint:
-    imputing = prepared.imputer.numbers_per_row if prepared.imputer else 0.0
-    return footprint(prepared.cohort, prepared.plan, len(prepared.supplied), imputing)
+    """Give the analysis's footprint, now that the imputer's is known."""
+    imputer, known = prepared.imputer, prepared.footprint
+    imputing = 8.0 * prepared.cohort.rows * imputer.numbers_per_row if imputer else 0.0
+    return known._replace(fitting=max(known.fitting, imputing))
 
 
 def bytes_per_worker(prepared: Prepared) -> float:

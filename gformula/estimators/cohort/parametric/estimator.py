@@ -19,7 +19,6 @@ from gformula.estimators.cohort.parametric.advice import (
 from gformula.estimators.cohort.parametric.averaging import average
 from gformula.estimators.cohort.parametric.inspection import Inspection
 from gformula.estimators.cohort.parametric.simulation import Simulation, streams_for
-from gformula.estimators.cohort.target import target_of
 from gformula.expressions.formula import parse_formula
 from gformula.models.families import FAMILIES
 from gformula.models.model import Fitted, Model
@@ -27,6 +26,7 @@ from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort, shared_fits
 from gformula.plan.plan import Equation, Plan
+from gformula.populations.members import Members
 from gformula.prose import Paragraph, joined, model_in_words
 
 ROBINS = (
@@ -74,7 +74,7 @@ class Parametric(CohortEstimator):
     def equations(self) -> list[Equation]:
         plan = self.plan
         events = [plan.competing] if plan.competing and plan.competes else []
-        at_starts = [one for one in plan.at_later_starts.values() if one.fitted_at == "starts"]
+        at_starts = [one for one in plan.population.redrawn.values() if one.fitted_at == "starts"]
         return [
             equation
             for equation in (
@@ -92,7 +92,7 @@ class Parametric(CohortEstimator):
         plan = self.plan
         return (
             len(plan.times) > 1
-            or bool(plan.outcome.scale or plan.at_first or plan.at_later_starts)
+            or bool(plan.outcome.scale or plan.at_first or plan.population.redrawn)
             or any(rule.coins(0) for rule in plan.rules)
         )
 
@@ -115,11 +115,37 @@ class Parametric(CohortEstimator):
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
         fits = self.fit(completed, completed.weights(times_drawn), rng)
-        cohort = target_of(completed, times_drawn) or completed.cohort
+        cohort = completed.cohort
         sample = cohort.risk_sets.people(0)
-        if times_drawn is not None and not self.plan.target:
+        if times_drawn is not None:
             sample = np.repeat(sample, cohort.risk_sets.select(0, completed.drawn(times_drawn)))
-        copies = self.copies(len(sample), original=times_drawn is None)
+        return self._averaged(fits, rng, cohort, sample, original=times_drawn is None)
+
+    def estimate_for(
+        self,
+        target: Members,
+        completed: CompletedCohort,
+        times_drawn: Array | None,
+        rng: np.random.Generator,
+    ) -> Curves:
+        fits = self.fit(completed, completed.weights(times_drawn), rng)
+        sample = np.flatnonzero(target.weights)
+        return self._averaged(fits, rng, target, sample, original=times_drawn is None)
+
+    def original_for(self, target: Members, rng: np.random.Generator) -> Curves:
+        sample = np.flatnonzero(target.weights)
+        return self._averaged(self.first, rng, target, sample, original=False)
+
+    def _averaged(
+        self,
+        fits: dict[str, Fitted],
+        rng: np.random.Generator,
+        cohort: Cohort,
+        sample: Array,
+        original: bool,
+    ) -> Curves:
+        """Simulate enough copies of these people, in batches that stay in the processor's cache."""
+        copies = self.copies(len(sample), original)
         at_once = max(1, PEOPLE_IN_CACHE // len(sample))
         curves = Curves.zeros(self.plan)
         for done in range(0, copies, at_once):
@@ -147,8 +173,8 @@ class Parametric(CohortEstimator):
             batches.append(average(plan, intervals, cohort, people, inspection.interval))
             total.add(batches[-1], 1 / count)
         seconds = (time.perf_counter() - started) / (count * len(people))
-        if plan.target:
-            cohort, (people, count) = plan.target, self._batches(plan.target)
+        if target := plan.population.target_members:
+            cohort, (people, count) = target, self._batches(target)
             batches = [self._simulated(self.first, rng, cohort, people) for _ in range(count)]
         estimates = np.array([flatten(plan, curves) for curves in batches])
         return Findings(

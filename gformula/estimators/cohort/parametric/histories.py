@@ -9,22 +9,24 @@ from gformula.estimators.cohort.parametric.estimator import Parametric
 from gformula.estimators.cohort.parametric.simulation import Simulation, streams_for
 from gformula.expressions.syntax import name
 from gformula.plan.fitting import CompletedCohort
-from gformula.plan.trials.enrolment import START
 
 
 def simulated_histories(
     estimator: Parametric, completed: CompletedCohort, copies: int, rng: np.random.Generator
 ) -> pd.DataFrame:
     """Here events are drawn, and each history ends at its event. Strategies share their people."""
-    plan, cohort = estimator.plan, estimator.plan.target or completed.cohort
+    plan, cohort = estimator.plan, estimator.plan.population.averaged_over(completed.cohort)
     people = np.tile(cohort.risk_sets.people(0), copies)
     fits = estimator.fit(completed, completed.cohort.weights, rng)
     strategies = list(plan.strategies)
     alive = np.ones((len(strategies), len(people)), dtype=bool)
     columns = [
         c
-        for c in (*cohort.baseline_columns, *(equation.column for equation in plan.variables))
-        if c.name not in (cohort.outcome, START.name)
+        for c in (
+            *cohort.source.baseline_columns,
+            *(equation.column for equation in plan.variables),
+        )
+        if c.name != cohort.outcome
     ]
     frames, uniform = [], np.empty(0)
     for interval in Simulation(plan, fits, streams_for(plan, rng), draws_outcome=True).run(

@@ -22,7 +22,6 @@ from gformula.plan.draws import to_step
 from gformula.plan.first_time import causes_at_first
 from gformula.plan.plan import Equation, Plan, Strategy
 from gformula.plan.rules import chance
-from gformula.plan.trials.enrolment import START
 
 PredictionWatcher = Callable[[str, Equation, SnapshotRows], None]
 
@@ -79,7 +78,7 @@ class Simulation:
         equations = (
             *self.plan.equations,
             *self.plan.at_first.values(),
-            *self.plan.at_later_starts.values(),
+            *self.plan.population.redrawn.values(),
         )
         steps = {equation.key: equation.step for equation in equations if not equation.scale}
         self.fits = {
@@ -148,7 +147,7 @@ class Simulation:
             if equation.derived:
                 snapshot.assign(equation.name, snapshot.array(equation.derived))
             elif not rule or rule.needs_natural_value or self.watcher:
-                if not snapshot.index and (own := self._at_time_zero(equation.name, snapshot)):
+                if own := self._at_time_zero(equation.name, snapshot):
                     for at_time_zero, applies in own:
                         self._redraw(arm, at_time_zero, snapshot, applies)
                 elif snapshot.index and equation.model:
@@ -167,13 +166,10 @@ class Simulation:
         return intervened
 
     def _at_time_zero(self, column: str, snapshot: Snapshot) -> list[tuple[Equation, Value]]:
-        """Any models of its own that time zero has, each with whom it is for."""
-        plan = self.plan
-        first, later = plan.at_first.get(column), plan.at_later_starts.get(column)
-        is_first: Value = np.True_
-        if plan.trials and (first or later):
-            is_first = snapshot.get(name(START.name)) == plan.in_cohort_time.times[0]
-        return [(own, who) for own, who in ((first, is_first), (later, ~is_first)) if own]
+        """Give any models of its own that a column has now, each with whom it is for."""
+        if snapshot.index:
+            return []
+        return self.plan.population.models_at_start(self.plan, column, snapshot)
 
     def _redraw(self, arm: Arm, equation: Equation, snapshot: Snapshot, applies: Value) -> None:
         """A recorded first value stands, unless the strategy has changed one of its causes."""
@@ -212,7 +208,7 @@ class Simulation:
         plan, equation = self.plan, self.plan.outcome
         if snapshot.index not in plan.due:
             return None, None
-        if not snapshot.index and (own := self._at_time_zero(equation.name, snapshot)):
+        if own := self._at_time_zero(equation.name, snapshot):
             expected, drawn = np.zeros((2, snapshot.size))
             for at_time_zero, applies in own:
                 expected = np.where(applies, self._measured(arm, at_time_zero, snapshot), expected)

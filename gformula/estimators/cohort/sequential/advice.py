@@ -225,7 +225,7 @@ def _grace_periods(rule: Rule) -> Iterator[tuple[str, int]]:
 
 def _clocks(plan: Plan, rule: Rule) -> Iterator[_Clock]:
     for condition, grace in dict.fromkeys(_grace_periods(rule)):
-        if plan.scope.has_history or plan.trials:
+        if plan.scope.has_earlier_rows:
             since = f"{name_key(plan.timeline.time or 'time')} >= {show_number(plan.times[0])}"
             condition = f"({condition}) and {since}"
         if grace == 1:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,20 @@ class Regressions:
     lookback: float  # late entrants take part once they have this much of a past
     first: dict[RegressionKey, Fitted] = field(default_factory=dict)  # fits to the original data
 
+    def transported(
+        self, fits: dict[RegressionKey, Fitted], strategy: str, target: Snapshot
+    ) -> dict[Estimand, Array]:
+        """Predict for other people's first rows, by the regression that ends each backward pass."""
+        *others, decision = self.decisions[strategy]
+        outcomes = list(outcomes_of(decision.rules, target, self.plan.timeline.derive))
+        expected = {}
+        for estimand in self.estimands:
+            model = self.models[ModelKey(estimand.kind, decision.hidden, estimand.horizon > 0)]
+            scenarios = _scenarios(model, strategy, outcomes, partial(_matrix, model))
+            fitted = fits[RegressionKey(strategy, estimand, 0, len(others))]
+            expected[estimand] = _predicted(fitted.fit, scenarios)
+        return expected
+
 
 @dataclass
 class BackwardPass:
@@ -85,7 +100,6 @@ class BackwardPass:
     weights: Array
     rng: np.random.Generator
     watcher: RegressionWatcher | None
-    target: Snapshot | None = None  # another population's first rows, to end by predicting for
     _designs: dict[Hashable, tuple[Array, Scenarios]] = field(default_factory=dict)
 
     def run(self) -> dict[Estimand, Array]:
@@ -160,10 +174,6 @@ class BackwardPass:
         if shared not in self._designs:
             self._designs[shared] = self._build(model, decision, index)
         x, scenarios = self._designs[shared]
-        is_final = not index and key.decision == len(regressions.decisions[self.strategy]) - 1
-        if self.target and is_final:
-            outcomes = outcomes_of(decision.rules, self.target, regressions.plan.timeline.derive)
-            scenarios = self._scenarios(model, outcomes, lambda branch: _matrix(model, branch))
         weights = needed = self.completed.cohort.risk_sets.select(index, self.weights)
         if regressions.plan.settings.stratified:
             weights, needed = self._among_followers(weights, index, key.decision or 0)
@@ -175,10 +185,7 @@ class BackwardPass:
         return self._expected(BackwardStep(key, model, x, y, weights, scenarios, needed))
 
     def _expected(self, regression: BackwardStep) -> Array:
-        fit, scenarios = self._fit(regression), regression.scenarios
-        if len(scenarios) == 1:
-            return fit.mean(MatrixRows(scenarios[0][1]))
-        return np.asarray(sum(chance * fit.mean(MatrixRows(ruled)) for chance, ruled in scenarios))
+        return _predicted(self._fit(regression), regression.scenarios)
 
     def _fit(self, regression: BackwardStep) -> Fit:
         key, model, x, y, weights, *_ = regression
@@ -221,20 +228,9 @@ class BackwardPass:
 
         def ruled() -> Scenarios:
             outcomes = outcomes_of(decision.rules, snapshot, completed.plan.timeline.derive)
-            return self._scenarios(model, outcomes, matrix)
+            return _scenarios(model, self.strategy, outcomes, matrix)
 
         return x, completed.cached((id(design), index, self.strategy, decision.position), ruled)
-
-    def _scenarios(
-        self,
-        model: Model,
-        outcomes: Iterable[tuple[Value, Snapshot]],
-        matrix: Callable[[Snapshot], Array],
-    ) -> Scenarios:
-        scenarios = [(chance, matrix(branch)) for chance, branch in outcomes]
-        if not all(np.isfinite(x.sum()) for _, x in scenarios):
-            raise FitError(f"a term of {model.title} is undefined under '{self.strategy}'")
-        return scenarios
 
     def _among_followers(self, weights: Array, index: int, decision: int) -> tuple[Array, Array]:
         """The weights of those who followed through this decision, and up to it."""
@@ -249,3 +245,23 @@ class BackwardPass:
 
 def _matrix(model: Model, values: Snapshot) -> Array:
     return model.design.matrix([(values, None)])
+
+
+def _scenarios(
+    model: Model,
+    strategy: str,
+    outcomes: Iterable[tuple[Value, Snapshot]],
+    matrix: Callable[[Snapshot], Array],
+) -> Scenarios:
+    """Build the design for each thing that the rules may do, and refuse an undefined term."""
+    scenarios = [(chance, matrix(branch)) for chance, branch in outcomes]
+    if not all(np.isfinite(x.sum()) for _, x in scenarios):
+        raise FitError(f"a term of {model.title} is undefined under '{strategy}'")
+    return scenarios
+
+
+def _predicted(fit: Fit, scenarios: Scenarios) -> Array:
+    """Average a fit's predictions over the things that the rules may do."""
+    if len(scenarios) == 1:
+        return fit.mean(MatrixRows(scenarios[0][1]))
+    return np.asarray(sum(chance * fit.mean(MatrixRows(ruled)) for chance, ruled in scenarios))

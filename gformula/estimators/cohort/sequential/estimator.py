@@ -34,7 +34,6 @@ from gformula.estimators.cohort.sequential.decisions import (
     model_for,
     with_outcome,
 )
-from gformula.estimators.cohort.target import target_of
 from gformula.expressions.snapshot import Snapshot
 from gformula.messages import message
 from gformula.models.algebra import aliases
@@ -45,6 +44,7 @@ from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.history import labelled_terms, lookback, refuse_unknowable
 from gformula.plan.plan import Plan
+from gformula.populations.members import Members
 from gformula.prose import Paragraph
 
 MOST_TIMES_SCREENED = 8
@@ -89,27 +89,52 @@ class Sequential(CohortEstimator):
     def estimate(
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
-        target = target_of(completed, times_drawn)
-        return self._averaged(completed, completed.weights(times_drawn), rng, target)
+        return self._of_the_cohort(completed, completed.weights(times_drawn), rng)
 
-    def _averaged(
+    def estimate_for(
+        self,
+        target: Members,
+        completed: CompletedCohort,
+        times_drawn: Array | None,
+        rng: np.random.Generator,
+    ) -> Curves:
+        fits: dict[RegressionKey, Fitted] = {}
+
+        def keep(step: BackwardStep, fitted: Fitted) -> None:
+            fits[step.key] = fitted
+
+        self._of_the_cohort(completed, completed.weights(times_drawn), rng, keep)
+        return self._of_a_target(fits, target)
+
+    def original_for(self, target: Members, rng: np.random.Generator) -> Curves:
+        return self._of_a_target(self.regressions.first, target)
+
+    def _of_the_cohort(
         self,
         completed: CompletedCohort,
         weights: Array,
         rng: np.random.Generator,
-        target: Cohort | None,
         watcher: RegressionWatcher | None = None,
     ) -> Curves:
-        plan, curves = self.plan, Curves.zeros(self.plan)
-        first, at_first = completed.snapshots[0], completed.cohort.risk_sets.select(0, weights)
-        if target:
-            first, at_first = plan.snapshots(target)[0], target.weights
-        shares, elsewhere = plan.shares(first, at_first), first if target else None
-        for arm, strategy in enumerate(plan.strategies):
-            backward = BackwardPass(
-                self.regressions, completed, strategy, weights, rng, watcher, elsewhere
-            )
-            for estimand, expected in backward.run().items():
+        expected = (
+            BackwardPass(self.regressions, completed, strategy, weights, rng, watcher).run()
+            for strategy in self.plan.strategies
+        )
+        at_first = completed.cohort.risk_sets.select(0, weights)
+        return self._averaged(expected, completed.snapshots[0], at_first)
+
+    def _of_a_target(self, fits: dict[RegressionKey, Fitted], target: Members) -> Curves:
+        first = self.plan.first_snapshot(target)
+        expected = (self.regressions.transported(fits, one, first) for one in self.plan.strategies)
+        return self._averaged(expected, first, target.weights)
+
+    def _averaged(
+        self, by_strategy: Iterator[dict[Estimand, Array]], first: Snapshot, weights: Array
+    ) -> Curves:
+        """Average the predictions for people's first rows, in everyone and in each subgroup."""
+        curves, shares = Curves.zeros(self.plan), self.plan.shares(first, weights)
+        for arm, by_estimand in enumerate(by_strategy):
+            for estimand, expected in by_estimand.items():
                 curve_of(estimand, curves)[estimand.horizon, arm] = shares @ expected
         return curves
 
@@ -117,7 +142,7 @@ class Sequential(CohortEstimator):
         """The checks are of the cohort itself, even where the estimates are of a target."""
         findings = Findings(Curves.zeros(self.plan))
         with self._watching(findings, completed) as watch:
-            findings.curves = self._averaged(completed, completed.cohort.weights, rng, None, watch)
+            findings.curves = self._of_the_cohort(completed, completed.cohort.weights, rng, watch)
         findings.messages += [*formula_warnings(self.plan), *order_warnings(self.plan)]
         return findings
 
@@ -209,7 +234,7 @@ class Sequential(CohortEstimator):
                 rows = np.arange(starts[key.interval], starts[key.interval + 1])
                 regression = _regressed(step, fitted, completed)
                 series = f"{key.estimand.kind} under {key.strategy}"
-                if plan.trials:  # one event falls at another time in each trial
+                if completed.cohort.repeats:  # one event then falls at several times since a start
                     series += f" at {key.interval}"
                 name = plan.outcome.name
                 found.append(ReliedOn(name, regression, rows, None, series, "sequential_formula"))
@@ -245,7 +270,7 @@ def regressions_in_words(paragraph: Paragraph) -> str:
 
 def _regressed(step: BackwardStep, fitted: Fitted, completed: CompletedCohort) -> Regressed:
     people = completed.persons[completed.cohort.risk_sets.people(step.key.interval)]
-    is_clustered = completed.plan.trials is not None
+    is_clustered = completed.cohort.repeats
     return Regressed(step.model, fitted, step.x, step.y, step.weights, people, is_clustered)
 
 

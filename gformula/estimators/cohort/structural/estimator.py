@@ -132,6 +132,7 @@ class Structural(Weighting):
         plan, findings = self.plan, Findings(Curves.zeros(self.plan))
         chances = self.models.fit_original(completed, rng, findings, self.name)
         regressions, stabilised, numerators = self._fit(chances)
+        findings.stabilised = stabilised
         self.first = {key: regression.fitted for key, regression in regressions.items()}
         self.first_numerators = {key: of.fitted for key, of in numerators.regressions.items()}
         inspection = Inspection(plan, completed, list(plan.structural), batches=1)

@@ -9,6 +9,7 @@ from gformula.plan.dependencies import read_by
 from gformula.plan.plan import Equation, Plan
 from gformula.plan.rules import Rule, leaves_alone
 from gformula.plan.structural import read_over_time
+from gformula.populations.population import Population
 
 INSTEAD = 'Use "ipw" or "parametric" for it'
 
@@ -146,7 +147,7 @@ def plan_for_predicting(plan: Plan) -> Plan:
         competing=next(iter(competing), None),
         censoring=None,
         at_first={},
-        trials=None,
+        population=Population(),
         strategies=strategies,
         timeline=replace(plan.timeline, carried=carried),
     )

@@ -37,7 +37,7 @@ class Numerators:
 
     def __init__(self, plan: Plan, cohort: Cohort, exits: Exits) -> None:
         self.plan, self.exits, self.once = plan, exits, set_once(plan)
-        population = plan.timeline.population(cohort)
+        population = plan.population.members(cohort)
         snapshots = plan.snapshots(population)
 
         def modelled(equation: Equation, terms: ResolvedTerms) -> Equation:

@@ -109,6 +109,7 @@ class WeightModels:
     ) -> Weights:
         """The same, and the tables and messages of the followers' weights."""
         weights = Weights(self.fit_original(completed, rng, findings, estimator), self.exits)
+        findings.weights = weights
         findings.tables |= weight_tables(weights, estimator)
         findings.messages += weight_warnings(self.plan, findings.tables)
         return weights
