@@ -1,13 +1,18 @@
 """The rule on small numbers of people, and the arithmetic of withholding them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gformula.numerics.arrays import Array
 
 FEWEST_DESCRIBED = 5  # a summary of fewer people would be nearly their own values
+
+
+DASH = "\N{EN DASH}"  # in place of a number that would tell of too few people
 
 
 def is_small(counts: Any, least: int) -> Array:
@@ -47,6 +52,20 @@ class Disclosure:
 
     def coarse(self, counts: Any) -> Array:
         return self._rounded(counts, self.coarse_step)
+
+    def with_coarse(self, table: pd.DataFrame, *counts: str) -> pd.DataFrame:
+        """Round these columns of counts, and withhold the small ones, if counts are hidden."""
+        if not self.hides_counts:
+            return table
+        return table.assign(**{key: self.coarse(table[key]) for key in counts})
+
+    def is_of_few(self, shares: Any, people: Any) -> Array:
+        """Flag the shares of so many people that stand for a small count, or whose rest does."""
+        return is_small(np.round(np.minimum(shares, 1 - shares) * people, 6), self.min_count)
+
+    def rough_shares(self, shares: pd.Series, people: Any) -> pd.Series:
+        """Round shares to two decimals, and withhold those that stand for a small count."""
+        return shares.mask(self.is_of_few(shares, people)).round(2)
 
     def _rounded(self, counts: Any, step: int) -> Array:
         counts = np.asarray(counts, dtype=float)
@@ -100,3 +119,18 @@ def pool_ends(totals: Array, least: int, allowed: Any = True) -> Array:
             ends[row], before = True, totals[row]
     ends[-1] = True
     return ends
+
+
+def significant(values: Any, digits: int) -> Array:
+    """A ratio in all its digits would give away both of its counts."""
+    return np.array([float(f"{value:.{digits}g}") for value in values])
+
+
+def show_count(count: float) -> str:
+    return DASH if np.isnan(count) else f"{count:,.0f}"
+
+
+def blanked(table: pd.DataFrame, rows: Any, columns: Sequence[str]) -> pd.DataFrame:
+    if not np.any(rows):
+        return table
+    return table.assign(**{key: table[key].mask(np.asarray(rows)) for key in columns})

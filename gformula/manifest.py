@@ -8,11 +8,13 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from gformula.disclosure import Disclosure
 from gformula.messages import Message, message, note_texts, ranked, warning_texts
 from gformula.messages.codes import Severity
+from gformula.numerics.arrays import Array
 from gformula.outcomes import OUTCOME_KINDS, OutcomeKind
 from gformula.sweeps import RuleFamily, every_strategy, families, filled_name
 
@@ -218,6 +220,24 @@ class Facts(_Saved):
     @property
     def outcome_kind(self) -> OutcomeKind:
         return OUTCOME_KINDS[self.outcome_type]
+
+    def guarded(self, rule: Disclosure) -> "Facts":
+        """Round the counts by this rule. One that is too small stands as the least that may be."""
+        if not rule.hides_counts:
+            return self
+
+        def or_least(count: Array) -> int:
+            return int(np.nan_to_num(count, nan=float(rule.coarse(rule.min_count))))
+
+        exact = ("people", "target_people", "simulated", "simulated_per_replicate")
+        shown: dict[str, object] = {key: or_least(rule.shown(getattr(self, key))) for key in exact}
+        shown |= {
+            key: or_least(rule.coarse(getattr(self, key))) for key in ("rows", "late_entrants")
+        }
+        if self.trials:
+            person_trials = or_least(rule.coarse(self.trials.person_trials))
+            shown["trials"] = SavedTrials(starts=self.trials.starts, person_trials=person_trials)
+        return self.model_copy(update=shown)
 
 
 class SavedMessage(_Saved):

@@ -57,63 +57,6 @@ def estimates_table(
     return table
 
 
-def by_strategy(rows: pd.DataFrame, view: View, lines: str, heading: str) -> pd.DataFrame:
-    """The rows' `text`, with a line for each value of `lines`, and a column for each strategy."""
-    names = sorted(rows["strategy"].unique(), key=lambda name: name == "natural course")
-    table = rows.pivot(index=lines, columns="strategy", values="text").loc[
-        rows[lines].unique(), names
-    ]
-    return table.rename(columns=view.label).rename_axis(index=heading, columns=None).reset_index()
-
-
-def subgroups_table(view: View) -> pd.DataFrame:
-    """The headline quantity in each."""
-    measure = view.headline_measure
-    rows = view.select(measure, estimator=None, method=None, time=None)
-    table = by_strategy(
-        rows.assign(text=interval_texts(rows, measure)), view, "subgroup", "Subgroup"
-    )
-    table["Subgroup"] = [subgroup_in_words(view, label) for label in table["Subgroup"]]
-    table.attrs["caption"] = f"{_headline(view)}, by subgroup."
-    return table
-
-
-def _headline(view: View) -> str:
-    against = f" against {view.label(view.facts.reference)}" if view.compared else ""
-    return (
-        f"{view.measure_label(view.headline_measure)}{against} {view.when(view.last_time)}".strip()
-    )
-
-
-def methods_table(view: View) -> pd.DataFrame:
-    """The headline quantity by every interval method."""
-    measure = view.headline_measure
-    rows = view.select(measure, estimator=None, subgroup="", time=None)
-    rows = rows.sort_values(
-        "method", key=lambda names: names.map(view.methods.index), kind="stable"
-    )
-    rows = rows.assign(text=interval_texts(rows, measure), method=rows["method"].map(method_label))
-    table = by_strategy(rows, view, "method", "Interval")
-    table.attrs["caption"] = f"{_headline(view)}, by each interval method."
-    return table
-
-
-def differences_table(view: View) -> pd.DataFrame:
-    """Between estimators, in the headline quantity."""
-    measure, table = view.headline_measure, view.tables["estimator_differences"]
-    rows = view.select(measure, table, method=None, subgroup="", time=None)
-    rows = rows.assign(
-        text=interval_texts(rows, measure), pair=rows["estimator"] + " less " + rows["against"]
-    )
-    shown = by_strategy(rows, view, "pair", "Estimators")
-    intervals = f", with {view.level} intervals" if rows["lower"].notna().any() else ""
-    shown.attrs["caption"] = (
-        f"{view.measure_label(measure)} {view.when(view.last_time)}".strip()
-        + f": how far the estimators differ{intervals}."
-    )
-    return shown
-
-
 def cells_of(table: pd.DataFrame, minus: bool = True) -> list[list[str]]:
     def clean(cell: object) -> str:
         text = " ".join(str(cell).split())
@@ -176,3 +119,29 @@ def formatted(table: pd.DataFrame, kind: str) -> str:
     if kind not in FORMATS:
         raise InputError(f"there is no table format '{kind}'. {suggest(kind, FORMATS)}")
     return FORMATS[kind](table)
+
+
+def with_caption(table: pd.DataFrame, caption: str) -> pd.DataFrame:
+    """Give a table of texts its caption."""
+    table.attrs["caption"] = caption
+    return table
+
+
+def captioned(table: pd.DataFrame, caption: str) -> pd.DataFrame:
+    shown = table.map(
+        lambda cell: "" if pd.isna(cell) else f"{cell:.4g}" if isinstance(cell, float) else cell
+    )
+    return with_caption(shown, caption)
+
+
+def inference_table(estimates: pd.DataFrame, level: float) -> pd.DataFrame:
+    rows = [
+        (quantity, method, text)
+        for quantity, of_quantity in estimates.groupby("quantity", sort=False)
+        for method, text in zip(
+            of_quantity["method"], interval_texts(of_quantity, "", least=2), strict=True
+        )
+    ]
+    table = pd.DataFrame(rows, columns=["Quantity", "Method", f"Estimate ({100 * level:.4g}% CI)"])
+    table.attrs["caption"] = "Estimates and confidence intervals."
+    return table

@@ -1,7 +1,7 @@
 """Rules and conditions in words, for readers who have never seen an analysis file."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -13,7 +13,6 @@ from gformula.expressions.parser import parse
 from gformula.expressions.syntax import Node, name_key
 from gformula.prose import joined
 from gformula.reporting.view import View
-from gformula.spec.settings import TRIAL_TIME
 from gformula.sweeps import RuleFamily
 
 COMPARED = {
@@ -43,7 +42,7 @@ CONDITIONS = (*COMPARED, "in", "and", "or", "not", "ever", "start_when", "bernou
 
 
 def condition_in_words(view: View, text: str) -> str:
-    return _Wording(view.label).condition(parse(text))
+    return _Wording(view).condition(parse(text))
 
 
 def subgroup_in_words(view: View, subgroup: str) -> str:
@@ -123,15 +122,15 @@ def _rule(view: View, name: str, rule: object) -> str:
 
 def _setting(view: View, name: str, rule: object, when: str) -> str:
     node = parse(str(rule))
-    label, wording = view.label(name), _Wording(view.label, name)
+    label, wording = view.label(name), _Wording(view, name)
     if node.op == "number" and view.is_named_binary(name):
         return f"{label}{when}" if node.value else f"no {label}{when.replace('every', 'any')}"
     if node.op == "start_when":
         return wording.starting(node)
-    is_at_the_start = node.op == "where" and node.args[0].key == f"{TRIAL_TIME} == 0"
-    if is_at_the_start and node.args[2].key == name_key(name):
+    moment = node.op == "where" and view.population.moments.get(node.args[0].key)
+    if moment and node.args[2].key == name_key(name):
         first = _setting(view, name, node.args[1].key, "")
-        return f"{first} as the trial starts, and then whatever would naturally follow"
+        return f"{first} {moment}, and then whatever would naturally follow"
     if node.op == "bernoulli":
         return f"{label} with probability {wording.value(node.args[0])}{when}"
     if node.op in CONDITIONS:
@@ -149,17 +148,17 @@ def _ever_before(node: Node) -> Node | None:
 
 @dataclass(frozen=True)
 class _Wording:
-    label: Callable[[str], str]
+    view: View
     ruled: str = ""  # the variable that the rule sets
 
     @property
     def past(self) -> "_Wording":
         """For earlier times, where the rule has acted already and so no value is natural."""
-        return _Wording(self.label)
+        return _Wording(self.view)
 
     def starting(self, node: Node) -> str:
         given = dict(zip(("condition", "grace", "timing"), node.args, strict=False)) | node.options
-        start, first = f"starting {self.label(self.ruled)}", self.condition(given["condition"])
+        start, first = f"starting {self.view.label(self.ruled)}", self.condition(given["condition"])
         if not (grace := int(given["grace"].value or 0) if "grace" in given else 0):
             return f"{start} the first time that {first}, and then continuing it"
         timing = "when it would naturally have started or else in the last of them"
@@ -206,8 +205,8 @@ class _Wording:
     def value(self, node: Node) -> str:
         op, args = node.op, node.args
         if op == "name":
-            label = self.label(str(node.value))
-            label = "the time since the trial began" if label == TRIAL_TIME else label
+            label = self.view.label(str(node.value))
+            label = self.view.population.own_names.get(label, label)
             return f"the natural value of {label}" if node.value == self.ruled else label
         if op == "text":
             return f"\N{LEFT DOUBLE QUOTATION MARK}{node.value}\N{RIGHT DOUBLE QUOTATION MARK}"
@@ -234,3 +233,21 @@ class _Wording:
     def _earlier(self, lag: Node) -> str:
         steps = lag.args[1] if len(lag.args) > 1 else lag.options.get("k")
         return f"{count_of(int(steps.value or 1) if steps else 1, 'interval')} earlier"
+
+
+def quoted(view: View, strategy: str) -> str:
+    if strategy == "natural course":
+        return "the natural course"
+    return f"\N{LEFT DOUBLE QUOTATION MARK}{view.label(strategy)}\N{RIGHT DOUBLE QUOTATION MARK}"
+
+
+def strategies_named(view: View, names: Sequence[str]) -> list[str]:
+    """A whole family counts as one."""
+    words = {name: quoted(view, name) for name in names}
+    for family in view.analysis.families:
+        if set(family.members) <= set(names):
+            swept = joined([view.label(name) for name in family.swept])
+            words |= dict.fromkeys(
+                family.members, f"one of {len(family.members)} rules that differ in {swept}"
+            )
+    return list(dict.fromkeys(words.values()))

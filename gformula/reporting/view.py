@@ -1,16 +1,16 @@
 """A result as its tables and figures see it: the user's words, and which rows come first."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial, wraps
-from typing import Any, TypeVar, cast
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gformula.disclosure import Disclosure
-from gformula.errors import InputError, count_of, listing, suggest
+from gformula.errors import InputError, listing, suggest
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.estimators.cohort.curves import Quantity
 from gformula.inference.intervals import INTERVALS
@@ -20,9 +20,15 @@ from gformula.measures import ANY_NUMBER, MEASURES, difference_of
 from gformula.numerics.arrays import Array
 from gformula.outcomes import OutcomeKind
 from gformula.prose import capitalised, means_death, outcome_in_words
+from gformula.registry import Named
+from gformula.reporting.population import PopulationWords, words_for
+from gformula.spec.specification import NATURAL_COURSE
+from gformula.sweeps import RuleFamily
 
-Built = TypeVar("Built")
-WITHHELD = "\N{EN DASH}"  # in place of a number that would tell of too few people
+MOST_STRATEGIES = 6
+# For `select`: everyone, by the first estimator and the main interval; and that at the last time.
+MAIN_ROWS: dict[str, Any] = {"estimator": None, "method": None, "subgroup": ""}
+AT_END: dict[str, Any] = MAIN_ROWS | {"time": None}
 CALENDAR = "day|week|month|year|time|age"
 
 
@@ -101,7 +107,15 @@ class View:
     manifest: Manifest
     shown: Sequence[str] | None = None  # the strategies to draw, where not all
     colours: Mapping[str, Any] = field(default_factory=dict)  # the caller's, by strategy
-    built: dict[str, object] = field(default_factory=dict, init=False, repr=False)
+
+    def __contains__(self, topic: Named) -> bool:
+        """Whether the result has this topic's table, even an empty one."""
+        return topic.name in self.tables
+
+    def __getitem__(self, topic: Named) -> pd.DataFrame:
+        """Give this topic's table, or an empty one if the result lacks it."""
+        tables = {"estimates": self.estimates, **self.tables}
+        return tables[topic.name] if topic.name in tables else pd.DataFrame()
 
     @property
     def facts(self) -> Facts:
@@ -166,6 +180,47 @@ class View:
         chosen = {pick("strategy", name, known): colour for name, colour in (colours or {}).items()}
         return replace(self, shown=shown, colours=chosen)
 
+    def looks_best(self, family: RuleFamily) -> str | None:
+        """Name the rule of a sweep with the best estimate, if it is known which way is better."""
+        if not self.better or "estimate" not in self.estimates:  # a coverage study has none
+            return None
+        rows = self.showing(None).select(self.measure, **AT_END).set_index("strategy")
+        estimates = rows["estimate"].reindex(family.members).dropna()
+        if estimates.empty:
+            return None
+        return str(estimates.idxmin() if self.better == "lower" else estimates.idxmax())
+
+    @cached_property
+    def featured(self) -> list[str]:
+        """The strategies that a report shows, where there are too many to show everywhere.
+
+        They are the reference, a sweep's ends and its best-looking member, and an even choice of
+        the rest.
+        """
+        every = self.facts.strategies
+        if len(every) <= MOST_STRATEGIES:
+            return every
+        chosen = {self.facts.reference, NATURAL_COURSE}
+        for family in self.analysis.families:
+            members, best = list(family.members), self.looks_best(family)
+            inner = best if best and best in members[1:-1] else members[len(members) // 2]
+            chosen |= {members[0], inner, members[-1]}
+        others = [name for name in every if name not in chosen | self.analysis.swept]
+        room = max(MOST_STRATEGIES - len(chosen.intersection(every)), 2)
+        places = np.linspace(0, len(others) - 1, min(len(others), room))
+        chosen.update(others[round(place)] for place in places)
+        return [name for name in every if name in chosen]
+
+    def with_featured(self) -> "View":
+        """Show only the featured strategies."""
+        return self if self.featured == self.facts.strategies else self.showing(self.featured)
+
+    @property
+    def choice_in_words(self) -> str:
+        """The end of a caption, where only the featured strategies are shown."""
+        shown, every = len(self.featured), len(self.facts.strategies)
+        return "" if shown == every else f" Only {shown} of the {every} strategies are shown."
+
     def only_shown(self, rows: pd.DataFrame) -> pd.DataFrame:
         """In their order."""
         if self.shown is None or "strategy" not in rows:
@@ -210,31 +265,6 @@ class View:
         return self.analysis.report.time_unit or (visits.unit if visits else None)
 
     @property
-    def follow_up(self) -> pd.DataFrame:
-        """People and events at each of the estimates' times."""
-        return self.tables["trial_follow_up" if self.facts.trials else "follow_up"]
-
-    @property
-    def on_joining(self) -> str:
-        if self.facts.trials:
-            return "as a trial started"
-        return "on joining" if self.facts.late_entrants else "at time zero"
-
-    @property
-    def trials_in_words(self) -> str:
-        trials = self.facts.trials
-        assert trials
-        person_trials = count_of(trials.person_trials, "person-trial")
-        return f"{person_trials} in {count_of(len(trials.starts), 'trial')}"
-
-    @property
-    def time_label(self) -> str:
-        """For an axis of the estimates' times."""
-        if self.facts.trials:
-            return f"Time since the trial began ({self.unit or self.time_name})"
-        return self.cohort_time_label
-
-    @property
     def cohort_time_label(self) -> str:
         """With late entry the scale may be another, such as age."""
         if not self.unit:
@@ -248,13 +278,13 @@ class View:
     def time_name(self) -> str:
         return self.label(self.analysis.time)
 
-    def moment(self, time: float) -> str:
-        """Such as "36 months" or "visit 3"."""
-        if self.facts.trials and not self.unit:
-            return f"{self.time_name} {time:.6g} of a trial"
-        return self.cohort_moment(time)
+    @property
+    def population(self) -> PopulationWords:
+        """The words for whom the estimates are of, and for the time that they count from."""
+        return words_for(self)
 
     def cohort_moment(self, time: float) -> str:
+        """Name a time on the cohort's own scale, such as "36 months" or "visit 3"."""
         return f"{time:.6g} {self.unit}" if self.unit else f"{self.time_name} {time:.6g}"
 
     def end_of(self, time: float) -> float | None:
@@ -273,20 +303,12 @@ class View:
             return ""
         if end is not None and not self.unit and not re.search(CALENDAR, self.time_name, re.I):
             return f"{word} the end of interval {time:.6g}"  # there is no visit 7 after visit 6
-        return f"{word} {self.moment(time if end is None else end)}"
+        return f"{word} {self.population.moment(time if end is None else end)}"
 
     @property
     def conditions(self) -> str:
         """Whom and which world the estimates refer to, as words that follow them."""
-        return self.population + self.prevention
-
-    @property
-    def population(self) -> str:
-        if self.facts.target_people:
-            return " in the target population"
-        if self.facts.late_entrants and not self.facts.trials:
-            return f" among those present at {self.moment(self.facts.starts_at)}"
-        return ""
+        return self.population.among + self.prevention
 
     @property
     def prevention(self) -> str:
@@ -305,6 +327,17 @@ class View:
             unit=f" ({self.unit})" if self.unit else "",
         )
 
+    def quantity(self, measure: str, reference: str = "", time: float | None = None) -> str:
+        """Name a measure with any reference, and its time, which by default is the last."""
+        against = f" against {self.label(reference)}" if reference else ""
+        when = self.when(self.last_time if time is None else time)
+        return f"{self.measure_label(measure)}{against} {when}".strip()
+
+    @property
+    def headline(self) -> str:
+        """The headline measure in words, with its reference and its time."""
+        return self.quantity(self.headline_measure, self.facts.reference if self.compared else "")
+
     def select(self, measure: str, table: pd.DataFrame | None = None, **keys: Any) -> pd.DataFrame:
         """Rows of one measure. A key left at None takes its first value; one left out, all."""
         rows = self.estimates if table is None else table
@@ -321,16 +354,6 @@ class View:
             chosen &= values == pick(key, given, known)
         return rows[chosen] if "strategy" in keys else self.only_shown(rows[chosen])
 
-    def over_time(self, measure: str, **keys: Any) -> pd.DataFrame:
-        """As `select`, with any earlier times that were not reported."""
-        rows, earlier = self.select(measure, **keys), self.tables.get("curves", ())
-        if not len(earlier):
-            return rows
-        same = ["estimator", "measure", "strategy", "subgroup", "method", "variable"]
-        return pd.concat([rows, rows[same].drop_duplicates().merge(earlier)]).sort_values(
-            "time", kind="stable"
-        )
-
     def focus(self, measure: str | None, **keys: Any) -> Focus:
         measure = measure or self.headline_measure
         require_replicated(measure)
@@ -344,22 +367,6 @@ class View:
         title = f"{capitalised(estimator_title(row.estimator))}: {title}"
         label = self.measure_label(measure, row.variable)
         return focus_on(self.replicates, name, rows, label, title, MEASURES[measure].shown_times)
-
-
-def once_per_view(build: Callable[[View], Built]) -> Callable[[View], Built]:
-    """For a table that the terminal, the report and the manuscript all show."""
-
-    @wraps(build)
-    def built(view: View) -> Built:
-        if build.__name__ not in view.built:
-            view.built[build.__name__] = build(view)
-        return cast(Built, view.built[build.__name__])
-
-    return built
-
-
-def show_count(count: float) -> str:
-    return WITHHELD if np.isnan(count) else f"{count:,.0f}"
 
 
 def show_interval(estimate: float, lower: float, upper: float, digits: int) -> str:
@@ -406,3 +413,9 @@ def _needed_to_treat(estimate: float, lower: float, upper: float) -> str:
     if lower * upper < 0:
         return f"{show(estimate)} ({show(lower)}, through no effect, to {show(upper)})"
     return "{} ({:.0f} to {:.0f})".format(show(estimate), *sorted([abs(lower), abs(upper)]))
+
+
+def show_duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(5, round(seconds / 5) * 5)} seconds"
+    return f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:.1f} hours"

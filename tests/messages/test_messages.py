@@ -11,8 +11,9 @@ import pandas as pd
 import pytest
 
 import gformula as gf
+from gformula.analysis.results.writeup import report_page
 from gformula.messages.codes import CODES, SEVERITY_OF
-from gformula.reporting.sections.methods import analysis_file
+from gformula.topics.protocol import analysis_file
 from tests.generated.cohorts import Shape, laid_out, long_cohort
 from tests.helpers import POINT, ROOT, codes, command, text_of, warning_codes
 
@@ -105,10 +106,8 @@ def test_the_box_with_the_answer_shows_the_worst_severity(faulty, tmp_path):
     page = (folder / "report.html").read_text("utf-8")
     assert page.index("treatment_unused") < page.index("subgroup_unmodelled") < page.index("<h2")
     serious = [said.code for said in result.messages if said.is_serious]
-    from gformula.reporting.report import _page
-
     for accepted, style in ((serious[:1], "biased"), (serious, "")):
-        page = _page(result._with_words(gf.Report(accepted=accepted))._view, {}, {})
+        page = report_page(result._with_words(gf.Report(accepted=accepted))._view, [], {})
         assert f'class="answer {style}"' in page and ('class="verdict"' in page) == bool(style)
         assert 'class="aside"' in page and 'class="warnings accepted"' in page
 
@@ -183,9 +182,7 @@ def test_an_alternatives_notes_are_kept(with_alternatives):
 
 
 def test_an_alternatives_fault_does_not_condemn_the_answer(with_alternatives):
-    from gformula.reporting.report import _page
-
-    page = _page(with_alternatives[1]._view, {}, {})
+    page = report_page(with_alternatives[1]._view, [], {})
     assert 'class="answer "' in page and 'class="aside"' in page
 
 

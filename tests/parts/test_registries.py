@@ -4,23 +4,27 @@ import html
 import shutil
 from contextlib import contextmanager
 
+import pandas as pd
 import pytest
 
 import gformula as gf
+from gformula.analysis.cohort import robustness
+from gformula.analysis.cohort.robustness.base import Rerun
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.imputation.cohort import IMPUTERS
-from gformula.reporting.sections import SECTIONS
+from gformula.topics import TOPICS
+from gformula.topics.base import Topic, tells_of_nobody
 from tests.helpers import hiv_analysis
 from tests.parts.toy_estimator import Crude
 from tests.parts.toy_imputer import Median
-from tests.parts.toy_section import HEAD_COUNT
+from tests.parts.toy_topic import HEAD_COUNT
 
 TOYS = {"estimation": {"estimator": ["parametric", "crude"]}, "imputation": {"method": "median"}}
 
 
 @contextmanager
 def toys_registered():
-    entries = [(ESTIMATORS, Crude), (IMPUTERS, Median), (SECTIONS, HEAD_COUNT)]
+    entries = [(ESTIMATORS, Crude), (IMPUTERS, Median), (TOPICS, HEAD_COUNT)]
     for registry, part in entries:
         registry.add(part)
     try:
@@ -58,7 +62,7 @@ def test_toys_reach_the_report_and_the_methods_paragraph(saved):
     for text in (methods, html.unescape(page)):
         assert "We counted death crudely [2]." in text and "A book on counting." in text
         assert "were imputed twice by each column's median." in text
-    assert ">Head count</h2>" in page and "There were &lt;600&gt; people." in page
+    assert "Heads were counted." in page and "There were &lt;600&gt; people." in page
     assert ">crude</td>" in page and (folder / "figures/head_count.pdf").exists()
     assert "Parametric g-formula and crude share" in (folder / "summary.txt").read_text("utf-8")
 
@@ -82,3 +86,41 @@ def test_the_folder_opens_without_the_toys_and_their_files_do_not_outlive_a_reru
 def test_an_imputer_is_never_given_a_key_that_it_would_ignore(children):
     with toys_registered(), pytest.raises(gf.InputError, match="'delta' needs method = \"joint\","):
         hiv_analysis(sensitivity={"variable": "waz", "deltas": [1]}, **TOYS).check(children)
+
+
+def test_a_topic_cannot_be_declared_without_a_rule():
+    with pytest.raises(TypeError, match="rule"):
+        Topic("mine")
+    with pytest.raises(TypeError, match="rule on small counts"):
+        Topic("mine", None)
+
+
+def test_an_estimators_table_passes_through_its_topics_rule(complete_children):
+    analysis = hiv_analysis(estimation=TOYS["estimation"], report={"min_count": 7})
+    with toys_registered():
+        assert analysis.run(complete_children).tables["crude_counts"]["people"].item() == 602
+
+
+def test_an_estimators_table_without_a_topic_is_an_error(complete_children, tmp_path):
+    with toys_registered():
+        TOPICS.remove(HEAD_COUNT.name)
+        with pytest.raises(LookupError, match="'crude_counts' belongs to no topic"):
+            hiv_analysis(estimation=TOYS["estimation"]).run(complete_children, out=tmp_path)
+        TOPICS.add(HEAD_COUNT)
+    assert not list(tmp_path.rglob("*.csv"))
+
+
+@pytest.mark.parametrize(
+    "key", ["mine", Topic("mine", tells_of_nobody), Topic("flow", tells_of_nobody)]
+)
+def test_a_reruns_table_without_a_registered_topic_is_an_error(
+    key, complete_children, tmp_path, monkeypatch
+):
+    class Leaking(Rerun):
+        def run(self, run, found):
+            found.tables[key] = pd.DataFrame({"people": [1]})
+
+    monkeypatch.setattr(robustness, "KINDS", (Leaking,))
+    with pytest.raises(LookupError, match="topic"):
+        hiv_analysis().run(complete_children, out=tmp_path, n_jobs=1)
+    assert not list(tmp_path.rglob("*.csv"))

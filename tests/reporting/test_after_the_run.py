@@ -11,8 +11,8 @@ from matplotlib import pyplot
 
 import gformula as gf
 from gformula.inference.job import Job
-from gformula.reporting.figures.over_time import bands_hide_each_other
 from gformula.reporting.figures.style import SINGLE
+from gformula.topics.curves import bands_hide_each_other
 from tests.helpers import ROOT, hiv_analysis, value
 
 HOSTILE = "<w:t>=1+1 & \x07 {x} $a$"

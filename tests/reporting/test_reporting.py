@@ -11,11 +11,11 @@ from matplotlib import pyplot
 from PIL import Image
 
 import gformula as gf
+from gformula.analysis.results.writeup import contents_of
 from gformula.reporting.figures.style import Canvas
-from gformula.reporting.sections import SECTIONS
-from gformula.reporting.sections.base import Drawing
-from gformula.reporting.sections.methods import analysis_file
 from gformula.reporting.view import show_interval
+from gformula.topics.base import Drawing
+from gformula.topics.protocol import analysis_file
 from tests.helpers import command, hiv_analysis, value
 
 AWKWARD = '=1+1 <script>alert("x")</script> & $a_1$ 50% | \\emph{b}'
@@ -194,8 +194,7 @@ def drawn_texts(figure):
 @pytest.mark.slow
 def test_no_text_overlaps_or_is_cut_off(which, request):
     view = request.getfixturevalue(which)._view
-    contents = (item for section in SECTIONS.values() for item in section.contents(view))
-    for drawing in (item for item in contents if isinstance(item, Drawing)):
+    for drawing in (item for _, item in contents_of(view) if isinstance(item, Drawing)):
         name, figure = drawing.name, np.ravel(drawing.draw(Canvas(offscreen=True)))[0].figure
         texts = drawn_texts(figure)
         for text, box in texts:

@@ -11,6 +11,7 @@ import pytest
 from matplotlib import pyplot
 
 import gformula as gf
+from gformula.analysis.results.writeup import contents_of, text_files
 from gformula.reporting.manuscript import as_latex
 from tests.helpers import command
 
@@ -78,9 +79,8 @@ def table(rows, columns, caption="A table."):
 
 @needs_latex
 def test_the_examples_tables_fit_a4(result, tmp_path):
-    from gformula.reporting.report import _manuscript
-
-    tables = _manuscript(labelled(result, "CD4⁺ ≥ 350/μL")._view)["tables.tex"]
+    view = labelled(result, "CD4⁺ ≥ 350/μL")._view
+    tables = text_files(view, contents_of(view))["tables.tex"]
     assert tables.count(r"\begin{table}") >= 8 and faults_in(tables, tmp_path) == []
 
 

@@ -1,6 +1,6 @@
 """Runs a prepared cohort analysis: fit the original data, replicate, try it otherwise, save."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,12 +13,9 @@ from gformula.analysis.cohort.estimating.estimated import Estimated, estimate
 from gformula.analysis.cohort.estimating.first_fit import FirstFit, fit_first
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.preparing.workers import within_memory
-from gformula.analysis.cohort.robustness import RERUNS
-from gformula.analysis.cohort.robustness.base import Found, Rerun
-from gformula.analysis.cohort.robustness.gathering import all_analyses, all_messages
-from gformula.analysis.cohort.robustness.side_by_side import described, side_by_side
+from gformula.analysis.cohort.robustness import Reruns
+from gformula.analysis.cohort.robustness.base import Found
 from gformula.analysis.cohort.withholding.result import (
-    guarded_facts,
     guarded_messages,
     guarded_tables,
     withheld_notes,
@@ -31,17 +28,19 @@ from gformula.manifest import Manifest
 from gformula.messages import Message, message
 from gformula.numerics.streams import choose_seed
 from gformula.progress import stage
-from gformula.reporting.best import best_table
 from gformula.reporting.messages import messages_table
-from gformula.reporting.protocol import protocol_table
-from gformula.spec.alternatives import MAIN
+from gformula.topics import topic_called
+from gformula.topics.best import BEST, best_table
+from gformula.topics.bookkeeping import MESSAGES
+from gformula.topics.estimates import ESTIMATES
+from gformula.topics.protocol import PROTOCOL, protocol_table
 
 
 def run(
     prepared: Prepared, execution: Execution, out: str | Path | None, overwrite: bool
 ) -> Result:
-    reruns = [kind(prepared) for kind in RERUNS]
-    execution = within_memory(execution, all_analyses(prepared, reruns))
+    reruns = Reruns(prepared)
+    execution = within_memory(execution, reruns.analyses)
     with locked(out) as folder:
         seed = choose_seed(prepared.spec.inference.seed, folder.saved_seed() if folder else None)
         first = fit_first(prepared, seed)
@@ -51,7 +50,7 @@ def run(
 
         busy = replace(execution, meanwhile=partial(_meanwhile, reruns, first, folder))
         main = estimate(prepared, first, busy, folder.store if folder else None)
-        found = [rerun.run(main, execution, folder) for rerun in reruns]
+        found = reruns.run(main, execution, folder)
         result = _result(main, found, manifest, execution)
 
         if folder:
@@ -61,41 +60,36 @@ def run(
     return result
 
 
-def _meanwhile(reruns: Sequence[Rerun], first: FirstFit, folder: Folder | None) -> None:
-    for rerun in reruns:
-        rerun.begin(first)
+def _meanwhile(reruns: Reruns, first: FirstFit, folder: Folder | None) -> None:
+    reruns.begin(first)
     if folder:
         import gformula.reporting.report  # noqa: F401  (it takes half a second)
 
 
-def _result(
-    main: Estimated, found: Sequence[Found], manifest: Manifest, execution: Execution
-) -> Result:
-    prepared, tables = main.prepared, dict(main.tables)
-    compared = {MAIN: described(main.guard.guarded(main.estimates), prepared, main.first.people)}
-    for part in found:
-        tables |= part.tables
-        compared |= part.compared
-    tables["alternatives"] = side_by_side(compared)
-    further = [part.estimates for part in found if len(part.estimates)]
-    estimates = main.guard.guarded(pd.concat([main.estimates, *further], ignore_index=True))
-    tables, rule = guarded_tables(tables, main.guard, prepared), prepared.plan.disclosure
+def _result(main: Estimated, found: Found, manifest: Manifest, execution: Execution) -> Result:
+    prepared, rule = main.prepared, main.prepared.plan.disclosure
+    exact = main.tables | {
+        topic_called(key) if isinstance(key, str) else key: table
+        for key, table in found.tables.items()
+    }
+    exact[ESTIMATES] = pd.concat([main.estimates, found.estimates], ignore_index=True)
+    tables = guarded_tables(exact, prepared, main.guard)
+    estimates = tables.pop(ESTIMATES.name)
     notes = withheld_notes(estimates, len(prepared.plan.reported), rule)
-    messages = all_messages([*main.messages, *notes, *_limited_workers(execution)], found)
+    messages = found.all_messages([*main.messages, *notes, *_limited_workers(execution)])
     manifest = manifest.replace(
         analysis=as_json(prepared.written.describe()),
-        facts=guarded_facts(facts_of(prepared, main.first), rule),
+        facts=facts_of(prepared, main.first).guarded(rule),
         level=prepared.spec.inference.level,
     ).with_messages(guarded_messages(messages, prepared))
     if prepared.share < 1:
         ratios = np.flatnonzero(prepared.stored.ratios).tolist()
         manifest = manifest.replace(subsamples={"share": prepared.share, "ratios": ratios})
     result = Result(estimates, main.replicates, tables, manifest.to_json())
+    written = {PROTOCOL: protocol_table(result._view), MESSAGES: messages_table(result.messages)}
     if prepared.written.sweep:
-        tables["best"] = best_table(result._view)
-    tables["protocol"] = protocol_table(result._view)
-    tables["messages"] = messages_table(result.messages)
-    return result
+        written[BEST] = best_table(result._view)
+    return replace(result, tables=tables | guarded_tables(written, prepared))
 
 
 def _limited_workers(execution: Execution) -> Iterator[Message]:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -18,15 +18,16 @@ from gformula.messages import Message
 from gformula.reporting import manuscript
 from gformula.reporting.messages import Sorted, as_html_list
 
-if TYPE_CHECKING:
-    from gformula.reporting import figures
-else:
 
-    class _Figures:
-        def __getattr__(self, name: str) -> Any:
-            return getattr(import_module("gformula.reporting.figures"), name)
+class _Figures:  # a bridge, until its last users import what they draw with
+    def __getattr__(self, name: str) -> Any:
+        homes = {"Canvas": "style", "plot_coverage": "coverage"}
+        home = f"reporting.figures.{homes.get(name, 'distributions')}"
+        home = "topics.missing" if name == "plot_imputed" else home
+        return getattr(import_module(f"gformula.{home}"), name)
 
-    figures = _Figures()
+
+figures = _Figures()
 
 __all__ = ["BaseResult", "figures"]
 

@@ -1,17 +1,27 @@
 """The figures that a cohort's result can draw."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from gformula.analysis.results.base import BaseResult, figures
+from gformula.analysis.results.base import BaseResult
 from gformula.measures import difference_of
+from gformula.reporting.figures.distributions import plot_distributions, plot_nested
+from gformula.reporting.figures.forest import plot_forest
+from gformula.reporting.figures.style import Axes, Canvas
 from gformula.reporting.view import Focus, View, pick
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from gformula.topics.alternatives import plot_alternatives
+from gformula.topics.balance import plot_balance
+from gformula.topics.best import plot_thresholds
+from gformula.topics.curves import plot_over_time, plot_panels
+from gformula.topics.flow import plot_flow
+from gformula.topics.missing import IMPUTED_VALUES, plot_imputed, plot_missingness
+from gformula.topics.natural_course import plot_natural_course
+from gformula.topics.population import plot_trials
+from gformula.topics.sensitivity import plot_sensitivity
+from gformula.topics.subgroups import plot_subgroup_forest
+from gformula.topics.support import plot_support
+from gformula.topics.weights import plot_weights
 
 
 class Plots(BaseResult):
@@ -51,9 +61,9 @@ class Plots(BaseResult):
             colors: Their colours, as a list or by strategy.
         """
         measure = measure or self._usual_measure(variable)
-        return figures.plot_over_time(
+        return plot_over_time(
             self._view.showing(strategies, colors),
-            figures.Canvas(ax),
+            Canvas(ax),
             measure,
             at_risk,
             simultaneous,
@@ -88,8 +98,8 @@ class Plots(BaseResult):
         keys = _with_defaults(choices, "method", "variable")
         del keys["time"]
         measure = measure or self._usual_measure(keys["variable"])
-        canvas = figures.Canvas(axes)
-        return figures.plot_panels(
+        canvas = Canvas(axes)
+        return plot_panels(
             self._view.showing(strategies, colors), canvas, measure, at_risk, simultaneous, **keys
         )
 
@@ -99,7 +109,7 @@ class Plots(BaseResult):
         Args:
             ax: The axes to draw on. By default a new figure's.
         """
-        return figures.plot_flow(self._view, figures.Canvas(ax))
+        return plot_flow(self._view, Canvas(ax))
 
     def plot_alternatives(
         self,
@@ -117,9 +127,7 @@ class Plots(BaseResult):
             strategies: Which to draw, in their order. By default all.
             colors: Their colours, as a list or by strategy.
         """
-        return figures.plot_alternatives(
-            self._view.showing(strategies, colors), figures.Canvas(ax), measure
-        )
+        return plot_alternatives(self._view.showing(strategies, colors), Canvas(ax), measure)
 
     def plot_contrasts(
         self, ax: Axes | None = None, *, measure: str | None = None, **choices: Any
@@ -149,7 +157,7 @@ class Plots(BaseResult):
             measure: Such as "risk" or "risk_difference".
             choices: Which rows, by `estimator`, `subgroup` and the like.
         """
-        return figures.plot_distributions(self._focus(measure, choices), figures.Canvas(ax))
+        return plot_distributions(self._focus(measure, choices), Canvas(ax))
 
     def plot_nested(
         self, axes: Any = None, *, measure: str | None = None, **choices: Any
@@ -161,7 +169,7 @@ class Plots(BaseResult):
             measure: Such as "risk" or "risk_difference".
             choices: Which rows, by `estimator`, `subgroup` and the like.
         """
-        return figures.plot_nested(self._focus(measure, choices), figures.Canvas(axes))
+        return plot_nested(self._focus(measure, choices), Canvas(axes))
 
     def plot_forest(
         self,
@@ -189,8 +197,8 @@ class Plots(BaseResult):
             measure or self._view.headline_measure,
         )
         if by == "subgroup":
-            return figures.plot_subgroup_forest(view, figures.Canvas(ax), measure, **keys)
-        return figures.plot_forest(view, figures.Canvas(ax), by, measure, **keys)
+            return plot_subgroup_forest(view, Canvas(ax), measure, **keys)
+        return plot_forest(view, Canvas(ax), by, measure, **keys)
 
     def plot_thresholds(
         self,
@@ -214,9 +222,9 @@ class Plots(BaseResult):
             colors: Their colours, as a list or by strategy.
             choices: Which rows, by `estimator`, `subgroup` and the like.
         """
-        return figures.plot_thresholds(
+        return plot_thresholds(
             self._view.showing(strategies, colors),
-            figures.Canvas(ax),
+            Canvas(ax),
             thresholds,
             label,
             measure or self._view.measure,
@@ -241,9 +249,9 @@ class Plots(BaseResult):
             colors: Their colours, as a list or by strategy.
             choices: Which rows, by `estimator`, `subgroup` and the like.
         """
-        return figures.plot_sensitivity(
+        return plot_sensitivity(
             self._view.showing(strategies, colors),
-            figures.Canvas(ax),
+            Canvas(ax),
             measure or self._view.headline_measure,
             **_with_defaults(choices, "method"),
         )
@@ -258,7 +266,7 @@ class Plots(BaseResult):
             variable: Which variable.
             estimator: Which estimator.
         """
-        return figures.plot_natural_course(self._view, figures.Canvas(axes), variable, estimator)
+        return plot_natural_course(self._view, Canvas(axes), variable, estimator)
 
     def plot_trials(self, axes: Any = None) -> list[Axes]:
         """For a sequence of trials: who is eligible for each, and who starts treatment in it.
@@ -266,7 +274,7 @@ class Plots(BaseResult):
         Args:
             axes: The two axes to draw on. By default a new figure's.
         """
-        return figures.plot_trials(self._view, figures.Canvas(axes))
+        return plot_trials(self._view, Canvas(axes))
 
     def plot_support(
         self, axes: Any = None, *, strategies: Sequence[str] | None = None, colors: Any = None
@@ -278,7 +286,7 @@ class Plots(BaseResult):
             strategies: Which to draw, in their order. By default all.
             colors: Their colours, as a list or by strategy.
         """
-        return figures.plot_support(self._view.showing(strategies, colors), figures.Canvas(axes))
+        return plot_support(self._view.showing(strategies, colors), Canvas(axes))
 
     def plot_weights(
         self, axes: Any = None, *, strategies: Sequence[str] | None = None, colors: Any = None
@@ -290,7 +298,7 @@ class Plots(BaseResult):
             strategies: Which to draw, in their order. By default all.
             colors: Their colours, as a list or by strategy.
         """
-        return figures.plot_weights(self._view.showing(strategies, colors), figures.Canvas(axes))
+        return plot_weights(self._view.showing(strategies, colors), Canvas(axes))
 
     def plot_balance(
         self, axes: Any = None, *, strategies: Sequence[str] | None = None, colors: Any = None
@@ -302,7 +310,7 @@ class Plots(BaseResult):
             strategies: Which to draw, in their order. By default all.
             colors: Their colours, as a list or by strategy.
         """
-        return figures.plot_balance(self._view.showing(strategies, colors), figures.Canvas(axes))
+        return plot_balance(self._view.showing(strategies, colors), Canvas(axes))
 
     def plot_missingness(self, ax: Axes | None = None) -> Axes:
         """The percentage missing, by variable and time.
@@ -310,12 +318,7 @@ class Plots(BaseResult):
         Args:
             ax: The axes to draw on. By default a new figure's.
         """
-        return figures.plot_missingness(
-            self.tables["missingness"],
-            figures.Canvas(ax),
-            self._view.label,
-            self._view.cohort_time_label,
-        )
+        return plot_missingness(self._view, Canvas(ax))
 
     def plot_imputed(self, axes: Any = None, *, variable: str | None = None) -> list[Axes]:
         """Observed against imputed values, one panel per variable.
@@ -324,9 +327,7 @@ class Plots(BaseResult):
             axes: The axes to draw on, one per panel. By default a new figure's.
             variable: Which variable.
         """
-        return figures.plot_imputed(
-            self.tables["imputed_values"], figures.Canvas(axes), self._view.label, variable
-        )
+        return plot_imputed(self._view[IMPUTED_VALUES], Canvas(axes), self._view.label, variable)
 
 
 def _with_defaults(choices: dict[str, Any], *more: str) -> dict[str, Any]:

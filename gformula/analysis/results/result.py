@@ -14,13 +14,12 @@ from gformula.analysis.results.folder import Folder, locked
 from gformula.analysis.results.inference_result import InferenceResult
 from gformula.analysis.results.plots import Plots
 from gformula.analysis.results.saved import read_numbers
+from gformula.analysis.results.writeup import output_files, summary_tables, summary_text
 from gformula.disclosure import Disclosure
 from gformula.errors import InputError
-from gformula.reporting import manuscript, summary
-from gformula.reporting.choosing import with_featured
-from gformula.reporting.methods import methods_text
-from gformula.reporting.robustness import alternatives_tables
+from gformula.reporting import manuscript
 from gformula.spec.settings import Report
+from gformula.topics.methods import methods_text
 
 
 class Result(Plots):
@@ -47,10 +46,10 @@ class Result(Plots):
         return replace(self, manifest=manifest.to_json())
 
     def _shown(self) -> list[pd.DataFrame]:
-        return [*summary.result_tables(self._view), *alternatives_tables(with_featured(self._view))]
+        return summary_tables(self._view)
 
     def __repr__(self) -> str:
-        return summary.summary_text(self._view)
+        return summary_text(self._view)
 
     def table(
         self,
@@ -97,8 +96,6 @@ class Result(Plots):
         return Path(folder) / "report.html"
 
     def _write_report(self, folder: Folder, workers: int = 1) -> None:
-        from gformula.reporting.report import output_files
-
         folder.replace_files(output_files(self._view, workers), "figures")
 
 

@@ -5,30 +5,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
+from gformula.errors import InputError
 from gformula.measures import MEASURES
 from gformula.numerics.arrays import Array
 from gformula.prose import capitalised
-from gformula.reporting.choosing import featured
 from gformula.reporting.figures.style import (
     COLOURS,
     DOUBLE,
     GREY,
     LINE,
     SINGLE,
+    Axes,
+    Canvas,
+    add_legend,
     legible,
     lines_in,
     plain,
     strategy_style,
 )
-from gformula.reporting.view import View, estimator_title
+from gformula.reporting.figures.time_axis import set_time_ticks
+from gformula.reporting.view import View, estimator_title, pick
 
 
 def style_of(view: View, strategy: str, ax: Axes | None = None) -> dict[str, Any]:
     """Given the axes, it has a label if they lack that one, so that `ax.legend()` works."""
     every = view.facts.strategies
-    order = featured(view) if len(every) > len(COLOURS) else every  # so that those differ
+    order = view.featured if len(every) > len(COLOURS) else every  # so that those differ
     style = strategy_style(list(dict.fromkeys([*order, *every, strategy])), strategy)
     if strategy in view.colours:
         style["color"] = view.colours[strategy]
@@ -78,3 +81,48 @@ def estimator_named(rows: pd.DataFrame) -> str:
 
 def mark_no_effect(ax: Axes, measure: str) -> None:
     ax.axhline(MEASURES[measure].no_effect, color=GREY, linewidth=0.6, zorder=0)
+
+
+def shared_legend(canvas: Canvas, axes: list[Axes], handles: list[Any], labels: list[str]) -> None:
+    if canvas.given is None:
+        axes[0].figure.legend(handles, legible(labels), loc="outside upper center", ncols=3)
+    else:
+        add_legend(axes[-1], handles, labels, beside=True)
+
+
+def plot_by_strategy(
+    view: View, canvas: Canvas, table: pd.DataFrame, panels: dict[str, str]
+) -> list[Axes]:
+    """Draw columns of a table over time, with a line for each strategy.
+
+    `panels` gives each column that is drawn, with the label of its axis.
+    """
+    labels, wide = strategy_labels(view, list(dict.fromkeys(table["strategy"])))
+    legend = LINE * (lines_in(labels) / 2 + 2) if wide else 0.2
+    with canvas.panels(DOUBLE, 2.1 + legend, len(panels), len(panels)) as axes:
+        for ax, (key, label) in zip(axes, panels.items(), strict=True):
+            handles = []
+            for strategy, rows in table.groupby("strategy", sort=False):
+                style, every = style_of(view, strategy, ax), max(1, len(rows) // 4)
+                handles += ax.plot(rows["time"], rows[key], **style, markevery=every, clip_on=False)
+            ax.set(xlabel=plain(view.population.time_label, 30), ylabel=label, ylim=(0, None))
+            set_time_ticks(ax, table["time"].to_numpy(), 4)
+        shared_legend(canvas, axes, handles, labels)
+        return axes
+
+
+def variables_to_draw(table: pd.DataFrame, variable: str | None, what: str) -> list[str]:
+    if table.empty:
+        raise InputError(f"this result has no {what} to show.")
+    return (
+        [pick("variable", variable, table["variable"])]
+        if variable
+        else list(dict.fromkeys(table["variable"]))
+    )
+
+
+def bands_in_words(view: View) -> str:
+    """Give the end of a caption that says what the bands are, if there are any."""
+    if view.methods == ["none"]:
+        return ""
+    return f" Bands are pointwise {view.level} confidence intervals."

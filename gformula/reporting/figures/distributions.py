@@ -1,7 +1,6 @@
 """The replicates behind the intervals, as in figures 2 to 4 of Schomaker and Heumann."""
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from gformula.errors import InputError
 from gformula.numerics.arrays import Array
@@ -12,6 +11,7 @@ from gformula.reporting.figures.style import (
     LINE,
     PALE,
     SINGLE,
+    Axes,
     Canvas,
     lines_in,
     plain,

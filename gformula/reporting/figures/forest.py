@@ -1,13 +1,10 @@
 """A forest plot over strategies, methods, subgroups, estimators or analyses."""
 
 from collections.abc import Sequence
-from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
 from gformula.errors import InputError
 from gformula.measures import ANY_NUMBER, MEASURES
@@ -19,20 +16,16 @@ from gformula.reporting.figures.style import (
     GREY,
     LINE,
     SINGLE,
+    Axes,
     Canvas,
+    lines_in,
     plain,
 )
-from gformula.reporting.robustness import compared_measure, compared_rows, has_alternatives
 from gformula.reporting.rules import subgroup_in_words
-from gformula.reporting.view import (
-    View,
-    estimator_title,
-    interval_texts,
-    method_label,
-    require_replicated,
-)
+from gformula.reporting.view import View, estimator_title, interval_texts, method_label
 
 LETTER = 3.7  # points, at the size of the columns of numbers
+MOST_LINES = 30  # of a forest plot
 GROUPINGS = ("strategy", "method", "subgroup", "estimator")
 
 
@@ -49,68 +42,82 @@ def plot_forest(view: View, canvas: Canvas, by: str, measure: str, **keys: Any) 
         names = [capitalised(estimator_title(name)) for name in names]
     rows = rows.assign(label=[view.label(name) for name in names])
     title = "" if by == "estimator" else estimator_named(rows)
-    return _draw(view, canvas, rows, measure, title, headed=by != "strategy")
+    return plot_labelled(view, canvas, rows, measure, title, headed=by != "strategy")
 
 
-def plot_alternatives(view: View, canvas: Canvas, measure: str | None) -> Axes:
-    if not has_alternatives(view):
-        raise InputError("this result has no other analysis to show. Add [alternatives.NAME].")
-    measure = measure or compared_measure(view)
-    require_replicated(measure)
-    rows = compared_rows(view, measure).assign(variable="")
-    return _draw(
-        view,
-        canvas,
-        rows,
-        measure,
-        f"Main analysis: {plain(estimator_title(rows['estimator'].iloc[0]))}",
-        headed=True,
-    )
+class ForestLine(NamedTuple):
+    """One line of a forest plot."""
+
+    label: str
+    row: int | None = None  # its position among the estimates, or None for a heading
 
 
-def _draw(
+def plot_labelled(
     view: View, canvas: Canvas, rows: pd.DataFrame, measure: str, title: str, headed: bool
 ) -> Axes:
-    """A line for each row, by its `label`, and if `headed` under the name of its strategy."""
+    """Draw a line for each row, by its `label`, and if `headed` under the name of its strategy."""
     strategies = list(dict.fromkeys([*(view.shown or view.facts.strategies), *rows["strategy"]]))
     order = sorted(strategies, key=lambda name: headed and name == "natural course")
     rows = rows.iloc[np.argsort([order.index(name) for name in rows["strategy"]], kind="stable")]
-    only = (
-        view.label(rows["strategy"].iloc[0]) if headed and rows["strategy"].nunique() == 1 else ""
-    )
-    headed &= not only
-    labels, is_heading = [], []
+    rows = rows.reset_index(drop=True)
+    only = view.label(rows["strategy"][0]) if headed and rows["strategy"].nunique() == 1 else ""
+    lines = []
     for strategy, of_strategy in rows.groupby("strategy", sort=False):
-        if headed:
-            labels.append(view.label(strategy))
-            is_heading.append(True)
-        labels += list(of_strategy["label"])
-        is_heading += [False] * len(of_strategy)
-    wide = max(map(len, labels)) > 16 and not canvas.is_narrow
-    labels = [plain(label, 48 if wide else 16) for label in labels]
-    heights = np.array([label.count("\n") + 1.7 for label in labels])
-    places = heights / 2 - np.cumsum(heights)
-    first, at_rows = rows.iloc[0], places[~np.array(is_heading)]
-    xlabel = effect_label(view, first, measure, only, 55 if wide else 30)
-    with canvas.axes(
-        DOUBLE if wide else SINGLE, 0.7 + LINE * (heights.sum() + xlabel.count("\n") + 1)
-    ) as ax:
-        for place, (estimate, lower, upper), strategy in zip(
-            at_rows, shown_values(rows, measure), rows["strategy"], strict=True
-        ):
-            style = style_of(view, strategy, ax)
-            ax.plot([lower, upper], [place] * 2, color=style["color"], linewidth=1.1)
-            ax.plot(estimate, place, **style, markersize=4.5)
-        heading = "Estimate" if first.method == "none" else f"Estimate ({view.level} CI)"
-        texts = [text.replace("-", "\N{MINUS SIGN}") for text in interval_texts(rows, measure)]
-        annotate_column(ax, 6, heading, at_rows, texts)
-        ax.set_yticks(places, labels)
-        for label in compress(ax.get_yticklabels(), is_heading):
-            label.set_fontweight("bold")
-        finish_effect_axis(ax, first, measure, 7 if wide else 4 if canvas.is_narrow else 5)
-        ax.set(xlabel=xlabel, ylim=(-heights.sum(), 0))
-        ax.set_title(title, fontsize=7, pad=12)
-        return ax
+        if headed and not only:
+            lines.append(ForestLine(view.label(strategy)))
+        lines += [ForestLine(label, row) for row, label in of_strategy["label"].items()]
+    wide = max(len(line.label) for line in lines) > 16 and not canvas.is_narrow
+    forest = Forest(
+        [line._replace(label=plain(line.label, 48 if wide else 16)) for line in lines],
+        columns=estimate_column(view, rows, measure, lines),
+        title=title,
+        xlabel=effect_label(view, rows.iloc[0], measure, only, 55 if wide else 30),
+        width=DOUBLE if wide else SINGLE,
+        most_ticks=7 if wide else 4 if canvas.is_narrow else 5,
+    )
+    return forest.draw(view, canvas, rows, measure)
+
+
+def estimate_column(
+    view: View, rows: pd.DataFrame, measure: str, lines: Sequence[ForestLine]
+) -> dict[str, list[str]]:
+    """Write each line's estimate and interval, under their heading."""
+    heading = "Estimate" if rows["method"].iloc[0] == "none" else f"Estimate ({view.level} CI)"
+    texts = [text.replace("-", "\N{MINUS SIGN}") for text in interval_texts(rows, measure)]
+    return {heading: ["" if line.row is None else texts[line.row] for line in lines]}
+
+
+class Forest(NamedTuple):
+    """The layout of a forest plot."""
+
+    lines: Sequence[ForestLine]
+    columns: dict[str, list[str]]  # to the right of the axes: by heading, a text for each line
+    title: str
+    xlabel: str
+    width: float
+    most_ticks: int
+    spacing: float = 1.7  # of the lines, in lines of text
+
+    def draw(self, view: View, canvas: Canvas, rows: pd.DataFrame, measure: str) -> Axes:
+        """Draw these estimates, to which the lines refer by position."""
+        heights = np.array([line.label.count("\n") + self.spacing for line in self.lines])
+        places, values = heights / 2 - np.cumsum(heights), shown_values(rows, measure)
+        with canvas.axes(self.width, 0.7 + LINE * (heights.sum() + lines_in([self.xlabel]))) as ax:
+            ax.set_yticks(places, [line.label for line in self.lines])
+            for line, place, label in zip(self.lines, places, ax.get_yticklabels(), strict=True):
+                label.set_fontweight("bold" if line.row is None else "normal")
+                if line.row is not None:
+                    style = style_of(view, rows["strategy"].iloc[line.row], ax)
+                    estimate, *limits = values[line.row]
+                    ax.plot(limits, [place] * 2, color=style["color"], linewidth=1.1)
+                    ax.plot(estimate, place, **style, markersize=4.5)
+            offset = 6.0
+            for heading, texts in self.columns.items():
+                offset += _annotate_column(ax, offset, heading, places, texts)
+            _finish_effect_axis(ax, rows.iloc[0], measure, self.most_ticks)
+            ax.set(xlabel=self.xlabel, ylim=(-heights.sum(), 0))
+            ax.set_title(self.title, fontsize=7, pad=12)
+            return ax
 
 
 def effect_label(view: View, row: pd.Series, measure: str, strategy: str, width: int) -> str:
@@ -123,7 +130,7 @@ def effect_label(view: View, row: pd.Series, measure: str, strategy: str, width:
     return "\n".join(plain(part, width) for part in parts if part)
 
 
-def annotate_column(
+def _annotate_column(
     ax: Axes, offset: float, heading: str, places: Array, texts: Sequence[str]
 ) -> float:
     """To the right of the axes. Its offset, and the width that it returns, are in points."""
@@ -132,19 +139,14 @@ def annotate_column(
         if text:
             at = {"xycoords": ("axes fraction", "data"), "va": "center", **beside}
             ax.annotate(text, (1, place), (offset, 0), **at)
-    ax.annotate(
-        heading,
-        (1, 1),
-        (offset, 1),
-        xycoords="axes fraction",
-        va="bottom",
-        style="italic",
-        **beside,
-    )
+    at = {"xycoords": "axes fraction", "va": "bottom", **beside}
+    ax.annotate(heading, (1, 1), (offset, 1), style="italic", **at)
     return LETTER * max(map(len, (heading, *texts))) + 6
 
 
-def finish_effect_axis(ax: Axes, row: pd.Series, measure: str, most_ticks: int) -> None:
+def _finish_effect_axis(ax: Axes, row: pd.Series, measure: str, most_ticks: int) -> None:
+    from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
+
     if row.reference:
         ax.axvline(MEASURES[measure].no_effect, color=GREY, linewidth=0.6, zorder=0)
     ax.xaxis.set_major_locator(MaxNLocator(most_ticks, steps=[1, 2, 2.5, 5, 10]))

@@ -1,24 +1,18 @@
 """One style for all figures: journal widths, and colours that survive colour blindness and grey."""
 
-import io
 import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import matplotlib
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from gformula.errors import InputError
-from gformula.reporting.figures.fonts import (
-    BUNDLED,
-    JOURNAL_FONTS,
-    add_fonts_for_labels,
-    pdf_font_type,
-    usual_families,
-)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+else:  # matplotlib takes half a second to load, so that waits until something is drawn
+    Axes = Any
 
 SINGLE, DOUBLE = 89 / 25.4, 183 / 25.4  # column widths in inches
 DPI, LONGEST_WORD = 300, 40
@@ -39,34 +33,6 @@ COLOURS = (
 )
 DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2.5, 1.2)), (0, (8, 1.5, 1, 1.5, 1, 1.5)))
 MARKERS = "os^Dv<>PXh"
-
-STYLE: Any = {
-    "font.family": list(usual_families()),
-    "font.sans-serif": [*JOURNAL_FONTS, BUNDLED],
-    "font.size": 8,
-    "axes.titlesize": 8,
-    "axes.titlelocation": "left",
-    "axes.labelsize": 8,
-    "xtick.labelsize": 7,
-    "ytick.labelsize": 7,
-    "legend.fontsize": 7,
-    "legend.frameon": False,
-    "legend.handlelength": 3,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.linewidth": 0.6,
-    "xtick.major.width": 0.6,
-    "ytick.major.width": 0.6,
-    "lines.linewidth": 1.3,
-    "lines.markersize": 3.5,
-    "figure.autolayout": False,
-    "figure.constrained_layout.use": False,
-    "text.usetex": False,
-    "text.parse_math": True,
-    "pdf.fonttype": 42,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "gformula",
-}
 
 
 def plain(text: object, width: int = 0) -> str:
@@ -116,12 +82,17 @@ class Canvas:
     @property
     def is_narrow(self) -> bool:
         """Whether the caller's axes have about one column's room."""
-        return isinstance(self.given, Axes) and _room_of(self.given) < 1.25 * SINGLE
+        return hasattr(self.given, "figure") and _room_of(self.given) < 1.25 * SINGLE
 
     @contextmanager
     def panels(
         self, width: float, height: float, count: int = 1, columns: int = 1, **options: Any
     ) -> Iterator[list[Axes]]:
+        import matplotlib
+
+        from gformula.reporting.figures.fonts import add_fonts_for_labels
+        from gformula.reporting.figures.rendering import STYLE
+
         with matplotlib.rc_context(STYLE):
             axes = self._axes(width, height, count, columns, options)
             yield axes
@@ -131,11 +102,13 @@ class Canvas:
         self, width: float, height: float, count: int, columns: int, options: dict[str, Any]
     ) -> list[Axes]:
         if self.given is not None:
-            axes = [self.given] if isinstance(self.given, Axes) else list(np.ravel(self.given))
+            axes = list(np.ravel(self.given))
             if len(axes) < count:
                 raise InputError(f"this figure has {count} panels. Pass that many axes.")
             return axes[:count]
         if self.offscreen:
+            from matplotlib.figure import Figure
+
             figure = Figure((width, height), layout="constrained")
         else:
             from matplotlib import pyplot
@@ -170,18 +143,3 @@ def add_legend(
         place["ncols"] = 2 if longest <= 20 else 1
     heading: Any = {"title": title, "title_fontsize": 7, "alignment": "left"}
     ax.legend(handles, legible(labels), borderaxespad=0, **place, **heading)
-
-
-def render(figure: Any, formats: Sequence[str]) -> dict[str, bytes]:
-    undated: Any = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
-    files = {}
-    with matplotlib.rc_context(STYLE | {"pdf.fonttype": pdf_font_type(figure.axes)}):
-        # With any layout engine left in place, each format would be laid out or drawn twice.
-        figure.set_dpi(DPI)
-        figure.get_layout_engine().execute(figure)
-        figure.set_layout_engine(None)
-        for kind in formats:
-            buffer = io.BytesIO()
-            figure.savefig(buffer, format=kind, dpi=DPI, metadata=undated.get(kind))
-            files[kind] = buffer.getvalue()
-    return files

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
 
+from gformula.disclosure import show_count
 from gformula.numerics.arrays import Array
-from gformula.reporting.figures.style import lines_in
-from gformula.reporting.view import show_count
+from gformula.reporting.figures.style import Axes, lines_in
 
 ROUND = (1, 2, 2.5, 5)
 ROUND_ON_A_GRID = (1.2, 3, 4, 6)  # as in months, or in days on a monthly grid

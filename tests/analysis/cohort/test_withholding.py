@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gformula as gf
-from gformula.analysis.cohort.withholding.wording import Redaction
 from gformula.disclosure import Disclosure, cells_to_withhold, pool_ends
+from gformula.messages.redaction import Redaction
 from tests.helpers import POINT, codes, command, hiv_analysis, text_of, value
 
 COUNT_COLUMNS = {

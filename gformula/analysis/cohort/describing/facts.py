@@ -11,9 +11,10 @@ from gformula.estimators.cohort.cross_fitting import is_cross_fitted
 from gformula.estimators.cohort.exits import Exits
 from gformula.imputation.cohort.emb import CohortEmb
 from gformula.imputation.cohort.joint.imputer import CohortJoint
-from gformula.manifest import IMPUTED_ELSEWHERE, Facts, SavedExit, SavedTrials
+from gformula.manifest import IMPUTED_ELSEWHERE, Facts, SavedExit
 from gformula.plan.dependencies import read_by
 from gformula.plan.rules import Rule, leaves_alone
+from gformula.topics.population import population_facts
 
 
 def identity_of(prepared: Prepared) -> dict[str, Any]:
@@ -49,13 +50,8 @@ def identity_of(prepared: Prepared) -> dict[str, Any]:
 
 
 def facts_of(prepared: Prepared, first: FirstFit) -> Facts:
-    cohort, plan, schedule, imputer = (
-        prepared.cohort,
-        prepared.plan,
-        prepared.schedule,
-        prepared.imputer,
-    )
-    diagnostics = first.diagnostics
+    cohort, plan, schedule = prepared.cohort, prepared.plan, prepared.schedule
+    imputer, diagnostics = prepared.imputer, first.diagnostics
     simulation, treatments = diagnostics.simulation, prepared.spec.treatments
     covariates, estimators = _covariates(prepared), prepared.estimators.by_name
     models = [model for estimator in estimators.values() for model in estimator.fitted_models()]
@@ -82,10 +78,6 @@ def facts_of(prepared: Prepared, first: FirstFit) -> Facts:
         simulated=simulation.original if simulation else 0,
         simulated_per_replicate=simulation.per_replicate if simulation else 0,
         censoring=plan.censoring.name if plan.censoring else None,
-        late_entrants=int(np.count_nonzero(cohort.risk_sets.first)),
-        history=cohort.history,
-        trials=_trials(first) if plan.trials else None,
-        target_people=len(plan.target or ()),
         fixed_treatments=sorted(cohort.fixed_treatments),
         first_time_models=list(plan.at_first),
         treatment_at_start=bool(prepared.spec.visits),
@@ -103,12 +95,8 @@ def facts_of(prepared: Prepared, first: FirstFit) -> Facts:
         ],
         exits=_exits(prepared),
         set_once=_set_once(prepared),
+        **population_facts(first.study),
     )
-
-
-def _trials(first: FirstFit) -> SavedTrials:
-    table = first.tables["trials"]
-    return SavedTrials(starts=table["start"].tolist(), person_trials=table["eligible"].sum())
 
 
 def _covariates(prepared: Prepared) -> list[str]:

@@ -6,7 +6,6 @@ from textwrap import fill
 import numpy as np
 import pandas as pd
 
-from gformula.analysis.cohort.describing.participants import time_followed
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED, Cohort
 from gformula.data.columns import show_number
@@ -14,6 +13,7 @@ from gformula.errors import count_of, listing
 from gformula.numerics.arrays import Array
 from gformula.plan.plan import Plan
 from gformula.reporting.manuscript import as_text
+from gformula.topics.population import time_followed
 
 MOST_LEVELS, MOST_COLUMNS, MOST_ROWS = 6, 4, 6
 
@@ -44,7 +44,8 @@ def _follow_up(prepared: Prepared) -> Iterator[str]:
     if len(cohort.times) == 1 and not prepared.spec.visits:
         yield f"{people}, with one row each."
         return
-    median = _amount(float(np.median(time_followed(prepared, cohort))), prepared, is_length=True)
+    lengths = time_followed(prepared.plan, prepared.provenance, cohort)
+    median = _amount(float(np.median(lengths)), prepared, is_length=True)
     yield (
         f"{people}, in {count_of(len(cohort.times), 'interval')} that end at "
         f"{_amount(plan.ends[-1], prepared)}. The median follow-up is {median}."

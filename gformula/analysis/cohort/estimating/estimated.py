@@ -1,11 +1,10 @@
 """One analysis, main or alternative, from its first fit to its checked estimates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from gformula.analysis.cohort.checking.agreement import estimator_differences
-from gformula.analysis.cohort.checking.estimates import estimates_messages
+from gformula.analysis.cohort.checking.agreement import disagreements, estimator_differences
 from gformula.analysis.cohort.estimating.first_fit import FirstFit
 from gformula.analysis.cohort.estimating.replicated import replicate
 from gformula.analysis.cohort.estimating.structural import structural_table
@@ -17,6 +16,14 @@ from gformula.inference.replicates import Replicates
 from gformula.inference.runner import Execution
 from gformula.inference.store import Store
 from gformula.messages import Message
+from gformula.topics import messages_about
+from gformula.topics.base import Tables
+from gformula.topics.bookkeeping import FAILURES
+from gformula.topics.coefficients import COEFFICIENTS
+from gformula.topics.curves import CURVES
+from gformula.topics.estimates import ESTIMATES, ESTIMATOR_DIFFERENCES, SIMULATION_ERROR
+from gformula.topics.structural import MSM_COEFFICIENTS
+from gformula.topics.subgroups import SUBGROUP_DIFFERENCES, SUBGROUPS
 
 
 @dataclass(frozen=True)
@@ -25,7 +32,7 @@ class Estimated:
     first: FirstFit
     estimates: pd.DataFrame
     replicates: Replicates
-    tables: dict[str, pd.DataFrame]
+    tables: Tables  # with those of the first fit, and the estimates
     messages: list[Message]
     guard: EstimateGuard  # which has yet to be applied to these
 
@@ -39,24 +46,29 @@ def estimate(
 ) -> Estimated:
     replicated = replicate(prepared, first.job, execution, store, followers=first.followers)
     ledger, estimates, replicates = replicated.ledger, replicated.estimates, replicated.replicates
-    tables = first.tables | {
-        "failures": ledger.failures(),
-        "simulation_error": simulation_table(prepared, first.diagnostics, estimates),
+    tables = {
+        ESTIMATES: estimates,
+        FAILURES: ledger.failures(),
+        SIMULATION_ERROR: simulation_table(prepared, first.diagnostics, estimates),
     }
     if len(differences := estimator_differences(prepared, replicates)):
-        tables["estimator_differences"] = differences
+        tables[ESTIMATOR_DIFFERENCES] = differences
     if len(replicated.earlier):
-        tables["curves"] = replicated.earlier
+        tables[CURVES] = replicated.earlier
     if prepared.stored.coefficients:
-        tables["msm_coefficients"] = structural_table(prepared, replicates, tables["coefficients"])
+        tables[MSM_COEFFICIENTS] = structural_table(
+            prepared, replicates, first.study.tables[COEFFICIENTS]
+        )
     if prepared.plan.subgroups:
-        tables["subgroups"] = subgroup_sizes(replicated.followers)
-        tables["subgroup_differences"] = subgroup_differences(prepared, replicates, estimates)
+        tables[SUBGROUPS] = subgroup_sizes(replicated.followers)
+        tables[SUBGROUP_DIFFERENCES] = subgroup_differences(prepared, replicates, estimates)
+    study = replace(first.study, tables=first.study.tables | tables)
     messages = [
         *first.messages,
-        *estimates_messages(prepared, estimates, tables),
+        *disagreements(prepared, differences, estimates),
+        *messages_about(tables, study),
         *ledger.messages(),
         *replicated.advice,
     ]
-    guard = EstimateGuard(replicated.followers, prepared.flow.in_file)
-    return Estimated(prepared, first, estimates, replicates, tables, messages, guard)
+    guard = EstimateGuard(replicated.followers)
+    return Estimated(prepared, first, estimates, replicates, study.tables, messages, guard)

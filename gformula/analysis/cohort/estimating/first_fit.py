@@ -4,43 +4,48 @@ import time
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from gformula.analysis.cohort.checking.original_data import original_data_messages
-from gformula.analysis.cohort.checking.shapes import shape_messages
-from gformula.analysis.cohort.describing.participants import participant_tables
 from gformula.analysis.cohort.estimating.followers import Followers
 from gformula.analysis.cohort.estimating.subsample import require_enough
-from gformula.analysis.cohort.estimating.tables import data_tables
 from gformula.analysis.cohort.preparing.preparation import Prepared
-from gformula.analysis.cohort.screening.natural_course import natural_course_with_stand_ins
-from gformula.analysis.cohort.screening.trial import Setting
+from gformula.analysis.cohort.screening.stand_ins import natural_course_with_stand_ins
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError
 from gformula.estimators.cohort.diagnostics import Diagnostics, diagnose
 from gformula.estimators.cohort.parametric.estimator import Parametric
 from gformula.imputation.cohort.base import Log
 from gformula.inference.job import FIRST_FIT, IMPUTATION, Job
-from gformula.messages import Message, message
+from gformula.messages import Message
 from gformula.numerics.streams import stream
 from gformula.plan.fitting import CompletedCohort
 from gformula.progress import stage
+from gformula.topics import first_tables
+from gformula.topics.base import Study
+from gformula.topics.flow import FLOW
+from gformula.topics.natural_course import NATURAL_COURSE_TOPIC
 
 
 @dataclass(frozen=True)
 class FirstFit:
     job: Job  # its replicates start from these fits
-    imputed: Cohort
-    diagnostics: Diagnostics
-    tables: dict[str, pd.DataFrame]
+    study: Study
     messages: list[Message]
     seconds_to_impute: float
     followers: Followers
 
     @property
+    def imputed(self) -> Cohort:
+        return self.study.imputed
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return self.study.diagnostics
+
+    @property
     def people(self) -> int:
         """Those who are analysed. In a sequence of trials, the cohort has the ineligible too."""
-        return int(self.tables["flow"]["people"].iloc[-1])
+        return int(self.study.tables[FLOW]["people"].iloc[-1])
 
 
 def fit_first(prepared: Prepared, seed: int) -> FirstFit:
@@ -61,24 +66,27 @@ def fit_first(prepared: Prepared, seed: int) -> FirstFit:
             diagnostics = diagnose(prepared.estimators, completed, stream(seed, FIRST_FIT))
         except FitError as error:
             raise FitError(f"On the original data, {str(error).rstrip('.')}.") from None
-        tables = participant_tables(prepared, completed) | data_tables(prepared, imputed, log)
-        tables |= diagnostics.tables
-        if Parametric.name in diagnostics.findings and tables["natural_course"].empty:
-            setting = Setting.of(prepared, imputed, seed)
-            tables["natural_course"] = natural_course_with_stand_ins(setting)
-    messages = [*prepared.messages, *original_data_messages(prepared, diagnostics, tables)]
-    messages += shape_messages(prepared, imputed)
-    if prepared.written.sweep and not (
-        prepared.spec.outcome.better or prepared.plan.outcome_kind.better
-    ):
-        text = (
-            "No rule of the sweep is called best, as the outcome might be wanted low or high. "
-            'Set better = "lower" or "higher" in [outcome], which needs no new replicate.'
+        study = Study(
+            spec=prepared.spec,
+            cohort=prepared.cohort,
+            provenance=prepared.provenance,
+            steps=prepared.flow.steps,
+            imputer=prepared.imputer,
+            log=log,
+            imputed=imputed,
+            completed=completed,
+            diagnostics=diagnostics,
         )
-        messages.append(message("comparison_skipped", text))
+        tables = study.tables
+        tables |= first_tables(study)
+        if Parametric.name in diagnostics.findings and tables[NATURAL_COURSE_TOPIC].empty:
+            tables[NATURAL_COURSE_TOPIC] = natural_course_with_stand_ins(prepared, imputed, seed)
+    messages = list(original_data_messages(prepared, study))
+    for found in diagnostics.findings.values():  # as large as the cohort, and no longer needed
+        found.weights = found.stabilised = None
     job = Job(data_sets, prepared.stored)
     job.start_from(0, prepared.stored.on(completed))  # whose designs are gathered already
-    return FirstFit(job, imputed, diagnostics, tables, messages, seconds, followers)
+    return FirstFit(job, study, messages, seconds, followers)
 
 
 def fit_briefly(prepared: Prepared, seed: int) -> FirstFit:

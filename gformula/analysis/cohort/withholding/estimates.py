@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.estimating.followers import Followers
-from gformula.analysis.cohort.withholding.diagnostics import significant
-from gformula.disclosure import FEWEST_DESCRIBED, cells_to_withhold, is_small, pool_ends
+from gformula.disclosure import cells_to_withhold, is_small, pool_ends, significant
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.numerics.arrays import Array
 from gformula.outcomes import Tally
@@ -29,11 +28,10 @@ class Verdicts:
 
 
 class EstimateGuard:
-    def __init__(self, followers: Followers, people_in_file: int) -> None:
+    def __init__(self, followers: Followers, _unused: int = 0) -> None:
         self.followers, self.plan = followers, followers.plan
         self.rule = self.plan.disclosure
-        # So small a file is no study, but an example to be worked by hand.
-        self.is_exempt = people_in_file < FEWEST_DESCRIBED and not self.rule.hides_counts
+
         self.strategies = list(dict.fromkeys([NATURAL_COURSE, *self.plan.strategies]))
         self.verdicts = cache(self._verdicts)
 
@@ -139,13 +137,26 @@ class EstimateGuard:
                 flags[:, rows] |= np.array([found.withheld[places], found.skipped[places]])
         return flags[0], flags[1]
 
+    @property
+    def _last_time(self) -> float:
+        return float(self.plan.times[self.plan.reported[-1]])
+
+    def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Add the labels that a table lacks, which are those of the main estimates."""
+        usual = {"reference": "", "subgroup": "", "time": self._last_time}
+        usual["estimator"] = self.plan.settings.estimator[0]
+        return table.assign(**{key: usual[key] for key in usual if key not in table})
+
+    def hides_observed(self, table: pd.DataFrame) -> Array:
+        """Flag the rows at whose `time` and `subgroup` the observed outcome is withheld."""
+        observed = table.assign(estimator="observed", strategy=NATURAL_COURSE)
+        return np.asarray(np.any(self._flags(self._labelled(observed)), axis=0))
+
     def guarded(self, table: pd.DataFrame) -> pd.DataFrame:
         """Of a table of estimates. One without some of the usual labels is of the main ones."""
-        if table.empty or self.is_exempt:
+        if table.empty:
             return table
-        usual = {"reference": "", "subgroup": "", "time": self.plan.times[self.plan.reported[-1]]}
-        usual["estimator"] = self.plan.settings.estimator[0]
-        labelled = table.assign(**{key: usual[key] for key in usual if key not in table})
+        labelled = self._labelled(table)
         withheld, skipped = self._flags(labelled)
         values = [key for key, column in table.items() if column.dtype.kind == "f"]
         values = [key for key in values if key not in LABELS]
@@ -153,28 +164,8 @@ class EstimateGuard:
             table, counted = table.copy(), labelled["estimator"].isin(COUNTED)
             for key in values:
                 table.loc[counted, key] = significant(table.loc[counted, key], 3)
-            skipped = skipped | (withheld & (labelled["time"] != usual["time"]).to_numpy())
+            skipped = skipped | (withheld & (labelled["time"] != self._last_time).to_numpy())
         if withheld.any():
             table = table.assign(**{key: table[key].mask(withheld) for key in values})
             table[WITHHELD] = 1 * withheld
         return table[~skipped].reset_index(drop=True) if skipped.any() else table
-
-    def guarded_subgroups(self, sizes: pd.DataFrame) -> pd.DataFrame:
-        if not self.rule.hides_counts:
-            return sizes
-        hidden = self.verdicts(False).withheld[0, self.plan.reported[-1]]
-        counts = {key: self.rule.shown(sizes[key].mask(hidden)) for key in ("people", "events")}
-        return sizes.assign(**counts)
-
-    def guarded_natural_course(self, table: pd.DataFrame) -> pd.DataFrame:
-        if table.empty:
-            return table
-        keys = {
-            "estimator": "observed",
-            "strategy": NATURAL_COURSE,
-            "reference": "",
-            "subgroup": "",
-        }
-        hidden = np.any(self._flags(table.assign(**keys)), axis=0)
-        hidden &= (table["kind"] != "variable").to_numpy()
-        return table[~hidden].reset_index(drop=True)

@@ -1,76 +1,33 @@
 """Everything that a result holds, with the rule on small numbers applied."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 
-import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.preparing.preparation import Prepared
-from gformula.analysis.cohort.withholding import participants
-from gformula.analysis.cohort.withholding.diagnostics import guarded_diagnostics
 from gformula.analysis.cohort.withholding.estimates import WITHHELD, EstimateGuard
-from gformula.analysis.cohort.withholding.wording import Redaction, texts_in
 from gformula.analysis.results.identity import as_json
 from gformula.disclosure import Disclosure
 from gformula.errors import listing
 from gformula.manifest import Facts
 from gformula.messages import Message, message
+from gformula.messages.redaction import Redaction, texts_in
 from gformula.spec.base import Settings
-
-OF_ESTIMATES = (
-    "sensitivity",
-    "estimator_differences",
-    "simulation_error",
-    "finer_grid",
-    "subgroup_differences",
-    "curves",
-)
-
-
-def guarded_descriptions(
-    tables: Mapping[str, pd.DataFrame], rule: Disclosure
-) -> dict[str, pd.DataFrame]:
-    """The tables that a check has too."""
-    return {
-        **tables,
-        **guarded_diagnostics(tables, rule),
-        "flow": participants.guarded_flow(tables["flow"], rule),
-        "baseline": participants.guarded_baseline(tables["baseline"], rule),
-        "person_time": participants.guarded_person_time(tables["person_time"], rule),
-    }
+from gformula.topics import released
+from gformula.topics.base import Guard, Tables
 
 
 def guarded_tables(
-    tables: Mapping[str, pd.DataFrame], guard: EstimateGuard, prepared: Prepared
+    tables: Tables, prepared: Prepared, gate: EstimateGuard | None = None
 ) -> dict[str, pd.DataFrame]:
-    guarded = guarded_descriptions(tables, guard.rule)
-    guarded |= {name: guard.guarded(tables[name]) for name in OF_ESTIMATES if name in tables}
-    guarded["natural_course"] = guard.guarded_natural_course(guarded["natural_course"])
-    if "subgroups" in tables:
-        guarded["subgroups"] = guard.guarded_subgroups(tables["subgroups"])
-    guarded["alternatives"] = participants.guarded_sizes(
-        tables["alternatives"], tables["flow"], guard.rule
-    )
-    if guard.rule.hides_counts and len(failures := tables["failures"]):
-        guarded["failures"] = failures.assign(
-            cause=failures["cause"].map(_redaction(prepared).of_text)
-        )
-    return guarded
+    """Apply the analysis's rule on small counts to these tables, and give them by name."""
+    rule = prepared.plan.disclosure
+    redact = _redaction(prepared).of_text if rule.hides_counts else str
+    return released(Guard(rule, tables, gate, redact))
 
 
 def guarded_facts(facts: Facts, rule: Disclosure) -> Facts:
-    """A count that is too small to show stands as the least that may be."""
-    if not rule.hides_counts:
-        return facts
-    exact = ("people", "target_people", "simulated", "simulated_per_replicate")
-    counts = {key: rule.shown(getattr(facts, key)) for key in exact}
-    counts |= {key: rule.coarse(getattr(facts, key)) for key in ("rows", "late_entrants")}
-    least = float(rule.coarse(rule.min_count))
-    shown: dict[str, object] = {key: int(np.nan_to_num(n, nan=least)) for key, n in counts.items()}
-    if facts.trials:
-        rounded = np.nan_to_num(rule.coarse(facts.trials.person_trials), nan=least)
-        shown["trials"] = facts.trials.model_copy(update={"person_trials": int(rounded)})
-    return facts.model_copy(update=shown)
+    return facts.guarded(rule)
 
 
 def guarded_messages(messages: Iterable[Message], prepared: Prepared) -> list[Message]:

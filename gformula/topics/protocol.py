@@ -1,16 +1,32 @@
-"""The protocol of the trial that the analysis emulates, written from what was run."""
+"""What was done: the protocol that the analysis emulates, its methods, and how to run it again."""
 
 from collections.abc import Iterator
 
 import pandas as pd
+import tomli_w
 
 from gformula.errors import count_of
 from gformula.measures import MEASURES
 from gformula.prose import Paragraph, capitalised, joined
-from gformula.reporting import methods
-from gformula.reporting.narrative import estimand, strategies_named
-from gformula.reporting.records import columns_in_words, entry_in_words
-from gformula.reporting.view import View, once_per_view
+from gformula.reporting.manuscript import with_caption
+from gformula.reporting.rules import strategies_named
+from gformula.reporting.view import View
+from gformula.spec.data import DataSettings
+from gformula.topics import methods
+from gformula.topics.base import (
+    Content,
+    Exhibit,
+    Listing,
+    Output,
+    Section,
+    Text,
+    Topic,
+    Verbatim,
+    withheld_as_made,
+)
+from gformula.topics.narrative import estimand
+from gformula.topics.population import at_risk_table
+from gformula.topics.records import columns_in_words, entry_in_words
 
 
 class _Uncited(Paragraph):
@@ -18,7 +34,6 @@ class _Uncited(Paragraph):
         return ""
 
 
-@once_per_view
 def protocol_table(view: View) -> pd.DataFrame:
     """With the items of the TARGET guideline that each row serves."""
     rows = [
@@ -39,10 +54,9 @@ def protocol_table(view: View) -> pd.DataFrame:
     )
 
 
-def shown_protocol(view: View) -> pd.DataFrame:
+def _table(view: View) -> Iterator[pd.DataFrame]:
     table = protocol_table(view).set_axis(["Component", "As emulated", "TARGET items"], axis=1)
-    table.attrs["caption"] = "The target trial, as this analysis emulates it."
-    return table
+    yield with_caption(table, "The target trial, as this analysis emulates it.")
 
 
 def _eligibility(view: View) -> Iterator[str]:
@@ -50,8 +64,8 @@ def _eligibility(view: View) -> Iterator[str]:
     if not view.analysis.eligible:
         everyone = "Everyone in the data who was under follow-up, with no further condition."
         yield "There was no further condition." if any(entry_in_words(view)) else everyone
-    in_trials = f", as {view.trials_in_words}" if view.facts.trials else ""
-    yield f"The analysis had {count_of(view.facts.people, 'person', 'people')}{in_trials}."
+    entries = view.population.entries and f", as {view.population.entries}"
+    yield f"The analysis had {count_of(view.facts.people, 'person', 'people')}{entries}."
 
 
 def _strategies(view: View) -> Iterator[str]:
@@ -61,22 +75,13 @@ def _strategies(view: View) -> Iterator[str]:
 
 
 def _time_zero(view: View) -> Iterator[str]:
-    facts, when = view.facts, view.moment(view.facts.starts_at)
-    if facts.trials:
-        when = "the start of each trial"
-    elif view.analysis.visits and not view.analysis.late_entry:
-        when = f"{when} after entry" if facts.starts_at else "each person's entry"
-    elif len(facts.times) == 1 and facts.ends[0] is None:
-        when = "the time of the treatment"
-    elif not (facts.late_entrants or facts.history or view.analysis.time_zero is not None):
-        when += ", each person's first row"
-    yield f"Follow-up and the strategies began together, at {when}."
-    yield from methods.population(view)
+    yield f"Follow-up and the strategies began together, at {view.population.start}."
+    yield from view.population.sentences()
 
 
 def _follow_up(view: View) -> Iterator[str]:
     facts, ends = view.facts, list(view.endings.values())
-    if view.follow_up["censored"].ne(0).any():
+    if at_risk_table(view)["censored"].ne(0).any():
         ends.append("loss to follow-up")
     horizon = view.when(view.last_time).partition(" ")[2] or "the outcome's assessment"
     yield f"Until {joined([*ends, horizon], 'or')}{', whichever came first' if ends else ''}."
@@ -120,3 +125,45 @@ def _kinds_of_effect(view: View) -> Iterator[str]:
         elif names:
             listed = capitalised(joined(strategies_named(view, names)))
             yield f"{listed} {'sets' if len(names) == 1 else 'set'} {kind}."
+
+
+def _methods(view: View) -> Iterator[Content]:
+    paragraph, references = methods.methods_paragraph(view)
+    yield Text(paragraph)
+    yield Listing(references, numbered=True)
+
+
+def _rerunning(view: View) -> Iterator[Content]:
+    yield Text(
+        "Save the text below as `analysis.toml` beside the data, and run "
+        "`gformula run analysis.toml --out results`.\n"
+        "Anything shown in <angle brackets> was given in Python, and needs that program.",
+        literal=False,
+    )
+    yield Verbatim(analysis_file(view))
+    yield Text(
+        f"Hash of the data as analysed (SHA-256): `{view.manifest.identity['data']}`", literal=False
+    )
+    versions = ", ".join(f"{name} {version}" for name, version in view.manifest.versions.items())
+    yield Text(f"Versions: {versions}")
+
+
+def analysis_file(view: View) -> str:
+    """The analysis as TOML, with the seed that was used."""
+    analysis = view.manifest.analysis
+    data = {key: value for key, value in analysis.items() if key in DataSettings.model_fields}
+    rest = {key: value for key, value in analysis.items() if key not in data}
+    rest["inference"] = rest.get("inference", {}) | {"seed": view.manifest.seed}
+    return tomli_w.dumps({"data": data, **rest})
+
+
+# It is written from the released result.
+PROTOCOL = Topic(
+    "protocol",
+    withheld_as_made,
+    exhibits=[
+        Exhibit(Section.PROTOCOL, _table, also_in=Output.MANUSCRIPT, needs_rows=False),
+        Exhibit(Section.METHODS, _methods, needs_rows=False),
+        Exhibit(Section.RERUNNING, _rerunning, needs_rows=False),
+    ],
+)

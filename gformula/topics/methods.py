@@ -11,11 +11,21 @@ from gformula.imputation.cohort.choosing import imputer_called
 from gformula.inference.intervals import INTERVALS
 from gformula.manifest import IMPUTED_ELSEWHERE, KNOWN
 from gformula.prose import Paragraph, joined
-from gformula.reporting.narrative import estimand, lost_in_words, quoted, strategies_named
-from gformula.reporting.records import columns_in_words, entry_in_words
-from gformula.reporting.rules import condition_in_words, family_in_words, strategy_in_words
-from gformula.reporting.summary import data_driven_choices
+from gformula.reporting.narrative import quoted
+from gformula.reporting.rules import (
+    condition_in_words,
+    family_in_words,
+    strategies_named,
+    strategy_in_words,
+)
 from gformula.reporting.view import View, estimator_title
+from gformula.topics.bookkeeping import FAILURES
+from gformula.topics.flow import FLOW
+from gformula.topics.missing import MISSINGNESS
+from gformula.topics.narrative import data_driven_choices, estimand, lost_in_words
+from gformula.topics.population import at_risk_table
+from gformula.topics.records import columns_in_words, entry_in_words
+from gformula.topics.subgroups import SUBGROUP_DIFFERENCES
 
 MOST_LIMITS_LISTED = 6
 HSU = (
@@ -38,7 +48,7 @@ def methods_in_parts(view: View) -> tuple[list[str], list[str]]:
         [
             *_question(view),
             *eligibility(view),
-            *population(view),
+            *view.population.sentences(),
             *strategies(view),
             *contrasts(view),
         ],
@@ -70,53 +80,19 @@ def _question(view: View) -> Iterator[str]:
 
 
 def conditions_and_loss(view: View) -> str:
-    lost = lost_in_words(view) if view.follow_up["censored"].ne(0).any() else ""
+    lost = lost_in_words(view) if at_risk_table(view)["censored"].ne(0).any() else ""
     return view.conditions + lost
 
 
 def eligibility(view: View) -> Iterator[str]:
     yield from entry_in_words(view)
     if conditions := [condition_in_words(view, text) for text in view.analysis.eligible]:
-        yield f"People were eligible where, {view.on_joining}, {'; and '.join(conditions)}."
-        flow = view.tables["flow"]
+        when = view.population.on_joining
+        yield f"People were eligible where, {when}, {'; and '.join(conditions)}."
+        flow = view[FLOW]
         for unknown in flow.loc[flow["step"] == KNOWN, "left_out"].dropna():
             yield f"We left out {unknown:,.0f} for whom that was unknown."
-        if view.facts.trials and view.facts.imputer:
-            yield "We judged that in each imputed cohort, and give the counts of the first."
-
-
-def _sequence(view: View) -> Iterator[str]:
-    assert view.facts.trials
-    starts = view.facts.trials.starts
-    when = f"{view.cohort_moment(starts[0])}"
-    if len(starts) > 1:
-        when = f"each of {len(starts):,} times from {when} to {view.cohort_moment(starts[-1])}"
-    yield (
-        f"We emulated a trial starting at {when}. People entered every trial for which they were "
-        "eligible, with their history until then, and we pooled the trials by the time since their "
-        "start."
-    )
-
-
-def population(view: View) -> Iterator[str]:
-    facts = view.facts
-    if facts.trials:
-        yield from _sequence(view)
-    if facts.target_people:
-        varied = ", which had random weights in each bootstrap sample" if facts.bootstraps else ""
-        yield (
-            "We averaged over the first values of a sample of "
-            f"{count_of(facts.target_people, 'person', 'people')} from the target "
-            f"population{varied}. This assumes that the models hold there too."
-        )
-    if facts.late_entrants:
-        who = "Those" if view.rule.hides_counts else f"The {facts.late_entrants:,}"
-        yield (
-            f"{who} who joined later were at risk only from then, and "
-            "contributed to each model once its terms were known for them."
-        )
-    if facts.history:
-        yield f"The {count_of(facts.history, 'earlier interval')} served only as history."
+        yield from view.population.of_eligibility()
 
 
 def strategies(view: View) -> Iterator[str]:
@@ -187,7 +163,7 @@ def _comparisons(view: View, paragraph: Paragraph) -> Iterator[str]:
         yield "We fitted the models separately in each subgroup."
     if not view.facts.bootstraps:
         return
-    if len(view.tables.get("subgroup_differences", ())):
+    if len(view[SUBGROUP_DIFFERENCES]):
         yield (
             "We compared subgroups within the same replicates, with a Wald test for each factor."
         )
@@ -258,7 +234,7 @@ def _imputation(view: View, paragraph: Paragraph) -> Iterator[str]:
         return
     shares = [
         f"{view.label(name)} {_share_missing(rows)}"
-        for name, rows in view.tables["missingness"].groupby("variable", sort=False)
+        for name, rows in view[MISSINGNESS].groupby("variable", sort=False)
         if rows["missing"].ne(0).any()
     ]
     imputer = imputer_called(facts.imputer)
@@ -299,8 +275,7 @@ def _intervals(view: View, paragraph: Paragraph) -> Iterator[str]:
     units = f"clusters ({analysis.cluster})" if analysis.cluster else "people"
     if analysis.strata:
         units += f" within strata of {analysis.strata}"
-    if facts.trials:
-        units += ", each with all their trials"
+    units += view.population.resampled_with
     how = f"our own method, {resampling[0]}"
     if (method := INTERVALS.get(resampling[0])) and method.description:
         how = method.description + paragraph.cite(*method.references)
@@ -317,6 +292,6 @@ def _intervals(view: View, paragraph: Paragraph) -> Iterator[str]:
             f"Each sample had {facts.subsample:,} people, so we scaled the variance between "
             f"samples by their share of the cohort. We took the estimates from {whole}{added}."
         )
-    failed = int(view.tables["failures"]["failed"].sum())
+    failed = int(view[FAILURES]["failed"].sum())
     fate = f"{failed:,} failed and were left out" if failed else "none failed"
     yield f"Of {facts.replicates:,} replicates, {fate}."

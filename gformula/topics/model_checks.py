@@ -1,8 +1,12 @@
-"""The terms that the models may lack, for a reader."""
+"""The terms that the models may lack, and how far each would move the answer."""
+
+from collections.abc import Iterator
 
 import pandas as pd
 
 from gformula.measures import MEASURES
+from gformula.reporting.view import View
+from gformula.topics.base import Content, Exhibit, Section, Text, Topic, tells_of_nobody
 
 NOTHING_FOUND = (
     "The regressions were screened for lacking terms, lags, curves and interactions with "
@@ -33,3 +37,15 @@ def model_checks_table(checks: pd.DataFrame) -> pd.DataFrame:
         + ("" if checks["matters"].any() else " That is too little, or too uncertain, to matter.")
     )
     return table
+
+
+def _found(view: View) -> Iterator[Content]:
+    """Show the table, or say that the models were screened and nothing was found."""
+    if MODEL_CHECKS in view:
+        checks = view[MODEL_CHECKS]
+        yield model_checks_table(checks) if len(checks) else Text(NOTHING_FOUND)
+
+
+MODEL_CHECKS = Topic(
+    "model_checks", tells_of_nobody, exhibits=[Exhibit(Section.MODELS, _found, needs_rows=False)]
+)

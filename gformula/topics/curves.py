@@ -1,16 +1,21 @@
-"""Estimates over time: all strategies together, or a panel for each."""
+"""Estimates over time: all strategies together, or a panel for each.
 
+The topic's table has the earlier times that were not reported, so that a curve is whole.
+"""
+
+from collections.abc import Iterator
+from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from gformula.errors import InputError
 from gformula.measures import MEASURES
 from gformula.numerics.arrays import Array
 from gformula.reporting.figures.curves import (
+    bands_in_words,
     draw_series,
     estimator_named,
     mark_no_effect,
@@ -22,6 +27,7 @@ from gformula.reporting.figures.curves import (
 from gformula.reporting.figures.style import (
     INK,
     LINE,
+    Axes,
     Canvas,
     add_legend,
     lines_in,
@@ -29,17 +35,30 @@ from gformula.reporting.figures.style import (
     plain,
 )
 from gformula.reporting.figures.time_axis import Counts, draw_counts, set_time_ticks
-from gformula.reporting.view import View
+from gformula.reporting.view import MAIN_ROWS, View
+from gformula.topics.base import Drawing, Exhibit, Output, Section, Topic, through_the_gate
+from gformula.topics.population import at_risk_table
+from gformula.topics.support import SUPPORT
 
 FEW_TIMES = 12
 HIDDEN = 0.5  # of the narrower of two bands
+
+
+def _over_time(view: View, measure: str, **keys: Any) -> pd.DataFrame:
+    """Select estimates as `View.select` does, with any earlier times that were not reported."""
+    rows = view.select(measure, **keys)
+    if view[CURVES].empty:
+        return rows
+    same = ["estimator", "measure", "strategy", "subgroup", "method", "variable"]
+    earlier = rows[same].drop_duplicates().merge(view[CURVES])
+    return pd.concat([rows, earlier]).sort_values("time", kind="stable")
 
 
 class _Course:
     """One measure's rows, as lines over time."""
 
     def __init__(self, view: View, measure: str, keys: dict[str, Any]) -> None:
-        self.view, self.measure, self.rows = view, measure, view.over_time(measure, **keys)
+        self.view, self.measure, self.rows = view, measure, _over_time(view, measure, **keys)
         self.strategies = list(dict.fromkeys(self.rows["strategy"]))
         self.clock = "interval_end" if self.rows["interval_end"].notna().all() else "time"
         self.is_cumulative = self.clock == "interval_end" and view.outcome_kind.starts_from == 0
@@ -72,7 +91,7 @@ class _Course:
 
     def counts(self, strategy: str) -> Array | None:
         """Of its followers, if it sets anything."""
-        support = self.view.tables["support"]
+        support = self.view[SUPPORT]
         rows = support[support["strategy"] == strategy] if len(support) else support
         return rows["followed"].to_numpy() if len(rows) else None
 
@@ -91,7 +110,7 @@ class _Course:
             mark_no_effect(ax, self.measure)
         elif MEASURES[self.measure].in_percent:
             ax.set_ylim(bottom=0)
-        ax.set_xlabel(plain(self.view.time_label, 8 * most_ticks))
+        ax.set_xlabel(plain(self.view.population.time_label, 8 * most_ticks))
         if not self.is_cumulative:
             set_time_ticks(ax, limits, most_ticks)
             return
@@ -125,16 +144,14 @@ def plot_over_time(
     strategies, (labels, wide) = course.strategies, strategy_labels(view, course.strategies)
     is_roomy = wide and not canvas.is_narrow
     if at_risk and course.has_counts():
-        counts.append(Counts("All", INK, view.follow_up["at_risk"].to_numpy()))
+        counts.append(Counts("All", INK, at_risk_table(view)["at_risk"].to_numpy()))
         for name in strategies if len(strategies) <= (8 if is_roomy else 4) else ():
             if (numbers := course.counts(name)) is not None:
                 colour = style_of(view, name)["color"]
                 counts.append(
                     Counts(plain(view.label(name), 30 if is_roomy else 14), colour, numbers)
                 )
-        heading = ("People at risk" if view.facts.trials else "Number at risk") + (
-            ", and following each strategy" if counts[1:] else ""
-        )
+        heading = view.population.at_risk + (", and following each strategy" if counts[1:] else "")
     lines = lines_in([row.label for row in counts]) + 0.3 * len(counts) + 1.5 if counts else 0
     with canvas.axes(*size_for(labels, wide, LINE * (lines + 1))) as ax:
         handles = [
@@ -167,18 +184,57 @@ def plot_panels(
         for place, (ax, name) in enumerate(zip(axes, course.strategies, strict=True)):
             is_leftmost, counts = place % columns == 0, []
             if at_risk:
-                everyone = view.follow_up["at_risk"].to_numpy()
-                followers = course.counts(name)
-                counts = [
-                    Counts("At risk" if is_leftmost else "", INK, everyone),
-                    Counts(
-                        "Following" if is_leftmost else "",
-                        INK,
-                        everyone if followers is None else followers,
-                    ),
-                ]
+                everyone = at_risk_table(view)["at_risk"].to_numpy()
+                followers = everyone if (own := course.counts(name)) is None else own
+                labels = ("At risk", "Following") if is_leftmost else ("", "")
+                counts = [Counts(labels[0], INK, everyone), Counts(labels[1], INK, followers)]
             course.finish(ax, 6 if columns < 3 else 4, "", counts)
             ax.set_ylabel(course.label(30) if is_leftmost else "")
         if canvas.given is None:
             axes[0].figure.suptitle(estimator_named(course.rows), x=0.01, ha="left", fontsize=8)
         return axes
+
+
+def _drawing(whole: View, name: str, caption: str, measure: str, **keys: Any) -> Drawing:
+    """Choose how to draw one measure for the report, and complete its caption."""
+    view, keys = whole.with_featured(), keys | MAIN_ROWS
+    in_panels = bands_hide_each_other(view.select(measure, **keys))
+    simultaneous = view.methods != ["none"] and "band_lower" in view.estimates
+    simultaneous &= len(_over_time(view, measure, **keys)) == len(view.select(measure, **keys))
+    simultaneous &= in_panels or measure != view.measure
+    caption += bands_in_words(view) + view.choice_in_words
+    if simultaneous:
+        caption += " With their paler margins the bands hold at all times at once."
+    if in_panels:
+        caption += " Thin lines are the other strategies."
+    keys |= {"at_risk": measure == view.measure, "simultaneous": simultaneous}
+    plot = plot_panels if in_panels else plot_over_time
+    return Drawing(name, caption, partial(plot, view, measure=measure, **keys))
+
+
+def _of_the_outcome(view: View) -> Iterator[Drawing]:
+    if _over_time(view.with_featured(), view.measure, **MAIN_ROWS)["time"].nunique() < 2:
+        return
+    yield _drawing(view, "curves", "Estimates over time under each strategy.", view.measure)
+    if view.compared:
+        caption = "Each strategy against the reference over time."
+        yield _drawing(view, "contrasts", caption, view.headline_measure)
+    if (view.estimates["measure"] == "competing_risk").any():
+        caption = "The competing event's risk under each strategy."
+        yield _drawing(view, "competing", caption, "competing_risk")
+
+
+def _of_variables(view: View) -> Iterator[Drawing]:
+    for number, variable in enumerate(dict.fromkeys(filter(None, view.estimates["variable"])), 1):
+        caption = "The mean among those at risk under each strategy."
+        yield _drawing(view, f"means_{number}", caption, "variable_mean", variable=variable)
+
+
+CURVES = Topic(
+    "curves",
+    through_the_gate,
+    exhibits=[
+        Exhibit(Section.FIGURES, _of_the_outcome, 1, Output.WORD, needs_rows=False),
+        Exhibit(Section.FIGURES, _of_variables, 1, needs_rows=False),
+    ],
+)

@@ -1,14 +1,19 @@
-"""A structural model's coefficients, for a reader."""
+"""A structural model's coefficients, with their intervals.
+
+One is withheld wherever its row in the table of all coefficients is.
+"""
+
+from collections.abc import Iterator
 
 import pandas as pd
 
 from gformula.reporting.rules import subgroup_in_words
 from gformula.reporting.view import View, by_preference, interval_texts
+from gformula.topics.base import Exhibit, Output, Section, Topic, withheld_as_made
 
 
-def structural_tables(view: View) -> list[pd.DataFrame]:
-    if not len(rows := view.tables.get("msm_coefficients", pd.DataFrame())):
-        return []
+def _shown(view: View) -> Iterator[pd.DataFrame]:
+    rows = view[MSM_COEFFICIENTS]
     rows = rows[rows["method"] == by_preference(rows["method"])[0]]
     is_ratio, is_repeated = rows["measure"].iloc[0] == "odds_ratio", len(view.facts.times) > 1
     # The terms' scales differ, so each row has its own decimals.
@@ -31,4 +36,9 @@ def structural_tables(view: View) -> list[pd.DataFrame]:
     table.attrs["caption"] = "The marginal structural model's coefficients."
     if is_repeated and (note := view.outcome_kind.note_on_coefficients):
         table.attrs["caption"] += f" {note}"
-    return [table]
+    yield table
+
+
+MSM_COEFFICIENTS = Topic(
+    "msm_coefficients", withheld_as_made, exhibits=[Exhibit(Section.TABLES, _shown, 1, Output.ALL)]
+)

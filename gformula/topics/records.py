@@ -4,9 +4,12 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from gformula.disclosure import show_count
 from gformula.manifest import SavedRecordColumn
 from gformula.prose import capitalised, joined
-from gformula.reporting.view import View, once_per_view, show_count
+from gformula.reporting.manuscript import with_caption
+from gformula.reporting.view import View
+from gformula.topics.base import Exhibit, Output, Section, Topic, rounding
 
 MOST_CODES = 6  # in a sentence
 ACCOUNT_HEADINGS = {
@@ -80,7 +83,7 @@ def _meaning(view: View, column: SavedRecordColumn, record: str) -> str:
 
 def _record(view: View, name: str) -> str:
     """Such as "record in drugs.csv with atc C10AA* but not C10AA07"."""
-    account, lists = view.tables["records"], view.tables["code_lists"]
+    account, lists = view[RECORDS], view[CODE_LISTS]
     table = account.loc[account["column"] == name, "table"].item()
     conditions = []
     for searched, rows in lists[lists["column"] == name].groupby("searched", sort=False):
@@ -95,21 +98,32 @@ def _record(view: View, name: str) -> str:
     return f"record in {table}{' with ' if conditions else dated}{' and '.join(conditions)}"
 
 
-@once_per_view
-def record_tables(view: View) -> list[pd.DataFrame]:
-    if "records" not in view.tables:
-        return []
-    account, lists = view.tables["records"], view.tables["code_lists"]
+def _account(view: View) -> Iterator[pd.DataFrame]:
+    account = view[RECORDS]
     counts = [key for key in ACCOUNT_HEADINGS if account[key].ne(0).any()]
     shown = account[counts].map(show_count).rename(columns=ACCOUNT_HEADINGS)
     shown.insert(0, "Column", account["column"].map(view.label))
     shown.insert(1, "Table", account["table"])
-    shown.attrs["caption"] = "What became of the records of each dated table."
-    if not len(lists):
-        return [shown]
-    codes = lists.groupby(["column", "searched"], sort=False)["code"].agg(", ".join).reset_index()
+    yield with_caption(shown, "What became of the records of each dated table.")
+
+
+def _code_lists(view: View) -> Iterator[pd.DataFrame]:
+    by_list = view[CODE_LISTS].groupby(["column", "searched"], sort=False)
+    codes = by_list["code"].agg(", ".join).reset_index(name="codes")
     codes = codes.assign(column=codes["column"].map(view.label)).rename(columns=capitalised)
-    codes.attrs["caption"] = (
-        "Code lists. A star stands for any ending, and an exclamation mark for an exception."
-    )
-    return [shown, codes.rename(columns={"Code": "Codes"})]
+    caption = "Code lists. A star stands for any ending, and an exclamation mark for an exception."
+    yield with_caption(codes, caption)
+
+
+RECORDS: Topic = Topic(
+    "records",
+    rounding(*ACCOUNT_HEADINGS),
+    lambda study: study.provenance.account.get(RECORDS.name),
+    exhibits=[Exhibit(Section.APPENDIX, _account, also_in=Output.MANUSCRIPT)],
+)
+CODE_LISTS: Topic = Topic(
+    "code_lists",
+    rounding("records"),
+    lambda study: study.provenance.account.get(CODE_LISTS.name),
+    exhibits=[Exhibit(Section.APPENDIX, _code_lists, also_in=Output.MANUSCRIPT)],
+)

@@ -1,0 +1,153 @@
+"""Whether the weights make each strategy's followers look like everyone."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gformula.disclosure import is_small
+from gformula.errors import listing
+from gformula.estimators.cohort.chances import treatment_equations
+from gformula.estimators.cohort.weighting.weights import Steps
+from gformula.messages import Message, message
+from gformula.models.design import Design, Term, combined_design
+from gformula.numerics.arrays import Array
+from gformula.plan.plan import Plan
+from gformula.reporting.figures.curves import shared_legend, style_of
+from gformula.reporting.figures.style import (
+    DOUBLE,
+    GREY,
+    LINE,
+    PALE,
+    SINGLE,
+    Axes,
+    Canvas,
+    lines_in,
+    panel_grid,
+    plain,
+)
+from gformula.reporting.view import View
+from gformula.topics.base import Guard, Study, Topic, diagnostic_figure
+from gformula.topics.support import terms_before
+from gformula.topics.weights import (
+    BEYOND_CHANCE,
+    WEIGHTS,
+    first_of_each,
+    steps_under,
+    troubled,
+    weighted_rows,
+    weights_of,
+)
+
+UNBALANCED = 0.1  # standard deviations, which may be exceeded only by chance
+MOST_TERMS_NAMED = 15
+
+
+def _balance_table(study: Study) -> pd.DataFrame | None:
+    """Give each term's standardised difference, before and after weighting, at each time."""
+    if not (weights := weights_of(study)):
+        return None
+    plan, design, rows = study.plan, _covariates(study.plan), []
+    for strategy in (name for name, rules in plan.strategies.items() if rules):
+        for snapshot, steps, sampling in steps_under(weights, strategy):
+            if steps.uncensored.any():
+                keys = {"strategy": strategy, "time": plan.times[snapshot.index]}
+                x = design.matrix([(snapshot, None)])
+                rows += [keys | row for row in _differences(x, design, steps, sampling)]
+    return pd.DataFrame(rows)
+
+
+def _covariates(plan: Plan) -> Design:
+    """The terms of the treatments' and the outcome's models that precede any treatment."""
+    treatments = [
+        variable.name
+        for variable in plan.variables
+        if any(rule.column.name == variable.name for rule in plan.rules)
+    ]
+    equations = [last for name in treatments for last in treatment_equations(plan, name)[-1:]]
+    distinct: dict[str, tuple[Design, list[Term]]] = {}
+    for equation in (*equations, plan.outcome) if treatments else ():
+        assert equation.model
+        for term in terms_before(treatments[0], equation.model.design, plan):
+            distinct.setdefault(term.label, (equation.model.design, [term]))
+    return combined_design(distinct.values())
+
+
+def _differences(
+    x: Array, design: Design, steps: Steps, sampling: Array
+) -> Iterator[dict[str, Any]]:
+    """Those who follow through this interval, against all who had followed until it."""
+
+    def contrast(followers: Array, everyone: Array) -> tuple[Array, Array]:
+        followers, everyone = (
+            weights * sampling / (weights @ sampling) for weights in (followers, everyone)
+        )
+        centred = x - (x @ everyone)[:, None]
+        scaled = centred / np.sqrt(centred**2 @ everyone)[:, None]
+        return scaled @ followers, np.sqrt(scaled**2 @ (followers - everyone) ** 2)
+
+    before = contrast(steps.uncensored > 0, steps.treated[0] > 0)[0]
+    after, error = contrast(steps.uncensored, steps.treated[0])
+    for position in np.flatnonzero(np.ptp(x[:, steps.treated[0] > 0], axis=1) > 0):
+        found = {"before": before[position], "after": after[position], "se": error[position]}
+        yield {"term": design.labels[position], **found}
+
+
+def _rule(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
+    rule, keys = guard.rule, ["strategy", "time"]
+    followers = table[keys].merge(guard.tables[WEIGHTS], on=keys, how="left")["followers"]
+    table = table[~is_small(followers, rule.fewest_described)].reset_index(drop=True)
+    return table.round({"before": 2, "after": 2, "se": 3}) if rule.hides_counts else table
+
+
+def _warnings(balance: pd.DataFrame, study: Study) -> Iterator[Message]:
+    """Warn of terms that stay unbalanced, unless the weights are known to fall short already."""
+    size, explained = balance["after"].abs(), pd.concat(troubled(study.tables[WEIGHTS]))["strategy"]
+    rows = balance[(size > UNBALANCED) & (size > BEYOND_CHANCE * balance["se"])]
+    rows = rows[~rows["strategy"].isin(explained)]
+    if len(rows) and not study.plan.settings.truncate:
+        yield message(
+            "weights_unbalanced",
+            "After weighting, followers still differ from the rest in "
+            f"{listing(rows['term'].unique(), 5)} (first under {first_of_each(rows, study.clock)}"
+            f"), by up to {rows['after'].abs().max():.2f} standard deviations. Add those terms "
+            "to the treatment's formula, or make them more flexible there.",
+            about=frozenset(rows["strategy"]),
+        )
+
+
+def plot_balance(view: View, canvas: Canvas) -> list[Axes]:
+    """A panel for each strategy, with a mark for each term and time."""
+    table = weighted_rows(view, BALANCE)
+    worst = table["after"].abs().groupby(table["term"], sort=False).max()
+    terms = list(worst.index[worst.rank(ascending=False, method="first") <= MOST_TERMS_NAMED])
+    table, count = table[table["term"].isin(terms)], table["strategy"].nunique()
+    labels = [plain(view.label(term), 30) for term in terms]
+    _, height, _, columns = panel_grid(count, 0.75 + 1.6 * LINE * lines_in(labels))
+    width = 1.4 * SINGLE if count == 1 else DOUBLE
+    with canvas.panels(width, height, count, columns, sharex=True, sharey=True) as axes:
+        for ax, (strategy, rows) in zip(axes, table.groupby("strategy", sort=False), strict=True):
+            place = -rows["term"].map(terms.index)
+            colour = style_of(view, strategy)["color"]
+            ax.axvspan(-UNBALANCED, UNBALANCED, color=PALE, alpha=0.5, linewidth=0)
+            before = ax.plot(rows["before"], place + 0.15, "o", color=GREY, markerfacecolor="none")
+            after = ax.plot(rows["after"], place - 0.15, "o", color=colour, alpha=0.7)
+            ax.set_yticks([-position for position in range(len(terms))], labels)
+            ax.set(xlabel="Standardised difference", title=plain(view.label(strategy), 34))
+            ax.set_ylim(0.4 - len(terms), 0.6)
+        shared_legend(canvas, axes, [*before, *after], ["Before weighting", "After weighting"])
+        return axes
+
+
+CAPTION = (
+    "Those who followed each strategy through an interval, against all who had followed it until "
+    "then. Each mark is one interval, and the band is 0.1 either side of no difference."
+)
+BALANCE = Topic(
+    "balance",
+    _rule,
+    _balance_table,
+    _warnings,
+    [diagnostic_figure("balance", CAPTION, plot_balance, over_time=False)],
+)

@@ -1,0 +1,207 @@
+"""How large the subgroups are, how far their effects differ, and their forest plot."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gformula.disclosure import show_count
+from gformula.errors import InputError
+from gformula.expressions.parser import parse
+from gformula.measures import MEASURES, contrast_of
+from gformula.prose import capitalised, joined
+from gformula.reporting.figures.curves import estimator_named
+from gformula.reporting.figures.forest import (
+    MOST_LINES,
+    Forest,
+    ForestLine,
+    effect_label,
+    estimate_column,
+    plot_forest,
+)
+from gformula.reporting.figures.style import DOUBLE, Axes, Canvas, plain
+from gformula.reporting.rules import subgroup_in_words
+from gformula.reporting.view import (
+    AT_END,
+    View,
+    estimator_title,
+    interval_texts,
+    require_replicated,
+)
+from gformula.topics.base import Drawing, Exhibit, Guard, Output, Section, Topic, through_the_gate
+
+
+def _guarded_sizes(sizes: pd.DataFrame, guard: Guard) -> pd.DataFrame:
+    """Withhold the counts of each subgroup whose observed outcome is withheld."""
+    assert guard.gate
+    if not guard.rule.hides_counts:
+        return sizes
+    hidden = guard.gate.hides_observed(sizes)
+    counts = {key: guard.rule.shown(sizes[key].mask(hidden)) for key in ("people", "events")}
+    return sizes.assign(**counts)
+
+
+def _show_p(chance: float) -> str:
+    if np.isnan(chance):
+        return ""
+    return "< 0.001" if chance < 0.001 else f"{chance:.3f}" if chance < 0.1 else f"{chance:.2f}"
+
+
+def _p_in_words(chance: float) -> str:
+    return f"p {_show_p(chance)}" if chance < 0.001 else f"p = {_show_p(chance)}"
+
+
+def _factor_of(view: View, subgroups: pd.Series) -> pd.Series:
+    return subgroups.map(view[SUBGROUPS].set_index("subgroup")["factor"])
+
+
+def _factor_in_words(view: View, factor: str) -> str:
+    """Such as "Age", for age < 2."""
+    try:
+        names = sorted(parse(factor).names)
+    except InputError:
+        names = [factor]
+    label = joined([view.label(name) for name in names])
+    return f"{label} at time zero" if set(names) <= set(view.analysis.treatments) else label
+
+
+def _differences(view: View, measure: str) -> pd.DataFrame:
+    keys = {"estimator": None, "method": None, "time": None}
+    return view.select(measure, view[SUBGROUP_DIFFERENCES], **keys)
+
+
+def _table(view: View) -> Iterator[pd.DataFrame]:
+    shown, ratio = view.with_featured(), contrast_of(view.measure, "ratio")
+    rows = _differences(shown, view.headline_measure)
+    table = pd.DataFrame(
+        {
+            "Strategy": rows["strategy"].map(view.label),
+            "Subgroup": [subgroup_in_words(view, label) for label in rows["subgroup"]],
+            "Against": [subgroup_in_words(view, label) for label in rows["against"]],
+        }
+    )
+    headings = {view.headline_measure: f"Difference in {MEASURES[view.headline_measure].words}s"}
+    if MEASURES[view.headline_measure].in_percent:
+        headings[view.headline_measure] += " (% points)"
+    headings |= {ratio.name: "Ratio of risk ratios"} if ratio else {}
+    for measure, heading in headings.items():
+        rows = _differences(shown, measure)
+        table[heading] = interval_texts(rows, measure)
+        if rows["p_value_all"].notna().any():
+            is_first = ~rows.assign(factor=_factor_of(view, rows["subgroup"])).duplicated(
+                ["strategy", "factor"]
+            )
+            chances = rows["p_value_all"].where(is_first).map(_show_p)
+            table["p (ratio)" if MEASURES[measure].is_ratio else "p"] = chances.to_numpy()
+    reference, when = view.label(view.facts.reference), view.when(view.last_time)
+    effect = f"each effect against {reference}"
+    if table["Strategy"].nunique() == 1:
+        effect = f"the effect of {table.pop('Strategy').iloc[0]} against {reference}"
+    tests = " Each p-value tests all of a factor's subgroups at once." if "p" in table else ""
+    table.attrs["caption"] = (
+        f"How {f'{effect} {when}'.strip()} differs between subgroups, by the "
+        f"{estimator_title(view.facts.estimators[0])}.{tests}{view.choice_in_words}"
+    )
+    yield table
+
+
+def differences_in_words(view: View) -> Iterator[str]:
+    """Only for a single comparison, as a list of many p-values would invite picking among them."""
+    if view[SUBGROUP_DIFFERENCES].empty:
+        return
+    rows = _differences(view, view.headline_measure).dropna(subset="p_value_all")
+    rows = rows[rows["strategy"] != "natural course"]
+    if rows["strategy"].nunique() != 1:
+        return
+    rows = rows.assign(factor=_factor_of(view, rows["subgroup"])).drop_duplicates("factor")
+    tests = [
+        f"{_p_in_words(row.p_value_all)} for {_factor_in_words(view, row.factor)}"
+        for row in rows.itertuples()
+    ]
+    words = MEASURES[view.headline_measure].words
+    yield capitalised(
+        f"a test of whether the {words} differs between subgroups gives {joined(tests)}."
+    )
+
+
+def _lines(view: View, rows: pd.DataFrame) -> Iterator[tuple[ForestLine, str]]:
+    tests = view[SUBGROUP_DIFFERENCES]
+    if len(tests):
+        same = ["estimator", "measure", "variable", "time", "method"]
+        tests = tests.merge(rows[same].drop_duplicates())
+        tests = tests.assign(factor=_factor_of(view, tests["subgroup"]))
+        tests = tests.groupby(["strategy", "factor"])["p_value_all"].first()
+    for strategy, of_strategy in rows.groupby("strategy", sort=False):
+        if rows["strategy"].nunique() > 1:
+            yield ForestLine(view.label(strategy)), ""
+        for factor, of_factor in of_strategy.groupby("factor", sort=False):
+            chance = _show_p(tests.get((strategy, factor), np.nan) if len(tests) else np.nan)
+            if factor and rows["strategy"].nunique() == 1:
+                yield ForestLine(_factor_in_words(view, factor)), chance
+                chance = ""
+            for row, label in of_factor["subgroup"].items():
+                yield ForestLine(subgroup_in_words(view, label), row), chance
+                chance = ""
+
+
+def plot_subgroup_forest(view: View, canvas: Canvas, measure: str, **keys: Any) -> Axes:
+    if SUBGROUPS not in view:  # there are none, or the folder does not count them
+        return plot_forest(view, canvas, "subgroup", measure, **keys)
+    require_replicated(measure)
+    rows = view.select(measure, **{key: value for key, value in keys.items() if key != "subgroup"})
+    rows = rows.merge(view[SUBGROUPS], on="subgroup")
+    rows = rows.sort_values("strategy", key=lambda names: names == "natural course", kind="stable")
+    rows = rows.reset_index(drop=True)
+    lines, chances = zip(*_lines(view, rows), strict=True)
+    counts = ["people", "events"] if MEASURES[view.measure].of_risks else ["people"]
+    columns = {
+        key.capitalize(): [
+            "" if line.row is None else show_count(rows[key][line.row]) for line in lines
+        ]
+        for key in counts
+    }
+    if not (narrow := canvas.is_narrow):
+        columns |= estimate_column(view, rows, measure, lines)
+    if any(chances):
+        columns["p" if narrow else "p for a difference"] = list(chances)
+    only = view.label(rows["strategy"][0]) if rows["strategy"].nunique() == 1 else ""
+    forest = Forest(
+        [line._replace(label=plain(line.label, 14 if narrow else 34)) for line in lines],
+        columns,
+        title=estimator_named(rows),
+        xlabel=effect_label(view, rows.iloc[0], measure, only, 24 if narrow else 55),
+        width=DOUBLE,
+        most_ticks=3 if narrow else 6,
+        spacing=1.45,
+    )
+    return forest.draw(view, canvas, rows, measure)
+
+
+def _forest(view: View) -> Iterator[Drawing]:
+    """Draw as many of the featured contrasts as fit, beginning with a sweep's leaders."""
+    if (groups := view.estimates["subgroup"].nunique()) < 2:
+        return
+    names = [name for name in view.compared or view.facts.strategies if name in view.featured]
+    leading = [view.looks_best(family) for family in view.analysis.families]
+    room = max(MOST_LINES // (groups + 1), 1)
+    kept = sorted(names, key=lambda name: name not in leading)[:room]
+    caption = "Estimates at the last time, by subgroup."
+    if len(kept) < len(view.compared):
+        caption += f" Only {len(kept)} of the {len(view.compared)} contrasts are shown."
+    chosen = view.showing([name for name in names if name in kept])
+    draw = partial(plot_subgroup_forest, chosen, measure=view.headline_measure, **AT_END)
+    yield Drawing("forest_subgroups", caption, draw)
+
+
+SUBGROUPS = Topic(
+    "subgroups",
+    _guarded_sizes,
+    exhibits=[Exhibit(Section.FIGURES, _forest, 3, Output.WORD, needs_rows=False)],
+)
+SUBGROUP_DIFFERENCES = Topic(
+    "subgroup_differences",
+    through_the_gate,
+    exhibits=[Exhibit(Section.TABLES, _table, 1, Output.ALL)],
+)
