@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from gformula.disclosure import Disclosure
-from gformula.messages import Message, message, note_texts, ranked, warning_texts
+from gformula.messages import Message, note_texts, ranked, warning_texts
 from gformula.messages.codes import Severity
 from gformula.numerics.arrays import Array
 from gformula.outcomes import OUTCOME_KINDS, OutcomeKind
@@ -211,8 +211,8 @@ class Facts(_Saved):
     varying_records: list[str] = []  # the columns of [records] that do
     binary_treatments: list[str] = []
     adjusted_at_baseline: list[str] = []  # the estimators that read only first values
-    exits: list[SavedExit] | None = None
-    set_once: list[str] | None = None  # the strategies that act at time zero alone
+    exits: list[SavedExit] = []
+    set_once: list[str] = []  # the strategies that act at time zero alone
     trials: SavedTrials | None = None
     subsample: int | None = None  # the people in each bootstrap sample, where not all
     imputations_of_the_whole: int | None = None
@@ -278,7 +278,7 @@ class Manifest(_Saved):
     facts: Facts | None = None
     level: float = 0.95
     ratios: list[str] = []
-    messages: list[SavedMessage] | None = None
+    messages: list[SavedMessage] = []
     warnings: list[str] = []  # the texts of those that are not accepted, as are the notes
     notes: list[str] = []
     tables: dict[str, SavedTable] = {}
@@ -293,9 +293,7 @@ class Manifest(_Saved):
         return SavedWords.model_validate(self.analysis.get("report", {})).accepted
 
     def ranked_messages(self) -> list[Message]:
-        if self.messages is None:  # it was saved before they had codes
-            warnings = [message("unranked_warning", text) for text in self.warnings]
-            return [*warnings, *(message("unranked_note", text) for text in self.notes)]
+
         return [Message(**dict(saved)) for saved in self.messages]
 
     def with_messages(self, messages: Iterable[Message]) -> "Manifest":

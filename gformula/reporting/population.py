@@ -9,7 +9,6 @@ import pandas as pd
 from gformula.disclosure import show_count
 from gformula.errors import count_of
 from gformula.manifest import AT_A_START, ENTERING, FOLLOWED_UP, MEETING, SavedTrials
-from gformula.reporting.view import View
 from gformula.spec.settings import TRIAL_TIME
 
 if TYPE_CHECKING:

@@ -10,14 +10,15 @@ import pandas as pd
 from gformula.messages import Message
 from gformula.registry import Registry
 from gformula.reporting.view import View
+from gformula.topics.agreement import ESTIMATOR_DIFFERENCES
 from gformula.topics.alternatives import ALTERNATIVES
 from gformula.topics.balance import BALANCE
-from gformula.topics.base import Exhibit, Guard, Section, Study, Tables, Topic
+from gformula.topics.base import Exhibit, Guard, Replication, Section, Study, Tables, Topic
 from gformula.topics.best import BEST
 from gformula.topics.bookkeeping import FAILURES, MESSAGES, RESEMBLANCE
 from gformula.topics.coefficients import COEFFICIENTS
 from gformula.topics.curves import CURVES
-from gformula.topics.estimates import ESTIMATES, ESTIMATOR_DIFFERENCES, SIMULATION_ERROR
+from gformula.topics.estimates import ESTIMATES, SIMULATION_ERROR
 from gformula.topics.flow import FLOW
 from gformula.topics.follow_up import FOLLOW_UP
 from gformula.topics.missing import CONVERGENCE, IMPUTATION_MODELS, IMPUTED_VALUES, MISSINGNESS
@@ -47,9 +48,16 @@ TOPICS: Registry[Topic] = Registry(
             BALANCE,
             STABILISED_WEIGHTS,
         ),
-        *(ESTIMATES, CURVES, MSM_COEFFICIENTS, BEST, SUBGROUPS, SUBGROUP_DIFFERENCES),
         *(
             ESTIMATOR_DIFFERENCES,
+            ESTIMATES,
+            CURVES,
+            MSM_COEFFICIENTS,
+            BEST,
+            SUBGROUPS,
+            SUBGROUP_DIFFERENCES,
+        ),
+        *(
             SIMULATION_ERROR,
             ALTERNATIVES,
             SENSITIVITY,
@@ -77,6 +85,12 @@ def first_tables(study: Study) -> Tables:
     made = {topic: topic.make(study) for topic in TOPICS.values() if topic.make}
     for found in study.diagnostics.findings.values():
         made |= {topic_called(name): table for name, table in found.tables.items() if len(table)}
+    return {topic: table for topic, table in made.items() if table is not None}
+
+
+def derived_tables(study: Study, replication: Replication) -> Tables:
+    """Make the tables that come from the replicates."""
+    made = {topic: topic.derive(study, replication) for topic in TOPICS.values() if topic.derive}
     return {topic: table for topic, table in made.items() if table is not None}
 
 

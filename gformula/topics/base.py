@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, Flag, auto
 from functools import partial
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import pandas as pd
 
@@ -12,9 +12,13 @@ from gformula.data.cohort import Cohort
 from gformula.data.provenance import Provenance
 from gformula.disclosure import Disclosure
 from gformula.estimators.cohort.diagnostics import Diagnostics
+from gformula.estimators.cohort.stored import Stored
 from gformula.imputation.cohort.base import CohortImputer, Log
+from gformula.inference.replicates import Replicates
+from gformula.inference.schedule import Schedule
 from gformula.messages import Message
 from gformula.numerics.arrays import Array
+from gformula.outcomes import Tally
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.reporting.figures.style import Canvas
@@ -24,7 +28,7 @@ from gformula.spec.specification import Specification
 
 # Tables from which nothing has been withheld yet. A result holds them by name, and only
 # `released` turns one kind into the other.
-Tables: TypeAlias = "dict[Topic, pd.DataFrame]"
+Tables: TypeAlias = dict["Topic", pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,8 @@ class Study:
     cohort: Cohort  # with its blanks
     provenance: Provenance
     steps: list[tuple[str, int]]  # how many people remain after each step of loading them
+    stored: Stored  # the estimators, and what each replicate keeps of them
+    schedule: Schedule
     imputer: CohortImputer | None
     log: Log  # of the first imputation
     imputed: Cohort  # that imputation
@@ -50,6 +56,16 @@ class Study:
     def clock(self) -> str:
         """The word for the estimates' times in a message, such as "month"."""
         return self.plan.timeline.time or "time"
+
+
+class Replication(NamedTuple):
+    """What the replicates of an analysis gave."""
+
+    estimates: pd.DataFrame
+    earlier: pd.DataFrame  # the estimates at earlier times, which were not asked for
+    replicates: Replicates
+    failures: pd.DataFrame
+    everyone: Tally  # the people and their events, in the first imputation
 
 
 class Gate(Protocol):
@@ -193,9 +209,10 @@ class Topic:
         rule: Withholds what would tell of too few people. It has no default, so that no table
             leaves unprotected by oversight. It is not called for an empty table.
         make: Makes the table from the fit to the original data, or gives None where it does not
-            apply. A table that needs replicates is made by whatever has those.
+            apply. A rerun's table is made by the rerun.
         check: Gives the messages that the table calls for, if it has any rows.
         exhibits: What a reader is shown of it.
+        derive: As `make`, for a table that needs the replicates.
     """
 
     name: str
@@ -203,6 +220,7 @@ class Topic:
     make: Callable[[Study], pd.DataFrame | None] | None = None
     check: Callable[[pd.DataFrame, Study], Iterable[Message]] | None = None
     exhibits: Sequence[Exhibit] = ()
+    derive: Callable[[Study, Replication], pd.DataFrame | None] | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.rule):

@@ -42,6 +42,7 @@ MESSAGES = Topic(
 FAILURES: Topic = Topic(
     "failures",
     _guarded_failures,
+    derive=lambda _, replication: replication.failures,
     exhibits=[diagnostic_table("Failed replicates.", lambda view: view[FAILURES])],
 )
 RESEMBLANCE = Topic("resemblance", _guarded_resemblance)

@@ -233,6 +233,7 @@ def _of_variables(view: View) -> Iterator[Drawing]:
 CURVES = Topic(
     "curves",
     through_the_gate,
+    derive=lambda _, replication: replication.earlier if len(replication.earlier) else None,
     exhibits=[
         Exhibit(Section.FIGURES, _of_the_outcome, 1, Output.WORD, needs_rows=False),
         Exhibit(Section.FIGURES, _of_variables, 1, needs_rows=False),

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gformula.errors import listing
 from gformula.estimators.cohort import ESTIMATORS
+from gformula.inference.summary import COLUMNS
 from gformula.measures import MEASURES
 from gformula.messages import Message, message
 from gformula.prose import capitalised, joined, times_in_words
@@ -28,6 +29,7 @@ from gformula.topics.base import (
     Drawing,
     Exhibit,
     Output,
+    Replication,
     Section,
     Study,
     Text,
@@ -35,6 +37,11 @@ from gformula.topics.base import (
     through_the_gate,
 )
 from gformula.topics.weights import WEIGHTS
+
+KEYS = ["estimator", "measure", "strategy", "reference", "subgroup", "time", "method"]
+BANDS = ["band_lower", "band_upper"]
+ESTIMATE_COLUMNS = [*KEYS, *COLUMNS[:4], "interval_end", "variable", *COLUMNS[4:], *BANDS]
+
 
 FEW_EVENTS = 5
 NOISY_SHARE = 0.2  # of a replicate's variance that is simulation noise
@@ -137,21 +144,6 @@ def _few_weighted_events(
         )
 
 
-def _simulation_noise(errors: pd.DataFrame, study: Study) -> Iterator[Message]:
-    final = errors[
-        (errors["time"] == errors["time"].max()) & (errors["se"] > 0) & (errors["variable"] == "")
-    ]
-    share = ((final["replicate_sd"] / final["se"]) ** 2).groupby(final["measure"]).median()
-    if share.max() > NOISY_SHARE:
-        yield message(
-            "simulation_noise",
-            f"Simulation noise is about {min(share.max(), 1):.0%} of the variance of a bootstrap "
-            f"replicate's {share.idxmax()}, which widens the intervals. Raise "
-            "'bootstrap_simulations' to several times the number of people.",
-            about="simulation",
-        )
-
-
 def _measures(view: View, are_main: bool) -> list[str]:
     """List the result's main measures, or its others."""
     return [
@@ -174,14 +166,14 @@ def _further_tables(view: View) -> Iterator[pd.DataFrame]:
     others, shown = _measures(view, are_main=False), view.with_featured()
     for measures in (others[start : start + 3] for start in range(0, len(others), 3)):
         if _is_long(view):
-            yield _of_featured(view, estimates_table(shown, measures, subgroup=""))
+            yield of_featured(view, estimates_table(shown, measures, subgroup=""))
         else:
             yield estimates_table(view, measures)
     if len(view.methods) > 1:
-        yield _of_featured(view, _by_method(shown))
+        yield of_featured(view, _by_method(shown))
 
 
-def _of_featured(view: View, table: pd.DataFrame) -> pd.DataFrame:
+def of_featured(view: View, table: pd.DataFrame) -> pd.DataFrame:
     table.attrs["caption"] += view.choice_in_words
     return table
 
@@ -192,17 +184,17 @@ def _in_parts(view: View, measures: list[str]) -> list[pd.DataFrame]:
     is_mapped = len(view.facts.strategies) > MOST_ROWS and view.analysis.families
     tables = [estimates_table(shown if is_mapped else view, measures, estimator=None, subgroup="")]
     if is_mapped:
-        _of_featured(view, tables[0])
+        of_featured(view, tables[0])
     if view.estimates["subgroup"].nunique() > 1:
-        tables.append(_of_featured(view, _by_subgroup(shown)))
+        tables.append(of_featured(view, _by_subgroup(shown)))
     if len(view.facts.estimators) > 1:
         for table in tables:
             table.attrs["caption"] += f" They are by the {estimator_title(estimator)}."
-        tables.append(_of_featured(view, estimates_table(shown, measures, subgroup="")))
+        tables.append(of_featured(view, estimates_table(shown, measures, subgroup="")))
     return tables
 
 
-def _strategies_across(rows: pd.DataFrame, view: View, lines: str, heading: str) -> pd.DataFrame:
+def strategies_across(rows: pd.DataFrame, view: View, lines: str, heading: str) -> pd.DataFrame:
     """The rows' `text`, with a line for each value of `lines`, and a column for each strategy."""
     names = sorted(rows["strategy"].unique(), key=lambda name: name == "natural course")
     table = rows.pivot(index=lines, columns="strategy", values="text").loc[
@@ -215,7 +207,7 @@ def _by_subgroup(view: View) -> pd.DataFrame:
     """The headline quantity in each."""
     measure = view.headline_measure
     rows = view.select(measure, estimator=None, method=None, time=None)
-    table = _strategies_across(
+    table = strategies_across(
         rows.assign(text=interval_texts(rows, measure)), view, "subgroup", "Subgroup"
     )
     table["Subgroup"] = [subgroup_in_words(view, label) for label in table["Subgroup"]]
@@ -230,21 +222,8 @@ def _by_method(view: View) -> pd.DataFrame:
         "method", key=lambda names: names.map(view.methods.index), kind="stable"
     )
     rows = rows.assign(text=interval_texts(rows, measure), method=rows["method"].map(method_label))
-    table = _strategies_across(rows, view, "method", "Interval")
+    table = strategies_across(rows, view, "method", "Interval")
     return with_caption(table, f"{view.headline}, by each interval method.")
-
-
-def _differences(view: View) -> Iterator[pd.DataFrame]:
-    """Between estimators, in the headline quantity."""
-    measure, table = view.headline_measure, view[ESTIMATOR_DIFFERENCES]
-    rows = view.with_featured().select(measure, table, method=None, subgroup="", time=None)
-    rows = rows.assign(
-        text=interval_texts(rows, measure), pair=rows["estimator"] + " less " + rows["against"]
-    )
-    shown = _strategies_across(rows, view, "pair", "Estimators")
-    intervals = f", with {view.level} intervals" if rows["lower"].notna().any() else ""
-    caption = f"{view.quantity(measure)}: how far the estimators differ{intervals}."
-    yield _of_featured(view, with_caption(shown, caption))
 
 
 def _at_several_times(view: View) -> Iterator[pd.DataFrame]:
@@ -257,7 +236,7 @@ def _at_several_times(view: View) -> Iterator[pd.DataFrame]:
     if len(times) > 1:
         keys: Any = {"time": list(times), "estimator": None, "subgroup": ""}
         measures = _measures(view, are_main=True)
-        yield _of_featured(view, estimates_table(view.with_featured(), measures, **keys))
+        yield of_featured(view, estimates_table(view.with_featured(), measures, **keys))
 
 
 def _e_values(view: View) -> Iterator[pd.DataFrame]:
@@ -325,6 +304,38 @@ def _replicates(view: View) -> Iterator[Drawing]:
         )
 
 
+def _simulation_table(study: Study, replication: Replication) -> pd.DataFrame | None:
+    """Simulation noise in the estimate on the original data, and in one bootstrap replicate."""
+    simulation = study.diagnostics.simulation
+    if simulation is None:
+        return pd.DataFrame()
+    names = study.stored.estimators.names
+    table = pd.DataFrame(study.stored.estimators.quantities).assign(
+        replicate_sd=[simulation.replicate_sd.get(name, np.nan) for name in names],
+        se=replication.estimates["se"][: len(names)].to_numpy(),
+    )
+    table = table[[name in simulation.replicate_sd for name in names]]
+    table = table.drop(columns=["estimator", "interval_end"]).reset_index(drop=True)
+    people = simulation.original or simulation.per_replicate
+    repeats = people / simulation.per_replicate * study.schedule.shapes[0][0]
+    return table.assign(mc_error=table["replicate_sd"] / np.sqrt(repeats))
+
+
+def _simulation_noise(errors: pd.DataFrame, study: Study) -> Iterator[Message]:
+    final = errors[
+        (errors["time"] == errors["time"].max()) & (errors["se"] > 0) & (errors["variable"] == "")
+    ]
+    share = ((final["replicate_sd"] / final["se"]) ** 2).groupby(final["measure"]).median()
+    if share.max() > NOISY_SHARE:
+        yield message(
+            "simulation_noise",
+            f"Simulation noise is about {min(share.max(), 1):.0%} of the variance of a bootstrap "
+            f"replicate's {share.idxmax()}, which widens the intervals. Raise "
+            "'bootstrap_simulations' to several times the number of people.",
+            about="simulation",
+        )
+
+
 def _simulation_errors(view: View) -> Iterator[pd.DataFrame]:
     if not view.facts.simulated:
         return
@@ -345,25 +356,22 @@ def _simulation_errors(view: View) -> Iterator[pd.DataFrame]:
 ESTIMATES = Topic(
     "estimates",
     through_the_gate,
+    derive=lambda _, replication: replication.estimates,
     check=_warnings,
     exhibits=[
         Exhibit(Section.TABLES, _main_tables, 0, Output.ALL),
         Exhibit(Section.TABLES, _further_tables, 2, Output.ALL),
-        Exhibit(Section.TABLES, _at_several_times, 3, Output.MANUSCRIPT),
+        Exhibit(Section.TABLES, _at_several_times, 4, Output.MANUSCRIPT),
         Exhibit(Section.FIGURES, _forests, 2),
         Exhibit(Section.FIGURES, _replicates, 5),
         Exhibit(Section.ROBUSTNESS, _on_e_values, 1),
         Exhibit(Section.ROBUSTNESS, _e_values, 1, Output.MANUSCRIPT),
     ],
 )
-ESTIMATOR_DIFFERENCES = Topic(
-    "estimator_differences",
-    through_the_gate,
-    exhibits=[Exhibit(Section.TABLES, _differences, 2, Output.ALL)],
-)
 SIMULATION_ERROR = Topic(
     "simulation_error",
     through_the_gate,
+    derive=_simulation_table,
     check=_simulation_noise,
     exhibits=[Exhibit(Section.DIAGNOSTICS, _simulation_errors, 1)],
 )

@@ -136,7 +136,7 @@ def _adjustment(view: View, estimator: str) -> str:
         if is_varying:
             is_outcome = column == facts.outcome
             varying.append(f"earlier {view.outcome}" if is_outcome else view.label(column))
-        elif column != facts.outcome:  # folders of version 0.2 list any outcome
+        else:
             baseline.append(view.label(column))
     if len(facts.times) == 1:
         return joined([*baseline, *varying]) or "no covariate"

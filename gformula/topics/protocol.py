@@ -106,12 +106,8 @@ def _contrast(view: View) -> Iterator[str]:
 
 
 def _kinds_of_effect(view: View) -> Iterator[str]:
-    facts = view.facts
     ruled = {name: rules for name, rules in view.analysis.strategies.items() if rules}
-    once = facts.set_once
-    if once is None:  # the folder does not say
-        fixed = set(facts.fixed_treatments)
-        once = [name for name in ruled if len(facts.times) == 1 or set(ruled[name]) <= fixed]
+    once = view.facts.set_once
     kinds = {
         "treatment at time zero alone, whatever follows (an intention-to-treat effect, or its "
         "observational analogue)": [name for name in ruled if name in once],

@@ -5,11 +5,55 @@ One is withheld wherever its row in the table of all coefficients is.
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
+from gformula.estimators.cohort.structural.estimator import structural_title
+from gformula.inference.replicates import of_quantities
+from gformula.inference.summary import derived_table
 from gformula.reporting.rules import subgroup_in_words
 from gformula.reporting.view import View, by_preference, interval_texts
-from gformula.topics.base import Exhibit, Output, Section, Topic, withheld_as_made
+from gformula.topics.base import (
+    Exhibit,
+    Output,
+    Replication,
+    Section,
+    Study,
+    Topic,
+    withheld_as_made,
+)
+from gformula.topics.coefficients import COEFFICIENTS
+
+VALUES = ["coefficient", "se", "estimate", "lower", "upper", "p_value"]
+
+
+def _table(study: Study, replication: Replication) -> pd.DataFrame | None:
+    """Tabulate the coefficients with their intervals, from the replicates."""
+    if not study.stored.coefficients:
+        return None
+    listed, measure = study.stored.coefficients, study.plan.outcome_kind.coefficient
+    theirs = of_quantities(replication.replicates, np.arange(-len(listed), 0))
+    if np.isnan(theirs.imputed).all():
+        return pd.DataFrame()
+    methods, level = study.schedule.methods, study.spec.inference.level
+    table = derived_table(pd.DataFrame(listed), theirs, methods, level)
+    table = table.assign(coefficient=table["estimate"], measure=measure)
+    if measure == "odds_ratio":
+        limits = ["estimate", "lower", "upper"]
+        with np.errstate(over="ignore"):
+            table = table.assign(**np.exp(table[limits]))
+    table = table[table["term"] != "intercept"].reset_index(drop=True)
+    notes = (
+        study.tables[COEFFICIENTS]
+        .drop_duplicates(["model", "term"])
+        .set_index(["model", "term"])["note"]
+    )
+    among = table["subgroup"].map(lambda label: f", among {label}" if label else "")
+    table["note"] = notes[
+        list(zip(table["model"].map(structural_title) + among, table["term"], strict=True))
+    ].to_numpy()
+    table.loc[table["note"].isin(["withheld", "not estimable"]), VALUES] = np.nan
+    return table[["model", "subgroup", "term", "method", "measure", *VALUES, "note"]]
 
 
 def _shown(view: View) -> Iterator[pd.DataFrame]:
@@ -40,5 +84,8 @@ def _shown(view: View) -> Iterator[pd.DataFrame]:
 
 
 MSM_COEFFICIENTS = Topic(
-    "msm_coefficients", withheld_as_made, exhibits=[Exhibit(Section.TABLES, _shown, 1, Output.ALL)]
+    "msm_coefficients",
+    withheld_as_made,
+    derive=_table,
+    exhibits=[Exhibit(Section.TABLES, _shown, 1, Output.ALL)],
 )

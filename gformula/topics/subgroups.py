@@ -1,16 +1,24 @@
 """How large the subgroups are, how far their effects differ, and their forest plot."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtr
 
 from gformula.disclosure import show_count
 from gformula.errors import InputError
+from gformula.estimators.cohort.curves import Quantity
 from gformula.expressions.parser import parse
+from gformula.inference.comparisons import chance_if_all_zero, differences
+from gformula.inference.replicates import of_quantities
+from gformula.inference.summary import derived_table, without_variances
 from gformula.measures import MEASURES, contrast_of
+from gformula.numerics.arrays import Array
+from gformula.plan.plan import Plan
 from gformula.prose import capitalised, joined
 from gformula.reporting.figures.curves import estimator_named
 from gformula.reporting.figures.forest import (
@@ -30,7 +38,87 @@ from gformula.reporting.view import (
     interval_texts,
     require_replicated,
 )
-from gformula.topics.base import Drawing, Exhibit, Guard, Output, Section, Topic, through_the_gate
+from gformula.topics.base import (
+    Drawing,
+    Exhibit,
+    Guard,
+    Output,
+    Replication,
+    Section,
+    Study,
+    Topic,
+    through_the_gate,
+)
+from gformula.topics.estimates import BANDS, ESTIMATE_COLUMNS
+
+UNCERTAINTY = ["se", "lower", "upper", "df", "p_value", "p_value_all"]
+
+
+def _sizes(study: Study, replication: Replication) -> pd.DataFrame | None:
+    """Count each subgroup's people, and their events by the last time, in the first imputation."""
+    plan, tally = study.plan, replication.everyone
+    if not plan.subgroups:
+        return None
+    has_events = MEASURES[plan.outcome_kind.measure].of_risks
+    events = tally.events[plan.reported[-1]] if has_events else np.nan
+    return pd.DataFrame(
+        {
+            "factor": ["", *(group.text for group in plan.subgroups)],
+            "subgroup": ["", *(group.label for group in plan.subgroups)],
+            "people": tally.began,
+            "events": events,
+        }
+    )
+
+
+def _differences_table(study: Study, replication: Replication) -> pd.DataFrame | None:
+    """Tabulate each contrast in a `subgroup` less, or over, that in the first of its factor."""
+    quantities = study.stored.estimators.quantities
+    if not (sets := _sets_to_compare(study.plan, quantities)):
+        return pd.DataFrame() if study.plan.subgroups else None
+    ours = np.array([place for places in sets for place in places[1:]])
+    theirs = np.array([places[0] for places in sets for _ in places[1:]])
+    ratios = np.array([quantities[place].is_ratio for place in ours])
+    gaps = differences(replication.replicates, ours, theirs, ratios)
+    methods, level = without_variances(study.schedule.methods), study.spec.inference.level
+    labels = pd.DataFrame(
+        quantities[place]._asdict() | {"against": quantities[other].subgroup}
+        for place, other in zip(ours, theirs, strict=True)
+    )
+    table = derived_table(labels, gaps, methods, level, ratios)
+    table["p_value"] = _p_values(table, np.tile(ratios, len(methods)), study.schedule.bootstraps)
+
+    sizes = [len(places) - 1 for places in sets]
+    logged, of_set = gaps.logged(ratios), np.repeat(np.arange(len(sets)), sizes)
+    table["p_value_all"] = table["p_value"]
+    for number, method in enumerate(methods):
+        for rows in (np.flatnonzero(of_set == one) for one in np.flatnonzero(np.greater(sizes, 1))):
+            chance = chance_if_all_zero(of_quantities(logged, rows), method, level)
+            table.loc[number * len(ours) + rows, "p_value_all"] = chance
+    # A subgroup without events has limits of its own, and replicates that do not vary.
+    is_sparse = replication.estimates["se"].isna().to_numpy()[: len(quantities)]
+    in_sparse_set = np.bincount(of_set, is_sparse[ours] | is_sparse[theirs])[of_set] > 0
+    table.loc[np.tile(is_sparse[ours] | is_sparse[theirs], len(methods)), UNCERTAINTY] = np.nan
+    table.loc[np.tile(in_sparse_set, len(methods)), "p_value_all"] = np.nan
+    columns = [key for key in ESTIMATE_COLUMNS if key not in BANDS]
+    columns.insert(columns.index("subgroup") + 1, "against")
+    return table[[*columns, "p_value_all"]]
+
+
+def _sets_to_compare(plan: Plan, quantities: list[Quantity]) -> list[list[int]]:
+    """Group the quantities' positions: each set is one contrast, in the subgroups of one factor."""
+    factors, sets = {group.label: group.text for group in plan.subgroups}, defaultdict(list)
+    for place, quantity in enumerate(quantities):
+        if quantity.reference and quantity.subgroup:
+            sets[quantity._replace(subgroup=factors[quantity.subgroup]).name].append(place)
+    return [places for places in sets.values() if len(places) > 1]
+
+
+def _p_values(table: pd.DataFrame, ratios: Array, bootstraps: int) -> pd.Series:
+    """Give every row a p-value. A percentile interval has none, so it uses the standard error."""
+    with np.errstate(all="ignore"):
+        scores = np.where(ratios, np.log(table["estimate"]), table["estimate"]) / table["se"]
+    return table["p_value"].fillna(2 * stdtr(max(bootstraps - 1, 1), -scores.abs()))
 
 
 def _guarded_sizes(sizes: pd.DataFrame, guard: Guard) -> pd.DataFrame:
@@ -72,7 +160,7 @@ def _differences(view: View, measure: str) -> pd.DataFrame:
     return view.select(measure, view[SUBGROUP_DIFFERENCES], **keys)
 
 
-def _table(view: View) -> Iterator[pd.DataFrame]:
+def _shown(view: View) -> Iterator[pd.DataFrame]:
     shown, ratio = view.with_featured(), contrast_of(view.measure, "ratio")
     rows = _differences(shown, view.headline_measure)
     table = pd.DataFrame(
@@ -198,10 +286,12 @@ def _forest(view: View) -> Iterator[Drawing]:
 SUBGROUPS = Topic(
     "subgroups",
     _guarded_sizes,
+    derive=_sizes,
     exhibits=[Exhibit(Section.FIGURES, _forest, 3, Output.WORD, needs_rows=False)],
 )
 SUBGROUP_DIFFERENCES = Topic(
     "subgroup_differences",
     through_the_gate,
-    exhibits=[Exhibit(Section.TABLES, _table, 1, Output.ALL)],
+    derive=_differences_table,
+    exhibits=[Exhibit(Section.TABLES, _shown, 1, Output.ALL)],
 )

@@ -9,7 +9,6 @@ from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.results.identity import without_choices_of_view
 from gformula.estimators.cohort.cross_fitting import is_cross_fitted
 from gformula.estimators.cohort.exits import Exits
-from gformula.imputation.cohort.emb import CohortEmb
 from gformula.imputation.cohort.joint.imputer import CohortJoint
 from gformula.manifest import IMPUTED_ELSEWHERE, Facts, SavedExit
 from gformula.plan.dependencies import read_by
@@ -21,11 +20,10 @@ def identity_of(prepared: Prepared) -> dict[str, Any]:
     """What decides a replicate's value. The rest may change without losing saved replicates."""
     described = prepared.spec.describe()
     imputation = dict(described.get("imputation", {}))
-    # Here no method stands for "emb", as it does in the folders of version 0.1.
-    if prepared.imputer and prepared.spec.imputation.method == CohortJoint.name:
-        imputation["method"] = CohortJoint.name
-    elif imputation.get("method") == CohortEmb.name:
-        del imputation["method"]
+    if not prepared.imputer:
+        imputation.pop("method", None)
+    elif not callable(method := prepared.spec.imputation.method):
+        imputation["method"] = method  # even the default, which another version may change
     described["imputation"] = imputation or None
     parts = (
         "variables",

@@ -71,6 +71,8 @@ def fit_first(prepared: Prepared, seed: int) -> FirstFit:
             cohort=prepared.cohort,
             provenance=prepared.provenance,
             steps=prepared.flow.steps,
+            stored=prepared.stored,
+            schedule=prepared.schedule,
             imputer=prepared.imputer,
             log=log,
             imputed=imputed,

@@ -7,26 +7,21 @@ import pandas as pd
 
 from gformula.analysis.cohort.estimating.followers import Followers
 from gformula.analysis.cohort.estimating.sparse import with_sparse_limits
-from gformula.analysis.cohort.preparing.preparation import Prepared
-from gformula.data.cohort import CENSORED, COMPETING, EVENT, Cohort
 from gformula.estimators.cohort.curves import Quantity
-from gformula.estimators.cohort.diagnostics import Diagnostics
 from gformula.estimators.cohort.observed import Observed
-from gformula.imputation.cohort.base import Log
-from gformula.imputation.diagnostics import cohort_missingness, compare_distributions
 from gformula.inference.bands import with_bands
 from gformula.inference.intervals import IntervalMethod
 from gformula.inference.replicates import Replicates
-from gformula.inference.summary import COLUMNS, summarise
+from gformula.inference.summary import summarise
 from gformula.measures import MEASURES
 from gformula.messages import Message
 from gformula.numerics.arrays import Array
 from gformula.plan.plan import Plan
 from gformula.spec.specification import NATURAL_COURSE
-
-KEYS = ["estimator", "measure", "strategy", "reference", "subgroup", "time", "method"]
-BANDS = ["band_lower", "band_upper"]
-ESTIMATE_COLUMNS = [*KEYS, *COLUMNS[:4], "interval_end", "variable", *COLUMNS[4:], *BANDS]
+from gformula.topics.estimates import BANDS as BANDS
+from gformula.topics.estimates import ESTIMATE_COLUMNS
+from gformula.topics.estimates import KEYS as KEYS
+from gformula.topics.follow_up import follow_up_table as follow_up_table
 
 
 def intervals_of(
@@ -125,53 +120,3 @@ def observed_rows(plan: Plan, imputations: Sequence[Observed]) -> pd.DataFrame:
         for index in plan.reported
     ]
     return pd.DataFrame(rows)
-
-
-def follow_up_table(cohort: Cohort) -> pd.DataFrame:
-    rows = []
-    for index, time in enumerate(cohort.times):
-        endings = cohort.endings(index)
-        tally = np.bincount(endings, minlength=4)
-        left = int(cohort.leaving(index).sum()) if index + 1 < len(cohort.times) else 0
-        rows.append((time, len(endings), tally[EVENT], tally[COMPETING], tally[CENSORED] + left))
-    return pd.DataFrame(rows, columns=["time", "at_risk", "events", "competing", "censored"])
-
-
-def data_tables(prepared: Prepared, completed: Cohort, log: Log) -> dict[str, pd.DataFrame]:
-    cohort = prepared.cohort
-    comparisons = [
-        row
-        for name, column in completed.columns.items()
-        if name in cohort.columns
-        for row in compare_distributions(
-            column,
-            completed.values(name)[cohort.exists(name)],
-            cohort.blanks(name)[cohort.exists(name)],
-        )
-    ]
-    return {
-        "follow_up": follow_up_table(cohort.follow_up),
-        "missingness": cohort_missingness(cohort),
-        "imputed_values": pd.DataFrame(comparisons),
-        "imputation_models": prepared.imputer.models() if prepared.imputer else pd.DataFrame(),
-        "convergence": pd.DataFrame(log),
-    }
-
-
-def simulation_table(
-    prepared: Prepared, diagnostics: Diagnostics, estimates: pd.DataFrame
-) -> pd.DataFrame:
-    """Simulation noise in the estimate on the original data, and in one bootstrap replicate."""
-    simulation = diagnostics.simulation
-    if simulation is None:
-        return pd.DataFrame()
-    names = prepared.estimators.names
-    table = pd.DataFrame(prepared.estimators.quantities).assign(
-        replicate_sd=[simulation.replicate_sd.get(name, np.nan) for name in names],
-        se=estimates["se"][: len(names)].to_numpy(),
-    )
-    table = table[[name in simulation.replicate_sd for name in names]]
-    table = table.drop(columns=["estimator", "interval_end"]).reset_index(drop=True)
-    people = simulation.original or simulation.per_replicate
-    repeats = people / simulation.per_replicate * prepared.schedule.shapes[0][0]
-    return table.assign(mc_error=table["replicate_sd"] / np.sqrt(repeats))

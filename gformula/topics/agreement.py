@@ -7,16 +7,24 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from gformula.analysis.cohort.estimating.tables import KEYS
-from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.columns import show_number
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.inference import comparisons
-from gformula.inference.replicates import Replicates
 from gformula.inference.summary import derived_table
 from gformula.measures import MEASURES
 from gformula.messages import Message, message
-from gformula.reporting.view import by_preference
+from gformula.reporting.manuscript import with_caption
+from gformula.reporting.view import View, by_preference, interval_texts
+from gformula.topics.base import (
+    Exhibit,
+    Output,
+    Replication,
+    Section,
+    Study,
+    Topic,
+    through_the_gate,
+)
+from gformula.topics.estimates import ESTIMATES, KEYS, of_featured, strategies_across
 
 COMPARED = [
     measure.name
@@ -27,44 +35,41 @@ FALSE_ALARMS = 0.01  # the share of analyses with right models that get the warn
 NOTABLE_GAP = 0.5  # of the smaller of the two estimates' standard errors
 
 
-def estimator_differences(prepared: Prepared, replicates: Replicates) -> pd.DataFrame:
+def _table(study: Study, replication: Replication) -> pd.DataFrame | None:
     """Tabulate each `estimator`'s estimates less those of the one that it is set `against`."""
-    position = {
-        quantity.name: place for place, quantity in enumerate(prepared.estimators.quantities)
-    }
+    quantities = study.stored.estimators.quantities
+    position = {quantity.name: place for place, quantity in enumerate(quantities)}
     pairs = [
         (quantity._replace(estimator=later), quantity)
-        for earlier, later in combinations(prepared.estimators.by_name, 2)
-        for quantity in prepared.estimators.quantities
+        for earlier, later in combinations(study.stored.estimators.by_name, 2)
+        for quantity in quantities
         if quantity.estimator == earlier and quantity.measure in COMPARED
     ]
     if not pairs:
-        return pd.DataFrame()
+        return None
     ours, theirs = np.array([[position[quantity.name] for quantity in pair] for pair in pairs]).T
     labels = pd.DataFrame(one._asdict() | {"against": other.estimator} for one, other in pairs)
-    gaps = comparisons.differences(replicates, ours, theirs)
-    table = derived_table(labels, gaps, prepared.schedule.methods, prepared.spec.inference.level)
+    gaps = comparisons.differences(replication.replicates, ours, theirs)
+    table = derived_table(labels, gaps, study.schedule.methods, study.spec.inference.level)
     return table[[KEYS[0], "against", *KEYS[1:], "estimate", "se", "lower", "upper", "df"]]
 
 
-def disagreements(
-    prepared: Prepared, differences: pd.DataFrame, estimates: pd.DataFrame
-) -> Iterator[Message]:
+def _disagreements(differences: pd.DataFrame, study: Study) -> Iterator[Message]:
     """Warn where estimators differ beyond chance: at the last time, for everyone."""
-    if differences.empty or not prepared.schedule.bootstraps:
+    if not study.schedule.bootstraps:
         return
     rows = differences[
         (differences["time"] == differences["time"].max())
         & (differences["subgroup"] == "")
         & (differences["method"] == by_preference(differences["method"])[0])
     ]
-    by_estimator = estimates[[*KEYS, "estimate", "se"]].rename(
+    by_estimator = study.tables[ESTIMATES][[*KEYS, "estimate", "se"]].rename(
         columns={"estimate": "value", "se": "error"}
     )
     rows = rows.merge(by_estimator).merge(
         by_estimator.rename(columns={"estimator": "against"}), on=["against", *KEYS[1:]]
     )
-    gap, df = rows["estimate"].abs(), rows["df"].fillna(prepared.schedule.bootstraps - 1)
+    gap, df = rows["estimate"].abs(), rows["df"].fillna(study.schedule.bootstraps - 1)
     rows["chance"] = 2 * stdtr(np.minimum(df, 1e15), -gap / rows["se"])
     rows = rows[
         (rows["chance"] < FALSE_ALARMS / len(rows))
@@ -83,9 +88,31 @@ def disagreements(
     yield message(
         "estimators_disagree",
         f"The estimators disagree beyond chance ({'; '.join(map(' and '.join, pairs))}), so a "
-        f"model is wrong. At {prepared.plan.timeline.time or 'time'} {show_number(worst.time)} the "
+        f"model is wrong. At {study.clock} {show_number(worst.time)} the "
         f"{MEASURES[worst.measure].words} for '{worst.strategy}' is {worst.value_y:.3g} by "
         f"{worst.against} and {worst.value_x:.3g} by {worst.estimator}."
         + (f" Look at {'; and at '.join(suspects)}." if suspects else ""),
         about=tuple(pairs),
     )
+
+
+def _differences(view: View) -> Iterator[pd.DataFrame]:
+    """Between estimators, in the headline quantity."""
+    measure, table = view.headline_measure, view[ESTIMATOR_DIFFERENCES]
+    rows = view.with_featured().select(measure, table, method=None, subgroup="", time=None)
+    rows = rows.assign(
+        text=interval_texts(rows, measure), pair=rows["estimator"] + " less " + rows["against"]
+    )
+    shown = strategies_across(rows, view, "pair", "Estimators")
+    intervals = f", with {view.level} intervals" if rows["lower"].notna().any() else ""
+    caption = f"{view.quantity(measure)}: how far the estimators differ{intervals}."
+    yield of_featured(view, with_caption(shown, caption))
+
+
+ESTIMATOR_DIFFERENCES = Topic(
+    "estimator_differences",
+    through_the_gate,
+    derive=_table,
+    check=_disagreements,
+    exhibits=[Exhibit(Section.TABLES, _differences, 3, Output.ALL)],
+)
