@@ -16,13 +16,16 @@ DASH = "\N{EN DASH}"  # in place of a number that would tell of too few people
 
 
 def is_small(counts: Any, least: int) -> Array:
-    """A zero tells of nobody."""
+    """Flag the counts below `least`. A zero is not small, as it tells of nobody."""
     return np.array((counts > 0) & (counts < least))
 
 
 @dataclass(frozen=True)
 class Disclosure:
-    """By default every count is shown as it is."""
+    """The rule on small counts: which are withheld, and how the others are rounded.
+
+    By default every count is shown as it is.
+    """
 
     min_count: int = 1
     step: int = 1  # to whose multiples every count is rounded
@@ -41,16 +44,17 @@ class Disclosure:
 
     @property
     def coarse_step(self) -> int:
-        """For counts that could be subtracted from each other in too many ways to check."""
+        """The step for counts that could be subtracted from each other in too many ways to check."""
         if self.step >= min(self.min_count, FEWEST_DESCRIBED):
             return self.step
         return self.step * -(-self.min_count // self.step)
 
     def shown(self, counts: Any) -> Array:
-        """NaN for the small ones."""
+        """Round counts as the user asked, and give NaN for the small ones."""
         return self._rounded(counts, self.step)
 
     def coarse(self, counts: Any) -> Array:
+        """Round counts to the coarse step, and give NaN for the small ones."""
         return self._rounded(counts, self.coarse_step)
 
     def with_coarse(self, table: pd.DataFrame, *counts: str) -> pd.DataFrame:
@@ -74,6 +78,7 @@ class Disclosure:
         return np.where(is_small(counts, self.min_count), np.nan, rounded)
 
     def in_words(self) -> str:
+        """State the rule for a reader, or give "" if it hides no count."""
         if not self.hides_counts:
             return ""
         rounded = "Counts over time, and those of rows and records, are"
@@ -91,9 +96,10 @@ class Disclosure:
 def cells_to_withhold(
     counts: Array, least: int, cost: Array | None = None, start: Any = False
 ) -> Array:
-    """Which rows, where each column's total is known: the small, and enough others to cover them.
+    """Flag the small rows of a table, and enough others that no column's total reveals them.
 
-    Those of lowest `cost` are given up first: by default the smallest.
+    Those of lowest `cost` are given up first: by default the smallest. Any flagged in `start` are
+    withheld anyway.
     """
     counts = np.asarray(counts, dtype=float)
     counts = counts if counts.ndim > 1 else counts[:, None]
@@ -108,7 +114,7 @@ def cells_to_withhold(
 
 
 def pool_ends(totals: Array, least: int, allowed: Any = True) -> Array:
-    """At which rows these running totals may be shown, so that no step between two is small.
+    """Flag the rows at which running totals may be shown, so that no step between two is small.
 
     The last row is always one. The others are among those `allowed`.
     """
@@ -122,15 +128,20 @@ def pool_ends(totals: Array, least: int, allowed: Any = True) -> Array:
 
 
 def significant(values: Any, digits: int) -> Array:
-    """A ratio in all its digits would give away both of its counts."""
+    """Round values to so many significant digits.
+
+    A ratio in all its digits would give away both of its counts.
+    """
     return np.array([float(f"{value:.{digits}g}") for value in values])
 
 
 def show_count(count: float) -> str:
+    """Write a count for a reader, with a dash for one that is withheld."""
     return DASH if np.isnan(count) else f"{count:,.0f}"
 
 
 def blanked(table: pd.DataFrame, rows: Any, columns: Sequence[str]) -> pd.DataFrame:
+    """Blank these columns in the flagged rows."""
     if not np.any(rows):
         return table
     return table.assign(**{key: table[key].mask(np.asarray(rows)) for key in columns})

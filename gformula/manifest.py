@@ -152,7 +152,9 @@ class SavedAnalysis(_Saved):
         return list(dict.fromkeys(name for rules in self.strategies.values() for name in rules))
 
     def label(self, name: str) -> str:
-        """A family's label, with its placeholders, serves each member."""
+        """Give the user's words for a name. A family's label, with its placeholders, serves each
+        member.
+        """
         labels = self.report.labels
         for family in self.families:
             if name in family.members and name not in labels and family.pattern in labels:
@@ -259,14 +261,17 @@ class SavedReplicates(_Saved):
 
 
 class SavedSubsamples(_Saved):
-    """The saved replicates are as computed. These bring them to the cohort's full size."""
+    """What brings a subsample's replicates, which are saved as computed, to the cohort's full size."""
 
     share: float
     ratios: list[int]  # positions among the replicates' names
 
 
 class Manifest(_Saved):
-    """A key is absent until it is known: a result that is not saved has no format, say."""
+    """The contents of `manifest.json`.
+
+    A key is absent until it is known: a result that is not saved has no format, say.
+    """
 
     format_version: int | None = None
     kind: str | None = None  # cohort, infer or coverage
@@ -297,6 +302,7 @@ class Manifest(_Saved):
         return [Message(**dict(saved)) for saved in self.messages]
 
     def with_messages(self, messages: Iterable[Message]) -> "Manifest":
+        """Give a copy that has these messages, worst first, and their texts."""
         messages = ranked(messages)
         return self.replace(
             messages=[

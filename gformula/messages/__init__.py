@@ -36,16 +36,17 @@ class Message:
 
 
 def message(code: str, text: str, about: Hashable = None) -> Message:
+    """Make a message, with the severity of its code."""
     return Message(code, SEVERITY_OF[code], text, about=about)
 
 
 def finding_of(said: Message) -> Hashable:
-    """The same for two messages where one only repeats the other."""
+    """Give a key that is the same for two messages where one only repeats the other."""
     return said.code, said.text if said.about is None else said.about
 
 
 def ranked(messages: Iterable[Message]) -> list[Message]:
-    """Worst first and otherwise in their order, each once."""
+    """Sort messages with the worst first and otherwise in their order, each once."""
     return sorted(dict.fromkeys(messages), key=lambda said: list(CODES).index(said.severity))
 
 
@@ -58,5 +59,6 @@ def note_texts(messages: Iterable[Message], accepted: Collection[str] = ()) -> l
 
 
 def announce(texts: Iterable[object]) -> None:
+    """Raise each text as a Python warning."""
     for text in texts:
         warnings.warn(str(text), GformulaWarning, stacklevel=3)

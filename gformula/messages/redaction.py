@@ -28,7 +28,7 @@ SINGULAR = rf"(?:{re.escape(GONE)}|\bone) ((?:such |later |skipped )?)(person|{C
 
 
 def texts_in(settings: Any) -> Iterator[str]:
-    """Every key and text of an analysis."""
+    """Give every key and text of an analysis."""
     if isinstance(settings, str):
         yield settings
     elif isinstance(settings, dict):
@@ -39,6 +39,8 @@ def texts_in(settings: Any) -> Iterator[str]:
 
 
 class Redaction:
+    """Takes every number and quoted text out of a message, but for the user's own words."""
+
     def __init__(self, own_words: Iterable[str]) -> None:
         self.own = set(own_words)
         # One that is a mere number, as a code may be, would let that number pass anywhere.

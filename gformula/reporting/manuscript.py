@@ -23,7 +23,7 @@ def estimates_table(
     time: float | Sequence[float] | None = None,
     **only: Any,
 ) -> pd.DataFrame:
-    """A row per strategy; and per estimator, subgroup and time where there are several."""
+    """Tabulate estimates by strategy, and by estimator, subgroup and time where there are several."""
     present = list(dict.fromkeys(view.estimates["measure"]))
     times = list(np.ravel(np.array(time, dtype=object)))
     if not times:
@@ -58,6 +58,8 @@ def estimates_table(
 
 
 def cells_of(table: pd.DataFrame, minus: bool = True) -> list[list[str]]:
+    """Give a table's heading and rows as texts, with true minus signs if `minus`."""
+
     def clean(cell: object) -> str:
         text = " ".join(str(cell).split())
         is_interval = re.fullmatch(r"-?[\d.]+( \(-?[\d.]+ to -?[\d.]+\))?", text)
@@ -90,7 +92,10 @@ def as_latex(table: pd.DataFrame) -> str:
 
 
 def as_html(table: pd.DataFrame) -> str:
-    """Styles are inline, so that they survive being pasted into Word."""
+    """Write a table as HTML.
+
+    Styles are inline, so that they survive being pasted into Word.
+    """
 
     def row(tag: str, cells: list[str], rule: str) -> str:
         # The number format keeps a leading = as text if the table goes on to Excel.
@@ -128,6 +133,7 @@ def with_caption(table: pd.DataFrame, caption: str) -> pd.DataFrame:
 
 
 def captioned(table: pd.DataFrame, caption: str) -> pd.DataFrame:
+    """Write a table's numbers to four digits, and give it a caption."""
     shown = table.map(
         lambda cell: "" if pd.isna(cell) else f"{cell:.4g}" if isinstance(cell, float) else cell
     )
@@ -135,6 +141,7 @@ def captioned(table: pd.DataFrame, caption: str) -> pd.DataFrame:
 
 
 def inference_table(estimates: pd.DataFrame, level: float) -> pd.DataFrame:
+    """Tabulate the estimates of `infer` or `pool` for a reader."""
     rows = [
         (quantity, method, text)
         for quantity, of_quantity in estimates.groupby("quantity", sort=False)

@@ -55,7 +55,7 @@ class Sorted:
 
     @property
     def verdict(self) -> str:
-        """It heads the box with the answer. Empty where nothing puts that in doubt."""
+        """The sentence that heads the box with the answer, if anything puts that in doubt."""
         if not self.of_the_answer:
             return ""
         if (worst := self.of_the_answer[0]).code == "unranked_warning":
@@ -66,7 +66,7 @@ class Sorted:
 
     @property
     def asides(self) -> Iterator[str]:
-        """For that box too: the serious messages that are of alternatives alone, or accepted."""
+        """The box's sentences on serious messages that are of alternatives alone, or accepted."""
         if others := [said for said in self.serious if said not in self.of_the_answer]:
             fault = "is invalid" if others[0].severity == "invalid" else "may be biased"
             yield f"An alternative analysis {fault}, for a reason of its own: see below."
@@ -76,6 +76,8 @@ class Sorted:
 
 
 def by_heading(messages: Sequence[Message]) -> Iterator[tuple[str, list[Message]]]:
+    """Group ranked messages under the headings of their severities."""
+
     def heading(said: Message) -> str:
         return UNRANKED if said.code == "unranked_warning" else HEADINGS[said.severity]
 
@@ -83,7 +85,7 @@ def by_heading(messages: Sequence[Message]) -> Iterator[tuple[str, list[Message]
 
 
 def also_in(said: Message) -> str:
-    """Words for the alternatives that repeat a warning of the main analysis."""
+    """Name the alternatives that repeat a warning of the main analysis."""
     others = [f"'{name}'" for name in said.analyses if name != MAIN]
     if MAIN not in said.analyses or said.severity == "note":
         return ""
@@ -91,7 +93,7 @@ def also_in(said: Message) -> str:
 
 
 def around(said: Sorted, parts: Sequence[str]) -> str:
-    """Text for a terminal. What puts the numbers in doubt comes before them."""
+    """Set messages around these parts, for a terminal. What puts the numbers in doubt comes first."""
 
     def listed(title: str, messages: Sequence[Message]) -> str:
         return "\n".join([f"{title}:", *map(_bullet, messages)])

@@ -46,7 +46,7 @@ def condition_in_words(view: View, text: str) -> str:
 
 
 def subgroup_in_words(view: View, subgroup: str) -> str:
-    """The user's label for it, under any of its spellings; or else its condition in their words."""
+    """Name a subgroup by the user's label, under any of its spellings, or else by its condition."""
     labels = {"".join(key.split()): label for key, label in view.analysis.report.labels.items()}
     negated = re.fullmatch(r"not \((.*)\)", subgroup)
     name, is_level, level = subgroup.partition(" = ")
@@ -75,7 +75,7 @@ def subgroup_in_words(view: View, subgroup: str) -> str:
 
 
 def family_in_words(view: View, family: RuleFamily) -> str:
-    """Its first member's rules, and the values that the others take."""
+    """Describe a sweep by its first member's rules, and the values that the others take."""
     first, values = next(iter(family.members.items()))
     ranges = []
     for name in family.swept:
@@ -93,13 +93,14 @@ def family_in_words(view: View, family: RuleFamily) -> str:
 
 
 def strategy_in_words(view: View, strategy: str) -> str:
-    """It completes "the strategy was"."""
+    """Describe a strategy, in words that complete "the strategy was"."""
     rules = view.analysis.strategies.get(strategy, {}).items()
     words = [_rule(view, name, rule) for name, rule in rules]
     return "; and ".join(words) or "no intervention, so that treatment was as in the cohort"
 
 
 def _rule(view: View, name: str, rule: object) -> str:
+    """Describe what a strategy does to one variable, and when."""
     label, once = view.label(name), len(view.facts.times) == 1
     if isinstance(rule, list):
         runs = [(value, len(list(run))) for value, run in groupby(rule)]
@@ -121,6 +122,7 @@ def _rule(view: View, name: str, rule: object) -> str:
 
 
 def _setting(view: View, name: str, rule: object, when: str) -> str:
+    """Describe one expression that sets a variable."""
     node = parse(str(rule))
     label, wording = view.label(name), _Wording(view, name)
     if node.op == "number" and view.is_named_binary(name):
@@ -141,19 +143,23 @@ def _setting(view: View, name: str, rule: object, when: str) -> str:
 
 
 def _ever_before(node: Node) -> Node | None:
-    """The condition in lag(ever(condition))."""
+    """Give the condition in lag(ever(condition)), or None for any other expression."""
     is_lag = node.op == "lag" and len(node.args) == 1 and not node.options
     return node.args[0].args[0] if is_lag and node.args[0].op == "ever" else None
 
 
 @dataclass(frozen=True)
 class _Wording:
+    """Turns the parts of an expression into words."""
+
     view: View
     ruled: str = ""  # the variable that the rule sets
 
     @property
     def past(self) -> "_Wording":
-        """For earlier times, where the rule has acted already and so no value is natural."""
+        """The wording for earlier times, where the rule has acted already and so no value is
+        natural.
+        """
         return _Wording(self.view)
 
     def starting(self, node: Node) -> str:
@@ -242,7 +248,7 @@ def quoted(view: View, strategy: str) -> str:
 
 
 def strategies_named(view: View, names: Sequence[str]) -> list[str]:
-    """A whole family counts as one."""
+    """Name these strategies for a sentence. A whole family counts as one."""
     words = {name: quoted(view, name) for name in names}
     for family in view.analysis.families:
         if set(family.members) <= set(names):

@@ -33,7 +33,7 @@ CALENDAR = "day|week|month|year|time|age"
 
 
 def pick(what: str, given: Any, known: Iterable[Any]) -> Any:
-    """The given choice, checked, or else the first."""
+    """Check the given choice against those known, or without one take the first."""
     known = list(dict.fromkeys(known))
     if not known:
         raise InputError(f"this result has no {what} to show.")
@@ -53,6 +53,7 @@ def estimator_title(name: str) -> str:
 
 
 def by_preference(methods: Iterable[str]) -> list[str]:
+    """Sort interval methods with the most trustworthy first."""
     order = list(INTERVALS)
     return sorted(
         dict.fromkeys(methods), key=lambda m: order.index(m) if m in order else len(order)
@@ -85,6 +86,7 @@ def focus_on(
     title: str = "",
     scale: float = 1.0,
 ) -> Focus:
+    """Gather one quantity's intervals and replicates, multiplied by `scale`."""
     position = replicates.names.index(name)
     arrays = (replicates.imputed, replicates.impute_first, replicates.bootstrap_first)
     imputed, impute_first, bootstrap_first = (scale * array[..., position] for array in arrays)
@@ -101,6 +103,8 @@ def focus_on(
 
 @dataclass(frozen=True)
 class View:
+    """A saved result as its tables and figures see it, in the user's words."""
+
     estimates: pd.DataFrame
     replicates: Replicates
     tables: Mapping[str, pd.DataFrame]
@@ -166,7 +170,10 @@ class View:
         return self.analysis.outcome.better or self.outcome_kind.better
 
     def showing(self, strategies: Iterable[str] | None, colours: Any = None) -> "View":
-        """For a figure. `colours` go by strategy, or in the order of the strategies shown."""
+        """Choose the strategies that a figure shows.
+
+        `colours` go by strategy, or in the order of the strategies shown.
+        """
         known = self.facts.strategies
         strategies = [strategies] if isinstance(strategies, str) else strategies
         shown = (
@@ -222,7 +229,7 @@ class View:
         return "" if shown == every else f" Only {shown} of the {every} strategies are shown."
 
     def only_shown(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """In their order."""
+        """Keep the rows of the strategies that are shown, in their order."""
         if self.shown is None or "strategy" not in rows:
             return rows
         order = pd.Index(dict.fromkeys(self.shown)).get_indexer(rows["strategy"])
@@ -233,7 +240,7 @@ class View:
         return rows.iloc[np.argsort(order, kind="stable")[(order < 0).sum() :]]
 
     def positions(self, rows: pd.DataFrame) -> Array:
-        """Of these estimates, among the replicates."""
+        """Find these estimates among the replicates."""
         labels = rows[list(Quantity._fields)].itertuples(index=False, name=None)
         names = [Quantity(*label).name for label in labels]
         return np.asarray(pd.Index(self.replicates.names).get_indexer(names))
@@ -250,7 +257,7 @@ class View:
         return self.analysis.label(name)
 
     def is_named_binary(self, treatment: str) -> bool:
-        """Then "no ART" reads well, as a bare column's name might not."""
+        """Whether a treatment is binary and has a label, so that words such as "no ART" read well."""
         return (
             treatment in self.facts.binary_treatments and treatment in self.analysis.report.labels
         )
@@ -266,7 +273,9 @@ class View:
 
     @property
     def cohort_time_label(self) -> str:
-        """With late entry the scale may be another, such as age."""
+        """The label of an axis of the cohort's times. With late entry that may be another, such as
+        age.
+        """
         if not self.unit:
             return capitalised(self.time_name) if self.time_name.islower() else self.time_name
         is_other_scale = self.analysis.late_entry and not re.fullmatch(
@@ -291,7 +300,10 @@ class View:
         return self.facts.ends[self.facts.times.index(time)]
 
     def when(self, time: float) -> str:
-        """A risk is by the end of its row's interval, as is a dated measurement."""
+        """Say when an estimate holds, such as "by 36 months".
+
+        A risk is by the end of its row's interval, as is a dated measurement.
+        """
         at_end = (
             self.estimates.loc[self.estimates["measure"] == self.measure, "interval_end"]
             .notna()
@@ -312,6 +324,7 @@ class View:
 
     @property
     def prevention(self) -> str:
+        """The words for any event that the estimates suppose to have been prevented."""
         facts, competing = self.facts, self.analysis.competing
         prevented = facts.competing if competing and competing.effect == "direct" else None
         names = [name for name in (prevented, facts.censoring) if name]
@@ -339,7 +352,10 @@ class View:
         return self.quantity(self.headline_measure, self.facts.reference if self.compared else "")
 
     def select(self, measure: str, table: pd.DataFrame | None = None, **keys: Any) -> pd.DataFrame:
-        """Rows of one measure. A key left at None takes its first value; one left out, all."""
+        """Select the rows of one measure, from the estimates or from a `table` like them.
+
+        A key given as None takes its main value, and one that is left out takes all.
+        """
         rows = self.estimates if table is None else table
         chosen = rows["estimator"].to_numpy() != "observed"
         for key, given in {"measure": measure, **keys}.items():
@@ -355,6 +371,7 @@ class View:
         return rows[chosen] if "strategy" in keys else self.only_shown(rows[chosen])
 
     def focus(self, measure: str | None, **keys: Any) -> Focus:
+        """Gather one estimate's intervals and replicates, with its words."""
         measure = measure or self.headline_measure
         require_replicated(measure)
         rows = self.select(measure, **keys)
@@ -384,7 +401,7 @@ def show_interval(estimate: float, lower: float, upper: float, digits: int) -> s
 
 
 def digits_for(values: pd.DataFrame, least: int) -> int:
-    """Enough decimals to tell the limits from the estimate."""
+    """Choose enough decimals to tell the limits from the estimate."""
     sizes = (values["upper"] - values["lower"]).abs().dropna()
     sizes = sizes if (sizes > 0).any() else values["estimate"].abs().dropna() / 2
     typical = sizes[sizes > 0].median()
@@ -392,7 +409,10 @@ def digits_for(values: pd.DataFrame, least: int) -> int:
 
 
 def interval_texts(rows: pd.DataFrame, name: str, least: int = 1) -> list[str]:
-    """Such as "4.7 (4.1 to 5.4)", with risks in percent. `name` is their measure's, if any."""
+    """Write each row as text, such as "4.7 (4.1 to 5.4)", with risks in percent.
+
+    `name` is their measure's, if they have one.
+    """
     measure = MEASURES.get(name, ANY_NUMBER)
     values = rows[["estimate", "lower", "upper"]] * measure.shown_times
     digits = digits_for(values, 2 if measure.is_ratio else least)
@@ -405,6 +425,8 @@ def interval_texts(rows: pd.DataFrame, name: str, least: int = 1) -> list[str]:
 
 
 def _needed_to_treat(estimate: float, lower: float, upper: float) -> str:
+    """Write a number needed to treat, whose interval may pass through no effect."""
+
     def show(value: float) -> str:
         return f"{abs(value):.0f} to {'benefit' if value > 0 else 'harm'}"
 

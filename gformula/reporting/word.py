@@ -43,6 +43,7 @@ class Manuscript(NamedTuple):
 
 
 def as_word(manuscript: Manuscript) -> bytes:
+    """Write a manuscript as the bytes of a Word file."""
     document = _blank(_text(manuscript.title))
     document.add_heading(_text(manuscript.title), 0)
     parts = {
@@ -70,6 +71,7 @@ def _text(text: str) -> str:
 
 
 def _blank(title: str) -> Any:
+    """Start an undated A4 document in plain styles."""
     document = docx.Document()
     section, properties = document.sections[0], document.core_properties
     section.page_width, section.page_height = PAGE
@@ -92,6 +94,7 @@ def _blank(title: str) -> Any:
 
 
 def _turn(document: Any, orientation: WD_ORIENT) -> None:
+    """Start a new section if the page must turn."""
     if document.sections[-1].orientation != orientation:
         section = document.add_section()
         section.orientation = orientation
@@ -114,7 +117,7 @@ def _element(tag: str, **attributes: str) -> Any:
 
 
 def _add_table(document: Any, number: int, frame: pd.DataFrame) -> None:
-    """With rules above and below the headings and at the foot, as journals set them."""
+    """Add a table with rules above and below the headings and at the foot, as journals set them."""
     header, *body = rows = cells_of(frame)
     letters = [
         min(max(*map(len, cells[1:]), *map(len, cells[0].split()), 4), WIDEST_COLUMN) + 4
@@ -157,6 +160,7 @@ def _add_figure(document: Any, number: int, figure: Figure) -> None:
 
 
 def _saved(document: Any) -> bytes:
+    """Save a document with fixed dates, so that the same result gives the same file."""
     dated, undated = io.BytesIO(), io.BytesIO()
     document.save(dated)
     with zipfile.ZipFile(dated) as parts, zipfile.ZipFile(undated, "w") as archive:

@@ -38,32 +38,17 @@ from gformula.topics.weights import STABILISED_WEIGHTS, WEIGHTS
 TOPICS: Registry[Topic] = Registry(
     "topic",
     [
+        # Who was studied
         *(FLOW, TRIALS, TRIAL_FOLLOW_UP, BASELINE, PERSON_TIME, RECORDS, CODE_LISTS),
-        *(
-            COEFFICIENTS,
-            FOLLOW_UP,
-            SUPPORT,
-            NATURAL_COURSE_TOPIC,
-            WEIGHTS,
-            BALANCE,
-            STABILISED_WEIGHTS,
-        ),
-        *(
-            ESTIMATOR_DIFFERENCES,
-            ESTIMATES,
-            CURVES,
-            MSM_COEFFICIENTS,
-            BEST,
-            SUBGROUPS,
-            SUBGROUP_DIFFERENCES,
-        ),
-        *(
-            SIMULATION_ERROR,
-            ALTERNATIVES,
-            SENSITIVITY,
-            FINER_GRID,
-            MODEL_CHECKS,
-        ),
+        # The fit to the original data
+        *(COEFFICIENTS, FOLLOW_UP, SUPPORT, NATURAL_COURSE_TOPIC),
+        *(WEIGHTS, BALANCE, STABILISED_WEIGHTS),
+        # The estimates
+        *(ESTIMATOR_DIFFERENCES, ESTIMATES, CURVES, MSM_COEFFICIENTS, BEST),
+        *(SUBGROUPS, SUBGROUP_DIFFERENCES, SIMULATION_ERROR),
+        # The reruns
+        *(ALTERNATIVES, SENSITIVITY, FINER_GRID, MODEL_CHECKS),
+        # The imputation, and the run itself
         *(MISSINGNESS, IMPUTED_VALUES, IMPUTATION_MODELS, CONVERGENCE),
         *(FAILURES, MESSAGES, PROTOCOL, RESEMBLANCE),
     ],

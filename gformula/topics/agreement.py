@@ -97,7 +97,7 @@ def _disagreements(differences: pd.DataFrame, study: Study) -> Iterator[Message]
 
 
 def _differences(view: View) -> Iterator[pd.DataFrame]:
-    """Between estimators, in the headline quantity."""
+    """Show how far the estimators differ in the headline quantity."""
     measure, table = view.headline_measure, view[ESTIMATOR_DIFFERENCES]
     rows = view.with_featured().select(measure, table, method=None, subgroup="", time=None)
     rows = rows.assign(

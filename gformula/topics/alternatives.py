@@ -34,7 +34,10 @@ EXPLANATIONS = {
 
 
 def _rule(alternatives: pd.DataFrame, guard: Guard) -> pd.DataFrame:
-    """Another analysis's number of people, unless it is close to one that is shown."""
+    """Withhold an analysis's number of people where it is close to one that is shown.
+
+    The estimates have passed their own analysis's gate already.
+    """
     rule, flow = guard.rule, guard.tables[FLOW]
     if not rule.hides_counts:
         return alternatives
@@ -52,7 +55,9 @@ def _has_alternatives(view: View) -> bool:
 
 
 def _compared_measure(view: View) -> str:
-    """The headline measure, unless one of the user's alternatives lacks it, or all others do."""
+    """Choose the headline measure, unless one of the user's alternatives lacks it, or all others
+    do.
+    """
     table = view[ALTERNATIVES]
     with_it = set(table.loc[table["measure"] == view.headline_measure, "analysis"])
     suffices = len(with_it) > 1 and with_it >= set(view.analysis.alternatives)
@@ -60,7 +65,9 @@ def _compared_measure(view: View) -> str:
 
 
 def _compared_rows(view: View, measure: str) -> pd.DataFrame:
-    """Each analysis by its first estimator and main interval, with a `label` for what differs."""
+    """Select each analysis by its first estimator and main interval, with a `label` for what
+    differs.
+    """
     table, parts = view[ALTERNATIVES], list[pd.DataFrame]()
     main = view.select(measure, table[table["analysis"] == MAIN]).iloc[0]
     table = table[(table["measure"] == measure) & (table["subgroup"] == "")]
@@ -95,6 +102,7 @@ def _horizon(row: pd.Series) -> float:
 
 
 def _table(whole: View) -> Iterator[pd.DataFrame]:
+    """Show each analysis's people and estimates, with a column for each strategy."""
     if not _has_alternatives(view := whole.with_featured()):
         return
     measure = _compared_measure(view)
@@ -116,6 +124,7 @@ def _table(whole: View) -> Iterator[pd.DataFrame]:
 
 
 def plot_alternatives(view: View, canvas: Canvas, measure: str | None) -> Axes:
+    """Draw each analysis's estimate as a forest plot."""
     if not _has_alternatives(view):
         raise InputError("this result has no other analysis to show. Add [alternatives.NAME].")
     measure = measure or _compared_measure(view)
@@ -135,6 +144,7 @@ def _figure(view: View) -> Iterator[Content]:
 
 
 def _changes(view: View) -> Iterator[pd.DataFrame]:
+    """Show the keys that each alternative changes."""
     if alternatives := view.analysis.alternatives.items():
         changes = [(view.label(name), "; ".join(_as_keys(keys))) for name, keys in alternatives]
         table = pd.DataFrame(changes, columns=["Alternative", "Changes"])
@@ -142,6 +152,7 @@ def _changes(view: View) -> Iterator[pd.DataFrame]:
 
 
 def _as_keys(changes: Mapping[str, object], table: str = "") -> Iterator[str]:
+    """Write nested settings as dotted keys with their values."""
     for key, value in changes.items():
         if isinstance(value, dict):
             yield from _as_keys(value, f"{table}{key}.")

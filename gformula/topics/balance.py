@@ -59,7 +59,7 @@ def _balance_table(study: Study) -> pd.DataFrame | None:
 
 
 def _covariates(plan: Plan) -> Design:
-    """The terms of the treatments' and the outcome's models that precede any treatment."""
+    """Gather the terms of the treatments' and the outcome's models that precede any treatment."""
     treatments = [
         variable.name
         for variable in plan.variables
@@ -77,7 +77,7 @@ def _covariates(plan: Plan) -> Design:
 def _differences(
     x: Array, design: Design, steps: Steps, sampling: Array
 ) -> Iterator[dict[str, Any]]:
-    """Those who follow through this interval, against all who had followed until it."""
+    """Compare those who follow through this interval, against all who had followed until it."""
 
     def contrast(followers: Array, everyone: Array) -> tuple[Array, Array]:
         followers, everyone = (
@@ -95,6 +95,7 @@ def _differences(
 
 
 def _rule(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
+    """Leave out the times at which a strategy has few followers, and round if counts are hidden."""
     rule, keys = guard.rule, ["strategy", "time"]
     followers = table[keys].merge(guard.tables[WEIGHTS], on=keys, how="left")["followers"]
     table = table[~is_small(followers, rule.fewest_described)].reset_index(drop=True)
@@ -118,7 +119,7 @@ def _warnings(balance: pd.DataFrame, study: Study) -> Iterator[Message]:
 
 
 def plot_balance(view: View, canvas: Canvas) -> list[Axes]:
-    """A panel for each strategy, with a mark for each term and time."""
+    """Draw a panel for each strategy, with a mark for each term and time."""
     table = weighted_rows(view, BALANCE)
     worst = table["after"].abs().groupby(table["term"], sort=False).max()
     terms = list(worst.index[worst.rank(ascending=False, method="first") <= MOST_TERMS_NAMED])

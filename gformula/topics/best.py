@@ -54,7 +54,7 @@ NUMBER_IN_RULE = re.compile(r"(?<![\w.])-?\d+(?:\.\d+)?")
 
 
 def _family_rows(view: View, family: RuleFamily, measure: str, **keys: Any) -> pd.DataFrame:
-    """Its estimates, with a band that holds across it, and which could be best."""
+    """Select a sweep's estimates, and add a band that holds across it and which could be best."""
     keys = AT_END | keys
     view = view.showing(None)
     rows = view.select(measure, **keys)
@@ -102,7 +102,7 @@ def _with_followers(view: View, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def best_table(view: View) -> pd.DataFrame:
-    """For everyone, at the last time, by the main interval."""
+    """Tabulate each sweep for everyone, at the last time, by the main interval."""
     parts = []
     for estimator in view.facts.estimators:
         for family in view.analysis.families:
@@ -116,6 +116,7 @@ def best_table(view: View) -> pd.DataFrame:
 
 
 def _saved_rows(view: View, family: RuleFamily) -> pd.DataFrame:
+    """Select one sweep's rows of the saved table, by the first estimator."""
     table = view[BEST]
     return table[
         (table["family"] == family.pattern) & (table["estimator"] == view.facts.estimators[0])
@@ -123,7 +124,7 @@ def _saved_rows(view: View, family: RuleFamily) -> pd.DataFrame:
 
 
 def _values_in_words(view: View, family: RuleFamily, names: list[str]) -> str:
-    """Such as "cut 350 to 500 or 700"."""
+    """Name some of a sweep's rules by their values, such as "cut 350 to 500 or 700"."""
     if len(family.swept) > 1:
         if len(names) > MOST_LISTED:
             return f"{len(names)} of the {len(family.members)} combinations (see the map)"
@@ -137,6 +138,7 @@ def _values_in_words(view: View, family: RuleFamily, names: list[str]) -> str:
 
 
 def verdict_in_words(view: View, family: RuleFamily) -> Iterator[str]:
+    """Say which rules of a sweep could be best, with any cautions."""
     rows = _saved_rows(view, family)
     kept = rows["strategy"][rows["could_be_best"]].tolist()
     if not view.better:
@@ -159,13 +161,17 @@ def verdict_in_words(view: View, family: RuleFamily) -> Iterator[str]:
 
 
 def _is_at_an_edge(family: RuleFamily, name: str) -> bool:
-    """Nothing lies beyond a dose or a grace period of 0."""
+    """Whether a rule has the sweep's largest or smallest value.
+
+    Nothing lies beyond a dose or a grace period of 0.
+    """
     values = np.array(list(family.members.values()))
     own = np.array(family.members[name])
     return bool(((own == values.max(axis=0)) | ((own == values.min(axis=0)) & (own != 0))).any())
 
 
 def _tables(view: View) -> Iterator[pd.DataFrame]:
+    """Show each sweep's rules, with limits that hold for all of them at once."""
     for family in view.analysis.families:
         rows = _saved_rows(view, family)
         if len(family.swept) > 1:  # the map shows the others
@@ -192,6 +198,7 @@ def _tables(view: View) -> Iterator[pd.DataFrame]:
 def _plot_family(
     view: View, canvas: Canvas, family: RuleFamily, label: str | None, measure: str, **keys: Any
 ) -> Axes:
+    """Draw a sweep's estimates: as a curve over one number, or as a map over two."""
     rows = _family_rows(view, family, measure, **keys)
 
     what = view.quantity(measure, time=rows["time"].iloc[0])
@@ -214,12 +221,13 @@ def _plot_family(
 
 
 def _edges(values: Array) -> Array:
-    """Halfway between neighbours."""
+    """Give the points halfway between neighbours, and the two ends."""
     middles = (values[1:] + values[:-1]) / 2
     return np.concatenate([values[:1], middles, values[-1:]])
 
 
 def _curve(view: View, ax: Axes, rows: pd.DataFrame, measure: str) -> None:
+    """Draw a sweep's line and band, mark what could be best, and shade where few followed."""
     x, colour = rows["x"].to_numpy(), view.colours.get(rows["strategy"].iloc[0], COLOURS[6])
     estimate, lower, upper = shown_values(rows, measure, ("estimate", "band_lower", "band_upper")).T
     kept = rows["could_be_best"].to_numpy() & bool(view.better)
@@ -243,6 +251,7 @@ def _curve(view: View, ax: Axes, rows: pd.DataFrame, measure: str) -> None:
 
 
 def _map(view: View, canvas: Canvas, family: RuleFamily, rows: pd.DataFrame, what: str) -> Axes:
+    """Draw a sweep of two numbers as coloured cells, hatched where few followed."""
 
     values = np.array([family.members[name] for name in rows["strategy"]])
     (across, column), (up, row) = (np.unique(of, return_inverse=True) for of in values.T)
@@ -274,7 +283,7 @@ def _map(view: View, canvas: Canvas, family: RuleFamily, rows: pd.DataFrame, wha
 
 
 def _find_thresholds(view: View) -> dict[str, float]:
-    """The largest family of strategies whose rules differ in just one number."""
+    """Find the largest family of strategies whose rules differ in just one number."""
     families: dict[tuple[str, int], dict[str, float]] = {}
     for strategy, rules in view.analysis.strategies.items():
         text = re.sub(r"\s", "", repr(sorted(rules.items())))
@@ -293,6 +302,7 @@ def plot_thresholds(
     measure: str,
     **keys: Any,
 ) -> Axes:
+    """Draw the estimate against each strategy's threshold: as given, as swept or as found."""
     if not thresholds and (families := view.analysis.families):
         family = next(
             (one for one in families if set(one.members) & set(view.shown or ())), families[0]

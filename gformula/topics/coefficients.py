@@ -31,6 +31,7 @@ def _table(study: Study) -> pd.DataFrame:
 
 
 def _unestimable(table: pd.DataFrame, study: Study) -> Iterator[Message]:
+    """Warn of terms that a strategy depends on and that the data cannot estimate."""
     by_model: dict[str, dict[Unestimable, list[float]]] = defaultdict(dict)
     for findings in study.diagnostics.findings.values():
         for key, times in findings.unestimable.items():
@@ -52,6 +53,7 @@ def _unestimable(table: pd.DataFrame, study: Study) -> Iterator[Message]:
 
 
 def _models(view: View) -> Iterator[Content]:
+    """Show the coefficients of each model that all strategies share."""
     coefficients = view[COEFFICIENTS]
     text = (
         "All coefficients, with those of any sequential regressions, are in "

@@ -66,6 +66,7 @@ class _Course:
         self.is_curve = self.rows["time"].nunique() > 1
 
     def points(self, strategy: str, *columns: str) -> tuple[Array, Array]:
+        """Give a strategy's times and these columns' values. A cumulative curve starts from zero."""
         rows, facts = self.rows[self.rows["strategy"] == strategy], self.view.facts
         x, values = rows[self.clock].to_numpy(), shown_values(rows, self.measure, columns)
         from_zero = self.is_cumulative and (self.is_curve or rows["time"].iloc[0] == facts.times[0])
@@ -74,6 +75,9 @@ class _Course:
         return x, values
 
     def draw(self, ax: Axes, strategy: str, simultaneous: bool, many: bool, place: float) -> Any:
+        """Draw one strategy's line and bands, and return the line. `place` moves a lone point
+        aside.
+        """
         style = style_of(self.view, strategy, ax)
         x, values = self.points(strategy, "estimate", "lower", "upper")
         dodge = place * 0.02 * max(x[0] - self.view.facts.starts_at, 1)
@@ -90,7 +94,7 @@ class _Course:
         return line
 
     def counts(self, strategy: str) -> Array | None:
-        """Of its followers, if it sets anything."""
+        """Count a strategy's followers at each time, if it sets anything."""
         support = self.view[SUPPORT]
         rows = support[support["strategy"] == strategy] if len(support) else support
         return rows["followed"].to_numpy() if len(rows) else None
@@ -105,6 +109,7 @@ class _Course:
         return "\n".join(plain(part, width) for part in parts)
 
     def finish(self, ax: Axes, most_ticks: int, heading: str, counts: list[Counts]) -> None:
+        """Set the axes' limits and ticks, and write any counts beneath them."""
         facts, limits = self.view.facts, self.rows[self.clock].to_numpy()
         if self.rows["reference"].iloc[0]:
             mark_no_effect(ax, self.measure)
@@ -121,7 +126,10 @@ class _Course:
 
 
 def bands_hide_each_other(rows: pd.DataFrame) -> bool:
-    """Each pair is compared at the times that both have, as a rule on small counts skips some."""
+    """Whether any two strategies' bands overlap too much to share a panel.
+
+    Each pair is compared at the times that both have, as a rule on small counts skips some.
+    """
     bands = [
         of_strategy.set_index("time")[["lower", "upper"]]
         for _, of_strategy in rows.groupby("strategy")
@@ -140,6 +148,7 @@ def bands_hide_each_other(rows: pd.DataFrame) -> bool:
 def plot_over_time(
     view: View, canvas: Canvas, measure: str, at_risk: bool, simultaneous: bool, **keys: Any
 ) -> Axes:
+    """Draw a measure over time, with every strategy on the same axes."""
     course, counts, heading = _Course(view, measure, keys), list[Counts](), ""
     strategies, (labels, wide) = course.strategies, strategy_labels(view, course.strategies)
     is_roomy = wide and not canvas.is_narrow
@@ -167,7 +176,7 @@ def plot_over_time(
 def plot_panels(
     view: View, canvas: Canvas, measure: str, at_risk: bool, simultaneous: bool, **keys: Any
 ) -> list[Axes]:
-    """Each strategy with its own band, and the others behind it for comparison."""
+    """Draw each strategy with its own band, and the others behind it for comparison."""
     course = _Course(view, measure, keys)
     at_risk, count = at_risk and course.has_counts(), len(course.strategies)
     columns = panel_grid(count, 0)[3]

@@ -55,7 +55,7 @@ def _warnings(estimates: pd.DataFrame, study: Study) -> Iterator[Message]:
 
 
 def _identical_strategies(estimates: pd.DataFrame, level: str) -> Iterator[Message]:
-    """Two strategies with the very same estimates usually mean a rule that never varies."""
+    """Warn of two strategies with the very same estimates, as from a rule that never varies."""
     rows = estimates[(estimates["measure"] == level) & (estimates["estimator"] != "observed")]
     curves = {
         name: of_strategy["estimate"].to_numpy()
@@ -74,6 +74,7 @@ def _identical_strategies(estimates: pd.DataFrame, level: str) -> Iterator[Messa
 
 
 def _undefined_estimates(estimates: pd.DataFrame, clock: str) -> Iterator[Message]:
+    """Warn of estimates that are left blank, and say why."""
     with_variances = [name for name, estimator in ESTIMATORS.items() if estimator.has_variances]
     needs_none = (estimates["method"] == "none") | (
         (estimates["method"] == "rubin") & ~estimates["estimator"].isin(with_variances)
@@ -122,7 +123,10 @@ def _undefined_estimates(estimates: pd.DataFrame, clock: str) -> Iterator[Messag
 def _few_weighted_events(
     estimates: pd.DataFrame, weights: pd.DataFrame | None, clock: str
 ) -> Iterator[Message]:
-    """Resampling cannot show the heavily weighted events that a sample happens to lack."""
+    """Warn where a weighted risk rests on the equivalent of few events.
+
+    Resampling cannot show the heavily weighted events that a sample happens to lack.
+    """
     weighted = [name for name, estimator in ESTIMATORS.items() if estimator.weighs_followers]
     risks = estimates[
         estimates["estimator"].isin(weighted)
@@ -179,7 +183,7 @@ def of_featured(view: View, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _in_parts(view: View, measures: list[str]) -> list[pd.DataFrame]:
-    """Every strategy for everyone, and then the featured ones by estimator and by subgroup."""
+    """Show every strategy for everyone, and then the featured ones by estimator and by subgroup."""
     shown, estimator = view.with_featured(), view.facts.estimators[0]
     is_mapped = len(view.facts.strategies) > MOST_ROWS and view.analysis.families
     tables = [estimates_table(shown if is_mapped else view, measures, estimator=None, subgroup="")]
@@ -195,7 +199,9 @@ def _in_parts(view: View, measures: list[str]) -> list[pd.DataFrame]:
 
 
 def strategies_across(rows: pd.DataFrame, view: View, lines: str, heading: str) -> pd.DataFrame:
-    """The rows' `text`, with a line for each value of `lines`, and a column for each strategy."""
+    """Tabulate the rows' `text`, with a line for each value of `lines`, and a column for each
+    strategy.
+    """
     names = sorted(rows["strategy"].unique(), key=lambda name: name == "natural course")
     table = rows.pivot(index=lines, columns="strategy", values="text").loc[
         rows[lines].unique(), names
@@ -204,7 +210,7 @@ def strategies_across(rows: pd.DataFrame, view: View, lines: str, heading: str) 
 
 
 def _by_subgroup(view: View) -> pd.DataFrame:
-    """The headline quantity in each."""
+    """Tabulate the headline quantity in each subgroup."""
     measure = view.headline_measure
     rows = view.select(measure, estimator=None, method=None, time=None)
     table = strategies_across(
@@ -215,7 +221,7 @@ def _by_subgroup(view: View) -> pd.DataFrame:
 
 
 def _by_method(view: View) -> pd.DataFrame:
-    """The headline quantity by every interval method."""
+    """Tabulate the headline quantity by every interval method."""
     measure = view.headline_measure
     rows = view.select(measure, estimator=None, subgroup="", time=None)
     rows = rows.sort_values(
@@ -240,6 +246,7 @@ def _at_several_times(view: View) -> Iterator[pd.DataFrame]:
 
 
 def _e_values(view: View) -> Iterator[pd.DataFrame]:
+    """Show the E-value of each featured risk ratio, and of its interval."""
     if not _has_e_values(view):
         return
     rows = view.with_featured().select("risk_ratio", **AT_END)
@@ -288,6 +295,7 @@ def _forests(view: View) -> Iterator[Drawing]:
 
 
 def _replicates(view: View) -> Iterator[Drawing]:
+    """Draw the distribution of the headline estimate's replicates, unless it is withheld."""
     focus = view.focus(None, estimator=None, strategy=None, subgroup="", time=None)
     if focus.is_withheld or not view.facts.bootstraps:
         return
@@ -305,7 +313,9 @@ def _replicates(view: View) -> Iterator[Drawing]:
 
 
 def _simulation_table(study: Study, replication: Replication) -> pd.DataFrame | None:
-    """Simulation noise in the estimate on the original data, and in one bootstrap replicate."""
+    """Tabulate the simulation noise in the estimate on the original data, and in one bootstrap
+    replicate.
+    """
     simulation = study.diagnostics.simulation
     if simulation is None:
         return pd.DataFrame()
@@ -322,6 +332,7 @@ def _simulation_table(study: Study, replication: Replication) -> pd.DataFrame | 
 
 
 def _simulation_noise(errors: pd.DataFrame, study: Study) -> Iterator[Message]:
+    """Warn where the simulation's noise widens the intervals."""
     final = errors[
         (errors["time"] == errors["time"].max()) & (errors["se"] > 0) & (errors["variable"] == "")
     ]
@@ -337,6 +348,7 @@ def _simulation_noise(errors: pd.DataFrame, study: Study) -> Iterator[Message]:
 
 
 def _simulation_errors(view: View) -> Iterator[pd.DataFrame]:
+    """Show the simulation's error in the headline quantity, beside its standard error."""
     if not view.facts.simulated:
         return
     errors = view[SIMULATION_ERROR]

@@ -35,7 +35,7 @@ MOST_BOXES = 5  # in a row
 
 
 def _rule(flow: pd.DataFrame, guard: Guard) -> pd.DataFrame:
-    """A step that leaves out few is joined to the next."""
+    """Join each step that leaves out few people to the next, if counts are hidden."""
     rule, columns = guard.rule, ["step", "people", "left_out"]
     if not rule.hides_counts:
         return flow
@@ -58,6 +58,7 @@ def _rule(flow: pd.DataFrame, guard: Guard) -> pd.DataFrame:
 
 
 def reason_left_out(view: View, step: str) -> str:
+    """Say why people were left out at a step, or at several that were joined."""
     if re.search(NEXT_STEP, step):
         first, *others = (reason_left_out(view, part) for part in re.split(NEXT_STEP, step))
         return "; or ".join([first, *(text[0].lower() + text[1:] for text in others)])
@@ -81,6 +82,7 @@ def _table(view: View) -> Iterator[pd.DataFrame]:
 
 
 def plot_flow(view: View, canvas: Canvas) -> Axes:
+    """Draw who was left out, who was analysed, and how their follow-up ended."""
     if FLOW not in view:
         raise InputError("this result was saved without a flow of people. Run it again.")
     words, (first, *steps) = view.population, view[FLOW].to_dict("records")
@@ -123,6 +125,7 @@ def plot_flow(view: View, canvas: Canvas) -> Axes:
 
 
 def _ended(view: View, group: dict[str, Any], letters: int) -> str:
+    """Write the text of a group's box: its size, and how its follow-up ended."""
     lines = [
         f"{words}: {group[key]:,.0f}"
         for key, words in endings(view).items()
@@ -139,7 +142,7 @@ def _height(text: str) -> float:
 
 
 def _box(ax: Axes, text: str, x: float, top: float, width: float, align: str = "center") -> float:
-    """Centred on `x`. Returns its lower edge."""
+    """Draw a box of text that is centred on `x`, and return its lower edge."""
 
     left, height = x - width / 2, _height(text)
     ax.add_patch(Rectangle((left, top), width, height, fill=False, edgecolor=INK, linewidth=0.6))

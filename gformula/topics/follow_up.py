@@ -26,7 +26,7 @@ def follow_up_table(cohort: Cohort) -> pd.DataFrame:
 
 
 def by_time_table(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    """People, events and the percentage missing at each time."""
+    """Tabulate people, events and the percentage missing at each time."""
     table = tables[FOLLOW_UP.name].set_index("time")
     table = table.loc[:, (table != 0).any()].rename(columns={"at_risk": "people"})
     table = table.map(lambda count: show_count(count).replace(",", ""))

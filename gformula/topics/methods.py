@@ -39,7 +39,7 @@ def times(count: int) -> str:
 
 
 def methods_in_parts(view: View) -> tuple[list[str], list[str]]:
-    """The design, the data and the analysis, and the works that they cite."""
+    """Write the paragraphs on the design, the data and the analysis, and list the works cited."""
     paragraph = Paragraph(view.facts, view.analysis)
     software = (
         f"We used gformula {view.manifest.versions['gformula']} with seed {view.manifest.seed}."
@@ -85,6 +85,7 @@ def conditions_and_loss(view: View) -> str:
 
 
 def eligibility(view: View) -> Iterator[str]:
+    """Say how people entered, and on which conditions."""
     yield from entry_in_words(view)
     if conditions := [condition_in_words(view, text) for text in view.analysis.eligible]:
         when = view.population.on_joining
@@ -96,6 +97,7 @@ def eligibility(view: View) -> Iterator[str]:
 
 
 def strategies(view: View) -> Iterator[str]:
+    """Describe each strategy and each sweep."""
     if fixed := [view.label(name) for name in view.facts.fixed_treatments]:
         yield f"We took {joined(fixed)} as fixed at entry."
     yield from (family_in_words(view, family) for family in view.analysis.families)
@@ -105,6 +107,7 @@ def strategies(view: View) -> Iterator[str]:
 
 
 def contrasts(view: View) -> Iterator[str]:
+    """Say what the contrasts are against, and how any competing event was treated."""
     facts, competing = view.facts, view.analysis.competing
     if view.compared:
         yield f"Contrasts are against {quoted(view, facts.reference)}."
@@ -116,6 +119,7 @@ def contrasts(view: View) -> Iterator[str]:
 
 
 def assumptions(view: View) -> Iterator[str]:
+    """Say what was adjusted for, and what a causal reading assumes."""
     by_words: dict[str, list[str]] = {}
     for estimator in view.facts.adjusted_for:
         by_words.setdefault(_adjustment(view, estimator), []).append(estimator_title(estimator))
@@ -129,6 +133,7 @@ def assumptions(view: View) -> Iterator[str]:
 
 
 def _adjustment(view: View, estimator: str) -> str:
+    """Name the covariates that one estimator adjusted for, at baseline and over time."""
     facts = view.facts
     baseline, varying = list[str](), list[str]()
     for column in facts.adjusted_for[estimator]:
@@ -148,6 +153,7 @@ def _adjustment(view: View, estimator: str) -> str:
 
 
 def analysis_steps(view: View, paragraph: Paragraph) -> Iterator[str]:
+    """Describe the estimators, the imputation, the intervals and any comparisons."""
     yield from _estimators(view, paragraph)
     if view.analysis.weights:
         yield f"All fits and averages used the sampling weights in {view.analysis.weights}."
@@ -176,6 +182,7 @@ def _comparisons(view: View, paragraph: Paragraph) -> Iterator[str]:
 
 
 def grid(view: View) -> Iterator[str]:
+    """Say how dated records were divided into intervals."""
     if (visits := view.analysis.visits) is None:
         return
     origin = "" if view.analysis.late_entry else " from entry"
@@ -253,6 +260,7 @@ def _imputation(view: View, paragraph: Paragraph) -> Iterator[str]:
 
 
 def _share_missing(rows: pd.DataFrame) -> str:
+    """Give the share of a variable that is missing, as far as its counts are released."""
     share = f"{100 * rows['missing'].sum() / max(rows['values'].sum(), 1):.1f}%"
     if rows["missing"].notna().all():
         return share

@@ -51,6 +51,7 @@ def _guarded_missingness(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
 
 
 def plot_missingness(view: View, canvas: Canvas) -> Axes:
+    """Draw the percentage missing of each incomplete variable, at each time."""
     table = view[MISSINGNESS]
     totals = table.groupby("variable", sort=False)["missing"].sum()
     incomplete = totals.index[totals > 0]
@@ -110,6 +111,7 @@ def _compared_values(study: Study) -> pd.DataFrame:
 
 
 def _guarded_values(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
+    """Withhold the summaries of few values, and shares that stand for small counts."""
     rule = guard.rule
     hidden = is_small(table["count"], rule.fewest_described)
     if rule.hides_counts:
@@ -121,6 +123,7 @@ def _guarded_values(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
 
 
 def _guarded_convergence(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
+    """Withhold the chain's summaries of a variable that has few blanks."""
     rule, blanks = guard.rule, guard.tables[MISSINGNESS].groupby("variable")["missing"].sum()
     if "variable" not in table:
         return table

@@ -15,6 +15,7 @@ NOTHING_FOUND = (
 
 
 def model_checks_table(checks: pd.DataFrame) -> pd.DataFrame:
+    """Tabulate the lacking terms for a reader."""
     first = checks.iloc[0]
     measure = MEASURES[first["measure"]]
     kinds = {"formula": "", "sequential_formula": ", sequential", "msm_formula": ", structural"}

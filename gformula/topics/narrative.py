@@ -29,6 +29,7 @@ def lost_in_words(view: View) -> str:
 
 
 def question(view: View) -> str:
+    """Write the question that the analysis asks."""
     names = strategies_named(view, [n for n in view.facts.strategies if n != "natural course"])
     if not names:
         return (
@@ -42,7 +43,7 @@ def question(view: View) -> str:
 
 
 def _in_words(view: View, measure: str) -> dict[str, str]:
-    """By strategy, such as "4.7% (95% CI 4.1 to 5.4)"."""
+    """Write each strategy's estimate for a sentence, such as "4.7% (95% CI 4.1 to 5.4)"."""
     rows = view.select(measure, **AT_END)
     unit, spelled = MEASURES[measure].unit_in_words, {}
     for name, text in zip(rows["strategy"], interval_texts(rows, measure), strict=True):
@@ -53,6 +54,7 @@ def _in_words(view: View, measure: str) -> dict[str, str]:
 
 
 def answers(view: View, verb: str = "is") -> list[str]:
+    """Write the sentences that answer the question, in the tense of `verb`."""
     reference, levels = view.facts.reference, _in_words(view, view.measure)
     differences = _in_words(view, view.headline_measure)
     sentences = [
@@ -82,7 +84,7 @@ def answers(view: View, verb: str = "is") -> list[str]:
 
 
 def results_in_words(view: View) -> list[str]:
-    """For a manuscript: who was studied, and then the answers."""
+    """Write a manuscript's results: who was studied, and then the answers."""
     flow, words, sentences = view[FLOW], view.population, []
     analysed = count_of(view.facts.people, "person", "people")
     if len(flow) and flow["people"].iloc[0] > view.facts.people:
@@ -102,13 +104,14 @@ def results_in_words(view: View) -> list[str]:
 
 
 def _estimators_in_words(names: Sequence[str]) -> str:
-    """Such as "Parametric and sequential g-formula"."""
+    """Name the estimators, such as "Parametric and sequential g-formula"."""
     titles = joined([estimator_title(name) for name in names])
     text = re.sub(r" g-formula(?= and \w+ g-formula)", "", titles)
     return capitalised(text)
 
 
 def what_was_run(view: View) -> str:
+    """Write the two lines that head a summary: the data's size, and what was done to them."""
     facts, follow_up, missing = view.facts, view[FOLLOW_UP], view[MISSINGNESS]
     parts = [count_of(facts.people, "person", "people"), count_of(len(facts.times), "time")]
     events = follow_up["events"].sum()
@@ -133,6 +136,7 @@ def what_was_run(view: View) -> str:
 
 
 def data_driven_choices(view: View) -> str:
+    """Say when smoothness and terms were chosen, and what that means for the intervals."""
     if view.methods == ["none"]:
         return "Smoothness and selected terms were chosen from the data."
     if view.analysis.estimation.reselect:

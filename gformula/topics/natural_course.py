@@ -52,7 +52,10 @@ class _Agreement(NamedTuple):
 def natural_course_table(
     findings: Mapping[str, Findings], completed: CompletedCohort
 ) -> pd.DataFrame:
-    """The models lose nobody, so what was observed is weighted for every way of being lost."""
+    """Set each estimator's natural course beside what was observed.
+
+    The models lose nobody, so what was observed is weighted for every way of being lost.
+    """
     plan = completed.plan
     if NATURAL_COURSE not in plan.strategies:
         return pd.DataFrame()
@@ -74,6 +77,7 @@ def natural_course_table(
 def _of_outcomes(
     plan: Plan, observed: Observed, curves: Curves, has_every_time: bool
 ) -> Iterator[_Agreement]:
+    """Pair the observed and the modelled outcome, and competing event, at each time."""
     arm, kind = list(plan.strategies).index(NATURAL_COURSE), plan.outcome_kind.measure
     for index in range(plan.due.start, plan.reported[-1] + 1) if has_every_time else plan.reported:
         time, sd = plan.times[index], np.nan if MEASURES[kind].of_risks else observed.sd[index]
@@ -88,6 +92,7 @@ def _of_outcomes(
 def _of_variables(
     completed: CompletedCohort, observed: Observed, means: list[dict[str, float]]
 ) -> Iterator[_Agreement]:
+    """Pair the observed and the simulated mean of each variable at each time."""
     plan = completed.plan
     if len(plan.times) == 1:
         return
@@ -106,7 +111,7 @@ def _of_variables(
 
 
 def _rule(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
-    """Its rows of the outcome are guarded as the estimates are."""
+    """Withhold the means of few people, and leave out the outcome wherever its estimates are."""
     rule = guard.rule
     at_risk = table["time"].map(at_risk_table(guard.tables).set_index("time")["at_risk"])
     of_variables, values = table["kind"] == "variable", ["observed", "modelled", "sd", "se"]
@@ -121,6 +126,7 @@ def _rule(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
 
 
 def _drift(course: pd.DataFrame, study: Study) -> Iterator[Message]:
+    """Warn where the natural course lies far from the data, and further than chance allows."""
     clock = study.clock
     gap = (course["modelled"] - course["observed"]).abs()
     large = gap > np.where(

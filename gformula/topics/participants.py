@@ -40,7 +40,7 @@ SKEWED = 0.15  # standard deviations between mean and median, beyond which both 
 
 @dataclass(frozen=True)
 class InitialGroups:
-    """Everyone, under an empty name, and then those with each treatment at time zero."""
+    """The columns of these tables: everyone, under an empty name, and each treatment at time zero."""
 
     cohort: Cohort  # from time zero on, with its blanks
     treatment: str
@@ -53,7 +53,10 @@ class InitialGroups:
 
 
 def _initial_groups(study: Study) -> InitialGroups:
-    """By the first treatment that varies at time zero. Later treatment would be hindsight."""
+    """Divide people by the first treatment that varies at time zero.
+
+    Later treatment would be hindsight.
+    """
     plan = study.plan
     cohort = plan.timeline.same_people(study.completed.cohort, study.cohort)
     everyone = {"": np.ones(len(cohort), dtype=bool)}
@@ -75,7 +78,7 @@ def _initial_groups(study: Study) -> InitialGroups:
 
 
 def _described_columns(study: Study) -> list[Column]:
-    """Those that are settled before the first treatment."""
+    """List the columns that are settled before the first treatment."""
     cohort = study.cohort
     later = {*from_treatment_on(study.spec), cohort.outcome}
     return [
@@ -86,6 +89,7 @@ def _described_columns(study: Study) -> list[Column]:
 
 
 def _baseline_table(study: Study) -> pd.DataFrame:
+    """Summarise each characteristic in each group, with its standardised differences."""
     groups, columns, rows = _initial_groups(study), _described_columns(study), []
     nodes = [name(column.name) for column in columns]
     recorded = study.plan.timeline.on_joining(groups.cohort, nodes)
@@ -112,14 +116,14 @@ def _baseline_table(study: Study) -> pd.DataFrame:
 
 
 def _is_usual(values: Array) -> Array:
-    """Whether each is the median, if most are. Of an indicator, that is the commoner value."""
+    """Flag the values that are the median, if most are. Of an indicator, that is the commoner one."""
     known = values[~np.isnan(values)]
     is_median = values == (np.quantile(known, 0.5, method="lower") if len(known) else np.nan)
     return np.asarray(is_median & (2 * is_median.sum() >= len(known)))
 
 
 def _characteristics(column: Column, values: Array) -> Iterator[tuple[str, Array]]:
-    """A number as it is, or each level with its indicator."""
+    """Give a number as it is, or each level with its indicator."""
     if not (column.kind == "binary" or column.is_category):
         yield "", values
         return
@@ -128,6 +132,7 @@ def _characteristics(column: Column, values: Array) -> Iterator[tuple[str, Array
 
 
 def _summary(values: Array, is_level: bool) -> dict[str, float]:
+    """Summarise a level by its count and share, or a number by its moments and quartiles."""
     known = values[~np.isnan(values)]
     summary: dict[str, float] = {"missing": len(values) - len(known), "unlike_most": 0}
     if not len(known):
@@ -153,6 +158,7 @@ def _standardised_difference(group: dict[str, float], reference: dict[str, float
 
 
 def _person_time_table(study: Study) -> pd.DataFrame:
+    """Total each group's follow-up, and count the ways in which it ended."""
     groups = _initial_groups(study)
     cohort, risk_sets = groups.cohort, groups.cohort.risk_sets
     followed, is_final = cohort.ending == FOLLOWED, risk_sets.last == len(cohort.times) - 1
@@ -175,12 +181,15 @@ def _person_time_table(study: Study) -> pd.DataFrame:
 
 
 def _hidden_groups(people: Array, least: int) -> Array:
-    """The first is everyone, and the others divide them."""
+    """Flag the groups to withhold. The first is everyone, and the others divide them."""
     return np.append(is_small(people[0], least), cells_to_withhold(people[1:], least))
 
 
 def _hidden_cells(counts: Array, hidden_groups: Array, least: int, cost: Array) -> Array:
-    """Of a table with a row for each kind of person, and a column for everyone and each group."""
+    """Flag the counts to withhold, so that none that is small follows from the others.
+
+    There is a row for each kind of person, and a column for everyone and each group.
+    """
     for_everyone = cells_to_withhold(counts[:, 0], least, cost)
     parts = np.c_[counts[:, ~hidden_groups], counts[:, 1:][:, hidden_groups[1:]].sum(axis=1)]
     in_groups = cells_to_withhold(parts, least, cost, for_everyone)
@@ -190,6 +199,7 @@ def _hidden_cells(counts: Array, hidden_groups: Array, least: int, cost: Array) 
 
 
 def _guarded_person_time(table: pd.DataFrame, rule: Disclosure) -> pd.DataFrame:
+    """Withhold the follow-up of small groups, and if counts are hidden the small endings."""
     people = table["people"].to_numpy()
     undescribed = _hidden_groups(people, rule.fewest_described)
     if not (undescribed.any() or rule.hides_counts):
@@ -208,13 +218,16 @@ def _guarded_person_time(table: pd.DataFrame, rule: Disclosure) -> pd.DataFrame:
 
 
 def _guarded_baseline(table: pd.DataFrame, rule: Disclosure) -> pd.DataFrame:
-    """`unlike_most`, how many differ from the median, serves only to decide this."""
+    """Withhold from each variable's rows.
+
+    `unlike_most`, how many differ from the median, serves only to decide this.
+    """
     parts = [_guarded_variable(rows, rule) for _, rows in table.groupby("variable", sort=False)]
     return pd.concat(parts).drop(columns="unlike_most")
 
 
 def _guarded_variable(rows: pd.DataFrame, rule: Disclosure) -> pd.DataFrame:
-    """It has a row for each level and group, level by level."""
+    """Withhold from one variable, which has a row for each level and group, level by level."""
     groups, rows = rows["group"].nunique(), rows.copy()
     people, missing = (rows[key].to_numpy(float)[:groups] for key in ("people", "missing"))
     levels, unlike = len(rows) // groups, rows["unlike_most"].to_numpy(float)[:groups]
@@ -243,6 +256,7 @@ def _guarded_variable(rows: pd.DataFrame, rule: Disclosure) -> pd.DataFrame:
 
 
 def group_label(view: View, treatment: str, group: str) -> str:
+    """Name the group that had this treatment at time zero."""
     label = view.label(treatment)
     if group == UNKNOWN_TREATMENT:
         return f"{label} unknown"
@@ -254,7 +268,7 @@ def group_label(view: View, treatment: str, group: str) -> str:
 
 
 def endings(view: View) -> dict[str, str]:
-    """The ways in which follow-up ended, by their columns in `person_time`."""
+    """Name the ways in which follow-up ended, by their columns in `person_time`."""
     words = {key: capitalised(event) for key, event in view.endings.items()}
     return words | {"censored": "Censored early", "completed": "Followed to the end"}
 
@@ -279,6 +293,7 @@ def _counted(count: float, of: float) -> str:
 
 
 def _baseline(view: View) -> Iterator[pd.DataFrame]:
+    """Show the characteristics as a paper's first table does."""
     table, lines = view[BASELINE], []
     compared = [group for group in table["group"].unique() if group not in ("", UNKNOWN_TREATMENT)]
     for variable, of_variable in table.groupby("variable", sort=False):
@@ -305,7 +320,7 @@ def _baseline(view: View) -> Iterator[pd.DataFrame]:
 
 
 def _described(view: View, label: str, rows: pd.DataFrame) -> Iterator[list[str]]:
-    """One characteristic's lines: its name, and then a cell for each group."""
+    """Write one characteristic's lines: its name, and then a cell for each group."""
     first: Any = rows.iloc[0]
     if first.level:
         name = label if first.level == "1" else f"{label}: {first.level}"
@@ -327,6 +342,7 @@ def _described(view: View, label: str, rows: pd.DataFrame) -> Iterator[list[str]
 
 
 def _person_time(view: View) -> Iterator[pd.DataFrame]:
+    """Show each group's follow-up, and how it ended."""
     table, lines = view[PERSON_TIME], []
     if table["person_time"].notna().any():
         unit = f" ({view.unit or f'in units of {view.time_name}'})"

@@ -32,6 +32,7 @@ MOST_TICKS = 7
 
 
 def different_people(enrolled: Enrolled, flags: Array | slice = slice(None)) -> int:
+    """Count the people behind these person-trials."""
     return int(np.count_nonzero(np.bincount(enrolled.persons[flags])))
 
 
@@ -79,7 +80,10 @@ def counting_people(
 
 
 def time_followed(plan: Plan, provenance: Provenance, cohort: Cohort) -> Array:
-    """Exact for dated records. Otherwise an interval that someone does not complete counts half."""
+    """Give each one's length of follow-up.
+
+    It is exact for dated records. Otherwise an interval that someone does not complete counts half.
+    """
     plan, exits = plan.in_cohort_time, provenance.exits
     limits, last = np.r_[plan.starts_at, plan.ends], cohort.risk_sets.last
     first, end = cohort.risk_sets.first, limits[-1]
@@ -107,7 +111,10 @@ def _with_left_out(steps: Sequence[tuple[Any, ...]], *counts: str) -> pd.DataFra
 
 
 def _flow_into_trials(study: Study, enrolled: Enrolled) -> pd.DataFrame:
-    """Someone is left out by the condition after which they have no trial left."""
+    """Count the people and the person-trials that remain after each step.
+
+    Someone is left out by the condition after which they have no trial left.
+    """
     assert isinstance(study.plan.timeline, TrialTimeline)
     enrolment, risk_sets = study.plan.timeline.enrolment, enrolled.source.risk_sets
     verdicts = np.hstack([enrolment.verdicts(enrolled.source_rows, at) for at in enrolment.starts])
@@ -139,7 +146,10 @@ def with_analysed_entries(
 
 
 def _by_start(study: Study) -> pd.DataFrame | None:
-    """`starting` counts those whose treatment is not what it was in the interval before."""
+    """Count those under follow-up, eligible, starting and with an event, in each trial.
+
+    `starting` counts those whose treatment is not what it was in the interval before.
+    """
     plan, enrolled = study.plan, study.completed.cohort
     if not (isinstance(enrolled, Enrolled) and isinstance(plan.timeline, TrialTimeline)):
         return None
@@ -199,7 +209,10 @@ def starts_in_text(tables: Mapping[str, pd.DataFrame], most: int) -> Iterator[st
 
 
 def plot_trials(view: View, canvas: Canvas) -> list[Axes]:
-    """Starters are often few, so they have a panel and a scale of their own."""
+    """Draw who is eligible for each trial, and who starts treatment in it.
+
+    Starters are often few, so they have a panel and a scale of their own.
+    """
     if TRIALS not in view:
         raise InputError("this result has one time zero. A sequence comes from [trials].")
     table = view[TRIALS]

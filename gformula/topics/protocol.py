@@ -35,7 +35,7 @@ class _Uncited(Paragraph):
 
 
 def protocol_table(view: View) -> pd.DataFrame:
-    """With the items of the TARGET guideline that each row serves."""
+    """Write the protocol, with the items of the TARGET guideline that each row serves."""
     rows = [
         ("Eligibility", _eligibility(view), "6a, 7a"),
         ("Strategies", _strategies(view), "6b, 7b"),
@@ -106,6 +106,7 @@ def _contrast(view: View) -> Iterator[str]:
 
 
 def _kinds_of_effect(view: View) -> Iterator[str]:
+    """Say which strategies give an intention-to-treat effect, and which a per-protocol one."""
     ruled = {name: rules for name, rules in view.analysis.strategies.items() if rules}
     once = view.facts.set_once
     kinds = {
@@ -130,6 +131,7 @@ def _methods(view: View) -> Iterator[Content]:
 
 
 def _rerunning(view: View) -> Iterator[Content]:
+    """Show all that it takes to run the analysis again."""
     yield Text(
         "Save the text below as `analysis.toml` beside the data, and run "
         "`gformula run analysis.toml --out results`.\n"
@@ -145,7 +147,7 @@ def _rerunning(view: View) -> Iterator[Content]:
 
 
 def analysis_file(view: View) -> str:
-    """The analysis as TOML, with the seed that was used."""
+    """Write the analysis as TOML, with the seed that was used."""
     analysis = view.manifest.analysis
     data = {key: value for key, value in analysis.items() if key in DataSettings.model_fields}
     rest = {key: value for key, value in analysis.items() if key not in data}

@@ -25,6 +25,7 @@ ACCOUNT_HEADINGS = {
 
 
 def entry_in_words(view: View) -> Iterator[str]:
+    """Say at which record people entered, if one decided that."""
     visits = view.analysis.visits
     if visits and visits.entry in view.analysis.records:
         yield (
@@ -34,6 +35,7 @@ def entry_in_words(view: View) -> Iterator[str]:
 
 
 def columns_in_words(view: View) -> Iterator[str]:
+    """Define each column that was made from records, in a sentence."""
     visits = view.analysis.visits
     for name, column in view.analysis.records.items():
         assert visits
@@ -58,6 +60,7 @@ def columns_in_words(view: View) -> Iterator[str]:
 
 
 def _meaning(view: View, column: SavedRecordColumn, record: str) -> str:
+    """Say what a column takes from its records."""
     window = f" in the previous {column.within_days:g} days" if column.within_days else ""
     if column.take == "ever":
         return f"whether there had been a {record}{window}"
@@ -82,7 +85,7 @@ def _meaning(view: View, column: SavedRecordColumn, record: str) -> str:
 
 
 def _record(view: View, name: str) -> str:
-    """Such as "record in drugs.csv with atc C10AA* but not C10AA07"."""
+    """Describe a column's records, such as "record in drugs.csv with atc C10AA* but not C10AA07"."""
     account, lists = view[RECORDS], view[CODE_LISTS]
     table = account.loc[account["column"] == name, "table"].item()
     conditions = []

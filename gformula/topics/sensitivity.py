@@ -32,6 +32,7 @@ from gformula.topics.base import (
 
 
 def plot_sensitivity(view: View, canvas: Canvas, measure: str, **keys: Any) -> Axes:
+    """Draw each strategy's estimate against the delta."""
     if view.analysis.sensitivity is None:
         raise InputError(
             "this result has no sensitivity analysis. Add [sensitivity] to the analysis."

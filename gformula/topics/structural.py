@@ -57,6 +57,7 @@ def _table(study: Study, replication: Replication) -> pd.DataFrame | None:
 
 
 def _shown(view: View) -> Iterator[pd.DataFrame]:
+    """Show the coefficients by the main interval."""
     rows = view[MSM_COEFFICIENTS]
     rows = rows[rows["method"] == by_preference(rows["method"])[0]]
     is_ratio, is_repeated = rows["measure"].iloc[0] == "odds_ratio", len(view.facts.times) > 1

@@ -146,7 +146,7 @@ def _factor_of(view: View, subgroups: pd.Series) -> pd.Series:
 
 
 def _factor_in_words(view: View, factor: str) -> str:
-    """Such as "Age", for age < 2."""
+    """Name a factor by its columns' labels, such as "Age" for age < 2."""
     try:
         names = sorted(parse(factor).names)
     except InputError:
@@ -161,6 +161,7 @@ def _differences(view: View, measure: str) -> pd.DataFrame:
 
 
 def _shown(view: View) -> Iterator[pd.DataFrame]:
+    """Show how each featured effect differs between subgroups, with its tests."""
     shown, ratio = view.with_featured(), contrast_of(view.measure, "ratio")
     rows = _differences(shown, view.headline_measure)
     table = pd.DataFrame(
@@ -196,7 +197,11 @@ def _shown(view: View) -> Iterator[pd.DataFrame]:
 
 
 def differences_in_words(view: View) -> Iterator[str]:
-    """Only for a single comparison, as a list of many p-values would invite picking among them."""
+    """Give the tests of whether the effect differs between subgroups, in a sentence.
+
+    That is only for a single comparison, as a list of many p-values would invite picking among
+    them.
+    """
     if view[SUBGROUP_DIFFERENCES].empty:
         return
     rows = _differences(view, view.headline_measure).dropna(subset="p_value_all")
@@ -215,6 +220,7 @@ def differences_in_words(view: View) -> Iterator[str]:
 
 
 def _lines(view: View, rows: pd.DataFrame) -> Iterator[tuple[ForestLine, str]]:
+    """Give the forest's lines, each with any p-value that stands beside it."""
     tests = view[SUBGROUP_DIFFERENCES]
     if len(tests):
         same = ["estimator", "measure", "variable", "time", "method"]
@@ -235,6 +241,7 @@ def _lines(view: View, rows: pd.DataFrame) -> Iterator[tuple[ForestLine, str]]:
 
 
 def plot_subgroup_forest(view: View, canvas: Canvas, measure: str, **keys: Any) -> Axes:
+    """Draw each subgroup's estimate, with its people, its events and a test for each factor."""
     if SUBGROUPS not in view:  # there are none, or the folder does not count them
         return plot_forest(view, canvas, "subgroup", measure, **keys)
     require_replicated(measure)

@@ -36,6 +36,9 @@ CHANCES = ("intervened", "probability_mean", "probability_min", "unlikely")
 
 
 def _support_table(study: Study) -> pd.DataFrame:
+    """Tabulate each strategy's support. The share intervened on is the simulation's, if there is
+    one.
+    """
     completed, findings = study.completed, study.diagnostics.findings.values()
     modelled = _modelled_chances(completed)
     simulated = {key: share for found in findings for key, share in found.intervened.items()}
@@ -49,7 +52,7 @@ def _support_table(study: Study) -> pd.DataFrame:
 
 
 def _modelled_chances(completed: CompletedCohort) -> dict[str, list[Array]]:
-    """For each treatment that has a model, each level's chance at each time."""
+    """Give each level's chance at each time, for each treatment that has a model."""
     found, cohort = {}, completed.cohort
     chances = Chances(completed, cohort.weights, stream(0), {})
     for treatment in completed.plan.first_treatments:
@@ -61,6 +64,7 @@ def _modelled_chances(completed: CompletedCohort) -> dict[str, list[Array]]:
 def _support_rows(
     completed: CompletedCohort, modelled: dict[str, list[Array]], strategy: str
 ) -> list[dict[str, Any]]:
+    """Count one strategy's followers at each time, and summarise their chances of following it."""
     plan, cohort = completed.plan, completed.cohort
     rules = list(plan.strategies[strategy].values())
     equations = {equation.name: equation for equation in plan.variables}
@@ -105,7 +109,10 @@ def _chance_of_following(
     modelled: dict[str, list[Array]],
     weights: Array,
 ) -> Array:
-    """The fitted chance of a natural value that the rule would keep. Undefined if continuous."""
+    """Give the fitted chance of a natural value that the rule would keep.
+
+    It is undefined for a continuous treatment.
+    """
     levels = np.array(equation.column.levels)
     if not len(levels):
         return np.full(snapshot.size, np.nan)
@@ -123,7 +130,7 @@ def _chance_of_following(
 
 
 def terms_before(treatment: str, design: Design, plan: Plan) -> list[Term]:
-    """Those that are known when the treatment is chosen."""
+    """List the design's terms that are known when the treatment is chosen."""
     names = [equation.name for equation in plan.variables]
     later = set(names[names.index(treatment) :])
     return [
@@ -139,7 +146,10 @@ def terms_before(treatment: str, design: Design, plan: Plan) -> list[Term]:
 def _from_confounders(
     equation: Equation, snapshot: Snapshot, completed: CompletedCohort, weights: Array
 ) -> Array:
-    """Where a treatment has no model, regress it on the outcome's earlier terms at this time."""
+    """Estimate each level's chance for a treatment that has no model.
+
+    It is regressed on the outcome's earlier terms at this time.
+    """
     plan = completed.plan
     assert plan.outcome.model
     design = plan.outcome.model.design
@@ -159,6 +169,7 @@ def _from_confounders(
 
 
 def _rule(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
+    """Withhold the chances of few people, and round the rest if counts are hidden."""
     rule = guard.rule
     before = table.groupby("strategy")["followed"].shift().fillna(table["at_risk"])
     before = np.minimum(before, table["at_risk"])
@@ -171,6 +182,7 @@ def _rule(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
 
 
 def _poor_support(support: pd.DataFrame, study: Study) -> Iterator[Message]:
+    """Warn of strategies that nobody followed, that few did, or that many were unlikely to."""
     plan, clock = study.plan, study.clock
     never_followed, unfollowed, improbable, from_the_start = [], {}, {}, False
     for strategy, rules in plan.strategies.items():

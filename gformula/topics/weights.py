@@ -62,6 +62,7 @@ def _weights_table(study: Study) -> pd.DataFrame | None:
 
 
 def _spread(steps: Steps, sampling: Array, completed: CompletedCohort) -> dict[str, Any]:
+    """Summarise one time's weights among the followers."""
     positive, total = steps.uncensored[steps.uncensored > 0], steps.uncensored * sampling
     quantiles = np.percentile(positive, [0, 50, 99, 100]) if len(positive) else np.full(4, np.nan)
     return {
@@ -74,7 +75,7 @@ def _spread(steps: Steps, sampling: Array, completed: CompletedCohort) -> dict[s
 
 
 def _effective_size(totals: Array, completed: CompletedCohort) -> float:
-    """Of one time's weights. Someone who is in several trials is still one person."""
+    """Give the effective size of one time's weights, in which each person counts once."""
     by_person = np.bincount(completed.persons[: len(totals)], totals)
     return float(by_person.sum() ** 2 / (by_person @ by_person)) if by_person.any() else 0.0
 
@@ -113,7 +114,7 @@ def _stabilising(weights: Weights, strategy: str) -> Iterator[tuple[Array, Array
 
 
 def _described(completed: CompletedCohort, whole: Array, used: Array) -> dict[str, float]:
-    """Of one time's rows that have any weight. `whole` is before any truncation."""
+    """Summarise one time's stabilised weights that are not zero. `whole` is before truncation."""
     has_weight = whole > 0
     sampling = completed.cohort.weights[: len(whole)][has_weight]
     if not has_weight.any():
@@ -132,6 +133,7 @@ def _described(completed: CompletedCohort, whole: Array, used: Array) -> dict[st
 
 
 def _guarded_weights(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
+    """Withhold the weights of few followers, and if counts are hidden the extremes."""
     rule = guard.rule
     table = blanked(table, is_small(table["followers"], rule.fewest_described), SPREAD)
     if not rule.hides_counts:
@@ -144,6 +146,7 @@ def _guarded_weights(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
 
 
 def _guarded_stabilised(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
+    """Withhold the weights of few people, and if counts are hidden the extremes."""
     rule = guard.rule
     table = blanked(table, is_small(table["people"], rule.fewest_described), AVERAGES + EXTREMES)
     if not rule.hides_counts:
@@ -154,6 +157,7 @@ def _guarded_stabilised(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
 
 
 def _are_unrepresentative(table: pd.DataFrame) -> "pd.Series[bool]":
+    """Flag the rows whose weights stand for too few or too many, beyond chance."""
     gap = (table["represented"] - 1).abs()
     return (gap > UNREPRESENTED) & (gap * np.sqrt(table["effective_size"]) > BEYOND_CHANCE)
 
@@ -172,6 +176,7 @@ def first_of_each(rows: pd.DataFrame, clock: str) -> str:
 
 
 def _weight_warnings(spread: pd.DataFrame, study: Study) -> Iterator[Message]:
+    """Warn of weights that the floor holds down, that miss the cohort, or that leave few."""
     plan, clock, (floored, few) = study.plan, study.clock, troubled(spread)
     closer = "report earlier 'times', or choose a strategy closer to practice."
     if len(floored):
@@ -264,6 +269,7 @@ def _at_the_last_time(view: View) -> pd.DataFrame:
 
 
 def _over_all_times(view: View) -> pd.DataFrame:
+    """Pool each estimator's stabilised weights over time, by strategy."""
     table = view[STABILISED_WEIGHTS].dropna(subset="mean")
     table = table[table["strategy"].isin(["", *(view.shown or view.facts.strategies)])]
     table = table.assign(total=table["mean"] * table["people"])

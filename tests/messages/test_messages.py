@@ -73,7 +73,8 @@ def test_the_source_uses_every_code_and_no_other():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "message":
                 used.add(getattr(node.args[0], "value", "interval_method"))
-    assert used == set(SEVERITY_OF)
+    # Those two are given only to the messages of folders from before there were codes.
+    assert used == set(SEVERITY_OF) - {"unranked_warning", "unranked_note"}
     assert len(SEVERITY_OF) == sum(map(len, CODES.values()))
 
 

@@ -96,8 +96,8 @@ def test_a_topic_cannot_be_declared_without_a_rule():
 
 
 def test_an_estimators_table_passes_through_its_topics_rule(complete_children):
-    analysis = hiv_analysis(estimation=TOYS["estimation"], report={"min_count": 7})
     with toys_registered():
+        analysis = hiv_analysis(estimation=TOYS["estimation"], report={"min_count": 7})
         assert analysis.run(complete_children).tables["crude_counts"]["people"].item() == 602
 
 

@@ -90,6 +90,7 @@ class Check:
 
 
 def check(prepared: Prepared, execution: Execution) -> Check:
+    """Fit the original data once, and report its tables, its messages and what a run would cost."""
     reruns = Reruns(prepared)
     workers = within_memory(execution, reruns.analyses).workers
     first = fit_briefly(prepared, choose_seed(prepared.spec.inference.seed))

@@ -39,6 +39,7 @@ from gformula.topics.protocol import PROTOCOL, protocol_table
 def run(
     prepared: Prepared, execution: Execution, out: str | Path | None, overwrite: bool
 ) -> Result:
+    """Run a prepared analysis and its reruns, and save the result in `out` if that is given."""
     reruns = Reruns(prepared)
     execution = within_memory(execution, reruns.analyses)
     with locked(out) as folder:
@@ -61,12 +62,14 @@ def run(
 
 
 def _meanwhile(reruns: Reruns, first: FirstFit, folder: Folder | None) -> None:
+    """Do what this process can while the workers make the main replicates."""
     reruns.begin(first)
     if folder:
         import gformula.reporting.report  # noqa: F401  (it takes half a second)
 
 
 def _result(main: Estimated, found: Found, manifest: Manifest, execution: Execution) -> Result:
+    """Put the analysis and its reruns together, and withhold what must not be shown."""
     prepared, rule = main.prepared, main.prepared.plan.disclosure
     exact = main.tables | {
         topic_called(key) if isinstance(key, str) else key: table

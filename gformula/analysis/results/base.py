@@ -34,6 +34,8 @@ __all__ = ["BaseResult", "figures"]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BaseResult:
+    """The estimates, replicates, tables and manifest of any result."""
+
     estimates: pd.DataFrame
     replicates: Replicates
     tables: Mapping[str, pd.DataFrame]
@@ -45,7 +47,7 @@ class BaseResult:
 
     @property
     def messages(self) -> list[Message]:
-        """Each with its code and severity, worst first. Accepted ones are here too."""
+        """Every message with its code and severity, worst first. Accepted ones are here too."""
         return self._manifest.ranked_messages()
 
     @property

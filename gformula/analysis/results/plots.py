@@ -25,6 +25,8 @@ from gformula.topics.weights import plot_weights
 
 
 class Plots(BaseResult):
+    """The drawing methods of a `Result`."""
+
     @cached_property
     def _view(self) -> View:
         return View(self.estimates, self.replicates, self.tables, self._manifest)
@@ -331,6 +333,7 @@ class Plots(BaseResult):
 
 
 def _with_defaults(choices: dict[str, Any], *more: str) -> dict[str, Any]:
+    """Fill in the usual choices of rows and any `more`, and refuse one that is unknown."""
     defaults: dict[str, Any] = {
         "estimator": None,
         "subgroup": "",

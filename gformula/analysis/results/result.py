@@ -36,6 +36,7 @@ class Result(Plots):
     """
 
     def _with_words(self, words: Report) -> Result:
+        """Give the same result under another `[report]`, whose rule on counts must be the same."""
         if Disclosure.of(words.min_count, words.round_counts) != self._view.rule:
             raise InputError(
                 "'min_count' and 'round_counts' decide what the saved tables hold, so run the "
@@ -81,7 +82,7 @@ class Result(Plots):
         return contrast_table(self._view, strategy, against)
 
     def methods_text(self) -> str:
-        """A methods paragraph for what was run, with its references."""
+        """Write a methods paragraph for what was run, with its references."""
         return methods_text(self._view)
 
     def write_report(self, folder: str | Path) -> Path:

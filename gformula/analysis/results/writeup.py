@@ -35,6 +35,7 @@ def summary_tables(view: View) -> list[pd.DataFrame]:
 
 
 def summary_text(view: View) -> str:
+    """Write a result for a terminal: what was run, the main tables and the messages."""
     tables = [f"{table.attrs['caption']}\n{as_text(table)}" for table in summary_tables(view)]
     tables += [fill(" ".join(verdict_in_words(view, one)), 100) for one in view.analysis.families]
     notes = []

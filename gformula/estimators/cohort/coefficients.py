@@ -23,7 +23,7 @@ TableRows = list[dict[str, Any]]
 def unsupported_terms(
     combinations: dict[int, Array], linear: Any, weights: Array | None = None
 ) -> list[int]:
-    """The aliased terms whose relation to the others does not hold for these people."""
+    """List the aliased terms whose relation to the others does not hold for these people."""
     return [
         term
         for term, combination in combinations.items()
@@ -32,6 +32,7 @@ def unsupported_terms(
 
 
 def aliased_terms(equation: Equation, completed: CompletedCohort) -> dict[int, Array]:
+    """Find a model's columns that follow from its others, each with the combination that says how."""
     x, _, people = completed.fitting_data(equation)
     return aliases(x, completed.cohort.weights[people])
 
@@ -49,13 +50,13 @@ class Regressed(NamedTuple):
 
     @property
     def sample(self) -> Sample:
-        """With any dropped terms and penalty applied."""
+        """The rows as they were fitted, with any dropped terms and penalty applied."""
         model = self.model
         sample = Sample(self.x, self.y, self.weights, model.levels, model.bounds)
         return model.apply(self.fitted.choice, sample)
 
     def groups(self, completed: CompletedCohort) -> Array | None:
-        """Of the rows, where clusters or sampling weights call for a sandwich variance."""
+        """Give each row's group, where clusters or sampling weights call for a sandwich variance."""
         cohort, clusters = completed.source.cohort, completed.plan.clusters
         if clusters is not None:
             return np.asarray(clusters[cohort.people[self.people]])
@@ -63,6 +64,7 @@ class Regressed(NamedTuple):
 
 
 def regressed(equation: Equation, fitted: Fitted, completed: CompletedCohort) -> Regressed:
+    """Pair an equation's fit with the rows that it was made on."""
     assert equation.model
     x, y, people = completed.fitting_data(equation)
     return Regressed(equation.model, fitted, x, y, completed.cohort.weights[people], people)
@@ -80,13 +82,14 @@ class ReliedOn(NamedTuple):
 
 
 def title_of(equation: Equation) -> str:
-    """As the table of coefficients names its model."""
+    """Name an equation's model as the table of coefficients does."""
     return equation.key.replace(equation.name, equation.left.key, 1)
 
 
 def equation_coefficients(
     equation: Equation, regression: Regressed, completed: CompletedCohort, estimator: str
 ) -> TableRows:
+    """Make the table's rows for a model that all strategies and times share."""
     errors = standard_errors(regression, completed)
     rule = completed.plan.disclosure
     rows = coefficient_rows(title_of(equation), regression, equation.column, errors, rule)
@@ -94,7 +97,7 @@ def equation_coefficients(
 
 
 def standard_errors(regression: Regressed, completed: CompletedCohort) -> Iterator[float]:
-    """In the order of the table's rows, as far as they are known."""
+    """Give the coefficients' standard errors in the table's order, as far as they are known."""
     fit, centres = regression.fitted.fit, regression.model.design.centres
     if not isinstance(fit, ParametricFit):
         return
@@ -107,6 +110,7 @@ def standard_errors(regression: Regressed, completed: CompletedCohort) -> Iterat
 def coefficient_rows(
     name: str, regression: Regressed, column: Column, errors: Iterator[float], rule: Disclosure
 ) -> TableRows:
+    """Make a row for each of a fit's coefficients, and withhold those that tell of few people."""
     model, fitted = regression.model, regression.fitted
     if not isinstance(fitted.fit, ParametricFit):
         return []
@@ -152,7 +156,7 @@ def coefficient_rows(
 
 
 def _of_few_people(regression: Regressed, rule: Disclosure) -> set[int]:
-    """The coefficients that tell of a few people's outcomes, or give a small count of events."""
+    """Find the coefficients that tell of a few people's outcomes, or give a small count of events."""
     x, y, people = regression.x, regression.y, regression.people
     counts_events = rule.hides_counts and np.isin(y, (0, 1)).all()
 

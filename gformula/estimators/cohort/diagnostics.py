@@ -1,4 +1,4 @@
-"""Fits the original data once, to give replicates their start and the user tables of checks."""
+"""Fits the original data once, to give the replicates their start and the topics their material."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,8 @@ from gformula.plan.fitting import CompletedCohort
 
 @dataclass(frozen=True)
 class Diagnostics:
+    """What each estimator saw in the original data, and what was observed there."""
+
     findings: dict[str, Findings]  # by estimator
     observed: Observed
 
@@ -25,5 +27,6 @@ class Diagnostics:
 def diagnose(
     estimators: Estimators, completed: CompletedCohort, rng: np.random.Generator
 ) -> Diagnostics:
+    """Fit every estimator to the original data."""
     observed = Observed(completed)
     return Diagnostics(estimators.fit_original(completed, rng), observed)

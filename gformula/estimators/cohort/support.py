@@ -1,4 +1,4 @@
-"""Who really followed each strategy, and how likely they were to."""
+"""Who really followed each strategy."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,7 @@ SAME = 1e-9  # values that differ by no more than this share
 def agreement(
     rule: Rule, snapshot: Snapshot, completed: CompletedCohort, value: Array | None = None
 ) -> Array:
-    """The chance that the rule gives each person this value: by default, the one they have."""
+    """Give the chance that the rule gives each person this value: by default, the one they have."""
     treatment = name(rule.column.name)
     outcomes = outcomes_of([rule], snapshot, completed.plan.timeline.derive)
     value = snapshot.array(treatment) if value is None else value
@@ -30,14 +30,15 @@ def agreement(
 
 
 def supposing(snapshot: Snapshot, treatment: str, level: float) -> Snapshot:
-    """Had this been everyone's natural value."""
+    """Give the same people as if this level had been everyone's natural value of the treatment."""
     supposed = snapshot.branch()
     supposed.assign(treatment, np.full(snapshot.size, level))
     return supposed
 
 
 def followers(completed: CompletedCohort, groups: Sequence[Sequence[Rule]]) -> list[list[Array]]:
-    """Per time: who had followed the rules until then, and who still has after each group.
+    """Flag, at each time, who had followed the rules until then, and who still has after each
+    group.
 
     A late entrant has followed them for as long as nothing shows otherwise.
     """

@@ -29,7 +29,10 @@ from gformula.reporting.view import View, estimator_title, pick
 
 
 def style_of(view: View, strategy: str, ax: Axes | None = None) -> dict[str, Any]:
-    """Given the axes, it has a label if they lack that one, so that `ax.legend()` works."""
+    """Give a strategy's colour, dashes and marker.
+
+    Given the axes, add its label if they lack it, so that `ax.legend()` works.
+    """
     every = view.facts.strategies
     order = view.featured if len(every) > len(COLOURS) else every  # so that those differ
     style = strategy_style(list(dict.fromkeys([*order, *every, strategy])), strategy)
@@ -42,12 +45,13 @@ def style_of(view: View, strategy: str, ax: Axes | None = None) -> dict[str, Any
 
 
 def strategy_labels(view: View, strategies: Sequence[str]) -> tuple[list[str], bool]:
-    """Their wrapped names, and whether those need a double-column figure."""
+    """Give the strategies' wrapped names, and whether those need a double-column figure."""
     labels = [plain(view.label(name), 34) for name in strategies]
     return labels, len(labels) > 4 or any(len(label) > 18 for label in labels)
 
 
 def size_for(labels: list[str], wide: bool, extra: float = 0.0) -> tuple[float, float]:
+    """Give a figure's width and height in inches, with room for this legend."""
     return DOUBLE if wide else SINGLE, max(
         3.0 if wide else 2.7, 0.6 + LINE * (lines_in(labels) + len(labels) / 2)
     ) + extra
@@ -56,6 +60,7 @@ def size_for(labels: list[str], wide: bool, extra: float = 0.0) -> tuple[float, 
 def draw_series(
     ax: Axes, x: Array, rows: Array, style: dict[str, Any], many: bool, dodge: float = 0.0
 ) -> Any:
+    """Draw estimates as a line in its band, or a single one as a point on its interval."""
     estimate, lower, upper = rows.T
     if len(x) == 1:
         ax.vlines(x + dodge, lower, upper, color=style["color"], linewidth=1)
@@ -70,6 +75,7 @@ def draw_series(
 def shown_values(
     rows: pd.DataFrame, measure: str, columns: Sequence[str] = ("estimate", "lower", "upper")
 ) -> Array:
+    """Give these columns in the units that a reader sees."""
     if MEASURES[measure].is_ratio:  # an estimate of 0 has no place on a log scale
         rows = rows.assign(estimate=rows["estimate"].replace(0.0, np.nan))
     return np.asarray(rows[list(columns)].to_numpy(float) * MEASURES[measure].shown_times)
@@ -84,6 +90,7 @@ def mark_no_effect(ax: Axes, measure: str) -> None:
 
 
 def shared_legend(canvas: Canvas, axes: list[Axes], handles: list[Any], labels: list[str]) -> None:
+    """Give several panels one legend."""
     if canvas.given is None:
         axes[0].figure.legend(handles, legible(labels), loc="outside upper center", ncols=3)
     else:
@@ -112,6 +119,7 @@ def plot_by_strategy(
 
 
 def variables_to_draw(table: pd.DataFrame, variable: str | None, what: str) -> list[str]:
+    """List a table's variables, or the chosen one. Refuse an empty table."""
     if table.empty:
         raise InputError(f"this result has no {what} to show.")
     return (

@@ -22,7 +22,7 @@ SHOWN_SAMPLES = 25
 
 
 def density(draws: Array) -> tuple[Array, Array]:
-    """A normal kernel density with Silverman's bandwidth."""
+    """Estimate a normal kernel density with Silverman's bandwidth."""
     draws = draws[np.isfinite(draws)]
     if len(draws) < 2 or not draws.std():
         return np.empty(0), np.empty(0)
@@ -34,6 +34,7 @@ def density(draws: Array) -> tuple[Array, Array]:
 
 
 def _row_means(values: Array) -> Array:
+    """Average each row's finite values, and leave out a row that has none."""
     known = np.isfinite(values)
     means: Array = (
         np.where(known, values, 0).sum(axis=1)[known.any(axis=1)]
@@ -43,6 +44,7 @@ def _row_means(values: Array) -> Array:
 
 
 def _draws(focus: Focus, method: str) -> Array:
+    """Give the replicates from which this method takes its interval."""
     if method.startswith("mi_boot"):
         return focus.impute_first.ravel()
     if method in ("rubin", "none"):
@@ -55,6 +57,7 @@ def _draws(focus: Focus, method: str) -> Array:
 
 
 def plot_distributions(focus: Focus, canvas: Canvas) -> Axes:
+    """Draw each method's replicates as a density, above its estimate and interval."""
     methods = [method for method in by_preference(focus.rows.index) if method != "none"]
     if not methods:
         raise InputError("there are no intervals to show. Set 'bootstraps' above 0.")
@@ -89,7 +92,7 @@ def plot_distributions(focus: Focus, canvas: Canvas) -> Axes:
 
 
 def nested_panels(focus: Focus) -> list[tuple[str, Array, Array]]:
-    """Each panel's title, its groups of replicates, and their point estimates."""
+    """Give each panel's title, its groups of replicates, and their point estimates."""
     panels = []
     if focus.impute_first.size:
         title = f"Bootstrap estimates within each of {len(focus.impute_first)} imputations"
@@ -103,6 +106,7 @@ def nested_panels(focus: Focus) -> list[tuple[str, Array, Array]]:
 
 
 def plot_nested(focus: Focus, canvas: Canvas) -> list[Axes]:
+    """Draw the replicates' densities within each imputation and each bootstrap sample."""
     panels = nested_panels(focus)
     if not panels:
         raise InputError(

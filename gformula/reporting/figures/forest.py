@@ -30,6 +30,7 @@ GROUPINGS = ("strategy", "method", "subgroup", "estimator")
 
 
 def plot_forest(view: View, canvas: Canvas, by: str, measure: str, **keys: Any) -> Axes:
+    """Draw one measure with a line for each strategy, method, subgroup or estimator."""
     if by not in GROUPINGS or not MEASURES.get(measure, ANY_NUMBER).is_replicated:
         raise InputError(
             f"'by' must be one of {', '.join(GROUPINGS)}, and the measure other than nnt."
@@ -121,6 +122,7 @@ class Forest(NamedTuple):
 
 
 def effect_label(view: View, row: pd.Series, measure: str, strategy: str, width: int) -> str:
+    """Write the label of a forest's axis: the measure, the comparison and the time."""
     against = f"against {view.label(row.reference)}" if row.reference else ""
     parts = (
         view.measure_label(measure, row.variable),
@@ -133,7 +135,10 @@ def effect_label(view: View, row: pd.Series, measure: str, strategy: str, width:
 def _annotate_column(
     ax: Axes, offset: float, heading: str, places: Array, texts: Sequence[str]
 ) -> float:
-    """To the right of the axes. Its offset, and the width that it returns, are in points."""
+    """Write a column of texts to the right of the axes, and return its width.
+
+    That and its offset are in points.
+    """
     beside: Any = {"textcoords": "offset points", "fontsize": 7, "annotation_clip": False}
     for place, text in zip(places, texts, strict=True):
         if text:
@@ -145,6 +150,7 @@ def _annotate_column(
 
 
 def _finish_effect_axis(ax: Axes, row: pd.Series, measure: str, most_ticks: int) -> None:
+    """Mark no effect and set the ticks, on a log scale for a ratio."""
     from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
     if row.reference:

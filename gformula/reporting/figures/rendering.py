@@ -39,6 +39,7 @@ STYLE: Any = {
 
 
 def render(figure: Any, formats: Sequence[str]) -> dict[str, bytes]:
+    """Save a figure in each format, without dates, so that the same result gives the same files."""
     undated: Any = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
     files = {}
     with matplotlib.rc_context(STYLE | {"pdf.fonttype": pdf_font_type(figure.axes)}):

@@ -36,7 +36,7 @@ MARKERS = "os^Dv<>PXh"
 
 
 def plain(text: object, width: int = 0) -> str:
-    """The user's words as a label: wrapped, and never read as mathtext."""
+    """Make the user's words a label: wrapped to any `width`, and never read as mathtext."""
     words = "".join(c if c.isprintable() else " " for c in str(text))
     if width:
         # Only a word too long for any figure is broken, as it would squeeze out the axes.
@@ -50,7 +50,7 @@ def lines_in(texts: Sequence[str]) -> int:
 
 
 def strategy_style(strategies: Sequence[str], name: str) -> dict[str, Any]:
-    """A strategy keeps its colour, dashes and marker in every figure."""
+    """Choose a strategy's colour, dashes and marker by its place, so that it keeps them."""
     if name == "natural course":
         return {"color": INK, "linestyle": (0, (1, 1.2)), "marker": "x"}
     index = [other for other in strategies if other != "natural course"].index(name)
@@ -62,12 +62,13 @@ def strategy_style(strategies: Sequence[str], name: str) -> dict[str, Any]:
 
 
 def panel_grid(count: int, height: float) -> tuple[float, float, int, int]:
+    """Arrange so many panels, and give the arguments for `Canvas.panels`."""
     columns = count if count <= 3 else 3 if count in (5, 6, 9) else 4
     return SINGLE if count == 1 else DOUBLE, 0.3 + height * -(-count // columns), count, columns
 
 
 def _room_of(ax: Axes) -> float:
-    """In inches, with its labels."""
+    """Measure the width that axes have with their labels, in inches."""
     place = ax.get_subplotspec()
     share = len(place.colspan) / place.get_gridspec().ncols if place else ax.get_position().width
     return float(share * ax.figure.bbox.width / ax.figure.dpi)
@@ -88,6 +89,7 @@ class Canvas:
     def panels(
         self, width: float, height: float, count: int = 1, columns: int = 1, **options: Any
     ) -> Iterator[list[Axes]]:
+        """Give so many axes to draw on in our style. The size, in inches, is that of a new figure."""
         import matplotlib
 
         from gformula.reporting.figures.fonts import add_fonts_for_labels
@@ -128,14 +130,14 @@ class Canvas:
 
 
 def legible(labels: Sequence[str]) -> list[str]:
-    """A legend would leave out a label that starts with an underscore."""
+    """Pad any label that starts with an underscore, which a legend would otherwise leave out."""
     return [f" {label}" if label.startswith("_") else label for label in labels]
 
 
 def add_legend(
     ax: Axes, handles: Sequence[Any], labels: Sequence[str], beside: bool, title: str = ""
 ) -> None:
-    """Outside the data, so that it can hide none."""
+    """Put a legend beside or above the axes, where it can hide no data."""
     place: Any = {"loc": "upper left", "bbox_to_anchor": (1.02, 1)}
     if not beside or _room_of(ax) < 1.25 * SINGLE:
         longest = max((len(line) for label in labels for line in label.split("\n")), default=0)

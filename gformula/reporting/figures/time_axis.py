@@ -22,7 +22,9 @@ class Counts(NamedTuple):
 
 
 def time_ticks(limits: Array, most: int) -> Array:
-    """The first and last limit, and round numbers between: on the limits if that can be done."""
+    """Choose the first and last limit, and round numbers between: on the limits if that can be
+    done.
+    """
     start, end = limits[0], limits[-1]
     if end <= start:
         return limits[:1]
@@ -54,7 +56,10 @@ def set_time_ticks(ax: Axes, limits: Array, most: int) -> Array:
 def draw_counts(
     ax: Axes, ticks: Array, limits: Array, heading: str, rows: Sequence[Counts]
 ) -> None:
-    """A tick within an interval gets the number with which that interval began."""
+    """Write rows of counts beneath the ticks of a time axis.
+
+    A tick within an interval gets the number with which that interval began.
+    """
     text: Any = {
         "textcoords": "offset points",
         "va": "top",

@@ -21,6 +21,7 @@ LABELS = ("Estimator", "Subgroup", "Strategy")  # columns that say what a row is
 
 
 def latex_tables(caption: str, rows: Rows) -> str:
+    """Write a table as LaTeX, in as many parts as it takes to fit the page."""
     parts = [page for columns in _split_columns(rows) for page in _split_rows(columns, caption)]
     body = [
         line
@@ -32,6 +33,8 @@ def latex_tables(caption: str, rows: Rows) -> str:
 
 
 def _length(text: str) -> float:
+    """Estimate how wide a text is when it is set."""
+
     def of(letter: str) -> float:
         if not letter.isascii() and ANY_LETTER in escaped(letter):
             return 1.5 if letter <= LAST_EUROPEAN else 11.0  # which may be shown as a code
@@ -43,7 +46,7 @@ def _length(text: str) -> float:
 
 
 def _pieces(word: str) -> list[str]:
-    """Those between which a line may break."""
+    """Cut a word into the pieces between which a line may break."""
     if _length(word) <= LONGEST_WORD:
         return [word]
     pieces = []
@@ -62,7 +65,7 @@ def _narrowest(column: tuple[str, ...]) -> float:
 
 
 def _split_columns(rows: Rows) -> Iterator[Rows]:
-    """Each part repeats the columns that name the rows."""
+    """Divide a table that is too wide. Each part repeats the columns that name the rows."""
     least = [_narrowest(column) for column in zip(*rows, strict=True)]
     naming = [at for at, heading in enumerate(rows[0]) if not at or heading in LABELS]
     groups = [list(naming)]
@@ -75,7 +78,10 @@ def _split_columns(rows: Rows) -> Iterator[Rows]:
 
 
 def _widths(rows: Rows) -> list[float] | None:
-    """None where nothing needs wrapping. Room goes first to short cells, and then to the rest."""
+    """Share the line among the columns, or give None where nothing needs wrapping.
+
+    Room goes first to short cells, and then to the rest.
+    """
     columns = list(zip(*rows, strict=True))
     whole = [max(map(_length, column)) + GAP for column in columns]
     if sum(whole) <= LINE:
@@ -90,6 +96,7 @@ def _widths(rows: Rows) -> list[float] | None:
 
 
 def _lines(text: str, width: float) -> int:
+    """Count the lines that a text takes at this width."""
     lines, used = 1, 0.0
     for length in (_length(f"{piece} ") for word in text.split() for piece in _pieces(word)):
         if used and used + length > width:
@@ -99,6 +106,7 @@ def _lines(text: str, width: float) -> int:
 
 
 def _split_rows(rows: Rows, caption: str) -> Iterator[tuple[Rows, list[float] | None]]:
+    """Divide a table into pages, each with the heading and the columns' widths."""
     widths = _widths(rows)
 
     def height(row: list[str]) -> int:

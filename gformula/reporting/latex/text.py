@@ -48,6 +48,7 @@ def escaped(text: str) -> str:
 
 
 def _escaped_letter(letter: str) -> str:
+    """Write one letter so that pdflatex can set it."""
     if not letter.isprintable():
         return ""
     if letter.isascii():
@@ -69,6 +70,7 @@ def _escaped_letter(letter: str) -> str:
 
 
 def _in_t1(letter: str) -> str:
+    """Give the command for a letter that only the T1 encoding has, or "" for any other."""
     base, *accents = list(unicodedata.normalize("NFD", letter))
     if base.isascii() and len(accents) == 1 and accents[0] in IN_T1:
         return rf"\{IN_T1[accents[0]]}{{{base}}}"
@@ -76,6 +78,7 @@ def _in_t1(letter: str) -> str:
 
 
 def _greek(letter: str) -> str:
+    """Give the command for a Greek letter, or "" for any other."""
     named = re.fullmatch(r"GREEK (?:SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, ""))
     if (
         not named

@@ -38,11 +38,11 @@ def run(data, formula="Y ~ A + age", kind="continuous", **changes):
     return analysis.replace(**changes).run(data, n_jobs=1)
 
 
-def test_a_worked_example_keeps_its_estimates_but_a_few_of_a_cohort_do_not():
+def test_four_people_are_never_described_even_if_they_are_the_whole_file():
     data, plain = trial(), {"formula": "Y ~ 1", "strategies": {}, "estimation": {"reference": None}}
     data["row"] = range(len(data))
-    assert run(data[:4], **plain).estimates["estimate"][0] == pytest.approx(data["Y"][:4].mean())
-    assert run(data[:4], **plain, report={"min_count": 5}).estimates["estimate"].isna().all()
+    assert run(data[:5], **plain).estimates["estimate"][0] == pytest.approx(data["Y"][:5].mean())
+    assert run(data[:4], **plain).estimates["estimate"].isna().all()
     assert run(data, **plain, eligible="row < 4").estimates["estimate"].isna().all()
 
 

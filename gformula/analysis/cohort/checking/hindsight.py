@@ -14,7 +14,10 @@ MOST_PEOPLE = 5000
 
 
 def hindsight_warnings(prepared: Prepared) -> Iterator[Message]:
-    """Auxiliaries are let be, as imputing may rightly draw on later information."""
+    """Warn of each column in a formula or rule that seems to reveal the future.
+
+    Auxiliaries are let be, as imputing may rightly draw on later information.
+    """
     request, cohort = prepared.request, prepared.cohort.follow_up
     used = [name for name in (*request.baseline, *request.varying) if name in cohort.columns]
     used = [name for name in dict.fromkeys(used) if name != request.outcome]
@@ -31,6 +34,7 @@ def hindsight_warnings(prepared: Prepared) -> Iterator[Message]:
 
 
 def _histories(cohort: Cohort, names: list[str]) -> Histories:
+    """Lay out these columns person by person, for an even sample of a large cohort."""
     if len(cohort) > MOST_PEOPLE:
         cohort = cohort.take(np.linspace(0, len(cohort) - 1, MOST_PEOPLE).astype(np.intp))
     risk_sets = cohort.risk_sets

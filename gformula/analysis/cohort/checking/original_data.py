@@ -1,4 +1,4 @@
-"""What the fit to the original data shows, before any replicate."""
+"""Gathers what the fit to the original data shows, before any replicate."""
 
 from collections.abc import Iterator
 
@@ -46,6 +46,7 @@ def original_data_messages(prepared: Prepared, study: Study) -> Iterator[Message
 
 
 def _few_at_first(prepared: Prepared, clock: str) -> Iterator[Message]:
+    """Warn where late entry leaves few people at the first time, to whom the estimates refer."""
     sizes, times = prepared.cohort.follow_up.risk_sets.sizes, prepared.plan.times
     if prepared.plan.late_entry and sizes[0] < FEW_AT_FIRST <= max(sizes):
         later = next(time for time, size in zip(times, sizes, strict=True) if size >= FEW_AT_FIRST)

@@ -19,6 +19,7 @@ MANY_OUTSIDE = 0.1
 
 
 def rule_warnings(plan: Plan, cohort: Cohort) -> Iterator[Message]:
+    """Try each rule on the recorded data, and warn where it seems to do what was not meant."""
     if not plan.rules:
         return
     snapshots = plan.snapshots(filled_at_random(cohort))
@@ -32,6 +33,7 @@ def rule_warnings(plan: Plan, cohort: Cohort) -> Iterator[Message]:
 def _extrapolation(
     plan: Plan, rule: Rule, values: Array, snapshots: list[Snapshot]
 ) -> Iterator[Message]:
+    """Warn where a rule often assigns a dose outside the range of the recorded ones."""
     low, high, outside = np.nanmin(values), np.nanmax(values), 0.0
     for snapshot in snapshots:
         for chance, ruled in outcomes_of([rule], snapshot, plan.timeline.derive):
@@ -49,7 +51,10 @@ def _extrapolation(
 def _repeated_shift(
     plan: Plan, rule: Rule, equation: Equation, snapshots: list[Snapshot]
 ) -> Iterator[Message]:
-    """A value that is carried forward already holds the last shift."""
+    """Warn where a rule shifts the same value again and again.
+
+    A value that is carried forward already holds the last shift.
+    """
     when, treatment = equation.when, equation.node
     if not (
         when

@@ -19,6 +19,7 @@ OUTSIDE, LEAST_OUTSIDE = 0.05, 10  # of the imputed values, as a share and as a 
 
 
 def shape_messages(prepared: Prepared, imputed: Cohort) -> Iterator[Message]:
+    """Warn of each number whose imputed or simulated values cannot resemble the recorded ones."""
     cohort, plan = prepared.cohort, prepared.plan.in_cohort_time
     normal = {
         equation.name: equation
@@ -48,6 +49,7 @@ def shape_messages(prepared: Prepared, imputed: Cohort) -> Iterator[Message]:
 
 
 def _lost_pile(name: str, recorded: Array, plan: Plan) -> str:
+    """Say so if many values lie at one end and a threshold makes that matter. Otherwise give ""."""
     for end in piles_of(recorded) or ():
         if (share := np.mean(recorded == end)) >= LARGE_PILE and meets_a_threshold(name, plan):
             return (
@@ -58,6 +60,7 @@ def _lost_pile(name: str, recorded: Array, plan: Plan) -> str:
 
 
 def _outside(name: str, recorded: Array, drawn: Array) -> str:
+    """Say so if many imputed values lie outside the recorded range. Otherwise give ""."""
     outside = (drawn < recorded.min()) | (drawn > recorded.max())
     if outside.sum() < LEAST_OUTSIDE or outside.mean() <= OUTSIDE:
         return ""
@@ -65,6 +68,7 @@ def _outside(name: str, recorded: Array, drawn: Array) -> str:
 
 
 def _better_family(equation: Equation, recorded: Array) -> str:
+    """Advise a model that suits the shape of the recorded values."""
     key, piles = name_key(equation.name), piles_of(recorded)
     if equation.role == "outcome":
         return "Use its earlier values only in straight lines, or a sequential estimator."

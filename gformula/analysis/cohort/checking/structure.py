@@ -13,6 +13,7 @@ from gformula.prose import joined
 
 
 def structure_warnings(plan: Plan) -> list[Message]:
+    """Warn of rules that no model can see, and of subgroups that no model tells apart."""
     found = [warning for rule in plan.rules for warning in _invisible_rule(plan, rule)]
     factors = {group.node.key: group for group in plan.covariate_subgroups}
     if not plan.settings.by_subgroup:
@@ -22,6 +23,7 @@ def structure_warnings(plan: Plan) -> list[Message]:
 
 
 def _unused(plan: Plan, group: Subgroup) -> Iterator[Message]:
+    """Warn where no model reads the columns that define a subgroup."""
     modelled = [node for one in plan.equations if one.role != "censoring" for node in one.nodes]
     if not read_by(plan, [group.node]) & read_by(plan, modelled):
         yield message(
@@ -33,7 +35,10 @@ def _unused(plan: Plan, group: Subgroup) -> Iterator[Message]:
 
 
 def _forced_equal(plan: Plan, group: Subgroup) -> Iterator[Message]:
-    """Weighting and TMLE let a subgroup have its own effect, whatever the outcome's formula."""
+    """Warn where the models give all of a factor's subgroups the same effect.
+
+    Weighting and TMLE let a subgroup have its own effect, whatever the outcome's formula.
+    """
     estimators = [ESTIMATORS[name] for name in plan.settings.estimator]
     modelling = [one for one in estimators if not one.weighs]
     yield from _forced_equal_by_structure(plan, group)
@@ -67,6 +72,7 @@ def _forced_equal(plan: Plan, group: Subgroup) -> Iterator[Message]:
 
 
 def _forced_equal_by_structure(plan: Plan, group: Subgroup) -> Iterator[Message]:
+    """Warn where the structural model gives all of a factor's subgroups one effect."""
     columns, treatments = read_by(plan, [group.node]), frozenset(plan.treatments)
     for equation in plan.structural[:1]:
         read = [read_by(plan, [factor.node for factor in term]) for term in equation.terms or ()]
@@ -81,6 +87,7 @@ def _forced_equal_by_structure(plan: Plan, group: Subgroup) -> Iterator[Message]
 
 
 def _as_term(plan: Plan, group: Subgroup) -> str:
+    """Write a subgroup's factor as a term of a formula."""
     is_varying = bool(group.node.names & plan.scope.varying)
     column = plan.scope.column_of(group.node)
     term = f"baseline({group.text})" if is_varying else group.text
@@ -90,6 +97,7 @@ def _as_term(plan: Plan, group: Subgroup) -> str:
 
 
 def _advice(plan: Plan, added: str) -> str:
+    """Say how to let the subgroups differ: by these terms if a model can hold them, or apart."""
     if plan.trials and "baseline(" in added:  # which no model of the cohort's own rows can hold
         return "Set by_subgroup = true in [estimation]."
     return (
@@ -99,6 +107,7 @@ def _advice(plan: Plan, added: str) -> str:
 
 
 def _invisible_rule(plan: Plan, rule: Rule) -> Iterator[Message]:
+    """Warn where a rule sets what no model reads, or reads back its own first value."""
     column = rule.column.name
     # The stratified form needs no terms for a rule that leaves its followers no choice.
     by_followers = plan.settings.stratified and not rule.coins(0)

@@ -17,7 +17,10 @@ from gformula.topics.population import population_facts
 
 
 def identity_of(prepared: Prepared) -> dict[str, Any]:
-    """What decides a replicate's value. The rest may change without losing saved replicates."""
+    """Gather all that decides a replicate's value.
+
+    The rest of an analysis may change without losing the saved replicates.
+    """
     described = prepared.spec.describe()
     imputation = dict(described.get("imputation", {}))
     if not prepared.imputer:
@@ -48,6 +51,7 @@ def identity_of(prepared: Prepared) -> dict[str, Any]:
 
 
 def facts_of(prepared: Prepared, first: FirstFit) -> Facts:
+    """Record what was run, for the report and the methods to be written from."""
     cohort, plan, schedule = prepared.cohort, prepared.plan, prepared.schedule
     imputer, diagnostics = prepared.imputer, first.diagnostics
     simulation, treatments = diagnostics.simulation, prepared.spec.treatments
@@ -98,7 +102,11 @@ def facts_of(prepared: Prepared, first: FirstFit) -> Facts:
 
 
 def _covariates(prepared: Prepared) -> list[str]:
-    """What could confound a treatment: no outcome but earlier ones, and nothing that follows it."""
+    """List the columns that could confound a treatment.
+
+    An outcome counts only if it has earlier values, and at a single time nothing counts that
+    follows the treatment.
+    """
     cohort, treatments = prepared.cohort, prepared.spec.treatments
     others = {*treatments, *([] if cohort.repeated else [cohort.outcome])}
     order = [equation.name for equation in prepared.plan.equations]
@@ -116,6 +124,7 @@ def _covariates(prepared: Prepared) -> list[str]:
 
 
 def _exits(prepared: Prepared) -> list[SavedExit]:
+    """List the ways out of follow-up that the weights model, if any estimator weighs."""
     if not any(estimator.weighs for estimator in prepared.estimators.by_name.values()):
         return []
     return [
@@ -129,6 +138,7 @@ def _exits(prepared: Prepared) -> list[SavedExit]:
 
 
 def _set_once(prepared: Prepared) -> list[str]:
+    """List the strategies that act at time zero alone."""
     plan, fixed = prepared.plan, prepared.cohort.fixed_treatments
     later = plan.snapshots(prepared.cohort)[1 : plan.reported[-1] + 1]
 

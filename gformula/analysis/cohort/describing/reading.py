@@ -19,6 +19,7 @@ MOST_LEVELS, MOST_COLUMNS, MOST_ROWS = 6, 4, 6
 
 
 def reading_in_words(prepared: Prepared) -> str:
+    """Describe the people, the outcome and the treatments as they were read."""
     sentences = [*_follow_up(prepared), *_outcome(prepared), *_treatments(prepared)]
     lines = (fill(text, 100, initial_indent="- ", subsequent_indent="  ") for text in sentences)
     return "\n".join(["How the data were read:", *lines])
@@ -30,6 +31,7 @@ def _limits(prepared: Prepared) -> Array:
 
 
 def _amount(time: float, prepared: Prepared, is_length: bool = False) -> str:
+    """Write a time, or a length of time, with its unit."""
     spec, number = prepared.spec, show_number(float(f"{time:.4g}"))
     if unit := spec.report.time_unit or (spec.visits and spec.visits.unit):
         return f"{number} {unit}"
@@ -116,7 +118,10 @@ def _treatments(prepared: Prepared) -> Iterator[str]:
 
 
 def two_people(prepared: Prepared) -> str:
-    """One who has an event and one who does not. These are people's own data: never save them."""
+    """Show the rows of one person who has an event and of one who does not.
+
+    These are people's own data: never save them.
+    """
     cohort = prepared.cohort.follow_up
     people = cohort.risk_sets.row_people()
     treatments = [name for name in prepared.spec.treatments if name in cohort.columns]
@@ -135,6 +140,7 @@ def two_people(prepared: Prepared) -> str:
 
 
 def _rows_of(person: int, names: list[str], prepared: Prepared) -> pd.DataFrame:
+    """Tabulate one person's values, leaving out the middle of a long history."""
     cohort, plan, provenance = (
         prepared.cohort.follow_up,
         prepared.plan.in_cohort_time,

@@ -19,6 +19,8 @@ from gformula.topics.base import Replication, Tables
 
 @dataclass(frozen=True)
 class Estimated:
+    """One analysis with its estimates, tables and messages, from which nothing is withheld yet."""
+
     prepared: Prepared
     first: FirstFit
     estimates: pd.DataFrame
@@ -35,6 +37,7 @@ class Estimated:
 def estimate(
     prepared: Prepared, first: FirstFit, execution: Execution, store: Store | None
 ) -> Estimated:
+    """Compute an analysis's replicates, and make the tables and messages that come of them."""
     replicated = replicate(prepared, first.job, execution, store, followers=first.followers)
     ledger, estimates, replicates = replicated.ledger, replicated.estimates, replicated.replicates
     everyone = replicated.followers.tally(NATURAL_COURSE)

@@ -28,6 +28,8 @@ from gformula.topics.natural_course import NATURAL_COURSE_TOPIC
 
 @dataclass(frozen=True)
 class FirstFit:
+    """What fitting the original data once gave."""
+
     job: Job  # its replicates start from these fits
     study: Study
     messages: list[Message]
@@ -44,11 +46,12 @@ class FirstFit:
 
     @property
     def people(self) -> int:
-        """Those who are analysed. In a sequence of trials, the cohort has the ineligible too."""
+        """The number of people who are analysed, which may be fewer than the cohort has."""
         return int(self.study.tables[FLOW]["people"].iloc[-1])
 
 
 def fit_first(prepared: Prepared, seed: int) -> FirstFit:
+    """Impute the original data once, fit every estimator to them, and make the first tables."""
     stage("Fitting the original data")
     data_sets = prepared.data_sets(seed)
     log: Log = []
@@ -92,5 +95,5 @@ def fit_first(prepared: Prepared, seed: int) -> FirstFit:
 
 
 def fit_briefly(prepared: Prepared, seed: int) -> FirstFit:
-    """For a check, which need not measure the simulation's noise."""
+    """Fit the original data for a check, which need not measure the simulation's noise."""
     return fit_first(replace(prepared, plan=replace(prepared.plan, only_checking=True)), seed)

@@ -21,13 +21,15 @@ LABELS = ("time", "interval_end", "time_zero", "delta", "people", WITHHELD)
 
 @dataclass(frozen=True)
 class Verdicts:
-    """By strategy, time and subgroup."""
+    """Which estimates may not be shown, by strategy, time and subgroup."""
 
     withheld: Array
     skipped: Array  # times between which too few events fall
 
 
 class EstimateGuard:
+    """The one gate through which every estimate of an analysis leaves."""
+
     def __init__(self, followers: Followers, _unused: int = 0) -> None:
         self.followers, self.plan = followers, followers.plan
         self.rule = self.plan.disclosure
@@ -52,7 +54,10 @@ class EstimateGuard:
         ]
 
     def _rests_on_followers(self, estimator: str) -> bool:
-        """Where treatment never changes, so may any estimator, as with one term for each arm."""
+        """Whether this estimator's value for a strategy may describe its followers alone.
+
+        Where treatment never changes, so may any estimator, as with one term for each arm.
+        """
         plan = self.plan
         has_levels = all(rule.column.levels for rule in plan.rules)  # few have any one dose
         if self._is_treated_once and has_levels:
@@ -62,6 +67,7 @@ class EstimateGuard:
         return ESTIMATORS[estimator].uses_only_followers(plan.settings)
 
     def _verdicts(self, of_followers: bool) -> Verdicts:
+        """Decide what to withhold, judging by each strategy's followers or by everyone."""
         names = self.strategies if of_followers else [NATURAL_COURSE]
         tallies = [self.followers.tally(name) for name in names]
         kind, last = self.plan.outcome_kind, self.plan.reported[-1]
@@ -91,13 +97,17 @@ class EstimateGuard:
         return Verdicts(withheld[spread], skipped[spread])
 
     def _subgroups_by_variable(self) -> list[list[int]]:
+        """Group the subgroups' positions by the variable that defines them."""
         places: dict[str, list[int]] = {}
         for place, group in enumerate(self.plan.subgroups, 1):
             places.setdefault(group.node.key, []).append(place)
         return list(places.values())
 
     def _skipped(self, tallies: list[Tally], withheld: Array) -> Array:
-        """A finer division is shown only at times when the coarser ones are."""
+        """Flag the times to leave out, so that no step of a curve stands for few events.
+
+        A strategy or a subgroup is shown only at times when everyone is.
+        """
         last, skipped = self.plan.reported[-1] + 1, np.ones(withheld.shape, dtype=bool)
         totals = np.array([(tally.events, tally.competing) for tally in tallies])
         totals = np.where(withheld[:, None], 0, totals)[:, :, :last]
@@ -116,7 +126,10 @@ class EstimateGuard:
         return skipped
 
     def _flags(self, table: pd.DataFrame) -> tuple[Array, Array]:
-        """Which rows are withheld, and which skipped. A contrast is so if either side is."""
+        """Flag the rows that are withheld, and those that are skipped.
+
+        A contrast is so if either of its sides is.
+        """
         plan, flags = self.plan, np.zeros((2, len(table)), dtype=bool)
         labels = pd.Index(["", *(group.label for group in plan.subgroups)])
         times = pd.Index(plan.times).get_indexer(table["time"])
@@ -153,7 +166,7 @@ class EstimateGuard:
         return np.asarray(np.any(self._flags(self._labelled(observed)), axis=0))
 
     def guarded(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Of a table of estimates. One without some of the usual labels is of the main ones."""
+        """Blank, round or leave out the rows of a table of estimates that would tell too much."""
         if table.empty:
             return table
         labelled = self._labelled(table)

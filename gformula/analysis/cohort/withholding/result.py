@@ -31,12 +31,15 @@ def guarded_facts(facts: Facts, rule: Disclosure) -> Facts:
 
 
 def guarded_messages(messages: Iterable[Message], prepared: Prepared) -> list[Message]:
+    """Take the counts and values out of these messages, if the analysis hides counts."""
     if not prepared.plan.disclosure.hides_counts:
         return list(messages)
     return list(map(_redaction(prepared).of_message, messages))
 
 
 def _redaction(prepared: Prepared) -> Redaction:
+    """Make a redaction that spares the user's own words, and the names of keys."""
+
     def keys_of(table: type[Settings]) -> Iterator[str]:
         yield from table.model_fields
         for kind in table.__subclasses__():
@@ -47,7 +50,7 @@ def _redaction(prepared: Prepared) -> Redaction:
 
 
 def withheld_notes(estimates: pd.DataFrame, reported: int, rule: Disclosure) -> Iterator[Message]:
-    """`reported` is how many times the estimates had."""
+    """Say what has been withheld. `reported` is how many times the estimates had."""
     if WITHHELD in estimates:
         rows = estimates[(estimates[WITHHELD] == 1) & (estimates["reference"] == "")]
         names = (
