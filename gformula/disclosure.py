@@ -44,7 +44,7 @@ class Disclosure:
 
     @property
     def coarse_step(self) -> int:
-        """The step for counts that could be subtracted from each other in too many ways to check."""
+        """The step for counts that could be subtracted in too many ways to check."""
         if self.step >= min(self.min_count, FEWEST_DESCRIBED):
             return self.step
         return self.step * -(-self.min_count // self.step)

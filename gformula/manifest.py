@@ -261,7 +261,7 @@ class SavedReplicates(_Saved):
 
 
 class SavedSubsamples(_Saved):
-    """What brings a subsample's replicates, which are saved as computed, to the cohort's full size."""
+    """What brings a subsample's replicates, which are saved as computed, to full size."""
 
     share: float
     ratios: list[int]  # positions among the replicates' names

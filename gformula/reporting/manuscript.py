@@ -23,7 +23,7 @@ def estimates_table(
     time: float | Sequence[float] | None = None,
     **only: Any,
 ) -> pd.DataFrame:
-    """Tabulate estimates by strategy, and by estimator, subgroup and time where there are several."""
+    """Tabulate estimates by strategy, and by estimator, subgroup and time if there are several."""
     present = list(dict.fromkeys(view.estimates["measure"]))
     times = list(np.ravel(np.array(time, dtype=object)))
     if not times:

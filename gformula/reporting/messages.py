@@ -93,7 +93,7 @@ def also_in(said: Message) -> str:
 
 
 def around(said: Sorted, parts: Sequence[str]) -> str:
-    """Set messages around these parts, for a terminal. What puts the numbers in doubt comes first."""
+    """Set messages around these parts, for a terminal. The serious ones come first."""
 
     def listed(title: str, messages: Sequence[Message]) -> str:
         return "\n".join([f"{title}:", *map(_bullet, messages)])

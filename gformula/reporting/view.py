@@ -257,7 +257,7 @@ class View:
         return self.analysis.label(name)
 
     def is_named_binary(self, treatment: str) -> bool:
-        """Whether a treatment is binary and has a label, so that words such as "no ART" read well."""
+        """Whether a treatment is binary and has a label, so that "no ART" reads well."""
         return (
             treatment in self.facts.binary_treatments and treatment in self.analysis.report.labels
         )
@@ -273,9 +273,7 @@ class View:
 
     @property
     def cohort_time_label(self) -> str:
-        """The label of an axis of the cohort's times. With late entry that may be another, such as
-        age.
-        """
+        """The label of an axis of the cohort's times, which with late entry may be ages."""
         if not self.unit:
             return capitalised(self.time_name) if self.time_name.islower() else self.time_name
         is_other_scale = self.analysis.late_entry and not re.fullmatch(

@@ -66,7 +66,7 @@ class _Course:
         self.is_curve = self.rows["time"].nunique() > 1
 
     def points(self, strategy: str, *columns: str) -> tuple[Array, Array]:
-        """Give a strategy's times and these columns' values. A cumulative curve starts from zero."""
+        """Give a strategy's times and values. A cumulative curve starts from zero."""
         rows, facts = self.rows[self.rows["strategy"] == strategy], self.view.facts
         x, values = rows[self.clock].to_numpy(), shown_values(rows, self.measure, columns)
         from_zero = self.is_cumulative and (self.is_curve or rows["time"].iloc[0] == facts.times[0])
@@ -75,9 +75,7 @@ class _Course:
         return x, values
 
     def draw(self, ax: Axes, strategy: str, simultaneous: bool, many: bool, place: float) -> Any:
-        """Draw one strategy's line and bands, and return the line. `place` moves a lone point
-        aside.
-        """
+        """Draw one strategy's line and bands, and return the line. `place` shifts a point."""
         style = style_of(self.view, strategy, ax)
         x, values = self.points(strategy, "estimate", "lower", "upper")
         dodge = place * 0.02 * max(x[0] - self.view.facts.starts_at, 1)

@@ -40,7 +40,7 @@ SKEWED = 0.15  # standard deviations between mean and median, beyond which both 
 
 @dataclass(frozen=True)
 class InitialGroups:
-    """The columns of these tables: everyone, under an empty name, and each treatment at time zero."""
+    """The groups: everyone, under an empty name, and each treatment at time zero."""
 
     cohort: Cohort  # from time zero on, with its blanks
     treatment: str
@@ -116,7 +116,7 @@ def _baseline_table(study: Study) -> pd.DataFrame:
 
 
 def _is_usual(values: Array) -> Array:
-    """Flag the values that are the median, if most are. Of an indicator, that is the commoner one."""
+    """Flag the values that are the median, if most are. Of an indicator, that is the commoner."""
     known = values[~np.isnan(values)]
     is_median = values == (np.quantile(known, 0.5, method="lower") if len(known) else np.nan)
     return np.asarray(is_median & (2 * is_median.sum() >= len(known)))

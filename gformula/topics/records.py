@@ -85,7 +85,7 @@ def _meaning(view: View, column: SavedRecordColumn, record: str) -> str:
 
 
 def _record(view: View, name: str) -> str:
-    """Describe a column's records, such as "record in drugs.csv with atc C10AA* but not C10AA07"."""
+    """Name a column's records, as in "record in drugs.csv with atc C10AA* but not C10AA07"."""
     account, lists = view[RECORDS], view[CODE_LISTS]
     table = account.loc[account["column"] == name, "table"].item()
     conditions = []

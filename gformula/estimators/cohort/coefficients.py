@@ -32,7 +32,7 @@ def unsupported_terms(
 
 
 def aliased_terms(equation: Equation, completed: CompletedCohort) -> dict[int, Array]:
-    """Find a model's columns that follow from its others, each with the combination that says how."""
+    """Find a model's columns that follow from its others, each with its combination of those."""
     x, _, people = completed.fitting_data(equation)
     return aliases(x, completed.cohort.weights[people])
 
@@ -56,7 +56,7 @@ class Regressed(NamedTuple):
         return model.apply(self.fitted.choice, sample)
 
     def groups(self, completed: CompletedCohort) -> Array | None:
-        """Give each row's group, where clusters or sampling weights call for a sandwich variance."""
+        """Give each row's group, where clusters or weights call for a sandwich variance."""
         cohort, clusters = completed.source.cohort, completed.plan.clusters
         if clusters is not None:
             return np.asarray(clusters[cohort.people[self.people]])
@@ -110,7 +110,7 @@ def standard_errors(regression: Regressed, completed: CompletedCohort) -> Iterat
 def coefficient_rows(
     name: str, regression: Regressed, column: Column, errors: Iterator[float], rule: Disclosure
 ) -> TableRows:
-    """Make a row for each of a fit's coefficients, and withhold those that tell of few people."""
+    """Make a row for each coefficient, and withhold those that tell of few people."""
     model, fitted = regression.model, regression.fitted
     if not isinstance(fitted.fit, ParametricFit):
         return []
@@ -156,7 +156,7 @@ def coefficient_rows(
 
 
 def _of_few_people(regression: Regressed, rule: Disclosure) -> set[int]:
-    """Find the coefficients that tell of a few people's outcomes, or give a small count of events."""
+    """Find the coefficients that tell of a few people, or give a small count of events."""
     x, y, people = regression.x, regression.y, regression.people
     counts_events = rule.hides_counts and np.isin(y, (0, 1)).all()
 

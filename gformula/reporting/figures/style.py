@@ -89,7 +89,7 @@ class Canvas:
     def panels(
         self, width: float, height: float, count: int = 1, columns: int = 1, **options: Any
     ) -> Iterator[list[Axes]]:
-        """Give so many axes to draw on in our style. The size, in inches, is that of a new figure."""
+        """Give so many axes to draw on in our style. A new figure has this size in inches."""
         import matplotlib
 
         from gformula.reporting.figures.fonts import add_fonts_for_labels
