@@ -11,10 +11,10 @@ from gformula.imputation.cohort.choosing import imputer_called
 from gformula.inference.intervals import INTERVALS
 from gformula.manifest import IMPUTED_ELSEWHERE, KNOWN
 from gformula.prose import Paragraph, joined
-from gformula.reporting.narrative import quoted
 from gformula.reporting.rules import (
     condition_in_words,
     family_in_words,
+    quoted,
     strategies_named,
     strategy_in_words,
 )

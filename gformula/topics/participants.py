@@ -11,17 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED, Cohort
+from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED
 from gformula.data.columns import Column
+from gformula.data.provenance import Provenance
 from gformula.disclosure import DASH, Disclosure, cells_to_withhold, is_small, show_count
 from gformula.expressions.syntax import name
 from gformula.manifest import UNKNOWN_TREATMENT
 from gformula.numerics.arrays import Array
 from gformula.plan.needs import from_treatment_on
+from gformula.plan.plan import Plan
+from gformula.populations.members import Members
 from gformula.prose import capitalised
 from gformula.reporting.view import View
 from gformula.topics.base import Exhibit, Output, Section, Study, Topic
-from gformula.topics.population import counting_people, fewest_people, size_of, time_followed
+from gformula.topics.population import counting_people, fewest_people, size_of
 
 MOST_GROUPS = 6
 BASELINE_COLUMNS = [
@@ -42,7 +45,7 @@ SKEWED = 0.15  # standard deviations between mean and median, beyond which both 
 class InitialGroups:
     """The groups: everyone, under an empty name, and each treatment at time zero."""
 
-    cohort: Cohort  # from time zero on, with its blanks
+    cohort: Members  # with their blanks
     treatment: str
     members: dict[str, Array]
 
@@ -58,7 +61,7 @@ def _initial_groups(study: Study) -> InitialGroups:
     Later treatment would be hindsight.
     """
     plan = study.plan
-    cohort = plan.timeline.same_people(study.completed.cohort, study.cohort)
+    cohort = plan.population.same_members(study.completed.cohort, study.cohort)
     everyone = {"": np.ones(len(cohort), dtype=bool)}
     for equation in (one for one in plan.variables if one.name in study.spec.treatments):
         (values,) = plan.timeline.on_joining(cohort, [equation.node])
@@ -178,6 +181,21 @@ def _person_time_table(study: Study) -> pd.DataFrame:
         rows[-1]["median_time"] = np.median(lengths[members])
         rows[-1] |= fewest_people(cohort, (members & per_person[key] for key in ENDINGS))
     return pd.DataFrame(rows)
+
+
+def time_followed(plan: Plan, provenance: Provenance, members: Members) -> Array:
+    """Give each member's length of follow-up.
+
+    It is exact for dated records. Otherwise an interval that someone does not complete counts half.
+    """
+    limits, starts = np.r_[plan.in_cohort_time.starts_at, plan.in_cohort_time.ends], members.starts
+    first, last = starts + members.risk_sets.first, starts + members.risk_sets.last
+    if provenance.exits is None:
+        halfway = (limits[last] + limits[last + 1]) / 2
+        exits = np.where(members.ending == FOLLOWED, limits[last + 1], halfway)
+    else:
+        exits = provenance.exits[members.persons]
+    return np.asarray(np.minimum(exits, limits[starts + len(members.times)]) - limits[first])
 
 
 def _hidden_groups(people: Array, least: int) -> Array:

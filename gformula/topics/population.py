@@ -11,16 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.data.cohort import EVENT, FOLLOWED, Cohort
-from gformula.data.provenance import Provenance
+from gformula.data.cohort import EVENT
 from gformula.disclosure import Disclosure, is_small
 from gformula.errors import InputError, count_of
 from gformula.expressions.syntax import name
 from gformula.manifest import ANALYSED, AT_A_START, KNOWN, MEETING, SavedTrials
 from gformula.numerics.arrays import Array
-from gformula.plan.plan import Plan
-from gformula.plan.trials.enrolment import Enrolled
-from gformula.plan.trials.timeline import TrialTimeline
+from gformula.populations.enrolment import Enrolled
+from gformula.populations.members import Members
 from gformula.reporting.figures.style import DOUBLE, GREY, INK, PALE, Axes, Canvas, plain
 from gformula.reporting.manuscript import as_text
 from gformula.reporting.view import View
@@ -31,24 +29,17 @@ FEWEST_PEOPLE = "fewest_people"  # a column that no result keeps
 MOST_TICKS = 7
 
 
-def different_people(enrolled: Enrolled, flags: Array | slice = slice(None)) -> int:
-    """Count the people behind these person-trials."""
-    return int(np.count_nonzero(np.bincount(enrolled.persons[flags])))
-
-
-def size_of(cohort: Cohort, members: Array) -> dict[str, int]:
+def size_of(members: Members, flags: Array) -> dict[str, int]:
     """Count the people in a group, and any person-trials."""
-    if isinstance(cohort, Enrolled):
-        return {"people": different_people(cohort, members), "person_trials": int(members.sum())}
-    return {"people": int(members.sum())}
+    person_trials = {"person_trials": int(flags.sum())} if members.repeats else {}
+    return {"people": members.count(flags)} | person_trials
 
 
-def fewest_people(cohort: Cohort, kinds: Iterable[Array]) -> dict[str, int]:
+def fewest_people(members: Members, kinds: Iterable[Array]) -> dict[str, int]:
     """Count the fewest people behind any of these sets of person-trials, for `counting_people`."""
-    if not isinstance(cohort, Enrolled):
+    if not members.repeats:
         return {}
-    counts = (different_people(cohort, kind) for kind in kinds)
-    return {FEWEST_PEOPLE: min(filter(None, counts), default=0)}
+    return {FEWEST_PEOPLE: min(filter(None, map(members.count, kinds)), default=0)}
 
 
 def counting_people(
@@ -79,24 +70,6 @@ def counting_people(
     return guarded.assign(**{key: guarded[key].mask(hidden) for key in values})
 
 
-def time_followed(plan: Plan, provenance: Provenance, cohort: Cohort) -> Array:
-    """Give each one's length of follow-up.
-
-    It is exact for dated records. Otherwise an interval that someone does not complete counts half.
-    """
-    plan, exits = plan.in_cohort_time, provenance.exits
-    limits, last = np.r_[plan.starts_at, plan.ends], cohort.risk_sets.last
-    first, end = cohort.risk_sets.first, limits[-1]
-    if isinstance(cohort, Enrolled):
-        first, last = cohort.starts, cohort.starts + last
-        exits = None if exits is None else exits[cohort.persons]
-        end = limits[first + len(cohort.times)]
-    if exits is None:
-        halfway = (limits[last] + limits[last + 1]) / 2
-        exits = np.where(cohort.ending == FOLLOWED, limits[last + 1], halfway)
-    return np.asarray(np.minimum(exits, end) - limits[first])
-
-
 def flow_steps(study: Study) -> pd.DataFrame:
     """Count who remains after each step from the file to the analysis, and who is left out."""
     if isinstance(study.completed.cohort, Enrolled):
@@ -115,8 +88,7 @@ def _flow_into_trials(study: Study, enrolled: Enrolled) -> pd.DataFrame:
 
     Someone is left out by the condition after which they have no trial left.
     """
-    assert isinstance(study.plan.timeline, TrialTimeline)
-    enrolment, risk_sets = study.plan.timeline.enrolment, enrolled.source.risk_sets
+    enrolment, risk_sets = enrolled.enrolment, enrolled.source.risk_sets
     verdicts = np.hstack([enrolment.verdicts(enrolled.source_rows, at) for at in enrolment.starts])
     people = np.concatenate([risk_sets.people(at) for at in enrolment.starts])
     names = [AT_A_START, KNOWN, *(MEETING + text for text in study.spec.eligible)]
@@ -151,9 +123,9 @@ def _by_start(study: Study) -> pd.DataFrame | None:
     `starting` counts those whose treatment is not what it was in the interval before.
     """
     plan, enrolled = study.plan, study.completed.cohort
-    if not (isinstance(enrolled, Enrolled) and isinstance(plan.timeline, TrialTimeline)):
+    if not isinstance(enrolled, Enrolled):
         return None
-    starts = plan.timeline.enrolment.starts
+    starts = enrolled.enrolment.starts
     changes = np.zeros(len(enrolled), dtype=bool)
     for treatment in map(name, plan.treatments):
         now, before = plan.timeline.on_joining(enrolled, [treatment, plan.scope.lag(treatment)])
@@ -178,7 +150,7 @@ def _by_time(study: Study) -> pd.DataFrame | None:
     if not isinstance(enrolled := study.completed.cohort, Enrolled):
         return None
     table = follow_up_table(enrolled)
-    people = [different_people(enrolled, slice(size)) for size in enrolled.risk_sets.sizes]
+    people = [enrolled.count(np.ones(size, dtype=bool)) for size in enrolled.risk_sets.sizes]
     return table.assign(person_trials=table["at_risk"], at_risk=people)
 
 
@@ -196,7 +168,7 @@ def population_facts(study: Study) -> dict[str, Any]:
         "late_entrants": int(np.count_nonzero(cohort.risk_sets.first)),
         "history": cohort.history,
         "trials": trials,
-        "target_people": len(study.plan.target or ()),
+        "target_people": len(study.plan.population.target or ()),
     }
 
 

@@ -57,7 +57,7 @@ class Regressed(NamedTuple):
 
     def groups(self, completed: CompletedCohort) -> Array | None:
         """Give each row's group, where clusters or weights call for a sandwich variance."""
-        cohort, clusters = completed.source.cohort, completed.plan.clusters
+        cohort, clusters = completed.source.cohort, completed.plan.population.clusters
         if clusters is not None:
             return np.asarray(clusters[cohort.people[self.people]])
         return self.people if self.is_clustered or np.ptp(cohort.weights) else None

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from gformula.errors import listing
 from gformula.estimators.cohort import ESTIMATORS
+from gformula.expressions.parser import parse
 from gformula.expressions.syntax import name_key
 from gformula.messages import Message, message
 from gformula.plan.dependencies import matters, read_by
@@ -29,7 +30,7 @@ def _unused(plan: Plan, group: Subgroup) -> Iterator[Message]:
         yield message(
             "subgroup_unmodelled",
             f"No model uses {listing(sorted(group.node.names))}, so its subgroups differ only in "
-            f"their other covariates. {_advice(plan, _as_term(plan, group))}",
+            f"their other covariates. {_advice(plan, group, _as_term(plan, group))}",
             about=group.text,
         )
 
@@ -66,7 +67,7 @@ def _forced_equal(plan: Plan, group: Subgroup) -> Iterator[Message]:
         f"No model lets the effect of {joined(plan.treatments)} depend on "
         f"{listing(sorted(columns))}, so the {joined([one.name for one in modelling])} estimates "
         "assume that those subgroups share one effect, and cannot show otherwise. "
-        + _advice(plan, added),
+        + _advice(plan, group, added),
         about=group.text,
     )
 
@@ -96,9 +97,9 @@ def _as_term(plan: Plan, group: Subgroup) -> str:
     return f"factor({term})" if is_varying or not (column and column.levels) else term
 
 
-def _advice(plan: Plan, added: str) -> str:
+def _advice(plan: Plan, group: Subgroup, added: str) -> str:
     """Say how to let the subgroups differ: by these terms if a model can hold them, or apart."""
-    if plan.trials and "baseline(" in added:  # which no model of the cohort's own rows can hold
+    if not plan.population.fits_any_row(parse(_as_term(plan, group))):
         return "Set by_subgroup = true in [estimation]."
     return (
         f'Add "{added}" to the formula of {plan.outcome.name}, or set by_subgroup = true in '

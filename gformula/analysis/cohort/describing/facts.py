@@ -45,8 +45,7 @@ def identity_of(prepared: Prepared) -> dict[str, Any]:
         identity["censoring"] = described.get("censoring")
     if prepared.share < 1:
         identity["subsample"] = prepared.spec.inference.subsample
-    if prepared.spec.trials:  # there the conditions have not yet been applied to the data
-        identity |= {part: described.get(part) for part in ("trials", "eligible")}
+    identity |= {part: described.get(part) for part in prepared.plan.population.identity}
     return without_choices_of_view(identity)
 
 
@@ -110,11 +109,8 @@ def _covariates(prepared: Prepared) -> list[str]:
     cohort, treatments = prepared.cohort, prepared.spec.treatments
     others = {*treatments, *([] if cohort.repeated else [cohort.outcome])}
     order = [equation.name for equation in prepared.plan.equations]
-    if (
-        treatments
-        and len(prepared.plan.times) == 1
-        and not (cohort.history or prepared.plan.trials)
-    ):
+    has_a_past = cohort.history or prepared.plan.population.starts_later
+    if treatments and len(prepared.plan.times) == 1 and not has_a_past:
         others |= set(order[max(map(order.index, treatments)) :])
     return [
         column.name

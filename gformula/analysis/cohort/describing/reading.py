@@ -12,8 +12,9 @@ from gformula.data.columns import show_number
 from gformula.errors import count_of, listing
 from gformula.numerics.arrays import Array
 from gformula.plan.plan import Plan
+from gformula.populations.members import Members
 from gformula.reporting.manuscript import as_text
-from gformula.topics.population import time_followed
+from gformula.topics.participants import time_followed
 
 MOST_LEVELS, MOST_COLUMNS, MOST_ROWS = 6, 4, 6
 
@@ -46,7 +47,7 @@ def _follow_up(prepared: Prepared) -> Iterator[str]:
     if len(cohort.times) == 1 and not prepared.spec.visits:
         yield f"{people}, with one row each."
         return
-    lengths = time_followed(prepared.plan, prepared.provenance, cohort)
+    lengths = time_followed(prepared.plan, prepared.provenance, Members.of(cohort))
     median = _amount(float(np.median(lengths)), prepared, is_length=True)
     yield (
         f"{people}, in {count_of(len(cohort.times), 'interval')} that end at "
