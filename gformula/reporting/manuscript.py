@@ -53,8 +53,7 @@ def estimates_table(
     if first.method != "none":
         interval = f", with {view.level} confidence intervals ({method_label(first.method)})"
     when = view.when(first.time) if len(times) == 1 else "over time"
-    table.attrs["caption"] = f"{f'Estimates {when}'.strip()}{view.conditions}{interval}."
-    return table
+    return with_caption(table, f"{f'Estimates {when}'.strip()}{view.conditions}{interval}.")
 
 
 def cells_of(table: pd.DataFrame, minus: bool = True) -> list[list[str]]:
@@ -150,5 +149,4 @@ def inference_table(estimates: pd.DataFrame, level: float) -> pd.DataFrame:
         )
     ]
     table = pd.DataFrame(rows, columns=["Quantity", "Method", f"Estimate ({100 * level:.4g}% CI)"])
-    table.attrs["caption"] = "Estimates and confidence intervals."
-    return table
+    return with_caption(table, "Estimates and confidence intervals.")

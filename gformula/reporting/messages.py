@@ -104,11 +104,8 @@ def around(said: Sorted, parts: Sequence[str]) -> str:
 
 
 def _bullet(said: Message) -> str:
-    tag = (
-        ""
-        if said.severity == "note"
-        else f"[{'; '.join(filter(None, [said.code, also_in(said)]))}] "
-    )
+    names = "; ".join(filter(None, [said.code, also_in(said)]))
+    tag = "" if said.severity == "note" else f"[{names}] "
     printable = "".join(letter if letter.isprintable() else " " for letter in tag + said.text)
     return textwrap.fill(printable, 98, initial_indent="  - ", subsequent_indent="    ")
 

@@ -90,15 +90,9 @@ def focus_on(
     position = replicates.names.index(name)
     arrays = (replicates.imputed, replicates.impute_first, replicates.bootstrap_first)
     imputed, impute_first, bootstrap_first = (scale * array[..., position] for array in arrays)
-    return Focus(
-        label,
-        title,
-        rows.set_index("method")[["estimate", "lower", "upper"]] * scale,
-        imputed,
-        impute_first,
-        bootstrap_first,
-        is_withheld=bool(np.any(rows.get("withheld", 0))),
-    )
+    intervals = rows.set_index("method")[["estimate", "lower", "upper"]] * scale
+    is_withheld = bool(np.any(rows.get("withheld", 0)))
+    return Focus(label, title, intervals, imputed, impute_first, bootstrap_first, is_withheld)
 
 
 @dataclass(frozen=True)
@@ -302,12 +296,8 @@ class View:
 
         A risk is by the end of its row's interval, as is a dated measurement.
         """
-        at_end = (
-            self.estimates.loc[self.estimates["measure"] == self.measure, "interval_end"]
-            .notna()
-            .any()
-        )
-        end = self.end_of(time) if at_end else None
+        ends = self.estimates.loc[self.estimates["measure"] == self.measure, "interval_end"]
+        end = self.end_of(time) if ends.notna().any() else None
         word = "at" if end is None else self.outcome_kind.preposition
         if len(self.facts.times) == 1 and end is None:
             return ""
@@ -391,11 +381,9 @@ def show_interval(estimate: float, lower: float, upper: float, digits: int) -> s
 
     if np.isnan(estimate):
         return "undefined"
-    return (
-        show(estimate)
-        if np.isnan(lower + upper)
-        else f"{show(estimate)} ({show(lower)} to {show(upper)})"
-    )
+    if np.isnan(lower + upper):
+        return show(estimate)
+    return f"{show(estimate)} ({show(lower)} to {show(upper)})"
 
 
 def digits_for(values: pd.DataFrame, least: int) -> int:

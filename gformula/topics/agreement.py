@@ -14,7 +14,7 @@ from gformula.inference.summary import derived_table
 from gformula.measures import MEASURES
 from gformula.messages import Message, message
 from gformula.reporting.manuscript import with_caption
-from gformula.reporting.view import View, by_preference, interval_texts
+from gformula.reporting.view import View, by_preference
 from gformula.topics.base import (
     Exhibit,
     Output,
@@ -100,10 +100,8 @@ def _differences(view: View) -> Iterator[pd.DataFrame]:
     """Show how far the estimators differ in the headline quantity."""
     measure, table = view.headline_measure, view[ESTIMATOR_DIFFERENCES]
     rows = view.with_featured().select(measure, table, method=None, subgroup="", time=None)
-    rows = rows.assign(
-        text=interval_texts(rows, measure), pair=rows["estimator"] + " less " + rows["against"]
-    )
-    shown = strategies_across(rows, view, "pair", "Estimators")
+    rows = rows.assign(pair=rows["estimator"] + " less " + rows["against"])
+    shown = strategies_across(view, rows, "pair", "Estimators")
     intervals = f", with {view.level} intervals" if rows["lower"].notna().any() else ""
     caption = f"{view.quantity(measure)}: how far the estimators differ{intervals}."
     yield of_featured(view, with_caption(shown, caption))

@@ -31,11 +31,18 @@ from gformula.spec.specification import Specification
 Tables: TypeAlias = dict["Topic", pd.DataFrame]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Study:
     """An analysis and its fit to the original data, from which tables and messages are made."""
 
     spec: Specification
+
+    def let_go(self) -> None:
+        """Free what is as large as the cohort, once the first tables and messages are made."""
+        del self.completed
+        for found in self.diagnostics.findings.values():
+            found.weights = found.stabilised = None
+
     cohort: Cohort  # with its blanks
     provenance: Provenance
     steps: list[tuple[str, int]]  # how many people remain after each step of loading them
@@ -44,7 +51,7 @@ class Study:
     imputer: CohortImputer | None
     log: Log  # of the first imputation
     imputed: Cohort  # that imputation
-    completed: CompletedCohort  # the same, as the estimators see it
+    completed: CompletedCohort  # the same, as the estimators see it. Only for `make`
     diagnostics: Diagnostics
     tables: Tables = field(default_factory=dict)  # those made so far
 

@@ -1,18 +1,13 @@
-"""The coefficients of every regression, and the terms that the data cannot estimate.
+"""The coefficients of every regression.
 
 Those that tell of few people are withheld as each is fitted, since that takes its rows.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator
 
 import pandas as pd
 
-from gformula.errors import listing
-from gformula.estimators.cohort.base import Unestimable
 from gformula.estimators.cohort.coefficients import equation_coefficients
-from gformula.messages import Message, message
-from gformula.prose import joined, times_in_words
 from gformula.reporting.manuscript import captioned
 from gformula.reporting.view import View
 from gformula.topics.base import Content, Exhibit, Section, Study, Text, Topic, withheld_as_made
@@ -28,28 +23,6 @@ def _table(study: Study) -> pd.DataFrame:
         regression = observed.regressions[equation.key]
         rows += equation_coefficients(equation, regression, study.completed, "observed")
     return pd.DataFrame(rows, columns=COLUMNS)
-
-
-def _unestimable(table: pd.DataFrame, study: Study) -> Iterator[Message]:
-    """Warn of terms that a strategy depends on and that the data cannot estimate."""
-    by_model: dict[str, dict[Unestimable, list[float]]] = defaultdict(dict)
-    for findings in study.diagnostics.findings.values():
-        for key, times in findings.unestimable.items():
-            by_model[key.model][key] = times
-    for model, unestimable in by_model.items():
-        terms = list(dict.fromkeys(key.term for key in unestimable))
-        strategies = list(dict.fromkeys(f"'{key.strategy}'" for key in unestimable))
-        when = times_in_words(
-            (time for times in unestimable.values() for time in times), study.clock
-        )
-        yield message(
-            "unestimable_term",
-            f"In {model}, the {'term' if len(terms) == 1 else 'terms'} {listing(terms, 4)} "
-            "cannot be estimated, being constant in the data or following from other terms. "
-            f"This matters for {joined(strategies)} at {when}, where no effect is assumed. "
-            "Simplify that model, or choose a strategy that some people follow.",
-            about=(model, *terms),
-        )
 
 
 def _models(view: View) -> Iterator[Content]:
@@ -80,6 +53,5 @@ COEFFICIENTS = Topic(
     "coefficients",
     withheld_as_made,
     _table,
-    _unestimable,
-    [Exhibit(Section.MODELS, _models, 1, needs_rows=False)],
+    exhibits=[Exhibit(Section.MODELS, _models, 1, needs_rows=False)],
 )

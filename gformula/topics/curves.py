@@ -15,10 +15,13 @@ from gformula.errors import InputError
 from gformula.measures import MEASURES
 from gformula.numerics.arrays import Array
 from gformula.reporting.figures.curves import (
+    Counts,
     bands_in_words,
+    draw_counts,
     draw_series,
     estimator_named,
     mark_no_effect,
+    set_time_ticks,
     shown_values,
     size_for,
     strategy_labels,
@@ -34,7 +37,6 @@ from gformula.reporting.figures.style import (
     panel_grid,
     plain,
 )
-from gformula.reporting.figures.time_axis import Counts, draw_counts, set_time_ticks
 from gformula.reporting.view import MAIN_ROWS, View
 from gformula.topics.base import Drawing, Exhibit, Output, Section, Topic, through_the_gate
 from gformula.topics.population import at_risk_table

@@ -25,6 +25,7 @@ from gformula.reporting.view import (
     interval_texts,
     method_label,
 )
+from gformula.spec.specification import NATURAL_COURSE
 from gformula.topics.base import (
     Drawing,
     Exhibit,
@@ -178,6 +179,7 @@ def _further_tables(view: View) -> Iterator[pd.DataFrame]:
 
 
 def of_featured(view: View, table: pd.DataFrame) -> pd.DataFrame:
+    """End a table's caption by saying so, if it shows only the featured strategies."""
     table.attrs["caption"] += view.choice_in_words
     return table
 
@@ -198,37 +200,29 @@ def _in_parts(view: View, measures: list[str]) -> list[pd.DataFrame]:
     return tables
 
 
-def strategies_across(rows: pd.DataFrame, view: View, lines: str, heading: str) -> pd.DataFrame:
-    """Tabulate the rows' `text`, with a line for each value of `lines`, and a column for each
-    strategy.
-    """
-    names = sorted(rows["strategy"].unique(), key=lambda name: name == "natural course")
-    table = rows.pivot(index=lines, columns="strategy", values="text").loc[
-        rows[lines].unique(), names
-    ]
-    return table.rename(columns=view.label).rename_axis(index=heading, columns=None).reset_index()
+def strategies_across(view: View, rows: pd.DataFrame, lines: str, heading: str) -> pd.DataFrame:
+    """Tabulate the headline measure, with a line for each value of `lines`, by strategy."""
+    names = sorted(rows["strategy"].unique(), key=lambda name: name == NATURAL_COURSE)
+    rows = rows.assign(text=interval_texts(rows, view.headline_measure))
+    table = rows.pivot(index=lines, columns="strategy", values="text")
+    table = table.loc[rows[lines].unique(), names].rename(columns=view.label)
+    return table.rename_axis(index=heading, columns=None).reset_index()
 
 
 def _by_subgroup(view: View) -> pd.DataFrame:
     """Tabulate the headline quantity in each subgroup."""
-    measure = view.headline_measure
-    rows = view.select(measure, estimator=None, method=None, time=None)
-    table = strategies_across(
-        rows.assign(text=interval_texts(rows, measure)), view, "subgroup", "Subgroup"
-    )
+    rows = view.select(view.headline_measure, estimator=None, method=None, time=None)
+    table = strategies_across(view, rows, "subgroup", "Subgroup")
     table["Subgroup"] = [subgroup_in_words(view, label) for label in table["Subgroup"]]
     return with_caption(table, f"{view.headline}, by subgroup.")
 
 
 def _by_method(view: View) -> pd.DataFrame:
     """Tabulate the headline quantity by every interval method."""
-    measure = view.headline_measure
-    rows = view.select(measure, estimator=None, subgroup="", time=None)
-    rows = rows.sort_values(
-        "method", key=lambda names: names.map(view.methods.index), kind="stable"
-    )
-    rows = rows.assign(text=interval_texts(rows, measure), method=rows["method"].map(method_label))
-    table = strategies_across(rows, view, "method", "Interval")
+    rows = view.select(view.headline_measure, estimator=None, subgroup="", time=None)
+    order = np.argsort(rows["method"].map(view.methods.index), kind="stable")
+    rows = rows.assign(method=rows["method"].map(method_label)).iloc[order]
+    table = strategies_across(view, rows, "method", "Interval")
     return with_caption(table, f"{view.headline}, by each interval method.")
 
 
@@ -260,12 +254,9 @@ def _e_values(view: View) -> Iterator[pd.DataFrame]:
     table = table.map(
         lambda cell: f"{cell:.2f}".replace("nan", "") if isinstance(cell, float) else cell
     )
-    table.attrs["caption"] = (
-        f"{capitalised(estimator_title(rows['estimator'].iloc[0]))}: E-values against "
-        f"{view.label(view.facts.reference)} {view.when(view.last_time)}".strip()
-        + "."
-    )
-    yield table
+    title = capitalised(estimator_title(rows["estimator"].iloc[0]))
+    against = f"{view.label(view.facts.reference)} {view.when(view.last_time)}".strip()
+    yield with_caption(table, f"{title}: E-values against {against}.")
 
 
 def _on_e_values(view: View) -> Iterator[Text]:
@@ -296,20 +287,16 @@ def _forests(view: View) -> Iterator[Drawing]:
 
 def _replicates(view: View) -> Iterator[Drawing]:
     """Draw the distribution of the headline estimate's replicates, unless it is withheld."""
-    focus = view.focus(None, estimator=None, strategy=None, subgroup="", time=None)
-    if focus.is_withheld or not view.facts.bootstraps:
+    if not view.facts.bootstraps:
         return
-    yield Drawing(
-        "distributions",
-        f"Each method's replicates, with its estimate and {view.level} interval.",
-        partial(plot_distributions, focus),
-    )
+    focus = view.focus(None, estimator=None, strategy=None, subgroup="", time=None)
+    if focus.is_withheld:
+        return
+    caption = f"Each method's replicates, with its estimate and {view.level} interval."
+    yield Drawing("distributions", caption, partial(plot_distributions, focus))
     if nested_panels(focus):
-        yield Drawing(
-            "nested",
-            "Distributions within data sets. Ticks mark their point estimates.",
-            partial(plot_nested, focus),
-        )
+        caption = "Distributions within data sets. Ticks mark their point estimates."
+        yield Drawing("nested", caption, partial(plot_nested, focus))
 
 
 def _simulation_table(study: Study, replication: Replication) -> pd.DataFrame | None:

@@ -17,7 +17,7 @@ from gformula.messages import Message, message
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.prose import joined, times_in_words
-from gformula.reporting.figures.curves import shared_legend, variables_to_draw
+from gformula.reporting.figures.curves import set_time_ticks, shared_legend, variables_to_draw
 from gformula.reporting.figures.style import (
     GREY,
     PALE,
@@ -27,7 +27,6 @@ from gformula.reporting.figures.style import (
     plain,
     strategy_style,
 )
-from gformula.reporting.figures.time_axis import set_time_ticks
 from gformula.reporting.view import View, estimator_title, pick
 from gformula.spec.specification import NATURAL_COURSE
 from gformula.topics.base import Guard, Study, Topic, diagnostic_figure

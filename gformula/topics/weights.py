@@ -27,8 +27,6 @@ UNREPRESENTED = 0.1  # the share of the cohort that the weights may miss, unless
 BEYOND_CHANCE = 4.0  # in standard errors, as there are many to look at
 SPREAD = ("min", "median", "p99", "max", "floored", "floored_weight", "represented")
 AVERAGES, EXTREMES = ["mean", "sd", "untruncated_mean"], ["min", "max", "untruncated_max"]
-
-
 STABILISED = ["people", "mean", "sd", "min", "max", "effective_size"]
 UNTRUNCATED = ["untruncated_mean", "untruncated_max"]
 

@@ -7,8 +7,8 @@ import pytest
 
 import gformula as gf
 from gformula.expressions.scope import CALLABLE, TERM_FUNCTIONS
+from gformula.reporting.figures.curves import time_ticks
 from gformula.reporting.figures.style import plain
-from gformula.reporting.figures.time_axis import time_ticks
 from gformula.reporting.rules import condition_in_words, strategy_in_words
 from tests.helpers import hiv_analysis, visit_records
 

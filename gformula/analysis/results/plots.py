@@ -48,7 +48,7 @@ class Plots(BaseResult):
         strategies: Sequence[str] | None = None,
         colors: Any = None,
     ) -> Axes:
-        """Cumulative risks, or another measure, over time. A `variable` must be among `means`.
+        """Draw cumulative risks, or another measure, over time. A `variable` must be among `means`.
 
         Args:
             ax: The axes to draw on. By default a new figure's.
@@ -63,17 +63,14 @@ class Plots(BaseResult):
             colors: Their colours, as a list or by strategy.
         """
         measure = measure or self._usual_measure(variable)
-        return plot_over_time(
-            self._view.showing(strategies, colors),
-            Canvas(ax),
-            measure,
-            at_risk,
-            simultaneous,
-            variable=variable,
-            estimator=estimator,
-            method=method,
-            subgroup=subgroup,
-        )
+        view = self._view.showing(strategies, colors)
+        keys = {
+            "variable": variable,
+            "estimator": estimator,
+            "method": method,
+            "subgroup": subgroup,
+        }
+        return plot_over_time(view, Canvas(ax), measure, at_risk, simultaneous, **keys)
 
     def plot_panels(
         self,
@@ -86,7 +83,7 @@ class Plots(BaseResult):
         colors: Any = None,
         **choices: Any,
     ) -> list[Axes]:
-        """As `plot_curves`, with a panel for each strategy so that no band hides another.
+        """Draw as `plot_curves` does, with a panel for each strategy so that no band hides another.
 
         Args:
             axes: The axes to draw on, one per panel. By default a new figure's.
@@ -100,13 +97,11 @@ class Plots(BaseResult):
         keys = _with_defaults(choices, "method", "variable")
         del keys["time"]
         measure = measure or self._usual_measure(keys["variable"])
-        canvas = Canvas(axes)
-        return plot_panels(
-            self._view.showing(strategies, colors), canvas, measure, at_risk, simultaneous, **keys
-        )
+        view = self._view.showing(strategies, colors)
+        return plot_panels(view, Canvas(axes), measure, at_risk, simultaneous, **keys)
 
     def plot_flow(self, ax: Axes | None = None) -> Axes:
-        """Who was left out, who was analysed, and how their follow-up ended.
+        """Draw who was left out, who was analysed, and how their follow-up ended.
 
         Args:
             ax: The axes to draw on. By default a new figure's.
@@ -121,7 +116,7 @@ class Plots(BaseResult):
         strategies: Sequence[str] | None = None,
         colors: Any = None,
     ) -> Axes:
-        """The main estimate beside the crude one, the complete cases' and each alternative's.
+        """Draw the main estimate beside the crude one, the complete cases' and each alternative's.
 
         Args:
             ax: The axes to draw on. By default a new figure's.
@@ -134,7 +129,7 @@ class Plots(BaseResult):
     def plot_contrasts(
         self, ax: Axes | None = None, *, measure: str | None = None, **choices: Any
     ) -> Axes:
-        """Each strategy against the reference over time. Takes the choices of `plot_curves`.
+        """Draw each strategy against the reference over time. Takes the choices of `plot_curves`.
 
         Args:
             ax: The axes to draw on. By default a new figure's.
@@ -152,7 +147,7 @@ class Plots(BaseResult):
     def plot_distributions(
         self, ax: Axes | None = None, *, measure: str | None = None, **choices: Any
     ) -> Axes:
-        """Each method's distribution and interval, for one strategy at one time.
+        """Draw each method's distribution and interval, for one strategy at one time.
 
         Args:
             ax: The axes to draw on. By default a new figure's.
@@ -164,7 +159,7 @@ class Plots(BaseResult):
     def plot_nested(
         self, axes: Any = None, *, measure: str | None = None, **choices: Any
     ) -> list[Axes]:
-        """The distributions within each imputation and each bootstrap sample.
+        """Draw the distributions within each imputation and each bootstrap sample.
 
         Args:
             axes: The axes to draw on, one per panel. By default a new figure's.
@@ -183,7 +178,7 @@ class Plots(BaseResult):
         colors: Any = None,
         **choices: Any,
     ) -> Axes:
-        """Estimates by "strategy", "method", "subgroup" or "estimator".
+        """Draw estimates by "strategy", "method", "subgroup" or "estimator".
 
         Args:
             ax: The axes to draw on. By default a new figure's.
@@ -194,10 +189,8 @@ class Plots(BaseResult):
             choices: Which rows, by `estimator`, `subgroup` and the like.
         """
         keys = _with_defaults(choices, "method", "variable", *{"strategy"}.intersection(choices))
-        view, measure = (
-            self._view.showing(strategies, colors),
-            measure or self._view.headline_measure,
-        )
+        view = self._view.showing(strategies, colors)
+        measure = measure or view.headline_measure
         if by == "subgroup":
             return plot_subgroup_forest(view, Canvas(ax), measure, **keys)
         return plot_forest(view, Canvas(ax), by, measure, **keys)
@@ -213,7 +206,7 @@ class Plots(BaseResult):
         colors: Any = None,
         **choices: Any,
     ) -> Axes:
-        """The estimate against each strategy's threshold: the number that their rules differ in.
+        """Draw the estimate against each strategy's threshold: the number that their rules differ in.
 
         Args:
             ax: The axes to draw on. By default a new figure's.
@@ -224,14 +217,8 @@ class Plots(BaseResult):
             colors: Their colours, as a list or by strategy.
             choices: Which rows, by `estimator`, `subgroup` and the like.
         """
-        return plot_thresholds(
-            self._view.showing(strategies, colors),
-            Canvas(ax),
-            thresholds,
-            label,
-            measure or self._view.measure,
-            **_with_defaults(choices, "method"),
-        )
+        view, keys = self._view.showing(strategies, colors), _with_defaults(choices, "method")
+        return plot_thresholds(view, Canvas(ax), thresholds, label, measure or view.measure, **keys)
 
     def plot_sensitivity(
         self,
@@ -242,7 +229,7 @@ class Plots(BaseResult):
         colors: Any = None,
         **choices: Any,
     ) -> Axes:
-        """The estimate against the delta of a sensitivity analysis.
+        """Draw the estimate against the delta of a sensitivity analysis.
 
         Args:
             ax: The axes to draw on. By default a new figure's.
@@ -251,17 +238,13 @@ class Plots(BaseResult):
             colors: Their colours, as a list or by strategy.
             choices: Which rows, by `estimator`, `subgroup` and the like.
         """
-        return plot_sensitivity(
-            self._view.showing(strategies, colors),
-            Canvas(ax),
-            measure or self._view.headline_measure,
-            **_with_defaults(choices, "method"),
-        )
+        view, keys = self._view.showing(strategies, colors), _with_defaults(choices, "method")
+        return plot_sensitivity(view, Canvas(ax), measure or view.headline_measure, **keys)
 
     def plot_natural_course(
         self, axes: Any = None, *, variable: str | None = None, estimator: str | None = None
     ) -> list[Axes]:
-        """The modelled natural course against what was observed, one panel per variable.
+        """Draw the modelled natural course against what was observed, one panel per variable.
 
         Args:
             axes: The axes to draw on, one per panel. By default a new figure's.
@@ -271,7 +254,7 @@ class Plots(BaseResult):
         return plot_natural_course(self._view, Canvas(axes), variable, estimator)
 
     def plot_trials(self, axes: Any = None) -> list[Axes]:
-        """For a sequence of trials: who is eligible for each, and who starts treatment in it.
+        """Draw who is eligible for each trial of a sequence, and who starts treatment in it.
 
         Args:
             axes: The two axes to draw on. By default a new figure's.
@@ -281,7 +264,7 @@ class Plots(BaseResult):
     def plot_support(
         self, axes: Any = None, *, strategies: Sequence[str] | None = None, colors: Any = None
     ) -> list[Axes]:
-        """Followers, the share intervened on, and the chance of following, for each strategy.
+        """Draw followers, the share intervened on, and the chance of following, for each strategy.
 
         Args:
             axes: The axes to draw on, one per panel. By default a new figure's.
@@ -293,7 +276,7 @@ class Plots(BaseResult):
     def plot_weights(
         self, axes: Any = None, *, strategies: Sequence[str] | None = None, colors: Any = None
     ) -> list[Axes]:
-        """For "ipw" and "tmle": the weights' spread, effective size and share at the floor.
+        """Draw the spread, effective size and share at the floor of "ipw" or "tmle" weights.
 
         Args:
             axes: The axes to draw on, one per panel. By default a new figure's.
@@ -305,7 +288,7 @@ class Plots(BaseResult):
     def plot_balance(
         self, axes: Any = None, *, strategies: Sequence[str] | None = None, colors: Any = None
     ) -> list[Axes]:
-        """For "ipw" and "tmle": covariate balance before and after weighting, by strategy.
+        """Draw the covariates' balance before and after weighting by "ipw" or "tmle".
 
         Args:
             axes: The axes to draw on, one per panel. By default a new figure's.
@@ -315,7 +298,7 @@ class Plots(BaseResult):
         return plot_balance(self._view.showing(strategies, colors), Canvas(axes))
 
     def plot_missingness(self, ax: Axes | None = None) -> Axes:
-        """The percentage missing, by variable and time.
+        """Draw the percentage missing, by variable and time.
 
         Args:
             ax: The axes to draw on. By default a new figure's.
@@ -323,7 +306,7 @@ class Plots(BaseResult):
         return plot_missingness(self._view, Canvas(ax))
 
     def plot_imputed(self, axes: Any = None, *, variable: str | None = None) -> list[Axes]:
-        """Observed against imputed values, one panel per variable.
+        """Draw observed against imputed values, one panel per variable.
 
         Args:
             axes: The axes to draw on, one per panel. By default a new figure's.
@@ -334,12 +317,7 @@ class Plots(BaseResult):
 
 def _with_defaults(choices: dict[str, Any], *more: str) -> dict[str, Any]:
     """Fill in the usual choices of rows and any `more`, and refuse one that is unknown."""
-    defaults: dict[str, Any] = {
-        "estimator": None,
-        "subgroup": "",
-        "time": None,
-        **dict.fromkeys(more),
-    }
+    defaults = {"estimator": None, "subgroup": "", "time": None} | dict.fromkeys(more)
     for key in choices:
         pick("choice called", key, defaults)
     return defaults | choices

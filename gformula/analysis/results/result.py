@@ -60,7 +60,7 @@ class Result(Plots):
         method: str | None = None,
         time: float | Sequence[float] | None = None,
     ) -> str:
-        """A table for a manuscript.
+        """Write a table of the estimates for a manuscript.
 
         Args:
             format: "markdown", "latex", "html" (for Word) or "text".
@@ -73,7 +73,7 @@ class Result(Plots):
         )
 
     def contrast(self, strategy: str, against: str) -> pd.DataFrame:
-        """The contrasts of any two strategies, as rows of `estimates`, from the saved replicates.
+        """Contrast any two strategies from the saved replicates, as rows of `estimates`.
 
         Args:
             strategy: The one of interest.

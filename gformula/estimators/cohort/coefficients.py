@@ -125,11 +125,9 @@ def coefficient_rows(
 
     def named(text: str) -> str:
         start, _, level = text.rpartition("level ")
-        return (
-            f"{start}level {column.label_of(float(level))}"
-            if level[-1:].isdigit() and "level " in text
-            else text
-        )
+        if level[-1:].isdigit() and "level " in text:
+            return f"{start}level {column.label_of(float(level))}"
+        return text
 
     rows = [
         {

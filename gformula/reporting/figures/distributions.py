@@ -28,19 +28,13 @@ def density(draws: Array) -> tuple[Array, Array]:
         return np.empty(0), np.empty(0)
     width = 1.06 * draws.std(ddof=1) * len(draws) ** -0.2
     grid = np.linspace(draws.min() - 3 * width, draws.max() + 3 * width, 160)
-    return grid, np.exp(-(((grid[:, None] - draws) / width) ** 2) / 2).mean(
-        axis=1
-    ) / width / np.sqrt(2 * np.pi)
+    kernels = np.exp(-(((grid[:, None] - draws) / width) ** 2) / 2)
+    return grid, kernels.mean(axis=1) / width / np.sqrt(2 * np.pi)
 
 
 def _row_means(values: Array) -> Array:
     """Average each row's finite values, and leave out a row that has none."""
-    known = np.isfinite(values)
-    means: Array = (
-        np.where(known, values, 0).sum(axis=1)[known.any(axis=1)]
-        / known.sum(axis=1)[known.any(axis=1)]
-    )
-    return means
+    return np.asarray(np.ma.masked_invalid(values).mean(axis=1).compressed())
 
 
 def _draws(focus: Focus, method: str) -> Array:
@@ -49,11 +43,9 @@ def _draws(focus: Focus, method: str) -> Array:
         return focus.impute_first.ravel()
     if method in ("rubin", "none"):
         return np.empty(0)
-    return (
-        focus.bootstrap_first.ravel()
-        if method == "boot_mi_pooled"
-        else _row_means(focus.bootstrap_first)
-    )
+    if method == "boot_mi_pooled":
+        return focus.bootstrap_first.ravel()
+    return _row_means(focus.bootstrap_first)
 
 
 def plot_distributions(focus: Focus, canvas: Canvas) -> Axes:
@@ -67,23 +59,10 @@ def plot_distributions(focus: Focus, canvas: Canvas) -> Axes:
     with canvas.axes(SINGLE, 0.8 + 0.48 * max(len(methods), 2) + LINE * lines_in([title])) as ax:
         for row, (method, (grid, heights)) in enumerate(zip(methods, curves, strict=True)):
             estimate, lower, upper = focus.rows.loc[method]
-            ax.fill_between(
-                grid,
-                -row,
-                0.72 * heights / tallest - row,
-                facecolor=PALE,
-                edgecolor=GREY,
-                linewidth=0.4,
-            )
-            ax.plot(
-                [lower, upper],
-                [-row - 0.08] * 2,
-                color=INK,
-                marker="|",
-                markersize=5,
-                linewidth=1.1,
-            )
-            ax.plot(estimate, -row - 0.08, "o", color=INK)
+            top, below = 0.72 * heights / tallest - row, -row - 0.08
+            ax.fill_between(grid, -row, top, facecolor=PALE, edgecolor=GREY, linewidth=0.4)
+            ax.plot([lower, upper], [below] * 2, "|-", color=INK, markersize=5, linewidth=1.1)
+            ax.plot(estimate, below, "o", color=INK)
         ax.set_yticks(-np.arange(len(methods)), [plain(method_label(name), 16) for name in methods])
         ax.tick_params(axis="y", length=0)
         ax.spines["left"].set_visible(False)
@@ -99,9 +78,8 @@ def nested_panels(focus: Focus) -> list[tuple[str, Array, Array]]:
         panels.append((title, focus.impute_first, focus.imputed))
     if focus.bootstrap_first.size and focus.bootstrap_first.shape[1] > 2:
         shown = focus.bootstrap_first[:SHOWN_SAMPLES]
-        panels.append(
-            (f"Imputed estimates within {len(shown)} bootstrap samples", shown, _row_means(shown))
-        )
+        title = f"Imputed estimates within {len(shown)} bootstrap samples"
+        panels.append((title, shown, _row_means(shown)))
     return panels
 
 
@@ -120,7 +98,6 @@ def plot_nested(focus: Focus, canvas: Canvas) -> list[Axes]:
             top = ax.get_ylim()[1]
             ax.set(title=title, ylabel="Density", yticks=[], ylim=(-0.1 * top, top))
         axes[-1].set_xlabel(
-            plain(f"{focus.label}\n", 55).strip()
-            + (f"\n{plain(focus.title, 55)}" if focus.title else "")
+            "\n".join(plain(text, 55) for text in (focus.label, focus.title) if text)
         )
         return axes

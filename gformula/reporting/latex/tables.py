@@ -14,9 +14,7 @@ LINE, LINES_ON_A_PAGE = 80.0, 48
 GAP = 2.0  # between columns
 LAST_EUROPEAN = "\u017f"  # of the accented letters that pdflatex knows
 LONGEST_WORD = 14  # a longer one may be broken
-LONGEST_PHRASE = (
-    26  # a cell no longer than this, such as an interval, is kept on a line if it can be
-)
+LONGEST_PHRASE = 26  # a cell no longer, such as an interval, is kept on a line if it can be
 LABELS = ("Estimator", "Subgroup", "Strategy")  # columns that say what a row is, beside the first
 
 

@@ -80,11 +80,7 @@ def _in_t1(letter: str) -> str:
 def _greek(letter: str) -> str:
     """Give the command for a Greek letter, or "" for any other."""
     named = re.fullmatch(r"GREEK (?:SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, ""))
-    if (
-        not named
-        or letter > "\N{GREEK SMALL LETTER OMEGA}"
-        or letter < "\N{GREEK CAPITAL LETTER ALPHA}"
-    ):
+    if not (named and "\N{GREEK CAPITAL LETTER ALPHA}" <= letter <= "\N{GREEK SMALL LETTER OMEGA}"):
         return ""
     name = named[1].replace("LAMDA", "LAMBDA")  # as Unicode spells it
     if letter.islower():

@@ -1,5 +1,6 @@
 """Gathers what the fit to the original data shows, before any replicate."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 from gformula.analysis.cohort.checking.hindsight import hindsight_warnings
@@ -7,9 +8,10 @@ from gformula.analysis.cohort.checking.rules import rule_warnings
 from gformula.analysis.cohort.checking.shapes import shape_messages
 from gformula.analysis.cohort.checking.structure import structure_warnings
 from gformula.analysis.cohort.preparing.preparation import Prepared
-from gformula.errors import count_of
+from gformula.errors import count_of, listing
+from gformula.estimators.cohort.base import Unestimable
 from gformula.messages import Message, message
-from gformula.prose import times_in_words
+from gformula.prose import joined, times_in_words
 from gformula.topics import messages_about
 from gformula.topics.base import Study
 
@@ -21,6 +23,7 @@ def original_data_messages(prepared: Prepared, study: Study) -> Iterator[Message
     plan = prepared.plan
     yield from prepared.messages
     yield from hindsight_warnings(prepared)
+    yield from _unestimable(study)
     yield from messages_about(study.tables, study)
     yield from _few_at_first(prepared, study.clock)
     yield from rule_warnings(plan, prepared.supplied[0] if prepared.supplied else prepared.cohort)
@@ -56,4 +59,26 @@ def _few_at_first(prepared: Prepared, clock: str) -> Iterator[Message]:
             f"present at {times_in_words(times[:1], clock)}. To start from more, leave out "
             f"{'the limits' if prepared.spec.visits else 'the rows'} before "
             f"{times_in_words([later], clock)}.",
+        )
+
+
+def _unestimable(study: Study) -> Iterator[Message]:
+    """Warn of terms that a strategy depends on and that the data cannot estimate."""
+    by_model: dict[str, dict[Unestimable, list[float]]] = defaultdict(dict)
+    for findings in study.diagnostics.findings.values():
+        for key, times in findings.unestimable.items():
+            by_model[key.model][key] = times
+    for model, unestimable in by_model.items():
+        terms = list(dict.fromkeys(key.term for key in unestimable))
+        strategies = list(dict.fromkeys(f"'{key.strategy}'" for key in unestimable))
+        when = times_in_words(
+            (time for times in unestimable.values() for time in times), study.clock
+        )
+        yield message(
+            "unestimable_term",
+            f"In {model}, the {'term' if len(terms) == 1 else 'terms'} {listing(terms, 4)} "
+            "cannot be estimated, being constant in the data or following from other terms. "
+            f"This matters for {joined(strategies)} at {when}, where no effect is assumed. "
+            "Simplify that model, or choose a strategy that some people follow.",
+            about=(model, *terms),
         )

@@ -142,11 +142,8 @@ def two_people(prepared: Prepared) -> str:
 
 def _rows_of(person: int, names: list[str], prepared: Prepared) -> pd.DataFrame:
     """Tabulate one person's values, leaving out the middle of a long history."""
-    cohort, plan, provenance = (
-        prepared.cohort.follow_up,
-        prepared.plan.in_cohort_time,
-        prepared.provenance,
-    )
+    cohort, plan = prepared.cohort.follow_up, prepared.plan.in_cohort_time
+    provenance = prepared.provenance
     own = np.flatnonzero(cohort.risk_sets.row_people() == person)
     intervals = cohort.risk_sets.row_times()[own]
     table = {provenance.person_word: [str(provenance.ids[cohort.people[person]])] * len(own)}

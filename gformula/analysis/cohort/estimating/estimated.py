@@ -1,6 +1,6 @@
 """One analysis, main or alternative, from its first fit to its checked estimates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import pandas as pd
 
@@ -45,12 +45,12 @@ def estimate(
         estimates, replicated.earlier, replicates, ledger.failures(), everyone
     )
     tables = derived_tables(first.study, replication)
-    study = replace(first.study, tables=first.study.tables | tables)
+    first.study.tables |= tables
     messages = [
         *first.messages,
-        *messages_about(tables, study),
+        *messages_about(tables, first.study),
         *ledger.messages(),
         *replicated.advice,
     ]
     guard = EstimateGuard(replicated.followers)
-    return Estimated(prepared, first, estimates, replicates, study.tables, messages, guard)
+    return Estimated(prepared, first, estimates, replicates, first.study.tables, messages, guard)

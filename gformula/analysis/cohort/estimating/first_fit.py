@@ -71,6 +71,7 @@ def fit_first(prepared: Prepared, seed: int) -> FirstFit:
             raise FitError(f"On the original data, {str(error).rstrip('.')}.") from None
         study = Study(
             spec=prepared.spec,
+            plan=prepared.plan,
             cohort=prepared.cohort,
             provenance=prepared.provenance,
             steps=prepared.flow.steps,
@@ -87,8 +88,7 @@ def fit_first(prepared: Prepared, seed: int) -> FirstFit:
         if Parametric.name in diagnostics.findings and tables[NATURAL_COURSE_TOPIC].empty:
             tables[NATURAL_COURSE_TOPIC] = natural_course_with_stand_ins(prepared, imputed, seed)
     messages = list(original_data_messages(prepared, study))
-    for found in diagnostics.findings.values():  # as large as the cohort, and no longer needed
-        found.weights = found.stabilised = None
+    study.let_go()
     job = Job(data_sets, prepared.stored)
     job.start_from(0, prepared.stored.on(completed))  # whose designs are gathered already
     return FirstFit(job, study, messages, seconds, followers)
