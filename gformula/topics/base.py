@@ -36,13 +36,7 @@ class Study:
     """An analysis and its fit to the original data, from which tables and messages are made."""
 
     spec: Specification
-
-    def let_go(self) -> None:
-        """Free what is as large as the cohort, once the first tables and messages are made."""
-        del self.completed
-        for found in self.diagnostics.findings.values():
-            found.weights = found.stabilised = None
-
+    plan: Plan
     cohort: Cohort  # with its blanks
     provenance: Provenance
     steps: list[tuple[str, int]]  # how many people remain after each step of loading them
@@ -56,13 +50,15 @@ class Study:
     tables: Tables = field(default_factory=dict)  # those made so far
 
     @property
-    def plan(self) -> Plan:
-        return self.completed.plan
-
-    @property
     def clock(self) -> str:
         """The word for the estimates' times in a message, such as "month"."""
         return self.plan.timeline.time or "time"
+
+    def let_go(self) -> None:
+        """Free what is as large as the cohort, once the first tables and messages are made."""
+        del self.completed
+        for found in self.diagnostics.findings.values():
+            found.weights = found.stabilised = None
 
 
 class Replication(NamedTuple):

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.patches import Rectangle
 
 from gformula.disclosure import show_count
 from gformula.errors import InputError
@@ -252,6 +251,8 @@ def _curve(view: View, ax: Axes, rows: pd.DataFrame, measure: str) -> None:
 
 def _map(view: View, canvas: Canvas, family: RuleFamily, rows: pd.DataFrame, what: str) -> Axes:
     """Draw a sweep of two numbers as coloured cells, hatched where few followed."""
+
+    from matplotlib.patches import Rectangle
 
     values = np.array([family.members[name] for name in rows["strategy"]])
     (across, column), (up, row) = (np.unique(of, return_inverse=True) for of in values.T)

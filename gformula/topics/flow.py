@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.patches import Rectangle
 
 from gformula.disclosure import is_small, pool_ends, show_count
 from gformula.errors import InputError
@@ -143,6 +142,8 @@ def _height(text: str) -> float:
 
 def _box(ax: Axes, text: str, x: float, top: float, width: float, align: str = "center") -> float:
     """Draw a box of text that is centred on `x`, and return its lower edge."""
+
+    from matplotlib.patches import Rectangle
 
     left, height = x - width / 2, _height(text)
     ax.add_patch(Rectangle((left, top), width, height, fill=False, edgecolor=INK, linewidth=0.6))

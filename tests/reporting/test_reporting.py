@@ -2,6 +2,8 @@ import io
 import itertools
 import json
 import shutil
+import subprocess
+import sys
 
 import matplotlib.text
 import numpy as np
@@ -288,3 +290,8 @@ def test_the_report_holds_an_analysis_that_runs_again(children, tmp_path):
     pd.testing.assert_frame_equal(
         gf.Analysis.from_file(tmp_path / "again.toml").run(children).estimates, first.estimates
     )
+
+
+def test_matplotlib_is_not_loaded_until_something_is_drawn():
+    code = "import sys, gformula.api; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -206,7 +206,7 @@ class Plots(BaseResult):
         colors: Any = None,
         **choices: Any,
     ) -> Axes:
-        """Draw the estimate against each strategy's threshold: the number that their rules differ in.
+        """Draw the estimate against each strategy's threshold: the number that its rule has.
 
         Args:
             ax: The axes to draw on. By default a new figure's.

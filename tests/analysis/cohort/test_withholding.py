@@ -10,8 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gformula as gf
+from gformula import topics
 from gformula.disclosure import Disclosure, cells_to_withhold, pool_ends
 from gformula.messages.redaction import Redaction
+from gformula.topics.base import Guard
+from gformula.topics.bookkeeping import RESEMBLANCE
 from tests.helpers import POINT, codes, command, hiv_analysis, text_of, value
 
 COUNT_COLUMNS = {
@@ -249,3 +252,14 @@ def test_rounding_never_gives_a_small_count_or_a_false_zero():
             assert shown[0] == 0
             assert shown[least:].min() >= least
             assert not (shown[least:] % (step or 1)).any()
+
+
+def test_a_coverage_studys_counts_are_rounded_and_its_means_are_not():
+    quantities = ["people", "events", "mean bp missing", "mean A"]
+    table = pd.DataFrame(
+        {"quantity": quantities, "cohort": [604, 3, 2, 0.4], "simulated": [604, 21.5, 0, 0.5]}
+    )
+    shown = topics.released(Guard(Disclosure(10), {RESEMBLANCE: table}))["resemblance"]
+    assert shown["quantity"].tolist() == quantities
+    np.testing.assert_array_equal(shown["cohort"], [600, np.nan, np.nan, 0.4])
+    np.testing.assert_array_equal(shown["simulated"], [600, 20, 0, 0.5])
