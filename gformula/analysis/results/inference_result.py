@@ -1,18 +1,16 @@
 """The result of an analysis of a flat table, and what it can show."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from gformula.analysis.results.base import BaseResult, figures
-from gformula.reporting import manuscript, summary
+from gformula.analysis.results.base import BaseResult
+from gformula.reporting import manuscript
+from gformula.reporting.figures.distributions import plot_distributions, plot_nested
+from gformula.reporting.figures.style import Axes, Canvas
 from gformula.reporting.messages import Sorted, around
 from gformula.reporting.view import Focus, focus_on, pick
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from gformula.topics.missing import IMPUTED_VALUES, plot_imputed
 
 
 class InferenceResult(BaseResult):
@@ -26,7 +24,7 @@ class InferenceResult(BaseResult):
     """
 
     def _shown(self) -> list[pd.DataFrame]:
-        return [summary.inference_table(self.estimates, self._manifest.level)]
+        return [manuscript.inference_table(self.estimates, self._manifest.level)]
 
     def __repr__(self) -> str:
         return around(Sorted.in_manifest(self._manifest), [self.table("text")])
@@ -52,7 +50,7 @@ class InferenceResult(BaseResult):
             ax: The axes to draw on. By default a new figure's.
             quantity: Which estimate.
         """
-        return figures.plot_distributions(self._focus(quantity), figures.Canvas(ax))
+        return plot_distributions(self._focus(quantity), Canvas(ax))
 
     def plot_nested(self, axes: Any = None, *, quantity: str | None = None) -> list[Axes]:
         """Draw the distributions within each imputation and each bootstrap sample.
@@ -61,7 +59,7 @@ class InferenceResult(BaseResult):
             axes: The axes to draw on, one per panel. By default a new figure's.
             quantity: Which estimate.
         """
-        return figures.plot_nested(self._focus(quantity), figures.Canvas(axes))
+        return plot_nested(self._focus(quantity), Canvas(axes))
 
     def plot_imputed(self, axes: Any = None, *, variable: str | None = None) -> list[Axes]:
         """Draw observed against imputed values.
@@ -70,6 +68,6 @@ class InferenceResult(BaseResult):
             axes: The axes to draw on, one per panel. By default a new figure's.
             variable: Which variable.
         """
-        return figures.plot_imputed(
-            self.tables.get("imputed_values", pd.DataFrame()), figures.Canvas(axes), str, variable
+        return plot_imputed(
+            self.tables.get(IMPUTED_VALUES.name, pd.DataFrame()), Canvas(axes), str, variable
         )

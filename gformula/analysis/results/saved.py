@@ -12,6 +12,8 @@ from gformula.inference.ledger import Ledger
 from gformula.inference.replicates import Replicates
 from gformula.inference.subsamples import at_full_size
 from gformula.manifest import Manifest, SavedReplicates, SavedTable
+from gformula.topics.bookkeeping import MESSAGES
+from gformula.topics.model_checks import MODEL_CHECKS
 
 # A spreadsheet would run text that starts with one of these, so it gets a leading apostrophe.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
@@ -61,7 +63,7 @@ def write_numbers(
     files = {
         file_of_table(name, manifest): table_to_csv(table).encode()
         for name, table in tables.items()
-        if len(table) or name in ("messages", "model_checks")  # there, having no row is news
+        if len(table) or name in (MESSAGES.name, MODEL_CHECKS.name)  # there, having no row is news
     }
     folder.replace_files(files, "tables")
     shapes = [
