@@ -1,19 +1,16 @@
 """The result of measuring an analysis's coverage."""
 
-from __future__ import annotations
-
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property, partial
+from typing import Any
 
 import pandas as pd
 
-from gformula.analysis.results.base import BaseResult, figures
+from gformula.analysis.results.base import BaseResult
 from gformula.analysis.results.folder import Folder
-from gformula.reporting import coverage, manuscript
+from gformula.reporting import manuscript
+from gformula.reporting.figures.style import Axes, Canvas
 from gformula.reporting.view import View
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from gformula.topics import coverage
 
 
 class Coverage(BaseResult):
@@ -37,7 +34,7 @@ class Coverage(BaseResult):
         return coverage.coverage_text(self._view)
 
     def table(self, format: str = "markdown") -> str:
-        """A table for a manuscript.
+        """Give the findings as a table for a manuscript.
 
         Args:
             format: "markdown", "latex", "html" (for Word) or "text".
@@ -45,19 +42,21 @@ class Coverage(BaseResult):
         return manuscript.formatted(coverage.coverage_table(self._view), format)
 
     def methods_text(self) -> str:
-        """What was simulated and found, and what that cannot show, for a manuscript."""
+        """Say what was simulated and found, and what that cannot show, for a manuscript."""
         return coverage.coverage_sentences(self._view)
 
     def plot(self, axes: Any = None, *, measure: str | None = None) -> list[Axes]:
-        """Bias, coverage and power at the last time, with 95% Monte Carlo limits.
+        """Draw bias, coverage and power at the last time, with 95% Monte Carlo limits.
 
         Args:
             axes: The axes to draw on, one per panel. By default a new figure's.
             measure: Such as "risk" or "risk_difference".
         """
-        return figures.plot_coverage(self._view, figures.Canvas(axes), measure)
+        return coverage.plot_coverage(self._view, Canvas(axes), measure)
 
     def _write_report(self, folder: Folder) -> None:
-        from gformula.reporting.report import coverage_files
+        from gformula.reporting.report import figure_files
 
-        folder.replace_files(coverage_files(self._view), "figures")
+        draw = partial(coverage.plot_coverage, self._view, measure=None)
+        files = figure_files({"coverage": draw}, workers=1) | {"summary.txt": f"{self}\n".encode()}
+        folder.replace_files(files, "figures")

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import expit
 
 import gformula as gf
-from gformula.analysis.cohort.coverage.world import fit_world
+from gformula.analysis.cohort.coverage.world import World
 from gformula.analysis.cohort.preparing.preparation import prepare
 from gformula.data.frames import cohort_frame
 from studies.hard_cohorts import COHORTS, at_random
@@ -28,7 +28,7 @@ QUICK = {"simulations": 2000, "bootstrap_simulations": 1, "reference": "never"}
 
 def simulated(analysis, data, rng):
     prepared = prepare(analysis, data)
-    cohort = fit_world(prepared, rng, []).cohort(rng).cohort
+    cohort = World(prepared, rng, []).sample(rng).cohort
     return cohort_frame(cohort, prepared.request, np.arange(len(cohort)))
 
 

@@ -7,7 +7,6 @@ import pandas as pd
 from scipy.special import bdtr, stdtr
 
 from gformula.analysis.cohort.coverage.whole_analysis import KEPT
-from gformula.analysis.cohort.estimating.tables import KEYS, follow_up_table
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.cohort import Cohort
 from gformula.estimators.cohort import ESTIMATORS
@@ -17,6 +16,8 @@ from gformula.measures import MEASURES
 from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
 from gformula.prose import joined
+from gformula.topics.estimates import KEYS
+from gformula.topics.follow_up import follow_up_table
 
 ROUNDING = 1e-9  # an interval of no width, around a truth of zero, covers it
 # These are judged, at the last time and for everyone.

@@ -1,21 +1,22 @@
-"""Runs the whole analysis on many cohorts whose truth is known."""
+"""Runs the whole analysis on many simulated cohorts whose truth is known."""
 
 import sys
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from tqdm import tqdm
 
 from gformula.analysis.cohort.coverage.findings import coverage_table, resemblance_table, verdicts
 from gformula.analysis.cohort.coverage.whole_analysis import WholeAnalysis
-from gformula.analysis.cohort.coverage.world import fit_world
+from gformula.analysis.cohort.coverage.world import World
 from gformula.analysis.cohort.describing.facts import facts_of, identity_of
 from gformula.analysis.cohort.estimating.cost import START_UP_SECONDS, cost_of
 from gformula.analysis.cohort.estimating.first_fit import fit_first
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.preparing.workers import within_memory
-from gformula.analysis.cohort.withholding.result import guarded_facts, guarded_messages
+from gformula.analysis.cohort.withholding.result import guarded_messages, guarded_tables
 from gformula.analysis.results.coverage import Coverage
 from gformula.analysis.results.folder import Folder, new_manifest
 from gformula.analysis.results.identity import as_json
@@ -23,18 +24,22 @@ from gformula.errors import FitError, Problems, count_of
 from gformula.inference.job import WORLD, DataSets, Job
 from gformula.inference.ledger import Ledger
 from gformula.inference.runner import Execution, complete
-from gformula.messages import Message, message
+from gformula.messages import message
 from gformula.numerics.streams import choose_seed, stream
 from gformula.progress import stage
 from gformula.reporting.messages import messages_table
-from gformula.reporting.summary import show_duration
+from gformula.reporting.view import show_duration
+from gformula.topics.bookkeeping import FAILURES, MESSAGES, RESEMBLANCE
 
 COHORTS_COMPARED = 10  # with the real one
 FEW_FAILURES, FEW_RUNS = 4, 100
 
 
 class _Runs(Ledger):
-    """That an analysis sometimes fails is a finding, so only wholesale failure ends the study."""
+    """The ledger of a coverage study, in which each replicate is a whole run.
+
+    That an analysis sometimes fails is a finding, so only wholesale failure ends the study.
+    """
 
     unit = "runs"
 
@@ -59,20 +64,24 @@ class _Runs(Ledger):
 def measure_coverage(
     prepared: Prepared, runs: int, execution: Execution, folder: Folder | None, overwrite: bool
 ) -> Coverage:
+    """Fit the world, analyse `runs` of its cohorts, and compare their answers with its truth."""
     _refuse_unsupported(prepared, runs)
     seed = choose_seed(prepared.spec.inference.seed, folder.saved_seed() if folder else None)
-    execution = within_memory(execution, [prepared])
+    # Even beside subsamples, each worker holds a whole cohort here.
+    whole = replace(prepared, plan=prepared.plan.with_population(subsample=None))
+    execution = within_memory(execution, [whole])
     started = time.perf_counter()
     first = fit_first(prepared, seed)
     first_seconds = time.perf_counter() - started
     manifest = new_manifest("coverage", _identity(prepared), seed)
     if folder:
         folder.claim(manifest, overwrite)
-    messages, rng = list(_limits(prepared, runs)), stream(seed, WORLD)
+    messages = [message("coverage_limits", text) for text in _limits(prepared, runs)]
+    rng = stream(seed, WORLD)
     with np.errstate(all="ignore"):
-        world = fit_world(prepared, rng, messages)
+        world = World(prepared, rng, messages)
         truth = world.truth(rng)
-    job = Job(DataSets(None, world, prepared.resampler, seed), WholeAnalysis.of(prepared))
+    job = Job(DataSets(None, world, prepared.resampler, seed), WholeAnalysis(prepared))
     ledger = _Runs([(runs, 1), (0, 0), (0, 0)], job.estimator.names)
     if execution.progress:
         each = 2 * first_seconds + cost_of(first, prepared.schedule).seconds
@@ -84,15 +93,18 @@ def measure_coverage(
         table = coverage_table(prepared, truth, replicates.imputed)
         messages += [*verdicts(prepared, table), *ledger.messages()]
     cohorts = [job.data_sets.imputed(run).cohort for run in range(COHORTS_COMPARED)]
-    tables = {"resemblance": resemblance_table(prepared, cohorts), "failures": ledger.failures()}
     messages = guarded_messages(messages, prepared)
     manifest = manifest.replace(
         analysis=as_json(prepared.written.describe()),
-        facts=guarded_facts(facts_of(prepared, first), prepared.plan.disclosure),
+        facts=facts_of(prepared, first).guarded(prepared.plan.disclosure),
         level=prepared.spec.inference.level,
     ).with_messages(messages)
-    tables["messages"] = messages_table(messages)
-    result = Coverage(table, replicates, tables, manifest.to_json())
+    tables = {
+        RESEMBLANCE: resemblance_table(prepared, cohorts),
+        FAILURES: ledger.failures(),
+        MESSAGES: messages_table(messages),
+    }
+    result = Coverage(table, replicates, guarded_tables(tables, prepared), manifest.to_json())
     if folder:
         result._write_numbers(folder)
         result._write_report(folder)
@@ -100,14 +112,11 @@ def measure_coverage(
 
 
 def _refuse_unsupported(prepared: Prepared, runs: int) -> None:
+    """Refuse whatever the world cannot simulate, naming every such thing at once."""
     problems, cannot = Problems(), "coverage cannot be measured with"
     if not isinstance(runs, int | np.integer) or runs < 2:
         problems.add(f"'runs' is {runs!r}. Give a whole number of simulated cohorts, such as 200.")
-    if prepared.share < 1:
-        problems.add(f"{cannot} a 'subsample'. Remove that key, and test a part of the cohort.")
-    if prepared.plan.trials:
-        problems.add(f"{cannot} [trials]. Remove that table, to test one trial from 'time_zero'.")
-    if prepared.plan.late_entry:
+    if not prepared.cohort.risk_sets.enter_together:
         problems.add(
             f"{cannot} late entry, as the analysis has no model of who joins when. Measure it on "
             "those present at the first time."
@@ -117,8 +126,6 @@ def _refuse_unsupported(prepared: Prepared, runs: int) -> None:
             f"{cannot} imputations made elsewhere, as each simulated cohort needs its own. Give "
             "the incomplete data."
         )
-    if prepared.plan.target:
-        problems.add(f"{cannot} a 'target_file'. Remove that key, to test the rest.")
     if any(column.has_detection_limits for column in prepared.cohort.columns.values()):
         problems.add(f"{cannot} 'detection_limits'. Leave out those columns, to test the rest.")
     if prepared.spec.imputation.delta:
@@ -127,38 +134,32 @@ def _refuse_unsupported(prepared: Prepared, runs: int) -> None:
 
 
 def _identity(prepared: Prepared) -> dict[str, object]:
-    """Here a replicate is a whole analysis, so its intervals' settings decide its value too."""
+    """Describe what decides a saved run's values, so that a folder of another study is refused.
+
+    A replicate is a whole analysis here, so the intervals' settings count too. So does the model of
+    censoring, which the world simulates.
+    """
     spec, schedule = prepared.spec, prepared.schedule
-    inference = [
-        [method.name for method in schedule.methods],
-        schedule.shapes,
-        spec.inference.level,
-    ]
+    methods = [method.name for method in schedule.methods]
+    inference = [methods, schedule.shapes, spec.inference.level]
     censoring = spec.describe().get("censoring")
     return identity_of(prepared) | {"inference": inference, "censoring": censoring}
 
 
-def _limits(prepared: Prepared, runs: int) -> Iterator[Message]:
+def _limits(prepared: Prepared, runs: int) -> Iterator[str]:
+    """Say what this study cannot show."""
     if runs < FEW_RUNS:
-        yield message(
-            "coverage_limits",
-            f"With {runs} runs only a gross fault can show. Use 200 before you rely on a pass.",
-        )
+        yield f"With {runs} runs only a gross fault can show. Use 200 before you rely on a pass."
     if prepared.spec.visits:
-        yield message(
-            "coverage_limits",
-            "Cohorts were simulated on the grid, so any bias from its coarseness does not show.",
-        )
+        yield "Cohorts were simulated on the grid, so any bias from its coarseness does not show."
     if prepared.spec.cluster:
-        yield message(
-            "coverage_limits",
-            "Clusters were resampled whole, but share only their first values in the simulation.",
-        )
+        yield "Clusters were resampled whole, but share only their first values in the simulation."
     if prepared.spec.sensitivity:
-        yield message("coverage_limits", "[sensitivity] was left out.")
+        yield "[sensitivity] was left out."
 
 
 def _time_estimate(runs: int, seconds_each: float, execution: Execution) -> str:
+    """Say how long the study will take. The first run is timed alone, and the others share out."""
     workers = 1 if execution.remote else execution.workers
     took = show_duration(START_UP_SECONDS + seconds_each * (1 + (runs - 1) / workers))
     return (

@@ -1,5 +1,7 @@
 """Writes the analysis whose fitted models stand for the truth: the user's, with no gaps."""
 
+import numpy as np
+
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.screening.stand_ins import with_stand_ins
 from gformula.errors import listing
@@ -54,13 +56,23 @@ def _main_effects(name: str, order: list[str], prepared: Prepared) -> str:
     """Write a formula of the baseline, time, the earlier variables and every previous value."""
     request, cohort = prepared.request, prepared.cohort
     varying = [column.name for column in cohort.varying]
-    baseline = [
-        column for column in (*request.baseline, *request.auxiliary) if column not in varying
-    ]
+    baseline = [one for one in (*request.baseline, *request.auxiliary) if one not in varying]
     later = order[order.index(name) :] if name in order else []
-    earlier = [column for column in varying if column not in (*later, cohort.outcome)]
+    earlier = [one for one in varying if one not in (*later, cohort.outcome)]
     now = [*baseline, *filter(None, [request.time]), *earlier, *sorted(cohort.fixed_treatments)]
-    terms = [name_key(column) for column in dict.fromkeys(now)]
+    unusable = _unknown_in_the_target(prepared)
+    terms = [name_key(one) for one in dict.fromkeys(now) if one not in unusable]
     if name in order:
-        terms += [f"lag({name_key(c)})" for c in varying if c not in cohort.fixed_treatments]
+        unusable |= cohort.fixed_treatments
+        terms += [f"lag({name_key(one)})" for one in varying if one not in unusable]
     return f"{name_key(name)} ~ {' + '.join(terms) or 1}"
+
+
+def _unknown_in_the_target(prepared: Prepared) -> set[str]:
+    """Name the columns that any target lacks. The truth for its people cannot depend on them."""
+    plan, target = prepared.plan, prepared.plan.population.target
+    if not target:
+        return set()
+    drawn = {*plan.treatments, *(equation.name for equation in plan.starting_equations)}
+    blank = {name for name in target.columns if np.isnan(target.values(name)).all()}
+    return blank - drawn - {plan.outcome.name}

@@ -1,73 +1,73 @@
-"""The user's analysis from start to finish, as one replicate of a coverage study."""
+"""Runs the user's analysis from start to finish, as one replicate of a coverage study."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from gformula.analysis.cohort.coverage.world import SimulatedCohort
-from gformula.analysis.cohort.estimating.tables import intervals_of
+from gformula.analysis.cohort.coverage.world import Sample
+from gformula.analysis.cohort.estimating.followers import Followers
+from gformula.analysis.cohort.estimating.tables import estimate_table
 from gformula.analysis.cohort.preparing.preparation import Prepared
-from gformula.data.request import Request
 from gformula.estimators.cohort.combined import Estimators
+from gformula.estimators.cohort.stored import Stored
 from gformula.imputation.cohort.choosing import make_imputer
-from gformula.inference.job import DataSets, Estimate, Estimating, Job
+from gformula.inference.job import DataSets, Estimating, Job
 from gformula.inference.ledger import Ledger
+from gformula.inference.replicates import of_quantities
 from gformula.inference.resampling import Resampler
-from gformula.inference.schedule import Schedule
+from gformula.inference.subsamples import at_full_size
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
-from gformula.plan.plan import Plan
-from gformula.spec.settings import Imputation
 
 KEPT = ("estimate", "lower", "upper")
 
 
-@dataclass(frozen=True)
 class WholeAnalysis:
-    """Gives each of `KEPT`, by method and quantity. Levels and knots stay the real cohort's."""
+    """Serves the runner as an estimator, whose values are `KEPT` by method and quantity.
 
-    plan: Plan
-    request: Request
-    imputation: Imputation
-    schedule: Schedule
-    level: float
-    names: tuple[str, ...]
+    Levels and knots stay those of the real cohort. It goes to the workers, so it keeps only what
+    they need of `Prepared`.
+    """
 
-    @classmethod
-    def of(cls, prepared: Prepared) -> "WholeAnalysis":
-        spec, schedule = prepared.spec, prepared.schedule
-        names = tuple(
+    def __init__(self, prepared: Prepared) -> None:
+        self.plan, self.plan_for_imputing = prepared.plan, prepared.plan_for_imputing
+        self.request, self.imputation = prepared.request, prepared.spec.imputation
+        self.schedule, self.level = prepared.schedule, prepared.spec.inference.level
+        self.names = tuple(
             f"{name} / {method.name} / {part}"
             for part in KEPT
-            for method in schedule.methods
+            for method in self.schedule.methods
             for name in prepared.estimators.names
         )
-        return cls(
-            prepared.plan, prepared.request, spec.imputation, schedule, spec.inference.level, names
-        )
 
-    def prepare(self, data: SimulatedCohort) -> Estimating:
-        def estimate(times_drawn: Array | None, rng: np.random.Generator) -> Estimate:
-            with np.errstate(all="ignore"):
-                return self._analyse(data, rng), None
+    def prepare(self, data: Sample) -> Estimating:
+        return lambda times_drawn, rng: (self._analyse(data, rng), None)
 
-        return estimate
-
-    def _analyse(self, simulated: SimulatedCohort, rng: np.random.Generator) -> Array:
-        cohort, clusters, strata = simulated
-        plan, schedule = replace(self.plan, clusters=clusters, strata=strata), self.schedule
+    @np.errstate(all="ignore")
+    def _analyse(self, sample: Sample, rng: np.random.Generator) -> Array:
+        """Impute, fit and replicate in one simulated study, and give its intervals."""
+        (cohort, population), schedule = sample, self.schedule
+        design: dict[str, Any] = {"clusters": population.clusters, "strata": population.strata}
+        plan = replace(self.plan, population=population, **design)
+        imputing = replace(self.plan_for_imputing.with_population(**design), **design)
         data_sets = DataSets(
             cohort,
-            make_imputer(self.imputation, plan, cohort, self.request, []),
-            Resampler.of(len(cohort), clusters, strata).needing(cohort.by_level(plan.treatments)),
+            make_imputer(self.imputation, imputing, cohort, self.request, []),
+            Resampler.of(len(cohort), **design).needing(cohort.by_level(plan.treatments)),
             int(rng.integers(2**31)),
+            share=population.share(len(cohort)),
         )
-        estimators, first = Estimators(plan, cohort), CompletedCohort(plan, data_sets.imputed(0))
-        estimators.fit_original(first, rng)
-        ledger = Ledger(schedule.shapes, estimators.names)
-        ledger.add(Job(data_sets, estimators).run(ledger.remaining()))
+        estimators, imputed = Estimators(plan, cohort), data_sets.imputed(0)
+        estimators.fit_original(CompletedCohort(plan, imputed), rng)
+        stored = Stored(estimators)
+        ledger = Ledger(schedule.shapes, stored.names)
+        ledger.add(Job(data_sets, stored).run(ledger.remaining()))
         ledger.check_failures()
-        table, _ = intervals_of(
-            estimators.quantities, ledger.replicates(), schedule.methods, self.level
+        replicates = at_full_size(ledger.replicates(), data_sets.share, stored.ratios)
+        replicates = of_quantities(replicates, np.arange(len(estimators.names)))
+        followers = Followers(plan, data_sets, imputed)
+        table, _ = estimate_table(
+            plan, estimators.quantities, replicates, schedule.methods, self.level, followers
         )
-        return np.concatenate([table[part] for part in KEPT])
+        return np.ravel(table.loc[table["measure"] != "nnt", list(KEPT)].T)

@@ -1,7 +1,7 @@
-"""A world in which the analysis's fitted models are true, and the cohorts that it gives."""
+"""Makes a world in which the analysis's fitted models are true, and simulates cohorts in it."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,84 +9,139 @@ import numpy as np
 from gformula.analysis.cohort.coverage.blanks import BlankModels
 from gformula.analysis.cohort.coverage.true_models import true_specification
 from gformula.analysis.cohort.preparing.preparation import Prepared
-from gformula.data.cohort import COMPETING, EVENT, FOLLOWED, Cohort
+from gformula.data.cohort import Cohort
 from gformula.data.risk_sets import RiskSets
-from gformula.estimators.cohort.chances import Chances
 from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.exits import Exits
 from gformula.estimators.cohort.parametric.averaging import average
 from gformula.estimators.cohort.parametric.estimator import Parametric
-from gformula.estimators.cohort.parametric.simulation import (
-    SimulatedInterval,
-    Simulation,
-    streams_for,
-)
+from gformula.estimators.cohort.parametric.simulation import Simulation, streams_for
+from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import name
 from gformula.imputation.cohort.choosing import make_imputer
 from gformula.imputation.cohort.joint.imputer import CohortJoint
-from gformula.inference.resampling import Resampler, repeat_people
+from gformula.inference.resampling import repeat_people
 from gformula.messages import Message
 from gformula.models.design import SnapshotRows
-from gformula.models.model import Fitted
 from gformula.numerics.arrays import Array
+from gformula.outcomes import FOLLOWED
 from gformula.plan.compile import compile_plan
 from gformula.plan.fitting import ENDING_OF, CompletedCohort
-from gformula.plan.plan import Equation, Plan
+from gformula.plan.plan import Equation
+from gformula.populations.population import Population
 from gformula.spec.settings import Imputation
 from gformula.spec.specification import NATURAL_COURSE
 
-# The truth is simulated in this many copies of the cohort, within these numbers of people.
-COPIES_FOR_TRUTH, LEAST_PEOPLE, MOST_PEOPLE = 100, 200_000, 2_000_000
+# The truth is simulated in copies of the cohort: the most, unless that takes too many people.
+MOST_COPIES, LEAST_COPIES, MANY_PEOPLE, LEAST_PEOPLE = 100, 25, 2_000_000, 200_000
 PEOPLE_AT_ONCE = 10_000
 
 
-class SimulatedCohort(NamedTuple):
+class Sample(NamedTuple):
+    """Everything that one simulated study samples."""
+
     cohort: Cohort  # with its blanks
-    clusters: Array | None
-    strata: Array | None
+    population: Population  # with that cohort's clusters and strata, and a fresh target
 
 
-@dataclass(frozen=True, kw_only=True)
 class World:
-    plan: Plan
-    completed: Cohort  # whose first rows are resampled
-    fits: dict[str, Fitted]
-    exits: Exits
-    blanks: BlankModels
-    resampler: Resampler
+    """The analysis's models, fitted to all of the cohort's rows and then taken as true.
 
-    def _simulation(self, plan: Plan, rng: np.random.Generator, draws_outcome: bool) -> Simulation:
-        # A recorded first treatment would carry this cohort's chance imbalance into every other.
-        return Simulation(
-            plan,
-            self.fits,
-            streams_for(plan, rng),
-            draws_outcome=draws_outcome,
-            draws_first_treatments=True,
+    The data are first completed by the joint imputer, whichever imputer is to be tested.
+    """
+
+    def __init__(
+        self, prepared: Prepared, rng: np.random.Generator, messages: list[Message]
+    ) -> None:
+        self.completed = completed = _completed(prepared, rng, messages)
+        spec, main = true_specification(prepared, messages), prepared.plan
+        plan = compile_plan(spec, completed, prepared.provenance, [Parametric], [])
+        whole = plan.population.of_everyone(plan, spec, completed)
+        # The first plan gives the truth, and the second everyone's natural course to the end.
+        self.plan = replace(
+            plan.population.with_models_of(plan, whole).with_target_of(main),
+            strategies={strategy: plan.strategies[strategy] for strategy in main.strategies},
+            reference=main.reference,
         )
+        self.natural = replace(whole, strategies={NATURAL_COURSE: {}}, reported=np.array(whole.due))
+        self.exits, rows = Exits(whole, completed), CompletedCohort(whole, completed)
+        simulated = [*whole.first_treatments.values(), *Parametric(whole, completed).equations]
+        self.fits = {
+            equation.key: rows.fit(equation, completed.weights, rng)
+            for equation in (*self.exits.equations, *simulated)
+            if equation.model
+        }
+        self.blanks = BlankModels(prepared.cohort)
+        self.population, self.resampler = main.population, prepared.resampler
 
     def truth(self, rng: np.random.Generator) -> Curves:
-        plan, cohort, size = self.plan, self.completed.follow_up, len(self.completed)
-        people = np.tile(np.arange(size), max(1, PEOPLE_AT_ONCE // size))
-        wanted = np.clip(COPIES_FOR_TRUTH * size, LEAST_PEOPLE, MOST_PEOPLE)
-        curves, batches = Curves.zeros(plan), int(-(-wanted // len(people)))
+        """Simulate each strategy in many copies of those whom the estimates average over.
+
+        A target is taken as it is. Where the course of follow-up or a natural treatment decides
+        who counts, cohorts are first simulated to find them. Otherwise the first rows serve, with
+        their treatments drawn anew, as a recorded one carries this cohort's chance imbalance.
+        """
+        plan, population, size = self.plan, self.plan.population, len(self.completed)
+        from_first_rows = population.is_the_cohort and not any(g.treatment for g in plan.subgroups)
+        wanted = max(np.clip(MANY_PEOPLE, LEAST_COPIES * size, MOST_COPIES * size), LEAST_PEOPLE)
+        source = population.target or self.completed
+        copies = max(1, PEOPLE_AT_ONCE // len(source))
+        curves, batches = Curves.zeros(plan), int(np.ceil(wanted / (copies * len(source))))
         for _ in range(batches):
-            intervals = self._simulation(plan, rng, False).run(cohort, people)
-            curves.add(average(plan, intervals, cohort, people), 1 / batches)
+            if from_first_rows or population.target:
+                members = population.averaged_over(self.completed)
+                chosen = np.tile(np.arange(len(members)), copies)
+            else:
+                members = population.members(self._follow(np.repeat(range(size), copies), rng)[0])
+                chosen = np.arange(len(members))
+            streams = streams_for(plan, rng)
+            model = Simulation(plan, self.fits, streams, draws_first_treatments=from_first_rows)
+            curves.add(average(plan, model.run(members, chosen), members, chosen), 1 / batches)
         return curves
 
-    def prepare(self, data: None) -> Callable[[np.random.Generator], SimulatedCohort]:
-        """To the runner a world is an imputer: it makes a data set from a random stream."""
-        return self.cohort
+    def prepare(self, data: None) -> Callable[[np.random.Generator], Sample]:
+        """Serve the runner as an imputer does, by making a data set from a random stream."""
+        return self.sample
 
-    def cohort(self, rng: np.random.Generator) -> SimulatedCohort:
-        source, plan = self.completed, self.plan
+    def sample(self, rng: np.random.Generator) -> Sample:
+        """Simulate one study: resample first rows, follow them up, blank values, draw a target."""
         people = repeat_people(self.resampler.times_drawn(rng))
         with np.errstate(all="ignore"):
-            by_time, outcome, last, ending = self._follow(people, rng)
+            complete, order = self._follow(people, rng)
+        cohort = self.blanks.applied(complete, rng)
+        clusters, strata = self.population.clusters, self.population.strata
+        if clusters is not None:  # each copy of a cluster is a cluster of its own
+            copy = np.arange(len(people)) - np.searchsorted(people, people)
+            clusters = (clusters[people] + len(self.completed) * copy)[order]
+        strata = None if strata is None else strata[people[order]]
+        return Sample(
+            cohort, replace(self.population.drawn_again(rng), clusters=clusters, strata=strata)
+        )
+
+    def _follow(self, people: Array, rng: np.random.Generator) -> tuple[Cohort, Array]:
+        """Simulate a complete cohort from these people's first rows, under the natural course.
+
+        A cohort is sorted by length of follow-up, so the order of `people` in it is returned too.
+        """
+        source, plan = self.completed, self.natural
+        model = Simulation(
+            plan, self.fits, streams_for(plan, rng), draws_outcome=True, draws_first_treatments=True
+        )
+        by_time = [at_time[:, people] for at_time in source.by_time[: source.history]]
+        last, ending = np.full(len(people), len(source.times) - 1), np.full(len(people), FOLLOWED)
+        followed, baseline = np.ones(len(people), dtype=bool), source.baseline[:, people]
+        for interval in model.run(source.follow_up, people):
+            snapshot = interval.snapshot
+            values = [snapshot.array(name(column.name)) for column in source.varying]
+            by_time.append(np.array(values).reshape(-1, len(people)))
+            for equation in self._ways_out(snapshot.index):
+                ends = followed & (rng.random(len(people)) < self._hazard(equation, snapshot))
+                last[ends], followed[ends] = len(by_time) - 1, False
+                ending[ends] = ENDING_OF.get(equation.role, FOLLOWED)
+        if source.outcome and not source.repeated:
+            baseline[-1] = snapshot.array(plan.outcome.node)
         order = np.argsort(-last, kind="stable")
-        risk_sets = RiskSets(0 * last, last[order] + source.history, len(source.times))
-        by_time = [*(at_time[:, people] for at_time in source.by_time[: source.history]), *by_time]
+        risk_sets, weights = RiskSets(0 * last, last[order], len(by_time)), source.weights[people]
         cohort = replace(
             source,
             risk_sets=risk_sets,
@@ -94,103 +149,44 @@ class World:
                 at_time.take(order[:size], axis=1)
                 for at_time, size in zip(by_time, risk_sets.sizes, strict=True)
             ),
-            baseline=source.baseline.take(people[order], axis=1),
+            baseline=baseline.take(order, axis=1),
             ending=ending[order],
-            weights=source.weights[people[order]] / source.weights[people].mean(),
+            weights=weights[order] / weights.mean(),
             people=np.arange(len(people)),
         )
-        _record_outcome(cohort, outcome[order])
-        # Each copy of a cluster is a cluster of its own.
-        copy = np.arange(len(people)) - np.searchsorted(people, people)
-        return SimulatedCohort(
-            self.blanks.applied(cohort, rng),
-            None if plan.clusters is None else (plan.clusters[people] + len(source) * copy)[order],
-            None if plan.strata is None else plan.strata[people[order]],
-        )
+        _drop_unseen_outcomes(cohort)
+        return cohort, order
 
-    def _follow(
-        self, people: Array, rng: np.random.Generator
-    ) -> tuple[list[Array], Array, Array, Array]:
-        """Everyone's values at every time, final outcome, last time, and how that ends."""
-        cohort, final = self.completed.follow_up, len(self.plan.times) - 1
-        plan = replace(self.plan, strategies={NATURAL_COURSE: {}}, reported=np.array([final]))
-        last, ending = np.full(len(people), final), np.full(len(people), FOLLOWED)
-        followed, by_time = np.ones(len(people), dtype=bool), []
-        for interval in self._simulation(plan, rng, True).run(cohort, people):
-            snapshot = interval.snapshot
-            values = [snapshot.array(name(column.name)) for column in cohort.varying]
-            by_time.append(np.array(values).reshape(-1, len(people)))
-            for way, hazard in self._hazards(interval):
-                ends = followed & (rng.random(len(people)) < hazard)
-                last[ends], ending[ends], followed[ends] = snapshot.index, way, False
-        outcome = (
-            np.empty(len(people))
-            if plan.outcome_kind.is_event
-            else snapshot.array(plan.outcome.node)
-        )
-        return by_time, outcome, last, ending
+    def _ways_out(self, index: int) -> list[Equation]:
+        """List the equations by which a row at this time can be someone's last, in their order."""
+        plan, exits = self.natural, self.exits
+        ways = [*exits.within, *([plan.competing] if plan.competing and plan.competes else [])]
+        if plan.outcome in plan.events:
+            ways.append(plan.outcome)
+        if exits.leaving and index in self.completed.follow_up.leaving_times:
+            ways.append(exits.leaving)
+        return ways
 
-    def _hazards(self, interval: SimulatedInterval) -> Iterator[tuple[int, Array]]:
-        """The ways in which a row can be the last, in their order."""
-
-        def of(equation: Equation) -> Array:
-            assert equation.model
-            rows = SnapshotRows(equation.model.design, interval.snapshot, {})
-            return self.fits[equation.key].fit.mean(rows)
-
-        yield from ((ENDING_OF[equation.role], of(equation)) for equation in self.exits.within)
-        if interval.competing is not None:
-            yield COMPETING, interval.competing
-        if self.plan.outcome_kind.is_event and interval.outcome is not None:
-            yield EVENT, interval.outcome
-        if (
-            self.exits.leaving
-            and interval.snapshot.index in self.exits.cohort.follow_up.leaving_times
-        ):
-            yield FOLLOWED, of(self.exits.leaving)
+    def _hazard(self, equation: Equation, snapshot: Snapshot) -> Array:
+        assert equation.model
+        return self.fits[equation.key].fit.mean(SnapshotRows(equation.model.design, snapshot, {}))
 
 
-def _record_outcome(cohort: Cohort, final: Array) -> None:
-    """A measured outcome exists only for those who come through its interval."""
-    if not (outcome := cohort.outcome):
-        return
-    if cohort.repeated:
+def _drop_unseen_outcomes(cohort: Cohort) -> None:
+    """Blank a measured outcome wherever someone did not come through its interval."""
+    if cohort.outcome and cohort.repeated:
         for index, at_time in enumerate(cohort.by_time):
-            at_time[-1, ~cohort.exists_at(outcome, index)] = np.nan
-    else:
-        position = cohort.baseline_columns.index(cohort.columns[outcome])
-        cohort.baseline[position] = np.where(cohort.exists(outcome), final, np.nan)
+            at_time[-1, ~cohort.exists_at(cohort.outcome, index)] = np.nan
+    elif cohort.outcome:
+        cohort.baseline[-1, ~cohort.exists(cohort.outcome)] = np.nan
 
 
-def fit_world(prepared: Prepared, rng: np.random.Generator, messages: list[Message]) -> World:
-    """On the data as the joint imputer completes them, whichever imputer is to be tested."""
+def _completed(prepared: Prepared, rng: np.random.Generator, messages: list[Message]) -> Cohort:
+    """Complete the cohort once by the default imputer, and add its warnings to `messages`."""
     imputer, cohort = prepared.imputer, prepared.cohort
-    if imputer and not (
-        isinstance(imputer, CohortJoint) and not prepared.spec.imputation.iterations
-    ):
+    if imputer and (prepared.spec.imputation.iterations or not isinstance(imputer, CohortJoint)):
         said: list[Message] = []
-        imputer = make_imputer(Imputation(), prepared.plan, cohort, prepared.request, said)
+        plan = prepared.plan_for_imputing
+        imputer = make_imputer(Imputation(), plan, cohort, prepared.request, said)
         messages += [one for one in said if one.severity != "note"]
-    completed = imputer.prepare(cohort)(rng) if imputer else cohort
-    spec = true_specification(prepared, messages)
-    plan = compile_plan(spec, completed, prepared.provenance, [Parametric], [])
-    strategies = {strategy: plan.strategies[strategy] for strategy in prepared.plan.strategies}
-    plan = replace(plan, strategies=strategies, reference=prepared.plan.reference)
-    rows, exits = CompletedCohort(plan, completed), Exits(plan, completed)
-    chances = Chances(rows, completed.weights, rng, {})
-    chances.of_staying(exits)
-    chances.of_returning(exits)
-    equations = [*plan.first_treatments.values(), *Parametric(plan, completed).equations]
-    fits = {
-        equation.key: rows.fit(equation, completed.weights, rng)
-        for equation in equations
-        if equation.model
-    }
-    return World(
-        plan=plan,
-        completed=completed,
-        fits={key: regression.fitted for key, regression in chances.regressions.items()} | fits,
-        exits=exits,
-        blanks=BlankModels(cohort),
-        resampler=prepared.resampler,
-    )
+    return imputer.prepare(cohort)(rng) if imputer else cohort

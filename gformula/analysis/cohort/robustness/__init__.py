@@ -1,7 +1,5 @@
 """Runs the analysis again in other ways, to show how far its answer depends on each choice."""
 
-from typing import Any
-
 from gformula.analysis.cohort.estimating.cost import Cost
 from gformula.analysis.cohort.estimating.estimated import Estimated
 from gformula.analysis.cohort.estimating.first_fit import FirstFit
@@ -14,6 +12,7 @@ from gformula.analysis.cohort.robustness.naive import CompleteCases, Unadjusted
 from gformula.analysis.results.folder import Folder
 from gformula.inference.runner import Execution
 from gformula.spec.alternatives import MAIN
+from gformula.topics.alternatives import ALTERNATIVES
 
 # In the order of their work, and of their lines in the table of alternatives.
 KINDS: tuple[type[Rerun], ...] = (
@@ -52,8 +51,5 @@ class Reruns:
         found.compare(MAIN, main.guard.guarded(main.estimates), main.prepared, main.first.people)
         for rerun in self.each:
             rerun.run(Run(main, execution, folder), found)
-        found.tables["alternatives"] = found.side_by_side()
+        found.tables[ALTERNATIVES] = found.side_by_side()
         return found
-
-
-RERUNS: Any = (Reruns,)  # until run.py and check.py use `Reruns` itself

@@ -23,6 +23,7 @@ from gformula.inference.job import Job
 from gformula.messages import Message, message
 from gformula.prose import joined
 from gformula.spec.specification import unswept
+from gformula.topics.sensitivity import SENSITIVITY
 
 
 class Alternatives(Rerun):
@@ -130,7 +131,7 @@ class Deltas(Rerun):
             if replicated.ledger.causes:
                 failing[f"{delta:g}"] = replicated.ledger.failures_in_words()
         varied = [by_delta[delta].assign(delta=delta) for delta in sorted(by_delta)]
-        found.tables["sensitivity"] = pd.concat(varied, ignore_index=True)
+        found.tables[SENSITIVITY] = pd.concat(varied, ignore_index=True)
         if failing:
             text = (
                 f"With a delta of {joined(list(failing))}, replicates failed. At the first, "

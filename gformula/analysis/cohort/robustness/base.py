@@ -14,7 +14,6 @@ import pandas as pd
 from gformula.analysis.cohort.estimating.cost import Cost
 from gformula.analysis.cohort.estimating.estimated import Estimated
 from gformula.analysis.cohort.estimating.first_fit import FirstFit
-from gformula.analysis.cohort.estimating.tables import BANDS
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.withholding.estimates import WITHHELD
 from gformula.analysis.results.folder import Folder
@@ -24,6 +23,8 @@ from gformula.inference.store import Store
 from gformula.messages import Message, finding_of, message, ranked
 from gformula.prose import joined
 from gformula.spec.alternatives import MAIN
+from gformula.topics.base import Tables
+from gformula.topics.estimates import BANDS
 
 TABLE = re.compile(
     r"(?<!\[)\[(data|visits|outcome|competing|censoring|estimation|imputation|inference|records\.\w+)\]"
@@ -52,14 +53,10 @@ class Found:
 
     compared: dict[str, pd.DataFrame] = field(default_factory=dict)  # each analysis's estimates
     estimates: pd.DataFrame = field(default_factory=pd.DataFrame)  # more rows of the main ones
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    tables: Tables = field(default_factory=dict)
     messages: list[Message] = field(default_factory=list)
     by_alternative: dict[str, list[Message]] = field(default_factory=dict)
     cost: Cost = field(default_factory=Cost)  # of the reruns, as `check` foresees it
-
-    @property
-    def found(self) -> "Found":  # until check.py uses `Reruns` itself
-        return self
 
     def skip(self, why: str) -> None:
         """Note that a comparison was not made."""

@@ -16,7 +16,7 @@ from gformula.errors import FitError, listing
 from gformula.estimators.cohort.combined import Estimators
 from gformula.expressions.parser import parse
 from gformula.expressions.syntax import name_key
-from gformula.inference.job import FINER_GRID
+from gformula.inference import job
 from gformula.measures import MEASURES
 from gformula.messages import Message, message
 from gformula.numerics.streams import stream
@@ -24,6 +24,7 @@ from gformula.plan.fitting import CompletedCohort
 from gformula.plan.needs import is_schedule, rule_entries
 from gformula.prose import joined
 from gformula.spec.specification import Specification
+from gformula.topics.sensitivity import FINER_GRID
 
 SHORTEST = 0.9  # of an interval, as a share of the usual time between visits
 IMPUTATIONS = 5
@@ -48,7 +49,7 @@ class FinerGrid(Rerun):
         ):
             finer = prepare(_finer(prepared, skipped), *prepared.given)
             if len(table := _compare(run.main, finer)):
-                found.tables["finer_grid"] = table
+                found.tables[FINER_GRID] = table
                 advice = _how_to_halve(prepared, finer.spec, skipped)
                 found.messages += _too_coarse(table, len(prepared.cohort), advice)
             if skipped:
@@ -151,7 +152,9 @@ def _last_risks(prepared: Prepared, main: Estimated) -> pd.DataFrame:
     for imputation, row in enumerate(rows):
         completed = CompletedCohort(plan, data_sets.imputed(imputation))
         for name, estimator in estimators.by_name.items():
-            curves = estimator.estimate(completed, None, stream(main.seed, FINER_GRID, imputation))
+            curves = estimator.estimate(
+                completed, None, stream(main.seed, job.FINER_GRID, imputation)
+            )
             risks = dict(zip(plan.strategies, curves.outcome[index, :, 0], strict=True))
             for strategy, risk in risks.items():
                 row[name, "risk", strategy] = risk

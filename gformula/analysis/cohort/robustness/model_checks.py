@@ -15,6 +15,7 @@ from gformula.errors import GformulaError, listing
 from gformula.messages import Message, message
 from gformula.progress import stage
 from gformula.prose import capitalised
+from gformula.topics.model_checks import MODEL_CHECKS
 
 SLIGHT_MOVE = 0.1  # of the standard error. A formula that does no more is left out of the advice
 COLUMNS = [
@@ -45,7 +46,7 @@ class ModelChecks(Rerun):
                 rows = [_row(step, moves, step.place in advised) for step in steps]
                 if advised:
                     found.messages.append(_lacking_terms(steps, moves, advised))
-            found.tables["model_checks"] = pd.DataFrame(rows, columns=COLUMNS)
+            found.tables[MODEL_CHECKS] = pd.DataFrame(rows, columns=COLUMNS)
 
 
 class Untruncated(Rerun):

@@ -1,12 +1,14 @@
 """The two naive analyses that readers ask for: with no adjustment, and of the complete cases."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.estimating.first_fit import FirstFit
 from gformula.analysis.cohort.estimating.replicated import replicate
 from gformula.analysis.cohort.estimating.tables import estimate_table, observed_rows
-from gformula.analysis.cohort.preparing.preparation import Prepared, share_of
+from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.robustness.base import Found, Rerun, Run
 from gformula.analysis.cohort.withholding.estimates import EstimateGuard
 from gformula.data.cohort import EVENT, Cohort
@@ -15,9 +17,8 @@ from gformula.estimators.cohort.crude import Crude, crude_plan
 from gformula.estimators.cohort.curves import quantities
 from gformula.estimators.cohort.observed import Observed
 from gformula.inference.intervals import INTERVALS
-from gformula.inference.job import DataSets, Job
+from gformula.inference.job import Job
 from gformula.inference.replicates import Replicates, succeeded
-from gformula.inference.resampling import Resampler
 from gformula.inference.schedule import make_schedule
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
@@ -85,7 +86,7 @@ class CompleteCases(Rerun):
     """Runs the same estimators and models among the people who have no blank at any time."""
 
     def run(self, run: Run, found: Found) -> None:
-        prepared, cohort, plan = self.prepared, self.prepared.cohort, self.prepared.plan
+        prepared, cohort = self.prepared, self.prepared.cohort
         if prepared.imputer:
             cohort = prepared.imputer.restrictions.deduce(cohort)[0]
         people = _without_blanks(cohort, set(cohort.columns) - set(prepared.request.auxiliary))
@@ -99,20 +100,16 @@ class CompleteCases(Rerun):
         if _says_too_little(cohort, prepared):
             found.skip(f"{absent}: they are too few, or have too few events or treatments.")
             return
-        groups = (
-            None if codes is None else codes[people] for codes in (plan.clusters, plan.strata)
-        )
-        resampler = Resampler.of(len(people), *groups).needing(cohort.by_level(plan.treatments))
-        share = share_of(len(people), prepared.spec) if prepared.share < 1 else 1.0
-        job = Job(DataSets(cohort, None, resampler, run.main.seed, share=share), prepared.stored)
         bootstraps, methods = prepared.schedule.bootstraps, prepared.schedule.methods
         schedule = make_schedule(None if bootstraps else methods, bootstraps, 1, False)
+        theirs = replace(prepared, cohort=cohort, imputer=None, supplied=[], schedule=schedule)
+        job = Job(theirs.data_sets(run.main.seed), prepared.stored)
         try:
-            done = replicate(prepared, job, *run.apart(COMPLETE_CASES, [COMPLETE_CASES]), schedule)
+            done = replicate(theirs, job, *run.apart(COMPLETE_CASES, [COMPLETE_CASES]))
         except FitError:
             found.skip(f"{absent}: the models cannot be fitted to them.")
             return
-        guarded = EstimateGuard(done.followers, prepared.flow.in_file).guarded(done.estimates)
+        guarded = EstimateGuard(done.followers).guarded(done.estimates)
         analysed = int(done.followers.tally(NATURAL_COURSE).began[0])
         found.compare(COMPLETE_CASES, guarded, prepared, analysed)
 
@@ -135,7 +132,7 @@ def _says_too_little(complete: Cohort, prepared: Prepared) -> bool:
     """
     plan = prepared.plan
     try:
-        ours, everyone = map(plan.timeline.population, (complete, prepared.cohort))
+        ours, everyone = map(plan.population.members, (complete, prepared.cohort))
     except FitError:  # none of them is eligible
         return True
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gformula.analysis.cohort.screening.formulas import Place
+from gformula.analysis.cohort.screening.refit import Refitting
 from gformula.analysis.cohort.screening.values import RowValues
-from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.estimators.cohort.parametric.advice import is_far_from_zero
 from gformula.estimators.cohort.structural.regimes import set_once
@@ -22,11 +22,8 @@ from gformula.expressions.transforms import scale_of
 from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
 from gformula.plan.draws import ROUND_NUMBERS
-from gformula.plan.needs import clocks_of
-from gformula.plan.plan import Plan
 from gformula.plan.rules import ALWAYS_BINARY
-from gformula.spec.settings import TRIAL_TIME
-from gformula.spec.specification import Specification
+from gformula.populations.calendar import clocks_of
 
 CURVES = ("ns", "rcs", "s", "cut")
 FEW_VALUES = 5  # up to which a number's curve is a level for each
@@ -56,26 +53,21 @@ def _is_a_scale(node: Node) -> bool:
     return len(node.names) == 1 and node.op != "^" and scale_of(node) is not None
 
 
-def _is_of_a_trial(node: Node) -> bool:
-    return TRIAL_TIME in node.names or any(part.op == "baseline" for part in node.walk())
-
-
 class Candidates:
     """The terms that could be added to the formulas of one plan.
 
     Each column is offered in the forms in which the analysis already has it, such as `sqrt(cd4)`.
     """
 
-    def __init__(
-        self, spec: Specification, plan: Plan, incomplete: Cohort, completed: Cohort
-    ) -> None:
-        self.spec, self.plan, self.values = spec, plan, RowValues(plan, incomplete, completed)
+    def __init__(self, refitting: Refitting, pooled: bool) -> None:
+        """`pooled` is for the models of the cohort's own rows, and not of the population's."""
+        self.spec, main = refitting.prepared.spec, refitting.prepared.plan
+        self.plan = plan = main.in_cohort_time if pooled else main
+        self.values = RowValues(plan, refitting.incomplete, refitting.completed)
         self.clock = plan.timeline.time if len(plan.times) > 1 else None
         self.order = [variable.name for variable in plan.variables]
         self.fixed = {variable.name for variable in plan.variables if variable.fixed}
-        written = list(self._written())
-        if not plan.trials:  # no model of the cohort's own rows can count from a trial's start
-            written = [node for node in written if not (spec.trials and _is_of_a_trial(node))]
+        written = [n for n in self._written() if not pooled or main.population.fits_any_row(n)]
         named = frozenset[str]().union(*(node.names for node in written))
         self.baseline = sorted(named - plan.scope.varying - {plan.outcome.name})
         self.forms: dict[str, dict[str, Node]] = {column: {} for column in (*named, *self.order)}

@@ -38,7 +38,7 @@ class Refitting:
 
     def __init__(self, prepared: Prepared, imputed: Cohort, seed: int) -> None:
         cohort = prepared.cohort
-        rows = max(cohort.rows, prepared.plan.timeline.population(imputed).rows // USES_PER_ROW)
+        rows = max(cohort.rows, prepared.plan.population.members(imputed).rows // USES_PER_ROW)
         if rows > MOST_ROWS:
             # People are sorted by their length of follow-up, so this keeps the longest.
             size = max(len(cohort) * MOST_ROWS // rows, min(len(cohort), 1000))
@@ -84,7 +84,7 @@ class Refit:
             prepared.provenance,
             [ESTIMATORS[name] for name in spec.estimation.estimator],
             None,
-        )
+        ).with_target_of(prepared.plan)
         self.estimators = Estimators(plan, refitting.incomplete)
         for name, estimator in self.estimators.by_name.items():
             estimator.start_from(like.by_name[name])

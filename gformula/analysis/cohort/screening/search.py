@@ -38,7 +38,7 @@ class Search:
         self.refitting, self.prepared = refitting, refitting.prepared
         self.steps: list[Step] = []
         self._tried: set[tuple[Place, str]] = set()
-        self._candidates: dict[int, Candidates] = {}
+        self._candidates: dict[bool, Candidates] = {}
 
     def run(self) -> list[Step]:
         """Add terms until the evidence runs out, or the steps do.
@@ -71,11 +71,10 @@ class Search:
 
     def _candidates_for(self, place: Place) -> Candidates:
         """Find the candidates on this formula's rows: the cohort's own, or the population's."""
-        plan = self.prepared.plan.in_cohort_time if place.key == "formula" else self.prepared.plan
-        if id(plan) not in self._candidates:
-            cohorts = self.refitting.incomplete, self.refitting.completed
-            self._candidates[id(plan)] = Candidates(self.prepared.spec, plan, *cohorts)
-        return self._candidates[id(plan)]
+        pooled = place.key == "formula"
+        if pooled not in self._candidates:
+            self._candidates[pooled] = Candidates(self.refitting, pooled)
+        return self._candidates[pooled]
 
     def _step(self, place: Place, evidence: Evidence, before: Refit) -> Refit:
         """Refit with one more term. If the analysis cannot take it, `before` is returned."""
@@ -102,7 +101,7 @@ class Search:
         self, place: Place, spec: Specification, regressions: Mapping[Place, list[ReliedOn]]
     ) -> Evidence | None:
         """Find the best supported term that a formula lacks, if any is significant."""
-        candidates, clusters = self._candidates_for(place), self.prepared.plan.clusters
+        candidates, clusters = self._candidates_for(place), self.prepared.plan.population.clusters
         clusters = None if clusters is None else clusters[self.refitting.completed.people]
 
         def weighed(terms: Iterable[CandidateTerm]) -> list[Evidence]:

@@ -12,7 +12,6 @@ from gformula.analysis.cohort.screening.formulas import Place
 from gformula.analysis.cohort.screening.refit import Refitting
 from gformula.data.cohort import Cohort
 from gformula.errors import GformulaError
-from gformula.estimators.cohort.natural_course import natural_course_table
 from gformula.estimators.cohort.parametric.estimator import Parametric, unmodelled
 from gformula.expressions.parser import parse
 from gformula.expressions.syntax import name_key
@@ -23,6 +22,7 @@ from gformula.plan.equations import family_for
 from gformula.plan.fitting import CompletedCohort
 from gformula.spec.settings import Estimation
 from gformula.spec.specification import NATURAL_COURSE, Specification
+from gformula.topics.natural_course import natural_course_table
 
 
 def with_stand_ins(
@@ -47,8 +47,9 @@ def natural_course_with_stand_ins(prepared: Prepared, imputed: Cohort, seed: int
     A variable without a formula is drawn from every term that precedes it in any formula, and has
     no rows of its own. The table is empty if that fails, since a diagnostic stops no run.
     """
-    spec, plan, cohort = prepared.spec, prepared.plan, Refitting(prepared, imputed, seed).completed
-    lacking, candidates = unmodelled(plan), Candidates(spec, plan.in_cohort_time, cohort, cohort)
+    spec, plan, refitting = prepared.spec, prepared.plan, Refitting(prepared, imputed, seed)
+    cohort = refitting.incomplete = refitting.completed  # here imputed values count as recorded
+    lacking, candidates = unmodelled(plan), Candidates(refitting, pooled=True)
     undrawn = {
         variable.name
         for variable in plan.variables

@@ -12,6 +12,7 @@ from gformula.expressions.syntax import Node
 from gformula.models.design import learn_design, resolve_terms
 from gformula.numerics.arrays import Array
 from gformula.plan.plan import Plan
+from gformula.populations.members import CohortRows
 
 MOST_COLUMNS = 30  # of a term that is worth trying
 
@@ -24,28 +25,15 @@ class TermValues(NamedTuple):
     reads_the_past: bool
 
 
-class _Flat:
-    """One snapshot of all the rows, which holds whatever has been asked for."""
-
-    def __init__(self, plan: Plan, cohort: Cohort) -> None:
-        self.by_time = plan.snapshots(cohort)
-        self.snapshot = Snapshot(sum(snapshot.size for snapshot in self.by_time), {})
-
-    def of(self, node: Node) -> Array:
-        if node.key not in self.snapshot.values:
-            parts = [snapshot.array(node) for snapshot in self.by_time]
-            self.snapshot.values[node.key] = np.concatenate(parts)
-        return self.snapshot.array(node)
-
-
 class RowValues:
     """The rows of one cohort, time by time, both as recorded and as completed."""
 
     def __init__(self, plan: Plan, incomplete: Cohort, completed: Cohort) -> None:
-        self.scope, self._completed = plan.scope, _Flat(plan, completed)
+        self.scope, self._completed = plan.scope, CohortRows(plan.timeline, completed)
         self._recorded = self._completed
         if incomplete is not completed:
-            self._recorded = _Flat(plan, plan.timeline.same_people(completed, incomplete))
+            same = plan.population.same_members(completed, incomplete)
+            self._recorded = CohortRows(plan.timeline, same)
         self.measured = {completed.outcome}
         self._terms: dict[str, TermValues | None] = {}
 
@@ -65,9 +53,12 @@ class RowValues:
     def _evaluate(self, text: str) -> TermValues | None:
         terms = resolve_terms(parse_formula(f"y ~ {text}"), self.scope)
         nodes = [factor.node for term in terms for factor in term]
-        if any(np.isinf(self._completed.of(node)).any() for node in nodes):
+        values = {node.key: self._completed.of(node) for node in nodes}
+        if any(np.isinf(of_node).any() for of_node in values.values()):
             return None
-        everywhere = [(self._completed.snapshot, None)]
+        everywhere = [
+            (Snapshot(sum(at.size for at in self._completed.snapshots), dict(values)), None)
+        ]
         design = learn_design(terms, self.scope, everywhere)
         if not 1 < len(design.labels) <= MOST_COLUMNS:
             return None
