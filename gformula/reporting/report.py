@@ -3,7 +3,6 @@
 import base64
 import warnings
 from collections.abc import Callable, Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,22 +11,13 @@ import numpy as np
 
 from gformula.errors import OutputWarning, listing
 from gformula.inference.pool import map_on_workers
-from gformula.reporting.coverage import coverage_text
-from gformula.reporting.figures.coverage import plot_coverage
 from gformula.reporting.figures.fonts import letters_without_a_font
 from gformula.reporting.figures.rendering import render
 from gformula.reporting.figures.style import Canvas
 from gformula.reporting.manuscript import as_html
 from gformula.reporting.messages import ACCEPTED, also_in, by_heading
-from gformula.reporting.view import View
 
 FIGURE_FORMATS = ("png", "pdf", "svg")
-
-
-def coverage_files(view: View) -> dict[str, bytes]:
-    """Make a coverage study's summary and its figure, by their paths in the folder."""
-    figures = figure_files({"coverage": partial(plot_coverage, view, measure=None)}, workers=1)
-    return figures | {"summary.txt": f"{coverage_text(view)}\n".encode()}
 
 
 def figure_files(drawings: Mapping[str, Callable[[Canvas], Any]], workers: int) -> dict[str, bytes]:

@@ -22,7 +22,7 @@ from gformula.numerics.streams import choose_seed
 from gformula.reporting.manuscript import as_text
 from gformula.reporting.messages import Sorted, around
 from gformula.reporting.view import show_duration
-from gformula.topics import released, topic_called
+from gformula.topics import released
 from gformula.topics.base import Guard
 from gformula.topics.follow_up import by_time_table
 from gformula.topics.missing import IMPUTATION_MODELS
@@ -100,9 +100,7 @@ def check(prepared: Prepared, execution: Execution) -> Check:
     seconds = START_UP_SECONDS + cost.seconds / workers
     advice = subsample_advice(prepared, first.followers, seconds)
     messages = found.all_messages([*first.messages, *advice])
-    tables = first.study.tables | {
-        topic_called(getattr(key, "name", key)): table for key, table in found.tables.items()
-    }
+    tables = first.study.tables | found.tables
     accepted = prepared.spec.report.accepted
     return Check(
         tables=released(Guard(Disclosure(), tables)),  # a check shows every count

@@ -29,7 +29,6 @@ from gformula.messages import Message, message
 from gformula.numerics.streams import choose_seed
 from gformula.progress import stage
 from gformula.reporting.messages import messages_table
-from gformula.topics import topic_called
 from gformula.topics.best import BEST, best_table
 from gformula.topics.bookkeeping import MESSAGES
 from gformula.topics.estimates import ESTIMATES
@@ -71,10 +70,7 @@ def _meanwhile(reruns: Reruns, first: FirstFit, folder: Folder | None) -> None:
 def _result(main: Estimated, found: Found, manifest: Manifest, execution: Execution) -> Result:
     """Put the analysis and its reruns together, and withhold what must not be shown."""
     prepared, rule = main.prepared, main.prepared.plan.disclosure
-    exact = main.tables | {
-        topic_called(key) if isinstance(key, str) else key: table
-        for key, table in found.tables.items()
-    }
+    exact = main.tables | found.tables
     exact[ESTIMATES] = pd.concat([main.estimates, found.estimates], ignore_index=True)
     tables = guarded_tables(exact, prepared, main.guard)
     estimates = tables.pop(ESTIMATES.name)

@@ -1,11 +1,10 @@
-"""What every result holds. Matplotlib is imported only when something is drawn."""
+"""What every result holds."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import import_module
 from typing import Any
 
 import pandas as pd
@@ -17,19 +16,6 @@ from gformula.manifest import Manifest
 from gformula.messages import Message
 from gformula.reporting import manuscript
 from gformula.reporting.messages import Sorted, as_html_list
-
-
-class _Figures:  # a bridge, until its last users import what they draw with
-    def __getattr__(self, name: str) -> Any:
-        homes = {"Canvas": "style", "plot_coverage": "coverage"}
-        home = f"reporting.figures.{homes.get(name, 'distributions')}"
-        home = "topics.missing" if name == "plot_imputed" else home
-        return getattr(import_module(f"gformula.{home}"), name)
-
-
-figures = _Figures()
-
-__all__ = ["BaseResult", "figures"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

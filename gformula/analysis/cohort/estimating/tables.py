@@ -1,4 +1,4 @@
-"""A cohort analysis's results as tidy tables."""
+"""The table of estimates, with intervals from the replicates."""
 
 from collections.abc import Sequence
 
@@ -19,9 +19,7 @@ from gformula.numerics.arrays import Array
 from gformula.plan.plan import Plan
 from gformula.spec.specification import NATURAL_COURSE
 from gformula.topics.estimates import BANDS as BANDS
-from gformula.topics.estimates import ESTIMATE_COLUMNS
-from gformula.topics.estimates import KEYS as KEYS
-from gformula.topics.follow_up import follow_up_table as follow_up_table
+from gformula.topics.estimates import ESTIMATE_COLUMNS, KEYS
 
 
 def intervals_of(

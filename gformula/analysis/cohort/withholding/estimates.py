@@ -30,7 +30,7 @@ class Verdicts:
 class EstimateGuard:
     """The one gate through which every estimate of an analysis leaves."""
 
-    def __init__(self, followers: Followers, _unused: int = 0) -> None:
+    def __init__(self, followers: Followers) -> None:
         self.followers, self.plan = followers, followers.plan
         self.rule = self.plan.disclosure
 

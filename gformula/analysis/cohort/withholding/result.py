@@ -9,7 +9,6 @@ from gformula.analysis.cohort.withholding.estimates import WITHHELD, EstimateGua
 from gformula.analysis.results.identity import as_json
 from gformula.disclosure import Disclosure
 from gformula.errors import listing
-from gformula.manifest import Facts
 from gformula.messages import Message, message
 from gformula.messages.redaction import Redaction, texts_in
 from gformula.spec.base import Settings
@@ -24,10 +23,6 @@ def guarded_tables(
     rule = prepared.plan.disclosure
     redact = _redaction(prepared).of_text if rule.hides_counts else str
     return released(Guard(rule, tables, gate, redact))
-
-
-def guarded_facts(facts: Facts, rule: Disclosure) -> Facts:
-    return facts.guarded(rule)
 
 
 def guarded_messages(messages: Iterable[Message], prepared: Prepared) -> list[Message]:
