@@ -51,12 +51,10 @@ class Coding:
         return coded
 
     def decode(self, coded: Array) -> Array:
-        values: Array
         if self.column.is_factor:
             position = (np.arange(1, self.width + 1) @ coded).astype(np.intp)
-            values = np.array(self.column.levels)[position]
-            return values
-        values = coded[0] * self.spread + self.centre
+            return np.array(self.column.levels).take(position)
+        values: Array = coded[0] * self.spread + self.centre
         if self.scale:
             values = self.scale.inverse(values)
         if self.method == "pmm":  # undo the rounding of the round trip
@@ -109,25 +107,9 @@ def encode_all(codings: Sequence[Coding], values: Array) -> Array:
     return np.concatenate(parts) if parts else np.empty((0, values.shape[1]))
 
 
-class Blanks:
-    """The cells of some columns that an imputation fills. No other is ever rewritten."""
-
-    def __init__(
-        self, codings: Sequence[Coding], values: Array, wanted: Array | None = None
-    ) -> None:
-        self.values = values
-        flags = np.isnan(values) if wanted is None else wanted
-        self.cells = [
-            (column, coding, span, np.flatnonzero(flags[column]))
-            for column, (coding, span) in enumerate(zip(codings, spans_of(codings), strict=True))
-            if flags[column].any()
-        ]
-
-    def filled(self, coded: Array) -> Array:
-        filled = self.values.copy()
-        for column, coding, span, rows in self.cells:
-            filled[column][rows] = coding.decode(coded[span].take(rows, axis=1))
-        return filled
+def owners_of(codings: Sequence[Coding]) -> list[str]:
+    """Name the column behind each row of the stacked coded columns."""
+    return [coding.column.name for coding in codings for _ in range(coding.width)]
 
 
 def is_linear_in_coding(factor: Factor, node: Node, codings: Mapping[str, Coding]) -> bool:

@@ -4,6 +4,7 @@ Each method fits on coded rows, and returns a function that draws coded values f
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from gformula.imputation.coding import Coding
 from gformula.models.algebra import back_substitute
 from gformula.models.design import MatrixRows
 from gformula.models.families.base import Noise, Sample
-from gformula.models.families.categorical import CategoricalFamily
+from gformula.models.families.levels import CategoricalFamily
 from gformula.models.logistic import expit, logistic
 from gformula.models.solvers import Solution, least_squares
 from gformula.numerics.arrays import Array
@@ -112,7 +113,7 @@ def _match(
 ) -> Array:
     donors, size = np.empty(len(wanted), np.intp), len(means)
     for row in range(len(wanted)):
-        low = high = _first_above(means, wanted[row])
+        low = high = np.searchsorted(means, wanted[row], "right")
         while high - low < min(count, size):
             if high == size or (low and wanted[row] - means[low - 1] < means[high] - wanted[row]):
                 low -= 1
@@ -123,21 +124,15 @@ def _match(
             donor, left = donor + 1, left - shares[donor]
         mean = means[donor]
         if (donor and means[donor - 1] == mean) or (donor + 1 < size and means[donor + 1] == mean):
-            low, high = _first_above(means, np.nextafter(mean, -np.inf)), _first_above(means, mean)
+            low, high = np.searchsorted(means, mean), np.searchsorted(means, mean, "right")
             before = chances[low - 1] if low else 0.0
             chance = before + uniform[1, row] * (chances[high - 1] - before)
-            donor = min(_first_above(chances, chance), high - 1)
+            donor = min(np.searchsorted(chances, chance, "right"), high - 1)
         donors[row] = donor
     return donors
 
 
-@compiled
-def _first_above(ascending: Array, value: float) -> int:
-    low, high = 0, len(ascending)
-    while low < high:
-        middle = (low + high) // 2
-        if ascending[middle] > value:
-            high = middle
-        else:
-            low = middle + 1
-    return low
+def trace_entry(coding: Coding, iteration: int, drawn: Array) -> dict[str, Any]:
+    values = coding.decode(drawn)
+    name = coding.column.name
+    return {"variable": name, "iteration": iteration + 1, "mean": values.mean(), "sd": values.std()}

@@ -14,6 +14,8 @@ from gformula.numerics.arrays import Array
 PERCENTILES = (5, 10, 25, 50, 75, 90, 95)
 DRIFT_IN_SD = 0.25
 
+Log = list[dict[str, Any]]  # rows of the table `convergence`
+
 
 def _missingness(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=["variable", "time", "values", "missing"])
@@ -28,14 +30,8 @@ def cohort_missingness(cohort: Cohort) -> pd.DataFrame:
             tally = (np.bincount(intervals, flags).astype(int) for flags in (exists, blank))
             rows += [(name, *entry) for entry in zip(cohort.times, *tally, strict=True)]
         else:
-            rows.append(
-                (
-                    name,
-                    cohort.times[-1 if name == cohort.outcome else cohort.history],
-                    exists.sum(),
-                    blank.sum(),
-                )
-            )
+            time = cohort.times[-1 if name == cohort.outcome else cohort.history]
+            rows.append((name, time, exists.sum(), blank.sum()))
     return _missingness(rows)
 
 
@@ -75,10 +71,6 @@ def chain_warnings(trace: pd.DataFrame) -> list[Message]:
         means = chain["mean"].to_numpy()[len(chain) // 2 - 1 :]
         steady = len(means) > 4 and abs(np.sign(np.diff(means)).sum()) == len(means) - 1
         if steady and abs(means[-1] - means[0]) > DRIFT_IN_SD * chain["sd"].mean():
-            found.append(
-                message(
-                    "imputation_unsettled",
-                    f"The imputed {name} still drifts at the last iteration. Raise 'iterations'.",
-                )
-            )
+            text = f"The imputed {name} still drifts at the last iteration. Raise 'iterations'."
+            found.append(message("imputation_unsettled", text))
     return found

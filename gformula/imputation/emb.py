@@ -8,9 +8,7 @@ import numpy as np
 from gformula.errors import FitError
 from gformula.imputation.coding import Coding
 from gformula.imputation.conditional import Draw, fit_conditional
-from gformula.imputation.normal.draws import draw_missing
-from gformula.imputation.normal.em import fit_normal
-from gformula.imputation.normal.patterns import Patterns
+from gformula.imputation.normal import Patterns, draw_missing, fit_normal
 from gformula.numerics.arrays import UNBOUNDED, Array
 
 Redraws = list[tuple[int, bool, Draw]]  # how many predictors, and whether they include the lead
@@ -69,20 +67,13 @@ class Emb:
         The first call is on the fitted rows. Its `training` gives their weights, and says whose
         next value was recorded.
         """
-        discrete = [
-            (
-                slot,
-                np.isnan(z[slot.span.start]),
-                None if slot.lead is None else ~np.isnan(z[slot.lead]),
-            )
-            for slot in self.slots
-            if slot.coding.method != "normal"
-        ]
+        discrete = [slot for slot in self.slots if slot.coding.method != "normal"]
+        was_blank = np.isnan(z if discrete else z[:0])
         # Only the regressions of discrete columns read anything beyond the slots.
         wanted = len(z) if discrete else max((slot.span.stop for slot in self.slots), default=0)
         draw_missing(z, patterns, self.precision, self.limits, rng, wanted)
-        for slot, blank, has_lead in discrete:
-            if not blank.any():
+        for slot in discrete:
+            if not (blank := was_blank[slot.span.start]).any():
                 continue
             name, x = slot.coding.column.name, np.delete(z, slot.span, axis=0)
             if training:
@@ -90,7 +81,7 @@ class Emb:
                 self.redraws[name] = _regressions(slot, z, x, weights * ~blank, lead_recorded, rng)
             shift = (shifts or {}).get(name, np.zeros(len(blank)))
             for height, needs_lead, draw in self.redraws[name]:
-                rows = blank & has_lead if needs_lead else blank
+                rows = blank & ~was_blank[slot.lead] if needs_lead else blank
                 z[slot.span, rows] = draw(x[:height].compress(rows, 1), shift[rows])
                 blank = blank & ~rows
 
@@ -104,18 +95,10 @@ def _regressions(
     plans = [(slot.future - slot.coding.width if slot.future else len(x), False, weights)]
     if has_lead is not None and np.count_nonzero(weights * has_lead) > 2 * len(x):
         plans.insert(0, (len(x), True, weights * has_lead))
-    return [
-        (
-            height,
-            needs_lead,
-            fit_conditional(
-                slot.coding,
-                x[:height].compress(row_weights > 0, 1),
-                z[slot.span].compress(row_weights > 0, 1),
-                row_weights[row_weights > 0],
-                rng,
-                False,
-            ),
-        )
-        for height, needs_lead, row_weights in plans
-    ]
+    redraws = []
+    for height, needs_lead, row_weights in plans:
+        used = row_weights > 0
+        predictors, response = x[:height].compress(used, 1), z[slot.span].compress(used, 1)
+        draw = fit_conditional(slot.coding, predictors, response, row_weights[used], rng, False)
+        redraws.append((height, needs_lead, draw))
+    return redraws

@@ -11,8 +11,8 @@ from gformula.models.covariance import covariance, uncentring
 from gformula.models.design import Design, MatrixRows
 from gformula.models.families.base import ParametricFit, Sample
 from gformula.models.families.binary import BinaryFit
-from gformula.models.families.categorical import CategoricalFit
 from gformula.models.families.counts import CountFit
+from gformula.models.families.levels import CategoricalFit
 from gformula.models.families.normal import NormalFit
 from gformula.models.products import gram_of
 from gformula.numerics.arrays import Array

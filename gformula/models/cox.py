@@ -3,7 +3,7 @@
 import numpy as np
 
 from gformula.models.newton import Curvature, Maximum, maximise
-from gformula.models.products import add_gram, add_score, mirror
+from gformula.models.products import gram_of
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
 
@@ -60,48 +60,18 @@ def _risk_sets(
     return denominators, means, cumulative
 
 
-@compiled
-def _curvature(
-    x: Array,
-    time: Array,
-    event: Array,
-    times_drawn: Array,
-    coef: Array,
-    predictor: Array,
-    risk: Array,
-) -> tuple[float, Array, Array]:
-    denominators, means, hazard = _risk_sets(x, time, event, times_drawn, risk)
-    loglik, residual = 0.0, np.empty(len(risk))
-    for row in range(len(risk)):
-        hazard[row] *= times_drawn[row] * risk[row]
-        residual[row] = times_drawn[row] * event[row] - hazard[row]
-        loglik += times_drawn[row] * event[row] * predictor[row]
-    minus_one = np.empty(len(denominators))
-    for index in range(len(denominators)):
-        loglik -= np.log(denominators[index])
-        minus_one[index] = -1.0
-    information, score = np.zeros((len(coef), len(coef))), np.zeros(len(coef))
-    add_score(x, 0, residual, score)
-    add_gram(x, 0, hazard, information)
-    add_gram(means, 0, minus_one, information)
-    mirror(information)
-    return loglik, score, information
-
-
 def fit_cox(x: Array, time: Array, event: Array, times_drawn: Array, start: Array) -> Maximum:
-    """The rows must be sorted by decreasing time, and `x` has no intercept."""
-    drawn = (times_drawn > 0).nonzero()[0]  # a bootstrap sample leaves out a third
-    x, time, event, times_drawn = (
-        x.take(drawn, axis=1),
-        time[drawn],
-        event[drawn],
-        times_drawn[drawn],
-    )
+    """Maximise the partial likelihood. `x` has no intercept, and its times must be decreasing."""
+    drawn = np.flatnonzero(times_drawn > 0)  # a bootstrap sample leaves out a third
+    x, time, event, copies = x.take(drawn, axis=1), time[drawn], event[drawn], times_drawn[drawn]
+    observed = copies * event
 
     def objective(coef: Array) -> Curvature:
         predictor = coef @ x
-        return Curvature(
-            *_curvature(x, time, event, times_drawn, coef, predictor, np.exp(predictor))
-        )
+        risk = np.exp(predictor)
+        denominators, means, hazard = _risk_sets(x, time, event, copies, risk)
+        expected = copies * risk * hazard
+        loglik = observed @ predictor - np.log(denominators).sum()
+        return Curvature(loglik, x @ (observed - expected), gram_of(x, expected) - means @ means.T)
 
     return maximise(objective, start)

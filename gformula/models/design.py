@@ -1,8 +1,8 @@
 """The right side of a formula, compiled: from snapshots to a matrix or a linear predictor."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import product
 from math import prod
 
@@ -15,6 +15,7 @@ from gformula.expressions.parser import fault
 from gformula.expressions.scope import Scope
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node
+from gformula.models.algebra import add_scaled
 from gformula.models.encodings import (
     Encoding,
     Factor,
@@ -24,15 +25,11 @@ from gformula.models.encodings import (
     resolve_factor,
 )
 from gformula.numerics.arrays import Array
-from gformula.numerics.compiling import compiled
 
 MAX_COLUMNS = 2000
-EVERY_ROW = np.empty(0, dtype=np.intp)
 
-Selection = Sequence[
-    tuple[Snapshot, Array | None]
-]  # snapshots, each with the rows to use (None: all)
-BaselineSums = dict[bytes, tuple[Array, list[float]]]
+Selection = Sequence[tuple[Snapshot, Array | None]]  # each with the rows to use, or None for all
+BaselineSums = dict[bytes, Array]  # by coefficients
 
 
 @dataclass(frozen=True)
@@ -50,27 +47,21 @@ class Term:
     def names(self) -> frozenset[str]:
         return frozenset().union(*(encoding.node.names for encoding in self.encodings))
 
+    @property
+    def places(self) -> range:
+        """The positions of its columns in the design."""
+        return range(self.span.start, self.span.stop)
+
+    @property
+    def nodes(self) -> list[Node]:
+        """The expressions that it reads."""
+        return [encoding.node for encoding in self.encodings]
+
     def columns(self, snapshot: Snapshot) -> list[Value]:
         if len(self.encodings) == 1:
             return self.encodings[0].columns(snapshot)
         parts = [encoding.columns(snapshot) for encoding in self.encodings]
         return [reduce(np.multiply, combination) for combination in product(*parts)]
-
-
-class Part:
-    """Some of a design's terms. Plain numbers come first, as they are only looked up."""
-
-    def __init__(self, terms: Sequence[Term]) -> None:
-        plain = [t for t in terms if len(t.encodings) == 1 and type(t.encodings[0]) is Encoding]
-        self.nodes = [term.encodings[0].node for term in plain]
-        self.others = [term for term in terms if not any(term is other for other in plain)]
-        self.positions = np.r_[(slice(0), *(term.span for term in (*plain, *self.others)))]
-
-    def columns(self, snapshot: Snapshot) -> list[Value]:
-        columns = list(map(snapshot.get, self.nodes))
-        for term in self.others:
-            columns += term.columns(snapshot)
-        return columns
 
 
 @dataclass(frozen=True)
@@ -81,37 +72,15 @@ class Design:
     labels: tuple[str, ...]
     centres: Array
 
-    @cached_property
-    def whole(self) -> Part:
-        return Part(self.terms)
-
-    @cached_property
-    def baseline_part(self) -> Part:
-        return Part([term for term in self.terms if term.is_baseline])
-
-    @cached_property
-    def moving_part(self) -> Part:
-        return Part([term for term in self.terms if not term.is_baseline])
-
     def matrix(self, selection: Selection) -> Array:
+        """Build the design matrix, with one row per column of the design, on the selected rows."""
         sizes = [snapshot.size if rows is None else len(rows) for snapshot, rows in selection]
-        x = np.empty((len(self.labels), sum(sizes)))
+        x, start = np.empty((len(self.labels), sum(sizes))), 0
         x[0] = 1.0
-        start, places, centres = 0, self.whole.positions.tolist(), self.centres.tolist()
         for (snapshot, rows), size in zip(selection, sizes, strict=True):
-            for place, column in zip(places, self.whole.columns(snapshot), strict=True):
-                if type(column) is np.ndarray and column.ndim:
-                    _write(
-                        x,
-                        place,
-                        start,
-                        column,
-                        centres[place],
-                        EVERY_ROW if rows is None else rows,
-                        size,
-                    )
-                else:
-                    x[place, start : start + size] = column - centres[place]
+            for place, column in _columns(self.terms, snapshot):
+                values = column.take(rows) if rows is not None and np.ndim(column) else column
+                np.subtract(values, self.centres[place], x[place, start : start + size])
             start += size
         return x
 
@@ -127,19 +96,6 @@ class Design:
         ]
 
 
-@compiled
-def _write(
-    x: Array, place: int, start: int, column: Array, centre: float, rows: Array, size: int
-) -> None:
-    target = x[place, start : start + size]
-    if len(rows):
-        for row in range(size):
-            target[row] = column[np.uintp(rows[row])] - centre
-    else:
-        for row in range(size):
-            target[row] = column[row] - centre
-
-
 class MatrixRows:
     """Rows to predict for, held as a design matrix."""
 
@@ -150,8 +106,7 @@ class MatrixRows:
         return self.x
 
     def linear(self, coef: Array) -> Array:
-        predictor: Array = coef @ self.x
-        return predictor
+        return np.asarray(coef @ self.x)
 
 
 class SnapshotRows:
@@ -166,56 +121,28 @@ class SnapshotRows:
     def matrix(self) -> Array:
         return self.design.matrix([(self.snapshot, None)])
 
-    def of_baseline_terms(self, coef: Array) -> Array:
-        """The intercept and the baseline terms' part of the linear predictor."""
-        part = self.design.baseline_part
-        intercept = np.full(self.snapshot.size, coef[0] - coef @ self.design.centres)
-        return _combine(intercept, coef[part.positions].tolist(), part.columns(self.snapshot))
-
     def linear(self, coef: Array) -> Array:
-        key, moving = coef.tobytes(), self.design.moving_part
-        known = self.baseline_sums.get(key)
-        if known is None:
-            known = self.baseline_sums[key] = (
-                self.of_baseline_terms(coef),
-                coef[moving.positions].tolist(),
-            )
-        return _combine(*known, moving.columns(self.snapshot))
+        design, key = self.design, coef.tobytes()
+        if key not in self.baseline_sums:
+            intercept = np.full(self.snapshot.size, coef[0] - coef @ design.centres)
+            self.baseline_sums[key] = self._add(intercept, coef, of_baseline=True)
+        return self._add(self.baseline_sums[key].copy(), coef, of_baseline=False)
+
+    def _add(self, total: Array, coef: Array, of_baseline: bool) -> Array:
+        """Add to the total, in place, the baseline terms' part of the predictor, or the rest."""
+        terms = [term for term in self.design.terms if term.is_baseline == of_baseline]
+        for place, column in _columns(terms, self.snapshot):
+            if type(column) is np.ndarray and column.ndim:
+                add_scaled(total, coef[place], column)
+            else:
+                total += coef[place] * column
+        return total
 
 
-def _combine(base: Array, coef: list[float], columns: list[Value]) -> Array:
-    """A new array of the base plus each coefficient times its column, four columns to a pass."""
-    constant = 0.0
-    arguments: list[Value] = []
-    for factor, column in zip(coef, columns, strict=True):
-        if type(column) is np.ndarray and column.ndim:
-            arguments += (factor, column)
-        else:
-            constant += factor * float(column)
-    total = _add_four(base, constant, *arguments[:8], *(0.0, base) * (4 - len(arguments) // 2))
-    for start in range(8, len(arguments), 8):
-        four = arguments[start : start + 8]
-        total = _add_four(total, 0.0, *four, *(0.0, base) * (4 - len(four) // 2))
-    return total
-
-
-@compiled
-def _add_four(
-    base: Array,
-    constant: float,
-    a: float,
-    x: Array,
-    b: float,
-    y: Array,
-    c: float,
-    z: Array,
-    d: float,
-    w: Array,
-) -> Array:
-    total = np.empty(len(base))
-    for row in range(len(base)):
-        total[row] = base[row] + constant + a * x[row] + b * y[row] + c * z[row] + d * w[row]
-    return total
+def _columns(terms: Iterable[Term], snapshot: Snapshot) -> Iterator[tuple[int, Value]]:
+    """Yield each column of these terms, uncentred, with its place in the design."""
+    for term in terms:
+        yield from enumerate(term.columns(snapshot), term.span.start)
 
 
 def combined_design(parts: Iterable[tuple[Design, Sequence[Term]]]) -> Design:
@@ -238,6 +165,11 @@ def combined_design(parts: Iterable[tuple[Design, Sequence[Term]]]) -> Design:
     return Design(tuple(terms), tuple(labels), np.array(centres))
 
 
+def label_of(term: Sequence[Factor]) -> str:
+    """Write a term as a formula would: its factors, joined by colons."""
+    return ":".join(factor.label for factor in term)
+
+
 def resolve_terms(formula: Formula, scope: Scope) -> list[tuple[Factor, ...]]:
     factors = {node.key: resolve_factor(node, formula.text, scope) for node in formula.factors}
     return [tuple(factors[node.key] for node in term) for term in formula.terms]
@@ -252,8 +184,7 @@ def learn_design(terms: Sequence[tuple[Factor, ...]], scope: Scope, selection: S
             for snapshot, rows in selection
         ]
         values = np.concatenate([np.empty(0), *parts])
-        finite: Array = values[np.isfinite(values)]
-        return finite
+        return values.compress(np.isfinite(values))
 
     factors = {factor.label: factor for term in terms for factor in term}
     learned = {label: learn_encoding(f, scope, recorded) for label, f in factors.items()}
@@ -269,12 +200,9 @@ def learn_design(terms: Sequence[tuple[Factor, ...]], scope: Scope, selection: S
             )
         labels += [":".join(combination) for combination in product(*parts)]
         is_baseline = not any(_moves(encoding.node, scope) for encoding in encodings)
-        learned_terms.append(
-            Term(":".join(f.label for f in term), tuple(encodings), span, is_baseline)
-        )
-    return Design(
-        tuple(learned_terms), tuple(labels), _centres(learned_terms, len(labels), selection)
-    )
+        learned_terms.append(Term(label_of(term), tuple(encodings), span, is_baseline))
+    centres = _centres(learned_terms, len(labels), selection)
+    return Design(tuple(learned_terms), tuple(labels), centres)
 
 
 def _moves(node: Node, scope: Scope) -> bool:
@@ -295,21 +223,12 @@ def _coded(
 
 
 def _centres(terms: list[Term], width: int, selection: Selection) -> Array:
-    totals = np.zeros((width, 3))
+    """Return each column's mean over its finite values, or 0 if those are all 0 or 1."""
+    sums, count, is_binary = np.zeros(width), np.zeros(width), np.ones(width, dtype=bool)
     for snapshot, _ in selection:
-        for term in terms:
-            for index, column in enumerate(term.columns(snapshot), term.span.start):
-                _add_finite(snapshot.spread(column), totals[index])
-    sums, count, not_binary = totals.T
-    return np.where(not_binary > 0, sums / np.maximum(count, 1), 0.0)
-
-
-@compiled
-def _add_finite(values: Array, totals: Array) -> None:
-    """Add the finite values' sum, their number, and how many of them are neither 0 nor 1."""
-    total, count, not_binary = 0.0, 0, 0
-    for value in values:
-        if np.isfinite(value):
-            total, count = total + value, count + 1
-            not_binary += value != 0 and value != 1
-    totals[0], totals[1], totals[2] = totals[0] + total, totals[1] + count, totals[2] + not_binary
+        for place, column in _columns(terms, snapshot):
+            values = snapshot.spread(column)
+            values = values[np.isfinite(values)]
+            sums[place], count[place] = sums[place] + values.sum(), count[place] + len(values)
+            is_binary[place] &= ((values == 0) | (values == 1)).all()
+    return np.where(is_binary, 0.0, sums / np.maximum(count, 1))

@@ -13,6 +13,7 @@ from gformula.models.products import (
     fill_linear,
     linear_predictor,
     mirror,
+    score_of,
 )
 from gformula.models.solvers import DECREMENT, MAX_STEPS, Solution, require_usable
 from gformula.numerics.arrays import Array
@@ -69,23 +70,9 @@ def logistic_derivatives(
     return information, score, far
 
 
-@compiled
 def logistic_score(x: Array, y: Array, weights: Array, coef: Array) -> Array:
-    score, linear, size = np.zeros(len(x)), np.empty(CHUNK), x.shape[1]
-    for start in range(0, size, CHUNK):
-        stop = min(size, start + CHUNK)
-        chunk_y, chunk_weights, residual = (
-            y[start:stop],
-            weights[start:stop],
-            linear[: stop - start],
-        )
-        fill_linear(x, start, coef, residual)
-        for row in range(len(residual)):
-            residual[row] = chunk_weights[row] * (
-                chunk_y[row] - 1 / (1 + odds_against(residual[row]))
-            )
-        add_score(x, start, residual, score)
-    return score
+    """Return the score at `coef`, which is much less work than the information."""
+    return score_of(x, weights * (y - expit(linear_predictor(x, coef))))
 
 
 def logistic_deviance(logit: Array, y: Array, weights: Array) -> float:
@@ -93,16 +80,9 @@ def logistic_deviance(logit: Array, y: Array, weights: Array) -> float:
     return float(2 * (weights @ (log_sum - y * logit)))
 
 
-@compiled
 def moves_far(x: Array, step: Array, weights: Array, limit: float) -> bool:
-    """Whether the step changes the log odds of any row with weight by more than the limit."""
-    moves, far = np.empty(CHUNK), 0
-    for start in range(0, len(weights), CHUNK):
-        chunk_weights = weights[start : start + CHUNK]
-        fill_linear(x, start, step, moves[: len(chunk_weights)])
-        for row in range(len(chunk_weights)):
-            far += (chunk_weights[row] > 0) & (not abs(moves[row]) <= limit)
-    return far > 0
+    """Return whether the step changes the log odds of any row with weight by over the limit."""
+    return not ((np.abs(linear_predictor(x, step)) <= limit) | (weights <= 0)).all()
 
 
 def first_step(start: Array, products: Products, penalty: Array | None) -> Array:

@@ -79,17 +79,15 @@ def gram_of(x: Array, weights: Array) -> Array:
 
 
 @compiled
+def score_of(x: Array, residual: Array) -> Array:
+    """Return `x @ residual`, without a copy of a design that is in single precision."""
+    score = np.zeros(len(x))
+    add_score(x, 0, residual, score)
+    return score
+
+
 def cross_products(x: Array, y: Array, weights: Array) -> tuple[Array, Array, float]:
-    """x W x', x W y and y W y."""
-    terms, size = x.shape
-    gram, score, squares = np.zeros((terms, terms)), np.zeros(terms), 0.0
-    weighted = np.empty(CHUNK)
-    for start in range(0, size, CHUNK):
-        chunk_y, chunk_weights = y[start : start + CHUNK], weights[start : start + CHUNK]
-        for row in range(len(chunk_y)):
-            weighted[row] = chunk_weights[row] * chunk_y[row]
-            squares += chunk_weights[row] * chunk_y[row] * chunk_y[row]
-        add_score(x, start, weighted[: len(chunk_weights)], score)
-        add_gram(x, start, chunk_weights, gram)
-    mirror(gram)
-    return gram, score, squares
+    """Return x W x', x W y and y W y."""
+    with np.errstate(invalid="ignore"):  # the solver refuses what is undefined
+        weighted = weights * y
+        return gram_of(x, weights), score_of(x, weighted), float(weighted @ y)

@@ -8,8 +8,8 @@ import numpy as np
 from gformula.models.design import MatrixRows
 from gformula.models.families.base import Fit
 from gformula.models.families.binary import BinaryFit
-from gformula.models.families.categorical import CategoricalFit
 from gformula.models.families.counts import CountFit
+from gformula.models.families.levels import CategoricalFit
 from gformula.models.families.zero_inflated import ZeroInflatedFit
 from gformula.numerics.arrays import Array
 

@@ -6,19 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gformula.errors import FitError
-from gformula.models.algebra import add_scaled, cholesky, solve
+from gformula.models.algebra import cholesky, solve
 from gformula.models.person_sums import Products
-from gformula.models.products import (
-    cross_products,
-)
+from gformula.models.products import cross_products
 from gformula.numerics.arrays import Array
-from gformula.numerics.compiling import compiled
 
 MAX_STEPS = 200
 # Stop at a Newton step of under 0.001 standard errors. That step is still taken, so the error
 # left is about its square. Separated coefficients stop when the events they fit are this few.
 DECREMENT = 1e-6
-NO_PENALTY = np.empty((0, 0))
 
 
 class Solution(NamedTuple):
@@ -41,29 +37,19 @@ def least_squares(
 ) -> Solution:
     """`products`, if they are known already, are those of y - y[0]."""
     origin = y[0] if len(y) else 0.0  # keeps the sum of squares accurate when y is far from zero
-    gram, score, squares = products or cross_products(x, y - origin, weights)
-    coef, factor, squares = _solved(
-        gram, score, squares, NO_PENALTY if penalty is None else penalty
-    )
-    require_usable(gram[0, 0], squares)
-    coef[0] += origin
-    return Solution(coef, factor, max(squares, 0.0))
+    solution = from_products(products or cross_products(x, y - origin, weights), penalty)
+    solution.coef[0] += origin
+    return solution
 
 
-@compiled
-def _solved(
-    gram: Array, score: Array, squares: float, penalty: Array
-) -> tuple[Array, Array, float]:
-    gram = gram.copy()
-    for i in range(len(penalty)):
-        add_scaled(gram[i], 1.0, penalty[i])
-    factor = cholesky(gram)
+def from_products(products: tuple[Array, Array, float], penalty: Array | None) -> Solution:
+    """Solve the normal equations of least squares, given x W x', x W y and y W y."""
+    gram, score, squares = products
+    require_usable(gram[0, 0], gram.trace() + squares)
+    factor = cholesky(gram if penalty is None else gram + penalty)
     coef = solve(factor, score)
-    for i in range(len(coef)):
-        squares -= coef[i] * score[i] + 0.0 * gram[i, i]  # undefined if any term is
-        for j in range(len(penalty)):
-            squares -= coef[i] * penalty[i, j] * coef[j]
-    return coef, factor, squares
+    squares -= coef @ score + (0.0 if penalty is None else coef @ penalty @ coef)
+    return Solution(coef, factor, max(float(squares), 0.0))
 
 
 def require_usable(size: float, summary: float) -> None:

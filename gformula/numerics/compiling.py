@@ -32,19 +32,21 @@ def compiled(function: Function) -> Function:
     @wraps(function)
     def loop(*arguments: Any) -> Any:
         kinds = _kinds(arguments)
-        if kinds not in versions:
-            versions[kinds] = version_for(tuple(map(numba.typeof, arguments)))
-        return versions[kinds](*arguments)
+        if (version := versions.get(kinds)) is None:
+            version = versions[kinds] = version_for(tuple(map(numba.typeof, arguments)))
+        return version(*arguments)
 
     # A compiled caller gets a copy of its own, so its sums do not depend on what else is loaded.
     overload(loop, OPTIONS | {"forceinline": True}, strict=False)(lambda *_: function)
     return cast(Function, loop)
 
 
-def _kinds(value: Any) -> object:
+def _kinds(values: tuple[Any, ...]) -> tuple[Any, ...]:
     """Return a key that tells numba's types apart, many times faster than `numba.typeof`."""
-    if isinstance(value, np.ndarray):
-        return value.dtype, value.ndim, value.flags.num
-    if isinstance(value, tuple):
-        return type(value), *map(_kinds, value)
-    return type(value)
+    kinds: list[Any] = [type(values)]
+    for value in values:
+        if isinstance(value, np.ndarray):
+            kinds += value.dtype, value.ndim, value.flags.num
+        else:
+            kinds.append(_kinds(value) if isinstance(value, tuple) else type(value))
+    return tuple(kinds)

@@ -3,9 +3,7 @@
 import numpy as np
 import pytest
 
-from gformula.imputation.normal.draws import draw_missing
-from gformula.imputation.normal.em import fit_normal
-from gformula.imputation.normal.patterns import find_patterns
+from gformula.imputation.normal import draw_missing, find_patterns, fit_normal
 from gformula.numerics.streams import stream
 
 # Variables, observations and the share missing: common patterns, both kinds, and rare ones alone.

@@ -12,8 +12,7 @@ from gformula.data.readers.stacked import Stack, find_stack, read_as_imputed
 from gformula.data.table import Table, table_from_frame
 from gformula.errors import InputError, suggest
 from gformula.imputation.table.base import BoundImputer, as_imputer
-from gformula.imputation.table.chained import Chained
-from gformula.imputation.table.emb import EMB
+from gformula.imputation.table.linear import EMB, Chained
 from gformula.inference.job import DataSets
 from gformula.inference.resampling import Resampler
 from gformula.messages import Message

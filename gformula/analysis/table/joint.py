@@ -18,7 +18,6 @@ from gformula.expressions.timeline import table_scope, table_snapshot
 from gformula.imputation.coding import is_linear_in_coding
 from gformula.imputation.cohort.base import ImputationTask
 from gformula.imputation.cohort.joint.imputer import CohortJoint
-from gformula.imputation.cohort.restrictions import restrictions_on
 from gformula.imputation.table.base import BoundImputer, TableImputing
 from gformula.messages import Message, message
 from gformula.models.design import resolve_terms
@@ -63,16 +62,9 @@ class TableJoint(BoundImputer):
         )
         cohort, messages = self._cohort(table), list[Message]()
         plan = compile_plan(spec, cohort, _provenance(cohort, table), [], [])
-        task = ImputationTask(
-            spec.imputation,
-            plan,
-            cohort,
-            make_request(spec),
-            restrictions_on([], plan),
-            messages,
-        )
+        task = ImputationTask(spec.imputation, plan, cohort, make_request(spec), messages)
         self.imputer = CohortJoint(task)
-        self.messages = tuple(messages)
+        self.messages = messages
 
     def _responses(self, table: Table) -> Array:
         with np.errstate(all="ignore"):
@@ -146,7 +138,7 @@ def _provenance(cohort: Cohort, table: Table) -> Provenance:
 
 def ignored_terms(estimator: Any, imputer: BoundImputer, table: Table) -> Iterator[Message]:
     """A warning, where a regression has terms that a linear imputer cannot know."""
-    codings = {coding.column.name: coding for coding in imputer.linear_in()}
+    codings = {coding.column.name: coding for coding in imputer.codings}
     if not (codings and has_joint(estimator)):
         return
     formula = parse_formula(estimator.formula)

@@ -1,10 +1,10 @@
 """The protocol for imputing a cohort."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,16 @@ import pandas as pd
 from gformula.data.cohort import Cohort
 from gformula.data.request import Request
 from gformula.errors import InputError, listing
+from gformula.expressions.functions import RUNNING
+from gformula.expressions.transforms import Scale, scale_of
 from gformula.imputation.cohort.adjustment import Adjustment
-from gformula.imputation.cohort.restrictions import Restrictions
+from gformula.imputation.cohort.restrictions import Restrictions, restrictions_on
+from gformula.imputation.diagnostics import Log as Log
 from gformula.messages import Message
 from gformula.plan.plan import Equation, Plan
 from gformula.prose import Paragraph
 from gformula.spec.settings import Imputation
 
-Log = list[dict[str, Any]]  # rows of the table `convergence`
 CohortImputing = Callable[[np.random.Generator], Cohort]
 
 
@@ -31,8 +33,12 @@ class ImputationTask:
     plan: Plan
     cohort: Cohort  # the original, with its blanks
     request: Request
-    restrictions: Restrictions
     messages: list[Message]  # to add to
+
+    @cached_property
+    def restrictions(self) -> Restrictions:
+        """The rules by which some blanks follow from other values."""
+        return restrictions_on(self.incomplete, self.plan)
 
     @cached_property
     def deduced(self) -> Cohort:
@@ -64,6 +70,19 @@ class ImputationTask:
                 "Give those people a 1 on every row of a new column, and use that."
             )
         return Adjustment(self.settings.delta, when)
+
+    def scale_in_use(self, name: str) -> Scale | None:
+        """Find the one logarithm or root under which the formulas always use a column, if any."""
+        found = {}
+        for equation in self.plan.equations:
+            for node in equation.predictors:
+                while node.op in ("lag", *RUNNING):
+                    node = node.args[0]
+                if name in node.names:
+                    found[node.key] = node
+        if len(found) == 1 and (node := found.popitem()[1]).op.startswith(("log", "sqrt")):
+            return scale_of(node)
+        return None
 
 
 class CohortImputer(ABC):
@@ -99,3 +118,10 @@ class CohortImputer(ABC):
     @abstractmethod
     def describe(cls, paragraph: Paragraph) -> str:
         """Completes "Missing values were imputed twice by"."""
+
+
+def models_table(rows: Iterable[tuple[str, str, str, str]], caption: str) -> pd.DataFrame:
+    """Make the table `imputation_models`, with the sentence that heads it in `check`."""
+    table = pd.DataFrame(rows, columns=["variable", "method", "scale", "predictors"])
+    table.attrs["caption"] = f"Imputation models. {caption}"
+    return table

@@ -9,8 +9,10 @@ from gformula.data.cohort import Cohort
 from gformula.errors import listing
 from gformula.expressions.snapshot import carried_by
 from gformula.imputation.coding import Coding, is_linear_in_coding
+from gformula.imputation.cohort.base import ImputationTask
 from gformula.imputation.cohort.gaps import shares_in_gaps
 from gformula.messages import Message, message
+from gformula.models.design import label_of
 from gformula.models.encodings import Factor
 from gformula.plan.dependencies import read_by
 from gformula.plan.plan import Plan
@@ -22,15 +24,16 @@ OFTEN_IN_LONG_GAPS = 0.1  # of the rows
 
 
 def blind_spots(
-    plan: Plan, cohort: Cohort, codings: Mapping[str, Coding], passes: int
+    task: ImputationTask, codings: Mapping[str, Coding], passes: int
 ) -> Iterator[Message]:
     """`passes` is how often the imputer goes through the times, which settles longer gaps."""
+    plan, cohort = task.plan, task.deduced
     long_gap = math.ceil(2 * math.sqrt(max(passes, 10)))
     incomplete = {column for column in cohort.columns if cohort.blanks(column).any()}
     formulas = [(equation.name, equation.terms or []) for equation in plan.equations]
     formulas.append((plan.outcome.name, plan.sequential_terms or []))
     ignored = [
-        ":".join(factor.label for factor in term)
+        label_of(term)
         for response, terms in formulas
         for term in terms
         if {response, *read_by(plan, [factor.node for factor in term])} & incomplete

@@ -1,17 +1,20 @@
 """Chained equations for a cohort, with one regression per column and time."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError
-from gformula.imputation.cohort.base import CohortImputing, Log
-from gformula.imputation.cohort.gaps import ColumnGaps, Gaps
+from gformula.imputation.coding import Coding
+from gformula.imputation.cohort.base import CohortImputing
+from gformula.imputation.cohort.gaps import Cells, Gaps
 from gformula.imputation.cohort.windowed import WindowImputer, window_in_words
 from gformula.imputation.cohort.windows import CodedCohort
-from gformula.imputation.conditional import fit_conditional
-from gformula.imputation.table.chained import trace_entry
+from gformula.imputation.conditional import fit_conditional, trace_entry
+from gformula.imputation.diagnostics import Log
 from gformula.numerics.arrays import Array
 from gformula.prose import Paragraph
 
@@ -21,11 +24,15 @@ VAN_BUUREN = (
 )
 
 
-@dataclass(frozen=True)
-class _Conditional:
+class _Conditional(NamedTuple):
+    """One regression of a column, and the blanks that are drawn from it."""
+
     rows: Array  # of the window, as predictors
     weights: Array
     people: Array
+
+
+_Regressions = list[tuple[Cells, list[_Conditional]]]  # those of one time
 
 
 class CohortChained(WindowImputer):
@@ -43,131 +50,99 @@ class CohortChained(WindowImputer):
 
     def prepare(self, data: Cohort, log: Log | None = None) -> CohortImputing:
         gaps = self.gaps(data)
-        plans = [
-            [
-                (column_gaps, self._conditionals(gaps, index, column_gaps))
-                for column_gaps in columns
-                if column_gaps.wanted.any()
-            ]
-            for index, columns in enumerate(gaps.columns)
-        ]
+        blanks = [[cells for cells in columns if cells.wanted.any()] for columns in gaps.cells]
+        plans = [[(cells, self._conditionals(gaps, cells)) for cells in some] for some in blanks]
 
         def impute(rng: np.random.Generator) -> Cohort:
-            coded_cohort = self._start(gaps, rng)
+            coded = gaps.start.copy()
+            for cells in chain.from_iterable(blanks):
+                rows = np.flatnonzero(cells.wanted)
+                gaps.store(coded, cells, rows, self._donated(coded, cells, len(rows), rng))
             for iteration in range(self.iterations):
-                drawn: dict[str, list[Array]] = {}
-                for index, plan in enumerate(plans):
-                    if plan:
-                        self._update(gaps, coded_cohort, index, plan, rng, drawn)
+                drawn: dict[Coding, list[Array]] = {}
+                for plan in filter(None, plans):
+                    for coding, values in self._update(gaps, coded, plan, rng):
+                        drawn.setdefault(coding, []).append(values)
                 if log is not None:
-                    codings = {
-                        slot.coding.column.name: slot.coding
-                        for slots in self.shape.slots
-                        for slot in slots
-                    }
-                    log.extend(
-                        trace_entry(codings[n], iteration, np.hstack(parts))
-                        for n, parts in drawn.items()
-                    )
-            return gaps.completed(coded_cohort)
+                    log.extend(trace_entry(c, iteration, np.hstack(drawn[c])) for c in drawn)
+            return gaps.completed(coded)
 
         return impute
 
-    def _conditionals(self, gaps: Gaps, index: int, column_gaps: ColumnGaps) -> list[_Conditional]:
-        """Those with no next row get one without the future; entrants, one without the past."""
-        owners, current, future = self.shape.rows(index)
-        cohort, risk_sets = gaps.cohort, gaps.cohort.risk_sets
-        allowed = {"", column_gaps.name, *self.predictors.get(column_gaps.name, owners)}
-        response_rows = range(column_gaps.slot.span.start, column_gaps.slot.span.stop)
-        rows = np.array(
-            [r for r, owner in enumerate(owners) if owner in allowed and r not in response_rows]
-        )
+    def _conditionals(self, gaps: Gaps, cells: Cells) -> list[_Conditional]:
+        """Choose the regressions for one column at one time.
+
+        Those with no next row get one without the future, and entrants one without the past.
+        """
+        time, column, span, risk_sets = cells.time, cells.column, cells.slot.span, gaps.risk_sets
+        owners, current, future = self.shape.rows(time)
+        allowed = {"", column.name, *self.predictors.get(column.name, owners)}
+        predicts = np.array([owner in allowed for owner in owners])
+        predicts[span] = False
+        rows = np.flatnonzero(predicts)
 
         def usable(at: int) -> Array:
-            flags = gaps.informative(column_gaps.slot.coding.column, at)
-            if column_gaps.name in self.shape.absorbing and at:
-                before = gaps.start.by_time[at - 1][column_gaps.home.start]
+            flags = gaps.informative(column, at)
+            if column.name in self.shape.absorbing and at:
+                before = gaps.start.by_time[at - 1][cells.home.start]
                 flags &= risk_sets.align(before, at - 1, at) != 1
-            return np.asarray(flags * risk_sets.select(at, cohort.weights))
+            return np.asarray(flags * risk_sets.select(at, gaps.cohort.weights))
 
         def sees_ahead(at: int) -> Array:
-            if column_gaps.bound is None:
+            if cells.bound is None:
                 return risk_sets.staying(at)
-            return np.asarray(risk_sets.staying(at) & ~gaps.bound_next(column_gaps.name, at))
+            return np.asarray(risk_sets.staying(at) & ~gaps.bound_next(column, at))
 
-        weights, here = self.pooled(index, usable), len(column_gaps.wanted)  # its rows come first
-        ahead = self.pooled(index, sees_ahead) & (future < len(owners))
+        weights, here = self.pooled(time, usable), len(cells.wanted)  # its own rows come first
+        ahead = self.pooled(time, sees_ahead) & (future < len(owners))
         if np.count_nonzero(weights * ahead) <= 2 * len(rows):
             ahead[:] = False
-        groups = [(rows, weights, column_gaps.wanted)]
-        if index and not risk_sets.enter_together:
-            entering = self.pooled(index, risk_sets.entering)
-            width = self.shape.varying_spans[-1].stop if self.shape.varying else 0
+        groups = [(rows, weights, cells.wanted)]
+        if time and not risk_sets.enter_together:
+            entering = self.pooled(time, risk_sets.entering)
+            width = len(gaps.start.by_time[time])
             no_past = rows[(rows < current + width) | (rows >= future)]
             groups = [
-                (rows, weights * ~entering, column_gaps.wanted & ~entering[:here]),
-                (no_past, weights, column_gaps.wanted & entering[:here]),
+                (rows, weights * ~entering, cells.wanted & ~entering[:here]),
+                (no_past, weights, cells.wanted & entering[:here]),
             ]
-        conditionals = [
-            conditional
-            for known, fitted, wanted in groups
-            for conditional in (
-                _Conditional(known, fitted * ahead, np.flatnonzero(wanted & ahead[:here])),
-                _Conditional(known[known < future], fitted, np.flatnonzero(wanted & ~ahead[:here])),
-            )
-        ]
-        return [conditional for conditional in conditionals if len(conditional.people)]
+        found = []
+        for known, fitted, wanted in groups:
+            with_next, without = (np.flatnonzero(wanted & f[:here]) for f in (ahead, ~ahead))
+            found.append(_Conditional(known, fitted * ahead, with_next))
+            found.append(_Conditional(known[known < future], fitted, without))
+        return [conditional for conditional in found if len(conditional.people)]
 
-    def _start(self, gaps: Gaps, rng: np.random.Generator) -> CodedCohort:
-        """Start each blank at someone else's value.
+    def _donated(
+        self, coded: CodedCohort, cells: Cells, count: int, rng: np.random.Generator
+    ) -> Array:
+        """Draw other people's coded values at random, for the blanks to start from.
 
         The person's own previous value would teach the models that nothing changes, for good.
         """
-        coded_cohort = gaps.start.copy()
-        for index, columns in enumerate(gaps.columns):
-            for column_gaps in columns:
-                if len(people := np.flatnonzero(column_gaps.wanted)):
-                    coded = self._donated(coded_cohort, index, column_gaps, len(people), rng)
-                    gaps.store(coded_cohort, index, column_gaps, people, coded)
-        return coded_cohort
-
-    def _donated(
-        self,
-        coded_cohort: CodedCohort,
-        index: int,
-        column_gaps: ColumnGaps,
-        count: int,
-        rng: np.random.Generator,
-    ) -> Array:
-        """The coded values of people drawn at random."""
-        if column_gaps.is_baseline:
-            home = coded_cohort.static[column_gaps.home]
+        if cells.is_baseline:
+            home = coded.static[cells.home]
         else:
-            home = self.pooled(index, lambda at: coded_cohort.by_time[at][column_gaps.home])
+            home = self.pooled(cells.time, lambda at: coded.by_time[at][cells.home])
         if not len(donors := np.flatnonzero(~np.isnan(home[0]))):
-            raise FitError(f"the imputation model has no observed {column_gaps.name}")
+            raise FitError(f"the imputation model has no observed {cells.column.name}")
         return home.take(rng.choice(donors, count), axis=1)
 
     def _update(
-        self,
-        gaps: Gaps,
-        coded_cohort: CodedCohort,
-        index: int,
-        plan: list[tuple[ColumnGaps, list[_Conditional]]],
-        rng: np.random.Generator,
-        drawn: dict[str, list[Array]],
-    ) -> None:
-        z = self.pooled(index, lambda at: coded_cohort.window(index, at))
+        self, gaps: Gaps, coded: CodedCohort, plan: _Regressions, rng: np.random.Generator
+    ) -> Iterator[tuple[Coding, Array]]:
+        """Draw one time's blanks afresh, column by column, and yield what was drawn."""
+        time = plan[0][0].time
+        z = self.pooled(time, lambda at: coded.window(time, at))
         # What is still blank never existed, and the marks for how follow-up ends stand in for it.
         np.putmask(z, np.isnan(z), 0.0)
-        for column_gaps, conditionals in plan:
-            span, shift = column_gaps.slot.span, gaps.shifts[index].get(column_gaps.name)
-            for conditional in conditionals:
-                x, people = z.take(conditional.rows, axis=0), conditional.people
-                draw = fit_conditional(
-                    column_gaps.slot.coding, x, z[span], conditional.weights, rng, True
-                )
-                coded = draw(x.take(people, axis=1), 0.0 if shift is None else shift[people])
-                gaps.store(coded_cohort, index, column_gaps, people, coded)
-                z[span, people] = gaps.stored(coded_cohort, index, column_gaps, people)
-                drawn.setdefault(column_gaps.name, []).append(coded)
+        for cells, conditionals in plan:
+            coding, span = cells.slot.coding, cells.slot.span
+            shift = gaps.shifts[time].get(cells.column.name)
+            for rows, weights, people in conditionals:
+                x = z.take(rows, axis=0)
+                draw = fit_conditional(coding, x, z[span], weights, rng, True)
+                drawn = draw(x.take(people, axis=1), 0.0 if shift is None else shift[people])
+                gaps.store(coded, cells, people, drawn)
+                z[span, people] = gaps.stored(coded, cells, people)
+                yield coding, drawn

@@ -7,7 +7,6 @@ from gformula.imputation.cohort import IMPUTERS
 from gformula.imputation.cohort.base import CohortImputer, ImputationTask
 from gformula.imputation.cohort.function import CohortFunction
 from gformula.imputation.cohort.joint.imputer import CohortJoint
-from gformula.imputation.cohort.restrictions import restrictions_on
 from gformula.imputation.cohort.unrecorded import never_at_a_level, never_at_a_time
 from gformula.messages import Message
 from gformula.plan.plan import Plan
@@ -33,11 +32,9 @@ def make_imputer(
     """None where nothing is missing. `like` is an imputer that differs only in its delta."""
     kind = CohortFunction if callable(settings.method) else IMPUTERS[settings.method]
     _check_settings(settings, kind, plan, cohort)
-    incomplete = [name for name in cohort.columns if cohort.blanks(name).any()]
-    if not set(incomplete) - set(request.auxiliary):
+    task = ImputationTask(settings, plan, cohort, request, messages)
+    if not task.incomplete - set(request.auxiliary):
         return None
-    restrictions = restrictions_on(incomplete, plan)
-    task = ImputationTask(settings, plan, cohort, request, restrictions, messages)
     if like:
         return like.with_delta(task)
     messages.extend([*never_at_a_time(task), *never_at_a_level(task)])

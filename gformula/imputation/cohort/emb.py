@@ -6,6 +6,7 @@ neighbours in place. Models learned from such values disagree with each other, a
 them would drift, so in long gaps they are fitted again on the way.
 """
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -13,13 +14,12 @@ import numpy as np
 from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.errors import FitError
-from gformula.imputation.cohort.base import CohortImputing, Log
-from gformula.imputation.cohort.gaps import ColumnGaps, Gaps, shares_in_gaps
+from gformula.imputation.cohort.base import CohortImputing
+from gformula.imputation.cohort.gaps import Cells, Gaps, shares_in_gaps
 from gformula.imputation.cohort.windowed import WindowImputer, window_in_words
-from gformula.imputation.cohort.windows import CodedCohort
+from gformula.imputation.diagnostics import Log
 from gformula.imputation.emb import Emb, Slot
-from gformula.imputation.normal.em import MAX_ITERATIONS
-from gformula.imputation.normal.patterns import Patterns, find_patterns
+from gformula.imputation.normal import MAX_ITERATIONS, Patterns, find_patterns
 from gformula.numerics.arrays import Array
 from gformula.numerics.streams import draw_bootstrap
 from gformula.prose import Paragraph
@@ -30,8 +30,6 @@ HONAKER = (
     "Honaker J, King G. What to do about missing values in time-series cross-section "
     "data. Am J Polit Sci 2010;54:561-581."
 )
-
-KnownPatterns = dict[tuple[str, int], Patterns]  # by step and time
 
 
 class CohortEmb(WindowImputer):
@@ -52,157 +50,111 @@ class CohortEmb(WindowImputer):
 
     def prepare(self, data: Cohort, log: Log | None = None) -> CohortImputing:
         gaps = self.gaps(data)
-        in_gaps = (
-            [self._in_gaps(gaps, index) for index in range(len(data.times))]
-            if self.passes > 1
-            else []
-        )
         times = [
-            index
-            for index, columns in enumerate(gaps.columns)
-            if any(column_gaps.wanted.any() for column_gaps in columns)
+            at for at, columns in enumerate(gaps.cells) if any(c.wanted.any() for c in columns)
         ]
-
-        known: KnownPatterns = {}
+        in_gaps = {time: _in_gaps(gaps, time) for time in times if self.passes > 1}
+        patterns: dict[tuple[str, int], Patterns] = {}
 
         def impute(rng: np.random.Generator) -> Cohort:
-            coded_cohort, weights = gaps.start.copy(), draw_bootstrap(len(data), rng) * data.weights
-            models = {
-                index: self._fit_and_fill(gaps, coded_cohort, index, weights, rng, known)
-                for index in times
-            }
+            imputation = _Imputation(self, gaps, patterns, rng)
+            models = {time: imputation.fit_and_fill(time) for time in times}
             for sweep in range(self.passes - 1):
-                for index in times:
+                for time in times:
                     if sweep and sweep % SWEEPS_PER_FIT == 0:
-                        models[index] = self._fit_and_fill(
-                            gaps, coded_cohort, index, weights, rng, known, again=True
-                        )
+                        models[time] = imputation.fit_and_fill(time, again=True)
                     else:
-                        self._sweep(
-                            gaps, coded_cohort, index, models[index], *in_gaps[index], rng, known
-                        )
+                        imputation.sweep(time, models[time], *in_gaps[time])
             if log is not None:
                 log.extend(
                     {"time": data.times[i], "iterations": m.iterations, "most": self.iterations}
                     for i, m in models.items()
                 )
-            return gaps.completed(coded_cohort)
+            return gaps.completed(imputation.coded)
 
         return impute
 
-    def _window(
-        self,
-        gaps: Gaps,
-        coded_cohort: CodedCohort,
-        index: int,
-        at: int,
-        people: Array | None = None,
-    ) -> Array:
-        z = coded_cohort.window(index, at, people)
-        # A value that was only carried forward says nothing of how measurements change.
-        for column_gaps in gaps.columns[index]:
-            if (
-                column_gaps.bound is not None
-                and column_gaps.slot.coding.column.kind == "continuous"
-            ):
-                chosen = slice(None) if people is None else people
-                z[column_gaps.slot.span, gaps.bound[column_gaps.name][at][chosen]] = np.nan
-                if column_gaps.slot.lead:
-                    z[column_gaps.slot.lead, gaps.bound_next(column_gaps.name, at)[chosen]] = np.nan
-        return z
 
-    def _fit_and_fill(
-        self,
-        gaps: Gaps,
-        coded_cohort: CodedCohort,
-        index: int,
-        weights: Array,
-        rng: np.random.Generator,
-        known: KnownPatterns,
-        again: bool = False,
-    ) -> Emb:
-        z = self.pooled(index, lambda at: self._window(gaps, coded_cohort, index, at))
-        for column_gaps in gaps.columns[index] if again else ():
-            column = column_gaps.slot.coding.column
-            drawn = self.pooled(index, partial(gaps.is_drawn, column))
-            z[column_gaps.slot.span, drawn] = np.nan
-        weights = self.pooled(index, lambda at: gaps.cohort.risk_sets.select(at, weights))
+def _in_gaps(gaps: Gaps, time: int) -> tuple[Array, list[tuple[Cells, Array]]]:
+    """Find the rows with a blank that adjoins another, and each column's such blanks among them."""
+    found, times = [], {time - 1, time + 1} & set(range(len(gaps.cells)))
+    neighbours = [cells for other in times for cells in gaps.cells[other]]
+    for cells in gaps.cells[time]:
+        if not cells.is_baseline and cells.bound is None:
+            adjoining = np.zeros_like(cells.wanted)
+            for other in neighbours:
+                if other.column is cells.column:
+                    adjoining |= gaps.risk_sets.align(other.wanted, other.time, time, False)
+            found.append((cells, cells.wanted & adjoining))
+    rows = np.flatnonzero(np.any([flags for _, flags in found], axis=0))
+    return rows, [(cells, np.flatnonzero(flags[rows])) for cells, flags in found]
+
+
+@dataclass
+class _Imputation:
+    """One imputation under way: its bootstrap sample, and the values drawn so far."""
+
+    imputer: CohortEmb
+    gaps: Gaps
+    # By step and time. Every imputation of a data set has its blanks there in the same places.
+    patterns: dict[tuple[str, int], Patterns]
+    rng: np.random.Generator
+
+    def __post_init__(self) -> None:
+        self.coded, cohort = self.gaps.start.copy(), self.gaps.cohort
+        self.weights = draw_bootstrap(len(cohort), self.rng) * cohort.weights
+
+    def fit_and_fill(self, time: int, again: bool = False) -> Emb:
+        """Fit this time's model, and draw its blanks. `again` first forgets the earlier draws."""
+        gaps, pooled = self.gaps, partial(self.imputer.pooled, time)
+        z = pooled(partial(self._window, time))
+        for cells in gaps.cells[time] if again else ():
+            z[cells.slot.span, pooled(partial(gaps.is_drawn, cells.column))] = np.nan
+        weights = pooled(lambda at: gaps.risk_sets.select(at, self.weights))
 
         def training(slot: Slot) -> tuple[Array, Array | None]:
-            informative = self.pooled(index, lambda at: gaps.informative(slot.coding.column, at))
-            ahead = self.pooled(index, lambda at: gaps.informative_next(slot.coding.column, at))
+            informative = pooled(partial(gaps.informative, slot.coding.column))
+            ahead = pooled(partial(gaps.informative_next, slot.coding.column))
             return weights * informative, None if slot.lead is None else ahead
 
-        shifts = {
-            name: np.resize(shift, len(weights)) for name, shift in gaps.shifts[index].items()
-        }
-        patterns = _patterns(z, known, "refit" if again else "fit", index)
+        shifts = {name: np.resize(shift, len(weights)) for name, shift in gaps.shifts[time].items()}
+        patterns = self._patterns_of(z, "refit" if again else "fit", time)
         try:
-            model = Emb.fit(z, patterns, self.shape.slots[index], weights, self.iterations)
-            model.fill(z, patterns, rng, training, shifts)
+            model = Emb.fit(z, patterns, gaps.shape.slots[time], weights, self.imputer.iterations)
+            model.fill(z, patterns, self.rng, training, shifts)
         except FitError as error:
-            raise FitError(
-                f"at time {show_number(coded_cohort.cohort.times[index])}, {error}"
-            ) from error
-        for column_gaps in gaps.columns[index]:
-            people = column_gaps.wanted.nonzero()[0]
-            gaps.store(
-                coded_cohort,
-                index,
-                column_gaps,
-                people,
-                z[column_gaps.slot.span].take(people, axis=1),
-            )
+            raise FitError(f"at time {show_number(gaps.cohort.times[time])}, {error}") from error
+        for cells in gaps.cells[time]:
+            rows = np.flatnonzero(cells.wanted)
+            gaps.store(self.coded, cells, rows, z[cells.slot.span].take(rows, axis=1))
         return model
 
-    def _in_gaps(self, gaps: Gaps, index: int) -> tuple[Array, list[tuple[ColumnGaps, Array]]]:
-        """The people whose blank adjoins another, and each column's such blanks among them."""
-        adjoining = np.zeros_like(gaps.wanted[index])
-        for other in (index - 1, index + 1):
-            if 0 <= other < len(gaps.wanted):
-                adjoining |= gaps.cohort.risk_sets.align(gaps.wanted[other], other, index, False)
-        flags = [
-            (
-                column_gaps,
-                column_gaps.wanted
-                & adjoining[gaps.cohort.varying.index(column_gaps.slot.coding.column)],
-            )
-            for column_gaps in gaps.columns[index]
-            if not column_gaps.is_baseline and column_gaps.bound is None
-        ]
-        people = np.flatnonzero(np.any([flag for _, flag in flags], axis=0))
-        return people, [(column_gaps, flag[people].nonzero()[0]) for column_gaps, flag in flags]
-
-    def _sweep(
-        self,
-        gaps: Gaps,
-        coded_cohort: CodedCohort,
-        index: int,
-        model: Emb,
-        people: Array,
-        cells: list[tuple[ColumnGaps, Array]],
-        rng: np.random.Generator,
-        known: KnownPatterns,
-    ) -> None:
-        if not len(people):
+    def sweep(self, time: int, model: Emb, rows: Array, blanks: list[tuple[Cells, Array]]) -> None:
+        """Draw again the blanks that lie in gaps, now that both their neighbours have values."""
+        if not len(rows):
             return
-        z = self._window(gaps, coded_cohort, index, index, people)
-        for column_gaps, places in cells:
-            z[column_gaps.slot.span][:, places] = np.nan
-        shifts = {name: shift[people] for name, shift in gaps.shifts[index].items()}
-        model.fill(z, _patterns(z, known, "sweep", index), rng, None, shifts)
-        for column_gaps, places in cells:
-            gaps.store(
-                coded_cohort,
-                index,
-                column_gaps,
-                people[places],
-                z[column_gaps.slot.span].take(places, axis=1),
-            )
+        z = self._window(time, time, rows)
+        for cells, places in blanks:
+            z[cells.slot.span, places] = np.nan
+        shifts = {name: shift[rows] for name, shift in self.gaps.shifts[time].items()}
+        model.fill(z, self._patterns_of(z, "sweep", time), self.rng, None, shifts)
+        for cells, places in blanks:
+            self.gaps.store(self.coded, cells, rows[places], z[cells.slot.span, places])
 
+    def _window(self, time: int, at: int, rows: Array | None = None) -> Array:
+        """Lay out the rows of time `at` for this time's model, without values carried forward.
 
-def _patterns(z: Array, known: KnownPatterns, step: str, index: int) -> Patterns:
-    """At the same step, every imputation of a data set has its blanks in the same places."""
-    if (step, index) not in known:
-        known[step, index] = find_patterns(z)
-    return known[step, index]
+        Those say nothing of how measurements change.
+        """
+        z, chosen = self.coded.window(time, at, rows), slice(None) if rows is None else rows
+        for cells in self.gaps.cells[time]:
+            if cells.bound is not None and cells.column.kind == "continuous":
+                z[cells.slot.span, self.gaps.bound[cells.column.name][at][chosen]] = np.nan
+                if cells.slot.lead:
+                    z[cells.slot.lead, self.gaps.bound_next(cells.column, at)[chosen]] = np.nan
+        return z
+
+    def _patterns_of(self, z: Array, step: str, time: int) -> Patterns:
+        if (step, time) not in self.patterns:
+            self.patterns[step, time] = find_patterns(z)
+        return self.patterns[step, time]

@@ -7,7 +7,8 @@ import numpy as np
 from gformula.data.cohort import Cohort
 from gformula.data.frames import cohort_frame
 from gformula.data.table import completed_values
-from gformula.imputation.cohort.base import CohortImputer, CohortImputing, ImputationTask, Log
+from gformula.imputation.cohort.base import CohortImputer, CohortImputing, ImputationTask
+from gformula.imputation.diagnostics import Log
 from gformula.imputation.table.base import call_imputer
 from gformula.prose import Paragraph
 
@@ -36,17 +37,11 @@ class CohortFunction(CohortImputer):
             filled = call_imputer(self.function, frame.reset_index(drop=True), rng).take(back)
             varying = np.empty((len(data.varying), data.rows))
             baseline = np.empty_like(data.baseline)
-            for column, values in zip(
-                (*data.varying, *data.baseline_columns), (*varying, *baseline), strict=True
-            ):
-                series = filled[column.name]
-                if (
-                    column in data.baseline_columns
-                ):  # from the first row, or for an outcome the last
-                    series = series.take(last_rows if column.name == data.outcome else first_rows)
-                values[:] = completed_values(
-                    column, data.values(column.name), series, data.exists(column.name)
-                )
+            for column, values in zip(data.columns.values(), (*varying, *baseline), strict=True):
+                name, series = column.name, filled[column.name]
+                if column in data.baseline_columns:
+                    series = series.take(last_rows if name == data.outcome else first_rows)
+                values[:] = completed_values(column, data.values(name), series, data.exists(name))
             by_time = tuple(map(np.ascontiguousarray, risk_sets.split(varying)))
             completed = replace(data, by_time=by_time, baseline=baseline)
             self.restrictions.enforce(completed, data)

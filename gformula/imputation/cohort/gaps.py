@@ -1,14 +1,15 @@
-"""The cells that a window imputer fills, and the way back to a cohort."""
+"""The cells that `emb` and `chained` fill, and the way back from coded values to a cohort."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
-from gformula.imputation.coding import Blanks, spans_of
+from gformula.imputation.coding import spans_of
 from gformula.imputation.cohort.adjustment import Adjustment
 from gformula.imputation.cohort.restrictions import Restrictions
 from gformula.imputation.cohort.windows import CodedCohort, WindowShape
@@ -16,180 +17,112 @@ from gformula.imputation.emb import Slot
 from gformula.numerics.arrays import Array
 
 
-class ColumnGaps(NamedTuple):
+class Cells(NamedTuple):
     """One column's blanks at one time."""
 
+    column: Column
+    time: int  # its position among the times
     slot: Slot
     home: slice  # its rows in the coded cohort's `by_time`, or for a baseline column in `static`
     is_baseline: bool
-    wanted: Array  # which people
-    bound: Array | None  # whose value `otherwise` decides
-    carried: bool
-
-    @property
-    def name(self) -> str:
-        return self.slot.coding.column.name
+    wanted: Array  # flags the blanks among that time's rows
+    bound: Array | None  # flags the values that `otherwise` decides
 
 
 class Gaps:
     """One incomplete cohort, made ready for any number of imputations."""
 
     def __init__(
-        self,
-        original: Cohort,
-        shape: WindowShape,
-        restrictions: Restrictions,
-        adjustment: Adjustment,
+        self, data: Cohort, shape: WindowShape, restrictions: Restrictions, adjustment: Adjustment
     ) -> None:
-        self.original, self.shape, self.restrictions = original, shape, restrictions
-        self.cohort, self.bound = restrictions.deduce(original)
-        cohort = self.cohort
-        self.start = CodedCohort(shape, cohort)
-        self.wanted = [np.isnan(values) for values in cohort.by_time]
-        for index, wanted in enumerate(self.wanted):
-            for position, column in enumerate(cohort.varying):
-                if column.name == cohort.outcome or column.name in cohort.without_history:
-                    wanted[position] &= cohort.exists_at(column.name, index)
-        self.wanted_baseline = np.isnan(cohort.baseline)
-        if cohort.outcome and not cohort.repeated:
-            self.wanted_baseline[-1] &= cohort.exists(cohort.outcome)
-        self.columns = [
-            [self._column_gaps(s, index) for s in slots] for index, slots in enumerate(shape.slots)
-        ]
-        self._blanks = [
-            Blanks(shape.varying, at_time, flags)
-            for at_time, flags in zip(cohort.by_time, self.wanted, strict=True)
-        ]
-        self._baseline_blanks = Blanks(shape.baseline, cohort.baseline, self.wanted_baseline)
-        self.shifts = adjustment.shifts(cohort, restrictions.timeline)
+        self.original, self.shape, self.restrictions = data, shape, restrictions
+        self.cohort, self.bound = restrictions.deduce(data)
+        self.risk_sets, self.start = data.risk_sets, CodedCohort(shape, self.cohort)
+        self.carried = {item.name for item in restrictions.items if item.carries_forward}
+        self.cells = [[self._cells(s, at) for s in slots] for at, slots in enumerate(shape.slots)]
+        self.shifts = adjustment.shifts(self.cohort, restrictions.timeline)
 
-    def _column_gaps(self, slot: Slot, index: int) -> ColumnGaps:
-        shape, column = self.shape, slot.coding.column
+    def _cells(self, slot: Slot, time: int) -> Cells:
+        cohort, column = self.cohort, slot.coding.column
+        if is_baseline := column in cohort.baseline_columns:
+            home = spans_of(self.shape.baseline, 1)[cohort.baseline_columns.index(column)]
+        else:
+            home = self.shape.varying_spans[cohort.position(column.name)]
+        wanted = cohort.blanks_at(column.name, time)
+        bound = self.bound[column.name][time] if column.name in self.bound else None
+        return Cells(column, time, slot, home, is_baseline, wanted, bound)
+
+    def is_drawn(self, column: Column, time: int) -> Array:
+        """Flag the rows of this time whose value is a blank that logic does not settle."""
         if column in self.cohort.baseline_columns:
-            position = self.cohort.baseline_columns.index(column)
-            wanted = self.cohort.risk_sets.select(index, self.wanted_baseline[position])
-            if index and column.name != self.cohort.outcome:
-                wanted = wanted & self.cohort.risk_sets.entering(index)
-            return ColumnGaps(
-                slot, spans_of(shape.baseline, 1)[position], True, wanted, None, False
-            )
-        position = self.cohort.varying.index(column)
-        bound = self.bound[column.name][index] if column.name in self.bound else None
-        carried = any(i.name == column.name and i.carries_forward for i in self.restrictions.items)
-        return ColumnGaps(
-            slot,
-            shape.varying_spans[position],
-            False,
-            self.wanted[index][position],
-            bound,
-            carried,
-        )
+            return self.risk_sets.select(time, self.cohort.blanks(column.name))
+        return self.cohort.blanks_at(column.name, time)
 
-    def is_drawn(self, column: Column, index: int) -> Array:
-        """Whose value at this time is a blank that logic does not settle."""
-        cohort = self.cohort
-        if column in cohort.baseline_columns:
-            return cohort.risk_sets.select(
-                index, self.wanted_baseline[cohort.baseline_columns.index(column)]
-            )
-        return np.asarray(self.wanted[index][cohort.varying.index(column)])
-
-    def informative(self, column: Column, index: int) -> Array:
-        """Whose value at this time can teach a model of the column.
+    def informative(self, column: Column, time: int) -> Array:
+        """Flag the rows of this time whose value can teach a model of the column.
 
         Not one that logic supplied: a later 0 reveals an absorbing variable's 0s and never its 1s.
         """
-        cohort = self.original
-        if column in cohort.baseline_columns:
-            values = cohort.risk_sets.select(
-                index, cohort.baseline[cohort.baseline_columns.index(column)]
-            )
-        else:
-            values = cohort.by_time[index][cohort.varying.index(column)]
-        flags: Array = ~np.isnan(values)
-        return flags & ~self.bound[column.name][index] if column.name in self.bound else flags
+        flags: Array = ~np.isnan(values_at(self.original, column, time))
+        return flags & ~self.bound[column.name][time] if column.name in self.bound else flags
 
-    def informative_next(self, column: Column, index: int) -> Array:
-        risk_sets = self.cohort.risk_sets
-        if index + 1 == risk_sets.times:
-            return np.zeros(risk_sets.sizes[index], dtype=bool)
-        return risk_sets.align(self.informative(column, index + 1), index + 1, index, blank=False)
+    def informative_next(self, column: Column, time: int) -> Array:
+        """Flag the rows of this time whose next value is `informative`."""
+        return self._from_next(lambda later: self.informative(column, later), time)
 
-    def bound_next(self, name: str, index: int) -> Array:
-        """Whose next value `otherwise` decides."""
-        risk_sets = self.cohort.risk_sets
-        if index + 1 == risk_sets.times:
-            return np.zeros(risk_sets.sizes[index], dtype=bool)
-        return risk_sets.align(self.bound[name][index + 1], index + 1, index, blank=False)
+    def bound_next(self, column: Column, time: int) -> Array:
+        """Flag the rows of this time whose next value `otherwise` decides."""
+        return self._from_next(lambda later: self.bound[column.name][later], time)
 
-    def stored(
-        self,
-        coded_cohort: CodedCohort,
-        index: int,
-        column_gaps: ColumnGaps,
-        rows: Array,
-        offset: int = 0,
-    ) -> Array:
-        """The coded values of these rows' people, `offset` times later."""
-        risk_sets, home = self.cohort.risk_sets, column_gaps.home
-        if column_gaps.is_baseline:
-            return coded_cohort.static[home].take(risk_sets.people(index)[rows], axis=1)
-        coded = coded_cohort.by_time[index + offset][home]
-        return risk_sets.align(coded, index + offset, index).take(rows, axis=1)
+    def _from_next(self, flags: Callable[[int], Array], time: int) -> Array:
+        if time + 1 == self.risk_sets.times:
+            return np.zeros(self.risk_sets.sizes[time], dtype=bool)
+        return self.risk_sets.align(flags(time + 1), time + 1, time, blank=False)
 
-    def store(
-        self,
-        coded_cohort: CodedCohort,
-        index: int,
-        column_gaps: ColumnGaps,
-        rows: Array,
-        coded: Array,
-    ) -> None:
+    def stored(self, coded: CodedCohort, cells: Cells, rows: Array, offset: int = 0) -> Array:
+        """Read the coded values of these rows' people, `offset` times later."""
+        if cells.is_baseline:
+            return coded.static[cells.home].take(self.risk_sets.people(cells.time)[rows], axis=1)
+        values = coded.by_time[cells.time + offset][cells.home]
+        return self.risk_sets.align(values, cells.time + offset, cells.time).take(rows, axis=1)
+
+    def store(self, coded: CodedCohort, cells: Cells, rows: Array, drawn: Array) -> None:
         """Write drawn values for these rows, keeping to the restrictions that neighbours show."""
-        neighbour = partial(self.stored, coded_cohort, index, column_gaps, rows)
-        if column_gaps.name in self.shape.absorbing:
-            if index:
-                coded = np.fmax(coded, neighbour(-1))
-            if index + 1 < len(coded_cohort.by_time):
-                np.fmin(coded, neighbour(1), out=coded)
-        elif column_gaps.carried and column_gaps.bound is not None and index:
-            coded = np.where(column_gaps.bound[rows], neighbour(-1), coded)
-        stored = coded_cohort.by_time[index]
-        if column_gaps.is_baseline:
-            stored, rows = coded_cohort.static, self.cohort.risk_sets.people(index)[rows]
-        for home, values in zip(stored[column_gaps.home], coded, strict=True):
-            home[rows] = values
+        name, time = cells.column.name, cells.time
+        if name in self.shape.absorbing:
+            if time:
+                drawn = np.fmax(drawn, self.stored(coded, cells, rows, -1))
+            if time + 1 < len(coded.by_time):
+                np.fmin(drawn, self.stored(coded, cells, rows, 1), out=drawn)
+        elif name in self.carried and cells.bound is not None and time:
+            drawn = np.where(cells.bound[rows], self.stored(coded, cells, rows, -1), drawn)
+        if cells.is_baseline:
+            coded.static[cells.home, self.risk_sets.people(time)[rows]] = drawn
+        else:
+            coded.by_time[time][cells.home, rows] = drawn
 
-    def completed(self, coded_cohort: CodedCohort) -> Cohort:
-        by_time = tuple(
-            blanks.filled(coded)
-            for blanks, coded in zip(self._blanks, coded_cohort.by_time, strict=True)
-        )
-        cohort = replace(
-            self.cohort,
-            by_time=by_time,
-            baseline=self._baseline_blanks.filled(coded_cohort.static[1:]),
-        )
-        for index, shifts in enumerate(self.shifts):
-            for column_gaps in self.columns[index] if shifts else ():
-                if (
-                    column_gaps.name in shifts
-                    and column_gaps.slot.coding.column.kind == "continuous"
-                ):
-                    _shift(cohort, index, column_gaps, shifts[column_gaps.name])
+    def completed(self, coded: CodedCohort) -> Cohort:
+        """Return the cohort with its blanks decoded, and any delta added to them."""
+        by_time = tuple(values.copy() for values in self.cohort.by_time)
+        cohort = replace(self.cohort, by_time=by_time, baseline=self.cohort.baseline.copy())
+        for cells in chain.from_iterable(self.cells):
+            name, coding, rows = cells.column.name, cells.slot.coding, np.flatnonzero(cells.wanted)
+            values = coding.decode(self.stored(coded, cells, rows))
+            if name in self.shifts[cells.time] and cells.column.kind == "continuous":
+                values = np.clip(values + self.shifts[cells.time][name][rows], *coding.bounds)
+            if cells.is_baseline:
+                cohort.values(name)[self.risk_sets.people(cells.time)[rows]] = values
+            else:
+                by_time[cells.time][cohort.position(name), rows] = values
         self.restrictions.enforce(cohort, self.cohort)
         return cohort
 
 
-def _shift(cohort: Cohort, index: int, column_gaps: ColumnGaps, shifts: Array) -> None:
-    """Add a delta, in place, to one column's imputed values at one time."""
-    coding, wanted = column_gaps.slot.coding, column_gaps.wanted
-    if column_gaps.is_baseline:
-        values = cohort.baseline[cohort.baseline_columns.index(coding.column)]
-        places = cohort.risk_sets.people(index)[wanted]
-    else:
-        values, places = cohort.by_time[index][cohort.varying.index(coding.column)], wanted
-    values[places] = np.clip(values[places] + shifts[wanted], *coding.bounds)
+def values_at(cohort: Cohort, column: Column, time: int) -> Array:
+    """Return a column's value on each row of this time, whether or not it varies."""
+    if column in cohort.baseline_columns:
+        return cohort.risk_sets.select(time, cohort.values(column.name))
+    return np.asarray(cohort.by_time[time][cohort.position(column.name)])
 
 
 def shares_in_gaps(cohort: Cohort) -> Array:

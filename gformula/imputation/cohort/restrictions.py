@@ -53,29 +53,22 @@ class Restrictions:
             for index in range(len(cohort.by_time) - 1, 0, -1):
                 now = cohort.by_time[index][cohort.position(item.name)]
                 before = cohort.by_time[index - 1][cohort.position(item.name)]
-                same = (
-                    now == 0 if item.absorbing else bound[item.name][index] & item.carries_forward
-                )
+                is_carried = bound[item.name][index] & item.carries_forward
+                same = now == 0 if item.absorbing else is_carried
                 revealed = cohort.risk_sets.align(np.where(same, now, np.nan), index, index - 1)
                 np.copyto(before, revealed, where=np.isnan(before))
         return cohort, {item.name: bound[item.name] for item in self.items if not item.absorbing}
 
     def _deduce_indicators(self, cohort: Cohort) -> None:
         """A value that `otherwise` would not give shows that its condition held."""
-        binary = {
-            c.name: position for position, c in enumerate(cohort.varying) if c.kind == "binary"
-        }
+        binary = {c.name: place for place, c in enumerate(cohort.varying) if c.kind == "binary"}
         with np.errstate(all="ignore"):
             for snapshot, at_time in zip(self.timeline.walk(cohort), cohort.by_time, strict=True):
                 for item in self.items:
                     if item.indicator in binary and (snapshot.previous or item.timeless):
                         flags = at_time[binary[item.indicator]]
-                        differs = (
-                            np.abs(
-                                at_time[cohort.position(item.name)] - snapshot.get(item.otherwise)
-                            )
-                            > 1e-9
-                        )
+                        values = at_time[cohort.position(item.name)]
+                        differs = np.abs(values - snapshot.get(item.otherwise)) > 1e-9
                         flags[np.isnan(flags) & differs] = 1.0
 
     def enforce(self, completed: Cohort, incomplete: Cohort) -> None:
@@ -92,18 +85,15 @@ class Restrictions:
                     if not cohort.risk_sets.enter_together and not item.timeless:
                         decided &= ~cohort.risk_sets.entering(index)
                     bound[item.name].append(decided)
-                    values = cohort.by_time[index][cohort.position(item.name)]
-                    np.copyto(
-                        values,
-                        snapshot.array(item.otherwise),
-                        where=decided & blanks[index][cohort.position(item.name)],
-                    )
+                    position = cohort.position(item.name)
+                    values, blank = cohort.by_time[index][position], blanks[index][position]
+                    np.copyto(values, snapshot.array(item.otherwise), where=decided & blank)
                     snapshot.assign(item.name, values)
                     self.timeline.derive(snapshot)
         return bound
 
 
-def restrictions_on(incomplete: Sequence[str], plan: Plan) -> Restrictions:
+def restrictions_on(incomplete: frozenset[str], plan: Plan) -> Restrictions:
     """Those that involve a column with blanks."""
     items = [
         Restriction(equation.name, equation.when, equation.otherwise, equation.absorbing)

@@ -9,24 +9,17 @@ import pandas as pd
 from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.errors import Problems
-from gformula.expressions.functions import RUNNING
 from gformula.imputation.coding import Coding, learn_coding
-from gformula.imputation.cohort.base import CohortImputer, ImputationTask
+from gformula.imputation.cohort.base import CohortImputer, ImputationTask, models_table
 from gformula.imputation.cohort.blind_spots import blind_spots
-from gformula.imputation.cohort.gaps import Gaps
-from gformula.imputation.cohort.scales import scale_in_use
+from gformula.imputation.cohort.gaps import Gaps, values_at
 from gformula.imputation.cohort.windows import WindowShape, learn_shape
 from gformula.imputation.shapes import piles_of
 from gformula.numerics.arrays import Array
-from gformula.plan.dependencies import read_by
 from gformula.plan.draws import step_that_matters
-from gformula.plan.history import lookback
-from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
-from gformula.spec.settings import Imputation
 
 MATCHED_FAMILIES = ("poisson", "negative_binomial", "zero_inflated_lognormal")
-MOST_ROWS_AHEAD = 4
 
 
 class WindowImputer(CohortImputer):
@@ -37,23 +30,16 @@ class WindowImputer(CohortImputer):
 
     def __init__(self, task: ImputationTask) -> None:
         super().__init__(task)
-        settings, plan, cohort = task.settings, task.plan, task.cohort
-        absorbing = frozenset(
-            item.name
-            for item in task.restrictions.items
-            if item.absorbing and cohort.blanks(item.name).any()
-        )
-        codings = _codings(settings, plan, cohort, self.for_numbers)
-        self.shape = learn_shape(
-            cohort, codings, absorbing, _long_memory(plan), _rows_ahead(plan, cohort)
-        )
+        settings, cohort = task.settings, task.cohort
+        self.codings = _codings(task, self.for_numbers)
+        self.shape = learn_shape(task, self.codings)
         self.pools = [self.shape.pool(cohort, index) for index in range(len(cohort.times))]
         _check_enough_data(self.shape, self.pools, task)
         self.adjustment = task.adjustment
         self.iterations = settings.iterations or self.default_iterations
         self.predictors = settings.predictors
         self.passes = self.passes_needed(task.deduced)
-        task.messages.extend(blind_spots(plan, task.deduced, codings, self.passes))
+        task.messages.extend(blind_spots(task, self.codings, self.passes))
 
     def passes_needed(self, cohort: Cohort) -> int:
         """How often an imputation goes through the times."""
@@ -68,24 +54,15 @@ class WindowImputer(CohortImputer):
         return part(index) if len(pool) == 1 else np.concatenate([part(at) for at in pool], axis=-1)
 
     def models(self) -> pd.DataFrame:
-        """Each incomplete column's method and predictors, as [imputation] would give them."""
-        codings = {c.column.name: c for c in (*self.shape.varying, *self.shape.baseline)}
-        table = pd.DataFrame(
-            {
-                "variable": name,
-                "method": coding.method,
-                "scale": coding.scale.node.key if coding.scale else name,
-                "predictors": ", ".join(
-                    self.predictors.get(name, [n for n in codings if n != name])
-                ),
-            }
-            for name, coding in codings.items()
-            if name in self.shape.incomplete
-        )
-        table.attrs["caption"] = (
-            "Imputation models. Each also knows the neighbouring times and how follow-up ends."
-        )
-        return table
+        """List each incomplete column's method and predictors, as [imputation] would give them."""
+        rows = []
+        for name, coding in self.codings.items():
+            if name in self.shape.incomplete:
+                scale = coding.scale.node.key if coding.scale else name
+                others = self.predictors.get(name, [n for n in self.codings if n != name])
+                rows.append((name, coding.method, scale, ", ".join(others)))
+        caption = "Each also knows the neighbouring times and how follow-up ends."
+        return models_table(rows, caption)
 
 
 def window_in_words(paragraph: Paragraph) -> str:
@@ -96,15 +73,13 @@ def window_in_words(paragraph: Paragraph) -> str:
     )
 
 
-def _codings(settings: Imputation, plan: Plan, cohort: Cohort, default: str) -> dict[str, Coding]:
-    equations = {equation.name: equation for equation in plan.equations}
-    uses = [node for equation in plan.equations for node in equation.predictors]
+def _codings(task: ImputationTask, default: str) -> dict[str, Coding]:
+    settings, plan, cohort = task.settings, task.plan, task.cohort
     problems, codings = Problems(), {}
     for name, column in cohort.columns.items():
-        equation, values = equations.get(name), cohort.values(name)
-        scale = (
-            equation.scale if equation and equation.terms is not None else scale_in_use(name, uses)
-        )
+        equation, values = task.equations.get(name), cohort.values(name)
+        has_formula = equation and equation.terms is not None
+        scale = equation.scale if equation and has_formula else task.scale_in_use(name)
         # A value between two subgroups' would belong to neither.
         grouping = column.kind == "continuous" and any(
             group.node.op == "name" and name in group.node.names for group in plan.subgroups
@@ -112,8 +87,7 @@ def _codings(settings: Imputation, plan: Plan, cohort: Cohort, default: str) -> 
         recorded = values[~np.isnan(values)]
         # Matching gives recorded values, and so keeps their piles and their steps.
         has_shape = column.kind == "continuous" and (
-            step_that_matters(name, recorded, plan)
-            or (piles_of(recorded) and not (equation and equation.terms is not None))
+            step_that_matters(name, recorded, plan) or (piles_of(recorded) and not has_formula)
         )
         method = settings.methods.get(name, "pmm" if grouping or has_shape else None)
         bounds = float(np.nanmin(values)), float(np.nanmax(values))
@@ -130,20 +104,6 @@ def _codings(settings: Imputation, plan: Plan, cohort: Cohort, default: str) -> 
     return codings
 
 
-def _long_memory(plan: Plan) -> frozenset[str]:
-    deep = [node for node in plan.timeline.carried if node.op in ("lag", *RUNNING)]
-    return frozenset().union(*(node.names for node in deep))
-
-
-def _rows_ahead(plan: Plan, cohort: Cohort) -> int:
-    """How far back the events' formulas read a column with blanks."""
-    incomplete = {name for name in cohort.columns if cohort.blanks(name).any()}
-    events = [plan.censoring, plan.competing, plan.outcome if plan.outcome_kind.is_event else None]
-    nodes = [node for event in events if event for node in event.predictors]
-    reach = lookback([node for node in nodes if read_by(plan, [node]) & incomplete], plan)
-    return int(min(reach, MOST_ROWS_AHEAD))
-
-
 def _check_enough_data(shape: WindowShape, pools: list[list[int]], task: ImputationTask) -> None:
     cohort, settings = task.cohort, task.settings
     problems = Problems()
@@ -152,18 +112,15 @@ def _check_enough_data(shape: WindowShape, pools: list[list[int]], task: Imputat
         for slot in shape.slots[index]:
             column, time = slot.coding.column, show_number(cohort.times[index])
             if column in cohort.baseline_columns:
-                tally = [int(np.isfinite(cohort.values(column.name)).sum())]
+                values = cohort.values(column.name)
             else:
-                tally = [
-                    int(np.isfinite(cohort.by_time[at][cohort.varying.index(column)]).sum())
-                    for at in pool
-                ]
+                values = np.concatenate([values_at(cohort, column, at) for at in pool])
+            observed = np.count_nonzero(np.isfinite(values))
             allowed = {"", column.name, *settings.predictors.get(column.name, owners)}
             predictors = sum(owner in allowed for owner in owners)
-            if sum(tally) <= predictors:
+            if observed <= predictors:
                 problems.add(
-                    f"{column.name} is observed {sum(tally)} times around time {time}, too "
-                    f"few for "
+                    f"{column.name} is observed {observed} times around time {time}, too few for "
                     f"an imputation model with {predictors} predictors. Use fewer variables, or "
                     "method = \"chained\" with fewer 'predictors'."
                 )

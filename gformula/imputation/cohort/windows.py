@@ -5,6 +5,7 @@ this row and any following ones end; the time; the current values; the previous 
 the next values; later means.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,13 +15,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED, Cohort
-from gformula.imputation.coding import Coding, encode_all, spans_of
+from gformula.expressions.functions import RUNNING
+from gformula.imputation.coding import Coding, encode_all, owners_of, spans_of
+from gformula.imputation.cohort.base import ImputationTask
 from gformula.imputation.emb import Slot
-from gformula.imputation.taking import count_in_place, take_into
+from gformula.models.algebra import gather
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
+from gformula.plan.dependencies import read_by
+from gformula.plan.history import lookback
 
 ROWS_PER_PREDICTOR = 10  # a time with fewer observed values borrows the rows of its neighbours
+MOST_ROWS_AHEAD = 4
 
 
 class WindowRows(NamedTuple):
@@ -64,14 +70,11 @@ class WindowShape:
         )
 
     def rows(self, index: int) -> WindowRows:
-        def rows(codings: Sequence[Coding]) -> list[str]:
-            return [coding.column.name for coding in codings for _ in range(coding.width)]
-
-        varying = rows(self.varying)
+        varying = owners_of(self.varying)
         marks = ["" for _ in (*self.person_rows, *self.row_rows, "the time")]
         if len(self.entries) > 1:
             marks.append("")  # when the person joined
-        head = ["", *rows(self.baseline), *marks]
+        head = ["", *owners_of(self.baseline), *marks]
         past, future = list[str](), list[str]()
         if index > 0:
             past += varying
@@ -117,9 +120,8 @@ class WindowShape:
             lead = future + home.start if index < len(self.clock) - 1 else None
             slots.append(Slot(coding, span, previous, lead, future))
         for coding, span in zip(self.baseline, spans_of(self.baseline, 1), strict=True):
-            if index in (
-                {len(self.clock) - 1} if coding.column.name == self.final_outcome else self.entries
-            ):
+            is_outcome = coding.column.name == self.final_outcome
+            if index in ({len(self.clock) - 1} if is_outcome else self.entries):
                 slots.append(Slot(coding, span))
         absent = self.without_history if index < self.history else frozenset()
         return [slot for slot in slots if slot.coding.column.name in self.incomplete - absent]
@@ -134,45 +136,39 @@ class WindowShape:
         wanted, observed, pool = ROWS_PER_PREDICTOR * len(self.rows(index).owners), 0, []
         for other in sorted(range(1, len(self.clock)), key=lambda other: abs(other - index)):
             pool.append(other)
-            values = (
-                cohort.by_time[other][columns],
-                cohort.risk_sets.select(other, cohort.baseline[baseline]),
-            )
-            observed += np.isfinite(np.concatenate(values)).sum(axis=1)
+            fixed = cohort.risk_sets.select(other, cohort.baseline[baseline])
+            observed += np.isfinite(np.r_[cohort.by_time[other][columns], fixed]).sum(axis=1)
             if np.all(observed >= wanted):
                 break
         return pool
 
 
-def learn_shape(
-    cohort: Cohort,
-    codings: Mapping[str, Coding],
-    absorbing: frozenset[str],
-    long_memory: frozenset[str],
-    rows_ahead: int,
-) -> WindowShape:
+def learn_shape(task: ImputationTask, codings: Mapping[str, Coding]) -> WindowShape:
+    """Work out, from the plan and the original data, what each time's window must hold."""
+
     def standardised(values: Array) -> Array:
         return np.asarray((values - values.mean()) / (values.std() or 1.0))
 
-    intervals = range(len(cohort.times))
-    events = [np.mean(cohort.endings(index) == EVENT) for index in intervals]
+    plan, cohort, incomplete = task.plan, task.cohort, task.incomplete
+    events = [np.mean(cohort.endings(index) == EVENT) for index in range(len(cohort.times))]
+    deep = [node for node in plan.timeline.carried if node.op in ("lag", *RUNNING)]
+    of_events = [node for event in plan.events for node in event.predictors]
+    reach = lookback([node for node in of_events if read_by(plan, [node]) & incomplete], plan)
     return WindowShape(
         baseline=[codings[column.name] for column in cohort.baseline_columns],
         varying=[codings[column.name] for column in cohort.varying],
-        incomplete=frozenset(name for name in cohort.columns if cohort.blanks(name).any()),
-        absorbing=absorbing,
-        long_memory=long_memory,
-        endings=tuple(
-            code for code in (EVENT, COMPETING, CENSORED) if (cohort.ending == code).any()
-        ),
-        rows_ahead=min(rows_ahead, len(cohort.times) - 1),
+        incomplete=incomplete,
+        absorbing=incomplete & {item.name for item in task.restrictions.items if item.absorbing},
+        long_memory=frozenset().union(*(node.names for node in deep)),
+        endings=tuple(code for code in (EVENT, COMPETING, CENSORED) if code in cohort.ending),
+        rows_ahead=int(min(reach, MOST_ROWS_AHEAD, len(cohort.times) - 1)),
         hazard=standardised(np.cumsum(events) if any(events) else cohort.times),
         clock=standardised(cohort.times),
-        final_outcome=None if cohort.repeated else cohort.outcome,
+        final_outcome=task.final_outcome,
         entries=frozenset(np.unique(cohort.risk_sets.first).tolist()),
         history=cohort.history,
         without_history=cohort.without_history,
-        drops_out=any(cohort.leaving(index).any() for index in intervals[:-1]),
+        drops_out=bool(cohort.leaving_times),
     )
 
 
@@ -199,63 +195,43 @@ class CodedCohort:
         ]
 
     def copy(self) -> "CodedCohort":
-        coded_cohort = object.__new__(CodedCohort)
-        vars(coded_cohort).update(
-            vars(self), by_time=[coded.copy() for coded in self.by_time], static=self.static.copy()
-        )
-        return coded_cohort
+        """Return a copy whose values one imputation may overwrite."""
+        other = copy.copy(self)
+        other.by_time, other.static = [coded.copy() for coded in self.by_time], self.static.copy()
+        return other
 
     def window(self, index: int, at: int, rows: Array | None = None) -> Array:
-        """The rows of time `at`, or some of them, laid out for the model of time `index`."""
+        """Lay out the rows of time `at`, or some of them, for the model of time `index`."""
         shape, risk_sets, last = self.shape, self.cohort.risk_sets, len(self.by_time) - 1
-        rows = np.arange(risk_sets.sizes[at]) if rows is None else rows
-        # Each part comes with the places of these rows in it.
-        parts = [(self.static, risk_sets.people_of(rows, at)), (self.endings[at], rows)]
-        in_order = np.arange(len(rows))
-        clock = np.full((1, len(rows)), shape.clock[at] - shape.clock[index])
-        parts += [(clock, in_order), (self.by_time[at], rows)]
+        clock = np.full((1, risk_sets.sizes[at]), shape.clock[at] - shape.clock[index])
+        parts = [risk_sets.select(at, self.static), self.endings[at], clock, self.by_time[at]]
         if index:
-            parts.append((self.by_time[at - 1], risk_sets.find(rows, at, at - 1)))
+            parts.append(risk_sets.align(self.by_time[at - 1], at - 1, at))
         if index > 1 and len(shape.remembered):
-            parts.append((self._mean(range(max(at - 1, 1)), shape.remembered, at, rows), in_order))
+            parts.append(self._mean(range(max(at - 1, 1)), shape.remembered, at))
         if index < last:
             following = self.by_time[at + 1] if at < last else self.by_time[at][:, :0]
-            parts.append((following, risk_sets.find(rows, at, at + 1)))
+            parts.append(risk_sets.align(following, at + 1, at))
         if not index and shape.looks_ahead:
-            everything = np.arange(len(self.by_time[0]))
-            parts.append((self._mean(range(1, last + 1), everything, at, rows), in_order))
-        window, filled = np.empty((sum([len(part) for part, _ in parts]), len(rows))), 0
-        for part, places in parts:
-            filled = _copy_rows(part, places, window, filled)
-        return window
+            parts.append(self._mean(range(1, last + 1), np.arange(len(self.by_time[0])), at))
+        if rows is not None:
+            parts = [gather(part, np.arange(len(part)), rows) for part in parts]
+        return np.ascontiguousarray(np.concatenate(parts))
 
-    def _mean(self, times: range, variables: Array, at: int, rows: Array) -> Array:
-        """For these rows of time `at`, the mean of the person's known values at these times."""
-        total, count = np.zeros((2, len(variables), len(rows)))
+    def _mean(self, times: range, variables: Array, at: int) -> Array:
+        """For each row of time `at`, average the person's known values at these other times."""
+        risk_sets = self.cohort.risk_sets
+        total, count = np.zeros((2, len(variables), risk_sets.sizes[at]))
         for index in times:
-            places = self.cohort.risk_sets.find(rows, at, index)
-            _add_known(self.by_time[index], variables, places, total, count)
-        with np.errstate(invalid="ignore"):
-            mean: Array = total / count
-        return mean
+            _add_known(risk_sets.align(self.by_time[index][variables], index, at), total, count)
+        return total / np.where(count > 0, count, np.nan)
 
 
 @compiled
-def _copy_rows(part: Array, rows: Array, window: Array, filled: int) -> int:
-    """Put `part[:, rows]` after what is filled, and say how much now is."""
-    in_bulk = count_in_place(rows, part.shape[1])
-    for variable in range(len(part)):
-        take_into(part[variable], rows, in_bulk, window[filled + variable])
-    return filled + len(part)
-
-
-@compiled
-def _add_known(coded: Array, variables: Array, rows: Array, total: Array, count: Array) -> None:
-    in_bulk, values = count_in_place(rows, coded.shape[1]), np.empty(len(rows))
-    for place, variable in enumerate(variables):
-        take_into(coded[variable], rows, in_bulk, values)
-        sums, tally = total[place], count[place]
-        for person in range(len(values)):
-            known = values[person] == values[person]
-            sums[person] += values[person] if known else 0.0
-            tally[person] += 1.0 if known else 0.0
+def _add_known(values: Array, total: Array, count: Array) -> None:
+    """Add the values that are not blank to their totals, and count them."""
+    for variable in range(len(values)):
+        for row in range(values.shape[1]):
+            known = not np.isnan(values[variable, row])
+            total[variable, row] += values[variable, row] if known else 0.0
+            count[variable, row] += known

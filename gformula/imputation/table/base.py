@@ -1,7 +1,7 @@
 """The protocol for imputing a flat table, and the imputer that wraps a user's function."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +9,10 @@ import numpy as np
 import pandas as pd
 
 from gformula.data.table import Table, table_from_frame
-from gformula.errors import FitError, InputError, Problems
-from gformula.expressions.parser import parse
-from gformula.expressions.scope import Scope
-from gformula.expressions.transforms import Scale, scale_of
-from gformula.imputation.coding import Coding, encode_all, learn_coding
-from gformula.messages import Message, message
-from gformula.models.algebra import aliases
-from gformula.numerics.arrays import UNBOUNDED, Array
+from gformula.errors import FitError, InputError
+from gformula.imputation.coding import Coding
+from gformula.imputation.diagnostics import Log
+from gformula.messages import Message
 
 TableImputing = Callable[[np.random.Generator], Table]
 
@@ -24,16 +20,13 @@ TableImputing = Callable[[np.random.Generator], Table]
 class BoundImputer:
     """An imputer that has been checked against the original data."""
 
-    messages: tuple[Message, ...] = ()
+    messages: Sequence[Message] = ()
+    codings: Sequence[Coding] = ()  # of the columns, where its models are linear in them
 
     def prepare(self, data: Table) -> TableImputing:
         raise NotImplementedError
 
-    def convergence(self, data: Table, rng: np.random.Generator) -> list[dict[str, Any]]:
-        return []
-
-    def linear_in(self) -> list[Coding]:
-        """The codings of the columns, where its models are linear regressions on them."""
+    def convergence(self, data: Table, rng: np.random.Generator) -> Log:
         return []
 
 
@@ -96,72 +89,3 @@ class FunctionImputer(TableImputer, BoundImputer):
 
     def prepare(self, data: Table) -> TableImputing:
         return lambda rng: data.completed_by(call_imputer(self.function, data.to_frame(), rng))
-
-
-def learn_codings(
-    table: Table,
-    continuous_method: str,
-    methods: Mapping[str, str],
-    transforms: Mapping[str, str],
-    bounds: Mapping[str, tuple[float, float]],
-) -> list[Coding]:
-    problems = Problems()
-    for name in {*methods, *transforms, *bounds}:
-        with problems.collect("the imputer"):
-            column = table.columns[table.position(name)]
-            if column.kind != "continuous" and name in {*transforms, *bounds}:
-                raise InputError(f"{name} is {column.kind}, so it takes no transform or bounds.")
-            if name in bounds and not (
-                len(bounds[name]) == 2 and bounds[name][0] < bounds[name][1]
-            ):
-                raise InputError(f"the bounds of {name} must be (low, high), in that order.")
-    codings = []
-    for column, values in zip(table.columns, table.values, strict=True):
-        with problems.collect():
-            name = column.name
-            scale = _scale(table, name, transforms[name]) if name in transforms else None
-            low, high = bounds.get(name, UNBOUNDED)
-            codings.append(
-                learn_coding(
-                    column, values, continuous_method, methods.get(name), scale, (low, high)
-                )
-            )
-    problems.raise_any()
-    return codings
-
-
-def _scale(table: Table, name: str, transform: str) -> Scale:
-    text = f"{transform}(`{name}`)" if transform.isidentifier() and transform != name else transform
-    node = Scope({name: table.columns[table.position(name)]}).resolve(parse(text), text)
-    scale = scale_of(node) if node.names else None
-    if scale is None:
-        raise InputError(f"'{transform}' cannot be undone. Use 'log', 'sqrt' or 'log({name} + 1)'.")
-    return scale
-
-
-def with_intercept(coded: Array) -> Array:
-    return np.concatenate([np.ones((1, coded.shape[1])), coded])
-
-
-def require_enough_rows(name: str, observed: int, predictors: int) -> None:
-    if observed <= predictors + 1:
-        raise InputError(
-            f"{name} is observed in {observed} rows, too few for an imputation model with "
-            f"{predictors} predictors. Use fewer columns, or gformula.Chained(predictors=...)."
-        )
-
-
-def redundancy_notes(table: Table, codings: list[Coding]) -> tuple[Message, ...]:
-    """Say which columns add nothing, as the imputers pass over them without failing."""
-    z = with_intercept(encode_all(codings, table.values))
-    complete = ~np.isnan(z.sum(axis=0))
-    if complete.sum() <= 2 * len(z):
-        return ()
-    owners = ["", *(coding.column.name for coding in codings for _ in range(coding.width))]
-    redundant = dict.fromkeys(owners[row] for row in aliases(np.nan_to_num(z), 1.0 * complete))
-    return tuple(
-        message(
-            "imputation", f"In the complete rows, {name} is constant or follows from other columns."
-        )
-        for name in redundant
-    )

@@ -10,17 +10,10 @@ from gformula.data.table import Table
 from gformula.errors import FitError, InputError, listing
 from gformula.expressions.syntax import Node
 from gformula.expressions.timeline import table_condition, table_snapshot
-from gformula.imputation.coding import Coding, encode_all
+from gformula.imputation.coding import encode_all
 from gformula.imputation.conditional import draw_parameters
-from gformula.imputation.table.base import (
-    BoundImputer,
-    TableImputer,
-    TableImputing,
-    as_imputer,
-    learn_codings,
-    with_intercept,
-)
-from gformula.imputation.table.chained import Chained
+from gformula.imputation.table.base import BoundImputer, TableImputer, TableImputing, as_imputer
+from gformula.imputation.table.linear import Chained, with_intercept
 from gformula.models.solvers import least_squares
 
 
@@ -63,13 +56,10 @@ class JumpToReference(TableImputer):
                 f"no {self.arm} is {self.reference!r}. The arms are "
                 f"{listing(map(column.label_of, arms))}."
             )
-        codings = learn_codings(table, "normal", {}, {}, {})
         covariates = [table.position(name) for name in self.covariates]
         at_random = Chained(dict.fromkeys(names, "normal")).bind(table)
         others = [value for value in arms.tolist() if value != reference]
-        return _BoundJump(
-            visits, arm, others, covariates, [codings[p] for p in covariates], at_random
-        )
+        return _BoundJump(visits, arm, others, covariates, at_random)
 
 
 @dataclass
@@ -78,20 +68,18 @@ class _BoundJump(BoundImputer):
     arm: int
     other_arms: list[float]
     covariates: list[int]
-    codings: list[Coding]
     at_random: BoundImputer
 
     def prepare(self, data: Table) -> TableImputing:
         gaps = np.isnan(data.values)
         dropped = np.logical_and.accumulate(gaps[self.visits[::-1]])[::-1]
         fill_gaps = self.at_random.prepare(data) if gaps.sum() > dropped.sum() else None
+        codings = [self.at_random.codings[position] for position in self.covariates]
         arms = 1.0 * (data.values[self.arm] == np.array(self.other_arms)[:, None])
 
         def impute(rng: np.random.Generator) -> Table:
             values = fill_gaps(rng).values if fill_gaps else data.values.copy()
-            x = with_intercept(
-                np.concatenate([arms, encode_all(self.codings, values[self.covariates])])
-            )
+            x = with_intercept(np.r_[arms, encode_all(codings, values[self.covariates])])
             first_visit = len(x)
             effects = np.zeros((0, len(arms)))  # of each arm on each visit's mean
             # With a shared covariance, the jump is a draw at random less the arm's effect.
@@ -103,10 +91,9 @@ class _BoundJump(BoundImputer):
                     raise FitError(f"an arm has no observed {data.names[visit]}")
                 coef, sd = draw_parameters(solution, weights, rng)
                 y[gone] = (coef @ x)[gone] + sd * rng.standard_normal(np.count_nonzero(gone))
-                effects = np.vstack(
-                    [effects, coef[1 : 1 + len(arms)] + coef[first_visit:] @ effects]
-                )
-                values[visit] = y - gone * (effects[-1] @ arms)
+                effect = coef[1 : 1 + len(arms)] + coef[first_visit:] @ effects
+                effects = np.vstack([effects, effect])
+                values[visit] = y - gone * (effect @ arms)
                 x = np.vstack([x, y])
             return data.with_values(values)
 
@@ -142,8 +129,8 @@ class _BoundDelta(BoundImputer):
     shifts: dict[int, float]
     where: Node | None
 
-    def linear_in(self) -> list[Coding]:
-        return self.inner.linear_in()
+    def __post_init__(self) -> None:
+        self.codings = self.inner.codings
 
     def prepare(self, data: Table) -> TableImputing:
         at_random = self.inner.prepare(data)

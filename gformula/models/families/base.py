@@ -73,6 +73,8 @@ class NamedFamily(Family, Protocol):
 class ParametricFit:
     """A fit that can show its coefficients and be compared with others."""
 
+    aic: float  # kept from fitting, unless the family overrides `criterion`
+
     def coefficients(self) -> dict[str, Array]:
         """Coefficients on the design's columns, by part of the model."""
         raise NotImplementedError
@@ -80,7 +82,7 @@ class ParametricFit:
     def extras(self) -> dict[str, float]:
         return {}
 
-    def with_parameters(self, coefficients: Sequence[Array], extras: Sequence[float]) -> Any:
+    def with_parameters(self, coefficients: Sequence[Array], extras: Sequence[float]) -> Fit | None:
         """The same distribution at other values of those two. None if that is not offered."""
         return None
 
@@ -90,7 +92,7 @@ class ParametricFit:
 
     def criterion(self, sample: Sample) -> float:
         """AIC up to a constant, counting a penalised term by its effective degrees of freedom."""
-        raise NotImplementedError
+        return self.aic
 
 
 def effective_parameters(factor: Array, penalty: Array | None) -> float:
@@ -103,14 +105,6 @@ def padded(penalty: Array | None, size: int) -> Array | None:
     return None if penalty is None else np.pad(penalty, (0, size - len(penalty)))
 
 
-def draw_level(probabilities: Array, levels: Array, uniform: Array) -> Array:
-    """`probabilities` has one row per level."""
-    cumulative = np.cumsum(probabilities, axis=0)
-    drawn: Array = levels[(cumulative[:-1] <= uniform * cumulative[-1]).sum(axis=0)]
-    drawn += 0.0 * cumulative[-1]  # keeps an undefined prediction undefined
-    return drawn
-
-
 class LevelsFit:
     """A fit that gives each level's probability."""
 
@@ -120,11 +114,12 @@ class LevelsFit:
         raise NotImplementedError
 
     def mean(self, rows: Rows) -> Array:
-        means: Array = self.levels @ self.probabilities(rows)
-        return means
+        return np.asarray(self.levels @ self.probabilities(rows))
 
     def draw(self, rows: Rows, noise: Noise) -> Array:
-        return draw_level(self.probabilities(rows), self.levels, noise.uniform())
+        cumulative = np.cumsum(self.probabilities(rows), axis=0)
+        drawn = self.levels[(cumulative[:-1] <= noise.uniform() * cumulative[-1]).sum(axis=0)]
+        return np.asarray(drawn + 0.0 * cumulative[-1])  # keeps an undefined prediction undefined
 
     def log_density(self, rows: Rows, y: Array) -> Array:
         chance = (self.probabilities(rows) * (y == self.levels[:, None])).sum(axis=0)

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.models.families.base import Noise, ParametricFit, Rows, Sample, effective_parameters
+from gformula.models.families.base import (
+    Fit,
+    Noise,
+    ParametricFit,
+    Rows,
+    Sample,
+    effective_parameters,
+)
 from gformula.models.logistic import expit, first_step, logistic, logistic_deviance
 from gformula.models.person_sums import PersonSums
 from gformula.models.solvers import Solution
@@ -40,9 +47,7 @@ class BinaryFit(ParametricFit):
     def coefficients(self) -> dict[str, Array]:
         return {"log odds": self.solution.coef}
 
-    def with_parameters(
-        self, coefficients: Sequence[Array], extras: Sequence[float]
-    ) -> "BinaryFit":
+    def with_parameters(self, coefficients: Sequence[Array], extras: Sequence[float]) -> Fit:
         return BinaryFit(self.solution._replace(coef=coefficients[0]))
 
     def criterion(self, sample: Sample) -> float:

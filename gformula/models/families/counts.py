@@ -7,7 +7,14 @@ import numpy as np
 from scipy.special import digamma, gammaln
 
 from gformula.errors import FitError
-from gformula.models.families.base import Noise, ParametricFit, Rows, Sample, effective_parameters
+from gformula.models.families.base import (
+    Fit,
+    Noise,
+    ParametricFit,
+    Rows,
+    Sample,
+    effective_parameters,
+)
 from gformula.models.newton import Curvature, Maximum, estimable, maximise
 from gformula.models.products import gram_of
 from gformula.models.solvers import MAX_STEPS
@@ -100,14 +107,11 @@ class CountFit(ParametricFit):
     def extras(self) -> dict[str, float]:
         return {"dispersion": self.dispersion} if self.dispersion else {}
 
-    def with_parameters(self, coefficients: Sequence[Array], extras: Sequence[float]) -> "CountFit":
+    def with_parameters(self, coefficients: Sequence[Array], extras: Sequence[float]) -> Fit:
         return CountFit(coefficients[0], extras[0] if self.dispersion else 0.0, self.aic)
 
     def units(self) -> list[float]:
         return [1.0, min(1.0, 100 * self.dispersion)] if self.dispersion else [1.0]
-
-    def criterion(self, sample: Sample) -> float:
-        return self.aic
 
 
 def _fit_mean(sample: Sample, dispersion: float, start: Array) -> Maximum:

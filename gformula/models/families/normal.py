@@ -6,7 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gformula.models.algebra import add_scaled
-from gformula.models.families.base import Noise, ParametricFit, Rows, Sample, effective_parameters
+from gformula.models.families.base import (
+    Fit,
+    Noise,
+    ParametricFit,
+    Rows,
+    Sample,
+    effective_parameters,
+)
 from gformula.models.person_sums import PersonSums
 from gformula.models.solvers import Solution, least_squares
 from gformula.numerics.arrays import Array
@@ -39,9 +46,7 @@ class NormalFit(ParametricFit):
     def extras(self) -> dict[str, float]:
         return {"residual sd": self.sd}
 
-    def with_parameters(
-        self, coefficients: Sequence[Array], extras: Sequence[float]
-    ) -> "NormalFit":
+    def with_parameters(self, coefficients: Sequence[Array], extras: Sequence[float]) -> Fit:
         return NormalFit(self.solution._replace(coef=coefficients[0]), extras[0])
 
     def units(self) -> list[float]:

@@ -8,6 +8,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from gformula.errors import FitError
 from gformula.models.families.base import (
+    Fit,
     Noise,
     ParametricFit,
     Rows,
@@ -78,16 +79,11 @@ class TruncatedNormalFit(ParametricFit):
     def extras(self) -> dict[str, float]:
         return {"sd before truncation": self.sd}
 
-    def with_parameters(
-        self, coefficients: Sequence[Array], extras: Sequence[float]
-    ) -> "TruncatedNormalFit":
+    def with_parameters(self, coefficients: Sequence[Array], extras: Sequence[float]) -> Fit:
         return TruncatedNormalFit(coefficients[0], extras[0], self.bounds, self.aic)
 
     def units(self) -> list[float]:
         return [self.sd, self.sd]
-
-    def criterion(self, sample: Sample) -> float:
-        return self.aic
 
 
 class TruncatedNormalFamily:

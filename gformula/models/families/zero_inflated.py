@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gformula.models.families.base import Family, Noise, ParametricFit, Rows, Sample
+from gformula.models.families.base import Family, Fit, Noise, ParametricFit, Rows, Sample
 from gformula.models.families.binary import BinaryFamily
 from gformula.models.families.normal import NormalFamily
 from gformula.numerics.arrays import Array
@@ -57,9 +57,7 @@ class ZeroInflatedFit(ParametricFit):
     def extras(self) -> dict[str, float]:
         return {"residual sd of the log": self.size.sd}
 
-    def with_parameters(
-        self, coefficients: Sequence[Array], extras: Sequence[float]
-    ) -> "ZeroInflatedFit":
+    def with_parameters(self, coefficients: Sequence[Array], extras: Sequence[float]) -> Fit:
         positive = self.positive.with_parameters(coefficients[:1], [])
         size = self.size.with_parameters(coefficients[1:], extras)
         return ZeroInflatedFit(positive, size, self.bounds)

@@ -10,8 +10,7 @@ from gformula.data.table import table_from_frame
 from gformula.imputation.coding import learn_coding
 from gformula.imputation.conditional import fit_conditional
 from gformula.imputation.diagnostics import chain_warnings
-from gformula.imputation.normal.em import fit_normal
-from gformula.imputation.normal.patterns import find_patterns
+from gformula.imputation.normal import find_patterns, fit_normal
 from gformula.numerics.streams import stream
 from tests.helpers import REFERENCE, codes, r_values, text_of
 

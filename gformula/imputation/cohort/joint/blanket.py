@@ -44,13 +44,9 @@ def blanket_of(
 ) -> MarkovBlanket:
     following = following_from(unknown, determined, incomplete)
     changed = {name_key(unknown.name), *(column.key for column in following)}
-    terms = [
-        term
-        for term in design.design.terms
-        if keys_read(encoding.node for encoding in term.encodings) & changed
-    ]
+    terms = [term for term in design.design.terms if keys_read(term.nodes) & changed]
     lags = {term.span.start: _plain_lag(term, unknown) for term in terms}
-    nodes = [encoding.node for term in terms for encoding in term.encodings]
+    nodes = [node for term in terms for node in term.nodes]
     linear_columns, other_columns = {}, {}
     for position, component in enumerate(components):
         read = {term.span.start: term for term in design.terms_of(component.model.design)}
@@ -65,11 +61,7 @@ def blanket_of(
         if component.response and len(by_lag) == len(read):
             linear_columns[position] = by_lag
         else:
-            other_columns[position] = [
-                column
-                for term in read.values()
-                for column in range(term.span.start, term.span.stop)
-            ]
+            other_columns[position] = [place for term in read.values() for place in term.places]
     for position, component in enumerate(components):
         if component.unknown is unknown and component.response:
             linear_columns.setdefault(position, {})[0] = design.columns_of(component.response)[1]

@@ -98,7 +98,7 @@ def make_blocks(
     if not len(rows):
         return
     panel = models[0].row_set.panel
-    ends = _ends(rows, unknown, panel, blanket.following, blanket.reach, blank)
+    ends = _ends(rows, blanket, panel, blank)
     block_of = _assign_blocks(rows, ends)
     for block in range(block_of.max() + 1):
         chosen = block_of == block
@@ -132,14 +132,11 @@ def _block(
             is_known = not (response and model.blank[response.name].any())
             signs = model.signs(model.recorded, reached[span]) if is_known else None
             logistic.append(LogisticReader(position, span, signs))
-    changed = [c for term in blanket.terms for c in range(term.span.start, term.span.stop)]
-    linear = [
-        reader
-        for group in groups
-        for reader in _linear_readers(
-            blanket, group, likelihoods[group[0]].explains.take(reached), distance
-        )
-    ]
+    changed = [c for term in blanket.terms for c in term.places]
+    linear: list[LinearReader] = []
+    for group in groups:
+        explained = likelihoods[group[0]].explains.take(reached)
+        linear += _linear_readers(blanket, group, explained, distance)
     distances = range(lengths.max()) if blanket.following else ()
     return BlankBlock(
         unknown=unknown,
@@ -211,19 +208,11 @@ def _linear_readers(
             yield LinearReader(models, column, np.flatnonzero(reads))
 
 
-def _ends(
-    rows: Array,
-    unknown: Unknown,
-    panel: Panel,
-    following: list[Determined],
-    reach: int,
-    blank: Mapping[str, Array],
-) -> Array:
+def _ends(rows: Array, blanket: MarkovBlanket, panel: Panel, blank: Mapping[str, Array]) -> Array:
     """The last row that each blank can affect."""
-    is_cumulative = any(
-        not column.restricted and column.key in keys_read(column.inputs) for column in following
-    )
-    if unknown.is_baseline or is_cumulative:
+    following, reach = blanket.following, blanket.reach
+    is_cumulative = any(not c.restricted and c.key in keys_read(c.inputs) for c in following)
+    if blanket.unknown.is_baseline or is_cumulative:
         return np.asarray(panel.end[rows])
     reach += sum(max(map(steps_back, column.inputs)) for column in following)
     passes_on = np.zeros(len(panel), dtype=bool)

@@ -11,7 +11,7 @@ import pandas as pd
 from gformula.data.cohort import Cohort
 from gformula.expressions.syntax import name_key
 from gformula.imputation.cohort.joint.blanket import blanket_of
-from gformula.imputation.cohort.joint.blocks import make_blocks
+from gformula.imputation.cohort.joint.blocks import BlankBlock, make_blocks
 from gformula.imputation.cohort.joint.density import ChainState
 from gformula.imputation.cohort.joint.determined import Determined, update_all
 from gformula.imputation.cohort.joint.likelihood import Likelihood
@@ -44,17 +44,15 @@ class ChainData:
         self.unknowns, self.determined = unknowns, determined
         self.recorded = panel.state(time)
         for offset in range(early_rows):
-            self.recorded[early_row(offset).key] = self.recorded[LATE.key] * (
-                panel.offset == offset
-            )
+            is_this_row = panel.offset == offset
+            self.recorded[early_row(offset).key] = self.recorded[LATE.key] * is_this_row
         self.ranges: dict[str, Array] = {}  # by column, each row's least and greatest value
         for unknown in unknowns:
             values = self.recorded[name_key(unknown.name)]
             if unknown.before_any_record is not None:
-                last = pd.Series(values).groupby(panel.person).ffill()
-                self.recorded[unknown.last_recorded.key] = last.fillna(
-                    unknown.before_any_record
-                ).to_numpy()
+                carried = pd.Series(values).groupby(panel.person).ffill()
+                last = carried.fillna(unknown.before_any_record).to_numpy()
+                self.recorded[unknown.last_recorded.key] = last
             if unknown.column.has_detection_limits:
                 self.ranges[unknown.name] = unknown.column.ranges(values)
                 values[unknown.column.is_beyond_limit(values)] = np.nan
@@ -64,12 +62,8 @@ class ChainData:
         }
         for unknown in unknowns:
             self.recorded[unknown.drawn_key] = self.recorded[name_key(unknown.name)]
-        update_all(
-            [column for column in determined if not column.restricted],
-            self.recorded,
-            panel,
-            self.blank,
-        )
+        unrestricted = [column for column in determined if not column.restricted]
+        update_all(unrestricted, self.recorded, panel, self.blank)
         # By column, the rows that lack a value: a blank, its copies, or where none exists.
         gaps = {u.name: np.flatnonzero(np.isnan(self.recorded[name_key(u.name)])) for u in unknowns}
         self.gaps = {column: rows for column, rows in gaps.items() if len(rows)}
@@ -79,9 +73,7 @@ class ChainData:
 
     def copy_of(self, state: State) -> State:
         """What no chain ever changes is shared."""
-        return {
-            key: values.copy() if key in self.changing else values for key, values in state.items()
-        }
+        return state | {key: state[key].copy() for key in self.changing & state.keys()}
 
     def state_from(self, guesses: Mapping[str, Array]) -> State:
         """The recorded values, with a guess in each of the gaps."""
@@ -131,23 +123,12 @@ class Chain:
             for component in model.components
         ]
         self.data, self.groups = data, linear_groups(likelihoods)
-        self.tuning = tuning or Tuning(
-            proposals={
-                blanket.unknown.name: Proposal(heavy_tails=blanket.is_nonlinear)
-                for blanket in model.blankets
-            }
-        )
-        self.blocks = [
-            block
-            for blanket in model.blankets
-            for block in make_blocks(
-                blanket,
-                likelihoods,
-                [group.positions for group in self.groups],
-                data.blank,
-                data.ranges.get(blanket.unknown.name),
-            )
-        ]
+        proposals = {b.unknown.name: Proposal(heavy_tails=b.is_nonlinear) for b in model.blankets}
+        self.tuning, self.blocks = tuning or Tuning(proposals), list[BlankBlock]()
+        groups = [group.positions for group in self.groups]
+        for blanket in model.blankets:
+            ranges = data.ranges.get(blanket.unknown.name)
+            self.blocks += make_blocks(blanket, likelihoods, groups, data.blank, ranges)
         x = model.design.matrix(state, data.panel)
         linear_forms = np.zeros((len(likelihoods), len(x) + model.design.levels))
         self.current = ChainState(state, x, likelihoods, list(parameters or ()), linear_forms)
@@ -156,10 +137,8 @@ class Chain:
 
     def copy(self) -> "Chain":
         other, now = copy.copy(self), self.current
-        state = self.data.copy_of(now.state)
-        other.current = ChainState(
-            state, now.x.copy(), now.likelihoods, list(now.parameters), now.linear_forms.copy()
-        )
+        state, forms = self.data.copy_of(now.state), now.linear_forms.copy()
+        other.current = ChainState(state, now.x.copy(), now.likelihoods, now.parameters[:], forms)
         return other
 
     def choose_priors(self) -> None:
@@ -181,9 +160,8 @@ class Chain:
                     likelihood, parameters[position], now.state, now.x, weights
                 )
             if likelihood.component.family == "binary":
-                now.linear_forms[position] = likelihood.widened(
-                    parameters[position].fit.solution.coef
-                )
+                coef = parameters[position].fit.solution.coef
+                now.linear_forms[position] = likelihood.widened(coef)
 
     def sweep(self, rng: np.random.Generator) -> dict[str, float]:
         """Update every blank once. Returns each column's share of accepted proposals."""

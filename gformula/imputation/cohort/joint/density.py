@@ -10,8 +10,7 @@ from gformula.imputation.cohort.joint.determined import is_modelled
 from gformula.imputation.cohort.joint.likelihood import DesignRows, Likelihood
 from gformula.imputation.cohort.joint.panel import PanelView, State
 from gformula.imputation.cohort.joint.parameters import Parameters
-from gformula.imputation.cohort.joint.shared_design import SharedDesign, store_accepted
-from gformula.models.algebra import add_scaled
+from gformula.imputation.cohort.joint.shared_design import SharedDesign
 from gformula.models.logistic import odds_against
 from gformula.models.products import fill_linear
 from gformula.numerics.arrays import Array
@@ -45,21 +44,20 @@ class FullConditional:
     def __init__(self, block: BlankBlock, current: ChainState) -> None:
         self.block, self.current, unknown = block, current, block.unknown
         self.scaled = unknown.to_scale(current.state[unknown.drawn_key].take(block.rows))
-        coefs = _coefficients(
-            current.linear_forms, block.combinations.models, block.combinations.columns
-        )
-        combined = current.design.combined(
-            current.x, coefs, block.reached.panel, block.reached.rows, block.combinations.spans
-        )
+        forms, (models, columns, spans) = current.linear_forms, block.combinations
+        # By combination, the coefficients of the shared columns in its gradient or log odds.
+        coefs = (models * np.where(columns == NO_COLUMN, 1.0, -forms[:, columns]).T) @ forms
+        reached = block.reached
+        combined = current.design.combined(current.x, coefs, reached.panel, reached.rows, spans)
         self.coefs, self.logits = coefs[len(block.linear) :], combined[len(block.linear) :]
-        self.precision, self.gradient = np.zeros(len(block.rows)), np.zeros(len(block.rows))
+        self.precision, self.gradient = gaussian = np.zeros((2, len(block.rows)))
         for index, reader in enumerate(block.linear):
             curvature, gradients = -coefs[index, reader.column], combined[index]
-            _add_gaussian(
-                self.precision, self.gradient, curvature, gradients, reader.places, block.cells
-            )
-        self.rows = [self.rows_for(reader.model, reader.row_set.rows) for reader in block.others]
-        self.before = list(map(self.log_density, block.others, self.rows))
+            _add_gaussian(gaussian, curvature, gradients, reader.places, block.cells)
+        self.others = []  # each other reader, its rows, and their log densities now
+        for other in block.others:
+            rows = self.rows_for(other.model, other.row_set.rows)
+            self.others.append((other, rows, self.log_density(other, rows)))
 
     def rows_for(self, model: int, rows: Array) -> DesignRows:
         return DesignRows(self.current.likelihoods[model], self.current.x, rows)
@@ -102,12 +100,9 @@ class Candidate(ABC):
             logit = conditional.logits[index, span]
             _times_logistic(ratios[span], signs, logit, slopes[index], changes, span.start)
         total = _log_products(ratios, block.cells, len(self.step))
-        for other, some, before in zip(
-            block.others, conditional.rows, conditional.before, strict=True
-        ):
-            after = conditional.log_density(
-                other, replace(some, changes=self._changes_for(other, changes))
-            )
+        for other, some, before in conditional.others:
+            changed = replace(some, changes=self._changes_for(other, changes))
+            after = conditional.log_density(other, changed)
             total += np.bincount(block.cells.take(other.places), after - before, len(total))
         if with_gaussian:
             total += conditional.gradient * self.step - conditional.precision * self.step**2 / 2
@@ -174,15 +169,14 @@ class EvaluatedCandidate(Candidate):
             for column in block.determined:
                 column.update(state, row_set, block.blank)
         view = PanelView(state, block.reached)
-        self.columns = [view.spread(value) for term in block.terms for value in term.columns(view)]
+        columns = [view.spread(value) for term in block.terms for value in term.columns(view)]
+        self.centred = np.reshape(columns, (-1, view.size)) - block.centres[:, None]
 
     def changes(self) -> Array:
         block, x = self.conditional.block, self.conditional.current.x
-        changes = np.empty((len(block.columns), len(block.cells)))
-        for change, new, centre, column in zip(
-            changes, self.columns, block.centres, block.columns, strict=True
-        ):
-            _fill_change(change, new, centre, x[column], block.reached.rows)
+        changes: Array = self.centred.copy()
+        for change, column in zip(changes, block.columns, strict=True):
+            change -= x[column].take(block.reached.rows)
         return changes
 
     def accept(self, accepted: Array) -> None:
@@ -190,10 +184,10 @@ class EvaluatedCandidate(Candidate):
         undone = np.flatnonzero(~accepted.take(self.cells))
         for key, values in self.saved.items():
             current.state[key][self.touched[undone]] = values[undone]
-        for column, values, centre in zip(block.columns, self.columns, block.centres, strict=True):
-            store_accepted(
-                current.x[column], block.reached.rows, values, centre, block.cells, accepted
-            )
+        places = np.flatnonzero(accepted.take(block.cells))
+        rows, kept = block.reached.rows.take(places), self.centred.take(places, axis=1)
+        for column, values in zip(block.columns, kept, strict=True):
+            current.x[column][rows] = np.where(np.isfinite(values), values, 0.0)
 
 
 def candidate_at(conditional: FullConditional, values: Array) -> Candidate:
@@ -236,37 +230,14 @@ def _store_plain(
 
 
 @compiled
-def _coefficients(forms: Array, models: Array, columns: Array) -> Array:
-    """By combination, the coefficients of the shared columns that give its gradient or log odds."""
-    coefs = np.zeros((len(columns), forms.shape[1]))
-    for index, column in enumerate(columns):
-        for model in range(len(forms)):
-            if models[index, model]:
-                factor = 1.0 if column == NO_COLUMN else -forms[model, column]
-                add_scaled(coefs[index], factor, forms[model])
-    return coefs
-
-
-@compiled
-def _fill_change(change: Array, new: Array, centre: float, old: Array, rows: Array) -> None:
-    """`old` is a whole shared column, and is already centred."""
-    for row in range(len(change)):
-        change[row] = new[row] - centre - old[np.uintp(rows[row])]
-
-
-@compiled
 def _add_gaussian(
-    precision: Array,
-    gradient: Array,
-    curvature: float,
-    gradients: Array,
-    places: Array,
-    cells: Array,
+    gaussian: Array, curvature: float, gradients: Array, places: Array, cells: Array
 ) -> None:
+    """Add one linear reader's rows to each blank's precision and gradient."""
     for place in places:
         cell = np.uintp(cells[np.uintp(place)])
-        precision[cell] += curvature
-        gradient[cell] += gradients[np.uintp(place)]
+        gaussian[0, cell] += curvature
+        gaussian[1, cell] += gradients[np.uintp(place)]
 
 
 @compiled

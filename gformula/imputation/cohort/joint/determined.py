@@ -78,23 +78,14 @@ def determined_columns(plan: Plan, unknowns: list[Unknown]) -> list[Determined]:
 
 def keys_read(nodes: Iterable[Node]) -> set[str]:
     """The columns of the state that these expressions could read."""
-    return {
-        part.key
-        for node in nodes
-        for part in node.walk()
-        if part.op == "name" or part.op in RUNNING
-    }
+    return {part.key for node in nodes for part in node.walk() if part.op in ("name", *RUNNING)}
 
 
 def following_from(
     unknown: Unknown, determined: list[Determined], incomplete: Collection[str]
 ) -> list[Determined]:
     """Those that may change when one of this column's blanks does."""
-    candidates = [
-        column
-        for column in determined
-        if not column.restricted or column.restricted.name in incomplete
-    ]
+    candidates = [c for c in determined if not c.restricted or c.restricted.name in incomplete]
     changed = {name_key(unknown.name)}
     for _ in candidates:
         changed |= {column.key for column in candidates if keys_read(column.inputs) & changed}
@@ -112,11 +103,7 @@ def update_all(
     for column in determined:
         state.setdefault(column.key, np.zeros(len(panel)))
     # `otherwise` has nothing to decide in a column without blanks.
-    determined = [
-        column
-        for column in determined
-        if not column.restricted or blank[column.restricted.name].any()
-    ]
+    determined = [c for c in determined if not c.restricted or blank[c.restricted.name].any()]
     for offset in range(panel.lengths.max()) if determined else ():
         row_set = RowSet(panel, panel.start[panel.lengths > offset] + offset)
         for column in determined:

@@ -9,24 +9,23 @@ import pandas as pd
 
 from gformula.data.cohort import Cohort
 from gformula.errors import listing
-from gformula.imputation.cohort.base import CohortImputer, CohortImputing, ImputationTask, Log
+from gformula.imputation.cohort.base import (
+    CohortImputer,
+    CohortImputing,
+    ImputationTask,
+    models_table,
+)
+from gformula.imputation.cohort.joint import large
 from gformula.imputation.cohort.joint.chain import Chain, ChainData, JointModel
 from gformula.imputation.cohort.joint.determined import determined_columns, update_all
 from gformula.imputation.cohort.joint.panel import PanelView
-from gformula.imputation.cohort.joint.parts import (
-    each_part,
-    is_large,
-    most_parts,
-    part_by_part,
-    split,
-)
 from gformula.imputation.cohort.joint.pilot import run_pilot
-from gformula.imputation.cohort.joint.pilot_sample import pilot_sample
 from gformula.imputation.cohort.joint.pruning import useful_components
 from gformula.imputation.cohort.joint.start import StartingValues, first_guesses
 from gformula.imputation.cohort.joint.system import Component, build_components, early_rows
 from gformula.imputation.cohort.joint.unknowns import describe_columns
 from gformula.imputation.cohort.joint.updates import update
+from gformula.imputation.diagnostics import Log
 from gformula.messages import Message, message
 from gformula.models.families import FAMILIES
 from gformula.numerics.arrays import Array
@@ -60,16 +59,16 @@ class CohortJoint(CohortImputer):
         self.start, self.most_parts = StartingValues(len(task.cohort)), 1
         rng = stream(0)  # the pilot belongs to the data, and each imputation forgets it
         with np.errstate(all="ignore"):
-            if is_large(task.cohort):
-                self.most_parts = most_parts(task.deduced, task.plan)
-                sample = task.cohort.take(pilot_sample(task.deduced))
+            if large.is_large(task.cohort):
+                self.most_parts = large.most_parts(task.deduced, task.plan)
+                sample = task.cohort.take(large.pilot_sample(task.deduced))
                 forms = self._run_pilot(task, sample, rng).current.linear_forms
                 self._settle(task.cohort, forms, rng)
             else:
                 chain = self._run_pilot(task, task.cohort, rng)
                 self.start.keep(chain, np.arange(len(task.cohort)))
         self.iterations = task.settings.iterations or self.pilot.length
-        self.share_at_once = 1 / len(split(task.cohort, self.most_parts))  # of the rows
+        self.share_at_once = 1 / len(large.split(task.cohort, self.most_parts))  # of the rows
         self.rows = task.cohort.rows
         task.messages.extend(self._warnings())
         task.messages.extend(_stand_in_notes(task.plan, self.model.components))
@@ -89,8 +88,8 @@ class CohortJoint(CohortImputer):
 
         What is left of a start that all parts shared would not average out, so each has its own.
         """
-        parts = split(cohort, self.most_parts)
-        for people, part in zip(parts, each_part(cohort, parts), strict=True):
+        parts = large.split(cohort, self.most_parts)
+        for people, part in zip(parts, large.each_part(cohort, parts), strict=True):
             data = self._chain_data(part)
             state = data.state_from(first_guesses(data, rng))
             chain = Chain(self.model, data, state, self.parameters, self.tuning)
@@ -125,9 +124,8 @@ class CohortJoint(CohortImputer):
                 f"{self.pilot.length} to forget its start, so the intervals are too narrow. "
                 "Remove that key.",
             )
-        if stuck := [
-            column for column, share in self.pilot.acceptance.items() if share < RARELY_ACCEPTED
-        ]:
+        acceptance = self.pilot.acceptance
+        if stuck := [column for column in acceptance if acceptance[column] < RARELY_ACCEPTED]:
             yield message(
                 "imputation_stuck",
                 f"Hardly any new value of {listing(stuck)} is accepted, so its imputations "
@@ -157,15 +155,15 @@ class CohortJoint(CohortImputer):
     def prepare(self, data: Cohort, log: Log | None = None) -> CohortImputing:
         if log is not None:
             log += self.pilot.trace
-        parts = split(data, self.most_parts)
+        parts = large.split(data, self.most_parts)
         if len(parts) == 1:
             # Two imputations each forget the point at which they part, so half the length apart
             # leaves them as independent as the whole length leaves each of its start.
             is_original = np.array_equal(data.people, np.arange(self.start.people))
             return self._by_one_chain(data, shared=0 if is_original else self.iterations // 2)
-        for part in each_part(data, parts) if self.adjustment.deltas else ():
+        for part in large.each_part(data, parts) if self.adjustment.deltas else ():
             self._shifts(self.restrictions.deduce(part)[0])  # to show any fault in the condition
-        return lambda rng: part_by_part(data, parts, lambda part: self._by_one_chain(part)(rng))
+        return lambda rng: large.part_by_part(data, parts, self._by_one_chain, rng)
 
     def _shifts(self, cohort: Cohort) -> dict[str, Array]:
         by_time = self.adjustment.shifts(cohort, self.restrictions.timeline)
@@ -209,19 +207,11 @@ class CohortJoint(CohortImputer):
         return impute
 
     def models(self) -> pd.DataFrame:
-        table = pd.DataFrame(
-            {
-                "variable": component.title,
-                "method": component.family,
-                "scale": component.unknown.node.key if component.unknown else component.title,
-                "predictors": ", ".join(component.predictors),
-            }
-            for component in self.model.components
-        )
-        table.attrs["caption"] = (
-            f"Imputation models. Each imputation refits them {self.iterations} times."
-        )
-        return table
+        rows = []
+        for model in self.model.components:
+            scale = model.unknown.node.key if model.unknown else model.title
+            rows.append((model.title, model.family, scale, ", ".join(model.predictors)))
+        return models_table(rows, f"Each imputation refits them {self.iterations} times.")
 
     @classmethod
     def describe(cls, paragraph: Paragraph) -> str:
@@ -242,25 +232,20 @@ def _shift(chain: Chain, shifts: dict[str, Array], rng: np.random.Generator) -> 
     for block in blocks:
         unknown, values = block.unknown, chain.current.state[block.unknown.drawn_key]
         if unknown.column.kind != "binary":
-            low, high = (
-                (0.0, np.inf) if unknown.family == "zero_inflated_lognormal" else unknown.bounds
-            )
+            can_be_zero = unknown.family == "zero_inflated_lognormal"
+            low, high = (0.0, np.inf) if can_be_zero else unknown.bounds
             if block.ranges is not None:
                 low, high = np.maximum(low, block.ranges[0]), np.minimum(high, block.ranges[1])
-            values[block.rows] = np.clip(
-                values[block.rows] + shifts[unknown.name][block.rows], low, high
-            )
+            moved = values[block.rows] + shifts[unknown.name][block.rows]
+            values[block.rows] = np.clip(moved, low, high)
     update_all(chain.data.determined, chain.current.state, chain.data.panel, chain.data.blank)
 
 
 def _stand_in_notes(plan: Plan, components: list[Component]) -> Iterator[Message]:
     used = {component.title: component.family for component in components}
     for equation in plan.equations:
-        if (
-            equation.name in used
-            and equation.model
-            and equation.model.family is not FAMILIES.get(equation.family)
-        ):
+        model = equation.model
+        if equation.name in used and model and model.family is not FAMILIES.get(equation.family):
             yield message(
                 "imputation",
                 f"The model for {equation.name} has no density to impute from, so "

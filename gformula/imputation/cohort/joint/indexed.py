@@ -15,7 +15,7 @@ from gformula.models.families.binary import BinaryFit
 from gformula.models.families.normal import NormalFit
 from gformula.models.logistic import SAFE_STEP, expit, logistic_deviance
 from gformula.models.products import gram_of, linear_predictor
-from gformula.models.solvers import MAX_STEPS, Solution, require_usable
+from gformula.models.solvers import MAX_STEPS, Solution, from_products, require_usable
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
 
@@ -58,16 +58,17 @@ def _sums_by_level(x: Array, weights: Array, codes: Array, count: int) -> Array:
     return sums
 
 
+def regress_last(gram: Array, prior: Array) -> Solution:
+    """Regress the last column on the others, given the cross-products of them all."""
+    return from_products((gram[:-1, :-1], gram[-1, :-1], gram[-1, -1]), prior)
+
+
 def linear_fit(gram: Array, sums: Array, prior: Array, ridge: float) -> tuple[NormalFit, float]:
     """Regress the last column on the others and the levels. Also, the coefficients that uses up."""
-    precision = sums[:, 0] + ridge
-    means = sums / precision[:, None]
-    within = gram - sums.T @ means
-    factor, score = cholesky(within[:-1, :-1] + prior), within[-1, :-1]
-    coef = solve(factor, score)
+    means = sums / (sums[:, :1] + ridge)
+    coef, factor, squares, _ = regress_last(gram - sums.T @ means, prior)
     effects = means[:, -1] - means[:, :-1] @ coef
-    squares = within[-1, -1] - coef @ score - coef @ prior @ coef - ridge * effects @ effects
-    require_usable(gram[0, 0], squares)
+    squares -= ridge * float(effects @ effects)
     solution = Solution(np.append(coef, effects), factor, max(squares, 0.0))
     fit = NormalFit(solution, float(solution.squares / gram[0, 0]) ** 0.5)
     return fit, solution.rank + float(means[:, 0].sum())

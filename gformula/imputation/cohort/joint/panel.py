@@ -29,9 +29,8 @@ class Panel:
         self.start = np.cumsum(self.lengths) - self.lengths
         self.person = np.repeat(np.arange(len(cohort)), self.lengths)
         self.offset = (np.arange(len(self.person)) - self.start[self.person]).astype(np.int32)
-        self.position = (
-            self.offset + risk_sets.first.astype(np.int32)[self.person]
-        )  # among the times
+        # Each row's time, as a position among the cohort's times.
+        self.position = self.offset + risk_sets.first.astype(np.int32)[self.person]
         self.end = (self.start + self.lengths - 1)[self.person]  # each row's person's last
         self.is_last = self.end == np.arange(len(self.person))
         self.by_time = risk_sets.row_of(self.person, self.position)
@@ -56,9 +55,8 @@ class Panel:
     def ends_by(self, ending: int) -> Array:
         """1 on the rows that end so. FOLLOWED stands for leaving after the row, in any way."""
         if ending not in self._ended:
-            self._ended[ending] = 1.0 * (
-                self.is_last if ending == FOLLOWED else self.endings == ending
-            )
+            flags = self.is_last if ending == FOLLOWED else self.endings == ending
+            self._ended[ending] = 1.0 * flags
         return self._ended[ending]
 
     def values(self, column: str) -> Array:
@@ -89,15 +87,10 @@ class Panel:
         state = {name_key(column): self.values(column) for column in cohort.columns}
         if time:
             state[name_key(time)] = cohort.times[self.position]
-        marks = {
-            FIRST_ROW: self.offset == 0,
-            IN_HISTORY: self.position < cohort.history,
-            LATE: late,
-        }
-        zeros = np.zeros(len(self))
-        return state | {
-            node.key: 1.0 * flags if flags.any() else zeros for node, flags in marks.items()
-        }
+        zeros, in_history = np.zeros(len(self)), self.position < cohort.history
+        for node, flags in ((FIRST_ROW, self.offset == 0), (IN_HISTORY, in_history), (LATE, late)):
+            state[node.key] = 1.0 * flags if flags.any() else zeros
+        return state
 
     def completed(self, state: State, blanks: Mapping[str, Array]) -> Cohort:
         """The cohort with the flagged cells taken from the state."""

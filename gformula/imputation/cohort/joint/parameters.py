@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 
 from gformula.errors import FitError
-from gformula.imputation.cohort.joint.indexed import linear_fit, logistic_fit, normal_fit
+from gformula.imputation.cohort.joint.indexed import (
+    linear_fit,
+    logistic_fit,
+    normal_fit,
+    regress_last,
+)
 from gformula.imputation.cohort.joint.likelihood import Likelihood
 from gformula.imputation.cohort.joint.panel import State
 from gformula.imputation.cohort.joint.shared_design import Submatrix
@@ -18,9 +23,8 @@ from gformula.models.families.binary import BinaryFit
 from gformula.models.families.normal import NormalFit
 from gformula.models.logistic import SAFE_STEP, logistic_derivatives, logistic_score, moves_far
 from gformula.models.products import gram_of
-from gformula.models.solvers import Solution, require_usable
+from gformula.models.solvers import Solution
 from gformula.numerics.arrays import Array
-from gformula.numerics.compiling import compiled
 
 # Prior precisions of a standardised coefficient: of the analysis's terms, and of those added.
 ANALYSIS_PRECISION, ADDED_PRECISION = 0.05, 1.0
@@ -79,11 +83,15 @@ class LinearGroup:
         for position, model, places in zip(self.positions, self.models, self.places, strict=True):
             prior = parameters[position].prior
             with _naming(model):
+                products = gram[places[:, None], places]
                 if sums is not None and model.component.indexed:
-                    products, ridge = gram[places[:, None], places], _ridge_of_levels(model)
-                    fit, used = linear_fit(products, sums[:, places], prior, ridge)
+                    fit, used = linear_fit(
+                        products, sums[:, places], prior, _ridge_of_levels(model)
+                    )
                 else:
-                    fit, used = _plain_fit(gram, places, prior)
+                    solution = regress_last(products, prior)
+                    fit = NormalFit(solution, float(solution.squares / gram[0, 0]) ** 0.5)
+                    used = solution.rank
             _correct_sd(fit, used, len(model.people))
             coef = fit.solution.coef
             linear_forms[position] = model.widened(-coef / fit.sd)
@@ -98,33 +106,6 @@ def linear_groups(likelihoods: Sequence[Likelihood]) -> list[LinearGroup]:
         if likelihood.response is not None and len(likelihood.people):
             by_rows.setdefault(likelihood.explains.tobytes(), []).append(position)
     return [LinearGroup(positions, likelihoods) for positions in by_rows.values()]
-
-
-def _plain_fit(gram: Array, places: Array, prior: Array) -> tuple[NormalFit, float]:
-    solution, size = Solution(*_regress_last(gram, places, prior)), float(gram[0, 0])
-    require_usable(size, solution.squares)
-    return NormalFit(solution, (max(solution.squares, 0) / size) ** 0.5), solution.rank
-
-
-@compiled
-def _regress_last(gram: Array, places: Array, prior: Array) -> tuple[Array, Array, float]:
-    """Regress the last of these columns on the others.
-
-    Returns the coefficients, the information's Cholesky factor and the residual sum of squares.
-    """
-    width, response = len(places) - 1, places[-1]
-    information, score = prior.copy(), np.empty(width)
-    for i in range(width):
-        score[i] = gram[places[i], response]
-        for j in range(width):
-            information[i, j] += gram[places[i], places[j]]
-    factor = cholesky(information)
-    coef, squares = solve(factor, score), gram[response, response]
-    for i in range(width):
-        squares -= coef[i] * score[i]
-        for j in range(width):
-            squares -= coef[i] * prior[i, j] * coef[j]
-    return coef, factor, squares
 
 
 @contextmanager

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gformula.expressions.syntax import name_key
-from gformula.imputation.cohort.base import Log
 from gformula.imputation.cohort.joint.chain import Chain
 from gformula.imputation.cohort.joint.updates import Proposal
+from gformula.imputation.diagnostics import Log
 from gformula.models.solvers import least_squares
 from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
@@ -116,10 +116,8 @@ def _analysis_coefficients(chain: Chain) -> dict[str, Array]:
         if width <= 1:  # the analysis gives it no terms
             width = len(likelihood.columns)
         sample = likelihood.sample(now.state, now.x, chain.data.panel.cohort.weights, width)
-        prior = parameters.prior
-        solution = least_squares(
-            sample.x, sample.y, sample.weights, np.ascontiguousarray(prior[:width, :width])
-        )
+        prior = parameters.prior[:width, :width]
+        solution = least_squares(sample.x, sample.y, sample.weights, prior)
         found[likelihood.component.title] = np.append(solution.coef, solution.squares)
     return found
 

@@ -22,9 +22,7 @@ def useful_components(
     problems, kept = Problems(), []
     incomplete = {name_key(column) for column, flags in data.blank.items() if flags.any()}
     for _ in data.determined:
-        incomplete |= {
-            column.key for column in data.determined if keys_read(column.inputs) & incomplete
-        }
+        incomplete |= {c.key for c in data.determined if keys_read(c.inputs) & incomplete}
     design = SharedDesign(components)
     for component in components:
         likelihood = Likelihood(component, design, data.panel, data.recorded, data.blank)
@@ -34,17 +32,10 @@ def useful_components(
         if not len(rows) or not (needed or np.ptp(likelihood.responses(state, rows))):
             continue
         with problems.collect():
-            varying = [
-                term for term in component.model.design.terms if _varies(term, likelihood, state)
-            ]
-            component = _with_estimable_terms(
-                component, varying, len(rows) - blanks, blanks > 0, messages
-            )
-            nodes = [
-                encoding.node
-                for term in component.model.design.terms
-                for encoding in term.encodings
-            ]
+            varying = [t for t in component.model.design.terms if _varies(t, likelihood, state)]
+            observed = len(rows) - blanks
+            component = _with_estimable_terms(component, varying, observed, blanks > 0, messages)
+            nodes = [node for term in component.model.design.terms for node in term.nodes]
             if needed or keys_read(nodes) & incomplete:
                 kept.append(component)
     problems.raise_any()
@@ -84,14 +75,9 @@ def _with_estimable_terms(
     if observed <= 2 * len(full.labels) and len(full.labels) > len(bare.labels):
         if component.indexed and component.indexed.is_added:
             component = replace(component, indexed=None)
-        messages.append(
-            message(
-                "imputation",
-                f"{component.title} is observed only {count_of(observed, 'time')}, so no terms are "
-                "added to its imputation model.",
-            )
-        )
+        seen = f"{component.title} is observed only {count_of(observed, 'time')}"
+        note = f"{seen}, so no terms are added to its imputation model."
+        messages.append(message("imputation", note))
         full = bare
-    return replace(
-        component, model=replace(component.model, design=full), analysis_width=len(bare.labels)
-    )
+    model = replace(component.model, design=full)
+    return replace(component, model=model, analysis_width=len(bare.labels))

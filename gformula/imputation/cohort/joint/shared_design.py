@@ -10,7 +10,7 @@ from gformula.models.algebra import gather
 from gformula.models.design import Design, Term, combined_design
 from gformula.models.encodings import Encoding, Indicators, Spline
 from gformula.models.products import fill_linear
-from gformula.numerics.arrays import NO_ROW, Array
+from gformula.numerics.arrays import NO_ROW, Array, take_or_blank
 from gformula.numerics.compiling import compiled
 
 CHUNK = 256  # rows gathered at once, so that they stay in the fastest cache
@@ -42,10 +42,8 @@ class SharedDesign:
         combined = _combine(x, coefs, rows, spans)
         if self.factor:
             codes = panel.codes(self.factor.name).take(rows)
-            for total, effects, (start, stop) in zip(
-                combined, coefs[:, len(x) :], spans, strict=True
-            ):
-                total[start:stop] += effects.take(codes[start:stop])
+            for total, coef, (start, stop) in zip(combined, coefs, spans, strict=True):
+                total[start:stop] += coef[len(x) :].take(codes[start:stop])
         return combined
 
     def matrix(self, state: State, panel: Panel) -> Array:
@@ -93,16 +91,6 @@ def _combine(x: Array, coefs: Array, rows: Array, spans: Array) -> Array:
     return combined
 
 
-@compiled
-def store_accepted(
-    column: Array, rows: Array, values: Array, centre: float, cells: Array, accepted: Array
-) -> None:
-    """Write the values of the rows whose blank was accepted."""
-    for row in range(len(rows)):
-        if accepted[np.uintp(cells[row])]:
-            column[np.uintp(rows[row])] = values[row] - centre if np.isfinite(values[row]) else 0.0
-
-
 class Submatrix:
     """The columns and rows of the shared matrix that a model is fitted on.
 
@@ -121,15 +109,7 @@ class Submatrix:
         return gather(x, self.columns, self.rows) if self.is_copy else x[: len(self.columns)]
 
     def weights(self, of_people: Array) -> Array:
-        return _weights_of_rows(of_people, self.people)
+        return take_or_blank(of_people, self.people, 0.0)
 
     def places(self, columns: Array) -> Array:
         return np.searchsorted(self.columns, columns)
-
-
-@compiled
-def _weights_of_rows(of_people: Array, people: Array) -> Array:
-    weights = np.empty(len(people))
-    for row in range(len(people)):
-        weights[row] = 0.0 if people[row] == NO_ROW else of_people[np.uintp(people[row])]
-    return weights

@@ -1,7 +1,5 @@
 """The values from which every imputation starts, for any sample of the cohort's people."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -28,24 +26,17 @@ def first_guesses(data: ChainData, rng: np.random.Generator) -> dict[str, Array]
     return guesses
 
 
-@dataclass
-class _Kept:
-    """Of one column."""
-
-    values: Array  # of the gaps, person by person
-    first: Array  # where each of the cohort's people has theirs
-
-
 class StartingValues:
     """Only the gaps are kept, as every worker gets a copy."""
 
     def __init__(self, people: int) -> None:
         self.people = people
-        self._kept: dict[str, _Kept] = {}
+        self._values: dict[str, Array] = {}  # by column, those of its gaps, person by person
+        self._first: dict[str, Array] = {}  # and where each of the cohort's people has theirs
 
     @property
     def size(self) -> int:
-        return sum(len(kept.values) + len(kept.first) for kept in self._kept.values())
+        return sum(map(len, (*self._values.values(), *self._first.values())))
 
     def keep(self, chain: Chain, people: Array) -> None:
         """Where this chain is, whose people have these positions in the cohort."""
@@ -53,16 +44,15 @@ class StartingValues:
         for unknown in data.unknowns:
             if (gaps := data.gaps.get(unknown.name)) is None:
                 continue
-            kept = self._kept.setdefault(
-                unknown.name, _Kept(np.empty(0), np.zeros(self.people, np.intp))
-            )
-            kept.first[people] = len(kept.values) + np.searchsorted(gaps, data.panel.start)
-            kept.values = np.append(kept.values, chain.current.state[unknown.drawn_key][gaps])
+            kept = self._values.get(unknown.name, np.empty(0))
+            first = self._first.setdefault(unknown.name, np.zeros(self.people, np.intp))
+            first[people] = len(kept) + np.searchsorted(gaps, data.panel.start)
+            values = chain.current.state[unknown.drawn_key][gaps]
+            self._values[unknown.name] = np.append(kept, values)
 
     def guesses(self, data: ChainData) -> dict[str, Array]:
         panel, guesses = data.panel, {}
         for column, gaps in data.gaps.items():
-            kept = self._kept[column]
-            moved = kept.first[panel.cohort.people] - np.searchsorted(gaps, panel.start)
-            guesses[column] = kept.values[np.arange(len(gaps)) + moved[panel.person[gaps]]]
+            moved = self._first[column][panel.cohort.people] - np.searchsorted(gaps, panel.start)
+            guesses[column] = self._values[column][np.arange(len(gaps)) + moved[panel.person[gaps]]]
         return guesses

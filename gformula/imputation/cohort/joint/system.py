@@ -16,7 +16,7 @@ from gformula.imputation.cohort.base import ImputationTask
 from gformula.imputation.cohort.joint.determined import at_baseline
 from gformula.imputation.cohort.joint.panel import FIRST_ROW, IN_HISTORY, LATE, PanelView, early_row
 from gformula.imputation.cohort.joint.unknowns import Unknown
-from gformula.models.design import Design, Term, combined_design, learn_design
+from gformula.models.design import Design, Term, combined_design, label_of, learn_design
 from gformula.models.encodings import Encoding, Factor, Indicators, plain_factor
 from gformula.models.families import FAMILIES
 from gformula.models.model import Model
@@ -26,6 +26,7 @@ from gformula.plan.first_time import read_at_first
 from gformula.plan.plan import Equation, Plan, ResolvedTerms
 
 Applies = Literal["entry", "later", "all"]
+Factors = tuple[Factor, ...] | tuple[Encoding, ...]  # of a term, as written or as learned
 MOST_LEVELS_AS_COLUMNS = 20
 
 
@@ -80,7 +81,7 @@ class _Builder:
         ]
         return max(factors, key=lambda column: len(column.levels), default=None)
 
-    def _is_indexed(self, term: tuple[Factor, ...] | tuple[Encoding, ...]) -> bool:
+    def _is_indexed(self, term: Factors) -> bool:
         """Whether this is the main effect of that factor."""
         first = term[0]
         if len(term) > 1 or not self._widest or first.node.key != name(self._widest.name).key:
@@ -101,12 +102,10 @@ class _Builder:
         if not unknown.is_baseline and column not in self.cohort.fixed_treatments:
             added = self._main_effects(earlier, equation)
             added += self._shared_terms(unknown, earlier, equation)
-            added += (
-                self._last_recorded(earlier, equation) if column in self.plan.treatments else []
-            )
-            yield self._component(
-                column, unknown, FOLLOWED, "all" if once else "later", equation, added
-            )
+            if column in self.plan.treatments:
+                added += self._last_recorded(earlier, equation)
+            applies: Applies = "all" if once else "later"
+            yield self._component(column, unknown, FOLLOWED, applies, equation, added)
 
     def of_events(self) -> Iterator[Component]:
         events = {equation.role: equation for equation in self.plan.events}
@@ -182,9 +181,8 @@ class _Builder:
         ]
 
     def _subgroups(self, known: set[str]) -> Iterator[Factor]:
-        for node in {
-            group.node.key: group.node for group in self.plan.covariate_subgroups
-        }.values():
+        distinct = {group.node.key: group.node for group in self.plan.covariate_subgroups}
+        for node in distinct.values():
             if read_by(self.plan, [node]) <= known:
                 yield replace(plain_factor(at_baseline(node, self.plan)), function="factor")
 
@@ -212,15 +210,9 @@ class _Builder:
 
     def _main_effects(self, earlier: list[Unknown], equation: Equation | None) -> ResolvedTerms:
         cohort = self.cohort
-        changing = [
-            unknown
-            for unknown in self.unknowns
-            if unknown.column in cohort.varying and unknown.name not in cohort.fixed_treatments
-        ]
-        fixed_treatments = [
-            unknown for unknown in self.unknowns if unknown.name in cohort.fixed_treatments
-        ]
-        nodes = self._effects([*earlier, *fixed_treatments])
+        fixed = [unknown for unknown in self.unknowns if unknown.name in cohort.fixed_treatments]
+        changing = [u for u in self.unknowns if u.column in cohort.varying and u not in fixed]
+        nodes = self._effects([*earlier, *fixed])
         nodes += map(self.plan.scope.lag, self._effects(changing))
         nodes += [*self._clock(), FIRST_ROW, IN_HISTORY]
         nodes += map(early_row, range(early_rows(self.plan, [equation] if equation else [])))
@@ -236,19 +228,12 @@ class _Builder:
         added: ResolvedTerms,
     ) -> Component:
         of_analysis = self._analysis_terms(equation, applies)
-        lacking = self._lacking(added, [term for _, terms in of_analysis for term in terms])
+        present = [term for _, terms in of_analysis for term in terms]
+        lacking = self._lacking(added, present)
         if applies != "later":
-            lacking = [
-                term
-                for term in lacking
-                if not any(self._gives_away(factor.node, unknown) for factor in term)
-            ]
-        is_added = any(map(self._is_indexed, lacking))
-        indexed = None
-        if self._widest and (
-            is_added
-            or any(self._is_indexed(term.encodings) for _, terms in of_analysis for term in terms)
-        ):
+            lacking = [term for term in lacking if not self._gives_away(term, unknown)]
+        is_added, indexed = any(map(self._is_indexed, lacking)), None
+        if self._widest and (is_added or any(self._is_indexed(t.encodings) for t in present)):
             indexed = IndexedFactor(self._widest, is_added)
         of_analysis = [
             (design, [term for term in terms if not self._is_indexed(term.encodings)])
@@ -280,25 +265,24 @@ class _Builder:
                 curved[term.keys] = curved.get(term.keys, False) or is_curved
         labels, lacking = {term.label for term in present}, {}
         for factors in sorted(added, key=lambda factors: not factors[0].function):
-            keys, label = frozenset(f.node.key for f in factors), ":".join(f.label for f in factors)
+            keys, label = frozenset(f.node.key for f in factors), label_of(factors)
             is_curved = any(factor.function for factor in factors)
             if factors[0].function == "cut":
                 lacking[label] = factors
             elif keys not in curved or (is_curved and not curved[keys]):
                 lacking[label], curved[keys] = factors, is_curved
-        in_order = dict.fromkeys(":".join(f.label for f in factors) for factors in added)
+        in_order = dict.fromkeys(label_of(factors) for factors in added)
         return [lacking[label] for label in in_order if label in lacking.keys() - labels]
 
-    def _gives_away(self, node: Node, unknown: Unknown | None) -> bool:
+    def _gives_away(self, term: Factors, unknown: Unknown | None) -> bool:
         """Whether, on a first row, this reads the column itself or one that arises after it."""
         if unknown is None:
             return False
         later = {other.name for other in self.unknowns[self.unknowns.index(unknown) :]}
-        names, derived = read_at_first(node), self.plan.derived
+        names, derived = {n for f in term for n in read_at_first(f.node)}, self.plan.derived
         for _ in derived:
-            names = names.union(
-                *(read_at_first(_at_start(derived[n])) for n in names & derived.keys())
-            )
+            for column in names & derived.keys():
+                names |= read_at_first(_at_start(derived[column]))
         return bool(names & later) and unknown.name != self.final_outcome
 
     def _analysis_terms(
@@ -315,13 +299,7 @@ class _Builder:
             terms = [term for term in design.terms if term.label not in seen]
             seen |= {term.label for term in terms}
             if applies == "entry":
-                terms = [
-                    term
-                    for term in terms
-                    if not any(
-                        self._gives_away(encoding.node, unknown) for encoding in term.encodings
-                    )
-                ]
+                terms = [term for term in terms if not self._gives_away(term.encodings, unknown)]
             parts.append((design, terms))
         return parts
 
@@ -351,7 +329,5 @@ def build_components(
     task: ImputationTask, unknowns: list[Unknown], view: PanelView
 ) -> list[Component]:
     builder = _Builder(task, unknowns, view)
-    return [
-        *(component for unknown in unknowns for component in builder.of_column(unknown)),
-        *builder.of_events(),
-    ]
+    of_columns = [component for unknown in unknowns for component in builder.of_column(unknown)]
+    return [*of_columns, *builder.of_events()]

@@ -11,7 +11,6 @@ from gformula.imputation.coding import FEW_VALUES
 from gformula.imputation.cohort.base import ImputationTask
 from gformula.imputation.cohort.joint.piled import PILED, PiledFamily
 from gformula.imputation.cohort.restrictions import Restriction
-from gformula.imputation.cohort.scales import scale_in_use
 from gformula.imputation.shapes import (
     are_counts,
     is_lognormal_within_limits,
@@ -68,8 +67,7 @@ class Unknown:
 
 def describe_columns(task: ImputationTask) -> list[Unknown]:
     """In the order in which they arise: baseline columns, auxiliaries, variables, the outcome."""
-    cohort, plan = task.cohort, task.plan
-    equations = {equation.name: equation for equation in plan.equations}
+    cohort, equations = task.cohort, task.equations
     baseline = [column for column in cohort.baseline_columns if column.name != cohort.outcome]
     baseline.sort(key=lambda column: cohort.blanks(column.name).sum())
     auxiliary = [column for column in cohort.varying if column.name not in equations]
@@ -149,8 +147,7 @@ def _family_by_shape(column: Column, values: Array, task: ImputationTask) -> str
 
 def _scale(column: Column, values: Array, task: ImputationTask) -> Scale | None:
     """The one on which the formulas use the column, or else the one that its shape calls for."""
-    uses = [node for equation in task.plan.equations for node in equation.predictors]
-    scale = scale_in_use(column.name, uses)
+    scale = task.scale_in_use(column.name)
     if scale and np.isfinite(scale.forward(values)).all():
         return scale
     if column.name in task.settings.families:

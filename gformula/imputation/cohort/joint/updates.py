@@ -9,7 +9,6 @@ from gformula.imputation.cohort.joint.blocks import BlankBlock
 from gformula.imputation.cohort.joint.density import ChainState, FullConditional, candidate_at
 from gformula.models.families.base import Noise
 from gformula.numerics.arrays import Array
-from gformula.numerics.compiling import compiled
 from gformula.plan.draws import to_step
 
 MOST_LEVELS_ENUMERATED = 8
@@ -71,7 +70,8 @@ def _metropolis_step(
     low, high = current.likelihoods[block.as_response[0].model].component.model.bounds
     within = np.ones(len(scaled), dtype=bool)
     if unknown.family != "zero_inflated_lognormal":
-        within = _keep_within(scaled, conditional.scaled, low, high)
+        within = (low <= scaled) & (scaled <= high)
+        scaled = np.where(within, scaled, conditional.scaled)
     values = unknown.scale.inverse(scaled).clip(*unknown.bounds) if unknown.scale else scaled
     if unknown.step:
         values = to_step(values, unknown.step)
@@ -82,16 +82,6 @@ def _metropolis_step(
     accepted = within & (log_ratio > -rng.standard_exponential(len(values)))
     candidate.accept(accepted)
     return int(np.count_nonzero(accepted))
-
-
-@compiled
-def _keep_within(proposed: Array, now: Array, low: float, high: float) -> Array:
-    """Flag the proposals that are within bounds, and put the current values in the others."""
-    within = np.empty(len(now), np.bool_)
-    for cell in range(len(now)):
-        within[cell] = (proposed[cell] >= low) & (proposed[cell] <= high)
-        proposed[cell] = proposed[cell] if within[cell] else now[cell]
-    return within
 
 
 def _propose_from_model(conditional: FullConditional, rng: np.random.Generator) -> Array:
@@ -130,24 +120,21 @@ def _propose_from_logistic(
         values = values.clip(*unknown.scale.domain) if unknown.scale else values
         return np.sort([unknown.to_scale(row) for row in values], axis=0)
 
-    low, high = (
-        (0.0, 1.0) if block.ranges is None else expit((on_scale(block.ranges) - centre) / width)
-    )
+    low, high = 0.0, 1.0
+    if block.ranges is not None:
+        low, high = expit((on_scale(block.ranges) - centre) / width)
     drawn = centre + width * logit(low + (high - low) * rng.random(len(centre)))
     drawn = np.where(np.isfinite(drawn), drawn, conditional.scaled)
 
     def log_proposal(scaled: Array) -> Array:
         """For a rounded value, the mean density over all that is rounded to it."""
         if not unknown.step:
-            return np.asarray(
-                log_expit((scaled - centre) / width) + log_expit((centre - scaled) / width)
-            )
+            standard = (scaled - centre) / width
+            return np.asarray(log_expit(standard) + log_expit(-standard))
         natural = unknown.scale.inverse(scaled) if unknown.scale else scaled
-        edges = (on_scale(natural + unknown.step * np.array([[-0.5], [0.5]])) - centre) / width
-        span = edges[1] - edges[0]
-        return np.asarray(
-            log_expit(edges[1]) + log_expit(-edges[0]) + np.log(-np.expm1(-span) / span)
-        )
+        down, up = (on_scale(natural + unknown.step * np.array([[-0.5], [0.5]])) - centre) / width
+        span = up - down
+        return np.asarray(log_expit(up) + log_expit(-down) + np.log(-np.expm1(-span) / span))
 
     if unknown.step:
         natural = unknown.scale.inverse(drawn) if unknown.scale else drawn
@@ -163,30 +150,15 @@ def _propose_from_gaussian(
     The term is that part's log ratio plus the Hastings correction. It is 0 for a Crank-Nicolson
     step, which is reversible with respect to the Gaussian part.
     """
-    precision, gradient = conditional.precision, conditional.gradient
+    sd = 1 / np.sqrt(conditional.precision)
+    before = -conditional.gradient * sd  # in standard deviations from the Gaussian part's mean
     if not proposal.heavy_tails:
-        noise = rng.standard_normal(len(gradient))
-        moved = _crank_nicolson(
-            conditional.scaled, precision, gradient, proposal.correlation, noise
-        )
-        return moved, 0.0
-    sd = 1 / np.sqrt(precision)
-    before = -gradient * sd  # in standard deviations from the Gaussian part's mean
+        kept = proposal.correlation
+        after = kept * before + np.sqrt(1 - kept**2) * rng.standard_normal(len(sd))
+        return conditional.scaled + sd * (after - before), 0.0
     after = rng.standard_t(T_DEGREES, len(sd))
     log_t_ratio = (T_DEGREES + 1) / 2 * np.log((T_DEGREES + after**2) / (T_DEGREES + before**2))
     return conditional.scaled + sd * (after - before), log_t_ratio - (after**2 - before**2) / 2
-
-
-@compiled
-def _crank_nicolson(
-    now: Array, precision: Array, gradient: Array, kept: float, noise: Array
-) -> Array:
-    """An autoregressive step about the mean, which is `now + gradient / precision`."""
-    moved, step_size = np.empty(len(now)), np.sqrt(1 - kept**2)
-    for cell in range(len(now)):
-        sd = 1 / np.sqrt(precision[cell])
-        moved[cell] = now[cell] + sd * (step_size * noise[cell] + (1 - kept) * gradient[cell] * sd)
-    return moved
 
 
 def _gibbs_step(

@@ -6,7 +6,7 @@ import pytest
 
 import gformula as gf
 from gformula.analysis.cohort.preparing.preparation import prepare
-from gformula.imputation.cohort.joint import parts, pilot_sample
+from gformula.imputation.cohort.joint import large
 from gformula.numerics.streams import stream
 from studies.processes import Intervals
 from tests.imputation.cohort.joint.test_joint import (
@@ -21,9 +21,9 @@ from tests.truths import analysis_of
 
 @pytest.fixture(autouse=True)
 def small_parts(monkeypatch):
-    monkeypatch.setattr(parts, "PART_ROWS", 2000)
-    monkeypatch.setattr(pilot_sample, "SAMPLE_ROWS", 1000)
-    monkeypatch.setattr(pilot_sample, "OF_EACH_KIND", 100)
+    monkeypatch.setattr(large, "PART_ROWS", 2000)
+    monkeypatch.setattr(large, "SAMPLE_ROWS", 1000)
+    monkeypatch.setattr(large, "OF_EACH_KIND", 100)
 
 
 def one_time(**keys):
@@ -33,7 +33,7 @@ def one_time(**keys):
 
 
 def parts_of(prepared):
-    return parts.split(prepared.cohort, prepared.imputer.most_parts)
+    return large.split(prepared.cohort, prepared.imputer.most_parts)
 
 
 def test_parts_recover_the_complete_data_with_late_entry_and_a_missing_baseline(rng):

@@ -1,12 +1,13 @@
-"""Proportional-odds regression: P(y <= level) = expit(threshold - linear predictor)."""
+"""Regressions for a variable with levels: multinomial logistic, and proportional odds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_expit
+from scipy.special import log_expit, softmax
 
 from gformula.models.families.base import (
+    Fit,
     LevelsFit,
     ParametricFit,
     Rows,
@@ -14,11 +15,76 @@ from gformula.models.families.base import (
     effective_parameters,
     padded,
 )
-from gformula.models.families.categorical import level_totals
 from gformula.models.logistic import expit
 from gformula.models.newton import Curvature, estimable, maximise
 from gformula.models.products import gram_of
 from gformula.numerics.arrays import Array
+
+
+def _level_totals(sample: Sample) -> tuple[Array, Array]:
+    """The levels that the sample has, and their total weights."""
+    levels, codes = np.unique(sample.y, return_inverse=True)
+    totals = np.bincount(codes, sample.weights)
+    return levels[totals > 0], totals[totals > 0]
+
+
+@dataclass
+class CategoricalFit(LevelsFit, ParametricFit):
+    levels: Array  # a level that the sample lacks is never drawn
+    coef: Array  # one row per level; the commonest level's row is zero
+    aic: float
+
+    def probabilities(self, rows: Rows) -> Array:
+        return np.asarray(softmax([rows.linear(coef) for coef in self.coef], axis=0))
+
+    def coefficients(self) -> dict[str, Array]:
+        pairs = zip(self.levels[1:], self.coef[1:], strict=True)
+        return {f"level {level:.12g}": coef - self.coef[0] for level, coef in pairs}
+
+    def with_parameters(self, coefficients: Sequence[Array], extras: Sequence[float]) -> Fit:
+        return CategoricalFit(self.levels, np.array([0 * self.coef[0], *coefficients]), self.aic)
+
+
+class CategoricalFamily:
+    name = "categorical"
+    regression = "multinomial logistic"
+
+    def fit(self, sample: Sample) -> CategoricalFit:
+        kept = estimable(sample.x, sample.weights, sample.penalty)
+        used = sample.weights > 0
+        x = np.ascontiguousarray(sample.x[kept][:, used])
+        weights = sample.weights[used]
+        levels, totals = _level_totals(sample)
+        # A common reference keeps the information well conditioned when other levels are rare.
+        others = np.delete(np.arange(len(levels)), totals.argmax())
+        observed = sample.y[used] == levels[:, None]
+        shape = (len(others), len(x))
+
+        def objective(parameters: Array) -> Curvature:
+            logits = np.zeros(observed.shape)
+            logits[others] = parameters.reshape(shape) @ x
+            fitted = softmax(logits, axis=0)
+            information = np.empty(shape + shape)
+            for i, level in enumerate(others):
+                for j, other in enumerate(others[: i + 1]):
+                    covariance = weights * fitted[level] * ((i == j) - fitted[other])
+                    information[i, :, j] = information[j, :, i] = gram_of(x, covariance)
+            return Curvature(
+                weights @ np.log((fitted * observed).sum(axis=0)),
+                (((observed - fitted)[others] * weights) @ x.T).ravel(),
+                information.reshape(len(parameters), len(parameters)),
+            )
+
+        start = np.zeros(shape)
+        start[:, 0] = np.log(totals[others] / totals.max())
+        penalty = None
+        if sample.penalty is not None:
+            penalty = np.kron(np.eye(len(others)), sample.penalty[np.ix_(kept, kept)])
+        best = maximise(objective, start.ravel(), penalty, lambda step: step.reshape(shape) @ x)
+        coef = np.zeros((len(levels), len(kept)))
+        coef[np.ix_(others, kept)] = best.parameters.reshape(shape)
+        aic = 2 * (effective_parameters(best.factor, penalty) - best.loglik)
+        return CategoricalFit(levels, coef, aic)
 
 
 @dataclass
@@ -40,13 +106,8 @@ class OrdinalFit(LevelsFit, ParametricFit):
         pairs = zip(self.levels, self.thresholds, strict=False)
         return {f"threshold above level {level:.12g}": float(value) for level, value in pairs}
 
-    def with_parameters(
-        self, coefficients: Sequence[Array], extras: Sequence[float]
-    ) -> "OrdinalFit":
+    def with_parameters(self, coefficients: Sequence[Array], extras: Sequence[float]) -> Fit:
         return OrdinalFit(self.levels, coefficients[0], np.array(extras), self.aic)
-
-    def criterion(self, sample: Sample) -> float:
-        return self.aic
 
 
 class OrdinalFamily:
@@ -55,7 +116,7 @@ class OrdinalFamily:
 
     def fit(self, sample: Sample) -> OrdinalFit:
         kept = estimable(sample.x, sample.weights, sample.penalty)
-        levels, totals = level_totals(sample)
+        levels, totals = _level_totals(sample)
         coef = np.zeros(len(kept))
         if len(levels) == 1:
             return OrdinalFit(levels, coef, np.empty(0), 0.0)
