@@ -1,4 +1,4 @@
-"""Reading files, and putting visit records on a grid, from Python."""
+"""The public functions that read a file, and that put dated records on a grid."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,18 +7,16 @@ from typing import Any
 
 import pandas as pd
 
-from gformula.data.layouts.grid import MEASURED
-from gformula.data.layouts.loading import Layout, load_records
 from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import Codes, Reading
 from gformula.data.readers.stacked import refuse_stack
 from gformula.data.readers.typed_frame import typed_frame
-from gformula.data.records.linking import Linked
-from gformula.data.records.selecting import DatedTables
-from gformula.data.request import Request
+from gformula.data.request import MEASURED, Request
 from gformula.errors import InputError
+from gformula.intake.loading import Layout, load_rows
+from gformula.intake.records.linking import Linked
+from gformula.intake.records.selecting import DatedTables
 from gformula.messages import announce, ranked
-from gformula.outcomes import SURVIVAL
 from gformula.spec.data import DataSettings, Visits
 from gformula.spec.records import RecordTables, definitions_of
 
@@ -64,7 +62,7 @@ def visits_to_grid(
     sheet: str | None = None,
     **visits: Any,
 ) -> pd.DataFrame:
-    """One row per person and interval, from dated records.
+    """Turn dated records into one row per person and interval.
 
     The column `censored` marks those who leave within an interval.
 
@@ -90,22 +88,16 @@ def visits_to_grid(
     takes = {definition.name: definition.take for definition in definitions}
     made = [name for name, take in takes.items() if take != "date" and name not in keep]
     varying = list(dict.fromkeys([*measurements, *treatments, *grid.starts, *made]))
-    indicators = [
-        name + MEASURED
-        for name in varying
-        if name not in grid.starts and takes.get(name, "last") == "last"
-    ]
-    events = list(grid.events)
+    marked = [n for n in varying if n not in grid.starts and takes.get(n, "last") == "last"]
+    indicators = [name + MEASURED for name in marked]
     request = Request(
         id=id,
         time=time,
-        outcome="",
-        outcome_kind=SURVIVAL,
         censoring="censored",
         varying=[*varying, *indicators],
         baseline=keep,
         treatments=[*treatments, *grid.starts],
-        other_events=events,
+        other_events=list(grid.events),
     )
     layout = Layout(None if baseline is None else open_table(baseline, reading), grid=grid)
     source = open_table(data, replace(reading, sheet=sheet))
@@ -115,9 +107,11 @@ def visits_to_grid(
         raise InputError("'id' must name the column that identifies a person.")
     if definitions:
         layout = replace(layout, linked=Linked(definitions, DatedTables(), source, request, grid))
-    person = id or "person"
-    frame = replace(load_records(source, request, layout), person_word=person).to_frame()
+    rows = load_rows(source, request, layout)
     announce(ranked(source.messages))
+    ids = rows.ids[rows.person]
     if id and pd.api.types.is_numeric_dtype(source.frame.iloc[:, source.position(id)]):
-        frame[id] = pd.to_numeric(frame[id])
-    return frame[[person, time, *keep, *grid.ages, *varying, *indicators, "censored", *events]]
+        ids = pd.to_numeric(ids)
+    names = [*keep, *grid.ages, *varying, *indicators, "censored", *grid.events]
+    columns = {name: rows.columns[name].decode(rows.values[name]) for name in names}
+    return pd.DataFrame({id or "person": ids, time: rows.time, **columns})

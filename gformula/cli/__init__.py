@@ -5,7 +5,7 @@ import gc
 import sys
 import threading
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,14 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from gformula.disk import read, set_aside, write_atomically
-from gformula.errors import (
-    FitError,
-    GformulaError,
-    GformulaWarning,
-    InputError,
-    OutputWarning,
-    count_of,
-)
+from gformula.errors import FitError, GformulaError, GformulaWarning, InputError, OutputWarning
 from gformula.signals import ending_as_interrupt
 from gformula.version import __version__
 
@@ -31,7 +24,7 @@ PATH = click.Path(path_type=Path)
 
 
 class _Commands(click.Group):
-    """Turns the package's errors into messages and exit statuses."""
+    """The subcommands, in their own order, with the package's errors turned into exit statuses."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
@@ -49,18 +42,15 @@ class _Commands(click.Group):
         except GformulaError as error:
             problems = error.problems if isinstance(error, InputError) else (str(error),)
             if len(problems) > 1:
-                click.echo(f"Error: found {count_of(len(problems), 'problem')}.", err=True)
+                click.echo(f"Error: found {len(problems):,} problems.", err=True)
             for problem in problems:
                 click.echo(f"{'-' if len(problems) > 1 else 'Error:'} {problem}", err=True)
             ctx.exit(2 if isinstance(error, InputError | FitError) else 1)
         except MemoryError:
             from gformula.inference.pool import are_warm
 
-            fix = (
-                "Try fewer --jobs"
-                if are_warm()
-                else "Use fewer times or terms, or a larger machine"
-            )
+            fewer = "Use fewer times or terms, or a larger machine"
+            fix = "Try fewer --jobs" if are_warm() else fewer
             click.echo(f"Error: out of memory. {fix}; finished replicates are kept.", err=True)
             ctx.exit(1)
         except KeyboardInterrupt:
@@ -70,6 +60,7 @@ class _Commands(click.Group):
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *place: Any, **_: Any) -> None:
+    """Print a warning, and one about the files being written without its place in the source."""
     if issubclass(category, OutputWarning):
         click.echo(str(message), err=True)
     else:
@@ -100,9 +91,14 @@ overwrite_option = click.option(
 )
 
 
+def out_option(default: str, words: str) -> Callable[[Any], Any]:
+    """Make a command's --out."""
+    return click.option("--out", type=PATH, default=default, show_default=True, help=words)
+
+
 @contextmanager
 def _loading_modules() -> Iterator[None]:
-    """Modules are no garbage, so looking through them for any only takes time."""
+    """Keep the garbage collector off while modules load, as it would only take time."""
     if "numba" in sys.modules:  # a program that calls the command keeps its own objects
         yield
         return
@@ -115,9 +111,10 @@ def _loading_modules() -> Iterator[None]:
 
 
 def _analysis(file: Path) -> "Analysis":
+    """Read an analysis file, unless it is a draft that still has gaps."""
     with _loading_modules():
         from gformula.analysis.cohort.analysis import Analysis
-        from gformula.cli.starter.gaps import gaps_in
+        from gformula.cli.starter.guess import gaps_in
 
     if gaps := gaps_in(file):
         raise InputError(*gaps)
@@ -125,7 +122,7 @@ def _analysis(file: Path) -> "Analysis":
 
 
 def _load_package() -> None:
-    """All that a worker needs. The first compiled call loads the compiler's own tables."""
+    """Load all that a worker needs. The first compiled call loads the compiler's own tables."""
     with _loading_modules():
         import numpy as np
 
@@ -137,7 +134,10 @@ def _load_package() -> None:
 
 
 def _start_workers(jobs: int) -> None:
-    """Until the command ends. It pays only while this process has its own loading still to do."""
+    """Start the workers early, and keep them until the command ends.
+
+    It pays only while this process has its own loading still to do.
+    """
     from gformula.inference.pool import starting_early
 
     if "numba" not in sys.modules:
@@ -150,7 +150,10 @@ def _run(analysis_file: Path, out: Path, **options: Any) -> None:
 
 
 def _write_new(path: Path, text: str, overwrite: bool, ours: Collection[str] = ()) -> None:
-    """`ours` are other texts that this command writes there, and that need no keeping."""
+    """Write a file, setting aside any other that is there if `overwrite` allows it.
+
+    `ours` are other texts that this command writes there, and that need no keeping.
+    """
     known = [version.encode() for version in (text, *ours)]
     if path.exists() and (path.is_dir() or read(path) not in known):
         if not overwrite:
@@ -160,9 +163,7 @@ def _write_new(path: Path, text: str, overwrite: bool, ours: Collection[str] = (
 
 
 @main.command()
-@click.option(
-    "--out", type=PATH, default="gformula-demo", show_default=True, help="The folder to write."
-)
+@out_option("gformula-demo", "The folder to write.")
 @click.option("--quick", is_flag=True, help="Use 20 bootstrap samples, for a first look.")
 @jobs_option
 @overwrite_option
@@ -176,24 +177,18 @@ def demo(out: Path, quick: bool, jobs: int, overwrite: bool) -> None:
     texts = text.replace("bootstraps = 200", "bootstraps = 20"), text
     analysis = out / "analysis.toml"
     _write_new(analysis, texts[not quick], overwrite, ours=texts)
-    _write_new(
-        out / "cohort.csv",
-        hiv_cohort().to_csv(index=False, float_format="%.6g", lineterminator="\n"),
-        overwrite,
-    )
+    cohort = hiv_cohort().to_csv(index=False, float_format="%.6g", lineterminator="\n")
+    _write_new(out / "cohort.csv", cohort, overwrite)
     click.echo(f"Wrote {out / 'cohort.csv'} (simulated) and {analysis}.", err=True)
     _run(analysis, out / "results", n_jobs=jobs, overwrite=overwrite)
-    truth = ", ".join(
-        f"{name} {TRUE_RISKS[name]:.2%}" for name in ("natural course", "immediate", "deferred")
-    )
+    shown = ("natural course", "immediate", "deferred")
+    truth = ", ".join(f"{name} {TRUE_RISKS[name]:.2%}" for name in shown)
     click.echo(f"\nThe cohort is simulated, and its true risks by 36 months are: {truth}.")
 
 
 @main.command()
 @click.argument("data", type=PATH, nargs=-1, required=True)
-@click.option(
-    "--out", type=PATH, default="analysis.toml", show_default=True, help="The file to write."
-)
+@out_option("analysis.toml", "The file to write.")
 @click.option("--outcome", metavar="COLUMN", help="The outcome, or the status that holds it.")
 @click.option("--treatment", metavar="COLUMN", help="The treatment, or the time when it began.")
 @click.option("--id", metavar="COLUMN", help="What identifies a person; or none.")
@@ -207,9 +202,8 @@ def init(data: tuple[Path, ...], out: Path, overwrite: bool, **options: str | No
 
     Given a table of people and dated tables of records, --outcome and --treatment may be codes.
     """
-    from gformula.cli.starter.asking import settled_draft
-    from gformula.cli.starter.gaps import gaps_in
-    from gformula.cli.starter.guess import Told
+    from gformula.cli.starter.drafting import settled_draft
+    from gformula.cli.starter.guess import Told, gaps_in
 
     for file in (file for file in data if file.resolve() == out.resolve()):
         raise InputError(f"--out is the data file itself, {file}. Choose another name.")
@@ -222,6 +216,7 @@ def init(data: tuple[Path, ...], out: Path, overwrite: bool, **options: str | No
 
 
 def _show_reading(file: Path) -> None:
+    """Show how a fresh draft reads the data, or why it does not run yet."""
     from gformula.analysis.cohort.describing.reading import reading_in_words, two_people
     from gformula.analysis.cohort.preparing.preparation import prepare
     from gformula.messages import warning_texts
@@ -263,13 +258,7 @@ def check(analysis: Path, data: Path | None, jobs: int, memory: float | None) ->
 
 @main.command()
 @click.argument("analysis", type=PATH)
-@click.option(
-    "--out",
-    type=PATH,
-    default="results",
-    show_default=True,
-    help="The results folder. A run that was stopped carries on from it.",
-)
+@out_option("results", "The results folder. A run that was stopped carries on from it.")
 @data_option
 @jobs_option
 @scheduler_option
@@ -285,13 +274,7 @@ def run(analysis: Path, out: Path, jobs: int, scheduler: str | None, **options: 
 @main.command()
 @click.argument("analysis", type=PATH)
 @click.option("--runs", type=int, default=200, show_default=True, help="Cohorts to simulate.")
-@click.option(
-    "--out",
-    type=PATH,
-    default="coverage",
-    show_default=True,
-    help="The folder to write. A study that was stopped carries on from it.",
-)
+@out_option("coverage", "The folder to write. A study that was stopped carries on from it.")
 @data_option
 @jobs_option
 @scheduler_option

@@ -1,12 +1,14 @@
-"""A checked cohort, as arrays."""
+"""A checked cohort as arrays, and the same as a long DataFrame."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from gformula.data.columns import Column
+from gformula.data.request import Request
 from gformula.data.risk_sets import RiskSets
 from gformula.numerics.arrays import Array
 
@@ -16,10 +18,10 @@ FOLLOWED, EVENT, COMPETING, CENSORED = range(4)
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """Values by time and by person. `risk_sets` says whose rows each time holds.
+    """Everyone's values, by time and by person. `risk_sets` says whose rows each time holds.
 
-    An outcome measured at every time is the last of the `varying` columns. One measured only at
-    the end is the last of the `baseline_columns`.
+    An outcome measured at every time is the last of the `varying` columns. One measured only at the
+    end is the last of the `baseline_columns`.
     """
 
     times: Array
@@ -42,23 +44,26 @@ class Cohort:
 
     @property
     def rows(self) -> int:
+        """The number of rows, over all times."""
         return sum(self.risk_sets.sizes)
 
     @cached_property
     def columns(self) -> dict[str, Column]:
+        """Every column by its name, with the varying ones first."""
         return {column.name: column for column in (*self.varying, *self.baseline_columns)}
 
     @property
     def repeated(self) -> bool:
+        """Whether the outcome is a column that is measured at every time."""
         return bool(self.varying) and self.varying[-1].name == self.outcome
 
     def position(self, name: str) -> int:
-        """Of a varying column, at each time."""
+        """Give a varying column's place in each array of `by_time`."""
         return self.varying.index(self.columns[name])
 
     @property
     def follow_up(self) -> "Cohort":
-        """The times from time zero on, which are all that an estimator sees."""
+        """The cohort from time zero on, which is all that an estimator sees."""
         if not self.history:
             return self
         return replace(
@@ -79,21 +84,21 @@ class Cohort:
         ]
 
     def endings(self, index: int) -> Array:
-        """How each row at this time ends."""
+        """Give the way in which each row at this time ends."""
         return self._endings[index]
 
     def leaving(self, index: int) -> Array:
-        """Which rows at this time are the last of someone who came through the interval."""
+        """Flag the rows at this time that are the last of someone who came through the interval."""
         flags: Array = (self.endings(index) == FOLLOWED) & ~self.risk_sets.staying(index)
         return flags
 
     @cached_property
     def leaving_times(self) -> list[int]:
-        """The times, but for the last, after which anyone leaves."""
+        """The positions of the times, but for the last, after which anyone leaves."""
         return [index for index in range(len(self.times) - 1) if self.leaving(index).any()]
 
     def values(self, name: str) -> Array:
-        """All of a column's values: one per row, time by time, or one per person."""
+        """Give all of a column's values: one per row, time by time, or one per person."""
         column = self.columns[name]
         if column in self.baseline_columns:
             values: Array = self.baseline[self.baseline_columns.index(column)]
@@ -101,7 +106,7 @@ class Cohort:
         return np.concatenate([at_time[self.varying.index(column)] for at_time in self.by_time])
 
     def exists(self, name: str) -> Array:
-        """Which of `values(name)` exist: no outcome does once follow-up has ended."""
+        """Flag those of `values(name)` that exist. No outcome does once follow-up has ended."""
         if self.columns[name] in self.varying:
             return np.concatenate([self.exists_at(name, index) for index in range(len(self.times))])
         if name != self.outcome:
@@ -109,7 +114,7 @@ class Cohort:
         return np.asarray((self.risk_sets.last == len(self.times) - 1) & (self.ending == FOLLOWED))
 
     def exists_at(self, name: str, index: int) -> Array:
-        """The same for one time of a varying column."""
+        """Flag the rows at one time on which a varying column exists."""
         if index < self.history and name in self.without_history:
             return np.zeros(self.risk_sets.sizes[index], dtype=bool)
         if name == self.outcome:
@@ -117,7 +122,7 @@ class Cohort:
         return np.ones(self.risk_sets.sizes[index], dtype=bool)
 
     def blanks(self, name: str) -> Array:
-        """What is to be imputed: missing values, and those beyond a limit of detection."""
+        """Flag the values that are to be imputed: missing, or beyond a limit of detection."""
         if self.columns[name] in self.varying:
             return np.concatenate([self.blanks_at(name, index) for index in range(len(self.times))])
         return np.asarray(self._are_unknown(name, self.values(name)) & self.exists(name))
@@ -127,7 +132,10 @@ class Cohort:
         return missing | column.is_beyond_limit(values) if column.has_detection_limits else missing
 
     def blanks_at(self, name: str, index: int) -> Array:
-        """The same for one time. A baseline value is on the first row, an outcome on the last."""
+        """Flag the rows at one time that have a value to impute.
+
+        A baseline value counts on a person's first row, and an outcome measured once on their last.
+        """
         column = self.columns[name]
         if column in self.varying:
             return np.asarray(
@@ -142,7 +150,7 @@ class Cohort:
         return np.asarray(self.risk_sets.select(index, self.blanks(name)) & is_on_this_row)
 
     def by_level(self, names: Sequence[str]) -> dict[str, Array]:
-        """For each level of these varying columns, who is ever recorded with it in follow-up."""
+        """Flag, for each level of these varying columns, who ever has it during follow-up."""
         cohort = self.follow_up
         found = {}
         for name in names:
@@ -155,7 +163,7 @@ class Cohort:
         return found
 
     def take(self, people: Array) -> "Cohort":
-        """`people` must be ascending, and may repeat."""
+        """Make the cohort of these people, whose positions must be ascending and may repeat."""
         risk_sets, rows = self.risk_sets.take(people)
         return replace(
             self,
@@ -169,3 +177,27 @@ class Cohort:
             weights=self.weights[people],
             people=self.people[people],
         )
+
+
+def cohort_frame(cohort: Cohort, request: Request, ids: Array) -> pd.DataFrame:
+    """Write a cohort as a long table, person by person, with the user's own names and labels.
+
+    The index is each row's position in `Cohort.values`.
+    """
+    people, intervals = cohort.risk_sets.row_people(), cohort.risk_sets.row_times()
+    table = {request.id or "person": ids[people]}
+    if request.time:
+        table[request.time] = cohort.times[intervals]
+    for column, values in zip(cohort.baseline_columns, cohort.baseline, strict=True):
+        shown = (column.name != cohort.outcome) | (intervals == intervals[-1])
+        table[column.name] = column.decode(np.where(shown, values[people], np.nan))
+    table |= {column.name: column.decode(cohort.values(column.name)) for column in cohort.varying}
+    endings = np.concatenate([cohort.endings(index) for index in range(len(cohort.times))])
+    for name, code in ((request.censoring, CENSORED), (request.competing, COMPETING)):
+        if name:
+            table[name] = 1 * (endings == code)
+    if request.outcome_event:
+        table[request.outcome] = np.where(endings > EVENT, np.nan, endings)
+    if request.weights:
+        table.setdefault(request.weights, cohort.weights[people])
+    return pd.DataFrame(table).take(np.argsort(people, kind="stable"))

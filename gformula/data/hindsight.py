@@ -26,7 +26,7 @@ NEXT = r"(?i)next|lead|future"
 
 
 @dataclass(frozen=True)
-class Histories:
+class PeopleRows:
     """People's rows in order of time, and how the follow-up of each ended."""
 
     rows: pd.DataFrame  # numbers, with NaN for blanks
@@ -37,10 +37,12 @@ class Histories:
 
     @cached_property
     def is_last(self) -> Array:
+        """Which rows are a person's last."""
         return last_rows(self.person)
 
     @cached_property
     def varies(self) -> pd.Series:
+        """By column, whether anyone has two different values of it."""
         by_person = self.rows.groupby(self.person)
         return (by_person.max() > by_person.min()).any()
 
@@ -52,17 +54,23 @@ class Histories:
         return first.fillna(constant.reset_index(drop=True))
 
 
-def from_the_future(histories: Histories, names: Collection[str]) -> dict[str, str]:
-    """Those of the named columns that reveal the future, and what each reveals."""
+Histories = PeopleRows  # until every importer has moved
+
+
+def from_the_future(people: PeopleRows, names: Collection[str]) -> dict[str, str]:
+    """Give those of the named columns that reveal the future, and what each reveals."""
     found: dict[str, str] = {}
     for test in (_end_of_follow_up, _final_status, _ending_flags, _summaries, _next_values):
-        for name, revealed in test(histories, list(names)):
+        for name, revealed in test(people, list(names)):
             found.setdefault(name, revealed)
     return found
 
 
 def _in_step(values: Array, times: Array) -> float:
-    """From -1 to 1: of the pairs with different times, how many the values put in that order."""
+    """Measure, from -1 to 1, how far the values put people in the order of their times.
+
+    It is 0 where too few people, or too weak a correlation, could show it.
+    """
     known = np.flatnonzero(~np.isnan(values) & ~np.isnan(times))[:MOST_RANKED]
     values, times = values[known], times[known]
     if len(known) < FEWEST or not np.ptp(values) or not np.ptp(times):
@@ -74,35 +82,37 @@ def _in_step(values: Array, times: Array) -> float:
     return float(np.sign(values[:, None] - values)[later].mean())
 
 
-def _end_of_follow_up(histories: Histories, names: list[str]) -> Iterator[tuple[str, str]]:
-    """Judged on those with events, as the date of entry may fix when the others are censored."""
-    ended = histories.had_event
+def _end_of_follow_up(people: PeopleRows, names: list[str]) -> Iterator[tuple[str, str]]:
+    """Find the columns whose first value tells when follow-up will end.
+
+    It is judged on those with events, as the date of entry may fix when the others are censored.
+    """
+    ended = people.had_event
     if ended is None:
-        ended = histories.duration < histories.duration.max()
-    first, duration = histories.first[ended], histories.duration[ended]
+        ended = people.duration < people.duration.max()
+    first, duration = people.first[ended], people.duration[ended]
     values = {name: first[name].to_numpy() for name in names if first[name].nunique() > 2}
     alone = [name for name in values if abs(_in_step(values[name], duration)) > NEARLY_ALL]
     starts = {name: start for name, start in values.items() if name not in alone}
-    entry = histories.time[np.roll(histories.is_last, 1)][ended]
+    others = (*starts.values(), people.time[np.roll(people.is_last, 1)][ended])
     # An age at exit gives it away only beside the age at entry.
     paired = [
         name
         for name, start in starts.items()
-        if any(
-            _in_step(start - other, duration) > NEARLY_ALL for other in (*starts.values(), entry)
-        )
+        if any(_in_step(start - other, duration) > NEARLY_ALL for other in others)
     ]
     for name in (*alone, *paired):
         yield name, "when each person's follow-up will end"
 
 
-def _final_status(histories: Histories, names: list[str]) -> Iterator[tuple[str, str]]:
-    had_event, duration = histories.had_event, histories.duration
+def _final_status(people: PeopleRows, names: list[str]) -> Iterator[tuple[str, str]]:
+    """Find the constant columns whose value, or whose being recorded, tells who has the event."""
+    had_event, duration = people.had_event, people.duration
     if had_event is None or had_event.sum() < FEWEST:
         return
     lost = ~had_event & (duration < duration.max())
-    for name in (name for name in names if not histories.varies[name]):
-        values = histories.first[name]
+    for name in (name for name in names if not people.varies[name]):
+        values = people.first[name]
         for flags in (values.notna(), values.isin(values[had_event].unique()[:5])):
             if not flags[had_event].all() or flags.mean() ** had_event.sum() > BY_CHANCE:
                 continue
@@ -112,31 +122,31 @@ def _final_status(histories: Histories, names: list[str]) -> Iterator[tuple[str,
                 yield name, "who will have the event"
 
 
-def _ending_flags(histories: Histories, names: list[str]) -> Iterator[tuple[str, str]]:
-    """A 1 that is never followed by another row, where chance would often have it so."""
-    for name in (name for name in names if histories.varies[name]):
-        values = histories.rows[name].dropna()
-        flagged, is_last = (histories.rows[name] == 1).to_numpy(), histories.is_last
+def _ending_flags(people: PeopleRows, names: list[str]) -> Iterator[tuple[str, str]]:
+    """Find the flags whose 1 is never followed by a row, where chance would often have it so."""
+    for name in (name for name in names if people.varies[name]):
+        values = people.rows[name].dropna()
+        flagged, is_last = (people.rows[name] == 1).to_numpy(), people.is_last
         if not values.isin((0, 1)).all() or not is_last[flagged].all():
             continue
-        before_the_end = flagged & (histories.time < histories.time.max())
+        before_the_end = flagged & (people.time < people.time.max())
         if before_the_end.sum() >= FEWEST and is_last.mean() ** flagged.sum() < BY_CHANCE:
             yield name, "that follow-up is about to end"
 
 
-def _summaries(histories: Histories, names: list[str]) -> Iterator[tuple[str, str]]:
-    """One value per person that was worked out from all their rows."""
-    baseline_names = [name for name in names if not histories.varies[name]]
-    rows = histories.rows.loc[:, histories.varies]
+def _summaries(people: PeopleRows, names: list[str]) -> Iterator[tuple[str, str]]:
+    """Find the constant columns that were worked out from all of a person's rows."""
+    baseline_names = [name for name in names if not people.varies[name]]
+    rows = people.rows.loc[:, people.varies]
     for other in rows if baseline_names else ():
-        by_person, first = rows[other].groupby(histories.person), histories.first[other]
+        by_person, first = rows[other].groupby(people.person), people.first[other]
         is_binary, close = rows[other].nunique() == 2, 0.01 * rows[other].std()
         summaries = {"highest": by_person.max(), "lowest": by_person.min()}
         summaries |= {"last": by_person.last(), "mean": by_person.mean()}
-        began = pd.Series(histories.time).where(rows[other].to_numpy() > rows[other].min())
-        began = began.groupby(histories.person).min().to_numpy()
+        began = pd.Series(people.time).where(rows[other].to_numpy() > rows[other].min())
+        began = began.groupby(people.person).min().to_numpy()
         for name in baseline_names:
-            at_baseline = histories.first[name]
+            at_baseline = people.first[name]
             for word, summary in summaries.items():
                 changed = (summary - first).abs() > close
                 # Beside a very skewed variable's spread, any small number would be close.
@@ -151,10 +161,10 @@ def _summaries(histories: Histories, names: list[str]) -> Iterator[tuple[str, st
                 yield name, f"when {other} will begin"
 
 
-def _next_values(histories: Histories, names: list[str]) -> Iterator[tuple[str, str]]:
-    """A column that runs one row ahead of another, and is not merely followed by its lag."""
-    rows, is_last = histories.rows[:MOST_ROWS], histories.is_last[:MOST_ROWS]
-    varying = [name for name in rows if histories.varies[name]]
+def _next_values(people: PeopleRows, names: list[str]) -> Iterator[tuple[str, str]]:
+    """Find the columns that run one row ahead of another, which is not merely their lag."""
+    rows, is_last = people.rows[:MOST_ROWS], people.is_last[:MOST_ROWS]
+    varying = [name for name in rows if people.varies[name]]
     for name, other in permutations(varying, 2):
         values = rows[name].to_numpy()
         may_lead = name in names and (re.search(NEXT, name) or np.isnan(values[is_last]).all())
@@ -163,13 +173,11 @@ def _next_values(histories: Histories, names: list[str]) -> Iterator[tuple[str, 
 
 
 def runs_ahead(values: Array, others: Array, is_last: Array) -> bool:
-    """Whether each row's value is what the other column holds on the person's next row."""
+    """Tell whether each row's value is what the other column holds on the person's next row."""
     following = np.roll(others, -1)
     changes = ~is_last & ~np.isnan(values + following + others) & (following != others)
     steady = ~is_last & ~np.isnan(values + following)
     if changes.sum() < FEWEST:
         return False
-    return all(
-        np.isclose(values, following, rtol=1e-6)[rows].mean() > NEARLY_ALL
-        for rows in (changes, steady)
-    )
+    agrees = np.isclose(values, following, rtol=1e-6)
+    return all(agrees[rows].mean() > NEARLY_ALL for rows in (changes, steady))

@@ -5,25 +5,31 @@ from dataclasses import dataclass, field
 
 from gformula.outcomes import OutcomeKind
 
+MEASURED = "_measured"  # ends the name of the column that says whether a value is new
+
 
 def first_value_column(derived: str) -> str:
-    """The baseline column that holds a derived variable's recorded first value."""
+    """Name the baseline column that holds a derived variable's recorded first value."""
     return f"{derived} at entry"
 
 
 def entry_outcome_column(outcome: str) -> str:
-    """The baseline column that holds a dated outcome's value as follow-up begins."""
+    """Name the baseline column that holds a dated outcome's value as follow-up begins."""
     return f"{outcome}_at_entry"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The columns that an analysis needs, by role."""
+    """The columns that an analysis needs, by role.
+
+    The outcome's kind is resolved here into one of two roles, `outcome_event` and
+    `measured_outcome`. Whatever reads the data asks for those.
+    """
 
     id: str | None
     time: str | None
-    outcome: str
-    outcome_kind: OutcomeKind
+    outcome: str = ""  # none where only a grid is wanted
+    outcome_kind: OutcomeKind | None = None
     repeated: bool = False
     competing: str | None = None
     censoring: str | None = None
@@ -53,13 +59,23 @@ class Request:
     other_events: Sequence[str] = ()
 
     @property
+    def outcome_event(self) -> str | None:
+        """The outcome's column, if it is an event that ends follow-up."""
+        return self.outcome if self.outcome_kind and self.outcome_kind.ends_follow_up else None
+
+    @property
+    def measured_outcome(self) -> str | None:
+        """The outcome's column, if it holds values that may be missing."""
+        return self.outcome if self.outcome and not self.outcome_event else None
+
+    @property
     def events(self) -> list[str]:
-        outcome = self.outcome if self.outcome_kind.is_event else None
-        return [
-            name for name in (self.censoring, self.competing, outcome, *self.other_events) if name
-        ]
+        """The columns in which a 1 ends follow-up, in the order of an interval."""
+        names = (self.censoring, self.competing, self.outcome_event, *self.other_events)
+        return [name for name in names if name]
 
     @property
     def names(self) -> list[str]:
+        """Every column to read, once each, but for ids, times and groups."""
         names = [*self.varying, *self.events, self.outcome, *self.baseline, *self.auxiliary]
         return list(dict.fromkeys(filter(None, [*names, self.weights])))

@@ -10,7 +10,7 @@ from gformula.numerics.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class RiskSets:
-    """Each person has a row at every time from their `first` to their `last`, as positions.
+    """Who has a row at each time: everyone from their `first` to their `last`, as positions.
 
     People are sorted by decreasing `last`. Where all enter together, those at risk are therefore
     the first few, and the methods below return slices rather than copies: do not write to them.
@@ -22,11 +22,12 @@ class RiskSets:
 
     @cached_property
     def enter_together(self) -> bool:
+        """Whether everyone has a row at the first time."""
         return not self.first.any()
 
     @cached_property
     def _members(self) -> list[Array]:
-        """Per time, and then for the time after the last, when nobody is left."""
+        """The people at each time, and then at the time after the last, when nobody is left."""
         everyone = np.arange(len(self.last))
         not_gone = np.searchsorted(-self.last, -np.arange(self.times + 1), side="right").tolist()
         if self.enter_together:
@@ -39,18 +40,18 @@ class RiskSets:
         return [len(members) for members in self._members[:-1]]
 
     def people(self, time: int) -> Array:
-        """The person of each row at this time."""
+        """Give the person of each row at this time."""
         return self._members[time]
 
     def select(self, time: int, per_person: Array) -> Array:
-        """From one value per person, on the last axis, to one per row at this time."""
+        """Turn one value per person, on the last axis, into one per row at this time."""
         members = self._members[time]
         if self.enter_together:
             return per_person[..., : len(members)]
         return per_person.take(members, axis=-1)
 
     def align(self, values: Array, source: int, to: int, blank: float = np.nan) -> Array:
-        """From one value per row at time `source` to one per row at `to`, person by person.
+        """Turn one value per row at time `source` into one per row at `to`, person by person.
 
         Whoever has no row at `source` gets `blank`.
         """
@@ -67,7 +68,7 @@ class RiskSets:
         return aligned
 
     def find(self, rows: Array, time: int, at: int) -> Array:
-        """Where the people of these rows of `time` lie among the rows of time `at`.
+        """Find where the people of these rows of `time` lie among the rows of time `at`.
 
         Whoever has no row then gets a place beyond the last.
         """
@@ -77,17 +78,17 @@ class RiskSets:
         return self.align(np.arange(size), at, time, blank=size)[rows]
 
     def people_of(self, rows: Array, time: int) -> Array:
-        """The person of each of these rows at this time."""
+        """Give the person of each of these rows at this time."""
         return rows if self.enter_together else self._members[time][rows]
 
     def also_at(self, time: int, other: int) -> Array:
-        """Which rows at `time` belong to someone who has a row at the `other` time too."""
+        """Flag the rows at `time` of those who have a row at the `other` time too."""
         if other > time:
             return self.select(time, self.last) >= other
         return self.select(time, self.first) <= other
 
     def staying(self, time: int) -> Array:
-        """Which rows at this time are followed by another."""
+        """Flag the rows at this time that are followed by another."""
         return self._staying[time]
 
     @cached_property
@@ -95,27 +96,28 @@ class RiskSets:
         return [self.also_at(time, time + 1) for time in range(self.times)]
 
     def entering(self, time: int) -> Array:
-        """Which rows at this time are someone's first."""
+        """Flag the rows at this time that are someone's first."""
         return np.asarray(self.select(time, self.first) == time)
 
     def with_past(self, time: int, lookback: float) -> Array:
-        """Which rows are not too soon after a late entry to look this many times back."""
+        """Flag the rows that are not too soon after a late entry to look this many times back."""
         first = self.select(time, self.first)
         return np.asarray((first == 0) | (first + lookback <= time))
 
     def since(self, time: int) -> "RiskSets":
-        """Without the earlier times, which must be nobody's last."""
+        """Leave out the times before this one, which must be nobody's last."""
         return RiskSets(np.maximum(self.first - time, 0), self.last - time, self.times - time)
 
     def row_people(self) -> Array:
-        """The person of every row, time by time."""
+        """Give the person of every row, time by time."""
         return np.concatenate(self._members)
 
     def row_times(self) -> Array:
+        """Give the position of every row's time, time by time."""
         return np.repeat(np.arange(self.times), self.sizes)
 
     def row_of(self, people: Array, times: Array) -> Array:
-        """Where these people's rows at these times lie among all rows."""
+        """Find where these people's rows at these times lie among all rows."""
         if self.enter_together:
             return np.asarray(np.cumsum([0, *self.sizes]).take(times) + people)
         size = len(self.last)
@@ -123,15 +125,15 @@ class RiskSets:
         return np.asarray(np.searchsorted(rows, times * size + people))
 
     def rows_at_first(self, people: Array) -> Array:
-        """Where these people, who must be among them, lie among the rows of the first time."""
+        """Find these people among the rows of the first time, where each must have one."""
         return people if self.enter_together else np.searchsorted(self._members[0], people)
 
     def split(self, per_row: Array) -> list[Array]:
-        """From one value per row, on the last axis, to an array for each time."""
+        """Turn one value per row, on the last axis, into an array for each time."""
         return np.split(per_row, np.cumsum(self.sizes[:-1]), axis=-1)
 
     def take(self, people: Array) -> tuple["RiskSets", list[Array]]:
-        """A sample's risk sets, and for each time the rows that it is made of."""
+        """Give a sample's risk sets, and for each time the rows that it is made of."""
         sample = RiskSets(self.first[people], self.last[people], self.times)
         rows = [sample.select(time, people) for time in range(self.times)]
         if not self.enter_together:

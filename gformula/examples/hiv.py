@@ -39,7 +39,7 @@ class _OneTime(NamedTuple):
 
 
 def simulate_course(size: int, policy: Policy, rng: np.random.Generator) -> Iterator[_OneTime]:
-    """Everyone's values and hazards at each time, as if nobody died or left."""
+    """Yield everyone's values and hazards at each time, as if nobody died or left."""
     south, male, age = rng.random(size) < 0.754, rng.random(size) < 0.512, rng.uniform(1, 5, size)
     root = np.maximum(rng.normal(25 - 0.8 * (age - 3), 6.5), 1)
     percent = np.maximum(rng.normal(16.5 + 0.55 * (root - 25), 4.5), 0.5)
@@ -72,7 +72,7 @@ def simulate_course(size: int, policy: Policy, rng: np.random.Generator) -> Iter
 
 
 def hiv_cohort(children: int = 5826, *, seed: int = 1, missing: bool = True) -> pd.DataFrame:
-    """A simulated cohort, with one row per child and month.
+    """Simulate a cohort, with one row per child and month.
 
     Args:
         children: How many.
@@ -87,28 +87,24 @@ def hiv_cohort(children: int = 5826, *, seed: int = 1, missing: bool = True) -> 
     followed, frames = np.ones(children, dtype=bool), []
     for columns, loss, death in simulate_course(children, POLICIES["natural course"], rng):
         lost, died = rng.random(children) < loss, rng.random(children) < death
-        frames.append(
-            pd.DataFrame(columns | {"lost": 1 * lost, "died": np.where(lost, np.nan, died)})[
-                followed
-            ]
-        )
+        endings = {"lost": 1 * lost, "died": np.where(lost, np.nan, died)}
+        frames.append(pd.DataFrame(columns | endings)[followed])
         followed = followed & ~lost & ~died
     cohort = pd.concat(frames).sort_values(["child", "month"], ignore_index=True)
     if missing:
         dies = cohort.groupby("child")["died"].transform("sum")
         odds = 0.9 * dies - 0.5 * (cohort["art"] - 0.35) - 0.4 * (cohort["south"] - 0.75)
         for name, (first, later) in MISSING.items():
-            gone = expit(odds + np.where(cohort["month"] == 0, first, later)) > rng.random(
-                len(cohort)
-            )
-            cohort[name] = cohort[name].mask(
-                gone.groupby(cohort["child"]).transform("first") if name == "haz" else gone
-            )
+            chance = expit(odds + np.where(cohort["month"] == 0, first, later))
+            gone = chance > rng.random(len(cohort))
+            if name == "haz":  # it is measured once
+                gone = gone.groupby(cohort["child"]).transform("first")
+            cohort[name] = cohort[name].mask(gone)
     return cohort
 
 
 def hiv_true_risks(children: int = 1_000_000, *, seed: int = 1) -> dict[str, float]:
-    """Each strategy's risk of death by 36 months, from the equations behind the cohort.
+    """Work out each strategy's risk of death by 36 months, from the equations behind the cohort.
 
     Args:
         children: How many to simulate.
@@ -124,5 +120,5 @@ def hiv_true_risks(children: int = 1_000_000, *, seed: int = 1) -> dict[str, flo
 
 
 def hiv_analysis() -> Analysis:
-    """The example analysis, to run on `hiv_cohort()`."""
+    """Give the example analysis, to run on `hiv_cohort()`."""
     return Analysis.from_file(ANALYSIS_FILE).replace(file=None)

@@ -23,7 +23,7 @@ HAZARD_RATIO = 0.55
 
 @dataclass(frozen=True)
 class _People:
-    """Days count from the registry's opening. The values are those on the day of starting."""
+    """Simulated people as they are on the day of starting. Days count from the opening."""
 
     registered: Array
     leaves: Array
@@ -49,11 +49,11 @@ class _People:
         )
 
     def fills(self, rng: np.random.Generator) -> Array:
-        """How many supplies each takes in a row. Those with diabetes persist for longer."""
+        """Draw how many supplies each takes in a row. Those with diabetes persist for longer."""
         return np.asarray(rng.geometric(0.12 - 0.05 * self.diabetes))
 
     def stroke_and_death(self, protected: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Days after starting. The hazard is lower for the first `protected` days."""
+        """Draw the days from starting to each. Strokes are rarer in the first `protected` days."""
         older = self.age - 65
         risk = 0.04 * older + 0.8 * self.diabetes + 0.03 * (self.pressure - 150)
         needed = rng.exponential(size=len(risk)) / (1e-4 * np.exp(risk + self.earlier_stroke))
@@ -63,7 +63,7 @@ class _People:
 
 
 def registry_true_risks(people: int = 2_000_000, *, seed: int = 1) -> dict[str, float]:
-    """`REGISTRY_RISKS`, by giving the same simulated new users each drug in turn."""
+    """Work out `REGISTRY_RISKS`, by giving the same simulated new users each drug in turn."""
     rng = np.random.default_rng(seed)
     cohort = _People.drawn(people, rng)
     eligible = (cohort.starts - cohort.registered >= LOOK_BACK) & ~cohort.earlier_stroke
@@ -76,7 +76,7 @@ def registry_true_risks(people: int = 2_000_000, *, seed: int = 1) -> dict[str, 
 
 
 def registry_tables(people: int = 30_000, *, seed: int = 1) -> dict[str, pd.DataFrame]:
-    """A simulated registry, as six OMOP tables by their names. Its true risks are `REGISTRY_RISKS`.
+    """Simulate a registry, as six OMOP tables by their names. Its true risks are `REGISTRY_RISKS`.
 
     Args:
         people: How many.

@@ -29,7 +29,7 @@ class _Quarter(NamedTuple):
 def _course(
     people: int, rng: np.random.Generator, given: dict[int, float] | None = None
 ) -> Iterator[_Quarter]:
-    """`given` sets the treatment in some quarters."""
+    """Yield everyone's values in each quarter. `given` sets the treatment in some quarters."""
     age = rng.uniform(50, 80, people).round()
     ldl, statin = rng.normal(3, 0.6, people), np.zeros(people)
     for quarter in range(QUARTERS):
@@ -44,7 +44,7 @@ def _course(
 
 
 def statin_true_risks(people: int = 400_000, *, seed: int = 1) -> dict[str, float]:
-    """`STATIN_RISKS`, by holding each trial in the same simulated people."""
+    """Work out `STATIN_RISKS`, by holding each trial in the same simulated people."""
 
     def outcomes(start: int, level: float, quarters: int) -> Array:
         given = dict.fromkeys(range(start, start + quarters), level)
@@ -61,7 +61,7 @@ def statin_true_risks(people: int = 400_000, *, seed: int = 1) -> dict[str, floa
 
 
 def statin_tables(people: int = 8000, *, seed: int = 1) -> dict[str, pd.DataFrame]:
-    """A simulated registry, as four tables by their names. Its true risks are `STATIN_RISKS`.
+    """Simulate a registry, as four tables by their names. Its true risks are `STATIN_RISKS`.
 
     Args:
         people: How many.

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from gformula.data.layouts.grid import DAYS
 from gformula.examples.hiv import MONTHS, simulate_course
 from gformula.numerics.arrays import Array
+from gformula.spec.data import DAYS
 
 LIMITS = np.array([*MONTHS, 36]) * DAYS["months"]
 ATTENDS_AFTER_A_VISIT, ATTENDS_AFTER_A_MISS, RECORDED_LATER = 0.9, 0.5, 0.95
@@ -13,7 +13,7 @@ MISSING_AT_FIRST = {"cd4": 0.18, "cd4pct": 0.28, "waz": 0.25, "haz": 0.4}
 
 
 def hiv_visits(children: int = 5826, *, seed: int = 1) -> pd.DataFrame:
-    """A simulated cohort, with one row per visit. Treatment starts only at a visit.
+    """Simulate a cohort, with one row per visit. Treatment starts only at a visit.
 
     Its true risks under immediate and deferred treatment are those of `hiv_cohort`.
 

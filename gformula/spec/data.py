@@ -1,34 +1,50 @@
-"""Where the data are, and how they are laid out."""
+"""The tables [data] and [visits], which say where the data are and how they are laid out."""
 
 import datetime
+import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from gformula.data.columns import show_number
-from gformula.data.layouts.grid import Grid, Indicated
+from gformula.data.readers.metadata import DAYS_IN
 from gformula.errors import InputError, listing, suggest
+from gformula.numerics.arrays import Array
 from gformula.spec.base import Settings, Several
 from gformula.spec.settings import Finite
 
 Unit = Literal["hours", "days", "weeks", "months", "years"]
 Exit = str | Annotated[float, Field(gt=0, allow_inf_nan=False)] | datetime.date
+DAYS: dict[str, float] = {unit: DAYS_IN[unit] for unit in get_args(Unit)}
 
 
-def _indicated(name: str, given: Any) -> Any:
-    """A table of a time and an indicator as `Indicated`, and anything else as it is."""
-    if not isinstance(given, dict):
-        return given
-    date, status, code = given.get("date"), given.get("status"), given.get("code", ())
-    codes = tuple(code) if isinstance(code, list | tuple) else (code,)
-    is_valid = isinstance(date, str) and isinstance(status, str)
-    is_valid &= all(isinstance(one, str | int | float) for one in codes)
-    if given.keys() - {"date", "status", "code"} or not is_valid:
-        raise InputError(
-            f'write {name} as {{ date = "COLUMN", status = "COLUMN" }}, with a code if it is not 1.'
-        )
-    return Indicated(str(date), str(status), codes)
+class Dated(NamedTuple):
+    """The column that says when something happened, and any that says whether it did."""
+
+    date: str
+    status: str | None = None
+    codes: tuple[str | float, ...] = ()  # of the status. None stands for 1
+
+    @classmethod
+    def of(cls, name: str, given: Any) -> "Dated":
+        """Read an entry of `events` or `starts`: a column, or a table of a date and a status."""
+        if not isinstance(given, dict):
+            return cls(str(given))
+        date, status, code = given.get("date"), given.get("status"), given.get("code", ())
+        codes = tuple(code) if isinstance(code, list | tuple) else (code,)
+        is_valid = isinstance(date, str) and isinstance(status, str)
+        is_valid &= all(isinstance(one, str | int | float) for one in codes)
+        if given.keys() - {"date", "status", "code"} or not is_valid:
+            shape = '{ date = "COLUMN", status = "COLUMN" }'
+            raise InputError(f"write {name} as {shape}, with a code if it is not 1.")
+        return cls(str(date), status, codes)
+
+
+def is_one_date(given: object) -> bool:
+    """Tell whether a setting is one date or number for everyone, and not the name of a column."""
+    return not isinstance(given, str) or bool(re.fullmatch(r"\d{4}-\d\d-\d\d", given))
 
 
 class Visits(Settings):
@@ -97,6 +113,7 @@ class Visits(Settings):
     @model_validator(mode="before")
     @classmethod
     def _one_unit(cls, keys: Any) -> Any:
+        """Make `recorded_in` the default for `unit`."""
         # A wrong unit is not copied, or it would be reported for both keys.
         if isinstance(keys, dict) and keys.get("recorded_in") in get_args(Unit):
             return {"unit": keys["recorded_in"], **keys}
@@ -142,21 +159,14 @@ class Visits(Settings):
                     f"{name} takes one or more codes of the column that 'status' names."
                 )
         for name, given in (*self.events.items(), *self.starts.items()):
-            _indicated(name, given)
+            Dated.of(name, given)
         if self.tied_events and self.tied_events not in self.events:
             raise InputError(f"'tied_events' is no event. {suggest(self.tied_events, self.events)}")
 
-    def grid(self, late_entry: bool = False, time_zero: float | None = None) -> Grid:
-        """These settings, checked against the two keys of [data] that bear on them."""
-        grid = Grid(
-            **{key: value for key, value in self if key not in ("exit", "events", "starts")},
-            exits=self.exit if isinstance(self.exit, tuple) else tuple(filter(None, [self.exit])),
-            events={name: _indicated(name, given) for name, given in self.events.items()},
-            starts={name: _indicated(name, given) for name, given in self.starts.items()},
-            after_entry_is_given="after_entry" in self.model_fields_set,
-            late_entry=late_entry,
-            time_zero=time_zero,
-        )
+    def grid(self, late_entry: bool = False, time_zero: float | None = None) -> "Grid":
+        """Join these settings to the two keys of [data] that bear on them, and check the whole."""
+        keys = {**dict(self), "late_entry": late_entry, "time_zero": time_zero}
+        grid = Grid.model_construct(self.model_fields_set, **keys)
         if self.origin and not late_entry:
             raise InputError(
                 "with an 'origin', people join at different times. Set late_entry = true in [data]."
@@ -173,6 +183,90 @@ class Visits(Settings):
                 "late_entry = true."
             )
         return grid
+
+
+class Grid(Visits):
+    """The intervals that dated data are put on: [visits], with what follows from its keys."""
+
+    late_entry: bool
+    time_zero: float | None
+
+    @property
+    def exits(self) -> tuple[Exit, ...]:
+        """The columns, dates or numbers that `exit` lists."""
+        return self.exit if isinstance(self.exit, tuple) else tuple(filter(None, [self.exit]))
+
+    @property
+    def end_in_words(self) -> str:
+        """The columns that say when follow-up ends, as a message names them."""
+        return " or ".join(map(str, self.exits)) or str(self.stop or "exit")
+
+    @property
+    def dated_events(self) -> dict[str, Dated]:
+        """The events that have dates of their own. With `status` there are none."""
+        return {} if self.status else {n: Dated.of(n, given) for n, given in self.events.items()}
+
+    @property
+    def dated_starts(self) -> dict[str, Dated]:
+        """The columns that date each of `starts`."""
+        return {name: Dated.of(name, given) for name, given in self.starts.items()}
+
+    @property
+    def future_columns(self) -> dict[str, str]:
+        """The columns that say how follow-up goes on, and what each reveals."""
+        events, starts = self.dated_events.items(), self.dated_starts.items()
+        found = {str(end): "when follow-up will end" for end in (*self.exits, self.stop) if end}
+        found |= {self.status: "how follow-up will end"} if self.status else {}
+        found |= {given.date: f"when {name} will happen" for name, given in events}
+        found |= {given.date: f"when {name} will begin" for name, given in starts}
+        for name, given in (*events, *starts):
+            if given.status and given.status != name:
+                found[given.status] = f"whether {name} will happen"
+        return found
+
+    @property
+    def heeds_time_of_day(self) -> bool:
+        """Whether the intervals divide days. If not, a record belongs to its calendar day."""
+        is_in_parts_of_days = self.unit == "days" and any(limit % 1 for limit in self.limits)
+        shortest = np.diff(self.limits).min() * DAYS[self.unit]
+        return self.unit == "hours" or shortest < 1 - 1e-9 or (is_in_parts_of_days and shortest < 7)
+
+    @property
+    def edges(self) -> Array:
+        """The limits, rounded as the records' times are, so that a tie is a tie."""
+        return np.round(self.limits, 9)
+
+    @property
+    def labels(self) -> tuple[float, ...]:
+        """The time by which formulas know each interval."""
+        return self.times or self.limits[:-1]
+
+    @property
+    def history(self) -> int:
+        """The number of intervals before time zero."""
+        return 0 if self.time_zero is None else self.labels.index(self.time_zero)
+
+    @property
+    def begins(self) -> float:
+        """The limit at which follow-up begins."""
+        return float(self.edges[self.history])
+
+    @property
+    def values_hold(self) -> bool:
+        """Whether a row's values last until the next row, rather than being measured on a day."""
+        return bool(self.stop or not self.date)
+
+    @property
+    def looks_back(self) -> bool:
+        """Whether measurements come from before an interval, and a measured outcome at its end."""
+        return self.values_hold or self.nearest == "before"
+
+    @property
+    def window_before_entry(self) -> float:
+        """How long before entry a record may count: `before_entry`, or its default."""
+        if self.before_entry is not None:
+            return self.before_entry
+        return max(self.limits[1] - self.limits[0], self.carry_forward) if self.looks_back else 0.0
 
 
 class DataSettings(Settings):

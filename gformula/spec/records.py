@@ -1,4 +1,4 @@
-"""The columns that are made from dated tables."""
+"""The tables under [records], each of which makes a column from dated records."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,10 +7,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
+from gformula.data.columns import fold
 from gformula.data.readers.arrow import is_table
 from gformula.data.readers.files import READERS
-from gformula.data.records.codes import check_code
-from gformula.data.records.definition import Definition
 from gformula.errors import InputError, Problems
 from gformula.prose import joined
 from gformula.spec.base import Settings
@@ -18,6 +17,7 @@ from gformula.spec.data import Visits
 from gformula.spec.explaining import is_sequence
 
 Days = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+ANY, EXCLUDED = "*", "!"  # they end a prefix, and begin an exception
 LIST_ENDINGS = (".txt", ".csv", ".tsv", *READERS)
 TAKES_OF = {
     "value": ("last",),
@@ -28,7 +28,7 @@ TAKES_OF = {
 
 
 def names_a_file(codes: object) -> bool:
-    """Whether a setting is a file of codes, and not one code."""
+    """Tell whether a setting names a file of codes, and is not one code."""
     return isinstance(codes, Path) or (
         isinstance(codes, str) and codes.lower().endswith(LIST_ENDINGS)
     )
@@ -119,6 +119,24 @@ class RecordColumn(Settings):
         return self
 
 
+class Definition(RecordColumn):
+    """A table under [records] with its name, and the cohort's keys where it left its own out."""
+
+    name: str
+    id: str
+
+    @property
+    def place(self) -> str:
+        """Its heading in the analysis file."""
+        return f"[records.{self.name}]"
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that it reads, but for those of codes."""
+        named = (self.id, self.date, self.value, self.days, self.stop)
+        return [name for name in named if isinstance(name, str)]
+
+
 class RecordTables(Settings):
     """The tables under [records], outside an analysis."""
 
@@ -128,7 +146,7 @@ class RecordTables(Settings):
 def definitions_of(
     records: Mapping[str, RecordColumn], person: str | None, visits: Visits | None
 ) -> list[Definition]:
-    """Each with the cohort's `id` and `same_day`, where it has none of its own."""
+    """Complete each table under [records] with its name, and the cohort's `id` and `same_day`."""
     if not records:
         return []
     if not (person and visits):
@@ -137,15 +155,28 @@ def definitions_of(
         )
     definitions = []
     for name, column in records.items():
-        shared: dict[str, Any] = {
-            "id": column.id or person,
-            "same_day": column.same_day or visits.same_day,
-        }
-        definitions.append(Definition(name=name, **dict(column) | shared))
+        shared = {"id": column.id or person, "same_day": column.same_day or visits.same_day}
+        definitions.append(Definition.model_construct(None, name=name, **dict(column) | shared))
     return definitions
 
 
+def code_key(code: str) -> str:
+    """Give the form in which codes are compared: without case or dots."""
+    return fold(code).replace(".", "").strip()
+
+
+def check_code(code: str) -> None:
+    """Refuse text that is no code, prefix or exception."""
+    stem = code.removeprefix(EXCLUDED).removesuffix(ANY)
+    if ANY in stem or EXCLUDED in stem or not (code_key(stem) or code.endswith(ANY)):
+        raise InputError(
+            f"'{code}' is no code. Write one as C10AA05, a prefix as C10AA*, and an exception as "
+            "!C10AA07."
+        )
+
+
 def _as_codes(listed: Any) -> tuple[str, ...]:
+    """Check one code or a collection of them, and give each once, as text."""
     if isinstance(listed, set | frozenset):
         listed = sorted(listed, key=str)
     codes = [

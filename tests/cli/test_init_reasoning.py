@@ -146,7 +146,7 @@ def test_spells_that_do_not_join_up_are_asked_about(people, tmp_path):
 
 
 def test_at_a_terminal_it_asks(people, tmp_path, monkeypatch):
-    monkeypatch.setattr("gformula.cli.starter.asking.at_a_terminal", lambda: True)
+    monkeypatch.setattr("gformula.cli.starter.drafting.at_a_terminal", lambda: True)
     data = people[["age", "arm", "end", "dead"]].rename(columns={"end": "time", "dead": "status"})
     data.to_csv(tmp_path / "a.csv", index=False)
     words = [

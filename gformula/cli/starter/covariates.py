@@ -1,5 +1,7 @@
 """Guesses which of the other columns it is safe to adjust for."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -11,11 +13,10 @@ from gformula.cli.starter.exits import (
 )
 from gformula.cli.starter.guess import Guess
 from gformula.cli.starter.treatment import has_started
-from gformula.data.hindsight import BY_CHANCE, FEWEST, Histories, from_the_future, runs_ahead
-from gformula.data.hints import hinted
-from gformula.data.layouts.grid import DAYS
-from gformula.data.time_pairs import MOSTLY, SLIPS, as_flags, goes_with, stands_for_never
+from gformula.data.hindsight import BY_CHANCE, FEWEST, PeopleRows, from_the_future, runs_ahead
+from gformula.data.hints import MOSTLY, SLIPS, as_flags, goes_with, hinted, stands_for_never
 from gformula.numerics.arrays import Array
+from gformula.spec.data import DAYS
 
 MOSTLY_BLANK = 0.8
 MOST_CODES = 10
@@ -23,6 +24,7 @@ MANY = 1000  # rows, among which an amount in whole numbers would repeat
 
 
 def find_covariates(guess: Guess) -> None:
+    """Sort the unused columns into baseline, varying and rising ones, and those left out."""
     for name in guess.unused:
         if reason := _reason_against(guess, name):
             guess.left_out[name] = reason
@@ -51,6 +53,7 @@ def find_covariates(guess: Guess) -> None:
 
 
 def _reason_against(guess: Guess, name: str) -> str | None:
+    """Say why a column should not be adjusted for, or give None."""
     values, is_baseline = guess.values[name], not guess.varies(name)
     if name in guess.dates:
         return "It holds dates."
@@ -79,25 +82,26 @@ def _reason_against(guess: Guess, name: str) -> str | None:
 
 
 def _later_time(guess: Guess, name: str) -> str | None:
-    """With one row per person, other events and starts are columns of times and flags."""
+    """Say why a column seems to be the time or the flag of something after entry, if it does.
+
+    With one row per person, other events and starts are columns of times and flags.
+    """
     if guess.layout != "dated" or "exit" not in guess.visits:
         return None
     if name in constant_times(guess) and (date := _runs_past_entry(guess, name)):
         return f"It seems to be a time until {date}, which comes after entry."
-    if name in constant_times(guess) and _is_age_at_entry(guess, name):
+    lifetime = guess.visits.get("birth"), guess.visits.get("entry")
+    if name in constant_times(guess) and lifetime in spans_between_dates(guess, name):
         return "It repeats the age that 'ages' works out."
-    later = {
-        other: times for other in guess.values if (times := _later_times(guess, other)) is not None
-    }
+    later = dict(_later_times(guess))
     if name in later:
         return "It seems to be the time of something that happened during follow-up."
     if guess.values[name].nunique() != 2:
         return None
     flags = as_flags(guess.per_person(name))
     for other, times in later.items():
-        if are_named_as_a_pair(other, name) or any(
-            goes_with(either, times, exits_of(guess)) for either in (flags, 1 - flags)
-        ):
+        is_paired = any(goes_with(either, times, exits_of(guess)) for either in (flags, 1 - flags))
+        if is_paired or are_named_as_a_pair(other, name):
             return f"It seems to say whether {other} came before the end of follow-up."
     for other, times in later.items():
         had_it = ~np.isnan(times) if np.isnan(times).any() else times < exits_of(guess)
@@ -107,34 +111,26 @@ def _later_time(guess: Guess, name: str) -> str | None:
     return None
 
 
-def _is_age_at_entry(guess: Guess, name: str) -> bool:
-    found = guess.visits
-    return (found.get("birth"), found.get("entry")) in spans_between_dates(guess, name)
-
-
-def _later_times(guess: Guess, name: str) -> Array | None:
-    """Its values, if it is the time of something after entry."""
-    exits, is_date = exits_of(guess), name in guess.dates
-    if (
-        guess.is_coded(name)
-        or guess.varies(name)
-        or is_date != (guess.visits["exit"] in guess.dates)
-    ):
-        return None
-    if not (is_date or guess.is_kind(name, "continuous")):
-        return None
-    times = guess.per_person(name)
-    is_named = is_date or hinted("span", [name])
-    is_later = (
-        stands_for_never(times, exits)
-        or stands_for_never(exits, times)
-        or (is_named and np.isnan(times).mean() > 0.1 and (times > exits).mean() < SLIPS)
-        or any(are_named_as_a_pair(name, n) for n in guess.values if guess.is_kind(n, "binary"))
-    )
-    return times if is_later else None
+def _later_times(guess: Guess) -> Iterator[tuple[str, Array]]:
+    """Yield the columns that seem to be the time of something after entry, with their values."""
+    exits, are_dates = exits_of(guess), guess.visits["exit"] in guess.dates
+    flags = [name for name in guess.values if guess.is_kind(name, "binary")]
+    for name in guess.values:
+        is_on_the_scale = name in guess.dates if are_dates else guess.is_kind(name, "continuous")
+        if guess.is_coded(name) or guess.varies(name) or not is_on_the_scale:
+            continue
+        times, is_named = guess.per_person(name), are_dates or hinted("span", [name])
+        if (
+            stands_for_never(times, exits)
+            or stands_for_never(exits, times)
+            or (is_named and np.isnan(times).mean() > 0.1 and (times > exits).mean() < SLIPS)
+            or any(are_named_as_a_pair(name, flag) for flag in flags)
+        ):
+            yield name, times
 
 
 def _runs_past_entry(guess: Guess, name: str) -> str | None:
+    """Give the date after entry up to which this number counts, if there is one."""
     exit_ = guess.visits["exit"]
     if name in guess.dates:
         return None
@@ -149,6 +145,7 @@ def _runs_past_entry(guess: Guess, name: str) -> str | None:
 
 
 def _follows_a_start(guess: Guess, name: str) -> str | None:
+    """Say so if a column is recorded only for those who started the treatment."""
     if not (start := guess.starts.get(guess.treatment)):
         return None
     started, recorded = has_started(guess, start), ~np.isnan(guess.per_person(name))
@@ -158,7 +155,7 @@ def _follows_a_start(guess: Guess, name: str) -> str | None:
 
 
 def _recoded_from(guess: Guess, name: str) -> str | None:
-    """The treatment if this column settles it, or an earlier covariate that it merely recodes."""
+    """Give the treatment if this column settles it, or an earlier covariate that it recodes."""
     values = guess.values[name]
     for other in (guess.treatment, *guess.unused[: guess.unused.index(name)]):
         if other not in guess.values or not 1 < values.nunique() <= MOST_CODES:
@@ -178,6 +175,7 @@ def _recoded_from(guess: Guess, name: str) -> str | None:
 
 
 def _revealing(guess: Guess) -> dict[str, str]:
+    """Give the unused columns that reveal the future, and what each reveals."""
     if guess.layout == "single":
         return {}
     time = guess.values[guess.time].to_numpy() if guess.time else np.zeros(len(guess.person))
@@ -189,11 +187,11 @@ def _revealing(guess: Guess) -> dict[str, str]:
     if not guess.time and entry in guess.values:
         time = guess.values[entry].to_numpy()
     rows = guess.values[[*names, *context]]
-    return from_the_future(Histories(rows, guess.person, time, duration, guess.had_event), names)
+    return from_the_future(PeopleRows(rows, guess.person, time, duration, guess.had_event), names)
 
 
 def _steady_rate(guess: Guess, name: str) -> float | None:
-    """How fast a column rises that only keeps time, as an age does, per unit of the analysis."""
+    """Give the rise, per unit of time, of a column that only keeps time, as an age does."""
     if not guess.is_kind(name, "continuous") or not guess.only_rises(name):
         return None
     values, time = guess.values[name], guess.values[guess.time].where(guess.values[name].notna())
@@ -202,9 +200,8 @@ def _steady_rate(guess: Guess, name: str) -> float | None:
     rate = float((risen * passed).sum() / (passed**2).sum())
     is_whole = (values.dropna() % 1 == 0).all()
     is_age = "age" in name.lower() or "year" in name.lower()
-    if not (risen - rate * passed).abs().quantile(0.99) <= (
-        1.0 if is_whole and is_age else 0.02 * risen.max()
-    ):
+    allowed = 1.0 if is_whole and is_age else 0.02 * risen.max()
+    if not (risen - rate * passed).abs().quantile(0.99) <= allowed:
         counts_rows = (values.groupby(guess.person).diff().dropna() == 1).all()
         return rate if counts_rows else None
     if guess.layout == "dated":

@@ -14,14 +14,17 @@ from gformula.data.hints import hinted
 from gformula.data.readers.dates import holds_dates
 from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import RawTable, Reading, loose
-from gformula.data.records.codes import ANY, CodedColumn
 from gformula.errors import InputError
+from gformula.intake.records.codes import CodedColumn
+from gformula.spec.records import ANY
 
 SAMPLE = 5000  # rows
 
 
 @dataclass(frozen=True)
 class DatedTable:
+    """A table of dated records, and the roles guessed for its columns."""
+
     source: RawTable
     id: str
     dates: list[str]  # the first dates the records
@@ -39,14 +42,17 @@ class DatedTable:
         return {name: CodedColumn(self.source, name) for name in self.code_columns}
 
     def commonest(self, most: int) -> list[str]:
-        """Its codes."""
+        """Give the commonest codes of its likeliest column of codes."""
         for column in list(self.coded.values())[:1]:
             order = np.argsort(-column.records, kind="stable")
             return [column.texts[place] for place in order if column.texts[place]][:most]
         return []
 
     def codes_for(self, words: Sequence[str]) -> dict[str, list[str]] | None:
-        """The column that has all of these codes. One that begins others is their prefix."""
+        """Give the column that has all of these codes, and the codes as a list has them.
+
+        One that begins others is written as their prefix.
+        """
         for name, column in self.coded.items():
             codes = []
             for word in words:
@@ -60,11 +66,12 @@ class DatedTable:
 
 
 def title_of(table: RawTable) -> str:
+    """Name a table by its sheet, or else by its file."""
     return table.reading.sheet or table.label.partition(".")[0]
 
 
 def open_all(paths: Sequence[Path]) -> Iterator[RawTable]:
-    """Every table of these files."""
+    """Open every table of these files."""
     for path in paths:
         first = open_table(path, Reading())
         if not (first.other_tables and first.open_sibling):
@@ -76,7 +83,7 @@ def open_all(paths: Sequence[Path]) -> Iterator[RawTable]:
 
 
 def find_cohort(tables: Sequence[RawTable], told: Told) -> tuple[RawTable, str]:
-    """The table with one row for each person, and its id."""
+    """Find the table with one row for each person, and its id."""
     found = []
     for table in tables:
         if told.sheet and told.sheet not in (table.reading.sheet, title_of(table)):
@@ -101,12 +108,13 @@ def find_cohort(tables: Sequence[RawTable], told: Told) -> tuple[RawTable, str]:
 
 
 def _shared_ids(table: RawTable, tables: Sequence[RawTable]) -> list[str]:
+    """Give the columns of a table that could link it to the others."""
     shared = [name for name in table.names if sum(bool(t.matches(name)) for t in tables) > 1]
     return hinted("id", shared) or shared or hinted("id", table.names)
 
 
 def survey_dated(source: RawTable, cohort: RawTable, person: str) -> DatedTable | None:
-    """None for a table without an id or a date."""
+    """Guess the roles of a dated table's columns. A table without an id or a date gives None."""
     own = _linking_column(source, cohort, person)
     sample = source.with_frame(source.frame[:: len(source.frame) // SAMPLE + 1])
     names = [name for name in source.names if name and name != own]
@@ -139,7 +147,7 @@ def survey_dated(source: RawTable, cohort: RawTable, person: str) -> DatedTable 
 
 
 def _linking_column(source: RawTable, cohort: RawTable, person: str) -> str | None:
-    """The one of the same name, or else that whose values are the cohort's ids."""
+    """Find the column with the name of the cohort's id, or else one that holds its ids."""
     for name in (name for name in source.names if loose(name) == loose(person)):
         return name
     ids = pd.Index(cohort.identifiers(person)[1])

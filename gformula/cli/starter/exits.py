@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.cli.starter.guess import NONE, Guess, UndecidedError
-from gformula.data.hints import hinted
-from gformula.data.time_pairs import MOSTLY, SLIPS, as_flags, goes_with, stands_for_never
+from gformula.data.hints import MOSTLY, SLIPS, as_flags, goes_with, hinted, stands_for_never
 from gformula.numerics.arrays import Array
 
 CONVENTIONS = {"cnsr": "aval", "_d": "_t"}  # CDISC's and Stata's: a status, and its time
@@ -19,7 +18,7 @@ CLEARLY = 0.25  # how far from a half the chance lies that an event has the shor
 
 
 def constant_times(guess: Guess) -> list[str]:
-    """The columns without a role that could hold one time for each person, on any scale."""
+    """Give the columns without a role that could hold one time for each person, on any scale."""
     return [
         name
         for name in guess.unused
@@ -31,13 +30,13 @@ def constant_times(guess: Guess) -> list[str]:
 
 
 def times_per_person(guess: Guess) -> list[str]:
-    """Those on the scale of follow-up, which is of dates or of numbers."""
+    """Give those of `constant_times` that are on the scale of follow-up: dates, or numbers."""
     clock = guess.time or guess.visits.get("exit") or guess.visits.get("event")
     return [n for n in constant_times(guess) if (n in guess.dates) == (clock in guess.dates)]
 
 
 def exits_of(guess: Guess) -> Array:
-    """When each person's records end, in the numbers or days of the data."""
+    """Give the time at which each person's rows end, in the numbers or days of the data."""
     found = guess.visits
     if "exit" in found:
         return np.fmax(*(guess.per_person(found.get(k, found["exit"])) for k in ("exit", "exit 2")))
@@ -47,7 +46,7 @@ def exits_of(guess: Guess) -> Array:
 
 
 def chance_of_being_shorter(times: Array, chosen: Array) -> float:
-    """That one of those chosen has a shorter time than one of the others."""
+    """Give the chance that one of those chosen has a shorter time than one of the others."""
     ranks = pd.Series(times).rank().to_numpy()
     ours, others = ranks[chosen & ~np.isnan(ranks)], ranks[~chosen & ~np.isnan(ranks)]
     if not (len(ours) and len(others)):
@@ -56,7 +55,7 @@ def chance_of_being_shorter(times: Array, chosen: Array) -> float:
 
 
 def spans_between_dates(guess: Guess, name: str) -> list[tuple[str, str]]:
-    """The pairs of dates, earlier and later, whose difference this number is in some unit."""
+    """Give the pairs of dates, earlier and later, whose difference this number is in some unit."""
     values = pd.Series(guess.per_person(name))
     dates = {date: guess.per_person(date) for date in guess.dates if not guess.varies(date)}
     with np.errstate(all="ignore"):
@@ -68,7 +67,11 @@ def spans_between_dates(guess: Guess, name: str) -> list[tuple[str, str]]:
 
 
 def find_exit(guess: Guess, outcome: str) -> str | None:
-    """None only where no column looks like a time of follow-up."""
+    """Find the column that says when follow-up ended, and ask if several could.
+
+    It is None only where no column looks like a time of follow-up, or the user has said that there
+    is none.
+    """
     if told := guess.named("exit"):
         return told
     if guess.told.exit == NONE:
@@ -93,6 +96,7 @@ def find_exit(guess: Guess, outcome: str) -> str | None:
 
 
 def _possible_exits(guess: Guess, outcome: str) -> list[str]:
+    """Give the columns whose kind, name and blanks do not rule them out as the exit."""
     is_dated = guess.time in guess.dates if guess.time else outcome in guess.dates or None
     names = [
         name
@@ -109,7 +113,7 @@ def _possible_exits(guess: Guess, outcome: str) -> list[str]:
 
 
 def complement_of(guess: Guess, name: str) -> str | None:
-    """The column that has a time for just those who lack this one, as a date of death may."""
+    """Give the column that has a time for those who lack this one, as a date of death may."""
     blank = np.isnan(guess.per_person(name))
     for other in constant_times(guess) if blank.sum() > SLIPS * len(blank) else ():
         fills = ~np.isnan(guess.per_person(other))
@@ -121,11 +125,15 @@ def complement_of(guess: Guess, name: str) -> str | None:
 
 
 def _filled(guess: Guess, name: str) -> Array:
+    """Give each person's time in a column, or in its complement if that is later."""
     return np.fmax(guess.per_person(name), guess.per_person(complement_of(guess, name) or name))
 
 
 def _score(guess: Guess, name: str, outcome: str, names: list[str]) -> int:
-    """The values decide where they can, and names break ties."""
+    """Rate a column as the outcome's exit, from 0 to 9.
+
+    The values decide where they can, and names break ties.
+    """
     times = _filled(guess, name)
     alike = {
         other: guess.per_person(other)
@@ -140,10 +148,8 @@ def _score(guess: Guess, name: str, outcome: str, names: list[str]) -> int:
     if guess.values[outcome].nunique() == 2 and not hinted("death", [outcome]):
         for longer in (alike[other] for other in names if other in alike):
             flags, sooner = as_flags(status), times < longer
-            is_cut_off = (
-                stands_for_never(times, longer) and (times == longer)[flags == 0].mean() > MOSTLY
-            )
-            if not (is_cut_off and goes_with(flags, times, longer)):
+            is_cut_off = stands_for_never(times, longer) and goes_with(flags, times, longer)
+            if not (is_cut_off and (times == longer)[flags == 0].mean() > MOSTLY):
                 continue
             # The outcome's own time, cut off at another. Or it ends with that or with a death.
             if sooner[flags == 1].mean() > MOSTLY or (flags[sooner] == 1).all():
@@ -153,9 +159,7 @@ def _score(guess: Guess, name: str, outcome: str, names: list[str]) -> int:
         ends_others |= bool((status == times).sum() > 0.5 * (~np.isnan(status)).sum())
     if any(stands_for_never(times, alike[other]) for other in names if other in alike):
         return 0
-    if any(hinted(role, [name]) for role in ("entry", "earlier")) or _is_part_of_a_date(
-        guess, name
-    ):
+    if hinted("entry", [name]) or hinted("earlier", [name]) or _is_part_of_a_date(guess, name):
         return 0
     if hinted("exit", [name]) or name.lower().strip("s_") in BARE:
         return 3 + ends_others
@@ -166,7 +170,7 @@ def _score(guess: Guess, name: str, outcome: str, names: list[str]) -> int:
 
 
 def _is_the_last_date(guess: Guess, name: str, alike: dict[str, Array]) -> bool:
-    """After every other, and shared by many, as when a study closes."""
+    """Tell whether a date follows all others and seems an end, as when a study closes."""
     times = guess.per_person(name)
     is_latest = all((other > times).mean() < SLIPS for other in alike.values())
     closing = pd.Series(times).value_counts(normalize=True).max()
@@ -177,13 +181,17 @@ def _is_the_last_date(guess: Guess, name: str, alike: dict[str, Array]) -> bool:
 
 
 def _is_part_of_a_date(guess: Guess, name: str) -> bool:
+    """Tell whether a number seems to be a calendar year or month."""
     values = guess.values[name].dropna()
     is_a_month = name.lower() == "month" and guess.dates and values.isin(range(1, 13)).all()
     return name not in guess.dates and bool(is_a_month or values.between(1900, 2100).all())
 
 
 def are_named_as_a_pair(time: str, status: str) -> bool:
-    """As t_rel and d_rel, T3 and D3, ptime and pstat, rtime and recur, or edrel and rel."""
+    """Tell whether two names suggest a time and its status.
+
+    Such are t_rel and d_rel, T3 and D3, ptime and pstat, rtime and recur, or edrel and rel.
+    """
     time, status = time.lower(), status.lower()
     stem, found = re.subn(TIME_PART, "", time, count=1)
     if not (found and stem):
@@ -193,7 +201,7 @@ def are_named_as_a_pair(time: str, status: str) -> bool:
 
 
 def _is_end_of(guess: Guess, name: str, length: str) -> bool:
-    """Whether it is the date or the age at which another column's length of follow-up ends."""
+    """Tell whether a column is the date or the age at which another's length of time ends."""
     if length == name or length in guess.dates:
         return False
     if name in guess.dates:
@@ -204,19 +212,22 @@ def _is_end_of(guess: Guess, name: str, length: str) -> bool:
 
 
 def _are_one_time(guess: Guess, names: list[str]) -> bool:
-    """The same follow-up in several units."""
+    """Tell whether these columns are the same follow-up in several units."""
     table = pd.DataFrame({name: _filled(guess, name) for name in names})
     return bool((table.corr() > 0.99).all().all())
 
 
 def _as_a_date(guess: Guess, name: str) -> str:
-    """A length that is the difference of two dates gives way to them, as they state the unit."""
+    """Prefer to a length of follow-up the date at which it ends, as dates state their unit."""
     spans = [] if name in guess.dates or guess.time else spans_between_dates(guess, name)
     return next((late for _, late in spans if guess.values[late].notna().all()), name)
 
 
 def _is_unexplained(guess: Guess, name: str, outcome: str) -> bool:
-    """Whether events come with short times, more than any predictor's would."""
+    """Tell whether a column may be an exit, although nothing marks it as one.
+
+    A number may if events come with its short times, more than with any predictor's.
+    """
     if name in guess.dates:
         others = [d for d in guess.dates if not hinted("birth", [d]) and d != name]
         return bool(others) and not guess.time and not hinted("entry", [name])

@@ -14,10 +14,9 @@ from gformula.cli.starter.exits import (
 )
 from gformula.cli.starter.guess import NONE, Guess, UndecidedError
 from gformula.data.hints import hinted, unit_named
-from gformula.data.layouts.grid import DAYS
 from gformula.numerics.arrays import Array
-from gformula.outcomes import SURVIVAL
 from gformula.prose import means_death
+from gformula.spec.data import DAYS
 
 MOST_INTERVALS, MOST_WITH_START_TIMES = 20, 40
 FEW_LEFT, FEW_LEFT_SHARE = 20, 0.05  # the intervals end while more people are still followed
@@ -29,7 +28,7 @@ def set_event(guess: Guess, name: str, exit_: str | None) -> None:
     found = guess.visits
     if guess.layout == "long":
         found["date"] = guess.time
-    guess.layout, guess.outcome, guess.outcome_kind = "dated", "had_event", SURVIVAL
+    guess.layout, guess.outcome = "dated", "had_event"
     found["status" if guess.is_coded(name) else "event"] = name
     if exit_:
         found["exit"] = exit_
@@ -44,7 +43,7 @@ def set_event(guess: Guess, name: str, exit_: str | None) -> None:
 
 
 def _event_codes(guess: Guess, name: str) -> list[float]:
-    """The labels that mean death or an event. None where the data do not tell."""
+    """Give the codes of a status that mean a death or the event, and none if that is unclear."""
     column, final = guess.columns[name], guess.values[name].groupby(guess.person).last()
     codes = [float(code) for code in final.value_counts().index]  # the commonest first
     codes += [code for code in guess.values[name].dropna().unique() if code not in codes]
@@ -70,7 +69,7 @@ def _event_codes(guess: Guess, name: str) -> list[float]:
 
 
 def choose_intervals(guess: Guess) -> None:
-    """Limits that reach as far as enough people are followed."""
+    """Choose the unit, and limits that reach as far as enough people are followed."""
     found = guess.visits
     entry, leaving = entries_of(guess), exits_of(guess)
     if "event" in found:
@@ -91,12 +90,13 @@ def choose_intervals(guess: Guess) -> None:
 
 
 def entries_of(guess: Guess) -> Array:
-    """Each person's time zero, in the numbers or days of the data."""
+    """Give each person's time zero, in the numbers or days of the data."""
     entry = guess.visits.get("entry")
     return guess.per_person(entry) if entry else np.zeros(guess.person.max() + 1)
 
 
 def find_entry(guess: Guess) -> None:
+    """Find the columns with each person's entry and date of birth, if there are any."""
     found = guess.visits
     dates = [name for name in times_per_person(guess) if name in guess.dates]
     if birth := hinted("birth", dates):
@@ -106,14 +106,13 @@ def find_entry(guess: Guess) -> None:
 
 
 def _likely_entry(guess: Guess) -> str | None:
+    """Give the column at which follow-up seems to begin. None means that times count from 0."""
     found = guess.visits
-    names = [name for name in times_per_person(guess) if guess.values[name].notna().any()]
-    names = [name for name in names if not np.isnan(guess.per_person(name)).any()]
+    names = [name for name in times_per_person(guess) if not np.isnan(guess.per_person(name)).any()]
     if guess.time:
         first = guess.per_person(guess.time)
-        early = [
-            n for n in names if n in guess.dates and (guess.per_person(n) <= first).mean() > 0.9
-        ]
+        dates = [name for name in names if name in guess.dates]
+        early = [name for name in dates if (guess.per_person(name) <= first).mean() > 0.9]
         if named := hinted("entry", early):
             return named[0]
         begins = guess.time in guess.dates or _begins_with_first_row(guess, first)
@@ -130,13 +129,16 @@ def _likely_entry(guess: Guess) -> str | None:
 
 
 def _spans_to(guess: Guess, name: str, date: str) -> list[str]:
-    """The dates from which this number is the time until that date."""
+    """Give the dates from which this number is the time until that date."""
     spans = [] if name in guess.dates else spans_between_dates(guess, name)
     return [early for early, late in spans if late == date]
 
 
 def _numbered_entry(guess: Guess, leaving: str, early: list[str]) -> str | None:
-    """None where the exit is itself a length of follow-up, and not an age or a day's number."""
+    """Give the column of numbers at which follow-up begins.
+
+    There is none where the exit is itself a length of follow-up, and not an age or a day's number.
+    """
     alike = [name for name in early if unit_named(name) == unit_named(leaving)]
     if named := hinted("entry", alike):
         return named[0]
@@ -154,7 +156,7 @@ def _numbered_entry(guess: Guess, leaving: str, early: list[str]) -> str | None:
 
 
 def _begins_with_first_row(guess: Guess, first: Array) -> bool:
-    """Numbers count from 0, unless follow-up plainly begins at other times."""
+    """Tell whether follow-up plainly begins with each person's first row, and not at 0."""
     if "stop" not in guess.visits:
         return bool(np.median(first) > 0 and (first > 0).mean() > 0.1)
     last_stop = guess.values[guess.visits["stop"]][guess.is_last].to_numpy()
@@ -163,9 +165,9 @@ def _begins_with_first_row(guess: Guess, first: Array) -> bool:
 
 
 def _choose_units(guess: Guess, horizon: float, usual_gap: float, is_regular: bool) -> float:
-    """Returns how many of the data's units make one unit of the limits."""
+    """Set the units of the data and of the limits, and give how many of one make the other."""
     clocks = [guess.visits[role] for role in ("date", "stop", "exit") if role in guess.visits]
-    is_stated = any(name in (*guess.dates, *guess.durations) for name in clocks)
+    is_stated = any(map(guess.states_unit, clocks))
     named = None if is_stated else next(filter(None, map(unit_named, clocks)), None)
     guess.recorded_in = guess.unit = named or "days"
     if guess.unit == "days" and (is_stated or (named and not is_regular)):
@@ -179,10 +181,12 @@ def _choose_units(guess: Guess, horizon: float, usual_gap: float, is_regular: bo
 
 
 def _step(least: float, usual_gap: float, is_regular: bool) -> float:
-    """A round length of interval: about that between visits, and long enough to have few."""
+    """Choose a round length of interval: about that between visits, and at least `least`.
+
+    Regular visits keep a multiple of their own gap, of at least half that length.
+    """
     if is_regular and usual_gap == round(usual_gap, 3):
         return float(usual_gap * np.ceil(least / usual_gap / 2))
     steps = np.unique(np.outer([0.01, 0.1, 1, 100], ROUND_STEPS))
-    return float(
-        steps[min(int(np.searchsorted(steps, max(least, 0.9 * usual_gap))), len(steps) - 1)]
-    )
+    long_enough = steps[steps >= max(least, 0.9 * usual_gap)]
+    return float(min(long_enough, default=steps[-1]))

@@ -1,4 +1,4 @@
-"""The first formula of each model, from the roles that were guessed."""
+"""Writes the first formula of each model, from the roles that were guessed."""
 
 import numpy as np
 
@@ -13,24 +13,29 @@ AGE_AT_ENTRY = "age_at_entry"
 
 
 def term(name: str) -> str:
+    """Write a column's name as a formula needs it."""
     return f"`{name}`" if name in (*CONSTANTS, "and", "or", "not", "in") else name_key(name)
 
 
 def clock(guess: Guess) -> str:
+    """Give the name by which formulas know the time."""
     return "time_since_entry" if guess.layout == "dated" else guess.time
 
 
 def is_fixed_treatment(guess: Guess) -> bool:
+    """Tell whether the treatment is a column that changes for nobody."""
     return guess.treatment in guess.values and not guess.varies(guess.treatment)
 
 
 def is_absorbing(guess: Guess, name: str) -> bool:
+    """Tell whether a variable stays at 1 once it has got there."""
     if name == guess.treatment and guess.may_stop:
         return False
     return name not in guess.values or (guess.is_kind(name, "binary") and guess.only_rises(name))
 
 
 def family(guess: Guess, name: str) -> str:
+    """Choose the family of a variable's model."""
     column = guess.columns[name]
     if column.kind == "continuous":
         return "ordinal" if guess.is_coded(name) else "normal"
@@ -38,6 +43,7 @@ def family(guess: Guess, name: str) -> str:
 
 
 def scaled(guess: Guess, name: str) -> str:
+    """Write a covariate's term, which is its logarithm if it is positive and skewed."""
     if not guess.is_kind(name, "continuous") or guess.is_coded(name):
         return term(name)
     skewed = guess.values[name].min() > 0 and guess.values[name].skew() > 1.5
@@ -52,12 +58,13 @@ def _treatment_terms(guess: Guess) -> list[str]:
 
 
 def _context(guess: Guess) -> list[str]:
+    """Give the terms that every model has: the baseline covariates and the ages."""
     from_birth = [AGE_AT_ENTRY] if "birth" in guess.visits else []
     return [*map(term, (*guess.baseline, *guess.rising)), *from_birth]
 
 
 def _time_terms(guess: Guess, times: np.ndarray, events: float = np.inf) -> list[str]:
-    """As free a course over time as the data can bear."""
+    """Give as free a course over time as the number of times and events can bear."""
     name = term(clock(guess)) if clock(guess) else ""
     if len(times) < 2:
         return []
@@ -75,6 +82,7 @@ def _formula(left: str, terms: list[str]) -> str:
 
 
 def variable_formula(guess: Guess, name: str, earlier: list[str]) -> str:
+    """Write the model of a time-varying variable, given the `earlier` ones of its interval."""
     response = scaled(guess, name)
     terms = [] if is_absorbing(guess, name) else [f"lag({response})"]
     if is_fixed_treatment(guess):
@@ -90,10 +98,10 @@ def variable_formula(guess: Guess, name: str, earlier: list[str]) -> str:
 
 
 def ending_formula(guess: Guess, name: str) -> str:
-    """For the outcome, a competing event or censoring."""
+    """Write the model of the outcome, of a competing event or of censoring."""
     covariates = [*(scaled(guess, covariate) for covariate in guess.varying), *_context(guess)]
     treatment = _treatment_terms(guess)
-    if name == guess.outcome and guess.outcome_kind and guess.outcome_kind.is_measured:
+    if name == guess.measured_outcome:
         if not guess.repeated:
             return _formula(term(name), treatment + covariates)
         course = _time_terms(guess, guess.times)
@@ -108,7 +116,7 @@ def ending_formula(guess: Guess, name: str) -> str:
 
 
 def rising_value(guess: Guess, name: str) -> str:
-    """An age, worked out from its first value."""
+    """Write the expression that works out an age from its first value."""
     rate, time, age = guess.rising[name], term(clock(guess)), term(name)
     if "late_entry" in guess.data_keys:
         start, passed = f"lag({age})", f"({time} - lag({time}))"

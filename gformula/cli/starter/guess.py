@@ -1,7 +1,9 @@
-"""What has been guessed about a table so far."""
+"""What has been guessed about a table so far, and the gaps that stand for what could not be."""
 
+import re
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -10,12 +12,10 @@ from gformula.data.columns import Column
 from gformula.data.readers.raw_table import loose
 from gformula.errors import InputError, suggest
 from gformula.numerics.arrays import Array, last_rows
-from gformula.outcomes import CONTINUOUS, OutcomeKind
+from gformula.spec.data import Dated
 
 GAP = "FILL_IN"  # stands in the file for what cannot be told from the data
 CANDIDATES = "Candidates"  # marks the comment above a gap that says how to fill it
-
-
 NONE = "none"  # as an option's value: the table has no such column
 
 
@@ -40,15 +40,10 @@ class UndecidedError(Exception):
         self.role, self.reason, self.candidates = role, reason, candidates
 
 
-class Start(NamedTuple):
-    """The column that says when something began, and any that says whether it did."""
-
-    time: str
-    flag: str | None = None
-
-
 @dataclass
 class Guess:
+    """A table's values, and the roles found so far for its columns. Each step adds to it."""
+
     values: pd.DataFrame  # as numbers, with dates as days; rows in order of person and time
     person: Array  # of each row, numbered from 0
     columns: dict[str, Column]
@@ -64,7 +59,7 @@ class Guess:
     waves: dict[str, tuple[str, float]] = field(default_factory=dict)  # variable and time
     data_keys: dict[str, tuple[object, str]] = field(default_factory=dict)  # value and comment
     visits: dict[str, str] = field(default_factory=dict)  # columns, by their role in [visits]
-    starts: dict[str, Start] = field(default_factory=dict)  # by the name that formulas use
+    starts: dict[str, Dated] = field(default_factory=dict)  # by the name that formulas use
     stop_included: bool = False
     may_stop: bool = False  # a treatment that is made from supplies
     new_users: bool = False  # entry is the first use of the treatment
@@ -75,10 +70,9 @@ class Guess:
     carry_forward: float = 0.0
 
     outcome: str = GAP
-    outcome_kind: OutcomeKind | None = CONTINUOUS  # None where the data do not tell
     repeated: bool = False
     event_codes: list[float] = field(default_factory=list)
-    had_event: Array | None = None  # per person, as is the next
+    had_event: Array | None = None  # per person, as is the next; None unless the outcome is one
     duration: Array | None = None
     censoring: str | None = None
     competing: str | None = None
@@ -90,12 +84,18 @@ class Guess:
     rising: dict[str, float] = field(default_factory=dict)  # such as age: per unit of time
 
     @property
+    def measured_outcome(self) -> str | None:
+        """The outcome's column, if one has been found and it is read as values."""
+        return self.outcome if self.outcome != GAP and self.had_event is None else None
+
+    @property
     def is_last(self) -> Array:
+        """Which rows are a person's last."""
         return last_rows(self.person)
 
     @property
     def times(self) -> Array:
-        """Those that formulas will see."""
+        """The times that formulas will see."""
         if self.layout == "dated":
             return np.array(self.limits[:-1])
         return np.unique(self.values[self.time]) if self.time else np.zeros(1)
@@ -105,34 +105,43 @@ class Guess:
         """The columns that have no role yet."""
         roles = (self.time, self.outcome, self.censoring, self.competing, self.treatment)
         taken = {*roles, *self.visits.values(), *self.left_out}
-        taken |= {column for start in self.starts.values() for column in start}
+        taken |= {name for start in self.starts.values() for name in (start.date, start.status)}
         return [name for name in self.values if name not in taken]
 
     def varies(self, name: str) -> bool:
+        """Tell whether anyone has two different values of a column."""
         by_person = self.values[name].groupby(self.person)
         return bool((by_person.max() > by_person.min()).any())
 
     def per_person(self, name: str) -> Array:
-        """The first recorded value."""
+        """Give each person's first recorded value of a column."""
         return np.asarray(self.values[name].groupby(self.person).first())
 
     def is_kind(self, name: str, kind: str) -> bool:
+        """Tell whether a column was read as continuous, as binary or as a factor."""
         return name in self.columns and self.columns[name].kind == kind
 
+    def states_unit(self, name: str | None) -> bool:
+        """Tell whether a column holds dates, or lengths of time whose unit the file gives."""
+        return name in (*self.dates, *self.durations)
+
     def is_coded(self, name: str) -> bool:
-        """Whether it has only a few values, be they labels or numbers."""
+        """Tell whether a column has only a few values, be they labels or numbers."""
         return name in self.columns and 1 < self.values[name].nunique() <= 5
 
     def only_rises(self, name: str) -> bool:
+        """Tell whether nobody's value of a column ever falls."""
         values = self.values[name]
         return not (values < values.groupby(self.person).cummax()).any()
 
     def named(self, role: str) -> str | None:
-        """The column that the user means. In a wide table, any of a variable's columns names it."""
+        """Give the column that the user named for a role, if any.
+
+        In a wide table, any of a variable's columns names it.
+        """
         given = getattr(self.told, role)
-        known = {name: name for name in self.values} | {
-            wave: stem for wave, (stem, _) in self.waves.items()
-        }
+        known: dict[str, str] = {name: name for name in self.values}
+        known |= {wave: stem for wave, (stem, _) in self.waves.items()}
         if given is None or (given == NONE and given not in known):
             return None
         choices = [name for name in self.values if name != self.time or role in ("entry", "time")]
@@ -142,12 +151,14 @@ class Guess:
                 return known[name]
         if reason := self.left_out.get(given):
             raise InputError(f"--{role} is {given}, which cannot be read. {reason}")
-        raise InputError(
-            f"--{role} is '{given}', which is no such column. {suggest(given, choices)}"
-        )
+        hint = suggest(given, choices)
+        raise InputError(f"--{role} is '{given}', which is no such column. {hint}")
 
     def sort(self) -> None:
-        """By person and time. An undated row gives its person's own facts, and is then left out."""
+        """Put the rows in order of person and time.
+
+        An undated row gives its person's own facts, and is then left out.
+        """
         undated = self.values[self.time].isna().to_numpy()
         if self.time not in self.dates:  # there it is a slip, which would leave a gap
             undated = np.isin(self.person, self.person[undated])
@@ -158,3 +169,21 @@ class Guess:
         order = order[~undated[order]]
         self.values = self.values.iloc[order].reset_index(drop=True)
         self.person = np.unique(self.person[order], return_inverse=True)[1]
+
+
+def gaps_in(file: Path) -> list[str]:
+    """Describe each gap that is still open in a starter file, by its line and its advice."""
+    try:
+        lines = file.read_text(encoding="utf-8").splitlines()
+    except (OSError, UnicodeError):  # the reader of analysis files has better words for these
+        return []
+    gaps, is_open = [], False
+    for number, line in enumerate(lines):
+        setting, _, beside = line.partition("#")
+        was_open, is_open = is_open, bool(re.search(rf"\b{GAP}\b", setting))
+        if is_open and not was_open:
+            advice = f"It is for {setting.split('=')[0].strip()}: {beside.strip()}."
+            if CANDIDATES in lines[number - 1]:
+                advice = lines[number - 1].lstrip("# ")
+            gaps.append(f"{file.name}, line {number + 1}: {GAP} is still to be replaced. {advice}")
+    return gaps

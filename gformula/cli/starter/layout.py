@@ -1,4 +1,4 @@
-"""Guesses what a row is: a person, an interval, a visit, or a spell from start to stop."""
+"""Guesses what a row is: a person, an interval, a visit, or a span from start to stop."""
 
 import re
 from collections import defaultdict
@@ -11,15 +11,16 @@ from gformula.cli.starter.guess import NONE, Guess, UndecidedError
 from gformula.cli.starter.survey import MOST_LEVELS
 from gformula.data.hindsight import runs_ahead
 from gformula.data.hints import hinted
-from gformula.data.layouts.assemble import LEAST_ATTENDANCE, followed_at
 from gformula.data.readers.raw_table import loose
 from gformula.errors import InputError
+from gformula.intake.assemble import LEAST_ATTENDANCE, followed_at
 from gformula.numerics.arrays import last_rows
 
 TIMED = re.compile(r"(.*?[^\d_. ]|.*\d(?=[_. ]))[_. ]?(\d+)")
 
 
 def find_layout(guess: Guess) -> None:
+    """Settle the layout and the column of times, and put the rows in order."""
     told = guess.named("time")
     if len(np.unique(guess.person)) == len(guess.person):
         if told:
@@ -31,7 +32,7 @@ def find_layout(guess: Guess) -> None:
         _stack_if_wide(guess, guess.told.outcome)
         return
     clocks = _clocks(guess)
-    if _find_spells(guess, [told] if told else clocks, clocks):
+    if _find_start_stop(guess, [told] if told else clocks, clocks):
         return
     guess.time = told or _likely_clock(guess, clocks)
     guess.sort()
@@ -39,14 +40,14 @@ def find_layout(guess: Guess) -> None:
         guess.layout, guess.visits = "dated", {"date": guess.time, "stop": stop}
         return
     _ask_about_each_rows_end(guess)
-    if guess.time in (*guess.dates, *guess.durations) or not _is_grid(guess):
+    if guess.states_unit(guess.time) or not _is_grid(guess):
         guess.layout, guess.visits = "dated", {"date": guess.time}
     else:
         guess.layout = "long"
 
 
 def _clocks(guess: Guess) -> list[str]:
-    """The columns that give each of a person's rows its own value."""
+    """Give the columns that have a value of its own on each of a person's rows."""
 
     def is_clock(name: str) -> bool:
         recorded = guess.values[name].notna()
@@ -65,6 +66,7 @@ def _clocks(guess: Guess) -> list[str]:
 
 
 def _likely_clock(guess: Guess, clocks: list[str]) -> str:
+    """Choose the column that says when each row was recorded, and ask if none seems to."""
     rising = [n for n in clocks if guess.only_rises(n) and guess.values[n].nunique() > 2]
     likely = hinted("time", clocks) or rising or [n for n in clocks if _starts_afresh(guess, n)]
     likely = [name for name in likely if not _is_each_rows_follow_up(guess, name)]
@@ -76,13 +78,11 @@ def _likely_clock(guess: Guess, clocks: list[str]) -> str:
             "event, save those of one kind as a file.",
             clocks,
         )
-    return min(
-        likely, key=lambda name: (_is_counter(guess, name, clocks), guess.values[name].nunique())
-    )
+    return min(likely, key=lambda n: (_is_counter(guess, n, clocks), guess.values[n].nunique()))
 
 
 def _ask_about_each_rows_end(guess: Guess) -> None:
-    """Rows that have an end of their own, and do not join up, are no visits."""
+    """Ask about rows that have an end of their own and do not join up, as they are no visits."""
     names = [name for name in guess.unused if guess.varies(name) and not guess.is_coded(name)]
     ends = [name for name in names if hinted("stop", [name])]
     if ends and guess.told.exit != NONE:
@@ -96,13 +96,17 @@ def _ask_about_each_rows_end(guess: Guess) -> None:
 
 
 def _starts_afresh(guess: Guess, name: str) -> bool:
+    """Tell whether most people's values of a column begin at the same one."""
     values = guess.values[name]
     shared = values.groupby(guess.person).min().value_counts(normalize=True).max()
     return bool(shared > 0.8 and values.nunique() > 2)
 
 
 def _is_each_rows_follow_up(guess: Guess, name: str) -> bool:
-    """As where each row is an eye: then events fall on any row, and no time is a first visit."""
+    """Tell whether a column is each row's own time of follow-up, as where each row is an eye.
+
+    Then events fall on any row, and no time is a first visit.
+    """
     if name in guess.dates or _starts_afresh(guess, name):
         return False
     statuses = [n for n in guess.values if loose(n) == loose(guess.told.outcome or "")]
@@ -114,7 +118,7 @@ def _is_each_rows_follow_up(guess: Guess, name: str) -> bool:
 
 
 def _is_counter(guess: Guess, name: str, clocks: list[str]) -> bool:
-    """Whether it numbers visits whose real dates are in another column, and are irregular."""
+    """Tell whether a column numbers visits whose real, irregular dates are in another."""
     if not re.search(r"(?i)visit|num|seq|^n$", name) or name in guess.dates:
         return False
     dated = [other for other in hinted("span", clocks) if other != name]
@@ -122,8 +126,8 @@ def _is_counter(guess: Guess, name: str, clocks: list[str]) -> bool:
     return bool((by_number.nunique() > 1).any().any()) and not hinted("span", [name])
 
 
-def _find_spells(guess: Guess, possible_starts: list[str], clocks: list[str]) -> bool:
-    """Start/stop rows, known by each stop being the next row's start, or the day before."""
+def _find_start_stop(guess: Guess, possible_starts: list[str], clocks: list[str]) -> bool:
+    """Settle on start/stop rows, if each stop is the next row's start or the day before."""
     table = guess.values
     for start in possible_starts:
         order = np.lexsort((table[start], guess.person))
@@ -141,7 +145,7 @@ def _find_spells(guess: Guess, possible_starts: list[str], clocks: list[str]) ->
 
 
 def _is_grid(guess: Guess) -> bool:
-    """Whether people share their times, give or take some that they skip."""
+    """Tell whether people share their times, give or take some that they skip."""
     interval = guess.values[guess.time].rank(method="dense").to_numpy(int) - 1
     last = guess.is_last
     first = np.roll(last, 1)
@@ -151,7 +155,10 @@ def _is_grid(guess: Guess) -> bool:
 
 
 def _is_one_of_several_events(guess: Guess, outcome: str | None) -> bool:
-    """In t1, d1, t2 and d2, or in etime1 and etime2, the numbers count events and not times."""
+    """Tell whether the numbers in names count events and not times.
+
+    They do in t1, d1, t2 and d2, or in etime1 and etime2.
+    """
     if not (outcome and TIMED.fullmatch(outcome) and outcome in guess.values):
         return False
     if guess.is_coded(outcome):
@@ -161,40 +168,34 @@ def _is_one_of_several_events(guess: Guess, outcome: str | None) -> bool:
 
 
 def _are_alike(guess: Guess, by_time: dict[float, str]) -> bool:
-    """One variable is not a flag at one time and an amount at another."""
+    """Tell whether numbered columns could be one variable, and not a flag and an amount."""
     has_flag = any(guess.is_kind(n, "binary") and guess.is_coded(n) for n in by_time.values())
     most = max(guess.values[name].nunique() for name in by_time.values())
     return len(by_time) > 1 and not (has_flag and most > MOST_LEVELS)
 
 
 def _stack_if_wide(guess: Guess, outcome: str | None) -> None:
+    """Turn the table into long rows, if its numbered columns seem to be variables over time."""
     by_stem: dict[str, dict[float, str]] = defaultdict(dict)
     for name in guess.columns:
         if match := TIMED.fullmatch(name):
             by_stem[match[1]][float(match[2])] = name
     stems = {stem: by_time for stem, by_time in by_stem.items() if _are_alike(guess, by_time)}
     times = sorted({time for by_time in stems.values() for time in by_time})
-    is_outcome = [
-        loose(outcome) in map(loose, (stem, *by_time.values()))
-        if outcome
-        else hinted("outcome", [stem])
-        for stem, by_time in stems.items()
-    ]
+    timed = {loose(name) for stem, by_time in stems.items() for name in (stem, *by_time.values())}
+    has_outcome = loose(outcome) in timed if outcome else hinted("outcome", stems)
     if guess.told.exit not in (None, NONE) or _is_one_of_several_events(guess, outcome):
         return
     # One run of numbered columns, as x1, x2 and x3, may be no more than a list of covariates.
-    if not any(is_outcome) and (len(stems) < 2 or len(times) > 0.6 * sum(map(len, stems.values()))):
+    if not has_outcome and (len(stems) < 2 or len(times) > 0.6 * sum(map(len, stems.values()))):
         return
     named = [name for name in (outcome, guess.told.treatment) if name]
-    timed = [name for stem, by_time in stems.items() for name in (stem, *by_time.values())]
-    if len(named) == 2 and not set(map(loose, named)) & set(map(loose, timed)):
+    if len(named) == 2 and timed.isdisjoint(map(loose, named)):
         for by_time in stems.values():  # with one treatment and one outcome, these come between
             later = sorted(by_time)[1:]
             guess.left_out |= {by_time[time]: "It seems to be measured later." for time in later}
         return
-    guess.waves = {
-        name: (stem, time) for stem, by_time in stems.items() for time, name in by_time.items()
-    }
+    guess.waves = {name: (stem, time) for stem in stems for time, name in stems[stem].items()}
     guess.layout, guess.time = "wide", "wave" if "time" in guess.values else "time"
     for name, (stem, _) in guess.waves.items():
         column = guess.columns.pop(name)
@@ -205,18 +206,10 @@ def _stack_if_wide(guess: Guess, outcome: str | None) -> None:
         for time, name in by_time.items():
             if len(by_time) == 1 and time in times[1:] and name != outcome:
                 guess.left_out[name] = "It seems to be measured once, after follow-up has begun."
-    baseline = guess.values.drop(columns=list(guess.waves))
-    frames = [
-        baseline.assign(
-            **{guess.time: time},
-            **{
-                stem: guess.values[by_time[time]]
-                for stem, by_time in stems.items()
-                if time in by_time
-            },
-        )
-        for time in times
-    ]
+    baseline, frames = guess.values.drop(columns=list(guess.waves)), []
+    for time in times:
+        at_time = {stem: guess.values[stems[stem][time]] for stem in stems if time in stems[stem]}
+        frames.append(baseline.assign(**{guess.time: time}, **at_time))
     long = pd.concat(frames, ignore_index=True)
     kept = long[list(stems)].notna().any(axis=1).to_numpy() | (long.index < len(baseline))
     guess.values, guess.person = long[kept], np.tile(guess.person, len(times))[kept]

@@ -1,4 +1,4 @@
-"""Guesses the outcome, and for a table of intervals the other ways in which follow-up ends."""
+"""Guesses the outcome and its type, and the other ways in which a table's follow-up ends."""
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from gformula.prose import means_death
 
 
 def find_outcome(guess: Guess) -> None:
+    """Settle the outcome's column, and read it as a dated event, an event by row or as values."""
     given, name = guess.told.outcome, guess.named("outcome") or _likely_outcome(guess)
     if name == GAP:
-        guess.outcome_kind = None
         return
     guess.outcome = name
     may_be_dated = _may_be_dated_event(guess, name)
@@ -35,19 +35,26 @@ def find_outcome(guess: Guess) -> None:
             f"{name} holds {'dates' if name in guess.dates else 'text'}, and no column says when "
             "follow-up ended. Add one, or code the outcome as a number, or as Yes and No."
         )
-    elif guess.layout != "single" and _is_event(guess, name):
+    elif guess.layout != "single" and _ends_follow_up(guess, name):
         _set_endings(guess)
     else:
-        guess.outcome_kind = BINARY if guess.is_kind(name, "binary") else CONTINUOUS
         guess.repeated = guess.varies(name)
     for column, (_, time) in guess.waves.items():
         if given and loose(column) == loose(given) and time < guess.times[-1]:
             guess.data_keys["until"] = time, f"the time of {column}"
-    if guess.layout in ("long", "wide") and guess.outcome_kind is not SURVIVAL:
+    if guess.layout in ("long", "wide") and guess.measured_outcome:
         _set_other_endings(guess)
 
 
+def outcome_type(guess: Guess) -> str:
+    """Decide the outcome's `type`, from the way in which its column has been read."""
+    if guess.measured_outcome:
+        return (BINARY if guess.is_kind(guess.outcome, "binary") else CONTINUOUS).name
+    return GAP if guess.outcome == GAP else SURVIVAL.name
+
+
 def _likely_outcome(guess: Guess) -> str:
+    """Give the one column that looks like the outcome, or else list candidates and give the gap."""
     for name in guess.unused:
         if CONVENTIONS.get(name.lower(), "") in map(str.lower, guess.unused):
             return name
@@ -68,11 +75,15 @@ def _likely_outcome(guess: Guess) -> str:
 
 
 def _only_at_the_end(guess: Guess, name: str) -> bool:
+    """Tell whether a column is blank at every time but the last."""
     return bool(guess.values[name][guess.values[guess.time] < guess.times[-1]].isna().all())
 
 
 def _ends_rows(guess: Guess, name: str) -> bool:
-    """Whether a 1 ends follow-up. A wide table may repeat it in the columns that follow."""
+    """Tell whether a 1 is on nobody's row but their last.
+
+    A wide table may repeat it in the columns that follow.
+    """
     values, last = guess.values[name], guess.is_last
     if not guess.is_kind(name, "binary") or values[~last].isna().all():
         return False
@@ -81,19 +92,21 @@ def _ends_rows(guess: Guess, name: str) -> bool:
     return not (values[~last] == 1).any()
 
 
-def _is_event(guess: Guess, name: str) -> bool:
-    """Also a final status on every row, so that the run asks for it to be put right."""
+def _ends_follow_up(guess: Guess, name: str) -> bool:
+    """Tell whether a column of 0 and 1 should be read as an event.
+
+    A final status on every row is too, so that the run asks for it to be put right.
+    """
     is_final_status = guess.is_kind(name, "binary") and means_death(name) and guess.only_rises(name)
     return _ends_rows(guess, name) or (is_final_status and not _only_at_the_end(guess, name))
 
 
 def _may_be_dated_event(guess: Guess, name: str) -> bool:
-    """Whether it is a status that goes with an exit or a stop, or is itself an event's time."""
+    """Tell whether a column is a status that goes with an exit or a stop, or an event's time."""
     if guess.layout == "wide":
         return False
-    is_time = name in guess.dates or (
-        bool(hinted("span", [name])) and guess.values[name].isna().any() and not guess.varies(name)
-    )
+    some_never = guess.values[name].isna().any() and not guess.varies(name)
+    is_time = name in guess.dates or bool(hinted("span", [name]) and some_never)
     if "stop" in guess.visits:
         recurs = guess.is_kind(name, "binary")
         return is_time or recurs or (guess.is_coded(name) and _set_at_last_rows(guess, name))
@@ -105,6 +118,7 @@ def _may_be_dated_event(guess: Guess, name: str) -> bool:
 
 
 def _is_a_time_with_a_status(guess: Guess, name: str) -> bool:
+    """Tell whether the named outcome seems a time of follow-up, with its status beside it."""
     if guess.told.exit == NONE or not guess.is_kind(name, "continuous") or guess.is_coded(name):
         return False
     statuses = [n for n in guess.unused if guess.is_coded(n)]
@@ -114,12 +128,13 @@ def _is_a_time_with_a_status(guess: Guess, name: str) -> bool:
 
 
 def _set_at_last_rows(guess: Guess, name: str) -> bool:
+    """Tell whether a column says something only on each person's last row, or never changes."""
     return guess.values[name][~guess.is_last].nunique() <= 1 or not guess.varies(name)
 
 
 def _set_endings(guess: Guess) -> None:
+    """Read the outcome as an event that ends a person's rows."""
     values, time = guess.values, guess.values[guess.time]
-    guess.outcome_kind = SURVIVAL
     happened = values[guess.outcome] == 1
     guess.had_event = np.bincount(guess.person, happened) > 0
     ends = time.where(happened).groupby(guess.person).min().fillna(time.groupby(guess.person).max())
@@ -130,10 +145,11 @@ def _set_endings(guess: Guess) -> None:
 
 
 def _set_other_endings(guess: Guess) -> None:
+    """Choose censoring and any competing event among the other flags that end people's rows."""
     endings = [name for name in guess.unused if _ends_rows(guess, name)]
     guess.censoring = next(iter(hinted("censoring", endings)), None)
     events = [name for name in endings if name != guess.censoring]
-    if guess.outcome_kind is SURVIVAL:
+    if not guess.measured_outcome:
         apart = [n for n in events if not (guess.values[n] + guess.values[guess.outcome] > 1).any()]
         guess.competing = next(iter(apart), None)
     for name in (name for name in events if name != guess.competing):

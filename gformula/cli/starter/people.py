@@ -14,11 +14,11 @@ MOST_ROWS = 50_000  # that are looked at
 
 
 def find_people(guess: Guess, source: RawTable) -> None:
+    """Settle the id, and each row's person. With --id none, an id that repeats is a cluster."""
     told = guess.told.id
     is_none = told == NONE and not source.matches(NONE)
-    name = (
-        source.names[source.position(told)] if told and not is_none else _likely_id(guess, source)
-    )
+    is_named = told and not is_none
+    name = source.names[source.position(str(told))] if is_named else _likely_id(guess, source)
     if not name:
         return
     person = source.identifiers(name)[0]
@@ -32,17 +32,17 @@ def find_people(guess: Guess, source: RawTable) -> None:
 
 
 def _likely_id(guess: Guess, source: RawTable) -> str | None:
-    """One that repeats as a person's does comes before one that merely numbers the rows."""
+    """Give the column that seems to identify a person, if any does.
+
+    One that repeats as a person's does comes before one that merely numbers the rows.
+    """
     names = [name for name in source.names if name and source.names.count(name) == 1]
     names = [name for name in names if name not in guess.dates and not hinted("centre", [name])]
     codes = {name: found for name in names if (found := _codes(source, name)) is not None}
     people = {name: int(found.max()) + 1 for name, found in codes.items()}
     named = sorted(hinted("id", codes), key=lambda name: -people[name])
-    repeating = [
-        name for name in dict.fromkeys([*named, *codes]) if people[name] < len(codes[name])
-    ]
-    for name in repeating:
-        if not hinted("time", [name]) and _rows_are_a_history(guess, name, codes[name]):
+    for name in (n for n in dict.fromkeys([*named, *codes]) if people[n] < len(codes[n])):
+        if not hinted("time", [name]) and _groups_one_person(guess, name, codes[name]):
             return name
     first = source.names[0]
     if not named and first in codes and not hinted("time", [first]):
@@ -52,7 +52,7 @@ def _likely_id(guess: Guess, source: RawTable) -> str | None:
 
 
 def _codes(source: RawTable, name: str) -> Array | None:
-    """Of a column that has no blanks or fractions, and values enough for an id."""
+    """Number a column's values, if it has no blanks or fractions and values enough for an id."""
     try:
         codes, ids = source.identifiers(name)
     except InputError:
@@ -65,13 +65,16 @@ def _codes(source: RawTable, name: str) -> Array | None:
 
 
 def _is_an_amount(guess: Guess, name: str, codes: Array) -> bool:
-    """A table may be sorted by age, and then its rows are in runs too."""
+    """Tell whether a column is an amount. A table sorted by age has its rows in runs too."""
     sizes = np.bincount(codes)
     return "age" in name.lower() or (name in guess.values and sizes.max() > 10 * np.median(sizes))
 
 
-def _rows_are_a_history(guess: Guess, name: str, codes: Array) -> bool:
-    """Whether a clock starts afresh with each value, or another amount stays put within it."""
+def _groups_one_person(guess: Guess, name: str, codes: Array) -> bool:
+    """Tell whether the rows that share each value seem to be one person's.
+
+    They do if a clock starts afresh with each value, or another amount stays put within it.
+    """
     chosen = codes < (codes.max() + 1) * MOST_ROWS / len(codes)
     table, codes = guess.values[chosen].drop(columns=name, errors="ignore"), codes[chosen]
     several = np.bincount(codes) > 1

@@ -1,4 +1,4 @@
-"""Reads every column of a table as numbers, and finds the one that identifies a person."""
+"""Opens the data, and reads every column as numbers as far as it can."""
 
 from dataclasses import astuple, replace
 from pathlib import Path
@@ -8,7 +8,6 @@ import pandas as pd
 
 from gformula.cli.starter.guess import Guess, Told
 from gformula.data.hints import hinted
-from gformula.data.layouts.grid import DAYS
 from gformula.data.readers.cells import Cells
 from gformula.data.readers.dates import DATE, AmbiguousDateError, holds_dates, read_days
 from gformula.data.readers.files import open_table
@@ -16,6 +15,7 @@ from gformula.data.readers.raw_table import RawTable, Reading, loose
 from gformula.data.readers.stacked import find_stack
 from gformula.errors import InputError
 from gformula.numerics.arrays import Array
+from gformula.spec.data import DAYS
 
 MOST_LEVELS = 20
 FEW_COLUMNS = 3
@@ -24,14 +24,12 @@ CALENDAR = 1850, 2150
 
 
 def open_data(path: Path, told: Told) -> RawTable:
-    """Of several sheets, the one with the named columns, or with more than a cover has."""
+    """Open a file. Of several sheets, take the one with the named columns, and not a cover."""
     source = open_table(path, Reading(sheet=told.sheet))
-    named = [name for name in astuple(replace(told, sheet=None)) if name]
+    named = [loose(name) for name in astuple(replace(told, sheet=None)) if name]
 
     def merit(names: list[str]) -> tuple[int, bool]:
-        found = sum(
-            any(loose(header).startswith(loose(name)) for header in names) for name in named
-        )
+        found = sum(any(loose(header).startswith(name) for header in names) for name in named)
         return found, len(list(filter(None, names))) >= FEW_COLUMNS
 
     sheets = {"": source.names, **source.other_tables}
@@ -43,7 +41,7 @@ def open_data(path: Path, told: Told) -> RawTable:
 
 
 def survey(source: RawTable, told: Told) -> Guess:
-    """Each row counts as a person so far."""
+    """Read a table into a first `Guess`, in which each row counts as a person."""
     names = [name for name in source.names if name and "`" not in name]
     rows = np.arange(len(source.frame))
     guess, values = Guess(pd.DataFrame(), rows, {}, [], [], {}, None, told), {}
@@ -66,7 +64,10 @@ def survey(source: RawTable, told: Told) -> Guess:
 
 
 def _roughly(source: RawTable, name: str, guess: Guess) -> Array | None:
-    """A time, an outcome or a treatment keeps its role despite a bad cell, which the run names."""
+    """Read a column despite its bad cells, if its name suggests a time, outcome or treatment.
+
+    So it keeps its role, and the run names those cells.
+    """
     if not any(hinted(role, [name]) for role in KEY_ROLES) or source.names.count(name) > 1:
         return None
     text = source.frame[name].astype(str).str.strip()
@@ -82,7 +83,10 @@ def _roughly(source: RawTable, name: str, guess: Guess) -> Array | None:
 
 
 def _read_decimal_years(guess: Guess) -> None:
-    """Such as 1998.917. Beside real dates they are copies, and cannot share a clock with them."""
+    """Take numbers such as 1998.917 for dates.
+
+    Beside real dates they are left out, as they are copies and cannot share a clock with them.
+    """
     years = [
         name
         for name, values in guess.values.items()
@@ -100,6 +104,7 @@ def _read_decimal_years(guess: Guess) -> None:
 
 
 def _read(cells: Cells, guess: Guess) -> Array:
+    """Read a column as numbers or days, and record its kind and any reason to leave it out."""
     name = cells.name
     if holds_dates(cells):
         days = _days(cells)
@@ -123,12 +128,13 @@ def _read(cells: Cells, guess: Guess) -> Array:
 
 
 def _has_few_values(cells: Cells) -> bool:
+    """Tell whether a column is a few labels, some of which begin like <20."""
     text = cells.series.dropna().astype(str).str.strip()
     return bool(text.nunique() <= MOST_LEVELS and text.str.match(r"[<>≤≥]").any())
 
 
 def _days(cells: Cells) -> Array:
-    """For guessing, any reading of an ambiguous date will do."""
+    """Read a column as days. For guessing, any reading of an ambiguous date will do."""
     try:
         return read_days([cells], None)[0][0]
     except AmbiguousDateError:
@@ -136,6 +142,7 @@ def _days(cells: Cells) -> Array:
 
 
 def _any_days(text: pd.Series) -> Array:
+    """Read text as days in whatever way works, with NaN where none does."""
     is_day_first = not text.str.match(r"\d{4}").mean() > 0.5
     dates = pd.to_datetime(text, dayfirst=is_day_first, format="mixed", errors="coerce", utc=True)
     return np.asarray((dates - pd.Timestamp(0, tz="UTC")).dt.days, dtype=float)

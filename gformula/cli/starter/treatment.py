@@ -9,19 +9,21 @@ from gformula.cli.starter.exits import (
     times_per_person,
 )
 from gformula.cli.starter.follow_up import entries_of
-from gformula.cli.starter.guess import GAP, Guess, Start, UndecidedError
+from gformula.cli.starter.guess import GAP, Guess, UndecidedError
+from gformula.data import hints
 from gformula.data.columns import Column
 from gformula.data.hindsight import FEWEST
-from gformula.data.hints import hinted
-from gformula.data.time_pairs import MOSTLY, SLIPS, falls_in_follow_up, goes_with, stands_for_never
+from gformula.data.hints import MOSTLY, SLIPS, goes_with, hinted, stands_for_never
 from gformula.errors import InputError
 from gformula.numerics.arrays import Array
+from gformula.spec.data import Dated
 
 STARTED = "treated"  # the name of a treatment that the data give by its start
 MOST_OTHER_STARTS = 4
 
 
 def find_treatment(guess: Guess) -> None:
+    """Settle the treatment. If a time gives its start, take other such starts as covariates."""
     name = guess.named("treatment") or _likely_treatment(guess)
     if name != GAP and name not in guess.unused:
         raise InputError(f"--treatment is {name}, which is the outcome or a time. Name another.")
@@ -30,44 +32,48 @@ def find_treatment(guess: Guess) -> None:
         return
     if guess.layout != "dated":
         raise InputError(
-            f"{start.time} says when treatment began, but no column says when follow-up ended. "
+            f"{start.date} says when treatment began, but no column says when follow-up ended. "
             "Name one with --exit, or give the treatment as 0 and 1 at each time."
         )
     guess.treatment = _add_start(guess, STARTED, start)
     for time in filter(lambda time: _is_another_start(guess, time), times_per_person(guess)):
         if len(guess.starts) <= MOST_OTHER_STARTS:
-            other = Start(time, _flag_of(guess, time))
-            _add_start(guess, f"{other.flag or other.time}_yet", other)
+            other = Dated(time, _flag_of(guess, time))
+            _add_start(guess, f"{other.status or other.date}_yet", other)
 
 
-def _add_start(guess: Guess, name: str, start: Start) -> str:
+def _add_start(guess: Guess, name: str, start: Dated) -> str:
+    """Add a column that is 1 from a start on, and give its name."""
     name = name if name not in guess.values else f"{name}_by_then"
     guess.starts[name], guess.columns[name] = start, Column(name, "binary", (0.0, 1.0))
     return name
 
 
-def has_started(guess: Guess, start: Start) -> Array:
-    if start.flag:
-        return np.asarray(guess.per_person(start.flag) == 1)
-    return np.asarray(guess.per_person(start.time) < exits_of(guess))
+def has_started(guess: Guess, start: Dated) -> Array:
+    """Flag the people who start during follow-up."""
+    if start.status:
+        return np.asarray(guess.per_person(start.status) == 1)
+    return np.asarray(guess.per_person(start.date) < exits_of(guess))
 
 
 def _is_flag(guess: Guess, name: str) -> bool:
+    """Tell whether a column is binary and has one value for each person."""
     return guess.is_kind(name, "binary") and not guess.varies(name)
 
 
 def _is_after_entry(guess: Guess, time: str) -> bool:
+    """Tell whether a column holds times that, for a fair share of people, come after entry."""
     times, entries = guess.per_person(time), entries_of(guess)
     if time in guess.dates:
         return bool((times > entries).sum() > 0.1 * (~np.isnan(times)).sum())
-    return falls_in_follow_up(time, times, entries, exits_of(guess))
+    return hints.falls_in_follow_up(time, times, entries, exits_of(guess))
 
 
-def _start_of(guess: Guess, name: str) -> Start | None:
-    """Where the column is a time of starting, or a flag of 'ever' beside one."""
+def _start_of(guess: Guess, name: str) -> Dated | None:
+    """Give a treatment's start, if its column is a time of starting or a flag beside one."""
     if _is_start(guess, name):
-        return Start(name, _flag_of(guess, name) if guess.layout == "dated" else None)
-    if not _is_flag(guess, name) or guess.outcome_kind is None or not guess.outcome_kind.is_event:
+        return Dated(name, _flag_of(guess, name) if guess.layout == "dated" else None)
+    if not _is_flag(guess, name) or guess.had_event is None:
         return None
     flags, exits, on_the_scale = guess.per_person(name), exits_of(guess), times_per_person(guess)
     paired = [
@@ -82,7 +88,7 @@ def _start_of(guess: Guess, name: str) -> Start | None:
         first = guess.values[likely].min(axis=1)
         for time in likely:  # a start comes before a stop, or a response
             if (guess.values[time] == first)[flags[guess.person] == 1].mean() > MOSTLY:
-                return Start(time, name)
+                return Dated(time, name)
         reason = f"{name} seems to begin during follow-up. Name the column with its time."
         raise UndecidedError("treatment", reason, likely)
     for time in (t for t in constant_times(guess) if t in guess.dates and t not in on_the_scale):
@@ -97,19 +103,20 @@ def _start_of(guess: Guess, name: str) -> Start | None:
 
 
 def _flag_of(guess: Guess, time: str) -> str | None:
+    """Give the flag that says whether anything happened at this time, if there is one."""
     flags = [name for name in guess.unused if _is_flag(guess, name)]
-    flags.sort(key=lambda name: not are_named_as_a_pair(time, name))
-    for name in flags:
-        if are_named_as_a_pair(time, name) or goes_with(
-            guess.per_person(name), guess.per_person(time), exits_of(guess)
-        ):
-            return name
-    return None
+    named = [name for name in flags if are_named_as_a_pair(time, name)]
+    times, exits = guess.per_person(time), exits_of(guess)
+    alike = (name for name in flags if goes_with(guess.per_person(name), times, exits))
+    return named[0] if named else next(alike, None)
 
 
 def _is_start(guess: Guess, name: str) -> bool:
-    """A number is one if it is blank or the exit for some, and its name or its values say so."""
-    if name in (*guess.dates, *guess.durations):
+    """Tell whether a column could be the time at which something starts.
+
+    A number could if it is blank or the exit for some, and its name or its values say so.
+    """
+    if guess.states_unit(name):
         return not guess.varies(name)
     if guess.layout != "dated" or name not in times_per_person(guess):
         return False
@@ -120,26 +127,22 @@ def _is_start(guess: Guess, name: str) -> bool:
 
 
 def _is_another_start(guess: Guess, time: str) -> bool:
-    """Something else that happens to some people during follow-up, and may lead to treatment."""
+    """Tell whether a column dates something else in follow-up, which may lead to treatment."""
     times, exits = guess.per_person(time), exits_of(guess)
-    treated = guess.per_person(guess.starts[guess.treatment].time)
-    during = times < exits
+    treated = guess.per_person(guess.starts[guess.treatment].date)
+    during, is_after_start = times < exits, (treated <= times) & (treated < exits)
     is_time = time in guess.dates or hinted("span", [time]) or stands_for_never(times, exits)
     return bool(
         is_time
         and not hinted("death", [time])
         and FEWEST <= during.sum() < len(times)
         and _is_after_entry(guess, time)
-        and not _comes_only_after(during, times, treated, exits)
+        and (during & ~is_after_start).any()  # unlike the end of a treatment, it may come first
     )
 
 
-def _comes_only_after(during: Array, times: Array, starts: Array, exits: Array) -> bool:
-    """As the end of a treatment does: nobody has it first."""
-    return not (during & ~((starts <= times) & (starts < exits))).any()
-
-
 def _likely_treatment(guess: Guess) -> str:
+    """Give the one column that looks like a treatment, or list candidates and give the gap."""
     starts = [n for n in guess.unused if guess.layout == "dated" and _is_start(guess, n)]
     possible = [*starts, *filter(guess.is_coded, guess.unused)]
     suggested = [name for name in hinted("treatment", possible) if not hinted("earlier", [name])]

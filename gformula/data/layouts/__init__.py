@@ -1,1 +1,1 @@
-"""Tables, however they are laid out, to a cohort."""
+"""Forwards to the new place, until every importer has moved."""

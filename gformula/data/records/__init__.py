@@ -1,1 +1,1 @@
-"""Dated tables beside the cohort's own, and the columns that [records] makes of them."""
+"""Forwards to the new place, until every importer has moved."""

@@ -9,17 +9,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from gformula.data.cohort import COMPETING, EVENT, Cohort
-from gformula.data.hints import hinted
-from gformula.data.layouts.grid import date_of
+from gformula.data.cohort import Cohort
+from gformula.data.hints import FEWEST, falls_in_follow_up, goes_with, hinted
 from gformula.data.provenance import Provenance
 from gformula.data.readers.dates import holds_dates, read_days
 from gformula.data.readers.raw_table import RawTable
 from gformula.data.request import Request
-from gformula.data.time_pairs import FEWEST, falls_in_follow_up, goes_with
 from gformula.errors import InputError, count_of
 from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
+from gformula.outcomes import COMPETING, EVENT
 from gformula.prose import means_death
 from gformula.spec.specification import Specification
 
@@ -28,6 +27,8 @@ FEWEST_IDS = 20
 
 @dataclass
 class UnusedColumns:
+    """The columns of the main file that an analysis does not use, and the checks that read them."""
+
     spec: Specification
     request: Request
     source: RawTable
@@ -39,10 +40,11 @@ class UnusedColumns:
         self.grid = self.spec.grid()
 
     def warnings(self) -> Iterator[Message]:
+        """Yield what the checks that suit this analysis find."""
         checks = [self._repeating_ids]
         if not self.grid:  # there, the codes of 'status' are looked at instead
             checks.append(self._unlisted_deaths)
-        if self.request.outcome_kind.is_event:
+        if self.request.outcome_event:
             checks += [self._later_starts, self._later_deaths]
         for check in checks:
             with suppress(InputError):  # the times are in another file, or cannot be compared
@@ -50,11 +52,12 @@ class UnusedColumns:
 
     @cached_property
     def names(self) -> list[str]:
+        """The columns that have no role, and that can be told apart by name."""
         spec, grid, source = self.spec, self.grid, self.source
         used: list[object] = [*self.request.names, *self.request.groups, spec.id, spec.time]
         if grid:
             used += [grid.date, grid.entry, grid.origin, *grid.future_columns, *grid.ages.values()]
-            used += map(date_of, grid.events.values())
+            used += grid.events.values()
         taken = {position for name in used if name for position in source.matches(str(name))}
         return [
             name
@@ -63,7 +66,7 @@ class UnusedColumns:
         ]
 
     def _read(self, name: str) -> tuple[Array, bool]:
-        """As numbers, which are all blank for text, and whether they are dates."""
+        """Read a column as numbers, all blank if it is text, and say whether they are dates."""
         with suppress(InputError):
             are_dates = holds_dates(self.source.cells(name))
             places, cells = self.source.cells_to_interpret(name)
@@ -84,12 +87,14 @@ class UnusedColumns:
         return of_rows, pd.Index(ids).get_indexer(self.provenance.ids[self.cohort.people])
 
     def _per_person(self, name: str, how: str = "max") -> tuple[Array, bool]:
+        """Give the greatest or least of each person's values, and whether they are dates."""
         (values, are_dates), (of_rows, in_cohort) = self._read(name), self._people
         by_person = pd.Series(values).groupby(of_rows).agg(how)
         return by_person.reindex(in_cohort).to_numpy(float), are_dates
 
     @cached_property
     def _exits(self) -> tuple[Array, bool]:
+        """When each person's follow-up ends on the file's scale, and whether that is in dates."""
         grid = self.grid
         names = [*grid.exits, grid.stop] if grid else [self.spec.time]
         found = [self._per_person(name) for name in names if isinstance(name, str)]
@@ -98,7 +103,7 @@ class UnusedColumns:
         return np.fmax.reduce([values for values, _ in found]), found[0][1]
 
     def _times(self, names: list[str]) -> Iterator[tuple[str, Array]]:
-        """Those with one value for each person, on the scale of the exits."""
+        """Yield the columns that hold one value for each person, on the scale of the exits."""
         for name in names:
             times, are_dates = self._per_person(name)
             may_be_times = are_dates == self._exits[1] and pd.Series(times).nunique() > 2
@@ -106,6 +111,7 @@ class UnusedColumns:
                 yield name, times
 
     def _later_starts(self) -> Iterator[Message]:
+        """Warn where a treatment counts from time zero, but a column says that it began later."""
         grid, cohort = self.grid, self.cohort
         for name in sorted(cohort.fixed_treatments) if self.names else ():
             if cohort.columns[name].kind != "binary" or not self.source.matches(name):
@@ -135,6 +141,7 @@ class UnusedColumns:
         )
 
     def _later_deaths(self) -> Iterator[Message]:
+        """Warn where deaths count at the exit, but a column dates them later."""
         grid, deaths = self.grid, hinted("death", self.names)
         if not (grid and grid.status and deaths and all(isinstance(n, str) for n in grid.exits)):
             return
@@ -158,12 +165,13 @@ class UnusedColumns:
                 )
 
     def _repeating_ids(self) -> Iterator[Message]:
-        """Whether or not the formulas take it for a covariate."""
+        """Warn where each row counts as a person, but a column looks like an id that repeats.
+
+        It is looked at even if the formulas take it for a covariate.
+        """
         if self.spec.id or self.spec.cluster or self.provenance.ids.size != len(self.source.frame):
             return
-        names = [
-            name for name in (*self.request.baseline, *self.names) if self.source.matches(name)
-        ]
+        names = filter(self.source.matches, (*self.request.baseline, *self.names))
         for name in (name for name in names if not hinted("centre", [name])):
             if not (is_named := bool(hinted("id", [name]))) and name.lower()[-2:] != "id":
                 continue
@@ -183,7 +191,7 @@ class UnusedColumns:
                 return
 
     def _unlisted_deaths(self) -> Iterator[Message]:
-        """A column of deaths that the analysis never mentions still decides who has an outcome."""
+        """Warn of a column of deaths that is not used, as it still decides who has an outcome."""
         request = self.request
         if not request.time or any(map(means_death, request.events)):
             return
@@ -191,7 +199,7 @@ class UnusedColumns:
             values = self._read(name)[0]
             if (values == 1).any() and np.isin(values[~np.isnan(values)], (0, 1)).all():
                 fate = "count as censored"
-                if request.outcome_kind.is_measured:
+                if request.measured_outcome:
                     fate = f"are given an imputed {request.outcome} on any blank row"
                 yield message(
                     "death_as_censoring",

@@ -1,0 +1,1 @@
+"""Makes the columns of [records] from dated tables, such as dispensings and diagnoses."""
