@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,7 @@ REVISION = 2
 Estimate = tuple[Array, Array | None]  # the values, and their variances if known
 Estimating = Callable[[Array | None, np.random.Generator], Estimate]
 Imputing = Callable[[np.random.Generator], Any]
+Item = TypeVar("Item")
 
 
 class Key(NamedTuple):
@@ -72,14 +73,16 @@ class DataSets:
         return self.imputer.prepare(self.data)(stream(self.seed, IMPUTATION, imputation))
 
     def times_drawn(self, sample: int) -> Array:
+        """Give how often each person is in one full-sized bootstrap sample."""
         return self.resampler.times_drawn(stream(self.seed, SAMPLE, sample))
 
     def imputing(self, sample: int) -> Imputing:
-        # Each copy of a person is a person of its own, with its own imputed values.
-        assert self.imputer
-        return self.imputer.prepare(self.data.take(repeat_people(self.times_drawn(sample))))
+        """Draw one bootstrap sample, and give the function that completes it."""
+        drawn = self.resampled(self.data, stream(self.seed, SAMPLE, sample))
+        return self.imputer.prepare(drawn) if self.imputer else lambda _: drawn
 
-    def subsample(self, data: Any, rng: np.random.Generator) -> Any:
+    def resampled(self, data: Any, rng: np.random.Generator) -> Any:
+        """Copy out a sample. Each copy of a person is a person, who is imputed on their own."""
         return data.take(repeat_people(self.resampler.times_drawn(rng, self.share)))
 
 
@@ -92,9 +95,9 @@ class Job:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_latest": {}}
 
-    def _shared(self, kind: str, outer: int, make: Callable[[], Any]) -> Any:
+    def _shared(self, kind: str, outer: int, make: Callable[[], Item]) -> Item:
         """Keep the work that consecutive replicates share, and only that."""
-        latest = self._latest.get((kind, outer))
+        latest: Item | None = self._latest.get((kind, outer))
         if latest is None:
             self._latest = {}
             latest = make()
@@ -102,12 +105,10 @@ class Job:
         return latest
 
     def _on_imputed(self, imputation: int) -> Estimating:
-        estimating: Estimating = self._shared(
-            "imputed",
-            imputation,
-            lambda: self.estimator.prepare(self.data_sets.imputed(imputation)),
-        )
-        return estimating
+        def prepared() -> Estimating:
+            return self.estimator.prepare(self.data_sets.imputed(imputation))
+
+        return self._shared("imputed", imputation, prepared)
 
     def start_from(self, imputation: int, estimating: Estimating) -> None:
         """Take work on one imputation that was done elsewhere."""
@@ -118,28 +119,17 @@ class Job:
         data_sets, rng = self.data_sets, stream(self.data_sets.seed, *key)
         if order == IMPUTED:
             return self._on_imputed(outer)(None, rng)
-        if data_sets.share < 1:
-            completed = self._completed_subsample(key, rng)
-            return self.estimator.prepare(completed)(np.ones(len(completed), dtype=np.intp), rng)
-        if order == IMPUTE_FIRST:
+        # A full-sized sample of complete data is only a vector of counts.
+        if data_sets.share == 1 and order == IMPUTE_FIRST:
             return self._on_imputed(outer)(data_sets.resampler.times_drawn(rng), rng)
-        if data_sets.imputer is None:
+        if data_sets.share == 1 and data_sets.imputer is None:
             return self._on_imputed(0)(data_sets.times_drawn(outer), rng)
-        completed = self._shared("sample", outer, lambda: data_sets.imputing(outer))(rng)
-        return self.estimator.prepare(completed)(np.ones(len(completed), dtype=np.intp), rng)
-
-    def _completed_subsample(self, key: Key, rng: np.random.Generator) -> Any:
-        """Its people are copied out, so that its cost does not depend on the cohort's size."""
-        (order, outer, _), data_sets = key, self.data_sets
         if order == IMPUTE_FIRST:
             whole = self._shared("whole", outer, lambda: data_sets.imputed(outer))
-            return data_sets.subsample(whole, rng)
-
-        def drawn() -> Imputing:
-            sample = data_sets.subsample(data_sets.data, stream(data_sets.seed, SAMPLE, outer))
-            return data_sets.imputer.prepare(sample) if data_sets.imputer else lambda _: sample
-
-        return self._shared("sample", outer, drawn)(rng)
+            completed = data_sets.resampled(whole, rng)
+        else:
+            completed = self._shared("sample", outer, lambda: data_sets.imputing(outer))(rng)
+        return self.estimator.prepare(completed)(np.ones(len(completed), dtype=np.intp), rng)
 
     def run(self, keys: Array) -> Batch:
         values, variances = np.full((2, len(keys), len(self.estimator.names)), np.nan)

@@ -12,7 +12,6 @@ from gformula.data.provenance import Provenance
 from gformula.errors import InputError, Problems, count_of
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node
-from gformula.expressions.timeline import Timeline
 from gformula.messages import Message, message
 from gformula.models.design import Selection
 from gformula.numerics.arrays import UNBOUNDED, Array
@@ -21,28 +20,10 @@ from gformula.plan.derived import drift_from_records
 from gformula.plan.fitting import fitted_rows
 from gformula.plan.history import labelled_terms, lookback
 from gformula.plan.plan import Equation, Plan
-from gformula.plan.rules import outcomes_of
 from gformula.spec.specification import Specification
 
-MISSING_CODES = (
-    -9999,
-    -999,
-    -99,
-    -98,
-    -88,
-    -9,
-    -1,
-    88,
-    98,
-    99,
-    888,
-    998,
-    999,
-    8888,
-    9998,
-    9999,
-    99999,
-)
+NEGATIVE_CODES = (-9999, -999, -99, -98, -88, -9, -1)
+MISSING_CODES = (*NEGATIVE_CODES, 88, 98, 99, 888, 998, 999, 8888, 9998, 9999, 99999)
 
 
 def _first(
@@ -94,10 +75,8 @@ def check_families(spec: Specification, cohort: Cohort, provenance: Provenance) 
         ):
             wrong, fix = known, "Recode it as numbers, or make it categorical."
         elif family == "binary":
-            wrong, fix = (
-                known & ~np.isin(values, (0, 1)),
-                "Code it 0 and 1; a variable with more levels is categorical.",
-            )
+            wrong = known & ~np.isin(values, (0, 1))
+            fix = "Code it 0 and 1; a variable with more levels is categorical."
         elif family in ("poisson", "negative_binomial"):
             wrong, fix = (values < 0) | (values % 1 > 0), "It must be a whole number, 0 or more."
         elif family == "zero_inflated_lognormal":
@@ -122,19 +101,27 @@ def _never_at_first(name: str, spec: Specification, cohort: Cohort, index: int) 
 
 def check_values(
     plan: Plan, cohort: Cohort, provenance: Provenance, messages: list[Message]
-) -> None:
-    problems = Problems()
-    _check_restrictions(plan.equations, plan.timeline, cohort, provenance, problems, messages)
-    _check_expressions(plan, cohort, provenance, problems, messages)
+) -> Cohort:
+    """Refuse recorded values that the models cannot take, and warn of doubtful ones.
+
+    Returns the cohort with its blanks filled at random, as the expressions were tried on it.
+    """
+    problems, filled = Problems(), filled_at_random(cohort)
+    _check_restrictions(plan, cohort, provenance, problems, messages)
+    _check_expressions(plan, filled.follow_up, provenance, problems)
+    for equation in (equation for equation in plan.equations if equation.name in cohort.columns):
+        with problems.collect():
+            _check_bounds(equation, cohort, provenance, messages)
+    problems.raise_any()
     messages += _likely_codes(cohort, provenance)
     messages += drift_from_records(plan, cohort, provenance)
+    return filled
 
 
 def _check_expressions(
-    plan: Plan, cohort: Cohort, provenance: Provenance, problems: Problems, messages: list[Message]
+    plan: Plan, filled: Cohort, provenance: Provenance, problems: Problems
 ) -> None:
-    # With the blanks filled, whatever is still undefined is the fault of a recorded value.
-    filled = filled_at_random(cohort).follow_up
+    """Refuse an expression that is undefined. With the blanks filled, a record is at fault."""
     snapshots = plan.snapshots(filled)
 
     def require_defined(nodes: Iterable[Node | None], selection: Selection) -> None:
@@ -154,16 +141,8 @@ def _check_expressions(
         require_defined([computed], fitted if equation.when else everywhere)
         require_defined([equation.when], everywhere[1:])
         require_defined(equation.predictors, fitted)
-        with problems.collect():
-            _check_bounds(equation, cohort, provenance, messages)
     require_defined(plan.means.values(), everywhere)
     require_defined((node for _, node in labelled_terms(plan.sequential_terms)), everywhere)
-    problems.raise_any()
-    for rule in plan.rules:
-        with problems.collect():
-            for snapshot in snapshots:
-                list(outcomes_of([rule], snapshot, plan.timeline.derive))
-    problems.raise_any()
 
 
 def filled_at_random(cohort: Cohort) -> Cohort:
@@ -184,11 +163,8 @@ def filled_at_random(cohort: Cohort) -> Cohort:
             observed[name] = values[positive if (positive := values > 0).any() else ~blank]
     varying = [column.name for column in cohort.varying]
     baseline = fill(cohort.baseline, [column.name for column in cohort.baseline_columns])
-    return replace(
-        cohort,
-        by_time=tuple(fill(at_time, varying) for at_time in cohort.by_time),
-        baseline=baseline,
-    )
+    by_time = tuple(fill(at_time, varying) for at_time in cohort.by_time)
+    return replace(cohort, by_time=by_time, baseline=baseline)
 
 
 def _require_defined(node: Node, snapshot: Snapshot, rows: Array, provenance: Provenance) -> None:
@@ -234,67 +210,50 @@ def _require_defined(node: Node, snapshot: Snapshot, rows: Array, provenance: Pr
 def _check_bounds(
     equation: Equation, cohort: Cohort, provenance: Provenance, messages: list[Message]
 ) -> None:
-    if equation.bounds == UNBOUNDED:
+    if equation.bounds == UNBOUNDED or equation.family == "zero_inflated_lognormal":
         return
-    if equation.name in cohort.columns and equation.family != "zero_inflated_lognormal":
-        values = cohort.values(equation.name)
-        modelled = np.isfinite(equation.scale.forward(values)) if equation.scale else True
-        if (
-            outside := ((values < equation.bounds[0]) | (values > equation.bounds[1])) & modelled
-        ).any():
-            fatal = equation.family == "truncated_normal"
-            first = _first(cohort, provenance, equation.name, outside, anonymous=not fatal)
-            text = f"{first}, which is outside its 'bounds'."
-            if fatal:
-                raise InputError(f"{text} Widen them, or correct the value.")
-            messages.append(message("outside_bounds", f"{text} It is used as recorded."))
+    values, (low, high) = cohort.values(equation.name), equation.bounds
+    modelled = np.isfinite(equation.scale.forward(values)) if equation.scale else True
+    if (outside := ((values < low) | (values > high)) & modelled).any():
+        fatal = equation.family == "truncated_normal"
+        first = _first(cohort, provenance, equation.name, outside, anonymous=not fatal)
+        text = f"{first}, which is outside its 'bounds'."
+        if fatal:
+            raise InputError(f"{text} Widen them, or correct the value.")
+        messages.append(message("outside_bounds", f"{text} It is used as recorded."))
 
 
 def _check_restrictions(
-    equations: Sequence[Equation],
-    timeline: Timeline,
-    cohort: Cohort,
-    provenance: Provenance,
-    problems: Problems,
-    messages: list[Message],
+    plan: Plan, cohort: Cohort, provenance: Provenance, problems: Problems, messages: list[Message]
 ) -> None:
-    snapshots = list(timeline.walk(cohort))
-    for equation in equations:
+    """Refuse an `absorbing` variable that goes back to 0, and warn where `otherwise` is untrue."""
+    snapshots = list(plan.timeline.walk(cohort))
+    for equation in plan.equations:
         if equation.fixed or not (equation.when and equation.otherwise):
             continue
-        if equation.absorbing:
-            started, flags = np.zeros(len(cohort), dtype=bool), []
-            for snapshot in snapshots:  # across gaps too
-                values = snapshot.array(equation.node)
+        started, flags = np.zeros(len(cohort), dtype=bool), []
+        for snapshot in snapshots:
+            values = snapshot.array(equation.node)
+            if equation.absorbing:  # across gaps too
                 people = cohort.risk_sets.people(cohort.history + snapshot.index)
                 flags.append(started[people] & (values == 0))
                 started[people] |= values == 1
-        else:
-            flags = [
-                (snapshot.array(equation.when) == 0)
-                & (
-                    np.abs(snapshot.array(equation.node) - snapshot.get(equation.otherwise))
-                    > 1e-6 * np.abs(snapshot.array(equation.node))
-                )
-                & (snapshot.index > 0)
-                for snapshot in snapshots
-            ]
-        if (flagged := np.concatenate(flags)).any():
-            first = _first(
-                cohort, provenance, equation.name, flagged, anonymous=not equation.absorbing
-            )
-            if equation.absorbing:
-                problems.add(
-                    f"{first} after being 1, but it is 'absorbing'. Correct it, or remove that key."
-                )
             else:
-                messages.append(
-                    message(
-                        "otherwise_contradicted",
-                        f"{first}, where 'when' is false and 'otherwise' gives another value. "
-                        "Simulations follow 'otherwise', so they may drift from the data.",
-                    )
-                )
+                differs = np.abs(values - snapshot.get(equation.otherwise)) > 1e-6 * np.abs(values)
+                flags.append(differs & (snapshot.array(equation.when) == 0) & (snapshot.index > 0))
+        if not (flagged := np.concatenate(flags)).any():
+            continue
+        first = _first(cohort, provenance, equation.name, flagged, anonymous=not equation.absorbing)
+        if equation.absorbing:
+            problems.add(
+                f"{first} after being 1, but it is 'absorbing'. Correct it, or remove that key."
+            )
+        else:
+            text = (
+                f"{first}, where 'when' is false and 'otherwise' gives another value. Simulations "
+                "follow 'otherwise', so they may drift from the data."
+            )
+            messages.append(message("otherwise_contradicted", text))
 
 
 def _likely_codes(cohort: Cohort, provenance: Provenance) -> list[Message]:
@@ -329,11 +288,8 @@ def _likely_codes(cohort: Cohort, provenance: Provenance) -> list[Message]:
 
 def _as_missing(column: str, code: float) -> str:
     """A plain list would apply to every column, times and dates included."""
-    key = (
-        column
-        if column.isascii() and column.isidentifier()
-        else json.dumps(column, ensure_ascii=False)
-    )
+    is_bare = column.isascii() and column.isidentifier()
+    key = column if is_bare else json.dumps(column, ensure_ascii=False)
     return (
         f"set 'missing' in [data] for that column alone: missing = {{ {key} = "
         f"[{show_number(code)}] }}"

@@ -17,12 +17,12 @@ from gformula.expressions.syntax import Node
 from gformula.expressions.timeline import Timeline
 from gformula.messages import Message
 from gformula.models.design import resolve_terms
-from gformula.plan.checks import check_families
+from gformula.plan.checks import check_families, check_values
 from gformula.plan.derived import started_from_data
 from gformula.plan.draws import with_draws_like_the_data
 from gformula.plan.equations import compile_equations, make_scope, require_known
 from gformula.plan.history import check_history, labelled_terms, lookback
-from gformula.plan.learning import Faults, following_treatment
+from gformula.plan.learning import Compiling, following_treatment
 from gformula.plan.plan import Plan, ResolvedTerms, Strategy
 from gformula.plan.rules import compile_rule, decided_once
 from gformula.plan.structural import structural_models
@@ -35,22 +35,12 @@ from gformula.spec.specification import NATURAL_COURSE, Specification
 class Demands(Protocol):
     """What an estimator asks of a plan."""
 
-    @property
-    def weighs(self) -> bool: ...
-
-    @property
-    def weighs_followers(self) -> bool: ...
-    @property
-    def works_backwards(self) -> bool: ...
-
-    @property
-    def simulates(self) -> bool: ...
-
-    @property
-    def transports(self) -> bool: ...
-
-    @property
-    def name(self) -> str: ...
+    name: str
+    weighs: bool
+    weighs_followers: bool
+    works_backwards: bool
+    simulates: bool
+    transports: bool
 
     def check(self, plan: Plan, problems: Problems) -> None: ...
 
@@ -73,9 +63,13 @@ def compile_plan(
     problems.raise_any()
     # Without weights only the diagnostics read the treatments' models, and they can do without.
     weighs = any(estimator.weighs for estimator in estimators)
-    faults = Faults(problems, of_treatments=problems if weighs else Problems())
+    given = Compiling(spec, cohort, problems, of_treatments=problems if weighs else Problems())
     with np.errstate(all="ignore"):
-        plan = plan.population.compiled(plan, spec, cohort, provenance, faults, messages)
+        filled = None if messages is None else check_values(plan, cohort, provenance, messages)
+        calendar = calendar_of(spec, plan.times, provenance)
+        plan = plan.population.compiled(plan, given, calendar)
+        if filled:
+            plan.population.check_rules(plan, filled, cohort)
         with problems.collect("'subgroups'"):
             plan = _with_subgroups(plan, spec, cohort, [] if messages is None else messages)
         with problems.collect("'msm_formula'"):
@@ -107,6 +101,7 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
     equations = started_from_data(equations, spec, cohort, problems)
     problems.raise_any()
     grid = spec.grid()
+    derived = [(one.name, one.derived) for one in equations.values() if one.derived]
     plan = Plan(
         times=times,
         starts_at=grid.begins if grid else float(times[0]),
@@ -115,14 +110,7 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
         is_gridded=grid is not None,
         late_entry=not cohort.risk_sets.enter_together,
         scope=scope,
-        timeline=Timeline(
-            spec.time,
-            [
-                (equation.name, equation.derived)
-                for equation in equations.values()
-                if equation.derived
-            ],
-        ),
+        timeline=Timeline(spec.time, derived),
         variables=tuple(equations[variable.column] for variable in spec.all_variables),
         outcome=equations[spec.outcome.column],
         outcome_kind=spec.outcome.kind,
@@ -146,11 +134,8 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
     plan = with_draws_like_the_data(population.resolved(plan, spec), spec, cohort)
     plan = replace(plan, timeline=replace(plan.timeline, carried=carried_by(plan.all_nodes)))
     return plan.with_equations(
-        replace(
-            equation,
-            lookback=lookback([*equation.predictors, *filter(None, [equation.when])], plan),
-        )
-        for equation in plan.equations
+        replace(one, lookback=lookback([*one.predictors, *filter(None, [one.when])], plan))
+        for one in plan.equations
     )
 
 
@@ -169,7 +154,7 @@ def _with_subgroups(
     if not (spec.estimation.subgroups or spec.estimation.by_subgroup):
         return plan
     treatments = following_treatment(plan, spec)
-    first = next(plan.timeline.walk(cohort.follow_up))
+    first = plan.first_snapshot(cohort)
     return replace(plan, subgroups=find_subgroups(spec, plan.scope, first, treatments, messages))
 
 
@@ -179,10 +164,7 @@ def _with_contrasts(
     """Add the natural course where every estimator can give it, and settle the reference."""
     strategies = plan.strategies
     if all(estimator.covers_natural_course(plan) for estimator in estimators):
-        fixed = {equation.name for equation in plan.variables if equation.fixed}
-        unmodelled = any(
-            variable.column in fixed and not variable.formula for variable in spec.all_variables
-        )
+        unmodelled = any(one.column in plan.fixed and not one.formula for one in spec.all_variables)
         if unmodelled and any(estimator.simulates for estimator in estimators):
             # The arms are as if randomised, so one of them is the default reference.
             strategies = {**strategies, NATURAL_COURSE: {}}

@@ -21,20 +21,11 @@ def read_by(plan: Plan, nodes: Iterable[Node], now: bool = False) -> frozenset[s
 
 def matters(plan: Plan, column: str) -> bool:
     """Whether any other model or rule reads this column."""
-    equations = [
-        equation
-        for equation in plan.equations
-        if equation.role != "censoring" and equation.name != column and not equation.derived
-    ]
-    rules = [rule for rule in plan.rules if rule.column.name != column]
-    return column in read_by(
-        plan,
-        [
-            *(node for equation in equations for node in equation.nodes),
-            *(node for rule in rules for node in rule.nodes),
-            *(factor.node for term in plan.sequential_terms or () for factor in term),
-        ],
-    )
+    others = [one for one in plan.equations if one.name != column and not one.derived]
+    nodes = [node for one in others if one.role != "censoring" for node in one.nodes]
+    nodes += [node for rule in plan.rules if rule.column.name != column for node in rule.nodes]
+    nodes += [factor.node for term in plan.sequential_terms or () for factor in term]
+    return column in read_by(plan, nodes)
 
 
 def current_inputs(plan: Plan, node: Node) -> frozenset[str]:

@@ -65,13 +65,13 @@ def _factors(plan: Plan) -> Iterator[Factor]:
 
 
 def _parts_reading(column: str, plan: Plan) -> Iterator[Node]:
-    for node in (*plan.nodes, *(factor.node for factor in _factors(plan))):
+    for node in plan.all_nodes:
         yield from (part for part in node.walk() if column in read_by(plan, [part]))
 
 
 def _is_grouped(column: str, plan: Plan) -> bool:
     """Whether anything may take it by levels: a term, or a rule that cannot be looked into."""
-    return any(rule.function for rule in plan.rules) or any(
+    return plan.has_opaque_rule or any(
         factor.function in ("factor", "cut") and column in read_by(plan, [factor.node])
         for factor in _factors(plan)
     )

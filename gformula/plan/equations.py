@@ -21,7 +21,7 @@ from gformula.models.families.learner import learner_family
 from gformula.models.model import Model
 from gformula.numerics.arrays import UNBOUNDED
 from gformula.plan.fitting import fitted_rows
-from gformula.plan.plan import Equation, Role
+from gformula.plan.plan import Equation, FittedAt, Role
 from gformula.plan.rules import ALWAYS_BINARY, compile_value
 from gformula.populations.calendar import clocks_of
 from gformula.spec.specification import Specification
@@ -57,16 +57,12 @@ def make_scope(spec: Specification, cohort: Cohort, starts_later: bool) -> Scope
         variable.column for variable in spec.all_variables if variable.before_baseline == "first"
     }
     outcome = spec.outcome.column
-    recorded = (
-        {outcome: entry_outcome_column(outcome)}
-        if spec.visits and entry_outcome_column(outcome) in columns
-        else {}
-    )
+    at_entry = entry_outcome_column(outcome)
     return Scope(
         columns,
         frozenset(varying),
         frozenset(first),
-        first_lags=recorded,
+        first_lags={outcome: at_entry} if spec.visits and at_entry in columns else {},
         has_history=bool(cohort.history),
         has_earlier_rows=bool(cohort.history) or starts_later,
         without_history=cohort.without_history,
@@ -145,10 +141,8 @@ def _ending(part: Modelled, spec: Specification, scope: Scope) -> Equation:
     if part is not outcome:
         role: Role = "censoring" if part is spec.censoring else "competing"
         return Equation(column, role, "binary", fitted_at="all")
-    every_time = outcome.kind.at_every_time or outcome.repeated
-    return Equation(
-        column, "outcome", outcome.kind.family, fitted_at="all" if every_time else "last"
-    )
+    fitted_at: FittedAt = "all" if outcome.kind.at_every_time else "last"
+    return Equation(column, "outcome", outcome.kind.family, fitted_at=fitted_at)
 
 
 def _variable(variable: Variable, scope: Scope, cohort: Cohort) -> Equation:
@@ -158,26 +152,16 @@ def _variable(variable: Variable, scope: Scope, cohort: Cohort) -> Equation:
     equation = Equation(column, family=family_name(variable), absorbing=variable.absorbing)
     if variable.value is not None:
         node = compile_value(variable.value, equation.column, scope)
-        kind = (
-            Column(equation.name, "binary", (0.0, 1.0))
-            if node.op in ALWAYS_BINARY
-            else equation.column
-        )
-        return replace(equation, derived=node, column=kind)
+        if node.op in ALWAYS_BINARY:
+            column = Column(column.name, "binary", (0.0, 1.0))
+        return replace(equation, derived=node, column=column)
     if variable.absorbing:
-        return replace(
-            equation,
-            when=call("==", scope.lag(name(equation.name)), number(0)),
-            otherwise=number(1),
-        )
+        not_yet = call("==", scope.lag(equation.node), number(0))
+        return replace(equation, when=not_yet, otherwise=number(1))
     if variable.when:
         otherwise = compile_value(variable.otherwise, equation.column, scope)
-        return replace(
-            equation,
-            when=scope.condition(variable.when),
-            otherwise=otherwise,
-            written_when=variable.when,
-        )
+        when = scope.condition(variable.when)
+        return replace(equation, when=when, otherwise=otherwise, written_when=variable.when)
     return equation
 
 
@@ -188,11 +172,9 @@ def _with_formula(part: Modelled, equation: Equation, scope: Scope) -> Equation:
     equation = replace(equation, terms=resolve_terms(formula, scope))
     if formula.left.op == "name":
         return equation
-    scale = (
-        scale_of(scope.resolve(formula.left, formula.text))
-        if equation.family in TRANSFORMABLE
-        else None
-    )
+    scale = None
+    if equation.family in TRANSFORMABLE:
+        scale = scale_of(scope.resolve(formula.left, formula.text))
     if scale is None:
         message = (
             "this left side cannot be undone to draw values. A normal variable may have log(x), "
@@ -205,16 +187,12 @@ def _with_formula(part: Modelled, equation: Equation, scope: Scope) -> Equation:
 def _bounded(
     equation: Equation, given: tuple[float, float] | str | None, cohort: Cohort
 ) -> Equation:
-    if (
-        equation.name not in cohort.columns
-        or equation.family in DISCRETE
-        or equation.column.is_factor
-    ):
+    has_levels = equation.family in DISCRETE or equation.column.is_factor
+    if has_levels or equation.name not in cohort.columns:
         return equation
+    model_clips = equation.family == "zero_inflated_lognormal"  # its positive part alone
     values = cohort.values(equation.name)
-    values = values[
-        values > 0 if equation.family == "zero_inflated_lognormal" else ~np.isnan(values)
-    ]
+    values = values[values > 0 if model_clips else ~np.isnan(values)]
     if equation.scale and equation.when:  # what `otherwise` gives need not lie on the model's scale
         values = values[np.isfinite(equation.scale.forward(values))]
     bounds = UNBOUNDED
@@ -230,7 +208,6 @@ def _bounded(
     elif given is None and len(values) and (equation.role == "variable" or cohort.repeated):
         bounds = equation.column.range_of(values)
     clip = equation.scale.limits(*bounds) if equation.scale else bounds
-    model_clips = equation.family == "zero_inflated_lognormal"  # its positive part alone
     return replace(equation, bounds=bounds, clip=None if model_clips or clip == UNBOUNDED else clip)
 
 

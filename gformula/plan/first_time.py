@@ -7,11 +7,10 @@ import numpy as np
 
 from gformula.expressions.snapshot import Snapshot, carried_by
 from gformula.expressions.syntax import Node
-from gformula.models.encodings import Factor
 from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
 from gformula.plan.history import lags_by_depth, reach_into
-from gformula.plan.plan import Equation, Plan, ResolvedTerms, Strategy
+from gformula.plan.plan import Equation, Plan, ResolvedTerms, Strategy, distinct_terms
 
 
 def read_at_first(node: Node) -> frozenset[str]:
@@ -23,14 +22,13 @@ def read_at_first(node: Node) -> frozenset[str]:
 
 def _first_time_terms(equation: Equation, plan: Plan) -> ResolvedTerms:
     order = [other.name for other in plan.equations]
-    fixed = {other.name for other in plan.variables if other.fixed}
-    unknown = frozenset(order[order.index(equation.name) :]) - fixed
-    terms: dict[frozenset[str], tuple[Factor, ...]] = {}
-    for term in equation.terms or ():
-        if not any(_is_unusable(factor.node, unknown, plan) for factor in term):
-            varying = tuple(factor for factor in term if not _is_constant(factor.node, plan))
-            terms.setdefault(frozenset(factor.label for factor in varying), varying)
-    return sorted(filter(None, terms.values()), key=len)
+    unknown = frozenset(order[order.index(equation.name) :]) - plan.fixed
+    terms = [
+        tuple(factor for factor in term if not _is_constant(factor.node, plan))
+        for term in equation.terms or ()
+        if not any(_is_unusable(factor.node, unknown, plan) for factor in term)
+    ]
+    return sorted(distinct_terms(filter(None, terms)), key=len)
 
 
 def first_time_equation(equation: Equation, plan: Plan) -> Equation:
@@ -53,11 +51,9 @@ def _is_unusable(node: Node, unknown: frozenset[str], plan: Plan) -> bool:
         if any(reach_into(column, node, plan) for column in plan.scope.without_history):
             return True
         return any(part.op == "baseline" and part.args[0].current & unknown for part in node.walk())
-    treatments = {rule.column.name for rule in plan.rules}
     lags = [part for part in node.walk() if part.op == "lag"]
-    return bool(read_at_first(node) & unknown) or any(
-        read_at_first(lag) & treatments for lag in lags
-    )
+    masks = any(read_at_first(lag).intersection(plan.treatments) for lag in lags)
+    return masks or bool(read_at_first(node) & unknown)
 
 
 def _is_constant(node: Node, plan: Plan) -> bool:
@@ -78,32 +74,27 @@ def affected_at_first(plan: Plan, rules: Strategy) -> Iterator[tuple[Equation, s
     changed: list[str] = []
     for equation in plan.variables:
         rule = rules.get(equation.name)
-        causes = changed
+        read = frozenset(changed)
         if equation.derived:
-            causes = [c for c in changed if c in read_at_first(equation.derived)]
+            read = read_at_first(equation.derived)
         elif equation.terms is not None:
-            causes = [
-                c for c in changed if c in causes_at_first(first_time_equation(equation, plan))
-            ]
+            read = causes_at_first(first_time_equation(equation, plan))
+        causes = [column for column in changed if column in read]
         if causes and not equation.derived and not (rule and not rule.needs_natural_value):
             yield equation, causes[0]
         if rule or (causes and (equation.derived or equation.terms is not None)):
             changed.append(equation.name)
 
 
+def affected_by_any(plan: Plan) -> list[Equation]:
+    """List the variables that have a formula, and whose first value some strategy changes."""
+    strategies = plan.strategies.values()
+    affected = {one.name for rules in strategies for one, _ in affected_at_first(plan, rules)}
+    return [one for one in plan.variables if one.name in affected and one.terms is not None]
+
+
 def needing_first_models(plan: Plan, snapshots: list[Snapshot]) -> list[Equation]:
-    affected = {
-        equation.name
-        for rules in plan.strategies.values()
-        for equation, _ in affected_at_first(plan, rules)
-    }
-    needed = [
-        equation
-        for equation in plan.variables
-        if equation.name in affected
-        and equation.terms is not None
-        and _varies(snapshots[0].array(equation.node))
-    ]
+    needed = [one for one in affected_by_any(plan) if _varies(snapshots[0].array(one.node))]
     outcome = plan.outcome
     if (
         plan.repeats_outcome
@@ -120,16 +111,13 @@ def _with_confounders(equation: Equation, plan: Plan) -> Equation:
     cannot, so the model takes the other formulas' terms in whatever precedes the treatments."""
     order = [listed.name for listed in plan.equations]
     settled = order[: order.index(equation.name)]
-    unknown = set(order) - set(settled) | {rule.column.name for rule in plan.rules}
-    terms = {frozenset(factor.label for factor in term): term for term in equation.terms or ()}
-    for other in plan.equations:
-        for term in _first_time_terms(other, plan):
-            if not any(
-                read_by(plan, [factor.node]) & unknown or factor.node.names & unknown
-                for factor in term
-            ):
-                terms.setdefault(frozenset(factor.label for factor in term), term)
-    return replace(equation, terms=sorted(terms.values(), key=len))
+    unknown = set(order) - set(settled) | set(plan.treatments)
+    terms = list(equation.terms or ())
+    for term in (term for other in plan.equations for term in _first_time_terms(other, plan)):
+        nodes = [factor.node for factor in term]
+        if not (read_by(plan, nodes) & unknown or any(node.names & unknown for node in nodes)):
+            terms.append(term)
+    return replace(equation, terms=sorted(distinct_terms(terms), key=len))
 
 
 def _varies(values: Array) -> bool:

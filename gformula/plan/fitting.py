@@ -1,6 +1,7 @@
 """The rows that each model is fitted on, and its fit."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from copy import copy
 from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
@@ -25,14 +26,8 @@ Item = TypeVar("Item")
 
 def fitted_rows(equation: Equation, cohort: Cohort, snapshots: list[Snapshot]) -> Selection:
     """Choose the rows that an equation's model is fitted on, time by time."""
-    times = {
-        "first": snapshots[:1],
-        "later": snapshots[1:],
-        "last": snapshots[-1:],
-        "all": snapshots,
-        "starts": snapshots[1:],
-    }
-    chosen = times[equation.fitted_at]
+    times = {"first": snapshots[:1], "last": snapshots[-1:], "all": snapshots}
+    chosen = times.get(equation.fitted_at, snapshots[1:])
     if equation.role == "leaving":  # it is impossible after a time at which nobody leaves
         chosen = [snapshots[index] for index in cohort.leaving_times] or snapshots[:1]
     members, selection = Members.of(cohort), []
@@ -93,6 +88,7 @@ class CompletedCohort:
         self.snapshots = snapshots or plan.snapshots(self.cohort)
         self._small = max(cohort.rows, self.cohort.rows) <= CACHED_ROWS
         self._cache: dict[Hashable, Any] = {}
+        self.target: Members | None = None  # whom to average over, in place of the members
         self._source = None
         if by_time := self.cohort.source_snapshots:
             self._source = CompletedCohort(plan.in_cohort_time, self.cohort.source, by_time)
@@ -101,6 +97,12 @@ class CompletedCohort:
     def source(self) -> "CompletedCohort":
         """The rows in the cohort's own time, on which the models that pool all times are fitted."""
         return self._source or self
+
+    def averaging_over(self, target: Members | None) -> "CompletedCohort":
+        """Give the same rows and cache, for estimates of those in a target who have any weight."""
+        aimed = copy(self)
+        aimed.target = target
+        return aimed
 
     @property
     def persons(self) -> Array:
@@ -154,13 +156,11 @@ class CompletedCohort:
 
         def find() -> Array:
             starts = np.cumsum([0, *self.cohort.risk_sets.sizes])
-            return np.concatenate(
-                [np.empty(0, np.intp)]
-                + [
-                    starts[snapshot.index] + (np.arange(snapshot.size) if rows is None else rows)
-                    for snapshot, rows in fitted_rows(equation, self.cohort, self.snapshots)
-                ]
-            )
+            by_time = [
+                starts[snapshot.index] + (np.arange(snapshot.size) if rows is None else rows)
+                for snapshot, rows in fitted_rows(equation, self.cohort, self.snapshots)
+            ]
+            return np.concatenate([np.empty(0, np.intp), *by_time])
 
         return self.cached(("rows", equation.key, equation.fitted_at, equation.when), find)
 
@@ -201,23 +201,13 @@ class CompletedCohort:
     def _gather(self, equation: Equation) -> FittingData:
         assert equation.model
         selection = fitted_rows(equation, self.cohort, self.snapshots)
-        responses = [response(equation, self.cohort, snapshot) for snapshot, _ in selection]
-        people = self.cohort.risk_sets.people
-        return FittingData(
-            equation.model.design.matrix(selection),
-            np.concatenate(
-                [
-                    y if rows is None else y[rows]
-                    for y, (_, rows) in zip(responses, selection, strict=True)
-                ]
-            ),
-            np.concatenate(
-                [
-                    people(m.index) if rows is None else people(m.index)[rows]
-                    for m, rows in selection
-                ]
-            ),
-        )
+        responses, people = [], []
+        for snapshot, rows in selection:
+            chosen = slice(None) if rows is None else rows
+            responses.append(response(equation, self.cohort, snapshot)[chosen])
+            people.append(self.cohort.risk_sets.people(snapshot.index)[chosen])
+        x = equation.model.design.matrix(selection)
+        return FittingData(x, np.concatenate(responses), np.concatenate(people))
 
 
 def shared_fits(

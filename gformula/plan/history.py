@@ -28,11 +28,8 @@ def _lookback(node: Node, plan: Plan, inside: frozenset[str]) -> float:
         column = str(node.value)
         if column in inside:
             return np.inf
-        return (
-            _lookback(plan.derived[column], plan, inside | {column})
-            if column in plan.derived
-            else 0.0
-        )
+        definition = plan.derived.get(column)
+        return _lookback(definition, plan, inside | {column}) if definition else 0.0
     if node.op == "starting":  # it is recorded at entry, and must be known from the next time on
         defined = {column for column in inside if plan.derived[column] is node}
         later = substitute(
@@ -95,12 +92,8 @@ def check_history(plan: Plan, cohort: Cohort, works_backwards: bool, problems: P
     """Refuse what reads a past that the data do not have."""
     for equation in plan.equations:
         conditions = [(equation.when.key, equation.when)] if equation.when else []
-        refuse_unknowable(
-            [*labelled_terms(equation.terms), *conditions],
-            f"the model for {equation.name}",
-            plan,
-            problems,
-        )
+        labelled = [*labelled_terms(equation.terms), *conditions]
+        refuse_unknowable(labelled, f"the model for {equation.name}", plan, problems)
     if not cohort.history:
         return
     starting = {name for name, node in plan.derived.items() if node.op == "starting"}
@@ -112,9 +105,8 @@ def check_history(plan: Plan, cohort: Cohort, works_backwards: bool, problems: P
                 "it in, such as 0 for a treatment that nobody has yet."
             )
     others = [node for node in plan.nodes if node.op != "starting"]
-    for column in sorted(
-        starting & {n for node in carried_by(others) if node.op != "baseline" for n in node.names}
-    ):
+    remembered = {one for node in carried_by(others) if node.op != "baseline" for one in node.names}
+    for column in sorted(starting & remembered):
         problems.add(
             f"{column} starts from its value at time zero, so it has no earlier ones to read. "
             f"Derive it as baseline({column}) plus the time since then in its own units, such as "

@@ -13,9 +13,11 @@ from gformula.plan.plan import Equation, Plan
 from gformula.spec.specification import Specification
 
 
-class Faults(NamedTuple):
-    """Where the faults of an analysis are collected while it is compiled."""
+class Compiling(NamedTuple):
+    """What a plan is compiled from, and where its faults are collected meanwhile."""
 
+    spec: Specification
+    cohort: Cohort
     problems: Problems
     of_treatments: Problems  # the same, or one that is ignored where no estimator needs the models
 
@@ -28,15 +30,14 @@ def following_treatment(plan: Plan, spec: Specification) -> frozenset[str]:
     return names
 
 
-def learn_from_data(
-    plan: Plan, spec: Specification, cohort: Cohort, faults: Faults, starts_first: bool = True
-) -> Plan:
+def learn_from_data(plan: Plan, given: Compiling, starts_first: bool = True) -> Plan:
     """Give each equation its model, and add those of the first time if anyone `starts_first`."""
+    spec, cohort = given.spec, given.cohort.follow_up
     snapshots, treatments = plan.snapshots(cohort), following_treatment(plan, spec)
     parts = {part.column: part for part in (*spec.all_variables, *spec.endings)}
 
     def learned(equation: Equation) -> Equation:
-        with faults.problems.collect(f"the model for {equation.key}"):
+        with given.problems.collect(f"the model for {equation.key}"):
             part = parts[equation.name]
             return with_model(equation, part, cohort, plan.scope, snapshots, treatments)
         return equation
@@ -47,7 +48,7 @@ def learn_from_data(
         learned(replace(equation, fitted_at="later") if equation.name in at_first else equation)
         for equation in plan.equations
     )
-    first_treatments = _first_treatments(plan, spec, cohort, faults.of_treatments)
+    first_treatments = _first_treatments(plan, spec, cohort, given.of_treatments)
     return replace(plan, first_treatments=first_treatments)
 
 
@@ -58,7 +59,7 @@ def _first_treatments(
 
     A treatment that is fixed at entry has no other model.
     """
-    found, snapshots = {}, [next(plan.timeline.walk(cohort))]
+    found, snapshots = {}, [plan.first_snapshot(cohort)]
     order = [equation.name for equation in plan.equations]
     for variable, equation in zip(spec.all_variables, plan.variables, strict=True):
         family = family_name(variable)

@@ -48,10 +48,8 @@ def expressions(spec: Specification) -> Iterator[tuple[str, Node]]:
         for node in parse_formula(further).factors:
             yield f"'{key}'", node
     for variable in spec.all_variables:
-        texts += [
-            (f"the variable {variable.column}", t)
-            for t in (variable.value, variable.when, variable.otherwise)
-        ]
+        place = f"the variable {variable.column}"
+        texts += [(place, text) for text in (variable.value, variable.when, variable.otherwise)]
     for strategy, rules in spec.strategies.items():
         texts += [
             (_in_strategy(strategy), t) for rule in rules.values() for t in rule_entries(rule)
@@ -137,11 +135,14 @@ def with_conditions(request: Request, spec: Specification) -> Request:
 def make_request(spec: Specification) -> Request:
     used_by: dict[str, str] = {}
     in_factor: set[str] = set()
-    factors = {
-        variable.column
-        for variable in spec.all_variables
-        if variable.family in ("categorical", "ordinal") or variable.levels
-    }
+    variables = {variable.column: variable for variable in spec.all_variables}
+    orders = {column: variable.levels for column, variable in variables.items() if variable.levels}
+    families = {column: variable.family for column, variable in variables.items()}
+    families[spec.outcome.column] = spec.outcome.kind.family
+    named = {column: family for column, family in families.items() if isinstance(family, str)}
+    factors = {column for column, family in named.items() if family in ("categorical", "ordinal")}
+    numeric = {column for column, family in named.items() if family != "binary"} - factors
+    absorbing = {column for column, variable in variables.items() if variable.absorbing}
     written = list(expressions(spec))
     nodes = [node for _, node in written]
     lagged = {n for node in nodes for part in node.walk() if part.op == "lag" for n in part.names}
@@ -152,18 +153,6 @@ def make_request(spec: Specification) -> Request:
             used_by.setdefault(name, place + CLOCK_HINTS.get(name, hint))
         if node.op == "factor" and node.args and (column := _inner_column(node.args[0])):
             in_factor.add(column)
-    binary = {
-        variable.column
-        for variable in spec.all_variables
-        if variable.family == "binary" or variable.absorbing
-    }
-    families = {variable.column: variable.family for variable in spec.all_variables}
-    families[spec.outcome.column] = spec.outcome.kind.family
-    numeric = {
-        column
-        for column, family in families.items()
-        if isinstance(family, str) and family not in ("binary", "categorical", "ordinal")
-    }
     roles = {*clocks_of(spec), *(part.column for part in (*spec.all_variables, *spec.endings))}
     if spec.id in used_by:
         raise InputError(f"{used_by[spec.id]} uses {spec.id}, which identifies people. Remove it.")
@@ -200,12 +189,10 @@ def make_request(spec: Specification) -> Request:
         lags_outcome=spec.outcome.column in lagged,
         imputes_the_lost=spec.outcome.column in spec.imputation.delta,
         may_be_dates=_may_be_dates(nodes),
-        factors=factors,
-        in_factor=in_factor - numeric - binary - {spec.outcome.column},
+        factors=factors | orders.keys(),
+        in_factor=in_factor - (named.keys() - factors) - absorbing,
         numeric=numeric,
-        orders={
-            variable.column: variable.levels for variable in spec.all_variables if variable.levels
-        },
+        orders=orders,
         used_by=dict.fromkeys(spec.treatments, "[strategies]")
         | used_by
         | dict.fromkeys(auxiliary, "'auxiliary'"),

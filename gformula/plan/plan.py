@@ -31,6 +31,14 @@ FittedAt = Literal["first", "later", "last", "all", "starts"]  # which times' ro
 Role = Literal["variable", "censoring", "competing", "outcome", "leaving"]
 
 
+def distinct_terms(terms: Iterable[tuple[Factor, ...]]) -> ResolvedTerms:
+    """Keep the first of the terms that have the same factors, in whatever order."""
+    distinct: dict[frozenset[str], tuple[Factor, ...]] = {}
+    for term in terms:
+        distinct.setdefault(frozenset(factor.label for factor in term), term)
+    return list(distinct.values())
+
+
 @dataclass(frozen=True)
 class Equation:
     """One thing that happens within an interval: a variable, censoring or an event."""
@@ -151,12 +159,8 @@ class Plan:
     @property
     def structural_terms(self) -> list[tuple[str, str]]:
         """Each coefficient's event and label."""
-        return [
-            (equation.name, label)
-            for equation in self.structural
-            if equation.model
-            for label in equation.model.design.labels
-        ]
+        models = {equation.name: equation.model for equation in self.structural if equation.model}
+        return [(event, label) for event, model in models.items() for label in model.design.labels]
 
     @property
     def competes(self) -> bool:
@@ -193,6 +197,16 @@ class Plan:
     @property
     def rules(self) -> list[Rule]:
         return [rule for strategy in self.strategies.values() for rule in strategy.values()]
+
+    @property
+    def has_opaque_rule(self) -> bool:
+        """Whether some rule is a Python function, which may read anything."""
+        return any(rule.function for rule in self.rules)
+
+    @property
+    def fixed(self) -> frozenset[str]:
+        """The treatments that keep their first value."""
+        return frozenset(variable.name for variable in self.variables if variable.fixed)
 
     @property
     def equations(self) -> list[Equation]:
@@ -237,7 +251,9 @@ class Plan:
         strategies = {
             one: rules for one, rules in self.strategies.items() if one in main.strategies
         }
-        plan = replace(self, strategies=strategies, reference=main.reference)
+        plan = replace(
+            self, strategies=strategies, reference=main.reference, subgroups=main.subgroups
+        )
         return plan.with_population(target=main.population.target)
 
     def first_snapshot(self, members: Cohort) -> Snapshot:

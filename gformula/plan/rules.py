@@ -68,6 +68,13 @@ class Rule:
     def node_at(self, index: int) -> Node:
         return self.nodes[index if len(self.nodes) > 1 else 0]
 
+    def in_force(self, snapshot: Snapshot, time: str | None) -> Node:
+        """Give the branch of the rule that the time alone decides on."""
+        node = self.node_at(snapshot.index)
+        while node.op == "where" and node.args[0].names <= {time}:
+            node = node.args[1 if np.all(snapshot.get(node.args[0])) else 2]
+        return node
+
     def coins(self, index: int) -> list[str]:
         parts = self.node_at(index).walk() if self.nodes else ()
         return list(dict.fromkeys(part.key for part in parts if part.op == "bernoulli"))
@@ -147,12 +154,7 @@ def decided_once(rule: Rule, time: str | None, times: int) -> Rule:
 
 def leaves_alone(rule: Rule, snapshot: Snapshot, time: str | None) -> bool:
     """Whether at this time the rule keeps everyone's natural value, whatever their history."""
-    if rule.function:
-        return False
-    node = rule.node_at(snapshot.index)
-    while node.op == "where" and node.args[0].names <= {time}:
-        node = node.args[1 if np.all(snapshot.get(node.args[0])) else 2]
-    return node.key == name(rule.column.name).key
+    return not rule.function and rule.in_force(snapshot, time).key == name(rule.column.name).key
 
 
 def compile_value(given: Any, column: Column, scope: Scope, rule: bool = False) -> Node:

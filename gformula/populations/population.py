@@ -8,16 +8,16 @@ from typing import ClassVar, Self
 import numpy as np
 
 from gformula.data.cohort import Cohort
-from gformula.data.provenance import Provenance
+from gformula.errors import Problems
 from gformula.expressions.functions import Value
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node
-from gformula.messages import Message
 from gformula.numerics.arrays import Array
 from gformula.numerics.streams import draw_bootstrap
-from gformula.plan.checks import check_values
-from gformula.plan.learning import Faults, learn_from_data
+from gformula.plan.learning import Compiling, learn_from_data
 from gformula.plan.plan import Equation, Plan, Subgroup
+from gformula.plan.rules import outcomes_of
+from gformula.populations.calendar import Calendar
 from gformula.populations.members import Members
 from gformula.spec.specification import Specification
 
@@ -52,22 +52,9 @@ class Population:
         """Add the population's own expressions to a plan that has no models yet."""
         return plan
 
-    def compiled(
-        self,
-        plan: Plan,
-        spec: Specification,
-        cohort: Cohort,
-        provenance: Provenance,
-        faults: Faults,
-        messages: list[Message] | None,
-    ) -> Plan:
-        """Give a resolved plan its models, and its members' times.
-
-        With `messages`, the recorded values are checked first.
-        """
-        if messages is not None:
-            check_values(plan, cohort, provenance, messages)
-        return learn_from_data(plan, spec, cohort.follow_up, faults)
+    def compiled(self, plan: Plan, given: Compiling, calendar: Calendar) -> Plan:
+        """Give a resolved plan its models, and its members' times."""
+        return learn_from_data(plan, given)
 
     def of_everyone(self, plan: Plan, spec: Specification, cohort: Cohort) -> Plan:
         """Give the plan of the whole cohort in its own time, with models of all its rows.
@@ -79,6 +66,15 @@ class Population:
     def with_models_of(self, plan: Plan, whole: Plan) -> Plan:
         """Give `plan` the equations of the plan `of_everyone`, to simulate from that one's fits."""
         return plan
+
+    def check_rules(self, plan: Plan, filled: Cohort, cohort: Cohort) -> None:
+        """Refuse a rule that fails on some member's row, in the cohort with its blanks `filled`."""
+        snapshots, problems = plan.snapshots(filled), Problems()
+        for rule in plan.rules:
+            with problems.collect():
+                for snapshot in snapshots:
+                    list(outcomes_of([rule], snapshot, plan.timeline.derive))
+        problems.raise_any()
 
     # Who the members are
 
@@ -136,6 +132,10 @@ class Population:
         return [(plan.at_first[column], np.True_)] if column in plan.at_first else []
 
     # Sampling noise
+
+    def units(self, people: Array) -> Array:
+        """Give the independent unit of each of these original people: their cluster, if any."""
+        return people if self.clusters is None else self.clusters[people]
 
     def share(self, people: int) -> float:
         """Give the share of a cohort of this size that each bootstrap sample holds."""

@@ -11,19 +11,17 @@ from gformula.errors import InputError, Problems
 from gformula.expressions.functions import Value
 from gformula.expressions.snapshot import Snapshot, carried_by
 from gformula.expressions.syntax import Node, call, name, number
-from gformula.messages import Message
 from gformula.models.design import combined_design
 from gformula.numerics.arrays import Array
-from gformula.plan.checks import check_values, filled_at_random
 from gformula.plan.equations import with_model
-from gformula.plan.first_time import affected_at_first
+from gformula.plan.first_time import affected_by_any
 from gformula.plan.history import lookback, refuse_unknowable
-from gformula.plan.learning import Faults, learn_from_data
+from gformula.plan.learning import Compiling, learn_from_data
 from gformula.plan.plan import Equation, Plan, Subgroup
 from gformula.plan.rules import outcomes_of
-from gformula.populations.calendar import Calendar, calendar_of, reported_times
+from gformula.populations.calendar import Calendar, reported_times
 from gformula.populations.eligibility import compile_conditions
-from gformula.populations.enrolment import START, Covered, Enrolled, Enrolment
+from gformula.populations.enrolment import START, Enrolled, Enrolment
 from gformula.populations.members import CohortRows
 from gformula.populations.population import Population
 from gformula.populations.timeline import TrialTimeline, before_the_start, counts_from_the_start
@@ -55,27 +53,20 @@ class _Unenrolled(Population):
             reported=np.arange(len(plan.times)),
         )
 
-    def compiled(
-        self,
-        plan: Plan,
-        spec: Specification,
-        cohort: Cohort,
-        provenance: Provenance,
-        faults: Faults,
-        messages: list[Message] | None,
-    ) -> Plan:
+    def compiled(self, plan: Plan, given: Compiling, calendar: Calendar) -> Plan:
         """Learn the models from the rows that lie in some trial, each of which counts once."""
-        if messages is not None:  # the rules are tried later, on the trials' rows
-            check_values(replace(plan, strategies={}), cohort, provenance, messages)
-        calendar = calendar_of(spec, plan.times, provenance)
-        enrolment = _enrolment(plan, spec, calendar, cohort, faults.problems)
-        faults.problems.raise_any()
-        rows = CohortRows(plan.timeline, cohort)
+        spec = given.spec
+        enrolment = _enrolment(plan, spec, calendar, given.cohort, given.problems)
+        given.problems.raise_any()
+        rows = CohortRows(plan.timeline, given.cohort)
         _require_eligible(enrolment, rows, spec.eligible)
         covered = enrolment.covered(rows)
-        learned = learn_from_data(plan, spec, covered, faults, bool(covered.begins[0].any()))
-        faults.problems.raise_any()
-        later_treatments, redrawn = _models_of_later_starts(learned, spec, covered, faults)
+        given = given._replace(cohort=covered)
+        learned = learn_from_data(plan, given, starts_first=bool(covered.begins[0].any()))
+        given.problems.raise_any()
+        later_treatments, redrawn = dict[str, Equation](), dict[str, Equation]()
+        if any(flags.any() for flags in covered.begins[1:]):
+            later_treatments, redrawn = _models_of_later_starts(learned, given)
         population = Trials(
             clusters=self.clusters,
             strata=self.strata,
@@ -85,10 +76,7 @@ class _Unenrolled(Population):
             enrolment=enrolment,
             unlearned=plan,
         )
-        plan = _in_trial_time(learned, population, reported_times(spec, calendar.times))
-        if messages is not None:
-            _require_starters(plan, cohort)
-        return plan
+        return _in_trial_time(learned, population, reported_times(spec, calendar.times))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -104,8 +92,7 @@ class Trials(Population):
     def of_everyone(self, plan: Plan, spec: Specification, cohort: Cohort) -> Plan:
         problems = Problems()
         with np.errstate(all="ignore"):
-            faults = Faults(problems, of_treatments=Problems())
-            whole = learn_from_data(self.unlearned, spec, cohort.follow_up, faults)
+            whole = learn_from_data(self.unlearned, Compiling(spec, cohort, problems, Problems()))
         problems.raise_any()
         terms = [
             term
@@ -125,6 +112,25 @@ class Trials(Population):
         plan = plan.with_equations([*plan.equations, *whole.equations])
         at_first = {column: _for_any_row(equation) for column, equation in whole.at_first.items()}
         return replace(plan, at_first=at_first).with_population(redrawn=redrawn)
+
+    def check_rules(self, plan: Plan, filled: Cohort, cohort: Cohort) -> None:
+        """Also refuse trials in which nobody follows a rule."""
+        super().check_rules(plan, filled := self.members(filled), cohort)
+        first, recorded = plan.first_snapshot(filled), self.members(cohort)
+        for rule in (rule for rule in plan.rules if rule.column.levels):
+            treatment, values = name(rule.column.name), recorded.values(rule.column.name)
+            known = np.unique(values[: first.size][~np.isnan(values[: first.size])])
+            ruled = [
+                at.array(treatment) for _, at in outcomes_of([rule], first, plan.timeline.derive)
+            ]
+            if len(known) == 1 and not (np.isin(known[0], ruled) and np.nanstd(values)):
+                label = rule.column.label_of(known[0])
+                raise InputError(
+                    f"nobody starts in any trial: {treatment.key} is {label} for everyone who is "
+                    f"eligible, so nobody follows {rule.title}. A condition on "
+                    "earlier treatment must leave out the trial's own first interval, as "
+                    f"lag(ever({treatment.key})) == 0 does. Otherwise, choose other 'starts'."
+                )
 
     @property
     def starts(self) -> Array:
@@ -223,31 +229,6 @@ def _require_eligible(enrolment: Enrolment, rows: CohortRows, texts: tuple[str, 
         )
 
 
-def _require_starters(plan: Plan, cohort: Cohort) -> None:
-    """Refuse trials in which nobody follows a rule. Each rule is tried on all their rows too."""
-    snapshots = plan.snapshots(filled_at_random(cohort))
-    recorded = plan.population.members(cohort)
-    for rule in plan.rules:
-        treatment, first = name(rule.column.name), snapshots[0]
-        for snapshot in snapshots[1:]:
-            list(outcomes_of([rule], snapshot, plan.timeline.derive))
-        ruled = [
-            after.array(treatment) for _, after in outcomes_of([rule], first, plan.timeline.derive)
-        ]
-        values = recorded.values(rule.column.name)
-        known = np.unique(values[: first.size][~np.isnan(values[: first.size])])
-        if len(known) != 1 or not rule.column.levels:
-            continue
-        if not any((given == known[0]).any() for given in ruled) or not np.nanstd(values):
-            label = rule.column.label_of(known[0])
-            raise InputError(
-                f"nobody starts in any trial: {treatment.key} is {label} for everyone who is "
-                f"eligible, so nobody follows {rule.title}. A condition on earlier treatment must "
-                f"leave out the trial's own first interval, as lag(ever({treatment.key})) == 0 "
-                "does. Otherwise, choose other 'starts'."
-            )
-
-
 def _in_trial_time(plan: Plan, population: Trials, reported: Array) -> Plan:
     """Turn the cohort's plan into the trials'. The cohort's time becomes a derived variable."""
     enrolment = population.enrolment
@@ -287,15 +268,13 @@ def _cohort_time(plan: Plan, enrolment: Enrolment) -> Node:
 
 
 def _models_of_later_starts(
-    plan: Plan, spec: Specification, cohort: Covered, faults: Faults
+    plan: Plan, given: Compiling
 ) -> tuple[dict[str, Equation], dict[str, Equation]]:
     """Model the treatments, and what they affect, on the first rows of the later trials.
 
     Those rows were chosen by `eligible`, so the models that pool all times do not hold there.
     """
-    if not any(flags.any() for flags in cohort.begins[1:]):
-        return {}, {}
-    snapshots = plan.snapshots(cohort)
+    spec, cohort, snapshots = given.spec, given.cohort, plan.snapshots(given.cohort)
     parts = {part.column: part for part in spec.all_variables}
 
     def modelled(equations: Iterable[Equation], problems: Problems) -> dict[str, Equation]:
@@ -311,17 +290,12 @@ def _models_of_later_starts(
                 found[equation.name] = _for_any_row(replace(at_starts, model=model))
         return found
 
-    affected = {
-        equation.name: equation
-        for rules in plan.strategies.values()
-        for equation, _ in affected_at_first(plan, rules)
-    }
-    redrawn = modelled(affected.values(), problems := Problems())
-    problems.raise_any()
+    redrawn = modelled(affected_by_any(plan), given.problems)
+    given.problems.raise_any()
     if plan.outcome.name in plan.at_first:
         redrawn[plan.outcome.name] = _for_any_row(plan.outcome)
     treatments = (variable for variable in plan.variables if variable.name in plan.first_treatments)
-    return modelled(treatments, faults.of_treatments), redrawn
+    return modelled(treatments, given.of_treatments), redrawn
 
 
 def _for_any_row(equation: Equation) -> Equation:

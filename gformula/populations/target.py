@@ -84,6 +84,7 @@ def with_target(
     target = target.take(np.unique(members.persons))
     messages += [*source.messages, *_who_counts(spec, source.label, members, len(target))]
     messages += _outside(plan.first_snapshot(cohort), first, members, needed)
+    plan = _with_its_subgroups(plan, first, source.label, messages)
     return plan.with_population(target=replace(target, people=np.arange(len(target))))
 
 
@@ -204,7 +205,7 @@ def _uses(plan: Plan, works_backwards: bool) -> list[tuple[Node, int]]:
     equations = [equation for equation in plan.equations if equation.role != "censoring"]
     nodes = [group.node for group in plan.subgroups] + list(plan.in_cohort_time.conditions)
     nodes += [node for equation in _redrawn(plan) for node in equation.nodes]
-    if any(rule.function for rule in plan.rules):  # which may read anyone's whole past
+    if plan.has_opaque_rule:  # which may read anyone's whole past
         for variable in (equation for equation in plan.variables if not equation.derived):
             has_past = variable.name not in plan.scope.without_history
             nodes.append(call("cumsum", variable.node) if has_past else variable.node)
@@ -244,6 +245,15 @@ def _require_history(
                 f"this person starts, and it is unknown for {unknown.sum():,} of {first.size:,}. "
                 f"Give each person's earlier rows too, with {clock} and {columns} filled in."
             )
+
+
+def _with_its_subgroups(plan: Plan, first: Snapshot, label: str, messages: list[Message]) -> Plan:
+    """Drop the subgroups that have nobody in the target."""
+    present = [one for one in plan.subgroups if (first.array(one.node) == one.value).any()]
+    if empty := [group.label for group in plan.subgroups if group not in present]:
+        text = f"There are no estimates for {listing(empty)}, as {label} has no such people."
+        messages.append(message("target_population", text))
+    return replace(plan, subgroups=tuple(present))
 
 
 def _who_counts(

@@ -3,6 +3,8 @@
 A new feature joins it as one more choice here, or in `cohorts`.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -16,6 +18,8 @@ LEVEL_TERMS = ["L", "L", "ns(L, 2)", "rcs(L, 3)", "s(L, k = 4)", "cut(L, [0])", 
 HISTORY_TERMS = ["lag(L)", "lag(L) + lag(L, 2)", "cut(lag(L), [-0.5, 0.5])", "lag(cumavg(L))"]
 RECORDINGS = ["rounded", "limited", "piled"]
 WEIGHTED = ["ipw", "tmle"]
+LARGE, SUBSAMPLE = 2600, 1800  # people, so that a subsample has the events that it needs
+TARGET, TARGET_AGE = 30, 58
 
 
 class Chooser:
@@ -32,11 +36,12 @@ class Chooser:
         return bool(self.rng.random() < share)
 
 
-def generated(seed):
-    """An analysis and its data."""
-    choose = Chooser(seed)
-    shape = _shape(choose)
-    data, layout = laid_out(choose.rng, long_cohort(choose.rng, shape), shape)
+def generated(seed, folder):
+    """An analysis and its data. Any target is saved in the folder."""
+    choose, of_population = Chooser(seed), Chooser([seed, 2])
+    shape, is_large = _shape(choose), of_population.maybe(0.1)
+    cohort = long_cohort(choose.rng, shape, LARGE if is_large else 700)
+    data, layout = laid_out(choose.rng, cohort, shape)
     estimators = _estimators(choose, shape)
     keys = layout | _models(choose, shape) | {"strategies": _strategies(choose, shape, estimators)}
     keys |= dict(choose.some([("weights", "weight"), ("cluster", "site")], 0.15))
@@ -70,7 +75,83 @@ def generated(seed):
         analysis = _with_structural_model(shape, analysis)
     if {*WEIGHTED, "msm"} & set(analysis.estimation.estimator) and choose.maybe(0.25):
         analysis = analysis.replace(estimation={"truncate": [1, 99]})
+    if is_large:
+        analysis = analysis.replace(inference={"subsample": SUBSAMPLE, "bootstraps": 3})
+    if _can_have_a_target(analysis) and of_population.maybe(0.5):
+        analysis = _with_target(of_population, shape, analysis, folder)
     return analysis, data
+
+
+def sound(seed, folder):
+    """One whose formulas hold the true terms, its data, and the true outcome if untreated."""
+    choose = Chooser([seed, 3])
+    shape, has_target, has_subsample = _shape(choose), seed % 2, seed % 4 > 1
+    # A larger cohort has a smaller share in each subsample, and shows its scaling better.
+    cohort = long_cohort(choose.rng, shape, 3 * LARGE if has_subsample else 1000)
+    data, layout = laid_out(choose.rng, cohort, shape)
+    past = " + lag(L) + lag(A)" if shape.times > 1 else ""
+    models = _models(choose, shape)
+    level, other, treatment = models["variables"]
+    models["variables"] = [
+        level.replace(formula=f"L ~ age + sex{past}"),
+        other.replace(formula="M ~ L"),
+        treatment.replace(formula=f"A ~ L{past}"),
+    ]
+    models["outcome"] = models["outcome"].replace(formula="Y ~ A + L + M + age + sex", select=None)
+    estimator = choose.one(["parametric", "sequential"])
+    analysis = gf.Analysis(
+        **layout | models | dict(choose.some([("weights", "weight")], 0.3)),
+        strategies={"none": {"A": 0}, "other": {"A": 1}},
+        estimation={"estimator": estimator, "simulations": 5000, "bootstrap_simulations": 2000},
+        imputation={"method": "emb"},
+        inference={"bootstraps": 30, "seed": 1, "subsample": SUBSAMPLE if has_subsample else None},
+    )
+    if _can_have_trials(shape) and choose.maybe(0.5):
+        analysis = _with_trials(choose, shape, analysis)
+    if has_target:
+        analysis = _with_target(choose, shape, analysis, folder)
+    return analysis, data, _truth(choose.rng, shape, analysis)
+
+
+def _truth(rng, shape, analysis):
+    """Treatment is withheld from each start in turn, in a large cohort of the process itself."""
+    first = int(shape.layout == "history")
+    length = 2 if analysis.trials else shape.times - first
+    outcomes = []
+    for start in range(first, shape.times - length + 1):
+        rows = long_cohort(
+            rng,
+            replace(shape, incomplete=()),
+            size=50_000,
+            age=TARGET_AGE if analysis.target_file else 50,
+            untreated_from=start,
+            removes_competing=bool(analysis.competing and analysis.competing.effect == "direct"),
+        )
+        treated, now = rows[rows["A"] > 0], rows[rows["t"] == start]
+        failing = {
+            "L > -1": now["id"][now["L"] <= -1],
+            "lag(A) == 0": treated["id"][treated["t"] == start - 1],
+            "lag(ever(A)) == 0": treated["id"],
+        }
+        members = np.setdiff1d(now["id"], [i for text in analysis.eligible for i in failing[text]])
+        if shape.layout == "late_entry" and start < 2 and not analysis.target_file:
+            members = members[members % 4 > 0]  # the others have no past yet
+        followed = rows[rows["id"].isin(members) & (rows["t"] < start + length)]
+        outcomes.append(followed.drop_duplicates("id", keep="last")["Y"].fillna(0))
+    return pd.concat(outcomes).mean()
+
+
+def _can_have_a_target(analysis):
+    settings = analysis.estimation
+    return set(settings.estimator) <= {"parametric", *([] if settings.means else ["sequential"])}
+
+
+def _with_target(choose, shape, analysis, folder):
+    """It is of older people, who were there at time zero."""
+    rows = long_cohort(choose.rng, replace(shape, incomplete=()), TARGET, TARGET_AGE)
+    rows = rows[rows.groupby("id")["t"].transform("max") >= (shape.layout == "history")]
+    rows.assign(R=choose.rng.integers(2, size=TARGET)[rows["id"]]).to_csv(folder / "target.csv")
+    return analysis.replace(target_file=folder / "target.csv")
 
 
 def _can_have_trials(shape):

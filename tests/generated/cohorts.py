@@ -55,10 +55,11 @@ def draw_treatment(rng, kind, linear, before, is_first):
     return np.maximum(started, before) if kind == "absorbing" else started
 
 
-def long_cohort(rng, shape, size=700):
+def long_cohort(rng, shape, size=700, age=50, untreated_from=np.inf, removes_competing=False):
+    """From the time `untreated_from` on, nobody is treated or lost, which shows the truth."""
     people = {
         "id": np.arange(size),
-        "age": rng.normal(50, 10, size).round(1),
+        "age": rng.normal(age, 10, size).round(1),
         "sex": 1.0 * rng.integers(2, size=size),
         "region": rng.choice(["north", "south", "west"], size),
         "site": np.arange(size) % 50,
@@ -70,10 +71,15 @@ def long_cohort(rng, shape, size=700):
         level = rng.normal(0.5 * level + base - 0.3 * treatment)
         other = draw_covariate(rng, shape.family, 0.4 * level)
         treatment = draw_treatment(rng, shape.treatment, 0.4 * level, treatment, not time)
+        is_natural = time < untreated_from
+        treatment = treatment * is_natural
         linear = 0.4 * level + 0.1 * other - 0.4 * treatment + base
-        leaves = (rng.random(size) < expit(0.3 * level - 3)) & (shape.censoring != "none")
+        leaves = (
+            (rng.random(size) < expit(0.3 * level - 3)) & (shape.censoring != "none") & is_natural
+        )
         censored = leaves & (shape.censoring == "column")
         competes = ~censored & (rng.random(size) < expit(0.3 * level - 2.7)) & shape.competing
+        competes &= is_natural or not removes_competing
         outcome = {
             "survival": 1.0 * (rng.random(size) < expit(linear - 1.8)),
             "binary": 1.0 * (rng.random(size) < expit(linear)),

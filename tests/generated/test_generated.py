@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import gformula as gf
-from tests.generated.analyses import generated
+from tests.generated.analyses import generated, sound
 from tests.generated.cohorts import Shape, long_cohort
-from tests.helpers import POINT
+from tests.helpers import POINT, value
 
-ALWAYS, IN_CI = 5, 300
+ALWAYS, IN_CI, HELD_TO_A_TRUTH = 5, 300, 24
 
 
 @pytest.mark.parametrize(
@@ -20,8 +21,8 @@ ALWAYS, IN_CI = 5, 300
     ],
 )
 def test_a_generated_analysis_runs(seed, tmp_path):
-    analysis, data = generated(seed)
-    result = analysis.run(data, n_jobs=1, out=tmp_path if seed % 25 == 24 else None)
+    analysis, data = generated(seed, tmp_path)
+    result = analysis.run(data, n_jobs=1, out=tmp_path / "out" if seed % 25 == 24 else None)
     levels = result.estimates.query("measure in ['risk', 'mean'] and estimator != 'observed'")
     assert (np.isfinite(levels["estimate"]) | (levels.get("withheld", 0) == 1)).all()
     assert set(levels["estimator"]) == set(analysis.estimation.estimator)
@@ -29,6 +30,21 @@ def test_a_generated_analysis_runs(seed, tmp_path):
     assert not result.tables["failures"].size
     assert "model_checks" in result.tables
     assert "other" in str(result) and "other" in result.methods_text()
+
+
+@pytest.mark.slow
+def test_sound_analyses_miss_the_truth_by_what_their_standard_errors_say(tmp_path):
+    """Half have a target and half a subsample. The limits fail a right package once in 200."""
+    errors = []
+    for seed in range(HELD_TO_A_TRUTH):
+        analysis, data, truth = sound(seed, tmp_path)
+        result, measure = analysis.run(data, n_jobs=1), analysis.outcome.kind.measure
+        estimate, se = (value(result, measure, "none", part) for part in ("estimate", "se"))
+        errors.append((estimate - truth) / se)
+    df = analysis.inference.bootstraps - 1
+    assert np.abs(errors).max() < stats.t.isf(0.0025 / 2 / len(errors), df), np.round(errors, 1)
+    low, high = stats.chi2.interval(0.9975, len(errors))
+    assert low < np.square(errors).sum() * (df - 2) / df < high, np.round(errors, 1)
 
 
 @pytest.mark.parametrize("estimator", ["parametric", "ipw", "tmle"])

@@ -52,7 +52,7 @@ class Findings:
     intervened: dict[tuple[str, float], float] = field(default_factory=dict)  # by strategy and time
     unestimable: dict[Unestimable, list[float]] = field(default_factory=dict)  # at which times
     simulation: SimulationSize | None = None
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # saved with the result
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # each needs a topic
     messages: list[Message] = field(default_factory=list)
     weights: "Weights | None" = None  # of each strategy's followers, for the topics to describe
     stabilised: "StabilisedWeights | None" = None  # likewise, those that serve every strategy
@@ -68,7 +68,7 @@ class CohortEstimator(ABC):
     weighs_followers: ClassVar[bool] = False  # them alone, and so heeds `min_probability`
     works_backwards: ClassVar[bool] = False  # it heeds `sequential_formula` and `stratified`
     simulates: ClassVar[bool] = False  # it draws each variable from its model
-    transports: ClassVar[bool] = False  # it has `estimate_for` and `original_for`
+    transports: ClassVar[bool] = False  # it heeds `completed.target`, and has `original_for`
     has_every_time: ClassVar[bool] = False  # in its curves, up to the last that is reported
     has_variances: ClassVar[bool] = False  # it has `with_deviations`, so `rubin` applies
 
@@ -96,18 +96,8 @@ class CohortEstimator(ABC):
     ) -> Curves:
         """In a bootstrap sample, or with None in the cohort itself."""
 
-    def estimate_for(
-        self,
-        target: Members,
-        completed: CompletedCohort,
-        times_drawn: Array | None,
-        rng: np.random.Generator,
-    ) -> Curves:
-        """Fit the models as `estimate` does, but average over those of a target who have weight."""
-        raise NotImplementedError
-
     def original_for(self, target: Members, rng: np.random.Generator) -> Curves:
-        """Average over a target likewise, with the fits that `fit_original` kept."""
+        """Average over those in a target who have any weight, with the fits of `fit_original`."""
         raise NotImplementedError
 
     def with_deviations(

@@ -1,7 +1,6 @@
 """One estimator, with its models fitted apart in each subgroup."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -47,38 +46,24 @@ class BySubgroup:
     def estimate(
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
+        target = completed.target
+
         def of(group: Subgroup | None, weights: Array) -> Curves:
             if not group:
                 return self.pooled.estimate(completed, times_drawn, rng)
             part, drawn = self._part(group, completed, times_drawn)
+            part = part.averaging_over(target and replace(target, weights=weights))
             return self.apart[group.label].estimate(part, drawn, rng.spawn(1)[0])
 
-        return self._joined(of, completed.cohort, completed.weights(times_drawn))
-
-    def estimate_for(
-        self,
-        target: Members,
-        completed: CompletedCohort,
-        times_drawn: Array | None,
-        rng: np.random.Generator,
-    ) -> Curves:
-        def of(group: Subgroup | None, weights: Array) -> Curves:
-            if not group:
-                return self.pooled.estimate_for(target, completed, times_drawn, rng)
-            theirs, sample = (
-                replace(target, weights=weights),
-                self._part(group, completed, times_drawn),
-            )
-            return self.apart[group.label].estimate_for(theirs, *sample, rng.spawn(1)[0])
-
-        return self._joined(of, target, target.weights, may_lack=True)
+        weights = target.weights if target else completed.weights(times_drawn)
+        return self._joined(of, target or completed.cohort, weights)
 
     def original_for(self, target: Members, rng: np.random.Generator) -> Curves:
         def of(group: Subgroup | None, weights: Array) -> Curves:
             estimator = self.apart[group.label] if group else self.pooled
             return estimator.original_for(replace(target, weights=weights), rng)
 
-        return self._joined(of, target, target.weights, may_lack=True)
+        return self._joined(of, target, target.weights)
 
     def revise(
         self, pooled: Findings, completed: CompletedCohort, rng: np.random.Generator
@@ -103,24 +88,21 @@ class BySubgroup:
         pooled.curves = self._joined(of, completed.cohort, completed.cohort.weights)
 
     def _joined(
-        self,
-        of: Callable[[Subgroup | None, Array], Curves],
-        members: Members,
-        weights: Array,
-        may_lack: bool = False,
+        self, of: Callable[[Subgroup | None, Array], Curves], members: Members, weights: Array
     ) -> Curves:
         """Put together each subgroup's curves, and everyone's.
 
         `of` gives those of a subgroup, or with None of the pooled fit, given the weights of those
-        to average over. Members who `may_lack` a subgroup have no estimate for it.
+        to average over.
         """
         curves, groups = Curves.zeros(self.plan), self.plan.subgroups
         first, weights = self.plan.first_snapshot(members), members.risk_sets.select(0, weights)
         belongs = np.array([first.array(group.node) == group.value for group in groups])
         for place, (group, flags) in enumerate(zip(groups, belongs, strict=True), 1):
-            with _naming(group):
-                is_empty = may_lack and not flags.any()
-                _put(curves, place, None if is_empty else of(group, weights * flags))
+            try:
+                _put(curves, place, of(group, weights * flags))
+            except FitError as error:
+                raise FitError(f"among {group.label}, {error}") from None
         for key in dict.fromkeys(group.node.key for group in groups):
             of_variable = belongs & np.array([[group.node.key == key] for group in groups])
             if of_variable.any(axis=0).all():
@@ -132,16 +114,7 @@ class BySubgroup:
         return curves
 
 
-def _put(curves: Curves, place: int, found: Curves | None) -> None:
-    """Copy the curves of everyone in `found` to one subgroup's place, or leave that undefined."""
-    for key, values in vars(curves).items():
-        values[..., place] = vars(found)[key][..., 0] if found else np.nan
-
-
-@contextmanager
-def _naming(group: Subgroup) -> Iterator[None]:
-    """Name the subgroup in any error from its fits."""
-    try:
-        yield
-    except FitError as error:
-        raise FitError(f"among {group.label}, {error}") from None
+def _put(curves: Curves, place: int, found: Curves) -> None:
+    """Copy the curves of everyone in `found` to one subgroup's place."""
+    for key, values in vars(found).items():
+        vars(curves)[key][..., place] = values[..., 0]

@@ -1,7 +1,6 @@
 """An analysis's estimators as one, which the inference layer can replicate."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
 
 import numpy as np
 
@@ -13,20 +12,12 @@ from gformula.estimators.cohort.curves import Curves, flatten, quantities, varia
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
-from gformula.populations.members import Members
 
 # From a bootstrap sample to the values and their variances, which are NaN where unknown.
 Estimating = Callable[[Array | None, np.random.Generator], tuple[Array, Array]]
-_Found = tuple[Curves, list[Curves] | None]  # with their independent errors, where those are known
-
-
-class Further(Protocol):
-    """Values that are kept of one estimator's curves, and are not among the estimates."""
-
-    @property
-    def estimator(self) -> str: ...
-
-    def taken_from(self, curves: Curves, errors: list[Curves] | None) -> tuple[Array, Array]: ...
+Found = tuple[Curves, list[Curves] | None]  # with their independent errors, where those are known
+# From what each estimator found, to values that are kept beside the estimates, and their variances.
+Further = Callable[[dict[str, Found]], tuple[Array, Array]]
 
 
 class Estimators:
@@ -63,9 +54,9 @@ class Estimators:
         """
         population = self.plan.population
 
-        def joined(found: dict[str, _Found]) -> tuple[Array, Array]:
+        def joined(found: dict[str, Found]) -> tuple[Array, Array]:
             parts = [flattened(self.plan, *found[name]) for name in self.by_name]
-            parts += [extra.taken_from(*found[extra.estimator]) for extra in further]
+            parts += [extra(found) for extra in further]
             values, variances = map(np.concatenate, zip(*parts, strict=True))
             return values, variances
 
@@ -75,9 +66,9 @@ class Estimators:
             streams = {name: spawned[position] for name, position in self._streams.items()}
             varied = population.target_in(completed.cohort.source, times_drawn)
             target = population.target_members if population.target_varies_apart else varied
+            aimed = completed.averaging_over(target)
             found = {
-                name: self._by_one(name, target, completed, times_drawn, stream)
-                for name, stream in streams.items()
+                name: self._by_one(name, aimed, times_drawn, streams[name]) for name in streams
             }
             if not (varied and population.target_varies_apart):
                 return joined(found)
@@ -96,18 +87,11 @@ class Estimators:
         return self.apart.get(name) or self.by_name[name]
 
     def _by_one(
-        self,
-        name: str,
-        target: Members | None,
-        completed: CompletedCohort,
-        times_drawn: Array | None,
-        rng: np.random.Generator,
-    ) -> _Found:
-        if target:
-            return self._used(name).estimate_for(target, completed, times_drawn, rng), None
-        if times_drawn is None and name not in self.apart and self.by_name[name].has_variances:
+        self, name: str, completed: CompletedCohort, drawn: Array | None, rng: np.random.Generator
+    ) -> Found:
+        if drawn is None and name not in self.apart and self.by_name[name].has_variances:
             return self.by_name[name].with_deviations(completed, rng)
-        return self._used(name).estimate(completed, times_drawn, rng), None
+        return self._used(name).estimate(completed, drawn, rng), None
 
 
 def flattened(plan: Plan, curves: Curves, errors: list[Curves] | None) -> tuple[Array, Array]:

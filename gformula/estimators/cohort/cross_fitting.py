@@ -21,6 +21,5 @@ def folds(completed: CompletedCohort, people: Array) -> Iterator[Array]:
 
     People are sorted by follow-up, so dealing them out in turn spreads the events evenly.
     """
-    original, clusters = completed.cohort.people[people], completed.plan.clusters
-    fold_of = (original if clusters is None else clusters[original]) % FOLDS
+    fold_of = completed.plan.population.units(completed.cohort.people[people]) % FOLDS
     return (fold_of == fold for fold in np.unique(fold_of))

@@ -16,7 +16,7 @@ from gformula.models.model import Model
 from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import fitted_rows
 from gformula.plan.history import lookback, outcome_terms, reach_into
-from gformula.plan.plan import Equation, Plan, ResolvedTerms, Role
+from gformula.plan.plan import Equation, Plan, ResolvedTerms, Role, distinct_terms
 
 LEAVING = "leaving between intervals"
 BORROWED_DF = 3
@@ -89,13 +89,13 @@ class Exits:
         plan, title = self.plan, f"the model for {equation.name}"
         if equation.role == "leaving":
             terms = [*terms, *outcome_terms(plan)]
-        distinct = {frozenset(factor.label for factor in term): term for term in terms}
-        equation = replace(equation, terms=list(distinct.values()))
+        terms = distinct_terms(terms)
+        equation = replace(equation, terms=terms)
         equation = replace(equation, lookback=lookback(equation.predictors, plan))
         with np.errstate(all="ignore"):
             anywhere = replace(equation, role="censoring", lookback=0)
             everywhere = fitted_rows(anywhere, self.cohort, self._snapshots)
-            design = learn_design(list(distinct.values()), plan.scope, everywhere)
+            design = learn_design(terms, plan.scope, everywhere)
         if like:
             return replace(equation, model=replace(like, title=title, design=design))
         return replace(equation, model=Model(title, design, FAMILIES["binary"]))

@@ -81,10 +81,6 @@ class Observed:
         self.effective_size /= overlap
 
 
-def overlap(completed: CompletedCohort) -> float:  # TEMPORARY
-    return completed.cohort.overlap
-
-
 def _entrants(completed: CompletedCohort, snapshot: Snapshot) -> Array:
     """The shares of those who join at this time, on the scale of those at the first.
 

@@ -1,12 +1,13 @@
 """What is kept of each replicate, in a form that serves any reference."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gformula.data.cohort import Cohort
-from gformula.estimators.cohort.combined import Estimating, Estimators, Further, flattened
+from gformula.estimators.cohort.combined import Estimating, Estimators, Found, Further, flattened
 from gformula.estimators.cohort.contrasts import contrasts_from_levels
 from gformula.estimators.cohort.curves import Curves, Quantity, quantities
 from gformula.estimators.cohort.structural.estimator import Structural
@@ -30,26 +31,20 @@ class Coefficient(NamedTuple):
         return " / ".join(filter(None, (Structural.name, "coefficient", *self)))
 
 
-class _EarlierTimes(NamedTuple):
-    estimator: str
-    plan: Plan  # which reports those times, and no means
+def _at_earlier_times(plan: Plan, estimator: str, found: dict[str, Found]) -> tuple[Array, Array]:
+    """Give one estimator's values at the times that `plan` reports, without any means."""
 
-    def taken_from(self, curves: Curves, errors: list[Curves] | None) -> tuple[Array, Array]:
-        def without_means(of: Curves) -> Curves:
-            return replace(of, totals=of.totals[:0])
+    def without_means(of: Curves) -> Curves:
+        return replace(of, totals=of.totals[:0])
 
-        return flattened(
-            self.plan, without_means(curves), errors and list(map(without_means, errors))
-        )
+    curves, errors = found[estimator]
+    return flattened(plan, without_means(curves), errors and list(map(without_means, errors)))
 
 
-class _Coefficients(NamedTuple):
-    groups: slice
-    estimator: str = Structural.name
-
-    def taken_from(self, curves: Curves, errors: list[Curves] | None) -> tuple[Array, Array]:
-        values = curves.coefficients[:, self.groups].T.ravel()
-        return values, np.full(len(values), np.nan)
+def _coefficients(groups: slice, found: dict[str, Found]) -> tuple[Array, Array]:
+    """Give the structural models' coefficients in these subgroups. Their variances are unknown."""
+    values = found[Structural.name][0].coefficients[:, groups].T.ravel()
+    return values, np.full(len(values), np.nan)
 
 
 class Stored:
@@ -63,12 +58,10 @@ class Stored:
         if not needs_curves:
             times = times[:: len(times) // MOST_EARLIER + 1]
         earlier = replace(plan, reported=times, means={})
-        self.further: list[Further] = [
-            _EarlierTimes(name, earlier)
-            for name, estimator in estimators.by_name.items()
-            if len(times) and (estimator.has_every_time or needs_curves)
-        ]
-        self.earlier = [q for of in self.further for q in quantities(earlier, of.estimator)]
+        free = [name for name, one in estimators.by_name.items() if one.has_every_time]
+        names = (list(estimators.by_name) if needs_curves else free) if len(times) else []
+        self.further: list[Further] = [partial(_at_earlier_times, earlier, name) for name in names]
+        self.earlier = [quantity for name in names for quantity in quantities(earlier, name)]
         self.coefficients: list[Coefficient] = []
         if Structural.name in estimators.by_name:
             groups = slice(1, None) if estimators.apart else slice(1)
@@ -77,7 +70,7 @@ class Stored:
                 for subgroup in ["", *(group.label for group in plan.subgroups)][groups]
                 for event, term in plan.structural_terms
             ]
-            self.further.append(_Coefficients(groups))
+            self.further.append(partial(_coefficients, groups))
         kept: list[Quantity | Coefficient] = [*self.earlier, *self.coefficients]
         self.names = (*estimators.names, *(value.name for value in kept))
         self.copies = 2 if plan.population.target_varies_apart else 1

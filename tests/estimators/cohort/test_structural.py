@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import gformula as gf
-from gformula.estimators.cohort.weighting.truncation import truncated
+from gformula.estimators.cohort.weighting.weights import truncated
 from studies.processes import Intervals
 from studies.trials import WORSENING, is_eligible
 from studies.worlds import with_advice

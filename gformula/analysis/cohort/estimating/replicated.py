@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.estimating.followers import Followers
-from gformula.analysis.cohort.estimating.tables import BANDS, estimate_table
+from gformula.analysis.cohort.estimating.tables import estimate_table
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.estimators.cohort.curves import Quantity
 from gformula.inference.job import Job
@@ -17,6 +17,7 @@ from gformula.inference.schedule import Schedule
 from gformula.inference.store import Store
 from gformula.inference.subsamples import at_full_size
 from gformula.messages import Message
+from gformula.topics.estimates import BANDS
 
 
 @dataclass(frozen=True)

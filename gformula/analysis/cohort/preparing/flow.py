@@ -5,14 +5,13 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 
 from gformula.data.cohort import Cohort
 from gformula.data.provenance import Provenance
 from gformula.errors import InputError, count_of
 from gformula.expressions.parser import parse
 from gformula.expressions.snapshot import carried_by
-from gformula.manifest import ANALYSED, ENTERING, FOLLOWED_UP, IN_FILE, KNOWN, MEETING
+from gformula.manifest import ENTERING, FOLLOWED_UP, IN_FILE, KNOWN, MEETING
 from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
 from gformula.plan.compile import resolve_plan
@@ -42,10 +41,6 @@ class Flow:
     def add_if_fewer(self, step: str, people: int) -> None:
         if people < self.steps[-1][1]:
             self.steps.append((step, people))
-
-    def table(self, analysed: int) -> pd.DataFrame:
-        table = pd.DataFrame([*self.steps, (ANALYSED, analysed)], columns=["step", "people"])
-        return table.assign(left_out=-np.diff(table["people"], prepend=table["people"][0]))
 
 
 def verdicts(spec: Specification, cohort: Cohort, provenance: Provenance) -> Array:

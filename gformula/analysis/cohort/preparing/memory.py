@@ -68,20 +68,11 @@ def footprint(cohort: Cohort, plan: Plan, supplied: int) -> Footprint:
     """Estimate an analysis's memory, by counting its arrays of one number per row."""
     rows, members = cohort.rows, plan.population.members(cohort)
     data = len(cohort.varying)
-    history = len(
-        {
-            part.key
-            for equation in plan.equations
-            for node in equation.nodes
-            for part in node.walk()
-            if part.args and part.op != "lag"
-        }
-    )
-    widths = [
-        len(equation.model.design.labels) + 5 for equation in plan.equations if equation.model
-    ]
+    parts = (part for equation in plan.equations for node in equation.nodes for part in node.walk())
+    history = len({part.key for part in parts if part.args and part.op != "lag"})
+    widths = [len(one.model.design.labels) + 5 for one in plan.equations if one.model]
     designs = (
-        (sum(widths) + widths[-1] * len(plan.strategies)) if rows <= CACHED_ROWS else max(widths)
+        sum(widths) + widths[-1] * len(plan.strategies) if rows <= CACHED_ROWS else max(widths)
     )
     shared = members.rows * PER_SHARED_ROW if members.repeats else 0
     simulated = max(len(members), plan.settings.bootstrap_simulations) * len(plan.strategies)

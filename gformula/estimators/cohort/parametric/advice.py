@@ -21,25 +21,23 @@ FAR_IN_SD = 2.0
 RARE = 0.01
 
 
-def first_time_notes(plan: Plan) -> list[Message]:
-    return list(
-        dict.fromkeys(
-            message(
-                "model_terms",
-                f"{equation.name} follows {cause} within an interval, so at the first time it is "
-                f"drawn again, from a model of its own, where a strategy changes {cause}.",
-            )
-            for rules in plan.strategies.values()
-            for equation, cause in affected_at_first(plan, rules)
-            if equation.name in plan.at_first
-        )
+def first_time_notes(plan: Plan) -> Iterator[Message]:
+    """Say which variables are drawn again at the first time, and why."""
+    affected = (
+        pair for rules in plan.strategies.values() for pair in affected_at_first(plan, rules)
     )
+    for column, cause in dict.fromkeys((equation.name, cause) for equation, cause in affected):
+        if column in plan.at_first:
+            yield message(
+                "model_terms",
+                f"{column} follows {cause} within an interval, so at the first time it is drawn "
+                f"again, from a model of its own, where a strategy changes {cause}.",
+            )
 
 
 def first_time_warnings(
     plan: Plan, intervened: Mapping[tuple[str, float], float]
 ) -> Iterator[Message]:
-    fixed = {equation.name for equation in plan.variables if equation.fixed}
     for strategy, rules in plan.strategies.items():
         if not intervened.get((strategy, plan.times[0]), 1.0):
             continue
@@ -55,7 +53,7 @@ def first_time_warnings(
                     f"recorded first value whatever {cause} is set to. If {cause} affects it, "
                     f"{fix}; otherwise list it first.",
                 )
-            elif name in plan.at_first and cause in fixed:
+            elif name in plan.at_first and cause in plan.fixed:
                 yield message(
                     "listed_after_treatment",
                     f"{name} is listed after {cause}, so even its first value counts as a "

@@ -75,17 +75,8 @@ class Parametric(CohortEstimator):
         plan = self.plan
         events = [plan.competing] if plan.competing and plan.competes else []
         at_starts = [one for one in plan.population.redrawn.values() if one.fitted_at == "starts"]
-        return [
-            equation
-            for equation in (
-                *plan.at_first.values(),
-                *at_starts,
-                *plan.variables,
-                *events,
-                plan.outcome,
-            )
-            if equation.model
-        ]
+        equations = [*plan.at_first.values(), *at_starts, *plan.variables, *events, plan.outcome]
+        return [equation for equation in equations if equation.model]
 
     @property
     def is_random(self) -> bool:
@@ -115,22 +106,13 @@ class Parametric(CohortEstimator):
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
         fits = self.fit(completed, completed.weights(times_drawn), rng)
-        cohort = completed.cohort
+        cohort = completed.target or completed.cohort
         sample = cohort.risk_sets.people(0)
-        if times_drawn is not None:
+        if completed.target:
+            sample = np.flatnonzero(cohort.weights)
+        elif times_drawn is not None:
             sample = np.repeat(sample, cohort.risk_sets.select(0, completed.drawn(times_drawn)))
         return self._averaged(fits, rng, cohort, sample, original=times_drawn is None)
-
-    def estimate_for(
-        self,
-        target: Members,
-        completed: CompletedCohort,
-        times_drawn: Array | None,
-        rng: np.random.Generator,
-    ) -> Curves:
-        fits = self.fit(completed, completed.weights(times_drawn), rng)
-        sample = np.flatnonzero(target.weights)
-        return self._averaged(fits, rng, target, sample, original=times_drawn is None)
 
     def original_for(self, target: Members, rng: np.random.Generator) -> Curves:
         sample = np.flatnonzero(target.weights)
@@ -177,18 +159,13 @@ class Parametric(CohortEstimator):
             cohort, (people, count) = target, self._batches(target)
             batches = [self._simulated(self.first, rng, cohort, people) for _ in range(count)]
         estimates = np.array([flatten(plan, curves) for curves in batches])
+        coefficients = []
+        for equation in self.equations:
+            regression = regressed(equation, self.first[equation.key], completed.source)
+            coefficients += equation_coefficients(equation, regression, completed, self.name)
         return Findings(
             curves=total,
-            coefficients=[
-                row
-                for equation in self.equations
-                for row in equation_coefficients(
-                    equation,
-                    regressed(equation, self.first[equation.key], completed.source),
-                    completed,
-                    self.name,
-                )
-            ],
+            coefficients=coefficients,
             natural_means=inspection.natural_means,
             intervened=inspection.intervened,
             unestimable=inspection.unestimable,
@@ -239,16 +216,12 @@ class Parametric(CohortEstimator):
 
     def adjusted_for(self) -> frozenset[str]:
         """What the outcome rests on. A column that only the treatment's model reads is not that."""
-        plan, treatments = self.plan, {rule.column.name for rule in self.plan.rules}
-        events = {plan.outcome.name, *([plan.competing.name] if plan.competing else [])}
-        columns = frozenset[str]()
+        plan, columns = self.plan, frozenset[str]()
+        events = {equation.name for equation in plan.equations if equation.role != "variable"}
         for _ in self.equations:
-            modelled = [
-                equation
-                for equation in self.equations
-                if equation.name in (events | columns) - treatments
-            ]
-            columns |= read_by(plan, [node for equation in modelled for node in equation.nodes])
+            drawn = (events | columns).difference(plan.treatments)
+            nodes = [node for one in self.equations if one.name in drawn for node in one.nodes]
+            columns |= read_by(plan, nodes)
         return columns
 
     def fitted_models(self) -> list[Model]:
@@ -275,14 +248,13 @@ class Parametric(CohortEstimator):
 def unmodelled(plan: Plan) -> list[str]:
     """The variables that a simulation needs and cannot draw."""
     read = frozenset[str]().union(*(node.names for node in plan.nodes))
-    opaque = any(rule.function for rule in plan.rules)
     return [
         equation.name
         for equation in plan.variables
         if len(plan.times) > 1
         and equation.terms is None
         and not (equation.derived or equation.fixed)
-        and (equation.name in read or opaque)
+        and (equation.name in read or plan.has_opaque_rule)
     ]
 
 

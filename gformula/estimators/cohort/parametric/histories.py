@@ -20,18 +20,10 @@ def simulated_histories(
     fits = estimator.fit(completed, completed.cohort.weights, rng)
     strategies = list(plan.strategies)
     alive = np.ones((len(strategies), len(people)), dtype=bool)
-    columns = [
-        c
-        for c in (
-            *cohort.source.baseline_columns,
-            *(equation.column for equation in plan.variables),
-        )
-        if c.name != cohort.outcome
-    ]
+    columns = [*cohort.source.baseline_columns, *(equation.column for equation in plan.variables)]
     frames, uniform = [], np.empty(0)
-    for interval in Simulation(plan, fits, streams_for(plan, rng), draws_outcome=True).run(
-        cohort, people
-    ):
+    simulation = Simulation(plan, fits, streams_for(plan, rng), draws_outcome=True)
+    for interval in simulation.run(cohort, people):
         snapshot, outcome = interval.snapshot, plan.outcome
         if not interval.arm:
             uniform = rng.random((2, len(people)))
@@ -40,11 +32,9 @@ def simulated_histories(
             "person": np.arange(1, len(people) + 1),
         }
         table[plan.timeline.time or "time"] = plan.times[snapshot.index]
-        table |= {
-            c.name: c.decode(snapshot.array(name(c.name)))
-            for c in columns
-            if name(c.name).key in snapshot.values
-        }
+        for column in columns:
+            if column.name != cohort.outcome and name(column.name).key in snapshot.values:
+                table[column.name] = column.decode(snapshot.array(name(column.name)))
         ended = np.zeros(len(people), dtype=bool)
         if plan.competing and interval.competing is not None:
             ended = uniform[0] < interval.competing
@@ -58,10 +48,7 @@ def simulated_histories(
             )
         if (cohort.weights != 1).any():
             table["sampling_weight"] = cohort.weights[people]
-        frames.append(
-            pd.DataFrame(table).set_axis(interval.arm * len(people) + np.arange(len(people)))[
-                alive[interval.arm]
-            ]
-        )
+        labels = interval.arm * len(people) + np.arange(len(people))
+        frames.append(pd.DataFrame(table).set_axis(labels)[alive[interval.arm]])
         alive[interval.arm] &= ~ended
     return pd.concat(frames).sort_index(kind="stable").reset_index(drop=True)

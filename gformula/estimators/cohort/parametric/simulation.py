@@ -94,17 +94,13 @@ class Simulation:
             for key in (name_key(column.name) for column in cohort.baseline_columns)
         }
         arms = [Arm(strategy, rules) for strategy, rules in plan.strategies.items()]
-        forgets = not any(
-            rule.function for rule in plan.rules
-        )  # a callable may ask for any history
         for index, time in enumerate(plan.times[: plan.reported[-1] + 1].tolist()):
             self._noises = {}
             for position, arm in enumerate(arms):
-                snapshot = (
-                    Snapshot(len(people), dict(constants), arm.snapshot)
-                    if index
-                    else origin.branch()
-                )
+                if index:
+                    snapshot = Snapshot(len(people), dict(constants), arm.snapshot)
+                else:
+                    snapshot = origin.branch()
                 if index and plan.timeline.time:
                     snapshot.assign(plan.timeline.time, time)
                 snapshot.coin = self._coin
@@ -112,7 +108,7 @@ class Simulation:
                 outcomes = self._outcomes(arm, snapshot)
                 yield SimulatedInterval(position, snapshot, *outcomes, intervened)
                 snapshot.carry(plan.timeline.carried)
-                if forgets:
+                if not plan.has_opaque_rule:  # a function may ask for any history
                     snapshot.previous = None
                 arm.snapshot = snapshot
 

@@ -19,20 +19,15 @@ from gformula.plan.rules import Rule
 def order_warnings(plan: Plan) -> Iterator[Message]:
     """What is listed after a treatment is not adjusted for, which is easy to do by accident."""
     adjusted = read_by(plan, plan.outcome.predictors, now=True)
-    treatments = {rule.column.name for rule in plan.rules}
-    first = next(
-        (variable.name for variable in plan.variables if variable.name in treatments), None
-    )
-    results, doubtful = (
-        set[str](),
-        [],
-    )  # results: the treatments, and what a formula says they cause
+    treatments, doubtful = plan.treatments, []
+    results = set[str]()  # the treatments, and what a formula says that they cause
     for equation in plan.variables:
         if equation.name in treatments or read_by(plan, equation.nodes, now=True) & results:
             results.add(equation.name)
         elif results and equation.name in adjusted and not equation.derived:
             doubtful.append(equation.name)
     if doubtful:
+        first = treatments[0]
         yield message(
             "listed_after_treatment",
             f"The sequential estimator does not adjust for the current {listing(doubtful)}, "
@@ -100,16 +95,8 @@ def _hidden_behind_a_lag(plan: Plan) -> list[str]:
     read = read_by(plan, plan.outcome.predictors)
     if plan.outcome.name not in read or plan.scope.has_history or plan.scope.first_lags:
         return []
-    treatments = {rule.column.name for rule in plan.rules}
-    causes = read_by(
-        plan,
-        [
-            node
-            for equation in plan.variables
-            if equation.name in treatments
-            for node in equation.predictors
-        ],
-    )
+    treatments = [equation for equation in plan.variables if equation.name in plan.treatments]
+    causes = read_by(plan, [node for equation in treatments for node in equation.predictors])
     return sorted(causes - plan.scope.varying - read)
 
 
@@ -214,11 +201,9 @@ class _Clock(NamedTuple):
 def _grace_periods(rule: Rule) -> Iterator[tuple[str, int]]:
     for text in rule.written:
         for node in parse(text).walk():
-            grace = (
-                (node.args[1:] or [node.options.get("grace")])[0]
-                if node.op == "start_when"
-                else None
-            )
+            if node.op != "start_when":
+                continue
+            grace = node.args[1] if node.args[1:] else node.options.get("grace")
             if grace and grace.value:
                 yield node.args[0].key, int(float(grace.value))
 

@@ -132,11 +132,8 @@ class BackwardPass:
             else:
                 known = known & ~leaving
         for position in range(len(self.regressions.decisions[self.strategy])):
-            y = self._regress(
-                RegressionKey(self.strategy, estimand, index, position),
-                y,
-                None if position else known,
-            )
+            key = RegressionKey(self.strategy, estimand, index, position)
+            y = self._regress(key, y, None if position else known)
         return y
 
     def _mean_at_horizon(self, estimand: Estimand) -> Array:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node, call, number
 from gformula.models.design import combined_design, learn_design
+from gformula.models.encodings import Factor
 from gformula.models.model import Model
 from gformula.plan.first_time import read_at_first
 from gformula.plan.history import outcome_terms
@@ -62,16 +63,10 @@ def decisions(plan: Plan, strategy: Strategy) -> list[Decision]:
         )
         for group in reversed(groups)
     ]
-    current = frozenset().union(
-        *(read_at_first(node) for equation in events for node in equation.predictors)
-    )
-    current = current.union(
-        *(
-            f.node.current
-            for equation in events
-            for (f,) in carried_terms(equation.terms or [], plan)
-        )
-    )
+    current = set[str]()
+    for equation in events:
+        current.update(*map(read_at_first, equation.predictors))
+        current.update(*(one.node.current for (one,) in carried_terms(equation.terms or [], plan)))
     if not found or found[0].hidden & current:
         found.insert(0, Decision((), frozenset(), len(plan.variables)))
     return found
@@ -93,11 +88,10 @@ def _depths(
     node: Node, plan: Plan, depth: int = 0, seen: frozenset[str] = frozenset()
 ) -> Iterator[tuple[str, int, Node]]:
     """Each variable that is read, how many times back, and the outermost lag that holds it."""
-    derived = {equation.name: equation.derived for equation in plan.variables if equation.derived}
     if node.op == "name":
         yield str(node.value), depth, node
-        if node.value in derived and node.value not in seen:
-            yield from _depths(derived[str(node.value)], plan, depth, seen | node.names)
+        if node.value in plan.derived and node.value not in seen:
+            yield from _depths(plan.derived[str(node.value)], plan, depth, seen | node.names)
     elif node.op != "baseline":
         for arg in node.args:
             for column, back, holder in _depths(arg, plan, depth + (node.op == "lag"), seen):
@@ -127,13 +121,9 @@ def carried_terms(terms: ResolvedTerms, plan: Plan) -> ResolvedTerms:
             return added
         factor, lag = lacking[0]
         inner, column = lag.args[0], plan.scope.column_of(lag.args[0])
-        function = (
-            factor.function
-            if factor.node.key == lag.key
-            else "factor"
-            if column and column.is_category
-            else ""
-        )
+        function = "factor" if column and column.is_category else ""
+        if factor.node.key == lag.key:
+            function = factor.function
         label = f"{function}({inner.key})" if function else inner.key
         added.append((replace(factor, node=inner, function=function, label=label),))
 
@@ -147,20 +137,15 @@ def model_for(
 ) -> Model:
     """The step's model over all times, with the hidden variables at their previous values."""
     assert equation.terms is not None and equation.model
-    terms = [
-        tuple(
-            replace(
-                factor, node=_as_known(factor.node, hidden, plan), label=f"previous {factor.label}"
-            )
-            if read_at_first(factor.node) & hidden
-            else factor
-            for factor in term
-        )
-        for term in (
-            *equation.terms,
-            *(carried_terms(equation.terms, plan) if before_horizon else ()),
-        )
-    ]
+
+    def as_known(factor: Factor) -> Factor:
+        if not read_at_first(factor.node) & hidden:
+            return factor
+        node = _as_known(factor.node, hidden, plan)
+        return replace(factor, node=node, label=f"previous {factor.label}")
+
+    carried = carried_terms(equation.terms, plan) if before_horizon else []
+    terms = [tuple(map(as_known, term)) for term in (*equation.terms, *carried)]
     same_rows = plan.outcome in plan.events or len(snapshots) == 1
     if terms == equation.terms and same_rows and plan.sequential_terms is None:
         return equation.model

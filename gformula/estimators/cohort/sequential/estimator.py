@@ -64,12 +64,9 @@ class Sequential(CohortEstimator):
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         super().__init__(plan := _with_sequential_formula(plan), cohort)
         by_strategy = {name: decisions(plan, rules) for name, rules in plan.strategies.items()}
-        hidden = {
-            frozenset[str](),
-            *(decision.hidden for of_strategy in by_strategy.values() for decision in of_strategy),
-        }
+        hidden = {decision.hidden for listed in by_strategy.values() for decision in listed}
         with np.errstate(all="ignore"):
-            models = _models(plan, hidden, plan.snapshots(cohort))
+            models = _models(plan, hidden | {frozenset()}, plan.snapshots(cohort))
         self.regressions = Regressions(
             plan, by_strategy, models, _estimands(plan), _reach(plan, models)
         )
@@ -89,22 +86,13 @@ class Sequential(CohortEstimator):
     def estimate(
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
-        return self._of_the_cohort(completed, completed.weights(times_drawn), rng)
-
-    def estimate_for(
-        self,
-        target: Members,
-        completed: CompletedCohort,
-        times_drawn: Array | None,
-        rng: np.random.Generator,
-    ) -> Curves:
         fits: dict[RegressionKey, Fitted] = {}
 
         def keep(step: BackwardStep, fitted: Fitted) -> None:
             fits[step.key] = fitted
 
-        self._of_the_cohort(completed, completed.weights(times_drawn), rng, keep)
-        return self._of_a_target(fits, target)
+        curves = self._of_the_cohort(completed, completed.weights(times_drawn), rng, keep)
+        return self._of_a_target(fits, completed.target) if completed.target else curves
 
     def original_for(self, target: Members, rng: np.random.Generator) -> Curves:
         return self._of_a_target(self.regressions.first, target)

@@ -16,7 +16,6 @@ from gformula.estimators.cohort.parametric.inspection import Inspection
 from gformula.estimators.cohort.parametric.simulation import Simulation, streams_for
 from gformula.estimators.cohort.structural import regimes
 from gformula.estimators.cohort.structural.stabilised import Numerators, StabilisedWeights
-from gformula.estimators.cohort.weighting.diagnostics import stabilised_rows, stabilised_warnings
 from gformula.estimators.cohort.weighting.estimator import Weighting, add_weighted_curves
 from gformula.estimators.cohort.weighting.models import models_in_words, truncation_in_words
 from gformula.estimators.cohort.weighting.weights import Weights, check_weighting
@@ -27,7 +26,6 @@ from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort, shared_fits
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
-from gformula.spec.settings import Estimation
 
 ROBINS_HERNAN_BRUMBACK = (
     "Robins JM, Hern\N{LATIN SMALL LETTER A WITH ACUTE}n MA, Brumback B. Marginal structural "
@@ -78,10 +76,6 @@ class Structural(Weighting):
                 f'"{name_key(plan.outcome.name)} ~ {" + ".join(terms)}".'
             )
 
-    @classmethod
-    def uses_only_followers(cls, settings: Estimation) -> bool:
-        return False
-
     def estimate(
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
@@ -108,10 +102,8 @@ class Structural(Weighting):
         self, chances: Chances, regressions: dict[str, Regressed], watch: Inspection | None = None
     ) -> Curves:
         plan, small, sampling = self.plan, self.predicting, chances.weights
-        cohort, people = (
-            replace(chances.completed.cohort, weights=sampling),
-            np.flatnonzero(sampling),
-        )
+        cohort = replace(chances.completed.cohort, weights=sampling)
+        people = np.flatnonzero(sampling)
         fits = {key: regression.fitted for key, regression in regressions.items()}
         watcher = watch.prediction if watch else None
         simulation = Simulation(small, fits, streams_for(small, chances.rng), watcher)
@@ -124,15 +116,14 @@ class Structural(Weighting):
                 curves.competing[:, arm] = predicted.competing[:, own]
             else:
                 weights = Weights(chances, self.models.exits, treatments=())
-                add_weighted_curves(curves, strategy, weights, sampling)
+                add_weighted_curves(curves, strategy, weights)
         curves.coefficients[:, 0] = np.concatenate(list(map(_as_written, regressions.values())))
         return curves
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
-        plan, findings = self.plan, Findings(Curves.zeros(self.plan))
-        chances = self.models.fit_original(completed, rng, findings, self.name)
-        regressions, stabilised, numerators = self._fit(chances)
-        findings.stabilised = stabilised
+        weights, findings = self.models.fit_original(completed, rng, self.name)
+        plan, chances = self.plan, weights.chances
+        regressions, findings.stabilised, numerators = self._fit(chances)
         self.first = {key: regression.fitted for key, regression in regressions.items()}
         self.first_numerators = {key: of.fitted for key, of in numerators.regressions.items()}
         inspection = Inspection(plan, completed, list(plan.structural), batches=1)
@@ -147,11 +138,6 @@ class Structural(Weighting):
             rows = coefficient_rows(title, regression, equation.column, iter(()), plan.disclosure)
             context = {"estimator": self.name, "strategy": "", "time": np.nan}
             findings.coefficients += [row | context for row in rows]
-        table = stabilised_rows(completed, self.name, stabilised.whole, stabilised.used)
-        findings.tables["stabilised_weights"] = table
-        findings.messages += stabilised_warnings(
-            plan, table.assign(represented=stabilised.represented)
-        )
         return findings
 
     def start_from(self, other: Self) -> None:

@@ -24,26 +24,19 @@ def _later_times_left_alone(rule: Rule, plan: Plan) -> list[bool]:
     return [leaves_alone(rule, _clock_at(plan, index), plan.timeline.time) for index in later]
 
 
-def _is_fixed(rule: Rule, plan: Plan) -> bool:
-    return any(variable.fixed and variable.name == rule.column.name for variable in plan.variables)
-
-
 def set_once(plan: Plan) -> frozenset[str]:
     """The treatments that the strategies leave to take their course after time zero."""
     return frozenset(
         rule.column.name
         for rule in plan.rules
-        if len(plan.times) > 1 and not _is_fixed(rule, plan)
+        if len(plan.times) > 1 and rule.column.name not in plan.fixed
         if all(_later_times_left_alone(rule, plan))
     )
 
 
 def _in_force(rule: Rule, plan: Plan, index: int) -> Node:
     """The branch that the time decides on."""
-    node, clock = rule.node_at(index), _clock_at(plan, index)
-    while node.op == "where" and node.args[0].names <= {plan.timeline.time}:
-        node = node.args[1 if clock.get(node.args[0]) else 2]
-    return node
+    return rule.in_force(_clock_at(plan, index), plan.timeline.time)
 
 
 def check_strategies(plan: Plan, problems: Problems) -> None:
@@ -55,7 +48,7 @@ def check_strategies(plan: Plan, problems: Problems) -> None:
                 f"{listing(unset)} alone. {INSTEAD}."
             )
     for rule in plan.rules:
-        column, is_fixed = rule.column.name, _is_fixed(rule, plan)
+        column = rule.column.name
         if column in once and not all(_later_times_left_alone(rule, plan)):
             problems.add(
                 f'"msm" has one model for all strategies, but {rule.title} goes on after time '
@@ -63,7 +56,7 @@ def check_strategies(plan: Plan, problems: Problems) -> None:
                 "and put the other under [alternatives] with its own 'msm_formula'."
             )
             continue
-        times = range(1 if column in once or is_fixed else len(plan.times))
+        times = range(1 if column in once | plan.fixed else len(plan.times))
         nodes = [] if rule.function else [_in_force(rule, plan, index) for index in times]
         is_static = not any(
             column in node.current or rule.coins(index) for index, node in enumerate(nodes)
@@ -91,7 +84,7 @@ def check_formula(plan: Plan, problems: Problems) -> None:
                 f"the strategies set {column} at time zero alone, so 'msm_formula' cannot hold its "
                 f"later values. Write baseline({key})."
             )
-        elif column not in once | over_time and len(plan.times) > 1 and not _is_fixed(rule, plan):
+        elif column not in once | over_time | plan.fixed and len(plan.times) > 1:
             problems.add(
                 f"the strategies set {column} at every time, but 'msm_formula' has only its first "
                 f"value, which would give the intention-to-treat effect. Write {key} or "
@@ -117,7 +110,7 @@ def plan_for_predicting(plan: Plan) -> Plan:
     def outright(rule: Rule) -> Rule:
         column, kept = rule.column.name, plan.scope.lag(name(rule.column.name))
         nodes = [_in_force(rule, plan, index) for index in range(len(plan.times))]
-        if column in once or (_is_fixed(rule, plan) and all(_later_times_left_alone(rule, plan))):
+        if column in once or (column in plan.fixed and all(_later_times_left_alone(rule, plan))):
             nodes[1:] = [kept] * (len(nodes) - 1)
         return replace(rule, nodes=tuple(nodes))
 

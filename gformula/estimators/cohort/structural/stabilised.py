@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.data.cohort import COMPETING, EVENT, Cohort
+from gformula.data.cohort import Cohort
 from gformula.estimators.cohort.chances import Chances, recorded_levels, treatment_equations
 from gformula.estimators.cohort.exits import Exits, unpenalised
 from gformula.estimators.cohort.structural.regimes import set_once
-from gformula.estimators.cohort.weighting.truncation import truncated
-from gformula.estimators.cohort.weighting.weights import SMALLEST
+from gformula.estimators.cohort.weighting.weights import SMALLEST, truncated
 from gformula.expressions.syntax import Node, call, name
 from gformula.models.design import learn_design
 from gformula.models.encodings import Factor, plain_factor
@@ -20,7 +19,7 @@ from gformula.models.model import Model
 from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import fitted_rows
-from gformula.plan.plan import Equation, Plan, ResolvedTerms
+from gformula.plan.plan import Equation, Plan, ResolvedTerms, distinct_terms
 from gformula.plan.structural import after_time_zero
 
 
@@ -37,16 +36,16 @@ class Numerators:
 
     def __init__(self, plan: Plan, cohort: Cohort, exits: Exits) -> None:
         self.plan, self.exits, self.once = plan, exits, set_once(plan)
-        population = plan.population.members(cohort)
-        snapshots = plan.snapshots(population)
+        members = plan.population.members(cohort)
+        snapshots = plan.snapshots(members)
 
         def modelled(equation: Equation, terms: ResolvedTerms) -> Equation:
-            distinct = {frozenset(factor.label for factor in term): term for term in terms}
-            equation = replace(equation, terms=list(distinct.values()), lookback=0)
-            selection = fitted_rows(equation, population, snapshots)
+            terms = distinct_terms(terms)
+            equation = replace(equation, terms=terms, lookback=0)
+            selection = fitted_rows(equation, members, snapshots)
             model = Model(
                 f"the model that stabilises the weights for {equation.key}",
-                learn_design(list(distinct.values()), plan.scope, selection),
+                learn_design(terms, plan.scope, selection),
                 FAMILIES[equation.family],
                 penalises=False,
                 levels=equation.column.levels,
@@ -127,20 +126,14 @@ class Numerators:
             ratio = over(*(np.einsum("lr,lr->r", by_level, recorded) for by_level in chances))
             rows = slice(sizes[0] if treatment in self.once else None)
             ratios[rows] *= ratio[rows]
-        returning = cohort.risk_sets.split(
-            over(
-                numerators.of_none([self.leaving] if self.leaving else []),
-                denominators.of_returning(self.exits),
-            )
-        )
+        returns = numerators.of_none([self.leaving] if self.leaving else [])
+        returning = cohort.risk_sets.split(over(returns, denominators.of_returning(self.exits)))
         so_far, by_time, represented = np.ones(sizes[0]), [], [1.0]
         staying_by_time = cohort.risk_sets.split(staying)
         for index, ratio in enumerate(cohort.risk_sets.split(ratios)):
             before, sampling = so_far[: len(ratio)], denominators.weights[: len(ratio)]
             so_far = before * ratio  # those at risk come first
-            by_time.append(
-                so_far * (cohort.endings(index) <= (COMPETING if plan.competes else EVENT))
-            )
+            by_time.append(so_far * completed.outcomes(index).known)
             kept = sampling @ (by_time[-1] / staying_by_time[index]) / (sampling @ before)
             represented.append(represented[-1] * float(kept))
             so_far = so_far * returning[index]

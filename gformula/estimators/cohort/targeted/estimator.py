@@ -57,16 +57,13 @@ class Targeted(Sequential):
     def estimate(
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
-        sampling = completed.weights(times_drawn)
-        return self._curves(self.models.fit(completed, sampling, rng), sampling, rng, None)
+        return self._curves(self.models.fit(completed, completed.weights(times_drawn), rng), rng)
 
     def with_deviations(
         self, completed: CompletedCohort, rng: np.random.Generator
     ) -> tuple[Curves, list[Curves]]:
-        sampling, influence = completed.cohort.weights, Influence()
-        curves = self._curves(
-            self.models.fit(completed, sampling, rng), sampling, rng, None, influence
-        )
+        weights, influence = self.models.fit(completed, completed.cohort.weights, rng), Influence()
+        curves = self._curves(weights, rng, influence=influence)
         deviations = []
         for sizes in _independent_parts(np.array(list(influence.values())), completed):
             deviations.append(Curves.zeros(self.plan))
@@ -75,29 +72,30 @@ class Targeted(Sequential):
         return curves, deviations
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
-        findings = Findings(Curves.zeros(self.plan), messages=list(order_warnings(self.plan)))
-        weights = self.models.weigh_original(completed, rng, findings, self.name)
+        weights, findings = self.models.fit_original(completed, rng, self.name)
+        findings.weights = weights
+        findings.messages += order_warnings(self.plan)
         with self._watching(findings, completed) as watch:
-            findings.curves = self._curves(weights, completed.cohort.weights, rng, watch)
+            findings.curves = self._curves(weights, rng, watch)
         return findings
 
     def _curves(
         self,
         weights: Weights,
-        sampling: Array,
         rng: np.random.Generator,
-        watcher: RegressionWatcher | None,
+        watcher: RegressionWatcher | None = None,
         influence: Influence | None = None,
     ) -> Curves:
         plan, completed, curves = self.plan, weights.completed, Curves.zeros(self.plan)
-        shares = plan.shares(completed.snapshots[0], sampling)
+        shares = plan.shares(completed.snapshots[0], weights.sampling)
+        limits = plan.outcome_kind.limits(lambda: completed.cohort.values(plan.outcome.name))
         for arm, strategy in enumerate(plan.strategies):
             groups = [decision.rules for decision in reversed(self.regressions.decisions[strategy])]
             backward = TargetedPass(
-                *(self.regressions, completed, strategy, sampling, rng, watcher),
+                *(self.regressions, completed, strategy, weights.sampling, rng, watcher),
                 steps=list(weights.under(strategy, groups)),
-                shares=np.nan_to_num(weights.shares(strategy, sampling)),
-                limits=_limits(completed),
+                shares=np.nan_to_num(weights.shares(strategy)),
+                limits=limits,
                 influence=None if influence is None else {},
             )
             for estimand, expected in backward.run().items():
@@ -133,21 +131,15 @@ class Targeted(Sequential):
         ]
 
 
-def _limits(completed: CompletedCohort) -> tuple[float, float]:
-    plan = completed.plan
-    return plan.outcome_kind.limits(lambda: completed.cohort.values(plan.outcome.name))
-
-
 def _independent_parts(influence: Array, completed: CompletedCohort) -> Array:
     """Rows whose outer products add up to the estimates' covariance. `influence` is by estimate
     and person, and is summed within clusters and centred within strata."""
-    plan, people = completed.plan, completed.cohort.people
-    groups = people if plan.clusters is None else plan.clusters[people]
-    units = np.unique(groups, return_inverse=True)[1]
+    population, people = completed.plan.population, completed.cohort.people
+    units = np.unique(population.units(people), return_inverse=True)[1]
     totals = np.array([np.bincount(units, of_estimate) for of_estimate in influence])
     strata = np.zeros(totals.shape[1], dtype=np.intp)
-    if plan.strata is not None:
-        strata[units] = np.unique(plan.strata[people], return_inverse=True)[1]
+    if population.strata is not None:
+        strata[units] = np.unique(population.strata[people], return_inverse=True)[1]
     counts = np.bincount(strata)[strata]
     means = np.array([np.bincount(strata, of_estimate)[strata] for of_estimate in totals]) / counts
     centred = (totals - means) * np.sqrt(counts / np.maximum(counts - 1, 1))

@@ -1,5 +1,6 @@
 """Inverse probability weighting: the followers' own risks or means, weighted up to everyone."""
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -42,25 +43,22 @@ class Weighting(CohortEstimator):
 
     @classmethod
     def uses_only_followers(cls, settings: Estimation) -> bool:
-        return True
+        return cls.weighs_followers
 
     def estimate(
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
-        sampling = completed.weights(times_drawn)
-        return self._curves(self.models.fit(completed, sampling, rng), sampling)
+        return self._curves(self.models.fit(completed, completed.weights(times_drawn), rng))
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
-        findings = Findings(Curves.zeros(self.plan))
-        weights = self.models.weigh_original(completed, rng, findings, self.name)
-        findings.curves = self._curves(weights, completed.cohort.weights)
-        return findings
+        weights, findings = self.models.fit_original(completed, rng, self.name)
+        return replace(findings, curves=self._curves(weights), weights=weights)
 
-    def _curves(self, weights: Weights, sampling: Array) -> Curves:
+    def _curves(self, weights: Weights) -> Curves:
         curves = Curves.zeros(self.plan)
         curves.at_risk[:] = 1.0  # the totals are means already
         for strategy in self.plan.strategies:
-            add_weighted_curves(curves, strategy, weights, sampling)
+            add_weighted_curves(curves, strategy, weights)
         return curves
 
     def start_from(self, other: Self) -> None:
@@ -90,11 +88,11 @@ class Weighting(CohortEstimator):
         ]
 
 
-def add_weighted_curves(curves: Curves, strategy: str, weights: Weights, sampling: Array) -> None:
+def add_weighted_curves(curves: Curves, strategy: str, weights: Weights) -> None:
     """Put into `curves` the weighted risks or means of one strategy's followers."""
     completed, plan = weights.completed, weights.completed.plan
     arm = list(plan.strategies).index(strategy)
-    shares = weights.shares(strategy, sampling)
+    shares = weights.shares(strategy)
     means = np.zeros((2, len(plan.times), len(shares)))  # the outcome's and the competing event's
     for index, steps in enumerate(weights.under(strategy)):
         at_risk = completed.cohort.risk_sets.select(index, shares)

@@ -10,8 +10,8 @@ from gformula.estimators.cohort.base import Findings
 from gformula.estimators.cohort.chances import Chances, treatment_equations
 from gformula.estimators.cohort.coefficients import ReliedOn, equation_coefficients
 from gformula.estimators.cohort.cross_fitting import FOLDS
+from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.exits import Exits
-from gformula.estimators.cohort.weighting.diagnostics import weight_tables, weight_warnings
 from gformula.estimators.cohort.weighting.weights import Weights
 from gformula.expressions.formula import parse_formula
 from gformula.messages import message
@@ -31,10 +31,8 @@ class WeightModels:
 
     @property
     def of_treatments(self) -> list[Equation]:
-        treatments = dict.fromkeys(rule.column.name for rule in self.plan.rules)
-        return [
-            equation for name in treatments for equation in treatment_equations(self.plan, name)
-        ]
+        plan = self.plan
+        return [one for column in plan.treatments for one in treatment_equations(plan, column)]
 
     @property
     def equations(self) -> list[Equation]:
@@ -56,8 +54,7 @@ class WeightModels:
         self.first = shared_fits(other.first, other.equations, self.equations)
 
     def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
-        chances = Chances(completed, completed.cohort.weights, rng, self.first)
-        Weights(chances, self.exits)
+        chances = self.fit(completed, completed.cohort.weights, rng).chances
         self.first = {key: of.fitted for key, of in chances.regressions.items()} | self.first
         return [
             ReliedOn(
@@ -75,15 +72,11 @@ class WeightModels:
         return censoring.name if censoring and equation.role == "leaving" else equation.name
 
     def fit_original(
-        self,
-        completed: CompletedCohort,
-        rng: np.random.Generator,
-        findings: Findings,
-        estimator: str,
-    ) -> Chances:
-        """Also adds the models' coefficients and notes to the findings."""
+        self, completed: CompletedCohort, rng: np.random.Generator, estimator: str
+    ) -> tuple[Weights, Findings]:
+        """Weigh the original data and keep the fits. The findings lack only their curves."""
         exits, chances = self.exits, Chances(completed, completed.cohort.weights, rng, {})
-        Weights(chances, exits)
+        weights, findings = Weights(chances, exits), Findings(Curves.zeros(self.plan))
         self.first = {key: model.fitted for key, model in chances.regressions.items()}
         for equation in self.equations:
             if regression := chances.regressions.get(equation.key):
@@ -98,26 +91,12 @@ class WeightModels:
                     "terms of the outcome and the treatment, and time.",
                 )
             )
-        return chances
-
-    def weigh_original(
-        self,
-        completed: CompletedCohort,
-        rng: np.random.Generator,
-        findings: Findings,
-        estimator: str,
-    ) -> Weights:
-        """The same, and the tables and messages of the followers' weights."""
-        weights = Weights(self.fit_original(completed, rng, findings, estimator), self.exits)
-        findings.weights = weights
-        findings.tables |= weight_tables(weights, estimator)
-        findings.messages += weight_warnings(self.plan, findings.tables)
-        return weights
+        return weights, findings
 
 
 def weights_in_words(paragraph: Paragraph) -> Iterator[str]:
     yield from models_in_words(paragraph)
-    if paragraph.analysis.treatments or paragraph.facts.exits != []:
+    if paragraph.analysis.treatments or paragraph.facts.exits:
         floor = paragraph.analysis.estimation.min_probability
         chance = "the cumulative chance of following a strategy uncensored"
         yield f"We kept {chance} at {floor:g} or more."
@@ -149,9 +128,6 @@ def models_in_words(paragraph: Paragraph) -> Iterator[str]:
 
 def _exits_in_words(paragraph: Paragraph) -> Iterator[str]:
     facts, analysis = paragraph.facts, paragraph.analysis
-    if facts.exits is None:  # the folder does not say
-        yield "any censoring"
-        return
     for way in facts.exits:
         is_competing = way.name == facts.competing
         given = analysis.competing if is_competing else analysis.censoring

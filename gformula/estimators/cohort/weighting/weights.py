@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.data.cohort import COMPETING, EVENT
 from gformula.errors import Problems
 from gformula.estimators.cohort.chances import Chances, recorded_levels
 from gformula.estimators.cohort.exits import Exits
 from gformula.estimators.cohort.support import agreement, supposing
-from gformula.estimators.cohort.weighting.truncation import truncated
 from gformula.expressions.syntax import name, name_key
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
@@ -40,10 +38,10 @@ class Weights:
         self, chances: Chances, exits: Exits, treatments: Sequence[str] | None = None
     ) -> None:
         """By default with the models of every treatment."""
-        self.completed, self.sampling = chances.completed, chances.weights
+        self.chances, self.completed, self.sampling = chances, chances.completed, chances.weights
         split = self.completed.cohort.risk_sets.split
         if treatments is None:
-            treatments = list(dict.fromkeys(rule.column.name for rule in self.completed.plan.rules))
+            treatments = self.completed.plan.treatments
         self.levels = {treatment: chances.of_levels(treatment) for treatment in treatments}
         self.recorded = {
             treatment: np.einsum("lr,lr->r", by_level, recorded_levels(self.completed, treatment))
@@ -61,18 +59,18 @@ class Weights:
         factors = [[self._factors(strategy, rule) for rule in rules] for rules in groups]
         floor = max(plan.settings.min_probability, SMALLEST)
         chance, cut = np.ones(len(cohort)), self._truncated
-        arriving, known = np.ones(len(cohort)), COMPETING if plan.competes else EVENT
+        arriving = np.ones(len(cohort))
         for index in range(plan.reported[-1] + 1):
-            endings = cohort.endings(index)
+            known = self.completed.outcomes(index).known
             # Those still at risk come first, as late entry is refused.
-            chance = chance[: len(endings)]
-            treated = [arriving[: len(endings)]]
+            chance = chance[: len(known)]
+            treated = [arriving[: len(known)]]
             for group in factors:
                 weights = treated[-1]
                 for shares, chances in group:
                     weights = cut(_advance(chance, shares[index], chances[index], floor))
                 treated.append(weights)
-            whole = _advance(chance, endings <= known, self.staying[index], floor)
+            whole = _advance(chance, known, self.staying[index], floor)
             floored, stays = chance < floor, cohort.risk_sets.staying(index)
             arriving = cut(_advance(chance, stays, self.returning[index], floor))
             yield Steps(treated, cut(whole), arriving, floored, whole)
@@ -83,13 +81,13 @@ class Weights:
             return truncated(weights, self.sampling[: len(weights)], percentiles)
         return weights
 
-    def shares(self, strategy: str, sampling: Array) -> Array:
+    def shares(self, strategy: str) -> Array:
         """Each follower's part in everyone, and in each subgroup.
 
         In a subgroup of the natural treatment, followers stand for those who would have had that
         value. So each counts by the chance of it, given that the rule gave what they had.
         """
-        completed, plan = self.completed, self.completed.plan
+        completed, plan, sampling = self.completed, self.completed.plan, self.sampling
         first, shares = completed.snapshots[0], plan.shares(completed.snapshots[0], sampling)
         for place, group in enumerate(plan.subgroups, 1):
             if (rule := plan.strategies[strategy].get(group.treatment or "")) is None:
@@ -122,6 +120,25 @@ class Weights:
         return split(1.0 * follows), split(np.where(follows, recorded / under_rule, 1.0))
 
 
+def truncated(weights: Array, counts: Array, percentiles: Sequence[float]) -> Array:
+    """Among those with any weight, each of whom stands `counts` times in the sample.
+
+    With whole counts, the limits are NumPy's and R's usual percentiles of the repeated weights.
+    """
+    present = (weights > 0) & (counts > 0)
+    if not present.any():
+        return weights
+    order = np.argsort(weights[present])
+    ordered, reached = weights[present][order], np.cumsum(counts[present][order])
+    places = np.divide(percentiles, 100) * max(reached[-1] - 1, 0)
+    below, above = (
+        ordered[np.minimum(np.searchsorted(reached, place, side="right"), len(ordered) - 1)]
+        for place in (np.floor(places), np.ceil(places))
+    )
+    low, high = below + places % 1 * (above - below)
+    return np.where(weights > 0, np.clip(weights, low, high), 0.0)
+
+
 @compiled
 def _advance(chance: Array, follows: Array, chances: Array, floor: float) -> Array:
     """Take one more step into the running product, and give the weights after it.
@@ -141,24 +158,17 @@ def _advance(chance: Array, follows: Array, chances: Array, floor: float) -> Arr
 def _given(rule: Rule, completed: CompletedCohort) -> Array:
     """The rule's chance of giving each row's recorded value, by natural value if that matters."""
     treatment, snapshots = rule.column.name, completed.snapshots
+
+    def if_naturally(level: float) -> Array:
+        by_time = [
+            agreement(rule, supposing(at, treatment, level), completed, at.array(name(treatment)))
+            for at in snapshots
+        ]
+        return np.concatenate(by_time)
+
     if not rule.needs_natural_value:
-        return np.concatenate([agreement(rule, snapshot, completed) for snapshot in snapshots])[
-            None
-        ]
-    given = np.hstack(
-        [
-            [
-                agreement(
-                    rule,
-                    supposing(snapshot, treatment, level),
-                    completed,
-                    snapshot.array(name(treatment)),
-                )
-                for level in rule.column.levels
-            ]
-            for snapshot in snapshots
-        ]
-    )
+        return np.concatenate([agreement(rule, at, completed) for at in snapshots])[None]
+    given = np.array([if_naturally(level) for level in rule.column.levels])
     return given[:1] if (given == given[0]).all() else given
 
 
@@ -170,8 +180,7 @@ def check_weighting(estimator: str, plan: Plan, problems: Problems) -> None:
             f'"{estimator}" cannot take late entry, as whether a late entrant followed a strategy '
             f"from the start is unknown. {instead}"
         )
-    treatments = {rule.column.name for rule in plan.rules}
-    for equation in (variable for variable in plan.variables if variable.name in treatments):
+    for equation in (variable for variable in plan.variables if variable.name in plan.treatments):
         column = equation.column
         if not column.levels or equation.family not in (*DISCRETE, ""):
             problems.add(
