@@ -26,7 +26,7 @@ Item = TypeVar("Item")
 
 
 class Key(NamedTuple):
-    """Which replicate."""
+    """Names one replicate."""
 
     order: int
     outer: int  # the imputed data set, or the bootstrap sample
@@ -34,19 +34,27 @@ class Key(NamedTuple):
 
 
 class Estimator(Protocol):
+    """What a job needs of the thing that it replicates."""
+
     @property
     def names(self) -> tuple[str, ...]: ...
 
     def prepare(self, data: Any) -> Estimating:
-        """A function of how often each person was drawn (None: the data themselves)."""
+        """Give a function of how often each person was drawn, where None means the data
+        themselves.
+        """
 
 
 class Imputer(Protocol):
+    """What a job needs of the thing that fills the blanks."""
+
     def prepare(self, data: Any) -> Imputing:
-        """A function that returns one completed copy of the data."""
+        """Give a function that returns one completed copy of the data."""
 
 
 class Batch(NamedTuple):
+    """Some finished replicates."""
+
     keys: Array  # (replicates, 3)
     values: Array  # (replicates, quantities)
     variances: Array
@@ -56,7 +64,10 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class DataSets:
-    """The data sets of a run. The data need `len` and `take(people)`."""
+    """Makes a run's imputed and resampled data sets from its seed.
+
+    The data need `len` and `take(people)`.
+    """
 
     data: Any
     imputer: Imputer | None
@@ -66,6 +77,7 @@ class DataSets:
     share: float = 1.0  # of the people, that each replicate's sample has
 
     def imputed(self, imputation: int) -> Any:
+        """Give one imputation of the original data, or those themselves if they are complete."""
         if self.supplied:
             return self.supplied[imputation]
         if self.imputer is None:
@@ -88,6 +100,8 @@ class DataSets:
 
 @dataclass
 class Job:
+    """An estimator and its data sets, from which any replicate can be computed by its key."""
+
     data_sets: DataSets
     estimator: Estimator
     _latest: dict[tuple[str, int], Any] = field(default_factory=dict, repr=False)
@@ -115,6 +129,7 @@ class Job:
         self._latest = {("imputed", imputation): estimating}
 
     def estimate(self, key: Key) -> Estimate:
+        """Compute one replicate."""
         order, outer, _ = key
         data_sets, rng = self.data_sets, stream(self.data_sets.seed, *key)
         if order == IMPUTED:
@@ -132,6 +147,7 @@ class Job:
         return self.estimator.prepare(completed)(np.ones(len(completed), dtype=np.intp), rng)
 
     def run(self, keys: Array) -> Batch:
+        """Compute these replicates. One that fails is NaN, and its cause is kept."""
         values, variances = np.full((2, len(keys), len(self.estimator.names)), np.nan)
         causes = [""] * len(keys)
         for row, key in enumerate(keys.tolist()):
@@ -149,5 +165,6 @@ class Job:
 
 
 def describe(error: Exception) -> str:
+    """Give the words in which a replicate's failure is counted."""
     text = str(error) if isinstance(error, GformulaError) else f"{type(error).__name__}: {error}"
     return text[:500]

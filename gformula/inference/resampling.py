@@ -27,6 +27,7 @@ class Resampler:
 
     @classmethod
     def of(cls, size: int, clusters: Array | None, strata: Array | None) -> "Resampler":
+        """Make the resampler for people who have these codes of cluster and stratum."""
         if clusters is None and strata is None:
             return cls(size)
         pairs = np.c_[
@@ -39,7 +40,10 @@ class Resampler:
         return cls(size, unit_of.ravel(), first, peers)
 
     def needing(self, groups: Mapping[str, Array]) -> "Resampler":
-        """`groups` flag people. In a sample without a treatment, its effect would count as 0."""
+        """Require that every sample has someone from each small one of these groups of people.
+
+        In a sample without a treatment, its effect would count as 0.
+        """
         members = {label: np.flatnonzero(flags) for label, flags in groups.items()}
         small = {
             label: people
@@ -52,7 +56,7 @@ class Resampler:
         return len(people if self.unit_of is None else np.unique(self.unit_of[people]))
 
     def times_drawn(self, rng: np.random.Generator, share: float = 1.0) -> Array:
-        """How often each person is drawn, in a sample of this share of the size."""
+        """Draw a sample of this share of the size, and give how often each person is in it."""
         for _ in range(MOST_TRIES):
             times_drawn = self._draw(rng) if share == 1 else self._draw_fewer(rng, share)
             if all(times_drawn[people].any() for people in self.needed.values()):
@@ -77,6 +81,7 @@ class Resampler:
         return np.asarray(np.bincount(drawn, minlength=len(self.first))[self.unit_of])
 
     def messages(self) -> list[Message]:
+        """Warn where too few clusters make the bootstrap understate the variance."""
         return self._small_strata() or self._small_groups()
 
     def _small_groups(self) -> list[Message]:
@@ -108,4 +113,5 @@ class Resampler:
 
 
 def repeat_people(times_drawn: Array) -> Array:
+    """List the people of a sample, each as often as they were drawn."""
     return np.repeat(np.arange(len(times_drawn)), times_drawn)

@@ -15,6 +15,8 @@ WHOLE_IMPUTATIONS = 5
 
 @dataclass(frozen=True)
 class Schedule:
+    """The intervals of a run, and how many replicates of each order they need."""
+
     methods: tuple[IntervalMethod, ...]
     bootstraps: int
     imputations: int
@@ -22,7 +24,7 @@ class Schedule:
     least_of_the_whole: int = 1  # imputations of the original data
 
     def _shape(self, order: str) -> tuple[int, int]:
-        """The number of outer data sets, and of replicates within each."""
+        """Give the number of outer data sets of one order, and of replicates within each."""
         if order == "imputed":
             return max(self.imputations, self.least_of_the_whole), 1
         if not any(method.order == order for method in self.methods):
@@ -41,13 +43,14 @@ class Schedule:
 
 
 def for_subsamples(schedule: Schedule, incomplete: bool) -> Schedule:
-    """The estimate is then the mean over the whole cohort's imputations, so it needs several."""
+    """Add imputations of the whole cohort, as with subsamples the estimate is their mean."""
     if not incomplete or any(method.order == "impute_first" for method in schedule.methods):
         return schedule
     return replace(schedule, least_of_the_whole=WHOLE_IMPUTATIONS)
 
 
 def find_methods(methods: Sequence[str | IntervalMethod]) -> list[IntervalMethod]:
+    """Look up interval methods by name, and drop any repeats."""
     found = {}
     for method in methods:
         if not isinstance(method, IntervalMethod):
@@ -66,7 +69,10 @@ def make_schedule(
     incomplete: bool,
     supplied: int = 0,
 ) -> Schedule:
-    """`supplied` is the number of imputations made elsewhere, if any."""
+    """Settle the intervals and the numbers of replicates, or refuse what cannot be given.
+
+    `supplied` is the number of imputations made elsewhere, if any.
+    """
     chosen = find_methods(methods or ["mi_boot" if supplied else "von_hippel"])
     if bootstraps == 1:
         raise InputError("'bootstraps' is 1. Use 0 for point estimates only, or 200 or more.")
@@ -93,6 +99,7 @@ def make_schedule(
 
 
 def _for_complete_data(chosen: list[IntervalMethod], bootstraps: int, asked: bool) -> Schedule:
+    """Put the plain bootstrap in the place of the methods that are made for imputations."""
     plain: IntervalMethod = INTERVALS["bootstrap"]
     replaced = [
         method
@@ -108,6 +115,7 @@ def _for_complete_data(chosen: list[IntervalMethod], bootstraps: int, asked: boo
 
 
 def _sized(schedule: Schedule) -> Schedule:
+    """Refuse a schedule of too many replicates."""
     if schedule.total > MOST_REPLICATES:
         raise InputError(
             f"this needs {schedule.total:,} replicates and the limit is {MOST_REPLICATES:,}. "
@@ -119,6 +127,7 @@ def _sized(schedule: Schedule) -> Schedule:
 def _check_supplied(
     methods: list[IntervalMethod], imputations: int | None, supplied: int, bootstraps: int
 ) -> None:
+    """Refuse the intervals that imputations made elsewhere cannot give."""
     for method in methods:
         if method.order == "bootstrap_first" and bootstraps:
             raise InputError(

@@ -29,7 +29,7 @@ MISSING_CODES = (*NEGATIVE_CODES, 88, 98, 99, 888, 998, 999, 8888, 9998, 9999, 9
 def _first(
     cohort: Cohort, provenance: Provenance, name: str, flagged: Array, anonymous: bool = False
 ) -> str:
-    """The place and value of the first flagged entry of `cohort.values(name)`."""
+    """Give the place and the value of the first flagged entry of `cohort.values(name)`."""
     row, column = int(flagged.argmax()), cohort.columns[name]
     if column in cohort.baseline_columns:
         place = provenance.place_of_person(row, anonymous, last=name == cohort.outcome)
@@ -41,6 +41,7 @@ def _first(
 
 
 def check_families(spec: Specification, cohort: Cohort, provenance: Provenance) -> None:
+    """Refuse columns that are empty, or whose values their family cannot have."""
     problems = Problems()
     families = {
         variable.column: "binary" if variable.absorbing else variable.family
@@ -87,6 +88,7 @@ def check_families(spec: Specification, cohort: Cohort, provenance: Provenance) 
 
 
 def _never_at_first(name: str, spec: Specification, cohort: Cohort, index: int) -> str:
+    """Explain that a column is never recorded at the first time, and how to mend that."""
     when = f"{spec.time or 'time'} {show_number(cohort.times[index])}"
     if index < cohort.history:
         return (
@@ -146,6 +148,9 @@ def _check_expressions(
 
 
 def filled_at_random(cohort: Cohort) -> Cohort:
+    """Fill each blank with one of its column's recorded values, so that expressions can
+    be tried.
+    """
     rng = stream(0)
 
     def fill(by_column: Array, names: Sequence[str]) -> Array:
@@ -168,6 +173,7 @@ def filled_at_random(cohort: Cohort) -> Cohort:
 
 
 def _require_defined(node: Node, snapshot: Snapshot, rows: Array, provenance: Provenance) -> None:
+    """Refuse an expression that is undefined on one of these rows, naming the value at fault."""
     undefined = np.intersect1d(np.flatnonzero(~np.isfinite(snapshot.array(node))), rows)
     if not len(undefined):
         return
@@ -210,6 +216,9 @@ def _require_defined(node: Node, snapshot: Snapshot, rows: Array, provenance: Pr
 def _check_bounds(
     equation: Equation, cohort: Cohort, provenance: Provenance, messages: list[Message]
 ) -> None:
+    """Warn of values outside a variable's bounds, or refuse them if its model is
+    truncated there.
+    """
     if equation.bounds == UNBOUNDED or equation.family == "zero_inflated_lognormal":
         return
     values, (low, high) = cohort.values(equation.name), equation.bounds
@@ -257,6 +266,7 @@ def _check_restrictions(
 
 
 def _likely_codes(cohort: Cohort, provenance: Provenance) -> list[Message]:
+    """Warn of values such as 999 that stand apart, and so may be codes for missing."""
     messages = []
     for name, column in cohort.columns.items():
         if column.is_text or column.kind == "binary":
@@ -287,7 +297,10 @@ def _likely_codes(cohort: Cohort, provenance: Provenance) -> list[Message]:
 
 
 def _as_missing(column: str, code: float) -> str:
-    """A plain list would apply to every column, times and dates included."""
+    """Advise how to declare a code for one column.
+
+    A plain list would apply to times and dates too.
+    """
     is_bare = column.isascii() and column.isidentifier()
     key = column if is_bare else json.dumps(column, ensure_ascii=False)
     return (

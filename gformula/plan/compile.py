@@ -54,7 +54,10 @@ def compile_plan(
     estimators: Sequence[Demands],
     messages: list[Message] | None,
 ) -> Plan:
-    """Without `messages` the values are not checked, as when they have been already."""
+    """Compile an analysis against its data, and refuse whatever its estimators cannot do.
+
+    Without `messages` the values are not checked, as when they have been already.
+    """
     if messages is not None:
         check_families(spec, cohort, provenance)
     plan = resolve_plan(spec, cohort, provenance)
@@ -182,6 +185,7 @@ def _with_contrasts(
 def _strategies(
     spec: Specification, scope: Scope, cohort: Cohort, times: int, problems: Problems
 ) -> dict[str, Strategy]:
+    """Compile each strategy's rules, in the order of their variables."""
     order = [part.column for part in (*spec.all_variables, *spec.endings)]
     strategies: dict[str, Strategy] = {}
     for strategy, given in spec.strategies.items():
@@ -215,6 +219,7 @@ def _means(spec: Specification, scope: Scope, problems: Problems) -> dict[str, N
 
 
 def _check_settings(spec: Specification, estimators: Sequence[Demands], problems: Problems) -> None:
+    """Refuse keys that no chosen estimator heeds, and measures that the outcome cannot have."""
     settings = spec.estimation
     backwards = any(estimator.works_backwards for estimator in estimators)
     if settings.stratified and not backwards:

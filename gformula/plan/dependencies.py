@@ -7,7 +7,7 @@ from gformula.plan.plan import Plan
 
 
 def read_by(plan: Plan, nodes: Iterable[Node], now: bool = False) -> frozenset[str]:
-    """The recorded columns behind these expressions: at any time, or at the current one."""
+    """Give the recorded columns behind these expressions: at any time, or at the current one."""
     derived = {
         equation.name: equation.derived.current if now else equation.derived.names
         for equation in plan.variables
@@ -20,7 +20,7 @@ def read_by(plan: Plan, nodes: Iterable[Node], now: bool = False) -> frozenset[s
 
 
 def matters(plan: Plan, column: str) -> bool:
-    """Whether any other model or rule reads this column."""
+    """Say whether any other model or rule reads this column."""
     others = [one for one in plan.equations if one.name != column and not one.derived]
     nodes = [node for one in others if one.role != "censoring" for node in one.nodes]
     nodes += [node for rule in plan.rules if rule.column.name != column for node in rule.nodes]
@@ -29,7 +29,7 @@ def matters(plan: Plan, column: str) -> bool:
 
 
 def current_inputs(plan: Plan, node: Node) -> frozenset[str]:
-    """The current variables that an expression reads, through any derived ones."""
+    """Give the current variables that an expression reads, through any derived ones."""
     names = node.current
     for equation in reversed(plan.variables):
         if equation.derived and equation.name in names:

@@ -23,6 +23,7 @@ NOTABLE_DRIFT = 0.25
 def started_from_data(
     equations: dict[str, Equation], spec: Specification, cohort: Cohort, problems: Problems
 ) -> dict[str, Equation]:
+    """Make each variable that is derived from its own past start from its recorded first value."""
     equations = dict(equations)
     recursive = [
         variable
@@ -40,7 +41,7 @@ def started_from_data(
 
 
 def _with_recorded_baseline(equation: Equation, cohort: Cohort) -> Equation:
-    """baseline(age), inside the definition of age, can only mean the recorded value."""
+    """Read baseline(age), inside the definition of age, as the recorded first value."""
     assert equation.derived
     variable, start = equation.name, name(first_value_column(equation.name))
 
@@ -66,6 +67,7 @@ def _with_recorded_baseline(equation: Equation, cohort: Cohort) -> Equation:
 def _with_recorded_start(
     equation: Equation, equations: dict[str, Equation], spec: Specification, cohort: Cohort
 ) -> Equation:
+    """Let a definition apply from the second time on, and the record stand for the first."""
     variable, node = equation.name, equation.derived
     assert node
     if (
@@ -94,7 +96,7 @@ def _with_recorded_start(
 
 
 def _increment(node: Node, variable: str) -> Node | None:
-    """What a sum adds to its own past, if that is all that it takes from the present."""
+    """Give what a sum adds to its own past, if that is all that it takes from the present."""
     if variable not in node.names:
         return node
     if not node.current:
@@ -108,7 +110,7 @@ def _increment(node: Node, variable: str) -> Node | None:
 def _agrees_with_data(
     equation: Equation, equations: dict[str, Equation], spec: Specification, cohort: Cohort
 ) -> bool:
-    """Whether a lag of 0 already gives the recorded first values."""
+    """Say whether a lag of 0 already gives the recorded first values."""
     derived = [(other.name, other.derived) for other in equations.values() if other.derived]
     with np.errstate(all="ignore"):
         first = next(Timeline(spec.time, derived).walk(cohort.follow_up))
@@ -119,7 +121,7 @@ def _agrees_with_data(
 
 
 def drift_from_records(plan: Plan, cohort: Cohort, provenance: Provenance) -> Iterator[Message]:
-    """Where the data follow a derived variable over time, the two should move alike."""
+    """Warn where a derived variable moves over time unlike the data's own column of it."""
     if not provenance.derived_as_recorded:
         return
     snapshots = list(plan.timeline.walk(cohort))

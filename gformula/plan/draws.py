@@ -24,6 +24,7 @@ STEPWISE = (*COMPARISONS, "in", "floor")
 
 
 def with_draws_like_the_data(plan: Plan, spec: Specification, cohort: Cohort) -> Plan:
+    """Give each normal variable the bounds and the rounding that its recorded values call for."""
     bounded = {part.column for part in (*spec.variables, spec.outcome) if part.bounds is not None}
 
     def adapted(equation: Equation) -> Equation:
@@ -44,13 +45,19 @@ def with_draws_like_the_data(plan: Plan, spec: Specification, cohort: Cohort) ->
 def open_below_a_limit(
     column: Column, bounds: tuple[float, float], plan: Plan
 ) -> tuple[float, float]:
-    """What lies under a limit of detection may be negative, as a logarithm can be."""
+    """Remove the lower bound of a column with a limit of detection, if no term needs it.
+
+    What lies under such a limit may be negative, as a logarithm can be.
+    """
     is_barred = any(part.op in LIMITED_DOMAIN for part in _parts_reading(column.name, plan))
     return (-np.inf, bounds[1]) if column.below and not is_barred else bounds
 
 
 def _harmless(bounds: tuple[float, float], values: Array) -> tuple[float, float]:
-    """A linear model has the right mean whatever the shape, but not once its draws are cut off."""
+    """Keep only the bounds that are too far from the mean to move it.
+
+    A linear model has the right mean whatever the shape, but not once its draws are cut off.
+    """
     reach = HARMLESS_BOUND * values.std()
     low, high = bounds
     return (
@@ -65,12 +72,13 @@ def _factors(plan: Plan) -> Iterator[Factor]:
 
 
 def _parts_reading(column: str, plan: Plan) -> Iterator[Node]:
+    """Give every part of the plan's expressions that reads a column."""
     for node in plan.all_nodes:
         yield from (part for part in node.walk() if column in read_by(plan, [part]))
 
 
 def _is_grouped(column: str, plan: Plan) -> bool:
-    """Whether anything may take it by levels: a term, or a rule that cannot be looked into."""
+    """Say whether a term, or a rule that cannot be looked into, may take a column by levels."""
     return plan.has_opaque_rule or any(
         factor.function in ("factor", "cut") and column in read_by(plan, [factor.node])
         for factor in _factors(plan)
@@ -78,7 +86,7 @@ def _is_grouped(column: str, plan: Plan) -> bool:
 
 
 def _may_be_any_number(equation: Equation, plan: Plan) -> bool:
-    """Whether nothing would be undefined or grow without limit beyond the recorded range."""
+    """Say whether nothing would be undefined, or grow without limit, beyond the recorded range."""
 
     def is_amount(factor: Factor) -> bool:
         columns = read_by(plan, [factor.node]) & plan.scope.varying - {plan.timeline.time}
@@ -100,13 +108,14 @@ def _may_be_any_number(equation: Equation, plan: Plan) -> bool:
 
 
 def meets_a_threshold(column: str, plan: Plan) -> bool:
+    """Say whether anything compares a column with a value, or cuts it into groups."""
     return _is_grouped(column, plan) or any(
         part.op in STEPWISE for part in _parts_reading(column, plan)
     )
 
 
 def is_used_linearly(column: str, plan: Plan) -> bool:
-    """Whether its mean and its variance are about all that matters of it."""
+    """Say whether a column's mean and variance are about all that matters of it."""
     return not (
         meets_a_threshold(column, plan)
         or any(part.op in LIMITED_DOMAIN for part in _parts_reading(column, plan))
@@ -115,7 +124,10 @@ def is_used_linearly(column: str, plan: Plan) -> bool:
 
 
 def step_that_matters(column: str, values: Array, plan: Plan) -> float:
-    """What the values are rounded to, if a threshold makes 139 differ from 140. Otherwise 0."""
+    """Give what the values are rounded to, if a threshold makes 139 differ from 140.
+
+    Otherwise 0.
+    """
     values = values[:: len(values) // ENOUGH_VALUES + 1]
     if not meets_a_threshold(column, plan) or len(np.unique(values)) < 3:
         return 0.0
@@ -128,7 +140,10 @@ def step_that_matters(column: str, values: Array, plan: Plan) -> float:
 
 
 def to_step(values: Array, step: float) -> Array:
-    """The nearest multiples. Dividing gives 0.3 as it is typed, where multiplying would not."""
+    """Round to the nearest multiples of a step.
+
+    Dividing gives 0.3 as typed; multiplying would not.
+    """
     count = np.floor(values / step + 0.5)
     nearest: Array = count / round(1 / step) if step < 1 else count * step
     return nearest

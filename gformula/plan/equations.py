@@ -38,7 +38,7 @@ def family_name(variable: Variable) -> str:
 
 
 def family_for(column: Column) -> str:
-    """Where a model is needed, and the user gave none."""
+    """Choose a family for a column that needs a model and was given none."""
     if column.is_factor:
         return "categorical" if column.is_category and not column.ordered else "ordinal"
     return "binary" if column.kind == "binary" else "normal"
@@ -72,7 +72,7 @@ def make_scope(spec: Specification, cohort: Cohort, starts_later: bool) -> Scope
 def require_known(
     node: Node, later: frozenset[str], spec: Specification, at_first_time: bool, defining: str = ""
 ) -> None:
-    """An expression may read only what has happened by its place in the interval."""
+    """Refuse an expression that reads what has not happened by its place in the interval."""
     outcome = spec.outcome
     from_entry = "For its value before treatment, use a baseline column of another name."
     if (grid := spec.grid()) and grid.nearest == "before" and not grid.values_hold:
@@ -114,7 +114,9 @@ def _reads_baseline(node: Node, column: str) -> bool:
 def compile_equations(
     spec: Specification, cohort: Cohort, scope: Scope, problems: Problems
 ) -> dict[str, Equation]:
-    """Equations without their models, which need the derived variables to exist first."""
+    """Compile each variable and event, but not its model, which needs the derived
+    variables first.
+    """
     equations = {}
     parts = [*spec.all_variables, *spec.endings]
     order = [part.column for part in parts]
@@ -166,6 +168,7 @@ def _variable(variable: Variable, scope: Scope, cohort: Cohort) -> Equation:
 
 
 def _with_formula(part: Modelled, equation: Equation, scope: Scope) -> Equation:
+    """Give an equation its formula's terms, and the scale of a transformed left side."""
     if not part.formula:
         return equation
     formula = parse_formula(part.formula)
@@ -187,6 +190,7 @@ def _with_formula(part: Modelled, equation: Equation, scope: Scope) -> Equation:
 def _bounded(
     equation: Equation, given: tuple[float, float] | str | None, cohort: Cohort
 ) -> Equation:
+    """Give a number the bounds that the user gave, or else the range of its recorded values."""
     has_levels = equation.family in DISCRETE or equation.column.is_factor
     if has_levels or equation.name not in cohort.columns:
         return equation
@@ -219,7 +223,7 @@ def with_model(
     snapshots: list[Snapshot],
     protected: frozenset[str],
 ) -> Equation:
-    """Fix the step's levels and knots from the rows that it is fitted on."""
+    """Give an equation its model, with levels and knots from the rows that it is fitted on."""
     if equation.terms is None or not (selection := fitted_rows(equation, cohort, snapshots)):
         return equation
     family = FAMILIES.get(equation.family) or dict(part)["family"]

@@ -14,7 +14,7 @@ from gformula.plan.plan import Equation, Plan, ResolvedTerms, Strategy, distinct
 
 
 def read_at_first(node: Node) -> frozenset[str]:
-    """The columns whose value at the first time an expression reads at that time."""
+    """Give the columns whose value at the first time an expression reads at that time."""
     if node.op == "name" or (node.op == "lag" and node.value != "first"):
         return node.current
     return frozenset().union(*map(read_at_first, node.args))
@@ -32,7 +32,7 @@ def _first_time_terms(equation: Equation, plan: Plan) -> ResolvedTerms:
 
 
 def first_time_equation(equation: Equation, plan: Plan) -> Equation:
-    """The equation without whatever is constant at the first time, or is not yet known then."""
+    """Give an equation without whatever is constant at the first time, or is not yet known then."""
     when, otherwise = equation.when, equation.otherwise
     if when and otherwise and not plan.scope.has_history:
         if carried_by([when]):
@@ -46,7 +46,10 @@ def first_time_equation(equation: Equation, plan: Plan) -> Equation:
 
 
 def _is_unusable(node: Node, unknown: frozenset[str], plan: Plan) -> bool:
-    """A lag that repeats the first value would give away this variable, or mask a treatment."""
+    """Say whether a factor cannot serve at the first time.
+
+    A lag that repeats the first value would give away this variable, or mask a treatment.
+    """
     if plan.scope.has_history:
         if any(reach_into(column, node, plan) for column in plan.scope.without_history):
             return True
@@ -65,12 +68,12 @@ def _is_constant(node: Node, plan: Plan) -> bool:
 
 
 def causes_at_first(equation: Equation) -> frozenset[str]:
-    """The columns that decide a first-time equation's value."""
+    """Give the columns that decide a first-time equation's value."""
     return frozenset[str]().union(*map(read_at_first, equation.nodes)) - {equation.name}
 
 
 def affected_at_first(plan: Plan, rules: Strategy) -> Iterator[tuple[Equation, str]]:
-    """The variables whose natural first value a strategy changes, each with a cause."""
+    """Give the variables whose natural first value a strategy changes, each with a cause."""
     changed: list[str] = []
     for equation in plan.variables:
         rule = rules.get(equation.name)
@@ -94,6 +97,10 @@ def affected_by_any(plan: Plan) -> list[Equation]:
 
 
 def needing_first_models(plan: Plan, snapshots: list[Snapshot]) -> list[Equation]:
+    """List the equations that the first time needs of its own.
+
+    They are of the variables that a strategy affects, and of a repeated outcome that reads lags.
+    """
     needed = [one for one in affected_by_any(plan) if _varies(snapshots[0].array(one.node))]
     outcome = plan.outcome
     if (
@@ -107,8 +114,10 @@ def needing_first_models(plan: Plan, snapshots: list[Snapshot]) -> list[Equation
 
 
 def _with_confounders(equation: Equation, plan: Plan) -> Equation:
-    """Later on, a lag may carry all that the baseline says of a variable. At the first time it
-    cannot, so the model takes the other formulas' terms in whatever precedes the treatments."""
+    """Add to a first-time equation the other formulas' terms in whatever precedes the treatments.
+
+    Later on, a lag may carry all that the baseline says of a variable. At the first time it cannot.
+    """
     order = [listed.name for listed in plan.equations]
     settled = order[: order.index(equation.name)]
     unknown = set(order) - set(settled) | set(plan.treatments)

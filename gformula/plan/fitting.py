@@ -58,6 +58,7 @@ def _rows(
 
 
 def response(equation: Equation, cohort: Cohort, snapshot: Snapshot) -> Array:
+    """Give what an equation's model is fitted to, for each row of one time."""
     if equation.role == "variable" or equation.name == cohort.outcome:
         return snapshot.array(equation.left)
     if equation.role == "leaving":
@@ -67,6 +68,8 @@ def response(equation: Equation, cohort: Cohort, snapshot: Snapshot) -> Array:
 
 
 class FittingData(NamedTuple):
+    """A model's design and response, with the person of each row."""
+
     x: Array
     y: Array
     people: Array
@@ -81,7 +84,10 @@ class Outcomes(NamedTuple):
 
 
 class CompletedCohort:
-    """A completed cohort's follow-up. Bootstrap samples differ only in weights, so share this."""
+    """The members of a cohort without blanks, ready for any equation to be fitted.
+
+    Bootstrap samples differ only in their weights, so they share this and its cache.
+    """
 
     def __init__(self, plan: Plan, cohort: Cohort, snapshots: list[Snapshot] | None = None) -> None:
         self.plan, self.cohort = plan, plan.population.members(cohort)
@@ -124,6 +130,7 @@ class CompletedCohort:
         return of_people
 
     def cached(self, key: Hashable, make: Callable[[], Item]) -> Item:
+        """Give what `make` returns, and keep it under the key unless the cohort is too large."""
         item: Item | None = self._cache.get(key)
         if item is None:
             item = make()
@@ -152,7 +159,7 @@ class CompletedCohort:
         )
 
     def rows_of(self, equation: Equation) -> Array:
-        """Where the rows that a model is fitted on lie among all rows, time by time."""
+        """Give the positions, among all rows, of those that a model is fitted on."""
 
         def find() -> Array:
             starts = np.cumsum([0, *self.cohort.risk_sets.sizes])
@@ -165,7 +172,7 @@ class CompletedCohort:
         return self.cached(("rows", equation.key, equation.fitted_at, equation.when), find)
 
     def weights(self, times_drawn: Array | None) -> Array:
-        """Each person's weight in a bootstrap sample, or with None in the cohort itself."""
+        """Give each member's weight in a bootstrap sample, or with None in the cohort itself."""
         if times_drawn is None:
             return self.cohort.weights
         if self.plan.late_entry and not self.cohort.risk_sets.select(0, times_drawn).any():
@@ -179,7 +186,9 @@ class CompletedCohort:
         rng: np.random.Generator,
         first: Fitted | None = None,
     ) -> Fitted:
-        """`first` is the fit to the original data, which this one starts from."""
+        """Fit an equation's model with these weights, starting from any `first` fit to the original
+        data.
+        """
         assert equation.model
         x, y, people = self.fitting_data(equation)
         # Where some people have no weight, this is one of many samples of these same rows.
@@ -189,6 +198,7 @@ class CompletedCohort:
         return equation.model.fit(x, y, weights.take(people), rng, first, reselect, products)
 
     def _person_sums(self, equation: Equation, first: Fitted) -> PersonSums | None:
+        """Give each person's share of the model's cross-products, where keeping them saves time."""
         fit = first.fit
         if not (self._small and isinstance(fit, NormalFit | BinaryFit) and equation.model):
             return None
@@ -213,7 +223,7 @@ class CompletedCohort:
 def shared_fits(
     fits: Mapping[str, Fitted], theirs: Iterable[Equation], ours: Iterable[Equation]
 ) -> dict[str, Fitted]:
-    """Of those equations whose terms are the same."""
+    """Keep those of another plan's fits whose equations have the same terms in ours."""
     labels = {equation.key: equation.model.design.labels for equation in theirs if equation.model}
     return {
         equation.key: fits[equation.key]

@@ -16,12 +16,15 @@ from gformula.plan.plan import Equation, Plan, ResolvedTerms
 
 
 def lookback(nodes: Iterable[Node], plan: Plan, inside: frozenset[str] = frozenset()) -> float:
-    """The most times back that any of these reads. It is infinite for a sum since the start."""
+    """Give the most times back that any of these reads.
+
+    It is infinite for a sum since the start.
+    """
     return max((_lookback(node, plan, inside) for node in nodes), default=0.0)
 
 
 def _lookback(node: Node, plan: Plan, inside: frozenset[str]) -> float:
-    """`inside` holds the derived variables whose definitions are being read."""
+    """Do so for one expression. `inside` holds the derived variables that are being read."""
     if not node.names - {plan.timeline.time}:  # the clock's past is known for everyone
         return 0.0
     if node.op == "name":
@@ -43,7 +46,7 @@ def _lookback(node: Node, plan: Plan, inside: frozenset[str]) -> float:
 
 
 def reach_into(column: str, node: Node, plan: Plan) -> float:
-    """How many times back an expression reads one column; 0 if only now, or never."""
+    """Give how many times back an expression reads one column, which is 0 if only now or never."""
     if column not in read_by(plan, [node]):
         return 0.0
     if node.op == "name":
@@ -56,7 +59,7 @@ def reach_into(column: str, node: Node, plan: Plan) -> float:
 def refuse_unknowable(
     labelled: Iterable[tuple[str, Node]], place: str, plan: Plan, problems: Problems
 ) -> None:
-    """For late entrants, nothing since the start is known."""
+    """Refuse expressions that reach back to the first time, if some people joined later."""
     for label, node in labelled:
         if plan.late_entry and np.isinf(lookback([node], plan)):
             problems.add(
@@ -117,7 +120,7 @@ def check_history(plan: Plan, cohort: Cohort, works_backwards: bool, problems: P
 def lags_by_depth(
     node: Node, plan: Plan, depth: int = 0, inside: frozenset[str] = frozenset()
 ) -> Iterator[tuple[int, Node]]:
-    """Each innermost lag of a chain, with how many times back it reaches."""
+    """Give the innermost lag of each chain, with how many times back it reaches."""
     if node.op == "name" and node.value in plan.derived.keys() - inside:
         column = str(node.value)
         if plan.derived[column].op != "starting":
@@ -132,7 +135,7 @@ def lags_by_depth(
 
 
 def outcome_terms(plan: Plan) -> ResolvedTerms:
-    """A repeated outcome's current value, and that in each form in which its formula has the lag.
+    """Give a repeated outcome's current value as terms, in each form that its formula has the lag.
 
     People may leave on that value, so whatever stands in for leavers must have these.
     """

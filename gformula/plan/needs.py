@@ -18,6 +18,7 @@ from gformula.spec.specification import Specification
 
 
 def is_schedule(rule: Any) -> bool:
+    """Say whether a rule is a list, with one entry for each time."""
     return isinstance(rule, list | tuple) or bool(getattr(rule, "ndim", 0))
 
 
@@ -26,7 +27,7 @@ def rule_entries(rule: Any) -> list[Any]:
 
 
 def from_treatment_on(spec: Specification) -> list[str]:
-    """The variables that are not settled before treatment: the first one, and all after it."""
+    """List the variables that are not settled before treatment: the first one, and all after it."""
     order = [variable.column for variable in spec.all_variables]
     return order[min(map(order.index, spec.treatments), default=len(order)) :]
 
@@ -36,7 +37,7 @@ def _in_strategy(strategy: str) -> str:
 
 
 def expressions(spec: Specification) -> Iterator[tuple[str, Node]]:
-    """Every parsed expression, with the part of the analysis that holds it."""
+    """Parse every expression, and give it with the part of the analysis that holds it."""
     problems = Problems()
     texts: list[tuple[str, Any]] = []
     for part in (*spec.all_variables, *spec.endings):
@@ -72,7 +73,7 @@ def _inner_column(node: Node) -> str | None:
 
 
 def _reach(node: Node) -> float:
-    """How many times back an expression, as it was written, can read."""
+    """Give how many times back an expression, as it was written, can read."""
     if node.op in RUNNING and node.op != "baseline":
         return np.inf
     steps = 1.0 if node.op in ("lag", "start_when") else 0.0
@@ -82,7 +83,9 @@ def _reach(node: Node) -> float:
 
 
 def _history_needed(spec: Specification, nodes: list[Node]) -> float:
-    """At least as many times as anything reads, through any chain of derived variables."""
+    """Give at least as many times back as anything reads, through any chain of derived
+    variables.
+    """
     if any(callable(rule) for rules in spec.strategies.values() for rule in rules.values()):
         return np.inf
     absorbing = float(any(variable.absorbing for variable in spec.variables))
@@ -96,7 +99,7 @@ def _history_needed(spec: Specification, nodes: list[Node]) -> float:
 
 
 def _may_be_dates(nodes: list[Node]) -> set[str]:
-    """The columns that are used as a date can be. A date beside a number is a mistake."""
+    """Give the columns that are used as a date can be. A date beside a number is a mistake."""
     return {
         column
         for part in (part for node in nodes for part in node.walk())
@@ -107,12 +110,15 @@ def _may_be_dates(nodes: list[Node]) -> set[str]:
 
 
 def eligibility_request(spec: Specification) -> Request:
-    """For a first reading, which decides who is eligible. The others need no weight or cluster."""
+    """Ask for the columns of a first reading, which decides who is eligible.
+
+    Those who are not need no weight or cluster.
+    """
     return replace(with_conditions(make_request(spec), spec), weights=None, groups=())
 
 
 def with_conditions(request: Request, spec: Specification) -> Request:
-    """With the columns that only `eligible` reads, as auxiliaries that may or may not vary."""
+    """Add the columns that only `eligible` reads, as auxiliaries that may or may not vary."""
     problems, nodes = Problems(), []
     for text in spec.eligible:
         with problems.collect("'eligible'"):
@@ -133,6 +139,7 @@ def with_conditions(request: Request, spec: Specification) -> Request:
 
 
 def make_request(spec: Specification) -> Request:
+    """Work out which columns to read, and the role of each."""
     used_by: dict[str, str] = {}
     in_factor: set[str] = set()
     variables = {variable.column: variable for variable in spec.all_variables}

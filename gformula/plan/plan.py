@@ -67,7 +67,7 @@ class Equation:
 
     @cached_property
     def key(self) -> str:
-        """Tells the model for the first time from the one for later times."""
+        """Its name among the fits, which tells a model for starts from the one for later times."""
         apart = {"first": " at the first time", "starts": " at later starts"}
         return self.name + apart.get(self.fitted_at, "")
 
@@ -91,6 +91,8 @@ class Equation:
 
 @dataclass(frozen=True)
 class Subgroup:
+    """Those in whom an expression has one value as they start."""
+
     label: str
     node: Node
     value: float
@@ -100,7 +102,10 @@ class Subgroup:
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """`variables` are in the order of the interval."""
+    """The equations and rules of an analysis, compiled against its data.
+
+    Its `times` are the members', and its `variables` are in the order of the interval.
+    """
 
     times: Array
     starts_at: float
@@ -191,7 +196,7 @@ class Plan:
 
     @property
     def covariate_subgroups(self) -> list[Subgroup]:
-        """Those that may change an effect, as the natural treatment itself cannot."""
+        """The subgroups that may change an effect, as the natural treatment itself cannot."""
         return [group for group in self.subgroups if not group.treatment]
 
     @property
@@ -221,7 +226,7 @@ class Plan:
 
     @property
     def all_nodes(self) -> list[Node]:
-        """Those, and the terms of any `sequential_formula`."""
+        """Every expression in `nodes`, and the terms of any `sequential_formula`."""
         terms = self.sequential_terms or ()
         return [*self.nodes, *(factor.node for term in terms for factor in term)]
 
@@ -230,7 +235,7 @@ class Plan:
         return dict(self.timeline.derived)
 
     def with_equations(self, equations: Iterable[Equation]) -> "Plan":
-        """With these in the place of those of the same names."""
+        """Give the plan with these equations in the place of those of the same names."""
         new = {equation.name: equation for equation in equations}
         return replace(
             self,
@@ -262,12 +267,13 @@ class Plan:
             return next(self.timeline.walk(members.follow_up))
 
     def shares(self, first: Snapshot, weights: Array) -> Array:
-        """Each person's weight in the average for everyone, and then for each subgroup."""
+        """Give each person's weight in the average for everyone, and then for each subgroup."""
         members = [first.array(group.node) == group.value for group in self.subgroups]
         shares = weights * np.array([np.ones(first.size), *members]) if members else weights[None]
         normalised: Array = shares / shares.sum(axis=1, keepdims=True)
         return normalised
 
     def snapshots(self, cohort: Cohort) -> list[Snapshot]:
+        """Give the members' recorded values at each of their times."""
         with np.errstate(all="ignore"):
             return list(self.timeline.walk(cohort.follow_up))

@@ -51,6 +51,8 @@ class History:
 
 @dataclass(frozen=True)
 class Rule:
+    """What a strategy does to one variable: expressions by time, or a Python function."""
+
     title: str
     column: Column
     scope: Scope
@@ -61,6 +63,7 @@ class Rule:
 
     @property
     def needs_natural_value(self) -> bool:
+        """Whether it may read the value that its variable would have had without it."""
         return self.function is not None or any(
             self.column.name in node.current for node in self.nodes
         )
@@ -76,10 +79,12 @@ class Rule:
         return node
 
     def coins(self, index: int) -> list[str]:
+        """List the random draws that it makes at one time."""
         parts = self.node_at(index).walk() if self.nodes else ()
         return list(dict.fromkeys(part.key for part in parts if part.op == "bernoulli"))
 
     def evaluate(self, snapshot: Snapshot) -> Value:
+        """Give the value that it assigns to each person."""
         if self.function:
             value = self._call(self.function, snapshot)
         else:
@@ -91,6 +96,7 @@ class Rule:
         return value
 
     def check(self, value: Value, snapshot: Snapshot) -> None:
+        """Refuse a value that its variable cannot have."""
         levels = self.column.levels
         if not levels and np.isfinite(value).all():
             return
@@ -129,6 +135,7 @@ class Rule:
 def compile_rule(
     given: Any, title: str, column: Column, scope: Scope, later: frozenset[str], times: int
 ) -> Rule:
+    """Compile a rule from a value, an expression, a list of them by time, or a function."""
     if callable(given):
         return Rule(title, column, scope, later, function=given)
     entries = rule_entries(given)
@@ -143,7 +150,9 @@ def compile_rule(
 
 
 def decided_once(rule: Rule, time: str | None, times: int) -> Rule:
-    """A treatment that is fixed at entry is chosen then, unless its rule speaks of time."""
+    """Make the rule for a treatment that is fixed at entry act only then, unless it
+    speaks of time.
+    """
     if len(rule.nodes) != 1 or rule.nodes[0].op == "number":
         return rule
     if time in rule.nodes[0].names or carried_by(rule.nodes):
@@ -153,12 +162,12 @@ def decided_once(rule: Rule, time: str | None, times: int) -> Rule:
 
 
 def leaves_alone(rule: Rule, snapshot: Snapshot, time: str | None) -> bool:
-    """Whether at this time the rule keeps everyone's natural value, whatever their history."""
+    """Say whether at this time the rule keeps everyone's natural value, whatever their history."""
     return not rule.function and rule.in_force(snapshot, time).key == name(rule.column.name).key
 
 
 def compile_value(given: Any, column: Column, scope: Scope, rule: bool = False) -> Node:
-    """A number or an expression whose value goes to `column`."""
+    """Compile a number or an expression whose value goes to `column`."""
     if isinstance(given, str):
         node = scope.compile(given, column.name, rule)
     elif isinstance(given, Real | np.bool_):
@@ -180,6 +189,7 @@ def compile_value(given: Any, column: Column, scope: Scope, rule: bool = False) 
 
 
 def chance(node: Node, probability: Value) -> Value:
+    """Give the probability of a `bernoulli`, and refuse one outside 0 to 1."""
     if not np.all((probability >= 0) & (probability <= 1)):
         raise InputError(f"bernoulli({node.args[0].key}) needs a probability between 0 and 1.")
     return probability
@@ -188,7 +198,9 @@ def chance(node: Node, probability: Value) -> Value:
 def outcomes_of(
     rules: Sequence[Rule], recorded: Snapshot, derive: Callable[[Snapshot], None]
 ) -> Iterator[tuple[Value, Snapshot]]:
-    """For each way that the rules' coins can fall: its chance, and the snapshot after the rules."""
+    """Give each way that the rules' coins can fall: its chance, and the snapshot after
+    the rules.
+    """
     coins = [key for rule in rules for key in rule.coins(recorded.index)]
     for sides in product((1.0, 0.0), repeat=len(coins)):
         snapshot, fallen = recorded.branch(), dict(zip(coins, sides, strict=True))

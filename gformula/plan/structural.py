@@ -20,18 +20,18 @@ from gformula.spec.specification import Specification
 
 
 def after_time_zero(node: Node) -> Node:
-    """Without what it takes from time zero alone."""
+    """Give an expression without what it takes from time zero alone."""
     return substitute(node, lambda part: number(0) if part.op == "baseline" else None)
 
 
 def read_over_time(plan: Plan, nodes: Iterable[Node]) -> frozenset[str]:
-    """The varying columns, other than the time, that these read after time zero too."""
+    """Give the varying columns, other than the time, that these read after time zero too."""
     varying = plan.scope.varying - {plan.timeline.time}
     return read_by(plan, map(after_time_zero, nodes)) & varying
 
 
 def structural_models(plan: Plan, spec: Specification, cohort: Cohort) -> tuple[Equation, ...]:
-    """For the outcome, and for a competing event that has a risk of its own."""
+    """Compile `msm_formula` for the outcome, and for a competing event with a risk of its own."""
     if not spec.outcome.msm_formula or plan.late_entry:  # which the estimator refuses
         return ()
     terms = resolve_terms(parse_formula(spec.outcome.msm_formula), plan.scope)
@@ -49,6 +49,7 @@ def structural_models(plan: Plan, spec: Specification, cohort: Cohort) -> tuple[
 
 
 def _check_term(label: str, node: Node, plan: Plan, spec: Specification) -> None:
+    """Refuse a term that is a time-varying confounder, or may be a result of treatment."""
     outcome, treatments = spec.outcome.column, set(spec.treatments)
     if confounders := read_over_time(plan, [node]) - treatments:
         column = min(confounders)

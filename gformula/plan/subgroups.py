@@ -24,6 +24,9 @@ def find_subgroups(
     treatments: frozenset[str],
     messages: list[Message],
 ) -> tuple[Subgroup, ...]:
+    """Divide people by each of the `subgroups` as they start, leaving out groups that are too
+    small.
+    """
     affected = {*from_treatment_on(spec), *treatments, *(part.column for part in spec.endings)}
     if spec.estimation.by_subgroup and not spec.estimation.subgroups:
         raise InputError("'by_subgroup' needs some. List them, or remove that key.")
@@ -77,7 +80,7 @@ def find_subgroups(
 
 
 def _too_few(members: Array, shown: list[Array]) -> Array:
-    """Which of a variable's groups are small, or differ by a few people from one that is shown."""
+    """Flag a variable's groups that are small, or differ by a few people from one that is shown."""
     differences = [[np.count_nonzero(group != other) for other in shown] for group in members]
     is_close = is_small(np.reshape(differences, (len(members), len(shown))), FEWEST_DESCRIBED)
     return cells_to_withhold(members.sum(axis=1), FEWEST_DESCRIBED, start=is_close.any(axis=1))

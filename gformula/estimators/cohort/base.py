@@ -83,18 +83,19 @@ class CohortEstimator(ABC):
 
     @classmethod
     def covers_natural_course(cls, plan: Plan) -> bool:
+        """Say whether it can estimate the natural course under this plan."""
         return True
 
     @classmethod
     def uses_only_followers(cls, settings: Estimation) -> bool:
-        """Whether a strategy's estimate comes from the outcomes of those who followed it alone."""
+        """Say whether a strategy's estimate comes from the outcomes of its followers alone."""
         return cls.works_backwards and settings.stratified
 
     @abstractmethod
     def estimate(
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
-        """In a bootstrap sample, or with None in the cohort itself."""
+        """Give the curves in a bootstrap sample, or with None in the cohort itself."""
 
     def original_for(self, target: Members, rng: np.random.Generator) -> Curves:
         """Average over those in a target who have any weight, with the fits of `fit_original`."""
@@ -103,11 +104,14 @@ class CohortEstimator(ABC):
     def with_deviations(
         self, completed: CompletedCohort, rng: np.random.Generator
     ) -> tuple[Curves, list[Curves]]:
-        """The estimate in the cohort itself, and independent errors that add up to its own."""
+        """Give the curves in the cohort itself, and independent errors that add up to theirs."""
         raise NotImplementedError
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
-        """Called once, before any replicate. It may keep fits for those to start from."""
+        """Fit the original data, once and before any replicate, and say what was found.
+
+        It may keep its fits for the replicates to start from.
+        """
         return Findings(self.estimate(completed, None, rng))
 
     def start_from(self, other: Self) -> None:
@@ -115,21 +119,22 @@ class CohortEstimator(ABC):
         return
 
     def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
-        """The regressions to screen for terms that they lack. It may keep their fits as a start."""
+        """List the regressions to screen for terms that they lack. It may keep their fits."""
         return []
 
     def adjusted_for(self) -> frozenset[str] | None:
-        """The columns whose confounding it removes, for the methods paragraph. None if unsaid."""
+        """Give the columns whose confounding it removes, for the methods. None leaves it unsaid."""
         return None
 
     def adjusts_over_time(self) -> bool:
-        """Whether it reads those columns after the first time too."""
+        """Say whether it reads the columns that it adjusts for after the first time too."""
         return True
 
     def fitted_models(self) -> list[Model]:
+        """List the models that it fits."""
         return [equation.model for equation in self.plan.equations if equation.model]
 
     @classmethod
     @abstractmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:
-        """Its sentences in the methods paragraph."""
+        """Give its sentences for the methods paragraph."""

@@ -30,7 +30,10 @@ def treatment_equations(plan: Plan, treatment: str) -> list[Equation]:
 
 @dataclass
 class Chances:
-    """Fits to one sample. Each result has a value for every row, time by time."""
+    """Fits the models of treatment and of exits to one sample, as they are asked for.
+
+    Each result has a value for every row, time by time.
+    """
 
     completed: CompletedCohort
     weights: Array
@@ -55,6 +58,9 @@ class Chances:
         return cohort.gathered(*(source.by_models(treatment, of) for of in (later, at_starts)))
 
     def by_models(self, treatment: str, equations: Sequence[Equation]) -> Array:
+        """Give each level's chance by these models, and by the record on the rows that
+        they lack.
+        """
         chances = recorded_levels(self.completed, treatment).copy()
         for equation in equations:
             if len(rows := self.completed.rows_of(equation)):
@@ -63,11 +69,11 @@ class Chances:
         return chances
 
     def of_staying(self, exits: Exits) -> Array:
-        """Through the row's interval."""
+        """Give the chance of staying in follow-up through each row's interval."""
         return self._of_exits(exits.within)
 
     def of_returning(self, exits: Exits) -> Array:
-        """Of a further row, for those who came through the interval."""
+        """Give the chance of a further row, for those who came through the interval."""
         is_possible = exits.leaving and self.completed.cohort.leaving_times
         return self._of_exits([exits.leaving] if exits.leaving and is_possible else [])
 
@@ -75,7 +81,7 @@ class Chances:
         return self.completed.cohort.gathered(self._in_source.of_none(equations))
 
     def of_none(self, equations: Sequence[Equation]) -> Array:
-        """The chance that none of these events happens."""
+        """Give the chance that none of these events happens."""
         chances = np.ones(self.completed.cohort.rows)
         for equation in equations:
             if len(rows := self.completed.rows_of(equation)):
@@ -88,6 +94,7 @@ class Chances:
         return self._predictions[equation.key]
 
     def _fit_and_predict(self, equation: Equation) -> Array:
+        """Fit one model, and give each level's chance on its rows. A learner is cross-fitted."""
         model, completed = equation.model, self.completed
         assert model
         x, y, people = completed.fitting_data(equation)
@@ -108,7 +115,7 @@ class Chances:
 
 
 def recorded_levels(completed: CompletedCohort, treatment: str) -> Array:
-    """By level and row, 1 where that level was recorded."""
+    """Give, by level and row, 1 where that level of the treatment was recorded."""
 
     def indicators() -> Array:
         levels = np.array(completed.cohort.columns[treatment].levels)

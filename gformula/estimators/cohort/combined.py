@@ -21,6 +21,8 @@ Further = Callable[[dict[str, Found]], tuple[Array, Array]]
 
 
 class Estimators:
+    """All of an analysis's estimators, which give one vector of values for each replicate."""
+
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         self.plan = plan
         self.by_name = {name: ESTIMATORS[name](plan, cohort) for name in plan.settings.estimator}
@@ -37,6 +39,7 @@ class Estimators:
     def fit_original(
         self, completed: CompletedCohort, rng: np.random.Generator
     ) -> dict[str, Findings]:
+        """Fit each estimator to the original data, and give its findings by name."""
         findings = {name: one.fit_original(completed, rng) for name, one in self.by_name.items()}
         for name, apart in self.apart.items():
             apart.revise(findings[name], completed, rng)
@@ -84,6 +87,7 @@ class Estimators:
         return estimate
 
     def _used(self, name: str) -> CohortEstimator | BySubgroup:
+        """Give what makes one estimator's estimates: itself, or its copies in the subgroups."""
         return self.apart.get(name) or self.by_name[name]
 
     def _by_one(
@@ -95,6 +99,7 @@ class Estimators:
 
 
 def flattened(plan: Plan, curves: Curves, errors: list[Curves] | None) -> tuple[Array, Array]:
+    """Give the values that a plan reports of these curves, and their variances or NaN."""
     values = flatten(plan, curves)
     if errors is None:
         return values, np.full(len(values), np.nan)

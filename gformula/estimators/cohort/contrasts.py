@@ -17,7 +17,10 @@ def contrasts_from_levels(
     times: Sequence[float],
     is_gridded: bool,
 ) -> Array:
-    """By replicate and contrast, from `values` by replicate and name. NaN without a level."""
+    """Compute the wanted contrasts in each replicate, from `values` by replicate and name.
+
+    A contrast is NaN where one of its levels is absent.
+    """
     position = {name: place for place, name in enumerate(names)}
     padded = np.c_[values, np.full(len(values), np.nan)]
 

@@ -1,4 +1,4 @@
-"""A learner may overfit, so each person's prediction comes from one that never saw them."""
+"""Cross-fitting: a learner may overfit, so each prediction is by one that never saw the person."""
 
 from collections.abc import Iterator
 
@@ -17,9 +17,10 @@ def is_cross_fitted(model: Model) -> bool:
 
 
 def folds(completed: CompletedCohort, people: Array) -> Iterator[Array]:
-    """Flags each fold's rows. A cluster stays together, as do a bootstrap's copies of a person.
+    """Flag the rows of each fold in turn.
 
-    People are sorted by follow-up, so dealing them out in turn spreads the events evenly.
+    A cluster stays together, as do a bootstrap's copies of a person. People are sorted by follow-
+    up, so dealing them out in turn spreads the events evenly.
     """
     fold_of = completed.plan.population.units(completed.cohort.people[people]) % FOLDS
     return (fold_of == fold for fold in np.unique(fold_of))

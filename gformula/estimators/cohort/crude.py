@@ -12,7 +12,7 @@ from gformula.plan.plan import Plan
 
 
 def crude_plan(plan: Plan) -> Plan:
-    """For everyone, at the last time, in the main measures."""
+    """Narrow a plan to the main measures, for everyone, at the last time."""
     settings = plan.settings.replace(measures=())
     return replace(plan, reported=plan.reported[-1:], subgroups=(), means={}, settings=settings)
 
@@ -41,7 +41,10 @@ class Crude:
         self.parts = csr_array((values, people, starts), shape=(len(sums), len(cohort)))
 
     def estimate(self, times_drawn: Array | None) -> Array:
-        """In the order of `quantities`. Undefined once no follower is left."""
+        """Give one sample's values, in the order of `quantities`.
+
+        They are NaN once no follower is left.
+        """
         plan, curves = self.plan, Curves.zeros(self.plan)
         weights = self.completed.cohort.weights
         if times_drawn is not None:

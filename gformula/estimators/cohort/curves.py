@@ -16,7 +16,7 @@ SMALL_STEP = 1e-3  # of a standard error
 
 @dataclass
 class Curves:
-    """Arrays indexed by time, strategy and subgroup."""
+    """What an estimator gives: arrays that are indexed by time, strategy and subgroup."""
 
     outcome: Array  # the cumulative risk, or the mean
     competing: Array
@@ -31,17 +31,22 @@ class Curves:
         return cls(*map(np.zeros, (shape, shape, totals, shape, coefficients)))
 
     def add(self, other: "Curves", share: float) -> None:
+        """Add a share of other curves to these, in place."""
         for key, values in vars(other).items():
             vars(self)[key] += share * values
 
 
 class MeasureCurves(NamedTuple):
+    """One measure's values at every time, for every strategy and subgroup."""
+
     measure: Measure
     values: Array  # indexed as the curves are
     variable: str = ""
 
 
 class Quantity(NamedTuple):
+    """Names one reported number."""
+
     estimator: str
     measure: str
     strategy: str
@@ -67,6 +72,7 @@ class Quantity(NamedTuple):
 
 
 def _by_measure(plan: Plan, curves: Curves) -> list[MeasureCurves]:
+    """Work out every measure that the plan asks for, with its contrasts against the reference."""
     position = list(plan.strategies).index(plan.reference)
     reference = slice(position, position + 1)
 
@@ -95,17 +101,18 @@ def _by_measure(plan: Plan, curves: Curves) -> list[MeasureCurves]:
 
 
 def ratio_of_risks(ours: Array, theirs: Array) -> Array:
+    """Divide one risk by another. The ratio is undefined where either is as good as zero."""
     return np.where((ours < NO_RISK) | (theirs < NO_RISK), np.nan, ours / theirs)
 
 
 def _event_free(outcome: Array, competing: Array) -> tuple[Array, Array]:
-    """The shares at the start and at the end of each interval."""
+    """Give the shares who are free of both events at the start and at the end of each interval."""
     after = 1 - outcome - competing
     return np.concatenate([np.ones_like(after[:1]), after[:-1]]), after
 
 
 def _person_time(before: Array, after: Array) -> Array:
-    """In lengths of the interval, where hazards are constant within it.
+    """Give the time at risk, in lengths of the interval, if hazards are constant within it.
 
     Dated events happen throughout an interval. Taking them as tied would pull a ratio towards 1.
     """
@@ -116,7 +123,7 @@ def _person_time(before: Array, after: Array) -> Array:
 def average_hazard_ratios(
     outcome: Array, competing: Array, reference: int, is_gridded: bool
 ) -> Array:
-    """Indexed by time, strategy and subgroup, as the curves are."""
+    """Give the hazard ratio against the reference up to each time, indexed as the curves are."""
     before, after = _event_free(outcome, competing)
     exposed = before - np.diff(competing, axis=0, prepend=0)
     if is_gridded:
@@ -147,7 +154,7 @@ def _arms(plan: Plan, measured: MeasureCurves) -> list[int]:
 
 
 def flatten(plan: Plan, curves: Curves) -> Array:
-    """The reported numbers, in the order of `quantities`."""
+    """Give the reported numbers of these curves, in the order of `quantities`."""
     return np.concatenate(
         [
             measured.values[_times(plan, measured)][:, _arms(plan, measured)]
@@ -159,7 +166,9 @@ def flatten(plan: Plan, curves: Curves) -> Array:
 
 
 def variances_of(plan: Plan, curves: Curves, deviations: list[Curves]) -> Array:
-    """Of the reported numbers, by the delta method, from independent errors of the curves."""
+    """Give the reported numbers' variances, by the delta method, from independent errors of the
+    curves.
+    """
 
     def moved(deviation: Curves, step: float) -> Array:
         shifted = Curves.zeros(plan)
@@ -175,6 +184,7 @@ def variances_of(plan: Plan, curves: Curves, deviations: list[Curves]) -> Array:
 
 
 def quantities(plan: Plan, estimator: str) -> list[Quantity]:
+    """List the numbers that one estimator reports."""
     with np.errstate(all="ignore"):
         layout = _by_measure(plan, Curves.zeros(plan))
     strategies = list(plan.strategies)

@@ -23,9 +23,10 @@ BORROWED_DF = 3
 
 
 class Exits:
-    """Of those that occur. Leaving takes the terms of censoring, and a repeated outcome's value.
+    """Holds a model for each way out of follow-up that occurs in the cohort.
 
-    One without a formula borrows the terms of the outcome and of the treatments, or is left out.
+    Leaving between intervals takes the terms of censoring, and a repeated outcome's value. A way
+    without a formula borrows the terms of the outcome and of the treatments, or is left out.
     """
 
     def __init__(self, plan: Plan, cohort: Cohort, borrows: bool = True) -> None:
@@ -56,6 +57,9 @@ class Exits:
         return self.plan.snapshots(self.cohort)
 
     def _borrowed(self, equation: Equation) -> Equation:
+        """Model a way out on the terms of the outcome and the treatments, every
+        variable and time.
+        """
         plan = self.plan
         lenders = [
             plan.outcome,
@@ -77,7 +81,7 @@ class Exits:
         return self._modelled(equation, terms, None)
 
     def _is_always_defined(self, factor: Factor) -> bool:
-        """A lender's term need be defined only on the lender's own rows."""
+        """Say whether a factor is defined on every row, as its lender needs it only on its own."""
         plan = self.plan
         with np.errstate(all="ignore"):
             return not (
@@ -86,6 +90,9 @@ class Exits:
             )
 
     def _modelled(self, equation: Equation, terms: ResolvedTerms, like: Model | None) -> Equation:
+        """Give a way out a model with these terms: a logistic one, unless it is to be `like`
+        another.
+        """
         plan, title = self.plan, f"the model for {equation.name}"
         if equation.role == "leaving":
             terms = [*terms, *outcome_terms(plan)]
@@ -106,7 +113,10 @@ def _nameless(title: str, role: Role) -> Equation:
 
 
 def unpenalised(factor: Factor) -> Factor:
-    """Choosing a smoothness takes a hundred fits, which a model that nobody asked for is spared."""
+    """Turn a penalised spline into a natural one.
+
+    Choosing a smoothness takes a hundred fits, which a model that nobody asked for is spared.
+    """
     if factor.function != "s":
         return factor
     label = f"ns({factor.node.key}, {BORROWED_DF})"

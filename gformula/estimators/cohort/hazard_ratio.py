@@ -26,7 +26,10 @@ def _add_powers(sums: Array, events: float, share: float) -> None:
 def hazard_ratios(
     events: Array, exposed: Array, other_events: Array, other_exposed: Array, least: float
 ) -> Array:
-    """Of one arm against the other. NaN until each has had the `least` risk that counts."""
+    """Give the hazard ratio of one arm against the other up to each time.
+
+    It is NaN until each arm has had the `least` risk that counts.
+    """
     ratios, sums = np.full(len(events), np.nan), np.zeros(POWERS)
     centre = ratio = 1.0
     observed = weight = other_weight = 0.0

@@ -16,7 +16,7 @@ LEAST_CHANCE = 1e-12
 def variable_means(
     equations: tuple[Equation, ...], snapshot: Snapshot, weights: Array
 ) -> dict[str, float]:
-    """Each variable's mean, or for a factor each level's share."""
+    """Give each variable's weighted mean at one time, or for a factor each level's share."""
     means = {}
     for equation in equations:
         if snapshot.has(equation.node):
@@ -82,7 +82,7 @@ class Observed:
 
 
 def _entrants(completed: CompletedCohort, snapshot: Snapshot) -> Array:
-    """The shares of those who join at this time, on the scale of those at the first.
+    """Give the shares of those who join at this time, on the scale of those at the first.
 
     They belong to a subgroup only if baseline columns alone define it.
     """

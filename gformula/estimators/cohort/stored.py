@@ -20,7 +20,7 @@ MOST_EARLIER = 60  # times, which is enough to draw a curve
 
 
 class Coefficient(NamedTuple):
-    """Of a structural model."""
+    """Names one coefficient of a structural model."""
 
     model: str  # the event
     subgroup: str
@@ -48,8 +48,11 @@ def _coefficients(groups: slice, found: dict[str, Found]) -> tuple[Array, Array]
 
 
 class Stored:
-    """The reported quantities, then the same at any `earlier` times that come free, and then any
-    structural model's `coefficients`."""
+    """Lays out the values that are kept of each replicate.
+
+    The reported quantities come first, then the same at any `earlier` times that come free, and
+    then any structural model's `coefficients`. Where a target varies apart, all of them come twice.
+    """
 
     def __init__(self, estimators: Estimators) -> None:
         self.estimators, plan = estimators, estimators.plan
@@ -79,7 +82,10 @@ class Stored:
 
     @property
     def ratios(self) -> Array:
-        """Flags those that are pooled on the log scale. A coefficient is kept on that already."""
+        """Flags of the values that are pooled on the log scale.
+
+        A coefficient is on that already.
+        """
         flags = [quantity.is_ratio for quantity in (*self.estimators.quantities, *self.earlier)]
         return np.tile([*flags, *(False for _ in self.coefficients)], self.copies)
 
@@ -90,7 +96,10 @@ class Stored:
         return self.estimators.on(completed, self.further)
 
     def against_our_reference(self, values: Array) -> Array:
-        """Saved replicates may be against another. Their levels stand in the same places."""
+        """Recompute the contrasts of saved replicates, which may be against another reference.
+
+        Their levels stand in the same places whatever the reference.
+        """
         if values.shape[1] != len(self.names):
             return values
         return np.hstack([self._rebased(copy) for copy in np.hsplit(values, self.copies)])

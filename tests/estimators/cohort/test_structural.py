@@ -15,8 +15,8 @@ from gformula.estimators.cohort.weighting.weights import truncated
 from studies.processes import Intervals
 from studies.trials import WORSENING, is_eligible
 from studies.worlds import with_advice
-from tests.estimators.cohort.test_trials import chances_of_treatment, expanded, trials
 from tests.helpers import POINT, codes, shared, text_of, value, warning_codes
+from tests.populations.test_trials import chances_of_treatment, expanded, trials
 
 LOSING = Intervals(times=4, lost=lambda h: h.coin(expit(-2.6 + 0.6 * h.L)))
 STATIC = {"never": 0, "always": 1}

@@ -16,6 +16,8 @@ WORTH_REPEATING_SECONDS = 0.5
 
 @dataclass(frozen=True)
 class Cost:
+    """A number of replicates, and the time that they take."""
+
     replicates: int = 0
     seconds: float = 0.0  # on one worker
 
@@ -24,7 +26,10 @@ class Cost:
 
 
 def cost_of(first: FirstFit, schedule: Schedule) -> Cost:
-    """From the time of a replicate or two. The original data only simulate more people."""
+    """Estimate how long a schedule's replicates would take, by timing one or two.
+
+    The original data cost as much as a replicate, but for simulating more people.
+    """
     stage("Timing a replicate")
     job, simulation = first.job, first.diagnostics.simulation
     (imputed, _), (data_sets, within), (samples, imputations) = schedule.shapes

@@ -17,7 +17,10 @@ from gformula.plan.plan import Plan
 
 @dataclass
 class Followers:
-    """The counts are made on demand, in the first imputation."""
+    """Counts those who followed each strategy.
+
+    The counts are made on demand, in the first imputation.
+    """
 
     plan: Plan
     data_sets: DataSets
@@ -36,6 +39,7 @@ class Followers:
 
     @cached_property
     def _members(self) -> Array:
+        """Flags, for everyone and then for each subgroup, of who belongs to it."""
         cohort, first = self._completed.cohort, self._completed.snapshots[0]
         members = np.zeros((1 + len(self.plan.subgroups), len(cohort)), dtype=bool)
         with np.errstate(all="ignore"):
@@ -46,7 +50,10 @@ class Followers:
         return members
 
     def tally(self, strategy: str) -> Tally:
-        """Everyone follows the natural course, whether or not it is estimated."""
+        """Count a strategy's followers and their events.
+
+        Everyone follows the natural course, whether or not it is estimated.
+        """
         if strategy not in self._tallies:
             with np.errstate(all="ignore"):
                 self._tallies[strategy] = self._tally(strategy)
@@ -82,7 +89,9 @@ class Followers:
         return Tally(counts[0], counts[1], counts[2], np.array(list(map(completed.count, began))))
 
     def count(self, risks: pd.DataFrame, events: bool = False) -> Array:
-        """For each row of risks, those whose outcome by then is known, or who had that event."""
+        """Count, for each row of risks, those whose outcome by then is known, or who had that
+        event.
+        """
         labels, counts = ["", *(group.label for group in self.plan.subgroups)], []
         for row in risks.itertuples():
             tally = self.tally(row.strategy)

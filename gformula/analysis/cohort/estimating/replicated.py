@@ -22,6 +22,8 @@ from gformula.topics.estimates import BANDS
 
 @dataclass(frozen=True)
 class Replicated:
+    """A finished job's replicates, with the estimates and intervals that they give."""
+
     ledger: Ledger
     replicates: Replicates  # as at the cohort's full size
     estimates: pd.DataFrame
@@ -38,7 +40,10 @@ def replicate(
     schedule: Schedule | None = None,
     followers: Followers | None = None,
 ) -> Replicated:
-    """By default on the analysis's own schedule. `followers` are the job's, if they are at hand."""
+    """Run a job's replicates, or restore them from the store, and make the tables of estimates.
+
+    `followers` are the job's, if they are at hand.
+    """
     schedule, stored = schedule or prepared.schedule, prepared.stored
     ledger = Ledger(schedule.shapes, stored.names)
     if store:

@@ -21,6 +21,8 @@ USUAL_SIZE = 20_000
 
 
 class _Requirement(NamedTuple):
+    """Something that a subsample must have enough of."""
+
     least: int  # in a subsample
     present: int  # in the cohort
     what: str
@@ -31,6 +33,7 @@ class _Requirement(NamedTuple):
 
 
 def _needs(prepared: Prepared, followers: Followers) -> Iterator[_Requirement]:
+    """List what a subsample needs: events in all, by subgroup and by treatment, and clusters."""
     plan, last = prepared.plan, prepared.plan.reported[-1]
     what = plan.outcome_kind.counted
 
@@ -63,7 +66,10 @@ def _rounded_up(people: float) -> int:
 
 
 def require_enough(prepared: Prepared, followers: Followers) -> None:
-    """With few events, an estimate's variance does not fall in proportion to the people."""
+    """Refuse a subsample that is too small, and name a size that would do.
+
+    With few events, an estimate's variance does not fall in proportion to the people.
+    """
     if prepared.share == 1:
         return
     need, people = (
@@ -81,6 +87,7 @@ def require_enough(prepared: Prepared, followers: Followers) -> None:
 
 
 def subsample_advice(prepared: Prepared, followers: Followers, seconds: float) -> Iterator[Message]:
+    """Suggest a subsample where the run would take over an hour without one."""
     if seconds < TOO_LONG_SECONDS or prepared.share < 1 or not prepared.schedule.bootstraps:
         return
     people = len(prepared.cohort)

@@ -29,6 +29,7 @@ class Flow:
 
     @classmethod
     def starting(cls, provenance: Provenance, followed: int) -> "Flow":
+        """Begin the flow with everyone in the file, down to those who are followed."""
         flow = cls([(IN_FILE, provenance.people_in_file)])
         flow.add_if_fewer(ENTERING, provenance.people_in_file - provenance.people_without_entry)
         flow.add_if_fewer(FOLLOWED_UP, followed)
@@ -54,7 +55,10 @@ def verdicts(spec: Specification, cohort: Cohort, provenance: Provenance) -> Arr
 def apply_conditions(
     spec: Specification, by_copy: Sequence[Array], flow: Flow, messages: list[Message]
 ) -> Array:
-    """Flags the eligible. A verdict on which imputations made elsewhere differ is unknown."""
+    """Flag the eligible people, and record in the flow and the messages who is left out.
+
+    A verdict on which imputations made elsewhere differ counts as unknown.
+    """
     agreed = np.all([of_copy == by_copy[0] for of_copy in by_copy], axis=0)
     verdicts, kept = np.where(agreed, by_copy[0], np.nan), np.ones(agreed.shape[1], dtype=bool)
     for (_, before), (step, after) in pairwise(flow.steps):
@@ -90,6 +94,7 @@ def _people(count: int) -> str:
 
 
 def _of_the_unknown(spec: Specification, unknown: Array, candidates: int) -> Message:
+    """Report those left out for unknown eligibility, as a warning if they are many."""
     count, worst = unknown.any(axis=0).sum(), spec.eligible[unknown.sum(axis=1).argmax()]
     text = f"Left out: {_people(count)} whose eligibility is unknown, most often as to {worst}."
     if count <= MANY_UNKNOWN * candidates:

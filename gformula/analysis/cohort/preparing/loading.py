@@ -39,6 +39,8 @@ class Given(NamedTuple):
 
 @dataclass(frozen=True)
 class Loaded:
+    """A cohort as it was read, with where it came from and who was left out."""
+
     cohort: Cohort  # with its blanks, where they are known
     provenance: Provenance
     supplied: list[Cohort]  # imputations made elsewhere
@@ -52,7 +54,7 @@ def _reading(spec: Specification) -> Reading:
 
 
 def open_further(spec: Specification, table: pd.DataFrame | str | Path) -> RawTable:
-    """A table beside the main one, read with the same settings but for the sheet."""
+    """Open a table beside the main one, with the same settings but for the sheet."""
     further = replace(open_table(table, replace(_reading(spec), sheet=None)), follows_sheet=False)
     refuse_stack(
         further.frame,
@@ -63,7 +65,7 @@ def open_further(spec: Specification, table: pd.DataFrame | str | Path) -> RawTa
 
 
 def load_cohort(spec: Specification, request: Request, given: Given) -> Loaded:
-    """The tables that are read here are not kept."""
+    """Read the files into a checked cohort of the eligible. The tables themselves are not kept."""
     loaded = _read_and_check(spec, request, given)
     release_arrow_memory()
     return loaded
@@ -113,6 +115,10 @@ def _load(
     layout: Layout,
     restricted: Callable[[RawTable], RawTable] = lambda table: table,
 ) -> Loaded:
+    """Assemble the cohort from the `restricted` rows, and each imputation that is
+    stacked in them.
+    """
+
     def load(frame: pd.DataFrame) -> tuple[Cohort, Provenance]:
         table = restricted(source.with_frame(frame))
         # The records get no name here, so that they are freed as soon as they are sorted.
@@ -164,6 +170,7 @@ def _load_the_eligible(
 
 
 def _require_known_dates(spec: Specification, cohort: Cohort) -> None:
+    """Refuse the date of a first record as a column, unless everyone has one."""
     for name, column in spec.records.items():
         if column.take == "date" and name in cohort.columns and cohort.blanks(name).any():
             raise InputError(
@@ -175,6 +182,7 @@ def _require_known_dates(spec: Specification, cohort: Cohort) -> None:
 def _derived_notes(
     spec: Specification, request: Request, source: RawTable, cohort: Cohort
 ) -> Iterator[Message]:
+    """Say what becomes of the data's own column for each derived variable."""
     for name in (variable.column for variable in spec.variables if variable.value is not None):
         if first_value_column(name) in cohort.columns:
             yield message(
@@ -193,6 +201,7 @@ def _derived_notes(
 
 
 def _check_supplied(copies: list[Cohort], spec: Specification) -> None:
+    """Refuse imputations made elsewhere that have blanks, or differ in their people or events."""
     if spec.imputation.delta or spec.sensitivity:
         raise InputError("a delta cannot be added to imputations made elsewhere. Remove it.")
     first = copies[0]

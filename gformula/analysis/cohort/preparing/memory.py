@@ -21,6 +21,7 @@ LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
 
 
 def available_bytes() -> float:
+    """Give the free memory, within any limit that a container or a scheduler sets."""
     available = float(psutil.virtual_memory().available)
     for group in _control_groups():
         limits = [text for name in LIMITS if (text := _read(group / name).strip()).isdigit()]
@@ -33,7 +34,10 @@ def available_bytes() -> float:
 
 
 def _control_groups() -> Iterator[Path]:
-    """Those of this process and all above them: a scheduler limits the job, and not its step."""
+    """Give the folders of this process's control groups, and of all those above them.
+
+    A scheduler limits the job, and not its step.
+    """
     yield from (GROUPS, GROUPS / "memory")  # in a container, these are its own
     for line in _read(OWN_GROUPS).splitlines():
         _, controllers, path = line.split(":", 2)
@@ -84,11 +88,15 @@ def footprint(cohort: Cohort, plan: Plan, supplied: int) -> Footprint:
 
 
 def room_in(gigabytes: float | None) -> float:
+    """Give the bytes that may be used: these gigabytes, or with None what is free."""
     return available_bytes() if gigabytes is None else 1e9 * gigabytes
 
 
 def require_room(needed: Footprint, gigabytes: float | None, besides: float = 0.0) -> None:
-    """For one process. It holds the data already, so those are not part of what must be free."""
+    """Refuse an analysis that would not fit in the free memory of one process.
+
+    The data are loaded already, so they are not counted.
+    """
     total = needed.of_a_process() + besides
     available = room_in(gigabytes) + (needed.data if gigabytes is None else 0)
     if total > available:

@@ -36,6 +36,8 @@ from gformula.spec.specification import Specification, from_the_first_start, uns
 
 @dataclass(frozen=True, kw_only=True)
 class Prepared:
+    """An analysis that is read, checked and compiled, and so ready for its first fit."""
+
     written: Specification
     spec: Specification  # the same, with any sweep spelled out
     request: Request
@@ -61,6 +63,7 @@ class Prepared:
 
     @cached_property
     def resampler(self) -> Resampler:
+        """What draws the bootstrap samples, by the population's clusters and strata."""
         population, people = self.plan.population, self.cohort.people
         groups = (
             None if of is None else of[people] for of in (population.clusters, population.strata)
@@ -75,9 +78,11 @@ class Prepared:
         return self.plan.population.share(len(self.cohort))
 
     def data_sets(self, seed: int) -> DataSets:
+        """Give the imputed and resampled data sets that follow from a seed."""
         return DataSets(self.cohort, self.imputer, self.resampler, seed, self.supplied, self.share)
 
     def data_hash(self) -> str:
+        """Hash all the data that the estimates depend on, for a folder to recognise them by."""
         arrays = [
             a
             for c in (self.cohort, *self.supplied, *filter(None, [self.plan.population.target]))
@@ -158,6 +163,7 @@ def prepare(
 
 
 def _schedule(spec: Specification, incomplete: bool, supplied: int) -> Schedule:
+    """Choose the intervals and replicates, and refuse `rubin` where there are no variances."""
     settings, problems = spec.inference, Problems()
     with problems.collect("[inference]"):
         schedule = make_schedule(

@@ -21,7 +21,10 @@ PEOPLE = 500
 
 
 def rehearse(plan: Plan, cohort: Cohort) -> None:
-    """Its numbers are thrown away. The code reaches the other processes through the cache."""
+    """Have a worker estimate on a few people, if nothing has been compiled yet.
+
+    Its numbers are thrown away. The compiled code reaches the other processes through the cache.
+    """
     if started_early() and cache_is_empty():
         people = np.unique(np.linspace(0, len(cohort) - 1, PEOPLE).astype(np.intp))
         leave_to_a_worker(

@@ -24,7 +24,10 @@ def _footprint(prepared: Prepared) -> Footprint:
 
 
 def bytes_per_worker(prepared: Prepared) -> float:
-    """A worker imputes the whole cohort only where that comes before the bootstrap."""
+    """Estimate one worker's memory.
+
+    With subsamples, it holds the whole cohort only where imputing comes before the bootstrap.
+    """
     whole, share = _footprint(prepared), prepared.share
     if share == 1 or any(method.order == "impute_first" for method in prepared.schedule.methods):
         return whole.of_a_process()
@@ -33,7 +36,7 @@ def bytes_per_worker(prepared: Prepared) -> float:
 
 
 def within_memory(execution: Execution, analyses: Iterable[Prepared]) -> Execution:
-    """With no more workers than fit for the largest of the analyses."""
+    """Limit the workers to as many as fit in memory for the largest of the analyses."""
     fitting = (_workers_that_fit(prepared, execution.gigabytes) for prepared in analyses)
     return replace(execution, most_workers=min(fitting))
 

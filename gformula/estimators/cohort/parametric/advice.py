@@ -38,6 +38,7 @@ def first_time_notes(plan: Plan) -> Iterator[Message]:
 def first_time_warnings(
     plan: Plan, intervened: Mapping[tuple[str, float], float]
 ) -> Iterator[Message]:
+    """Warn of variables that are listed after a treatment, perhaps by mistake."""
     for strategy, rules in plan.strategies.items():
         if not intervened.get((strategy, plan.times[0]), 1.0):
             continue
@@ -63,7 +64,7 @@ def first_time_warnings(
 
 
 def stand_in_warnings(equations: list[Equation], completed: CompletedCohort) -> Iterator[Message]:
-    """A lag is 0 before the first time. Pooled with real values far from 0, that bends the fit."""
+    """Warn where a lag's 0 before the first time is fitted together with real values far from 0."""
     plan, lagged, additions = completed.plan, list[str](), []
     clock = name_key(plan.timeline.time or "time")
     for equation in equations:
@@ -84,7 +85,7 @@ def stand_in_warnings(equations: list[Equation], completed: CompletedCohort) -> 
 def _pooled_stand_ins(
     equation: Equation, completed: CompletedCohort
 ) -> Iterator[tuple[str, float]]:
-    """What is lagged, and the first time at which that lag is real."""
+    """Give each such lagged expression of a model, and the first time at which its lag is real."""
     plan = completed.plan
     lags = [pair for node in equation.predictors for pair in lags_by_depth(node, plan)]
     far = {(depth, lag.args[0].key) for depth, lag in lags if _is_far(lag, completed)}
@@ -109,12 +110,13 @@ def _is_far(lag: Node, completed: CompletedCohort) -> bool:
 
 
 def is_far_from_zero(values: Array) -> bool:
+    """Say whether 0 would be an outlier among these values."""
     mean = values.mean()
     return bool(abs(mean) > FAR_IN_SD * values.std() and np.mean(values * mean <= 0) < RARE)
 
 
 def _is_pooled(stand_ins: Array, equation: Equation, completed: CompletedCohort) -> bool:
-    """Whether those rows share the fit with others, and no term sets them apart."""
+    """Say whether the flagged rows share a fit with others, with no term that sets them apart."""
     if stand_ins.all() or not stand_ins.any():
         return False
     x = completed.fitting_data(equation).x

@@ -40,6 +40,8 @@ MOST_BATCHES, LEAST_BATCHES = 20, 3
 
 
 class Parametric(CohortEstimator):
+    """Estimates by simulating everyone under each strategy, from a model of each variable."""
+
     name = "parametric"
     title = "parametric g-formula"
     rests_on = "the models of the outcome and of the time-varying covariates"
@@ -72,6 +74,7 @@ class Parametric(CohortEstimator):
 
     @property
     def equations(self) -> list[Equation]:
+        """Those that the simulation draws or predicts from."""
         plan = self.plan
         events = [plan.competing] if plan.competing and plan.competes else []
         at_starts = [one for one in plan.population.redrawn.values() if one.fitted_at == "starts"]
@@ -80,6 +83,7 @@ class Parametric(CohortEstimator):
 
     @property
     def is_random(self) -> bool:
+        """Whether anything is drawn. If not, one pass over the people is exact."""
         plan = self.plan
         return (
             len(plan.times) > 1
@@ -88,7 +92,7 @@ class Parametric(CohortEstimator):
         )
 
     def copies(self, people: int, original: bool) -> int:
-        """How many times each person is simulated."""
+        """Give how many times each person is simulated."""
         settings = self.plan.settings
         wanted = settings.simulations if original else settings.bootstrap_simulations
         return -(-wanted // people) if self.is_random else 1
@@ -96,6 +100,7 @@ class Parametric(CohortEstimator):
     def fit(
         self, completed: CompletedCohort, weights: Array, rng: np.random.Generator
     ) -> dict[str, Fitted]:
+        """Fit every model with these weights of the members, and give the fits by key."""
         source, weights = completed.source, completed.in_source(weights)
         return {
             equation.key: source.fit(equation, weights, rng, self.first.get(equation.key))
@@ -143,7 +148,10 @@ class Parametric(CohortEstimator):
         return average(self.plan, simulation.run(cohort, people), cohort, people)
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
-        """The checks are of the cohort itself, even where the estimates are of a target."""
+        """Fit and simulate the original data, while gathering what the checks need.
+
+        The checks are of the cohort itself, even where the estimates are of a target.
+        """
         plan, cohort = self.plan, completed.cohort
         self.first = self.fit(completed, cohort.weights, rng.spawn(1)[0])
         people, count = self._batches(cohort)
@@ -178,7 +186,9 @@ class Parametric(CohortEstimator):
         )
 
     def _batches(self, cohort: Cohort) -> tuple[Array, int]:
-        """A replicate's people, and how often to simulate them to see the Monte Carlo error."""
+        """Give a replicate's people, and how often to simulate them to see the Monte
+        Carlo error.
+        """
         sample = cohort.risk_sets.people(0)
         people = np.tile(sample, self.copies(len(sample), original=False))
         count = min(max(CHECK_SIMULATIONS // len(people), LEAST_BATCHES), MOST_BATCHES)
@@ -215,7 +225,9 @@ class Parametric(CohortEstimator):
         ]
 
     def adjusted_for(self) -> frozenset[str]:
-        """What the outcome rests on. A column that only the treatment's model reads is not that."""
+        """Give the columns that the outcome rests on, and not those that only a treatment's model
+        reads.
+        """
         plan, columns = self.plan, frozenset[str]()
         events = {equation.name for equation in plan.equations if equation.role != "variable"}
         for _ in self.equations:
@@ -246,7 +258,7 @@ class Parametric(CohortEstimator):
 
 
 def unmodelled(plan: Plan) -> list[str]:
-    """The variables that a simulation needs and cannot draw."""
+    """List the variables that a simulation needs and cannot draw."""
     read = frozenset[str]().union(*(node.names for node in plan.nodes))
     return [
         equation.name

@@ -14,7 +14,10 @@ from gformula.plan.fitting import CompletedCohort
 def simulated_histories(
     estimator: Parametric, completed: CompletedCohort, copies: int, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """Here events are drawn, and each history ends at its event. Strategies share their people."""
+    """Simulate copies of each member under each strategy, with one row per interval.
+
+    Here events are drawn, and each history ends at its event. Strategies share their people.
+    """
     plan, cohort = estimator.plan, estimator.plan.population.averaged_over(completed.cohort)
     people = np.tile(cohort.risk_sets.people(0), copies)
     fits = estimator.fit(completed, completed.cohort.weights, rng)

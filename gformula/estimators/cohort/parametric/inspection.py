@@ -16,6 +16,8 @@ from gformula.spec.specification import NATURAL_COURSE
 
 
 class Inspection:
+    """Gathers the natural course's means, the shares intervened on, and unestimable terms."""
+
     def __init__(
         self, plan: Plan, completed: CompletedCohort, equations: list[Equation], batches: int
     ) -> None:
@@ -26,6 +28,7 @@ class Inspection:
         self.unestimable: dict[Unestimable, list[float]] = defaultdict(list)
 
     def prediction(self, strategy: str, equation: Equation, rows: SnapshotRows) -> None:
+        """Note any term that this prediction depends on and that the data cannot estimate."""
         rule, aliased = (
             self.plan.strategies[strategy].get(equation.name),
             self.aliased[equation.key],
@@ -41,6 +44,7 @@ class Inspection:
                 self.unestimable[key].append(self.plan.times[rows.snapshot.index])
 
     def interval(self, interval: SimulatedInterval, weights: Array) -> None:
+        """Add one simulated interval's means, or its share intervened on."""
         plan, snapshot = self.plan, interval.snapshot
         strategy = list(plan.strategies)[interval.arm]
         if strategy == NATURAL_COURSE:

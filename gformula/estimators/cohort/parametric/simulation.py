@@ -37,7 +37,7 @@ class SimulatedInterval(NamedTuple):
 
 
 def _before_rounding(fitted: Fitted, step: float) -> Fitted:
-    """The residuals hold the variance of rounding, which rounding the draws would add again.
+    """Take the variance of rounding out of a normal fit, as rounding the draws will add it again.
 
     With much less than half a step of spread, rounding would also swallow a shift of the mean.
     """
@@ -49,12 +49,15 @@ def _before_rounding(fitted: Fitted, step: float) -> Fitted:
 
 
 def streams_for(plan: Plan, rng: np.random.Generator) -> dict[str, np.random.Generator]:
+    """Give each equation a random stream of its own."""
     names = [equation.name for equation in plan.equations]
     return dict(zip(names, rng.spawn(len(names)), strict=True))
 
 
 @dataclass
 class Arm:
+    """One strategy in a simulation, with its people's latest values."""
+
     name: str
     rules: Strategy
     snapshot: Snapshot | None = None
@@ -62,7 +65,10 @@ class Arm:
 
 @dataclass
 class Simulation:
-    """A `watcher` sees every prediction, and has natural values drawn even where rules set them."""
+    """Simulates people from their recorded start, by the fitted models.
+
+    A `watcher` sees every prediction, and has natural values drawn even where rules set them.
+    """
 
     plan: Plan
     fits: Mapping[str, Fitted]
@@ -86,6 +92,7 @@ class Simulation:
         }
 
     def run(self, cohort: Cohort, people: Array) -> Iterator[SimulatedInterval]:
+        """Simulate these people, who may repeat, and yield each interval under each strategy."""
         plan, self._size = self.plan, len(people)
         self._baseline_sums = defaultdict(dict)
         origin = plan.timeline.at_time_zero(cohort, people)
@@ -113,6 +120,7 @@ class Simulation:
                 arm.snapshot = snapshot
 
     def _noise(self, key: str, variable: str) -> Noise:
+        """Give this interval's random numbers for one draw, which all strategies share."""
         if key not in self._noises:
             self._noises[key] = Noise(self.streams[variable], self._size)
         return self._noises[key]
@@ -131,6 +139,9 @@ class Simulation:
         return rows
 
     def _variables(self, arm: Arm, snapshot: Snapshot) -> Value:
+        """Draw, derive or set each variable in turn, and flag whose natural value a
+        rule changed.
+        """
         plan = self.plan
         intervened: Value = False
         first = plan.first_treatments if self.draws_first_treatments else {}
@@ -168,7 +179,7 @@ class Simulation:
         return self.plan.population.models_at_start(self.plan, column, snapshot)
 
     def _redraw(self, arm: Arm, equation: Equation, snapshot: Snapshot, applies: Value) -> None:
-        """A recorded first value stands, unless the strategy has changed one of its causes."""
+        """Draw a first value again for those in whom the strategy has changed one of its causes."""
         assert snapshot.origin
         causes = [name(column) for column in causes_at_first(equation)]
         changed = applies & np.any(
@@ -182,6 +193,7 @@ class Simulation:
             )
 
     def _draw(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> None:
+        """Draw one variable from its model, within its bounds, step and `when`."""
         noise = self._noise(equation.node.key, equation.name)
         with _predicting(equation):
             drawn = self.fits[equation.key].fit.draw(self._rows(arm, equation, snapshot), noise)
@@ -221,7 +233,7 @@ class Simulation:
         return self._mean(arm, equation, snapshot), competing
 
     def _measured(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> Array:
-        """Draws the outcome, and returns its expected value where that is known."""
+        """Draw the outcome, and give its expected value where that is known."""
         expected = None if equation.scale else self._mean(arm, equation, snapshot)
         self._draw(arm, equation, snapshot)
         return snapshot.array(equation.node) if expected is None else expected

@@ -17,7 +17,7 @@ from gformula.plan.rules import Rule
 
 
 def order_warnings(plan: Plan) -> Iterator[Message]:
-    """What is listed after a treatment is not adjusted for, which is easy to do by accident."""
+    """Warn of covariates that are listed after a treatment, and so are not adjusted for."""
     adjusted = read_by(plan, plan.outcome.predictors, now=True)
     treatments, doubtful = plan.treatments, []
     results = set[str]()  # the treatments, and what a formula says that they cause
@@ -44,6 +44,7 @@ class Needed(NamedTuple):
 
 
 def needed_terms(plan: Plan) -> Needed:
+    """Find the terms that the rules call for and the sequential regressions lack."""
     reasons, terms = list[str](), list[str]()
     for rule in plan.rules:
         # The stratified form needs no terms for a rule that leaves its followers no choice.
@@ -74,7 +75,7 @@ def needed_terms(plan: Plan) -> Needed:
 
 
 def formula_warnings(plan: Plan) -> list[Message]:
-    """At most one, which gives a whole formula that serves every strategy."""
+    """Warn, at most once, of lacking terms, with a whole formula that serves every strategy."""
     reasons, terms = needed_terms(plan)
     if not terms:
         return []
@@ -91,7 +92,9 @@ def formula_warnings(plan: Plan) -> list[Message]:
 
 
 def _hidden_behind_a_lag(plan: Plan) -> list[str]:
-    """Baseline causes of a treatment that a repeated outcome's formula leaves to its own lag."""
+    """List the baseline causes of a treatment that a repeated outcome's formula leaves
+    to its lag.
+    """
     read = read_by(plan, plan.outcome.predictors)
     if plan.outcome.name not in read or plan.scope.has_history or plan.scope.first_lags:
         return []
@@ -101,6 +104,7 @@ def _hidden_behind_a_lag(plan: Plan) -> list[str]:
 
 
 def _absent(plan: Plan, rule: Rule) -> list[str]:
+    """List the columns that a rule sets or reads and that the outcome's formula lacks."""
     read = _with_derived(plan, plan.outcome.predictors)
     return [
         name
@@ -110,10 +114,10 @@ def _absent(plan: Plan, rule: Rule) -> list[str]:
 
 
 def _lacking_interactions(plan: Plan, rule: Rule) -> dict[str, str]:
-    """Under a rule that keeps people treated, starting now matters most to those it would leave
-    waiting longest. That is an interaction, even where the next interval's outcome has none.
+    """Give the interactions with the treatment that a rule needs and the formula lacks, with words.
 
-    Returns each lacking term, with its words.
+    Under a rule that keeps people treated, starting now matters most to those it would leave
+    waiting longest. That is an interaction, even where the next interval's outcome has none.
     """
     column = rule.column.name
     past = [part for node in rule.nodes for part in node.walk() if part.op in ("lag", *RUNNING)]
@@ -144,18 +148,18 @@ def _rule_variables(plan: Plan, rule: Rule) -> list[str]:
 
 
 def _with_derived(plan: Plan, nodes: list[Node]) -> frozenset[str]:
-    """The columns that these read, derived ones and their inputs alike."""
+    """Give the columns that these expressions read, derived ones and their inputs alike."""
     return read_by(plan, nodes).union(*(node.names for node in nodes))
 
 
 def _is_among(column: str, read: frozenset[str], plan: Plan) -> bool:
-    """A derived variable also counts as there if all of its inputs are."""
+    """Say whether a column is among those read. A derived one also is if all of its inputs are."""
     inputs = read_by(plan, [name(column)]) - {plan.timeline.time}
     return column in read or inputs <= read
 
 
 def _unread_history(plan: Plan, rule: Rule, nodes: list[Node]) -> list[str]:
-    """The rule's summaries of other variables' past that these expressions do not hold."""
+    """List the rule's summaries of other variables' past that these expressions do not hold."""
 
     def summaries(node: Node) -> Iterator[str]:
         if node.op not in ("lag", *RUNNING):
@@ -170,6 +174,7 @@ def _unread_history(plan: Plan, rule: Rule, nodes: list[Node]) -> list[str]:
 
 
 def _interaction(plan: Plan, rule: Rule) -> str:
+    """Write the treatment's interaction with everything that its rule reads."""
     forms = [_as_written(plan, name) for name in _rule_variables(plan, rule)]
     forms += _unread_history(plan, rule, [])
     forms += [clock.term for clock in _clocks(plan, rule)]
@@ -177,7 +182,7 @@ def _interaction(plan: Plan, rule: Rule) -> str:
 
 
 def _as_written(plan: Plan, column: str) -> str:
-    """The form in which the formula has this column. s() cannot interact, so its inside does."""
+    """Give the form in which the formula has a column. s() cannot interact, so its inside does."""
     forms = {
         factor.node.current: factor.node.key if factor.function == "s" else factor.label
         for term in plan.outcome.terms or ()
@@ -199,6 +204,7 @@ class _Clock(NamedTuple):
 
 
 def _grace_periods(rule: Rule) -> Iterator[tuple[str, int]]:
+    """Give the condition and the length of each grace period in a rule."""
     for text in rule.written:
         for node in parse(text).walk():
             if node.op != "start_when":
@@ -209,6 +215,7 @@ def _grace_periods(rule: Rule) -> Iterator[tuple[str, int]]:
 
 
 def _clocks(plan: Plan, rule: Rule) -> Iterator[_Clock]:
+    """Give the expressions that count how much of each grace period has passed."""
     for condition, grace in dict.fromkeys(_grace_periods(rule)):
         if plan.scope.has_earlier_rows:
             since = f"{name_key(plan.timeline.time or 'time')} >= {show_number(plan.times[0])}"

@@ -37,6 +37,8 @@ class Estimand(NamedTuple):
 
 
 class ModelKey(NamedTuple):
+    """Tells apart the forms of the model that the regressions use."""
+
     kind: str
     hidden: frozenset[str]
     before_horizon: bool
@@ -44,6 +46,8 @@ class ModelKey(NamedTuple):
 
 
 class RegressionKey(NamedTuple):
+    """Names one regression among all those of an analysis."""
+
     strategy: str
     estimand: Estimand
     interval: int
@@ -51,6 +55,8 @@ class RegressionKey(NamedTuple):
 
 
 class BackwardStep(NamedTuple):
+    """One regression's data, and the designs that it is to predict for."""
+
     key: RegressionKey
     model: Model
     x: Array
@@ -103,6 +109,7 @@ class BackwardPass:
     _designs: dict[Hashable, tuple[Array, Scenarios]] = field(default_factory=dict)
 
     def run(self) -> dict[Estimand, Array]:
+        """Work back to the first time, and give each estimand's prediction for every first row."""
         estimands = self.regressions.estimands
         expected: dict[Estimand, Array] = {}
         for index in range(max(estimand.horizon for estimand in estimands), -1, -1):
@@ -115,6 +122,7 @@ class BackwardPass:
         return expected
 
     def _interval(self, estimand: Estimand, index: int, later: Array | None) -> Array:
+        """Carry the next time's predictions back through one interval."""
         plan, cohort = self.regressions.plan, self.completed.cohort
         known, response, competing = self.completed.outcomes(index)
         if estimand.kind == "outcome":  # before the horizon, only what ends follow-up is final
@@ -137,6 +145,7 @@ class BackwardPass:
         return y
 
     def _mean_at_horizon(self, estimand: Estimand) -> Array:
+        """Predict one of the `means` at its own time, under the rules that come before it."""
         plan, snapshot = self.regressions.plan, self.completed.snapshots[estimand.horizon]
         node = number(1)
         if estimand.position is not None:
@@ -205,9 +214,11 @@ class BackwardPass:
         return fitted.fit
 
     def _usable(self, index: int) -> Array:
+        """Flag the rows whose past is long enough for the terms, as a late entrant's may not be."""
         return self.completed.cohort.risk_sets.with_past(index, self.regressions.lookback)
 
     def _build(self, model: Model, decision: Decision, index: int) -> tuple[Array, Scenarios]:
+        """Build one time's design as recorded, and as the decision's rules would leave it."""
         completed, design = self.completed, model.design
         snapshot = completed.snapshots[index]
 
@@ -230,7 +241,9 @@ class BackwardPass:
         return x, completed.cached((id(design), index, self.strategy, decision.position), ruled)
 
     def _among_followers(self, weights: Array, index: int, decision: int) -> tuple[Array, Array]:
-        """The weights of those who followed through this decision, and up to it."""
+        """Give the weights of those who followed through this decision, and of those who did up to
+        it.
+        """
         completed, decisions = self.completed, self.regressions.decisions[self.strategy]
         groups = [step.rules for step in reversed(decisions)]
         by_time = completed.cached(

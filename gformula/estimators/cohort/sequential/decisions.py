@@ -22,13 +22,15 @@ from gformula.plan.rules import Rule
 
 @dataclass(frozen=True)
 class Decision:
+    """The treatments that one regression of an interval sets."""
+
     rules: tuple[Rule, ...]
     hidden: frozenset[str]  # the variables that come after these rules
     position: int  # of the first variable that is set
 
 
 def _unsettled(plan: Plan, position: int) -> frozenset[str]:
-    """The variables that the first `position` of the interval do not determine."""
+    """Give the variables that the first `position` of the interval do not determine."""
     later: set[str] = set()
     for equation in plan.variables[position:]:
         if not equation.derived or equation.derived.current & later:
@@ -37,7 +39,7 @@ def _unsettled(plan: Plan, position: int) -> frozenset[str]:
 
 
 def decisions(plan: Plan, strategy: Strategy) -> list[Decision]:
-    """The regressions of one interval, last first."""
+    """Divide an interval into its regressions under one strategy, the last first."""
     events = [plan.outcome, *filter(None, [plan.competing])]
     nodes = [*(node for equation in events for node in equation.predictors), *plan.means.values()]
     nodes += [node for rule in strategy.values() for node in rule.nodes]
@@ -73,6 +75,7 @@ def decisions(plan: Plan, strategy: Strategy) -> list[Decision]:
 
 
 def _as_known(node: Node, hidden: frozenset[str], plan: Plan) -> Node:
+    """Rewrite an expression so that it reads the hidden variables' previous values."""
     if not read_at_first(node) & hidden:
         return node
     if node.current & hidden and not node.current & plan.scope.varying <= hidden:
@@ -87,7 +90,7 @@ def _as_known(node: Node, hidden: frozenset[str], plan: Plan) -> Node:
 def _depths(
     node: Node, plan: Plan, depth: int = 0, seen: frozenset[str] = frozenset()
 ) -> Iterator[tuple[str, int, Node]]:
-    """Each variable that is read, how many times back, and the outermost lag that holds it."""
+    """Give each column that is read, how many times back, and the outermost lag that holds it."""
     if node.op == "name":
         yield str(node.value), depth, node
         if node.value in plan.derived and node.value not in seen:
@@ -99,7 +102,7 @@ def _depths(
 
 
 def carried_terms(terms: ResolvedTerms, plan: Plan) -> ResolvedTerms:
-    """The terms that regressions before the horizon need and the formula lacks.
+    """Give the terms that the regressions before the horizon need and the formula lacks.
 
     What is lag(x) at one time is x at the time before. Without x there, its effect would be lost.
     """
@@ -135,7 +138,9 @@ def model_for(
     plan: Plan,
     snapshots: list[Snapshot],
 ) -> Model:
-    """The step's model over all times, with the hidden variables at their previous values."""
+    """Make an equation's model for all times, with the hidden variables at their
+    previous values.
+    """
     assert equation.terms is not None and equation.model
 
     def as_known(factor: Factor) -> Factor:
@@ -155,7 +160,7 @@ def model_for(
 
 
 def with_outcome(model: Model, plan: Plan, snapshots: list[Snapshot]) -> Model:
-    """With the terms in a repeated outcome's current value."""
+    """Add to a model the terms in a repeated outcome's current value."""
     if not (terms := outcome_terms(plan)):
         return model
     added = learn_design(terms, plan.scope, [(snapshot, None) for snapshot in snapshots])

@@ -56,6 +56,8 @@ PETERSEN = (
 
 
 class Sequential(CohortEstimator):
+    """Estimates by regressing each time's prediction on the time before, back to the start."""
+
     name = "sequential"
     title = "sequential g-formula"
     rests_on = "the outcome's formula, or its 'sequential_formula'"
@@ -104,6 +106,7 @@ class Sequential(CohortEstimator):
         rng: np.random.Generator,
         watcher: RegressionWatcher | None = None,
     ) -> Curves:
+        """Run every strategy's regressions, and average over the cohort's own members."""
         expected = (
             BackwardPass(self.regressions, completed, strategy, weights, rng, watcher).run()
             for strategy in self.plan.strategies
@@ -112,6 +115,7 @@ class Sequential(CohortEstimator):
         return self._averaged(expected, completed.snapshots[0], at_first)
 
     def _of_a_target(self, fits: dict[RegressionKey, Fitted], target: Members) -> Curves:
+        """Average over a target, by fits of the regressions that were made already."""
         first = self.plan.first_snapshot(target)
         expected = (self.regressions.transported(fits, one, first) for one in self.plan.strategies)
         return self._averaged(expected, first, target.weights)
@@ -127,7 +131,10 @@ class Sequential(CohortEstimator):
         return curves
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
-        """The checks are of the cohort itself, even where the estimates are of a target."""
+        """Fit the original data, and warn of terms that the regressions lack.
+
+        The checks are of the cohort itself, even where the estimates are of a target.
+        """
         findings = Findings(Curves.zeros(self.plan))
         with self._watching(findings, completed) as watch:
             findings.curves = self._of_the_cohort(completed, completed.cohort.weights, rng, watch)
@@ -138,7 +145,9 @@ class Sequential(CohortEstimator):
     def _watching(
         self, findings: Findings, completed: CompletedCohort
     ) -> Iterator[RegressionWatcher]:
-        """Keeps the regressions' fits for replicates to start from, and adds to the findings."""
+        """Give a watcher that adds to the findings, and keeps the fits for replicates to start
+        from.
+        """
         first = {}
 
         def watch(regression: BackwardStep, fitted: Fitted) -> None:
@@ -166,6 +175,7 @@ class Sequential(CohortEstimator):
         findings: Findings,
         completed: CompletedCohort,
     ) -> None:
+        """Add one regression's unestimable terms, and at the last horizon its coefficients."""
         plan, key, model, x = self.plan, regression.key, regression.model, regression.x
         time, aliased = plan.times[key.interval], aliases(x, regression.weights)
         for chance, ruled in regression.scenarios:
@@ -190,7 +200,9 @@ class Sequential(CohortEstimator):
     def regression_at(
         self, completed: CompletedCohort, strategy: str, index: int, rng: np.random.Generator
     ) -> Regressed:
-        """The first that is fitted at this time, on the way back from the last one reported."""
+        """Give the first regression that is fitted at one time, on the way back from
+        the last one.
+        """
         wanted = RegressionKey(strategy, Estimand("outcome", self.plan.reported[-1]), index, 0)
         found = []
 
@@ -211,7 +223,9 @@ class Sequential(CohortEstimator):
             self.regressions.first = other.regressions.first
 
     def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
-        """Each time's first regression on the way back from the last horizon, at a few times."""
+        """List the first regression at each of a few times, on the way back from the
+        last horizon.
+        """
         plan, last, found, fits = self.plan, int(self.plan.reported[-1]), [], {}
         times = np.linspace(0, last, MOST_TIMES_SCREENED).round()
         starts = np.cumsum([0, *completed.cohort.risk_sets.sizes])
@@ -263,7 +277,7 @@ def _regressed(step: BackwardStep, fitted: Fitted, completed: CompletedCohort) -
 
 
 def _with_sequential_formula(plan: Plan) -> Plan:
-    """`sequential_formula` takes the place of the outcome's formula, and the competing event's."""
+    """Put any `sequential_formula` in the place of the outcome's and the competing event's."""
     if plan.sequential_terms is None:
         return plan
     outcome = replace(plan.outcome, terms=plan.sequential_terms, scale=None)
@@ -272,7 +286,9 @@ def _with_sequential_formula(plan: Plan) -> Plan:
 
 
 def _check_late_entry(plan: Plan, problems: Problems) -> None:
-    """These regressions evaluate terms, rules and means on every recorded row."""
+    """Refuse what reads a late entrant's whole past, as these regressions use every
+    recorded row.
+    """
     refuse_unknowable(labelled_terms(plan.sequential_terms), "'sequential_formula'", plan, problems)
     refuse_unknowable(plan.means.items(), "'means'", plan, problems)
     for rule in plan.rules:
@@ -289,6 +305,7 @@ def _check_late_entry(plan: Plan, problems: Problems) -> None:
 
 
 def _reach(plan: Plan, models: dict[ModelKey, Model]) -> float:
+    """Give how many times back the regressions, the rules and the means read."""
     terms = [term for model in models.values() for term in model.design.terms]
     nodes = [encoding.node for term in terms for encoding in term.encodings]
     return lookback(
@@ -299,6 +316,7 @@ def _reach(plan: Plan, models: dict[ModelKey, Model]) -> float:
 def _models(
     plan: Plan, hidden_sets: set[frozenset[str]], snapshots: list[Snapshot]
 ) -> dict[ModelKey, Model]:
+    """Make each form of the model that some regression needs."""
     models = {}
     competing = plan.competing if plan.competing and plan.competing.model else plan.outcome
     for hidden in hidden_sets:
@@ -322,6 +340,7 @@ def _kinds(plan: Plan) -> list[str]:
 
 
 def _estimands(plan: Plan) -> list[Estimand]:
+    """List what must be carried back, which is one pass for each kind and horizon."""
     every_time = {"rmst", "hazard_ratio"} & set(plan.settings.measures)
     horizons = range(plan.reported[-1] + 1) if every_time else plan.reported.tolist()
     estimands = [Estimand(kind, horizon) for kind in _kinds(plan) for horizon in horizons]
@@ -335,6 +354,7 @@ def _estimands(plan: Plan) -> list[Estimand]:
 
 
 def curve_of(estimand: Estimand, curves: Curves) -> Array:
+    """Give the array, among the curves, that holds an estimand."""
     if estimand.kind != "mean":
         return curves.outcome if estimand.kind == "outcome" else curves.competing
     return curves.at_risk if estimand.position is None else curves.totals[estimand.position]

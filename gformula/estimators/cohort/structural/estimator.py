@@ -34,12 +34,15 @@ ROBINS_HERNAN_BRUMBACK = (
 
 
 def structural_title(event: str) -> str:
-    """As the table of coefficients names the model."""
+    """Give the name of an event's structural model in the table of coefficients."""
     return f"{event} (structural)"
 
 
 class Structural(Weighting):
-    """Its natural course is what was observed, weighted for loss to follow-up."""
+    """Estimates by a marginal structural model, which it fits with stabilised weights.
+
+    Its natural course is what was observed, weighted for loss to follow-up.
+    """
 
     name = "msm"
     title = "marginal structural model"
@@ -83,6 +86,7 @@ class Structural(Weighting):
         return self._predicted(chances, self._fit(chances)[0])
 
     def _fit(self, chances: Chances) -> tuple[dict[str, Regressed], StabilisedWeights, Chances]:
+        """Fit the numerators, and then each structural model with the weights that they give."""
         completed, settings = chances.completed, self.plan.settings
         numerators = Chances(completed, chances.weights, chances.rng, self.first_numerators)
         stabilised, regressions = self.numerators.weights(chances, numerators), {}
@@ -101,6 +105,7 @@ class Structural(Weighting):
     def _predicted(
         self, chances: Chances, regressions: dict[str, Regressed], watch: Inspection | None = None
     ) -> Curves:
+        """Average the models' predictions under each strategy."""
         plan, small, sampling = self.plan, self.predicting, chances.weights
         cohort = replace(chances.completed.cohort, weights=sampling)
         people = np.flatnonzero(sampling)
@@ -179,7 +184,7 @@ class Structural(Weighting):
 
 
 def _as_written(regression: Regressed) -> Array:
-    """The coefficients of the terms before centring. One that cannot be estimated is undefined."""
+    """Give the coefficients of the terms before centring. One that cannot be estimated is NaN."""
     fit = regression.fitted.fit
     assert isinstance(fit, ParametricFit)
     (centred,) = fit.coefficients().values()

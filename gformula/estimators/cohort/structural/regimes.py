@@ -15,6 +15,7 @@ INSTEAD = 'Use "ipw" or "parametric" for it'
 
 
 def _clock_at(plan: Plan, index: int) -> Snapshot:
+    """Give a snapshot that holds nothing but one time."""
     clock = {name_key(plan.timeline.time or "time"): float(plan.times[index])}
     return Snapshot(1, clock, first_index=index)
 
@@ -25,7 +26,7 @@ def _later_times_left_alone(rule: Rule, plan: Plan) -> list[bool]:
 
 
 def set_once(plan: Plan) -> frozenset[str]:
-    """The treatments that the strategies leave to take their course after time zero."""
+    """Give the treatments that the strategies leave to take their course after time zero."""
     return frozenset(
         rule.column.name
         for rule in plan.rules
@@ -35,11 +36,12 @@ def set_once(plan: Plan) -> frozenset[str]:
 
 
 def _in_force(rule: Rule, plan: Plan, index: int) -> Node:
-    """The branch that the time decides on."""
+    """Give the branch of a rule that applies at one time."""
     return rule.in_force(_clock_at(plan, index), plan.timeline.time)
 
 
 def check_strategies(plan: Plan, problems: Problems) -> None:
+    """Refuse strategies that are not static, or that one structural model cannot serve together."""
     once, modelled = set_once(plan), read_by(plan, plan.structural[0].predictors)
     for strategy, rules in plan.strategies.items():
         if rules and (unset := [column for column in plan.treatments if column not in rules]):
@@ -73,6 +75,7 @@ def check_strategies(plan: Plan, problems: Problems) -> None:
 
 
 def check_formula(plan: Plan, problems: Problems) -> None:
+    """Refuse an `msm_formula` that does not match what the strategies set, or the subgroups."""
     terms, once = plan.structural[0].predictors, set_once(plan)
     read, over_time = read_by(plan, terms), read_over_time(plan, terms)
     for rule in {rule.column.name: rule for rule in plan.rules}.values():
@@ -104,7 +107,10 @@ def check_formula(plan: Plan, problems: Problems) -> None:
 
 
 def plan_for_predicting(plan: Plan) -> Plan:
-    """Nothing is drawn in it: the rules give the treatments, and the structural model the rest."""
+    """Make the small plan by which the structural models predict under each strategy.
+
+    Nothing is drawn in it: the rules give the treatments, and all else is known at the start.
+    """
     once, (outcome, *competing) = set_once(plan), plan.structural
 
     def outright(rule: Rule) -> Rule:
@@ -147,7 +153,9 @@ def plan_for_predicting(plan: Plan) -> Plan:
 
 
 def _without_first_values(node: Node) -> Node:
-    """A first value stands as a leaf, so that nothing inside it is asked for later."""
+    """Make each `baseline` a leaf of the expression, so that nothing inside it is asked
+    for later.
+    """
     return substitute(
         node, lambda part: Node("baseline", label=part.key) if part.op == "baseline" else None
     )

@@ -24,7 +24,7 @@ from gformula.plan.structural import after_time_zero
 
 
 class StabilisedWeights(NamedTuple):
-    """For every row, time by time, without sampling weights."""
+    """The stabilised weight of every row, time by time, without sampling weights."""
 
     whole: Array  # 0 on a row that is censored
     used: Array  # after any truncation
@@ -32,7 +32,10 @@ class StabilisedWeights(NamedTuple):
 
 
 class Numerators:
-    """Any such model leaves the estimate consistent. A good one only makes the weights steadier."""
+    """Holds the models of treatment and of exits that stabilise the weights.
+
+    Any such model leaves the estimate consistent. A good one only makes the weights steadier.
+    """
 
     def __init__(self, plan: Plan, cohort: Cohort, exits: Exits) -> None:
         self.plan, self.exits, self.once = plan, exits, set_once(plan)
@@ -65,11 +68,12 @@ class Numerators:
         self.leaving = exits.leaving and of_exit(exits.leaving)
 
     def _as_set(self, treatment: str, otherwise: Node) -> Factor:
+        """Give a treatment's factor: its first value if it is set once, and `otherwise` if not."""
         node = call("baseline", name(treatment)) if treatment in self.once else otherwise
         return plain_factor(node, self.plan.scope)
 
     def _baseline_terms(self) -> ResolvedTerms:
-        """The structural model's, without their factors of treatment and time."""
+        """Give the structural model's terms, without their factors of treatment and time."""
         plan = self.plan
 
         def is_baseline(factor: Factor) -> bool:
@@ -80,7 +84,7 @@ class Numerators:
         return sorted((tuple(map(unpenalised, term)) for term in terms if term), key=len)
 
     def _time_terms(self, denominator: Equation) -> ResolvedTerms:
-        """A numerator has time as its denominator does. Any more would not cancel."""
+        """Give a denominator's terms in time alone. Any more in the numerator would not cancel."""
         clock = {self.plan.in_cohort_time.timeline.time}
         return [
             tuple(map(unpenalised, term))
@@ -89,6 +93,7 @@ class Numerators:
         ]
 
     def _for_treatment(self, treatment: str) -> list[tuple[Equation, ResolvedTerms]]:
+        """List a treatment's numerators with their terms, for the first time and for later ones."""
         plan, found = self.plan, []
         earlier = plan.treatments[: plan.treatments.index(treatment)]
         already = [(self._as_set(other, name(other)),) for other in earlier]
@@ -105,13 +110,16 @@ class Numerators:
         return found
 
     def _restricted(self, equation: Equation) -> Equation:
-        """It keeps a `when` that reads only earlier treatment, as `absorbing` does."""
+        """Drop an equation's `when`, unless it reads only earlier treatment, as
+        `absorbing` does.
+        """
         plan, nodes = self.plan, list(filter(None, (equation.when, equation.otherwise)))
         if read_by(plan, nodes) - {*plan.treatments, plan.timeline.time}:
             return replace(equation, when=None, otherwise=None)
         return equation
 
     def weights(self, denominators: Chances, numerators: Chances) -> StabilisedWeights:
+        """Multiply up the ratios of the numerators' chances to the denominators', time by time."""
         plan, completed = self.plan, denominators.completed
         cohort, sizes = completed.cohort, completed.cohort.risk_sets.sizes
 

@@ -30,6 +30,8 @@ Influence = dict[tuple[int, Estimand], Array]  # by strategy too: each person's 
 
 
 class Targeted(Sequential):
+    """Estimates by the sequential regressions, each of which is corrected with the weights."""
+
     name = "tmle"
     title = "TMLE"
     rests_on = ""  # on no one set of models
@@ -86,6 +88,9 @@ class Targeted(Sequential):
         watcher: RegressionWatcher | None = None,
         influence: Influence | None = None,
     ) -> Curves:
+        """Run the targeted regressions, and fill in any `influence` with each person's part in the
+        error.
+        """
         plan, completed, curves = self.plan, weights.completed, Curves.zeros(self.plan)
         shares = plan.shares(completed.snapshots[0], weights.sampling)
         limits = plan.outcome_kind.limits(lambda: completed.cohort.values(plan.outcome.name))
@@ -132,8 +137,10 @@ class Targeted(Sequential):
 
 
 def _independent_parts(influence: Array, completed: CompletedCohort) -> Array:
-    """Rows whose outer products add up to the estimates' covariance. `influence` is by estimate
-    and person, and is summed within clusters and centred within strata."""
+    """Give rows whose outer products add up to the estimates' covariance.
+
+    `influence` is by estimate and person, and is summed within clusters and centred within strata.
+    """
     population, people = completed.plan.population, completed.cohort.people
     units = np.unique(population.units(people), return_inverse=True)[1]
     totals = np.array([np.bincount(units, of_estimate) for of_estimate in influence])

@@ -25,6 +25,8 @@ LONGEST_STEP = 2.0
 
 @dataclass(kw_only=True)
 class TargetedPass(BackwardPass):
+    """A backward pass that shifts each prediction until its weighted residuals sum to zero."""
+
     steps: list[Steps]
     shares: Array  # each person's, in the average for everyone and for each subgroup
     limits: tuple[float, float]  # of the outcome
@@ -51,7 +53,9 @@ class TargetedPass(BackwardPass):
         return np.asarray(sum(chance * targeted(log_odds) for (chance, _), log_odds in parts))
 
     def _inverse_chances(self, key: RegressionKey) -> Array:
-        """Of following the strategy as far as this regression's response."""
+        """Give the inverse chance of following the strategy as far as this regression's
+        response.
+        """
         steps, plan = self.steps[key.interval], self.regressions.plan
         if key.decision is None:  # stayers keep their own response, so they count once already
             return np.asarray(np.maximum(steps.returning - steps.uncensored, 0.0))
@@ -61,7 +65,9 @@ class TargetedPass(BackwardPass):
         return steps.returning if lacks_leavers else steps.uncensored
 
     def _log_odds(self, regression: BackwardStep) -> list[Array]:
-        """The prediction for the recorded treatment, and then for each way that the rules fall."""
+        """Predict the log odds for the recorded treatment, and then for each way that the rules
+        fall.
+        """
         designs = [regression.x, *(x for _, x in regression.scenarios)]
         if not is_cross_fitted(regression.model):
             fit = self._fit(regression)
@@ -75,6 +81,7 @@ class TargetedPass(BackwardPass):
         return list(found)
 
     def _on_log_odds(self, fit: Fit, x: Array) -> Array:
+        """Predict on the scale of log odds, within the outcome's limits."""
         if isinstance(fit, BinaryFit):
             return MatrixRows(x).linear(fit.solution.coef)
         low, high = self.limits
@@ -85,7 +92,10 @@ class TargetedPass(BackwardPass):
 
 @compiled
 def best_shift(log_odds: Array, y: Array, weights: Array) -> float:
-    """The intercept of a weighted logistic regression with this offset; 0 without any weight."""
+    """Fit the intercept of a weighted logistic regression with this offset.
+
+    Without weight it is 0.
+    """
     odds, kept_weights, count, wanted = np.empty(len(y)), np.empty(len(y)), 0, 0.0
     for row in range(len(y)):
         if weights[row] > 0:

@@ -27,6 +27,10 @@ CAIN = (
 
 
 class Weighting(CohortEstimator):
+    """Estimates from each strategy's followers, weighted by their inverse chance of
+    following it.
+    """
+
     name = "ipw"
     title = "inverse probability weighting"
     rests_on = "the models of treatment and censoring"

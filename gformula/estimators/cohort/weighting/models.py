@@ -25,6 +25,8 @@ from gformula.prose import Paragraph, joined, model_in_words
 
 
 class WeightModels:
+    """The models of the treatments and of the exits, with their fits to the original data."""
+
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         self.plan, self.exits = plan, Exits(plan, cohort)
         self.first: dict[str, Fitted] = {}  # the fits to the original data
@@ -42,18 +44,23 @@ class WeightModels:
         return [equation.model for equation in self.equations if equation.model]
 
     def adjusted_for(self) -> frozenset[str]:
-        """A column that only a model of censoring reads still confounds the treatment."""
+        """Give the columns that the treatments' models read.
+
+        A column that only a model of censoring reads still confounds the treatment.
+        """
         return read_by(
             self.plan, [node for equation in self.of_treatments for node in equation.predictors]
         )
 
     def fit(self, completed: CompletedCohort, sampling: Array, rng: np.random.Generator) -> Weights:
+        """Fit the models with these sampling weights, and give the weights that follow."""
         return Weights(Chances(completed, sampling, rng, self.first), self.exits)
 
     def start_from(self, other: "WeightModels") -> None:
         self.first = shared_fits(other.first, other.equations, self.equations)
 
     def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
+        """List the models' regressions, for screening."""
         chances = self.fit(completed, completed.cohort.weights, rng).chances
         self.first = {key: of.fitted for key, of in chances.regressions.items()} | self.first
         return [
@@ -65,7 +72,7 @@ class WeightModels:
         ]
 
     def _lender(self, equation: Equation) -> str:
-        """The column to whose formula a term must be added, for this model to have it."""
+        """Give the column to whose formula a term must be added, for this model to have it."""
         if equation.name in self.exits.borrowing:
             return self.plan.outcome.name
         censoring = self.plan.censoring
@@ -95,6 +102,7 @@ class WeightModels:
 
 
 def weights_in_words(paragraph: Paragraph) -> Iterator[str]:
+    """Describe the followers' weights for the methods: their models, floor and truncation."""
     yield from models_in_words(paragraph)
     if paragraph.analysis.treatments or paragraph.facts.exits:
         floor = paragraph.analysis.estimation.min_probability
@@ -111,6 +119,7 @@ def truncation_in_words(paragraph: Paragraph, which: str) -> Iterator[str]:
 
 
 def models_in_words(paragraph: Paragraph) -> Iterator[str]:
+    """Describe the models behind the weights for the methods."""
     analysis, models = paragraph.analysis, []
     treatments = {name for rules in analysis.strategies.values() for name in rules}
     for variable in analysis.variables:

@@ -32,12 +32,12 @@ class Steps(NamedTuple):
 
 
 class Weights:
-    """In one sample, under any strategy."""
+    """Gives the inverse probability weights of one sample, under any strategy."""
 
     def __init__(
         self, chances: Chances, exits: Exits, treatments: Sequence[str] | None = None
     ) -> None:
-        """By default with the models of every treatment."""
+        """Fit the models of the exits and of these treatments, by default all of them."""
         self.chances, self.completed, self.sampling = chances, chances.completed, chances.weights
         split = self.completed.cohort.risk_sets.split
         if treatments is None:
@@ -53,7 +53,10 @@ class Weights:
     def under(
         self, strategy: str, groups: Sequence[Sequence[Rule]] | None = None
     ) -> Iterator[Steps]:
-        """Time by time. `groups` divides the strategy's rules, in their order, into steps."""
+        """Give the weights under one strategy, time by time.
+
+        `groups` divides the strategy's rules, in their order, into steps.
+        """
         plan, cohort = self.completed.plan, self.completed.cohort
         groups = [list(plan.strategies[strategy].values())] if groups is None else groups
         factors = [[self._factors(strategy, rule) for rule in rules] for rules in groups]
@@ -76,13 +79,15 @@ class Weights:
             yield Steps(treated, cut(whole), arriving, floored, whole)
 
     def _truncated(self, weights: Array) -> Array:
-        """Among the followers of one strategy at one time, as weights grow with time."""
+        """Apply any `truncate` to one strategy's followers at one time, as weights grow
+        with time.
+        """
         if percentiles := self.completed.plan.settings.truncate:
             return truncated(weights, self.sampling[: len(weights)], percentiles)
         return weights
 
     def shares(self, strategy: str) -> Array:
-        """Each follower's part in everyone, and in each subgroup.
+        """Give each follower's part in everyone, and in each subgroup.
 
         In a subgroup of the natural treatment, followers stand for those who would have had that
         value. So each counts by the chance of it, given that the rule gave what they had.
@@ -108,7 +113,9 @@ class Weights:
         return self.completed.cached(key, lambda: _given(rule, self.completed))
 
     def _factors(self, strategy: str, rule: Rule) -> tuple[list[Array], list[Array]]:
-        """By time, the rule's own chance of what happened, and the chance that it did happen."""
+        """Give, by time, the rule's own chance of what happened and the chance that it
+        did happen.
+        """
         completed, treatment = self.completed, rule.column.name
         given = self._given(strategy, rule)
         split, recorded = completed.cohort.risk_sets.split, self.recorded[treatment]
@@ -121,9 +128,10 @@ class Weights:
 
 
 def truncated(weights: Array, counts: Array, percentiles: Sequence[float]) -> Array:
-    """Among those with any weight, each of whom stands `counts` times in the sample.
+    """Cut the weights at two of their percentiles, among those that are not 0.
 
-    With whole counts, the limits are NumPy's and R's usual percentiles of the repeated weights.
+    Each stands `counts` times in the sample. With whole counts, the limits are NumPy's and R's
+    usual percentiles of the repeated weights.
     """
     present = (weights > 0) & (counts > 0)
     if not present.any():
@@ -156,7 +164,7 @@ def _advance(chance: Array, follows: Array, chances: Array, floor: float) -> Arr
 
 
 def _given(rule: Rule, completed: CompletedCohort) -> Array:
-    """The rule's chance of giving each row's recorded value, by natural value if that matters."""
+    """Give the rule's chance of each row's recorded value, by natural value if that matters."""
     treatment, snapshots = rule.column.name, completed.snapshots
 
     def if_naturally(level: float) -> Array:
