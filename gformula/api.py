@@ -16,9 +16,8 @@ from gformula.analysis.table.model_choice import (
     marginal_effect,
 )
 from gformula.estimators.table.regression import cox, linear, logistic
-from gformula.imputation.table.chained import Chained
-from gformula.imputation.table.emb import EMB
 from gformula.imputation.table.hot_deck import ApproximateBayesianBootstrap
+from gformula.imputation.table.linear import EMB, Chained
 from gformula.imputation.table.not_at_random import Delta, JumpToReference
 from gformula.inference.intervals import Interval, IntervalMethod
 from gformula.inference.replicates import Replicates
