@@ -131,8 +131,6 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
         settings=spec.estimation,
         disclosure=Disclosure.of(spec.report.min_count, spec.report.round_counts),
         population=population,
-        clusters=population.clusters,
-        strata=population.strata,
     )
     plan = with_draws_like_the_data(population.resolved(plan, spec), spec, cohort)
     plan = replace(plan, timeline=replace(plan.timeline, carried=carried_by(plan.all_nodes)))

@@ -12,8 +12,7 @@ from gformula.expressions.formula import parse_formula
 from gformula.expressions.functions import COMPARISONS, RUNNING
 from gformula.expressions.parser import parse
 from gformula.expressions.syntax import Node
-from gformula.populations.calendar import CLOCK_HINTS
-from gformula.populations.calendar import clocks_of as clocks_of  # TEMPORARY
+from gformula.populations.calendar import CLOCK_HINTS, clocks_of
 from gformula.spec.specification import Specification
 
 

@@ -131,8 +131,6 @@ class Plan:
     means: dict[str, Node]
     settings: Estimation
     disclosure: Disclosure
-    clusters: Array | None  # of each person in the original cohort, as are the strata
-    strata: Array | None
     population: "Population"
     conditions: tuple[Node, ...] = ()  # those of `eligible` that are judged in completed data
     structural: tuple[Equation, ...] = ()  # `msm_formula`: for the outcome, and any competing event
@@ -142,17 +140,6 @@ class Plan:
     def in_cohort_time(self) -> "Plan":
         """The plan by which models that pool all times are fitted."""
         return self.population.source_plan or self
-
-    @property
-    def trials(self) -> Any:  # TEMPORARY
-        from types import SimpleNamespace as Old
-
-        own = self.population
-        return own.source_plan and Old(treatments=own.later_treatments, redrawn=own.redrawn)
-
-    @property
-    def target(self) -> Cohort | None:  # TEMPORARY
-        return self.population.target
 
     @property
     def starting_equations(self) -> list[Equation]:

@@ -109,12 +109,6 @@ class TrialTimeline(Timeline):
 
     enrolment: Enrolment
 
-    def population(self, cohort: Cohort) -> Enrolled:
-        return self.enrolment.enrolled(cohort)
-
-    def same_people(self, population: Cohort, cohort: Cohort) -> Enrolled:
-        return self.enrolment.enrolled(population).with_values(cohort)
-
     def walk(self, cohort: Cohort) -> Iterator[Snapshot]:
         enrolled, snapshot = self.enrolment.enrolled(cohort), None
         carried = list(filter(counts_from_the_start, self.carried))

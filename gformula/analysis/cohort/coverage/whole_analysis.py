@@ -49,8 +49,8 @@ class WholeAnalysis:
         """Impute, fit and replicate in one simulated study, and give its intervals."""
         (cohort, population), schedule = sample, self.schedule
         design: dict[str, Any] = {"clusters": population.clusters, "strata": population.strata}
-        plan = replace(self.plan, population=population, **design)
-        imputing = replace(self.plan_for_imputing.with_population(**design), **design)
+        plan = replace(self.plan, population=population)
+        imputing = self.plan_for_imputing.with_population(**design)
         data_sets = DataSets(
             cohort,
             make_imputer(self.imputation, imputing, cohort, self.request, []),

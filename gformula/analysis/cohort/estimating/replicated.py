@@ -13,7 +13,6 @@ from gformula.inference.job import Job
 from gformula.inference.ledger import Ledger
 from gformula.inference.replicates import Replicates, of_quantities
 from gformula.inference.runner import Execution, complete
-from gformula.inference.schedule import Schedule
 from gformula.inference.store import Store
 from gformula.inference.subsamples import at_full_size
 from gformula.messages import Message
@@ -37,14 +36,13 @@ def replicate(
     job: Job,
     execution: Execution,
     store: Store | None,
-    schedule: Schedule | None = None,
     followers: Followers | None = None,
 ) -> Replicated:
     """Run a job's replicates, or restore them from the store, and make the tables of estimates.
 
     `followers` are the job's, if they are at hand.
     """
-    schedule, stored = schedule or prepared.schedule, prepared.stored
+    schedule, stored = prepared.schedule, prepared.stored
     ledger = Ledger(schedule.shapes, stored.names)
     if store:
         store.convert = stored.against_our_reference

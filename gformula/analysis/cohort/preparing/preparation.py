@@ -95,10 +95,6 @@ class Prepared:
         )
 
 
-def share_of(people: int, spec: Specification) -> float:  # TEMPORARY
-    return min((spec.inference.subsample or people) / people, 1.0)
-
-
 def prepare(
     spec: Specification,
     data: CohortData,

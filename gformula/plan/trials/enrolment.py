@@ -1,1 +1,0 @@
-from gformula.populations.enrolment import Enrolled as Enrolled  # TEMPORARY

@@ -1,1 +1,0 @@
-from gformula.populations.timeline import TrialTimeline as TrialTimeline  # TEMPORARY
