@@ -10,18 +10,15 @@ from gformula.errors import InputError, listing, suggest
 from gformula.expressions.functions import COMPARISONS, FUNCTIONS, INTERNAL, RUNNING
 from gformula.expressions.parser import fault, parse
 from gformula.expressions.snapshot import carried_by
-from gformula.expressions.syntax import Node, call, name, number, substitute
+from gformula.expressions.syntax import Node, call, name, name_key, number, substitute
 
 MAX_LAG = 100
 NO_LEVEL = -1  # the code of a label that a column lacks, which equals none of its levels
 TERM_FUNCTIONS = ("factor", "cut", "ns", "rcs", "s")
 RULE_FUNCTIONS = ("start_when", "bernoulli")
+OPERATORS_IN_WORDS = ("and", "or", "not", "in", "negative")
 CALLABLE = [
-    *(
-        op
-        for op in FUNCTIONS
-        if op.isalnum() and op not in ("and", "or", "not", "in", "negative", *INTERNAL)
-    ),
+    *(op for op in FUNCTIONS if op.isalnum() and op not in (*OPERATORS_IN_WORDS, *INTERNAL)),
     *("lag", "I", *RUNNING, *TERM_FUNCTIONS, *RULE_FUNCTIONS),
 ]
 
@@ -35,7 +32,6 @@ class Scope:
     repeat_first: frozenset[str] = frozenset()
     first_lags: Mapping[str, str] = field(default_factory=dict)  # columns that hold a first lag
     has_history: bool = False
-    has_trials: bool = False
     has_earlier_rows: bool = False  # some rows may come before someone's start
     without_history: frozenset[str] = frozenset()  # columns first recorded at time zero
 
@@ -77,12 +73,10 @@ class Scope:
         moving = node.names & self.varying
         if moving and moving <= self.repeat_first:
             before = "first"
-        recorded: tuple[Node, ...] = ()
+        recorded: list[Node] = []
         if moving and moving <= self.first_lags.keys() and not carried_by([node]):
-            columns = {variable: name(column) for variable, column in self.first_lags.items()}
-            recorded = (
-                substitute(node, lambda n: columns.get(str(n.value)) if n.op == "name" else None),
-            )
+            columns = {name_key(of): name(column) for of, column in self.first_lags.items()}
+            recorded.append(substitute(node, lambda part: columns.get(part.key)))
         lagged = node
         for step in range(1, steps + 1):
             label = f"lag({node.key}, {step})" if step > 1 else f"lag({node.key})"
@@ -144,10 +138,9 @@ class _Resolver:
         """Text takes the codes of `levels_of`, as two columns code the same label differently."""
         resolved = self.checked(node, levels_of)
         column = self.scope.column_of(resolved)
-        if (
-            not (levels_of and levels_of.labels and column and column.is_text)
-            or column is levels_of
-        ):
+        if not (levels_of and levels_of.labels and column and column.is_text):
+            return resolved
+        if column is levels_of:
             return resolved
         codes = [levels_of.code_of(label) for label in column.labels]
         targets = (number(NO_LEVEL if code is None else code) for code in codes)
@@ -214,11 +207,8 @@ class _Resolver:
         args = node.args
         if node.op == "in":
             listed = args[1].args
-            if (
-                args[1].op != "list"
-                or not listed
-                or any(item.args or item.names for item in listed)
-            ):
+            are_values = listed and not any(item.args or item.names for item in listed)
+            if args[1].op != "list" or not are_values:
                 raise self.fault(node, "'in' needs a list of values, as in x in [1, 2].")
             args = (args[0], *listed)
         count = FUNCTIONS[node.op][1]
@@ -297,8 +287,7 @@ class _Resolver:
             self.scope.require_condition(condition, self.text, node.span)
             return call("or", condition, started)
         eligible = self.history(replace(node, op="ever", args=node.args[:1], options={}))
-        # No grace begins before time zero.
-        if self.scope.has_history or self.scope.has_trials or self.scope.has_earlier_rows:
+        if self.scope.has_earlier_rows:  # no grace begins before time zero
             eligible = call("ever", call("and", eligible.args[0], call("in_follow_up")))
         # Intervals of grace left after this one.
         left = call("max", call("-", number(grace + 1), call("cumsum", eligible)), number(0))

@@ -52,22 +52,12 @@ class Timeline:
         self.derive(snapshot)
         return snapshot
 
-    def population(self, cohort: Cohort) -> Cohort:
-        """Those whom the strategies are applied to, from time zero on."""
-        return cohort.follow_up
-
-    def same_people(self, population: Cohort, cohort: Cohort) -> Cohort:
-        """That population in another copy of the cohort, such as the one with its blanks."""
-        return cohort.follow_up
-
     def walk(self, cohort: Cohort) -> Iterator[Snapshot]:
         """A snapshot for each of the cohort's times. A caller may alter one before the next."""
         whole, snapshot = cohort.whole or cohort, None
         for position, varying in enumerate(whole.by_time):
-            baseline, link = (
-                whole.risk_sets.select(position, whole.baseline),
-                Link(whole.risk_sets, position),
-            )
+            baseline = whole.risk_sets.select(position, whole.baseline)
+            link = Link(whole.risk_sets, position)
             snapshot = self._snapshot(whole, position, baseline, varying, snapshot, link)
             if cohort is whole or snapshot.index >= 0:
                 yield snapshot
@@ -88,13 +78,11 @@ class Timeline:
         """What was recorded for these people, who may repeat, with any history behind it."""
         whole = cohort.whole or cohort
         baseline, rows = whole.baseline.take(people, axis=1), whole.risk_sets.rows_at_first(people)
-        snapshot = self._snapshot(
-            whole, 0, baseline, whole.by_time[0].take(rows, axis=1), None, None
-        )
-        for position in range(1, whole.history + 1):
+        varying = [values.take(rows, axis=1) for values in whole.by_time[: whole.history + 1]]
+        snapshot = self._snapshot(whole, 0, baseline, varying[0], None, None)
+        for position in range(1, len(varying)):
             snapshot.carry(self.carried)
-            varying = whole.by_time[position].take(rows, axis=1)
-            snapshot = self._snapshot(whole, position, baseline, varying, snapshot, None)
+            snapshot = self._snapshot(whole, position, baseline, varying[position], snapshot, None)
         return snapshot
 
     def derive(self, snapshot: Snapshot) -> None:

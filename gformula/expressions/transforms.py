@@ -1,7 +1,9 @@
 """Invertible scales, such as the left side of `sqrt(cd4) ~ ...`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +11,15 @@ from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node, name_key
 from gformula.numerics.arrays import Array
 
-BASES = {"log2": 2.0, "log10": 10.0}
+INVERSES: dict[str, Callable[[Array], Array]] = {
+    "sqrt": np.square,
+    "log": np.exp,
+    "log2": np.exp2,
+    "log10": lambda values: 10.0**values,
+    "exp": np.log,
+    "negative": np.negative,
+}
+OPPOSITES: dict[str, Any] = {"+": np.subtract, "-": np.add, "*": np.divide, "/": np.multiply}
 
 
 @dataclass(frozen=True)
@@ -27,10 +37,8 @@ class Scale:
             return Snapshot(len(values), {name_key(min(self.node.names)): values}).array(self.node)
 
     def inverse(self, values: Array) -> Array:
-        node = self.node
-        while node.op != "name":
+        for node in _chain(self.node):
             values = _undo(node, values)
-            node = _inner(node)
         return values
 
     @cached_property
@@ -43,8 +51,8 @@ class Scale:
     def limits(self, low: float, high: float) -> tuple[float, float]:
         """Natural bounds on this scale. A bound outside its domain becomes the domain's edge."""
         ends = np.array([low, high])
-        for node in reversed(list(_chain(self.node))):
-            if node.op in ("log", "sqrt", "^", *BASES):
+        for node in reversed(_chain(self.node)):
+            if node.op in ("log", "log2", "log10", "sqrt", "^"):
                 ends = np.maximum(ends, 0.0)
             with np.errstate(all="ignore"):
                 ends = Snapshot(2, {_inner(node).key: ends}).array(node)
@@ -60,7 +68,7 @@ def scale_of(node: Node) -> Scale | None:
             constant_first = step.args[0].op == "number"
             if len(constants) != 1 or not constants[0] or (constant_first and step.op in "/^"):
                 return None
-        elif step.op not in ("log", "sqrt", "exp", "negative", *BASES) or constants:
+        elif step.op not in INVERSES or constants:
             return None
         step = _inner(step)
     return Scale(node)
@@ -75,27 +83,12 @@ def _chain(node: Node) -> list[Node]:
 
 
 def _undo(node: Node, values: Array) -> Array:
-    constant = next((arg.value for arg in node.args if isinstance(arg.value, float)), 0.0)
-    undone: Array
-    match node.op:
-        case "sqrt":
-            undone = np.square(values)
-        case "log":
-            undone = np.exp(values)
-        case "log2" | "log10":
-            undone = BASES[node.op] ** values
-        case "exp":
-            undone = np.log(values)
-        case "negative":
-            undone = -values
-        case "+":
-            undone = values - constant
-        case "-":
-            undone = constant - values if node.args[0].op == "number" else values + constant
-        case "*":
-            undone = values / constant
-        case "/":
-            undone = values * constant
-        case _:
-            undone = values ** (1 / constant)
-    return undone
+    """Undo the outermost function or operator of a scale."""
+    if node.op in INVERSES:
+        return INVERSES[node.op](values)
+    constant = next(arg.value for arg in node.args if isinstance(arg.value, float))
+    if node.op == "-" and node.args[0].op == "number":
+        return constant - values
+    if node.op == "^":
+        return values ** (1 / constant)
+    return np.asarray(OPPOSITES[node.op](values, constant))

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.models.algebra import cholesky
 from gformula.models.covariance import covariance, uncentring
 from gformula.models.design import Design, MatrixRows
 from gformula.models.families.base import ParametricFit, Sample
@@ -14,7 +13,7 @@ from gformula.models.families.binary import BinaryFit
 from gformula.models.families.counts import CountFit
 from gformula.models.families.levels import CategoricalFit
 from gformula.models.families.normal import NormalFit
-from gformula.models.products import gram_of
+from gformula.models.newton import estimable
 from gformula.numerics.arrays import Array
 
 
@@ -27,8 +26,7 @@ def as_statsmodels(
     """
     import statsmodels.api as sm
 
-    gram, used = gram_of(sample.x, sample.weights), sample.weights > 0
-    kept = cholesky(gram if sample.penalty is None else gram + sample.penalty).diagonal() > 0
+    kept, used = estimable(sample.x, sample.weights, sample.penalty), sample.weights > 0
     written = (sample.x + design.centres[:, None]).T
     x = pd.DataFrame(written, response.index, design.labels).loc[used, kept]
     y, weights, robust = response[used], sample.weights[used], {}
@@ -59,11 +57,7 @@ def _at_our_estimates(
     kept: Array,
 ) -> Any:
     """Where statsmodels has no such model, or states it in other parameters, it is given ours."""
-    from statsmodels.base.model import (
-        GenericLikelihoodModel,
-        GenericLikelihoodModelResults,
-        LikelihoodModelResults,
-    )
+    from statsmodels.base import model as base
 
     parts, extras, used = fit.coefficients(), fit.extras(), sample.weights > 0
     centred, rows = covariance(fit, sample, groups), MatrixRows(sample.x[:, used])
@@ -82,7 +76,7 @@ def _at_our_estimates(
         )
         return fit.with_parameters(list(coefficients.reshape(len(parts), -1)), list(others))
 
-    class Regression(GenericLikelihoodModel):  # type: ignore[misc]
+    class Regression(base.GenericLikelihoodModel):  # type: ignore[misc]
         def loglikeobs(self, params: Array) -> Array:
             return np.asarray(sample.weights[used] * at(params).log_density(rows, self.endog))
 
@@ -90,9 +84,8 @@ def _at_our_estimates(
     model.data.xnames, model.k_extra = names, len(names) - x.shape[1]
     model.df_resid = len(y) - len(names)
     spread = (to_written @ centred @ to_written.T)[np.ix_(free, free)]
-    result = GenericLikelihoodModelResults(
-        model, LikelihoodModelResults(model, values[free], spread)
-    )
+    estimates = base.LikelihoodModelResults(model, values[free], spread)
+    result = base.GenericLikelihoodModelResults(model, estimates)
     result.params, result.nobs = pd.Series(values[free], names), len(y)
     result.fittedvalues = pd.Series(at(values[free]).mean(rows), y.index)
     result.resid = y - result.fittedvalues

@@ -1,5 +1,6 @@
 """Poisson and negative binomial regression, with or without zero inflation, for comparing them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,13 +18,8 @@ from gformula.models.logistic import logistic
 from gformula.models.newton import Curvature, maximise
 from gformula.numerics.arrays import Array
 
-# Name: whether it is overdispersed, and whether it is zero-inflated.
-COUNT_MODELS = {
-    "poisson": (False, False),
-    "negative_binomial": (True, False),
-    "zero_inflated_poisson": (False, True),
-    "zero_inflated_negative_binomial": (True, True),
-}
+PLAIN_MODELS = ("poisson", "negative_binomial")
+COUNT_MODELS = (*PLAIN_MODELS, *(f"zero_inflated_{name}" for name in PLAIN_MODELS))
 LEAST_LOG_DISPERSION = -14.0
 
 
@@ -62,29 +58,24 @@ class CountModel:
         residual = (y - mean) / (1 + dispersion * mean)
         if self.overdispersed:
             size = 1 / dispersion
-            slope = residual + size * (
-                np.log1p(dispersion * mean) - digamma(y + size) + digamma(size)
-            )
+            logs = np.log1p(dispersion * mean) - digamma(y + size) + digamma(size)
+            slope = residual + size * logs
             scores.append([counted @ slope * (parameters[-1] > LEAST_LOG_DISPERSION)])
         return loglik, np.concatenate([self.x @ (counted * residual), *scores])
 
     def curvature(self, parameters: Array) -> Curvature:
         loglik, score = self.pointwise(parameters)
         scales = np.r_[np.abs(self.x).max(axis=1), np.abs(self.z).max(axis=1), 0.01][: len(score)]
-        steps = np.diag(1e-5 / np.where(scales > 0, scales, 1))
-        rows = [
-            (self.pointwise(parameters - s)[1] - self.pointwise(parameters + s)[1]) / (2 * s.max())
-            for s in steps
-        ]
-        information = (np.array(rows) + np.array(rows).T) / 2
+        steps = 1e-5 / np.where(scales > 0, scales, 1)
+        slopes = central_differences(lambda at: self.pointwise(at)[1], parameters, steps)
+        information = -(slopes + slopes.T) / 2
         if not np.isfinite(information).all():
             return Curvature(np.nan, score, information)
         # A mixture is not concave everywhere; with positive curvatures Newton's step still climbs.
         unit = np.outer(*[np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))] * 2)
         values, vectors = np.linalg.eigh(information / unit)
-        return Curvature(
-            float(self.weights @ loglik), score, (vectors * np.abs(values)) @ vectors.T * unit
-        )
+        positive = (vectors * np.abs(values)) @ vectors.T * unit
+        return Curvature(float(self.weights @ loglik), score, positive)
 
     def fit(self) -> "CountEstimate":
         family = NegativeBinomialFamily() if self.overdispersed else PoissonFamily()
@@ -112,3 +103,9 @@ class CountEstimate:
 
     def covariance(self) -> Array:
         return invert(cholesky(self.model.curvature(self.parameters).information))
+
+
+def central_differences(function: Callable[[Array], Array], at: Array, steps: Array) -> Array:
+    """Differentiate a function numerically. The result has one row for each parameter."""
+    changes = [function(at + step) - function(at - step) for step in np.diag(steps)]
+    return np.asarray(changes / (2 * steps[:, None]))

@@ -38,10 +38,9 @@ def with_paths_from(folder: Path, records: Any) -> Any:
     def placed(key: str, value: Any) -> Any:
         if key == "codes" and isinstance(value, dict):
             return {column: placed(key, codes) for column, codes in value.items()}
-        is_path = (
-            isinstance(value, str) if key == "file" else key == "codes" and names_a_file(value)
-        )
-        return _path(folder, value) if is_path else value
+        if (key == "file" and isinstance(value, str)) or (key == "codes" and names_a_file(value)):
+            return _path(folder, value)
+        return value
 
     if not isinstance(records, dict):
         return records
@@ -83,11 +82,8 @@ def changed(settings: Table, changes: Mapping[str, Any]) -> Table:
 
 
 def _tables_with(key: str, settings: Settings) -> list[str]:
-    return [
-        name
-        for name, table in settings
-        if isinstance(table, Settings) and key in type(table).model_fields
-    ]
+    tables = {name: type(table) for name, table in settings if isinstance(table, Settings)}
+    return [name for name, table in tables.items() if key in table.model_fields]
 
 
 def _changed_variables(listed: tuple[Variable, ...], changes: Mapping[str, Any]) -> list[Variable]:
@@ -110,12 +106,10 @@ def _changed_variables(listed: tuple[Variable, ...], changes: Mapping[str, Any])
 
 
 def _changed_by_name(before: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    for name in (
-        name for name, change in changes.items() if change is False and name not in before
-    ):
-        raise InputError(f"there is no '{name}' to remove. {suggest(name, before)}")
     after = {**before, **changes}
     for name, change in changes.items():
+        if change is False and name not in before:
+            raise InputError(f"there is no '{name}' to remove. {suggest(name, before)}")
         if isinstance(before.get(name), Settings) and isinstance(change, dict):
             after[name] = changed(before[name], change)
     return {name: entry for name, entry in after.items() if entry is not False}

@@ -91,24 +91,16 @@ class Settings(BaseModel):
         """
         keys = {key: getattr(self, key) for key in self.model_fields_set}
         for key, value in changes.items():
-            inner = getattr(self, key, None)
-            keys[key] = (
-                inner.replace(**value)
-                if isinstance(inner, Settings) and isinstance(value, dict)
-                else value
-            )
+            is_table = isinstance(getattr(self, key, None), Settings) and isinstance(value, dict)
+            keys[key] = getattr(self, key).replace(**value) if is_table else value
         return type(self)(**keys)
 
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, keys: Any) -> Any:
-        if isinstance(keys, dict):
-            known = list(cls.model_fields)
-            unknown = [str(key) for key in keys if key not in known]
-            if unknown:
-                raise InputError(
-                    *(f"unknown key '{key}'. {suggest(key, known)}" for key in unknown)
-                )
+        known = list(cls.model_fields)
+        if isinstance(keys, dict) and (unknown := [str(key) for key in keys if key not in known]):
+            raise InputError(*(f"unknown key '{key}'. {suggest(key, known)}" for key in unknown))
         return keys
 
 

@@ -72,13 +72,10 @@ def _of_value(place: str, value: Any, expected: Expected, faults: list[ErrorDeta
     if inner and expected.is_list:
         has_inner_tables = any(map(_worded, faults))
         if has_inner_tables or _has_shape(value, expected):
-            problems = [
-                problem
-                for index, found in inner.items()
-                for problem in _of_value(
-                    f"{place}, entry {int(index) + 1}", found[0]["input"], expected.entry, found
-                )
-            ]
+            problems = []
+            for index, found in inner.items():
+                entry = f"{place}, entry {int(index) + 1}"
+                problems += _of_value(entry, found[0]["input"], expected.entry, found)
             return problems if has_inner_tables else problems[:1]
     return [f"{place} is {_shown(value)}. {_advice(value, expected)}"]
 

@@ -43,6 +43,8 @@ from gformula.sweeps import every_strategy
 
 NATURAL_COURSE = "natural course"
 MOST_ANALYSIS_BYTES = 1_000_000
+DATA_SUFFIXES = (".csv", ".dta", ".xlsx", ".gz")
+CURLY_QUOTES = "\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}"
 
 
 class Specification(DataSettings):
@@ -173,10 +175,9 @@ class Specification(DataSettings):
         starts, grid = self.trials.starts or (), self.grid()
         if starts and self.time_zero is not None and min(starts) < self.time_zero:
             raise InputError("'starts' begin before 'time_zero'. Remove 'time_zero' from [data].")
-        for start in (start for start in starts if grid and start not in grid.labels):
-            assert grid
+        if grid and (unknown := [start for start in starts if start not in grid.labels]):
             raise InputError(
-                f"'starts' has {start:g}, but the intervals begin at "
+                f"'starts' has {unknown[0]:g}, but the intervals begin at "
                 f"{listing(map(show_number, grid.labels), 20)}. Choose among those."
             )
 
@@ -191,8 +192,8 @@ class Specification(DataSettings):
         if not name.strip() or name.casefold() in (MAIN, CRUDE, COMPLETE_CASES):
             raise InputError("the report needs that name for a line of its own. Rename it.")
         changes = self.alternatives[name]
-        for key in (key for key in MAIN_ONLY if key in changes):
-            raise InputError(f"[{key}] belongs to the main analysis alone. Remove it here.")
+        if tables := [key for key in MAIN_ONLY if key in changes]:
+            raise InputError(f"[{tables[0]}] belongs to the main analysis alone. Remove it here.")
         other = changed(self, changes | {"alternatives": False, "sensitivity": False})
         shared: dict[str, tuple[object, object]] = {
             "'seed'": (self.inference.seed, other.inference.seed),
@@ -201,10 +202,10 @@ class Specification(DataSettings):
         }
         if self.visits and other.visits:
             shared["'unit'"] = self.visits.unit, other.visits.unit
-        for what in (what for what, (ours, theirs) in shared.items() if ours != theirs):
+        if differing := [what for what, (ours, theirs) in shared.items() if ours != theirs]:
             raise InputError(
-                f"{what} must be that of the main analysis, beside which it is shown. Leave it "
-                "as it is, or run this as a separate analysis."
+                f"{differing[0]} must be that of the main analysis, beside which it is shown. "
+                "Leave it as it is, or run this as a separate analysis."
             )
         return other
 
@@ -221,9 +222,8 @@ class Specification(DataSettings):
         known = ["data", *(key for key in cls.model_fields if key not in DataSettings.model_fields)]
         problems = Problems()
         for key in [key for key in tables if key not in known]:
-            hint = (
-                "Put it under [data]." if key in DataSettings.model_fields else suggest(key, known)
-            )
+            is_of_data = key in DataSettings.model_fields
+            hint = "Put it under [data]." if is_of_data else suggest(key, known)
             problems.add(f"{path.name}: unknown table or key '{key}'. {hint}")
             del tables[key]
         keys: dict[str, Any] = {"id": "id", "time": "time"}  # lets the other tables be checked too
@@ -236,9 +236,8 @@ class Specification(DataSettings):
             tables["records"] = with_paths_from(path.parent, tables["records"])
         if isinstance(alternatives := tables.get("alternatives"), dict):
             for name, changes in alternatives.items():
-                alternatives[name] = (
-                    normalised(changes, path.parent) if isinstance(changes, dict) else changes
-                )
+                if isinstance(changes, dict):
+                    alternatives[name] = normalised(changes, path.parent)
         with problems.collect(path.name):
             specification = cls(**keys, **tables)
         problems.raise_any()
@@ -246,8 +245,7 @@ class Specification(DataSettings):
 
     def describe(self) -> dict[str, Any]:
         """The settings that were given, as plain values, without the folders that files are in."""
-        described: dict[str, Any] = _plain(self)
-        return described
+        return dict(_plain(self))
 
 
 def unswept(spec: Specification) -> Specification:
@@ -301,12 +299,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     hint = "'gformula init DATA' writes one to start from."
-    if len(content) > MOST_ANALYSIS_BYTES or path.suffix.lower() in (
-        ".csv",
-        ".dta",
-        ".xlsx",
-        ".gz",
-    ):
+    if len(content) > MOST_ANALYSIS_BYTES or path.suffix.lower() in DATA_SUFFIXES:
         raise InputError(f"{path.name} is not an analysis file. {hint}")
     text = decode_text(content, path.name, None, []).replace("\r\n", "\n").replace("\r", "\n")
     # Word processors and e-mail leave no-break spaces and accents in two pieces.
@@ -314,10 +307,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        if any(
-            quote in text
-            for quote in "\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}"
-        ):
+        if any(quote in text for quote in CURLY_QUOTES):
             hint = "It has curly quotes: replace them with straight ones."
         elif "\\" in text:
             hint = "Write paths with / in place of \\."

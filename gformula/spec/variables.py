@@ -63,14 +63,10 @@ class Simulated(Modelled):
             return bounds
         if isinstance(bounds, list | tuple):  # as a manifest spells them
             bounds = [float(end) if end in ("inf", "-inf") else end for end in bounds]
-        pair = isinstance(bounds, list | tuple) and len(bounds) == 2
-        if not (
-            pair and all(isinstance(end, int | float) for end in bounds) and bounds[0] < bounds[1]
-        ):
-            raise InputError(
-                f'it is {bounds!r}. Give [low, high], where inf is allowed, or "none".'
-            )
-        return float(bounds[0]), float(bounds[1])
+        match bounds:
+            case [int() | float() as low, int() | float() as high] if low < high:
+                return float(low), float(high)
+        raise InputError(f'it is {bounds!r}. Give [low, high], where inf is allowed, or "none".')
 
 
 class Variable(Simulated):

@@ -82,7 +82,7 @@ def _weighted_sum(
     formula = parse_formula(text)
     nodes = [formula.left, *formula.factors, *(parse(part) for part in (weights, domain) if part)]
     used = frozenset().union(*(node.names for node in nodes))
-    for name in used - set(data.columns):
+    if name := min(used - set(data.columns), default=None):
         raise InputError(f"there is no column '{name}'. {suggest(name, data.columns)}")
     table = table_from_frame(data[sorted(used)])[0]
     scope, snapshot = table_scope(table), table_snapshot(table)

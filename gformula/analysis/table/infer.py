@@ -16,6 +16,7 @@ from gformula.analysis.table.data_sets import TableData, given_frames, table_dat
 from gformula.analysis.table.joint import ignored_terms
 from gformula.data.readers.arrow import as_pandas
 from gformula.data.table import Table
+from gformula.disclosure import Disclosure
 from gformula.errors import InputError, suggest
 from gformula.estimators.table.function import as_estimator
 from gformula.imputation.diagnostics import chain_warnings, compare_distributions, table_missingness
@@ -34,6 +35,10 @@ from gformula.numerics.arrays import Array
 from gformula.numerics.streams import choose_seed, stream
 from gformula.reporting.messages import messages_table
 from gformula.spec.settings import Inference
+from gformula.topics import released
+from gformula.topics.base import Guard, Tables
+from gformula.topics.bookkeeping import FAILURES, MESSAGES
+from gformula.topics.missing import CONVERGENCE, IMPUTED_VALUES, MISSINGNESS
 
 Methods = Sequence[str | IntervalMethod] | str | None
 
@@ -92,42 +97,38 @@ def infer(
     with locked(out) as folder, one_thread():
         seed = choose_seed(settings.seed, folder.saved_seed() if folder else None)
         data_sets, messages = table_data_sets(data, imputer, seed, cluster, strata, estimator)
+        used, supplied = data_sets.imputer, len(data_sets.supplied)
         schedule = make_schedule(
-            settings.methods,
-            bootstraps,
-            imputations,
-            data_sets.imputer is not None,
-            len(data_sets.supplied),
+            settings.methods, bootstraps, imputations, used is not None, supplied
         )
         bound = as_estimator(estimator, given_frames(data)).bind(data_sets.imputed(0))
         is_ratio = _flag(ratios, bound.names)
         job = Job(data_sets, bound)
-        if job.estimate(Key(IMPUTED, 0, 0))[1] is None and any(
-            method.name == "rubin" for method in schedule.methods
-        ):
+        variances = job.estimate(Key(IMPUTED, 0, 0))[1]
+        if variances is None and any(method.name == "rubin" for method in schedule.methods):
             raise InputError(
                 "rubin needs the estimator's own variances. Return (estimates, variances) or a "
                 "statsmodels fit, or use mi_boot."
             )
-        manifest, used = Manifest(seed=seed), data_sets.imputer
+        manifest = Manifest(seed=seed)
         if folder:
             identity = {"data": _hash(data_sets), "estimator": estimator, "imputer": imputer}
-            manifest = new_manifest(
-                "infer", identity | {"cluster": cluster, "strata": strata}, seed
-            )
+            identity |= {"cluster": cluster, "strata": strata}
+            manifest = new_manifest("infer", identity, seed)
             folder.claim(manifest, overwrite)
         ledger = Ledger(schedule.shapes, bound.names)
         complete(job, ledger, execution, folder.store if folder else None)
         replicates = ledger.replicates(bound.complete_df)
         estimates, advice = summarise(replicates, schedule.methods, level, is_ratio)
-        tables = {"failures": ledger.failures(), **_imputation_tables(data_sets)}
+        tables = {FAILURES: ledger.failures(), **_imputation_tables(data_sets)}
         messages += [*data_sets.resampler.messages(), *ledger.messages(), *advice]
         if isinstance(used, BoundImputer):
             messages += ignored_terms(estimator, used, data_sets.data)
-        messages += [*chain_warnings(tables["convergence"]), *schedule.messages]
-        tables["messages"] = messages_table(messages)
+        messages += [*chain_warnings(tables[CONVERGENCE]), *schedule.messages]
+        tables[MESSAGES] = messages_table(messages)
         manifest = manifest.replace(level=level, ratios=list(ratios)).with_messages(messages)
-        result = InferenceResult(estimates, replicates, tables, manifest.to_json())
+        shown = released(Guard(Disclosure(), tables))
+        result = InferenceResult(estimates, replicates, shown, manifest.to_json())
         if folder:
             result._write_numbers(folder)
     announce(result.warnings)
@@ -159,26 +160,19 @@ def pool(
         [['rubin', 2.0]]
     """
     settings = Inference.checked(methods=methods, level=level)
-    replicates = (
-        estimates
-        if isinstance(estimates, Replicates)
-        else Replicates.from_frame(as_pandas(estimates))
-    )
+    replicates = estimates
+    if not isinstance(replicates, Replicates):
+        replicates = Replicates.from_frame(as_pandas(replicates))
     if complete_df is not None:
         replicates = replace(replicates, complete_df=complete_df)
     default = "mi_boot" if replicates.impute_first.size else "rubin"
-    chosen = find_methods(
-        settings.methods or ["von_hippel" if replicates.bootstrap_first.size else default]
-    )
+    default = "von_hippel" if replicates.bootstrap_first.size else default
+    chosen = find_methods(settings.methods or [default])
     table, advice = summarise(replicates, chosen, level, _flag(ratios, replicates.names))
     for order in {method.order for method in chosen}:
         if absent := int(np.isnan(getattr(replicates, order)).all(axis=-1).sum()):
-            advice.append(
-                message(
-                    "failed_replicates",
-                    f"{absent:,} '{order}' estimates are absent, and are left out.",
-                )
-            )
+            text = f"{absent:,} '{order}' estimates are absent, and are left out."
+            advice.append(message("failed_replicates", text))
     manifest = Manifest(level=level, ratios=list(ratios)).with_messages(advice)
     result = InferenceResult(table, replicates, {}, manifest.to_json())
     announce(result.warnings)
@@ -219,20 +213,18 @@ def impute(
         return stack_copies(data_sets, Table.to_frame, imputations, bootstraps)
 
 
-def _imputation_tables(data_sets: DataSets) -> dict[str, pd.DataFrame]:
+def _imputation_tables(data_sets: DataSets) -> Tables:
+    """Make the tables of what is missing, of the imputed values, and of convergence."""
     table, completed, imputer = data_sets.data, data_sets.imputed(0), data_sets.imputer
     comparisons = zip(table.columns, completed.values, np.isnan(table.values), strict=True)
-    log = (
-        imputer.convergence(table, stream(data_sets.seed, IMPUTATION, 0))
-        if isinstance(imputer, BoundImputer)
-        else []
-    )
+    rng = stream(data_sets.seed, IMPUTATION, 0)
+    log = imputer.convergence(table, rng) if isinstance(imputer, BoundImputer) else []
     return {
-        "missingness": table_missingness(table),
-        "imputed_values": pd.DataFrame(
-            [row for parts in comparisons for row in compare_distributions(*parts)]
+        MISSINGNESS: table_missingness(table),
+        IMPUTED_VALUES: pd.DataFrame(
+            [row for c in comparisons for row in compare_distributions(*c)]
         ),
-        "convergence": pd.DataFrame(log),
+        CONVERGENCE: pd.DataFrame(log),
     }
 
 
@@ -249,6 +241,5 @@ def _hash(data_sets: DataSets) -> str:
     tables = [data_sets.data, *data_sets.supplied]
     passed_along = data_sets.data.original.drop(columns=data_sets.data.names)
     hashed = pd.util.hash_pandas_object(passed_along, index=False).sum() if passed_along.size else 0
-    return hash_arrays(
-        *(table.values for table in tables), text=f"{data_sets.data.columns} {hashed}"
-    )
+    text = f"{data_sets.data.columns} {hashed}"
+    return hash_arrays(*(table.values for table in tables), text=text)

@@ -13,18 +13,19 @@ from gformula.data.table import Table
 from gformula.errors import InputError, listing
 from gformula.estimators.table.regression import Regression
 from gformula.expressions.formula import Formula, parse_formula
-from gformula.expressions.syntax import name_key
+from gformula.expressions.syntax import name, name_key
 from gformula.expressions.timeline import table_scope, table_snapshot
 from gformula.imputation.coding import is_linear_in_coding
 from gformula.imputation.cohort.base import ImputationTask
 from gformula.imputation.cohort.joint.imputer import CohortJoint
 from gformula.imputation.table.base import BoundImputer, TableImputing
 from gformula.messages import Message, message
-from gformula.models.design import resolve_terms
+from gformula.models.design import label_of, resolve_terms
 from gformula.numerics.arrays import Array
 from gformula.plan.compile import compile_plan
 from gformula.plan.needs import make_request
 from gformula.spec.specification import Specification
+from gformula.spec.variables import BinaryOutcome, ContinuousOutcome
 
 
 def has_joint(estimator: Any) -> bool:
@@ -41,11 +42,13 @@ class TableJoint(BoundImputer):
                 'gformula.infer with gformula.linear or gformula.logistic. Use "chained" here.'
             )
         formula = parse_formula(estimator.formula)
-        self.response = position = table.position(formula.response)
+        position = table.position(formula.response)
         self.order = [*(p for p in range(len(table.columns)) if p != position), position]
         # A complete response is only read, so any expression of it can stand in for the column.
         is_complete = not np.isnan(table.values[position]).any()
-        self.left = table_scope(table).resolve(formula.left, formula.text) if is_complete else None
+        self.left = name(formula.response)
+        if is_complete:
+            self.left = table_scope(table).resolve(formula.left, formula.text)
         is_binary = np.isin(self._responses(table), (0, 1)) | np.isnan(self._responses(table))
         outcome = Column(formula.response, "binary", (0.0, 1.0))
         if not is_binary.all():
@@ -54,12 +57,9 @@ class TableJoint(BoundImputer):
             _require_drawable(estimator, formula, table.columns[position], outcome)
         self.columns = (*(table.columns[p] for p in self.order[:-1]), outcome)
         left = name_key(formula.response) if is_complete else formula.left.key
-        spec = Specification.checked(
-            outcome={
-                "formula": f"{left} ~ {_right_side(formula, estimator.where)}",
-                "type": "binary" if outcome.levels else "continuous",
-            }
-        )
+        text = f"{left} ~ {_right_side(formula, estimator.where)}"
+        kind = BinaryOutcome if outcome.levels else ContinuousOutcome
+        spec = Specification(outcome=kind(formula=text))
         cohort, messages = self._cohort(table), list[Message]()
         plan = compile_plan(spec, cohort, _provenance(cohort, table), [], [])
         task = ImputationTask(spec.imputation, plan, cohort, make_request(spec), messages)
@@ -68,9 +68,7 @@ class TableJoint(BoundImputer):
 
     def _responses(self, table: Table) -> Array:
         with np.errstate(all="ignore"):
-            return (
-                table_snapshot(table).array(self.left) if self.left else table.values[self.response]
-            )
+            return table_snapshot(table).array(self.left)
 
     def _cohort(self, table: Table) -> Cohort:
         size, at_start = len(table), np.zeros(len(table), dtype=np.intp)
@@ -142,15 +140,11 @@ def ignored_terms(estimator: Any, imputer: BoundImputer, table: Table) -> Iterat
     if not (codings and has_joint(estimator)):
         return
     formula = parse_formula(estimator.formula)
-    incomplete = {
-        name
-        for name, values in zip(table.names, table.values, strict=True)
-        if np.isnan(values).any()
-    }
+    incomplete = {table.names[p] for p in np.flatnonzero(np.isnan(table.values).any(axis=1))}
     ignored = [
-        ":".join(factor.label for factor in term)
+        label_of(term)
         for term in resolve_terms(formula, table_scope(table))
-        if {formula.response, *(name for factor in term for name in factor.node.names)} & incomplete
+        if {formula.response, *(read for factor in term for read in factor.node.names)} & incomplete
         and not (len(term) == 1 and is_linear_in_coding(term[0], term[0].node, codings))
     ]
     if ignored:

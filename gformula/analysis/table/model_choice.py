@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,13 @@ from gformula.estimators.table.count_regression import (
     vuong_test,
 )
 from gformula.inference.workers import one_thread
-from gformula.models.count_models import COUNT_MODELS
+from gformula.models.count_models import COUNT_MODELS, PLAIN_MODELS
 from gformula.numerics.streams import choose_seed
 from gformula.spec.settings import Inference
+
+CORRECTIONS = ("none", "aic", "bic")
+STATISTICS = ["imputation", "model", "loglik", "parameters", "aic", "bic", "dispersion"]
+TESTS = ["imputation", "test", "model", "against", "correction", "statistic", "p_value"]
 
 
 @dataclass(frozen=True)
@@ -47,9 +52,8 @@ class Comparison:
 
     def __str__(self) -> str:
         votes = ", ".join(f"{name} {count}" for name, count in self.votes.items())
-        return (
-            f"Verdict: {self.verdict or 'no majority'} (of {len(self.choices)} data sets: {votes})"
-        )
+        verdict = self.verdict or "no majority"
+        return f"Verdict: {verdict} (of {len(self.choices)} data sets: {votes})"
 
 
 def _completed(
@@ -94,16 +98,7 @@ def compare_models(
                     f"'{name}' raised {type(error).__name__} in imputation {number}: {error}"
                 ) from error
             if not isinstance(fit, Mapping):
-                keys = {
-                    "loglik": "llf",
-                    "aic": "aic",
-                    "bic": "bic_llf" if hasattr(fit, "bic_llf") else "bic",
-                }
-                fit = {
-                    key: getattr(fit, attribute)
-                    for key, attribute in ({criterion: criterion} | keys).items()
-                    if hasattr(fit, attribute)
-                }
+                fit = _fit_statistics(fit, criterion)
             if not np.isfinite(fit.get(criterion, np.nan)):
                 raise InputError(
                     f"'{name}' gave no {criterion} in imputation {number}. Return one, or choose "
@@ -113,6 +108,13 @@ def compare_models(
     statistics = pd.DataFrame(rows)
     best = statistics.loc[statistics.groupby("imputation")[criterion].idxmin()]
     return Comparison(statistics, pd.DataFrame(), best.set_index("imputation")["model"])
+
+
+def _fit_statistics(fit: Any, criterion: str) -> dict[str, float]:
+    """Read the criterion, and the usual statistics, from a statsmodels fit."""
+    bic = "bic_llf" if hasattr(fit, "bic_llf") else "bic"
+    attributes = {criterion: criterion, "loglik": "llf", "aic": "aic", "bic": bic}
+    return {key: getattr(fit, name) for key, name in attributes.items() if hasattr(fit, name)}
 
 
 def compare_count_models(
@@ -141,7 +143,7 @@ def compare_count_models(
         imputations: The number of completed copies.
         seed: By default one is drawn.
     """
-    if correction not in ("none", "aic", "bic"):
+    if correction not in CORRECTIONS:
         raise InputError(f"'correction' is '{correction}'. Use 'none', 'aic' or 'bic'.")
     statistics, tests, choices = [], [], {}
     with one_thread():
@@ -156,40 +158,18 @@ def compare_count_models(
             for prefix in ("", "zero_inflated_"):
                 pair = f"{prefix}negative_binomial", f"{prefix}poisson"
                 results["dispersion", *pair, "none"] = dispersion_test(fits[pair[0]], fits[pair[1]])
-            for plain in ("poisson", "negative_binomial"):
-                for kind in ("none", "aic", "bic"):
-                    inflated = f"zero_inflated_{plain}"
-                    results["vuong", inflated, plain, kind] = vuong_test(
-                        fits[inflated], fits[plain], kind
-                    )
+            is_dispersed = results["dispersion", *pair, "none"][1] < significance  # with inflation
+            for plain, kind in product(PLAIN_MODELS, CORRECTIONS):
+                pair = f"zero_inflated_{plain}", plain
+                results["vuong", *pair, kind] = vuong_test(fits[pair[0]], fits[plain], kind)
             tests += [(number, *key, *result) for key, result in results.items()]
-            dispersed = results[
-                "dispersion", "zero_inflated_negative_binomial", "zero_inflated_poisson", "none"
-            ]
-            plain = "negative_binomial" if dispersed[1] < significance else "poisson"
+            plain = "negative_binomial" if is_dispersed else "poisson"
             inflated = f"zero_inflated_{plain}"
-            choices[number] = (
-                inflated
-                if results["vuong", inflated, plain, correction][1] < significance
-                else plain
-            )
+            is_inflated = results["vuong", inflated, plain, correction][1] < significance
+            choices[number] = inflated if is_inflated else plain
     return Comparison(
-        pd.DataFrame(
-            statistics,
-            columns=["imputation", "model", "loglik", "parameters", "aic", "bic", "dispersion"],
-        ),
-        pd.DataFrame(
-            tests,
-            columns=[
-                "imputation",
-                "test",
-                "model",
-                "against",
-                "correction",
-                "statistic",
-                "p_value",
-            ],
-        ),
+        pd.DataFrame(statistics, columns=STATISTICS),
+        pd.DataFrame(tests, columns=TESTS),
         pd.Series(choices, name="model").rename_axis("imputation"),
     )
 

@@ -9,7 +9,9 @@ from gformula.data.readers.stacked import refuse_stack
 from gformula.data.table import Table, table_from_frame
 from gformula.numerics.arrays import Array
 
-TableEstimating = Callable[[Array | None, np.random.Generator], tuple[Array, Array | None]]
+Estimates = tuple[Array, Array | None]  # the values, and their variances where those are known
+# Takes how often each row was drawn, or None for the data themselves.
+TableEstimating = Callable[[Array | None, np.random.Generator], Estimates]
 
 
 class BoundEstimator:
@@ -20,6 +22,10 @@ class BoundEstimator:
 
     def prepare(self, data: Table) -> TableEstimating:
         raise NotImplementedError
+
+    def once(self, data: Table) -> Estimates:
+        """Estimate from the data themselves."""
+        return self.prepare(data)(None, np.random.default_rng(0))
 
 
 class TableEstimator:
@@ -32,5 +38,5 @@ class TableEstimator:
         refuse_stack(frame, "the data frame", "Pass it to gformula.infer(), which pools them.")
         table = table_from_frame(frame)[0]
         bound = self.bind(table)
-        values, variances = bound.prepare(table)(None, np.random.default_rng(0))
+        values, variances = bound.once(table)
         return pd.Series(values, bound.names), pd.Series(variances, bound.names)

@@ -7,10 +7,21 @@ from scipy.special import chdtrc, ndtr
 
 from gformula.data.table import Table
 from gformula.errors import FitError, InputError, suggest
-from gformula.estimators.table.base import BoundEstimator, TableEstimating, TableEstimator
+from gformula.estimators.table.base import (
+    BoundEstimator,
+    Estimates,
+    TableEstimating,
+    TableEstimator,
+)
 from gformula.estimators.table.regression import TableModel
+from gformula.expressions.timeline import table_snapshot
 from gformula.models.algebra import cholesky
-from gformula.models.count_models import COUNT_MODELS, CountEstimate, CountModel
+from gformula.models.count_models import (
+    COUNT_MODELS,
+    CountEstimate,
+    CountModel,
+    central_differences,
+)
 from gformula.models.products import gram_of
 from gformula.numerics.arrays import Array
 
@@ -28,26 +39,21 @@ class CountFormulas:
             raise InputError(
                 f"{count.response.key} must hold whole numbers, 0 or more. Impute it with 'pmm'."
             )
-        return cls(
-            count,
-            TableModel.compile(f"{count.response.key} ~ {inflation}", table)
-            if inflation
-            else count,
-        )
+        if not inflation:
+            return cls(count, count)
+        return cls(count, TableModel.compile(f"{count.response.key} ~ {inflation}", table))
 
     def designs(self, name: str, table: Table) -> tuple[Array, Array]:
-        return self.count.arrays(table)[0], self.inflation.arrays(table)[0][
-            : None if COUNT_MODELS[name][1] else 0
-        ]
+        x = self.count.arrays(table)[0]
+        return x, self.inflation.arrays(table)[0] if name.startswith("zero_inflated") else x[:0]
 
     def fit(self, name: str, table: Table, weights: Array) -> CountEstimate:
         x, z = self.designs(name, table)
         for model, design in ((self.count, x), (self.inflation, z)):
             model.require_estimable(cholesky(gram_of(design, weights)), model.design.labels)
+        y = table_snapshot(table).array(self.count.response)
         try:
-            return CountModel(
-                x, z, self.count.arrays(table)[1], weights, COUNT_MODELS[name][0]
-            ).fit()
+            return CountModel(x, z, y, weights, name.endswith("negative_binomial")).fit()
         except FitError as error:
             raise FitError(f"the {name} model failed: {error}") from error
 
@@ -85,11 +91,8 @@ class MarginalEffect(TableEstimator):
             )
         formulas = CountFormulas.compile(self.formula, self.inflation, table)
         position = table.position(self.variable)
-        if not any(
-            self.variable in term.names
-            for m in (formulas.count, formulas.inflation)
-            for term in m.design.terms
-        ):
+        terms = *formulas.count.design.terms, *formulas.inflation.design.terms
+        if not any(self.variable in term.names for term in terms):
             raise InputError(
                 f"{self.variable} is not in '{self.formula}', so it has no effect there."
             )
@@ -114,31 +117,21 @@ class _BoundEffect(BoundEstimator):
 
         recorded, levels = data.values[self.position], data.columns[self.position].levels
         step = 1.0 if levels else 1e-4 * recorded.std()
-        base, *others = map(designs_at, levels or (recorded - step / 2, recorded + step / 2))
+        designs = list(map(designs_at, levels or (recorded - step / 2, recorded + step / 2)))
 
-        def estimate(
-            times_drawn: Array | None, _: np.random.Generator
-        ) -> tuple[Array, Array | None]:
+        def estimate(times_drawn: Array | None, _: np.random.Generator) -> Estimates:
             weights = np.ones(len(data)) if times_drawn is None else 1.0 * times_drawn
             fit = self.formulas.fit(self.model, data, weights)
 
             def effects(parameters: Array) -> Array:
-                changes = [
-                    fit.model.mean(parameters, *other) - fit.model.mean(parameters, *base)
-                    for other in others
-                ]
-                return np.asarray(np.average(changes, axis=1, weights=weights) / step)
+                means = np.array([fit.model.mean(parameters, *design) for design in designs])
+                return np.asarray(np.average(means[1:] - means[0], 1, weights) / step)
 
             if times_drawn is not None:
                 return effects(fit.parameters), None
             covariance = fit.covariance()
             shifts = np.clip(1e-3 * np.sqrt(covariance.diagonal()), 1e-9, 1e-3)
-            slopes = np.array(
-                [
-                    (effects(fit.parameters + s) - effects(fit.parameters - s)) / (2 * s.max())
-                    for s in np.diag(shifts)
-                ]
-            )
+            slopes = central_differences(effects, fit.parameters, shifts)
             return effects(fit.parameters), (slopes.T @ covariance @ slopes).diagonal()
 
         return estimate

@@ -1,6 +1,7 @@
-"""A user's function of a DataFrame as an estimator."""
+"""A user's own estimator: a function of a DataFrame, or a statsmodels fit to repeat."""
 
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,9 +10,17 @@ import pandas as pd
 
 from gformula.data.table import Table
 from gformula.errors import FitError, GformulaError, InputError, listing
-from gformula.estimators.table.base import BoundEstimator, TableEstimating, TableEstimator
-from gformula.estimators.table.refitting import refitting
+from gformula.estimators.table.base import (
+    BoundEstimator,
+    Estimates,
+    TableEstimating,
+    TableEstimator,
+)
 from gformula.numerics.arrays import Array
+
+Refit = Callable[[pd.DataFrame], Any]
+SAME_FIT = 0.01  # of a standard error, which allows for another optimiser
+INSTEAD = "Pass a function that makes it, such as lambda d: smf.ols('y ~ x', d[d.age > 50]).fit()."
 
 
 class Returned(NamedTuple):
@@ -76,14 +85,10 @@ class _BoundFunction(BoundEstimator):
     complete_df: float = np.inf
 
     def prepare(self, data: Table) -> TableEstimating:
-        def estimate(
-            times_drawn: Array | None, _: np.random.Generator
-        ) -> tuple[Array, Array | None]:
-            sample = (
-                data
-                if times_drawn is None
-                else data.take(np.repeat(np.arange(len(data)), times_drawn))
-            )
+        def estimate(times_drawn: Array | None, _: np.random.Generator) -> Estimates:
+            sample = data
+            if times_drawn is not None:
+                sample = data.take(np.repeat(np.arange(len(data)), times_drawn))
             named, variances, _df = interpret(self.function(sample.to_frame()))
             if differing := named.keys() ^ set(self.names):
                 raise FitError(
@@ -106,5 +111,63 @@ def as_estimator(estimator: Any, given: Sequence[pd.DataFrame]) -> TableEstimato
     if callable(estimator):
         return FunctionEstimator(estimator)
     if hasattr(estimator, "params") and hasattr(estimator, "model"):
-        return FunctionEstimator(refitting(estimator, given))
+        return FunctionEstimator(_refitting(estimator, given))
     raise InputError(f"the estimator is {estimator!r}. Give a function of a DataFrame.")
+
+
+def _refitting(fit: Any, given: Sequence[pd.DataFrame]) -> Refit:
+    """A fit keeps no record of some options, so only doing it again shows that it had none."""
+    refit = _from_formula(fit)
+    if not any(_reproduces(refit, frame, fit) for frame in _possible_data(fit, given)):
+        raise InputError(
+            "fitting this fit's formula to the data does not give that fit. It was made on other "
+            f"rows, or with an option such as subset= or scale=, which would be lost. {INSTEAD}"
+        )
+    return refit
+
+
+def _from_formula(fit: Any) -> Refit:
+    model = fit.model
+    kind, formula = type(model), getattr(model, "formula", None)
+    options = {"family": model.family} if kind.__name__ == "GLM" else {}
+    extras = [getattr(model, name, None) for name in ("offset", "exposure")]
+    weighted = any(np.any(getattr(model, name, 1) != 1) for name in ("freq_weights", "var_weights"))
+    if (
+        not isinstance(formula, str)
+        or kind.__name__ not in ("OLS", "GLM", "Logit", "Probit", "Poisson")
+        or any(extra is not None for extra in extras)
+        or weighted
+        or getattr(fit, "cov_type", "") != "nonrobust"
+    ):
+        raise InputError(
+            "this fit has more to it than a formula, so it cannot be repeated on other data. "
+            + INSTEAD
+        )
+    quiet = {} if kind.__name__ in ("OLS", "GLM") else {"disp": False}
+    return lambda frame: kind.from_formula(formula, frame, **options).fit(**quiet)
+
+
+def _possible_data(fit: Any, given: Sequence[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """What a fit to everyone may have been made on."""
+    for frame in given:
+        yield frame
+        yield frame.dropna()
+    fitted_to = getattr(fit.model.data, "frame", None)
+    if isinstance(fitted_to, pd.DataFrame) and len(fitted_to) == len(given[0]):
+        yield fitted_to  # with its blanks filled in some way
+
+
+def _reproduces(refit: Refit, frame: pd.DataFrame, fit: Any) -> bool:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            again = refit(frame)
+            return bool(
+                again.nobs == fit.nobs
+                and list(again.params.index) == list(fit.params.index)
+                and np.allclose(again.scale, fit.scale, rtol=1e-5)
+                and np.allclose(again.bse, fit.bse, rtol=SAME_FIT, equal_nan=True)
+                and not (np.abs(again.params - fit.params) > SAME_FIT * fit.bse + 1e-10).any()
+            )
+    except Exception:  # then these are not its data
+        return False

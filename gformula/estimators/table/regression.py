@@ -8,7 +8,12 @@ import pandas as pd
 
 from gformula.data.table import Table, table_from_frame
 from gformula.errors import FitError, InputError
-from gformula.estimators.table.base import BoundEstimator, TableEstimating, TableEstimator
+from gformula.estimators.table.base import (
+    BoundEstimator,
+    Estimates,
+    TableEstimating,
+    TableEstimator,
+)
 from gformula.expressions.formula import parse_formula
 from gformula.expressions.syntax import Node, name, name_key
 from gformula.expressions.timeline import table_condition, table_scope, table_snapshot
@@ -51,13 +56,10 @@ class TableModel:
         """The design, the response, and the rows that they hold."""
         snapshot = table_snapshot(table)
         with np.errstate(all="ignore"):
-            rows = snapshot.array(self.where).astype(bool).nonzero()[0] if self.where else None
+            rows = np.flatnonzero(snapshot.array(self.where)) if self.where else None
             chosen = slice(None) if rows is None else rows
-            return (
-                self.design.matrix([(snapshot, rows)]),
-                snapshot.array(self.response)[chosen],
-                chosen,
-            )
+            x = self.design.matrix([(snapshot, rows)])
+            return x, snapshot.array(self.response)[chosen], chosen
 
     def require_estimable(self, factor: Array, labels: tuple[str, ...]) -> None:
         if 0 in (pivots := factor.diagonal().tolist()):
@@ -65,11 +67,6 @@ class TableModel:
                 f"in '{self.text}', {labels[pivots.index(0)]} is constant or follows from "
                 "other terms, so it has no coefficient"
             )
-
-
-def _require_binary(table: Table, column: str) -> None:
-    if table.columns[table.position(column)].kind != "binary":
-        raise InputError(f"{column} must hold 0 and 1 only. Recode it.")
 
 
 @dataclass(frozen=True)
@@ -83,9 +80,10 @@ class Regression(TableEstimator):
         model = TableModel.compile(self.formula, table, self.where)
         x, y, _ = model.arrays(table)
         if self.kind == "cox":
-            _require_binary(table, self.event)
+            if table.columns[table.position(self.event)].kind != "binary":
+                raise InputError(f"{self.event} must hold 0 and 1 only. Recode it.")
             cold = _BoundCox(model, name(self.event), model.design.labels[1:], np.zeros(len(x) - 1))
-            return replace(cold, start=cold.prepare(table)(None, np.random.default_rng(0))[0])
+            return replace(cold, start=cold.once(table)[0])
         if self.kind == "logistic" and not np.isin(y, (0, 1)).all():
             raise InputError(f"{model.response.key} must hold 0 and 1 only. Recode it.")
         if len(y) <= len(x):
@@ -101,7 +99,7 @@ class Regression(TableEstimator):
         import statsmodels.api as sm
 
         table = table_from_frame(frame)[0]
-        self.bind(table).prepare(table)(None, np.random.default_rng(0))  # for its errors
+        self.bind(table).once(table)  # for its errors
         model = TableModel.compile(self.formula, table, self.where)
         centred, values, rows = model.arrays(table)
         x = pd.DataFrame(centred.T + model.design.centres, frame.index[rows], model.design.labels)
@@ -109,9 +107,9 @@ class Regression(TableEstimator):
         if self.kind == "cox":
             event = table_snapshot(table).array(name(self.event))[rows]
             return sm.PHReg(y, x.iloc[:, 1:], event, ties="efron").fit()
-        return (
-            sm.OLS(y, x) if self.kind == "linear" else sm.GLM(y, x, sm.families.Binomial())
-        ).fit()
+        if self.kind == "linear":
+            return sm.OLS(y, x).fit()
+        return sm.GLM(y, x, sm.families.Binomial()).fit()
 
 
 @dataclass
@@ -123,27 +121,22 @@ class _BoundGlm(BoundEstimator):
 
     def prepare(self, data: Table) -> TableEstimating:
         x, y, rows = self.model.arrays(data)
-        centres = self.model.design.centres
+        design = self.model.design
 
-        def estimate(
-            times_drawn: Array | None, _: np.random.Generator
-        ) -> tuple[Array, Array | None]:
-            weights = (
-                np.ones(len(y)) if times_drawn is None else times_drawn[rows].astype(np.float64)
-            )
+        def estimate(times_drawn: Array | None, _: np.random.Generator) -> Estimates:
+            weights = np.ones(len(y)) if times_drawn is None else 1.0 * times_drawn[rows]
             solution = (least_squares if self.is_linear else fit_logistic)(x, y, weights)
             self.model.require_estimable(solution.factor, self.names)
             if not self.is_linear:
                 _require_finite(self.model, solution.factor, x, self.names)
-            coef = solution.coef.copy()
-            coef[0] -= coef @ centres
+            coef = design.uncentred(solution.coef)
             if times_drawn is not None:
                 return coef, None
             if self.is_linear:
                 covariance = invert(solution.factor) * solution.squares / (len(y) - len(x))
             else:
                 covariance = invert(fit_logistic(x, y, weights, start=solution.coef).factor)
-            to_intercept = np.r_[1.0, -centres[1:]]
+            to_intercept = np.r_[1.0, -design.centres[1:]]
             return coef, np.r_[to_intercept @ covariance @ to_intercept, covariance.diagonal()[1:]]
 
         return estimate
@@ -172,9 +165,7 @@ class _BoundCox(BoundEstimator):
         x, time = x[1:].take(order, axis=1), time[order]
         event = table_snapshot(data).array(self.event)[rows][order]
 
-        def estimate(
-            times_drawn: Array | None, _: np.random.Generator
-        ) -> tuple[Array, Array | None]:
+        def estimate(times_drawn: Array | None, _: np.random.Generator) -> Estimates:
             weights = np.ones(len(time)) if times_drawn is None else 1.0 * times_drawn[rows][order]
             best = fit_cox(x, time, event, weights, self.start)
             self.model.require_estimable(best.factor, self.names)

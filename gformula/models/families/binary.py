@@ -17,14 +17,11 @@ from gformula.models.logistic import expit, first_step, logistic, logistic_devia
 from gformula.models.person_sums import PersonSums
 from gformula.models.solvers import Solution
 from gformula.numerics.arrays import Array
-from gformula.numerics.compiling import compiled
 
 
-@compiled
 def draw_binary(probability: Array, uniform: Array) -> Array:
     # Rounding up gives 1 or 0 like a comparison, but leaves an undefined probability undefined.
-    drawn: Array = np.ceil(probability - uniform) + 0.0
-    return drawn
+    return np.asarray(np.ceil(probability - uniform) + 0.0)
 
 
 @dataclass

@@ -60,9 +60,8 @@ def draw_count(mean: Array, dispersion: float, uniform: Array) -> Array:
         from scipy.stats import nbinom, poisson
 
         capped = np.minimum(mean[large], 1e9)
-        law = (
-            nbinom(1 / dispersion, 1 / (1 + dispersion * capped)) if dispersion else poisson(capped)
-        )
+        chance = 1 / (1 + dispersion * capped)
+        law = nbinom(1 / dispersion, chance) if dispersion else poisson(capped)
         counts[large] = law.ppf(uniform[large])
     return counts
 

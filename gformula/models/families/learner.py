@@ -123,11 +123,8 @@ class LearnerFamily:
     def _train(self, x: Array, y: Array, weights: Array, sample: Sample) -> Any:
         model = deepcopy(self.learner)
         if sample.rng is not None and hasattr(model, "get_params"):
-            unseeded = [
-                key
-                for key, value in model.get_params().items()
-                if key.endswith("random_state") and value is None
-            ]
+            unset = [key for key, value in model.get_params().items() if value is None]
+            unseeded = [key for key in unset if key.endswith("random_state")]
             model.set_params(**dict.fromkeys(unseeded, int(sample.rng.integers(2**31))))
         fit_weighted = weighted_fit(model, weights_are_whole=np.allclose(weights, weights.round()))
         try:

@@ -19,6 +19,11 @@ from gformula.models.solvers import Solution, least_squares
 from gformula.numerics.arrays import Array
 
 
+def normal_log_density(y: Array, mean: Array, sd: float) -> Array:
+    """Return the log of the normal density at each `y`."""
+    return np.asarray(-(((y - mean) / sd) ** 2) / 2 - np.log(sd * np.sqrt(2 * np.pi)))
+
+
 @dataclass
 class NormalFit(ParametricFit):
     solution: Solution
@@ -33,9 +38,7 @@ class NormalFit(ParametricFit):
         return values
 
     def log_density(self, rows: Rows, y: Array) -> Array:
-        return np.asarray(
-            -(((y - self.mean(rows)) / self.sd) ** 2) / 2 - np.log(self.sd * np.sqrt(2 * np.pi))
-        )
+        return normal_log_density(y, self.mean(rows), self.sd)
 
     def person_sums(self, x: Array, y: Array, people: Array) -> PersonSums:
         return PersonSums(x, np.ones(len(y)), y - y[0], people)

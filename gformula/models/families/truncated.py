@@ -16,7 +16,7 @@ from gformula.models.families.base import (
     effective_parameters,
     padded,
 )
-from gformula.models.families.normal import NormalFamily
+from gformula.models.families.normal import NormalFamily, normal_log_density
 from gformula.models.newton import Curvature, maximise
 from gformula.models.products import gram_of
 from gformula.numerics.arrays import Array
@@ -70,8 +70,7 @@ class TruncatedNormalFit(ParametricFit):
     def log_density(self, rows: Rows, y: Array) -> Array:
         centre = rows.linear(self.coef)
         low, high = ((bound - centre) / self.sd for bound in self.bounds)
-        kernel = -(((y - centre) / self.sd) ** 2) / 2 - np.log(self.sd * np.sqrt(2 * np.pi))
-        return np.asarray(kernel - _log_mass(low, high))
+        return np.asarray(normal_log_density(y, centre, self.sd) - _log_mass(low, high))
 
     def coefficients(self) -> dict[str, Array]:
         return {"mean before truncation": self.coef}

@@ -14,15 +14,10 @@ from gformula.numerics.arrays import Array
 
 def _parts(sample: Sample) -> tuple[Sample, Sample]:
     positive = sample.y > 0
-    start = sample.start
+    start, logs = sample.start, np.log(np.where(positive, sample.y, 1.0))
     return (
         replace(sample, y=positive.astype(np.float64), start=start and start.positive),
-        replace(
-            sample,
-            y=np.log(np.where(positive, sample.y, 1.0)),
-            weights=sample.weights * positive,
-            start=start and start.size,
-        ),
+        replace(sample, y=logs, weights=sample.weights * positive, start=start and start.size),
     )
 
 
