@@ -69,7 +69,7 @@ def first_tables(study: Study) -> Tables:
     """Make the tables of the fit to the original data, with any that an estimator has made."""
     made = {topic: topic.make(study) for topic in TOPICS.values() if topic.make}
     for found in study.diagnostics.findings.values():
-        made |= {topic_called(name): table for name, table in found.tables.items() if len(table)}
+        made |= {topic_called(name): table for name, table in found.tables.items()}
     return {topic: table for topic, table in made.items() if table is not None}
 
 

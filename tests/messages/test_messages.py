@@ -71,8 +71,14 @@ def test_the_source_uses_every_code_and_no_other():
     used = set()
     for path in (ROOT / "gformula").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "message":
-                used.add(getattr(node.args[0], "value", "interval_method"))
+            if isinstance(node, ast.Call) and ast.unparse(node.func).split(".")[-1] in (
+                "message",
+                "note",
+            ):
+                # A code may be one of two, by a condition. An interval's own is not written out.
+                code = node.args[0]
+                choices = [code.body, code.orelse] if isinstance(code, ast.IfExp) else [code]
+                used |= {getattr(choice, "value", "interval_method") for choice in choices}
     # Those two are given only to the messages of folders from before there were codes.
     assert used == set(SEVERITY_OF) - {"unranked_warning", "unranked_note"}
     assert len(SEVERITY_OF) == sum(map(len, CODES.values()))

@@ -18,8 +18,7 @@ from gformula.messages import Message
 from gformula.numerics.arrays import Array
 from gformula.plan.plan import Plan
 from gformula.spec.specification import NATURAL_COURSE
-from gformula.topics.estimates import BANDS as BANDS
-from gformula.topics.estimates import ESTIMATE_COLUMNS, KEYS
+from gformula.topics.estimates import BANDS, ESTIMATE_COLUMNS, KEYS
 
 
 def intervals_of(
