@@ -22,6 +22,7 @@ Returned = TypeVar("Returned")
 
 
 def _patiently(action: Callable[[], Returned]) -> Returned:
+    """Do something to a file, and try again for a few seconds while another program holds it."""
     for pause in PAUSES:
         with suppress(PermissionError):
             return action()
@@ -31,6 +32,7 @@ def _patiently(action: Callable[[], Returned]) -> Returned:
 
 @contextmanager
 def _explaining(path: Path, done: str) -> Iterator[None]:
+    """Turn a failure of the disk into an error that names the file and the fix."""
     try:
         yield
     except OSError as error:
@@ -44,16 +46,19 @@ def _explaining(path: Path, done: str) -> Iterator[None]:
 
 
 def read(path: Path) -> bytes:
+    """Read a file, waiting a moment if another program holds it."""
     with _explaining(path, "read"):
         return _patiently(path.read_bytes)
 
 
 def move(path: Path, to: Path) -> None:
+    """Rename a file over any other of that name, waiting a moment if either is held."""
     with _explaining(path, "replaced"):
         _patiently(partial(path.replace, to))
 
 
 def remove(path: Path) -> None:
+    """Remove a file if it is there, waiting a moment if another program holds it."""
     with _explaining(path, "removed"):
         _patiently(partial(path.unlink, missing_ok=True))
 
@@ -65,7 +70,7 @@ def discard(path: Path) -> None:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """Readers see the old file or the whole new one, whenever this process is killed."""
+    """Write a file so that the old one or the whole new one remains if this process is killed."""
     unfinished = path.with_name(path.name + PARTIAL)
 
     def write() -> None:
@@ -104,7 +109,7 @@ def withdrawing(paths: Iterable[Path]) -> Iterator[None]:
 
 
 def set_aside(path: Path) -> None:
-    """Give a file of the user's a free name, and say so first."""
+    """Rename a file that the user changed, with a warning, so that it is not overwritten."""
     marks = (f"kept{number if number > 1 else ''}" for number in count(1))
     names = (path.with_name(f"{path.stem}.{mark}{path.suffix}") for mark in marks)
     kept = next(name for name in names if not name.exists())

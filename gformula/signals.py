@@ -17,7 +17,10 @@ AGAIN_SECONDS = 0.05
 
 
 def raise_if_interrupt(error: BaseException) -> None:
-    """Ctrl-C during a compiled loop comes out as a SystemError, which must not pass for a fault."""
+    """Raise the Ctrl-C that lies behind an error, if one does.
+
+    During a compiled loop it comes out as a SystemError, which must not pass for a fault.
+    """
     cause: BaseException | None = error
     while cause := cause and (cause.__cause__ or cause.__context__):
         if isinstance(cause, KeyboardInterrupt):
@@ -25,7 +28,7 @@ def raise_if_interrupt(error: BaseException) -> None:
 
 
 def _restore_endings() -> None:
-    """A forked worker must die when its pool ends it, or the pool waits for it for ever."""
+    """Let SIGTERM and SIGHUP kill a forked worker, or its pool would wait for it for ever."""
     for ending in ENDINGS:
         if signal.getsignal(ending) is signal.default_int_handler:
             signal.signal(ending, signal.SIG_DFL)
@@ -36,7 +39,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def _on_main_thread() -> bool:
-    """Only there do signals arrive, and can their handlers be set."""
+    """Say whether this is the main thread, the only one that gets signals and sets handlers."""
     return threading.current_thread() is threading.main_thread()
 
 
@@ -62,7 +65,7 @@ def ending_as_interrupt() -> Iterator[None]:
 
 @contextmanager
 def _repeating_lost_interrupts() -> Iterator[None]:
-    """Python only prints an interrupt that lands in a finaliser or a callback, and carries on."""
+    """Repeat an interrupt that lands in a finaliser or a callback, which Python only prints."""
     usual = sys.unraisablehook
 
     def repeat(lost: Any) -> None:
@@ -99,7 +102,7 @@ def uninterrupted() -> Iterator[None]:
 
 
 def start_worker(parent: int) -> None:
-    """Ctrl-C is left to the parent, which stops the workers. If it is killed, they follow it."""
+    """Set up a worker process to leave Ctrl-C to its parent, and to end if that is killed."""
     from joblib.externals.loky import process_executor
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -1,4 +1,4 @@
-"""A flat table, one row per person, as one matrix."""
+"""Holds a flat table, with one row per person, as one matrix of numbers."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -17,12 +17,15 @@ MOST_LEVELS_AS_PREDICTOR = 50
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`values` has one row per column. `original` supplies the types and any unencoded columns."""
+    """The user's data frame encoded as numbers, for imputers and estimators.
+
+    `values` has one row per column. `original` supplies the types and any unencoded columns.
+    """
 
     columns: tuple[Column, ...]
     values: Array
     original: pd.DataFrame
-    rows: Array  # positions in `source`
+    rows: Array  # positions in `original`
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -37,6 +40,7 @@ class Table:
         return self.names.index(name)
 
     def take(self, people: Array) -> "Table":
+        """Return the table of the people at these positions, which may repeat."""
         return Table(
             self.columns, self.values.take(people, axis=1), self.original, self.rows[people]
         )
@@ -45,12 +49,12 @@ class Table:
         return Table(self.columns, values, self.original, self.rows)
 
     def completed_by(self, frame: pd.DataFrame) -> "Table":
-        """This table with its blanks taken from a completed copy, which is checked."""
+        """Return this table with its blanks taken from a completed copy, which is checked."""
         pairs = zip(self.columns, self.values, strict=True)
         return self.with_values(np.array([completed_values(c, v, frame[c.name]) for c, v in pairs]))
 
     def to_frame(self) -> pd.DataFrame:
-        """The user's own frame, in which only blanks have been filled."""
+        """Return the user's own frame, in which only blanks have been filled."""
         frame = self.original.take(self.rows).reset_index(drop=True)
         for column, values in zip(self.columns, self.values, strict=True):
             series = frame[column.name]
@@ -63,6 +67,10 @@ class Table:
 def completed_values(
     column: Column, values: Array, completed: pd.Series, exists: Array | bool = True
 ) -> Array:
+    """Fill a column's blanks from an imputer's copy of it, in the rows that `exists` flags.
+
+    A copy that changes an observed value, leaves a blank or invents a level is refused.
+    """
     if column.is_text:
         codes = dict(zip(column.labels, column.levels, strict=True))
         completed = completed.astype(object).map(lambda label: codes.get(str(label), np.nan))
@@ -79,6 +87,7 @@ def completed_values(
 
 
 def _fill(series: pd.Series, blank: Array, column: Column, values: Array) -> pd.Series:
+    """Put imputed values in the blanks of the user's column, keeping its type if they fit it."""
     if column.is_text:
         filled = series.copy()
         filled[blank] = np.array(_spellings(series, column), dtype=object)[
@@ -91,7 +100,7 @@ def _fill(series: pd.Series, blank: Array, column: Column, values: Array) -> pd.
 
 
 def _spellings(series: pd.Series, column: Column) -> list[object]:
-    """The user's own objects for each level, then None."""
+    """Return the user's own objects for each level, then None."""
     present = series.cat.categories if series.dtype == "category" else series.dropna().unique()
     by_label = {str(value): value for value in present}
     return [*(by_label.get(label, label) for label in column.labels), None]
@@ -126,6 +135,7 @@ def table_from_frame(
 
 
 def _encode(name: str, series: pd.Series) -> tuple[Column, Array] | None:
+    """Encode one column, or return None for dates and for text with too many levels."""
     cells = Cells(name, series, lambda row: f"the data frame, row {series.index[row]}")
     if pd.api.types.is_numeric_dtype(series.dtype):
         return cells.encode()

@@ -1,1 +1,1 @@
-"""Files and frames to tables whose cells know where they came from."""
+"""Reads files and data frames into tables whose cells know where they came from."""

@@ -8,59 +8,40 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from gformula.data.readers.metadata import Metadata
 from gformula.data.readers.raw_table import RawTable, Reading, numbered
 from gformula.errors import InputError
-from gformula.numerics.arrays import index_type
 
 UNDERSTOOD = ("pandas.", "arrow.uuid", "arrow.bool8", "arrow.json")  # extension types
 
 
 def read_parquet(path: Path, reading: Reading) -> RawTable:
+    """Read the wanted columns of a Parquet file."""
     import pyarrow.parquet
 
-    schema = pyarrow.parquet.read_schema(path)
-    names = schema.names
-    wanted = [names[position] for position in reading.wanted(names)]
-    if len(set(names)) < len(names):  # so a name does not say which column is meant
-        table = pyarrow.parquet.read_table(path, columns=wanted if reading.is_wanted else None)
-    else:
-        alone = [_narrowed(pyarrow.parquet.read_table(path, columns=[name])) for name in wanted]
-        fields = pa.schema([column.field(0) for column in alone], schema.metadata)
-        table = pa.table([column[0] for column in alone], schema=fields)
-        del alone
-    frame, metadata = from_arrow(table)
+    with pyarrow.parquet.ParquetFile(path) as file:
+        names = file.schema_arrow.names
+        wanted = [names[position] for position in reading.wanted(names)]
+        frame, metadata = from_arrow(file.read(wanted if reading.is_wanted else None))
     unread = sorted(set(names).difference(wanted))
     return replace(numbered(frame, path, reading, metadata, []), unread=unread)
 
 
-def _narrowed(alone: pa.Table) -> pa.Table:
-    """A table of one column, in one piece, and with whole numbers in no more bytes than needed."""
-    field, column = alone.field(0), alone[0]
-    is_plain = pa.types.is_signed_integer(field.type) and not _extension(field)[0]
-    if is_plain and len(column) and not column.null_count:
-        largest = max(abs(end) for end in pc.min_max(column).as_py().values())
-        kind = pa.from_numpy_dtype(index_type(min(largest, 2**62)))
-        alone = alone.cast(pa.schema([field.with_type(kind)]))
-    return alone.combine_chunks()
-
-
 def release_arrow_memory() -> None:
-    """Arrow otherwise keeps what it has freed, where NumPy cannot use it."""
+    """Hand back the memory that Arrow has freed, which it would otherwise keep from NumPy."""
     pa.default_memory_pool().release_unused()
 
 
 def is_table(data: Any) -> bool:
-    """Of pandas, Arrow or polars."""
+    """Say whether this is a table of pandas, Arrow or polars."""
     return isinstance(data, pd.DataFrame) or (
         hasattr(data, "__arrow_c_stream__") and hasattr(data, "columns")
     )
 
 
 def arrow_table(data: Any) -> pa.Table | None:
-    """The data as an Arrow table, if they are a table of any library but pandas."""
+    """Return the data as an Arrow table, if they are a table of any library but pandas."""
     if isinstance(data, pd.DataFrame | pd.Series):
         return None
     if type(data).__name__ == "LazyFrame":
@@ -71,7 +52,7 @@ def arrow_table(data: Any) -> pa.Table | None:
 
 
 def as_pandas(data: Any) -> Any:
-    """A polars or Arrow table as a pandas frame. Anything else is returned as it is."""
+    """Convert a polars or Arrow table to a pandas frame. Anything else is returned as it is."""
     if (table := arrow_table(data)) is None:
         return data
     frame, metadata = from_arrow(table)
@@ -81,7 +62,7 @@ def as_pandas(data: Any) -> Any:
 
 
 def from_arrow(table: pa.Table) -> tuple[pd.DataFrame, dict[str, Metadata]]:
-    """Column by column, so that one which cannot be converted is refused only if it is used."""
+    """Convert an Arrow table to pandas. A column that cannot be is refused only if it is used."""
     columns, metadata = [], {}
     for field, column in zip(table.schema, table.columns, strict=True):
         try:
@@ -103,13 +84,14 @@ def from_arrow(table: pa.Table) -> tuple[pd.DataFrame, dict[str, Metadata]]:
 
 
 def _extension(field: pa.Field) -> tuple[str, bytes]:
-    """The name and the details of a type that a library has added to Arrow's own."""
+    """Return the name and the details of a type that a library has added to Arrow's own."""
     stated = field.metadata or {}
     name = getattr(field.type, "extension_name", stated.get(b"ARROW:extension:name", b"").decode())
     return name, stated.get(b"ARROW:extension:metadata", b"")
 
 
 def _converted(field: pa.Field, column: pa.ChunkedArray) -> pd.Series:
+    """Convert one column without losing digits, or raise TypeError if its type is unknown."""
     kind, (extension, details) = field.type, _extension(field)
     is_known = not extension or extension.startswith(UNDERSTOOD) or b"haven_labelled" in details
     if pa.types.is_nested(kind) or not is_known:
@@ -131,6 +113,6 @@ def _converted(field: pa.Field, column: pa.ChunkedArray) -> pd.Series:
 
 
 def _periods(column: pa.ChunkedArray, details: bytes) -> pd.Series:
-    """Arrow knows pandas' periods only once pandas has written one in this process."""
+    """Restore pandas' periods, which Arrow knows only once this process has written one."""
     ordinals = column.fill_null(np.iinfo(np.int64).min).to_numpy()
     return pd.Series(pd.PeriodIndex.from_ordinals(ordinals, freq=json.loads(details)["freq"]))

@@ -42,7 +42,7 @@ def looks_like_number(cell: str) -> bool:
 
 
 def grouped(mark: str) -> str:
-    """Numbers whose thousands are separated by `mark`."""
+    """Return the pattern of numbers whose thousands are separated by `mark`."""
     other = re.escape("." if mark == "," else ",")
     return rf"^[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+({other}\d+)?$"
 
@@ -64,19 +64,25 @@ class Cells:
     times_each: Array | None = None  # where a cell stands for several rows, how many
 
     def fault(self, rows: Array, problem: str, kind: type[InputError] = InputError) -> InputError:
-        """Name the first of the flagged rows, and say how many more there are."""
+        """Make an error that names the first of the flagged rows, and counts them all."""
         flagged = np.flatnonzero(rows)
         count = self._count(rows)
         more = f" ({count_of(count, 'row')} in all)" if count > 1 else ""
         value = str(self.series.iloc[flagged[0]]).strip()[:60]
         return kind(f"{self.place(flagged[0])}: {self.name} is '{value}'{more}. {problem}")
 
+    def _note(self, code: str, text: str, about: str | None = None) -> None:
+        self.messages.append(message(code, text, about=about))
+
     def _count(self, flags: Array) -> int:
-        """Of the rows that the flagged cells stand for."""
+        """Count the rows that the flagged cells stand for."""
         return int(flags.sum() if self.times_each is None else self.times_each[flags].sum())
 
     def distinct(self) -> tuple[Array, "Cells"]:
-        """Each row's place among the distinct cells, which know where they first stand."""
+        """Return each row's place among the distinct cells, and those cells.
+
+        An error about one of them names the first row that has it.
+        """
         places, values = distinct_in(self.series)
         return places, replace(
             self,
@@ -86,10 +92,11 @@ class Cells:
         )
 
     def _declared(self) -> list[str]:
+        """Return the user's codes for missing, in the form in which text is compared."""
         return [fold(code) if isinstance(code, str) else show_number(code) for code in self.missing]
 
     def as_written(self) -> pa.Array:
-        """Trimmed text, with nulls for every spelling of missing."""
+        """Return the cells as trimmed text, with nulls for every spelling of missing."""
         text = pa.array(self.series.astype("string[pyarrow]"), type=pa.large_string())
         text = pc.utf8_trim_whitespace(
             text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
@@ -98,7 +105,7 @@ class Cells:
         return pc.if_else(pc.is_in(pc.utf8_lower(text), blanks), None, text)
 
     def text(self) -> pa.Array:
-        """The text as written, provided that no cell is a spreadsheet's failed formula."""
+        """Return the cells as written, and refuse any that is a spreadsheet's failed formula."""
         try:
             text = self.as_written()
         except UnicodeError:
@@ -119,7 +126,7 @@ class Cells:
         return text
 
     def stored_as_dates(self) -> Array:
-        """Which cells are dates, and not text that spells one. A sheet may mix the two."""
+        """Flag the cells that are dates, and not text that spells one. A sheet may mix the two."""
         if self.series.dtype.kind == "M":
             return np.asarray(self.series.notna())
         if self.series.dtype != object or pd.api.types.infer_dtype(self.series) == "string":
@@ -127,13 +134,17 @@ class Cells:
         return np.array([isinstance(c, datetime.date) and c is not pd.NaT for c in self.series])
 
     def numbers(self) -> Array:
-        """A column that is stored as numbers, with NaN for every code that means missing."""
+        """Return a column that is stored as numbers, with NaN for every code that means missing."""
         return self._blanked(as_doubles(self.series))
 
     def encode(
         self, factor: bool = False, order: Sequence[str | float] = ()
     ) -> tuple[Column, Array]:
-        """`factor` says that the analysis treats the column as categorical."""
+        """Interpret the cells as numbers, 0/1 or levels, and return that kind with the values.
+
+        `factor` says that the analysis treats the column as categorical, and `order` lists its
+        levels. A missing cell is NaN.
+        """
         dtype, dated = self.series.dtype, self.stored_as_dates()
         if dated.any() or dtype.kind in "mM":
             raise self.fault(
@@ -144,9 +155,7 @@ class Cells:
             )
         if pd.api.types.is_numeric_dtype(dtype):
             if self.counted and self.counted != Counted("years", 0):
-                self.messages.append(
-                    message("column_coding", f"{self.name} is used as a number of {self.counted}.")
-                )
+                self._note("column_coding", f"{self.name} is used as a number of {self.counted}.")
             return self._numeric(as_doubles(self.series), factor, order)
         text = self.text()
         self._warn_of_limits_called_missing()
@@ -165,14 +174,12 @@ class Cells:
         if codes and (
             count := self._count(self.series.astype(str).str.strip().isin(codes).to_numpy(bool))
         ):
-            self.messages.append(
-                message(
-                    "limit_as_missing",
-                    f"{self.name} has {count_of(count, 'value')} such as '{codes[0]}', which "
-                    "'missing' lists. They would be imputed as if they could lie anywhere. Remove "
-                    f"that from 'missing', and {self._how_to_declare_limits}.",
-                    about=self.name,
-                )
+            self._note(
+                "limit_as_missing",
+                f"{self.name} has {count_of(count, 'value')} such as '{codes[0]}', which "
+                "'missing' lists. They would be imputed as if they could lie anywhere. Remove "
+                f"that from 'missing', and {self._how_to_declare_limits}.",
+                about=self.name,
             )
 
     @property
@@ -180,7 +187,10 @@ class Cells:
         return f"set detection_limits = [{json.dumps(self.name, ensure_ascii=False)}] in [data]"
 
     def _with_limits(self, text: pa.Array, factor: bool) -> tuple[Column, Array] | None:
-        """None where no cell is beyond a limit."""
+        """Encode numbers among which some cells, such as <50, are beyond a limit of detection.
+
+        Each such cell gets the nearest float beyond its limit. Without any, the result is None.
+        """
         if not (is_limit := _matches(text, DETECTION_LIMIT)).any():
             return None
         values = self._as_numbers(pc.replace_substring_regex(text, LIMIT_SIGN, ""), False)
@@ -195,18 +205,16 @@ class Cells:
         values[is_limit] = np.nextafter(values, np.where(is_below, -np.inf, np.inf))[is_limit]
         if np.isnan(values := self._blanked(values))[~is_limit].all():
             raise self.fault(is_limit, "No value lies within the limits. Leave the column out.")
-        self.messages.append(
-            message(
-                "counted_missing",
-                f"{self.name} is beyond a limit of detection in "
-                f"{count_of(self._count(is_limit), 'row')}, and is imputed there within that "
-                "range.",
-            )
+        self._note(
+            "counted_missing",
+            f"{self.name} is beyond a limit of detection in "
+            f"{count_of(self._count(is_limit), 'row')}, and is imputed there within that "
+            "range.",
         )
         return Column(self.name, below=limits[0], above=limits[1]), values
 
     def _as_numbers(self, text: pa.Array, factor: bool) -> Array | None:
-        """The column's numbers, or None where it holds levels."""
+        """Read text as numbers or as yes and no, or return None where it holds levels."""
         is_number, valid = _matches(text, NUMBER), _flags(pc.is_valid(text))
         if (
             (valid & ~is_number).any()
@@ -245,6 +253,7 @@ class Cells:
         return None
 
     def _with_decimal_point(self, text: pa.Array) -> pa.Array:
+        """Give numbers a decimal point and no thousands mark, or ask which mark is which."""
         decimal = self.decimal
         if decimal is None:
             commas, comma_groups = _matches(text, COMMA_NUMBER), _matches(text, grouped(","))
@@ -273,6 +282,7 @@ class Cells:
         return pc.if_else(pa.array(commas), pc.replace_substring(text, ",", "."), text)
 
     def _blanked(self, values: Array) -> Array:
+        """Set to NaN, in place, the values that are declared missing by code or by label."""
         codes = [float(code) for code in self.missing if re.match(NUMBER, str(code))]
         codes += [c for c, label in self.value_labels.items() if fold(label) in self._declared()]
         values[np.isnan(values) | np.isin(values, codes)] = np.nan  # R's NA is a signalling NaN
@@ -281,6 +291,7 @@ class Cells:
     def _numeric(
         self, values: Array, factor: bool, order: Sequence[str | float]
     ) -> tuple[Column, Array]:
+        """Encode numbers as 0/1, an amount or a factor, by their values and their labels."""
         values = self._blanked(values)
         if np.isinf(values).any():
             raise self.fault(np.isinf(values), "Replace infinite values, or leave them blank.")
@@ -295,22 +306,18 @@ class Cells:
             yes = [code for code, label in self.value_labels.items() if fold(label) == "yes"]
             return self._yes_or_no(values, yes)
         for label in labelled.keys() & UNKNOWN if is_labelled.all() else ():
-            self.messages.append(
-                message(
-                    "missing_as_level",
-                    f"{self.name} has the level '{self.value_labels[labelled[label]]}', which is "
-                    "treated as a category. To impute it, list it under 'missing' in [data].",
-                )
+            self._note(
+                "missing_as_level",
+                f"{self.name} has the level '{self.value_labels[labelled[label]]}', which is "
+                "treated as a category. To impute it, list it under 'missing' in [data].",
             )
         if not factor and not is_labelled.all():
             for code in np.unique(seen[is_labelled])[:3]:
-                self.messages.append(
-                    message(
-                        "column_coding",
-                        f"{self.name} is read as a number, although its value {show_number(code)} "
-                        f"is labelled '{self.value_labels[code]}'. If that means missing, list it "
-                        f"under 'missing' in [data]; for categories write factor({self.name}).",
-                    )
+                self._note(
+                    "column_coding",
+                    f"{self.name} is read as a number, although its value {show_number(code)} "
+                    f"is labelled '{self.value_labels[code]}'. If that means missing, list it "
+                    f"under 'missing' in [data]; for categories write factor({self.name}).",
                 )
             return Column(self.name), values
         levels = tuple(map(float, np.unique(seen)))
@@ -329,12 +336,14 @@ class Cells:
         return Column(self.name, "factor", levels, names, True), values
 
     def _yes_or_no(self, values: Array, yes: list[float]) -> tuple[Column, Array]:
+        """Recode a column that is labelled Yes and No as 1 and 0."""
         note = f"{self.name} is labelled Yes and No, so in this analysis Yes is 1 and No is 0."
-        self.messages.append(message("column_coding", note))
+        self._note("column_coding", note)
         column = Column(self.name, "binary", (0.0, 1.0), ("No", "Yes"))
         return column, np.where(np.isnan(values), np.nan, np.isin(values, yes))
 
     def _factor(self, text: pa.Array, order: list[str], ordered: bool) -> tuple[Column, Array]:
+        """Encode text as levels. Spellings that differ in case are one, under the commonest."""
         codes, spellings = pd.factorize(text.to_pandas())
         self._check_level_count(len(spellings))
         known = codes >= 0
@@ -346,11 +355,9 @@ class Cells:
             by_level.setdefault(fold(spelling), []).append(spelling)
         for variants in by_level.values():
             if len(variants) > 1:
-                self.messages.append(
-                    message(
-                        "column_coding",
-                        f"{self.name}: {listing(map(repr, variants))} are one level.",
-                    )
+                self._note(
+                    "column_coding",
+                    f"{self.name}: {listing(map(repr, variants))} are one level.",
                 )
         keys = [key for key in dict.fromkeys(map(fold, order)) if key in by_level]
         if order and (unlisted := sorted(by_level.keys() - set(keys))):
@@ -372,6 +379,7 @@ class Cells:
 
 
 def _flags(booleans: pa.Array) -> Array:
+    """Convert Arrow's booleans to NumPy's, with false for a null."""
     return np.asarray(booleans.fill_null(False).to_numpy(zero_copy_only=False), dtype=bool)
 
 

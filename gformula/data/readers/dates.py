@@ -1,4 +1,4 @@
-"""Dates, however they were stored or typed, as numbers of days."""
+"""Turns dates, however they were stored or typed, into numbers of days."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -36,7 +36,7 @@ class AmbiguousDateError(InputError):
 
 
 def _days(dates: pd.Series) -> Array:
-    """The day on the local clock, counted from 1970."""
+    """Return the day on the local clock, counted from 1970."""
     if dates.dtype == object:  # each may have a time zone of its own
         local = np.array([None if pd.isna(day) else str(day)[:10] for day in dates], "M8[D]")
     else:
@@ -47,6 +47,7 @@ def _days(dates: pd.Series) -> Array:
 
 
 def _parse(text: pd.Series, pattern: str) -> Array:
+    """Read typed dates in one format as days, with NaN for those that do not fit it."""
     if "%H" not in pattern:
         text = text.str.replace(TIME_OF_DAY, "", regex=True)
     codes, distinct = pd.factorize(text)
@@ -61,7 +62,7 @@ def _parse(text: pd.Series, pattern: str) -> Array:
 def read_days(
     columns: Sequence[Cells], date_format: str | None, plain_unit: float = 1.0
 ) -> tuple[list[Array], bool]:
-    """The columns as days, and whether they were dates. Typed dates share one format.
+    """Return the columns as days, and whether they were dates. Typed dates share one format.
 
     `plain_unit` is the days in one unit of a number whose file names no unit.
     """
@@ -108,11 +109,13 @@ def read_days(
 
 
 def _is_unmistakable(text: pd.Series, date_format: str) -> bool:
+    """Say whether dates are all typed as 2020-01-31, and none in the user's format."""
     sample = text.dropna()[:100]
     return bool(np.isnan(_parse(sample, date_format)).all() & ~np.isnan(_parse(sample, ISO)).any())
 
 
 def holds_dates(cells: Cells) -> bool:
+    """Say whether a column holds dates, by its type or by most of its first cells."""
     if cells.counted or cells.series.dtype.kind in "iufb":
         return bool(cells.counted and cells.counted.since)
     sample = cells.series.dropna()[:2000].astype(str).str.strip()
@@ -120,7 +123,10 @@ def holds_dates(cells: Cells) -> bool:
 
 
 def time_of_day(cells: Cells) -> Array:
-    """What to add to each cell's day, as a share of one. With a time zone, that gives UTC."""
+    """Return each cell's time of day as a share of a day, or NaN for text that has none.
+
+    With a time zone, adding it to the cell's day gives the moment in UTC.
+    """
     series = cells.series
     if series.dtype.kind == "M" and not isinstance(series.dtype, pd.ArrowDtype):
         moments = series.dt.tz_convert(None) if series.dt.tz else series
@@ -137,7 +143,7 @@ def time_of_day(cells: Cells) -> Array:
 
 
 def _stored_days(cells: Cells) -> tuple[Array, pd.Series]:
-    """The days that the file itself marks as dates or durations, and the other cells' text."""
+    """Return the days that the file itself marks as dates or durations, and the other text."""
     series, no_text = cells.series, pd.Series([None] * len(cells.series), dtype=object)
     if cells.counted:
         counts = cells.numbers()
@@ -157,13 +163,14 @@ def _are_numbers(text: pd.Series) -> bool:
 
 
 def _in_equal_months(first_days: Array) -> Array:
-    """Where only months were recorded, six months after entry must not be 181 or 184 days."""
+    """Space the first days of months evenly, so that six months are never 181 or 184 days."""
     return np.round(first_days / DAYS_IN["months"]) * DAYS_IN["months"]
 
 
 def _typed_days(
     typed: dict[int, pd.Series], columns: Sequence[Cells], patterns: list[str]
 ) -> dict[int, Array]:
+    """Read typed dates in the format that fits them all. Refuse if none does, or two disagree."""
     codes, distinct = pd.factorize(pd.concat(typed.values()))
     readings = [_parse(pd.Series(distinct), pattern) for pattern in patterns]
     readings.sort(key=lambda days: np.isnan(days).sum())

@@ -1,73 +1,34 @@
-"""Bytes to text, whatever the program that saved them."""
+"""Turns the bytes of a text file into text."""
 
 import codecs
-
-import pyarrow as pa
+from math import inf
 
 from gformula.errors import InputError
 from gformula.messages import Message, message
 
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-
-
-def as_utf8(content: bytes, label: str, encoding: str | None, messages: list[Message]) -> bytes:
-    """What `decode_text` gives, as UTF-8. Most files are that already, and need no copy."""
-    if (encoding or "utf-8").lower() not in ("utf-8", "utf8") or not _is_utf8_text(content):
-        return decode_text(content, label, encoding, messages).encode()
-    while content.startswith(codecs.BOM_UTF8):
-        content = content.removeprefix(codecs.BOM_UTF8)
-    return content
-
-
-def _is_utf8_text(content: bytes) -> bool:
-    ends = pa.array([0, len(content)], pa.int64()).buffers()[1]
-    try:
-        pa.LargeStringArray.from_buffers(1, ends, pa.py_buffer(content)).validate(full=True)
-    except pa.ArrowInvalid:
-        return False
-    return b"\0" not in content
+UNMARKED_UTF16 = ["utf_16_le", "utf_16_be"]
+WINDOWS = "cp1252"
+ENCODINGS = ["utf_32", "utf_16", *UNMARKED_UTF16, "utf_8", WINDOWS]  # the first that fits
+MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+SAMPLE_BYTES = 2**24
+OTHER_KIND = "It may be cut short or of another kind; otherwise set 'encoding' in [data]."
 
 
 def decode_text(content: bytes, label: str, encoding: str | None, messages: list[Message]) -> str:
-    """A byte-order mark decides, then `encoding`, then UTF-8, and last Windows-1252 with a note."""
-    marked = next((name for mark, name in MARKS.items() if content.startswith(mark)), None)
-    chosen = marked or encoding or _unmarked_utf16(content[:4096])
+    """Return a file's text, in the user's `encoding` or else in the one that the file fits.
+
+    A byte-order mark overrules `encoding`, which may be meant for another file of the analysis.
+    """
+    if not encoding or content.startswith(MARKS):
+        encoding = _encoding_of(content, label)
+        if encoding == WINDOWS:
+            messages.append(_note_on_windows_text(content, label))
     try:
-        try:
-            text = content.decode(chosen or "utf-8")
-        except UnicodeDecodeError as error:
-            if chosen:
-                raise
-            line = content.count(b"\n", 0, error.start) + 1
-            valid = content[: 2**24].decode("utf-8", "ignore")
-            if len(valid.encode()) - len(valid) > len(content[: 2**24]) - len(valid.encode()):
-                raise InputError(
-                    f"{label}, line {line}: this line is not UTF-8, as the rest of the file is. "
-                    "Retype its accented letters."
-                ) from None
-            text = content.decode("cp1252")
-            example = " ".join(text[max(0, error.start - 12) : error.start + 12].split())
-            messages.append(
-                message(
-                    "file_reading",
-                    f"{label} is not UTF-8, so it was read as Windows-1252 (line {line}: "
-                    f"'{example}'). If that looks wrong, set 'encoding' in [data], for example to "
-                    '"cp1250".',
-                )
-            )
+        text = content.decode(encoding)
     except LookupError:
         raise InputError(f"there is no text encoding '{encoding}'. Try \"cp1252\".") from None
     except UnicodeError:
-        raise InputError(
-            f"{label} is not {chosen or 'UTF-8 or Windows-1252'} text. It may be cut short or of "
-            "another kind; otherwise set 'encoding' in [data]."
-        ) from None
+        raise InputError(f"{label} is not {encoding} text. {OTHER_KIND}") from None
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
@@ -77,8 +38,53 @@ def decode_text(content: bytes, label: str, encoding: str | None, messages: list
     return text.lstrip("\N{BYTE ORDER MARK}")
 
 
-def _unmarked_utf16(start: bytes) -> str | None:
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+def _encoding_of(content: bytes, label: str) -> str:
+    """Name the first of the documented encodings that a file's bytes fit.
+
+    The library's own ranking is made for prose: in a table it takes UTF-8's "≥5" for Windows-1252.
+    """
+    from charset_normalizer import from_bytes
+
+    found = from_bytes(
+        content,
+        cp_isolation=ENCODINGS,
+        threshold=inf,  # no text is too odd
+        language_threshold=inf,
+        preemptive_behaviour=False,  # or it would obey the line encoding = "cp1252"
+    )
+    names = [name for match in found for name in match.could_be_from_charset]
+    fitting = [name for name in names if _is_credible(name, content[:4096])]
+    if not fitting:
+        raise InputError(f"{label} is not UTF-8 or Windows-1252 text. {OTHER_KIND}")
+    return min(fitting, key=ENCODINGS.index)
+
+
+def _is_credible(encoding: str, start: bytes) -> bool:
+    """Rule out UTF-16 without its mark, which nearly any bytes fit, unless it is mostly ASCII."""
+    plain = start.decode(encoding, "ignore").encode("ascii", "ignore").replace(b"\0", b"")
+    return encoding not in UNMARKED_UTF16 or len(plain) > len(start) / 4
+
+
+def _note_on_windows_text(content: bytes, label: str) -> Message:
+    """Quote the first place that is not UTF-8, so that the user can see whether it reads well.
+
+    A file whose accents are mostly UTF-8 is refused, as one word would become two levels.
+    """
+    first = 0
+    try:
+        content.decode()
+    except UnicodeDecodeError as error:
+        first = error.start
+    line, start = content.count(b"\n", 0, first) + 1, content[:SAMPLE_BYTES]
+    valid = start.decode(errors="ignore")
+    if len(valid.encode()) - len(valid) > len(start) - len(valid.encode()):
+        raise InputError(
+            f"{label}, line {line}: this line is not UTF-8, as the rest of the file is. Retype its "
+            "accented letters."
+        )
+    example = " ".join(content[max(0, first - 12) : first + 12].decode(WINDOWS).split())
+    return message(
+        "file_reading",
+        f"{label} is not UTF-8, so it was read as Windows-1252 (line {line}: '{example}'). If that "
+        "looks wrong, set 'encoding' in [data], for example to \"cp1250\".",
+    )

@@ -5,8 +5,9 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,43 +15,55 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from gformula.data.readers.cells import (
-    COMMA_NUMBER,
-    POINT_NUMBER,
-    grouped,
-    looks_like_number,
-)
-from gformula.data.readers.decoding import as_utf8
-from gformula.data.readers.packed_text import as_frame, for_each_cell, packed_table
+from gformula.data.readers.cells import COMMA_NUMBER, POINT_NUMBER, grouped, looks_like_number
+from gformula.data.readers.decoding import decode_text
+from gformula.data.readers.packed_text import as_frame, for_each_cell, storage_for
 from gformula.data.readers.quoting import (
     lines_inside_cells,
     without_padding,
     without_space_before_quotes,
 )
-from gformula.data.readers.raw_table import MOST_COLUMNS, RawTable, Reading
+from gformula.data.readers.raw_table import MOST_COLUMNS, RawTable, Reading, how_read
 from gformula.errors import InputError
-from gformula.messages import Message, message
+from gformula.messages import Message
 
 DELIMITERS = "\t;|, "
-SAMPLE_ROWS, SAMPLE_CHARACTERS = 300, 5_000_000
+SAMPLE_ROWS, SAMPLE_BYTES = 300, 5_000_000
 TITLE_ROWS = 50
-# The text is parsed in blocks, and no row may be longer than one. Small ones are twice as fast.
-BLOCK_BYTES_PER_COLUMN, LARGEST_BLOCK = 2**17, 2**24
+BLOCK_BYTES = 2**24  # the text is parsed in blocks, and no row may be longer than one
 
 Line = tuple[int, list[str]]  # the line that a row ends on, and its cells
 
 
-class _Parts(NamedTuple):
-    has_title: bool
-    header_line: int
-    names: list[str]
-    first_rows: list[Line]
-    body: pa.Buffer
-    is_quoted: bool  # then any column may hold a line break, or a stray quotation mark
+def read_delimited(content: bytes, label: str, reading: Reading) -> RawTable:
+    """Read a table of text. Its cells stay text, and its rows are known by their lines."""
+    messages: list[Message] = []
+    decoded = decode_text(content, label, reading.encoding, messages)
+    del content  # so that no more than two copies are held at once
+    text = decoded.encode().rstrip(b"\x1a")
+    del decoded
+    if b"\r" in text:
+        for line_end in (b"\r\r\n", b"\r\n", b"\r"):
+            text = text.replace(line_end, b"\n")
+    if re.match(rb'\s*(<[!?a-zA-Z]|[{\[]\s*["{]|%PDF)', text[:100]):
+        raise InputError(f"{label} is not a table. Export the data as CSV, with a header row.")
+    declared = re.match(rb'"?sep=(.)"?\s*?(?=\n)', text[:20])  # Excel's own first line
+    if declared:
+        text = text[declared.end() :]
+    delimiter = reading.delimiter or (declared[1].decode() if declared else _delimiter_of(text))
+    if not delimiter.isascii() or delimiter in '"\r\n\0':
+        raise InputError(f"{delimiter!r} cannot separate cells. Use a comma, semicolon or tab.")
+    if delimiter == " ":
+        return _spaced_table(text, label, reading, messages)
+    text = without_space_before_quotes(text, delimiter)
+    return _table(text, delimiter, label, reading, messages)
 
 
 def find_header(rows: Sequence[Sequence[Any]]) -> int:
-    """The fullest row of words above the first numbers, which passes over titles and notes."""
+    """Return the position of the header: the fullest row of words above the first numbers.
+
+    That passes over titles and notes.
+    """
     filled = [[text for cell in row if (text := str(cell).strip())] for row in rows[:TITLE_ROWS]]
     widest = max(map(len, filled), default=0)
     tabular = [position for position, cells in enumerate(filled) if 2 * len(cells) > widest]
@@ -62,51 +75,43 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int:
     return max(worded or tabular[:1] or [0], key=lambda position: len(filled[position]))
 
 
-def _start(text: bytes) -> str:
-    """As much as any sample reads. A character has up to four bytes, and the last may be cut."""
-    return text[: 4 * SAMPLE_CHARACTERS].decode(errors="ignore")[:SAMPLE_CHARACTERS]
+def _delimiter_of(text: bytes) -> str:
+    """Find the delimiter that splits the header, and the rows most evenly. One column has commas.
+
+    The sniffers of csv and CleverCSV know nothing of headers, and so are misled by titles, decimal
+    commas and cells that list codes.
+    """
+    merits = {}
+    for delimiter in DELIMITERS:
+        rows = _sample(text, delimiter)
+        width, share = _width(rows)
+        if width > 1:
+            header = rows[find_header([cells for _, cells in rows])][1]
+            evenness = round(share - 0.2 * (delimiter == " "), 1)
+            merits[delimiter] = len(header) >= max(2, width - 1), evenness
+    return max(merits, key=merits.__getitem__, default=",")
 
 
-def _sample(text: str, delimiter: str) -> list[Line]:
-    reader = csv.reader(
-        io.StringIO(text[:SAMPLE_CHARACTERS]),
-        delimiter=delimiter,
-        skipinitialspace=delimiter != " ",
-    )
+def _sample(text: bytes, delimiter: str) -> list[Line]:
+    """Split the first rows that are not blank."""
+    start = io.StringIO(text[:SAMPLE_BYTES].decode(errors="ignore"))
+    reader = csv.reader(start, delimiter=delimiter, skipinitialspace=delimiter != " ")
     rows = []
-    try:
+    with suppress(csv.Error):  # an endless quotation, which the full reading will place
         for cells in islice((cells for cells in reader if "".join(cells).strip()), SAMPLE_ROWS):
             rows.append((reader.line_num, cells))
-    except csv.Error:  # an endless quotation, which the full reading will place
-        pass
     return rows
 
 
 def _width(rows: list[Line]) -> tuple[int, float]:
-    """The usual number of cells, and the share of rows that have it."""
+    """Return the usual number of cells, and the share of rows that have it."""
     tally = Counter(len(cells) for _, cells in rows)
     width = max(tally, key=lambda width: (tally[width], width), default=0)
     return width, tally[width] / max(len(rows), 1)
 
 
-def _detect_delimiter(text: str) -> str:
-    def merit(delimiter: str) -> tuple[bool, bool, float]:
-        rows = _sample(text, delimiter)
-        width, share = _width(rows)
-        if width < 2:
-            return False, False, 0.0
-        header = rows[find_header([cells for _, cells in rows])][1]
-        return (
-            True,
-            len(header) > 1 and len(header) >= width - 1,
-            round(share - 0.2 * (delimiter == " "), 1),
-        )
-
-    best = max(DELIMITERS, key=merit)
-    return best if merit(best)[0] else ","
-
-
 def _decimal_seen(rows: list[Line], delimiter: str) -> str | None:
+    """Return the decimal mark if the rows show just one, and "?" if semicolons leave it open."""
     cells = {cell.strip() for _, row in rows for cell in row}
     marks = {
         mark
@@ -118,79 +123,48 @@ def _decimal_seen(rows: list[Line], delimiter: str) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def read_delimited(content: bytes, label: str, reading: Reading) -> RawTable:
-    messages: list[Message] = []
-    text = as_utf8(content, label, reading.encoding, messages)
-    del content  # so that each step below lets go of the copy before it
-    text = text.rstrip(b"\x1a")
-    if b"\r" in text:
-        text = re.sub(rb"\r+\n", b"\n", text) if b"\r\r" in text else text.replace(b"\r\n", b"\n")
-        text = text.replace(b"\r", b"\n")
-    start = _start(text)
-    if re.match(r"\s*(<[!?a-zA-Z]|[{\[]\s*[\"{]|%PDF)", start[:100]):
-        raise InputError(f"{label} is not a table. Export the data as CSV, with a header row.")
-    declared = re.match(r'"?sep=(.)"?\s*?\n', start[:20])
-    delimiter = reading.delimiter or (declared[1] if declared else _detect_delimiter(start))
-    if not delimiter.isascii() or delimiter in '"\r\n\0':
-        raise InputError(f"{delimiter!r} cannot separate cells. Use a comma, semicolon or tab.")
-    if delimiter == " ":
-        return _spaced_table(text, label, reading, messages)
-    parts = _split(without_space_before_quotes(text, delimiter), delimiter, bool(declared), label)
-    del text
-    return _table(parts, delimiter, label, reading, messages)
-
-
 def _spaced_table(text: bytes, label: str, reading: Reading, messages: list[Message]) -> RawTable:
-    """Two spaces may enclose a blank cell. Where that cannot be, they only pad the columns."""
-    is_declared = text.startswith(b"sep= ")
+    """Read a table whose cells are separated by spaces.
+
+    Two spaces enclose a blank cell, unless the rows are then uneven: in that case they only pad.
+    """
     try:
-        return _table(_split(text, " ", is_declared, label), " ", label, reading, messages)
+        return _table(text, " ", label, reading, messages)
     except InputError:
         tidied = without_padding(text.decode()).encode()
-        before, after = (_width(_sample(_start(version), " "))[1] for version in (text, tidied))
+        before, after = (_width(_sample(version, " "))[1] for version in (text, tidied))
         if tidied == text or after < before:
             raise
-    return _table(_split(tidied, " ", is_declared, label), " ", label, reading, messages)
-
-
-def _split(text: bytes, delimiter: str, is_declared: bool, label: str) -> _Parts:
-    rows = _sample(_start(text), delimiter)[is_declared:]
-    header = find_header([cells for _, cells in rows]) if rows else 0
-    if len(rows) <= header + 1:
-        raise InputError(f"{label} has no rows of data. It needs a header row, then the records.")
-    (line, names), first_rows = rows[header], rows[header + 1 :]
-    names = _with_unnamed(names, first_rows)
-    if len(names) > MOST_COLUMNS:
-        raise InputError(f"{label} has {len(names):,} columns, and the limit is {MOST_COLUMNS:,}.")
-    begins = 0
-    for _ in range(line):
-        begins = text.index(b"\n", begins) + 1
-    is_quoted = text.find(b'"', begins) >= 0
-    return _Parts(bool(header), line, names, first_rows, pa.py_buffer(text)[begins:], is_quoted)
+    return _table(tidied, " ", label, reading, messages)
 
 
 def _table(
-    parts: _Parts, delimiter: str, label: str, reading: Reading, messages: list[Message]
+    text: bytes, delimiter: str, label: str, reading: Reading, messages: list[Message]
 ) -> RawTable:
-    names = [name.strip() for name in parts.names]
+    """Find the header, and read the wanted columns below it."""
+    rows = _sample(text, delimiter)
+    header = find_header([cells for _, cells in rows])
+    if len(rows) <= header + 1:
+        raise InputError(f"{label} has no rows of data. It needs a header row, then the records.")
+    (line, names), first_rows = rows[header], rows[header + 1 :]
+    names = [name.strip() for name in _with_unnamed(names, first_rows)]
+    if len(names) > MOST_COLUMNS:
+        raise InputError(f"{label} has {len(names):,} columns, and the limit is {MOST_COLUMNS:,}.")
     wanted = reading.wanted(names)
-    frame = _parse(parts, label, delimiter, wanted)
+    even_rows = [cells for _, cells in first_rows if len(cells) == len(names)]
+    kinds = [storage_for([cells[at] for cells in even_rows]) for at in range(len(names))]
+    frame = _rows_below(line, text, delimiter, kinds, wanted, label)
     frame.columns = [names[position] for position in wanted]
-    if parts.has_title:
-        messages.append(
-            message(
-                "file_reading",
-                f"{label}: line {parts.header_line} is the header, and the lines above it are not "
-                "data.",
-            )
-        )
-    decimal = _decimal_seen(parts.first_rows, delimiter)
+    if header:
+        note = f"{label}: line {line} is the header, and the lines above it are not data."
+        messages.append(how_read(note))
+    decimal = _decimal_seen(first_rows, delimiter)
     unread = sorted(set(names).difference(frame.columns))
     return RawTable(frame, label, "line", reading, decimal, messages=messages, unread=unread)
 
 
 def _with_unnamed(names: list[str], rows: list[Line]) -> list[str]:
-    """Account for data rows that are one cell wider or narrower than the header."""
+    """Fit the header to rows of data that are one cell wider or narrower than it."""
     width = _width(rows)[0]
     if width == len(names) + 1:
         if not any(cells[-1].strip() for _, cells in rows):
@@ -200,8 +174,10 @@ def _with_unnamed(names: list[str], rows: list[Line]) -> list[str]:
     return names[:-1] if width == len(names) - 1 and not names[-1].strip() else names
 
 
-def _parse(parts: _Parts, label: str, delimiter: str, wanted: list[int]) -> pd.DataFrame:
-    width, header_line = len(parts.names), parts.header_line
+def _rows_below(
+    header_line: int, text: bytes, delimiter: str, kinds: list[Any], wanted: list[int], label: str
+) -> pd.DataFrame:
+    """Parse the rows that are not blank into text of the given `kinds`, indexed by line."""
     blank_rows: list[int] = []
     uneven: list[Any] = []
 
@@ -212,15 +188,15 @@ def _parse(parts: _Parts, label: str, delimiter: str, wanted: list[int]) -> pd.D
         blank_rows.append(row.number)
         return "skip"
 
-    keys = [str(position) for position in range(width)]
-    included = keys if parts.is_quoted else list(map(str, wanted))
-
-    def in_blocks(size: int) -> pa.Table:
-        blank_rows.clear()
-        uneven.clear()
-        batches = pyarrow.csv.open_csv(
-            pa.BufferReader(parts.body),
-            pyarrow.csv.ReadOptions(column_names=keys, use_threads=False, block_size=size),
+    begins = 0
+    for _ in range(header_line):
+        begins = text.index(b"\n", begins) + 1
+    is_quoted = text.find(b'"', begins) >= 0  # then any column may hold a line break
+    keys = [str(position) for position in range(len(kinds))]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(text)[begins:],
+            pyarrow.csv.ReadOptions(column_names=keys, use_threads=False, block_size=BLOCK_BYTES),
             pyarrow.csv.ParseOptions(
                 delimiter=delimiter,
                 newlines_in_values=True,
@@ -228,30 +204,22 @@ def _parse(parts: _Parts, label: str, delimiter: str, wanted: list[int]) -> pd.D
                 invalid_row_handler=on_uneven,
             ),
             pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(keys, pa.large_string()),
-                include_columns=included,
+                column_types=dict(zip(keys, kinds, strict=True)),
+                include_columns=keys if is_quoted else list(map(str, wanted)),
             ),
         )
-        return packed_table(batches, included)
-
-    try:
-        try:
-            table = in_blocks(min(width * BLOCK_BYTES_PER_COLUMN, LARGEST_BLOCK))
-        except pa.ArrowInvalid:
-            table = in_blocks(LARGEST_BLOCK)
     except pa.ArrowInvalid as error:
         if not uneven:
             raise InputError(f"{label} cannot be read as a table: {str(error)[:200]}.") from None
         row = uneven[0]
         raise InputError(
             f"{label}, line {header_line + row.number}: there are {row.actual_columns} cells where "
-            f"the header has {width}: '{row.text[:60]}'. If the file was cut short, export it "
+            f"the header has {len(keys)}: '{row.text[:60]}'. If the file was cut short, export it "
             "again. Otherwise remove any footer, and quote cells that contain the delimiter."
         ) from None
-    lines = np.arange(header_line + 1, header_line + 1 + len(table) + len(blank_rows))
-    if blank_rows:
-        lines = np.delete(lines, np.array(blank_rows) - 1)
-    if parts.is_quoted:
+    lines = np.arange(len(table) + len(blank_rows)) + header_line + 1
+    lines = np.delete(lines, np.array(blank_rows, dtype=int) - 1)
+    if is_quoted:
         lines += lines_inside_cells(table, lines, label, delimiter)
         table = table.select(wanted)
     filled = np.zeros(len(table), dtype=bool)

@@ -1,4 +1,4 @@
-"""Stata, SAS and SPSS store a date as a number, and only its display format says so."""
+"""Recognises the dates of Stata, SAS and SPSS, which only a display format tells from numbers."""
 
 import re
 from typing import NamedTuple
@@ -12,6 +12,8 @@ FROM_1960, FROM_1582 = -3653 * DAY, -141428 * DAY  # where each program's clock 
 
 
 class Ticks(NamedTuple):
+    """The clock by which a program stores a date or a time."""
+
     seconds: float  # in one unit
     start: float  # in seconds from 1970
 
@@ -55,7 +57,7 @@ SPSS: dict[str, Meaning] = {
 def by_format(
     numbers: Array, display: str | None, formats: dict[str, Meaning]
 ) -> tuple[pd.Series, Metadata] | None:
-    """The column as its format means it, or None where that is a plain number."""
+    """Read numbers as their display format means them, or return None if they are just numbers."""
     for pattern, meaning in formats.items():
         if not re.fullmatch(pattern, (display or "").strip()):
             continue

@@ -1,4 +1,4 @@
-"""What a file says about a column, beyond its values."""
+"""Holds what a file says about a column beyond its values, such as its labels and its unit."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -29,7 +29,7 @@ STATA_WEEKS = 52  # in every year, the last being a day or two longer
 
 @dataclass(frozen=True)
 class Counted:
-    """The numbers count units of time: a duration, or with `since` a date such as a month."""
+    """The unit of time that a column counts: as a duration, or with `since` as a date."""
 
     unit: str
     since: int | None = None  # the year whose first day is 0
@@ -42,13 +42,13 @@ class Counted:
         return self.since is not None and self.unit != "weeks"
 
     def months(self, counts: Array) -> Array:
-        """Since January 1970."""
+        """Convert the counts to months since January 1970."""
         assert self.since is not None
         per_count = round(DAYS_IN[self.unit] / DAYS_IN["months"])
         return np.asarray(np.round(counts * per_count) + 12 * (self.since - UNIX_YEAR))
 
     def first_days(self, counts: Array) -> Array:
-        """The day on which each period begins, counted from 1970."""
+        """Return the day on which each period begins, counted from 1970."""
         if self.unit == "weeks":
             years, weeks = np.divmod(counts, STATA_WEEKS)
             return np.asarray(Counted("years", self.since).first_days(years) + 7 * weeks)
@@ -56,7 +56,7 @@ class Counted:
         return np.where(np.isnan(counts), np.nan, months.astype("datetime64[D]").astype(float))
 
     def as_pandas(self, counts: Array) -> pd.Series:
-        """In a type that keeps the unit. A year needs none."""
+        """Convert the counts to a type of pandas that keeps the unit. A year stays a number."""
         if self.since is None:
             return pd.Series(pd.to_timedelta(np.round(counts * DAYS_IN[self.unit] * DAY, 6), "s"))
         if self.unit == "years" and not (counts % 1 > 0).any():
@@ -69,6 +69,8 @@ class Counted:
 
 @dataclass(frozen=True)
 class Metadata:
+    """What a file says about one column."""
+
     title: str | None = None
     value_labels: Mapping[float, str] = field(default_factory=dict)
     counted: Counted | None = None
@@ -77,13 +79,13 @@ class Metadata:
 
 
 def dates_from(seconds: Array) -> pd.Series:
-    """From seconds since 1970. Whole seconds reach dates such as 9999-12-31."""
+    """Convert seconds since 1970 to dates, in whole seconds so that they reach 9999-12-31."""
     whole = np.floor(np.round(np.nan_to_num(seconds), 3)).clip(-(2**50), 2**50).astype(np.int64)
     return pd.Series(whole.astype("datetime64[s]")).mask(np.isnan(seconds))
 
 
 def as_counts(series: pd.Series) -> tuple[pd.Series, Counted | None]:
-    """pandas' durations as days, and its months, quarters and years as Stata counts them."""
+    """Convert pandas' durations to days, and its periods to numbers as Stata counts them."""
     if series.dtype.kind == "m":
         return series.dt.total_seconds().astype(float) / DAY, Counted("days")
     if not isinstance(series.dtype, pd.PeriodDtype):
@@ -101,7 +103,7 @@ def as_counts(series: pd.Series) -> tuple[pd.Series, Counted | None]:
 
 
 def as_doubles(series: pd.Series) -> Array:
-    """Numbers as they were typed: in single precision, 15.1 is stored as 15.100000381."""
+    """Return numbers as they were typed, although single precision stores 15.1 as 15.100000381."""
     stored: Array = series.to_numpy(np.float64, na_value=np.nan, copy=True)
     dtype = getattr(series.dtype, "numpy_dtype", series.dtype)
     if dtype == np.float32:

@@ -1,4 +1,4 @@
-"""Quotation marks in delimited text: the spaces around them, and the line breaks within them."""
+"""Deals with the spaces around quoted cells of delimited text, and the line breaks within them."""
 
 import re
 
@@ -16,7 +16,7 @@ SAMPLE_ROWS = 300
 
 
 def without_space_before_quotes(text: bytes, delimiter: str) -> bytes:
-    """In `a, "North"` the quotation marks would otherwise become part of the cell."""
+    """Remove the spaces around quoted cells, so that `a, "North"` holds the level North."""
     mark = re.escape(delimiter)
     # The plain search spares most files the pattern, which takes seconds in a large one.
     if b" " not in text or b' "' not in text or not re.search(f'(?m)(^|{mark}) +"'.encode(), text):
@@ -25,6 +25,8 @@ def without_space_before_quotes(text: bytes, delimiter: str) -> bytes:
 
 
 def without_padding(text: str) -> str:
+    """Leave one space between cells and none at the ends of lines, but keep quoted cells whole."""
+
     def tidied(found: re.Match[str]) -> str:
         return found["quoted"] or ("" if found["outer"] else " ")
 
@@ -33,7 +35,10 @@ def without_padding(text: str) -> str:
 
 
 def lines_inside_cells(table: pa.Table, lines: Array, label: str, delimiter: str) -> Array:
-    """How many line breaks in quoted cells come before each row."""
+    """Count the line breaks in quoted cells before each row, to correct its line number.
+
+    A cell that has swallowed later rows, for lack of a closing mark, is refused.
+    """
     breaks, broken_cells = np.zeros(len(table), dtype=int), []
     for position, column in enumerate(table.columns):
         if for_each_cell(column, lambda text: pc.match_substring(text, "\n")).any():
@@ -54,12 +59,13 @@ def lines_inside_cells(table: pa.Table, lines: Array, label: str, delimiter: str
 
 
 def _holds_numbers(column: pa.ChunkedArray) -> bool:
+    """Say whether most of a column's first cells are numbers."""
     cells = [cell.strip() for cell in column[:SAMPLE_ROWS].to_pylist() if cell.strip()]
     return 2 * sum(map(looks_like_number, cells)) > len(cells)
 
 
 def _swallows_rows(cell: str, position: int, numeric: list[bool], delimiter: str) -> bool:
-    """Whether a cell with line breaks holds the rest of its row and further rows, and not prose."""
+    """Say whether a cell with line breaks holds the rest of its row and more rows, not prose."""
     first, *later = (line.split(delimiter) for line in cell.split("\n"))
     later = [pieces for pieces in later if len(pieces) > 1 or pieces[0]]
     if len(first) < len(numeric) - position or not later or len(later[0]) <= position:

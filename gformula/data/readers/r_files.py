@@ -23,6 +23,7 @@ Copies = tuple[dict[int, pd.DataFrame], dict[str, Metadata]]  # by number, with 
 
 
 def read_r(path: Path, reading: Reading) -> RawTable:
+    """Read the table that the user names in an R file, or else its first."""
     messages: list[Message] = []
     return _table_among(read_objects(path, reading.encoding, messages), path, messages, reading)
 
@@ -30,6 +31,7 @@ def read_r(path: Path, reading: Reading) -> RawTable:
 def _table_among(
     in_file: dict[str, RValue], path: Path, messages: list[Message], reading: Reading
 ) -> RawTable:
+    """Choose and read a table among a file's objects, or among the members of its one list."""
     objects = dict(in_file)
     if alone := objects.pop("", None):
         is_whole = is_table(alone) or (_is_imputed(alone) and reading.sheet in (None, path.stem))
@@ -54,6 +56,7 @@ def _is_imputed(value: RValue) -> bool:
 
 
 def _listed_copies(value: RValue) -> dict[str, RValue]:
+    """Return the completed data frames in an imputation package's list, or none for any other."""
     classes, listed = set(value.attribute("class")), members(value)
     if classes & HOLDERS_OF_COPIES and "imputations" in listed:
         listed = members(listed["imputations"])
@@ -63,7 +66,7 @@ def _listed_copies(value: RValue) -> dict[str, RValue]:
 
 
 def _refuse_likely_copies(tables: Mapping[str, RValue], path: Path) -> None:
-    """A plain list of like data frames may hold imputations, but also waves or sites."""
+    """Refuse numbered data frames of one shape, as they may be imputations, waves or sites."""
     shapes = {(row_count(table), *table.attribute("names")) for table in tables.values()}
     are_numbered = all(re.fullmatch(r"(?i)(imp\w*?[._]?)?\d+", name) for name in tables)
     if len(tables) > 1 and len(shapes) == 1 and are_numbered:
@@ -75,7 +78,7 @@ def _refuse_likely_copies(tables: Mapping[str, RValue], path: Path) -> None:
 
 
 def _stacked(imputed: RValue) -> tuple[pd.DataFrame, dict[str, Metadata]]:
-    """As mice's complete(imputed, "long") would give them."""
+    """Stack imputations in one table, as mice's complete(imputed, "long") does."""
     is_mids = "mids" in imputed.attribute("class")
     copies, metadata = _from_mids(imputed) if is_mids else _from_list(_listed_copies(imputed))
     numbered_copies = [copy.assign(**{".imp": number}) for number, copy in copies.items()]
@@ -88,7 +91,10 @@ def _from_list(listed: Mapping[str, RValue]) -> Copies:
 
 
 def _from_mids(mids: RValue) -> Copies:
-    """`imp` has a data frame for each variable, with a row per blank and a column per copy."""
+    """Rebuild the original data and each completed copy from mice's `mids` object.
+
+    Its `imp` has a data frame for each variable, with a row per blank and a column per copy.
+    """
     parts = members(mids)
     original, metadata = read_frame(parts["data"])
     blank = original.isna()

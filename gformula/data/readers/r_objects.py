@@ -1,8 +1,10 @@
-"""The objects in an R file, parsed but not yet interpreted."""
+"""Parses an R file into objects, without interpreting them.
 
-import bz2
-import gzip
-import lzma
+The library rdata reads files that hold only data. It stops at parts of fitted models, of mice's
+imputations and of environments, and has no public way to pass over them. For such files alone,
+`_lenient_parser` extends its private parser, which is why rdata has an upper bound.
+"""
+
 import re
 import warnings
 from collections.abc import Iterator
@@ -11,12 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from xopen import xopen
 
+from gformula.data.readers.raw_table import how_read
 from gformula.errors import InputError
-from gformula.messages import Message, message
+from gformula.messages import Message
 
-COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"\xfd7zXZ": lzma, b"BZh": bz2}
-ZSTD = b"\x28\xb5\x2f\xfd"
 LATIN1, UTF8 = 1 << 2, 1 << 3  # flags of a string
 HAS_ATTRIBUTES = 1 << 9
 # Codes of R's serialisation (src/main/serialize.c) that rdata does not read.
@@ -34,12 +36,13 @@ class RValue:
     encoding: str  # of strings that name none
 
     def _part(self, node: Any) -> "RValue":
+        """Wrap a part of this object, following any reference to an earlier one."""
         while node.info.type.name == "REF":
             node = node.referenced_object
         return RValue(node, self.encoding)
 
     def pairs(self) -> Iterator[tuple[str, "RValue"]]:
-        """The names and values of a pairlist."""
+        """Yield the names and values of a pairlist."""
         node = self.node
         while node is not None and node.info.type.name == "LIST":
             name = self._text(self._part(node.tag).node.value) if node.tag else None
@@ -53,13 +56,13 @@ class RValue:
         return dict(RValue(pair_list, self.encoding).pairs())
 
     def attribute(self, name: str) -> list[Any]:
-        """The values of an attribute that is a vector, or none."""
+        """Return the values of an attribute, or an empty list if it is absent or no vector."""
         found = self.attributes.get(name)
         values = None if found is None else found.values()
         return [] if values is None else list(values)
 
     def values(self) -> Any:
-        """An array of numbers (masked for NA) or of strings, a list of RValues, or else None."""
+        """Return an array of numbers (masked for NA) or strings, a list of RValues, or None."""
         kind, content = self.node.info.type.name, self.node.value
         if kind in ("LGL", "INT", "REAL"):
             return content
@@ -70,7 +73,7 @@ class RValue:
         return self._expanded(*map(self._part, content[:2])) if kind == "ALTREP" else None
 
     def _expanded(self, description: "RValue", state: "RValue") -> Any:
-        """R keeps some vectors in a compact form, such as 1:n."""
+        """Write out a vector that R keeps in a compact form, such as 1:n."""
         form = self._text(self._part(description.node.value[0]).node.value) or ""
         if form.startswith("compact_"):
             count, start, step = state.values()
@@ -85,6 +88,7 @@ class RValue:
         return None
 
     def _text(self, node: Any) -> str | None:
+        """Decode one string, in the encoding that it names or else in the file's."""
         content: bytes | None = node.value
         if content is None:
             return None
@@ -96,10 +100,11 @@ class RValue:
 
 
 def read_objects(path: Path, encoding: str | None, messages: list[Message]) -> dict[str, RValue]:
-    """A workspace's objects by name, or the one object of an .rds file under the name ''."""
+    """Return a workspace's objects by name, or the one object of an .rds file under ''."""
     import rdata
 
-    content = _unpacked(path)
+    with xopen(path, "rb", threads=0) as file:
+        content = file.read()
     is_workspace = bool(re.match(rb"RD[XAB][23]\r?\n", content))
     if not is_workspace and not re.match(rb"[XAB]\r?\n", content):
         raise InputError(f"{path.name} is not an R data file. {SAVE_ALONE}")
@@ -117,22 +122,10 @@ def read_objects(path: Path, encoding: str | None, messages: list[Message]) -> d
     return dict(whole.pairs()) if is_workspace else {"": whole}
 
 
-def _unpacked(path: Path) -> bytes:
-    content = path.read_bytes()
-    if content.startswith(ZSTD):
-        import pyarrow
-
-        return bytes(pyarrow.input_stream(pyarrow.py_buffer(content), compression="zstd").read())
-    for mark, module in COMPRESSED.items():
-        if content.startswith(mark):
-            return bytes(module.open(path).read())
-    return content
-
-
 def _read_one_by_one(
     content: bytes, is_workspace: bool, path: Path, encoding: str | None, messages: list[Message]
 ) -> dict[str, RValue]:
-    """As many of the objects as can be read. Past one that cannot, the others cannot be found."""
+    """Read as many of a file's objects as can be read. Past one that cannot, none can be found."""
     objects: dict[str, RValue] = {}
     name, references = "", list[Any]()
     try:
@@ -153,16 +146,12 @@ def _read_one_by_one(
         )
         if not any("data.frame" in earlier.attribute("class") for earlier in objects.values()):
             raise InputError(f"{obstacle}. {SAVE_ALONE}") from None
-        messages.append(
-            message(
-                "file_reading", f"{obstacle}. If the data frame to use comes later: {SAVE_ALONE}"
-            )
-        )
+        messages.append(how_read(f"{obstacle}. If the data frame to use comes later: {SAVE_ALONE}"))
     return objects
 
 
 def _lenient_parser(content: bytes) -> Any:
-    """rdata's parser of R's default format, taught to step over the kinds of object it lacks."""
+    """Return rdata's parser of R's default format, taught to step over what it cannot read."""
     from rdata.parser import RObject, RObjectInfo, RObjectType
     from rdata.parser._xdr import ParserXDR
 

@@ -28,6 +28,7 @@ PLAIN = {
 
 
 def read_frame(table: RValue) -> tuple[pd.DataFrame, dict[str, Metadata]]:
+    """Convert a data frame of R to pandas, with what is known of each column."""
     columns = list(_columns(table, row_count(table)))
     frame = pd.concat([series.rename(name) for name, (series, _) in columns], axis=1)
     return frame, {name: metadata for name, (_, metadata) in columns}
@@ -38,7 +39,7 @@ def is_table(value: RValue) -> bool:
 
 
 def members(value: RValue) -> dict[str, RValue]:
-    """Of a list, by name or else by number."""
+    """Return the members of a list, by name or else by number."""
     items = value.values()
     if not isinstance(items, list):
         return {}
@@ -53,6 +54,7 @@ def row_count(table: RValue) -> int:
 
 
 def _columns(table: RValue, size: int, prefix: str = "") -> Iterator[tuple[str, Read]]:
+    """Yield each column by name. One that holds a matrix or a data frame is split into parts."""
     for inner_name, value in zip(table.attribute("names"), table.values(), strict=True):
         name, shape = prefix + (inner_name or ""), value.attribute("dim")
         if is_table(value):
@@ -68,7 +70,7 @@ def _columns(table: RValue, size: int, prefix: str = "") -> Iterator[tuple[str, 
 
 
 def _matrix_columns(name: str, value: RValue, size: int) -> Iterator[tuple[str, Read]]:
-    """Named as R names them when it writes the table out."""
+    """Yield the columns of a matrix, named as R names them when it writes the table out."""
     values, width = value.values(), value.attribute("dim")[1]
     if isinstance(values, np.ndarray) and set(value.attribute("class")) <= {*PLAIN, "Surv"}:
         labels = [part.values() for part in value.attribute("dimnames")[1:]]
@@ -78,10 +80,12 @@ def _matrix_columns(name: str, value: RValue, size: int) -> Iterator[tuple[str, 
 
 
 def _refused(size: int, why: str) -> Read:
+    """Stand in for a column that cannot be read, so that it is refused only if it is used."""
     return pd.Series(np.full(size, np.nan)), Metadata(refusal=why)
 
 
 def _column(name: str, value: RValue, size: int) -> Read:
+    """Read one column by its class. Numbers of an unknown class are refused, never guessed."""
     values, classes = value.values(), value.attribute("class")
     reader = next((READERS[kind] for kind in classes if kind in READERS), None)
     if "nanotime" in classes or "nanoduration" in classes:  # bit64's integers, but of time
@@ -112,7 +116,7 @@ def _plain(values: Any) -> pd.Series:
 
 
 def _labelled(values: Any, value: RValue) -> Read:
-    """With the labels and the declared missing values that came from Stata or SPSS."""
+    """Read a plain vector, with any labels and missing codes that came from Stata or SPSS."""
     series = _plain(values)
     series = series.mask(series.isin(value.attribute("na_values")))
     if values.dtype == object:
@@ -139,7 +143,7 @@ def _factor(codes: Any, value: RValue) -> Read:
 
 
 def _integer64(values: Array, _: RValue) -> Read:
-    """bit64 keeps each integer in the bytes of a double."""
+    """Read bit64's integers, each of which is kept in the bytes of a double."""
     integers = np.ascontiguousarray(values).view(np.int64)
     absent = integers == np.iinfo(np.int64).min
     return pd.Series(pd.arrays.IntegerArray(integers, absent)), Metadata()
@@ -151,7 +155,7 @@ def _date(days: Any, _: RValue) -> Read:
 
 
 def _moment(values: Any, value: RValue) -> Read:
-    """The time on the clock where the record was made, as that decides the day."""
+    """Read POSIXct as the time on the clock where the record was made, which decides the day."""
     seconds = _numbers(values)
     seconds[np.isinf(seconds)] = np.nan
     zone = next(iter(value.attribute("tzone")), "")
@@ -173,6 +177,7 @@ def _moment(values: Any, value: RValue) -> Read:
 
 
 def _calendar_dates(value: RValue) -> pd.Series:
+    """Read the days of POSIXlt, which keeps the year, the month and the day apart."""
     fields = members(value)
     year, month, day = (_numbers(fields[key].values()) for key in ("year", "mon", "mday"))
     return dates_from((Counted("months", 1900).first_days(12 * year + month) + day - 1) * DAY)

@@ -24,7 +24,7 @@ SUMMARY = r"(?i)\s*((grand )?totals?|sum|mean|average):?\s*"  # as the id of the
 
 @dataclass(frozen=True)
 class Reading:
-    """The user's word on whatever a file leaves open."""
+    """The settings by which the user settles whatever a file leaves open."""
 
     missing: Codes | Mapping[str, Codes] = ()
     decimal: str | None = None
@@ -37,18 +37,25 @@ class Reading:
     is_wanted: Callable[[str], bool] | None = field(default=None, repr=False)  # of a column's name
 
     def wanted(self, names: Sequence[str]) -> list[int]:
-        """The positions of the columns to read. A reader may read more."""
+        """Return the positions of the columns to read. A reader may read more."""
         chosen = [at for at, name in enumerate(names) if not self.is_wanted or self.is_wanted(name)]
         return chosen or list(range(len(names)))[:1]
 
 
+def how_read(text: str) -> Message:
+    """Make a note on a choice that was made in reading a file, such as its sheet or its header."""
+    return message("file_reading", text)
+
+
 def loose(name: str) -> str:
-    """The form in which column names are matched when none matches exactly."""
+    """Strip a column's name of case and separators, to match it when none matches exactly."""
     return re.sub(r"[\s_.\-]+", "_", fold(name))
 
 
 @dataclass(frozen=True, eq=False)
 class RawTable:
+    """A table whose cells are not yet interpreted, with what its file says about them."""
+
     # Its index holds the line or row numbers that the user sees. Its text may be packed.
     frame: pd.DataFrame
     label: str = "the data frame"
@@ -79,7 +86,7 @@ class RawTable:
 
     @property
     def place(self) -> Callable[[int], str]:
-        """Names a row. It may be kept without keeping the table in memory."""
+        """A function that names a row as the user sees it. It does not keep the table in memory."""
         words, numbers = f"{self.label}, {self.unit}", self.frame.index
         return lambda row: f"{words} {numbers[row]}"
 
@@ -87,6 +94,7 @@ class RawTable:
         return replace(self, frame=frame)
 
     def matches(self, name: str) -> list[int]:
+        """Return the positions of the columns of this name, or else of a name loosely like it."""
         names = self.names
         exact = [position for position, other in enumerate(names) if other == name]
         return exact or [
@@ -94,6 +102,7 @@ class RawTable:
         ]
 
     def position(self, name: str) -> int:
+        """Return the position of the one column of this name, and refuse none or several."""
         found = self.matches(name)
         if not found:
             hint = self.elsewhere(lambda other: loose(other) == loose(name))
@@ -107,7 +116,7 @@ class RawTable:
         return found[0]
 
     def elsewhere(self, is_wanted: Callable[[str], object]) -> str:
-        """Advice, if another sheet or data frame of the file has a wanted column."""
+        """Advise on another sheet or data frame of the file, if one has a wanted column."""
         for table, names in self.other_tables.items():
             if not any(is_wanted(name) for name in names if name):
                 continue
@@ -118,25 +127,30 @@ class RawTable:
         return ""
 
     def missing_codes(self, name: str) -> Codes:
+        """Return the codes that the user declared missing for this column."""
         missing = self.reading.missing
         if not isinstance(missing, Mapping):
             return missing
         return next((codes for key, codes in missing.items() if loose(key) == loose(name)), ())
 
     def cells(self, name: str) -> Cells:
+        """Return a column, with one cell for each row."""
         return self.cells_at(self.position(name), name)
 
     def cells_at(self, position: int, name: str) -> Cells:
-        """A column, under the name by which the analysis knows it."""
+        """Return the column at a position, under the name by which the analysis knows it."""
         cells = self._as_stored(position, name)
         return replace(cells, series=unpacked(cells.series))
 
     def distinct_cells(self, name: str) -> tuple[Array, Cells]:
-        """As `cells(name).distinct()`, without unpacking every row."""
+        """Return each row's place among a column's distinct cells, and those cells."""
         return self._as_stored(self.position(name), name).distinct()
 
     def cells_to_interpret(self, name: str) -> tuple[Array | slice, Cells]:
-        """The distinct cells of text that repeats, or else all; and each row's place among them."""
+        """Return each row's place among the cells that need interpreting, and those cells.
+
+        They are the distinct ones where text repeats, and otherwise all.
+        """
         cells = self._as_stored(self.position(name), name)
         series = cells.series
         repeats = (
@@ -147,6 +161,7 @@ class RawTable:
         return cells.distinct() if repeats else (slice(None), cells)
 
     def _as_stored(self, position: int, name: str) -> Cells:
+        """Return a column, which may be packed, or refuse one of a type that cannot be used."""
         metadata = self.metadata.get(self.names[position], Metadata())
         series, counted = as_counts(self.frame.iloc[:, position].infer_objects())
         if refusal := metadata.refusal or _not_one_value_each(series):
@@ -167,7 +182,10 @@ class RawTable:
         )
 
     def identifiers(self, name: str) -> tuple[Array, Array]:
-        """Each row's code, and the codes' text. Codes are in one order whatever the file's."""
+        """Number the ids in a column, and return each row's number and the ids as text.
+
+        The numbering does not depend on the rows' order. A blank id or a row of totals is refused.
+        """
         cells = self._as_stored(self.position(name), name)
         if cells.series.dtype == object:  # in which 1 and 1.0 are equal, but not as text
             places = np.arange(len(cells.series))
@@ -190,7 +208,7 @@ class RawTable:
 
 
 def id_texts(cells: Cells) -> tuple[Array, Array]:
-    """Each row's place among the distinct ids, or -1 where it is blank, and those ids as text."""
+    """Return each row's place among the distinct ids (-1 for a blank), and those ids as text."""
     numeric = pd.api.types.is_numeric_dtype(cells.series.dtype)
     codes, distinct = pd.factorize(cells.series if numeric else cells.text().to_pandas())
     if pd.api.types.is_float_dtype(distinct.dtype):
@@ -199,6 +217,7 @@ def id_texts(cells: Cells) -> tuple[Array, Array]:
 
 
 def _not_one_value_each(series: pd.Series) -> str:
+    """Say why a column of lists or complex numbers cannot be used, and nothing of any other."""
     may_be_nested = series.dtype.kind in "Oc" and not is_packed(series)
     sample = series.dropna()[:1] if may_be_nested else ()
     for cell in sample:
@@ -214,23 +233,19 @@ def numbered(
     metadata: Mapping[str, Metadata],
     messages: list[Message],
 ) -> RawTable:
-    """A table whose rows are known by their numbers, from 1."""
+    """Make a table whose rows are known by their numbers, from 1."""
     frame = frame.set_axis(range(1, len(frame) + 1))
     return RawTable(frame, path.name, "row", reading, metadata=metadata, messages=messages)
 
 
 def choose_table(names: list[str], path: Path, reading: Reading, messages: list[Message]) -> str:
+    """Pick the table that `sheet` names among a file's, or else the first, with a note."""
     if not names:
         raise InputError(f"{path.name} holds no table of data.")
     if reading.sheet is None:
         if len(names) > 1:
-            messages.append(
-                message(
-                    "file_reading",
-                    f"{path.name} holds {listing(names)}. The first is used; set 'sheet' in "
-                    f"{reading.place} to choose another.",
-                )
-            )
+            choice = f"The first is used; set 'sheet' in {reading.place} to choose another."
+            messages.append(how_read(f"{path.name} holds {listing(names)}. {choice}"))
         return names[0]
     if reading.sheet not in names:
         raise InputError(f"{path.name} has no '{reading.sheet}'. {suggest(reading.sheet, names)}")

@@ -13,9 +13,9 @@ import pandas as pd
 
 from gformula.data.readers.display_formats import SAS, SPSS, STATA, by_format
 from gformula.data.readers.metadata import Metadata
-from gformula.data.readers.raw_table import RawTable, Reading, choose_table, numbered
+from gformula.data.readers.raw_table import RawTable, Reading, choose_table, how_read, numbered
 from gformula.errors import InputError
-from gformula.messages import Message, message
+from gformula.messages import Message
 from gformula.numerics.arrays import Array
 
 PROGRAMS = {
@@ -31,6 +31,7 @@ MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD")
 
 
 def read_with_readstat(path: Path, reading: Reading) -> RawTable:
+    """Read the wanted columns of a file of Stata, SAS or SPSS."""
     messages: list[Message] = []
     suffix = path.suffix.lower()
     with tempfile.TemporaryDirectory() as scratch:
@@ -56,37 +57,30 @@ def read_with_readstat(path: Path, reading: Reading) -> RawTable:
 def _decoded(
     function: str, path: Path, encoding: str | None, messages: list[Message], **choices: Any
 ) -> Any:
-    """A transport file names no encoding, and the others may name the wrong one."""
+    """Call one of pyreadstat's readers, and again for Windows-1252 if the text is not as stated.
+
+    A transport file names no encoding, and the others may name the wrong one.
+    """
     import pyreadstat
 
-    def read(encoding: str | None) -> Any:
-        options: dict[str, Any] = {"encoding": encoding} if encoding else {}
-        if function != "read_sas7bcat":
-            options["disable_datetime_conversion"] = True  # it knows only some exact formats
-        return getattr(pyreadstat, function)(str(path), **options, **choices)
-
-    def is_about_text(error: Exception) -> bool:
-        return isinstance(error, UnicodeError) or bool(re.search("encoding|charac", str(error)))
-
-    can_choose = function != "read_por"
-    attempts: list[str | None] = [None]
-    if can_choose:
-        attempts = [encoding] if encoding else [None, "WINDOWS-1252"]
-    for attempt in attempts:
+    if function != "read_sas7bcat":
+        choices["disable_datetime_conversion"] = True  # it knows only some exact formats
+    read = partial(getattr(pyreadstat, function), str(path), **choices)
+    if function == "read_por":  # which takes no encoding
+        return read()
+    for attempt in [encoding] if encoding else [None, "WINDOWS-1252"]:
         try:
-            content = read(attempt)
+            content = read(encoding=attempt)
         except (UnicodeError, pyreadstat.ReadstatError) as error:
-            if not is_about_text(error):
-                raise
-            continue
+            if isinstance(error, UnicodeError) or re.search("encoding|charac", str(error)):
+                continue
+            raise
         if attempt and not encoding:
-            messages.append(
-                message(
-                    "file_reading",
-                    f"{path.name} has text that is not UTF-8, so it was read as Windows-1252. If "
-                    "accents look wrong, set 'encoding' in [data], for example to \"cp1250\".",
-                )
+            note = (
+                f"{path.name} has text that is not UTF-8, so it was read as Windows-1252. If "
+                "accents look wrong, set 'encoding' in [data], for example to \"cp1250\"."
             )
+            messages.append(how_read(note))
         return content
     raise InputError(
         f"the text in {path.name} is not {encoding or 'UTF-8 or Windows-1252'}. Set 'encoding' in "
@@ -95,7 +89,10 @@ def _decoded(
 
 
 def _one_member(path: Path, scratch: Path, reading: Reading, messages: list[Message]) -> Path:
-    """A transport file may hold several data sets, which the library would read as one."""
+    """Return a transport file that holds only the chosen data set, written to `scratch` if need be.
+
+    The library would read several data sets as one.
+    """
     content = path.read_bytes()
     if content.startswith(b"**COMPRESSED**"):
         raise InputError(
@@ -121,28 +118,24 @@ def _one_member(path: Path, scratch: Path, reading: Reading, messages: list[Mess
 def _value_labels(
     path: Path, found: Any, reading: Reading, messages: list[Message]
 ) -> Mapping[str, Mapping[Any, str]]:
-    if path.suffix.lower() == ".sas7bdat":  # SAS keeps them in a file of their own
-        for catalog in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")):
-            if catalog.exists() and (used := found.variable_to_label.items()):
-                try:
-                    known = _decoded("read_sas7bcat", catalog, reading.encoding, messages)[1]
-                except MemoryError:
-                    raise
-                except Exception:  # as for a catalogue from another system, which only SAS reads
-                    messages.append(
-                        message(
-                            "file_reading",
-                            f"{catalog.name} cannot be read, so the columns of {path.name} have "
-                            "their codes, without its labels.",
-                        )
-                    )
-                    continue
-                labels = known.value_labels
-                return {name: labels[key] for name, key in used if key in labels}
+    """Return each column's labels for its codes. SAS keeps them in a catalogue beside the data."""
+    used = found.variable_to_label.items() if path.suffix.lower() == ".sas7bdat" else ()
+    for catalog in (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")):
+        if not (used and catalog.exists()):
+            continue
+        try:
+            labels = _decoded("read_sas7bcat", catalog, reading.encoding, messages)[1].value_labels
+            return {name: labels[key] for name, key in used if key in labels}
+        except MemoryError:
+            raise
+        except Exception:  # as for a catalogue from another system, which only SAS reads
+            so = f"the columns of {path.name} have their codes, without its labels"
+            messages.append(how_read(f"{catalog.name} cannot be read, so {so}."))
     return dict(found.variable_value_labels)
 
 
 def _meant(series: pd.Series, found: Any, suffix: str) -> tuple[pd.Series, Metadata]:
+    """Read a column as its display format and its precision say that it was meant."""
     name, formats = series.name, PROGRAMS[suffix][1]
     stored_as = found.readstat_variable_types[name]
     if stored_as == "string":
@@ -158,7 +151,10 @@ def _meant(series: pd.Series, found: Any, suffix: str) -> tuple[pd.Series, Metad
 
 
 def _untruncated(numbers: Array, width: int) -> Array:
-    """SAS shortens a number by cutting off its last bytes, so that 15.1 becomes 15.099998."""
+    """Recover numbers as they were typed, where SAS kept only their first `width` bytes.
+
+    That turns 15.1 into 15.099998. Each becomes the shortest decimal that would be cut to it.
+    """
     lost = np.abs(numbers) * 2.0 ** (12 - 8 * width)
     typed, is_open = numbers.copy(), numbers % 1 > 0
     for decimals in range(1, 16):

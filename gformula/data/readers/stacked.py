@@ -1,4 +1,4 @@
-"""Imputations made elsewhere and saved in one table, as R, Stata, SAS and SPSS write them."""
+"""Recognises imputations that R, Stata, SAS or SPSS made and saved in one table."""
 
 import re
 from typing import NamedTuple
@@ -23,14 +23,17 @@ MOST_UNLIKE = 0.7  # copies differ only where values were missing
 
 
 class Stack(NamedTuple):
-    """Each completed copy has the same rows in the same order, and keeps its index."""
+    """The completed copies of some data, and the original if it was saved with them.
+
+    Each copy has the same rows in the same order, and keeps its index.
+    """
 
     original: pd.DataFrame | None
     completed: list[pd.DataFrame]
 
 
 def find_stack(frame: pd.DataFrame) -> Stack | None:
-    """None for a table that holds no imputations."""
+    """Split a table into the imputations that it holds, or return None if it holds none."""
     names = {_bare(name): name for name in frame.columns}
     for counter in (name for name in COUNTERS if name in names):
         return _from_long(frame, names, counter)
@@ -53,6 +56,7 @@ def find_stack(frame: pd.DataFrame) -> Stack | None:
 
 
 def read_as_imputed(copies: int) -> Message:
+    """Make the note that the data are taken as imputed already."""
     return message(
         "imputation",
         f"The data hold {count_of(copies, 'imputation')} made elsewhere, so none is made here.",
@@ -60,17 +64,18 @@ def read_as_imputed(copies: int) -> Message:
 
 
 def refuse_stack(frame: pd.DataFrame, label: str, fix: str) -> None:
-    """Where its copies would pass for more people, or its blanks be imputed afresh."""
+    """Refuse a table that holds imputations, where its copies would pass for more people."""
     if stack := find_stack(frame):
         raise InputError(f"{label} holds {count_of(len(stack.completed), 'imputation')}. {fix}")
 
 
 def _bare(name: object) -> str:
-    """In lower case, without the X that R puts before a leading underscore."""
+    """Return a name in lower case, without the X that R puts before a leading underscore."""
     return re.sub(r"^X(?=_)", "", str(name).strip()).lower()
 
 
 def _numbers(column: pd.Series) -> pd.Series:
+    """Read a column that may number imputations, with NaN for whatever is no number."""
     codes, distinct = pd.factorize(unpacked(column))
     texts = pd.Series([str(value).strip().lower().replace(",", ".") for value in distinct])
     numbers = pd.to_numeric(texts.replace(SPSS_ORIGINAL, "0"), errors="coerce")
@@ -78,7 +83,7 @@ def _numbers(column: pd.Series) -> pd.Series:
 
 
 def _numbers_copies(frame: pd.DataFrame, counter: object) -> bool:
-    """Whether it numbers equal groups of rows that repeat each other in most varying columns."""
+    """Say whether a column numbers equal groups of rows that mostly repeat each other."""
     if isinstance(frame[counter], pd.DataFrame):
         return False
     numbers = _numbers(frame[counter])
@@ -95,7 +100,7 @@ def _numbers_copies(frame: pd.DataFrame, counter: object) -> bool:
 
 
 def _unlike(first: pd.Series, second: pd.Series) -> float:
-    """How often they differ, as a share of how often unrelated rows do. NaN for a constant."""
+    """Measure how often two columns differ, relative to chance. A constant gives NaN."""
     both = pd.concat([unpacked(first), unpacked(second)])
     codes = pd.factorize(both.astype(str), use_na_sentinel=False)[0]
     by_chance = 1 - np.sum((np.bincount(codes) / len(codes)) ** 2)
@@ -104,6 +109,7 @@ def _unlike(first: pd.Series, second: pd.Series) -> float:
 
 
 def _from_long(frame: pd.DataFrame, names: dict[str, str], counter: str) -> Stack | None:
+    """Split imputations that lie one below another, numbered by the column `counter`."""
     if ".boot" in names:
         raise InputError(
             "these data are already bootstrapped. Analyse each copy, and pass the estimates to "
@@ -146,7 +152,7 @@ def _from_long(frame: pd.DataFrame, names: dict[str, str], counter: str) -> Stac
 
 
 def _from_wide(frame: pd.DataFrame, names: dict[str, str]) -> Stack | None:
-    """Stata's 'mi set wide' keeps the second imputation of bmi in _2_bmi."""
+    """Split imputations in Stata's 'mi set wide' style, where bmi's second is in _2_bmi."""
     by_number: dict[int, dict[str, str]] = {}
     for name in frame.columns:
         if (parts := re.fullmatch(r"X?_(\d+)_(.+)", str(name))) and parts[2] in frame.columns:

@@ -1,4 +1,4 @@
-"""A table for the user's own code, in which each column has the type that it means."""
+"""Makes a data frame for the user's own code, in which each column has the type that it means."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ IDENTIFIER = r"\s*(0\d|[+-]?\d{16,}\s*$)"  # 007 is not 7, and long ids would lo
 
 
 def typed_frame(source: RawTable) -> pd.DataFrame:
-    """Columns as numbers or categories where they can be read so, and as they stand otherwise."""
+    """Convert each column to numbers, dates or categories where it can be read so."""
     columns = {}
     for name in filter(None, source.names):
         source.position(name)  # refuses a name that is there twice
@@ -33,6 +33,7 @@ def typed_frame(source: RawTable) -> pd.DataFrame:
 
 
 def _typed(cells: Cells) -> pd.Series:
+    """Give a column the type that it means. Ids and whatever is unclear stay as they are."""
     series = cells.series
     if cells.counted:
         return cells.counted.as_pandas(cells.numbers())
@@ -55,7 +56,7 @@ def _typed(cells: Cells) -> pd.Series:
 
 
 def _categories(cells: Cells, column: Column, values: Array) -> pd.Series:
-    """Codes that share a label are one category."""
+    """Make a pandas categorical of a factor. Codes that share a label are one category."""
     labels = list(map(column.label_of, column.levels))
     if not column.is_text:
         labels = [

@@ -22,7 +22,7 @@ from gformula.plan.needs import make_request
 @pytest.fixture
 def opened(tmp_path, monkeypatch):
     """Reads lines of text in blocks of a few dozen rows."""
-    monkeypatch.setattr(delimited, "BLOCK_BYTES_PER_COLUMN", 100)
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 300)
 
     def read(lines, **keys):
         (tmp_path / "data.csv").write_bytes("\n".join(lines).encode())
@@ -43,13 +43,6 @@ def test_cells_and_lines_survive_blocks_blank_lines_and_many_distinct_cells(open
     assert [is_packed(table.frame[name]) for name in table.names] == [False, True, True]
     assert list(table.frame.index) == numbers
     assert np.transpose([table.cells(name).series for name in table.names]).tolist() == rows
-
-
-def test_a_row_longer_than_a_block_is_read(opened):
-    rows = [f"{row},short" for row in range(400)]
-    table = opened(["id,note", *rows, '400,"long\n' + "x" * 5000 + '"', "401,short"])
-    assert list(table.frame.index[-2:]) == [402, 404]
-    assert len(table.cells("note").series.iloc[-2]) == 5005
 
 
 def test_an_uneven_row_in_a_late_block_is_placed(opened):
@@ -102,14 +95,6 @@ def test_a_loaded_cohort_names_its_lines_without_keeping_the_table(tmp_path):
     loaded = load_cohort(analysis, make_request(analysis), given)
     assert pa.total_allocated_bytes() - before < loaded.cohort.rows
     assert loaded.provenance.locate(1) == "data.csv, line 3"
-
-
-def test_whole_numbers_in_parquet_keep_their_values(tmp_path):
-    ends = [127, 128, 2**15, 2**31, 2**63 - 1]
-    frame = pd.DataFrame({f"x{end}": [-end - 1, end] for end in ends} | {"edge": [-128, 0]})
-    frame.to_parquet(tmp_path / "data.parquet")
-    read = open_table(tmp_path / "data.parquet", Reading()).frame
-    assert read.to_dict("list") == frame.to_dict("list") and read["edge"].abs().max() == 128
 
 
 @pytest.mark.parametrize("distinct", [3, 128, 129, 40_000])

@@ -63,6 +63,7 @@ WRITERS = {
     "a.csv.gz": lambda path: path.write_bytes(gzip.compress(text().encode())),
     "a.tsv.bz2": lambda path: path.write_bytes(bz2.compress(text(sep="\t").encode())),
     "a.csv.xz": lambda path: path.write_bytes(lzma.compress(text().encode())),
+    "unpacked.csv.gz": lambda path: path.write_text(text()),
     "a.zip": write_zip,
     "a.xlsx": write_excel,
     "a.parquet": lambda path: CLEAN.astype({"site": "category"}).set_index("id").to_parquet(path),
@@ -258,6 +259,44 @@ def test_a_code_page_is_announced_and_can_be_chosen(tmp_path):
     with pytest.warns(gf.GformulaWarning, match="read as Windows-1252.*set 'encoding'"):
         gf.read_table(tmp_path / "a.csv")
     assert gf.read_table(tmp_path / "a.csv", encoding="cp1250")["town"][0][0] == "\u0141"
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_a_small_file_with_one_unusual_letter_keeps_it(encoding, tmp_path):
+    """These are what a detector's own ranking gets wrong."""
+    levels = ["Z\xfcrich", "\xb0C", "\xc9", "\xc4\xd6\xdc", "18\u201325", "\u20ac"]
+    for level in levels if encoding == "cp1252" else [*levels, "\u22655", "\u5317\u4eac"]:
+        for layout in ("id,t\n1,{}\n2,x\n", "id\tt\r1\t{}\r2\tx\r", "id;t\n" + "1;{0}\n" * 50):
+            (tmp_path / "a.csv").write_bytes(layout.format(level).encode(encoding))
+            assert gf.read_table(tmp_path / "a.csv")["t"][0] == level
+
+
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        ("weight, kg;height, m\n71,5;1,8\n80,2;1,7\n", ["weight, kg", "height, m"]),
+        ("dx,drugs\nI10;E11,a|b\nI10;E11,c|d|e\nJ45;K1,a|b\n", ["dx", "drugs"]),
+        ("Export, March 2024, v2\nid;x;y\n1;2,5;3\n2;3,5;4\n", ["id", "x", "y"]),
+    ],
+)
+def test_marks_within_cells_and_titles_are_not_the_delimiter(content, names, tmp_path):
+    (tmp_path / "a.csv").write_text(content)
+    assert list(gf.read_table(tmp_path / "a.csv")) == names
+
+
+def test_an_encoding_that_the_text_mentions_is_not_its_own(tmp_path):
+    (tmp_path / "a.csv").write_bytes("note,town\nencoding = cp1252,Z\xfcrich\n".encode())
+    assert gf.read_table(tmp_path / "a.csv")["town"][0] == "Z\xfcrich"
+
+
+def test_text_past_the_limit_is_refused_whether_packed_or_not(tmp_path, monkeypatch):
+    monkeypatch.setattr("gformula.data.readers.files.MOST_BYTES", len(text()) - 1)
+    for name in ("a.tsv", "a.csv.gz", "a.csv.xz", "a.zip"):
+        WRITERS[name](tmp_path / name)
+        with pytest.raises(gf.InputError, match="of text, which is the limit"):
+            gf.read_table(tmp_path / name)
 
 
 def test_one_letter_written_two_ways_is_one_level_and_mixed_encodings_are_refused(tmp_path):
