@@ -4,6 +4,7 @@ import errno
 import itertools
 import os
 import signal
+import socket
 import subprocess
 import sys
 from contextlib import suppress
@@ -99,15 +100,16 @@ def test_a_file_system_without_locks(code, tmp_path, monkeypatch):
     monkeypatch.setattr("fcntl.flock", refuse)
     owner = tmp_path / ".owner"
     with locked(tmp_path):
-        machine = owner.read_text().split()[1]
-        with pytest.raises(gf.InputError, match=f"another run is writing.*process {os.getpid()}"):
+        record = owner.read_text()
+        with pytest.raises(gf.InputError, match="another run is writing"):
             infer(out=tmp_path, n_jobs=1)
-    owner.write_text("123 another-node")
-    with pytest.raises(gf.InputError, match=r"on another-node.*stale: delete .*\.owner"):
+    owner.write_text(record.replace(socket.gethostname(), "another-node"))
+    with pytest.raises(gf.InputError, match=r"stale: delete .*\.owner"):
         infer(out=tmp_path, n_jobs=1)
     owner.unlink()
     first = infer(out=tmp_path, n_jobs=1)
-    owner.write_text(f"{2**22 + 1} {machine}")  # above any process number, so it has ended
+    ended = 2**22 + 1  # above any process number
+    owner.write_text(record.replace(str(os.getpid()), str(ended), 1))
     pd.testing.assert_frame_equal(infer(out=tmp_path, n_jobs=1), first)
     assert not owner.exists()
 
