@@ -12,7 +12,12 @@ from matplotlib.text import Text
 
 JOURNAL_FONTS = ("Arial", "Helvetica", "Liberation Sans")
 BUNDLED = "DejaVu Sans"  # it comes with Matplotlib, and has Greek, Cyrillic and most symbols
-SANS_SERIF = r"Sans|Gothic|Hei|PingFang|Arial| UI"  # in the names of such fonts, for any script
+# Sans-serif fonts for other scripts, on Windows, macOS and Linux. Any other comes after these.
+PREFERRED = (
+    *("Microsoft YaHei", "Yu Gothic", "Malgun Gothic", "Nirmala UI", "Segoe UI"),
+    *("Arial Unicode MS", "PingFang", "Hiragino Sans", "Apple SD Gothic Neo"),
+    *("WenQuanYi", "Droid Sans", "Noto Sans"),
+)
 ONLY_BOXES = r"Last ?Resort"
 
 
@@ -25,7 +30,7 @@ def usual_families() -> list[str]:
 def add_fonts_for_labels(axes: Iterable[Axes]) -> None:
     """Give each text in these axes' figures the further fonts that its letters need."""
     for text in _texts(axes):
-        needed = filter(None, map(_family_with, text.get_text()))
+        needed = [name for name in map(_family_with, text.get_text()) if name and name != BUNDLED]
         text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *needed])))
 
 
@@ -71,9 +76,9 @@ def _family_with(letter: str) -> str | None:
 
 @cache
 def _all_families() -> list[str]:
-    """List the installed fonts, sans-serif first. Matplotlib's list lacks the recent ones."""
+    """List the installed fonts, preferred first. Matplotlib's list lacks the recent ones."""
     for path in set(findSystemFonts()) - {font.fname for font in fontManager.ttflist}:
         with suppress(Exception):  # such as a font of pictures
             fontManager.addfont(path)
     names = [name for name in fontManager.get_font_names() if not re.search(ONLY_BOXES, name)]
-    return sorted(names, key=lambda name: (not re.search(SANS_SERIF, name), name))
+    return sorted(names, key=lambda name: ([not name.startswith(one) for one in PREFERRED], name))

@@ -242,7 +242,7 @@ def test_cells_of_a_wide_table_after_follow_up_are_no_rows(children):
 )
 def test_marks_in_numbers_are_settled_or_questioned(cells, separator, keys, expected, tmp_path):
     (tmp_path / "a.csv").write_text(
-        text(pd.DataFrame({"id": ["a", "b"], "y": cells}), sep=separator), "utf-8"
+        text(pd.DataFrame({"id": list("abcdef"), "y": cells * 3}), sep=separator), "utf-8"
     )
     analysis = gf.Analysis(outcome=gf.ContinuousOutcome("y ~ 1"), inference=POINT, **keys)
     if expected:

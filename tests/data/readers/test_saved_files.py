@@ -29,6 +29,11 @@ def mean_of(term, data, **keys):
     return analysis.run(data).estimates["estimate"][0]
 
 
+def values_of(name, data, **keys):
+    """A column as an analysis reads it, for tables of too few people to have an estimate."""
+    return list(open_table(data, Reading(**keys)).cells(name).encode()[1])
+
+
 def visit_times(data, last, **keys):
     """The intervals, of one unit each, in which cd4 is new; and the one in which follow-up ends."""
     keys = {"date": "visit", "exit": "exit", "status": "status", "events": {"died": 1}} | keys
@@ -59,7 +64,7 @@ def test_whole_months_are_equally_long(tmp_path):
     pyreadstat.write_dta(frame, str(tmp_path / "a.dta"), variable_format=formats)
     assert visit_times(tmp_path / "a.dta", 12, unit="months") == ([0, 6], 12)
     for data in (tmp_path / "a.dta", gf.read_table(tmp_path / "a.dta")):
-        assert mean_of("visit", data) == pytest.approx(729)  # as a number, it is Stata's own
+        assert values_of("visit", data) == [726, 732]  # as a number, it is Stata's own
 
 
 def test_a_stata_date_is_one_whatever_its_display():
@@ -115,7 +120,7 @@ def test_periods_and_durations(ending, display, numbers, expected, tmp_path):
 
 def test_a_business_calendar_is_refused_only_if_used(tmp_path):
     path = saved(tmp_path, "dta", "%tbclinic", [3, 4])
-    assert mean_of("y", path) == pytest.approx(1.5)
+    assert values_of("y", path) == [1, 2]
     with pytest.raises(gf.InputError, match=r"a\.dta: when counts the days of a business calendar"):
         mean_of("when", path)
 
@@ -173,8 +178,8 @@ def test_a_column_of_an_unknown_type_is_refused_by_name(name, reason):
 
 
 def test_a_matrix_column_does_not_refuse_the_file():
-    assert mean_of("id", FILES / "surv_column.rds") == pytest.approx(2.5)
-    assert mean_of("v.time", FILES / "surv_column.rds") == pytest.approx(2.75)
+    assert np.mean(values_of("id", FILES / "surv_column.rds")) == pytest.approx(2.5)
+    assert np.mean(values_of("v.time", FILES / "surv_column.rds")) == pytest.approx(2.75)
     scaled = gf.read_table(FILES / "scaled_column.rds")["v"]
     assert (scaled.mean(), scaled.std()) == pytest.approx((0, 1))
 
@@ -299,7 +304,7 @@ def test_single_precision_keeps_its_decimals(tmp_path):
     table = gf.read_table(FILES / "arrow_float32.parquet", missing=[99.9])
     np.testing.assert_array_equal(table["v"], [15.1, np.nan, np.nan])
     for dtype in ("Float32", "float[pyarrow]", "float16"):
-        frame = pd.DataFrame({"y": [15.0, 15.2, 15.1]}).astype(dtype)
+        frame = pd.DataFrame({"y": [15.0, 15.2, 15.1] * 2}).astype(dtype)
         assert mean_of("y", frame) == pytest.approx(15.1, abs=1e-9)
     path = FILES / "float_and_double_waves.dta"
     assert waves(path) == [[15.1, 99.9, 3], [15.1, 99.9, 4]]

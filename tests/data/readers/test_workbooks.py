@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import gformula as gf
-from tests.data.readers.test_saved_files import mean_of
+from tests.data.readers.test_saved_files import mean_of, values_of
 from tests.helpers import FILES
 
 
@@ -34,8 +34,8 @@ def test_each_format_as_libreoffice_saves_it(ending):
         gf.InputError, match=r"row 4: broken is '#DIV/0!' \(2 rows in all\). Repair"
     ):
         mean_of("broken", path)
-    assert mean_of("doubled", path) == pytest.approx(9)
-    assert mean_of("id", path, sheet="old") == pytest.approx(9)
+    assert values_of("doubled", path) == [6, 8, 10, 12]
+    assert values_of("id", path, sheet="old") == [9]
     with pytest.raises(gf.InputError, match='To read that, set sheet = "people"'):
         mean_of("sex", path)
 
