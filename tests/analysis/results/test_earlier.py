@@ -41,7 +41,7 @@ def test_every_table_message_and_replicate_is_there(name):
     [
         ("1", "sensitivity"),
         pytest.param("1-of-0.2", "weights", marks=pytest.mark.slow),
-        pytest.param("1-of-0.5", "subgroups", marks=pytest.mark.slow),
+        pytest.param("1-of-0.5", "forest_subgroups", marks=pytest.mark.slow),
     ],
 )
 def test_the_report_is_drawn_again(name, figure, tmp_path):
