@@ -13,25 +13,31 @@ WrittenTerm = tuple[Node, ...]
 
 @dataclass(frozen=True)
 class Formula:
+    """A parsed formula: its left side, and its terms as tuples of factors."""
+
     text: str
     left: Node
     terms: tuple[WrittenTerm, ...]
 
     @property
     def response(self) -> str:
+        """The column on the left side."""
         return min(self.left.names)
 
     @property
     def factors(self) -> list[Node]:
+        """The distinct factors of all the terms."""
         return list({node.key: node for term in self.terms for node in term}.values())
 
 
 def identity(term: WrittenTerm) -> frozenset[str]:
+    """Return a key that is the same for a:b and b:a."""
     return frozenset(node.key for node in term)
 
 
 @lru_cache(maxsize=256)  # a specification asks each formula for its column many times
 def parse_formula(text: str) -> Formula:
+    """Parse a formula, and expand its right side into distinct terms, main effects first."""
     parser = Parser(text)
     left = parser.expression()
     parser.expect("~", "'~', as in y ~ x + z,")
@@ -51,6 +57,7 @@ def parse_formula(text: str) -> Formula:
 
 
 def _expand(node: Node, text: str) -> list[WrittenTerm]:
+    """Expand a part of the right side into terms, as R does with +, -, * and the colon."""
     if node.op == "+":
         return _expand(node.args[0], text) + _expand(node.args[1], text)
     if node.op == "-":
@@ -77,6 +84,7 @@ def _expand(node: Node, text: str) -> list[WrittenTerm]:
 
 
 def _remove(terms: list[WrittenTerm], node: Node, text: str) -> list[WrittenTerm]:
+    """Take the terms after a minus sign out of these."""
     removed = {identity(term) for term in _expand(node, text)}
     if frozenset() in removed:
         raise fault(text, node.span, "models always have an intercept. Remove '- 1'.")

@@ -22,6 +22,7 @@ def _any_missing(value: Value) -> bool:
 
 
 def _unknown_where_missing(truth: Array, *inputs: Value) -> Value:
+    """Turn truth values into 0.0 and 1.0, with NaN wherever an input is missing."""
     result = truth.astype(np.float64)
     for value in inputs:
         if _any_missing(value):
@@ -34,7 +35,10 @@ def _comparison(compare: np.ufunc) -> Callable[[Value, Value], Value]:
 
 
 def _connective(decisive: bool) -> Callable[[Value, Value], Value]:
-    """`or` is decided by one true side and `and` by one false side, even if the other is NaN."""
+    """Make the function for `or`, where true is decisive, or for `and`, where false is.
+
+    One decisive side settles the answer, even if the other is NaN.
+    """
 
     def connect(left: Value, right: Value) -> Value:
         sides = np.not_equal(left, 0), np.not_equal(right, 0)
@@ -54,13 +58,13 @@ def _where(condition: Value, yes: Value, no: Value) -> Value:
 
 
 def _year(days: Value) -> Value:
-    """Of a date that is held as days since 1970."""
+    """Return the year of a date that is held as days since 1970."""
     known = np.floor(np.fmax(days, -1e6))  # a blank has no year, but must convert
     return 1970.0 + known.astype("M8[D]").astype("M8[Y]").astype(float) + 0 * days
 
 
 def _nearest(value: Value, *listed: float) -> Value:
-    """Of these ascending numbers."""
+    """Round each value to the nearest of these ascending numbers."""
     return np.take(listed, np.searchsorted(np.add(listed[1:], listed[:-1]) / 2, value))
 
 

@@ -41,7 +41,7 @@ class Token(NamedTuple):
 
 
 def fault(text: str, span: tuple[int, int], message: str) -> InputError:
-    """An error that points at a span of the user's text."""
+    """Make an error that points at a span of the user's text."""
     first = max(0, span[0] - 50)
     shown = re.sub(r"\s", " ", text[first : first + 110])
     marks = "^" * max(1, min(span[1] - span[0], 60))
@@ -49,6 +49,7 @@ def fault(text: str, span: tuple[int, int], message: str) -> InputError:
 
 
 def tokenise(text: str) -> list[Token]:
+    """Split text into numbers, names, quoted text and symbols, ending with an "end" token."""
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"the expression has {len(text):,} characters and the limit is {MAX_LENGTH:,}. "
@@ -73,6 +74,8 @@ def tokenise(text: str) -> list[Token]:
 
 
 class Parser:
+    """Reads the tokens of one text from left to right."""
+
     def __init__(self, text: str) -> None:
         self.text = text
         self.tokens = tokenise(text)
@@ -84,11 +87,13 @@ class Parser:
         return self.tokens[self.position]
 
     def accept(self, kind: str) -> bool:
+        """Move past the next token if it is of this kind, and return whether it was."""
         found = self.next.kind == kind
         self.position += found
         return found
 
     def expect(self, kind: str, wanted: str) -> None:
+        """Move past the next token, or refuse it if it is not of this kind."""
         if not self.accept(kind):
             raise self.unexpected(wanted)
 
@@ -103,13 +108,14 @@ class Parser:
             raise fault(self.text, self.next.span, message)
 
     def node(self, op: str, args: tuple[Node, ...], start: int) -> Node:
+        """Make a node that spans the text from `start` to the last token read."""
         end = self.tokens[self.position - 1].span[1]
         built = Node(op, args, span=(start, end))
         self.check_depth(built.depth)
         return built
 
     def expression(self, above: int = 0) -> Node:
-        """Parse operators that bind more tightly than `above`."""
+        """Parse an expression, as far as its operators bind more tightly than `above`."""
         self.nesting += 1
         self.check_depth(self.nesting)
         start = self.next.span[0]
@@ -130,6 +136,7 @@ class Parser:
         return left
 
     def operand(self) -> Node:
+        """Parse a value, a name, a call, a list, brackets, or a sign with what follows it."""
         token = self.next
         start = token.span[0]
         if self.accept("number"):
@@ -167,6 +174,7 @@ class Parser:
         return self.arguments(op, function.span[0], ")")
 
     def arguments(self, op: str, start: int, closing: str) -> Node:
+        """Parse the arguments of a call or the items of a list, up to the closing bracket."""
         args: list[Node] = []
         options: dict[str, Node] = {}
         while not self.accept(closing):
@@ -185,6 +193,7 @@ class Parser:
 
 
 def parse(text: str) -> Node:
+    """Parse a whole text as one expression."""
     parser = Parser(text)
     node = parser.expression()
     parser.expect("end", "an operator or the end")

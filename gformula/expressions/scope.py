@@ -36,27 +36,36 @@ class Scope:
     without_history: frozenset[str] = frozenset()  # columns first recorded at time zero
 
     def compile(self, text: str, target: str | None = None, rule: bool = False) -> Node:
-        """`target` is the variable that receives the value, whose levels text may then name."""
+        """Parse an expression, and check it against the columns.
+
+        `target` is the variable that receives the value, whose levels text may then name. In a
+        `rule`, start_when() and bernoulli() are allowed.
+        """
         return self.resolve(parse(text), text, target, rule)
 
     def resolve(self, node: Node, text: str, target: str | None = None, rule: bool = False) -> Node:
+        """Check a parsed expression against the columns, as `compile` does."""
         resolver = _Resolver(self, text, target if rule else None)
         return resolver.resolve(node, self.columns.get(target or ""))
 
     def condition(self, text: str) -> Node:
+        """Compile an expression that is to be true or false."""
         node = self.compile(text)
         self.require_condition(node, text, (0, len(text)))
         return node
 
     def require_condition(self, node: Node, text: str, span: tuple[int, int]) -> None:
-        """A factor coded 1 and 2 would be true for everyone."""
+        """Refuse a factor as a condition, unless it has a level 0.
+
+        One coded 1 and 2 would be true for everyone.
+        """
         column = self.column_of(node)
         if column and column.is_factor and (column.is_text or 0 not in column.levels):
             message = f"{column.name} is not 0 or 1, so compare it with a level. {_levels(column)}"
             raise fault(text, span, message)
 
     def column_of(self, node: Node) -> Column | None:
-        """The column whose levels this expression's values are, if there is one."""
+        """Find the column whose levels this expression's values are, if there is one."""
         if node.op in ("name", "recode"):
             return self.columns.get(str(node.value))
         if node.op in ("lag", "baseline", "min", "max", "where", "I"):
@@ -67,7 +76,10 @@ class Scope:
         return None
 
     def lag(self, node: Node, steps: int = 1) -> Node:
-        """A chain of one-step lags. Each holds its value before the first time."""
+        """Return an expression's value `steps` times earlier.
+
+        It is a chain of one-step lags, each of which holds its value before the first time.
+        """
         column = self.column_of(node)
         before: float | str = column.levels[0] if column and column.is_category else 0.0
         moving = node.names & self.varying
@@ -85,12 +97,16 @@ class Scope:
 
 
 def _levels(column: Column) -> str:
+    """Write a sentence that lists a column's levels."""
     labels = [f"'{label}'" for label in column.labels] or map(column.label_of, column.levels)
     return f"Its levels are {listing(labels)}."
 
 
 def _with_shared_labels(node: Node, args: Sequence[Node], column: Column) -> Node | None:
-    """A test against a label that several codes share, rewritten to list them all."""
+    """Rewrite a test against a label that several codes share, so that it lists them all.
+
+    Returns None for any other expression.
+    """
     if node.op not in ("==", "!=", "in"):
         return None
     tested, *listed = sorted(args, key=lambda arg: arg.op == "text") if node.op != "in" else args
@@ -119,6 +135,7 @@ def bind_arguments(node: Node, text: str, parameters: Sequence[str]) -> dict[str
 
 
 def whole_number(node: Node, text: str, least: int, most: int) -> int:
+    """Read a whole number within these limits, or refuse the node."""
     if isinstance(node.value, float) and least <= node.value <= most and node.value.is_integer():
         return int(node.value)
     raise fault(text, node.span, f"this must be a whole number from {least} to {most}.")
@@ -126,6 +143,8 @@ def whole_number(node: Node, text: str, least: int, most: int) -> int:
 
 @dataclass
 class _Resolver:
+    """Walks one expression, checking each part and reducing it to what `Snapshot` evaluates."""
+
     scope: Scope
     text: str
     ruled: str | None
@@ -135,7 +154,10 @@ class _Resolver:
         return fault(self.text, node.span, message)
 
     def resolve(self, node: Node, levels_of: Column | None = None) -> Node:
-        """Text takes the codes of `levels_of`, as two columns code the same label differently."""
+        """Resolve one part, giving any text in it the codes of the column `levels_of`.
+
+        Two columns may code the same label differently.
+        """
         resolved = self.checked(node, levels_of)
         column = self.scope.column_of(resolved)
         if not (levels_of and levels_of.labels and column and column.is_text):
@@ -148,6 +170,7 @@ class _Resolver:
         return Node("recode", (resolved, *targets), levels_of.name, label=label)
 
     def checked(self, node: Node, levels_of: Column | None) -> Node:
+        """Resolve one part according to its kind, or refuse it."""
         if node.op == "number":
             return node
         if node.op == "text":
@@ -172,6 +195,7 @@ class _Resolver:
         raise self.fault(node, f"there is no function '{node.op}'. {suggest(node.op, CALLABLE)}")
 
     def level(self, node: Node, column: Column | None) -> Node:
+        """Turn quoted text into the code of that level of the column, or into a date."""
         if column and column.is_date:
             return self.date(node)
         if column is None or not column.labels:
@@ -186,6 +210,7 @@ class _Resolver:
         return replace(number(code), label=f"{column.name}[{column.label_of(code)!r}]")
 
     def date(self, node: Node) -> Node:
+        """Turn a quoted date into days since 1970."""
         try:
             day = datetime.date.fromisoformat(str(node.value))
         except ValueError:
@@ -193,7 +218,10 @@ class _Resolver:
         return replace(number((day - datetime.date(1970, 1, 1)).days), label=repr(day.isoformat()))
 
     def require_dates(self, node: Node, resolved: Sequence[Node]) -> None:
-        """A date is a count of days, which would silently pass for a year or any other number."""
+        """Refuse to compare a date with a number, or to take the year of what is no date.
+
+        A date is a count of days, which would silently pass for a year or any other number.
+        """
         columns = [self.scope.column_of(arg) for arg in resolved]
         dated = [column for column in columns if column and column.is_date]
         if node.op == "year" and not dated:
@@ -204,6 +232,7 @@ class _Resolver:
             raise self.fault(node, _how_to_compare_dates(dated[0].name))
 
     def function(self, node: Node, levels_of: Column | None) -> Node:
+        """Resolve an operator or function of one time, and check the kinds of its arguments."""
         args = node.args
         if node.op == "in":
             listed = args[1].args
@@ -244,6 +273,7 @@ class _Resolver:
         return call(node.op, *resolved)
 
     def require_numeric(self, operand: Node, node: Node) -> None:
+        """Refuse to calculate with text that has no order."""
         column = self.scope.column_of(operand)
         if column and column.is_text and not column.ordered:
             message = (
@@ -255,6 +285,7 @@ class _Resolver:
             raise self.fault(node, message)
 
     def history(self, node: Node) -> Node:
+        """Resolve a lag, or a running function such as cumsum()."""
         bound = bind_arguments(node, self.text, ["x", "k"] if node.op == "lag" else ["x"])
         inner = self.resolve(bound["x"])
         if any(part.op == "bernoulli" for part in inner.walk()):
@@ -271,6 +302,7 @@ class _Resolver:
         return call(node.op, inner)
 
     def rule_function(self, node: Node) -> Node:
+        """Resolve bernoulli(), or spell start_when() out in simpler functions."""
         if self.ruled is None:
             raise self.fault(node, f"{node.op}() belongs in a strategy's rule.")
         if node.op == "bernoulli":
@@ -298,6 +330,7 @@ class _Resolver:
         return call("or", call("and", eligible, starts), started)
 
     def coin(self, probability: Node) -> Node:
+        """Make a random draw of 0 or 1 with this probability."""
         # The label keeps two draws with the same probability independent.
         self.coins += 1
         tag = f"{self.ruled}#{self.coins}"

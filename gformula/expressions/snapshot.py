@@ -15,16 +15,17 @@ from gformula.numerics.arrays import Array
 
 
 class Link(NamedTuple):
-    """Whose rows one time of a cohort has."""
+    """Ties one time's rows of a cohort to those of the time before."""
 
     risk_sets: RiskSets
     time: int
 
     def from_previous(self, values: Array) -> Array:
+        """Move values from the previous time's rows to this time's, person by person."""
         return self.risk_sets.align(values, self.time - 1, self.time)
 
     def late(self) -> Array | None:
-        """Which rows are those of late entrants, if there are any."""
+        """Flag the rows of late entrants, or return None if everyone enters together."""
         return (
             None if self.risk_sets.enter_together else ~self.risk_sets.with_past(self.time, np.inf)
         )
@@ -68,18 +69,18 @@ class Snapshot:
         self.coin: Callable[[Node, Value], Value] | None = None
 
     def branch(self) -> "Snapshot":
-        """A copy that can be altered without touching this snapshot."""
+        """Return a copy that can be altered without touching this snapshot."""
         copy = Snapshot(self.size, dict(self.values), self.previous, self.link, self.index)
         copy.computed = list(self.computed)
         copy.origin = self.origin or self
         return copy
 
     def has(self, node: Node) -> bool:
-        """Whether this variable has a value. In a simulation, one that nothing reads has none."""
+        """Return whether this variable has a value. A simulation skips one that nothing reads."""
         return node.key in self.values
 
     def unknowable(self, value: Value) -> Value:
-        """Whose value is undefined only because they joined late, and so have no past."""
+        """Flag the values that are undefined only because a late entrant has no past."""
         late = self.link.late() if self.link else None
         return np.False_ if late is None else late & np.isnan(value)
 
@@ -97,10 +98,12 @@ class Snapshot:
         self.values[key] = value
 
     def remember(self, node: Node, value: Value) -> None:
+        """Keep an expression's value until a variable that it reads is assigned."""
         self.values[node.key] = value
         self.computed.append(node)
 
     def get(self, node: Node) -> Value:
+        """Evaluate an expression, once. The value may be one number for everyone."""
         value = self.values.get(node.key)
         if value is None:
             if node.op == "number":
@@ -110,9 +113,11 @@ class Snapshot:
         return value
 
     def array(self, node: Node) -> Array:
+        """Evaluate an expression, with one entry for each person."""
         return self.spread(self.get(node))
 
     def spread(self, value: Value) -> Array:
+        """Repeat a single number for each person. An array stays as it is."""
         if isinstance(value, np.ndarray) and value.ndim:
             return value
         return np.full(self.size, value, dtype=np.float64)
@@ -123,6 +128,7 @@ class Snapshot:
             self.get(node)
 
     def _earlier(self, previous: "Snapshot", node: Node) -> Value:
+        """Return an expression's value at the previous time, for this time's people."""
         value = previous.get(node)
         per_person = type(value) is np.ndarray and value.ndim
         return self.link.from_previous(value) if self.link and per_person else value
@@ -146,7 +152,7 @@ class Snapshot:
         return FUNCTIONS[node.op][0](*[self.get(arg) for arg in node.args])
 
     def _starting(self, node: Node) -> Value:
-        """A derived variable that starts from a recorded value, to which it adds an increment."""
+        """Evaluate a derived variable that starts from a recorded value, plus an increment."""
         start, later, increment = node.args
         if self.index < 0:
             return np.nan
@@ -158,6 +164,7 @@ class Snapshot:
         return self.get(later)
 
     def _running(self, node: Node) -> Value:
+        """Evaluate a running function from its value at the previous time."""
         if node.op == "baseline":
             if self.previous and self.index > 0:
                 return self._earlier(self.previous, node)
@@ -170,7 +177,7 @@ class Snapshot:
 
 
 def running_value(op: str, before: Value, now: Value, count: Value) -> Value:
-    """A running function after one more time, which makes `count` times in all."""
+    """Advance a running function by one more time, which makes `count` times in all."""
     if op == "cumsum":
         return before + now
     if op == "cumavg":
@@ -181,7 +188,7 @@ def running_value(op: str, before: Value, now: Value, count: Value) -> Value:
 
 
 def carried_by(nodes: Iterable[Node]) -> list[Node]:
-    """The parts of these expressions that one time must hand to the next, innermost first."""
+    """List the parts of these expressions that one time must hand to the next, innermost first."""
     carried: dict[str, Node] = {}
     for node in nodes:
         for part in node.walk():

@@ -13,7 +13,7 @@ INFIX = frozenset(
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A leaf (`number`, `text`, `name`), a `list`, an operator or a function call."""
+    """A part of an expression: a leaf (`number`, `text`, `name`), list, operator or call."""
 
     op: str
     args: tuple["Node", ...] = ()
@@ -24,7 +24,7 @@ class Node:
 
     @cached_property
     def key(self) -> str:
-        """Canonical text. Nodes with equal keys have equal values, and are computed once."""
+        """Its canonical text. Nodes with equal keys have equal values, and are computed once."""
         if self.label:
             return self.label
         if self.op == "number":
@@ -43,6 +43,7 @@ class Node:
 
     @property
     def operand(self) -> str:
+        """Its key, in brackets where it would need them beside an operator."""
         compound = self.op in INFIX or self.op == "not" or self.key.startswith("-")
         return f"({self.key})" if compound else self.key
 
@@ -67,7 +68,7 @@ class Node:
         return 1 + max((arg.depth for arg in (*self.args, *self.options.values())), default=0)
 
     def walk(self) -> Iterator["Node"]:
-        """This node and all below it, innermost first."""
+        """Yield this node and all below it, innermost first."""
         for arg in self.args:
             yield from arg.walk()
         yield self
@@ -75,6 +76,7 @@ class Node:
 
 @lru_cache(maxsize=4096)
 def name_key(text: str) -> str:
+    """Spell a column's name as an expression must, in backticks if it is not plain."""
     plain = PLAIN_NAME.fullmatch(text) and text not in ("inf", "nan")
     return text if plain else f"`{text}`"
 
@@ -92,7 +94,7 @@ def call(op: str, *args: Node) -> Node:
 
 
 def substitute(node: Node, change: Callable[[Node], Node | None]) -> Node:
-    """The tree with each outermost part for which `change` gives a node replaced by that."""
+    """Return the tree with each outermost part for which `change` gives a node replaced by that."""
     if (changed := change(node)) is not None:
         return changed
     args = tuple(substitute(arg, change) for arg in node.args)

@@ -15,21 +15,27 @@ from gformula.numerics.arrays import Array
 
 
 def table_scope(table: Table) -> Scope:
+    """Return the scope in which a flat table's expressions are compiled."""
     return Scope({column.name: column for column in table.columns})
 
 
 def table_condition(table: Table, text: str) -> Node:
+    """Compile a condition on the rows of a flat table."""
     return table_scope(table).condition(text)
 
 
 def table_snapshot(table: Table) -> Snapshot:
+    """Return a flat table as a snapshot, in which expressions can be evaluated."""
     pairs = zip(table.columns, table.values, strict=True)
     return Snapshot(len(table), {name_key(column.name): values for column, values in pairs})
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """What it takes to walk through a cohort's times, beyond the recorded columns."""
+    """Turns a cohort's recorded values into snapshots, one time after another.
+
+    It knows the time's name, the derived variables, and what each time hands to the next.
+    """
 
     time: str | None
     derived: Sequence[tuple[str, Node]] = ()
@@ -53,7 +59,7 @@ class Timeline:
         return snapshot
 
     def walk(self, cohort: Cohort) -> Iterator[Snapshot]:
-        """A snapshot for each of the cohort's times. A caller may alter one before the next."""
+        """Yield a snapshot for each time. A caller may alter one before asking for the next."""
         whole, snapshot = cohort.whole or cohort, None
         for position, varying in enumerate(whole.by_time):
             baseline = whole.risk_sets.select(position, whole.baseline)
@@ -64,7 +70,7 @@ class Timeline:
             snapshot.carry(self.carried)
 
     def on_joining(self, cohort: Cohort, nodes: Sequence[Node]) -> Array:
-        """By expression and person, its value at time zero, or for a late entrant on entry."""
+        """Evaluate each expression for each person at time zero, or for a late entrant on entry."""
         risk_sets, values = cohort.follow_up.risk_sets, np.empty((len(nodes), len(cohort)))
         with np.errstate(all="ignore"):
             for snapshot in islice(self.walk(cohort.follow_up), risk_sets.first.max() + 1):
@@ -75,7 +81,9 @@ class Timeline:
         return values
 
     def at_time_zero(self, cohort: Cohort, people: Array) -> Snapshot:
-        """What was recorded for these people, who may repeat, with any history behind it."""
+        """Return the snapshot at time zero of these people, who may repeat, with any history behind
+        it.
+        """
         whole = cohort.whole or cohort
         baseline, rows = whole.baseline.take(people, axis=1), whole.risk_sets.rows_at_first(people)
         varying = [values.take(rows, axis=1) for values in whole.by_time[: whole.history + 1]]
@@ -86,5 +94,6 @@ class Timeline:
         return snapshot
 
     def derive(self, snapshot: Snapshot) -> None:
+        """Work out the derived variables in a snapshot."""
         for name, node in self.derived:
             snapshot.assign(name, snapshot.array(node))

@@ -24,19 +24,24 @@ OPPOSITES: dict[str, Any] = {"+": np.subtract, "-": np.add, "*": np.divide, "/":
 
 @dataclass(frozen=True)
 class Scale:
+    """An expression in one column that can be undone, such as log(x + 1)."""
+
     node: Node
 
     @property
     def is_natural(self) -> bool:
+        """Whether it is the column as it stands."""
         return self.node.op == "name"
 
     def forward(self, values: Array) -> Array:
+        """Put natural values on this scale."""
         if self.is_natural:
             return values
         with np.errstate(all="ignore"):
             return Snapshot(len(values), {name_key(min(self.node.names)): values}).array(self.node)
 
     def inverse(self, values: Array) -> Array:
+        """Bring values on this scale back to natural ones."""
         for node in _chain(self.node):
             values = _undo(node, values)
         return values
@@ -49,7 +54,7 @@ class Scale:
         return float(ends.min()), float(ends.max())
 
     def limits(self, low: float, high: float) -> tuple[float, float]:
-        """Natural bounds on this scale. A bound outside its domain becomes the domain's edge."""
+        """Put natural bounds on this scale. One outside its domain becomes the domain's edge."""
         ends = np.array([low, high])
         for node in reversed(_chain(self.node)):
             if node.op in ("log", "log2", "log10", "sqrt", "^"):
@@ -60,7 +65,7 @@ class Scale:
 
 
 def scale_of(node: Node) -> Scale | None:
-    """The scale that an expression in one column defines, if it can be undone."""
+    """Return the scale that an expression in one column defines, or None if it cannot be undone."""
     step = node
     while step.op != "name":
         constants = [arg.value for arg in step.args if arg.op == "number"]
@@ -75,10 +80,12 @@ def scale_of(node: Node) -> Scale | None:
 
 
 def _inner(node: Node) -> Node:
+    """Return the argument that holds the column."""
     return next(arg for arg in node.args if arg.op != "number")
 
 
 def _chain(node: Node) -> list[Node]:
+    """List a scale's functions and operators, outermost first."""
     return [] if node.op == "name" else [node, *_chain(_inner(node))]
 
 

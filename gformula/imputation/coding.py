@@ -1,4 +1,4 @@
-"""A column on the scale where it is imputed, and the way back to values of the right kind."""
+"""Puts a column on the scale where it is imputed, and brings drawn values back."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -23,7 +23,10 @@ FEW_VALUES = 12  # a numeric column with no more than this is given only values 
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """Continuous columns are transformed and standardised; factors become indicators."""
+    """How one column is turned into the numbers that a linear imputer works on.
+
+    Continuous columns are transformed and standardised, and factors become indicators.
+    """
 
     column: Column
     method: str
@@ -36,9 +39,11 @@ class Coding:
 
     @property
     def width(self) -> int:
+        """The number of coded rows that the column takes."""
         return max(len(self.column.levels) - 1, 1) if self.column.is_factor else 1
 
     def encode(self, values: Array) -> Array:
+        """Turn the column's values into its coded rows, keeping their blanks."""
         if self.column.is_factor:
             levels = np.array(self.column.levels[1:] or [np.inf])[:, None]
             return np.where(np.isnan(values), np.nan, values == levels)
@@ -46,11 +51,13 @@ class Coding:
         return ((scaled - self.centre) / self.spread)[None]
 
     def clip(self, coded: Array) -> Array:
+        """Keep coded values within the column's bounds."""
         if self.limits != UNBOUNDED:
             coded = np.minimum(np.maximum(coded, self.limits[0]), self.limits[1])
         return coded
 
     def decode(self, coded: Array) -> Array:
+        """Turn coded rows back into values of the column."""
         if self.column.is_factor:
             position = (np.arange(1, self.width + 1) @ coded).astype(np.intp)
             return np.array(self.column.levels).take(position)
@@ -70,6 +77,11 @@ def learn_coding(
     scale: Scale | None = None,
     bounds: tuple[float, float] = UNBOUNDED,
 ) -> Coding:
+    """Learn a column's coding from its recorded values, and choose its method.
+
+    Without a `method`, a continuous column gets `continuous_method`, or matching if it has few
+    distinct values.
+    """
     observed = values[~np.isnan(values)]
     if not len(observed):
         raise InputError(f"{column.name} is always missing, so it cannot be imputed. Leave it out.")
@@ -97,12 +109,13 @@ def learn_coding(
 
 
 def spans_of(codings: Sequence[Coding], start: int = 0) -> list[slice]:
-    """Where each column lies when the coded columns are stacked from row `start`."""
+    """Say which rows each column takes when the coded columns are stacked from row `start`."""
     edges = list(accumulate((coding.width for coding in codings), initial=start))
     return [slice(*pair) for pair in pairwise(edges)]
 
 
 def encode_all(codings: Sequence[Coding], values: Array) -> Array:
+    """Encode several columns, one to each row of `values`, and stack them."""
     parts = [coding.encode(row) for coding, row in zip(codings, values, strict=True)]
     return np.concatenate(parts) if parts else np.empty((0, values.shape[1]))
 
@@ -113,8 +126,10 @@ def owners_of(codings: Sequence[Coding]) -> list[str]:
 
 
 def is_linear_in_coding(factor: Factor, node: Node, codings: Mapping[str, Coding]) -> bool:
-    """Whether a model that is linear in the coded columns has this factor. `node` is the factor's,
-    less any lag."""
+    """Return whether a model that is linear in the coded columns has this factor.
+
+    `node` is the factor's expression, less any lag.
+    """
     if len(node.names) != 1 or (coding := codings.get(min(node.names))) is None:
         return False
     coded_key = coding.scale.node.key if coding.scale else name_key(coding.column.name)

@@ -28,7 +28,11 @@ Draw = Callable[[Array, Array | float], Array]  # predictors and a shift in log 
 def fit_conditional(
     coding: Coding, x: Array, y: Array, weights: Array, rng: np.random.Generator, posterior: bool
 ) -> Draw:
-    """With `posterior` the parameters are drawn; without, `weights` are already a bootstrap."""
+    """Regress one coded column `y` on `x` by its method, and return a function that draws from
+    that.
+
+    With `posterior` the parameters are drawn. Without it, `weights` are already a bootstrap.
+    """
     try:
         if coding.method in ("normal", "pmm"):
             solution = least_squares(x, y[0], weights)
@@ -50,7 +54,7 @@ def fit_conditional(
 def draw_parameters(
     solution: Solution, weights: Array, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    """Coefficients and residual sd from their posterior under the usual flat prior."""
+    """Draw the coefficients and residual sd from their posterior, under the usual flat prior."""
     rows, rank = int(np.count_nonzero(weights > 0)), solution.rank
     if rows <= rank:
         raise FitError(f"it has {rank} predictors and {rows} rows. Use fewer predictors")
@@ -60,6 +64,7 @@ def draw_parameters(
 
 
 def _discrete(coding: Coding, x: Array, y: Array, weights: Array, rng: np.random.Generator) -> Draw:
+    """Fit a logistic or multinomial regression under a weak prior, to draw levels from."""
     penalty = np.diag(np.r_[0.0, np.full(len(x) - 1, PRIOR_PRECISION)])
     if coding.method == "logistic":
         coef = logistic(x, y[0], weights, penalty).coef
@@ -74,6 +79,7 @@ def _discrete(coding: Coding, x: Array, y: Array, weights: Array, rng: np.random
 def _matching(
     fitted: Array, y: Array, weights: Array, coef: Array, rng: np.random.Generator
 ) -> Draw:
+    """Set up predictive mean matching: a blank takes the value of a donor with a similar mean."""
     eligible = (weights > 0).nonzero()[0]
     order = eligible[fitted.take(eligible).argsort()]
     means = fitted.take(order)
@@ -95,7 +101,10 @@ def _matching(
 
 @compiled
 def _sort_ties(means: Array, order: Array) -> None:
-    """NumPy's fast sort leaves them in an order that depends on the processor."""
+    """Put donors with equal means in the order of their rows, in place.
+
+    NumPy's fast sort leaves them in an order that depends on the processor.
+    """
     start = 0
     for stop in range(1, len(means) + 1):
         if stop == len(means) or means[stop] != means[start]:
@@ -111,6 +120,10 @@ def _sort_ties(means: Array, order: Array) -> None:
 def _match(
     means: Array, shares: Array, chances: Array, count: int, wanted: Array, uniform: Array
 ) -> Array:
+    """Draw a donor for each wanted mean, by weight from among the `count` nearest.
+
+    Where several have that donor's very mean, one of them is then drawn by `chances`.
+    """
     donors, size = np.empty(len(wanted), np.intp), len(means)
     for row in range(len(wanted)):
         low = high = np.searchsorted(means, wanted[row], "right")
@@ -133,6 +146,7 @@ def _match(
 
 
 def trace_entry(coding: Coding, iteration: int, drawn: Array) -> dict[str, Any]:
+    """Summarise one iteration's draws of a column, as a row of the table `convergence`."""
     values = coding.decode(drawn)
     name = coding.column.name
     return {"variable": name, "iteration": iteration + 1, "mean": values.mean(), "sd": values.std()}

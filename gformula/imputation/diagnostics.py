@@ -23,6 +23,7 @@ def _missingness(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
 
 
 def cohort_missingness(cohort: Cohort) -> pd.DataFrame:
+    """Count a cohort's values and blanks, by variable and time."""
     rows, intervals = [], cohort.risk_sets.row_times()
     for name, column in cohort.columns.items():
         exists, blank = cohort.exists(name), cohort.blanks(name)
@@ -36,6 +37,7 @@ def cohort_missingness(cohort: Cohort) -> pd.DataFrame:
 
 
 def table_missingness(table: Table) -> pd.DataFrame:
+    """Count a flat table's values and blanks, by variable."""
     blanks = np.isnan(table.values).sum(axis=1)
     rows = [(name, 0.0, len(table), count) for name, count in zip(table.names, blanks, strict=True)]
     return _missingness(rows).drop(columns="time")
@@ -44,7 +46,10 @@ def table_missingness(table: Table) -> pd.DataFrame:
 def compare_distributions(
     column: Column, completed: Array, was_blank: Array
 ) -> list[dict[str, Any]]:
-    """Summaries only, so that no person's value is stored."""
+    """Summarise a column's observed and imputed values, as rows of the table `imputed_values`.
+
+    They are summaries only, so that no person's value is stored.
+    """
     if not was_blank.any():
         return []
     rows = []
@@ -65,7 +70,7 @@ def compare_distributions(
 
 
 def chain_warnings(trace: pd.DataFrame) -> list[Message]:
-    """For variables whose imputed mean moves one way throughout the second half of the chain."""
+    """Warn of variables whose imputed mean moves one way throughout the chain's second half."""
     found = []
     for name, chain in trace.groupby("variable") if "variable" in trace else ():
         means = chain["mean"].to_numpy()[len(chain) // 2 - 1 :]

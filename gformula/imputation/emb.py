@@ -43,6 +43,7 @@ class Emb:
     def fit(
         cls, z: Array, patterns: Patterns, slots: Sequence[Slot], weights: Array, most: int
     ) -> "Emb":
+        """Fit the model to the weighted columns of `z`, by at most `most` iterations of EM."""
         try:
             normal = fit_normal(z, weights, patterns, most)
         except FitError as error:
@@ -89,7 +90,10 @@ class Emb:
 def _regressions(
     slot: Slot, z: Array, x: Array, weights: Array, has_lead: Array | None, rng: np.random.Generator
 ) -> Redraws:
-    """One for the rows whose own next value is known, and one without the future for the rest."""
+    """Fit the regressions from which a discrete column is drawn again.
+
+    One is for the rows whose own next value is known, and one without the future for the rest.
+    """
     if slot.after_one is not None and weights @ (at_risk := z[slot.after_one] < 0.5):
         weights = weights * at_risk
     plans = [(slot.future - slot.coding.width if slot.future else len(x), False, weights)]

@@ -17,16 +17,18 @@ POWERS = (1.0, 1 / 2, 1 / 3, 0.0)  # 0 stands for the logarithm
 
 
 class Piles(NamedTuple):
-    """The values at which many lie. Infinite where there is no such pile."""
+    """The floor and ceiling at which a column's values pile up. Each is infinite if none do."""
 
     floor: float = -np.inf
     ceiling: float = np.inf
 
     def between(self, values: Array) -> Array:
+        """Flag the values that are in neither pile."""
         return np.asarray((values > self.floor) & (values < self.ceiling))
 
 
 def piles_of(values: Array) -> Piles | None:
+    """Find any pile at the least or the greatest value, if enough other values remain."""
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 3:
         return None
@@ -44,23 +46,27 @@ def skewness(values: Array) -> float:
 
 
 def most_symmetric_power(values: Array) -> float:
-    """Of values that are not negative."""
+    """Choose the one of POWERS that leaves these values, none negative, least skewed."""
     usable = [power for power in POWERS if power or values.min() > 0]
     return min(usable, key=lambda power: abs(skewness(values**power if power else np.log(values))))
 
 
 def is_skewed(values: Array) -> bool:
-    """Whether a root or a logarithm would suit them much better."""
+    """Return whether a root or a logarithm would suit these values much better."""
     return bool(values.min() >= 0 and skewness(values) > SKEWED)
 
 
 def are_counts(values: Array) -> bool:
+    """Return whether these values are small, skewed whole numbers."""
     whole = values.min() >= 0 and not (values % 1).any()
     return bool(whole and np.median(values) <= SMALL_COUNT and skewness(values) > SKEWED / 2)
 
 
 def is_lognormal_within_limits(values: Array, ranges: Array) -> bool:
-    """Rather than normal, by likelihood. Skewness cannot tell, since a limit cuts off a tail."""
+    """Return whether values with limits of detection are likelier lognormal than normal.
+
+    Skewness cannot tell, since a limit cuts off a tail.
+    """
     if values.min() <= 0:
         return False
     is_above, is_below = np.isfinite(ranges)

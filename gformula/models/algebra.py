@@ -11,12 +11,14 @@ ALIASED = 1e-11  # a term is aliased when this share of it is left after the ter
 
 @compiled
 def add_scaled(total: Array, factor: float, values: Array) -> None:
+    """Add `factor * values` to the total, in place."""
     for row in range(len(total)):
         total[row] += factor * values[row]
 
 
 @compiled
 def gather(x: Array, columns: Array, rows: Array) -> Array:
+    """Return `x[columns][:, rows]`, in one pass."""
     chosen = np.empty((len(columns), len(rows)), x.dtype)
     for place in range(len(columns)):
         source, target = x[columns[place]], chosen[place]
@@ -27,7 +29,9 @@ def gather(x: Array, columns: Array, rows: Array) -> Array:
 
 @compiled
 def cholesky(matrix: Array) -> Array:
-    """The lower factor, with a zero column for each term that the earlier ones determine."""
+    """Return the lower Cholesky factor, with a zero column for each term that earlier ones
+    determine.
+    """
     size = len(matrix)
     lower = np.zeros((size, size))
     for j in range(size):
@@ -73,7 +77,7 @@ def solve(lower: Array, vector: Array) -> Array:
 
 @compiled
 def invert(lower: Array) -> Array:
-    """The inverse of L L', with zero rows and columns for aliased terms."""
+    """Return the inverse of L L', with zero rows and columns for aliased terms."""
     size = len(lower)
     half = np.zeros((size, size))  # the inverse of L
     for i in range(size):
@@ -91,7 +95,7 @@ def invert(lower: Array) -> Array:
 
 
 def aliases(x: Array, weights: Array) -> dict[int, Array]:
-    """For each aliased term, the combination of terms that is zero throughout the data.
+    """Find, for each aliased term, the combination of terms that is zero throughout the data.
 
     A prediction is supported by the data only where these combinations are zero too.
     """

@@ -20,9 +20,10 @@ from gformula.numerics.arrays import Array
 def as_statsmodels(
     fit: ParametricFit, design: Design, sample: Sample, response: pd.Series, groups: Array | None
 ) -> Any:
-    """`response` names the rows. With their `groups`, the covariance is the sandwich.
+    """Return one of our regressions as a statsmodels result.
 
-    Rows without weight, and terms that were dropped or cannot be estimated, are left out.
+    `response` names the rows. With their `groups`, the covariance is the sandwich. Rows without
+    weight, and terms that were dropped or cannot be estimated, are left out.
     """
     import statsmodels.api as sm
 
@@ -56,7 +57,10 @@ def _at_our_estimates(
     groups: Array | None,
     kept: Array,
 ) -> Any:
-    """Where statsmodels has no such model, or states it in other parameters, it is given ours."""
+    """Make a statsmodels result that holds our own estimates and their covariance.
+
+    This is for a model that statsmodels lacks, or states in other parameters.
+    """
     from statsmodels.base import model as base
 
     parts, extras, used = fit.coefficients(), fit.extras(), sample.weights > 0

@@ -25,7 +25,10 @@ LEAST_LOG_DISPERSION = -14.0
 
 @dataclass(frozen=True)
 class CountModel:
-    """Parameters are the count part's, then any inflation part's, then any log dispersion."""
+    """A count regression on some data, with or without overdispersion and zero inflation.
+
+    Its parameters are the count part's, then any inflation part's, then any log dispersion.
+    """
 
     x: Array
     z: Array  # the inflation part's design; no rows without inflation
@@ -34,17 +37,19 @@ class CountModel:
     overdispersed: bool
 
     def split(self, parameters: Array) -> tuple[Array, Array, float]:
+        """Divide the parameters into the two parts' coefficients and the dispersion."""
         count, inflation = np.split(parameters[: len(self.x) + len(self.z)], [len(self.x)])
         log_dispersion = max(parameters[-1], LEAST_LOG_DISPERSION)
         return count, inflation, float(np.exp(log_dispersion)) if self.overdispersed else 0.0
 
     def mean(self, parameters: Array, x: Array, z: Array) -> Array:
+        """Predict the mean count of the rows of these two designs."""
         count, inflation, _ = self.split(parameters)
         means: Array = np.exp(count @ x) * (expit(-inflation @ z) if len(z) else 1.0)
         return means
 
     def pointwise(self, parameters: Array) -> tuple[Array, Array]:
-        """Each row's log-likelihood, and the whole score."""
+        """Return each row's log-likelihood, and the whole score."""
         count, inflation, dispersion = self.split(parameters)
         y, mean = self.y, np.exp(count @ self.x)
         loglik, counted, scores = count_log_probability(y, mean, dispersion), self.weights, []
@@ -64,6 +69,7 @@ class CountModel:
         return loglik, np.concatenate([self.x @ (counted * residual), *scores])
 
     def curvature(self, parameters: Array) -> Curvature:
+        """Return the log-likelihood, the score, and a positive stand-in for the information."""
         loglik, score = self.pointwise(parameters)
         scales = np.r_[np.abs(self.x).max(axis=1), np.abs(self.z).max(axis=1), 0.01][: len(score)]
         steps = 1e-5 / np.where(scales > 0, scales, 1)
@@ -78,6 +84,7 @@ class CountModel:
         return Curvature(float(self.weights @ loglik), score, positive)
 
     def fit(self) -> "CountEstimate":
+        """Maximise the likelihood, starting from the fit without inflation."""
         family = NegativeBinomialFamily() if self.overdispersed else PoissonFamily()
         plain = family.fit(Sample(self.x, self.y, self.weights))
         start = [plain.coef]
@@ -93,6 +100,8 @@ class CountModel:
 
 @dataclass(frozen=True)
 class CountEstimate:
+    """A count model at its maximum, with each row's log-likelihood there."""
+
     model: CountModel
     parameters: Array
     pointwise: Array

@@ -22,9 +22,11 @@ STEP = 1e-3  # of each unit
 
 
 def covariance(fit: ParametricFit, sample: Sample, groups: Array | None = None) -> Array | None:
-    """Of each part's coefficients in turn, and then the extras. What is not estimated has zeros.
+    """Estimate the covariance of a fit's parameters, or return None if its family offers none.
 
-    With the `groups` of the rows it is the sandwich, which sampling weights and clusters need.
+    The order is each part's coefficients in turn, and then the extras. What is not estimated has
+    zeros. With the `groups` of the rows it is the sandwich, which sampling weights and clusters
+    need.
     """
     parts, extras = list(fit.coefficients().values()), list(fit.extras().values())
     if not parts or not all(fit.units()) or fit.with_parameters(parts, extras) is None:
@@ -65,7 +67,7 @@ def covariance(fit: ParametricFit, sample: Sample, groups: Array | None = None) 
 
 
 def _derivatives(fit: ParametricFit, sample: Sample) -> tuple[Array, dict[tuple[int, int], Array]]:
-    """Of each row's log density, by each predictor and by each pair of them."""
+    """Differentiate each row's log density by each linear predictor, and by each pair of them."""
     parts, extras = np.array(list(fit.coefficients().values())), list(fit.extras().values())
     steps, rows = np.diag(STEP * np.array(fit.units())), MatrixRows(sample.x)
 
@@ -86,7 +88,9 @@ def _derivatives(fit: ParametricFit, sample: Sample) -> tuple[Array, dict[tuple[
 
 
 def uncentring(centres: Array, parts: int, size: int) -> Array:
-    """The matrix that takes all parameters from a centred design's to the columns as written."""
+    """Return the matrix that takes all parameters from a centred design's to the columns as
+    written.
+    """
     matrix = np.eye(size)
     for start in range(0, parts * len(centres), len(centres)):
         matrix[start, start : start + len(centres)] -= centres

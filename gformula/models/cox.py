@@ -12,7 +12,7 @@ from gformula.numerics.compiling import compiled
 def _risk_sets(
     x: Array, time: Array, event: Array, times_drawn: Array, risk: Array
 ) -> tuple[Array, Array, Array]:
-    """Walk from the last time to the first.
+    """Sum over the risk set of every event, walking from the last time to the first.
 
     Returns each event's denominator and mean terms, and each person's cumulative hazard.
     """

@@ -34,6 +34,8 @@ BaselineSums = dict[bytes, Array]  # by coefficients
 
 @dataclass(frozen=True)
 class Term:
+    """One term of a formula, with its factors' encodings and its place in the design."""
+
     label: str
     encodings: tuple[Encoding, ...]
     span: slice
@@ -41,10 +43,12 @@ class Term:
 
     @property
     def keys(self) -> frozenset[str]:
+        """The keys of its factors' expressions."""
         return frozenset(encoding.node.key for encoding in self.encodings)
 
     @property
     def names(self) -> frozenset[str]:
+        """The columns of the data that it reads."""
         return frozenset().union(*(encoding.node.names for encoding in self.encodings))
 
     @property
@@ -58,6 +62,7 @@ class Term:
         return [encoding.node for encoding in self.encodings]
 
     def columns(self, snapshot: Snapshot) -> list[Value]:
+        """Evaluate its columns, uncentred: every product of one column from each factor."""
         if len(self.encodings) == 1:
             return self.encodings[0].columns(snapshot)
         parts = [encoding.columns(snapshot) for encoding in self.encodings]
@@ -66,7 +71,10 @@ class Term:
 
 @dataclass(frozen=True)
 class Design:
-    """Columns other than indicators are centred, so that terms such as year^2 stay accurate."""
+    """The right side of a formula, with its levels, knots and centres fixed.
+
+    Columns other than indicators are centred, so that terms such as year^2 stay accurate.
+    """
 
     terms: tuple[Term, ...]
     labels: tuple[str, ...]
@@ -85,10 +93,11 @@ class Design:
         return x
 
     def uncentred(self, coef: Array) -> Array:
+        """Turn coefficients of the centred columns into those of the columns as written."""
         return np.append(coef[0] - coef @ self.centres, coef[1:])
 
     def smooths(self) -> list[tuple[Term, Array]]:
-        """Each penalised term with its roughness matrix."""
+        """List each penalised term with its roughness matrix."""
         return [
             (term, spline.basis.roughness)
             for term in self.terms
@@ -146,7 +155,7 @@ def _columns(terms: Iterable[Term], snapshot: Snapshot) -> Iterator[tuple[int, V
 
 
 def combined_design(parts: Iterable[tuple[Design, Sequence[Term]]]) -> Design:
-    """One design from some terms of each of several, coded as they were there.
+    """Make one design from some terms of each of several, coded as they were there.
 
     It serves on any row. A level that a term's own rows lack, as later rows lack the first time,
     has no column.
@@ -171,12 +180,13 @@ def label_of(term: Sequence[Factor]) -> str:
 
 
 def resolve_terms(formula: Formula, scope: Scope) -> list[tuple[Factor, ...]]:
+    """Check each factor of a formula against the columns, and return the terms."""
     factors = {node.key: resolve_factor(node, formula.text, scope) for node in formula.factors}
     return [tuple(factors[node.key] for node in term) for term in formula.terms]
 
 
 def learn_design(terms: Sequence[tuple[Factor, ...]], scope: Scope, selection: Selection) -> Design:
-    """Fix levels, knots and centres from the recorded values, which may have gaps."""
+    """Make a design, with levels, knots and centres from recorded values, which may have gaps."""
 
     def recorded(node: Node, fitted_only: bool) -> Array:
         parts = [
@@ -206,6 +216,7 @@ def learn_design(terms: Sequence[tuple[Factor, ...]], scope: Scope, selection: S
 
 
 def _moves(node: Node, scope: Scope) -> bool:
+    """Return whether an expression can differ between the times of one person."""
     looks_back = ("lag", "cumsum", "since")
     return bool(node.names & scope.varying) or any(part.op in looks_back for part in node.walk())
 
@@ -213,6 +224,7 @@ def _moves(node: Node, scope: Scope) -> bool:
 def _coded(
     factor: Factor, term: tuple[Factor, ...], encoding: Encoding, present: set[frozenset[str]]
 ) -> Encoding:
+    """Decide whether a factor keeps its reference level here. Refuse s() in an interaction."""
     if factor.function == "s" and len(term) > 1:
         raise fault(factor.text, factor.span, "s() cannot be in an interaction. Use ns() there.")
     # As in R, a factor keeps its reference level where the model lacks the term without it.

@@ -38,13 +38,17 @@ class Factor:
 
 
 def plain_factor(node: Node, scope: Scope | None = None) -> Factor:
-    """One that no formula spelled out. With a scope, a column of categories gets its levels."""
+    """Make a factor of an expression that no formula spelled out.
+
+    With a scope, a column of categories gets its levels.
+    """
     column = scope.column_of(node) if scope else None
     function = "factor" if column and (column.is_category or column.is_text) else ""
     return Factor(node, function, {}, node.key.strip("`"), node.key, (0, 0))
 
 
 def resolve_factor(node: Node, text: str, scope: Scope) -> Factor:
+    """Check one factor of a formula against the columns, and split off its term function."""
     if node.op not in TERM_FUNCTIONS:
         inner = scope.resolve(node, text)
         column = scope.column_of(inner)
@@ -68,17 +72,21 @@ class Encoding:
     labels: tuple[str, ...]
 
     def columns(self, snapshot: Snapshot) -> list[Value]:
+        """Evaluate the factor's columns at one time."""
         return [snapshot.get(self.node)]
 
 
 @dataclass(frozen=True)
 class Indicators(Encoding):
+    """A factor that enters as one column of 0 and 1 for each level, from level `first` on."""
+
     levels: tuple[float, ...]
     breaks: tuple[float, ...]
     closed: bool  # no value can fall outside the levels
     first: int = 1
 
     def with_reference(self) -> "Indicators":
+        """Return the same factor with a column for its first level too."""
         return replace(self, first=0)
 
     def columns(self, snapshot: Snapshot) -> list[Value]:
@@ -99,6 +107,8 @@ class Indicators(Encoding):
 
 @dataclass(frozen=True)
 class Spline(Encoding):
+    """A number that enters as the columns of a spline's basis."""
+
     basis: splines.NaturalSpline
     penalised: bool
     cache: Node  # models that share a basis compute it once
@@ -114,7 +124,10 @@ class Spline(Encoding):
 def learn_encoding(
     factor: Factor, scope: Scope, recorded: Callable[[Node, bool], Array]
 ) -> Encoding:
-    """`recorded` gives an expression's known values: on the fitted rows only, or on all."""
+    """Fix a factor's levels or knots from the data.
+
+    `recorded` gives an expression's known values: on the fitted rows only, or on all.
+    """
     if not factor.function:
         return Encoding(factor.node, (factor.label,))
     if factor.function in ("factor", "cut"):
@@ -137,6 +150,7 @@ def learn_encoding(
 
 
 def _numbers(node: Node, text: str) -> list[float]:
+    """Read a list of numbers from a formula, sorted and each once."""
     numbers = [arg.value for arg in node.args if isinstance(arg.value, float)]
     if node.op != "list" or not 0 < len(node.args) == len(numbers) <= MAX_KNOTS:
         raise fault(text, node.span, f"this must be a list of 1 to {MAX_KNOTS} numbers: [1, 2].")
@@ -144,6 +158,8 @@ def _numbers(node: Node, text: str) -> list[float]:
 
 
 def _knots(factor: Factor, values: Array) -> Array:
+    """Place a spline's knots where the formula says, or else at quantiles of the values."""
+
     def count(parameter: str, default: int, least: int) -> int:
         node = factor.arguments.get(parameter)
         return whole_number(node, factor.text, least, MAX_KNOTS) if node else default
@@ -167,6 +183,7 @@ def _knots(factor: Factor, values: Array) -> Array:
 
 
 def _indicators(factor: Factor, scope: Scope, values: Array) -> Indicators:
+    """Learn the levels of factor() or cut()."""
     if not len(values):
         raise fault(factor.text, factor.span, "this is never recorded, so it has no levels.")
     if factor.function == "cut":
@@ -184,6 +201,7 @@ def _indicators(factor: Factor, scope: Scope, values: Array) -> Indicators:
 
 
 def _groups(factor: Factor, values: Array) -> Indicators:
+    """Learn the groups of cut(), from its limits or from their number."""
     given = factor.arguments.get("breaks")
     if given and given.op == "number":
         count = whole_number(given, factor.text, 2, MAX_KNOTS)

@@ -32,12 +32,14 @@ WORTH_COPYING = 0.75  # rows with weight, if they are fewer than this share, as 
 
 @compiled
 def odds_against(logit: float) -> float:
+    """Return exp(-logit), with the log odds kept within LOGIT_LIMIT of zero."""
     logit = LOGIT_LIMIT if logit > LOGIT_LIMIT else logit
     return exp(LOGIT_LIMIT if logit < -LOGIT_LIMIT else -logit)
 
 
 @compiled
 def expit(logit: Array) -> Array:
+    """Turn log odds into probabilities, which stay strictly between 0 and 1."""
     probability = np.empty(len(logit))
     for row in range(len(logit)):
         probability[row] = 1 / (1 + odds_against(logit[row]))
@@ -48,7 +50,10 @@ def expit(logit: Array) -> Array:
 def logistic_derivatives(
     x: Array, y: Array, weights: Array, coef: Array, logit: Array
 ) -> tuple[Array, Array, int]:
-    """Information and score at `coef`. Updates `logit`, and counts the rows that moved far."""
+    """Return the information and score at `coef`, and how many rows' log odds moved far.
+
+    `logit` holds the log odds of the previous step, and is updated.
+    """
     terms, size = x.shape
     information, score = np.zeros((terms, terms)), np.zeros(terms)
     linear, variance, residual, far = np.empty(CHUNK), np.empty(CHUNK), np.empty(CHUNK), 0
@@ -76,6 +81,7 @@ def logistic_score(x: Array, y: Array, weights: Array, coef: Array) -> Array:
 
 
 def logistic_deviance(logit: Array, y: Array, weights: Array) -> float:
+    """Return minus twice the weighted log-likelihood of these log odds."""
     log_sum = np.maximum(logit, 0) + np.log1p(np.exp(-np.abs(logit)))
     return float(2 * (weights @ (log_sum - y * logit)))
 
@@ -86,7 +92,7 @@ def moves_far(x: Array, step: Array, weights: Array, limit: float) -> bool:
 
 
 def first_step(start: Array, products: Products, penalty: Array | None) -> Array:
-    """Newton's step from the information and score at `start`, unless it is a long one."""
+    """Take Newton's step from the information and score at `start`, unless it is a long one."""
     information, score, _ = products
     if penalty is not None:
         information, score = information + penalty, score - penalty @ start
@@ -97,7 +103,7 @@ def first_step(start: Array, products: Products, penalty: Array | None) -> Array
 def logistic(
     x: Array, y: Array, weights: Array, penalty: Array | None = None, start: Array | None = None
 ) -> Solution:
-    """Newton's method. Separated terms end large but finite.
+    """Fit a weighted logistic regression by Newton's method. Separated terms end large but finite.
 
     `start` only saves time. Under separation, predictions depend on the way taken, so then the fit
     begins afresh.
@@ -125,7 +131,7 @@ def logistic(
 def _newton(
     x: Array, y: Array, weights: Array, penalty: Array | None, coef: Array, warm: bool
 ) -> Solution | None:
-    """None where it does not reach the maximum."""
+    """Take Newton steps from `coef` to the maximum, or return None if they do not reach it."""
 
     def loss(at: Array) -> float:
         roughness = 0.0 if penalty is None else float(at @ penalty @ at)
@@ -168,7 +174,10 @@ def _newton(
 def _in_short_steps(
     x: Array, y: Array, weights: Array, penalty: Array | None, start: Array
 ) -> Array:
-    """Slower, but it never throws a rare level so far that its curvature vanishes."""
+    """Approach the maximum in damped steps, where plain ones failed.
+
+    This is slower, but it never throws a rare level so far that its curvature vanishes.
+    """
 
     def objective(coef: Array) -> Curvature:
         logit = np.zeros(len(y))

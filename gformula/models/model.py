@@ -18,7 +18,7 @@ SMOOTHING_ROUNDS = 10
 
 @dataclass(frozen=True)
 class Choice:
-    """What was chosen from the data."""
+    """The smoothness of each smooth, and the terms dropped, as chosen from the data."""
 
     smoothness: dict[str, float] = field(default_factory=dict)  # by term
     dropped: frozenset[str] = frozenset()
@@ -26,6 +26,8 @@ class Choice:
 
 @dataclass(frozen=True)
 class Fitted:
+    """A fit, with the choices under which it was made."""
+
     fit: Fit
     choice: Choice
 
@@ -35,6 +37,8 @@ NO_CHOICE = Choice()
 
 @dataclass(frozen=True)
 class Model:
+    """A design and a family, ready to be fitted to any rows."""
+
     title: str  # as in "the model for cd4"
     design: Design
     family: Family
@@ -46,6 +50,7 @@ class Model:
 
     @property
     def smooths(self) -> list[tuple[Term, Array]]:
+        """The terms that are penalised, each with its roughness matrix."""
         return self.design.smooths() if self.penalises else []
 
     def fit(
@@ -58,7 +63,11 @@ class Model:
         reselect: bool = False,
         products: Products | None = None,
     ) -> Fitted:
-        """`first` is the fit to the original data: a warm start, and the choice to hold."""
+        """Fit the model to these weighted rows.
+
+        `first` is the fit to the original data: a warm start, and the choice to hold unless
+        `reselect`. `products` are the rows' cross-products, if they are known already.
+        """
         sample = Sample(x, y, weights, self.levels, self.bounds, None, first and first.fit, rng)
         try:
             choice = first.choice if first and not reselect else self.choose(sample)
@@ -69,6 +78,7 @@ class Model:
             raise FitError(f"{self.title} failed: {error}") from error
 
     def apply(self, choice: Choice, sample: Sample) -> Sample:
+        """Return the sample with the choice's penalty, and with zeros for its dropped terms."""
         if not (choice.dropped or choice.smoothness):
             return sample
         x = sample.x.copy() if choice.dropped else sample.x
@@ -81,6 +91,7 @@ class Model:
         return replace(sample, x=x, penalty=penalty if choice.smoothness else None)
 
     def _criterion(self, choice: Choice, sample: Sample) -> float:
+        """Return the criterion of the fit under this choice, or infinity if the fit fails."""
         chosen = self.apply(choice, sample)
         try:
             fit: Any = self.family.fit(chosen)
@@ -89,6 +100,7 @@ class Model:
         return float(fit.criterion(chosen))
 
     def choose(self, sample: Sample) -> Choice:
+        """Choose the smoothness of any smooths, and drop terms if the model selects."""
         choice = self._smooth(NO_CHOICE, sample) if self.smooths else NO_CHOICE
         if self.selects:
             choice = self._select(choice, sample)
@@ -132,7 +144,9 @@ class Model:
         return at(logs)
 
     def _select(self, choice: Choice, sample: Sample) -> Choice:
-        """Backward elimination by AIC. A term stays while an interaction contains it."""
+        """Drop terms one at a time while that lowers AIC. A term stays while an interaction
+        contains it.
+        """
         best = self._criterion(choice, sample)
         while True:
             kept = [term for term in self.design.terms if term.label not in choice.dropped]

@@ -18,18 +18,23 @@ DAMPINGS = 10.0 ** np.arange(-12, 7)
 
 
 class Curvature(NamedTuple):
+    """A log-likelihood at one point, with its slope and minus its second derivative."""
+
     loglik: float
     score: Array
     information: Array
 
 
 class Maximum(NamedTuple):
+    """Where a log-likelihood is greatest, with the Cholesky factor of its penalised information."""
+
     parameters: Array
     loglik: float
     factor: Array
 
 
 def estimable(x: Array, weights: Array, penalty: Array | None) -> Array:
+    """Flag the terms that earlier ones do not determine. Refuse a sample that has no fit."""
     gram = gram_of(x, weights)
     require_usable(gram[0, 0], gram.trace())
     kept: Array = cholesky(gram if penalty is None else gram + penalty).diagonal() > 0
@@ -84,7 +89,10 @@ def maximise(
 def _within_reach(
     step: Array, here: Curvature, scales: Array, predictors: Callable[[Array], Array], at: Array
 ) -> Array:
-    """Levenberg and Marquardt's damping, which shortens a step only in its flat directions."""
+    """Shorten a step until it moves no linear predictor too far.
+
+    This is Levenberg and Marquardt's damping, which shortens it only in its flat directions.
+    """
     reach = LONGEST_MOVE + np.abs(predictors(at)) / 2  # separated rows have a long way to go
     for damping in DAMPINGS:
         if (np.abs(predictors(step)) <= reach).all():

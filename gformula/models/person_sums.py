@@ -13,7 +13,7 @@ from gformula.numerics.compiling import compiled
 
 
 class Products(NamedTuple):
-    """x W x', x r and r r, for a working weight W and a residual r."""
+    """The cross-products x W x', x r and r r, for a working weight W and a residual r."""
 
     gram: Array
     score: Array
@@ -21,16 +21,19 @@ class Products(NamedTuple):
 
 
 class PersonSums:
+    """Each person's share of a model's `Products`."""
+
     def __init__(self, x: Array, variance: Array, residual: Array, people: Array) -> None:
         self.terms, self.lower = len(x), np.tril_indices(len(x))
         self.sums = _by_person(x, variance, residual, people, people.max() + 1)
 
     @staticmethod
     def pay_off(x: Array, people: Array) -> bool:
-        """Whether they are smaller than the design itself."""
+        """Return whether the sums would be smaller than the design itself."""
         return len(people) > 0 and (people.max() + 1) * (len(x) + 3) / 2 < len(people)
 
     def weighted(self, of_people: Array) -> Products:
+        """Add up the shares, with this weight for each person."""
         totals = of_people[: len(self.sums)] @ self.sums
         gram, count = np.empty((self.terms, self.terms)), len(self.lower[0])
         gram[self.lower] = gram.T[self.lower] = totals[:count]
@@ -39,6 +42,7 @@ class PersonSums:
 
 @compiled
 def _by_person(x: Array, variance: Array, residual: Array, people: Array, size: int) -> Array:
+    """Sum by person the lower triangle of x W x', then x r, then r r."""
     terms = len(x)
     sums = np.zeros((size, terms * (terms + 3) // 2 + 1))
     for row in range(len(people)):

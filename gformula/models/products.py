@@ -25,7 +25,7 @@ def fill_linear(x: Array, start: int, coef: Array, linear: Array) -> None:
 
 @compiled
 def linear_predictor(x: Array, coef: Array) -> Array:
-    """`coef @ x`, without a copy of a design that is in single precision."""
+    """Return `coef @ x`, without a copy of a design that is in single precision."""
     linear = np.empty(x.shape[1])
     for start in range(0, len(linear), CHUNK):
         fill_linear(x, start, coef, linear[start : start + CHUNK])
@@ -63,6 +63,7 @@ def add_gram(x: Array, start: int, weight: Array, gram: Array) -> None:
 
 @compiled
 def mirror(gram: Array) -> None:
+    """Copy the lower triangle into the upper, in place."""
     for i in range(len(gram)):
         for j in range(i):
             gram[j, i] = gram[i, j]
@@ -70,7 +71,7 @@ def mirror(gram: Array) -> None:
 
 @compiled
 def gram_of(x: Array, weights: Array) -> Array:
-    """x W x'."""
+    """Return x W x', for the diagonal matrix W of these weights."""
     gram = np.zeros((len(x), len(x)))
     for start in range(0, x.shape[1], CHUNK):
         add_gram(x, start, weights[start : start + CHUNK], gram)

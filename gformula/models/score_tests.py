@@ -18,14 +18,14 @@ PERFECT_FIT = 1e-10  # of the response's variance
 
 
 class Residuals(NamedTuple):
-    """Of one linear predictor: each row's score, and its expected square up to a constant."""
+    """Each row's score for one linear predictor, and its expected square up to a constant."""
 
     scores: Array
     variances: Array
 
 
 def residuals_of(fit: Fit, x: Array, y: Array) -> list[Residuals]:
-    """One for each part of the model, unless it leaves nothing to explain."""
+    """Return the residuals of each part of a fit, unless that part leaves nothing to explain."""
     rows = MatrixRows(x)
     if isinstance(fit, ZeroInflatedFit):
         positive = y > 0
@@ -50,11 +50,11 @@ def residuals_of(fit: Fit, x: Array, y: Array) -> list[Residuals]:
 def score_statistics(
     x: Array, added: Sequence[Array], residuals: Residuals, weights: Array, clusters: Array | None
 ) -> Array:
-    """For each block of added columns, a chi-squared statistic and its degrees of freedom.
+    """Test each block of added columns, giving a chi-squared statistic and its degrees of freedom.
 
-    The rows may be only some of those that were fitted. The statistic is the smaller of the
-    model's own and a robust one, as each errs upwards where the other does not: the first with
-    unequal variances or one outlying event, the second where a region happens to have no events.
+    The rows may be only some of those that were fitted. The statistic is the smaller of the model's
+    own and a robust one, as each errs upwards where the other does not: the first with unequal
+    variances or one outlying event, the second where a region happens to have no events.
     """
     working, scores = weights * residuals.variances, weights * residuals.scores
     if not working.sum() > 0 or len(scores) < 2 * len(x):

@@ -18,6 +18,8 @@ DECREMENT = 1e-6
 
 
 class Solution(NamedTuple):
+    """The coefficients that a solver found, and what it learned on the way."""
+
     coef: Array  # zero for aliased terms
     factor: Array  # Cholesky factor of the penalised information
     squares: float = 0.0  # the weighted residual sum of squares, for least squares
@@ -25,6 +27,7 @@ class Solution(NamedTuple):
 
     @property
     def rank(self) -> int:
+        """The number of terms that are not aliased."""
         return int(np.count_nonzero(self.factor.diagonal()))
 
 
@@ -35,7 +38,10 @@ def least_squares(
     penalty: Array | None = None,
     products: Products | None = None,
 ) -> Solution:
-    """`products`, if they are known already, are those of y - y[0]."""
+    """Fit a weighted linear regression, under any penalty.
+
+    `products`, if they are known already, are those of y - y[0].
+    """
     origin = y[0] if len(y) else 0.0  # keeps the sum of squares accurate when y is far from zero
     solution = from_products(products or cross_products(x, y - origin, weights), penalty)
     solution.coef[0] += origin
@@ -53,6 +59,7 @@ def from_products(products: tuple[Array, Array, float], penalty: Array | None) -
 
 
 def require_usable(size: float, summary: float) -> None:
+    """Refuse a fit that has no weight, or whose terms do not sum to a finite `summary`."""
     if not math.isfinite(summary):
         raise FitError("a term is infinite or undefined, as the log of zero is")
     if not size > 0:

@@ -9,7 +9,10 @@ RCS_OUTER_QUANTILE = {3: 0.1, 4: 0.05, 5: 0.05, 6: 0.05}
 
 
 class NaturalSpline:
-    """Basis functions given by their values at the knots. They are linear beyond the ends."""
+    """A basis of natural cubic splines, each given by its values at the knots.
+
+    They are linear beyond the ends.
+    """
 
     def __init__(self, knots: Array, values: Array) -> None:
         self.knots = knots
@@ -41,6 +44,7 @@ class NaturalSpline:
 
 @compiled
 def _evaluate(knots: Array, origins: Array, polynomials: Array, x: Array) -> Array:
+    """Evaluate each basis function at `x`, from its cubic polynomial on each piece."""
     basis = np.empty((polynomials.shape[1], len(x)))
     for row, value in enumerate(x):
         piece = 0
@@ -56,7 +60,7 @@ def _evaluate(knots: Array, origins: Array, polynomials: Array, x: Array) -> Arr
 
 
 def _bands(knots: Array) -> tuple[Array, Array]:
-    """D and B such that B times the inner second derivatives equals D times the values."""
+    """Return D and B such that B times the inner second derivatives equals D times the values."""
     gaps = np.diff(knots)
     differences = np.diff(np.diff(np.eye(len(knots)), axis=0) / gaps[:, None], axis=0)
     band = np.diag((gaps[:-1] + gaps[1:]) / 3)
@@ -64,7 +68,7 @@ def _bands(knots: Array) -> tuple[Array, Array]:
 
 
 def ns_basis(knots: Array) -> NaturalSpline:
-    """R's ns(): the B-splines, less the first, with no curvature at the outer knots."""
+    """Make the basis of R's ns(): the B-splines, less the first, with no curvature at the ends."""
     from scipy.interpolate import BSpline
 
     padded = np.r_[[knots[0]] * 3, knots, [knots[-1]] * 3]
@@ -74,7 +78,10 @@ def ns_basis(knots: Array) -> NaturalSpline:
 
 
 def rcs_knots(x: Array, count: int) -> Array:
-    """Harrell's quantiles. Under 100 values, the outer knots are the fifth from each end."""
+    """Place knots at Harrell's quantiles.
+
+    Under 100 values, the outer knots are the fifth from each end.
+    """
     outer = RCS_OUTER_QUANTILE.get(count, 0.025)
     knots: Array = np.quantile(x, np.linspace(outer, 1 - outer, count))
     if 10 <= len(x) < 100:
@@ -83,7 +90,7 @@ def rcs_knots(x: Array, count: int) -> Array:
 
 
 def rcs_basis(knots: Array) -> NaturalSpline:
-    """Harrell's restricted cubic spline: x, then truncated powers on the scale of x."""
+    """Make Harrell's restricted cubic spline: x, then truncated powers on the scale of x."""
 
     def power(knot: Array) -> Array:
         cubes: Array = np.maximum(knots[:, None] - knot, 0) ** 3
@@ -95,5 +102,5 @@ def rcs_basis(knots: Array) -> NaturalSpline:
 
 
 def smooth_basis(knots: Array) -> NaturalSpline:
-    """mgcv's cubic regression spline. The first function is left to the intercept."""
+    """Make mgcv's cubic regression spline. Its first function is left to the intercept."""
     return NaturalSpline(knots, np.eye(len(knots))[:, 1:])

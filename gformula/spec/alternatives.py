@@ -16,7 +16,10 @@ Table = TypeVar("Table", bound=Settings)
 
 
 def normalised(changes: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
-    """With the keys of [data] at the top level, paths from `folder`, and false for None."""
+    """Put an alternative's changes in one form.
+
+    The keys of [data] go to the top level, paths start from `folder`, and None becomes false.
+    """
     keys = _without_none(changes)
     if isinstance(keys.get("data"), dict):
         keys = keys.pop("data") | keys
@@ -33,7 +36,10 @@ def _path(folder: Path, written: str | Path) -> Path:
 
 
 def with_paths_from(folder: Path, records: Any) -> Any:
-    """The tables under [records]. Whatever is malformed is left for their own checks."""
+    """Make the paths in the tables under [records] start from this folder.
+
+    Whatever is malformed is left for their own checks.
+    """
 
     def placed(key: str, value: Any) -> Any:
         if key == "codes" and isinstance(value, dict):
@@ -51,7 +57,7 @@ def with_paths_from(folder: Path, records: Any) -> Any:
 
 
 def _without_none(table: Mapping[str, Any]) -> dict[str, Any]:
-    """An analysis file has no None."""
+    """Replace None by false at every depth, as an analysis file has no None."""
     return {
         key: _without_none(value) if isinstance(value, dict) else False if value is None else value
         for key, value in table.items()
@@ -59,7 +65,10 @@ def _without_none(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def changed(settings: Table, changes: Mapping[str, Any]) -> Table:
-    """A table changes only the keys that it names, and false removes a key."""
+    """Apply an alternative's changes to some settings, and check the result.
+
+    A table changes only the keys that it names, and false removes a key.
+    """
     fields, problems = type(settings).model_fields, Problems()
     keys = {key: getattr(settings, key) for key in settings.model_fields_set}
     for key, value in changes.items():
@@ -82,11 +91,13 @@ def changed(settings: Table, changes: Mapping[str, Any]) -> Table:
 
 
 def _tables_with(key: str, settings: Settings) -> list[str]:
+    """Name the inner tables that have this key."""
     tables = {name: type(table) for name, table in settings if isinstance(table, Settings)}
     return [name for name, table in tables.items() if key in table.model_fields]
 
 
 def _changed_variables(listed: tuple[Variable, ...], changes: Mapping[str, Any]) -> list[Variable]:
+    """Change or remove variables by their column, keeping their order."""
     by_column = {variable.column: variable for variable in listed}
     for column, change in changes.items():
         if column not in by_column:
@@ -106,6 +117,7 @@ def _changed_variables(listed: tuple[Variable, ...], changes: Mapping[str, Any])
 
 
 def _changed_by_name(before: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Change, add or remove the named entries of a table such as [strategies]."""
     after = {**before, **changes}
     for name, change in changes.items():
         if change is False and name not in before:

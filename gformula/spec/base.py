@@ -16,7 +16,7 @@ MOST_STEPS = 100_000
 
 
 def spelled_out(value: Any) -> Any:
-    """{ from = 0, to = 24, by = 1 }, or a Python range, as a list. Anything else as it is."""
+    """Turn { from = 0, to = 24, by = 1 }, or a Python range, into a list. Anything else stays."""
     if isinstance(value, range):
         return list(value)
     if not (isinstance(value, dict) and {"from", "to"} <= value.keys()):
@@ -43,7 +43,7 @@ Several = Annotated[tuple[Item, ...], BeforeValidator(_as_tuple)]  # one value s
 
 
 class Settings(BaseModel):
-    """Frozen, and strict about its keys."""
+    """A table of an analysis file. It is frozen, refuses unknown keys, and words its own errors."""
 
     model_config = ConfigDict(
         frozen=True,
@@ -80,11 +80,12 @@ class Settings(BaseModel):
 
     @classmethod
     def checked(cls, **keys: Any) -> Self:
-        """From a caller's values, of whatever type they turn out to be."""
+        """Make the settings from values whose types are not yet known, and check them."""
         return cls(**keys)
 
     def replace(self, **changes: Any) -> Self:
-        """A checked copy with some keys changed. A dict changes those keys of an inner table.
+        """Return a checked copy with some keys changed. A dict changes those keys of an inner
+        table.
 
         Args:
             changes: The new values, by key.
@@ -105,6 +106,7 @@ class Settings(BaseModel):
 
 
 def _describe_key(key: str, field: FieldInfo) -> str:
+    """Write one key's entry under "Args", with its default."""
     text = f"{key}: {field.description}"
     if isinstance(field.default, str | int | float) and field.default is not False:
         text += f" Default: {field.default!r}."

@@ -22,13 +22,17 @@ PLAIN_TYPES = {
 
 @dataclass(frozen=True)
 class Expected:
-    """A type and the limits on its values. None, which only means "not given", is left out."""
+    """What a key accepts: a type, and the limits on its values.
+
+    None, which only means "not given", is left out.
+    """
 
     annotation: Any
     limits: dict[str, Any]
 
     @classmethod
     def of(cls, annotation: Any, metadata: Sequence[Any] = ()) -> "Expected":
+        """Read this from a field's annotation and pydantic's metadata."""
         if get_origin(annotation) is Annotated:
             inner, *more = get_args(annotation)
             return cls.of(inner, [*metadata, *more])
@@ -38,7 +42,7 @@ class Expected:
 
     @property
     def members(self) -> list["Expected"]:
-        """Those of a union, and none for any other type."""
+        """The members of a union. Any other type has none."""
         return [Expected.of(member) for member in _members(self.annotation)]
 
     @property
@@ -47,7 +51,7 @@ class Expected:
 
     @property
     def is_mapping(self) -> bool:
-        """A table whose keys the user chooses."""
+        """Whether it is a table whose keys the user chooses."""
         return get_origin(self.annotation) is dict
 
     @property
@@ -57,11 +61,12 @@ class Expected:
 
     @property
     def choices(self) -> list[str]:
+        """The values of a `Literal`. Any other type has none."""
         is_literal = get_origin(self.annotation) is Literal
         return [str(choice) for choice in get_args(self.annotation)] if is_literal else []
 
     def in_words(self) -> str:
-        """To follow "Give"."""
+        """Describe what is accepted, in words that follow "Give"."""
         if self.members:
             for listed in (member for member in self.members if member.is_list):
                 if len(listed.entry.members) == len(self.members) - 1:  # one value, or several
@@ -106,12 +111,14 @@ class Expected:
 
 
 def _members(annotation: Any) -> list[Any]:
+    """List the members of a union, but for None."""
     if get_origin(annotation) not in (Union, UnionType):
         return []
     return [member for member in get_args(annotation) if member is not NoneType]
 
 
 def _limits(metadata: Sequence[Any]) -> dict[str, Any]:
+    """Collect the limits, such as `ge` or `min_length`, that a field's metadata set."""
     limits: dict[str, Any] = {}
     for item in metadata:
         if isinstance(item, FieldInfo):
@@ -126,6 +133,7 @@ def _is_settings(annotation: Any) -> bool:
 
 
 def _one_of(options: list[str]) -> str:
+    """Join options with "or", punctuated so that an "or" within one does not confuse."""
     if any(", or " in option for option in options):
         return "; or ".join(options)
     *others, last = options

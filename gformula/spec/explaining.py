@@ -21,7 +21,7 @@ LONGEST_VALUE = 80
 def explain(
     error: ValidationError, fields: Mapping[str, FieldInfo], given: Mapping[str, Any]
 ) -> list[str]:
-    """The problems with the keys that were `given` for one table."""
+    """Put pydantic's error into plain words, for the keys that were `given` for one table."""
     faults = error.errors()
     problems = [problem for fault in faults for problem in _of_whole_table(fault)]
     for key, faults_of_key in _by_next_step(faults).items():
@@ -36,19 +36,23 @@ def explain(
 
 
 def _of_whole_table(fault: ErrorDetails) -> tuple[str, ...]:
+    """Word a fault that lies in no single key."""
     if fault["loc"]:
         return ()
     return _worded(fault) or ("these keys cannot be used as given. Check them against the manual.",)
 
 
 def _worded(fault: ErrorDetails) -> tuple[str, ...]:
-    """The problems that one of our validators, or an inner table, has already put in words."""
+    """Return the problems that our validators, or an inner table, have already worded."""
     cause = fault.get("ctx", {}).get("error")
     return cause.problems if isinstance(cause, InputError) else ()
 
 
 def _by_next_step(faults: list[ErrorDetails]) -> dict[str | int, list[ErrorDetails]]:
-    """By the first part of their location, which is removed: a key, an index or a union's tag."""
+    """Group faults by the first part of their location, and remove that part.
+
+    It is a key, an index or a union's tag.
+    """
     groups: dict[str | int, list[ErrorDetails]] = {}
     for fault in faults:
         if fault["loc"]:
@@ -59,7 +63,7 @@ def _by_next_step(faults: list[ErrorDetails]) -> dict[str | int, list[ErrorDetai
 
 
 def _of_value(place: str, value: Any, expected: Expected, faults: list[ErrorDetails]) -> list[str]:
-    """As deep within the value as its fault can be placed."""
+    """Word the faults of one value, naming the place as deep within it as can be told."""
     if worded := [problem for fault in faults if not fault["loc"] for problem in _worded(fault)]:
         return [f"{place}: {problem}" for problem in worded]
     inner = _by_next_step(faults)
@@ -86,6 +90,7 @@ def _of_mapping(
     entry: Expected,
     faults: dict[str | int, list[ErrorDetails]],
 ) -> Iterator[str]:
+    """Word the faults of each entry of a table whose keys the user chooses."""
     for name, value in table.items():
         if not isinstance(name, str):
             yield f"{place} has the name {_shown(name)}. Give each name as text in quotes."
@@ -94,18 +99,23 @@ def _of_mapping(
 
 
 def _has_shape(value: Any, expected: Expected) -> bool:
+    """Return whether the value is a table or a list, as is expected."""
     if isinstance(value, Mapping):
         return expected.is_mapping
     return expected.is_list and is_sequence(value)
 
 
 def is_sequence(value: Any) -> bool:
-    """A NumPy number has `__array__` too, but no dimensions."""
+    """Return whether a value is a list, a tuple or an array.
+
+    A NumPy number has `__array__` too, but no dimensions.
+    """
     is_array = hasattr(value, "__array__") and getattr(value, "ndim", 1) > 0
     return is_array or isinstance(value, list | tuple)
 
 
 def _advice(value: Any, expected: Expected) -> str:
+    """Say what to give in place of this value."""
     choices = expected.entry.choices if expected.is_list else expected.choices
     if isinstance(value, str) and choices and all(map(str.isidentifier, choices)):
         return suggest(value, choices)
@@ -113,7 +123,7 @@ def _advice(value: Any, expected: Expected) -> str:
 
 
 def _shown(value: Any) -> str:
-    """On one line, and near to how an analysis file spells it."""
+    """Write a value on one line, near to how an analysis file spells it."""
     if isinstance(value, bool):
         text = str(value).lower()
     elif isinstance(value, datetime.date | datetime.time):

@@ -16,7 +16,7 @@ TRIAL_TIME = "trial_time"  # in expressions, the time since a trial began
 
 
 class Trials(Settings):
-    """A trial at each of several times, of everyone who is then `eligible`."""
+    """A sequence of trials: one begins at each of several times, of everyone then `eligible`."""
 
     follow_up: Annotated[float, Field(gt=0, allow_inf_nan=False)]
     """How long each trial lasts, in the units of `time`."""
@@ -28,13 +28,13 @@ class Estimation(Settings):
     """What to estimate, and how."""
 
     estimator: Several[str] = Field(default=("parametric",), min_length=1)
-    """One or several of "parametric" (the default), "sequential", "ipw", "tmle" and "msm"."""
+    """The estimators: any of "parametric" (the default), "sequential", "ipw", "tmle" and "msm"."""
     reference: str | None = None
     """The strategy that contrasts are against. By default the natural course, or else the first."""
     simulations: int = Field(default=100_000, ge=1, le=MOST_SIMULATIONS)
     """People simulated in the original data, rounded up to whole copies of the cohort."""
     bootstrap_simulations: int = Field(default=2_000, ge=1, le=MOST_SIMULATIONS)
-    """The same for a bootstrap replicate."""
+    """People simulated in each bootstrap replicate, rounded up in the same way."""
     times: Several[Finite] | None = Field(default=None, min_length=1)
     """The times to report. By default all."""
     subgroups: Several[str] = ()
@@ -78,13 +78,13 @@ class Imputation(Settings):
     """How to fill in missing values."""
 
     method: Any = "joint"
-    """"joint", "emb" or "chained". From Python, also a function of the long frame and a random
-    generator that returns the frame completed."""
+    """The imputer: "joint", "emb" or "chained". From Python, also a function of the long frame and
+    a random generator that returns the frame completed."""
     auxiliary: Several[str] = ()
     """Further columns to impute from."""
     iterations: Positive | None = None
-    """The most that EM may take (2,000), or the length of a chain: 10 for "chained", and chosen
-    from the data for "joint"."""
+    """The length of the chain: by default chosen from the data for "joint", and 10 for "chained".
+    For "emb", the most that EM may take, by default 2,000."""
     methods: dict[str, Literal["normal", "pmm", "logistic", "multinomial"]] = {}
     """For "emb" and "chained": by column, "normal", "pmm", "logistic" or "multinomial"."""
     predictors: dict[str, Several[str]] = {}
@@ -113,7 +113,7 @@ class Imputation(Settings):
 
 
 class Sensitivity(Settings):
-    """Repeat the analysis with each of `deltas` added to one variable's imputed values."""
+    """A sensitivity analysis, which adds each of `deltas` to one variable's imputed values."""
 
     variable: str
     """The column whose imputed values are shifted."""
@@ -124,20 +124,20 @@ class Sensitivity(Settings):
 
 
 class Inference(Settings):
-    """Which intervals, from how many replicates."""
+    """Which confidence intervals to give, and from how many replicates."""
 
     methods: Several[Any] | None = Field(default=None, min_length=1)
     """The intervals, by name or as `IntervalMethod`. By default "von_hippel"."""
     bootstraps: int = Field(default=200, ge=0)
     """The number of bootstrap samples. 0 gives point estimates only."""
     imputations: Positive | None = None
-    """By default 2 for "von_hippel" alone, and otherwise 10."""
+    """The imputations of each data set. By default 2 for "von_hippel" alone, and otherwise 10."""
     subsample: Positive | None = None
     """For a large cohort, the people in each bootstrap sample. By default all."""
     level: float = Field(default=0.95, gt=0, lt=1)
     """The confidence level."""
     seed: int | None = Field(default=None, ge=0)
-    """By default one is drawn, and saved with the result."""
+    """The seed of every random number. By default one is drawn, and saved with the result."""
 
 
 class Report(Settings):
@@ -148,13 +148,14 @@ class Report(Settings):
     outcome: str | None = None
     """The outcome in words, such as "death"."""
     time_unit: str | None = None
-    """Such as "months"."""
+    """The unit of `time` in words, such as "months"."""
     labels: dict[str, str] = {}
     """Words for any variable or strategy, by its name."""
     accepted: Several[str] = ()
     """The codes of messages that you have weighed. They are listed apart, and are no warnings."""
     min_count: int | None = Field(default=None, ge=2)
-    """No smaller count but zero is shown or can be worked out, and no message quotes a value."""
+    """The least count of people that may be shown, zero apart. No smaller one can be worked out
+    either, and no message quotes a value."""
     round_counts: int | None = Field(default=None, ge=2)
     """Every count is rounded to a multiple of this. It is also the default for `min_count`."""
 

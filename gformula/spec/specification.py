@@ -59,7 +59,7 @@ class Specification(DataSettings):
     variables: Several[Variable] = ()
     """The time-varying variables and treatments, in their order within an interval."""
     outcome: Outcome
-    """An `Outcome`."""
+    """What the strategies are compared on: an `Outcome`."""
     competing: Competing | None = None
     """An event that prevents the outcome: a `Competing`."""
     censoring: Censoring | None = None
@@ -96,6 +96,7 @@ class Specification(DataSettings):
 
     @property
     def endings(self) -> list[Modelled]:
+        """Those of censoring, the competing event and the outcome that are given, in that order."""
         return [part for part in (self.censoring, self.competing, self.outcome) if part]
 
     @property
@@ -105,7 +106,9 @@ class Specification(DataSettings):
 
     @property
     def all_variables(self) -> list[Variable]:
-        """Those listed, then any treatment that is not, which must be fixed at entry."""
+        """The variables that are listed, then any treatment that is not, which must be fixed at
+        entry.
+        """
         listed = {variable.column for variable in self.variables}
         unlisted = [Variable(name=name) for name in self.treatments if name not in listed]
         return [*self.variables, *unlisted]
@@ -120,6 +123,7 @@ class Specification(DataSettings):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
+        """Check the tables against each other, and report all their faults at once."""
         problems = Problems()
         listed = [variable.column for variable in self.variables]
         roles = [*listed, *(part.column for part in self.endings), self.id, self.time]
@@ -166,6 +170,7 @@ class Specification(DataSettings):
         return self
 
     def _check_trials(self) -> None:
+        """Refuse a sequence of trials that the data's settings cannot hold."""
         if not self.trials:
             return
         if not self.time:
@@ -182,7 +187,7 @@ class Specification(DataSettings):
             )
 
     def alternative(self, name: str) -> Self:
-        """One of the `alternatives`, as an analysis of its own.
+        """Return one of the `alternatives`, as an analysis of its own.
 
         Args:
             name: Which one.
@@ -244,12 +249,18 @@ class Specification(DataSettings):
         return specification
 
     def describe(self) -> dict[str, Any]:
-        """The settings that were given, as plain values, without the folders that files are in."""
+        """Return the settings that differ from their defaults, as plain values.
+
+        Files are named without their folders.
+        """
         return dict(_plain(self))
 
 
 def unswept(spec: Specification) -> Specification:
-    """With each family of strategies spelled out. Its alternatives change it as it was written."""
+    """Return the analysis with each family of strategies spelled out.
+
+    The result has no alternatives, as those change the analysis as it was written.
+    """
     if not spec.sweep:
         return spec
     strategies = every_strategy(spec.strategies, spec.sweep)
@@ -257,13 +268,14 @@ def unswept(spec: Specification) -> Specification:
 
 
 def from_the_first_start(spec: Specification) -> Specification:
-    """Whatever precedes the first trial is history."""
+    """Move time zero to the first trial's start, so that whatever precedes it is history."""
     if not (spec.trials and spec.trials.starts):
         return spec
     return spec.model_copy(update={"time_zero": min(spec.trials.starts)})
 
 
 def _plain(value: Any) -> Any:
+    """Turn settings into values that JSON can hold, leaving out most defaults."""
     if isinstance(value, Settings):
         defaults = {key: field.default for key, field in type(value).model_fields.items()}
         always = ["family", "type", "nearest", "censoring"]  # as an absent key may mean another
@@ -293,6 +305,7 @@ def _equal(value: Any, default: Any) -> bool:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
+    """Read an analysis file's tables, and say how to mend one that is not valid TOML."""
     try:
         with path.open("rb") as file:
             content = file.read(MOST_ANALYSIS_BYTES + 1)

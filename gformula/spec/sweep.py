@@ -9,6 +9,7 @@ MOST_MEMBERS = 500
 
 
 def check_sweep(strategies: Strategies, sweep: Sweep) -> None:
+    """Refuse placeholders and swept values that do not match, or that make too many strategies."""
     problems, used, expected = Problems(), set[str](), 0
     for pattern, rules in strategies.items():
         in_rules = dict.fromkeys(placeholders(list(rules.values())))

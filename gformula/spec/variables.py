@@ -22,7 +22,7 @@ class Modelled(Settings):
     name: str | None = None
     """Its column, where there is no formula."""
     select: Literal["aic"] | None = None
-    """"aic" drops terms by backward selection."""
+    """How to select terms: "aic" drops them backwards. By default all are kept."""
     learner: Any = None
     """From Python, a scikit-learn style object to use in place of the regression."""
 
@@ -31,6 +31,7 @@ class Modelled(Settings):
 
     @property
     def column(self) -> str:
+        """The column that it is about: the formula's left side, or else its `name`."""
         return parse_formula(self.formula).response if self.formula else str(self.name)
 
     @model_validator(mode="after")
@@ -128,7 +129,9 @@ class Variable(Simulated):
 
 
 class Normal(Variable):
-    """A continuous variable, by linear regression. Its left side may be transformed, as in log(x).
+    """A continuous variable, modelled by linear regression.
+
+    Its left side may be transformed, as in log(x).
 
     Example:
         >>> gf.Normal("sqrt(cd4) ~ lag(sqrt(cd4)) + lag(art) + age").column
@@ -139,7 +142,7 @@ class Normal(Variable):
 
 
 class Binary(Variable):
-    """A variable that is 0 or 1, by logistic regression.
+    """A variable that is 0 or 1, modelled by logistic regression.
 
     Example:
         >>> gf.Binary("art ~ sqrt(cd4) + month", absorbing=True).family
@@ -150,25 +153,25 @@ class Binary(Variable):
 
 
 class Categorical(Variable):
-    """A variable with unordered levels, by multinomial logistic regression."""
+    """A variable with unordered levels, modelled by multinomial logistic regression."""
 
     family: Literal["categorical"] = "categorical"
 
 
 class Ordinal(Variable):
-    """A variable with ordered levels, by proportional-odds regression."""
+    """A variable with ordered levels, modelled by proportional-odds regression."""
 
     family: Literal["ordinal"] = "ordinal"
 
 
 class Poisson(Variable):
-    """A count, by Poisson regression."""
+    """A count, modelled by Poisson regression."""
 
     family: Literal["poisson"] = "poisson"
 
 
 class NegativeBinomial(Variable):
-    """A count that varies more than a Poisson one, by negative binomial regression."""
+    """A count that varies more than a Poisson one, modelled by negative binomial regression."""
 
     family: Literal["negative_binomial"] = "negative_binomial"
 
@@ -191,7 +194,7 @@ class Outcome(Simulated):
     formula: str
     """Its model, such as "died ~ cd4 + art + month"."""
     type: Literal["survival", "continuous", "binary"]
-    """"survival", "continuous" or "binary"."""
+    """The kind of outcome: "survival", "continuous" or "binary"."""
     repeated: bool = False
     """A continuous or binary outcome is measured at every time."""
 
@@ -205,6 +208,7 @@ class Outcome(Simulated):
 
     @property
     def kind(self) -> OutcomeKind:
+        """The `OutcomeKind` that its `type` names, which knows how such an outcome behaves."""
         return replace(OUTCOME_KINDS[self.type], repeated=self.repeated)
 
     def check_competing(self, competing: "Competing | None") -> None:
@@ -218,7 +222,7 @@ class Outcome(Simulated):
 
     @property
     def further_formulas(self) -> dict[str, str]:
-        """By key, those that one kind of estimator takes in place of `formula`."""
+        """By key, the formulas that one kind of estimator takes in place of `formula`."""
         given = {"sequential_formula": self.sequential_formula, "msm_formula": self.msm_formula}
         return {key: formula for key, formula in given.items() if formula}
 
@@ -233,7 +237,7 @@ class Outcome(Simulated):
 
 
 class Survival(Outcome):
-    """An event that ends follow-up, by logistic regression for its hazard in each interval.
+    """An event that ends follow-up, whose hazard in each interval has a logistic model.
 
     Example:
         >>> gf.Survival("died ~ sqrt(cd4) + art + ns(month, 3)").column
@@ -244,13 +248,13 @@ class Survival(Outcome):
 
 
 class ContinuousOutcome(Outcome):
-    """A number that is measured at the last time, or at every time, by linear regression."""
+    """A number that is measured at the last time, or at every time, with a linear model."""
 
     type: Literal["continuous"] = "continuous"
 
 
 class BinaryOutcome(Outcome):
-    """A 0 or 1 that is measured at the last time, or at every time, by logistic regression."""
+    """A 0 or 1 that is measured at the last time, or at every time, with a logistic model."""
 
     type: Literal["binary"] = "binary"
 
@@ -259,7 +263,8 @@ class Competing(Modelled):
     """An event that prevents the outcome."""
 
     effect: Literal["total", "direct"] = "total"
-    """"total" lets it prevent the outcome, and "direct" treats it as censoring."""
+    """The effect to estimate: "total" lets it prevent the outcome, and "direct" treats it as
+    censoring."""
 
 
 class Censoring(Modelled):

@@ -9,8 +9,8 @@ from pydantic import field_validator
 
 import gformula as gf
 from gformula.spec.base import Settings
-from gformula.spec.data import DataSettings
-from gformula.spec.records import RecordColumn, RecordTables
+from gformula.spec.data import DataSettings, Grid
+from gformula.spec.records import Definition, RecordColumn, RecordTables
 from gformula.spec.variables import Modelled, Outcome, Simulated, Variable
 
 DAY = datetime.date(2020, 1, 31)
@@ -43,7 +43,8 @@ VALID_KEYS = {  # the first that a table derives from applies
 
 def tables(base=Settings):
     for table in base.__subclasses__():
-        if table.__module__.startswith("gformula."):
+        # The package itself makes those two, from tables that have been checked.
+        if table.__module__.startswith("gformula.") and table not in (Grid, Definition):
             yield table
             yield from tables(table)
 

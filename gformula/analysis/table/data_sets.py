@@ -1,4 +1,4 @@
-"""From a flat table, or imputations of one, to the data sets of a run."""
+"""Turns a flat table, or imputations of one, into the data sets of a run."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -23,6 +23,7 @@ TableData: TypeAlias = pd.DataFrame | Sequence[pd.DataFrame]
 
 
 def _as_stack(data: TableData) -> Stack:
+    """Separate the user's data into the original table and any imputations made elsewhere."""
     data = as_pandas(data)
     if isinstance(data, list | tuple) and data:
         return Stack(None, list(map(as_pandas, data)))
@@ -30,7 +31,7 @@ def _as_stack(data: TableData) -> Stack:
 
 
 def given_frames(data: TableData) -> list[pd.DataFrame]:
-    """The data, and any imputations that came with them."""
+    """List the data, and any imputations that came with them."""
     original, copies = _as_stack(data)
     return copies if original is None else [original, *copies]
 
@@ -43,7 +44,10 @@ def table_data_sets(
     strata: str | None = None,
     estimator: Any = None,
 ) -> tuple[DataSets, list[Message]]:
-    """The data sets of a run: imputed here, imputed elsewhere, or complete."""
+    """Make the data sets of a run, which are imputed here, imputed elsewhere, or complete.
+
+    Returns them with the notes on how the data were read.
+    """
     original, copies = _as_stack(data)
     frame = copies[0] if copies else original
     table, messages = table_from_frame(frame, [cluster] if cluster else [])
@@ -59,6 +63,7 @@ def table_data_sets(
 
 
 def bind_imputer(imputer: Any, table: Table, estimator: Any) -> BoundImputer:
+    """Find the imputer that a name or an object stands for, and check it against the table."""
     if isinstance(imputer, str):
         if imputer == "joint":
             return TableJoint(estimator, table)
@@ -70,6 +75,7 @@ def bind_imputer(imputer: Any, table: Table, estimator: Any) -> BoundImputer:
 
 
 def _supplied(copies: list[pd.DataFrame], cluster: str | None) -> list[Table]:
+    """Encode imputations made elsewhere as tables, and refuse any that differ or have blanks."""
     first = copies[0]
     if any(copy.shape != first.shape or set(copy) != set(first) for copy in copies):
         raise InputError("the imputed data sets must all have the same rows and columns.")
@@ -85,7 +91,7 @@ def _supplied(copies: list[pd.DataFrame], cluster: str | None) -> list[Table]:
 
 
 def _require_same_groups(copies: list[pd.DataFrame], *columns: str | None) -> None:
-    """Rows are resampled by the first copy's groups."""
+    """Refuse imputations whose clusters or strata differ, as rows are resampled by the first's."""
     for column in filter(None, columns):
         if any(not np.array_equal(copy.get(column), copies[0][column]) for copy in copies):
             raise InputError(
@@ -95,6 +101,7 @@ def _require_same_groups(copies: list[pd.DataFrame], *columns: str | None) -> No
 
 
 def _groups(frame: pd.DataFrame, column: str | None) -> Array | None:
+    """Number each row's cluster or stratum, if a column is named for that."""
     if column is None:
         return None
     if column not in frame.columns:

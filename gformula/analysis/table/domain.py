@@ -35,7 +35,7 @@ def weighted_sum(
     level: float = 0.95,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """A domain mean or weighted sum of an incomplete column, with one row per method.
+    """Estimate a domain mean or weighted sum of an incomplete column, with one row per method.
 
     With both `weights` and `domain` it is the weighted mean over the domain, and with neither the
     overall mean.
@@ -49,7 +49,7 @@ def weighted_sum(
         imputations: The number of completed copies.
         bootstraps: The number of bootstrap samples.
         level: The confidence level.
-        seed: By default one is drawn.
+        seed: The seed of every random number. By default one is drawn.
     """
     Inference(bootstraps=bootstraps, imputations=imputations, level=level, seed=seed)
     if imputations < 2 or bootstraps < 2:
@@ -78,6 +78,7 @@ def weighted_sum(
 def _weighted_sum(
     data: pd.DataFrame, text: str, weights: str | None, domain: str | None
 ) -> WeightedSum:
+    """Check the arguments, and gather the imputation model's design and each person's weight."""
     refuse_stack(data, "the data frame", "This method makes its own: give the incomplete data.")
     formula = parse_formula(text)
     nodes = [formula.left, *formula.factors, *(parse(part) for part in (weights, domain) if part)]
@@ -103,6 +104,7 @@ def _weighted_sum(
 
 
 def _complete(table: Table, text: str) -> Array:
+    """Evaluate an expression that must be known for everyone."""
     values = table_snapshot(table).array(table_condition(table, text))
     if not np.isfinite(values).all():
         raise InputError(f"'{text}' is blank for some people, and must be known for all.")

@@ -62,7 +62,7 @@ def infer(
     overwrite: bool = False,
     progress: bool = False,
 ) -> InferenceResult:
-    """Estimate with intervals that allow for sampling and for missing values.
+    """Estimate any statistic of a table, with intervals that allow for sampling and missing values.
 
     Args:
         data: One row per person. It may also be imputations made elsewhere, stacked or as a list.
@@ -72,9 +72,9 @@ def infer(
         imputer: "chained", "emb", an imputer such as `Chained`, or a function of a frame and a
             random generator. For `linear` and `logistic`, "joint" imputes from their formula.
         bootstraps: The number of bootstrap samples.
-        imputations: By default 2 for "von_hippel" alone, and otherwise 10.
+        imputations: The imputations of each data set: by default 2 for "von_hippel" alone, else 10.
         level: The confidence level.
-        seed: By default one is drawn.
+        seed: The seed of every random number. By default one is drawn.
         cluster: The column whose groups the bootstrap resamples whole.
         strata: The column within whose groups it resamples.
         ratios: The estimates to pool on the log scale.
@@ -143,7 +143,7 @@ def pool(
     ratios: Sequence[str] = (),
     complete_df: float | None = None,
 ) -> InferenceResult:
-    """Intervals from estimates made elsewhere.
+    """Make intervals from estimates that were made elsewhere, on imputed or resampled data.
 
     Args:
         estimates: `Replicates`, or a table with columns `bootstrap`, `imputation` and `estimate`,
@@ -189,7 +189,7 @@ def impute(
     cluster: str | None = None,
     strata: str | None = None,
 ) -> pd.DataFrame:
-    """Completed copies of the data, stacked with columns `.imp` and `.id`, as in R's mice.
+    """Return completed copies of the data, stacked with columns `.imp` and `.id`, as in R's mice.
 
     Copy 0 is the original. With `bootstraps`, each sample is imputed and `.boot` numbers them.
 
@@ -199,7 +199,7 @@ def impute(
             random generator.
         imputations: The number of completed copies of each data set.
         bootstraps: The number of bootstrap samples to impute, or 0 for the data themselves.
-        seed: By default one is drawn.
+        seed: The seed of every random number. By default one is drawn.
         cluster: The column whose groups the bootstrap resamples whole.
         strata: The column within whose groups it resamples.
 
@@ -229,6 +229,7 @@ def _imputation_tables(data_sets: DataSets) -> Tables:
 
 
 def _flag(chosen: Sequence[str], names: tuple[str, ...]) -> Array:
+    """Flag the estimates that `ratios` names, and refuse a name that is none of them."""
     for name in chosen:
         if name not in names:
             raise InputError(
@@ -238,6 +239,7 @@ def _flag(chosen: Sequence[str], names: tuple[str, ...]) -> Array:
 
 
 def _hash(data_sets: DataSets) -> str:
+    """Hash the data, with any imputations and any columns that are only passed along."""
     tables = [data_sets.data, *data_sets.supplied]
     passed_along = data_sets.data.original.drop(columns=data_sets.data.names)
     hashed = pd.util.hash_pandas_object(passed_along, index=False).sum() if passed_along.size else 0

@@ -29,11 +29,15 @@ from gformula.spec.variables import BinaryOutcome, ContinuousOutcome
 
 
 def has_joint(estimator: Any) -> bool:
+    """Return whether the imputer "joint" can take its model from this estimator."""
     return isinstance(estimator, Regression) and estimator.kind in ("linear", "logistic")
 
 
 class TableJoint(BoundImputer):
-    """The other columns are baseline covariates, and the response is the outcome."""
+    """Imputes a flat table with the cohort's joint imputer.
+
+    The regression's response is the outcome, and the other columns are baseline covariates.
+    """
 
     def __init__(self, estimator: Any, table: Table) -> None:
         if not has_joint(estimator):
@@ -71,6 +75,7 @@ class TableJoint(BoundImputer):
             return table_snapshot(table).array(self.left)
 
     def _cohort(self, table: Table) -> Cohort:
+        """Lay the table out as a cohort with a single time."""
         size, at_start = len(table), np.zeros(len(table), dtype=np.intp)
         return Cohort(
             times=np.zeros(1),
@@ -101,6 +106,7 @@ class TableJoint(BoundImputer):
 def _require_drawable(
     estimator: Regression, formula: Formula, column: Column, outcome: Column
 ) -> None:
+    """Refuse an incomplete response whose values its regression cannot draw."""
     if formula.left.op != "name" and (estimator.kind == "logistic" or outcome.levels):
         raise InputError(
             f"{column.name} has blanks, and cannot be drawn from a model of {formula.left.key}. "
@@ -111,7 +117,10 @@ def _require_drawable(
 
 
 def _right_side(formula: Formula, where: str | None) -> str:
-    """The rows that `where` leaves out get coefficients of their own."""
+    """Write the right side of the imputation model, from the regression's.
+
+    The rows that `where` leaves out get coefficients of their own.
+    """
     right = formula.text[formula.text.index("~", formula.left.span[1]) + 1 :]
     if not where:
         return right
@@ -119,6 +128,7 @@ def _right_side(formula: Formula, where: str | None) -> str:
 
 
 def _provenance(cohort: Cohort, table: Table) -> Provenance:
+    """Say where each person of the cohort came from, so that errors can name the row."""
     return Provenance(
         person_word="row",
         time_word="time",
@@ -135,7 +145,7 @@ def _provenance(cohort: Cohort, table: Table) -> Provenance:
 
 
 def ignored_terms(estimator: Any, imputer: BoundImputer, table: Table) -> Iterator[Message]:
-    """A warning, where a regression has terms that a linear imputer cannot know."""
+    """Warn where a regression has terms that a linear imputer cannot know."""
     codings = {coding.column.name: coding for coding in imputer.codings}
     if not (codings and has_joint(estimator)):
         return

@@ -43,6 +43,7 @@ class Comparison:
 
     @property
     def votes(self) -> pd.Series:
+        """How many imputations chose each model, the most first."""
         return self.choices.value_counts()
 
     @property
@@ -59,6 +60,7 @@ class Comparison:
 def _completed(
     data: TableData, imputer: Any, imputations: int, seed: int | None
 ) -> dict[int, Table]:
+    """Impute the data, and return the completed tables by their number, from 1."""
     Inference(imputations=imputations, seed=seed)
     data_sets = table_data_sets(data, imputer, choose_seed(seed))[0]
     count = len(data_sets.supplied) or (imputations if data_sets.imputer else 1)
@@ -84,7 +86,7 @@ def compare_models(
         imputer: "chained", "emb", an imputer such as `Chained`, or a function of a frame and a
             random generator.
         imputations: The number of completed copies.
-        seed: By default one is drawn.
+        seed: The seed of every random number. By default one is drawn.
     """
     if len(candidates) < 2:
         raise InputError("give at least two candidate models.")
@@ -141,7 +143,7 @@ def compare_count_models(
         imputer: "chained", "emb", an imputer such as `Chained`, or a function of a frame and a
             random generator.
         imputations: The number of completed copies.
-        seed: By default one is drawn.
+        seed: The seed of every random number. By default one is drawn.
     """
     if correction not in CORRECTIONS:
         raise InputError(f"'correction' is '{correction}'. Use 'none', 'aic' or 'bic'.")
@@ -177,7 +179,7 @@ def compare_count_models(
 def marginal_effect(
     formula: str, variable: str, *, model: str = "poisson", inflation: str | None = None
 ) -> MarginalEffect:
-    """An estimator of a variable's average effect on the count, with delta-method variance.
+    """Make an estimator of a variable's average effect on a count, with delta-method variance.
 
     For a binary or categorical variable it is each level against the first; otherwise the slope.
 

@@ -21,6 +21,9 @@ class BoundEstimator:
     complete_df: float = np.inf
 
     def prepare(self, data: Table) -> TableEstimating:
+        """Return a function that estimates from this completed table, or from a bootstrap sample of
+        it.
+        """
         raise NotImplementedError
 
     def once(self, data: Table) -> Estimates:
@@ -29,9 +32,10 @@ class BoundEstimator:
 
 
 class TableEstimator:
-    """Like any estimator, this can be called with a frame. It returns estimates and variances."""
+    """An estimator of a flat table. Called with a frame, it gives estimates and variances."""
 
     def bind(self, table: Table) -> BoundEstimator:
+        """Check the estimator against one completed table, and learn the names of its estimates."""
         raise NotImplementedError
 
     def __call__(self, frame: pd.DataFrame) -> tuple[pd.Series, pd.Series]:

@@ -28,11 +28,16 @@ from gformula.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class CountFormulas:
+    """The formulas of a count model's two parts, compiled against a table."""
+
     count: TableModel
     inflation: TableModel
 
     @classmethod
     def compile(cls, formula: str, inflation: str | None, table: Table) -> "CountFormulas":
+        """Compile both, and refuse a response that is no count. Inflation has by default the same
+        terms.
+        """
         count = TableModel.compile(formula, table)
         y = count.arrays(table)[1]
         if (y < 0).any() or (y % 1).any():
@@ -44,10 +49,12 @@ class CountFormulas:
         return cls(count, TableModel.compile(f"{count.response.key} ~ {inflation}", table))
 
     def designs(self, name: str, table: Table) -> tuple[Array, Array]:
+        """Return the named model's two designs. Without inflation the second is empty."""
         x = self.count.arrays(table)[0]
         return x, self.inflation.arrays(table)[0] if name.startswith("zero_inflated") else x[:0]
 
     def fit(self, name: str, table: Table, weights: Array) -> CountEstimate:
+        """Fit the named one of COUNT_MODELS to the weighted rows."""
         x, z = self.designs(name, table)
         for model, design in ((self.count, x), (self.inflation, z)):
             model.require_estimable(cholesky(gram_of(design, weights)), model.design.labels)
@@ -59,7 +66,10 @@ class CountFormulas:
 
 
 def dispersion_test(wider: CountEstimate, poisson: CountEstimate) -> tuple[float, float]:
-    """No dispersion is the edge of the parameter space, which halves the chi-squared tail."""
+    """Test for overdispersion by the likelihood ratio. Returns the statistic and its p-value.
+
+    No dispersion is the edge of the parameter space, which halves the chi-squared tail.
+    """
     statistic = max(2 * (wider.loglik - poisson.loglik), 0.0)
     return statistic, float(chdtrc(1, statistic) / 2) if statistic > 1e-6 else 1.0
 
@@ -67,7 +77,10 @@ def dispersion_test(wider: CountEstimate, poisson: CountEstimate) -> tuple[float
 def vuong_test(
     inflated: CountEstimate, plain: CountEstimate, correction: str
 ) -> tuple[float, float]:
-    """Positive values favour inflation. The p-value is one-sided."""
+    """Test for zero inflation by Vuong's statistic. Returns that and its one-sided p-value.
+
+    Positive values favour inflation.
+    """
     ratios = inflated.pointwise - plain.pointwise
     cost = {"none": 0.0, "aic": 1.0, "bic": np.log(len(ratios)) / 2}[correction]
     extra = len(inflated.parameters) - len(plain.parameters)
@@ -79,6 +92,8 @@ def vuong_test(
 
 @dataclass(frozen=True)
 class MarginalEffect(TableEstimator):
+    """Estimates a variable's average effect on a count. See `marginal_effect`."""
+
     formula: str
     variable: str
     model: str
@@ -104,6 +119,8 @@ class MarginalEffect(TableEstimator):
 
 @dataclass
 class _BoundEffect(BoundEstimator):
+    """A marginal effect, with its formulas compiled and its variable as a position."""
+
     formulas: CountFormulas
     model: str
     position: int

@@ -24,12 +24,15 @@ INSTEAD = "Pass a function that makes it, such as lambda d: smf.ols('y ~ x', d[d
 
 
 class Returned(NamedTuple):
+    """What a user's estimator gave: values by name, and any variances and degrees of freedom."""
+
     values: dict[str, float]
     variances: dict[str, float] | None = None
     df: float = np.inf
 
 
 def _named(result: Any) -> dict[str, float]:
+    """Turn a number, a sequence or a mapping into numbers by name."""
     try:
         if isinstance(result, Mapping | pd.Series):
             named = {str(key): float(value) for key, value in result.items()}
@@ -47,6 +50,7 @@ def _named(result: Any) -> dict[str, float]:
 
 
 def interpret(result: Any) -> Returned:
+    """Read whatever a user's estimator returned, or refuse it."""
     if hasattr(result, "params") and hasattr(result, "bse"):
         # A cluster-robust fit has as many degrees of freedom as its clusters give, not its rows.
         df = getattr(result, "df_resid_inference", None) or getattr(result, "df_resid", np.inf)
@@ -64,6 +68,8 @@ def interpret(result: Any) -> Returned:
 
 @dataclass
 class FunctionEstimator(TableEstimator):
+    """Estimates by calling the user's function on the table as a frame."""
+
     function: Callable[[pd.DataFrame], Any]
 
     def bind(self, table: Table) -> BoundEstimator:
@@ -80,6 +86,8 @@ class FunctionEstimator(TableEstimator):
 
 @dataclass
 class _BoundFunction(BoundEstimator):
+    """A user's function, with the names that it must return on every data set."""
+
     function: Callable[[pd.DataFrame], Any]
     names: tuple[str, ...]
     complete_df: float = np.inf
@@ -105,7 +113,10 @@ class _BoundFunction(BoundEstimator):
 
 
 def as_estimator(estimator: Any, given: Sequence[pd.DataFrame]) -> TableEstimator:
-    """`given` are the data as the user passed them: one frame, or their imputations."""
+    """Turn what the user gave as the estimator into a `TableEstimator`, or refuse it.
+
+    `given` are the data as the user passed them: one frame, or their imputations.
+    """
     if isinstance(estimator, TableEstimator):
         return estimator
     if callable(estimator):
@@ -116,7 +127,10 @@ def as_estimator(estimator: Any, given: Sequence[pd.DataFrame]) -> TableEstimato
 
 
 def _refitting(fit: Any, given: Sequence[pd.DataFrame]) -> Refit:
-    """A fit keeps no record of some options, so only doing it again shows that it had none."""
+    """Return a function that repeats a statsmodels fit on other data, or refuse the fit.
+
+    A fit keeps no record of some options, so only doing it again shows that it had none.
+    """
     refit = _from_formula(fit)
     if not any(_reproduces(refit, frame, fit) for frame in _possible_data(fit, given)):
         raise InputError(
@@ -127,6 +141,7 @@ def _refitting(fit: Any, given: Sequence[pd.DataFrame]) -> Refit:
 
 
 def _from_formula(fit: Any) -> Refit:
+    """Return a function that fits this fit's formula, or refuse a fit with more to it."""
     model = fit.model
     kind, formula = type(model), getattr(model, "formula", None)
     options = {"family": model.family} if kind.__name__ == "GLM" else {}
@@ -148,7 +163,7 @@ def _from_formula(fit: Any) -> Refit:
 
 
 def _possible_data(fit: Any, given: Sequence[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-    """What a fit to everyone may have been made on."""
+    """Yield the frames on which a fit to everyone may have been made."""
     for frame in given:
         yield frame
         yield frame.dropna()
@@ -158,6 +173,7 @@ def _possible_data(fit: Any, given: Sequence[pd.DataFrame]) -> Iterator[pd.DataF
 
 
 def _reproduces(refit: Refit, frame: pd.DataFrame, fit: Any) -> bool:
+    """Return whether refitting on this frame gives the same fit again."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -38,6 +38,7 @@ class TableModel:
 
     @classmethod
     def compile(cls, text: str, table: Table, where: str | None = None) -> "TableModel":
+        """Compile a formula and any condition on the rows, and refuse terms that are undefined."""
         formula, scope = parse_formula(text), table_scope(table)
         terms = resolve_terms(formula, scope)
         if any(factor.function == "s" for term in terms for factor in term):
@@ -53,7 +54,7 @@ class TableModel:
         return model
 
     def arrays(self, table: Table) -> tuple[Array, Array, Array | slice]:
-        """The design, the response, and the rows that they hold."""
+        """Return the design, the response, and the rows of the table that they hold."""
         snapshot = table_snapshot(table)
         with np.errstate(all="ignore"):
             rows = np.flatnonzero(snapshot.array(self.where)) if self.where else None
@@ -62,6 +63,7 @@ class TableModel:
             return x, snapshot.array(self.response)[chosen], chosen
 
     def require_estimable(self, factor: Array, labels: tuple[str, ...]) -> None:
+        """Refuse a fit whose information's Cholesky factor shows an aliased term."""
         if 0 in (pivots := factor.diagonal().tolist()):
             raise FitError(
                 f"in '{self.text}', {labels[pivots.index(0)]} is constant or follows from "
@@ -71,6 +73,8 @@ class TableModel:
 
 @dataclass(frozen=True)
 class Regression(TableEstimator):
+    """Estimates the coefficients of a regression. See `linear`, `logistic` and `cox`."""
+
     kind: str
     formula: str
     where: str | None = None
@@ -91,7 +95,7 @@ class Regression(TableEstimator):
         return _BoundGlm(model, self.kind == "linear", model.design.labels, len(y) - len(x))
 
     def to_statsmodels(self, frame: pd.DataFrame) -> Any:
-        """This regression as a fitted statsmodels result, for its summary and residuals.
+        """Fit this regression with statsmodels, for its summary and residuals.
 
         Args:
             frame: A completed data set.
@@ -114,6 +118,8 @@ class Regression(TableEstimator):
 
 @dataclass
 class _BoundGlm(BoundEstimator):
+    """A linear or logistic regression, compiled against a table."""
+
     model: TableModel
     is_linear: bool
     names: tuple[str, ...]
@@ -143,7 +149,10 @@ class _BoundGlm(BoundEstimator):
 
 
 def _require_finite(model: TableModel, factor: Array, x: Array, labels: tuple[str, ...]) -> None:
-    """A separated coefficient is wherever the solver stopped, and must not be pooled."""
+    """Refuse a fit with a separated coefficient.
+
+    That is wherever the solver stopped, and must not be pooled.
+    """
     spread = np.abs(x).max(axis=1) / factor.diagonal()
     if spread.max() > SEPARATED:
         raise FitError(
@@ -154,6 +163,8 @@ def _require_finite(model: TableModel, factor: Array, x: Array, labels: tuple[st
 
 @dataclass
 class _BoundCox(BoundEstimator):
+    """A Cox regression, compiled against a table, whose fits begin at `start`."""
+
     model: TableModel
     event: Node
     names: tuple[str, ...]
@@ -179,7 +190,7 @@ class _BoundCox(BoundEstimator):
 
 
 def linear(formula: str, *, where: str | None = None) -> Regression:
-    """An estimator of least-squares coefficients, for `infer`.
+    """Make an estimator of least-squares coefficients, for `infer`.
 
     Args:
         formula: Such as "y ~ x + z".
@@ -189,7 +200,7 @@ def linear(formula: str, *, where: str | None = None) -> Regression:
 
 
 def logistic(formula: str, *, where: str | None = None) -> Regression:
-    """An estimator of log odds ratios, for `infer`.
+    """Make an estimator of log odds ratios, for `infer`.
 
     Args:
         formula: Such as "y ~ x + z".
@@ -199,7 +210,7 @@ def logistic(formula: str, *, where: str | None = None) -> Regression:
 
 
 def cox(terms: str, *, time: str, event: str, where: str | None = None) -> Regression:
-    """An estimator of log hazard ratios, for `infer`. Ties follow Efron.
+    """Make an estimator of log hazard ratios, for `infer`. Ties follow Efron.
 
     Args:
         terms: The right side of a formula.

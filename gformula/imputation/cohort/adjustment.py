@@ -14,13 +14,16 @@ from gformula.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Adjustment:
-    """Added to imputed values (to the log odds of a binary one), where a condition holds."""
+    """The amounts that are added to imputed values, and the condition under which they are.
+
+    For a binary column the amount is added to the log odds.
+    """
 
     deltas: Mapping[str, float] = field(default_factory=dict)
     when: Node | None = None
 
     def shifts(self, cohort: Cohort, timeline: Timeline) -> list[dict[str, Array]]:
-        """Per time and column, what to add on each row."""
+        """Work out, for each time and column, what to add on each row."""
         if not self.deltas:
             return [{} for _ in cohort.times]
         shifts = []
@@ -37,7 +40,10 @@ class Adjustment:
         return shifts
 
     def _chosen(self, cohort: Cohort, timeline: Timeline) -> list[Array]:
-        """The condition at each time. After someone's last record it stays as it was then."""
+        """Evaluate the condition at each time.
+
+        After someone's last record it stays as it was then.
+        """
         with np.errstate(all="ignore"):
             by_time = [
                 np.array(snapshot.array(self.when) if self.when else np.ones(snapshot.size), float)

@@ -27,7 +27,7 @@ CohortImputing = Callable[[np.random.Generator], Cohort]
 
 @dataclass(frozen=True)
 class ImputationTask:
-    """What an imputer is compiled from."""
+    """Everything that an imputer is compiled from: the settings, the plan and the data."""
 
     settings: Imputation
     plan: Plan
@@ -42,7 +42,7 @@ class ImputationTask:
 
     @cached_property
     def deduced(self) -> Cohort:
-        """The cohort with the blanks filled that logic settles."""
+        """The cohort, with every blank that logic settles filled in."""
         return self.restrictions.deduce(self.cohort)[0]
 
     @cached_property
@@ -62,6 +62,7 @@ class ImputationTask:
 
     @property
     def adjustment(self) -> Adjustment:
+        """The settings' delta, with its condition compiled and checked."""
         text = self.settings.delta_when
         when = self.plan.scope.condition(text) if text else None
         if when and (endings := sorted(when.names & set(self.request.events))):
@@ -104,20 +105,23 @@ class CohortImputer(ABC):
 
     @abstractmethod
     def prepare(self, data: Cohort, log: Log | None = None) -> CohortImputing:
-        """A function that returns one completed copy of the cohort, or of a bootstrap sample."""
+        """Return a function that draws one completed copy of the cohort, or of a bootstrap sample.
+
+        With a `log`, it adds the rows of the table `convergence` to that.
+        """
 
     def with_delta(self, task: ImputationTask) -> "CohortImputer":
-        """The imputer for a task that differs from this one's only in its delta."""
+        """Return the imputer for a task that differs from this one's only in its delta."""
         return type(self)(task)
 
     def models(self) -> pd.DataFrame:
-        """The table `imputation_models`. Its attribute "caption" heads it in `check`."""
+        """Make the table `imputation_models`, by `models_table`. By default there is none."""
         return pd.DataFrame()
 
     @classmethod
     @abstractmethod
     def describe(cls, paragraph: Paragraph) -> str:
-        """Completes "Missing values were imputed twice by"."""
+        """Give the words that complete "Missing values were imputed twice by"."""
 
 
 def models_table(rows: Iterable[tuple[str, str, str, str]], caption: str) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Warns of what an analysis says and a linear model of neighbouring times cannot know."""
+"""Warns where an analysis has what a linear model of neighbouring times cannot follow."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -26,7 +26,10 @@ OFTEN_IN_LONG_GAPS = 0.1  # of the rows
 def blind_spots(
     task: ImputationTask, codings: Mapping[str, Coding], passes: int
 ) -> Iterator[Message]:
-    """`passes` is how often the imputer goes through the times, which settles longer gaps."""
+    """Warn of terms that a linear imputer ignores, and of gaps that are too long for it.
+
+    `passes` is how often the imputer goes through the times, which settles longer gaps.
+    """
     plan, cohort = task.plan, task.deduced
     long_gap = math.ceil(2 * math.sqrt(max(passes, 10)))
     incomplete = {column for column in cohort.columns if cohort.blanks(column).any()}
@@ -75,7 +78,10 @@ def blind_spots(
 
 
 def _is_linear(term: tuple[Factor, ...], plan: Plan, codings: Mapping[str, Coding]) -> bool:
-    """Whether it is a column or its lag, on the imputer's scale. Each time has its own model."""
+    """Return whether a term is a column or its lag, on the imputer's scale.
+
+    A factor of time alone does not count, as each time has its own model.
+    """
     factors = [factor for factor in term if factor.node.names - {plan.timeline.time}]
     if len(factors) != 1:
         return not factors
@@ -84,6 +90,7 @@ def _is_linear(term: tuple[Factor, ...], plan: Plan, codings: Mapping[str, Codin
 
 
 def _never_together(column: str, cohort: Cohort) -> bool:
+    """Return whether the column is hardly ever recorded at two times in a row."""
     risk_sets = cohort.risk_sets
     known = risk_sets.split(~np.isnan(cohort.values(column)))
     together = sum(

@@ -36,6 +36,8 @@ _Regressions = list[tuple[Cells, list[_Conditional]]]  # those of one time
 
 
 class CohortChained(WindowImputer):
+    """Imputes each time's blanks in turn, from one regression for each column."""
+
     name = "chained"
     keys = WindowImputer.keys | {"predictors"}
     default_iterations = 10

@@ -17,7 +17,7 @@ OPTIONAL_KEYS = ("iterations", "methods", "predictors", "families", "delta")
 
 
 def imputer_called(name: str) -> type[CohortImputer] | None:
-    """By the name that a manifest records."""
+    """Find an imputer by the name that a manifest records for it."""
     return CohortFunction if name == CohortFunction.name else IMPUTERS.get(name)
 
 
@@ -29,7 +29,10 @@ def make_imputer(
     messages: list[Message],
     like: CohortImputer | None = None,
 ) -> CohortImputer | None:
-    """None where nothing is missing. `like` is an imputer that differs only in its delta."""
+    """Check the settings and compile their imputer, or return None where nothing is missing.
+
+    `like` is an imputer that differs only in its delta, whose work can then be reused.
+    """
     kind = CohortFunction if callable(settings.method) else IMPUTERS[settings.method]
     _check_settings(settings, kind, plan, cohort)
     task = ImputationTask(settings, plan, cohort, request, messages)
@@ -44,6 +47,7 @@ def make_imputer(
 def _check_settings(
     settings: Imputation, kind: type[CohortImputer], plan: Plan, cohort: Cohort
 ) -> None:
+    """Refuse settings that name the wrong columns, or that this imputer would ignore."""
     problems = Problems()
     named = [*settings.methods, *settings.families, *settings.delta, *settings.predictors]
     for name in (*named, *(other for others in settings.predictors.values() for other in others)):

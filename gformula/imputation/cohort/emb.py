@@ -33,12 +33,17 @@ HONAKER = (
 
 
 class CohortEmb(WindowImputer):
+    """Imputes each time's blanks from a normal model, fitted by EM to a bootstrap sample."""
+
     name = "emb"
     default_iterations = MAX_ITERATIONS
     for_numbers = "normal"
 
     def passes_needed(self, cohort: Cohort) -> int:
-        """One to begin with. A gap of g values then settles in about g * g / 2 sweeps."""
+        """Count the passes through the times that the data's gaps need.
+
+        One fills every blank. A gap of g values then settles in about g * g / 2 sweeps.
+        """
         in_longer = shares_in_gaps(cohort).max(axis=0, initial=0)
         longest = int((in_longer[1:] > NEGLIGIBLE_SHARE).sum())
         return 1 + min(max(longest**2 // 2, int(in_longer[2:].any())), MOST_SWEEPS)

@@ -14,7 +14,10 @@ from gformula.prose import Paragraph
 
 
 class CohortFunction(CohortImputer):
-    """People are numbered afresh, so that the copies in a bootstrap sample are told apart."""
+    """Imputes by calling the user's function on the cohort's long frame.
+
+    People are numbered afresh, so that the copies in a bootstrap sample are told apart.
+    """
 
     name = "function"
 

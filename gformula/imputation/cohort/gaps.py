@@ -126,7 +126,7 @@ def values_at(cohort: Cohort, column: Column, time: int) -> Array:
 
 
 def shares_in_gaps(cohort: Cohort) -> Array:
-    """By varying column and by length, the share of its rows in gaps at least that long.
+    """Find, by varying column and by length, the share of its rows in gaps at least that long.
 
     Only gaps that end in a value count.
     """

@@ -15,6 +15,8 @@ from gformula.plan.plan import Plan
 
 @dataclass(frozen=True)
 class Restriction:
+    """A column that takes the value `otherwise` wherever the condition `when` is false."""
+
     name: str
     when: Node
     otherwise: Node
@@ -34,11 +36,14 @@ class Restriction:
 
     @property
     def carries_forward(self) -> bool:
+        """Whether `otherwise` is the column's own previous value."""
         return self.otherwise.op == "lag" and self.otherwise.args[0].key == name(self.name).key
 
 
 @dataclass(frozen=True)
 class Restrictions:
+    """The restrictions that bear on some blank, and the means to apply them to a cohort."""
+
     timeline: Timeline
     items: Sequence[Restriction]
 
@@ -60,7 +65,10 @@ class Restrictions:
         return cohort, {item.name: bound[item.name] for item in self.items if not item.absorbing}
 
     def _deduce_indicators(self, cohort: Cohort) -> None:
-        """A value that `otherwise` would not give shows that its condition held."""
+        """Set a blank indicator to 1, in place, where a value shows that its condition held.
+
+        That is a value which `otherwise` would not give.
+        """
         binary = {c.name: place for place, c in enumerate(cohort.varying) if c.kind == "binary"}
         with np.errstate(all="ignore"):
             for snapshot, at_time in zip(self.timeline.walk(cohort), cohort.by_time, strict=True):
@@ -77,6 +85,7 @@ class Restrictions:
             self._apply(completed, [np.isnan(at_time) for at_time in incomplete.by_time])
 
     def _apply(self, cohort: Cohort, blanks: list[Array]) -> dict[str, list[Array]]:
+        """Fill these blanks wherever `otherwise` decides, and flag by time where it does."""
         bound: dict[str, list[Array]] = {item.name: [] for item in self.items}
         with np.errstate(all="ignore"):
             for index, snapshot in enumerate(self.timeline.walk(cohort)):
@@ -94,7 +103,7 @@ class Restrictions:
 
 
 def restrictions_on(incomplete: frozenset[str], plan: Plan) -> Restrictions:
-    """Those that involve a column with blanks."""
+    """Collect the plan's restrictions that involve one of these incomplete columns."""
     items = [
         Restriction(equation.name, equation.when, equation.otherwise, equation.absorbing)
         for equation in plan.variables

@@ -19,6 +19,7 @@ LEAST_SHARE_MISSING = 0.3  # in working that out, so that it takes ten people or
 
 
 def never_at_a_time(task: ImputationTask) -> Iterator[Message]:
+    """Warn of each variable that nobody has a value of at some time."""
     cohort, clock = task.deduced, name_key(task.plan.timeline.time or "time")
     restricted = {item.name for item in task.restrictions.items}
     for position, name in enumerate(column.name for column in cohort.varying):
@@ -46,7 +47,10 @@ def never_at_a_time(task: ImputationTask) -> Iterator[Message]:
 
 
 def never_at_a_level(task: ImputationTask) -> Iterator[Message]:
-    """As after a skipped question: no number of cigarettes for those who do not smoke."""
+    """Warn of each column that is never recorded at some level of another.
+
+    That happens after a skipped question: no number of cigarettes for those who do not smoke.
+    """
     cohort, plan = task.deduced, task.plan
     for name in (name for name in cohort.columns if name not in task.request.auxiliary):
         if not cohort.blanks(name).any():
@@ -68,6 +72,7 @@ def never_at_a_level(task: ImputationTask) -> Iterator[Message]:
 
 
 def _how_to_set(name: str, condition: str, cohort: Cohort) -> str:
+    """Advise on giving a column a value where it does not apply."""
     if cohort.columns[name].is_text:
         return "give it a level of its own there in the data"
     return (
@@ -77,7 +82,7 @@ def _how_to_set(name: str, condition: str, cohort: Cohort) -> str:
 
 
 def _is_allowed_for(name: str, other: str, plan: Plan) -> bool:
-    """Whether every use of the column depends on the other, or its own definition does."""
+    """Return whether every use of the column depends on the other, or its own definition does."""
     nodes = [*plan.nodes, *(node for _, node in labelled_terms(plan.sequential_terms))]
     uses = [node for node in nodes if name in node.names]
     own = [equation.when for equation in plan.variables if equation.name == name and equation.when]
@@ -91,7 +96,11 @@ def _is_allowed_for(name: str, other: str, plan: Plan) -> bool:
 
 
 def _levels_without(name: str, other: Column, cohort: Cohort) -> Iterator[tuple[float, int]]:
-    """With the number of people at each. A baseline value is set against first rows."""
+    """Yield each level of `other` at which the column is always blank, with its number of people.
+
+    Levels so small that this could be chance are passed over. A baseline value is set against first
+    rows.
+    """
     if not other.levels:
         return
     is_baseline = cohort.columns[name] in cohort.baseline_columns

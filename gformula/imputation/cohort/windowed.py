@@ -23,6 +23,8 @@ MATCHED_FAMILIES = ("poisson", "negative_binomial", "zero_inflated_lognormal")
 
 
 class WindowImputer(CohortImputer):
+    """An imputer with a linear model for each time, of a window around that time."""
+
     keys = frozenset(["iterations", "methods", "delta"])
     iterations: int
     default_iterations: ClassVar[int]
@@ -42,14 +44,17 @@ class WindowImputer(CohortImputer):
         task.messages.extend(blind_spots(task, self.codings, self.passes))
 
     def passes_needed(self, cohort: Cohort) -> int:
-        """How often an imputation goes through the times."""
+        """Count how often an imputation goes through the times."""
         return self.iterations
 
     def gaps(self, data: Cohort) -> Gaps:
+        """Find the blanks of the cohort, or of a sample of it, and code its values."""
         return Gaps(data, self.shape, self.restrictions, self.adjustment)
 
     def pooled(self, index: int, part: Callable[[int], Array]) -> Array:
-        """Something per row of this time, then of the times that it borrows from."""
+        """Join what `part` gives per row for this time, and for the times that it borrows rows
+        from.
+        """
         pool = self.pools[index]
         return part(index) if len(pool) == 1 else np.concatenate([part(at) for at in pool], axis=-1)
 
@@ -66,6 +71,7 @@ class WindowImputer(CohortImputer):
 
 
 def window_in_words(paragraph: Paragraph) -> str:
+    """Say in the methods paragraph what the imputation models know."""
     if len(paragraph.facts.times) == 1:
         return "from the analysis's variables and the outcome"
     return (
@@ -74,6 +80,7 @@ def window_in_words(paragraph: Paragraph) -> str:
 
 
 def _codings(task: ImputationTask, default: str) -> dict[str, Coding]:
+    """Choose each column's method, scale and bounds."""
     settings, plan, cohort = task.settings, task.plan, task.cohort
     problems, codings = Problems(), {}
     for name, column in cohort.columns.items():
@@ -105,6 +112,7 @@ def _codings(task: ImputationTask, default: str) -> dict[str, Coding]:
 
 
 def _check_enough_data(shape: WindowShape, pools: list[list[int]], task: ImputationTask) -> None:
+    """Refuse a column that is observed less often than its model has predictors."""
     cohort, settings = task.cohort, task.settings
     problems = Problems()
     for index, pool in enumerate(pools):

@@ -30,6 +30,8 @@ MOST_ROWS_AHEAD = 4
 
 
 class WindowRows(NamedTuple):
+    """What lies in each row of one time's window."""
+
     owners: list[str]  # the column behind each row, or "" for none
     current: int  # where the current values start
     future: int  # and the later ones
@@ -37,6 +39,8 @@ class WindowRows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class WindowShape:
+    """What the windows hold. It is learned from the original data, and serves every sample."""
+
     baseline: Sequence[Coding]
     varying: Sequence[Coding]
     incomplete: frozenset[str]
@@ -54,22 +58,29 @@ class WindowShape:
 
     @cached_property
     def varying_spans(self) -> list[slice]:
+        """The rows of each varying column, among the coded values of one time."""
         return spans_of(self.varying)
 
     @cached_property
     def remembered(self) -> Array:
+        """The coded rows of the columns whose earlier mean is in the window."""
         pairs = zip(self.varying, self.varying_spans, strict=True)
         spans = [span for coding, span in pairs if coding.column.name in self.long_memory]
         return np.asarray(np.r_[(slice(0), *spans)])
 
     @cached_property
     def looks_ahead(self) -> bool:
-        """A missing baseline value must know the whole follow-up that it influenced."""
+        """Whether the first window has the means of later values.
+
+        It does where a baseline value is missing, which must know the whole follow-up that it
+        influenced.
+        """
         return len(self.clock) > 2 and any(
             c.column.name in self.incomplete - {self.final_outcome} for c in self.baseline
         )
 
     def rows(self, index: int) -> WindowRows:
+        """Say what lies in each row of this time's window."""
         varying = owners_of(self.varying)
         marks = ["" for _ in (*self.person_rows, *self.row_rows, "the time")]
         if len(self.entries) > 1:
@@ -89,7 +100,7 @@ class WindowShape:
 
     @cached_property
     def person_rows(self) -> list[int | None]:
-        """Endings to mark on all of a person's rows; None stands for the cumulative hazard."""
+        """The endings to mark on all of a person's rows. None stands for the cumulative hazard."""
         if len(self.clock) == 1:
             return []
         if EVENT in self.endings or self.drops_out:
@@ -98,17 +109,21 @@ class WindowShape:
 
     @cached_property
     def row_rows(self) -> list[tuple[int, int]]:
-        """Endings to mark on a row, each with how many rows later it comes."""
+        """The endings to mark on a row, each with how many rows later it comes."""
         now = [*self.endings, FOLLOWED] if self.drops_out else [*self.endings]
         later = range(1, self.rows_ahead + 1)
         return [*product(now, [0]), *product(self.endings, later)]
 
     @cached_property
     def slots(self) -> list[list[Slot]]:
+        """For each time, the columns that are imputed then."""
         return [self._slots(index) for index in range(len(self.clock))]
 
     def _slots(self, index: int) -> list[Slot]:
-        """The columns imputed at this time: baseline ones at entry, and a final outcome last."""
+        """List the columns imputed at this time.
+
+        Baseline ones are imputed at entry, and a final outcome at the last time.
+        """
         _, current, future = self.rows(index)
         width = self.varying_spans[-1].stop if self.varying else 0
         slots = []
@@ -127,7 +142,7 @@ class WindowShape:
         return [slot for slot in slots if slot.coding.column.name in self.incomplete - absent]
 
     def pool(self, cohort: Cohort, index: int) -> list[int]:
-        """The times whose rows fit this time's model: itself, then the nearest as needed."""
+        """List the times whose rows fit this time's model: itself, then the nearest as needed."""
         names = [slot.coding.column.name for slot in self.slots[index]]
         if not index or self.final_outcome in names:
             return [index]

@@ -24,16 +24,19 @@ class BoundImputer:
     codings: Sequence[Coding] = ()  # of the columns, where its models are linear in them
 
     def prepare(self, data: Table) -> TableImputing:
+        """Return a function that draws one completed copy of the data, or of a bootstrap sample."""
         raise NotImplementedError
 
     def convergence(self, data: Table, rng: np.random.Generator) -> Log:
+        """Give one imputation's rows of the table `convergence`. By default there are none."""
         return []
 
 
 class TableImputer:
-    """Like any imputer, this can be called with a frame and a random generator."""
+    """An imputer of a flat table. Call it with a frame and a random generator to complete that."""
 
     def bind(self, table: Table) -> BoundImputer:
+        """Check the settings against the original data, and learn what all imputations share."""
         raise NotImplementedError
 
     def __call__(self, frame: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
@@ -42,6 +45,7 @@ class TableImputer:
 
 
 def as_imputer(imputer: Any) -> TableImputer:
+    """Turn what the user gave as the imputer into a `TableImputer`, or refuse it."""
     if isinstance(imputer, TableImputer):
         return imputer
     if isinstance(imputer, type) or not callable(imputer):
@@ -53,7 +57,7 @@ def as_imputer(imputer: Any) -> TableImputer:
 
 
 def takes_generator(function: Callable[..., Any]) -> bool:
-    """Whether a user's function asks for a second argument."""
+    """Return whether a user's function asks for a second argument."""
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
@@ -67,6 +71,7 @@ def takes_generator(function: Callable[..., Any]) -> bool:
 def call_imputer(
     function: Callable[..., Any], frame: pd.DataFrame, rng: np.random.Generator
 ) -> pd.DataFrame:
+    """Call a user's imputer, and check that it returns the same rows and columns."""
     size, names = len(frame), list(frame.columns)
     completed = function(frame, rng) if takes_generator(function) else function(frame)
     if isinstance(completed, np.ndarray) and completed.shape == (size, len(names)):
@@ -82,6 +87,8 @@ def call_imputer(
 
 @dataclass
 class FunctionImputer(TableImputer, BoundImputer):
+    """Imputes by calling the user's function on the table as a frame."""
+
     function: Callable[..., Any]
 
     def bind(self, table: Table) -> BoundImputer:

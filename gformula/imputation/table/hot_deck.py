@@ -12,9 +12,10 @@ from gformula.imputation.table.base import BoundImputer, TableImputer, TableImpu
 
 @dataclass
 class ApproximateBayesianBootstrap(TableImputer, BoundImputer):
-    """Within each stratum, resample a column's observed values, then draw its blanks from those.
+    """Imputes each blank with an observed value from the same stratum.
 
-    Each column is imputed on its own, so associations survive only through the `strata`.
+    A column's observed values are resampled, and its blanks drawn from those. Each column is
+    imputed on its own, so associations survive only through the `strata`.
 
     Args:
         strata: Complete columns, within whose groups values are drawn.

@@ -26,7 +26,8 @@ Filling = Callable[[Array, np.random.Generator], None]  # completes a coded matr
 
 @dataclass
 class Chained(TableImputer):
-    """Chained equations.
+    """Imputes by chained equations: each incomplete column in turn, from a regression on the
+    others.
 
     Args:
         methods: By column, "pmm" (the default for numbers), "normal", "logistic" or "multinomial".
@@ -43,7 +44,7 @@ class Chained(TableImputer):
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def for_data(self, frame: pd.DataFrame) -> "Chained":
-        """A copy with every default written out, to print and edit.
+        """Return a copy with every default written out, to print and edit.
 
         Args:
             frame: The incomplete data.
@@ -59,6 +60,7 @@ class Chained(TableImputer):
         return "\n".join(lines)
 
     def _written_out(self, table: Table, codings: list[Coding]) -> "Chained":
+        """Return a copy that gives each incomplete column its method and its predictors."""
         for name, predictors in self.predictors.items():
             if table.position(name) in [table.position(other) for other in predictors]:
                 raise InputError(f"{name} cannot predict itself. Remove it from its predictors.")
@@ -79,7 +81,7 @@ class Chained(TableImputer):
 
 @dataclass
 class EMB(TableImputer):
-    """EM for a multivariate normal model on a bootstrap sample, then draws from that model.
+    """Imputes from a multivariate normal model, which EM fits to a bootstrap sample.
 
     Args:
         transforms: By column, "log", "sqrt" or an expression such as "log(cost + 1)".
@@ -221,6 +223,7 @@ def _learn_codings(
 
 
 def _scale(table: Table, name: str, transform: str) -> Scale:
+    """Compile one column's transform, given as a function's name or as an expression."""
     text = f"{transform}(`{name}`)" if transform.isidentifier() and transform != name else transform
     node = Scope({name: table.columns[table.position(name)]}).compile(text)
     scale = scale_of(node) if node.names else None
@@ -230,10 +233,12 @@ def _scale(table: Table, name: str, transform: str) -> Scale:
 
 
 def with_intercept(coded: Array) -> Array:
+    """Put a row of ones above the coded columns."""
     return np.concatenate([np.ones((1, coded.shape[1])), coded])
 
 
 def _require_enough_rows(name: str, observed: int, predictors: int) -> None:
+    """Refuse a column that is observed too rarely for a model with this many predictors."""
     if observed <= predictors + 1:
         raise InputError(
             f"{name} is observed in {observed} rows, too few for an imputation model with "

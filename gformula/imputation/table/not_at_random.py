@@ -18,6 +18,7 @@ from gformula.models.solvers import least_squares
 
 
 def _require_continuous(table: Table, names: Sequence[str]) -> list[int]:
+    """Return the positions of these columns, and refuse any that is not continuous."""
     positions = [table.position(name) for name in names]
     for column in (table.columns[position] for position in positions):
         if column.kind != "continuous":
@@ -27,7 +28,7 @@ def _require_continuous(table: Table, names: Sequence[str]) -> list[int]:
 
 @dataclass
 class JumpToReference(TableImputer):
-    """After dropping out, a person's mean outcome is that of the reference arm.
+    """Imputes as if, after dropping out, a person's mean outcome were that of the reference arm.
 
     The arms share one covariance matrix. Gaps before the last observed visit, and in other columns,
     are missing at random.
@@ -64,6 +65,8 @@ class JumpToReference(TableImputer):
 
 @dataclass
 class _BoundJump(BoundImputer):
+    """Jump to reference, with its columns as positions in the table."""
+
     visits: list[int]
     arm: int
     other_arms: list[float]
@@ -102,7 +105,7 @@ class _BoundJump(BoundImputer):
 
 @dataclass
 class Delta(TableImputer):
-    """Another imputer's values plus a constant.
+    """Imputes with another imputer, and then adds a constant to the imputed values.
 
     Args:
         imputer: The imputer, such as `Chained()`.
@@ -125,6 +128,8 @@ class Delta(TableImputer):
 
 @dataclass
 class _BoundDelta(BoundImputer):
+    """A delta adjustment, with its columns as positions and its condition compiled."""
+
     inner: BoundImputer
     shifts: dict[int, float]
     where: Node | None

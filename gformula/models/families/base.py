@@ -29,9 +29,11 @@ class Sample:
 class Rows(Protocol):
     """The people to predict for."""
 
-    def linear(self, coef: Array) -> Array: ...
+    def linear(self, coef: Array) -> Array:
+        """Return each row's linear predictor under these coefficients, as a new array."""
 
-    def matrix(self) -> Array: ...
+    def matrix(self) -> Array:
+        """Return the design, with one row per term and one column per person."""
 
 
 class Noise:
@@ -43,24 +45,33 @@ class Noise:
         self._uniform: Array | None = None
 
     def normal(self) -> Array:
+        """Return one standard normal number per person, the same each time."""
         if self._normal is None:
             self._normal = self._rng.standard_normal(self._size)
         return self._normal
 
     def uniform(self) -> Array:
+        """Return one uniform number per person, the same each time."""
         if self._uniform is None:
             self._uniform = self._rng.random(self._size)
         return self._uniform
 
 
 class Fit(Protocol):
-    def mean(self, rows: Rows) -> Array: ...
+    """A fitted model, which can predict and simulate."""
 
-    def draw(self, rows: Rows, noise: Noise) -> Array: ...
+    def mean(self, rows: Rows) -> Array:
+        """Predict each row's mean."""
+
+    def draw(self, rows: Rows, noise: Noise) -> Array:
+        """Simulate each row's value, with random numbers from the noise alone."""
 
 
 class Family(Protocol):
-    def fit(self, sample: Sample) -> Fit: ...
+    """A kind of regression."""
+
+    def fit(self, sample: Sample) -> Fit:
+        """Fit it to a weighted sample, or raise `FitError`."""
 
 
 class NamedFamily(Family, Protocol):
@@ -76,32 +87,36 @@ class ParametricFit:
     aic: float  # kept from fitting, unless the family overrides `criterion`
 
     def coefficients(self) -> dict[str, Array]:
-        """Coefficients on the design's columns, by part of the model."""
+        """Return the coefficients on the design's columns, by part of the model."""
         raise NotImplementedError
 
     def extras(self) -> dict[str, float]:
+        """Return any other parameters by name, such as a residual sd."""
         return {}
 
     def with_parameters(self, coefficients: Sequence[Array], extras: Sequence[float]) -> Fit | None:
-        """The same distribution at other values of those two. None if that is not offered."""
+        """Return the same distribution at other coefficients and extras, or None if it cannot."""
         return None
 
     def units(self) -> list[float]:
-        """For each part and then each extra, a change that is large to one row's likelihood."""
+        """Give, for each part and then each extra, a change that is large to one row."""
         return [1.0] * (len(self.coefficients()) + len(self.extras()))
 
     def criterion(self, sample: Sample) -> float:
-        """AIC up to a constant, counting a penalised term by its effective degrees of freedom."""
+        """Return AIC up to a constant, counting a penalised term by its effective degrees of
+        freedom.
+        """
         return self.aic
 
 
 def effective_parameters(factor: Array, penalty: Array | None) -> float:
+    """Count a fit's effective degrees of freedom, from its penalised information's factor."""
     rank = float(np.count_nonzero(factor.diagonal()))
     return rank if penalty is None else rank - float(np.sum(invert(factor) * penalty))
 
 
 def padded(penalty: Array | None, size: int) -> Array | None:
-    """The penalty for a model with further, unpenalised parameters after the coefficients."""
+    """Widen a penalty with zeros, for further, unpenalised parameters after the coefficients."""
     return None if penalty is None else np.pad(penalty, (0, size - len(penalty)))
 
 
@@ -111,6 +126,7 @@ class LevelsFit:
     levels: Array
 
     def probabilities(self, rows: Rows) -> Array:
+        """Predict the chance of each level, with one row per level."""
         raise NotImplementedError
 
     def mean(self, rows: Rows) -> Array:

@@ -20,12 +20,15 @@ from gformula.numerics.arrays import Array
 
 
 def draw_binary(probability: Array, uniform: Array) -> Array:
+    """Draw 0 or 1 with these probabilities, from one uniform number each."""
     # Rounding up gives 1 or 0 like a comparison, but leaves an undefined probability undefined.
     return np.asarray(np.ceil(probability - uniform) + 0.0)
 
 
 @dataclass
 class BinaryFit(ParametricFit):
+    """A fitted logistic regression."""
+
     solution: Solution
 
     def mean(self, rows: Rows) -> Array:
@@ -38,6 +41,7 @@ class BinaryFit(ParametricFit):
         return np.asarray(np.log(expit(rows.linear(self.solution.coef) * (2 * y - 1))))
 
     def person_sums(self, x: Array, y: Array, people: Array) -> PersonSums:
+        """Sum the information and score at this fit by person, for a refit's first step."""
         fitted = expit(self.solution.coef @ x)
         return PersonSums(x, fitted * (1 - fitted), y - fitted, people)
 
@@ -53,6 +57,8 @@ class BinaryFit(ParametricFit):
 
 
 class BinaryFamily:
+    """Logistic regression, which starts from the fit to the original data if there is one."""
+
     name = "binary"
     regression = "logistic"
 

@@ -26,6 +26,7 @@ LARGE_MEAN = 500.0  # beyond this the chance of zero can underflow, and counting
 
 
 def count_log_probability(y: Array, mean: Array, dispersion: float) -> Array:
+    """Return each count's negative binomial log probability, or Poisson without dispersion."""
     log_probability: Array = y * np.log(np.maximum(mean, 1e-300)) - gammaln(y + 1)
     if not dispersion:
         log_probability -= mean
@@ -38,6 +39,7 @@ def count_log_probability(y: Array, mean: Array, dispersion: float) -> Array:
 
 @compiled
 def _count_up(mean: Array, dispersion: float, uniform: Array) -> Array:
+    """Invert the distribution function by adding up its terms. A large mean gives NaN."""
     counts = np.full(len(mean), np.nan)
     for row in range(len(mean)):
         if mean[row] <= LARGE_MEAN:
@@ -54,7 +56,10 @@ def _count_up(mean: Array, dispersion: float, uniform: Array) -> Array:
 
 
 def draw_count(mean: Array, dispersion: float, uniform: Array) -> Array:
-    """Invert the distribution function, so that strategies share their random numbers."""
+    """Draw counts with these means, from one uniform number each.
+
+    It inverts the distribution function, so that strategies share their random numbers.
+    """
     counts = _count_up(mean, dispersion, uniform)
     if (large := mean > LARGE_MEAN).any():
         from scipy.stats import nbinom, poisson
@@ -67,7 +72,9 @@ def draw_count(mean: Array, dispersion: float, uniform: Array) -> Array:
 
 
 def best_dispersion(y: Array, mean: Array, weights: Array) -> float:
-    """The likeliest dispersion for these means; zero if counts vary no more than Poisson."""
+    """Find the likeliest dispersion for these means, which is 0 if counts vary no more than
+    Poisson.
+    """
     from scipy.optimize import brentq
 
     values, codes = np.unique(y, return_inverse=True)
@@ -86,6 +93,8 @@ def best_dispersion(y: Array, mean: Array, weights: Array) -> float:
 
 @dataclass
 class CountFit(ParametricFit):
+    """A fitted Poisson or negative binomial regression."""
+
     coef: Array
     dispersion: float
     aic: float
@@ -114,6 +123,7 @@ class CountFit(ParametricFit):
 
 
 def _fit_mean(sample: Sample, dispersion: float, start: Array) -> Maximum:
+    """Fit the coefficients, with the dispersion held fixed."""
     x, y, weights = sample.x, sample.y, sample.weights
 
     def objective(coef: Array) -> Curvature:
@@ -131,6 +141,8 @@ def _fit_mean(sample: Sample, dispersion: float, start: Array) -> Maximum:
 
 
 class PoissonFamily:
+    """Poisson regression. Its `fit` also serves the negative binomial."""
+
     name = "poisson"
     regression = "Poisson"
     overdispersed = False
@@ -159,6 +171,8 @@ class PoissonFamily:
 
 
 class NegativeBinomialFamily(PoissonFamily):
+    """Negative binomial regression, whose dispersion is estimated with the mean."""
+
     name = "negative_binomial"
     regression = "negative binomial"
     overdispersed = True

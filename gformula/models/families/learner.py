@@ -17,6 +17,7 @@ from gformula.numerics.arrays import Array
 
 
 def learner_family(learner: Any, family: str) -> Family:
+    """Check that a learner can stand in for this family's regression, and wrap it as a family."""
     if family == "zero_inflated_lognormal":
         if not isinstance(learner, tuple | list) or len(learner) != 2:
             raise InputError("this family has two parts. Give learner=(classifier, regressor).")
@@ -35,7 +36,10 @@ def learner_family(learner: Any, family: str) -> Family:
 
 
 def _offers(learner: Any, method: str) -> bool:
-    """A stack with the default last learner shows its methods only once it is fitted."""
+    """Return whether a learner has this method, or will have once it is fitted.
+
+    A stack with the default last learner shows its methods only then.
+    """
     if hasattr(learner, method):
         return True
     if hasattr(learner, "final_estimator"):
@@ -47,11 +51,15 @@ def _offers(learner: Any, method: str) -> bool:
 
 
 def _features(x: Array) -> Array:
+    """Turn a design into features: a row per person, and no intercept unless that is all."""
     return x[1:].T if len(x) > 1 else x.T
 
 
 def _predict(method: Any, rows: Rows) -> Array:
-    """Learners refuse undefined terms, which may occur on rows whose prediction is not used."""
+    """Call one of a learner's methods of prediction, giving NaN where a term is undefined.
+
+    Learners refuse undefined terms, which may occur on rows whose prediction is not used.
+    """
     features = _features(rows.matrix())
     defined = np.isfinite(features.sum(axis=1))
     predicted = np.array(method(np.where(defined[:, None], features, 0.0)), dtype=np.float64)
@@ -61,6 +69,8 @@ def _predict(method: Any, rows: Rows) -> Array:
 
 @dataclass
 class RegressorFit:
+    """A fitted learner that predicts the mean, around which its family's distribution is drawn."""
+
     model: Any
     family: str
     bounds: tuple[float, float]
@@ -84,6 +94,8 @@ class RegressorFit:
 
 @dataclass
 class ClassifierFit(LevelsFit):
+    """A fitted learner that predicts each level's chance. With only one level there is no model."""
+
     model: Any
     levels: Array
 
@@ -95,6 +107,8 @@ class ClassifierFit(LevelsFit):
 
 @dataclass
 class LearnerFamily:
+    """A family whose mean, or whose chances, a learner predicts."""
+
     learner: Any
     family: str
     classifies: bool
@@ -121,6 +135,7 @@ class LearnerFamily:
         return fit
 
     def _train(self, x: Array, y: Array, weights: Array, sample: Sample) -> Any:
+        """Fit a copy of the learner, with any unset random state drawn from the sample's stream."""
         model = deepcopy(self.learner)
         if sample.rng is not None and hasattr(model, "get_params"):
             unset = [key for key, value in model.get_params().items() if value is None]

@@ -14,7 +14,11 @@ WEIGHT = "sample_weight"
 
 
 def weighted_fit(model: Any, weights_are_whole: bool) -> Callable[[Array, Array, Array], object]:
-    """A function of the rows, their responses and their weights that fits the model in place."""
+    """Return a function of the rows, their responses and their weights that fits the model in
+    place.
+
+    It passes the weights on if it can, and otherwise repeats rows or refuses the learner.
+    """
     step, last = model.steps[-1] if hasattr(model, "steps") else ("", model)
     if _names_weight(last.fit) and not _combines_pipelines(last):
         key = f"{step}__{WEIGHT}" if step else WEIGHT
@@ -31,23 +35,30 @@ def weighted_fit(model: Any, weights_are_whole: bool) -> Callable[[Array, Array,
 
 
 def _names_weight(method: Any) -> bool:
+    """Return whether a method has a parameter for the weights."""
     return WEIGHT in inspect.signature(method).parameters
 
 
 def _combines_pipelines(model: Any) -> bool:
-    """Before scikit-learn 1.7, stacks and votes name the weights but cannot pass them to these."""
+    """Return whether the model is a stack or a vote with a pipeline among its parts.
+
+    Before scikit-learn 1.7, those name the weights but cannot pass them to a pipeline.
+    """
     return hasattr(model, "named_estimators") and any(hasattr(p, "steps") for p in _parts(model))
 
 
 def _parts(model: Any) -> Iterator[Any]:
-    """The model and the learners within it, at any depth."""
+    """Yield the model and the learners within it, at any depth."""
     yield model
     within = model.get_params().values() if hasattr(model, "get_params") else ()
     yield from (part for part in within if hasattr(part, "fit") and not isinstance(part, type))
 
 
 def _passes_weights_on(model: Any) -> bool:
-    """As scikit-learn's stacks, votes, searches and pipelines do. Another `**params` may not."""
+    """Return whether the model hands weights to its parts.
+
+    scikit-learn's stacks, votes, searches and pipelines do. Another `**params` may not.
+    """
     kinds = [parameter.kind for parameter in inspect.signature(model.fit).parameters.values()]
     return (
         inspect.Parameter.VAR_KEYWORD in kinds
@@ -62,7 +73,10 @@ def _fit_to_repeated_rows(model: Any, x: Array, y: Array, weights: Array) -> Non
 
 
 def _fit_by_routing(model: Any, x: Array, y: Array, weights: Array) -> None:
-    """Only scikit-learn's routing takes weights to an inner pipeline and to a search's scores."""
+    """Fit with scikit-learn's metadata routing.
+
+    Only that takes weights to an inner pipeline and to a search's scores.
+    """
     from sklearn import config_context
 
     with config_context(enable_metadata_routing=True):
@@ -72,6 +86,7 @@ def _fit_by_routing(model: Any, x: Array, y: Array, weights: Array) -> None:
 
 
 def _ask_for_weights(part: Any) -> None:
+    """Have one learner, and its scorers, request the weights."""
     from sklearn.metrics import get_scorer
 
     for method in ("fit", "score"):

@@ -22,7 +22,7 @@ from gformula.numerics.arrays import Array
 
 
 def _level_totals(sample: Sample) -> tuple[Array, Array]:
-    """The levels that the sample has, and their total weights."""
+    """Return the levels that the sample has, and their total weights."""
     levels, codes = np.unique(sample.y, return_inverse=True)
     totals = np.bincount(codes, sample.weights)
     return levels[totals > 0], totals[totals > 0]
@@ -30,6 +30,8 @@ def _level_totals(sample: Sample) -> tuple[Array, Array]:
 
 @dataclass
 class CategoricalFit(LevelsFit, ParametricFit):
+    """A fitted multinomial logistic regression."""
+
     levels: Array  # a level that the sample lacks is never drawn
     coef: Array  # one row per level; the commonest level's row is zero
     aic: float
@@ -46,6 +48,8 @@ class CategoricalFit(LevelsFit, ParametricFit):
 
 
 class CategoricalFamily:
+    """Multinomial logistic regression, for levels without an order."""
+
     name = "categorical"
     regression = "multinomial logistic"
 
@@ -89,6 +93,8 @@ class CategoricalFamily:
 
 @dataclass
 class OrdinalFit(LevelsFit, ParametricFit):
+    """A fitted proportional-odds regression."""
+
     levels: Array
     coef: Array  # the intercept takes the place of the first threshold, which is zero
     thresholds: Array
@@ -111,6 +117,8 @@ class OrdinalFit(LevelsFit, ParametricFit):
 
 
 class OrdinalFamily:
+    """Proportional-odds regression: P(y <= level) = expit(threshold - linear predictor)."""
+
     name = "ordinal"
     regression = "proportional-odds"
 

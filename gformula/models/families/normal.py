@@ -26,6 +26,8 @@ def normal_log_density(y: Array, mean: Array, sd: float) -> Array:
 
 @dataclass
 class NormalFit(ParametricFit):
+    """A fitted linear regression, with its residual sd."""
+
     solution: Solution
     sd: float
 
@@ -41,6 +43,7 @@ class NormalFit(ParametricFit):
         return normal_log_density(y, self.mean(rows), self.sd)
 
     def person_sums(self, x: Array, y: Array, people: Array) -> PersonSums:
+        """Sum the cross-products by person, from which any bootstrap sample can be fitted."""
         return PersonSums(x, np.ones(len(y)), y - y[0], people)
 
     def coefficients(self) -> dict[str, Array]:
@@ -66,6 +69,8 @@ class NormalFit(ParametricFit):
 
 
 class NormalFamily:
+    """Linear regression with normal errors, by weighted least squares."""
+
     name = "normal"
     regression = "linear"
 

@@ -23,7 +23,7 @@ from gformula.numerics.arrays import Array
 
 
 def _log_mass(low: Array, high: Array) -> Array:
-    """log P(low < Z < high), worked out in the lower tail where it is accurate."""
+    """Return log P(low < Z < high), worked out in the lower tail where it is accurate."""
     flip = low > 0
     bottom, top = log_ndtr(np.where(flip, -high, low)), log_ndtr(np.where(flip, -low, high))
     mass: Array = top + np.log(-np.expm1(bottom - top))
@@ -31,7 +31,7 @@ def _log_mass(low: Array, high: Array) -> Array:
 
 
 def _standard_moments(low: Array, high: Array, log_mass: Array) -> list[Array]:
-    """The first four moments of a standard normal variable truncated to (low, high)."""
+    """Return the first four moments of a standard normal variable truncated to (low, high)."""
     density = [np.exp(-(end**2) / 2 - log_mass) / np.sqrt(2 * np.pi) for end in (low, high)]
     ends = [np.where(np.isfinite(end), end, 0.0) for end in (low, high)]
     moments = [np.zeros(len(low)), np.ones(len(low))]
@@ -42,6 +42,7 @@ def _standard_moments(low: Array, high: Array, log_mass: Array) -> list[Array]:
 
 
 def draw_truncated(centre: Array, sd: float, bounds: tuple[float, float], uniform: Array) -> Array:
+    """Draw from normal distributions cut off at the bounds, from one uniform number each."""
     low, high = ((bound - centre) / sd for bound in bounds)
     flip = low > 0
     start = log_ndtr(np.where(flip, -high, low))
@@ -53,6 +54,8 @@ def draw_truncated(centre: Array, sd: float, bounds: tuple[float, float], unifor
 
 @dataclass
 class TruncatedNormalFit(ParametricFit):
+    """A fitted truncated normal regression. Its parameters are those before truncation."""
+
     coef: Array
     sd: float
     bounds: tuple[float, float]
@@ -86,6 +89,8 @@ class TruncatedNormalFit(ParametricFit):
 
 
 class TruncatedNormalFamily:
+    """Normal regression that is cut off at the variable's bounds."""
+
     name = "truncated_normal"
     regression = "truncated normal"
 

@@ -13,6 +13,7 @@ from gformula.numerics.arrays import Array
 
 
 def _parts(sample: Sample) -> tuple[Sample, Sample]:
+    """Split a sample into one for being positive, and one for the log of the positive values."""
     positive = sample.y > 0
     start, logs = sample.start, np.log(np.where(positive, sample.y, 1.0))
     return (
@@ -23,6 +24,8 @@ def _parts(sample: Sample) -> tuple[Sample, Sample]:
 
 @dataclass
 class ZeroInflatedFit(ParametricFit):
+    """A fit for the chance of being positive, and a fit for the log of the positive values."""
+
     positive: Any
     size: Any
     bounds: tuple[float, float]  # of the positive values
@@ -66,6 +69,8 @@ class ZeroInflatedFit(ParametricFit):
 
 
 class ZeroInflatedLognormalFamily:
+    """A regression in two parts, either of which a learner may replace."""
+
     name = "zero_inflated_lognormal"
     regression = "two-part logistic and log-normal"
 

@@ -42,6 +42,7 @@ def blanket_of(
     determined: list[Determined],
     incomplete: list[str],
 ) -> MarkovBlanket:
+    """Find the models, terms and determined values that read a blank of this column."""
     following = following_from(unknown, determined, incomplete)
     changed = {name_key(unknown.name), *(column.key for column in following)}
     terms = [term for term in design.design.terms if keys_read(term.nodes) & changed]
@@ -80,7 +81,7 @@ def blanket_of(
 
 
 def _plain_lag(term: Term, unknown: Unknown) -> int | None:
-    """How many rows back a plain term looks, and None for any other term."""
+    """Count how many rows back a plain term looks, or return None for any other term."""
     node, lag = term.encodings[0].node, 0
     while node.op == "lag" and node.value != "first" and len(node.args) == 1:
         node, lag = node.args[0], lag + 1

@@ -51,8 +51,10 @@ class OtherReader(NamedTuple):
 
 
 class Combinations(NamedTuple):
-    """The linear combinations of the shared columns that a block needs: a gradient for each
-    `LinearReader`, then log odds for each `LogisticReader`."""
+    """The linear combinations of the shared columns that a block needs.
+
+    They are a gradient for each `LinearReader`, then log odds for each `LogisticReader`.
+    """
 
     models: Array  # by combination and model, whether the model contributes
     columns: Array  # with respect to which each gradient is taken; NO_COLUMN for log odds
@@ -61,7 +63,10 @@ class Combinations(NamedTuple):
 
 @dataclass(frozen=True)
 class BlankBlock:
-    """Blanks of one column. No row reads two of them, so they are conditionally independent."""
+    """Blanks of one column that are updated at once, with everything that reads them.
+
+    No row reads two of them, so they are conditionally independent.
+    """
 
     unknown: Unknown
     rows: Array  # of the blanks
@@ -90,7 +95,10 @@ def make_blocks(
     blank: Mapping[str, Array],
     ranges: Array | None,
 ) -> Iterator[BlankBlock]:
-    """`groups` are the plain linear models, by the rows that they explain."""
+    """Divide a column's blanks into blocks.
+
+    `groups` are the plain linear models, by the rows that they explain.
+    """
     unknown = blanket.unknown
     models = [model for model in likelihoods if model.component.unknown is unknown]
     explained = np.any([model.explains for model in models], axis=0)
@@ -113,6 +121,7 @@ def _block(
     likelihoods: list[Likelihood],
     groups: list[list[int]],
 ) -> BlankBlock:
+    """Make the block of the blanks on these rows, sorting the models by how they read them."""
     unknown, first, lengths = blanket.unknown, likelihoods[0], ends - rows + 1
     positions = [*(group[0] for group in groups), *blanket.other_columns]
     cells, reached = _reached(rows, lengths, [likelihoods[position] for position in positions])
@@ -167,6 +176,7 @@ def _block(
 def _combinations(
     linear: list[LinearReader], logistic: list[LogisticReader], models: int
 ) -> Combinations:
+    """List the linear combinations of the shared columns that these readers need."""
     members = [*(reader.models for reader in linear), *([reader.model] for reader in logistic)]
     spans = [*(_span(reader.places) for reader in linear), *(reader.span for reader in logistic)]
     contributes = np.zeros((len(members), models), dtype=bool)
@@ -180,7 +190,10 @@ def _combinations(
 
 
 def _reached(rows: Array, lengths: Array, readers: list[Likelihood]) -> tuple[Array, Array]:
-    """Each reached row's blank, and the row. Rows that the same models explain lie together."""
+    """List the rows that the blanks reach. Returns each one's blank, and the row itself.
+
+    Rows that the same models explain lie together.
+    """
     cells = np.repeat(np.arange(len(rows)), lengths)
     reached = np.arange(len(cells)) + (rows - np.cumsum(lengths) + lengths).take(cells)
     kinds = np.zeros(len(reached), np.uint8)
@@ -197,7 +210,10 @@ def _span(places: Array) -> slice:
 def _linear_readers(
     blanket: MarkovBlanket, group: list[int], explained: Array, distance: Array
 ) -> Iterator[LinearReader]:
-    """Of one group of models. `explained` and `distance` are by reached row."""
+    """Yield a reader for each shared column in which a group of linear models has the blanks.
+
+    `explained` and `distance` are by reached row.
+    """
     models_using: dict[tuple[int, int], list[int]] = {}
     for model in group:
         for lag, column in blanket.linear_columns.get(model, {}).items():
@@ -209,7 +225,7 @@ def _linear_readers(
 
 
 def _ends(rows: Array, blanket: MarkovBlanket, panel: Panel, blank: Mapping[str, Array]) -> Array:
-    """The last row that each blank can affect."""
+    """Find the last row that each blank can affect."""
     following, reach = blanket.following, blanket.reach
     is_cumulative = any(not c.restricted and c.key in keys_read(c.inputs) for c in following)
     if blanket.unknown.is_baseline or is_cumulative:
@@ -224,7 +240,10 @@ def _ends(rows: Array, blanket: MarkovBlanket, panel: Panel, blank: Mapping[str,
 
 @compiled
 def _extend(rows: Array, last: Array, passes_on: Array, reach: int) -> Array:
-    """A later blank that `otherwise` may fill passes a change on, so its reach starts anew."""
+    """Find the last row within each blank's reach.
+
+    A later blank that `otherwise` may fill passes a change on, so the reach starts anew there.
+    """
     ends = np.empty(len(rows), np.intp)
     for cell in range(len(rows)):
         row, end = rows[cell] + 1, min(rows[cell] + reach, last[rows[cell]])
@@ -238,7 +257,7 @@ def _extend(rows: Array, last: Array, passes_on: Array, reach: int) -> Array:
 
 @compiled
 def _assign_blocks(rows: Array, ends: Array) -> Array:
-    """Each blank joins the first block in which no earlier blank reaches its row."""
+    """Put each blank in the first block in which no earlier blank reaches its row."""
     block_of, busy_until = np.empty(len(rows), np.intp), np.full(len(rows), -1)
     for cell in range(len(rows)):
         block = 0

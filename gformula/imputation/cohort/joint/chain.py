@@ -72,11 +72,11 @@ class ChainData:
         self.changing |= {key for u in incomplete for key in (name_key(u.name), u.drawn_key)}
 
     def copy_of(self, state: State) -> State:
-        """What no chain ever changes is shared."""
+        """Copy a state, sharing the columns that no chain ever changes."""
         return state | {key: state[key].copy() for key in self.changing & state.keys()}
 
     def state_from(self, guesses: Mapping[str, Array]) -> State:
-        """The recorded values, with a guess in each of the gaps."""
+        """Make a state from the recorded values, with a guess in each of the gaps."""
         state = self.copy_of(self.recorded)
         for unknown in self.unknowns:
             values = state[name_key(unknown.name)]
@@ -103,13 +103,15 @@ class JointModel:
 
 @dataclass
 class Tuning:
-    """What the pilot adapts. It is constant while imputing."""
+    """The settings of a chain that the pilot adapts. They are constant while imputing."""
 
     proposals: dict[str, Proposal]  # by column
     sweeps: int = 1  # through all the blanks, for each refit
 
 
 class Chain:
+    """A Markov chain on one cohort's blanks and on the models' parameters."""
+
     def __init__(
         self,
         model: JointModel,
@@ -136,12 +138,14 @@ class Chain:
             self.choose_priors()
 
     def copy(self) -> "Chain":
+        """Return a chain that goes on from here without affecting this one."""
         other, now = copy.copy(self), self.current
         state, forms = self.data.copy_of(now.state), now.linear_forms.copy()
         other.current = ChainState(state, now.x.copy(), now.likelihoods, now.parameters[:], forms)
         return other
 
     def choose_priors(self) -> None:
+        """Choose each model's prior from the current values, and forget its fit."""
         now, weights = self.current, self.data.panel.cohort.weights
         now.parameters[:] = [
             Parameters(prior_of(likelihood, likelihood.sample(now.state, now.x, weights)))
@@ -173,6 +177,7 @@ class Chain:
         return {column: accepted[column] / count for column, count in tried.items()}
 
     def iterate(self, rng: np.random.Generator) -> dict[str, float]:
+        """Refit the models, and then sweep the blanks. Returns the last sweep's acceptance."""
         self.refit(rng)
         for _ in range(self.tuning.sweeps - 1):
             self.sweep(rng)

@@ -60,15 +60,17 @@ class FullConditional:
             self.others.append((other, rows, self.log_density(other, rows)))
 
     def rows_for(self, model: int, rows: Array) -> DesignRows:
+        """Return these rows of the shared design, for one model to predict."""
         return DesignRows(self.current.likelihoods[model], self.current.x, rows)
 
     def log_density(self, reader: OtherReader, rows: DesignRows) -> Array:
+        """Return the log density of a reader's responses on its rows."""
         fit = self.current.parameters[reader.model].fit
         return rows.likelihood.log_density(fit, rows, self.current.state, reader.row_set)
 
 
 class Candidate(ABC):
-    """Proposed values for the blanks. `accept` must follow, even if it accepts none."""
+    """Proposed values for a block's blanks. `accept` must follow, even if it accepts none."""
 
     def __init__(self, conditional: FullConditional, values: Array) -> None:
         self.conditional, self.values = conditional, values
@@ -77,14 +79,14 @@ class Candidate(ABC):
 
     @abstractmethod
     def changes(self) -> Array:
-        """The change in each of the block's shared columns, on each reached row."""
+        """Return the change in each of the block's shared columns, on each reached row."""
 
     @abstractmethod
     def accept(self, accepted: Array) -> None:
         """Leave the chain with the flagged blanks at their new values, and the rest as before."""
 
     def log_ratio(self, with_gaussian: bool = True) -> Array:
-        """For each blank, the log of the likelihood ratio of its readers, new value to current.
+        """Return for each blank the log of its readers' likelihood ratio, new value to current.
 
         A proposal that is built on the Gaussian part leaves that part out.
         """
@@ -109,6 +111,7 @@ class Candidate(ABC):
         return total
 
     def _changes_for(self, reader: OtherReader, changes: Array) -> dict[int, Array]:
+        """Pick out, by shared column, the changes on the rows of one reader."""
         block, current = self.conditional.block, self.conditional.current
         by_column = {
             column: change.take(reader.places)
@@ -126,7 +129,7 @@ class Candidate(ABC):
 
 
 class PlainCandidate(Candidate):
-    """Where every term is plain, values are copied into the design and nothing is evaluated."""
+    """A candidate whose terms are all plain, so that its values need only be copied."""
 
     def changes(self) -> Array:
         block = self.conditional.block
@@ -150,7 +153,7 @@ class PlainCandidate(Candidate):
 
 
 class EvaluatedCandidate(Candidate):
-    """Puts the values in the state, and evaluates the determined values and terms that follow."""
+    """A candidate that is put in the state, where all that follows from it is evaluated."""
 
     def __init__(self, conditional: FullConditional, values: Array) -> None:
         super().__init__(conditional, values)
@@ -191,6 +194,7 @@ class EvaluatedCandidate(Candidate):
 
 
 def candidate_at(conditional: FullConditional, values: Array) -> Candidate:
+    """Propose these values for the block's blanks, in the quickest way that suits it."""
     if conditional.block.lags is None:
         return EvaluatedCandidate(conditional, values)
     return PlainCandidate(conditional, values)
@@ -200,7 +204,10 @@ def candidate_at(conditional: FullConditional, values: Array) -> Candidate:
 def _plain_changes(
     step: Array, lags: Array, rows: Array, reached: Array, cells: Array, is_baseline: bool
 ) -> Array:
-    """A column moves by the blank's step `lag` rows after it, or on all rows for a baseline one."""
+    """Return the change in each plain column, on each reached row.
+
+    A column moves by the blank's step `lag` rows after it, or on all rows for a baseline one.
+    """
     changes = np.empty((len(lags), len(cells)))
     for place in range(len(cells)):
         cell = np.uintp(cells[place])
@@ -244,8 +251,10 @@ def _add_gaussian(
 def _times_logistic(
     ratios: Array, signs: Array, logit: Array, coef: Array, changes: Array, start: int
 ) -> None:
-    """Multiply each row's ratio by a logistic model's likelihood ratio. The changes to these
-    rows begin at `start`."""
+    """Multiply each row's ratio by a logistic model's likelihood ratio.
+
+    The changes to these rows begin at `start`.
+    """
     shift = np.empty(len(logit))
     fill_linear(changes, start, coef, shift)
     for row in range(len(logit)):
@@ -256,7 +265,10 @@ def _times_logistic(
 
 @compiled
 def _log_products(ratios: Array, cells: Array, size: int) -> Array:
-    """Sum the logarithms by blank. Logarithms are slow, so one serves many rows."""
+    """Sum the logarithms of the ratios by blank.
+
+    Logarithms are slow, so one serves many rows.
+    """
     products, logs = np.ones(size), np.zeros(size)
     for row in range(len(cells)):
         cell = np.uintp(cells[row])

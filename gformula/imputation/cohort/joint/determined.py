@@ -26,6 +26,7 @@ class Determined:
     restricted: Unknown | None = None
 
     def update(self, state: State, row_set: RowSet, blank: Mapping[str, Array]) -> None:
+        """Work out this column on these rows, in place."""
         view, rows, node = PanelView(state, row_set), row_set.rows, self.inputs[0]
         if self.restricted:
             restriction = self.restricted.restriction
@@ -38,18 +39,21 @@ class Determined:
 
 
 def is_modelled(restriction: Restriction, view: PanelView) -> Array:
-    """Where the model, and not `otherwise`, decides. A first row has no past to look at."""
+    """Flag the rows on which the model decides the value, and not `otherwise`.
+
+    A first row has no past to look at.
+    """
     holds: Array = view.array(restriction.when) != 0
     return holds if restriction.timeless else holds | view.row_set.is_first
 
 
 def at_baseline(node: Node, plan: Plan) -> Node:
-    """An expression that keeps this one's value at time zero."""
+    """Return an expression that keeps this one's value at time zero."""
     return call("baseline", node) if node.names & plan.scope.varying else node
 
 
 def determined_columns(plan: Plan, unknowns: list[Unknown]) -> list[Determined]:
-    """In an order in which each follows from those before it."""
+    """List the values that follow from others, each after those that it follows from."""
     nodes = [node for equation in plan.equations for node in equation.nodes]
     nodes += [node for _, node in labelled_terms(plan.sequential_terms)]
     nodes += [at_baseline(group.node, plan) for group in plan.subgroups]
@@ -77,14 +81,14 @@ def determined_columns(plan: Plan, unknowns: list[Unknown]) -> list[Determined]:
 
 
 def keys_read(nodes: Iterable[Node]) -> set[str]:
-    """The columns of the state that these expressions could read."""
+    """Name the columns of the state that these expressions could read."""
     return {part.key for node in nodes for part in node.walk() if part.op in ("name", *RUNNING)}
 
 
 def following_from(
     unknown: Unknown, determined: list[Determined], incomplete: Collection[str]
 ) -> list[Determined]:
-    """Those that may change when one of this column's blanks does."""
+    """List the determined values that may change when one of this column's blanks does."""
     candidates = [c for c in determined if not c.restricted or c.restricted.name in incomplete]
     changed = {name_key(unknown.name)}
     for _ in candidates:
@@ -93,13 +97,14 @@ def following_from(
 
 
 def steps_back(node: Node) -> int:
-    """How many rows back an expression reads the state."""
+    """Count how many rows back an expression reads the state."""
     return (node.op == "lag") + max(map(steps_back, node.args), default=0)
 
 
 def update_all(
     determined: list[Determined], state: State, panel: Panel, blank: Mapping[str, Array]
 ) -> None:
+    """Work out the determined values on every row, in place, from each person's first on."""
     for column in determined:
         state.setdefault(column.key, np.zeros(len(panel)))
     # `otherwise` has nothing to decide in a column without blanks.

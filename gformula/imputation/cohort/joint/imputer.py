@@ -43,8 +43,11 @@ ROWS_WORTH_A_COPY = 1_000_000  # beyond this a chain is built again, not kept be
 
 
 class CohortJoint(CohortImputer):
-    """Every imputation starts where a chain on the original data ended, and runs until it has
-    forgotten that."""
+    """Imputes by a Markov chain on the product of the analysis's own models.
+
+    Every imputation starts where a pilot chain on the original data ended, and runs until it has
+    forgotten that.
+    """
 
     name = "joint"
     keys = frozenset(["iterations", "delta", "families"])
@@ -74,6 +77,7 @@ class CohortJoint(CohortImputer):
         task.messages.extend(_stand_in_notes(task.plan, self.model.components))
 
     def _run_pilot(self, task: ImputationTask, cohort: Cohort, rng: np.random.Generator) -> Chain:
+        """Build the joint model from this cohort, and run the pilot chain on it."""
         data = self._chain_data(cohort)
         state = data.state_from(first_guesses(data, rng))
         components = build_components(task, self.unknowns, PanelView(state, data.panel.everywhere))
@@ -108,6 +112,7 @@ class CohortJoint(CohortImputer):
         return ChainData(deduced, self.unknowns, self.determined, time, self.early_rows)
 
     def _warnings(self) -> Iterator[Message]:
+        """Warn of a chain that has not settled, is too short, or hardly moves."""
         if not self.pilot.settled:
             yield message(
                 "imputation_unsettled",
@@ -135,8 +140,11 @@ class CohortJoint(CohortImputer):
 
     @property
     def numbers_per_row(self) -> float:
-        """Of the whole cohort. On the rows of one part, the panel, the state and the candidates
-        were measured to take about 50, and each term 1."""
+        """The memory that an imputation needs, in numbers per row of the whole cohort.
+
+        On the rows of one part, the panel, the state and the candidates were measured to take about
+        50, and each term 1.
+        """
         width = len(self.model.design)
         if any(c.indexed and c.family not in ("normal", "binary") for c in self.model.components):
             width += 2 * self.model.design.levels  # these are fitted with a column for each
@@ -148,6 +156,7 @@ class CohortJoint(CohortImputer):
         return other
 
     def _from_pilot(self, cohort: Cohort) -> Chain:
+        """Start a chain on this sample, from the values that the pilot left its people with."""
         data = self._chain_data(cohort)
         state = data.state_from(self.start.guesses(data))
         return Chain(self.model, data, state, self.parameters, self.tuning)
@@ -166,6 +175,7 @@ class CohortJoint(CohortImputer):
         return lambda rng: large.part_by_part(data, parts, self._by_one_chain, rng)
 
     def _shifts(self, cohort: Cohort) -> dict[str, Array]:
+        """Work out, by column, the delta on each row, time by time."""
         by_time = self.adjustment.shifts(cohort, self.restrictions.timeline)
         return {
             column: np.concatenate([at_time[column] for at_time in by_time])
@@ -173,7 +183,10 @@ class CohortJoint(CohortImputer):
         }
 
     def _by_one_chain(self, data: Cohort, shared: int = 0) -> CohortImputing:
-        """The first `shared` iterations serve all imputations, so the sample alone seeds them."""
+        """Return a function that imputes these data with a single chain.
+
+        The first `shared` iterations serve all imputations, so the sample alone seeds them.
+        """
 
         def begun() -> Chain:
             chain = self._from_pilot(data)
@@ -223,7 +236,10 @@ class CohortJoint(CohortImputer):
 
 
 def _shift(chain: Chain, shifts: dict[str, Array], rng: np.random.Generator) -> None:
-    """A binary column is drawn once more, with shifted log odds. Others are simply moved."""
+    """Add the deltas to a chain's imputed values.
+
+    A binary column is drawn once more, with shifted log odds. Others are simply moved.
+    """
     blocks = [block for block in chain.blocks if block.unknown.name in shifts]
     for block in blocks:
         unknown, shift = block.unknown, shifts[block.unknown.name][block.rows]
@@ -242,6 +258,7 @@ def _shift(chain: Chain, shifts: dict[str, Array], rng: np.random.Generator) -> 
 
 
 def _stand_in_notes(plan: Plan, components: list[Component]) -> Iterator[Message]:
+    """Note each learner or family without a density, for which a regression stands in."""
     used = {component.title: component.family for component in components}
     for equation in plan.equations:
         model = equation.model

@@ -30,17 +30,18 @@ class Levels:
     count: int
 
     def sums(self, x: Array, weights: Array) -> Array:
-        """By level and column."""
+        """Return the weighted sums of the design, by level and column."""
         return _sums_by_level(x, weights, self.codes, self.count)
 
     def beneath(self, x: Array) -> Array:
-        """The design with a column for each level, for a family that cannot take an index."""
+        """Add a column for each level to the design, for a family that cannot take an index."""
         whole = np.zeros((len(x) + self.count, len(self.codes)))
         whole[: len(x)] = x
         whole[len(x) + self.codes, np.arange(len(self.codes))] = 1.0
         return whole
 
     def spelled_out(self, sample: Sample, ridge: float) -> Sample:
+        """Give a sample a column for each level, each under the ridge."""
         assert sample.penalty is not None
         width = len(sample.x)
         penalty = np.diag(np.full(width + self.count, ridge))
@@ -64,7 +65,10 @@ def regress_last(gram: Array, prior: Array) -> Solution:
 
 
 def linear_fit(gram: Array, sums: Array, prior: Array, ridge: float) -> tuple[NormalFit, float]:
-    """Regress the last column on the others and the levels. Also, the coefficients that uses up."""
+    """Regress the last column on the others and the levels, given their cross-products.
+
+    Returns the fit, and its effective number of coefficients.
+    """
     means = sums / (sums[:, :1] + ridge)
     coef, factor, squares, _ = regress_last(gram - sums.T @ means, prior)
     effects = means[:, -1] - means[:, :-1] @ coef
@@ -75,6 +79,7 @@ def linear_fit(gram: Array, sums: Array, prior: Array, ridge: float) -> tuple[No
 
 
 def normal_fit(sample: Sample, levels: Levels, ridge: float) -> tuple[NormalFit, float]:
+    """Fit a linear regression with an effect for each level. Returns as `linear_fit` does."""
     assert sample.penalty is not None
     origin = sample.y[0]  # keeps the sum of squares accurate when y is far from zero
     columns = np.vstack([sample.x, sample.y - origin])
@@ -85,7 +90,10 @@ def normal_fit(sample: Sample, levels: Levels, ridge: float) -> tuple[NormalFit,
 
 
 def logistic_fit(sample: Sample, levels: Levels, ridge: float) -> BinaryFit:
-    """Newton's method, which halves a long step until it improves the fit."""
+    """Fit a logistic regression with an effect for each level.
+
+    This is Newton's method, which halves a long step until it improves the fit.
+    """
     x, y, weights, prior, width = sample.x, sample.y, sample.weights, sample.penalty, len(sample.x)
     assert prior is not None
 

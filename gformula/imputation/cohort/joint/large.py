@@ -26,11 +26,15 @@ OF_EACH_KIND, OF_EACH_LEVEL = 500, 20  # people whom its sample must have
 
 
 def is_large(cohort: Cohort) -> bool:
+    """Return whether the cohort has more rows than one part should."""
     return cohort.rows > PART_ROWS
 
 
 def most_parts(cohort: Cohort, plan: Plan) -> int:
-    """So that each has enough recorded values, outcomes, and people with each treatment."""
+    """Count the parts that the cohort can be divided into.
+
+    Each must have enough recorded values, outcomes, and people with each treatment.
+    """
     shares = [float(len(cohort))]
     if events := np.count_nonzero(cohort.ending == EVENT):
         shares.append(events / LEAST_EVENTS)
@@ -46,7 +50,7 @@ def most_parts(cohort: Cohort, plan: Plan) -> int:
 
 
 def split(cohort: Cohort, most: int) -> list[Array]:
-    """The people of each part. Parts have about as many rows as each other."""
+    """Divide the people at random into at most `most` parts, of about equally many rows."""
     count = min(math.ceil(cohort.rows / PART_ROWS), most)
     if count == 1:
         return [np.arange(len(cohort))]
@@ -58,7 +62,7 @@ def split(cohort: Cohort, most: int) -> list[Array]:
 
 
 def _lots(cohort: Cohort, rare: int) -> Array:
-    """A random number for each person, which all those at a rare level share.
+    """Draw a random number for each person, which all those at a rare level share.
 
     So one part learns that level's effects from all of them. The models condition on a complete
     baseline column, so choosing people by one biases nothing.
@@ -75,13 +79,14 @@ def _lots(cohort: Cohort, rare: int) -> Array:
 
 
 def each_part(cohort: Cohort, parts: list[Array]) -> Iterator[Cohort]:
+    """Yield each part as a cohort, one at a time."""
     return map(cohort.take, parts) if len(parts) > 1 else iter([cohort])
 
 
 def part_by_part(
     cohort: Cohort, parts: list[Array], prepare: Callable[[Cohort], CohortImputing], rng: Generator
 ) -> Cohort:
-    """The whole cohort, with each part completed in turn."""
+    """Impute each part in turn, and put the whole cohort together again."""
     by_time, baseline = tuple(map(np.empty_like, cohort.by_time)), np.empty_like(cohort.baseline)
     for people in parts:
         part, rows = prepare(cohort.take(people))(rng), cohort.risk_sets.take(people)[1]
@@ -93,6 +98,12 @@ def part_by_part(
 
 
 def pilot_sample(cohort: Cohort) -> Array:
+    """Choose the people from whom the models' terms, the tuning and the length are learned.
+
+    A term or a model that these people did not call for would be pruned for everyone. So to a
+    random sample are added some of each kind that is rare. No imputation uses parameters fitted to
+    them.
+    """
     # Whoever is chosen is the first in one random order, so a common kind adds nobody.
     order = stream(0, 2).permutation(len(cohort))
     rank = np.argsort(order)
@@ -105,6 +116,7 @@ def pilot_sample(cohort: Cohort) -> Array:
 
 
 def _kinds(cohort: Cohort) -> Iterator[Array]:
+    """Flag, in turn, each kind of person that the pilot must see."""
     risk_sets = cohort.risk_sets
     yield risk_sets.first > 0
     for ending in np.unique(cohort.ending):
@@ -119,6 +131,7 @@ def _kinds(cohort: Cohort) -> Iterator[Array]:
 
 
 def _at_each_level(column: Column, cohort: Cohort, rank: Array) -> Array:
+    """Choose the first few people, by rank, who have each of the column's levels."""
     if len(column.levels) <= 2:  # the two ends
         return np.empty(0, np.intp)
     if column not in cohort.varying:
@@ -132,7 +145,7 @@ def _at_each_level(column: Column, cohort: Cohort, rank: Array) -> Array:
 
 
 def _first_few(people: Array, values: Array, rank: Array) -> tuple[Array, Array]:
-    """Of these pairs, those of the first few people with each value."""
+    """Keep, of these pairs of person and value, those of the first few people with each value."""
     order = np.lexsort((rank[people], values))
     people, values = people[order], values[order]
     is_new = np.append(True, (np.diff(people) != 0) | (np.diff(values) != 0))
@@ -143,8 +156,10 @@ def _first_few(people: Array, values: Array, rank: Array) -> tuple[Array, Array]
 
 @dataclass(frozen=True)
 class Recorded:
-    """Of one column, by person. The flags have a row for the first value and one for later ones,
-    as those have separate models."""
+    """What is on record of one column, by person.
+
+    The flags have a row for the first value and one for later ones, as those have separate models.
+    """
 
     has_blank: Array
     has_value: Array
@@ -153,6 +168,7 @@ class Recorded:
 
     @classmethod
     def of(cls, column: Column, cohort: Cohort) -> "Recorded":
+        """Gather this time by time, so that a large cohort is never copied."""
         if column not in cohort.varying:
             blank, values = cohort.blanks(column.name), cohort.values(column.name)
             return cls(blank[None], (cohort.exists(column.name) & ~blank)[None], values, values)

@@ -23,7 +23,7 @@ IMPOSSIBLE = -1e4  # a log density; finite, so that it cancels if no value avoid
 
 
 def rows_of(component: Component, panel: Panel, recorded: State) -> Array:
-    """Flags the rows that the model may have to explain."""
+    """Flag the rows that a model may have to explain."""
     cohort, unknown = panel.cohort, component.unknown
     if unknown is None:
         at_risk = (panel.endings <= component.ending) & (panel.position >= cohort.history)
@@ -69,23 +69,28 @@ class Likelihood:
 
     @cached_property
     def submatrix(self) -> Submatrix:
+        """The part of the shared design that the model is fitted on."""
         return Submatrix(self.columns, self.row_set.rows, self.row_set.panel)
 
     def responses(self, state: State, rows: Array) -> Array:
-        """On the model's scale, where a value that `otherwise` gave may be undefined."""
+        """Return the responses of these rows, on the model's scale.
+
+        A value that `otherwise` gave may be undefined there.
+        """
         unknown, ending, panel = self.component.unknown, self.component.ending, self.row_set.panel
         values = state[unknown.drawn_key] if unknown else panel.ends_by(ending)
         values = values if rows is panel.everywhere.rows else values.take(rows)
         return unknown.to_scale(values) if unknown else values
 
     def signs(self, state: State, rows: Array) -> Array:
-        """A logistic model's responses as 1 and -1, and 0 on rows that it does not explain."""
+        """Return a logistic model's responses as 1 and -1, and 0 on rows not its own."""
         signs = np.where(self.explains.take(rows), 2 * self.responses(state, rows) - 1, 0.0)
         return signs.astype(np.float32)
 
     def sample(
         self, state: State, x: Array, weights: Array, width: int | None = None, dtype: type = float
     ) -> Sample:
+        """Gather the data for one fit, with the model's first `width` columns or all of them."""
         rows, model = self.row_set.rows, self.component.model
         y, weights = self.responses(state, rows), weights.take(self.people)
         if self.restriction:
@@ -95,13 +100,13 @@ class Likelihood:
         return Sample(matrix, y, weights, model.levels, model.bounds)
 
     def levels(self, rows: Array) -> Levels:
-        """Of the indexed factor."""
+        """Return the indexed factor's levels on these rows."""
         assert self.design.factor
         codes = self.row_set.panel.codes(self.design.factor.name)
         return Levels(codes.take(rows), self.design.levels)
 
     def widened(self, coef: Array) -> Array:
-        """The model's coefficients, as those of all the shared columns and then of the levels."""
+        """Spread the model's coefficients over all the shared columns, and then the levels."""
         width, shared = len(self.columns), len(self.design)
         widened = np.bincount(self.columns, coef[:width], shared + self.design.levels)
         if self.component.indexed:
@@ -109,6 +114,7 @@ class Likelihood:
         return widened
 
     def log_density(self, fit: Any, rows: "DesignRows", state: State, row_set: RowSet) -> Array:
+        """Return the log density of each row's response, allowing for `when` and `otherwise`."""
         y, restriction = self.responses(state, row_set.rows), self.restriction
         unknown = self.component.unknown
         if not (restriction and unknown):

@@ -18,11 +18,13 @@ FIRST_ROW, IN_HISTORY, LATE = name("(first row)"), name("(history)"), name("(lat
 
 
 def early_row(offset: int) -> Node:
-    """Marks the rows on which a late entrant's longer lags are still unknown."""
+    """Name the mark for one of a late entrant's first rows, where longer lags are unknown."""
     return name(f"(row {offset + 1} of a late entrant)")
 
 
 class Panel:
+    """A cohort's rows, laid out person by person."""
+
     def __init__(self, cohort: Cohort) -> None:
         risk_sets, self.cohort = cohort.risk_sets, cohort
         self.lengths = risk_sets.last - risk_sets.first + 1
@@ -46,32 +48,42 @@ class Panel:
         return len(self.person)
 
     def flagged(self, flags: Array) -> "RowSet":
-        """Models mostly explain the same rows, so those are kept once."""
+        """Return the set of the flagged rows.
+
+        Models mostly explain the same rows, so each set is kept once.
+        """
         key = np.packbits(flags).tobytes()
         if key not in self._row_sets:
             self._row_sets[key] = RowSet(weakref.proxy(self), np.flatnonzero(flags))
         return self._row_sets[key]
 
     def ends_by(self, ending: int) -> Array:
-        """1 on the rows that end so. FOLLOWED stands for leaving after the row, in any way."""
+        """Return 1 on the rows that end in this way, and 0 on the others.
+
+        FOLLOWED stands for leaving after the row, in any way.
+        """
         if ending not in self._ended:
             flags = self.is_last if ending == FOLLOWED else self.endings == ending
             self._ended[ending] = 1.0 * flags
         return self._ended[ending]
 
     def values(self, column: str) -> Array:
+        """Return a column's recorded value on every row."""
         is_varying = self.cohort.columns[column] in self.cohort.varying
         return self.cohort.values(column).take(self.by_time if is_varying else self.person)
 
     def codes(self, factor: str) -> Array:
-        """Each row's place among the levels of a complete baseline factor."""
+        """Return each row's place among the levels of a complete baseline factor."""
         if factor not in self._codes:
             levels, values = self.cohort.columns[factor].levels, self.cohort.values(factor)
             self._codes[factor] = np.searchsorted(levels, values).take(self.person)
         return self._codes[factor]
 
     def exists(self, column: str) -> Array:
-        """The rows on which the column has a value of its own: for a baseline column, the first."""
+        """Flag the rows on which the column has a value of its own.
+
+        For a baseline column that is the first, and for an outcome at the end the last.
+        """
         if column not in self._exists:
             cohort = self.cohort
             if cohort.columns[column] in cohort.varying:
@@ -82,7 +94,7 @@ class Panel:
         return self._exists[column]
 
     def state(self, time: str | None) -> State:
-        """The recorded values, with their blanks."""
+        """Return the recorded values with their blanks, the time, and the marks of special rows."""
         cohort, late = self.cohort, self.position > self.offset
         state = {name_key(column): self.values(column) for column in cohort.columns}
         if time:
@@ -93,7 +105,7 @@ class Panel:
         return state
 
     def completed(self, state: State, blanks: Mapping[str, Array]) -> Cohort:
-        """The cohort with the flagged cells taken from the state."""
+        """Return the cohort with the flagged cells taken from the state."""
         cohort = self.cohort
         rows, baseline = np.concatenate(cohort.by_time, axis=1), cohort.baseline.copy()
         for column_name, flags in blanks.items():
@@ -115,15 +127,17 @@ class RowSet:
 
     @cached_property
     def people(self) -> Array:
+        """The person of each row."""
         return np.asarray(self.panel.person[self.rows])
 
     @cached_property
     def is_first(self) -> Array:
+        """Which rows are their person's first."""
         return np.asarray(self.panel.offset[self.rows] == 0)
 
     @cached_property
     def previous(self) -> "RowSet":
-        """A first row stands for the row before itself."""
+        """The row before each of these. A first row stands for the row before itself."""
         return RowSet(self.panel, self.rows - ~self.is_first)
 
 
@@ -156,12 +170,12 @@ class PanelView(Snapshot):
         return super()._compute(node)
 
     def _has_begun(self) -> Array:
-        """Which rows come after the person's first row of follow-up."""
+        """Flag the rows that come after the person's first row of follow-up."""
         panel, rows = self.row_set.panel, self.row_set.rows
         return np.asarray(~self.row_set.is_first & (panel.position[rows] > panel.cohort.history))
 
     def advance(self, node: Node) -> Array:
-        """A running function's value, from its value on the row before."""
+        """Work out a running function's value from its value on the row before."""
         now, first = self.array(node.args[0]), self.row_set.is_first
         before = np.where(first, 0.0, self._before(node))
         if node.op == "baseline":

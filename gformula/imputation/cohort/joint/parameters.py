@@ -33,7 +33,7 @@ MOST_REUSES = 5  # of a logistic model's information matrix, which is most of th
 
 @dataclass(frozen=True)
 class Parameters:
-    """Of one model."""
+    """One model's prior and its latest draw, with what makes the next draw quick."""
 
     prior: Array  # the penalty matrix on its coefficients
     fit: Any = None
@@ -41,12 +41,15 @@ class Parameters:
     reuses: int = 0  # how often its information matrix has served again
 
     def as_a_start(self) -> "Parameters":
-        """For a chain on other data, which must work out its own information matrix."""
+        """Return these for a chain on other data, which needs its own information matrix."""
         return replace(self, reuses=MOST_REUSES)
 
 
 def prior_of(likelihood: Likelihood, sample: Sample) -> Array:
-    """A penalty for any smooths, and a weak one that keeps separated terms finite."""
+    """Choose a model's prior, as a penalty matrix on its coefficients.
+
+    It is the penalty for any smooths, plus a weak one that keeps separated terms finite.
+    """
     model = likelihood.component.model
     in_analysis = np.arange(len(sample.x)) < likelihood.component.analysis_width
     precision = np.where(in_analysis, ANALYSIS_PRECISION, ADDED_PRECISION)
@@ -57,7 +60,10 @@ def prior_of(likelihood: Likelihood, sample: Sample) -> Array:
 
 
 def _ridge_of_levels(likelihood: Likelihood) -> float:
-    """Not scaled by a level's variance, which is so small that it would hold nothing back."""
+    """Give the prior precision of each effect of the indexed factor.
+
+    It is not scaled by a level's variance, which is so small that it would hold nothing back.
+    """
     indexed = likelihood.component.indexed
     return ADDED_PRECISION if indexed and indexed.is_added else ANALYSIS_PRECISION
 
@@ -101,6 +107,7 @@ class LinearGroup:
 
 
 def linear_groups(likelihoods: Sequence[Likelihood]) -> list[LinearGroup]:
+    """Group the plain linear models by the rows that they explain."""
     by_rows: dict[bytes, list[int]] = {}
     for position, likelihood in enumerate(likelihoods):
         if likelihood.response is not None and len(likelihood.people):
@@ -110,6 +117,7 @@ def linear_groups(likelihoods: Sequence[Likelihood]) -> list[LinearGroup]:
 
 @contextmanager
 def _naming(likelihood: Likelihood) -> Iterator[None]:
+    """Put the model's title before any failure to fit it."""
     try:
         yield
     except FitError as error:
@@ -117,7 +125,10 @@ def _naming(likelihood: Likelihood) -> Iterator[None]:
 
 
 def _correct_sd(fit: NormalFit, coefficients: float, rows: int) -> None:
-    """Least squares and random weights each use up one degree of freedom per term."""
+    """Enlarge a fit's residual sd, in place, for the degrees of freedom that were used up.
+
+    Least squares and random weights each use up one per term.
+    """
     spare = max(1 - 2 * coefficients / rows, 0.25)
     fit.sd = max(fit.sd / spare**0.5, 1e-9)
 
@@ -125,7 +136,10 @@ def _correct_sd(fit: NormalFit, coefficients: float, rows: int) -> None:
 def draw_parameters(
     likelihood: Likelihood, before: Parameters, state: State, x: Array, weights: Array
 ) -> Parameters:
-    """Of a model in no `LinearGroup`: by one Newton step if that is safe, or else a full fit."""
+    """Draw the parameters of a model that is in no `LinearGroup`.
+
+    It takes one Newton step if that is safe, and otherwise fits in full.
+    """
     if likelihood.component.indexed:
         with _naming(likelihood):
             return Parameters(before.prior, _indexed_fit(likelihood, before, state, x, weights))
@@ -150,7 +164,11 @@ def draw_parameters(
 def _indexed_fit(
     likelihood: Likelihood, before: Parameters, state: State, x: Array, weights: Array
 ) -> Any:
-    """Always in full, as a level has too few events for its likelihood to be close to normal."""
+    """Fit a model that has the indexed factor.
+
+    This is always done in full, as a level has too few events for its likelihood to be close to
+    normal.
+    """
     family, ridge = likelihood.component.family, _ridge_of_levels(likelihood)
     sample = likelihood.sample(state, x, weights, dtype=np.float32 if family == "binary" else float)
     sample = replace(sample, penalty=before.prior, start=before.fit)
@@ -167,9 +185,10 @@ def _indexed_fit(
 def _newton_step(
     likelihood: Likelihood, before: Parameters, state: State, x: Array, weights: Array, reuse: bool
 ) -> BinaryFit | None:
-    """Under random weights, one step is the usual normal draw of a logistic model's coefficients.
+    """Draw a logistic model's coefficients by one Newton step under random weights.
 
-    None where it moves any log odds so far that the likelihood is not close to normal.
+    That is the usual normal draw. Returns None where it moves any log odds so far that the
+    likelihood is not close to normal.
     """
     submatrix, centre = likelihood.submatrix, before.centre
     assert centre is not None

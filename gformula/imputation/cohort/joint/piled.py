@@ -17,23 +17,27 @@ PILED = "two-part"
 
 @dataclass(frozen=True)
 class PiledFamily:
-    """Each pile has a logistic model, and the other values a linear one: of the log odds of their
-    place between two piles, or of a `power` of their distance from one."""
+    """Models a column whose values pile up at a floor, a ceiling or both.
+
+    Each pile has a logistic model, and the other values a linear one: of the log odds of their
+    place between two piles, or of a `power` of their distance from one.
+    """
 
     piles: Piles
     power: float
 
     @property
     def ends(self) -> list[float]:
+        """The values at which the piles lie."""
         return [end for end in self.piles if np.isfinite(end)]
 
     @property
     def is_folded(self) -> bool:
-        """A negative root of a distance counts as the positive one."""
+        """Whether the scale is a root of a distance, whose negative counts as the positive one."""
         return len(self.ends) == 1 and self.power > 0
 
     def forward(self, y: Array) -> Array:
-        """Any finite number stands in for the values in a pile."""
+        """Put values on the linear model's scale. Those in a pile get any finite number."""
         first, *second = (
             np.where(self.piles.between(y), np.abs(y - end), 1.0) for end in self.ends
         )
@@ -42,6 +46,7 @@ class PiledFamily:
         return np.asarray(first**self.power if self.power else np.log(first))
 
     def inverse(self, scaled: Array) -> Array:
+        """Bring values back from the linear model's scale."""
         floor, ceiling = self.piles
         if len(self.ends) == 2:
             return np.asarray(floor + (ceiling - floor) * expit(scaled))
@@ -49,7 +54,10 @@ class PiledFamily:
         return np.asarray(floor + distance if np.isfinite(floor) else ceiling - distance)
 
     def parts(self, sample: Sample) -> list[Sample]:
-        """Each is of the rows that are in no earlier pile."""
+        """Split a sample into one for each pile's model, and one for the linear model.
+
+        Each has only the rows that are in no earlier pile.
+        """
         parts, weights = [], sample.weights
         for end in self.ends:
             parts.append(replace(sample, y=1.0 * (sample.y == end), weights=weights, start=None))
@@ -68,6 +76,8 @@ class PiledFamily:
 
 @dataclass
 class PiledFit:
+    """A logistic fit for each pile, and a linear fit for the other values."""
+
     family: PiledFamily
     in_pile: list[BinaryFit]
     others: NormalFit
@@ -84,7 +94,7 @@ class PiledFit:
         return values
 
     def log_density(self, rows: Rows, y: Array) -> Array:
-        """But for a term in `y` alone, which cancels in every ratio."""
+        """Return the log density, but for a term in `y` alone, which cancels in every ratio."""
         total, left = np.zeros(len(y)), np.ones(len(y), dtype=bool)
         for end, fit in zip(self.family.ends, self.in_pile, strict=True):
             total += left * fit.log_density(rows, 1.0 * (y == end))

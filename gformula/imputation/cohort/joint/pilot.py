@@ -27,6 +27,8 @@ ALLOWANCES = {1: 0.5, 3: 2.0}
 
 @dataclass(frozen=True)
 class Pilot:
+    """What the pilot chain found."""
+
     length: int  # the iterations that an imputation needs
     slowest: str  # the model with the greatest autocorrelation
     settled: bool
@@ -35,6 +37,7 @@ class Pilot:
 
 
 def run_pilot(chain: Chain, plan: Plan, rng: np.random.Generator) -> Pilot:
+    """Tune the chain, run it until its autocorrelation is known, and choose a length from that."""
     if not chain.blocks:  # logic settles every blank
         return Pilot(1, "", True, [], {})
     chain.tuning.sweeps = _sweeps_for_gaps(chain)
@@ -59,8 +62,11 @@ def run_pilot(chain: Chain, plan: Plan, rng: np.random.Generator) -> Pilot:
 
 
 def _least_length(chain: Chain, plan: Plan) -> int:
-    """What a sample's imputation keeps of its start is lost from a standard error. That hardly
-    shows where only confounders are blank, but can be 5% where the blanks are what is reported."""
+    """Give the fewest iterations that an imputation may have.
+
+    What a sample's imputation keeps of its start is lost from a standard error. That hardly shows
+    where only confounders are blank, but can be 5% where the blanks are what is reported.
+    """
     if not plan.rules:  # as for a regression, any of whose coefficients may be the answer
         return LEAST_IF_REPORTED
     nodes = [*plan.means.values(), *(group.node for group in plan.subgroups)]
@@ -70,7 +76,10 @@ def _least_length(chain: Chain, plan: Plan) -> int:
 
 
 def _sweeps_for_gaps(chain: Chain) -> int:
-    """A blank can move only as far as its neighbours let it, so long gaps need more sweeps."""
+    """Choose how many sweeps follow each refit, from the mean length of the gaps.
+
+    A blank can move only as far as its neighbours let it, so long gaps need more.
+    """
     is_first, sweeps = chain.data.panel.offset == 0, 1
     for blank in chain.data.blank.values():
         if gaps := np.count_nonzero(blank & (is_first | ~np.roll(blank, 1))):
@@ -97,6 +106,7 @@ def _tune(chain: Chain, acceptance: dict[str, float]) -> None:
 
 
 def _trace_rows(chain: Chain, iteration: int, acceptance: dict[str, float]) -> Log:
+    """Summarise each column's current imputed values, for the table `convergence`."""
     rows = []
     for column, share in acceptance.items():
         values = chain.current.state[name_key(column)][chain.data.blank[column]]
@@ -106,7 +116,7 @@ def _trace_rows(chain: Chain, iteration: int, acceptance: dict[str, float]) -> L
 
 
 def _analysis_coefficients(chain: Chain) -> dict[str, Array]:
-    """What the analysis would learn from the current values, by least squares for speed.
+    """Fit the analysis's own terms to the current values, by least squares for speed.
 
     An added term can wander for long without mattering to the estimates, so those are left out.
     """
@@ -123,7 +133,7 @@ def _analysis_coefficients(chain: Chain) -> dict[str, Array]:
 
 
 def _slowest_autocorrelation(draws: list[dict[str, Array]]) -> tuple[str, float]:
-    """The model whose coefficients mix most slowly, and their autocorrelation per iteration."""
+    """Find the model whose coefficients mix most slowly, and their autocorrelation."""
     by_model = {}
     for title in draws[0]:
         series = np.array([draw[title] for draw in draws])

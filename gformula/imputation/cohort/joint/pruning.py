@@ -19,6 +19,7 @@ from gformula.models.design import Term, combined_design
 def useful_components(
     data: ChainData, components: list[Component], state: State, messages: list[Message]
 ) -> list[Component]:
+    """Keep the models that have blanks to draw or that read one, with their estimable terms."""
     problems, kept = Problems(), []
     incomplete = {name_key(column) for column, flags in data.blank.items() if flags.any()}
     for _ in data.determined:
@@ -43,6 +44,7 @@ def useful_components(
 
 
 def _varies(term: Term, likelihood: Likelihood, state: State) -> bool:
+    """Return whether a term varies on a model's rows, and refuse one that is undefined there."""
     view = PanelView(state, likelihood.row_set)
     columns = np.array([view.spread(column) for column in term.columns(view)])
     if not len(columns):  # a factor with one level
@@ -62,7 +64,7 @@ def _with_estimable_terms(
     has_blanks: bool,
     messages: list[Message],
 ) -> Component:
-    """With the terms that vary on its rows, but none of the added ones if it has too few rows."""
+    """Keep a model's varying terms, but none of the added ones if it has too few rows."""
     design = component.model.design
     of_analysis = [term for term in varying if term.span.start < component.analysis_width]
     full, bare = (combined_design([(design, terms)]) for terms in (varying, of_analysis))

@@ -17,6 +17,8 @@ CHUNK = 256  # rows gathered at once, so that they stay in the fastest cache
 
 
 class SharedDesign:
+    """The distinct terms of all the models, as one design."""
+
     def __init__(self, components: Sequence[Component]) -> None:
         distinct: dict[Hashable, tuple[Design, list[Term]]] = {}
         for component in components:
@@ -32,13 +34,18 @@ class SharedDesign:
         return len(self.design.labels)
 
     def terms_of(self, design: Design) -> list[Term]:
+        """Return the shared terms that stand for those of one model's design."""
         return [self.terms[_identity(term)] for term in design.terms]
 
     def columns_of(self, design: Design) -> Array:
+        """Return the shared columns that make up one model's design, the intercept first."""
         return np.asarray(np.r_[(0, *(term.span for term in self.terms_of(design)))], np.intp)
 
     def combined(self, x: Array, coefs: Array, panel: Panel, rows: Array, spans: Array) -> Array:
-        """Linear predictors within their spans of the rows. The levels' effects come last."""
+        """Work out several linear predictors, each within its span of these rows.
+
+        The effects of the indexed factor's levels come last among the coefficients.
+        """
         combined = _combine(x, coefs, rows, spans)
         if self.factor:
             codes = panel.codes(self.factor.name).take(rows)
@@ -47,9 +54,10 @@ class SharedDesign:
         return combined
 
     def matrix(self, state: State, panel: Panel) -> Array:
-        """A term need not be defined on rows that its models do not explain. There it is 0.
+        """Evaluate every shared column on every row, with 0 where it is undefined.
 
-        The columns are centred, so single precision holds them. Sums over them are double.
+        A term need not be defined on rows that its models do not explain. The columns are centred,
+        so single precision holds them. Sums over them are double.
         """
         x = np.ones((len(self), len(panel)), np.float32)
         for term in self.design.terms:
@@ -62,6 +70,7 @@ class SharedDesign:
 
 
 def _identity(term: Term) -> Hashable:
+    """Return a key that two terms share exactly when they have the same columns."""
     return tuple(map(_coding, term.encodings))
 
 
@@ -73,7 +82,7 @@ def _coding(encoding: Encoding) -> Hashable:
 
 @compiled
 def _combine(x: Array, coefs: Array, rows: Array, spans: Array) -> Array:
-    """`coefs @ x[:, rows]`, reading each value once.
+    """Return `coefs @ x[:, rows]`, reading each value once.
 
     Each combination is worked out only within its span of the rows, and is undefined elsewhere.
     """
@@ -106,10 +115,13 @@ class Submatrix:
             self.people[rows] = panel.person[rows]
 
     def matrix(self, x: Array) -> Array:
+        """Take this part of the shared matrix."""
         return gather(x, self.columns, self.rows) if self.is_copy else x[: len(self.columns)]
 
     def weights(self, of_people: Array) -> Array:
+        """Give each row its person's weight, or 0 if the model does not explain it."""
         return take_or_blank(of_people, self.people, 0.0)
 
     def places(self, columns: Array) -> Array:
+        """Find where these shared columns lie in this part."""
         return np.searchsorted(self.columns, columns)

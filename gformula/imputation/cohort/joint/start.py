@@ -9,7 +9,7 @@ from gformula.numerics.arrays import Array
 
 
 def first_guesses(data: ChainData, rng: np.random.Generator) -> dict[str, Array]:
-    """Each blank starts at the person's previous value, or their next, or else someone else's."""
+    """Guess each blank as the person's previous value, or their next, or else someone else's."""
     panel, guesses = data.panel, {}
     for unknown in data.unknowns:
         if (gaps := data.gaps.get(unknown.name)) is None:
@@ -27,7 +27,10 @@ def first_guesses(data: ChainData, rng: np.random.Generator) -> dict[str, Array]
 
 
 class StartingValues:
-    """Only the gaps are kept, as every worker gets a copy."""
+    """The value at which the pilot left each blank, by person.
+
+    Only the gaps are kept, as every worker gets a copy.
+    """
 
     def __init__(self, people: int) -> None:
         self.people = people
@@ -36,10 +39,11 @@ class StartingValues:
 
     @property
     def size(self) -> int:
+        """How many numbers are kept."""
         return sum(map(len, (*self._values.values(), *self._first.values())))
 
     def keep(self, chain: Chain, people: Array) -> None:
-        """Where this chain is, whose people have these positions in the cohort."""
+        """Keep this chain's current values. `people` are its people's positions in the cohort."""
         data = chain.data
         for unknown in data.unknowns:
             if (gaps := data.gaps.get(unknown.name)) is None:
@@ -51,6 +55,7 @@ class StartingValues:
             self._values[unknown.name] = np.append(kept, values)
 
     def guesses(self, data: ChainData) -> dict[str, Array]:
+        """Return, by column, the kept values for the gaps of any sample of the cohort's people."""
         panel, guesses = data.panel, {}
         for column, gaps in data.gaps.items():
             moved = self._first[column][panel.cohort.people] - np.searchsorted(gaps, panel.start)

@@ -40,7 +40,7 @@ class IndexedFactor:
 
 @dataclass(frozen=True)
 class Component:
-    """One model of the product."""
+    """One of the models whose product is the joint distribution."""
 
     title: str
     unknown: Unknown | None  # None for an event
@@ -54,6 +54,7 @@ class Component:
 
     @property
     def predictors(self) -> list[str]:
+        """The labels of its terms, for the user to read."""
         labels = [term.label for term in self.model.design.terms]
         return [*labels, self.indexed.column.name] if self.indexed else labels
 
@@ -63,7 +64,10 @@ class Component:
 
 
 class _Builder:
-    """`view` holds all rows with a first guess in every blank, from which codings are learned."""
+    """Gives each column and event its model: the analysis's terms, and those that it lacks.
+
+    `view` holds all rows with a first guess in every blank, from which codings are learned.
+    """
 
     def __init__(self, task: ImputationTask, unknowns: list[Unknown], view: PanelView) -> None:
         self.plan, self.cohort, self.unknowns, self.view = task.plan, task.cohort, unknowns, view
@@ -82,7 +86,7 @@ class _Builder:
         return max(factors, key=lambda column: len(column.levels), default=None)
 
     def _is_indexed(self, term: Factors) -> bool:
-        """Whether this is the main effect of that factor."""
+        """Return whether a term is the main effect of the factor with many levels."""
         first = term[0]
         if len(term) > 1 or not self._widest or first.node.key != name(self._widest.name).key:
             return False
@@ -91,6 +95,7 @@ class _Builder:
         return isinstance(first, Indicators) and not first.breaks
 
     def of_column(self, unknown: Unknown) -> Iterator[Component]:
+        """Yield a column's models: one for a person's first value, and one for later values."""
         column, equation = unknown.name, self.equations.get(unknown.name)
         earlier = self.unknowns[: self.unknowns.index(unknown)]
         once = column == self.final_outcome
@@ -108,6 +113,7 @@ class _Builder:
             yield self._component(column, unknown, FOLLOWED, applies, equation, added)
 
     def of_events(self) -> Iterator[Component]:
+        """Yield a model for each way in which follow-up can end."""
         events = {equation.role: equation for equation in self.plan.events}
         variables = [unknown for unknown in self.unknowns if unknown.name != self.cohort.outcome]
         by_the_end = [unknown for unknown in self.unknowns if unknown.name != self.final_outcome]
@@ -123,12 +129,15 @@ class _Builder:
                 yield self._component(title, None, ending, "all", equation, added)
 
     def _effect(self, unknown: Unknown) -> Node:
-        """What `otherwise` gives need not lie on the model's scale."""
+        """Return the form in which a column enters other models.
+
+        That is its own model's scale, unless `otherwise` gives values that do not lie on it.
+        """
         defined = np.isfinite(self.view.array(unknown.node)).all()
         return unknown.node if defined else name(unknown.name)
 
     def _effects(self, unknowns: list[Unknown]) -> list[Node]:
-        """Being in a pile has an effect of its own."""
+        """Return the main effects of these columns, with one more for being in each pile."""
         in_piles = [
             call("==", name(unknown.name), number(end))
             for unknown in unknowns
@@ -137,6 +146,7 @@ class _Builder:
         return [*map(self._effect, unknowns), *in_piles]
 
     def _plain(self, nodes: list[Node]) -> ResolvedTerms:
+        """Make a term of each expression."""
         return [(plain_factor(node, self.plan.scope),) for node in nodes]
 
     @cached_property
@@ -157,7 +167,10 @@ class _Builder:
     def _shared_terms(
         self, unknown: Unknown | None, earlier: list[Unknown], equation: Equation | None
     ) -> ResolvedTerms:
-        """A model that lacks another's curve, or a subgroup's own effect, bends the imputations."""
+        """List the other formulas' curves, and treatment times each subgroup, for one model.
+
+        A model that lacks another's curve, or a subgroup's own effect, bends the imputations.
+        """
         plan, known = self.plan, {other.name for other in earlier}
         if not (unknown and unknown.is_baseline):
             known |= {*self.cohort.fixed_treatments, plan.timeline.time or ""}
@@ -181,13 +194,17 @@ class _Builder:
         ]
 
     def _subgroups(self, known: set[str]) -> Iterator[Factor]:
+        """Yield a factor for each subgrouping that reads only the `known` columns."""
         distinct = {group.node.key: group.node for group in self.plan.covariate_subgroups}
         for node in distinct.values():
             if read_by(self.plan, [node]) <= known:
                 yield replace(plain_factor(at_baseline(node, self.plan)), function="factor")
 
     def _last_recorded(self, earlier: list[Unknown], equation: Equation | None) -> ResolvedTerms:
-        """Where nobody measured a value, treatment was chosen on an older one."""
+        """List, for a treatment's model, terms in each incomplete variable's last recorded value.
+
+        Where nobody measured a value, treatment was chosen on an older one.
+        """
         written = [factor for term in (equation and equation.terms) or () for factor in term]
         terms = ResolvedTerms()
         for unknown in self.unknowns:
@@ -209,6 +226,7 @@ class _Builder:
         return [name(self.plan.timeline.time)] if self.plan.timeline.time else []
 
     def _main_effects(self, earlier: list[Unknown], equation: Equation | None) -> ResolvedTerms:
+        """List the earlier columns, each variable's lag, the time, and marks of special rows."""
         cohort = self.cohort
         fixed = [unknown for unknown in self.unknowns if unknown.name in cohort.fixed_treatments]
         changing = [u for u in self.unknowns if u.column in cohort.varying and u not in fixed]
@@ -227,6 +245,7 @@ class _Builder:
         equation: Equation | None,
         added: ResolvedTerms,
     ) -> Component:
+        """Assemble one model from the analysis's terms, and those of `added` that it lacks."""
         of_analysis = self._analysis_terms(equation, applies)
         present = [term for _, terms in of_analysis for term in terms]
         lacking = self._lacking(added, present)
@@ -257,7 +276,10 @@ class _Builder:
         return Component(title, unknown, ending, applies, model, analysis_width, response, indexed)
 
     def _lacking(self, added: ResolvedTerms, present: list[Term]) -> ResolvedTerms:
-        """Each once. A curve or a set of levels holds the straight line, and serves for another."""
+        """Keep the added terms that are not present already, each once.
+
+        A curve or a set of levels holds the straight line, and serves for another.
+        """
         curved: dict[frozenset[str], bool] = {}
         for term in present:
             if not any(getattr(encoding, "breaks", ()) for encoding in term.encodings):
@@ -275,7 +297,9 @@ class _Builder:
         return [lacking[label] for label in in_order if label in lacking.keys() - labels]
 
     def _gives_away(self, term: Factors, unknown: Unknown | None) -> bool:
-        """Whether, on a first row, this reads the column itself or one that arises after it."""
+        """Return whether, on a first row, a term reads the column itself or one that arises after
+        it.
+        """
         if unknown is None:
             return False
         later = {other.name for other in self.unknowns[self.unknowns.index(unknown) :]}
@@ -288,6 +312,7 @@ class _Builder:
     def _analysis_terms(
         self, equation: Equation | None, applies: Applies
     ) -> list[tuple[Design, list[Term]]]:
+        """List the terms that the analysis's formulas give this model, with the design of each."""
         if equation is None or equation.terms is None:
             return []
         designs = [equation.model.design if equation.model else self._learned(equation.terms)]
@@ -308,11 +333,12 @@ class _Builder:
 
 
 def early_rows(plan: Plan, equations: Iterable[Equation]) -> int:
-    """On how many of a late entrant's rows these equations' lags are unknown."""
+    """Count the first rows of a late entrant on which these equations' lags are unknown."""
     return int(max([1, *(equation.lookback for equation in equations)])) if plan.late_entry else 0
 
 
 def _with_node(factor: Factor, node: Node) -> Factor:
+    """Return the factor with another expression inside its term function."""
     label = f"{factor.function}({node.key})" if factor.function else node.key
     return replace(factor, node=node, label=label.replace("`", ""))
 
@@ -322,12 +348,14 @@ def _as_last_recorded(node: Node, unknown: Unknown) -> Node:
 
 
 def _at_start(definition: Node) -> Node:
+    """Return what a derived variable's definition is at the first time."""
     return definition.args[0] if definition.op == "starting" else definition
 
 
 def build_components(
     task: ImputationTask, unknowns: list[Unknown], view: PanelView
 ) -> list[Component]:
+    """Build the models of every column and of every way that follow-up ends."""
     builder = _Builder(task, unknowns, view)
     of_columns = [component for unknown in unknowns for component in builder.of_column(unknown)]
     return [*of_columns, *builder.of_events()]

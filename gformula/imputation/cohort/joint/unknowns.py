@@ -54,19 +54,24 @@ class Unknown:
 
     @property
     def drawn_key(self) -> str:
-        """Where its model's latent draws are kept, which `otherwise` may then overrule."""
+        """The key in the state of its model's latent draws, which `otherwise` may then overrule."""
         return f"(drawn {self.name})" if self.restriction else name_key(self.name)
 
     @property
     def last_recorded(self) -> Node:
+        """The expression for each person's last recorded value."""
         return name(f"(last recorded {self.name})")
 
     def to_scale(self, values: Array) -> Array:
+        """Put natural values on the scale of its model."""
         return self.scale.forward(values) if self.scale else values
 
 
 def describe_columns(task: ImputationTask) -> list[Unknown]:
-    """In the order in which they arise: baseline columns, auxiliaries, variables, the outcome."""
+    """Describe every column, in the order in which they arise.
+
+    That is baseline columns, auxiliaries, variables, and the outcome.
+    """
     cohort, equations = task.cohort, task.equations
     baseline = [column for column in cohort.baseline_columns if column.name != cohort.outcome]
     baseline.sort(key=lambda column: cohort.blanks(column.name).sum())
@@ -79,6 +84,7 @@ def describe_columns(task: ImputationTask) -> list[Unknown]:
 
 
 def _describe(column: Column, equation: Equation | None, task: ImputationTask) -> Unknown:
+    """Choose one column's family, scale, bounds and step."""
     plan, values = task.plan, task.cohort.values(column.name)
     has_gaps, values = bool(np.isnan(values).any()), values[~np.isnan(values)]
     has_formula = bool(equation and equation.terms is not None)
@@ -116,13 +122,14 @@ def _describe(column: Column, equation: Equation | None, task: ImputationTask) -
 
 
 def _is_grouping(column: Column, plan: Plan) -> bool:
-    """A value between two subgroups' would belong to neither."""
+    """Return whether a numeric column's values are subgroups, so that it must keep to them."""
     return not column.levels and any(
         group.node.key == name_key(column.name) for group in plan.subgroups
     )
 
 
 def _given_family(column: Column, equation: Equation | None, task: ImputationTask) -> str | None:
+    """Return the family that the column's formula or the settings give it, if any."""
     if _is_grouping(column, task.plan):
         return None
     if equation and equation.terms is not None and equation.family in FAMILIES:
@@ -131,6 +138,7 @@ def _given_family(column: Column, equation: Equation | None, task: ImputationTas
 
 
 def _family_by_shape(column: Column, values: Array, task: ImputationTask) -> str:
+    """Choose a family from the look of the recorded values."""
     distinct = len(np.unique(values))
     if column.kind == "binary":
         return "binary"
@@ -146,7 +154,7 @@ def _family_by_shape(column: Column, values: Array, task: ImputationTask) -> str
 
 
 def _scale(column: Column, values: Array, task: ImputationTask) -> Scale | None:
-    """The one on which the formulas use the column, or else the one that its shape calls for."""
+    """Choose the scale on which the formulas use a column, or else the one that suits its shape."""
     scale = task.scale_in_use(column.name)
     if scale and np.isfinite(scale.forward(values)).all():
         return scale

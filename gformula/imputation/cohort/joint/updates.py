@@ -31,7 +31,7 @@ class Proposal:
 
     @property
     def correlation(self) -> float:
-        """Of a Crank-Nicolson candidate with the current value."""
+        """The correlation of a Crank-Nicolson candidate with the current value."""
         return -OVERSHOOT if self.overshoots else float(np.sqrt(1 - self.step_size**2))
 
 
@@ -45,7 +45,10 @@ def update(
     proposal: Proposal = INDEPENDENT,
     log_odds: Array | float = 0.0,
 ) -> int:
-    """Returns how many proposals were accepted. `log_odds` favours a binary column's 1."""
+    """Draw a block's blanks afresh, and return how many proposals were accepted.
+
+    `log_odds` favours a binary column's 1.
+    """
     conditional = FullConditional(block, current)
     if 0 < len(block.unknown.levels) <= MOST_LEVELS_ENUMERATED:
         _gibbs_step(conditional, rng, log_odds)
@@ -56,6 +59,7 @@ def update(
 def _metropolis_step(
     conditional: FullConditional, rng: np.random.Generator, proposal: Proposal
 ) -> int:
+    """Propose a value for each blank, accept some, and return how many."""
     block, current, unknown = conditional.block, conditional.current, conditional.block.unknown
     is_normal = unknown.family == "normal"
     is_free = is_normal and not unknown.step and block.ranges is None
@@ -85,7 +89,7 @@ def _metropolis_step(
 
 
 def _propose_from_model(conditional: FullConditional, rng: np.random.Generator) -> Array:
-    """Draws from the column's models, whose density then cancels in the acceptance ratio."""
+    """Draw candidates from the column's own models, whose density then cancels."""
     block, drawn = conditional.block, np.empty(len(conditional.scaled))
     for model, cells in block.as_response:
         rows = conditional.rows_for(model, block.rows[cells])
@@ -94,7 +98,10 @@ def _propose_from_model(conditional: FullConditional, rng: np.random.Generator) 
 
 
 def _count_own_model(conditional: FullConditional) -> None:
-    """With `otherwise`, the column's model is no linear reader, so the Gaussian part lacks it."""
+    """Add the column's own model to the Gaussian part, where that lacks it.
+
+    It does for a column with `otherwise`, whose model is no linear reader.
+    """
     block, precision, gradient = conditional.block, conditional.precision, conditional.gradient
     for model, cells in block.as_response if block.unknown.restriction else ():
         fit = conditional.current.parameters[model].fit
@@ -106,7 +113,7 @@ def _count_own_model(conditional: FullConditional) -> None:
 def _propose_from_logistic(
     conditional: FullConditional, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Candidates within their ranges or on their steps, and the Hastings correction.
+    """Draw candidates within their ranges or on their steps, and give the Hastings correction.
 
     The logistic distribution is close to the Gaussian part, and is easy to cut off and to round.
     """
@@ -145,7 +152,7 @@ def _propose_from_logistic(
 def _propose_from_gaussian(
     conditional: FullConditional, rng: np.random.Generator, proposal: Proposal
 ) -> tuple[Array, Array | float]:
-    """Candidates drawn around the Gaussian part's mean, and a term of the log acceptance ratio.
+    """Draw candidates around the Gaussian part's mean, and give a term of the log acceptance ratio.
 
     The term is that part's log ratio plus the Hastings correction. It is 0 for a Crank-Nicolson
     step, which is reversible with respect to the Gaussian part.
@@ -164,7 +171,7 @@ def _propose_from_gaussian(
 def _gibbs_step(
     conditional: FullConditional, rng: np.random.Generator, log_odds: Array | float
 ) -> None:
-    """An exact draw: the level with the greatest log density plus Gumbel noise."""
+    """Draw each blank's level exactly: the one with most log density plus Gumbel noise."""
     block = conditional.block
     levels, size = np.array(block.unknown.levels), len(block.rows)
     position = np.searchsorted(levels, conditional.scaled)
