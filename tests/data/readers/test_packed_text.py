@@ -9,13 +9,13 @@ import pytest
 
 import gformula as gf
 from gformula.analysis.cohort.preparing.loading import Given, load_cohort
-from gformula.data.layouts.column_values import ColumnValues, Packed
 from gformula.data.readers import delimited
 from gformula.data.readers.files import open_table
 from gformula.data.readers.packed_text import is_packed
 from gformula.data.readers.raw_table import Reading
-from gformula.data.records.selecting import DatedTables
 from gformula.errors import InputError
+from gformula.intake.column_values import ColumnValues, Packed
+from gformula.intake.records.selecting import DatedTables
 from gformula.plan.needs import make_request
 
 

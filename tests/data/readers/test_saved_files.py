@@ -13,10 +13,10 @@ import pyreadstat
 import pytest
 
 import gformula as gf
-from gformula.data.layouts.loading import Layout, load_records
 from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import Reading
 from gformula.data.request import Request
+from gformula.intake.loading import Layout, load_rows
 from gformula.outcomes import CONTINUOUS
 from tests.data.readers.test_reading import ANALYSIS, CLEAN, assert_same, text
 from tests.helpers import FILES, POINT, codes, text_of
@@ -285,7 +285,7 @@ def test_no_death_vanishes_under_a_shared_label(labels, tmp_path):
 def waves(data, **keys):
     """The values of x at each time, as an analysis reads them."""
     request = Request(id="id", time="t", outcome="y", outcome_kind=CONTINUOUS, varying=["x"])
-    records = load_records(open_table(data, Reading(**keys)), request, Layout(wide=True))
+    records = load_rows(open_table(data, Reading(**keys)), request, Layout(wide=True))
     return [list(records.values["x"][records.time == time]) for time in (0, 1)]
 
 
