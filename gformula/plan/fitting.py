@@ -94,7 +94,7 @@ class CompletedCohort:
         self.snapshots = snapshots or plan.snapshots(self.cohort)
         self._small = max(cohort.rows, self.cohort.rows) <= CACHED_ROWS
         self._cache: dict[Hashable, Any] = {}
-        self.target: Members | None = None  # whom to average over, in place of the members
+        self.target = plan.population.target_members  # whom to average over, if not the members
         self._source = None
         if by_time := self.cohort.source_snapshots:
             self._source = CompletedCohort(plan.in_cohort_time, self.cohort.source, by_time)

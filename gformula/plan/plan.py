@@ -233,7 +233,13 @@ class Plan:
         )
 
     def with_population(self, **changes: Any) -> "Plan":
-        """Give the plan with these fields of its population changed."""
+        """Give the plan with these fields of its population changed.
+
+        The plan in the cohort's own time is of the same people, so it gets their design too.
+        """
+        design = {key: changes[key] for key in ("clusters", "strata") if key in changes}
+        if design and (source := self.population.source_plan):
+            changes["source_plan"] = source.with_population(**design)
         return replace(self, population=replace(self.population, **changes))
 
     def with_target_of(self, main: "Plan") -> "Plan":

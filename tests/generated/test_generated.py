@@ -47,6 +47,20 @@ def test_sound_analyses_miss_the_truth_by_what_their_standard_errors_say(tmp_pat
     assert low < np.square(errors).sum() * (df - 2) / df < high, np.round(errors, 1)
 
 
+@pytest.mark.slow
+def test_subsamples_give_the_standard_errors_of_full_samples_beside_a_target(tmp_path):
+    """Each log ratio has an error of about 0.18, and so their mean one of 0.08."""
+    ratios = []
+    for seed in range(3, 20, 4):
+        analysis, data, _ = sound(seed, tmp_path)
+        small, full = (
+            value(one.run(data, n_jobs=1), analysis.outcome.kind.measure, "none", "se")
+            for one in (analysis, analysis.replace(inference={"subsample": None}))
+        )
+        ratios.append(small / full)
+    assert np.log(ratios).mean() == pytest.approx(0, abs=0.28), np.round(ratios, 2)
+
+
 @pytest.mark.parametrize("estimator", ["parametric", "ipw", "tmle"])
 def test_a_factor_of_time_is_its_indicators(estimator):
     shape = Shape("long", 3, "survival", False, "normal", "switching", False, "silent", ("L",))

@@ -225,6 +225,22 @@ def test_both_kinds_of_noise_are_saved_and_serve_another_reference(rng, saved, t
     )
 
 
+def test_a_delta_that_reaches_the_lost_keeps_the_targets_noise(rng, saved):
+    target, data = pd.DataFrame({"region": "east", "x": rng.normal(size=10)}), trial(rng)
+    data["lost"] = 1 * (data.index < 40)
+    analysis = of_trial(
+        saved(target),
+        censoring=gf.Censoring(name="lost"),
+        sensitivity={"variable": "y", "deltas": [1]},
+        imputation={"method": "emb"},
+        estimation={"estimator": "sequential"},
+        inference={"bootstraps": 100, "subsample": 500},
+    )
+    table = analysis.run(data.assign(y=data["y"].mask(data["lost"] == 1)), n_jobs=1).tables
+    rows = table["sensitivity"].query("delta == 1 and measure == 'mean_difference'")
+    assert rows["se"].item() == pytest.approx(target["x"].sem(), rel=0.25)
+
+
 def test_replicates_that_lack_the_targets_own_noise_are_not_reused(rng, saved, tmp_path):
     data, out = risks(rng, 5000), tmp_path / "out"
     analysis = of_risks(saved(pd.DataFrame({"x": [0, 1, 2]})), bootstraps=5)

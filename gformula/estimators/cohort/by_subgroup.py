@@ -73,7 +73,7 @@ class BySubgroup:
 
         def of(group: Subgroup | None, weights: Array) -> Curves:
             if not group:
-                return self.pooled.estimate(completed, None, rng)
+                return self.pooled.estimate(completed.averaging_over(None), None, rng)
             part, _ = self._part(group, completed, None)
             found = self.apart[group.label].fit_original(part, rng.spawn(1)[0])
             pooled.coefficients += [

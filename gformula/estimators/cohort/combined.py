@@ -28,6 +28,7 @@ class Estimators:
         self.by_name = {name: ESTIMATORS[name](plan, cohort) for name in plan.settings.estimator}
         self.quantities = [quantity for name in self.by_name for quantity in quantities(plan, name)]
         self.names = tuple(quantity.name for quantity in self.quantities)
+        self.is_fitted = False  # to the original data
         # A stream each, so that adding one estimator leaves the others' numbers alone.
         self._streams = {name: list(ESTIMATORS).index(name) for name in self.by_name}
         self.apart = {
@@ -43,6 +44,7 @@ class Estimators:
         findings = {name: one.fit_original(completed, rng) for name, one in self.by_name.items()}
         for name, apart in self.apart.items():
             apart.revise(findings[name], completed, rng)
+        self.is_fitted = True
         return findings
 
     def prepare(self, data: Cohort) -> Estimating:

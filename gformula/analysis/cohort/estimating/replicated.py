@@ -9,13 +9,16 @@ from gformula.analysis.cohort.estimating.followers import Followers
 from gformula.analysis.cohort.estimating.tables import estimate_table
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.estimators.cohort.curves import Quantity
-from gformula.inference.job import Job
+from gformula.estimators.cohort.stored import Stored
+from gformula.inference.job import FIRST_FIT, Job
 from gformula.inference.ledger import Ledger
 from gformula.inference.replicates import Replicates, of_quantities
 from gformula.inference.runner import Execution, complete
 from gformula.inference.store import Store
 from gformula.inference.subsamples import at_full_size
 from gformula.messages import Message
+from gformula.numerics.streams import stream
+from gformula.plan.fitting import CompletedCohort
 from gformula.topics.estimates import BANDS
 
 
@@ -46,6 +49,8 @@ def replicate(
     ledger = Ledger(schedule.shapes, stored.names)
     if store:
         store.convert = stored.against_our_reference
+    if prepared.plan.population.target_varies_apart:
+        _fit_the_whole(job)
     complete(job, ledger, execution, store)
     followers, share = followers or Followers(prepared.plan, job.data_sets), job.data_sets.share
     replicates = at_full_size(ledger.replicates(), share, stored.ratios)
@@ -67,3 +72,13 @@ def replicate(
     if stored.earlier:
         earlier = table_of(stored.earlier, len(prepared.estimators.names))[0].drop(columns=BANDS)
     return Replicated(ledger, replicates, estimates, advice, followers, earlier)
+
+
+def _fit_the_whole(job: Job) -> None:
+    """Fit the original data unless that is done, as a target's noise is measured by those fits."""
+    assert isinstance(job.estimator, Stored)
+    estimators, data_sets = job.estimator.estimators, job.data_sets
+    if not estimators.is_fitted:
+        with np.errstate(all="ignore"):
+            completed = CompletedCohort(estimators.plan, data_sets.imputed(0))
+            estimators.fit_original(completed, stream(data_sets.seed, FIRST_FIT))
