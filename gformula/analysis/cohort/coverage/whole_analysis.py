@@ -8,14 +8,13 @@ import numpy as np
 from gformula.analysis.cohort.coverage.world import Sample
 from gformula.analysis.cohort.estimating.followers import Followers
 from gformula.analysis.cohort.estimating.tables import estimate_table
-from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.analysis.cohort.preparing.preparation import Prepared, data_sets_of
 from gformula.estimators.cohort.combined import Estimators
 from gformula.estimators.cohort.stored import Stored
 from gformula.imputation.cohort.choosing import make_imputer
-from gformula.inference.job import DataSets, Estimating, Job
+from gformula.inference.job import Estimating, Job
 from gformula.inference.ledger import Ledger
 from gformula.inference.replicates import of_quantities
-from gformula.inference.resampling import Resampler
 from gformula.inference.subsamples import at_full_size
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
@@ -51,13 +50,8 @@ class WholeAnalysis:
         design: dict[str, Any] = {"clusters": population.clusters, "strata": population.strata}
         plan = replace(self.plan, population=population)
         imputing = self.plan_for_imputing.with_population(**design)
-        data_sets = DataSets(
-            cohort,
-            make_imputer(self.imputation, imputing, cohort, self.request, []),
-            Resampler.of(len(cohort), **design).needing(cohort.by_level(plan.treatments)),
-            int(rng.integers(2**31)),
-            share=population.share(len(cohort)),
-        )
+        imputer = make_imputer(self.imputation, imputing, cohort, self.request, [])
+        data_sets = data_sets_of(plan, cohort, imputer, int(rng.integers(2**31)))
         estimators, imputed = Estimators(plan, cohort), data_sets.imputed(0)
         estimators.fit_original(CompletedCohort(plan, imputed), rng)
         stored = Stored(estimators)

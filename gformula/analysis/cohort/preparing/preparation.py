@@ -1,5 +1,6 @@
 """Reads, checks and compiles an analysis: everything that comes before the first fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -64,13 +65,7 @@ class Prepared:
     @cached_property
     def resampler(self) -> Resampler:
         """What draws the bootstrap samples, by the population's clusters and strata."""
-        population, people = self.plan.population, self.cohort.people
-        groups = (
-            None if of is None else of[people] for of in (population.clusters, population.strata)
-        )
-        return Resampler.of(len(people), *groups).needing(
-            self.cohort.by_level(self.plan.treatments)
-        )
+        return self.data_sets(0).resampler
 
     @property
     def share(self) -> float:
@@ -79,7 +74,7 @@ class Prepared:
 
     def data_sets(self, seed: int) -> DataSets:
         """Give the imputed and resampled data sets that follow from a seed."""
-        return DataSets(self.cohort, self.imputer, self.resampler, seed, self.supplied, self.share)
+        return data_sets_of(self.plan, self.cohort, self.imputer, seed, self.supplied)
 
     def data_hash(self) -> str:
         """Hash all the data that the estimates depend on, for a folder to recognise them by."""
@@ -93,6 +88,20 @@ class Prepared:
         return hash_arrays(
             *arrays, *self.provenance.groups.values(), text=repr(self.cohort.columns)
         )
+
+
+def data_sets_of(
+    plan: Plan,
+    cohort: Cohort,
+    imputer: CohortImputer | None,
+    seed: int,
+    supplied: Sequence[Cohort] = (),
+) -> DataSets:
+    """Give a cohort's data sets, which are resampled as the plan's population was sampled."""
+    population, people = plan.population, cohort.people
+    design = (None if of is None else of[people] for of in (population.clusters, population.strata))
+    resampler = Resampler.of(len(people), *design).needing(cohort.by_level(plan.treatments))
+    return DataSets(cohort, imputer, resampler, seed, supplied, population.share(len(people)))
 
 
 def prepare(
