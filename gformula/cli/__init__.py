@@ -145,6 +145,7 @@ def _start_workers(jobs: int) -> None:
 
 
 def _run(analysis_file: Path, out: Path, **options: Any) -> None:
+    """Run an analysis file, and print its summary and where the results are."""
     result = _analysis(analysis_file).run(out=out, progress=True, **options)
     click.echo(f"{result}\n\nReport: {out / 'report.html'}\nEstimates: {out / 'estimates.csv'}")
 

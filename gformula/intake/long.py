@@ -81,6 +81,7 @@ def _read_groups(source: RawTable, name: str) -> tuple[Column, Stored]:
 
 
 def _read_times(source: RawTable, name: str) -> Array:
+    """Read the column of times, which must have a number on every row."""
     places, cells = source.cells_to_interpret(name)
     column, time = cells.encode()
     if (unusable := np.isnan(time) | column.is_text).any():

@@ -35,7 +35,7 @@ def find_outcome(guess: Guess) -> None:
             f"{name} holds {'dates' if name in guess.dates else 'text'}, and no column says when "
             "follow-up ended. Add one, or code the outcome as a number, or as Yes and No."
         )
-    elif guess.layout != "single" and _ends_follow_up(guess, name):
+    elif guess.layout != "single" and _marks_an_event(guess, name):
         _set_endings(guess)
     else:
         guess.repeated = guess.varies(name)
@@ -92,7 +92,7 @@ def _ends_rows(guess: Guess, name: str) -> bool:
     return not (values[~last] == 1).any()
 
 
-def _ends_follow_up(guess: Guess, name: str) -> bool:
+def _marks_an_event(guess: Guess, name: str) -> bool:
     """Tell whether a column of 0 and 1 should be read as an event.
 
     A final status on every row is too, so that the run asks for it to be put right.

@@ -125,6 +125,7 @@ def _unconfirmed(guess: Guess) -> Iterator[str]:
 
 
 def _data(guess: Guess, file: str) -> Iterator[str]:
+    """Yield the lines of [data], with what was left out and why."""
     yield "# A starting point. Review every line marked GUESS: the order of the variables and the"
     yield "# terms of each model are causal assumptions, which the data cannot supply."
     yield "\n[data]"
@@ -150,6 +151,7 @@ def _data(guess: Guess, file: str) -> Iterator[str]:
 
 
 def _visits(guess: Guess) -> Iterator[str]:
+    """Yield the lines of [visits]. A key that is not needed is shown as a comment."""
     found = guess.visits
 
     def line(key: str, value: object, comment: str, example: object = "COLUMN") -> str:
@@ -221,6 +223,7 @@ def _made_columns(guess: Guess, records: RecordDraft) -> set[str]:
 
 
 def _records(draft: RecordDraft, wanted: Collection[str], folder: Path) -> Iterator[str]:
+    """Yield the wanted tables under [records]."""
     yield "# Each table below makes one column from dated records. Add the confounders that matter."
     yield "# A column keeps its value at time zero, unless it is listed under [[variables]]."
     for label in draft.unused_tables:
@@ -239,6 +242,7 @@ def _records(draft: RecordDraft, wanted: Collection[str], folder: Path) -> Itera
 
 
 def _variables(guess: Guess) -> Iterator[str]:
+    """Yield the tables under [[variables]]: ages, then covariates, then the treatment."""
     names = list(guess.varying)
     if guess.treatment != GAP and not formulas.is_fixed_treatment(guess):
         names.append(guess.treatment)
@@ -260,6 +264,7 @@ def _variables(guess: Guess) -> Iterator[str]:
 
 
 def _endings(guess: Guess) -> Iterator[str]:
+    """Yield the tables for the outcome, and for any competing event and censoring."""
     formula = formulas.ending_formula(guess, guess.outcome)
     yield "[outcome]"
     if guess.outcome == GAP:
@@ -298,6 +303,7 @@ def compared_values(guess: Guess) -> dict[str, float | str]:
 
 
 def _strategies(guess: Guess) -> Iterator[str]:
+    """Yield the lines of [strategies] and [estimation]."""
     name, compared = guess.treatment, compared_values(guess)
     yield "[strategies]  # the natural course is added where every variable has a model"
     if name == GAP:
@@ -318,6 +324,7 @@ def _strategies(guess: Guess) -> Iterator[str]:
 
 
 def _settings(guess: Guess, source: RawTable) -> Iterator[str]:
+    """Yield the lines of [inference] and [report]."""
     yield "[inference]"
     yield key_line("bootstraps", 200, "0 gives point estimates only")
     yield key_line("seed", 1)

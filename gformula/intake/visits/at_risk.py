@@ -45,6 +45,7 @@ def ever_at_risk(follow_up: FollowUp) -> Array:
 
 
 def _unit_advice(follow_up: FollowUp) -> str:
+    """Say which units are in use, for a message whose cause may be a wrong one."""
     grid = follow_up.grid
     if follow_up.are_dates:
         return f"'limits' are in {grid.unit}."
