@@ -67,20 +67,6 @@ class RiskSets:
             aligned[..., self.also_at(to, source)] = values[..., self.also_at(source, to)]
         return aligned
 
-    def find(self, rows: Array, time: int, at: int) -> Array:
-        """Find where the people of these rows of `time` lie among the rows of time `at`.
-
-        Whoever has no row then gets a place beyond the last.
-        """
-        if self.enter_together:
-            return rows
-        size = len(self._members[at])
-        return self.align(np.arange(size), at, time, blank=size)[rows]
-
-    def people_of(self, rows: Array, time: int) -> Array:
-        """Give the person of each of these rows at this time."""
-        return rows if self.enter_together else self._members[time][rows]
-
     def also_at(self, time: int, other: int) -> Array:
         """Flag the rows at `time` of those who have a row at the `other` time too."""
         if other > time:

@@ -23,14 +23,6 @@ def test_values_follow_their_people(spans, together, source, to, data):
     assert aligned.tolist() == [p if p in present[source] else -9 for p in present[to]]
     assert risk_sets.row_people()[risk_sets.row_of(everyone, last)].tolist() == everyone.tolist()
 
-    some = np.arange(len(present[source]))[::2]
-    people = present[source][::2]
-    assert risk_sets.people_of(some, source).tolist() == people
-    found = np.minimum(risk_sets.find(some, source, to), len(present[to]))
-    assert [[*present[to], -9][row] for row in found] == [
-        p if p in present[to] else -9 for p in people
-    ]
-
     drawn = np.sort(data.draw(st.lists(st.sampled_from(everyone), min_size=1)))
     sample, rows = risk_sets.take(drawn)
     assert risk_sets.people(to)[rows[to]].tolist() == drawn[sample.people(to)].tolist()
