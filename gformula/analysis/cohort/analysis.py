@@ -1,4 +1,4 @@
-"""The entry point for cohorts."""
+"""Defines `Analysis`, the entry point for a cohort."""
 
 from pathlib import Path
 from typing import Any
@@ -63,7 +63,7 @@ class Analysis(Specification):
         progress: bool = False,
         memory: float | None = None,
     ) -> Result:
-        """Estimate everything.
+        """Estimate the outcome under each strategy, with intervals, checks and comparisons.
 
         Args:
             data: A DataFrame or a path. By default the analysis's `file`.
@@ -142,7 +142,7 @@ class Analysis(Specification):
     def simulate(
         self, data: CohortData = None, *, baseline: CohortData = None, copies: int = 1
     ) -> pd.DataFrame:
-        """Simulated histories under each strategy, for `copies` of the (once imputed) cohort.
+        """Simulate histories under each strategy, for `copies` of the (once imputed) cohort.
 
         Args:
             data: A DataFrame or a path. By default the analysis's `file`.
@@ -154,12 +154,8 @@ class Analysis(Specification):
         with one_thread(), np.errstate(all="ignore"):
             prepared, seed = prepare(self, data, baseline), choose_seed(self.inference.seed)
             completed = CompletedCohort(prepared.plan, prepared.data_sets(seed).imputed(0))
-            return simulated_histories(
-                Parametric(prepared.plan, prepared.cohort),
-                completed,
-                copies,
-                stream(seed, HISTORIES),
-            )
+            estimator = Parametric(prepared.plan, prepared.cohort)
+            return simulated_histories(estimator, completed, copies, stream(seed, HISTORIES))
 
     def impute(
         self,
@@ -169,7 +165,7 @@ class Analysis(Specification):
         imputations: int = 10,
         bootstraps: int = 0,
     ) -> pd.DataFrame:
-        """Completed copies of the cohort, stacked as `gformula.impute` stacks them.
+        """Give completed copies of the cohort, stacked as `gformula.impute` stacks them.
 
         In bootstrap samples people are numbered afresh, so that each copy is a person of its own.
 
@@ -186,12 +182,8 @@ class Analysis(Specification):
                 ids = np.arange(1, len(cohort) + 1) if bootstraps else prepared.provenance.ids
                 return cohort_frame(cohort, prepared.request, ids)
 
-            return stack_copies(
-                prepared.data_sets(choose_seed(self.inference.seed)),
-                frames,
-                imputations,
-                bootstraps,
-            )
+            data_sets = prepared.data_sets(choose_seed(self.inference.seed))
+            return stack_copies(data_sets, frames, imputations, bootstraps)
 
     def to_statsmodels(
         self,
@@ -203,7 +195,7 @@ class Analysis(Specification):
         strategy: str | None = None,
         time: float | None = None,
     ) -> Any:
-        """One regression as a fitted statsmodels result, for its summary and residuals.
+        """Give one regression as a fitted statsmodels result, for its summary and residuals.
 
         Its rows are named by person and time.
 

@@ -157,6 +157,25 @@ def test_the_truth_of_trials_in_a_target_is_of_its_own_person_trials(rng, tmp_pa
     assert truths_of(analysis(**keys), data, rng)["always"] == pytest.approx(expected, abs=1e-6)
 
 
+def test_trials_with_late_entry_are_refused(rng):
+    data = WORSENING.cohort(400, rng).query("id > 50 or t > 0")
+    keys = DESIGN | {"eligible": "lag(A) == 0", "late_entry": True}
+    with pytest.raises(gf.InputError, match="cannot be measured with late entry"):
+        analysis(**keys).coverage(data, runs=2, n_jobs=1)
+
+
+def test_each_simulated_cohort_of_trials_has_its_own_clusters(rng):
+    """A learner is cross-fitted by cluster, on the cohort's own rows."""
+    from sklearn.linear_model import LogisticRegression
+
+    data = replace(WORSENING, times=4).cohort(400, rng)
+    data["site"] = np.sqrt(data["id"]).astype(int)  # of unequal sizes, so the cohorts' vary too
+    variables = [DESIGN["variables"][0], gf.Binary("A ~ L + lag(A)", learner=LogisticRegression())]
+    keys = DESIGN | {"variables": variables, "estimation": QUICK | {"estimator": "ipw"}}
+    study = analysis(**keys, cluster="site").coverage(data, runs=6, n_jobs=1)
+    assert study.tables["failures"].empty
+
+
 def test_the_truth_among_the_treated_is_of_those_whom_the_world_treats(rng):
     data = modified(2000, rng)
     estimation = QUICK | {"subgroups": ["A"]}

@@ -138,4 +138,6 @@ def _against_missing(prepared: Prepared, methods: list[str]) -> str:
         return "Measure von_hippel, and report that if it does better."
     if prepared.schedule.bootstraps < 200:
         return "Measure them again with 200 'bootstraps'."
+    if prepared.share < 1:
+        return "Measure them again with a larger 'subsample', or with none."
     return "The data may be too few for that question. Try earlier 'times', or simpler models."

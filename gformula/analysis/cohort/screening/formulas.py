@@ -37,6 +37,11 @@ class Place(NamedTuple):
     key: FormulaKey = "formula"
 
     @property
+    def is_pooled(self) -> bool:
+        """Whether its model is fitted on the cohort's own rows, and not on the population's."""
+        return self.key == "formula"
+
+    @property
     def is_sequential(self) -> bool:
         return self.key == "sequential_formula"
 

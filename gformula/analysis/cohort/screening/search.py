@@ -1,6 +1,7 @@
 """Adds to the formulas the terms that the data call for, the best supported first."""
 
 from collections.abc import Iterable, Mapping
+from functools import cache, partial
 from typing import NamedTuple
 
 from gformula.analysis.cohort.preparing.preparation import Prepared
@@ -38,7 +39,7 @@ class Search:
         self.refitting, self.prepared = refitting, refitting.prepared
         self.steps: list[Step] = []
         self._tried: set[tuple[Place, str]] = set()
-        self._candidates: dict[bool, Candidates] = {}
+        self._candidates = cache(partial(Candidates, refitting))
 
     def run(self) -> list[Step]:
         """Add terms until the evidence runs out, or the steps do.
@@ -69,13 +70,6 @@ class Search:
     def _steps_in(self, place: Place) -> int:
         return sum(step.place == place for step in self.steps)
 
-    def _candidates_for(self, place: Place) -> Candidates:
-        """Find the candidates on this formula's rows: the cohort's own, or the population's."""
-        pooled = place.key == "formula"
-        if pooled not in self._candidates:
-            self._candidates[pooled] = Candidates(self.refitting, pooled)
-        return self._candidates[pooled]
-
     def _step(self, place: Place, evidence: Evidence, before: Refit) -> Refit:
         """Refit with one more term. If the analysis cannot take it, `before` is returned."""
         formula, term = place.formula(before.spec), evidence.candidate.text
@@ -85,7 +79,7 @@ class Search:
         if not place.is_sequential and (place.table(before.spec) != "variables" or ", " in term):
             present = {node.key for node in parse_formula(formula).factors}
             companions = [
-                c for c in self._candidates_for(place).companions(term) if c not in present
+                c for c in self._candidates(place.is_pooled).companions(term) if c not in present
             ]
         try:
             spec = place.with_formula(before.spec, with_terms(formula, [term, *companions]))
@@ -101,7 +95,10 @@ class Search:
         self, place: Place, spec: Specification, regressions: Mapping[Place, list[ReliedOn]]
     ) -> Evidence | None:
         """Find the best supported term that a formula lacks, if any is significant."""
-        candidates, clusters = self._candidates_for(place), self.prepared.plan.population.clusters
+        candidates, clusters = (
+            self._candidates(place.is_pooled),
+            self.prepared.plan.population.clusters,
+        )
         clusters = None if clusters is None else clusters[self.refitting.completed.people]
 
         def weighed(terms: Iterable[CandidateTerm]) -> list[Evidence]:
