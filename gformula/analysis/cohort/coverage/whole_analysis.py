@@ -1,7 +1,6 @@
 """Runs the user's analysis from start to finish, as one replicate of a coverage study."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -46,9 +45,8 @@ class WholeAnalysis:
     @np.errstate(all="ignore")
     def _analyse(self, sample: Sample, rng: np.random.Generator) -> Array:
         """Impute, fit and replicate in one simulated study, and give its intervals."""
-        (cohort, population), schedule = sample, self.schedule
-        design: dict[str, Any] = {"clusters": population.clusters, "strata": population.strata}
-        plan = replace(self.plan, population=population)
+        (cohort, design, population), schedule = sample, self.schedule
+        plan = replace(self.plan, population=population).with_population(**design)
         imputing = self.plan_for_imputing.with_population(**design)
         imputer = make_imputer(self.imputation, imputing, cohort, self.request, [])
         data_sets = data_sets_of(plan, cohort, imputer, int(rng.integers(2**31)))

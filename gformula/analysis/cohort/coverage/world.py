@@ -41,7 +41,8 @@ class Sample(NamedTuple):
     """Everything that one simulated study samples."""
 
     cohort: Cohort  # with its blanks
-    population: Population  # with that cohort's clusters and strata, and a fresh target
+    design: dict[str, Array | None]  # its people's clusters and strata
+    population: Population  # with a fresh target, if there is one
 
 
 class World:
@@ -114,9 +115,8 @@ class World:
             copy = np.arange(len(people)) - np.searchsorted(people, people)
             clusters = (clusters[people] + len(self.completed) * copy)[order]
         strata = None if strata is None else strata[people[order]]
-        return Sample(
-            cohort, replace(self.population.drawn_again(rng), clusters=clusters, strata=strata)
-        )
+        design = {"clusters": clusters, "strata": strata}
+        return Sample(cohort, design, self.population.drawn_again(rng))
 
     def _follow(self, people: Array, rng: np.random.Generator) -> tuple[Cohort, Array]:
         """Simulate a complete cohort from these people's first rows, under the natural course.

@@ -95,10 +95,8 @@ class Search:
         self, place: Place, spec: Specification, regressions: Mapping[Place, list[ReliedOn]]
     ) -> Evidence | None:
         """Find the best supported term that a formula lacks, if any is significant."""
-        candidates, clusters = (
-            self._candidates(place.is_pooled),
-            self.prepared.plan.population.clusters,
-        )
+        candidates = self._candidates(place.is_pooled)
+        clusters = self.prepared.plan.population.clusters
         clusters = None if clusters is None else clusters[self.refitting.completed.people]
 
         def weighed(terms: Iterable[CandidateTerm]) -> list[Evidence]:
