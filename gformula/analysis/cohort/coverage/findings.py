@@ -112,6 +112,7 @@ def verdicts(prepared: Prepared, table: pd.DataFrame) -> Iterator[Message]:
 
 
 def _named(row: pd.Series) -> str:
+    """Name a row's measure and strategy, for a message."""
     return f"{MEASURES[row.measure].words} for '{row.strategy}'"
 
 

@@ -58,6 +58,7 @@ class _Runs(Ledger):
         )
 
     def _cause(self) -> str:
+        """Give the commonest cause of failure, as a sentence."""
         return f"{self.failures()['cause'][0].rstrip('.')}."
 
 

@@ -168,6 +168,7 @@ class World:
         return ways
 
     def _hazard(self, equation: Equation, snapshot: Snapshot) -> Array:
+        """Give each simulated person's chance of this event in the snapshot's interval."""
         assert equation.model
         return self.fits[equation.key].fit.mean(SnapshotRows(equation.model.design, snapshot, {}))
 

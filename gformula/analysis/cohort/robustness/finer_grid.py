@@ -44,9 +44,8 @@ class FinerGrid(Rerun):
             found.skip(f"{UNCHECKED}, because {reason}.")
             return
         skipped = [name for name, rules in spec.strategies.items() if _counts_intervals(rules)]
-        with found.skipping_on_failure(
-            f"{UNCHECKED}, because the analysis cannot be fitted on it."
-        ):
+        why = f"{UNCHECKED}, because the analysis cannot be fitted on it."
+        with found.skipping_on_failure(why):
             finer = prepare(_finer(prepared, skipped), *prepared.given)
             if len(table := _compare(run.main, finer)):
                 found.tables[FINER_GRID] = table
@@ -152,9 +151,8 @@ def _last_risks(prepared: Prepared, main: Estimated) -> pd.DataFrame:
     for imputation, row in enumerate(rows):
         completed = CompletedCohort(plan, data_sets.imputed(imputation))
         for name, estimator in estimators.by_name.items():
-            curves = estimator.estimate(
-                completed, None, stream(main.seed, job.FINER_GRID, imputation)
-            )
+            rng = stream(main.seed, job.FINER_GRID, imputation)
+            curves = estimator.estimate(completed, None, rng)
             risks = dict(zip(plan.strategies, curves.outcome[index, :, 0], strict=True))
             for strategy, risk in risks.items():
                 row[name, "risk", strategy] = risk

@@ -44,6 +44,7 @@ def _has_history(node: Node) -> bool:
 
 
 def _unlagged(node: Node) -> Node:
+    """Strip any lags from around an expression."""
     return _unlagged(node.args[0]) if node.op == "lag" else node
 
 

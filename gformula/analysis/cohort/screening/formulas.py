@@ -11,6 +11,7 @@ from gformula.spec.specification import Specification
 
 
 def term_text(term: WrittenTerm) -> str:
+    """Write a term as a formula has it, such as `A:L`."""
     return ":".join(node.key for node in term)
 
 
@@ -43,10 +44,12 @@ class Place(NamedTuple):
 
     @property
     def is_sequential(self) -> bool:
+        """Whether it is the formula of the sequential regressions."""
         return self.key == "sequential_formula"
 
     @property
     def is_structural(self) -> bool:
+        """Whether it is the formula of a marginal structural model."""
         return self.key == "msm_formula"
 
     @property

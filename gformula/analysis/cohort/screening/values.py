@@ -56,9 +56,8 @@ class RowValues:
         values = {node.key: self._completed.of(node) for node in nodes}
         if any(np.isinf(of_node).any() for of_node in values.values()):
             return None
-        everywhere = [
-            (Snapshot(sum(at.size for at in self._completed.snapshots), dict(values)), None)
-        ]
+        rows = sum(snapshot.size for snapshot in self._completed.snapshots)
+        everywhere = [(Snapshot(rows, dict(values)), None)]
         design = learn_design(terms, self.scope, everywhere)
         if not 1 < len(design.labels) <= MOST_COLUMNS:
             return None
