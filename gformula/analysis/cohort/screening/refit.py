@@ -94,7 +94,7 @@ class Refit:
         self.estimates = self._estimate(None, 0)
 
     def _estimate(self, times_drawn: Array | None, number: int) -> "pd.Series[float]":
-        """Estimate in one bootstrap sample, or in the cohort itself, on the stream of this number."""
+        """Estimate in a bootstrap sample, or in the cohort itself, on this numbered stream."""
         values = self._estimating(times_drawn, stream(self.refitting.seed, SCREENING, number))[0]
         return pd.Series(values, self.estimators.names)
 
