@@ -54,9 +54,6 @@ class PeopleRows:
         return first.fillna(constant.reset_index(drop=True))
 
 
-Histories = PeopleRows  # until every importer has moved
-
-
 def from_the_future(people: PeopleRows, names: Collection[str]) -> dict[str, str]:
     """Give those of the named columns that reveal the future, and what each reveals."""
     found: dict[str, str] = {}

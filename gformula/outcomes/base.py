@@ -51,18 +51,6 @@ class OutcomeKind(ABC):
     note_on_coefficients: ClassVar[str] = ""  # how to read those of a model that pools all times
 
     @property
-    def is_event(self) -> bool:
-        return self.ends_follow_up
-
-    @property
-    def is_measured(self) -> bool:
-        return not self.ends_follow_up
-
-    @property
-    def is_numeric(self) -> bool:
-        return self.family == "normal"
-
-    @property
     @abstractmethod
     def at_every_time(self) -> bool:
         """Whether it can be estimated in each interval, and not only in the last."""

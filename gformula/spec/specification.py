@@ -10,10 +10,8 @@ from typing import Any, Self
 from pydantic import field_validator, model_validator
 
 from gformula.data.columns import show_number
-from gformula.data.layouts.grid import Grid
 from gformula.data.readers.arrow import is_table
 from gformula.data.readers.decoding import decode_text
-from gformula.data.records.definition import Definition
 from gformula.errors import InputError, Problems, listing, suggest
 from gformula.spec.alternatives import (
     COMPLETE_CASES,
@@ -25,8 +23,8 @@ from gformula.spec.alternatives import (
     with_paths_from,
 )
 from gformula.spec.base import Settings, Several, spelled_out
-from gformula.spec.data import DataSettings, Visits
-from gformula.spec.records import RecordColumn, definitions_of
+from gformula.spec.data import DataSettings, Grid, Visits
+from gformula.spec.records import Definition, RecordColumn, definitions_of
 from gformula.spec.settings import (
     TRIAL_TIME,
     Estimation,

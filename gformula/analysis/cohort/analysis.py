@@ -16,8 +16,7 @@ from gformula.analysis.results.copies import stack_copies
 from gformula.analysis.results.coverage import Coverage
 from gformula.analysis.results.folder import locked
 from gformula.analysis.results.result import Result
-from gformula.data.cohort import Cohort
-from gformula.data.frames import cohort_frame
+from gformula.data.cohort import Cohort, cohort_frame
 from gformula.errors import InputError
 from gformula.estimators.cohort.parametric.estimator import Parametric
 from gformula.estimators.cohort.parametric.histories import simulated_histories

@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gformula.data.cohort import Cohort
-from gformula.data.frames import cohort_frame
+from gformula.data.cohort import Cohort, cohort_frame
 from gformula.data.table import completed_values
 from gformula.imputation.cohort.base import CohortImputer, CohortImputing, ImputationTask
 from gformula.imputation.diagnostics import Log

@@ -9,7 +9,7 @@ from scipy.special import expit
 import gformula as gf
 from gformula.analysis.cohort.coverage.world import World
 from gformula.analysis.cohort.preparing.preparation import prepare
-from gformula.data.frames import cohort_frame
+from gformula.data.cohort import cohort_frame
 from studies.hard_cohorts import COHORTS, at_random
 from studies.processes import Intervals
 from tests.helpers import (

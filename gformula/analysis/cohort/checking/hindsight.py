@@ -7,7 +7,7 @@ import pandas as pd
 
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.cohort import COMPETING, EVENT, Cohort
-from gformula.data.hindsight import Histories, from_the_future
+from gformula.data.hindsight import PeopleRows, from_the_future
 from gformula.messages import Message, message
 
 MOST_PEOPLE = 5000
@@ -33,7 +33,7 @@ def hindsight_warnings(prepared: Prepared) -> Iterator[Message]:
         )
 
 
-def _histories(cohort: Cohort, names: list[str]) -> Histories:
+def _histories(cohort: Cohort, names: list[str]) -> PeopleRows:
     """Lay out these columns person by person, for an even sample of a large cohort."""
     if len(cohort) > MOST_PEOPLE:
         cohort = cohort.take(np.linspace(0, len(cohort) - 1, MOST_PEOPLE).astype(np.intp))
@@ -46,7 +46,7 @@ def _histories(cohort: Cohort, names: list[str]) -> Histories:
         ]
         for name in names
     }
-    return Histories(
+    return PeopleRows(
         rows=pd.DataFrame(rows, index=range(len(people))).take(order).reset_index(drop=True),
         person=people[order],
         time=cohort.times[risk_sets.row_times()[order]],

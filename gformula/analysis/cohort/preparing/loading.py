@@ -11,17 +11,17 @@ import pandas as pd
 from gformula.analysis.cohort.preparing.flow import Flow, apply_conditions, verdicts
 from gformula.analysis.cohort.preparing.unused_columns import UnusedColumns
 from gformula.data.cohort import Cohort
-from gformula.data.layouts.assemble import assemble
-from gformula.data.layouts.loading import Layout, load_records, of_people
 from gformula.data.provenance import Provenance
 from gformula.data.readers.arrow import release_arrow_memory
 from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import RawTable, Reading, loose
 from gformula.data.readers.stacked import find_stack, read_as_imputed, refuse_stack
-from gformula.data.records.linking import Linked
-from gformula.data.records.selecting import DatedTables
 from gformula.data.request import Request, first_value_column
 from gformula.errors import InputError, suggest
+from gformula.intake.assemble import assemble
+from gformula.intake.loading import Layout, load_rows, of_people
+from gformula.intake.records.linking import Linked
+from gformula.intake.records.selecting import DatedTables
 from gformula.messages import Message, message
 from gformula.plan.needs import eligibility_request
 from gformula.spec.specification import Specification
@@ -122,7 +122,7 @@ def _load(
     def load(frame: pd.DataFrame) -> tuple[Cohort, Provenance]:
         table = restricted(source.with_frame(frame))
         # The records get no name here, so that they are freed as soon as they are sorted.
-        return assemble(load_records(table, request, layout), request, source.messages)
+        return assemble(load_rows(table, request, layout), request)
 
     supplied: list[Cohort] = []
     if stack := find_stack(source.frame):

@@ -14,7 +14,6 @@ from gformula.analysis.cohort.preparing.rehearsal import rehearse
 from gformula.analysis.results.identity import hash_arrays
 from gformula.data.cohort import Cohort
 from gformula.data.provenance import Provenance
-from gformula.data.records.selecting import DatedTables
 from gformula.data.request import Request
 from gformula.errors import InputError, Problems
 from gformula.estimators.cohort import ESTIMATORS
@@ -25,6 +24,7 @@ from gformula.imputation.cohort.choosing import make_imputer
 from gformula.inference.job import DataSets
 from gformula.inference.resampling import Resampler
 from gformula.inference.schedule import Schedule, for_subsamples, make_schedule
+from gformula.intake.records.selecting import DatedTables
 from gformula.messages import Message, message, ranked
 from gformula.plan.compile import compile_plan
 from gformula.plan.plan import Plan

@@ -1,1 +1,0 @@
-"""Forwards to the new place, until every importer has moved."""
