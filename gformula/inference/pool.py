@@ -10,6 +10,7 @@ from typing import Any
 
 import joblib
 
+from gformula.errors import GformulaError
 from gformula.signals import ending_as_interrupt, start_worker
 
 MOST_STARTED_EARLY = 2  # as it is not yet known how many fit in memory
@@ -31,8 +32,21 @@ def parallel(n_jobs: int, remote: bool = False) -> Any:
         return_as="generator_unordered",
         batch_size=1,
         pre_dispatch=queued,
-        max_nbytes="100K",
+        max_nbytes=None,  # or joblib would write large arrays, and so the data, to files
     )
+
+
+@contextmanager
+def explaining_no_room() -> Iterator[None]:
+    """Turn the system's refusal to start local workers, or to hold their data, into one line."""
+    try:
+        yield
+    except OSError as error:
+        raise GformulaError(
+            f"the workers cannot be set up: {error.strerror or error}. Free some memory, or space "
+            "in the temporary folder or /dev/shm, or use --jobs 1 (n_jobs=1 in Python). Finished "
+            "replicates are kept."
+        ) from error
 
 
 def local_backend() -> Any:
@@ -40,6 +54,8 @@ def local_backend() -> Any:
 
     The settings never vary, so that joblib hands back the same warm workers.
     """
+    if "loky" not in joblib.parallel.BACKENDS:  # as when /dev/shm was full as joblib loaded
+        raise OSError("the system has no semaphore to give")
     _used.set()
     for thread in () if threading.current_thread() in _waiting else _waiting:
         thread.join()  # or the pool would be resized while at work
@@ -53,7 +69,7 @@ def map_on_workers(
     """Apply a function to each item on the local workers, and give the results in any order."""
     if workers == 1:
         return map(function, items)
-    with ending_as_interrupt(), local_backend():
+    with ending_as_interrupt(), explaining_no_room(), local_backend():
         return iter(list(parallel(workers)(map(joblib.delayed(function), items))))
 
 
@@ -94,6 +110,7 @@ def leave_to_a_worker(task: Callable[[], None]) -> None:
 
 
 def started_early() -> bool:
+    """Whether the command started workers before it read the data."""
     return _started_early.is_set()
 
 

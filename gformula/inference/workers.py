@@ -14,11 +14,13 @@ from gformula.errors import InputError
 from gformula.inference.cluster import client_of_joblib, connected, map_on_cluster
 from gformula.inference.job import Batch, Job
 from gformula.inference.packing import pack, unpack
-from gformula.inference.pool import local_backend, parallel
+from gformula.inference.pool import explaining_no_room, local_backend, parallel
+from gformula.inference.sharing import Shared, shared
 from gformula.numerics.arrays import Array
 from gformula.version import __version__
 
 BATCHES_IN_A_ROUND = 8  # for each worker
+ON_THIS_MACHINE = ("LokyBackend", "MultiprocessingBackend")
 
 _unpacked: dict[str, Job] = {}
 
@@ -38,19 +40,23 @@ def one_thread() -> AbstractContextManager[Any]:
     return limit
 
 
+def _backend_name() -> str:
+    return type(joblib.parallel.get_active_backend()[0]).__name__
+
+
 def backend_is_active() -> bool:
     """Whether the caller chose a joblib backend of their own."""
-    backend = joblib.parallel.get_active_backend()[0]
-    return type(backend).__name__ not in ("LokyBackend", "ThreadingBackend", "SequentialBackend")
+    return _backend_name() not in ("LokyBackend", "ThreadingBackend", "SequentialBackend")
 
 
-def _run_batch(token: str, payload: Array, keys: Array) -> Batch:
+def _run_batch(token: str, payload: Array | Shared, keys: Array) -> Batch:
+    """Compute one batch in a worker, which unpacks each job only once."""
     if not token.endswith(__version__):
         raise InputError(f"a worker has gformula {__version__}. Install the same version on all.")
     job = _unpacked.get(token)
     if job is None:
         _unpacked.clear()
-        job = _unpacked[token] = unpack(payload)
+        job = _unpacked[token] = unpack(np.asarray(payload))
     with one_thread():
         return job.run(keys)
 
@@ -67,8 +73,12 @@ def run_on_workers(
     elif client := client_of_joblib():
         yield from map_on_cluster(client, run_batch, payload, batches)
     else:
-        calls = [joblib.delayed(run_batch)(payload, keys) for keys in batches]
-        with nullcontext() if backend_is_active() else local_backend():
+        with (
+            explaining_no_room(),
+            nullcontext() if backend_is_active() else local_backend(),
+            shared(payload) if _backend_name() in ON_THIS_MACHINE else nullcontext(payload) as sent,
+        ):
+            calls = [joblib.delayed(run_batch)(sent, keys) for keys in batches]
             if joblib.parallel.get_active_backend()[0].supports_return_generator:
                 yield from parallel(n_jobs, remote)(calls)
             else:
@@ -80,7 +90,7 @@ def _in_rounds(calls: list[Any], n_jobs: int) -> Iterator[Batch]:
     results all at once.
     """
     size = BATCHES_IN_A_ROUND * joblib.effective_n_jobs(n_jobs)
-    with joblib.Parallel(n_jobs, batch_size=1, max_nbytes="100K") as in_one_round:
+    with joblib.Parallel(n_jobs, batch_size=1, max_nbytes=None) as in_one_round:
         for start in range(0, len(calls), size):
             yield from in_one_round(calls[start : start + size])
 
