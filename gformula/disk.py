@@ -1,12 +1,13 @@
 """Reads, writes and removes files so that a crash, or a program that holds one, loses nothing."""
 
+import errno
 import os
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,6 +16,7 @@ from gformula.signals import uninterrupted
 
 PARTIAL = ".partial"  # ends the name of a file that is being written
 WITHDRAWN = ".withdrawn"  # and of one that is being removed
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT)  # the disk is full, or the user's share of it
 # On Windows, a virus scanner or a syncing program holds each new file for a moment.
 PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 1.0)  # in seconds
 
@@ -36,7 +38,7 @@ def _explaining(path: Path, done: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        fix = "Fix that"
+        fix = "Free some space there" if error.errno in NO_ROOM else "Fix that"
         if isinstance(error, PermissionError):
             fix = "If another program such as Excel has it open, close it there"
         raise GformulaError(
@@ -52,8 +54,9 @@ def read(path: Path) -> bytes:
 
 
 def move(path: Path, to: Path) -> None:
-    """Rename a file over any other of that name, waiting a moment if either is held."""
+    """Move a file over any other of that name, waiting a moment if either is held."""
     with _explaining(path, "replaced"):
+        to.parent.mkdir(parents=True, exist_ok=True)
         _patiently(partial(path.replace, to))
 
 
@@ -108,11 +111,16 @@ def withdrawing(paths: Iterable[Path]) -> Iterator[None]:
                 remove(aside)
 
 
-def set_aside(path: Path) -> None:
-    """Rename a file that the user changed, with a warning, so that it is not overwritten."""
+def free_name(path: Path) -> Path:
+    """Give this path, or if it is taken, the first like `curves.kept.png` that is not."""
     marks = (f"kept{number if number > 1 else ''}" for number in count(1))
     names = (path.with_name(f"{path.stem}.{mark}{path.suffix}") for mark in marks)
-    kept = next(name for name in names if not name.exists())
+    return next(name for name in chain([path], names) if not os.path.lexists(name))
+
+
+def set_aside(path: Path) -> None:
+    """Rename a file that the user changed, with a warning, so that it is not overwritten."""
+    kept = free_name(path)
     warnings.warn(
         f"{path} is not as gformula wrote it, so it is kept as {kept.name}.",
         OutputWarning,

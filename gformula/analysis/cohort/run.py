@@ -46,7 +46,8 @@ def run(
         first = fit_first(prepared, seed)
         manifest = new_manifest("cohort", identity_of(prepared), seed)
         if folder:
-            folder.claim(manifest, overwrite, prepared.plan.reference)
+            has_rule = prepared.plan.disclosure.hides_counts
+            folder.claim(manifest, overwrite, prepared.plan.reference, has_rule)
 
         busy = replace(execution, meanwhile=partial(_meanwhile, reruns, first, folder))
         main = estimate(prepared, first, busy, folder.store if folder else None)

@@ -93,6 +93,7 @@ class Result(Plots):
         """
         with locked(folder) as held:
             assert held
+            held.make_way_for_report(self._manifest)
             self._write_report(held)
         return Path(folder) / "report.html"
 

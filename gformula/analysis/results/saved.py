@@ -65,6 +65,7 @@ def write_numbers(
         for name, table in tables.items()
         if len(table) or name in (MESSAGES.name, MODEL_CHECKS.name)  # there, having no row is news
     }
+    folder.make_way_for_numbers(manifest)
     folder.replace_files(files, "tables")
     shapes = [
         (len(replicates.imputed), 1),

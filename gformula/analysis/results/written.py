@@ -2,17 +2,31 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from gformula.analysis.results.earlier import files_of_the_report
-from gformula.disk import read, remove, set_aside, write_atomically
-from gformula.errors import InputError, listing
+from gformula.disk import (
+    PARTIAL,
+    WITHDRAWN,
+    free_name,
+    move,
+    read,
+    remove,
+    set_aside,
+    write_atomically,
+)
+from gformula.errors import InputError, OutputWarning, listing
 
 RECORD = ".written"  # a line for each file: its name, and after a tab the hash of its content
 ANY_CONTENT = ""  # in place of a hash that was not recorded
 # A record may have been e-mailed or damaged, so it counts only for names like these.
 WITHIN_THE_FOLDER = r"(\w+/)?\w[^/\\:]*"
+# What is called fit to release under a rule on small counts, besides the manifest.
+RELEASED_FILES = ("estimates.csv", "coverage.csv", "summary.txt", "report.html")
+RELEASED_FOLDERS = ("figures", "tables", "manuscript")
+NOT_FOR_RELEASE = "not-for-release"  # the folder that then takes the user's files from among those
 
 
 class WrittenFiles:
@@ -33,10 +47,40 @@ class WrittenFiles:
             if re.fullmatch(WITHIN_THE_FOLDER, name) and (folder / name).is_file():
                 self.hashes.setdefault(name, set()).add(digest)
 
-    def is_as_written(self, name: str) -> bool:
-        """Whether we wrote this file, and nobody has edited it since."""
+    def is_as_written(self, name: str, for_certain: bool = False) -> bool:
+        """Whether we wrote this file, and nobody has edited it since.
+
+        Early versions recorded no hash. Their files count as unedited, but not `for_certain`.
+        """
         known = self.hashes.get(name, set())
-        return bool(known) and (ANY_CONTENT in known or _hash(read(self.folder / name)) in known)
+        if ANY_CONTENT in known and not for_certain:
+            return True
+        return bool(known) and _hash(read(self.folder / name)) in known
+
+    def clear_for_release(self, but_for: Collection[str] = ()) -> None:
+        """Empty the places that are called fit to release, but for these files.
+
+        What is certainly ours is removed. All else is moved to one folder, with a warning. That
+        includes what lies beside a released file under nearly its name, as `report.kept.html` does.
+        """
+        patterns = [f"{name}/*" for name in RELEASED_FOLDERS]
+        for name in RELEASED_FILES:
+            patterns += [name, name + PARTIAL, name + WITHDRAWN, name.replace(".", ".kept*.")]
+        paths = (path for pattern in patterns for path in self.folder.glob(pattern))
+        names = {path.relative_to(self.folder).as_posix() for path in paths}.difference(but_for)
+        ours = {name for name in names if self.is_as_written(name, for_certain=True)}
+        for name in ours:
+            remove(self.folder / name)
+        if others := sorted(names - ours):
+            warnings.warn(
+                "Under a rule on small counts, files that may be yours cannot stay among those "
+                f"that are fit to release. These are moved to {self.folder / NOT_FOR_RELEASE}: "
+                f"{listing(others)}.",
+                OutputWarning,
+                stacklevel=2,
+            )
+        for name in others:
+            move(self.folder / name, free_name(self.folder / NOT_FOR_RELEASE / name))
 
     def replace(self, files: Mapping[str, bytes], subfolder: str, overwrite: bool) -> None:
         """Write these files, and remove any others that we put in the `subfolder`."""
