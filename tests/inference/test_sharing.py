@@ -93,7 +93,10 @@ def test_a_full_temporary_folder_gives_one_line(as_on_macos, monkeypatch, tmp_pa
     pd.testing.assert_frame_equal(infer(1, out=tmp_path), infer(1), check_exact=True)
 
 
-def test_a_machine_without_semaphores_gives_one_line(monkeypatch):
-    monkeypatch.delitem(joblib.parallel.BACKENDS, "loky")
-    with pytest.raises(gf.GformulaError, match=r"no semaphore.*/dev/shm.*--jobs 1"):
-        infer(2)
+def test_a_machine_without_semaphores_is_explained():
+    script = "from gformula.inference.pool import map_on_workers; map_on_workers(abs, [1, 2], 2)"
+    without = os.environ | {"JOBLIB_MULTIPROCESSING": "0"}
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, cwd=ROOT, env=without
+    )
+    assert b"GformulaError: the workers cannot be set up" in done.stderr.splitlines()[-1]
