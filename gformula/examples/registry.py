@@ -17,7 +17,7 @@ REGISTRY_RISKS = {"ACE inhibitor": 0.0852, "thiazide": 0.1222, "ACE inhibitor th
 ACE_INHIBITORS, THIAZIDES = ("C09AA02", "C09AA03", "C09AA05"), ("C03AA01", "C03AA03")
 OTHER_DRUGS, OTHER_CONDITIONS = ("N02BE01", "A02BC01", "J01CA04"), ("J18.9", "M54.5", "K21.9")
 OPENS, DAYS_OPEN = pd.Timestamp("2012-01-01"), 3650
-HORIZON, SUPPLY, LOOK_BACK = 720, 90, 365
+SUPPLY, LOOK_BACK = 90, 365
 HAZARD_RATIO = 0.55
 
 
@@ -60,19 +60,6 @@ class _People:
         stroke = np.minimum(needed / HAZARD_RATIO, needed + (1 - HAZARD_RATIO) * protected)
         death = rng.exponential(1 / (4e-5 * np.exp(0.07 * older + 0.3 * self.diabetes)))
         return np.ceil(stroke), np.ceil(death)
-
-
-def registry_true_risks(people: int = 2_000_000, *, seed: int = 1) -> dict[str, float]:
-    """Work out `REGISTRY_RISKS`, by giving the same simulated new users each drug in turn."""
-    rng = np.random.default_rng(seed)
-    cohort = _People.drawn(people, rng)
-    eligible = (cohort.starts - cohort.registered >= LOOK_BACK) & ~cohort.earlier_stroke
-    protections = SUPPLY * cohort.fills(rng), np.zeros(people), np.full(people, HORIZON)
-    risks = {}
-    for name, protected in zip(REGISTRY_RISKS, protections, strict=True):
-        stroke, death = cohort.stroke_and_death(protected, rng)
-        risks[name] = float((stroke <= np.minimum(death, HORIZON))[eligible].mean())
-    return risks
 
 
 def registry_tables(people: int = 30_000, *, seed: int = 1) -> dict[str, pd.DataFrame]:

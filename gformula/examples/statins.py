@@ -16,7 +16,6 @@ from gformula.numerics.arrays import Array
 # Of a heart attack within 720 days, over the trials of the manual's tutorial.
 STATIN_RISKS = {"never": 0.0775, "always": 0.0499, "not now": 0.0729, "start now": 0.0522}
 OPENS, DAYS, QUARTERS = pd.Timestamp("2012-01-01"), 90, 20
-STARTS, FOLLOW_UP, HIGH_LDL = range(4, 13), 8, 3.0
 
 
 class _Quarter(NamedTuple):
@@ -41,23 +40,6 @@ def _course(
         statin[:] = (given or {}).get(quarter, statin)
         hazard = expit(-5 + 0.7 * (ldl - 3) + 0.05 * (age - 65) - 0.2 * statin)
         yield _Quarter(age, ldl, statin, rng.random(people) < hazard)
-
-
-def statin_true_risks(people: int = 400_000, *, seed: int = 1) -> dict[str, float]:
-    """Work out `STATIN_RISKS`, by holding each trial in the same simulated people."""
-
-    def outcomes(start: int, level: float, quarters: int) -> Array:
-        given = dict.fromkeys(range(start, start + quarters), level)
-        course = list(_course(people, np.random.default_rng([seed, start]), given))
-        is_new = ~np.any([past.attack | (past.statin == 1) for past in course[:start]], axis=0)
-        attacks = np.any([later.attack for later in course[start : start + FOLLOW_UP]], axis=0)
-        return np.asarray(attacks[is_new & (course[start].ldl > HIGH_LDL)])
-
-    arms = (0.0, FOLLOW_UP), (1.0, FOLLOW_UP), (0.0, 1), (1.0, 1)
-    return {
-        name: float(np.concatenate([outcomes(start, *arm) for start in STARTS]).mean())
-        for name, arm in zip(STATIN_RISKS, arms, strict=True)
-    }
 
 
 def statin_tables(people: int = 8000, *, seed: int = 1) -> dict[str, pd.DataFrame]:

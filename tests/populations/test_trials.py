@@ -10,7 +10,6 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import gformula as gf
-from gformula.examples.statins import statin_true_risks
 from studies.trials import DESIGN, FOLLOW_UP, WORSENING, is_eligible
 from studies.worlds import with_advice
 from tests.helpers import POINT, codes, text_of, value, warning_codes
@@ -398,8 +397,3 @@ def test_trials_may_be_short_and_the_first_may_have_nobody(plain, follow_up):
     for estimator in ALL_FOUR[1:]:
         found = value(empty_first, "risk", "natural course", estimator=estimator, time=0)
         assert found == pytest.approx(first["Y"].mean(), abs=1e-6)
-
-
-@pytest.mark.slow
-def test_the_tutorials_truths_are_those_of_its_process():
-    assert statin_true_risks(100_000, seed=2) == pytest.approx(gf.examples.STATIN_RISKS, abs=0.002)

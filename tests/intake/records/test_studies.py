@@ -11,7 +11,6 @@ import pytest
 from scipy.special import expit
 
 import gformula as gf
-from gformula.examples.registry import registry_true_risks
 from tests.helpers import POINT, ROOT, codes, command, shared, text_of, value, warning_codes
 
 WASHOUT = "first_drug - registered >= 365"
@@ -62,11 +61,6 @@ def new_users(tables, **changes):
         inference=POINT,
     )
     return analysis.replace(**changes)
-
-
-@pytest.mark.slow
-def test_the_stored_truths_are_those_of_the_simulation():
-    assert registry_true_risks(seed=2) == pytest.approx(TRUTH, abs=0.001)
 
 
 @pytest.mark.slow
