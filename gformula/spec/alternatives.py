@@ -16,7 +16,7 @@ Table = TypeVar("Table", bound=Settings)
 
 
 def normalised(changes: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
-    """Put an alternative's changes in one form.
+    """Put the tables of an analysis file, or an alternative's changes to them, in one form.
 
     The keys of [data] go to the top level, paths start from `folder`, and None becomes false.
     """
@@ -27,7 +27,7 @@ def normalised(changes: Mapping[str, Any], folder: Path = Path()) -> dict[str, A
         if isinstance(keys.get(key), str):
             keys[key] = _path(folder, keys[key])
     if "records" in keys:
-        keys["records"] = with_paths_from(folder, keys["records"])
+        keys["records"] = _with_paths_from(folder, keys["records"])
     return keys
 
 
@@ -35,7 +35,7 @@ def _path(folder: Path, written: str | Path) -> Path:
     return folder / str(written).replace("\\", "/")
 
 
-def with_paths_from(folder: Path, records: Any) -> Any:
+def _with_paths_from(folder: Path, records: Any) -> Any:
     """Make the paths in the tables under [records] start from this folder.
 
     Whatever is malformed is left for their own checks.

@@ -58,9 +58,7 @@ class Settings(BaseModel):
         """Add each key's description to the docstring, where help() shows it."""
         super().__pydantic_init_subclass__(**options)
         summary, marker, example = inspect.cleandoc(cls.__doc__ or "").partition("\n\nExample:")
-        keys = [
-            _describe_key(k, field) for k, field in cls.model_fields.items() if field.description
-        ]
+        keys = [_describe_key(key, of) for key, of in cls.model_fields.items() if of.description]
         cls.__doc__ = f"{summary}\n\nArgs:\n" + "\n".join(keys) + marker + example
 
     def __init__(self, /, **keys: Any) -> None:

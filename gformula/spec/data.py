@@ -332,9 +332,7 @@ class DataSettings(Settings):
                 raise InputError(f"'{key}' needs 'time', the name that formulas use for it.")
         if self.until is not None and self.time_zero is not None and self.until < self.time_zero:
             raise InputError("'until' is before 'time_zero', which leaves no follow-up. Raise it.")
-        if (
-            isinstance(self.wide, str)
-            and not self.wide.count("{name}") == self.wide.count("{time}") == 1
-        ):
+        wide = self.wide
+        if isinstance(wide, str) and not wide.count("{name}") == wide.count("{time}") == 1:
             raise InputError("'wide' must be true, or a pattern such as \"{name}_{time}\".")
         return self

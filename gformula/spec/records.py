@@ -29,9 +29,8 @@ TAKES_OF = {
 
 def names_a_file(codes: object) -> bool:
     """Tell whether a setting names a file of codes, and is not one code."""
-    return isinstance(codes, Path) or (
-        isinstance(codes, str) and codes.lower().endswith(LIST_ENDINGS)
-    )
+    has_an_ending = isinstance(codes, str) and codes.lower().endswith(LIST_ENDINGS)
+    return has_an_ending or isinstance(codes, Path)
 
 
 class RecordColumn(Settings):
@@ -97,10 +96,8 @@ class RecordColumn(Settings):
     def _is_consistent(self) -> Self:
         problems = Problems()
         for key, takes in TAKES_OF.items():
-            if (
-                self.take not in takes
-                and getattr(self, key) != type(self).model_fields[key].default
-            ):
+            is_given = getattr(self, key) != type(self).model_fields[key].default
+            if is_given and self.take not in takes:
                 named = joined([f'"{take}"' for take in takes], "or")
                 problems.add(f"'{key}' is for take = {named}. Remove it, or change 'take'.")
         if self.take == "last" and not self.value:
@@ -179,10 +176,8 @@ def _as_codes(listed: Any) -> tuple[str, ...]:
     """Check one code or a collection of them, and give each once, as text."""
     if isinstance(listed, set | frozenset):
         listed = sorted(listed, key=str)
-    codes = [
-        code.item() if isinstance(code, np.generic) else code
-        for code in (listed if is_sequence(listed) else [listed])
-    ]
+    given = listed if is_sequence(listed) else [listed]
+    codes = [code.item() if isinstance(code, np.generic) else code for code in given]
     if not codes:
         raise InputError("a list of codes is empty. To take every record, leave it out.")
     for code in codes:

@@ -5,23 +5,15 @@ import tomllib
 import unicodedata
 from collections import Counter
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import field_validator, model_validator
+from pydantic import AfterValidator, model_validator
 
 from gformula.data.columns import show_number
 from gformula.data.readers.arrow import is_table
 from gformula.data.readers.decoding import decode_text
 from gformula.errors import InputError, Problems, listing, suggest
-from gformula.spec.alternatives import (
-    COMPLETE_CASES,
-    CRUDE,
-    MAIN,
-    MAIN_ONLY,
-    changed,
-    normalised,
-    with_paths_from,
-)
+from gformula.spec.alternatives import COMPLETE_CASES, CRUDE, MAIN, MAIN_ONLY, changed, normalised
 from gformula.spec.base import Settings, Several, spelled_out
 from gformula.spec.data import DataSettings, Grid, Visits
 from gformula.spec.records import Definition, RecordColumn, definitions_of
@@ -62,7 +54,7 @@ class Specification(DataSettings):
     """An event that prevents the outcome: a `Competing`."""
     censoring: Censoring | None = None
     """Loss to follow-up: a `Censoring`."""
-    strategies: dict[str, dict[str, Any]] = {}
+    strategies: dict[str, dict[str, Annotated[Any, AfterValidator(spelled_out)]]] = {}
     """For each strategy, the rule for each variable that it sets."""
     sweep: dict[str, Several[Finite]] = {}
     """By name, the values for which {name} stands in a strategy's name and rules."""
@@ -76,21 +68,8 @@ class Specification(DataSettings):
     """Which intervals: an `Inference`."""
     report: Report = Report()
     """Words for tables and figures: a `Report`."""
-    alternatives: dict[str, dict[str, Any]] = {}
+    alternatives: dict[str, Annotated[dict[str, Any], AfterValidator(normalised)]] = {}
     """By name, the changes with which the analysis is run again, on the same seed."""
-
-    @field_validator("strategies")
-    @classmethod
-    def _with_schedules(cls, strategies: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-        return {
-            name: {column: spelled_out(rule) for column, rule in rules.items()}
-            for name, rules in strategies.items()
-        }
-
-    @field_validator("alternatives")
-    @classmethod
-    def _normalised(cls, alternatives: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-        return {name: normalised(changes) for name, changes in alternatives.items()}
 
     @property
     def endings(self) -> list[Modelled]:
@@ -235,8 +214,7 @@ class Specification(DataSettings):
                 raise InputError("it must be a table, written [data].")
             DataSettings(**data)
             keys = normalised(data, path.parent)
-        if "records" in tables:
-            tables["records"] = with_paths_from(path.parent, tables["records"])
+        tables = normalised(tables, path.parent)
         if isinstance(alternatives := tables.get("alternatives"), dict):
             for name, changes in alternatives.items():
                 if isinstance(changes, dict):
