@@ -136,18 +136,13 @@ class Cohort:
 
         A baseline value counts on a person's first row, and an outcome measured once on their last.
         """
-        column = self.columns[name]
-        if column in self.varying:
-            return np.asarray(
-                self._are_unknown(name, self.by_time[index][self.varying.index(column)])
-                & self.exists_at(name, index)
-            )
-        is_on_this_row = (
-            ~self.risk_sets.staying(index)
-            if name == self.outcome
-            else self.risk_sets.entering(index)
-        )
-        return np.asarray(self.risk_sets.select(index, self.blanks(name)) & is_on_this_row)
+        if self.columns[name] in self.varying:
+            values = self.by_time[index][self.position(name)]
+            return np.asarray(self._are_unknown(name, values) & self.exists_at(name, index))
+        blank = self.risk_sets.select(index, self.blanks(name))
+        if name == self.outcome:
+            return np.asarray(blank & ~self.risk_sets.staying(index))
+        return np.asarray(blank & self.risk_sets.entering(index))
 
     def by_level(self, names: Sequence[str]) -> dict[str, Array]:
         """Flag, for each level of these varying columns, who ever has it during follow-up."""
@@ -165,13 +160,11 @@ class Cohort:
     def take(self, people: Array) -> "Cohort":
         """Make the cohort of these people, whose positions must be ascending and may repeat."""
         risk_sets, rows = self.risk_sets.take(people)
+        pairs = zip(self.by_time, rows, strict=True)
         return replace(
             self,
             risk_sets=risk_sets,
-            by_time=tuple(
-                at_time.take(taken, axis=1)
-                for at_time, taken in zip(self.by_time, rows, strict=True)
-            ),
+            by_time=tuple(at_time.take(taken, axis=1) for at_time, taken in pairs),
             baseline=self.baseline.take(people, axis=1),
             ending=self.ending[people],
             weights=self.weights[people],

@@ -52,10 +52,9 @@ class Provenance(Source):
         """
         row, person = self.origins[index][position], self.risk_sets.people(index)[position]
         who = "one person" if anonymous else f"{self.person_word} {self.ids[person]}"
-        when = (
-            f" at {self.time_word} {show_number(self.times[index])}" if len(self.times) > 1 else ""
-        )
-        return f"{self.locate(row)}: for {who}{when}" if row != NO_ROW else f"For {who}{when}"
+        if len(self.times) > 1:
+            who += f" at {self.time_word} {show_number(self.times[index])}"
+        return f"{self.locate(row)}: for {who}" if row != NO_ROW else f"For {who}"
 
     def place_of_person(self, person: int, anonymous: bool = False, last: bool = False) -> str:
         """Say where someone's first row is, or their last."""

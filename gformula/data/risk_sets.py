@@ -123,7 +123,5 @@ class RiskSets:
         sample = RiskSets(self.first[people], self.last[people], self.times)
         rows = [sample.select(time, people) for time in range(self.times)]
         if not self.enter_together:
-            rows = [
-                np.searchsorted(self._members[time], sampled) for time, sampled in enumerate(rows)
-            ]
+            rows = [np.searchsorted(self.people(time), drawn) for time, drawn in enumerate(rows)]
         return sample, rows

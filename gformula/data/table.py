@@ -41,12 +41,10 @@ class Table:
 
     def take(self, people: Array) -> "Table":
         """Return the table of the people at these positions, which may repeat."""
-        return Table(
-            self.columns, self.values.take(people, axis=1), self.original, self.rows[people]
-        )
+        return replace(self, values=self.values.take(people, axis=1), rows=self.rows[people])
 
     def with_values(self, values: Array) -> "Table":
-        return Table(self.columns, values, self.original, self.rows)
+        return replace(self, values=values)
 
     def completed_by(self, frame: pd.DataFrame) -> "Table":
         """Return this table with its blanks taken from a completed copy, which is checked."""
@@ -89,21 +87,14 @@ def completed_values(
 def _fill(series: pd.Series, blank: Array, column: Column, values: Array) -> pd.Series:
     """Put imputed values in the blanks of the user's column, keeping its type if they fit it."""
     if column.is_text:
-        filled = series.copy()
-        filled[blank] = np.array(_spellings(series, column), dtype=object)[
-            np.nan_to_num(values[blank], nan=-1).astype(np.intp)
-        ]
+        present = series.cat.categories if series.dtype == "category" else series.dropna().unique()
+        own = {str(value): value for value in present}  # the user's objects, by their labels
+        filled, labels = series.copy(), column.decode(values[blank])
+        filled[blank] = np.array([own.get(label, label) for label in labels], dtype=object)
         return filled
     filled = pd.Series(values)
     is_whole = np.array_equal(values, np.round(values))
     return filled.astype(series.dtype) if is_whole else filled
-
-
-def _spellings(series: pd.Series, column: Column) -> list[object]:
-    """Return the user's own objects for each level, then None."""
-    present = series.cat.categories if series.dtype == "category" else series.dropna().unique()
-    by_label = {str(value): value for value in present}
-    return [*(by_label.get(label, label) for label in column.labels), None]
 
 
 def table_from_frame(
@@ -121,13 +112,9 @@ def table_from_frame(
             if result := _encode(name, frame[name].infer_objects()):
                 encoded.append(result)
             else:
-                messages.append(
-                    message(
-                        "imputation",
-                        f"{name} holds dates or over {MOST_LEVELS_AS_PREDICTOR} levels, so it is "
-                        "passed to the estimator but not used for imputing.",
-                    )
-                )
+                held = f"{name} holds dates or over {MOST_LEVELS_AS_PREDICTOR} levels"
+                text = f"{held}, so it is passed to the estimator but not used for imputing."
+                messages.append(message("imputation", text))
     problems.raise_any()
     values = np.array([values for _, values in encoded]).reshape(len(encoded), len(frame))
     columns = tuple(column for column, _ in encoded)

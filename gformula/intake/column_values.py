@@ -1,7 +1,7 @@
 """Keeps the numbers of long rows in a fraction of the memory, where they repeat."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,15 @@ import pandas as pd
 from gformula.numerics.arrays import Array, index_type, repeats_often
 
 
-class Packed(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Packed:
     """A column as its distinct values, and each row's place among them."""
 
     distinct: Array
     places: Array
+
+    def __getitem__(self, rows: Array) -> "Packed":
+        return Packed(self.distinct, self.places[rows])
 
 
 Stored = Packed | Array
@@ -58,10 +62,4 @@ class ColumnValues:
 
     def take(self, rows: Array) -> "ColumnValues":
         """Keep the flagged rows, or those at these positions, without unpacking any column."""
-
-        def taken(column: Stored) -> Stored:
-            if isinstance(column, Packed):
-                return Packed(column.distinct, column.places[rows])
-            return np.asarray(column[rows])
-
-        return ColumnValues({name: taken(column) for name, column in self.stored.items()})
+        return ColumnValues({name: column[rows] for name, column in self.stored.items()})

@@ -60,11 +60,11 @@ def _refuse_later_rows(rows: Rows, name: str, after: Array) -> None:
             f"{name} never changes within a person, so it looks like their final status. Put 0 on "
             "all but their last row."
         )
-    rows.refuse(
-        after,
-        lambda row: f"has a row for {rows.when(row)}, after {name} at {rows.when(row - 1)}",
-        fix,
-    )
+
+    def problem(row: int) -> str:
+        return f"has a row for {rows.when(row)}, after {name} at {rows.when(row - 1)}"
+
+    rows.refuse(after, problem, fix)
 
 
 def _unknown_at_the_end(rows: Rows, name: str) -> Array:

@@ -5,12 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from gformula.cli.starter.exits import (
-    are_named_as_a_pair,
-    constant_times,
-    exits_of,
-    spans_between_dates,
-)
+from gformula.cli.starter.exits import are_named_as_a_pair
 from gformula.cli.starter.guess import Guess
 from gformula.cli.starter.treatment import has_started
 from gformula.data.hindsight import BY_CHANCE, FEWEST, PeopleRows, from_the_future, runs_ahead
@@ -88,10 +83,10 @@ def _later_time(guess: Guess, name: str) -> str | None:
     """
     if guess.layout != "dated" or "exit" not in guess.visits:
         return None
-    if name in constant_times(guess) and (date := _runs_past_entry(guess, name)):
+    if name in guess.constant_times() and (date := _runs_past_entry(guess, name)):
         return f"It seems to be a time until {date}, which comes after entry."
     lifetime = guess.visits.get("birth"), guess.visits.get("entry")
-    if name in constant_times(guess) and lifetime in spans_between_dates(guess, name):
+    if name in guess.constant_times() and lifetime in guess.spans_between_dates(name):
         return "It repeats the age that 'ages' works out."
     later = dict(_later_times(guess))
     if name in later:
@@ -100,11 +95,11 @@ def _later_time(guess: Guess, name: str) -> str | None:
         return None
     flags = as_flags(guess.per_person(name))
     for other, times in later.items():
-        is_paired = any(goes_with(either, times, exits_of(guess)) for either in (flags, 1 - flags))
+        is_paired = any(goes_with(either, times, guess.exits()) for either in (flags, 1 - flags))
         if is_paired or are_named_as_a_pair(other, name):
             return f"It seems to say whether {other} came before the end of follow-up."
     for other, times in later.items():
-        had_it = ~np.isnan(times) if np.isnan(times).any() else times < exits_of(guess)
+        had_it = ~np.isnan(times) if np.isnan(times).any() else times < guess.exits()
         is_rare = had_it.mean() < 0.25 and had_it.mean() ** (flags == 1).sum() < BY_CHANCE
         if is_rare and had_it[flags == 1].mean() > MOSTLY:
             return f"It is 1 almost only for those with a {other}, which comes after entry."
@@ -113,7 +108,7 @@ def _later_time(guess: Guess, name: str) -> str | None:
 
 def _later_times(guess: Guess) -> Iterator[tuple[str, Array]]:
     """Yield the columns that seem to be the time of something after entry, with their values."""
-    exits, are_dates = exits_of(guess), guess.visits["exit"] in guess.dates
+    exits, are_dates = guess.exits(), guess.visits["exit"] in guess.dates
     flags = [name for name in guess.values if guess.is_kind(name, "binary")]
     for name in guess.values:
         is_on_the_scale = name in guess.dates if are_dates else guess.is_kind(name, "continuous")
@@ -136,9 +131,9 @@ def _runs_past_entry(guess: Guess, name: str) -> str | None:
         return None
     origins = [guess.visits.get("entry", "")]
     if exit_ not in guess.dates:
-        origins = [early for early, _ in spans_between_dates(guess, exit_)]
+        origins = [early for early, _ in guess.spans_between_dates(exit_)]
     for origin in (origin for origin in origins[:1] if origin in guess.dates):
-        for _, late in spans_between_dates(guess, name):
+        for _, late in guess.spans_between_dates(name):
             if (guess.per_person(late) > guess.per_person(origin) + 1).mean() > 0.1:
                 return late
     return None

@@ -33,10 +33,6 @@ class DatedTable:
     value: str | None
     code_columns: list[str]  # the likeliest first
 
-    @property
-    def title(self) -> str:
-        return title_of(self.source)
-
     @cached_property
     def coded(self) -> dict[str, CodedColumn]:
         return {name: CodedColumn(self.source, name) for name in self.code_columns}
@@ -65,11 +61,6 @@ class DatedTable:
         return None
 
 
-def title_of(table: RawTable) -> str:
-    """Name a table by its sheet, or else by its file."""
-    return table.reading.sheet or table.label.partition(".")[0]
-
-
 def open_all(paths: Sequence[Path]) -> Iterator[RawTable]:
     """Open every table of these files."""
     for path in paths:
@@ -86,7 +77,7 @@ def find_cohort(tables: Sequence[RawTable], told: Told) -> tuple[RawTable, str]:
     """Find the table with one row for each person, and its id."""
     found = []
     for table in tables:
-        if told.sheet and told.sheet not in (table.reading.sheet, title_of(table)):
+        if told.sheet and told.sheet not in (table.reading.sheet, table.title):
             continue
         for name in [told.id] if told.id else _shared_ids(table, tables):
             with suppress(InputError):
@@ -101,7 +92,7 @@ def find_cohort(tables: Sequence[RawTable], told: Told) -> tuple[RawTable, str]:
 
     def merit(table: RawTable, name: str) -> tuple[int, bool, bool, int]:
         shared = sum(bool(other.matches(name)) for other in tables)
-        is_named = bool(hinted("people", [title_of(table)]))
+        is_named = bool(hinted("people", [table.title]))
         return shared, is_named, bool(hinted("birth", table.names)), len(table.frame)
 
     return max(found, key=lambda pair: merit(*pair))

@@ -77,10 +77,9 @@ def draft(files: Sequence[Path], folder: Path, told: Told) -> Draft:
 def _names_codes(source: RawTable, told: Told) -> bool:
     """Tell whether the file has further tables, and the user has named no column of any."""
     known = list(map(loose, chain(source.names, *source.other_tables.values())))
-    return bool(source.other_tables) and any(
-        given and not any(name.startswith(loose(given)) for name in known)
-        for given in (told.outcome, told.treatment)
-    )
+    given = map(loose, filter(None, (told.outcome, told.treatment)))
+    are_columns = all(any(name.startswith(word) for name in known) for word in given)
+    return bool(source.other_tables) and not are_columns
 
 
 def _guess_with(records: RecordDraft) -> Guess:

@@ -1,7 +1,6 @@
 """Guesses which column says when each person's follow-up ended."""
 
 import re
-from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -17,34 +16,6 @@ STATUS_PART = r"^(d|s|e|status|event)_?|_?(status|stat|event|ind)$"
 CLEARLY = 0.25  # how far from a half the chance lies that an event has the shorter time
 
 
-def constant_times(guess: Guess) -> list[str]:
-    """Give the columns without a role that could hold one time for each person, on any scale."""
-    return [
-        name
-        for name in guess.unused
-        if not guess.varies(name)
-        and (name in guess.dates or guess.is_kind(name, "continuous"))
-        and not guess.is_coded(name)
-        and (name in guess.dates or guess.values[name].min() >= 0 or guess.time)
-    ]
-
-
-def times_per_person(guess: Guess) -> list[str]:
-    """Give those of `constant_times` that are on the scale of follow-up: dates, or numbers."""
-    clock = guess.time or guess.visits.get("exit") or guess.visits.get("event")
-    return [n for n in constant_times(guess) if (n in guess.dates) == (clock in guess.dates)]
-
-
-def exits_of(guess: Guess) -> Array:
-    """Give the time at which each person's rows end, in the numbers or days of the data."""
-    found = guess.visits
-    if "exit" in found:
-        return np.fmax(*(guess.per_person(found.get(k, found["exit"])) for k in ("exit", "exit 2")))
-    if guess.time:
-        return np.asarray(guess.values[found.get("stop", guess.time)][guess.is_last])
-    return np.full(guess.person.max() + 1, np.nan)
-
-
 def chance_of_being_shorter(times: Array, chosen: Array) -> float:
     """Give the chance that one of those chosen has a shorter time than one of the others."""
     ranks = pd.Series(times).rank().to_numpy()
@@ -52,18 +23,6 @@ def chance_of_being_shorter(times: Array, chosen: Array) -> float:
     if not (len(ours) and len(others)):
         return 0.5
     return float(0.5 + (others.mean() - ours.mean()) / (len(ours) + len(others)))
-
-
-def spans_between_dates(guess: Guess, name: str) -> list[tuple[str, str]]:
-    """Give the pairs of dates, earlier and later, whose difference this number is in some unit."""
-    values = pd.Series(guess.per_person(name))
-    dates = {date: guess.per_person(date) for date in guess.dates if not guess.varies(date)}
-    with np.errstate(all="ignore"):
-        return [
-            (early, late)
-            for early, late in permutations(dates, 2)
-            if values.corr(pd.Series(dates[late] - dates[early]), min_periods=10) > 0.995
-        ]
 
 
 def find_exit(guess: Guess, outcome: str) -> str | None:
@@ -100,7 +59,7 @@ def _possible_exits(guess: Guess, outcome: str) -> list[str]:
     is_dated = guess.time in guess.dates if guess.time else outcome in guess.dates or None
     names = [
         name
-        for name in constant_times(guess)
+        for name in guess.constant_times()
         if is_dated in (None, name in guess.dates)
         and name not in (outcome, guess.named("entry"))
         and not any(hinted(role, [name]) for role in ("birth", "id", "centre"))
@@ -115,7 +74,7 @@ def _possible_exits(guess: Guess, outcome: str) -> list[str]:
 def complement_of(guess: Guess, name: str) -> str | None:
     """Give the column that has a time for those who lack this one, as a date of death may."""
     blank = np.isnan(guess.per_person(name))
-    for other in constant_times(guess) if blank.sum() > SLIPS * len(blank) else ():
+    for other in guess.constant_times() if blank.sum() > SLIPS * len(blank) else ():
         fills = ~np.isnan(guess.per_person(other))
         is_alike = other != name and (other in guess.dates) == (name in guess.dates)
         is_an_end = hinted("exit", [other]) or hinted("death", [other])
@@ -137,7 +96,7 @@ def _score(guess: Guess, name: str, outcome: str, names: list[str]) -> int:
     times = _filled(guess, name)
     alike = {
         other: guess.per_person(other)
-        for other in (*constant_times(guess), outcome)
+        for other in (*guess.constant_times(), outcome)
         if other != name
         and not guess.is_coded(other)
         and (other in guess.dates) == (name in guess.dates)
@@ -176,7 +135,7 @@ def _is_the_last_date(guess: Guess, name: str, alike: dict[str, Array]) -> bool:
     closing = pd.Series(times).value_counts(normalize=True).max()
     if not (name in guess.dates and alike and is_latest):
         return False
-    ends_a_length = any(_is_end_of(guess, name, length) for length in constant_times(guess))
+    ends_a_length = any(_is_end_of(guess, name, length) for length in guess.constant_times())
     return bool(closing > 0.1 or guess.time or ends_a_length)
 
 
@@ -205,9 +164,9 @@ def _is_end_of(guess: Guess, name: str, length: str) -> bool:
     if length == name or length in guess.dates:
         return False
     if name in guess.dates:
-        return any(late == name for _, late in spans_between_dates(guess, length))
+        return any(late == name for _, late in guess.spans_between_dates(length))
     entries = guess.values[name] - guess.values[length]
-    others = set(constant_times(guess)) - {name, length}
+    others = set(guess.constant_times()) - {name, length}
     return any(((entries - guess.values[n]).abs() < 0.01).mean() > 1 - SLIPS for n in others)
 
 
@@ -219,7 +178,7 @@ def _are_one_time(guess: Guess, names: list[str]) -> bool:
 
 def _as_a_date(guess: Guess, name: str) -> str:
     """Prefer to a length of follow-up the date at which it ends, as dates state their unit."""
-    spans = [] if name in guess.dates or guess.time else spans_between_dates(guess, name)
+    spans = [] if name in guess.dates or guess.time else guess.spans_between_dates(name)
     return next((late for _, late in spans if guess.values[late].notna().all()), name)
 
 

@@ -3,15 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from gformula.cli.starter.exits import (
-    CLEARLY,
-    chance_of_being_shorter,
-    complement_of,
-    constant_times,
-    exits_of,
-    spans_between_dates,
-    times_per_person,
-)
+from gformula.cli.starter.exits import CLEARLY, chance_of_being_shorter, complement_of
 from gformula.cli.starter.guess import NONE, Guess, UndecidedError
 from gformula.data.hints import hinted, unit_named
 from gformula.numerics.arrays import Array
@@ -57,7 +49,7 @@ def _event_codes(guess: Guess, name: str) -> list[float]:
             return [code]
     if column.is_text and column.kind != "binary":
         return []
-    shorter = {c: chance_of_being_shorter(exits_of(guess), (final == c).to_numpy()) for c in codes}
+    shorter = {c: chance_of_being_shorter(guess.exits(), (final == c).to_numpy()) for c in codes}
     if hinted("censoring", [name]):  # a 1 means censored in some tables and an event in others
         return [c for c in codes if len(codes) == 2 and shorter[c] > 0.5 + CLEARLY]
     longest_followed = min(codes, key=shorter.__getitem__)
@@ -71,7 +63,7 @@ def _event_codes(guess: Guess, name: str) -> list[float]:
 def choose_intervals(guess: Guess) -> None:
     """Choose the unit, and limits that reach as far as enough people are followed."""
     found = guess.visits
-    entry, leaving = entries_of(guess), exits_of(guess)
+    entry, leaving = guess.entries(), guess.exits()
     if "event" in found:
         leaving = np.fmin(leaving, guess.per_person(found["event"]))
     guess.duration = np.nan_to_num(leaving - entry)
@@ -89,16 +81,10 @@ def choose_intervals(guess: Guess) -> None:
         guess.carry_forward = float(f"{2 * max(step, usual_gap / scale):.2g}")
 
 
-def entries_of(guess: Guess) -> Array:
-    """Give each person's time zero, in the numbers or days of the data."""
-    entry = guess.visits.get("entry")
-    return guess.per_person(entry) if entry else np.zeros(guess.person.max() + 1)
-
-
 def find_entry(guess: Guess) -> None:
     """Find the columns with each person's entry and date of birth, if there are any."""
     found = guess.visits
-    dates = [name for name in times_per_person(guess) if name in guess.dates]
+    dates = [name for name in guess.times_per_person() if name in guess.dates]
     if birth := hinted("birth", dates):
         found["birth"] = birth[0]
     if entry := guess.named("entry") or (guess.told.entry != NONE and _likely_entry(guess)):
@@ -108,7 +94,9 @@ def find_entry(guess: Guess) -> None:
 def _likely_entry(guess: Guess) -> str | None:
     """Give the column at which follow-up seems to begin. None means that times count from 0."""
     found = guess.visits
-    names = [name for name in times_per_person(guess) if not np.isnan(guess.per_person(name)).any()]
+    names = [
+        name for name in guess.times_per_person() if not np.isnan(guess.per_person(name)).any()
+    ]
     if guess.time:
         first = guess.per_person(guess.time)
         dates = [name for name in names if name in guess.dates]
@@ -118,10 +106,10 @@ def _likely_entry(guess: Guess) -> str | None:
         begins = guess.time in guess.dates or _begins_with_first_row(guess, first)
         return guess.time if begins else None
     leaving = found.get("exit") or found["event"]
-    early = [name for name in names if not (guess.per_person(name) > exits_of(guess)).any()]
+    early = [name for name in names if not (guess.per_person(name) > guess.exits()).any()]
     if leaving not in guess.dates:
         return _numbered_entry(guess, leaving, early)
-    spans = [span for name in constant_times(guess) for span in _spans_to(guess, name, leaving)]
+    spans = [span for name in guess.constant_times() for span in _spans_to(guess, name, leaving)]
     for likely in ([name for name in early if name in spans], hinted("entry", early), early):
         if len({guess.per_person(name).tobytes() for name in likely}) == 1:
             return likely[0]
@@ -130,7 +118,7 @@ def _likely_entry(guess: Guess) -> str | None:
 
 def _spans_to(guess: Guess, name: str, date: str) -> list[str]:
     """Give the dates from which this number is the time until that date."""
-    spans = [] if name in guess.dates else spans_between_dates(guess, name)
+    spans = [] if name in guess.dates else guess.spans_between_dates(name)
     return [early for early, late in spans if late == date]
 
 
@@ -142,7 +130,7 @@ def _numbered_entry(guess: Guess, leaving: str, early: list[str]) -> str | None:
     alike = [name for name in early if unit_named(name) == unit_named(leaving)]
     if named := hinted("entry", alike):
         return named[0]
-    exits = pd.Series(exits_of(guess))
+    exits = pd.Series(guess.exits())
     if exits.min() < 0.25 * exits.median():
         return None
     if related := [name for name in early if exits.corr(pd.Series(guess.per_person(name))) > 0.3]:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from itertools import permutations
 from pathlib import Path
 from typing import Literal
 
@@ -121,6 +122,10 @@ class Guess:
         """Tell whether a column was read as continuous, as binary or as a factor."""
         return name in self.columns and self.columns[name].kind == kind
 
+    def is_text(self, name: str) -> bool:
+        """Tell whether a column holds labels, and no numbers or dates."""
+        return name in self.columns and self.columns[name].is_text
+
     def states_unit(self, name: str | None) -> bool:
         """Tell whether a column holds dates, or lengths of time whose unit the file gives."""
         return name in (*self.dates, *self.durations)
@@ -133,6 +138,48 @@ class Guess:
         """Tell whether nobody's value of a column ever falls."""
         values = self.values[name]
         return not (values < values.groupby(self.person).cummax()).any()
+
+    def constant_times(self) -> list[str]:
+        """Give the unused columns that could hold one time for each person, on any scale."""
+        return [
+            name
+            for name in self.unused
+            if not self.varies(name)
+            and (name in self.dates or self.is_kind(name, "continuous"))
+            and not self.is_coded(name)
+            and (name in self.dates or self.values[name].min() >= 0 or self.time)
+        ]
+
+    def times_per_person(self) -> list[str]:
+        """Give the `constant_times` that are on the scale of follow-up: dates, or numbers."""
+        clock = self.time or self.visits.get("exit") or self.visits.get("event")
+        return [n for n in self.constant_times() if (n in self.dates) == (clock in self.dates)]
+
+    def exits(self) -> Array:
+        """Give the time at which each person's rows end, in the numbers or days of the data."""
+        found = self.visits
+        if "exit" in found:
+            ends = found["exit"], found.get("exit 2", found["exit"])
+            return np.fmax(*map(self.per_person, ends))
+        if self.time:
+            return np.asarray(self.values[found.get("stop", self.time)][self.is_last])
+        return np.full(self.person.max() + 1, np.nan)
+
+    def entries(self) -> Array:
+        """Give each person's time zero, in the numbers or days of the data."""
+        entry = self.visits.get("entry")
+        return self.per_person(entry) if entry else np.zeros(self.person.max() + 1)
+
+    def spans_between_dates(self, name: str) -> list[tuple[str, str]]:
+        """Give the pairs of dates, earlier and later, whose difference this is in some unit."""
+        values = pd.Series(self.per_person(name))
+        dates = {date: self.per_person(date) for date in self.dates if not self.varies(date)}
+        with np.errstate(all="ignore"):
+            return [
+                (early, late)
+                for early, late in permutations(dates, 2)
+                if values.corr(pd.Series(dates[late] - dates[early]), min_periods=10) > 0.995
+            ]
 
     def named(self, role: str) -> str | None:
         """Give the column that the user named for a role, if any.

@@ -56,13 +56,8 @@ def _clocks(guess: Guess) -> list[str]:
         least = 0.3 if name in guess.dates and guess.varies(name) else 0.95
         return bool(recorded.mean() > least and rows.duplicated().mean() < 0.05)
 
-    return [
-        name
-        for name in guess.values
-        if (name in guess.dates or not guess.columns[name].is_text)
-        and (hinted("time", [name]) or not guess.is_kind(name, "binary"))
-        and is_clock(name)
-    ]
+    names = [n for n in guess.values if hinted("time", [n]) or not guess.is_kind(n, "binary")]
+    return [name for name in names if not guess.is_text(name) and is_clock(name)]
 
 
 def _likely_clock(guess: Guess, clocks: list[str]) -> str:

@@ -30,7 +30,7 @@ def find_outcome(guess: Guess) -> None:
             "known in full for everyone, give --exit none.",
             [status for status in guess.unused if guess.is_coded(status)],
         )
-    elif (guess.is_kind(name, "factor") and guess.columns[name].is_text) or name in guess.dates:
+    elif guess.is_text(name) or name in guess.dates:
         raise InputError(
             f"{name} holds {'dates' if name in guess.dates else 'text'}, and no column says when "
             "follow-up ended. Add one, or code the outcome as a number, or as Yes and No."
@@ -69,8 +69,7 @@ def _likely_outcome(guess: Guess) -> str:
         likely = [name for name in suggested if guess.is_coded(name)] or suggested
     if len(likely) == 1:
         return likely[0]
-    numeric = [name for name in names if name in guess.dates or not guess.columns[name].is_text]
-    guess.candidates["outcome"] = likely or numeric
+    guess.candidates["outcome"] = likely or [name for name in names if not guess.is_text(name)]
     return GAP
 
 

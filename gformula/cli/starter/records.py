@@ -82,7 +82,7 @@ class RecordDraft:
 
     def _add_dates(self, table: DatedTable) -> None:
         """Draft a person's first date in each column of a table of periods, or of deaths."""
-        is_of_deaths = means_death(table.title)
+        is_of_deaths = means_death(table.source.title)
         if is_of_deaths or not (table.code_columns or table.supply or table.value):
             for date in table.dates[:1] if is_of_deaths else table.dates:
                 self._add(date, table, "a person's first", date=date, take="date")
@@ -96,7 +96,7 @@ class RecordDraft:
         if given and (self.cohort.matches(given) or given in self.entries):
             return None
         for table in self.tables if given else ():
-            if loose(given) in map(loose, (table.title, table.dates[0])):
+            if loose(given) in map(loose, (table.source.title, table.dates[0])):
                 return table, {}
         for table in self.tables if given else ():
             if codes := table.codes_for([word.strip() for word in given.split(",")]):
@@ -116,7 +116,7 @@ class RecordDraft:
 
     def add_covariates(self) -> None:
         """Draft a covariate for each of the commonest codes that have no other role."""
-        for table in (table for table in self.tables if not means_death(table.title)):
+        for table in (table for table in self.tables if not means_death(table.source.title)):
             column = next(iter(table.coded.values()), None)
             for code in table.commonest(MOST_CANDIDATES):
                 assert column

@@ -82,10 +82,8 @@ def one_line(text: str) -> str:
 
 def _gap(role: str, candidates: list[str]) -> str:
     """Write the comment that says how to fill a gap."""
-    return one_line(
-        f"# The {role} cannot be told from the data. Run init again with --{role} NAME "
-        f"--overwrite. {choices(candidates)}"
-    )
+    advice = f"Run init again with --{role} NAME --overwrite."
+    return one_line(f"# The {role} cannot be told from the data. {advice} {choices(candidates)}")
 
 
 def choices(candidates: list[str]) -> str:

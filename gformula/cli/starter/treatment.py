@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from gformula.cli.starter.exits import (
-    are_named_as_a_pair,
-    constant_times,
-    exits_of,
-    times_per_person,
-)
-from gformula.cli.starter.follow_up import entries_of
+from gformula.cli.starter.exits import are_named_as_a_pair
 from gformula.cli.starter.guess import GAP, Guess, UndecidedError
-from gformula.data import hints
 from gformula.data.columns import Column
 from gformula.data.hindsight import FEWEST
-from gformula.data.hints import MOSTLY, SLIPS, goes_with, hinted, stands_for_never
+from gformula.data.hints import (
+    MOSTLY,
+    SLIPS,
+    falls_in_follow_up,
+    goes_with,
+    hinted,
+    stands_for_never,
+)
 from gformula.errors import InputError
 from gformula.numerics.arrays import Array
 from gformula.spec.data import Dated
@@ -36,7 +36,7 @@ def find_treatment(guess: Guess) -> None:
             "Name one with --exit, or give the treatment as 0 and 1 at each time."
         )
     guess.treatment = _add_start(guess, STARTED, start)
-    for time in filter(lambda time: _is_another_start(guess, time), times_per_person(guess)):
+    for time in filter(lambda time: _is_another_start(guess, time), guess.times_per_person()):
         if len(guess.starts) <= MOST_OTHER_STARTS:
             other = Dated(time, _flag_of(guess, time))
             _add_start(guess, f"{other.status or other.date}_yet", other)
@@ -53,7 +53,7 @@ def has_started(guess: Guess, start: Dated) -> Array:
     """Flag the people who start during follow-up."""
     if start.status:
         return np.asarray(guess.per_person(start.status) == 1)
-    return np.asarray(guess.per_person(start.date) < exits_of(guess))
+    return np.asarray(guess.per_person(start.date) < guess.exits())
 
 
 def _is_flag(guess: Guess, name: str) -> bool:
@@ -63,10 +63,10 @@ def _is_flag(guess: Guess, name: str) -> bool:
 
 def _is_after_entry(guess: Guess, time: str) -> bool:
     """Tell whether a column holds times that, for a fair share of people, come after entry."""
-    times, entries = guess.per_person(time), entries_of(guess)
+    times, entries = guess.per_person(time), guess.entries()
     if time in guess.dates:
         return bool((times > entries).sum() > 0.1 * (~np.isnan(times)).sum())
-    return hints.falls_in_follow_up(time, times, entries, exits_of(guess))
+    return falls_in_follow_up(time, times, entries, guess.exits())
 
 
 def _start_of(guess: Guess, name: str) -> Dated | None:
@@ -75,7 +75,7 @@ def _start_of(guess: Guess, name: str) -> Dated | None:
         return Dated(name, _flag_of(guess, name) if guess.layout == "dated" else None)
     if not _is_flag(guess, name) or guess.had_event is None:
         return None
-    flags, exits, on_the_scale = guess.per_person(name), exits_of(guess), times_per_person(guess)
+    flags, exits, on_the_scale = guess.per_person(name), guess.exits(), guess.times_per_person()
     paired = [
         time
         for time in on_the_scale
@@ -91,7 +91,7 @@ def _start_of(guess: Guess, name: str) -> Dated | None:
                 return Dated(time, name)
         reason = f"{name} seems to begin during follow-up. Name the column with its time."
         raise UndecidedError("treatment", reason, likely)
-    for time in (t for t in constant_times(guess) if t in guess.dates and t not in on_the_scale):
+    for time in (t for t in guess.constant_times() if t in guess.dates and t not in on_the_scale):
         if goes_with(flags, guess.per_person(time), np.full(len(flags), np.nan)):
             raise UndecidedError(
                 "treatment",
@@ -106,7 +106,7 @@ def _flag_of(guess: Guess, time: str) -> str | None:
     """Give the flag that says whether anything happened at this time, if there is one."""
     flags = [name for name in guess.unused if _is_flag(guess, name)]
     named = [name for name in flags if are_named_as_a_pair(time, name)]
-    times, exits = guess.per_person(time), exits_of(guess)
+    times, exits = guess.per_person(time), guess.exits()
     alike = (name for name in flags if goes_with(guess.per_person(name), times, exits))
     return named[0] if named else next(alike, None)
 
@@ -118,17 +118,17 @@ def _is_start(guess: Guess, name: str) -> bool:
     """
     if guess.states_unit(name):
         return not guess.varies(name)
-    if guess.layout != "dated" or name not in times_per_person(guess):
+    if guess.layout != "dated" or name not in guess.times_per_person():
         return False
     starts = guess.per_person(name)
     is_named = hinted("span", [name]) or hinted("start", [name])
-    some_never = (~(starts < exits_of(guess))).mean() > SLIPS
+    some_never = (~(starts < guess.exits())).mean() > SLIPS
     return bool(some_never and (is_named or _is_after_entry(guess, name)))
 
 
 def _is_another_start(guess: Guess, time: str) -> bool:
     """Tell whether a column dates something else in follow-up, which may lead to treatment."""
-    times, exits = guess.per_person(time), exits_of(guess)
+    times, exits = guess.per_person(time), guess.exits()
     treated = guess.per_person(guess.starts[guess.treatment].date)
     during, is_after_start = times < exits, (treated <= times) & (treated < exits)
     is_time = time in guess.dates or hinted("span", [time]) or stands_for_never(times, exits)

@@ -35,18 +35,15 @@ def release_arrow_memory() -> None:
 
 def is_table(data: Any) -> bool:
     """Say whether this is a table of pandas, Arrow or polars."""
-    return isinstance(data, pd.DataFrame) or (
-        hasattr(data, "__arrow_c_stream__") and hasattr(data, "columns")
-    )
+    is_arrow = hasattr(data, "__arrow_c_stream__") and hasattr(data, "columns")
+    return is_arrow or isinstance(data, pd.DataFrame)
 
 
 def arrow_table(data: Any) -> pa.Table | None:
     """Return the data as an Arrow table, if they are a table of any library but pandas."""
-    if isinstance(data, pd.DataFrame | pd.Series):
-        return None
     if type(data).__name__ == "LazyFrame":
         raise InputError("the data are a lazy frame. Call its collect(), and pass the result.")
-    if not is_table(data):
+    if isinstance(data, pd.DataFrame | pd.Series) or not is_table(data):
         return None
     return pa.table(data.to_arrow() if hasattr(data, "to_arrow") else data)
 

@@ -82,9 +82,8 @@ def _in_xlsx(archive: zipfile.ZipFile, sheet: Any) -> Marks:
     cells = archive.read(parts[posixpath.normpath(posixpath.join("/xl", target))[1:].lower()])
     saved = _formula_values(cells) if re.search(rb"[<:]f[\s>/]", cells) else {}
     # Some libraries write 0 for every formula, and ask Excel to calculate them on opening.
-    are_zeros = set(saved.values()) - {None} == {"0"} and re.search(
-        rb"fullCalcOnLoad=.[1t]", listed
-    )
+    asks_to_calculate = re.search(rb"fullCalcOnLoad=.[1t]", listed)
+    are_zeros = asks_to_calculate and set(saved.values()) - {None} == {"0"}
     for place, value in saved.items():
         if value is None or are_zeros:
             marks.add_uncalculated(place)

@@ -71,7 +71,8 @@ class Cells:
         value = str(self.series.iloc[flagged[0]]).strip()[:60]
         return kind(f"{self.place(flagged[0])}: {self.name} is '{value}'{more}. {problem}")
 
-    def _note(self, code: str, text: str, about: str | None = None) -> None:
+    def note(self, code: str, text: str, about: str | None = None) -> None:
+        """Add a message about how the column was read."""
         self.messages.append(message(code, text, about=about))
 
     def _count(self, flags: Array) -> int:
@@ -155,7 +156,7 @@ class Cells:
             )
         if pd.api.types.is_numeric_dtype(dtype):
             if self.counted and self.counted != Counted("years", 0):
-                self._note("column_coding", f"{self.name} is used as a number of {self.counted}.")
+                self.note("column_coding", f"{self.name} is used as a number of {self.counted}.")
             return self._numeric(as_doubles(self.series), factor, order)
         text = self.text()
         self._warn_of_limits_called_missing()
@@ -174,7 +175,7 @@ class Cells:
         if codes and (
             count := self._count(self.series.astype(str).str.strip().isin(codes).to_numpy(bool))
         ):
-            self._note(
+            self.note(
                 "limit_as_missing",
                 f"{self.name} has {count_of(count, 'value')} such as '{codes[0]}', which "
                 "'missing' lists. They would be imputed as if they could lie anywhere. Remove "
@@ -195,17 +196,15 @@ class Cells:
             return None
         values = self._as_numbers(pc.replace_substring_regex(text, LIMIT_SIGN, ""), False)
         if factor or values is None:
-            raise self.fault(
-                is_limit,
-                "A column of categories has no limit of detection. Remove it from that key.",
-            )
+            fix = "A column of categories has no limit of detection. Remove it from that key."
+            raise self.fault(is_limit, fix)
         is_below = _matches(text, f"^{BELOW}")
         below, above = is_limit & is_below, is_limit & ~is_below
         limits = [tuple(np.unique(values[flags]).tolist()) for flags in (below, above)]
         values[is_limit] = np.nextafter(values, np.where(is_below, -np.inf, np.inf))[is_limit]
         if np.isnan(values := self._blanked(values))[~is_limit].all():
             raise self.fault(is_limit, "No value lies within the limits. Leave the column out.")
-        self._note(
+        self.note(
             "counted_missing",
             f"{self.name} is beyond a limit of detection in "
             f"{count_of(self._count(is_limit), 'row')}, and is imputed there within that "
@@ -216,11 +215,8 @@ class Cells:
     def _as_numbers(self, text: pa.Array, factor: bool) -> Array | None:
         """Read text as numbers or as yes and no, or return None where it holds levels."""
         is_number, valid = _matches(text, NUMBER), _flags(pc.is_valid(text))
-        if (
-            (valid & ~is_number).any()
-            or "," in (self.decimal, self.decimal_seen)
-            or self.decimal_seen == "?"
-        ):
+        point_may_group = self.decimal == "," or self.decimal_seen in (",", "?")
+        if point_may_group or (valid & ~is_number).any():
             text = pc.replace_substring(text, "\N{MINUS SIGN}", "-")
             squeezed = pc.replace_substring_regex(text, SPACES, "")
             text = pc.if_else(pa.array(_matches(text, SPACED_NUMBER)), squeezed, text)
@@ -306,14 +302,14 @@ class Cells:
             yes = [code for code, label in self.value_labels.items() if fold(label) == "yes"]
             return self._yes_or_no(values, yes)
         for label in labelled.keys() & UNKNOWN if is_labelled.all() else ():
-            self._note(
+            self.note(
                 "missing_as_level",
                 f"{self.name} has the level '{self.value_labels[labelled[label]]}', which is "
                 "treated as a category. To impute it, list it under 'missing' in [data].",
             )
         if not factor and not is_labelled.all():
             for code in np.unique(seen[is_labelled])[:3]:
-                self._note(
+                self.note(
                     "column_coding",
                     f"{self.name} is read as a number, although its value {show_number(code)} "
                     f"is labelled '{self.value_labels[code]}'. If that means missing, list it "
@@ -323,11 +319,8 @@ class Cells:
         levels = tuple(map(float, np.unique(seen)))
         self._check_level_count(len(levels))
         names = tuple(self.value_labels.get(level, show_number(level)) for level in levels)
-        if order and [fold(str(level)) for level in order] not in (
-            [fold(label) for label in names],
-            [str(level) for level in levels],
-            [show_number(level) for level in levels],
-        ):
+        spellings = map(fold, names), map(str, levels), map(show_number, levels)
+        if order and [fold(str(level)) for level in order] not in map(list, spellings):
             raise InputError(
                 f"{self.name} holds numbers, so its levels are in their order: {listing(names)}. "
                 "Remove 'levels', or recode the column."
@@ -338,7 +331,7 @@ class Cells:
     def _yes_or_no(self, values: Array, yes: list[float]) -> tuple[Column, Array]:
         """Recode a column that is labelled Yes and No as 1 and 0."""
         note = f"{self.name} is labelled Yes and No, so in this analysis Yes is 1 and No is 0."
-        self._note("column_coding", note)
+        self.note("column_coding", note)
         column = Column(self.name, "binary", (0.0, 1.0), ("No", "Yes"))
         return column, np.where(np.isnan(values), np.nan, np.isin(values, yes))
 
@@ -346,19 +339,14 @@ class Cells:
         """Encode text as levels. Spellings that differ in case are one, under the commonest."""
         codes, spellings = pd.factorize(text.to_pandas())
         self._check_level_count(len(spellings))
-        known = codes >= 0
-        tally = np.bincount(
-            codes[known], None if self.times_each is None else self.times_each[known]
-        )
+        tally = np.bincount(codes + 1, self.times_each)[1:]  # without the blanks
         by_level: dict[str, list[str]] = {}
         for _, spelling in sorted(zip(-tally, spellings, strict=True)):
             by_level.setdefault(fold(spelling), []).append(spelling)
         for variants in by_level.values():
             if len(variants) > 1:
-                self._note(
-                    "column_coding",
-                    f"{self.name}: {listing(map(repr, variants))} are one level.",
-                )
+                shown = listing(map(repr, variants))
+                self.note("column_coding", f"{self.name}: {shown} are one level.")
         keys = [key for key in dict.fromkeys(map(fold, order)) if key in by_level]
         if order and (unlisted := sorted(by_level.keys() - set(keys))):
             spelling = by_level[unlisted[0]][0]

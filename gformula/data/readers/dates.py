@@ -10,7 +10,6 @@ import pyarrow as pa
 from gformula.data.readers.cells import NUMBER, Cells
 from gformula.data.readers.metadata import DAYS_IN
 from gformula.errors import InputError
-from gformula.messages import message
 from gformula.numerics.arrays import Array, take_or_blank
 
 TIME_OF_DAY = r"[ T]\d{1,2}:\d{2}(:\d{2}(\.\d+)?)?\s?([AaPp][Mm]|Z|[+-]\d{2}:?\d{2})?$"
@@ -19,15 +18,11 @@ CLOCK = (
     r"(?:(?P<half>[AaPp])[Mm]|Z|(?P<sign>[+-])(?P<zone_hours>\d{2}):?(?P<zone_minutes>\d{2}))?$"
 )
 DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}$"
+ISO = "%Y-%m-%d"
 FORMATS = [
-    *(
-        mark.join(order)
-        for mark in "-/."
-        for order in (("%Y", "%m", "%d"), ("%d", "%m", "%Y"), ("%m", "%d", "%Y"))
-    ),
+    *(order.replace("-", mark) for mark in "-/." for order in (ISO, "%d-%m-%Y", "%m-%d-%Y")),
     *("%d%b%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y"),
 ]
-ISO = "%Y-%m-%d"
 EXAMPLE = "Set 'date_format' in [data], for example to \"%d/%m/%Y\" for day/month/year."
 
 
@@ -99,12 +94,8 @@ def read_days(
         return list(map(_in_equal_months, days)), True
     for cells in dated:
         if cells.counted:
-            cells.messages.append(
-                message(
-                    "column_coding",
-                    f"{cells.name} holds whole {cells.counted.unit}: each is its first day.",
-                )
-            )
+            note = f"{cells.name} holds whole {cells.counted.unit}: each is its first day."
+            cells.note("column_coding", note)
     return days, bool(dated)
 
 
@@ -183,9 +174,7 @@ def _typed_days(
     ]
     by_column = dict(zip(typed, np.split(codes, edges), strict=True))
     for flagged, kind, problem in faults:
-        for position, column_codes in by_column.items():
-            if (rows := take_or_blank(flagged, column_codes, False)).any():
+        for position, places in by_column.items():
+            if (rows := take_or_blank(flagged, places, False)).any():
                 raise columns[position].fault(rows, f"{problem} {EXAMPLE}", kind)
-    return {
-        position: take_or_blank(best, column_codes) for position, column_codes in by_column.items()
-    }
+    return {position: take_or_blank(best, places) for position, places in by_column.items()}

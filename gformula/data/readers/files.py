@@ -14,7 +14,7 @@ from xopen import xopen
 from gformula.data.readers.arrow import arrow_table, from_arrow, read_parquet, release_arrow_memory
 from gformula.data.readers.delimited import read_delimited
 from gformula.data.readers.excel import read_excel
-from gformula.data.readers.r_files import read_r
+from gformula.data.readers.r_tables import read_r
 from gformula.data.readers.raw_table import RawTable, Reading
 from gformula.data.readers.readstat import PROGRAMS, read_with_readstat
 from gformula.errors import InputError, listing, near_miss
@@ -62,7 +62,7 @@ def open_table(data: pd.DataFrame | str | Path, reading: Reading) -> RawTable:
     suffix = path.suffix.lower()
     try:
         if suffix in READERS:
-            return replace(READERS[suffix](path, reading), path=path.resolve())
+            return READERS[suffix](path, reading)
         return replace(read_delimited(_text_bytes(path), path.name, reading), path=path.resolve())
     except (InputError, MemoryError):
         raise
@@ -113,6 +113,8 @@ def _text_bytes(path: Path) -> bytes:
     if path.stat().st_size > MOST_BYTES:
         raise too_large
     stored, content = path.read_bytes(), io.BytesIO()
+    if re.match(rb"BZh(?![1-9]1AY&SY)", stored):  # text, which xopen would take for bzip2
+        return stored
     try:
         # Without its name, xopen goes by the bytes. Browsers unpack files and keep their names.
         packed = _only_member(path) if stored.startswith(ZIP) else io.BytesIO(stored)

@@ -141,9 +141,8 @@ def _read_one_by_one(
     except (EOFError, MemoryError):
         raise
     except Exception:
-        obstacle = f"{path.name} cannot be read past " + (
-            f"its object '{name}'" if name else "a part of it that is not data"
-        )
+        part = f"its object '{name}'" if name else "a part of it that is not data"
+        obstacle = f"{path.name} cannot be read past {part}"
         if not any("data.frame" in earlier.attribute("class") for earlier in objects.values()):
             raise InputError(f"{obstacle}. {SAVE_ALONE}") from None
         messages.append(how_read(f"{obstacle}. If the data frame to use comes later: {SAVE_ALONE}"))

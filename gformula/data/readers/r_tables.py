@@ -1,19 +1,29 @@
-"""Reads R's data frames. Each column means what its class and its attributes say."""
+"""Finds the table in an R file, a data frame or imputations of one, and reads it.
 
-from collections.abc import Callable, Iterator
+Each column means what its class and its attributes say.
+"""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gformula.data.readers.display_formats import STATA, by_format
-from gformula.data.readers.metadata import DAY, Counted, Metadata, dates_from
-from gformula.data.readers.r_objects import RValue
-from gformula.errors import listing
-from gformula.messages import message
+from gformula.data.readers.metadata import DAY, STATA, Counted, Metadata, by_format, dates_from
+from gformula.data.readers.r_objects import RValue, read_objects
+from gformula.data.readers.raw_table import RawTable, Reading, choose_table, numbered
+from gformula.errors import InputError, listing
+from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
 
+# The classes of a list of completed data frames, in mice, Amelia and mitml.
+LISTS_OF_COPIES = {"mild", "mi", "mitml.list"}
+HOLDERS_OF_COPIES = {"amelia", "imputationList"}  # in their member `imputations`
+Copies = tuple[dict[int, pd.DataFrame], dict[str, Metadata]]  # by number, with 0 for the original
 Read = tuple[pd.Series, Metadata]
 HOUR = 3600
 EASTMOST = 13 * HOUR  # ahead of UTC, as New Zealand is in summer
@@ -27,18 +37,106 @@ PLAIN = {
 }
 
 
-def read_frame(table: RValue) -> tuple[pd.DataFrame, dict[str, Metadata]]:
+def read_r(path: Path, reading: Reading) -> RawTable:
+    """Read the table that the user names in an R file, or else its first."""
+    messages: list[Message] = []
+    table = _table_among(read_objects(path, reading.encoding, messages), path, reading)
+    return replace(table, messages=[*messages, *table.messages])
+
+
+def _table_among(in_file: dict[str, RValue], path: Path, reading: Reading) -> RawTable:
+    """Choose and read a table among a file's objects, or among the members of its one list."""
+    objects, messages = dict(in_file), list[Message]()
+    if alone := objects.pop("", None):
+        is_whole = _is_table(alone) or (_is_imputed(alone) and reading.sheet in (None, path.stem))
+        objects = {path.stem: alone} if is_whole else _members(alone)
+    tables = {name: value for name, value in objects.items() if _is_table(value)}
+    if reading.sheet is None:
+        _refuse_likely_copies(tables, path)
+    imputed = [name for name, value in objects.items() if _is_imputed(value)]
+    chosen = choose_table([*tables, *imputed], path, reading, messages)
+    frame, metadata = _read_frame(tables[chosen]) if chosen in tables else _stacked(objects[chosen])
+    others = {name: table.attribute("names") for name, table in tables.items() if name != chosen}
+    table = numbered(frame, path, reading, metadata, messages)
+    return replace(table, other_tables=others, open_sibling=partial(_table_among, in_file, path))
+
+
+def _is_imputed(value: RValue) -> bool:
+    return "mids" in value.attribute("class") or bool(_listed_copies(value))
+
+
+def _listed_copies(value: RValue) -> dict[str, RValue]:
+    """Return the completed data frames in an imputation package's list, or none for any other."""
+    classes, listed = set(value.attribute("class")), _members(value)
+    if classes & HOLDERS_OF_COPIES and "imputations" in listed:
+        listed = _members(listed["imputations"])
+    elif not classes & LISTS_OF_COPIES:
+        return {}
+    return listed if all(map(_is_table, listed.values())) else {}
+
+
+def _refuse_likely_copies(tables: Mapping[str, RValue], path: Path) -> None:
+    """Refuse numbered data frames of one shape, as they may be imputations, waves or sites."""
+    shapes = {(_row_count(table), *table.attribute("names")) for table in tables.values()}
+    are_numbered = all(re.fullmatch(r"(?i)(imp\w*?[._]?)?\d+", name) for name in tables)
+    if len(tables) > 1 and len(shapes) == 1 and are_numbered:
+        raise InputError(
+            f"{path.name} holds {len(tables)} data frames with the same rows and columns. If they "
+            "are imputations, stack them in R into one, with a column .imp that numbers them. To "
+            f'use one alone, set sheet = "{next(iter(tables))}" in [data].'
+        )
+
+
+def _stacked(imputed: RValue) -> tuple[pd.DataFrame, dict[str, Metadata]]:
+    """Stack imputations in one table, as mice's complete(imputed, "long") does."""
+    is_mids = "mids" in imputed.attribute("class")
+    copies, metadata = _from_mids(imputed) if is_mids else _from_list(_listed_copies(imputed))
+    numbered_copies = [copy.assign(**{".imp": number}) for number, copy in copies.items()]
+    return pd.concat(numbered_copies, ignore_index=True), metadata
+
+
+def _from_list(listed: Mapping[str, RValue]) -> Copies:
+    frames, metadata = zip(*map(_read_frame, listed.values()), strict=True)
+    return dict(enumerate(frames, 0 if "0" in listed else 1)), metadata[0]
+
+
+def _from_mids(mids: RValue) -> Copies:
+    """Rebuild the original data and each completed copy from mice's `mids` object.
+
+    Its `imp` has a data frame for each variable, with a row per blank and a column per copy.
+    """
+    parts = _members(mids)
+    original, metadata = _read_frame(parts["data"])
+    blank = original.isna()
+    if "where" in parts:  # which cells were imputed
+        flags = np.asarray(parts["where"].values(), dtype=bool).reshape(-1, len(original))
+        blank = pd.DataFrame(dict(zip(parts["data"].attribute("names"), flags, strict=True)))
+    copies = [original.copy() for _ in range(int(parts["m"].values()[0]))]
+    for variable, draws in _members(parts["imp"]).items():
+        if _is_table(draws) and _row_count(draws):
+            for copy, (_, drawn) in zip(copies, _read_frame(draws)[0].items(), strict=True):
+                copy[variable] = _filled(original[variable], blank[variable].to_numpy(), drawn)
+    return dict(enumerate([original, *copies])), metadata
+
+
+def _filled(recorded: pd.Series, blank: Array, drawn: pd.Series) -> pd.Series:
+    values = recorded.to_numpy(object, copy=True)
+    values[blank] = drawn.to_numpy(object)
+    return pd.Series(values).astype(recorded.dtype)
+
+
+def _read_frame(table: RValue) -> tuple[pd.DataFrame, dict[str, Metadata]]:
     """Convert a data frame of R to pandas, with what is known of each column."""
-    columns = list(_columns(table, row_count(table)))
+    columns = list(_columns(table, _row_count(table)))
     frame = pd.concat([series.rename(name) for name, (series, _) in columns], axis=1)
     return frame, {name: metadata for name, (_, metadata) in columns}
 
 
-def is_table(value: RValue) -> bool:
+def _is_table(value: RValue) -> bool:
     return "data.frame" in value.attribute("class")
 
 
-def members(value: RValue) -> dict[str, RValue]:
+def _members(value: RValue) -> dict[str, RValue]:
     """Return the members of a list, by name or else by number."""
     items = value.values()
     if not isinstance(items, list):
@@ -47,7 +145,7 @@ def members(value: RValue) -> dict[str, RValue]:
     return {name or str(at + 1): items[at] for at, name in enumerate(names)}
 
 
-def row_count(table: RValue) -> int:
+def _row_count(table: RValue) -> int:
     names = table.attribute("row.names")
     is_compact = len(names) == 2 and names[0] is np.ma.masked  # R stores 1:n as NA and -n
     return abs(int(names[1])) if is_compact else len(names)
@@ -57,7 +155,7 @@ def _columns(table: RValue, size: int, prefix: str = "") -> Iterator[tuple[str, 
     """Yield each column by name. One that holds a matrix or a data frame is split into parts."""
     for inner_name, value in zip(table.attribute("names"), table.values(), strict=True):
         name, shape = prefix + (inner_name or ""), value.attribute("dim")
-        if is_table(value):
+        if _is_table(value):
             parts = list(_columns(value, size, f"{name}."))
         elif len(shape) == 2 and shape[1] > 1:
             parts = list(_matrix_columns(name, value, size))
@@ -100,9 +198,7 @@ def _column(name: str, value: RValue, size: int) -> Read:
         return _refused(size, f"has the class '{kind}', whose numbers cannot be read. {fix}")
     series, metadata = (reader or _labelled)(values, value)
     titles = [title for title in value.attribute("label") if isinstance(title, str)]
-    remark = metadata.remark and replace(
-        metadata.remark, text=metadata.remark.text.format(name=name)
-    )
+    remark = metadata.remark and replace(metadata.remark, text=f"{name} {metadata.remark.text}")
     return series, replace(metadata, title=titles[0] if titles else None, remark=remark)
 
 
@@ -168,17 +264,16 @@ def _moment(values: Any, value: RValue) -> Read:
     # R shows these in the zone of whoever opens them. Midnights give that zone away.
     of_day = np.unique((seconds[~np.isnan(seconds)] + EASTMOST) % DAY)
     if not of_day.size or (np.ptp(of_day) <= 2 * HOUR and not (of_day % (HOUR / 4)).any()):
-        remark = "{name} names no time zone. Its times all look like midnight, and are read so."
-        return dates_from((seconds + EASTMOST) // DAY * DAY), Metadata(
-            remark=message("column_coding", remark)
-        )
-    remark = "{name} names no time zone, so its days are those of UTC and may be one off. "
+        remark = "names no time zone. Its times all look like midnight, and are read so."
+        days = dates_from((seconds + EASTMOST) // DAY * DAY)
+        return days, Metadata(remark=message("column_coding", remark))
+    remark = "names no time zone, so its days are those of UTC and may be one off. "
     return dates_from(seconds), Metadata(remark=message("no_time_zone", remark + TO_DATES))
 
 
 def _calendar_dates(value: RValue) -> pd.Series:
     """Read the days of POSIXlt, which keeps the year, the month and the day apart."""
-    fields = members(value)
+    fields = _members(value)
     year, month, day = (_numbers(fields[key].values()) for key in ("year", "mon", "mday"))
     return dates_from((Counted("months", 1900).first_days(12 * year + month) + day - 1) * DAY)
 

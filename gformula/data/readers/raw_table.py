@@ -85,6 +85,11 @@ class RawTable:
         return [str(name) for name in self.frame.columns]
 
     @property
+    def title(self) -> str:
+        """The name of its sheet, or else of its file."""
+        return self.reading.sheet or self.label.partition(".")[0]
+
+    @property
     def place(self) -> Callable[[int], str]:
         """A function that names a row as the user sees it. It does not keep the table in memory."""
         words, numbers = f"{self.label}, {self.unit}", self.frame.index
@@ -96,10 +101,8 @@ class RawTable:
     def matches(self, name: str) -> list[int]:
         """Return the positions of the columns of this name, or else of a name loosely like it."""
         names = self.names
-        exact = [position for position, other in enumerate(names) if other == name]
-        return exact or [
-            position for position, other in enumerate(names) if loose(other) == loose(name)
-        ]
+        exact = [at for at, other in enumerate(names) if other == name]
+        return exact or [at for at, other in enumerate(names) if loose(other) == loose(name)]
 
     def position(self, name: str) -> int:
         """Return the position of the one column of this name, and refuse none or several."""
@@ -201,9 +204,8 @@ class RawTable:
                 "That row seems to sum up the others. Save the table without it; or, if it is a "
                 "record, give it another name.",
             )
-        order = np.lexsort(
-            (texts, pd.to_numeric(pd.Series(texts), errors="coerce").to_numpy(float))
-        )
+        numbers = pd.to_numeric(pd.Series(texts), errors="coerce").to_numpy(float)
+        order = np.lexsort((texts, numbers))
         return np.argsort(order)[codes][places], texts[order]
 
 
@@ -235,7 +237,8 @@ def numbered(
 ) -> RawTable:
     """Make a table whose rows are known by their numbers, from 1."""
     frame = frame.set_axis(range(1, len(frame) + 1))
-    return RawTable(frame, path.name, "row", reading, metadata=metadata, messages=messages)
+    table = RawTable(frame, path.name, "row", reading, metadata=metadata, messages=messages)
+    return replace(table, path=path.resolve())
 
 
 def choose_table(names: list[str], path: Path, reading: Reading, messages: list[Message]) -> str:

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.data.readers.display_formats import SAS, SPSS, STATA, by_format
-from gformula.data.readers.metadata import Metadata
+from gformula.data.readers.metadata import SAS, SPSS, STATA, Metadata, by_format
 from gformula.data.readers.raw_table import RawTable, Reading, choose_table, how_read, numbered
 from gformula.errors import InputError
 from gformula.messages import Message

@@ -90,9 +90,7 @@ def _numbers_copies(frame: pd.DataFrame, counter: object) -> bool:
     sizes = numbers.value_counts(dropna=False)
     if sizes.nunique() > 1 or not {1, 2} <= set(sizes.index) <= set(range(len(sizes) + 1)):
         return False
-    first, second = (
-        frame[(numbers == number).to_numpy()].drop(columns=counter) for number in (1, 2)
-    )
+    first, second = (frame[numbers.to_numpy() == n].drop(columns=counter) for n in (1, 2))
     pairs = zip(first.items(), second.items(), strict=True)
     shares = [_unlike(ours, theirs) for (_, ours), (_, theirs) in pairs]
     varying = [share for share in shares if not np.isnan(share)]

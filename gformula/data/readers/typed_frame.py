@@ -9,9 +9,8 @@ from gformula.data.columns import Column, fold
 from gformula.data.readers.cells import UNCALCULATED, Cells
 from gformula.data.readers.dates import read_days
 from gformula.data.readers.metadata import DAY, dates_from
-from gformula.data.readers.raw_table import RawTable
+from gformula.data.readers.raw_table import RawTable, how_read
 from gformula.errors import InputError
-from gformula.messages import message
 from gformula.numerics.arrays import Array
 
 EXACT = 2**53  # above this, neighbouring whole numbers are one and the same float
@@ -26,7 +25,7 @@ def typed_frame(source: RawTable) -> pd.DataFrame:
         try:
             cells = source.cells(name)
         except InputError as error:
-            source.messages.append(message("file_reading", f"{error} It is left out."))
+            source.messages.append(how_read(f"{error} It is left out."))
             continue
         columns[name] = _typed(replace(cells, series=cells.series.reset_index(drop=True)))
     return pd.DataFrame(columns)
@@ -47,7 +46,7 @@ def _typed(cells: Cells) -> pd.Series:
         column, values = cells.encode()
     except InputError as error:
         if series.astype(str).str.startswith(UNCALCULATED).any():
-            cells.messages.append(message("file_reading", str(error)))
+            cells.note("file_reading", str(error))
         is_text = pd.api.types.is_string_dtype(series)
         return cells.as_written().to_pandas() if is_text else series
     if not pd.api.types.is_numeric_dtype(series) and series.astype(str).str.match(IDENTIFIER).any():
@@ -59,10 +58,7 @@ def _categories(cells: Cells, column: Column, values: Array) -> pd.Series:
     """Make a pandas categorical of a factor. Codes that share a label are one category."""
     labels = list(map(column.label_of, column.levels))
     if not column.is_text:
-        labels = [
-            cells.value_labels.get(code, label)
-            for code, label in zip(column.levels, labels, strict=True)
-        ]
+        labels = [cells.value_labels.get(code, column.label_of(code)) for code in column.levels]
     positions, distinct = pd.factorize(pd.Series(map(fold, labels)))
     names = [labels[list(positions).index(position)] for position in range(len(distinct))]
     codes = np.append(positions, -1)[np.searchsorted(column.levels, values)]  # NaN sorts last

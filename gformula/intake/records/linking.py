@@ -94,9 +94,8 @@ class Linked:
         if (people < 0).any() and definition.loose_ids is not False:
             ours = _loosely(self.ids.to_numpy())
             is_single = ~ours.duplicated(keep=False)
-            nearly = take_or_blank(
-                np.flatnonzero(is_single), ours[is_single].get_indexer(_loosely(selected.ids)), -1
-            )
+            places = ours[is_single].get_indexer(_loosely(selected.ids))
+            nearly = take_or_blank(np.flatnonzero(is_single), places, -1)
             if (unlike := (people < 0) & (nearly >= 0)).any():
                 self._settle_unlike(definition, selected, unlike, nearly)
                 people = np.where(unlike, nearly, people)

@@ -1,7 +1,6 @@
 """Finds the event that ends each person's dated follow-up, and its time."""
 
 import json
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -24,14 +23,18 @@ def note_recurrence(rows: Rows, event: str, people: Array) -> None:
     rows.note("follow_up", f"{found}. Follow-up ends at the first {event}.")
 
 
-def events_from_status(clock: Clock, name: str, exit_: Array, stops: Array) -> tuple[Array, Events]:
+def read_events(clock: Clock, exit_: Array, stops: Array) -> tuple[Array, Events]:
+    """Give each person's exit, brought forward to any event, and who ends with each event."""
+    if status := clock.grid.status:
+        return _from_status(clock, status, exit_, stops)
+    return _from_dates(clock, exit_)
+
+
+def _from_status(clock: Clock, name: str, exit_: Array, stops: Array) -> tuple[Array, Events]:
     """Give each person's exit and event, where one column of codes says how follow-up ended."""
     grid, rows = clock.grid, clock.rows
     column, values = _status(clock, name)
-    codes = {
-        event: _codes(event, given if isinstance(given, tuple) else (given,), column)
-        for event, given in grid.events.items()
-    }
+    codes = {event: _codes(event, given, column) for event, given in grid.events.items()}
     every_code = [code for of_event in codes.values() for code in of_event]
     if len(set(every_code)) < len(every_code):
         raise InputError(f"two events in [visits] have the same {name}. Give each its own.")
@@ -99,7 +102,7 @@ def happenings(clock: Clock, name: str, given: Dated) -> Array:
             f"{given.status} takes the values {listing(map(column.label_of, column.levels))}. Say "
             f"which means {name}: add its code, as in code = {example}."
         )
-    codes = _codes(name, given.codes or (1,), column)
+    codes = _codes(name, given.codes or 1, column)
     happened = np.isin(values, codes)
     rows.refuse(happened & np.isnan(times), f"has {name} but no {given.date}", "Date it.")
     unknown = ~np.isnan(times) & np.isnan(rows.least(values))[rows.person]
@@ -132,7 +135,7 @@ def _first_record(clock: Clock, name: str, column: str) -> Array:
     return counted
 
 
-def events_from_dates(clock: Clock, exit_: Array) -> tuple[Array, Events]:
+def _from_dates(clock: Clock, exit_: Array) -> tuple[Array, Events]:
     """Give each person's exit and event, where each event has dates of its own.
 
     Follow-up ends at the exit or the first event, whichever is earlier. Without an exit, it ends
@@ -208,10 +211,10 @@ def _status(clock: Clock, name: str) -> tuple[Column, Array]:
     return column, values[places]
 
 
-def _codes(event: str, given: Sequence[object], column: Column) -> list[float]:
+def _codes(event: str, given: object, column: Column) -> list[float]:
     """Give the levels of a status that the user's numbers or labels for an event stand for."""
     codes = []
-    for code in given:
+    for code in given if isinstance(given, tuple) else (given,):
         text = code if isinstance(code, str) else show_number(float(str(code)))
         if isinstance(code, str) or column.is_text:
             found = column.codes_of(text)

@@ -6,13 +6,7 @@ import numpy as np
 
 from gformula.intake.rows import Rows, people_in
 from gformula.intake.visits.clock import Clock
-from gformula.intake.visits.events import (
-    Events,
-    any_of,
-    events_from_dates,
-    events_from_status,
-    happenings,
-)
+from gformula.intake.visits.events import Events, any_of, happenings, read_events
 from gformula.intake.visits.start_stop import last_stops
 from gformula.numerics.arrays import Array
 from gformula.spec.data import DAYS, Dated, Grid, is_one_date
@@ -76,10 +70,7 @@ def read_follow_up(clock: Clock) -> FollowUp:
     exit_ = last_stops(clock, visits, stops) if grid.stop else np.full(len(rows.ids), np.nan)
     for name in grid.exits:
         exit_ = np.fmax(exit_, clock.of_people(str(name)))
-    if grid.status:
-        exit_, events = events_from_status(clock, grid.status, exit_, stops)
-    else:
-        exit_, events = events_from_dates(clock, exit_)
+    exit_, events = read_events(clock, exit_, stops)
     last_visit = np.fmax(clock.entry, rows.greatest(visits))
     exit_ = _exit_or_last_visit(clock, exit_, last_visit)
     if grid.entry not in clock.first_records:  # a first record may well come too late

@@ -286,6 +286,11 @@ def test_marks_within_cells_and_titles_are_not_the_delimiter(content, names, tmp
     assert list(gf.read_table(tmp_path / "a.csv")) == names
 
 
+def test_a_header_that_begins_as_bzip2_does_is_text(tmp_path):
+    (tmp_path / "a.csv").write_text("BZh1,y\n1,2\n3,4\n")
+    assert list(gf.read_table(tmp_path / "a.csv")["BZh1"]) == [1, 3]
+
+
 def test_an_encoding_that_the_text_mentions_is_not_its_own(tmp_path):
     (tmp_path / "a.csv").write_bytes("note,town\nencoding = cp1252,Z\xfcrich\n".encode())
     assert gf.read_table(tmp_path / "a.csv")["town"][0] == "Z\xfcrich"

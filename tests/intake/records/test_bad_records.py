@@ -9,7 +9,7 @@ import pyreadstat
 import pytest
 
 import gformula as gf
-from gformula.data.readers import files, r_files
+from gformula.data.readers import files, r_tables
 
 PEOPLE = pd.DataFrame({"id": [1, 2, 3], "left": 100})
 
@@ -211,8 +211,8 @@ def test_the_tables_of_one_r_file_share_one_reading(tmp_path, monkeypatch):
 
     tables = {"people": PEOPLE, "a": PEOPLE[:1].assign(day=5), "b": PEOPLE[1:].assign(day=5)}
     rdata.write_rda(tmp_path / "all.rda", tables)
-    readings, read = [], r_files.read_objects
-    monkeypatch.setattr(r_files, "read_objects", lambda *a: readings.append(a) or read(*a))
+    readings, read = [], r_tables.read_objects
+    monkeypatch.setattr(r_tables, "read_objects", lambda *a: readings.append(a) or read(*a))
     records = {f"in_{name}": {"sheet": name, "date": "day", "take": "ever"} for name in "ab"}
     grid = gf.visits_to_grid(
         tmp_path / "all.rda", id="id", records=records, exit="left", limits=[0, 9, 20]

@@ -59,11 +59,8 @@ class UnusedColumns:
             used += [grid.date, grid.entry, grid.origin, *grid.future_columns, *grid.ages.values()]
             used += grid.events.values()
         taken = {position for name in used if name for position in source.matches(str(name))}
-        return [
-            name
-            for position, name in enumerate(source.names)
-            if name and position not in taken and len(source.matches(name)) == 1
-        ]
+        others = (name for position, name in enumerate(source.names) if position not in taken)
+        return [name for name in others if name and len(source.matches(name)) == 1]
 
     def _read(self, name: str) -> tuple[Array, bool]:
         """Read a column as numbers, all blank if it is text, and say whether they are dates."""
