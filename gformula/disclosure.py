@@ -63,6 +63,19 @@ class Disclosure:
             return table
         return table.assign(**{key: self.coarse(table[key]) for key in counts})
 
+    def with_rough(self, table: pd.DataFrame, *values: str, within: Any = np.nan) -> pd.DataFrame:
+        """Round these columns of estimates or means to three digits, if counts are hidden.
+
+        A row gets more digits where it needs them for a step of at most `within`.
+        """
+        if not self.hides_counts:
+            return table
+        return table.assign(**{key: significant(table[key], 3, within) for key in values})
+
+    def has_few_beyond(self, quantile: Any, people: Any) -> Array:
+        """Flag the quantiles that would be nearly the most extreme value of so many people."""
+        return np.asarray(np.minimum(quantile, 1 - quantile) * people < self.fewest_described)
+
     def is_of_few(self, shares: Any, people: Any) -> Array:
         """Flag the shares of so many people that stand for a small count, or whose rest does."""
         return is_small(np.round(np.minimum(shares, 1 - shares) * people, 6), self.min_count)
@@ -127,12 +140,30 @@ def pool_ends(totals: Array, least: int, allowed: Any = True) -> Array:
     return ends
 
 
-def significant(values: Any, digits: int) -> Array:
-    """Round values to so many significant digits.
+def small_and_next(people: Any, least: int) -> Array:
+    """Flag the parts of a total that are of a few people, and then the next smallest too.
 
-    A ratio in all its digits would give away both of its counts.
+    Without that one, the small parts would follow from the total. It serves where the parts may
+    share people, as the intervals of a follow-up do.
     """
-    return np.array([float(f"{value:.{digits}g}") for value in values])
+    people = np.asarray(people, dtype=float)
+    flags = is_small(people, least)
+    if flags.any() and (people >= least).any():
+        # Of equals the last, which in a follow-up is beside the few that remain.
+        flags[-1 - np.where(people >= least, people, np.inf)[::-1].argmin()] = True
+    return flags
+
+
+def significant(values: Any, digits: int, within: Any = np.nan) -> Array:
+    """Round values to so many significant digits, or more for a step of at most `within`.
+
+    In all its digits, a mean gives away its total, and a ratio both of its counts.
+    """
+    values = np.asarray(values, dtype=float)
+    with np.errstate(all="ignore"):
+        step = np.fmin(np.abs(values) / 10 ** (digits - 1), np.where(within > 0, within, np.nan))
+        decimals = np.nan_to_num(-np.floor(np.log10(step)), posinf=0, neginf=0).astype(int)
+    return np.array(list(map(round, values.tolist(), decimals.tolist())))
 
 
 def show_count(count: float) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 from gformula.disclosure import is_small
 from gformula.errors import listing
 from gformula.estimators.cohort.chances import treatment_equations
+from gformula.estimators.cohort.coefficients import columns_of_few
 from gformula.estimators.cohort.weighting.weights import Steps
 from gformula.messages import Message, message
 from gformula.models.design import Design, Term, combined_design
@@ -42,6 +43,7 @@ from gformula.topics.weights import (
 
 UNBALANCED = 0.1  # standard deviations, which may be exceeded only by chance
 MOST_TERMS_NAMED = 15
+OF_FEW = "of_few"  # a column that no result keeps
 
 
 def _balance_table(study: Study) -> pd.DataFrame | None:
@@ -54,8 +56,28 @@ def _balance_table(study: Study) -> pd.DataFrame | None:
             if steps.uncensored.any():
                 keys = {"strategy": strategy, "time": plan.times[snapshot.index]}
                 x = design.matrix([(snapshot, None)])
-                rows += [keys | row for row in _differences(x, design, steps, sampling)]
+                few = _terms_of_few(x, design, steps, study)
+                found = _differences(x, design, steps, sampling)
+                rows += [keys | row | {OF_FEW: row["term"] in few} for row in found]
     return pd.DataFrame(rows)
+
+
+def _terms_of_few(x: Array, design: Design, steps: Steps, study: Study) -> set[str]:
+    """Find the terms whose difference would describe a few people, or give a small count.
+
+    The followers' mean and everyone's give that of those who left, too.
+    """
+    rule, count = study.plan.disclosure, study.completed.cohort.count
+    compared, following = steps.treated[0] > 0, steps.uncensored > 0
+    sides = following, compared & ~following
+    if any(is_small(count(side), rule.fewest_described) for side in sides):
+        return set(design.labels)
+
+    def are_few(rows: Array) -> bool:
+        is_counted = any(is_small(count(rows & side), rule.min_count) for side in sides)
+        return is_counted or bool(is_small(count(rows & compared), rule.fewest_described))
+
+    return {design.labels[column] for column in columns_of_few(design, x, are_few, rule)}
 
 
 def _covariates(plan: Plan) -> Design:
@@ -95,10 +117,8 @@ def _differences(
 
 
 def _rule(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
-    """Leave out the times at which a strategy has few followers, and round if counts are hidden."""
-    rule, keys = guard.rule, ["strategy", "time"]
-    followers = table[keys].merge(guard.tables[WEIGHTS], on=keys, how="left")["followers"]
-    table = table[~is_small(followers, rule.fewest_described)].reset_index(drop=True)
+    """Leave out the differences that tell of few people, and round if counts are hidden."""
+    table, rule = table[~table[OF_FEW]].drop(columns=OF_FEW).reset_index(drop=True), guard.rule
     return table.round({"before": 2, "after": 2, "se": 3}) if rule.hides_counts else table
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gformula.data.cohort import Cohort
 from gformula.data.provenance import Provenance
-from gformula.disclosure import Disclosure
+from gformula.disclosure import Disclosure, blanked, small_and_next
 from gformula.estimators.cohort.diagnostics import Diagnostics
 from gformula.estimators.cohort.stored import Stored
 from gformula.imputation.cohort.base import CohortImputer, Log
@@ -77,8 +77,8 @@ class Gate(Protocol):
     def guarded(self, table: pd.DataFrame) -> pd.DataFrame:
         """Withhold such rows from a table of estimates."""
 
-    def hides_observed(self, table: pd.DataFrame) -> Array:
-        """Flag the rows at whose `time` and `subgroup` the observed outcome is withheld."""
+    def hides(self, table: pd.DataFrame) -> Array:
+        """Flag the rows whose `estimator` and `strategy` have no estimate that may be shown."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,9 @@ class Guard:
     tables: Tables  # all that are to be released, with nothing withheld yet
     gate: Gate | None = None  # None where there are no estimates of a cohort
     redact: Callable[[str], str] = str  # takes the counts and values out of a text
+
+
+Rule: TypeAlias = Callable[[pd.DataFrame, Guard], pd.DataFrame]
 
 
 def through_the_gate(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
@@ -107,9 +110,22 @@ def withheld_as_made(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
     return table
 
 
-def rounding(*counts: str) -> Callable[[pd.DataFrame, Guard], pd.DataFrame]:
-    """Make the rule for a table that tells of people only through these columns of counts."""
-    return lambda table, guard: guard.rule.with_coarse(table, *counts)
+def rough(*values: str) -> Rule:
+    """Make the rule for a table that tells of people only through these columns of estimates."""
+    return lambda table, guard: guard.rule.with_rough(table, *values)
+
+
+def by_time(at_risk: str, *outcomes: str, counts: Sequence[str] = ()) -> Rule:
+    """Make the rule for a table that counts those `at_risk` at each time, and their `outcomes`.
+
+    The outcomes of few people are withheld. These and any further `counts` are rounded.
+    """
+
+    def rule(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
+        few = small_and_next(table[at_risk], guard.rule.fewest_described)
+        return guard.rule.with_coarse(blanked(table, few, outcomes), at_risk, *outcomes, *counts)
+
+    return rule
 
 
 @dataclass(frozen=True)
@@ -219,7 +235,7 @@ class Topic:
     """
 
     name: str
-    rule: Callable[[pd.DataFrame, Guard], pd.DataFrame]
+    rule: Rule
     make: Callable[[Study], pd.DataFrame | None] | None = None
     check: Callable[[pd.DataFrame, Study], Iterable[Message]] | None = None
     exhibits: Sequence[Exhibit] = ()

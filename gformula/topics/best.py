@@ -41,7 +41,8 @@ from gformula.reporting.figures.style import (
 from gformula.reporting.rules import quoted
 from gformula.reporting.view import AT_END, View, estimator_title, interval_texts, pick
 from gformula.sweeps import RuleFamily
-from gformula.topics.base import Drawing, Exhibit, Output, Section, Topic, withheld_as_made
+from gformula.topics.base import Drawing, Exhibit, Guard, Output, Section, Topic
+from gformula.topics.estimates import BANDS
 from gformula.topics.support import SUPPORT
 
 FEW_FOLLOWERS = 30
@@ -359,9 +360,14 @@ def _thresholds(view: View) -> Iterator[Drawing]:
 
 
 # Its rows are those of the released estimates and support.
+def _rule(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
+    """Round the bands. The other columns are the estimates' own, which have passed the gate."""
+    return guard.rule.with_rough(table, *BANDS, within=(table["upper"] - table["lower"]) / 10)
+
+
 BEST = Topic(
     "best",
-    withheld_as_made,
+    _rule,
     exhibits=[
         Exhibit(Section.TABLES, _tables, 1, Output.ALL),
         Exhibit(Section.FIGURES, _sweeps, 0, Output.WORD),

@@ -29,8 +29,9 @@ def _guarded_failures(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
 
 def _guarded_resemblance(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
     """Round the counts, which are all the rows but the treatments' means."""
+    is_mean = table["quantity"].str.match("mean (?!.* missing$)")
     rounded = guard.rule.with_coarse(table, "cohort", "simulated")
-    return rounded.mask(table["quantity"].str.match("mean (?!.* missing$)"), table, axis=0)
+    return rounded.mask(is_mean, guard.rule.with_rough(table, "cohort", "simulated"), axis=0)
 
 
 # Its texts are those of the manifest, which are redacted there.

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from gformula.disclosure import blanked
 from gformula.estimators.cohort.coefficients import equation_coefficients
 from gformula.reporting.manuscript import captioned
 from gformula.reporting.view import View
-from gformula.topics.base import Content, Exhibit, Section, Study, Text, Topic, withheld_as_made
+from gformula.topics.base import Content, Exhibit, Guard, Section, Study, Text, Topic
 
 COLUMNS = ["estimator", "model", "strategy", "time", "part", "term", "coefficient", "note", "se"]
 
@@ -23,6 +24,14 @@ def _table(study: Study) -> pd.DataFrame:
         regression = observed.regressions[equation.key]
         rows += equation_coefficients(equation, regression, study.completed, "observed")
     return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def _rule(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
+    """Withhold a strategy's own regressions along with its estimate, and round the rest."""
+    if guard.gate and (hidden := guard.gate.hides(table[["estimator", "strategy"]])).any():
+        table = blanked(table, hidden, ["coefficient", "se"])
+        table["note"] = table["note"].mask(hidden, "withheld")
+    return guard.rule.with_rough(table, "coefficient", "se", within=table["se"] / 3)
 
 
 def _models(view: View) -> Iterator[Content]:
@@ -51,7 +60,7 @@ def _models(view: View) -> Iterator[Content]:
 
 COEFFICIENTS = Topic(
     "coefficients",
-    withheld_as_made,
+    _rule,
     _table,
     exhibits=[Exhibit(Section.MODELS, _models, 1, needs_rows=False)],
 )

@@ -8,7 +8,7 @@ import pandas as pd
 from gformula.data.cohort import Cohort
 from gformula.disclosure import DASH, show_count
 from gformula.outcomes import CENSORED, COMPETING, EVENT
-from gformula.topics.base import Topic, diagnostic_table, rounding
+from gformula.topics.base import Topic, by_time, diagnostic_table
 from gformula.topics.missing import MISSINGNESS
 
 COUNTED = ("at_risk", "events", "competing", "censored")
@@ -40,7 +40,7 @@ def by_time_table(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 FOLLOW_UP = Topic(
     "follow_up",
-    rounding(*COUNTED),
+    by_time(*COUNTED),
     lambda study: follow_up_table(study.cohort.follow_up),
     exhibits=[
         diagnostic_table(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.disclosure import blanked, is_small, show_count, significant
+from gformula.disclosure import blanked, is_small, show_count
 from gformula.errors import InputError
 from gformula.imputation.diagnostics import (
     chain_warnings,
@@ -113,12 +113,17 @@ def _compared_values(study: Study) -> pd.DataFrame:
 def _guarded_values(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
     """Withhold the summaries of few values, and shares that stand for small counts."""
     rule = guard.rule
+    percent = table["statistic"].str.extract(r"^p(\d+)$", expand=False).astype(float)
     hidden = is_small(table["count"], rule.fewest_described)
+    hidden |= rule.has_few_beyond(percent / 100, table["count"])
     if rule.hides_counts:
         is_share = table["statistic"].str.startswith("share ")
         of_few = is_share & rule.is_of_few(table["value"], table["count"])
         hidden |= of_few.groupby([table["variable"], table["source"]]).transform("any").to_numpy()
         table = table.assign(value=table["value"].mask(is_share, table["value"].round(2)))
+    spread = table["value"].where(table["statistic"] == "sd")
+    spread = spread.groupby(table["variable"]).transform("max")
+    table = rule.with_rough(table, "value", within=spread / 10)
     return rule.with_coarse(blanked(table, hidden, ["value"]), "count")
 
 
@@ -128,10 +133,8 @@ def _guarded_convergence(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
     if "variable" not in table:
         return table
     hidden = is_small(table["variable"].map(blanks), rule.fewest_described)
-    summaries = [key for key in ("mean", "sd") if key in table]
-    if rule.hides_counts:
-        table = table.assign(**{key: significant(table[key], 3) for key in summaries})
-    return blanked(table, hidden, summaries)
+    summaries = [key for key in ("mean", "sd", "acceptance") if key in table]
+    return blanked(rule.with_rough(table, *summaries), hidden, summaries)
 
 
 def plot_imputed(

@@ -6,7 +6,7 @@ import pandas as pd
 
 from gformula.measures import MEASURES
 from gformula.reporting.view import View
-from gformula.topics.base import Content, Exhibit, Section, Text, Topic, tells_of_nobody
+from gformula.topics.base import Content, Exhibit, Section, Text, Topic, rough
 
 NOTHING_FOUND = (
     "The regressions were screened for lacking terms, lags, curves and interactions with "
@@ -48,5 +48,7 @@ def _found(view: View) -> Iterator[Content]:
 
 
 MODEL_CHECKS = Topic(
-    "model_checks", tells_of_nobody, exhibits=[Exhibit(Section.MODELS, _found, needs_rows=False)]
+    "model_checks",
+    rough("statistic", "p_value", "move", "se"),
+    exhibits=[Exhibit(Section.MODELS, _found, needs_rows=False)],
 )

@@ -114,9 +114,7 @@ def what_was_run(view: View) -> str:
     """Write the two lines that head a summary: the data's size, and what was done to them."""
     facts, follow_up, missing = view.facts, view[FOLLOW_UP], view[MISSINGNESS]
     parts = [count_of(facts.people, "person", "people"), count_of(len(facts.times), "time")]
-    events = follow_up["events"].sum()
-    if view.rule.hides_counts:
-        events = view[PERSON_TIME]["events"].iloc[0]
+    events = view[PERSON_TIME]["events"][0] if PERSON_TIME in view else follow_up["events"].sum()
     if entries := view.population.entries:  # whose events are not those of the cohort's own rows
         parts.insert(1, entries)
     elif "events" in view.endings and not np.isnan(events):

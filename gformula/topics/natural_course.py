@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gformula.disclosure import blanked, is_small, significant
+from gformula.disclosure import blanked, is_small
 from gformula.errors import GformulaError
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.estimators.cohort.base import Findings
@@ -117,10 +117,11 @@ def _rule(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
     hidden = is_small(at_risk, rule.fewest_described)
     if rule.hides_counts:
         hidden |= rule.is_of_few(table["observed"], at_risk)
-        table = table.assign(**{key: significant(table[key], 3) for key in values})
+    table = rule.with_rough(table, *values, within=table["se"] / 3)
     table = blanked(table, of_variables & hidden, values)
     if guard.gate:
-        table = table[of_variables | ~guard.gate.hides_observed(table)].reset_index(drop=True)
+        observed = table.assign(estimator="observed", strategy=NATURAL_COURSE)
+        table = table[of_variables | ~guard.gate.hides(observed)].reset_index(drop=True)
     return table
 
 

@@ -31,7 +31,8 @@ BASELINE_COLUMNS = [
     *("variable", "level", "treatment", "group", "people", "missing", "count", "share", "mean"),
     *("sd", "lower_quartile", "median", "upper_quartile", "standardised_difference"),
 ]
-SUMMARIES = ["mean", "sd", "lower_quartile", "median", "upper_quartile"]
+QUARTILES = {"lower_quartile": 0.25, "median": 0.5, "upper_quartile": 0.75}
+SUMMARIES = ["mean", "sd", *QUARTILES]
 OF_A_LEVEL = ["count", "share"]
 DIFFERENCE = "standardised_difference"
 ENDINGS = ["events", "competing", "censored", "completed"]
@@ -104,8 +105,8 @@ def _baseline_table(study: Study) -> pd.DataFrame:
             }
             is_blank, is_usual = np.isnan(characteristic), _is_usual(characteristic)
             for group, summary in described.items():
-                kinds = (is_blank, is_usual, ~is_blank & ~is_usual)
-                summary |= fewest_people(groups.cohort, groups.members[group] & kinds)
+                kinds = groups.members[group] & (is_blank, is_usual, ~is_blank & ~is_usual)
+                summary |= {"usual": kinds[1].sum(), **fewest_people(groups.cohort, kinds)}
             compared = [group for group in described if group not in ("", UNKNOWN_TREATMENT)]
             for group in compared[1:]:
                 difference = _standardised_difference(described[group], described[compared[0]])
@@ -137,14 +138,12 @@ def _characteristics(column: Column, values: Array) -> Iterator[tuple[str, Array
 def _summary(values: Array, is_level: bool) -> dict[str, float]:
     """Summarise a level by its count and share, or a number by its moments and quartiles."""
     known = values[~np.isnan(values)]
-    summary: dict[str, float] = {"missing": len(values) - len(known), "unlike_most": 0}
+    summary: dict[str, float] = {"missing": len(values) - len(known)}
     if not len(known):
         return summary
     if is_level:
         return summary | {"count": known.sum(), "share": known.mean()}
-    names = ("lower_quartile", "median", "upper_quartile")
-    quartiles = dict(zip(names, np.quantile(known, [0.25, 0.5, 0.75]), strict=True))
-    summary["unlike_most"] = int((known != quartiles["median"]).sum())
+    quartiles = dict(zip(QUARTILES, np.quantile(known, list(QUARTILES.values())), strict=True))
     spread = known.std(ddof=1) if len(known) > 1 else np.nan
     return summary | {"mean": known.mean(), "sd": spread, **quartiles}
 
@@ -227,7 +226,7 @@ def _guarded_person_time(table: pd.DataFrame, rule: Disclosure) -> pd.DataFrame:
         # Of the ways to end, a reader needs the events most.
         hidden = _hidden_cells(counts, undescribed, rule.min_count, np.array([4, 3, 1, 2]))
         table[ENDINGS] = np.where(hidden, np.nan, rule.shown(counts)).T
-        table[LENGTHS] = rule.coarse(table[LENGTHS])
+        table = rule.with_rough(rule.with_coarse(table, *LENGTHS), "median_time")
         table["people"] = np.where(
             _hidden_groups(people, rule.min_count), np.nan, rule.shown(people)
         )
@@ -238,25 +237,29 @@ def _guarded_person_time(table: pd.DataFrame, rule: Disclosure) -> pd.DataFrame:
 def _guarded_baseline(table: pd.DataFrame, rule: Disclosure) -> pd.DataFrame:
     """Withhold from each variable's rows.
 
-    `unlike_most`, how many differ from the median, serves only to decide this.
+    `usual`, how many have a value that most people have, serves only to decide this.
     """
     parts = [_guarded_variable(rows, rule) for _, rows in table.groupby("variable", sort=False)]
-    return pd.concat(parts).drop(columns="unlike_most")
+    return pd.concat(parts).drop(columns="usual")
 
 
 def _guarded_variable(rows: pd.DataFrame, rule: Disclosure) -> pd.DataFrame:
     """Withhold from one variable, which has a row for each level and group, level by level."""
     groups, rows = rows["group"].nunique(), rows.copy()
     people, missing = (rows[key].to_numpy(float)[:groups] for key in ("people", "missing"))
-    levels, unlike = len(rows) // groups, rows["unlike_most"].to_numpy(float)[:groups]
+    levels, usual = len(rows) // groups, rows["usual"].to_numpy(float)[:groups]
     undescribed = _hidden_groups(people - missing, rule.fewest_described)
     undescribed |= _hidden_groups(people, rule.fewest_described)
     hidden = np.tile(undescribed, (levels, 1))
+    for key, quantile in QUARTILES.items():  # those of a handful, with their mean, give them all
+        is_extreme = rule.has_few_beyond(quantile, rows["people"] - rows["missing"])
+        rows[key] = rows[key].mask(is_extreme)
+    rows = rule.with_rough(rows, *SUMMARIES, within=rows["sd"] / 10)
     if rule.hides_counts:
         small_groups = _hidden_groups(people, rule.min_count)
         counts = np.nan_to_num(rows["count"].to_numpy(float).reshape(levels, groups))
-        if not rows["level"].iloc[0]:  # the mean of a number that few have would count them
-            counts = np.nan_to_num(unlike)[None]
+        if not rows["level"].iloc[0]:  # where all but a few have one number, a mean counts them
+            counts = usual[None]
         cells = np.vstack([counts, people - missing - counts.sum(axis=0), missing])
         cost = np.r_[counts[:, 0], -1, np.inf]  # the remainder is never shown, so costs nothing
         withheld = _hidden_cells(cells, undescribed, rule.min_count, cost)

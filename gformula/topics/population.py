@@ -22,7 +22,7 @@ from gformula.populations.members import Members
 from gformula.reporting.figures.style import DOUBLE, GREY, INK, PALE, Axes, Canvas, plain
 from gformula.reporting.manuscript import as_text
 from gformula.reporting.view import View
-from gformula.topics.base import Drawing, Exhibit, Output, Section, Study, Tables, Topic, rounding
+from gformula.topics.base import Drawing, Exhibit, Output, Section, Study, Tables, Topic, by_time
 from gformula.topics.follow_up import COUNTED, FOLLOW_UP, follow_up_table
 
 FEWEST_PEOPLE = "fewest_people"  # a column that no result keeps
@@ -145,7 +145,7 @@ def _by_start(study: Study) -> pd.DataFrame | None:
     )
 
 
-def _by_time(study: Study) -> pd.DataFrame | None:
+def _since_a_start(study: Study) -> pd.DataFrame | None:
     """Count the people, the person-trials and their endings at each time since a start."""
     if not isinstance(enrolled := study.completed.cohort, Enrolled):
         return None
@@ -213,8 +213,10 @@ def _figure(view: View) -> Iterator[Drawing]:
 
 TRIALS = Topic(
     "trials",
-    rounding("at_risk", "eligible", "starting", "events"),
+    by_time("eligible", "starting", "events", counts=["at_risk"]),
     _by_start,
     exhibits=[Exhibit(Section.WHO, _figure, also_in=Output.WORD)],
 )
-TRIAL_FOLLOW_UP = Topic("trial_follow_up", rounding(*COUNTED, "person_trials"), _by_time)
+TRIAL_FOLLOW_UP = Topic(
+    "trial_follow_up", by_time(*COUNTED, counts=["person_trials"]), _since_a_start
+)

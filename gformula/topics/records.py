@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
-from gformula.disclosure import show_count
+from gformula.disclosure import blanked, is_small, show_count, small_and_next
 from gformula.manifest import SavedRecordColumn
 from gformula.prose import capitalised, joined
 from gformula.reporting.manuscript import with_caption
 from gformula.reporting.view import View
-from gformula.topics.base import Exhibit, Output, Section, Topic, rounding
+from gformula.topics.base import Exhibit, Guard, Output, Section, Topic
 
 MOST_CODES = 6  # in a sentence
 ACCOUNT_HEADINGS = {
@@ -118,15 +119,34 @@ def _code_lists(view: View) -> Iterator[pd.DataFrame]:
     yield with_caption(codes, caption)
 
 
+def _guarded_account(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
+    """Withhold the counts of records that are a few people's, however many those records are."""
+    people, least = np.array(table["people"].tolist()), guard.rule.min_count
+    fates = [small_and_next(row, least) for row in people[:, 2:]]  # which add up to those matched
+    hidden = np.c_[is_small(people[:, :2], least), fates]
+    for key, rows in zip(ACCOUNT_HEADINGS, hidden.T, strict=True):
+        table = blanked(table, rows, [key])
+    return guard.rule.with_coarse(table.drop(columns="people"), *ACCOUNT_HEADINGS)
+
+
+def _guarded_codes(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
+    """Withhold the count of a code that few people have, and with it the next in its list."""
+    lists = table.groupby(["column", "searched"])["people"]
+    hidden = lists.transform(small_and_next, guard.rule.min_count).astype(bool)
+    return guard.rule.with_coarse(
+        blanked(table.drop(columns="people"), hidden, ["records"]), "records"
+    )
+
+
 RECORDS: Topic = Topic(
     "records",
-    rounding(*ACCOUNT_HEADINGS),
+    _guarded_account,
     lambda study: study.provenance.account.get(RECORDS.name),
     exhibits=[Exhibit(Section.APPENDIX, _account, also_in=Output.MANUSCRIPT)],
 )
 CODE_LISTS: Topic = Topic(
     "code_lists",
-    rounding("records"),
+    _guarded_codes,
     lambda study: study.provenance.account.get(CODE_LISTS.name),
     exhibits=[Exhibit(Section.APPENDIX, _code_lists, also_in=Output.MANUSCRIPT)],
 )

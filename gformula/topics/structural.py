@@ -20,7 +20,7 @@ from gformula.topics.base import (
     Section,
     Study,
     Topic,
-    withheld_as_made,
+    rough,
 )
 from gformula.topics.coefficients import COEFFICIENTS
 
@@ -86,7 +86,7 @@ def _shown(view: View) -> Iterator[pd.DataFrame]:
 
 MSM_COEFFICIENTS = Topic(
     "msm_coefficients",
-    withheld_as_made,
+    rough(*VALUES),  # those of few people are withheld with the other coefficients
     derive=_table,
     exhibits=[Exhibit(Section.TABLES, _shown, 1, Output.ALL)],
 )

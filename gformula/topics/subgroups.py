@@ -38,6 +38,7 @@ from gformula.reporting.view import (
     interval_texts,
     require_replicated,
 )
+from gformula.spec.specification import NATURAL_COURSE
 from gformula.topics.base import (
     Drawing,
     Exhibit,
@@ -126,7 +127,7 @@ def _guarded_sizes(sizes: pd.DataFrame, guard: Guard) -> pd.DataFrame:
     assert guard.gate
     if not guard.rule.hides_counts:
         return sizes
-    hidden = guard.gate.hides_observed(sizes)
+    hidden = guard.gate.hides(sizes.assign(strategy=NATURAL_COURSE))
     counts = {key: guard.rule.shown(sizes[key].mask(hidden)) for key in ("people", "events")}
     return sizes.assign(**counts)
 

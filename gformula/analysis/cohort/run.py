@@ -74,8 +74,8 @@ def _result(main: Estimated, found: Found, manifest: Manifest, execution: Execut
     exact = main.tables | found.tables
     exact[ESTIMATES] = pd.concat([main.estimates, found.estimates], ignore_index=True)
     tables = guarded_tables(exact, prepared, main.guard)
+    notes = list(withheld_notes(tables, prepared.plan))
     estimates = tables.pop(ESTIMATES.name)
-    notes = withheld_notes(estimates, len(prepared.plan.reported), rule)
     messages = found.all_messages([*main.messages, *notes, *_limited_workers(execution)])
     manifest = manifest.replace(
         analysis=as_json(prepared.written.describe()),

@@ -1,6 +1,6 @@
 """A fit's coefficients as rows of a table, and the terms that the data cannot estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from gformula.data.columns import Column
 from gformula.disclosure import Disclosure, is_small
 from gformula.models.algebra import aliases
 from gformula.models.covariance import covariance, uncentring
+from gformula.models.design import Design
 from gformula.models.families.base import ParametricFit, Sample
 from gformula.models.model import Fitted, Model
 from gformula.numerics.arrays import Array
@@ -164,15 +165,25 @@ def _of_few_people(regression: Regressed, rule: Disclosure) -> set[int]:
             return True
         return bool(is_small(np.count_nonzero(np.bincount(people[rows])), rule.fewest_described))
 
-    if are_few(np.ones(len(y), dtype=bool)):
+    return columns_of_few(regression.model.design, x, are_few, rule)
+
+
+def columns_of_few(
+    design: Design, x: Array, are_few: Callable[[Array], bool], rule: Disclosure
+) -> set[int]:
+    """Find the columns of a design that single out a few people, as that of a rare level does.
+
+    `are_few` judges a set of rows, given as flags.
+    """
+    if are_few(np.ones(x.shape[1], dtype=bool)):
         return set(range(len(x)))
     hidden: set[int] = set()
-    for term in regression.model.design.terms:
+    for term in design.terms:
         span, columns = range(term.span.start, term.span.stop), x[term.span]
         if not len(columns):
             continue
         # A level's column has two values, and a product with one is constant off that level.
-        usual = np.quantile(columns[:, :: len(y) // 1000 + 1], 0.5, axis=1, method="lower")
+        usual = np.quantile(columns[:, :: x.shape[1] // 1000 + 1], 0.5, axis=1, method="lower")
         is_unusual = columns != usual[:, None]
         is_least = columns == columns.min(axis=1, keepdims=True)
         has_two = (is_least | (columns == columns.max(axis=1, keepdims=True))).all(axis=1)

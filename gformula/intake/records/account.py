@@ -45,26 +45,35 @@ def account_for(filled: RecordFilling, second: RawTable | None) -> dict[str, pd.
     listed = [(n, *code) for n, dated in linked.columns.items() for code in dated.selected.listed]
     return {
         "records": account,
-        "code_lists": pd.DataFrame(listed, columns=["column", "searched", "code", "records"]),
+        "code_lists": pd.DataFrame(
+            listed, columns=["column", "searched", "code", "records", "people"]
+        ),
     }
 
 
 def _tally(dated: DatedColumn, span: Array) -> dict[str, object]:
-    """Count a column's records by their fate. `span` has each person's first and last day."""
+    """Count a column's records by their fate, and list how many `people` are behind each count.
+
+    `span` has each person's first and last day.
+    """
     is_dated = np.isfinite(dated.records.times)
     day, (first, last) = dated.records.times[is_dated], span[:, dated.records.people[is_dated]]
     before, after = day < first - TIE, day > last + TIE
+    selected, holder = dated.selected, dated.selected.holder[dated.records.entries[is_dated]]
+    holders = {
+        "matched": selected.holder,
+        **{fate: selected.holder[flags] for fate, flags in dated.unplaced.items()},
+        "people_left_out": holder[np.isnan(first)],
+        "before_follow_up": holder[before],
+        "in_follow_up": holder[~np.isnan(first) & ~before & ~after],
+        "after_follow_up": holder[after],
+    }
     return {
         "column": dated.definition.name,
-        "table": dated.selected.label,
-        "read": dated.selected.read,
-        "matched": len(dated.selected.day),
-        "unknown_people": dated.of_unknown_people,
-        "undated": dated.undated,
-        "people_left_out": int(np.isnan(first).sum()),
-        "before_follow_up": int(before.sum()),
-        "in_follow_up": int((~np.isnan(first) & ~before & ~after).sum()),
-        "after_follow_up": int(after.sum()),
+        "table": selected.label,
+        "read": selected.read,
+        **{fate: len(of) for fate, of in holders.items()},
+        "people": [len(selected.ids), *(len(pd.unique(of)) for of in holders.values())],
     }
 
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -121,13 +122,30 @@ class CodedColumn:
         ends = np.searchsorted(self._keys, first), np.searchsorted(self._keys, last, "right")
         return np.unique(self._owners[ends[0] : ends[1]])
 
+    def holders(self, found: Sequence[Array], holder: Array) -> list[Array]:
+        """Give, for each of these sets of values, the `holder` of every record that has one."""
+        is_listed = np.isin(np.arange(len(self.texts)), np.concatenate(found))
+        rows = np.flatnonzero(is_listed[self.places])
+        rows = rows[np.argsort(self.places[rows], kind="stable")]
+        by_value = np.split(holder[rows], np.cumsum(self.records * is_listed))
+        return [np.concatenate([holder[:0], *(by_value[at] for at in one)]) for one in found]
+
+
+class ListedCode(NamedTuple):
+    """One code of a list, with how many records have it and how many people those are of."""
+
+    searched: str  # the key that names the columns
+    code: str
+    records: int
+    people: int
+
 
 @dataclass(frozen=True)
 class Matches:
     """The records that match a definition's code lists, and what there is to say of that."""
 
     flags: Array  # per record
-    listed: list[tuple[str, str, int]]  # each column searched, code, and the records that have it
+    listed: list[ListedCode]
     messages: list[Message]
 
 
@@ -136,8 +154,12 @@ def match_codes(
     lists: Mapping[str, Sequence[str]],
     coded: dict[str, CodedColumn],
     definition: Definition,
+    holder: Array,
 ) -> Matches:
-    """Flag the records that match every list. `coded` keeps the columns for further lists."""
+    """Flag the records that match every list.
+
+    `coded` keeps the columns for further lists, and `holder` says whose each record is.
+    """
     flags, listed, messages = np.ones(len(table.frame), dtype=bool), [], list[Message]()
     for key, codes in lists.items():
         if not (names := searched_columns(table.names, key)):
@@ -145,17 +167,20 @@ def match_codes(
             raise InputError(f"{table.label} has no column '{key}'. {suggest(key, known)}")
         for name in (name for name in names if name not in coded):
             coded[name] = CodedColumn(table, name)
-        columns, records = [coded[name] for name in names], np.zeros(len(codes), dtype=int)
+        columns, by_column = [coded[name] for name in names], []
         in_any = np.zeros(len(flags), dtype=bool)
         for column in columns:
             found = [column.matching(code.removeprefix(EXCLUDED)) for code in codes]
-            records += [column.records[places].sum() for places in found]
+            by_column.append(column.holders(found, holder))
             chosen = _chosen(column, codes, found)
             in_any |= chosen[column.places]
             messages += _of_cases(column, chosen, table.label)
         flags &= in_any
-        listed += [(key, code, int(count)) for code, count in zip(codes, records, strict=True)]
-        unmatched = [code for code, count in zip(codes, records, strict=True) if not count]
+        holders = dict(zip(codes, map(np.concatenate, zip(*by_column, strict=True)), strict=True))
+        listed += [
+            ListedCode(key, code, len(of), len(pd.unique(of))) for code, of in holders.items()
+        ]
+        unmatched = [code for code, of in holders.items() if not len(of)]
         messages += _of_unmatched(unmatched, columns, f"{key} in {table.label}", definition)
     return Matches(flags, listed, messages)
 

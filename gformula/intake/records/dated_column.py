@@ -37,7 +37,8 @@ class DatedColumn:
     ) -> None:
         self.definition, self.selected, self.messages = definition, selected, messages
         known, undated = person >= 0, (person >= 0) & np.isnan(selected.day)
-        self.of_unknown_people, self.undated = int((~known).sum()), int(undated.sum())
+        self.unplaced = {"unknown_people": ~known, "undated": undated}  # by selected record
+        self.undated = int(undated.sum())
         day = np.where(known, selected.day + selected.hour * heeds_time_of_day, np.nan)
         if self.undated:
             day[undated] = self._day_of_undated(undated)

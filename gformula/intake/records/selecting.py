@@ -12,7 +12,13 @@ from gformula.data.readers.dates import read_days, time_of_day
 from gformula.data.readers.files import open_table
 from gformula.data.readers.raw_table import RawTable, id_texts
 from gformula.errors import InputError, Problems
-from gformula.intake.records.codes import CodedColumn, code_lists, match_codes, searched_columns
+from gformula.intake.records.codes import (
+    CodedColumn,
+    ListedCode,
+    code_lists,
+    match_codes,
+    searched_columns,
+)
 from gformula.messages import Message
 from gformula.numerics.arrays import Array, take_or_blank
 from gformula.spec.records import Definition
@@ -32,7 +38,7 @@ class Selected:
     hour: Array  # as a share of the day
     supply: Array | None  # in days
     rows: RawTable | None  # their one column that is still needed. None where nothing is selected
-    listed: list[tuple[str, str, int]]  # each column searched, code, and the records that have it
+    listed: list[ListedCode]
     messages: list[Message]
 
     @property
@@ -160,9 +166,9 @@ class _Selector:
         """Keep the records that match a definition's code lists."""
         table = self.table
         positions = {name: table.position(name) for name in definition.columns}
-        matches = match_codes(table, lists, self.coded, definition)
-        rows = np.flatnonzero(matches.flags)
         holder, ids = self.holders(definition.id)
+        matches = match_codes(table, lists, self.coded, definition, holder)
+        rows = np.flatnonzero(matches.flags)
         day, hour, are_dates = self.days(definition.date, definition.stop)
         supply = None
         if definition.stop:

@@ -52,5 +52,5 @@ def estimate(
         *ledger.messages(),
         *replicated.advice,
     ]
-    guard = EstimateGuard(replicated.followers)
+    guard = EstimateGuard(replicated.followers, prepared.provenance.ids)
     return Estimated(prepared, first, estimates, replicates, first.study.tables, messages, guard)

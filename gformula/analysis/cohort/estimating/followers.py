@@ -2,17 +2,26 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gformula.data.cohort import FOLLOWED, Cohort
+from gformula.data.cohort import Cohort
 from gformula.estimators.cohort.support import followers
 from gformula.inference.job import DataSets
 from gformula.numerics.arrays import Array
 from gformula.outcomes import Tally
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
+
+
+class Followed(NamedTuple):
+    """One strategy's followers: how many they were, and who."""
+
+    counts: Tally  # of people, by subgroup
+    bits: Tally  # the same sets, with a bit for each member in place of the subgroups
+    at_risk: Array  # the people with a known outcome in each interval, by time and subgroup
 
 
 @dataclass
@@ -25,7 +34,7 @@ class Followers:
     plan: Plan
     data_sets: DataSets
     imputed: Cohort | None = None  # that imputation, if it is at hand
-    _tallies: dict[str, Tally] = field(default_factory=dict)
+    _found: dict[str, Followed] = field(default_factory=dict)
 
     @property
     def recorded(self) -> Cohort:
@@ -33,14 +42,14 @@ class Followers:
         return cohort.follow_up
 
     @cached_property
-    def _completed(self) -> CompletedCohort:
+    def completed(self) -> CompletedCohort:
         imputed = self.data_sets.imputed(0) if self.imputed is None else self.imputed
         return CompletedCohort(self.plan, imputed)
 
     @cached_property
-    def _members(self) -> Array:
+    def subgroups(self) -> Array:
         """Flags, for everyone and then for each subgroup, of who belongs to it."""
-        cohort, first = self._completed.cohort, self._completed.snapshots[0]
+        cohort, first = self.completed.cohort, self.completed.snapshots[0]
         members = np.zeros((1 + len(self.plan.subgroups), len(cohort)), dtype=bool)
         with np.errstate(all="ignore"):
             members[:, cohort.risk_sets.people(0)] = (
@@ -50,43 +59,47 @@ class Followers:
         return members
 
     def tally(self, strategy: str) -> Tally:
-        """Count a strategy's followers and their events.
+        """Count a strategy's followers and their events."""
+        return self.of(strategy).counts
 
-        Everyone follows the natural course, whether or not it is estimated.
-        """
-        if strategy not in self._tallies:
+    def of(self, strategy: str) -> Followed:
+        """Find a strategy's followers. Everyone follows the natural course, estimated or not."""
+        if strategy not in self._found:
             with np.errstate(all="ignore"):
-                self._tallies[strategy] = self._tally(strategy)
-        return self._tallies[strategy]
+                self._found[strategy] = self._follow(strategy)
+        return self._found[strategy]
 
-    def _tally(self, strategy: str) -> Tally:
-        plan, completed, cohort = self.plan, self._completed, self._completed.cohort
+    def _follow(self, strategy: str) -> Followed:
+        plan, completed, cohort = self.plan, self.completed, self.completed.cohort
         rules = list(plan.strategies.get(strategy, {}).values())
         kind, recorded = plan.outcome_kind, cohort
         if cohort.outcome:
             recorded = plan.population.same_members(cohort, self.data_sets.data)
-        # Someone may be a member several times, and still counts once.
-        events, competing, began = np.zeros((3, *self._members.shape), dtype=bool)
-        counts = np.zeros((3, len(plan.times), len(self._members)), dtype=int)
+        events, competing, began = np.zeros((3, len(cohort)), dtype=bool)
+        counts, bits = [], []
         for index, flags in enumerate(followers(completed, [rules])):
-            people, endings = cohort.risk_sets.people(index), cohort.endings(index)
-            there = cohort.risk_sets.select(index, self._members) & flags[-1]
-            outcomes, through = completed.outcomes(index), endings == FOLLOWED
-            had = kind.happened(outcomes.response)
+            people, outcomes = cohort.risk_sets.people(index), completed.outcomes(index)
+            following = flags[-1]
+            began[people] |= following & cohort.risk_sets.entering(index)
             if recorded.outcome:  # an imputed value describes nobody
-                is_recorded = ~recorded.blanks_at(recorded.outcome, index)
-                through, had = through & is_recorded, had & is_recorded
-            events = kind.ended(events)
-            for so_far, rows in (
-                (events, had),
-                (competing, outcomes.competing),
-                (began, cohort.risk_sets.entering(index)),
-            ):
-                so_far[:, people[rows]] = there[:, rows]
-            known = events | competing
-            known[:, people[through]] = there[:, through]
-            counts[:, index] = [list(map(completed.count, of)) for of in (known, events, competing)]
-        return Tally(counts[0], counts[1], counts[2], np.array(list(map(completed.count, began))))
+                following = following & ~recorded.blanks_at(recorded.outcome, index)
+            at_risk, events = np.zeros(len(cohort), dtype=bool), kind.ended(events)
+            at_risk[people] = following & outcomes.known
+            events[people] |= following & kind.happened(outcomes.response)
+            competing[people] |= following & outcomes.competing
+            sets = at_risk | events | competing, events, competing
+            counts.append([self._by_subgroup(one) for one in (*sets, at_risk)])
+            bits.append(np.packbits(sets, axis=-1))
+        *of_tally, of_at_risk = np.swapaxes(counts, 0, 1)
+        return Followed(
+            Tally._make([*of_tally, self._by_subgroup(began)]),
+            Tally._make([*np.swapaxes(bits, 0, 1), np.packbits(began)]),
+            of_at_risk,
+        )
+
+    def _by_subgroup(self, flags: Array) -> Array:
+        """Count the people among these members. Someone who is several of them counts once."""
+        return np.array([self.completed.count(flags & members) for members in self.subgroups])
 
     def count(self, risks: pd.DataFrame, events: bool = False) -> Array:
         """Count, for each row of risks, those whose outcome by then is known, or who had that

@@ -47,8 +47,8 @@ class Reruns:
 
     def run(self, main: Estimated, execution: Execution, folder: Folder | None) -> Found:
         """Do them all, and set their estimates beside those of the main analysis."""
-        found = Found()
-        found.compare(MAIN, main.guard.guarded(main.estimates), main.prepared, main.first.people)
+        found = Found(guards=[main.guard])
+        found.compare(MAIN, main.estimates, main.prepared, main.first.followers)
         for rerun in self.each:
             rerun.run(Run(main, execution, folder), found)
         found.tables[ALTERNATIVES] = found.side_by_side()

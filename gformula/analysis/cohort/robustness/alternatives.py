@@ -50,8 +50,7 @@ class Alternatives(Rerun):
                 first = fit_first(alternative, run.main.seed)
                 estimated = estimate(alternative, first, *apart)
                 FinerGrid(alternative).run(run._replace(main=estimated), own)
-            guarded = estimated.guard.guarded(estimated.estimates)
-            found.compare(name, guarded, alternative, first.people)
+            found.compare(name, estimated.estimates, alternative, first.followers)
             found.by_alternative[name] = [*estimated.messages, *own.messages]
 
     def _dropped_conditions(self) -> Iterator[Message]:

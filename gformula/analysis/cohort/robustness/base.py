@@ -14,8 +14,9 @@ import pandas as pd
 from gformula.analysis.cohort.estimating.cost import Cost
 from gformula.analysis.cohort.estimating.estimated import Estimated
 from gformula.analysis.cohort.estimating.first_fit import FirstFit
+from gformula.analysis.cohort.estimating.followers import Followers
 from gformula.analysis.cohort.preparing.preparation import Prepared
-from gformula.analysis.cohort.withholding.estimates import WITHHELD
+from gformula.analysis.cohort.withholding.estimates import WITHHELD, EstimateGuard
 from gformula.analysis.results.folder import Folder
 from gformula.errors import GformulaError
 from gformula.inference.runner import Execution
@@ -23,6 +24,7 @@ from gformula.inference.store import Store
 from gformula.messages import Message, finding_of, message, ranked
 from gformula.prose import joined
 from gformula.spec.alternatives import MAIN
+from gformula.spec.specification import NATURAL_COURSE
 from gformula.topics.base import Tables
 from gformula.topics.estimates import BANDS
 
@@ -56,6 +58,7 @@ class Found:
     tables: Tables = field(default_factory=dict)
     messages: list[Message] = field(default_factory=list)
     by_alternative: dict[str, list[Message]] = field(default_factory=dict)
+    guards: list[EstimateGuard] = field(default_factory=list)  # of the analyses in `compared`
     cost: Cost = field(default_factory=Cost)  # of the reruns, as `check` foresees it
 
     def skip(self, why: str) -> None:
@@ -74,8 +77,14 @@ class Found:
         except GformulaError:
             self.skip(why)
 
-    def compare(self, name: str, estimates: pd.DataFrame, of: Prepared, people: int) -> None:
-        """Enter an analysis's estimates for comparison. They must have been guarded already."""
+    def compare(
+        self, name: str, estimates: pd.DataFrame, of: Prepared, followers: Followers
+    ) -> None:
+        """Enter an analysis's estimates for comparison, through a gate that knows those before."""
+        if not (guard := next((g for g in self.guards if g.followers is followers), None)):
+            guard = EstimateGuard(followers, of.provenance.ids, self.guards)
+            self.guards.append(guard)
+        estimates, people = guard.guarded(estimates), followers.tally(NATURAL_COURSE).began[0]
         if len(estimates):
             self.compared[name] = estimates[estimates["variable"] == ""].assign(
                 people=people, outcome=of.plan.outcome.name, time_zero=of.plan.starts_at

@@ -10,7 +10,6 @@ from gformula.analysis.cohort.estimating.replicated import replicate
 from gformula.analysis.cohort.estimating.tables import estimate_table, observed_rows
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.robustness.base import Found, Rerun, Run
-from gformula.analysis.cohort.withholding.estimates import EstimateGuard
 from gformula.data.cohort import EVENT, Cohort
 from gformula.errors import FitError, count_of
 from gformula.estimators.cohort.crude import Crude, crude_plan
@@ -23,7 +22,6 @@ from gformula.inference.schedule import make_schedule
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.spec.alternatives import COMPLETE_CASES, CRUDE
-from gformula.spec.specification import NATURAL_COURSE
 
 FEWEST_COMPLETE, FEWEST_EVENTS = 30, 5
 
@@ -58,7 +56,7 @@ class Unadjusted(Rerun):
         main = run.main
         self.begin(main.first)
         found.estimates = self.observed
-        found.compare(CRUDE, main.guard.guarded(self.crude), self.prepared, main.first.people)
+        found.compare(CRUDE, self.crude, self.prepared, main.first.followers)
 
     def _table(self, first: FirstFit, values: Array) -> pd.DataFrame:
         """Tabulate the crude estimates that are defined, which takes followers at every time.
@@ -109,9 +107,7 @@ class CompleteCases(Rerun):
         except FitError:
             found.skip(f"{absent}: the models cannot be fitted to them.")
             return
-        guarded = EstimateGuard(done.followers).guarded(done.estimates)
-        analysed = int(done.followers.tally(NATURAL_COURSE).began[0])
-        found.compare(COMPLETE_CASES, guarded, prepared, analysed)
+        found.compare(COMPLETE_CASES, done.estimates, prepared, done.followers)
 
 
 def _without_blanks(cohort: Cohort, columns: set[str]) -> Array:

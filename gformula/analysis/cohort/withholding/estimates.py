@@ -1,22 +1,25 @@
 """Withholds the estimates that would describe few people, or from which a small count follows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.estimating.followers import Followers
-from gformula.disclosure import cells_to_withhold, is_small, pool_ends, significant
+from gformula.analysis.cohort.withholding.overlaps import Overlaps
+from gformula.disclosure import is_small, pool_ends, small_and_next
 from gformula.estimators.cohort import ESTIMATORS
+from gformula.measures import MEASURES
 from gformula.numerics.arrays import Array
 from gformula.outcomes import Tally
-from gformula.spec.alternatives import CRUDE
 from gformula.spec.specification import NATURAL_COURSE
 
 WITHHELD = "withheld"  # a column, in a table that has such a row
-COUNTED = (CRUDE, "observed")  # the estimates that are nearly ratios of counts
 LABELS = ("time", "interval_end", "time_zero", "delta", "people", WITHHELD)
+RATIOS = [name for name, measure in MEASURES.items() if measure.is_ratio]
 
 
 @dataclass(frozen=True)
@@ -27,81 +30,182 @@ class Verdicts:
     skipped: Array  # times between which too few events fall
 
 
+@dataclass(frozen=True)
+class Revealed:
+    """One sort of group that estimates give the totals of, such as those who had the event."""
+
+    least: int  # the fewest people that may be left over when such groups are subtracted
+    bits: dict[int, Array]  # by a strategy's position, who is in its group at each time
+
+
 class EstimateGuard:
-    """The one gate through which every estimate of an analysis leaves."""
+    """The one gate through which every estimate of an analysis leaves.
 
-    def __init__(self, followers: Followers) -> None:
-        self.followers, self.plan = followers, followers.plan
-        self.rule = self.plan.disclosure
+    An estimate gives away totals over groups of people. It is withheld where such a group is small,
+    or is within a few people of what the groups of the estimates that are shown add up to.
 
+    Args:
+        followers: Who followed each of the analysis's strategies.
+        ids: Each person's id, by which they are known in other analyses too.
+        earlier: The gates of the analyses that are shown beside this one, and come before it.
+    """
+
+    def __init__(
+        self, followers: Followers, ids: Array, earlier: Sequence["EstimateGuard"] = ()
+    ) -> None:
+        self.followers, self.ids, self.earlier = followers, ids, tuple(earlier)
+        self.plan, self.rule = followers.plan, followers.plan.disclosure
         self.strategies = list(dict.fromkeys([NATURAL_COURSE, *self.plan.strategies]))
-        self.verdicts = cache(self._verdicts)
+        self.verdicts, self.revealed = cache(self._verdicts), cache(self._revealed)
 
-    @property
-    def _is_treated_once(self) -> bool:
-        fixed = self.followers.recorded.fixed_treatments
-        return len(self.plan.times) == 1 or fixed >= set(self.plan.treatments)
-
-    @property
-    def _arms(self) -> list[int]:
-        """The strategies that give everyone one value, where that divides the cohort."""
-        return [
-            self.strategies.index(name)
-            for name, rules in self.plan.strategies.items()
-            if self._is_treated_once
-            and rules
-            and all(node.op == "number" for rule in rules.values() for node in rule.nodes)
-        ]
-
-    def _rests_on_followers(self, estimator: str) -> bool:
-        """Whether this estimator's value for a strategy may describe its followers alone.
-
-        Where treatment never changes, so may any estimator, as with one term for each arm.
+    @cached_property
+    def _has_arms(self) -> bool:
+        """Whether a treatment with levels is given once, so that any model may have one term for
+        each arm.
         """
-        plan = self.plan
+        plan, fixed = self.plan, self.followers.recorded.fixed_treatments
         has_levels = all(rule.column.levels for rule in plan.rules)  # few have any one dose
-        if self._is_treated_once and has_levels:
-            return True
-        if estimator not in ESTIMATORS:
-            return estimator == CRUDE
-        return ESTIMATORS[estimator].uses_only_followers(plan.settings)
+        return has_levels and (len(plan.times) == 1 or fixed >= set(plan.treatments))
 
-    def _verdicts(self, of_followers: bool) -> Verdicts:
-        """Decide what to withhold, judging by each strategy's followers or by everyone."""
-        names = self.strategies if of_followers else [NATURAL_COURSE]
+    def _is_counted(self, estimator: str) -> bool:
+        """Whether an estimator averages the followers' own outcomes, as the crude one does."""
+        known = ESTIMATORS.get(estimator)
+        return not known or known.uses_only_followers(self.plan.settings)
+
+    def _least_of_each(self, groups: Sequence[Array]) -> list[int]:
+        """Give the fewest people for each group from `revealed`. All but the first are counts."""
+        return [self.rule.fewest_described, *(self.rule.min_count for _ in groups[1:])]
+
+    def _revealed(self, counted: bool) -> list[Revealed]:
+        """List the sorts of group whose totals a reader could subtract from each other.
+
+        Any estimator may give away those of everyone, and of the arms that divide them. One that
+        is `counted` gives away every strategy's followers too.
+        """
+        plan, times = self.plan, len(self.plan.times)
+        dividing = {}
+        for place, name in enumerate(self.strategies):
+            nodes = [node for rule in plan.strategies.get(name, {}).values() for node in rule.nodes]
+            if not place or (self._has_arms and all(node.op == "number" for node in nodes)):
+                bits = self.followers.of(name).bits
+                # Each set that it subtracts lies within the other, so bits serve as counts do.
+                of_outcomes = plan.outcome_kind.revealed(bits, plan.reported[-1])
+                dividing[place] = [np.tile(bits.began, (times, 1)), *of_outcomes]
+        leasts = [self.rule.fewest_described, *self._least_of_each(of_outcomes)]
+        sorts = [
+            Revealed(least, {place: groups[sort] for place, groups in dividing.items()})
+            for sort, least in enumerate(leasts)
+            if least > 1
+        ]
+        if counted:
+            known = (self.followers.of(name).bits.people for name in self.strategies)
+            sorts.append(Revealed(self.rule.fewest_described, dict(enumerate(known))))
+        return sorts
+
+    def _verdicts(self, counted: bool) -> Verdicts:
+        """Decide what to withhold from the estimators that are `counted`, or from the others."""
+        plan, last = self.plan, self.plan.reported[-1]
+        names = self.strategies if counted or self._has_arms else [NATURAL_COURSE]
         tallies = [self.followers.tally(name) for name in names]
-        kind, last = self.plan.outcome_kind, self.plan.reported[-1]
-        kinds = np.array([np.stack(kind.revealed(tally, last), axis=-1) for tally in tallies])
-        least = np.full(kinds.shape[-1], self.rule.min_count)
-        least[0] = self.rule.fewest_described
-        # Scaled so that one threshold serves every kind.
-        scaled = kinds / least
-        withheld = np.asarray(is_small(scaled, 1).any(axis=-1))
-        if of_followers and (arms := self._arms):
-            # One arm's outcomes follow from the others' and everyone's.
-            rest = np.maximum(kinds[0] - kinds[arms].sum(axis=0), 0) / least
-            cells = np.concatenate([rest[None], scaled[arms]])
-            for time, group in np.argwhere(is_small(cells, 1).any(axis=(0, -1))):
-                of_arms = cells[:, time, group]
-                cost = np.r_[0, of_arms[1:, 0]]
-                withheld[arms, time, group] = cells_to_withhold(of_arms, 1, cost)[1:]
-        for places in self._subgroups_by_variable():
-            for strategy, time in np.argwhere(withheld[:, :, places].any(axis=-1)):
-                withheld[strategy, time, places] = cells_to_withhold(
-                    scaled[strategy, time, places], 1, start=withheld[strategy, time, places]
-                )
+        withheld = np.zeros((len(names), *tallies[0].people.shape), dtype=bool)
+        for small, name, tally in zip(withheld, names, tallies, strict=True):
+            groups = plan.outcome_kind.revealed(tally, last)
+            small |= np.any(list(map(is_small, groups, self._least_of_each(groups))), axis=0)
+            if counted:
+                small |= self._steps_of_few(self.followers.of(name).at_risk)
+        # The largest come first, so that it is the next smallest that covers a small group.
+        order = sorted(
+            product(range(len(names)), range(withheld.shape[-1])),
+            key=lambda at: (
+                (at[1] > 0, at[0] > 0, names[at[0]] != plan.reference),
+                -tallies[at[0]].began[at[1]],
+            ),
+        )
+        for index in range(plan.due.start, last + 1):
+            self._withhold_overlapping(withheld[:, index], order, counted, index)
         skipped = np.zeros(withheld.shape, dtype=bool)
-        if self.plan.outcome in self.plan.events and self.rule.hides_counts:
+        if plan.outcome in plan.events and self.rule.hides_counts:
             skipped = self._skipped(tallies, withheld)
-        spread = slice(None) if of_followers else [0] * len(self.strategies)
-        return Verdicts(withheld[spread], skipped[spread])
+        shape = (len(self.strategies), *withheld.shape[1:])
+        return Verdicts(np.broadcast_to(withheld, shape), np.broadcast_to(skipped, shape))
 
-    def _subgroups_by_variable(self) -> list[list[int]]:
-        """Group the subgroups' positions by the variable that defines them."""
-        places: dict[str, list[int]] = {}
-        for place, group in enumerate(self.plan.subgroups, 1):
-            places.setdefault(group.node.key, []).append(place)
-        return list(places.values())
+    def _steps_of_few(self, at_risk: Array) -> Array:
+        """Flag, by time and subgroup, where a counted risk's last step is that of a few people."""
+        if self.plan.outcome not in self.plan.events:
+            return np.zeros(at_risk.shape, dtype=bool)
+        flags = np.array([small_and_next(one, self.rule.fewest_described) for one in at_risk.T]).T
+        for index in range(1, len(flags)):  # once nobody is left, the curve stays where it was
+            flags[index] |= flags[index - 1] & (at_risk[index] == 0)
+        return flags
+
+    def _withhold_overlapping(
+        self, withheld: Array, order: list[tuple[int, int]], counted: bool, index: int
+    ) -> None:
+        """Flag, in this order, each estimate at one time that would give away a few people.
+
+        `withheld` is by strategy and subgroup, and already flags those that are small themselves.
+        """
+        sorts = [
+            self._overlaps(counted, sort, index) for sort in range(len(self.revealed(counted)))
+        ]
+        for strategy, group in order:
+            own = [(of, rows[strategy, group]) for of, rows in sorts if (strategy, group) in rows]
+            # Every estimate is an average over its subgroup's people, who are part of everyone.
+            withheld[strategy, group] |= withheld[0, group] | withheld[0, 0] or any(
+                of.gives_away_few(row) for of, row in own
+            )
+            for of, row in () if withheld[strategy, group] else own:
+                of.show(row)
+
+    def _overlaps(
+        self, counted: bool, sort: int, index: int
+    ) -> tuple[Overlaps, dict[tuple[int, int], int]]:
+        """Set one sort of group at one time beside those that the earlier analyses show then.
+
+        It also gives each of our groups' row, by strategy and subgroup.
+        """
+        (*theirs, ours), persons = self._places
+        own = self._groups(counted, sort, index)
+        placed = [(ours, flags) for flags in own.values()]
+        for other, places in zip(self.earlier, theirs, strict=True):
+            then = other._nearest_to(self.plan.ends[index])
+            withheld = other.verdicts(counted).withheld[:, then]
+            groups = other._groups(counted, sort, then)
+            placed += [(places, flags) for at, flags in groups.items() if not withheld[at]]
+        matrix = np.zeros((len(placed), len(persons)), dtype=bool)
+        for row, (places, flags) in zip(matrix, placed, strict=True):
+            row[places] = flags
+        overlaps = Overlaps(matrix, persons, self.revealed(counted)[sort].least)
+        for shown in range(len(own), len(placed)):
+            overlaps.show(shown)
+        return overlaps, {at: row for row, at in enumerate(own)}
+
+    def _groups(self, counted: bool, sort: int, index: int) -> dict[tuple[int, int], Array]:
+        """Flag the members in each strategy's and subgroup's group of one sort, at one time."""
+        return {
+            (strategy, group): members & np.unpackbits(bits[index], count=len(members)).view(bool)
+            for strategy, bits in self.revealed(counted)[sort].bits.items()
+            for group, members in enumerate(self.followers.subgroups)
+        }
+
+    def _nearest_to(self, end: float) -> int:
+        """Find the time with estimates whose interval ends nearest to this, or else the last."""
+        due = np.arange(self.plan.reported[-1], self.plan.due.start - 1, -1)
+        return int(due[np.nan_to_num(np.abs(self.plan.ends[due] - end)).argmin()])
+
+    @cached_property
+    def _places(self) -> tuple[list[Array], Array]:
+        """Line up the members of the earlier analyses and of this one, by their ids and starts.
+
+        It gives each analysis's places among them all, and the person at each place.
+        """
+        guards = [*self.earlier, self]
+        members = [guard.followers.completed.cohort for guard in guards]
+        ids = [guard.ids[of.people] for guard, of in zip(guards, members, strict=True)]
+        persons = pd.factorize(np.concatenate(ids))[0]
+        starts = np.concatenate([of.starts for of in members])
+        places, keys = pd.factorize(persons * (count := starts.max() + 1) + starts)
+        return np.split(places, np.cumsum(list(map(len, members)))[:-1]), keys // count
 
     def _skipped(self, tallies: list[Tally], withheld: Array) -> Array:
         """Flag the times to leave out, so that no step of a curve stands for few events.
@@ -144,7 +248,7 @@ class EstimateGuard:
             strategies = pd.Index(self.strategies).get_indexer(table[side])
             groups = labels.get_indexer(table[subgroup])
             for name, rows in table.groupby(estimator).indices.items():
-                found = self.verdicts(self._rests_on_followers(str(name)))
+                found = self.verdicts(self._is_counted(str(name)))
                 rows = rows[strategies[rows] >= 0]
                 places = strategies[rows], times[rows], groups[rows]
                 flags[:, rows] |= np.array([found.withheld[places], found.skipped[places]])
@@ -160,10 +264,12 @@ class EstimateGuard:
         usual["estimator"] = self.plan.settings.estimator[0]
         return table.assign(**{key: usual[key] for key in usual if key not in table})
 
-    def hides_observed(self, table: pd.DataFrame) -> Array:
-        """Flag the rows at whose `time` and `subgroup` the observed outcome is withheld."""
-        observed = table.assign(estimator="observed", strategy=NATURAL_COURSE)
-        return np.asarray(np.any(self._flags(self._labelled(observed)), axis=0))
+    def hides(self, table: pd.DataFrame) -> Array:
+        """Flag the rows whose `estimator` and `strategy` have no estimate that may be shown.
+
+        That is at their `time` and in their `subgroup`, or else at the last time for everyone.
+        """
+        return np.asarray(np.any(self._flags(self._labelled(table)), axis=0))
 
     def guarded(self, table: pd.DataFrame) -> pd.DataFrame:
         """Blank, round or leave out the rows of a table of estimates that would tell too much."""
@@ -174,11 +280,19 @@ class EstimateGuard:
         values = [key for key, column in table.items() if column.dtype.kind == "f"]
         values = [key for key in values if key not in LABELS]
         if self.rule.hides_counts:
-            table, counted = table.copy(), labelled["estimator"].isin(COUNTED)
-            for key in values:
-                table.loc[counted, key] = significant(table.loc[counted, key], 3)
+            table = self.rule.with_rough(table, *values, within=_precision(labelled) / 3)
             skipped = skipped | (withheld & (labelled["time"] != self._last_time).to_numpy())
         if withheld.any():
             table = table.assign(**{key: table[key].mask(withheld) for key in values})
             table[WITHHELD] = 1 * withheld
         return table[~skipped].reset_index(drop=True) if skipped.any() else table
+
+
+def _precision(table: pd.DataFrame) -> Array:
+    """Give each row's standard error, or failing that the usual one for its measure."""
+    if not {"estimate", "se", "measure"} <= set(table):
+        return np.full(len(table), np.nan)
+    # A ratio's error is that of its log.
+    errors = table["se"] * table["estimate"].where(table["measure"].isin(RATIOS), 1.0)
+    alike = [table[key] for key in ("measure", "variable") if key in table]
+    return np.asarray(errors.fillna(errors.groupby(alike).transform("median")))

@@ -1,19 +1,22 @@
 """Everything that a result holds, with the rule on small numbers applied."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import pandas as pd
 
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.withholding.estimates import WITHHELD, EstimateGuard
 from gformula.analysis.results.identity import as_json
-from gformula.disclosure import Disclosure
 from gformula.errors import listing
 from gformula.messages import Message, message
 from gformula.messages.redaction import Redaction, texts_in
+from gformula.plan.plan import Plan
+from gformula.spec.alternatives import MAIN
 from gformula.spec.base import Settings
 from gformula.topics import released
+from gformula.topics.alternatives import ALTERNATIVES
 from gformula.topics.base import Guard, Tables
+from gformula.topics.estimates import ESTIMATES
 
 
 def guarded_tables(
@@ -44,18 +47,32 @@ def _redaction(prepared: Prepared) -> Redaction:
     return Redaction([*texts_in(settings), *keys_of(Settings), *prepared.plan.strategies])
 
 
-def withheld_notes(estimates: pd.DataFrame, reported: int, rule: Disclosure) -> Iterator[Message]:
-    """Say what has been withheld. `reported` is how many times the estimates had."""
-    if WITHHELD in estimates:
-        rows = estimates[(estimates[WITHHELD] == 1) & (estimates["reference"] == "")]
-        names = (
+def withheld_notes(tables: Mapping[str, pd.DataFrame], plan: Plan) -> Iterator[Message]:
+    """Say what has been withheld from the estimates, and from the analyses beside them."""
+    estimates, rule, reported = tables[ESTIMATES.name], plan.disclosure, len(plan.reported)
+    rows = _withheld_levels(estimates)
+    if (rows["estimator"] == "observed").any():
+        yield message(
+            "withheld",
+            "Some observed estimates are withheld, as they would tell of a few people, such as the "
+            "last who are at risk.",
+        )
+    others = _withheld_levels(tables[ALTERNATIVES.name])["analysis"]
+    if names := [f"'{name}'" for name in others.unique() if name != MAIN]:
+        yield message(
+            "withheld",
+            f"In the analyses {listing(names, 6)}, estimates are withheld that would tell of a few "
+            "people, alone or by subtraction from another's.",
+        )
+    if len(rows := rows[rows["estimator"] != "observed"]):
+        who = (
             f"'{row.strategy}'" + (f" ({row.subgroup})" if row.subgroup else "")
             for row in rows.itertuples()
         )
         counts = ", or give a smaller count of events" if rule.hides_counts else ""
         yield message(
             "estimate_withheld",
-            f"Estimates are withheld for {listing(dict.fromkeys(names), 6)}. They would describe "
+            f"Estimates are withheld for {listing(dict.fromkeys(who), 6)}. They would describe "
             f"fewer than {rule.fewest_described} people{counts}, alone or by subtraction.",
         )
     if estimates.groupby(["estimator", "strategy", "subgroup"])["time"].nunique().min() < reported:
@@ -68,3 +85,8 @@ def withheld_notes(estimates: pd.DataFrame, reported: int, rule: Disclosure) -> 
             "withheld",
             "Counts and values are taken out of these messages. 'gformula check' shows them whole.",
         )
+
+
+def _withheld_levels(table: pd.DataFrame) -> pd.DataFrame:
+    """Select the rows of the strategies' own estimates that are withheld."""
+    return table[(table.get(WITHHELD, 0) == 1) & (table["reference"] == "")]
