@@ -4,7 +4,7 @@ from functools import partial
 
 from gformula.messages import message
 from gformula.reporting.figures.style import SINGLE
-from gformula.topics.base import Drawing, Exhibit, Section, Text, Topic, rounding
+from gformula.topics.base import Drawing, Exhibit, Section, Text, Topic, by_time
 
 
 def draw_people(view, canvas):
@@ -23,5 +23,5 @@ def note(table, study):
 
 
 HEAD_COUNT = Topic(
-    "crude_counts", rounding("people"), check=note, exhibits=[Exhibit(Section.WHO, head_count)]
+    "crude_counts", by_time("people"), check=note, exhibits=[Exhibit(Section.WHO, head_count)]
 )

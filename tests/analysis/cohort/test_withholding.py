@@ -209,7 +209,7 @@ def test_a_risk_from_a_few_events_in_one_arm_is_withheld_with_its_complement():
     result = run(data, "Y ~ A", "binary", report={"min_count": 5})
     assert np.isnan([value(result, "risk", name) for name in ("no", "yes")]).all()
     assert result.tables["coefficients"].query("term == 'A'")["coefficient"].isna().all()
-    assert value(result, "risk", "natural course") == pytest.approx(43 / 600)
+    assert value(result, "risk", "natural course") == round(43 / 600, 4)
 
 
 @pytest.mark.parametrize(
