@@ -1,7 +1,7 @@
 """Reads the files of Stata, SAS and SPSS, with their labels and dates."""
 
+import io
 import re
-import tempfile
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -33,12 +33,11 @@ def read_with_readstat(path: Path, reading: Reading) -> RawTable:
     """Read the wanted columns of a file of Stata, SAS or SPSS."""
     messages: list[Message] = []
     suffix = path.suffix.lower()
-    with tempfile.TemporaryDirectory() as scratch:
-        alone = _one_member(path, Path(scratch), reading, messages) if suffix == ".xpt" else path
-        read, names = partial(_decoded, PROGRAMS[suffix][0], alone, reading.encoding), []
-        if reading.is_wanted:
-            names = read([], metadataonly=True)[1].column_names
-        frame, found = read(messages, usecols=[names[at] for at in reading.wanted(names)] or None)
+    member = _one_member(path, reading, messages) if suffix == ".xpt" else None
+    read, names = partial(_decoded, PROGRAMS[suffix][0], path, reading.encoding, member=member), []
+    if reading.is_wanted:
+        names = read([], metadataonly=True)[1].column_names
+    frame, found = read(messages, usecols=[names[at] for at in reading.wanted(names)] or None)
     labels = _value_labels(path, found, reading, messages)
     metadata = {}
     for name in frame.columns:
@@ -54,22 +53,28 @@ def read_with_readstat(path: Path, reading: Reading) -> RawTable:
 
 
 def _decoded(
-    function: str, path: Path, encoding: str | None, messages: list[Message], **choices: Any
+    function: str,
+    path: Path,
+    encoding: str | None,
+    messages: list[Message],
+    member: bytes | None = None,
+    **choices: Any,
 ) -> Any:
     """Call one of pyreadstat's readers, and again for Windows-1252 if the text is not as stated.
 
-    A transport file names no encoding, and the others may name the wrong one.
+    A transport file names no encoding, and the others may name the wrong one. A `member` is read
+    in place of the file.
     """
     import pyreadstat
 
     if function != "read_sas7bcat":
         choices["disable_datetime_conversion"] = True  # it knows only some exact formats
-    read = partial(getattr(pyreadstat, function), str(path), **choices)
+    read = partial(getattr(pyreadstat, function), **choices)
     if function == "read_por":  # which takes no encoding
-        return read()
+        return read(str(path))
     for attempt in [encoding] if encoding else [None, "WINDOWS-1252"]:
         try:
-            content = read(encoding=attempt)
+            content = read(io.BytesIO(member) if member else str(path), encoding=attempt)
         except (UnicodeError, pyreadstat.ReadstatError) as error:
             if isinstance(error, UnicodeError) or re.search("encoding|charac", str(error)):
                 continue
@@ -87,8 +92,8 @@ def _decoded(
     )
 
 
-def _one_member(path: Path, scratch: Path, reading: Reading, messages: list[Message]) -> Path:
-    """Return a transport file that holds only the chosen data set, written to `scratch` if need be.
+def _one_member(path: Path, reading: Reading, messages: list[Message]) -> bytes | None:
+    """Return the bytes of a transport file of the chosen data set alone, or None if it is alone.
 
     The library would read several data sets as one.
     """
@@ -102,16 +107,14 @@ def _one_member(path: Path, scratch: Path, reading: Reading, messages: list[Mess
         raise EOFError(f"a transport file is a whole number of {RECORD}-byte records")
     starts = [found.start() for found in MEMBER.finditer(content) if not found.start() % RECORD]
     if len(starts) < 2:
-        return path
+        return None
     members = {}
     for start, end in zip(starts, [*starts[1:], len(content)], strict=True):
         length = 32 if b"MEMBV8" in content[start : start + RECORD] else 8
         name = content[start + 2 * RECORD + 8 :][:length].decode("latin1").strip()
         members[name] = content[start:end]
-    alone = scratch / path.name
     chosen = choose_table(list(members), path, reading, messages)
-    alone.write_bytes(content[: starts[0]] + members[chosen])
-    return alone
+    return content[: starts[0]] + members[chosen]
 
 
 def _value_labels(

@@ -416,3 +416,14 @@ def test_times_are_a_warning_only_where_their_zone_cannot_be_told(column):
     source = open_table(FILES / "r_columns.rds", Reading())
     source.cells(column)
     assert ("no_time_zone" in codes(source)) == (column == "unnamed_any_time")
+
+
+def test_one_of_several_data_sets_is_read_without_a_temporary_file(tmp_path, monkeypatch):
+    path, parts = tmp_path / "both.xpt", []
+    for name, values in (("FIRST", [1.0, 2]), ("SECOND", [3.0, 4, 5])):
+        pyreadstat.write_xport(pd.DataFrame({"v": values}), str(path), table_name=name)
+        parts.append(path.read_bytes())
+    path.write_bytes(parts[0] + parts[1][3 * 80 :])  # the second without the library's header
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "absent"))
+    assert list(gf.read_table(path, sheet="SECOND")["v"]) == [3, 4, 5]
+    assert list(gf.read_table(path, sheet="FIRST")["v"]) == [1, 2]
