@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from gformula.disk import read, set_aside, write_atomically
+from gformula.disk import NO_ROOM, read, set_aside, write_atomically
 from gformula.errors import FitError, GformulaError, GformulaWarning, InputError, OutputWarning
 from gformula.signals import ending_as_interrupt
 from gformula.version import __version__
@@ -52,6 +52,14 @@ class _Commands(click.Group):
             fewer = "Use fewer times or terms, or a larger machine"
             fix = "Try fewer --jobs" if are_warm() else fewer
             click.echo(f"Error: out of memory. {fix}; finished replicates are kept.", err=True)
+            ctx.exit(1)
+        except OSError as error:
+            if error.errno not in NO_ROOM:
+                raise
+            place = error.filename or "the temporary folder, or where the output goes"
+            click.echo(
+                f"Error: a disk is full ({place}). Free some space, and try again.", err=True
+            )
             ctx.exit(1)
         except KeyboardInterrupt:
             threading.excepthook = lambda _: None  # the pool's threads may trip over the shutdown

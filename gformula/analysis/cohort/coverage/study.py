@@ -76,7 +76,7 @@ def measure_coverage(
     first_seconds = time.perf_counter() - started
     manifest = new_manifest("coverage", _identity(prepared), seed)
     if folder:
-        folder.claim(manifest, overwrite)
+        folder.claim(manifest, overwrite, has_rule=prepared.plan.disclosure.hides_counts)
     messages = [message("coverage_limits", text) for text in _limits(prepared, runs)]
     rng = stream(seed, WORLD)
     with np.errstate(all="ignore"):
