@@ -74,9 +74,7 @@ def labelled_terms(terms: ResolvedTerms | None) -> list[tuple[str, Node]]:
     return [(factor.label, factor.node) for term in terms or () for factor in term]
 
 
-def first_uses(
-    plan: Plan, equations: Iterable[Equation], works_backwards: bool
-) -> list[tuple[Node, int]]:
+def first_uses(plan: Plan, equations: Iterable[Equation]) -> list[tuple[Node, int]]:
     """List the expressions of these equations, the rules and the means, each with the position of
     the first time at which it is evaluated."""
     earliest = {"later": 1, "last": len(plan.times) - 1}
@@ -86,8 +84,6 @@ def first_uses(
         for node in equation.nodes
     ]
     at_zero = [*(node for rule in plan.rules for node in rule.nodes), *plan.means.values()]
-    if works_backwards:  # then the outcome's terms are used at every time
-        at_zero += [node for _, node in labelled_terms(plan.sequential_terms or plan.outcome.terms)]
     return [*uses, *((node, 0) for node in at_zero)]
 
 
@@ -100,7 +96,10 @@ def check_history(plan: Plan, cohort: Cohort, works_backwards: bool, problems: P
     if not cohort.history:
         return
     starting = {name for name, node in plan.derived.items() if node.op == "starting"}
-    uses = first_uses(plan, plan.equations, works_backwards)
+    uses = first_uses(plan, plan.equations)
+    if works_backwards:  # then the outcome's terms are used at every time
+        terms = plan.sequential_terms or plan.outcome.terms
+        uses += [(node, 0) for _, node in labelled_terms(terms)]
     for column in sorted(cohort.without_history):
         if any(reach_into(column, node, plan) > first_used for node, first_used in uses):
             problems.add(

@@ -36,7 +36,9 @@ class Population:
     clusters: Array | None = None  # of each person in the original cohort, as are the strata
     strata: Array | None = None
     subsample: int | None = None  # the size of a bootstrap sample, where it is not the cohort's
-    target: Cohort | None = None  # other people's rows, up to and including their starts
+    # Other people's rows, up to and including their starts. Its `people` number the independent
+    # units from 0, so those of one cluster share a number.
+    target: Cohort | None = None
 
     # These three are for those who start after time zero.
     source_plan: Plan | None = None  # the plan in the cohort's own time
@@ -150,24 +152,32 @@ class Population:
         return bool(self.target and self.subsample)
 
     def target_in(self, sample: Cohort, times_drawn: Array | None) -> Members | None:
-        """Give any target as a bootstrap sample sees it: with a random weight on each person.
+        """Give any target as a bootstrap sample sees it: with a random weight on each unit.
 
         The weights are seeded by the sample, so all its imputations and estimators share them.
-        They are gamma variates whose shape gives a mean of n people the variance s^2 / n, where
+        They are gamma variates whose shape gives a mean of n units the variance s^2 / n, where
         exponential ones would give only (n - 1) / (n + 1) of that.
         """
         members = self.target_members
         if not members or times_drawn is None:
             return members
         drawn = np.repeat(sample.people, times_drawn).astype("<i8")
-        rng, size = np.random.default_rng(zlib.crc32(drawn.tobytes())), len(members.source)
+        rng, size = np.random.default_rng(zlib.crc32(drawn.tobytes())), members.people.max() + 1
         factors = rng.standard_gamma(max(size - 2, 0.1) / size, size)
-        return replace(members, weights=members.weights * factors[members.persons])
+        return replace(members, weights=members.weights * factors[members.people])
 
     def drawn_again(self, rng: np.random.Generator) -> Self:
         """Give the population with a fresh sample in place of any target, by resampling it."""
         if not self.target:
             return self
-        everyone = np.arange(len(self.target))
-        target = self.target.take(np.repeat(everyone, draw_bootstrap(len(everyone), rng)))
-        return replace(self, target=replace(target, people=everyone))
+        units = self.target.people
+        times_drawn = draw_bootstrap(units.max() + 1, rng)
+        drawn = np.repeat(np.arange(len(units)), times_drawn[units])
+        copy = np.arange(len(drawn)) - np.searchsorted(drawn, drawn)  # each is a unit of its own
+        target = renumbered(self.target.take(drawn), units[drawn] * times_drawn.max() + copy)
+        return replace(self, target=target)
+
+
+def renumbered(target: Cohort, units: Array) -> Cohort:
+    """Give a target these independent units, one for each person, numbered from 0."""
+    return replace(target, people=np.unique(units, return_inverse=True)[1])

@@ -26,6 +26,7 @@ from gformula.plan.first_time import causes_at_first
 from gformula.plan.history import first_uses
 from gformula.plan.plan import Equation, Plan
 from gformula.populations.members import Members
+from gformula.populations.population import renumbered
 from gformula.spec.specification import NATURAL_COURSE, Specification
 
 MANY_OUTSIDE = 0.01  # of the target
@@ -37,13 +38,16 @@ def with_target(
     spec: Specification,
     cohort: Cohort,
     source: RawTable,
-    works_backwards: bool,
+    read_at_start: list[Node],
     messages: list[Message],
 ) -> Plan:
-    """Give the plan the target in `source`, or refuse one that lacks what the estimators read."""
+    """Give the plan the target in `source`, or refuse one that lacks what the estimators read.
+
+    `read_at_start` is what they evaluate on each first row, besides the plan's own expressions.
+    """
     rows = _Rows(source, plan, spec, cohort, messages)
     absent = {treatment for treatment in spec.treatments if rows.lacks(treatment)}
-    uses = _uses(plan, works_backwards)
+    uses = _uses(plan, read_at_start)
     read = {*read_by(plan, (node for node, _ in uses)), *spec.keep, *spec.treatments}
     read &= cohort.columns.keys()
     # The first value of a variable that an absent treatment affects is drawn anyway.
@@ -64,7 +68,7 @@ def with_target(
         plan = _without_natural_values(plan, spec, absent, source.label, messages)
     problems.raise_any()
 
-    target = rows.as_cohort(cohort, values, weights)
+    target = rows.as_cohort(cohort, values, weights, _clusters(rows.source, spec.cluster, messages))
     try:
         members = plan.population.members(target)
     except FitError:
@@ -85,7 +89,7 @@ def with_target(
     messages += [*source.messages, *_who_counts(spec, source.label, members, len(target))]
     messages += _outside(plan.first_snapshot(cohort), first, members, needed)
     plan = _with_its_subgroups(plan, first, source.label, messages)
-    return plan.with_population(target=replace(target, people=np.arange(len(target))))
+    return plan.with_population(target=renumbered(target, target.people))
 
 
 class _Rows:
@@ -150,7 +154,9 @@ class _Rows:
         values = self.source.cells(column).encode()[1]
         return bool(np.isnan(self._of_people(values, self.risk_sets.last)).all())
 
-    def as_cohort(self, like: Cohort, values: dict[str, Array], weights: Array) -> Cohort:
+    def as_cohort(
+        self, like: Cohort, values: dict[str, Array], weights: Array, clusters: Array | None
+    ) -> Cohort:
         """Arrange the values, which are by column and row, as the cohort's are."""
         size, blank = len(self.entry), np.full(len(weights), np.nan)
 
@@ -175,7 +181,7 @@ class _Rows:
             baseline=np.reshape(baseline, (-1, size)),
             ending=np.full(size, FOLLOWED),
             weights=weights / weights.mean(),
-            people=np.arange(size),
+            people=np.arange(size) if clusters is None else self._of_people(clusters, self.entry),
         )
 
 
@@ -197,19 +203,19 @@ def _redrawn(plan: Plan) -> list[Equation]:
     return [*plan.at_first.values(), *plan.population.redrawn.values()]
 
 
-def _uses(plan: Plan, works_backwards: bool) -> list[tuple[Node, int]]:
+def _uses(plan: Plan, read_at_start: list[Node]) -> list[tuple[Node, int]]:
     """List the expressions that are evaluated for the target, each with the first time that it is.
 
     The auxiliaries are not among them, nor what only censoring depends on.
     """
     equations = [equation for equation in plan.equations if equation.role != "censoring"]
-    nodes = [group.node for group in plan.subgroups] + list(plan.in_cohort_time.conditions)
+    nodes = [*read_at_start, *(one.node for one in plan.subgroups), *plan.in_cohort_time.conditions]
     nodes += [node for equation in _redrawn(plan) for node in equation.nodes]
     if plan.has_opaque_rule:  # which may read anyone's whole past
         for variable in (equation for equation in plan.variables if not equation.derived):
             has_past = variable.name not in plan.scope.without_history
             nodes.append(call("cumsum", variable.node) if has_past else variable.node)
-    return [*first_uses(plan, equations, works_backwards), *((node, 0) for node in nodes)]
+    return [*first_uses(plan, equations), *((node, 0) for node in nodes)]
 
 
 def _from_the_past(plan: Plan, node: Node, delay: int) -> Iterator[Node]:
@@ -318,6 +324,18 @@ def _weights(source: RawTable, column: str | None, messages: list[Message]) -> A
             )
         )
     return np.ones(len(source.frame))
+
+
+def _clusters(source: RawTable, column: str | None, messages: list[Message]) -> Array | None:
+    """Read each row's cluster, if the file has several. A lone one is the whole population."""
+    if not (column and source.matches(column)):
+        return None
+    clusters, names = source.identifiers(column)
+    if len(names) == 1:
+        return None
+    text = f"The intervals take {source.label} as a sample of {len(names):,} clusters, by {column}."
+    messages.append(message("target_population", text))
+    return clusters
 
 
 def _without_natural_values(

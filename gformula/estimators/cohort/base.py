@@ -11,6 +11,7 @@ from gformula.data.cohort import Cohort
 from gformula.errors import Problems
 from gformula.estimators.cohort.coefficients import ReliedOn, TableRows
 from gformula.estimators.cohort.curves import Curves
+from gformula.expressions.syntax import Node
 from gformula.messages import Message
 from gformula.models.model import Model
 from gformula.numerics.arrays import Array
@@ -85,6 +86,11 @@ class CohortEstimator(ABC):
     def covers_natural_course(cls, plan: Plan) -> bool:
         """Say whether it can estimate the natural course under this plan."""
         return True
+
+    @classmethod
+    def read_at_start(cls, plan: Plan) -> list[Node]:
+        """List what it evaluates on a target's first rows, besides the plan's own expressions."""
+        return []
 
     @classmethod
     def uses_only_followers(cls, settings: Estimation) -> bool:

@@ -78,16 +78,16 @@ class Prepared:
 
     def data_hash(self) -> str:
         """Hash all the data that the estimates depend on, for a folder to recognise them by."""
+        targets = [target] if (target := self.plan.population.target) else []
         arrays = [
             a
-            for c in (self.cohort, *self.supplied, *filter(None, [self.plan.population.target]))
+            for c in (self.cohort, *self.supplied, *targets)
             for a in (c.times, *c.by_time, c.baseline, c.ending, c.weights)
         ]
         if self.cohort.history or not self.cohort.risk_sets.enter_together:
             arrays += [np.array([self.cohort.history]), self.cohort.risk_sets.first]
-        return hash_arrays(
-            *arrays, *self.provenance.groups.values(), text=repr(self.cohort.columns)
-        )
+        arrays += [*self.provenance.groups.values(), *(target.people for target in targets)]
+        return hash_arrays(*arrays, text=repr(self.cohort.columns))
 
 
 def data_sets_of(
@@ -127,8 +127,8 @@ def prepare(
     plan = compile_plan(spec, model_data, loaded.provenance, estimators, messages)
     if spec.target_file:
         source = open_further(spec, spec.target_file)
-        backwards = any(estimator.works_backwards for estimator in estimators)
-        plan = with_target(plan, spec, model_data, source, backwards, messages)
+        read = [node for estimator in estimators for node in estimator.read_at_start(plan)]
+        plan = with_target(plan, spec, model_data, source, read, messages)
     needed = footprint(cohort, plan, len(supplied))
     require_room(needed, gigabytes)
     rehearse(plan, model_data)

@@ -87,6 +87,16 @@ def _as_known(node: Node, hidden: frozenset[str], plan: Plan) -> Node:
     return call("where", Node("lag", (number(1),), 0.0), known, number(0))
 
 
+def read_by_the_first(plan: Plan) -> Iterator[Node]:
+    """Give the expressions in the regression that ends each strategy's backward pass."""
+    events = [plan.outcome, *filter(None, [plan.competing if plan.competes else None])]
+    terms = [term for equation in events for term in equation.terms or ()]
+    for strategy in plan.strategies.values():
+        hidden = decisions(plan, strategy)[-1].hidden
+        for term in (*terms, *carried_terms(terms, plan)):
+            yield from (_as_known(factor.node, hidden, plan) for factor in term)
+
+
 def _depths(
     node: Node, plan: Plan, depth: int = 0, seen: frozenset[str] = frozenset()
 ) -> Iterator[tuple[str, int, Node]]:

@@ -32,9 +32,11 @@ from gformula.estimators.cohort.sequential.decisions import (
     carried_terms,
     decisions,
     model_for,
+    read_by_the_first,
     with_outcome,
 )
 from gformula.expressions.snapshot import Snapshot
+from gformula.expressions.syntax import Node
 from gformula.messages import message
 from gformula.models.algebra import aliases
 from gformula.models.families import FAMILIES
@@ -84,6 +86,10 @@ class Sequential(CohortEstimator):
                 f"Give [outcome] a 'sequential_formula' with {plan.outcome.name} itself on the "
                 "left side."
             )
+
+    @classmethod
+    def read_at_start(cls, plan: Plan) -> list[Node]:
+        return list(read_by_the_first(_with_sequential_formula(plan)))
 
     def estimate(
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
