@@ -1,13 +1,13 @@
 """Checks the recorded values against what the models and rules will do with them."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from gformula.data.cohort import Cohort
-from gformula.data.columns import show_number
+from gformula.data.columns import Column, show_number
 from gformula.data.provenance import Provenance
 from gformula.errors import InputError, Problems, count_of
 from gformula.expressions.snapshot import Snapshot
@@ -22,6 +22,7 @@ from gformula.plan.history import labelled_terms, lookback
 from gformula.plan.plan import Equation, Plan
 from gformula.spec.specification import Specification
 
+WITH_LEVELS = ("categorical", "ordinal")
 NEGATIVE_CODES = (-9999, -999, -99, -98, -88, -9, -1)
 MISSING_CODES = (*NEGATIVE_CODES, 88, 98, 99, 888, 998, 999, 8888, 9998, 9999, 99999)
 
@@ -71,9 +72,7 @@ def check_families(spec: Specification, cohort: Cohort, provenance: Provenance) 
             problems.add(
                 f"{name} is ordinal, so list its 'levels' in order: {', '.join(column.labels)}."
             )
-        elif (
-            isinstance(family, str) and family not in ("categorical", "ordinal") and column.is_text
-        ):
+        elif column.is_text and isinstance(family, str) and family not in WITH_LEVELS:
             wrong, fix = known, "Recode it as numbers, or make it categorical."
         elif family == "binary":
             wrong = known & ~np.isin(values, (0, 1))
@@ -153,11 +152,11 @@ def filled_at_random(cohort: Cohort) -> Cohort:
     """
     rng = stream(0)
 
-    def fill(by_column: Array, names: Sequence[str]) -> Array:
+    def fill(by_column: Array, columns: Sequence[Column]) -> Array:
         by_column = by_column.copy()
-        for row, name in zip(by_column, names, strict=True):
+        for row, column in zip(by_column, columns, strict=True):
             if (blank := np.isnan(row)).any():
-                row[blank] = rng.choice(observed[name], blank.sum())
+                row[blank] = rng.choice(observed[column.name], blank.sum())
         return by_column
 
     # Positive values where there are any, so that a -99 is reported where it stands.
@@ -166,9 +165,8 @@ def filled_at_random(cohort: Cohort) -> Cohort:
         values = cohort.values(name)
         if (blank := np.isnan(values)).any():
             observed[name] = values[positive if (positive := values > 0).any() else ~blank]
-    varying = [column.name for column in cohort.varying]
-    baseline = fill(cohort.baseline, [column.name for column in cohort.baseline_columns])
-    by_time = tuple(fill(at_time, varying) for at_time in cohort.by_time)
+    baseline = fill(cohort.baseline, cohort.baseline_columns)
+    by_time = tuple(fill(at_time, cohort.varying) for at_time in cohort.by_time)
     return replace(cohort, by_time=by_time, baseline=baseline)
 
 
@@ -200,10 +198,8 @@ def _require_defined(node: Node, snapshot: Snapshot, rows: Array, provenance: Pr
     fix = "Correct the value."
     for part in node.args:
         if part.op == "name":
-            fix = (
-                "Correct the value or, if it is a code, "
-                f"{_as_missing(str(part.value), snapshot.array(part)[position])}."
-            )
+            declare = _as_missing(str(part.value), snapshot.array(part)[position])
+            fix = f"Correct the value or, if it is a code, {declare}."
     if not snapshot.previous and any(part.op == "lag" for part in node.walk()):
         fix = (
             "Before the first time lags are 0: put lag() outermost, or set before_baseline = "
@@ -265,9 +261,8 @@ def _check_restrictions(
             messages.append(message("otherwise_contradicted", text))
 
 
-def _likely_codes(cohort: Cohort, provenance: Provenance) -> list[Message]:
+def _likely_codes(cohort: Cohort, provenance: Provenance) -> Iterator[Message]:
     """Warn of values such as 999 that stand apart, and so may be codes for missing."""
-    messages = []
     for name, column in cohort.columns.items():
         if column.is_text or column.kind == "binary":
             continue
@@ -276,9 +271,8 @@ def _likely_codes(cohort: Cohort, provenance: Provenance) -> list[Message]:
         if not coded.any() or not len(rest := values[~coded & ~np.isnan(values)]):
             continue
         low, high, gap = rest.min(), rest.max(), 2 * rest.std()
-        apart = coded & (
-            (values > high + gap) | (values < low - gap) | ((values < -1) & (low >= 0))
-        )
+        is_far = (values > high + gap) | (values < low - gap)
+        apart = coded & (is_far | ((values < -1) & (low >= 0)))
         # Within the range, as 999 is for CD4, a code shows as a spike among its neighbours.
         codes, counts = np.unique(values[coded & (values > 800)], return_counts=True)
         for code, count in zip(codes, counts, strict=True):
@@ -286,14 +280,11 @@ def _likely_codes(cohort: Cohort, provenance: Provenance) -> list[Message]:
                 apart |= values == code
         if apart.any():
             first = _first(cohort, provenance, name, apart, anonymous=True)
-            messages.append(
-                message(
-                    "likely_missing_code",
-                    f"{first}, which stands apart from its other values. If it is a code for "
-                    f"missing, {_as_missing(name, values[apart][0])}.",
-                )
+            yield message(
+                "likely_missing_code",
+                f"{first}, which stands apart from its other values. If it is a code for "
+                f"missing, {_as_missing(name, values[apart][0])}.",
             )
-    return messages
 
 
 def _as_missing(column: str, code: float) -> str:
@@ -303,7 +294,5 @@ def _as_missing(column: str, code: float) -> str:
     """
     is_bare = column.isascii() and column.isidentifier()
     key = column if is_bare else json.dumps(column, ensure_ascii=False)
-    return (
-        f"set 'missing' in [data] for that column alone: missing = {{ {key} = "
-        f"[{show_number(code)}] }}"
-    )
+    setting = f"missing = {{ {key} = [{show_number(code)}] }}"
+    return f"set 'missing' in [data] for that column alone: {setting}"

@@ -20,9 +20,8 @@ from gformula.models.design import resolve_terms
 from gformula.plan.checks import check_families, check_values
 from gformula.plan.derived import started_from_data
 from gformula.plan.draws import with_draws_like_the_data
-from gformula.plan.equations import compile_equations, make_scope, require_known
+from gformula.plan.equations import Compiling, compile_equations, make_scope, require_known
 from gformula.plan.history import check_history, labelled_terms, lookback
-from gformula.plan.learning import Compiling, following_treatment
 from gformula.plan.plan import Plan, ResolvedTerms, Strategy
 from gformula.plan.rules import compile_rule, decided_once
 from gformula.plan.structural import structural_models
@@ -74,7 +73,8 @@ def compile_plan(
         if filled:
             plan.population.check_rules(plan, filled, cohort)
         with problems.collect("'subgroups'"):
-            plan = _with_subgroups(plan, spec, cohort, [] if messages is None else messages)
+            said = [] if messages is None else messages
+            plan = replace(plan, subgroups=find_subgroups(plan, spec, cohort, said))
         with problems.collect("'msm_formula'"):
             plan = replace(plan, structural=structural_models(plan, spec, cohort))
     for estimator in estimators:
@@ -101,8 +101,7 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
     with problems.collect("[data]"):
         ends = interval_ends(spec, times, provenance.end)
     problems.raise_any()
-    equations = started_from_data(equations, spec, cohort, problems)
-    problems.raise_any()
+    equations = started_from_data(equations, spec, cohort)
     grid = spec.grid()
     derived = [(one.name, one.derived) for one in equations.values() if one.derived]
     plan = Plan(
@@ -120,13 +119,9 @@ def resolve_plan(spec: Specification, cohort: Cohort, provenance: Provenance) ->
         competing=equations[spec.competing.column] if spec.competing else None,
         censoring=equations[spec.censoring.column] if spec.censoring else None,
         direct=bool(spec.competing and spec.competing.effect == "direct"),
-        at_first={},
-        first_treatments={},
         sequential_terms=sequential_terms,
         strategies=strategies,
-        reference=NATURAL_COURSE,
         reported=reported,
-        subgroups=(),
         means=means,
         settings=spec.estimation,
         disclosure=Disclosure.of(spec.report.min_count, spec.report.round_counts),
@@ -147,16 +142,6 @@ def _sequential_terms(spec: Specification, scope: Scope) -> ResolvedTerms | None
     for _, node in labelled_terms(terms):
         require_known(node, frozenset([spec.outcome.column]), spec, at_first_time=True)
     return terms
-
-
-def _with_subgroups(
-    plan: Plan, spec: Specification, cohort: Cohort, messages: list[Message]
-) -> Plan:
-    if not (spec.estimation.subgroups or spec.estimation.by_subgroup):
-        return plan
-    treatments = following_treatment(plan, spec)
-    first = plan.first_snapshot(cohort)
-    return replace(plan, subgroups=find_subgroups(spec, plan.scope, first, treatments, messages))
 
 
 def _with_contrasts(
@@ -192,9 +177,7 @@ def _strategies(
             title = f"the rule for {column} in strategy '{strategy}'"
             later = frozenset(order[order.index(column) + 1 :])
             with problems.collect(title):
-                rule = compile_rule(
-                    given[column], title, scope.columns[column], scope, later, times
-                )
+                rule = compile_rule(given[column], title, column, scope, later, times)
                 for node in rule.nodes:
                     require_known(node, later, spec, at_first_time=True)
                 if column in cohort.fixed_treatments:
@@ -226,9 +209,8 @@ def _check_settings(spec: Specification, estimators: Sequence[Demands], problems
         problems.add(
             "'sequential_formula' is for the sequential estimator. Add that to 'estimator'."
         )
-    if "min_probability" in settings.model_fields_set and not any(
-        estimator.weighs_followers for estimator in estimators
-    ):
+    has_floor = any(estimator.weighs_followers for estimator in estimators)
+    if "min_probability" in settings.model_fields_set and not has_floor:
         problems.add("'min_probability' is for \"ipw\" and \"tmle\". Add one to 'estimator'.")
     if settings.truncate and not any(estimator.weighs for estimator in estimators):
         problems.add('\'truncate\' is for "ipw", "tmle" and "msm". Add one to \'estimator\'.')

@@ -26,12 +26,3 @@ def matters(plan: Plan, column: str) -> bool:
     nodes += [node for rule in plan.rules if rule.column.name != column for node in rule.nodes]
     nodes += [factor.node for term in plan.sequential_terms or () for factor in term]
     return column in read_by(plan, nodes)
-
-
-def current_inputs(plan: Plan, node: Node) -> frozenset[str]:
-    """Give the current variables that an expression reads, through any derived ones."""
-    names = node.current
-    for equation in reversed(plan.variables):
-        if equation.derived and equation.name in names:
-            names = (names - {equation.name}) | equation.derived.current
-    return names

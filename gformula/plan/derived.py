@@ -21,22 +21,19 @@ NOTABLE_DRIFT = 0.25
 
 
 def started_from_data(
-    equations: dict[str, Equation], spec: Specification, cohort: Cohort, problems: Problems
+    equations: dict[str, Equation], spec: Specification, cohort: Cohort
 ) -> dict[str, Equation]:
     """Make each variable that is derived from its own past start from its recorded first value."""
-    equations = dict(equations)
-    recursive = [
-        variable
-        for variable in equations.values()
-        if variable.derived and variable.name in variable.derived.names
-    ]
-    for equation in recursive:
-        with problems.collect(f"the variable {equation.name}"):
-            equations[equation.name] = _with_recorded_baseline(equation, cohort)
+    equations, problems = dict(equations), Problems()
+    recursive = [key for key, one in equations.items() if one.derived and key in one.derived.names]
+    for column in recursive:
+        with problems.collect(f"the variable {column}"):
+            equations[column] = _with_recorded_baseline(equations[column], cohort)
     problems.raise_any()
-    for equation in [equations[variable.name] for variable in recursive]:
-        with problems.collect(f"the variable {equation.name}"):
-            equations[equation.name] = _with_recorded_start(equation, equations, spec, cohort)
+    for column in recursive:
+        with problems.collect(f"the variable {column}"):
+            equations[column] = _with_recorded_start(equations[column], equations, spec, cohort)
+    problems.raise_any()
     return equations
 
 
@@ -68,13 +65,9 @@ def _with_recorded_start(
     equation: Equation, equations: dict[str, Equation], spec: Specification, cohort: Cohort
 ) -> Equation:
     """Let a definition apply from the second time on, and the record stand for the first."""
-    variable, node = equation.name, equation.derived
+    variable, node, start = equation.name, equation.derived, first_value_column(equation.name)
     assert node
-    if (
-        variable not in node.names
-        or variable in node.current
-        or first_value_column(variable) not in cohort.columns
-    ):
+    if variable not in node.names or variable in node.current or start not in cohort.columns:
         return equation
     increment = _increment(node, variable)
     if increment is None:
@@ -89,10 +82,7 @@ def _with_recorded_start(
                 f'a strategy may change. Write it as a sum, as in value = "lag({variable}) + '
                 f'dose", or use the value from before entry as a baseline column of another name.'
             )
-    return replace(
-        equation,
-        derived=call("starting", name(first_value_column(variable)), node, increment or number(0)),
-    )
+    return replace(equation, derived=call("starting", name(start), node, increment or number(0)))
 
 
 def _increment(node: Node, variable: str) -> Node | None:
@@ -114,10 +104,8 @@ def _agrees_with_data(
     derived = [(other.name, other.derived) for other in equations.values() if other.derived]
     with np.errstate(all="ignore"):
         first = next(Timeline(spec.time, derived).walk(cohort.follow_up))
-        gap = np.abs(
-            first.array(equation.node) - first.array(name(first_value_column(equation.name)))
-        )
-    return not (gap > 1e-6).any()
+        gap = first.array(equation.node) - first.array(name(first_value_column(equation.name)))
+    return not (np.abs(gap) > 1e-6).any()
 
 
 def drift_from_records(plan: Plan, cohort: Cohort, provenance: Provenance) -> Iterator[Message]:

@@ -8,7 +8,6 @@ import numpy as np
 from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
 from gformula.expressions.functions import COMPARISONS
-from gformula.expressions.syntax import Node
 from gformula.models.encodings import Factor
 from gformula.numerics.arrays import UNBOUNDED, Array
 from gformula.plan.dependencies import read_by
@@ -34,9 +33,8 @@ def with_draws_like_the_data(plan: Plan, spec: Specification, cohort: Cohort) ->
         values = values[~np.isnan(values)]
         if equation.clip and equation.name not in bounded and _may_be_any_number(equation, plan):
             bounds = _harmless(open_below_a_limit(equation.column, equation.bounds, plan), values)
-            equation = replace(
-                equation, bounds=bounds, clip=None if bounds == UNBOUNDED else bounds
-            )
+            clip = None if bounds == UNBOUNDED else bounds
+            equation = replace(equation, bounds=bounds, clip=clip)
         return replace(equation, step=step_that_matters(equation.name, values, plan))
 
     return plan.with_equations(map(adapted, plan.equations))
@@ -49,7 +47,7 @@ def open_below_a_limit(
 
     What lies under such a limit may be negative, as a logarithm can be.
     """
-    is_barred = any(part.op in LIMITED_DOMAIN for part in _parts_reading(column.name, plan))
+    is_barred = _meets(LIMITED_DOMAIN, column.name, plan)
     return (-np.inf, bounds[1]) if column.below and not is_barred else bounds
 
 
@@ -71,10 +69,10 @@ def _factors(plan: Plan) -> Iterator[Factor]:
         yield from (factor for term in terms or () for factor in term)
 
 
-def _parts_reading(column: str, plan: Plan) -> Iterator[Node]:
-    """Give every part of the plan's expressions that reads a column."""
-    for node in plan.all_nodes:
-        yield from (part for part in node.walk() if column in read_by(plan, [part]))
+def _meets(operations: tuple[str, ...], column: str, plan: Plan) -> bool:
+    """Say whether any of these operations is applied to something that reads a column."""
+    parts = (part for node in plan.all_nodes for part in node.walk())
+    return any(part.op in operations and column in read_by(plan, [part]) for part in parts)
 
 
 def _is_grouped(column: str, plan: Plan) -> bool:
@@ -103,22 +101,20 @@ def _may_be_any_number(equation: Equation, plan: Plan) -> bool:
         or multiplies
         or equation.name in plan.treatments
         or _is_grouped(equation.name, plan)
-        or any(part.op in LIMITED_DOMAIN for part in _parts_reading(equation.name, plan))
+        or _meets(LIMITED_DOMAIN, equation.name, plan)
     )
 
 
 def meets_a_threshold(column: str, plan: Plan) -> bool:
     """Say whether anything compares a column with a value, or cuts it into groups."""
-    return _is_grouped(column, plan) or any(
-        part.op in STEPWISE for part in _parts_reading(column, plan)
-    )
+    return _is_grouped(column, plan) or _meets(STEPWISE, column, plan)
 
 
 def is_used_linearly(column: str, plan: Plan) -> bool:
     """Say whether a column's mean and variance are about all that matters of it."""
     return not (
         meets_a_threshold(column, plan)
-        or any(part.op in LIMITED_DOMAIN for part in _parts_reading(column, plan))
+        or _meets(LIMITED_DOMAIN, column, plan)
         or any(f.function and column in read_by(plan, [f.node]) for f in _factors(plan))
     )
 

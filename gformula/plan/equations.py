@@ -1,6 +1,7 @@
-"""Compiles each variable and event of an analysis."""
+"""Compiles each variable and event of an analysis, and gives it a model learned from the data."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +21,9 @@ from gformula.models.families import FAMILIES
 from gformula.models.families.learner import learner_family
 from gformula.models.model import Model
 from gformula.numerics.arrays import UNBOUNDED
+from gformula.plan.first_time import first_time_equation, needing_first_models
 from gformula.plan.fitting import fitted_rows
-from gformula.plan.plan import Equation, FittedAt, Role
+from gformula.plan.plan import Equation, FittedAt, Plan, Role
 from gformula.plan.rules import ALWAYS_BINARY, compile_value
 from gformula.populations.calendar import clocks_of
 from gformula.spec.specification import Specification
@@ -32,9 +34,9 @@ TRANSFORMABLE = ("normal", "truncated_normal", "custom")
 
 
 def family_name(variable: Variable) -> str:
-    return (
-        variable.family if isinstance(variable.family, str) else "custom" if variable.family else ""
-    )
+    if isinstance(variable.family, str):
+        return variable.family
+    return "custom" if variable.family else ""
 
 
 def family_for(column: Column) -> str:
@@ -53,9 +55,7 @@ def make_scope(spec: Specification, cohort: Cohort, starts_later: bool) -> Scope
     for part in spec.endings:
         columns.setdefault(part.column, Column(part.column, "binary", (0.0, 1.0)))
     varying = {*(column.name for column in cohort.varying), *derived, *clocks}
-    first = {
-        variable.column for variable in spec.all_variables if variable.before_baseline == "first"
-    }
+    first = {one.column for one in spec.all_variables if one.before_baseline == "first"}
     outcome = spec.outcome.column
     at_entry = entry_outcome_column(outcome)
     return Scope(
@@ -76,9 +76,8 @@ def require_known(
     outcome = spec.outcome
     from_entry = "For its value before treatment, use a baseline column of another name."
     if (grid := spec.grid()) and grid.nearest == "before" and not grid.values_hold:
-        from_entry = (
-            f"For its value at entry, write {name_key(entry_outcome_column(outcome.column))}."
-        )
+        at_entry = name_key(entry_outcome_column(outcome.column))
+        from_entry = f"For its value at entry, write {at_entry}."
     for part in spec.endings:
         if part.column not in node.names or (part is outcome and outcome.repeated):
             continue
@@ -241,3 +240,69 @@ def with_model(
         or (equation.scale.limits(*equation.bounds) if equation.scale else equation.bounds),
     )
     return replace(equation, model=model)
+
+
+class Compiling(NamedTuple):
+    """What a plan is compiled from, and where its faults are collected meanwhile."""
+
+    spec: Specification
+    cohort: Cohort
+    problems: Problems
+    of_treatments: Problems  # the same, or one that is ignored where no estimator needs the models
+
+
+def following_treatment(plan: Plan, spec: Specification) -> frozenset[str]:
+    """Give the treatments, and the variables that are derived from them."""
+    names, derived = frozenset(spec.treatments), plan.timeline.derived
+    for _ in derived:
+        names |= {column for column, node in derived if node.names & names}
+    return names
+
+
+def learn_from_data(plan: Plan, given: Compiling, starts_first: bool = True) -> Plan:
+    """Give each equation its model, and add those of the first time if anyone `starts_first`."""
+    spec, cohort = given.spec, given.cohort.follow_up
+    snapshots, treatments = plan.snapshots(cohort), following_treatment(plan, spec)
+    parts = {part.column: part for part in (*spec.all_variables, *spec.endings)}
+
+    def learned(equation: Equation) -> Equation:
+        with given.problems.collect(f"the model for {equation.key}"):
+            part = parts[equation.name]
+            return with_model(equation, part, cohort, plan.scope, snapshots, treatments)
+        return equation
+
+    needing = needing_first_models(plan, snapshots) if starts_first else []
+    at_first = {equation.name: learned(equation) for equation in needing}
+    plan = replace(plan, at_first=at_first).with_equations(
+        learned(replace(equation, fitted_at="later") if equation.name in at_first else equation)
+        for equation in plan.equations
+    )
+    first_treatments = _first_treatments(plan, spec, cohort, given.of_treatments)
+    return replace(plan, first_treatments=first_treatments)
+
+
+def _first_treatments(
+    plan: Plan, spec: Specification, cohort: Cohort, problems: Problems
+) -> dict[str, Equation]:
+    """Model how each treatment that has levels and a formula is chosen at the first time.
+
+    A treatment that is fixed at entry has no other model.
+    """
+    found, snapshots = {}, [plan.first_snapshot(cohort)]
+    order = [equation.name for equation in plan.equations]
+    for variable, equation in zip(spec.all_variables, plan.variables, strict=True):
+        family = family_name(variable)
+        if not (variable.formula and family in DISCRETE and equation.name in spec.treatments):
+            continue
+        with problems.collect(f"the model for {equation.name} at the first time"):
+            if equation.fixed:
+                terms = resolve_terms(parse_formula(variable.formula), plan.scope)
+                equation = replace(equation, family=family, terms=terms, when=None, otherwise=None)
+                later = frozenset(order[order.index(equation.name) :])
+                for node in equation.predictors:
+                    require_known(node, later, spec, False, equation.name)
+            first = first_time_equation(replace(equation, model=None), plan)
+            found[equation.name] = with_model(
+                first, variable, cohort, plan.scope, snapshots, frozenset(spec.treatments)
+            )
+    return found

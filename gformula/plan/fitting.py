@@ -153,10 +153,20 @@ class CompletedCohort:
         return self.cached(("outcomes", index), find)
 
     def fitting_data(self, equation: Equation) -> FittingData:
+        """Give the design and the response on the rows that an equation's model is fitted on."""
         assert equation.model
-        return self.cached(
-            (equation.key, id(equation.model.design)), lambda: self._gather(equation)
-        )
+        design = equation.model.design
+
+        def gather() -> FittingData:
+            selection = fitted_rows(equation, self.cohort, self.snapshots)
+            responses, people = [], []
+            for snapshot, rows in selection:
+                chosen = slice(None) if rows is None else rows
+                responses.append(response(equation, self.cohort, snapshot)[chosen])
+                people.append(self.cohort.risk_sets.people(snapshot.index)[chosen])
+            return FittingData(design.matrix(selection), *map(np.concatenate, (responses, people)))
+
+        return self.cached((equation.key, id(design)), gather)
 
     def rows_of(self, equation: Equation) -> Array:
         """Give the positions, among all rows, of those that a model is fitted on."""
@@ -207,17 +217,6 @@ class CompletedCohort:
         if not self.cached((*key, "pay"), lambda: PersonSums.pay_off(x, people)):
             return None
         return self.cached(key, lambda: fit.person_sums(x, y, people))
-
-    def _gather(self, equation: Equation) -> FittingData:
-        assert equation.model
-        selection = fitted_rows(equation, self.cohort, self.snapshots)
-        responses, people = [], []
-        for snapshot, rows in selection:
-            chosen = slice(None) if rows is None else rows
-            responses.append(response(equation, self.cohort, snapshot)[chosen])
-            people.append(self.cohort.risk_sets.people(snapshot.index)[chosen])
-        x = equation.model.design.matrix(selection)
-        return FittingData(x, np.concatenate(responses), np.concatenate(people))
 
 
 def shared_fits(

@@ -51,9 +51,8 @@ def expressions(spec: Specification) -> Iterator[tuple[str, Node]]:
         place = f"the variable {variable.column}"
         texts += [(place, text) for text in (variable.value, variable.when, variable.otherwise)]
     for strategy, rules in spec.strategies.items():
-        texts += [
-            (_in_strategy(strategy), t) for rule in rules.values() for t in rule_entries(rule)
-        ]
+        place = _in_strategy(strategy)
+        texts += [(place, text) for rule in rules.values() for text in rule_entries(rule)]
     texts += [("'subgroups'", text) for text in spec.estimation.subgroups]
     texts += [("'means'", text) for text in spec.estimation.means]
     texts += [("'delta_when'", spec.imputation.delta_when)]
@@ -88,12 +87,7 @@ def _history_needed(spec: Specification, nodes: list[Node]) -> float:
     if any(callable(rule) for rules in spec.strategies.values() for rule in rules.values()):
         return np.inf
     absorbing = float(any(variable.absorbing for variable in spec.variables))
-    derived = {
-        variable.column: parse(variable.value)
-        for variable in spec.variables
-        if isinstance(variable.value, str)
-    }
-    through = sum(_reach(node) for node in derived.values())
+    through = sum(_reach(parse(one.value)) for one in spec.variables if isinstance(one.value, str))
     return max(absorbing, *map(_reach, nodes)) + through
 
 
@@ -106,14 +100,6 @@ def _may_be_dates(nodes: list[Node]) -> set[str]:
         and not any(arg.op == "number" for arg in part.args)
         for column in filter(None, map(_inner_column, part.args))
     }
-
-
-def eligibility_request(spec: Specification) -> Request:
-    """Ask for the columns of a first reading, which decides who is eligible.
-
-    Those who are not need no weight or cluster.
-    """
-    return replace(with_conditions(make_request(spec), spec), weights=None, groups=())
 
 
 def with_conditions(request: Request, spec: Specification) -> Request:
@@ -163,9 +149,8 @@ def make_request(spec: Specification) -> Request:
     if spec.id in used_by:
         raise InputError(f"{used_by[spec.id]} uses {spec.id}, which identifies people. Remove it.")
     baseline = [name for name in dict.fromkeys([*used_by, *spec.keep]) if name not in roles]
-    auxiliary = [
-        n for n in dict.fromkeys(spec.imputation.auxiliary) if n not in {*roles, *baseline}
-    ]
+    roles.update(baseline)
+    auxiliary = [name for name in dict.fromkeys(spec.imputation.auxiliary) if name not in roles]
     return Request(
         id=spec.id,
         time=spec.time,

@@ -1,7 +1,7 @@
 """An analysis compiled against its data: all that a replicate needs, with nothing left to parse."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -21,6 +21,7 @@ from gformula.numerics.arrays import UNBOUNDED, Array
 from gformula.outcomes import OutcomeKind
 from gformula.plan.rules import Rule
 from gformula.spec.settings import Estimation
+from gformula.spec.specification import NATURAL_COURSE
 
 if TYPE_CHECKING:
     from gformula.populations.population import Population
@@ -37,6 +38,16 @@ def distinct_terms(terms: Iterable[tuple[Factor, ...]]) -> ResolvedTerms:
     for term in terms:
         distinct.setdefault(frozenset(factor.label for factor in term), term)
     return list(distinct.values())
+
+
+def needing_natural_value(strategies: dict[str, Strategy], column: str) -> str | None:
+    """Name the first strategy that leaves a column alone, or whose expression reads its value."""
+    for strategy, rules in strategies.items():
+        if column not in rules or (
+            rules[column].needs_natural_value and not rules[column].function
+        ):
+            return strategy
+    return None
 
 
 @dataclass(frozen=True)
@@ -121,17 +132,18 @@ class Plan:
     competing: Equation | None
     censoring: Equation | None
     direct: bool  # the competing event is treated as censoring
-    at_first: dict[str, Equation]  # by name, where the first time needs a model of its own
-    first_treatments: dict[str, Equation]  # by name, how each treatment is first chosen
     sequential_terms: ResolvedTerms | None
     strategies: dict[str, Strategy]
-    reference: str
     reported: Array  # positions of the times that estimates are given for
-    subgroups: tuple[Subgroup, ...]
     means: dict[str, Node]
     settings: Estimation
     disclosure: Disclosure
     population: "Population"
+    # The rest are filled in once the plan has its expressions.
+    at_first: dict[str, Equation] = field(default_factory=dict)  # models for the first time alone
+    first_treatments: dict[str, Equation] = field(default_factory=dict)  # how each is first chosen
+    reference: str = NATURAL_COURSE
+    subgroups: tuple[Subgroup, ...] = ()
     conditions: tuple[Node, ...] = ()  # those of `eligible` that are judged in completed data
     structural: tuple[Equation, ...] = ()  # `msm_formula`: for the outcome, and any competing event
     only_checking: bool = False  # so the diagnostics need not measure the simulation's noise
@@ -246,12 +258,8 @@ class Plan:
         """Give a plan that was compiled again the target of `main`, and what that leaves it."""
         if not main.population.target:
             return self
-        strategies = {
-            one: rules for one, rules in self.strategies.items() if one in main.strategies
-        }
-        plan = replace(
-            self, strategies=strategies, reference=main.reference, subgroups=main.subgroups
-        )
+        kept = {one: rules for one, rules in self.strategies.items() if one in main.strategies}
+        plan = replace(self, strategies=kept, reference=main.reference, subgroups=main.subgroups)
         return plan.with_population(target=main.population.target)
 
     def first_snapshot(self, members: Cohort) -> Snapshot:

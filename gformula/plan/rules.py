@@ -64,9 +64,7 @@ class Rule:
     @property
     def needs_natural_value(self) -> bool:
         """Whether it may read the value that its variable would have had without it."""
-        return self.function is not None or any(
-            self.column.name in node.current for node in self.nodes
-        )
+        return bool(self.function) or any(self.column.name in node.current for node in self.nodes)
 
     def node_at(self, index: int) -> Node:
         return self.nodes[index if len(self.nodes) > 1 else 0]
@@ -118,9 +116,8 @@ class Rule:
                 labels, codes = np.unique(result.astype(str), return_inverse=True)
                 known = [self.column.code_of(label) for label in labels]
                 if None in known:
-                    raise InputError(
-                        f"it returned '{labels[known.index(None)]}', which is no level."
-                    )
+                    unknown = labels[known.index(None)]
+                    raise InputError(f"it returned '{unknown}', which is no level.")
                 result = np.array(known)[codes].reshape(result.shape)
             return np.array(np.broadcast_to(result, snapshot.size), dtype=np.float64)
         except GformulaError as error:
@@ -133,9 +130,10 @@ class Rule:
 
 
 def compile_rule(
-    given: Any, title: str, column: Column, scope: Scope, later: frozenset[str], times: int
+    given: Any, title: str, variable: str, scope: Scope, later: frozenset[str], times: int
 ) -> Rule:
     """Compile a rule from a value, an expression, a list of them by time, or a function."""
+    column = scope.columns[variable]
     if callable(given):
         return Rule(title, column, scope, later, function=given)
     entries = rule_entries(given)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.disclosure import FEWEST_DESCRIBED, cells_to_withhold, is_small
 from gformula.errors import InputError, listing
-from gformula.expressions.scope import Scope
-from gformula.expressions.snapshot import Snapshot
 from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
+from gformula.plan.equations import following_treatment
 from gformula.plan.needs import from_treatment_on
-from gformula.plan.plan import Subgroup
+from gformula.plan.plan import Plan, Subgroup
 from gformula.plan.rules import ALWAYS_BINARY
 from gformula.spec.specification import Specification
 
@@ -18,18 +18,16 @@ MOST_SUBGROUPS = 50
 
 
 def find_subgroups(
-    spec: Specification,
-    scope: Scope,
-    first: Snapshot,
-    treatments: frozenset[str],
-    messages: list[Message],
+    plan: Plan, spec: Specification, cohort: Cohort, messages: list[Message]
 ) -> tuple[Subgroup, ...]:
-    """Divide people by each of the `subgroups` as they start, leaving out groups that are too
-    small.
-    """
-    affected = {*from_treatment_on(spec), *treatments, *(part.column for part in spec.endings)}
-    if spec.estimation.by_subgroup and not spec.estimation.subgroups:
-        raise InputError("'by_subgroup' needs some. List them, or remove that key.")
+    """Divide people by each of the `subgroups` as they start, leaving out too small groups."""
+    if not spec.estimation.subgroups:
+        if spec.estimation.by_subgroup:
+            raise InputError("'by_subgroup' needs some. List them, or remove that key.")
+        return ()
+    scope, first = plan.scope, plan.first_snapshot(cohort)
+    affected = {*from_treatment_on(spec), *following_treatment(plan, spec)}
+    affected |= {part.column for part in spec.endings}
     subgroups, shown = [], [np.ones(first.size, dtype=bool)]
     for text in dict.fromkeys(spec.estimation.subgroups):
         node = scope.compile(text)
@@ -54,9 +52,8 @@ def find_subgroups(
         column = scope.column_of(node)
         distinct, withheld = distinct[::-1] if node.op in ALWAYS_BINARY else distinct, []
         members = values == distinct[:, None]
-        for value, of_group, is_withheld in zip(
-            distinct, members, _too_few(members, shown), strict=True
-        ):
+        too_few = _too_few(members, shown)
+        for value, of_group, is_withheld in zip(distinct, members, too_few, strict=True):
             label = f"{text} = {column.label_of(value) if column else show_number(value)}"
             if node.op in ALWAYS_BINARY:
                 label = text if value else f"not ({text})"
@@ -69,13 +66,11 @@ def find_subgroups(
             # Naming a rare value of a number would itself describe whoever has it.
             named = node.op in ALWAYS_BINARY or (column and column.levels)
             which = listing(withheld) if named else f"some values of {text}"
-            messages.append(
-                message(
-                    "estimate_withheld",
-                    f"There are no estimates for {which}. They would describe fewer than "
-                    f"{FEWEST_DESCRIBED} people, alone or by subtraction. Choose larger subgroups.",
-                )
+            said = (
+                f"There are no estimates for {which}. They would describe fewer than "
+                f"{FEWEST_DESCRIBED} people, alone or by subtraction. Choose larger subgroups."
             )
+            messages.append(message("estimate_withheld", said))
     return tuple(subgroups)
 
 

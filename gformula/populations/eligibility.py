@@ -15,7 +15,7 @@ from gformula.expressions.syntax import Node
 from gformula.messages import Message, message
 from gformula.plan.needs import from_treatment_on, make_request, with_conditions
 from gformula.plan.rules import ALWAYS_BINARY
-from gformula.populations.timeline import counts_from_the_start
+from gformula.populations.enrolment import counts_from_the_start
 from gformula.prose import joined
 from gformula.spec.specification import Specification
 

@@ -14,7 +14,7 @@ from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node
 from gformula.numerics.arrays import Array
 from gformula.numerics.streams import draw_bootstrap
-from gformula.plan.learning import Compiling, learn_from_data
+from gformula.plan.equations import Compiling, learn_from_data
 from gformula.plan.plan import Equation, Plan, Subgroup
 from gformula.plan.rules import outcomes_of
 from gformula.populations.calendar import Calendar

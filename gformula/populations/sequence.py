@@ -13,18 +13,23 @@ from gformula.expressions.snapshot import Snapshot, carried_by
 from gformula.expressions.syntax import Node, call, name, number
 from gformula.models.design import combined_design
 from gformula.numerics.arrays import Array
-from gformula.plan.equations import with_model
+from gformula.plan.equations import Compiling, learn_from_data, with_model
 from gformula.plan.first_time import affected_by_any
 from gformula.plan.history import lookback, refuse_unknowable
-from gformula.plan.learning import Compiling, learn_from_data
 from gformula.plan.plan import Equation, Plan, Subgroup
 from gformula.plan.rules import outcomes_of
 from gformula.populations.calendar import Calendar, reported_times
 from gformula.populations.eligibility import compile_conditions
-from gformula.populations.enrolment import START, Enrolled, Enrolment
+from gformula.populations.enrolment import (
+    START,
+    Enrolled,
+    Enrolment,
+    TrialTimeline,
+    before_the_start,
+    counts_from_the_start,
+)
 from gformula.populations.members import CohortRows
 from gformula.populations.population import Population
-from gformula.populations.timeline import TrialTimeline, before_the_start, counts_from_the_start
 from gformula.spec.settings import TRIAL_TIME
 from gformula.spec.specification import Specification
 
@@ -104,10 +109,9 @@ class Trials(Population):
 
     def with_models_of(self, plan: Plan, whole: Plan) -> Plan:
         """At a later start, the models that pool all later times then apply."""
-        pooled = [
-            *whole.variables,
-            *([whole.outcome] if whole.outcome.name in whole.at_first else []),
-        ]
+        pooled = list(whole.variables)
+        if whole.outcome.name in whole.at_first:
+            pooled.append(whole.outcome)
         redrawn = {equation.name: _for_any_row(equation) for equation in pooled if equation.model}
         plan = plan.with_equations([*plan.equations, *whole.equations])
         at_first = {column: _for_any_row(equation) for column, equation in whole.at_first.items()}
@@ -151,10 +155,8 @@ class Trials(Population):
         assert isinstance(plan.timeline, TrialTimeline)
         belongs = before_the_start(call("==", group.node, number(group.value)))
         enrolment = replace(self.enrolment, conditions=(*self.enrolment.conditions, belongs))
-        plan = replace(
-            super().within(plan, group), timeline=replace(plan.timeline, enrolment=enrolment)
-        )
-        return plan.with_population(enrolment=enrolment)
+        plan = replace(plan, timeline=replace(plan.timeline, enrolment=enrolment))
+        return super().within(plan, group).with_population(enrolment=enrolment)
 
     def part_for(self, plan: Plan, group: Subgroup, cohort: Cohort) -> tuple[Array, Cohort]:
         """It needs everyone, as a person may be in one subgroup at one start and then another."""

@@ -24,7 +24,7 @@ from gformula.numerics.arrays import NO_ROW, Array
 from gformula.plan.dependencies import read_by
 from gformula.plan.first_time import causes_at_first
 from gformula.plan.history import first_uses
-from gformula.plan.plan import Equation, Plan
+from gformula.plan.plan import Equation, Plan, needing_natural_value
 from gformula.populations.members import Members
 from gformula.populations.population import renumbered
 from gformula.spec.specification import NATURAL_COURSE, Specification
@@ -45,7 +45,11 @@ def with_target(
 
     `read_at_start` is what they evaluate on each first row, besides the plan's own expressions.
     """
-    rows = _Rows(source, plan, spec, cohort, messages)
+    rows = _Rows(source, plan, spec, cohort)
+    if len(rows.source.frame) < len(source.frame):
+        span = " to ".join(dict.fromkeys(map(show_number, rows.times[[0, -1]])))
+        text = f"Of {source.label}, only the rows at {spec.time} {span} are used."
+        messages.append(message("target_population", text))
     absent = {treatment for treatment in spec.treatments if rows.lacks(treatment)}
     uses = _uses(plan, read_at_start)
     read = {*read_by(plan, (node for node, _ in uses)), *spec.keep, *spec.treatments}
@@ -54,14 +58,12 @@ def with_target(
     drawn = {one.name for one in _redrawn(plan) if causes_at_first(one) & absent}
     needed = [one for one in cohort.columns if one in read - absent - drawn - {cohort.outcome}]
     earlier = {one for one in read if len(rows.times) > 1 and source.matches(one)}
-    written = {first_value_column(one): one for one in plan.derived}  # as the file names them
+    headings = {one: one for one in read} | {first_value_column(one): one for one in plan.derived}
 
     problems, values, weights = Problems(), {}, np.ones(len(rows.source.frame))
     for column in (one for one in cohort.columns if one in needed or one in earlier):
         with problems.collect():
-            values[column] = _coded(
-                rows.source, written.get(column, column), cohort.columns[column]
-            )
+            values[column] = _coded(rows.source, headings[column], cohort.columns[column])
     with problems.collect():
         weights = _weights(rows.source, spec.weights, messages)
     with problems.collect():
@@ -78,7 +80,7 @@ def with_target(
     for column in needed:
         with problems.collect():
             if (blank := np.isnan(first.array(name(column)))).any():
-                raise rows.source.cells(written.get(column, column)).fault(
+                raise rows.source.cells(headings[column]).fault(
                     np.isin(np.arange(len(weights)), at_start[blank]),
                     "The target's values are not imputed. Fill them in.",
                 )
@@ -95,14 +97,7 @@ def with_target(
 class _Rows:
     """Places a target's rows by time and person, without those that come after the last start."""
 
-    def __init__(
-        self,
-        source: RawTable,
-        plan: Plan,
-        spec: Specification,
-        cohort: Cohort,
-        messages: list[Message],
-    ) -> None:
+    def __init__(self, source: RawTable, plan: Plan, spec: Specification, cohort: Cohort) -> None:
         starts, size = cohort.history + plan.population.starts, len(source.frame)
         self.times = cohort.times[: starts[-1] + 1]
         person, time = np.arange(size), np.full(size, cohort.history)
@@ -131,10 +126,6 @@ class _Rows:
             raise source.cells(clock).fault(wrong[person], _rows_needed(clock, self.times[starts]))
 
         is_used = (time >= 0) & (time <= last[person])
-        if not is_used.all():
-            span = " to ".join(dict.fromkeys(map(show_number, self.times[[0, -1]])))
-            text = f"Of {source.label}, only the rows at {clock} {span} are used."
-            messages.append(message("target_population", text))
         self.source = source.with_frame(source.frame[is_used])
         positions = np.full(counts.shape, NO_ROW)
         positions[time[is_used], person[is_used]] = np.arange(is_used.sum())
@@ -221,11 +212,8 @@ def _uses(plan: Plan, read_at_start: list[Node]) -> list[tuple[Node, int]]:
 def _from_the_past(plan: Plan, node: Node, delay: int) -> Iterator[Node]:
     """Give what must be known at the start of the rows before it, to evaluate an expression
     `delay` times later."""
-    definition = plan.derived.get(str(node.value)) if node.op == "name" else None
-    if definition:
-        yield from (
-            [node] if definition.op == "starting" else _from_the_past(plan, definition, delay)
-        )
+    if node.op == "name" and (defined := plan.derived.get(str(node.value))):
+        yield from [node] if defined.op == "starting" else _from_the_past(plan, defined, delay)
     elif node.op == "lag":
         yield from _from_the_past(plan, node.args[0], delay - 1) if delay else [node]
     elif node.op != "starting":
@@ -291,11 +279,8 @@ def _coded(source: RawTable, heading: str, column: Column) -> Array:
         )
     if in_target.is_text and not column.levels and known.any():
         raise cells.fault(known, "In the cohort that column holds numbers. Use the same coding.")
-    if (
-        in_target.is_text
-        or column.is_text
-        or (in_target.labels and column.labels and column.levels)
-    ):
+    both_name_levels = in_target.labels and column.labels and column.levels
+    if in_target.is_text or column.is_text or both_name_levels:
         distinct, codes = np.unique(values[known], return_inverse=True)
         recoded = [column.code_of(in_target.label_of(value)) for value in distinct]
         values = values.copy()
@@ -317,12 +302,8 @@ def _weights(source: RawTable, column: str | None, messages: list[Message]) -> A
             raise source.cells(column).fault(~(weights > 0), "Give everyone a weight above zero.")
         return weights
     if column:
-        messages.append(
-            message(
-                "target_population",
-                f"{source.label} has no column {column}, so its people count equally.",
-            )
-        )
+        text = f"{source.label} has no column {column}, so its people count equally."
+        messages.append(message("target_population", text))
     return np.ones(len(source.frame))
 
 
@@ -348,21 +329,14 @@ def _without_natural_values(
     asked_for = (*spec.strategies, spec.estimation.reference)
     if NATURAL_COURSE in strategies and NATURAL_COURSE not in asked_for:
         del strategies[NATURAL_COURSE]
-        messages.append(
-            message(
-                "target_population",
-                f"{label} has no {listing(sorted(absent))}, so no natural course either.",
+        text = f"{label} has no {listing(sorted(absent))}, so no natural course either."
+        messages.append(message("target_population", text))
+    for column in sorted(absent):
+        if strategy := needing_natural_value(strategies, column):
+            raise InputError(
+                f"{label} has no column '{column}', and '{strategy}' depends on the {column} "
+                "that people would have had. Add that column, or leave out that strategy."
             )
-        )
-    for strategy, rules in strategies.items():
-        for column in sorted(absent):
-            if column not in rules or (
-                rules[column].needs_natural_value and not rules[column].function
-            ):
-                raise InputError(
-                    f"{label} has no column '{column}', and '{strategy}' depends on the {column} "
-                    "that people would have had. Add that column, or leave out that strategy."
-                )
     reference = plan.reference if plan.reference in strategies else next(iter(strategies))
     return replace(plan, strategies=strategies, reference=reference)
 

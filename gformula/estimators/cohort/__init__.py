@@ -4,7 +4,7 @@ from gformula.estimators.cohort.base import CohortEstimator
 from gformula.estimators.cohort.parametric.estimator import Parametric
 from gformula.estimators.cohort.sequential.estimator import Sequential
 from gformula.estimators.cohort.structural.estimator import Structural
-from gformula.estimators.cohort.targeted.estimator import Targeted
+from gformula.estimators.cohort.targeted import Targeted
 from gformula.estimators.cohort.weighting.estimator import Weighting
 from gformula.registry import Registry
 

@@ -13,10 +13,10 @@ from gformula.estimators.cohort.coefficients import ReliedOn, TableRows
 from gformula.estimators.cohort.curves import Curves
 from gformula.expressions.syntax import Node
 from gformula.messages import Message
-from gformula.models.model import Model
+from gformula.models.model import Fitted, Model
 from gformula.numerics.arrays import Array
-from gformula.plan.fitting import CompletedCohort
-from gformula.plan.plan import Plan
+from gformula.plan.fitting import CompletedCohort, shared_fits
+from gformula.plan.plan import Equation, Plan
 from gformula.populations.members import Members
 from gformula.prose import Paragraph
 from gformula.spec.settings import Estimation
@@ -76,6 +76,12 @@ class CohortEstimator(ABC):
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         """Compile whatever the replicates share. The cohort may have blanks."""
         self.plan = plan
+        self.first: dict[str, Fitted] = {}  # the fits of its `equations` to the original data
+
+    @property
+    def equations(self) -> list[Equation]:
+        """The equations whose models it fits."""
+        return self.plan.equations
 
     @classmethod
     def check(cls, plan: Plan, problems: Problems) -> None:
@@ -95,7 +101,7 @@ class CohortEstimator(ABC):
     @classmethod
     def uses_only_followers(cls, settings: Estimation) -> bool:
         """Say whether a strategy's estimate comes from the outcomes of its followers alone."""
-        return cls.works_backwards and settings.stratified
+        return settings.stratified if cls.works_backwards else cls.weighs_followers
 
     @abstractmethod
     def estimate(
@@ -122,7 +128,7 @@ class CohortEstimator(ABC):
 
     def start_from(self, other: Self) -> None:
         """Take the fits of the models that another analysis of the same data has too."""
-        return
+        self.first = shared_fits(other.first, other.equations, self.equations)
 
     def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
         """List the regressions to screen for terms that they lack. It may keep their fits."""
@@ -138,7 +144,7 @@ class CohortEstimator(ABC):
 
     def fitted_models(self) -> list[Model]:
         """List the models that it fits."""
-        return [equation.model for equation in self.plan.equations if equation.model]
+        return [equation.model for equation in self.equations if equation.model]
 
     @classmethod
     @abstractmethod

@@ -21,11 +21,8 @@ def treatment_equations(plan: Plan, treatment: str) -> list[Equation]:
     """List a treatment's models: for the first time, for any later starts, and for later times."""
     later = next(equation for equation in plan.variables if equation.name == treatment)
     at_starts = plan.population.later_treatments.get(treatment)
-    return [
-        equation
-        for equation in (plan.first_treatments.get(treatment), at_starts, later)
-        if equation and equation.model
-    ]
+    equations = plan.first_treatments.get(treatment), at_starts, later
+    return [equation for equation in equations if equation and equation.model]
 
 
 @dataclass
@@ -70,15 +67,13 @@ class Chances:
 
     def of_staying(self, exits: Exits) -> Array:
         """Give the chance of staying in follow-up through each row's interval."""
-        return self._of_exits(exits.within)
+        return self.completed.cohort.gathered(self._in_source.of_none(exits.within))
 
     def of_returning(self, exits: Exits) -> Array:
         """Give the chance of a further row, for those who came through the interval."""
-        is_possible = exits.leaving and self.completed.cohort.leaving_times
-        return self._of_exits([exits.leaving] if exits.leaving and is_possible else [])
-
-    def _of_exits(self, equations: Sequence[Equation]) -> Array:
-        return self.completed.cohort.gathered(self._in_source.of_none(equations))
+        cohort = self.completed.cohort
+        ways = [exits.leaving] if exits.leaving and cohort.leaving_times else []
+        return cohort.gathered(self._in_source.of_none(ways))
 
     def of_none(self, equations: Sequence[Equation]) -> Array:
         """Give the chance that none of these events happens."""

@@ -1,6 +1,6 @@
 """An analysis's estimators as one, which the inference layer can replicate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from gformula.plan.plan import Plan
 Estimating = Callable[[Array | None, np.random.Generator], tuple[Array, Array]]
 Found = tuple[Curves, list[Curves] | None]  # with their independent errors, where those are known
 # From what each estimator found, to values that are kept beside the estimates, and their variances.
-Further = Callable[[dict[str, Found]], tuple[Array, Array]]
+Further = Callable[[dict[str, Found]], Iterable[tuple[Array, Array]]]
 
 
 class Estimators:
@@ -50,7 +50,7 @@ class Estimators:
     def prepare(self, data: Cohort) -> Estimating:
         return self.on(CompletedCohort(self.plan, data))
 
-    def on(self, completed: CompletedCohort, further: Sequence[Further] = ()) -> Estimating:
+    def on(self, completed: CompletedCohort, further: Further = lambda found: ()) -> Estimating:
         """Give the function that estimates in any sample of one completed cohort.
 
         The `further` values follow all the reported ones. Where the population's target varies
@@ -61,8 +61,7 @@ class Estimators:
 
         def joined(found: dict[str, Found]) -> tuple[Array, Array]:
             parts = [flattened(self.plan, *found[name]) for name in self.by_name]
-            parts += [extra(found) for extra in further]
-            values, variances = map(np.concatenate, zip(*parts, strict=True))
+            values, variances = np.hstack([*parts, *further(found)])
             return values, variances
 
         @np.errstate(all="ignore")

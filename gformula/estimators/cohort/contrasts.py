@@ -28,6 +28,11 @@ def contrasts_from_levels(
         name = contrast._replace(measure=measure, strategy=strategy, reference="", time=time).name
         return np.asarray(padded[:, position.get(name, -1)])
 
+    def risks(contrast: Quantity, measure: str, last: int) -> Array:
+        """Give both arms' curves, with the replicates where the subgroups usually stand."""
+        arms, until = (contrast.reference, contrast.strategy), times[: last + 1]
+        return np.array([[level(contrast, arm, measure, time) for arm in arms] for time in until])
+
     found, of_hazards = np.empty((len(values), len(wanted))), defaultdict(list)
     with np.errstate(all="ignore"):
         for place, contrast in enumerate(wanted):
@@ -42,19 +47,8 @@ def contrasts_from_levels(
             found[:, place] = ratio_of_risks(ours, theirs) if measure.is_ratio else ours - theirs
         for curve, places in of_hazards.items():
             horizons = [list(times).index(wanted[place].time) for place in places]
-            # The replicates stand where the subgroups usually do.
-            outcome, competing = (
-                np.array(
-                    [
-                        [
-                            level(curve, name, measure, time)
-                            for name in (curve.reference, curve.strategy)
-                        ]
-                        for time in times[: max(horizons) + 1]
-                    ]
-                )
-                for measure in ("risk", "competing_risk")
-            )
+            outcome = risks(curve, "risk", max(horizons))
+            competing = risks(curve, "competing_risk", max(horizons))
             ratios = average_hazard_ratios(outcome, np.nan_to_num(competing), 0, is_gridded)
             found[:, places] = ratios[horizons, 1].T
     return found

@@ -1,5 +1,6 @@
 """From each strategy's curves to the named quantities that are reported."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -95,8 +96,8 @@ def _by_measure(plan: Plan, curves: Curves) -> list[MeasureCurves]:
     if "hazard_ratio" in plan.settings.measures:
         ratios = average_hazard_ratios(curves.outcome, curves.competing, position, plan.is_gridded)
         found.append(MeasureCurves(MEASURES["hazard_ratio"], ratios))
-    for text, totals in zip(plan.means, curves.totals, strict=True):
-        found += with_contrasts("variable_mean", totals / curves.at_risk, text)
+    for place, text in enumerate(plan.means):
+        found += with_contrasts("variable_mean", curves.totals[place] / curves.at_risk, text)
     return found
 
 
@@ -146,23 +147,16 @@ def _times(plan: Plan, measured: MeasureCurves) -> Array:
 
 
 def _arms(plan: Plan, measured: MeasureCurves) -> list[int]:
-    return [
-        arm
-        for arm, name in enumerate(plan.strategies)
-        if not measured.measure.is_contrast or name != plan.reference
-    ]
+    """Give the positions of the strategies that have this measure: no contrast with itself."""
+    lacking = plan.reference if measured.measure.is_contrast else None
+    return [arm for arm, name in enumerate(plan.strategies) if name != lacking]
 
 
 def flatten(plan: Plan, curves: Curves) -> Array:
     """Give the reported numbers of these curves, in the order of `quantities`."""
-    return np.concatenate(
-        [
-            measured.values[_times(plan, measured)][:, _arms(plan, measured)]
-            .transpose(1, 2, 0)
-            .ravel()
-            for measured in _by_measure(plan, curves)
-        ]
-    )
+    measures = _by_measure(plan, curves)
+    parts = [one.values[_times(plan, one)][:, _arms(plan, one)] for one in measures]
+    return np.concatenate([part.transpose(1, 2, 0).ravel() for part in parts])
 
 
 def variances_of(plan: Plan, curves: Curves, deviations: list[Curves]) -> Array:
@@ -171,8 +165,7 @@ def variances_of(plan: Plan, curves: Curves, deviations: list[Curves]) -> Array:
     """
 
     def moved(deviation: Curves, step: float) -> Array:
-        shifted = Curves.zeros(plan)
-        shifted.add(curves, 1.0)
+        shifted = deepcopy(curves)
         shifted.add(deviation, step)
         return flatten(plan, shifted)
 

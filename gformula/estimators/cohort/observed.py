@@ -18,17 +18,13 @@ def variable_means(
 ) -> dict[str, float]:
     """Give each variable's weighted mean at one time, or for a factor each level's share."""
     means = {}
-    for equation in equations:
-        if snapshot.has(equation.node):
-            values = snapshot.array(equation.node)
-            if equation.column.is_factor:
-                levels = equation.column.levels
-                for level in levels[1:] if len(levels) == 2 else levels:
-                    means[f"{equation.name} = {equation.column.label_of(level)}"] = weights @ (
-                        values == level
-                    )
-            else:
-                means[equation.name] = weights @ values
+    for equation in (equation for equation in equations if snapshot.has(equation.node)):
+        column, values = equation.column, snapshot.array(equation.node)
+        if column.is_factor:
+            for level in column.levels[1:] if len(column.levels) == 2 else column.levels:
+                means[f"{column.name} = {column.label_of(level)}"] = weights @ (values == level)
+        else:
+            means[column.name] = weights @ values
     return {label: float(total / weights.sum()) for label, total in means.items()}
 
 
@@ -87,14 +83,12 @@ def _entrants(completed: CompletedCohort, snapshot: Snapshot) -> Array:
     They belong to a subgroup only if baseline columns alone define it.
     """
     plan, cohort, first = completed.plan, completed.cohort, completed.snapshots[0]
-    weights = cohort.risk_sets.select(snapshot.index, cohort.weights) * cohort.risk_sets.entering(
-        snapshot.index
-    )
+    is_entering = cohort.risk_sets.entering(snapshot.index)
+    weights = cohort.risk_sets.select(snapshot.index, cohort.weights) * is_entering
     at_first = cohort.risk_sets.select(0, cohort.weights)
     shares = [weights / at_first.sum()]
     for group in plan.subgroups:
-        member = (snapshot.array(group.node) == group.value) & group.node.names.isdisjoint(
-            plan.scope.varying
-        )
+        is_lasting = group.node.names.isdisjoint(plan.scope.varying)
+        member = (snapshot.array(group.node) == group.value) & is_lasting
         shares.append(weights * member / (at_first @ (first.array(group.node) == group.value)))
     return np.array(shares)

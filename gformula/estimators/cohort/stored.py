@@ -1,19 +1,18 @@
 """What is kept of each replicate, in a form that serves any reference."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gformula.data.cohort import Cohort
-from gformula.estimators.cohort.combined import Estimating, Estimators, Found, Further, flattened
+from gformula.estimators.cohort.combined import Estimating, Estimators, Found, flattened
 from gformula.estimators.cohort.contrasts import contrasts_from_levels
-from gformula.estimators.cohort.curves import Curves, Quantity, quantities
+from gformula.estimators.cohort.curves import Quantity, quantities
 from gformula.estimators.cohort.structural.estimator import Structural
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
-from gformula.plan.plan import Plan
 from gformula.populations.population import TARGET_ALONE
 
 MOST_EARLIER = 60  # times, which is enough to draw a curve
@@ -31,22 +30,6 @@ class Coefficient(NamedTuple):
         return " / ".join(filter(None, (Structural.name, "coefficient", *self)))
 
 
-def _at_earlier_times(plan: Plan, estimator: str, found: dict[str, Found]) -> tuple[Array, Array]:
-    """Give one estimator's values at the times that `plan` reports, without any means."""
-
-    def without_means(of: Curves) -> Curves:
-        return replace(of, totals=of.totals[:0])
-
-    curves, errors = found[estimator]
-    return flattened(plan, without_means(curves), errors and list(map(without_means, errors)))
-
-
-def _coefficients(groups: slice, found: dict[str, Found]) -> tuple[Array, Array]:
-    """Give the structural models' coefficients in these subgroups. Their variances are unknown."""
-    values = found[Structural.name][0].coefficients[:, groups].T.ravel()
-    return values, np.full(len(values), np.nan)
-
-
 class Stored:
     """Lays out the values that are kept of each replicate.
 
@@ -60,20 +43,18 @@ class Stored:
         times = np.setdiff1d(np.arange(plan.due.start, plan.reported[-1]), plan.reported)
         if not needs_curves:
             times = times[:: len(times) // MOST_EARLIER + 1]
-        earlier = replace(plan, reported=times, means={})
+        self._earlier_plan = earlier = replace(plan, reported=times, means={})
         free = [name for name, one in estimators.by_name.items() if one.has_every_time]
-        names = (list(estimators.by_name) if needs_curves else free) if len(times) else []
-        self.further: list[Further] = [partial(_at_earlier_times, earlier, name) for name in names]
-        self.earlier = [quantity for name in names for quantity in quantities(earlier, name)]
-        self.coefficients: list[Coefficient] = []
-        if Structural.name in estimators.by_name:
-            groups = slice(1, None) if estimators.apart else slice(1)
-            self.coefficients = [
-                Coefficient(event, subgroup, term)
-                for subgroup in ["", *(group.label for group in plan.subgroups)][groups]
-                for event, term in plan.structural_terms
-            ]
-            self.further.append(partial(_coefficients, groups))
+        wanted = list(estimators.by_name) if needs_curves else free
+        self._with_earlier = wanted if len(times) else []
+        self.earlier = [one for name in self._with_earlier for one in quantities(earlier, name)]
+        self._groups = slice(1, None) if estimators.apart else slice(1)  # that have coefficients
+        terms = plan.structural_terms if Structural.name in estimators.by_name else []
+        self.coefficients = [
+            Coefficient(event, subgroup, term)
+            for subgroup in ["", *(group.label for group in plan.subgroups)][self._groups]
+            for event, term in terms
+        ]
         kept: list[Quantity | Coefficient] = [*self.earlier, *self.coefficients]
         self.names = (*estimators.names, *(value.name for value in kept))
         self.copies = 2 if plan.population.target_varies_apart else 1
@@ -93,7 +74,15 @@ class Stored:
         return self.on(CompletedCohort(self.estimators.plan, data))
 
     def on(self, completed: CompletedCohort) -> Estimating:
-        return self.estimators.on(completed, self.further)
+        return self.estimators.on(completed, self._further)
+
+    def _further(self, found: dict[str, Found]) -> Iterator[tuple[Array, Array]]:
+        """Give the values that follow the reported ones, with their variances, part by part."""
+        for name in self._with_earlier:
+            yield flattened(self._earlier_plan, *found[name])
+        if self.coefficients:
+            values = found[Structural.name][0].coefficients[:, self._groups].T.ravel()
+            yield values, np.full(len(values), np.nan)
 
     def against_our_reference(self, values: Array) -> Array:
         """Recompute the contrasts of saved replicates, which may be against another reference.

@@ -8,22 +8,21 @@ import pandas as pd
 import pytest
 
 import gformula as gf
-from gformula.analysis.cohort.preparing import rehearsal
-from gformula.analysis.cohort.preparing.preparation import prepare
+from gformula.analysis.cohort.preparing import preparation
 from tests.helpers import hiv_analysis
 
 
 def test_the_rehearsal_reaches_a_replicate(monkeypatch):
     """Its errors are ignored in a run, where a fault would only show as lost time."""
-    drawn, draw = [], rehearsal.draw_bootstrap
-    monkeypatch.setattr(rehearsal, "started_early", lambda: True)
-    monkeypatch.setattr(rehearsal, "cache_is_empty", lambda: True)
-    monkeypatch.setattr(rehearsal, "leave_to_a_worker", lambda task: task())
+    drawn, draw = [], preparation.draw_bootstrap
+    monkeypatch.setattr(preparation, "started_early", lambda: True)
+    monkeypatch.setattr(preparation, "cache_is_empty", lambda: True)
+    monkeypatch.setattr(preparation, "leave_to_a_worker", lambda task: task())
     monkeypatch.setattr(
-        rehearsal, "draw_bootstrap", lambda size, rng: drawn.append(size) or draw(size, rng)
+        preparation, "draw_bootstrap", lambda size, rng: drawn.append(size) or draw(size, rng)
     )
-    prepare(hiv_analysis(), gf.examples.hiv_cohort(900))
-    assert drawn == [rehearsal.PEOPLE]
+    preparation.prepare(hiv_analysis(), gf.examples.hiv_cohort(900))
+    assert drawn == [preparation.PEOPLE_REHEARSED]
 
 
 @pytest.mark.slow

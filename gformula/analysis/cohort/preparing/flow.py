@@ -62,21 +62,17 @@ def apply_conditions(
     agreed = np.all([of_copy == by_copy[0] for of_copy in by_copy], axis=0)
     verdicts, kept = np.where(agreed, by_copy[0], np.nan), np.ones(agreed.shape[1], dtype=bool)
     for (_, before), (step, after) in pairwise(flow.steps):
-        why = (
-            "with no record to enter by" if step == ENTERING else "not under follow-up at time zero"
-        )
+        why = "not under follow-up at time zero"
+        if step == ENTERING:
+            why = "with no record to enter by"
         messages.append(message("people_left_out", f"Left out: {_people(before - after)} {why}."))
     # Whoever fails any condition is ineligible whatever is blank, so those are counted first.
     for text, verdict in zip(spec.eligible, verdicts, strict=True):
         failing = kept & (verdict == 0)
         kept &= ~failing
         flow.steps.append((MEETING + text, int(kept.sum())))
-        messages.append(
-            message(
-                "people_left_out",
-                f"Left out by 'eligible': {_people(failing.sum())} who fail {text}.",
-            )
-        )
+        said = f"Left out by 'eligible': {_people(failing.sum())} who fail {text}."
+        messages.append(message("people_left_out", said))
         if not kept.any():
             raise InputError(f"'eligible' leaves nobody after {text}. Check that condition.")
     unknown = np.isnan(verdicts) & kept

@@ -23,7 +23,7 @@ from gformula.intake.loading import Layout, load_rows, of_people
 from gformula.intake.records.linking import Linked
 from gformula.intake.records.selecting import DatedTables
 from gformula.messages import Message, message
-from gformula.plan.needs import eligibility_request
+from gformula.plan.needs import with_conditions
 from gformula.spec.specification import Specification
 
 CohortData: TypeAlias = pd.DataFrame | str | Path | None
@@ -86,25 +86,16 @@ def _read_and_check(spec: Specification, request: Request, given: Given) -> Load
     if (definitions := spec.record_definitions()) and layout.grid:
         linked = Linked(definitions, given.dated, source, request, layout.grid)
         layout = replace(layout, linked=linked)
-    known = {
-        *spec.records,
-        *request.names,
-        *source.names,
-        *(layout.baseline.names if layout.baseline else ()),
-    }
-    for name in (name for name in spec.detection_limits if loose(name) not in map(loose, known)):
-        raise InputError(
-            f"'detection_limits' has '{name}', which is no column. {suggest(name, request.names)}"
-        )
-    if spec.eligible:
-        loaded = _load_the_eligible(spec, request, source, layout)
-    else:
-        loaded = _load(spec, request, source, layout)
+    in_second = layout.baseline.names if layout.baseline else ()
+    known = set(map(loose, (*spec.records, *request.names, *source.names, *in_second)))
+    if unknown := [name for name in spec.detection_limits if loose(name) not in known]:
+        hint = suggest(unknown[0], request.names)
+        raise InputError(f"'detection_limits' has '{unknown[0]}', which is no column. {hint}")
+    loaded = (_load_the_eligible if spec.eligible else _load)(spec, request, source, layout)
     _require_known_dates(spec, loaded.cohort)
     loaded.messages.extend(_derived_notes(spec, request, source, loaded.cohort))
-    loaded.messages.extend(
-        UnusedColumns(spec, request, source, loaded.cohort, loaded.provenance).warnings()
-    )
+    unused = UnusedColumns(spec, request, source, loaded.cohort, loaded.provenance)
+    loaded.messages.extend(unused.warnings())
     return loaded
 
 
@@ -131,10 +122,8 @@ def _load(
         cohort, provenance = load(copies[0])
         supplied = [cohort, *(load(copy)[0] for copy in copies[1:])]
         _check_supplied(supplied, spec)
-        if (
-            original is not None
-            and (incomplete := load(original)[0]).risk_sets.sizes == cohort.risk_sets.sizes
-        ):
+        incomplete = cohort if original is None else load(original)[0]
+        if incomplete.risk_sets.sizes == cohort.risk_sets.sizes:
             cohort = incomplete
     else:
         cohort, provenance = load(source.frame)
@@ -146,7 +135,8 @@ def _load_the_eligible(
     spec: Specification, request: Request, source: RawTable, layout: Layout
 ) -> Loaded:
     """Read everyone to judge them, and then the eligible as if the file held no others."""
-    first_request = eligibility_request(spec)
+    # Those who are not eligible need no weight or cluster.
+    first_request = replace(with_conditions(request, spec), weights=None, groups=())
     if not spec.id and source.frame.index.has_duplicates:  # the rows' labels stand in for ids
         source = source.with_frame(source.frame.reset_index(drop=True))
     second = layout.baseline
@@ -161,9 +151,8 @@ def _load_the_eligible(
             return of_people(table, spec.id, provenance.ids[kept])
         stack = find_stack(source.frame)
         first = stack.completed[0] if stack else source.frame
-        return table.with_frame(
-            table.frame[np.isin(np.asarray(first.index, str), provenance.ids[kept])]
-        )
+        is_kept = np.isin(np.asarray(first.index, str), provenance.ids[kept])
+        return table.with_frame(table.frame[is_kept])
 
     layout = replace(layout, baseline=restricted(second) if second else None)
     return replace(_load(spec, request, source, layout, restricted), flow=everyone.flow)
@@ -185,19 +174,14 @@ def _derived_notes(
     """Say what becomes of the data's own column for each derived variable."""
     for name in (variable.column for variable in spec.variables if variable.value is not None):
         if first_value_column(name) in cohort.columns:
-            yield message(
-                "derived_variable", f"{name} is derived, so only its first recorded value is used."
-            )
+            text = "is derived, so only its first recorded value is used"
         elif name in request.starting:
-            yield message(
-                "derived_variable",
-                f"{name} is derived from its own past and is not in the data, so its lag "
-                "starts at 0.",
-            )
+            text = "is derived from its own past and is not in the data, so its lag starts at 0"
         elif source.matches(name):
-            yield message(
-                "derived_variable", f"{name} is derived, so the data's own column is not used."
-            )
+            text = "is derived, so the data's own column is not used"
+        else:
+            continue
+        yield message("derived_variable", f"{name} {text}.")
 
 
 def _check_supplied(copies: list[Cohort], spec: Specification) -> None:

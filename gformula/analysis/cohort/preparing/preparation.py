@@ -1,8 +1,9 @@
 """Reads, checks and compiles an analysis: everything that comes before the first fit."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -10,29 +11,36 @@ import pandas as pd
 from gformula.analysis.cohort.preparing.flow import Flow
 from gformula.analysis.cohort.preparing.loading import CohortData, Given, load_cohort, open_further
 from gformula.analysis.cohort.preparing.memory import Footprint, footprint, require_room
-from gformula.analysis.cohort.preparing.rehearsal import rehearse
 from gformula.analysis.results.identity import hash_arrays
 from gformula.data.cohort import Cohort
 from gformula.data.provenance import Provenance
 from gformula.data.request import Request
-from gformula.errors import InputError, Problems
+from gformula.errors import GformulaError, InputError, Problems
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.estimators.cohort.combined import Estimators
+from gformula.estimators.cohort.diagnostics import diagnose
 from gformula.estimators.cohort.stored import Stored
 from gformula.imputation.cohort.base import CohortImputer
 from gformula.imputation.cohort.choosing import make_imputer
 from gformula.inference.job import DataSets
+from gformula.inference.pool import leave_to_a_worker, started_early
 from gformula.inference.resampling import Resampler
 from gformula.inference.schedule import Schedule, for_subsamples, make_schedule
 from gformula.intake.records.selecting import DatedTables
 from gformula.messages import Message, message, ranked
+from gformula.numerics.cache import cache_is_empty
+from gformula.numerics.streams import draw_bootstrap, stream
+from gformula.plan.checks import filled_at_random
 from gformula.plan.compile import compile_plan
+from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.populations.eligibility import after_reading, before_reading
 from gformula.populations.target import with_target
 from gformula.progress import stage
 from gformula.prose import joined
 from gformula.spec.specification import Specification, from_the_first_start, unswept
+
+PEOPLE_REHEARSED = 500
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -185,11 +193,8 @@ def _schedule(spec: Specification, incomplete: bool, supplied: int) -> Schedule:
             )
     problems.raise_any()
     if uses_rubin and lacking:
-        note = message(
-            "intervals",
-            f"There are no rubin intervals for {joined(lacking)}, for want of variances.",
-        )
-        schedule = replace(schedule, messages=(*schedule.messages, note))
+        text = f"There are no rubin intervals for {joined(lacking)}, for want of variances."
+        schedule = replace(schedule, messages=(*schedule.messages, message("intervals", text)))
     resamples = any(method.order != "imputed" for method in schedule.methods)
     return schedule if resamples else replace(schedule, bootstraps=0)
 
@@ -205,3 +210,23 @@ def _require_nested(spec: Specification, plan: Plan, provenance: Provenance) -> 
                 f"found in more than one {spec.strata}. Each cluster must lie in one stratum, with "
                 "a name of its own."
             )
+
+
+def rehearse(plan: Plan, cohort: Cohort) -> None:
+    """Have a worker estimate on a few people, if nothing has been compiled yet.
+
+    This process prepares the imputer meanwhile. The worker's numbers are thrown away.
+    The compiled code reaches the other processes through the cache.
+    """
+    if started_early() and cache_is_empty():
+        people = np.unique(np.linspace(0, len(cohort) - 1, PEOPLE_REHEARSED).astype(np.intp))
+        leave_to_a_worker(partial(_rehearsal, plan, cohort.take(people)))
+
+
+def _rehearsal(plan: Plan, cohort: Cohort) -> None:
+    plan = replace(plan, only_checking=True)
+    with np.errstate(all="ignore"), suppress(GformulaError):  # so few people may defeat a model
+        completed, rng = CompletedCohort(plan, filled_at_random(cohort)), stream(0)
+        estimators = Estimators(plan, cohort)
+        diagnose(estimators, completed, rng)
+        estimators.on(completed)(draw_bootstrap(len(cohort), rng), rng)

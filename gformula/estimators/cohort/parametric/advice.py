@@ -1,13 +1,19 @@
-"""What a user should know of how a simulation begins."""
+"""What a user should know of a simulation: how it begins, and what it meets on its way."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from gformula.data.columns import show_number
 from gformula.errors import listing
+from gformula.estimators.cohort.base import Unestimable
+from gformula.estimators.cohort.coefficients import aliased_terms, unsupported_terms
+from gformula.estimators.cohort.observed import variable_means
+from gformula.estimators.cohort.parametric.simulation import SimulatedInterval
 from gformula.expressions.syntax import Node, name_key
 from gformula.messages import Message, message
+from gformula.models.design import SnapshotRows
 from gformula.models.solvers import least_squares
 from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import matters
@@ -16,6 +22,7 @@ from gformula.plan.fitting import CompletedCohort, fitted_rows
 from gformula.plan.history import lags_by_depth
 from gformula.plan.plan import Equation, Plan
 from gformula.prose import joined
+from gformula.spec.specification import NATURAL_COURSE
 
 FAR_IN_SD = 2.0
 RARE = 0.01
@@ -123,3 +130,40 @@ def _is_pooled(stand_ins: Array, equation: Equation, completed: CompletedCohort)
     return bool(
         least_squares(x, 1.0 * stand_ins, np.ones(len(stand_ins))).squares > 1e-6 * stand_ins.sum()
     )
+
+
+class Inspection:
+    """Gathers the natural course's means, the shares intervened on, and unestimable terms."""
+
+    def __init__(
+        self, plan: Plan, completed: CompletedCohort, equations: list[Equation], batches: int
+    ) -> None:
+        self.plan, self.batches = plan, batches
+        self.aliased = {equation.key: aliased_terms(equation, completed) for equation in equations}
+        self.natural_means: list[dict[str, float]] = [defaultdict(float) for _ in self.plan.times]
+        self.intervened: dict[tuple[str, float], float] = defaultdict(float)
+        self.unestimable: dict[Unestimable, list[float]] = defaultdict(list)
+
+    def prediction(self, strategy: str, equation: Equation, rows: SnapshotRows) -> None:
+        """Note any term that this prediction depends on and that the data cannot estimate."""
+        rule = self.plan.strategies[strategy].get(equation.name)
+        aliased = self.aliased[equation.key]
+        if not aliased or (rule and not rule.needs_natural_value):
+            return
+        used = np.abs(rows.snapshot.array(equation.when)) > 0 if equation.when else None
+        if used is None or used.any():
+            for term in unsupported_terms(aliased, rows.linear, used):
+                label = rows.design.labels[term]
+                key = Unestimable(f"the model for {equation.key}", label, strategy)
+                self.unestimable[key].append(self.plan.times[rows.snapshot.index])
+
+    def interval(self, interval: SimulatedInterval, weights: Array) -> None:
+        """Add one simulated interval's means, or its share intervened on."""
+        plan, snapshot = self.plan, interval.snapshot
+        strategy = list(plan.strategies)[interval.arm]
+        if strategy == NATURAL_COURSE:
+            for label, mean in variable_means(plan.variables, snapshot, weights).items():
+                self.natural_means[snapshot.index][label] += mean / self.batches
+        elif interval.intervened is not None:
+            share = np.average(snapshot.spread(interval.intervened), weights=weights + 1e-300)
+            self.intervened[strategy, plan.times[snapshot.index]] += share / self.batches

@@ -8,6 +8,7 @@ from gformula.data.cohort import Cohort
 from gformula.errors import FitError
 from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.parametric.simulation import SimulatedInterval
+from gformula.expressions.syntax import Node
 from gformula.numerics.arrays import Array
 from gformula.plan.plan import Plan
 
@@ -54,22 +55,17 @@ def average(
 
 def _undefined(plan: Plan, interval: SimulatedInterval) -> str:
     """Name the first model and term that the simulated values broke."""
-    values = interval.snapshot.values
+
+    def is_undefined(node: Node) -> bool:
+        return not np.isfinite(interval.snapshot.values.get(node.key, 0.0)).all()
+
     strategy = list(plan.strategies)[interval.arm]
     for equation in plan.equations:
-        simulated = values.get(equation.node.key)
-        if equation.role != "variable" or (
-            simulated is not None and not np.isfinite(simulated).all()
-        ):
-            broken = [
-                node.key
-                for node in equation.nodes
-                if not np.isfinite(values.get(node.key, 0.0)).all()
-            ]
-            if broken:
-                return (
-                    f"the model for {equation.name} cannot predict under '{strategy}', because "
-                    f"{broken[0]} is undefined for some simulated people. Change that term, or "
-                    "keep its variable in range with 'bounds' or the rule"
-                )
+        broken = [node.key for node in equation.nodes if is_undefined(node)]
+        if broken and (equation.role != "variable" or is_undefined(equation.node)):
+            return (
+                f"the model for {equation.name} cannot predict under '{strategy}', because "
+                f"{broken[0]} is undefined for some simulated people. Change that term, or "
+                "keep its variable in range with 'bounds' or the rule"
+            )
     return f"the simulation under '{strategy}' gave infinite values. Set 'bounds' on the variables"

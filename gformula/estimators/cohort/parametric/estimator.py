@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterator
-from typing import Self
 
 import numpy as np
 
@@ -12,20 +11,20 @@ from gformula.estimators.cohort.base import CohortEstimator, Findings, Simulatio
 from gformula.estimators.cohort.coefficients import ReliedOn, equation_coefficients, regressed
 from gformula.estimators.cohort.curves import Curves, flatten, quantities
 from gformula.estimators.cohort.parametric.advice import (
+    Inspection,
     first_time_notes,
     first_time_warnings,
     stand_in_warnings,
 )
 from gformula.estimators.cohort.parametric.averaging import average
-from gformula.estimators.cohort.parametric.inspection import Inspection
 from gformula.estimators.cohort.parametric.simulation import Simulation, streams_for
 from gformula.expressions.formula import parse_formula
 from gformula.models.families import FAMILIES
-from gformula.models.model import Fitted, Model
+from gformula.models.model import Fitted
 from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
-from gformula.plan.fitting import CompletedCohort, shared_fits
-from gformula.plan.plan import Equation, Plan
+from gformula.plan.fitting import CompletedCohort
+from gformula.plan.plan import Equation, Plan, needing_natural_value
 from gformula.populations.members import Members
 from gformula.prose import Paragraph, joined, model_in_words
 
@@ -47,22 +46,15 @@ class Parametric(CohortEstimator):
     rests_on = "the models of the outcome and of the time-varying covariates"
     simulates = transports = has_every_time = True
 
-    def __init__(self, plan: Plan, cohort: Cohort) -> None:
-        super().__init__(plan, cohort)
-        self.first: dict[str, Fitted] = {}  # the fits to the original data
-
     @classmethod
     def check(cls, plan: Plan, problems: Problems) -> None:
         for column in unmodelled(plan):
-            for strategy, rules in plan.strategies.items():
-                rule = rules.get(column)
-                if rule is None or (rule.needs_natural_value and not rule.function):
-                    problems.add(
-                        f"{column} has no model, so the parametric g-formula cannot draw it under "
-                        f"'{strategy}'. Give it a 'formula' and a 'family', or set estimator = "
-                        f'"sequential".'
-                    )
-                    break
+            if strategy := needing_natural_value(plan.strategies, column):
+                problems.add(
+                    f"{column} has no model, so the parametric g-formula cannot draw it under "
+                    f"'{strategy}'. Give it a 'formula' and a 'family', or set estimator = "
+                    f'"sequential".'
+                )
         if plan.competing and plan.competes and plan.competing.terms is None:
             problems.add(
                 "[competing] needs a 'formula' for the parametric g-formula's total effect."
@@ -208,20 +200,13 @@ class Parametric(CohortEstimator):
             seconds_per_person=seconds,
         )
 
-    def start_from(self, other: Self) -> None:
-        self.first = shared_fits(other.first, other.equations, self.equations)
-
     def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
         fits = self.fit(completed, completed.cohort.weights, rng)
         self.first = fits | self.first
+        source = completed.source
         return [
-            ReliedOn(
-                equation.name,
-                regressed(equation, fits[equation.key], completed.source),
-                completed.source.rows_of(equation),
-                equation,
-            )
-            for equation in self.equations
+            ReliedOn(one.name, regressed(one, fits[one.key], source), source.rows_of(one), one)
+            for one in self.equations
         ]
 
     def adjusted_for(self) -> frozenset[str]:
@@ -236,9 +221,6 @@ class Parametric(CohortEstimator):
             columns |= read_by(plan, nodes)
         return columns
 
-    def fitted_models(self) -> list[Model]:
-        return [equation.model for equation in self.equations if equation.model]
-
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:
         facts, models = paragraph.facts, joined(list(_models_in_words(paragraph)))
@@ -249,10 +231,8 @@ class Parametric(CohortEstimator):
         if facts.simulated:
             simulated = f"Under each strategy we simulated {facts.simulated:,} people"
             if facts.bootstraps:
-                simulated += (
-                    f" in the original data, and {facts.simulated_per_replicate:,} in each "
-                    "bootstrap replicate"
-                )
+                each = facts.simulated_per_replicate
+                simulated += f" in the original data, and {each:,} in each bootstrap replicate"
             text.append(f"{simulated}.")
         return text
 

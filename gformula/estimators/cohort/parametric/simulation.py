@@ -81,11 +81,7 @@ class Simulation:
     _noises: dict[str, Noise] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        equations = (
-            *self.plan.equations,
-            *self.plan.at_first.values(),
-            *self.plan.population.redrawn.values(),
-        )
+        equations = (*self.plan.equations, *self.plan.starting_equations)
         steps = {equation.key: equation.step for equation in equations if not equation.scale}
         self.fits = {
             key: _before_rounding(fit, steps.get(key, 0)) for key, fit in self.fits.items()
@@ -96,10 +92,8 @@ class Simulation:
         plan, self._size = self.plan, len(people)
         self._baseline_sums = defaultdict(dict)
         origin = plan.timeline.at_time_zero(cohort, people)
-        constants = {
-            key: origin.values[key]
-            for key in (name_key(column.name) for column in cohort.baseline_columns)
-        }
+        keys = [name_key(column.name) for column in cohort.baseline_columns]
+        constants = {key: origin.values[key] for key in keys}
         arms = [Arm(strategy, rules) for strategy, rules in plan.strategies.items()]
         for index, time in enumerate(plan.times[: plan.reported[-1] + 1].tolist()):
             self._noises = {}
@@ -127,9 +121,8 @@ class Simulation:
 
     def _coin(self, node: Node, probability: Value) -> Value:
         tag = str(node.value)
-        return 1.0 * (
-            self._noise(tag, tag.rpartition("#")[0]).uniform() < chance(node, probability)
-        )
+        noise = self._noise(tag, tag.rpartition("#")[0])
+        return 1.0 * (noise.uniform() < chance(node, probability))
 
     def _rows(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> SnapshotRows:
         assert equation.model
@@ -188,9 +181,8 @@ class Simulation:
         if changed.any():
             recorded = snapshot.array(equation.node)
             self._draw(arm, equation, snapshot)
-            snapshot.assign(
-                equation.name, np.where(changed, snapshot.array(equation.node), recorded)
-            )
+            drawn = snapshot.array(equation.node)
+            snapshot.assign(equation.name, np.where(changed, drawn, recorded))
 
     def _draw(self, arm: Arm, equation: Equation, snapshot: Snapshot) -> None:
         """Draw one variable from its model, within its bounds, step and `when`."""

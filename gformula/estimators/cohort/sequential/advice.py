@@ -49,9 +49,8 @@ def needed_terms(plan: Plan) -> Needed:
     for rule in plan.rules:
         # The stratified form needs no terms for a rule that leaves its followers no choice.
         leaves_a_choice = rule.coins(0) or any(_grace_periods(rule))
-        if (plan.settings.stratified and not leaves_a_choice) or not matters(
-            plan, rule.column.name
-        ):
+        needs_none = plan.settings.stratified and not leaves_a_choice
+        if needs_none or not matters(plan, rule.column.name):
             continue
         if absent := _absent(plan, rule):
             reasons.append(f"the formula lacks {listing(absent)}, which {rule.title} involves")
@@ -74,21 +73,18 @@ def needed_terms(plan: Plan) -> Needed:
     return Needed(reasons, terms)
 
 
-def formula_warnings(plan: Plan) -> list[Message]:
+def formula_warnings(plan: Plan) -> Iterator[Message]:
     """Warn, at most once, of lacking terms, with a whole formula that serves every strategy."""
     reasons, terms = needed_terms(plan)
     if not terms:
-        return []
+        return
     written = [":".join(factor.label for factor in term) for term in plan.outcome.terms or ()]
     formula = f"{name_key(plan.outcome.name)} ~ {' + '.join(dict.fromkeys([*written, *terms]))}"
-    return [
-        message(
-            "sequential_terms",
-            "The sequential estimates may be biased, and their intervals miss: "
-            f"{'; '.join(reasons)}. In [outcome], set sequential_formula = "
-            f"{json.dumps(formula, ensure_ascii=False)}",
-        )
-    ]
+    yield message(
+        "sequential_terms",
+        f"The sequential estimates may be biased, and their intervals miss: {'; '.join(reasons)}. "
+        f"In [outcome], set sequential_formula = {json.dumps(formula, ensure_ascii=False)}",
+    )
 
 
 def _hidden_behind_a_lag(plan: Plan) -> list[str]:
@@ -106,11 +102,8 @@ def _hidden_behind_a_lag(plan: Plan) -> list[str]:
 def _absent(plan: Plan, rule: Rule) -> list[str]:
     """List the columns that a rule sets or reads and that the outcome's formula lacks."""
     read = _with_derived(plan, plan.outcome.predictors)
-    return [
-        name
-        for name in (rule.column.name, *_rule_variables(plan, rule))
-        if not _is_among(name, read, plan)
-    ]
+    involved = (rule.column.name, *_rule_variables(plan, rule))
+    return [column for column in involved if not _is_among(column, read, plan)]
 
 
 def _lacking_interactions(plan: Plan, rule: Rule) -> dict[str, str]:

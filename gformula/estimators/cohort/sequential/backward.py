@@ -19,7 +19,7 @@ from gformula.models.design import MatrixRows
 from gformula.models.families.base import Fit
 from gformula.models.model import Fitted, Model
 from gformula.numerics.arrays import Array
-from gformula.plan.dependencies import current_inputs
+from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.plan.rules import outcomes_of
@@ -151,7 +151,7 @@ class BackwardPass:
         if estimand.position is not None:
             node = list(plan.means.values())[estimand.position]
         y: Array | None = None
-        needed = current_inputs(plan, node)
+        needed = read_by(plan, [node], now=True)
         reach = max(
             (p for p, equation in enumerate(plan.variables) if equation.name in needed), default=-1
         )

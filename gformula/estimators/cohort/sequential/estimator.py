@@ -1,6 +1,6 @@
 """The sequential g-formula: iterated conditional expectations, from the horizon backwards."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Self
@@ -71,9 +71,8 @@ class Sequential(CohortEstimator):
         hidden = {decision.hidden for listed in by_strategy.values() for decision in listed}
         with np.errstate(all="ignore"):
             models = _models(plan, hidden | {frozenset()}, plan.snapshots(cohort))
-        self.regressions = Regressions(
-            plan, by_strategy, models, _estimands(plan), _reach(plan, models)
-        )
+        reach = _reach(plan, models)
+        self.regressions = Regressions(plan, by_strategy, models, _estimands(plan), reach)
 
     @classmethod
     def check(cls, plan: Plan, problems: Problems) -> None:
@@ -110,7 +109,7 @@ class Sequential(CohortEstimator):
         completed: CompletedCohort,
         weights: Array,
         rng: np.random.Generator,
-        watcher: RegressionWatcher | None = None,
+        watcher: RegressionWatcher,
     ) -> Curves:
         """Run every strategy's regressions, and average over the cohort's own members."""
         expected = (
@@ -165,14 +164,12 @@ class Sequential(CohortEstimator):
         yield watch
         self.regressions.first = first
         if added := carried_terms(self.plan.outcome.terms or [], self.plan):
-            findings.messages.append(
-                message(
-                    "model_terms",
-                    f"Before the last time, the sequential regressions also have "
-                    f"{listing(term[0].label for term in added)}, "
-                    "which the outcome's formula has only as lags.",
-                )
+            text = (
+                f"Before the last time, the sequential regressions also have "
+                f"{listing(term[0].label for term in added)}, "
+                "which the outcome's formula has only as lags."
             )
+            findings.messages.append(message("model_terms", text))
 
     def _inspect(
         self,
@@ -256,8 +253,7 @@ class Sequential(CohortEstimator):
         return found
 
     def adjusted_for(self) -> frozenset[str]:
-        terms = (term for model in self.fitted_models() for term in model.design.terms)
-        return read_by(self.plan, [encoding.node for term in terms for encoding in term.encodings])
+        return read_by(self.plan, _nodes(self.fitted_models()))
 
     def fitted_models(self) -> list[Model]:
         return [model for key, model in self.regressions.models.items() if not key.of_leavers]
@@ -312,11 +308,14 @@ def _check_late_entry(plan: Plan, problems: Problems) -> None:
 
 def _reach(plan: Plan, models: dict[ModelKey, Model]) -> float:
     """Give how many times back the regressions, the rules and the means read."""
-    terms = [term for model in models.values() for term in model.design.terms]
-    nodes = [encoding.node for term in terms for encoding in term.encodings]
-    return lookback(
-        [*nodes, *(node for rule in plan.rules for node in rule.nodes), *plan.means.values()], plan
-    )
+    of_rules = [node for rule in plan.rules for node in rule.nodes]
+    return lookback([*_nodes(models.values()), *of_rules, *plan.means.values()], plan)
+
+
+def _nodes(models: Iterable[Model]) -> list[Node]:
+    """List the expressions in these models' terms."""
+    terms = (term for model in models for term in model.design.terms)
+    return [encoding.node for term in terms for encoding in term.encodings]
 
 
 def _models(

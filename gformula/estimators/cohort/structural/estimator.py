@@ -11,8 +11,8 @@ from gformula.estimators.cohort.base import Findings
 from gformula.estimators.cohort.chances import Chances
 from gformula.estimators.cohort.coefficients import Regressed, ReliedOn, coefficient_rows
 from gformula.estimators.cohort.curves import Curves
+from gformula.estimators.cohort.parametric.advice import Inspection
 from gformula.estimators.cohort.parametric.averaging import average
-from gformula.estimators.cohort.parametric.inspection import Inspection
 from gformula.estimators.cohort.parametric.simulation import Simulation, streams_for
 from gformula.estimators.cohort.structural import regimes
 from gformula.estimators.cohort.structural.stabilised import Numerators, StabilisedWeights

@@ -20,19 +20,16 @@ def _clock_at(plan: Plan, index: int) -> Snapshot:
     return Snapshot(1, clock, first_index=index)
 
 
-def _later_times_left_alone(rule: Rule, plan: Plan) -> list[bool]:
+def _acts_once(rule: Rule, plan: Plan) -> bool:
+    """Say whether a rule leaves its treatment alone at every time after the first."""
     later = range(1, len(plan.times))
-    return [leaves_alone(rule, _clock_at(plan, index), plan.timeline.time) for index in later]
+    return all(leaves_alone(rule, _clock_at(plan, index), plan.timeline.time) for index in later)
 
 
 def set_once(plan: Plan) -> frozenset[str]:
     """Give the treatments that the strategies leave to take their course after time zero."""
-    return frozenset(
-        rule.column.name
-        for rule in plan.rules
-        if len(plan.times) > 1 and rule.column.name not in plan.fixed
-        if all(_later_times_left_alone(rule, plan))
-    )
+    rules = plan.rules if len(plan.times) > 1 else []
+    return frozenset(rule.column.name for rule in rules if _acts_once(rule, plan)) - plan.fixed
 
 
 def _in_force(rule: Rule, plan: Plan, index: int) -> Node:
@@ -51,7 +48,7 @@ def check_strategies(plan: Plan, problems: Problems) -> None:
             )
     for rule in plan.rules:
         column = rule.column.name
-        if column in once and not all(_later_times_left_alone(rule, plan)):
+        if column in once and not _acts_once(rule, plan):
             problems.add(
                 f'"msm" has one model for all strategies, but {rule.title} goes on after time '
                 f"zero (per protocol), and another does not (intention to treat). Keep one kind, "
@@ -116,7 +113,7 @@ def plan_for_predicting(plan: Plan) -> Plan:
     def outright(rule: Rule) -> Rule:
         column, kept = rule.column.name, plan.scope.lag(name(rule.column.name))
         nodes = [_in_force(rule, plan, index) for index in range(len(plan.times))]
-        if column in once or (column in plan.fixed and all(_later_times_left_alone(rule, plan))):
+        if column in once or (column in plan.fixed and _acts_once(rule, plan)):
             nodes[1:] = [kept] * (len(nodes) - 1)
         return replace(rule, nodes=tuple(nodes))
 

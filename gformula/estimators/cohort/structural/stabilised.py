@@ -101,9 +101,8 @@ class Numerators:
         if first := [equation for equation in denominators if equation.fitted_at != "later"]:
             equation = replace(self._restricted(first[-1]), fitted_at="first")
             found.append((equation, [*self._baseline_terms(), *already]))
-        for later in (equation for equation in denominators if equation.fitted_at == "later"):
-            if treatment in self.once:
-                continue
+        if treatment not in self.once and denominators and denominators[-1].fitted_at == "later":
+            later = denominators[-1]
             past = [(self._as_set(one, plan.scope.lag(name(one))),) for one in plan.treatments]
             terms = [*self._baseline_terms(), *self._time_terms(later), *past, *already]
             found.append((self._restricted(later), terms))
@@ -147,7 +146,6 @@ class Numerators:
             so_far = so_far * returning[index]
         used = whole = np.concatenate(by_time)
         if percentiles := plan.settings.truncate:
-            used = truncated(
-                whole, denominators.weights[cohort.risk_sets.row_people()], percentiles
-            )
+            counts = denominators.weights[cohort.risk_sets.row_people()]
+            used = truncated(whole, counts, percentiles)
         return StabilisedWeights(whole, used, represented[1:])

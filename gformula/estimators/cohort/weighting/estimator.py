@@ -17,7 +17,6 @@ from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.prose import Paragraph
-from gformula.spec.settings import Estimation
 
 CAIN = (
     "Cain LE, Robins JM, Lanoy E, Logan R, Costagliola D, Hern\N{LATIN SMALL LETTER A WITH ACUTE}n "
@@ -44,10 +43,6 @@ class Weighting(CohortEstimator):
     @classmethod
     def check(cls, plan: Plan, problems: Problems) -> None:
         check_weighting(cls.name, plan, problems)
-
-    @classmethod
-    def uses_only_followers(cls, settings: Estimation) -> bool:
-        return cls.weighs_followers
 
     def estimate(
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
