@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.linalg import matrix_rank as rank
 
 import gformula as gf
 from gformula.analysis.cohort.withholding.overlaps import Overlaps
@@ -148,23 +149,24 @@ def test_groups_of_five_are_not_withheld(rng):
     assert result.estimates["subgroup"].nunique() == 5 and "withheld" not in result.estimates
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_no_sum_of_the_groups_that_pass_leaves_a_few_people(seed):
+@pytest.mark.parametrize("seed", range(50))
+def test_a_group_is_stopped_if_one_person_follows_from_it_and_only_if_a_few_do(seed):
     rng = np.random.default_rng(seed)
-    cells = np.repeat(np.arange(6), rng.choice([1, 2, 7, 30], 6))
-    groups = (rng.random((7, 6)) < 0.5)[:, cells]
-    overlaps, passed = Overlaps(groups, np.arange(len(cells)), least=5), []
-    for place, group in enumerate(groups):
-        sums = np.array(list(product((-1, 0, 1), repeat=len(passed)))) @ groups[passed]
-        left_over = np.abs(group - sums).sum(axis=1).min()
-        is_new = np.linalg.matrix_rank(groups[[*passed, place]]) > np.linalg.matrix_rank(
-            np.r_[groups[passed], [0 * group]]
-        )
-        if is_new and left_over < 5:
-            assert overlaps.gives_away_few(place)
-        elif not overlaps.gives_away_few(place):
-            overlaps.show(place)
-            passed.append(place)
+    sizes = rng.choice([1, 2, 7, 30], 6)
+    by_cell, cells = 1 * (rng.random((7, 6)) < 0.5), np.repeat(np.arange(6), sizes)
+    overlaps, passed = Overlaps(by_cell[:, cells] == 1, np.arange(len(cells)), least=5), []
+    for place, group in enumerate(by_cell):
+        known = by_cell[[*passed, place]]
+        if overlaps.gives_away_few(place):
+            # Some combination of the groups is zero but in a few people.
+            few = (flags for flags in product((0, 1), repeat=6) if sizes @ flags < 5)
+            assert any(rank(known * np.equal(flags, 0)) < rank(known) for flags in few)
+            continue
+        sums = np.array(list(product((-1, 0, 1), repeat=len(passed)))) @ by_cell[passed]
+        if rank(known) > rank(known * (np.arange(len(known)) < len(passed))[:, None]):
+            assert (np.abs(group - sums) @ sizes).min() > 1
+        overlaps.show(place)
+        passed.append(place)
 
 
 def test_one_person_in_many_trials_is_still_one_person():

@@ -35,40 +35,54 @@ class Overlaps:
         example[self.cells] = np.arange(len(persons))
         self.groups = 1.0 * groups[:, example]
         self.sizes = np.bincount(self.cells, 1 / np.bincount(persons)[persons])  # in people
-        self.shown: list[int] = []  # without those that are sums of the others
-        self._basis = np.empty((0, len(distinct)))  # orthonormal, for the sums of those
+        self.shown: list[int] = []
+        self._basis = np.empty((0, len(distinct)))  # orthonormal, for the sums of those shown
 
     def show(self, group: int) -> None:
         """Record that this group's total is known."""
-        if (distance := (rest := self._unexplained(group)) @ rest) > ROUNDING:
-            self.shown.append(group)
-            self._basis = np.vstack([self._basis, rest / np.sqrt(distance)])
+        self.shown.append(group)
+        self._basis = _extended(self._basis, self.groups[group] * np.sqrt(self.sizes))
 
     def gives_away_few(self, group: int) -> bool:
         """Whether this group's total, with those that are shown, would give that of a few."""
-        # Least squares is quick, and tells where too many people are left over for any doubt. The
-        # few may be left over several times each, which the largest remainder shows.
-        squares = self._unexplained(group) ** 2
-        if not ROUNDING < squares.sum() < self.least * max((squares / self.sizes).max(), 1):
+        own = self.groups[group]
+        rest = _unexplained(self._basis, own * np.sqrt(self.sizes))
+        # Least squares tells at once where too many people are left over for any doubt. The few
+        # may be left over several times each, which the largest remainder shows.
+        if not ROUNDING < rest @ rest < self.least * max((rest**2 / self.sizes).max(), 1):
             return False
-        by_person = np.zeros(self.persons.max() + 1)
-        np.maximum.at(by_person, self.persons, np.abs(self._left_over(group))[self.cells])
-        return bool(np.minimum(by_person, 1).sum() < self.least - ROUNDING)
+        differences = np.vstack([own != 0, own != self.groups[self.shown]])
+        nearest = differences[(differences @ self.sizes).argmin()]
+        return self._are_few(nearest) or self._are_few(self._left_over(rest))
 
-    def _unexplained(self, group: int) -> Array:
-        scaled = self.groups[group] * np.sqrt(self.sizes)
-        return np.asarray(scaled - self._basis @ scaled @ self._basis)
+    def _are_few(self, cells: Array) -> bool:
+        return 0 < len(np.unique(self.persons[cells[self.cells]])) < self.least
 
-    def _left_over(self, group: int) -> Array:
-        """Subtract from a group the sum of shown ones that leaves the fewest people, by cell."""
-        from scipy.optimize import linprog
+    def _left_over(self, rest: Array) -> Array:
+        """Find a few people without whom a group is exactly a sum of those shown, if there are any.
 
-        own, shown = self.groups[group], self.groups[self.shown]
-        differences = own - np.vstack([np.zeros_like(own), shown])
-        nearest: Array = differences[(np.abs(differences) @ self.sizes).argmin()]
-        if not self.shown or np.abs(nearest) @ self.sizes < self.least - ROUNDING:
-            return nearest
-        # The dual of a regression by least absolute deviations.
-        bounds = np.c_[-self.sizes, self.sizes]
-        solved = linprog(-own, A_eq=shown, b_eq=np.zeros(len(shown)), bounds=bounds)
-        return np.asarray(own + solved.eqlin.marginals @ shown)
+        `rest` is what those leave unexplained. Cells are set aside one by one, each time the one
+        that explains most of it, as in forward selection.
+        """
+        basis, chosen = self._basis, np.zeros(len(rest), dtype=bool)
+        while rest @ rest > ROUNDING:
+            free = 1 - (basis**2).sum(axis=0)
+            fits = (self.sizes + self.sizes @ chosen < self.least - ROUNDING) & (free > ROUNDING)
+            if not fits.any():
+                return np.zeros_like(chosen)
+            cell = np.where(fits, rest**2 / np.maximum(free, ROUNDING), -1).argmax()
+            chosen[cell] = True
+            basis = _extended(basis, 1.0 * (np.arange(len(rest)) == cell))
+            rest = _unexplained(basis, rest)
+        return chosen
+
+
+def _unexplained(basis: Array, vector: Array) -> Array:
+    """Give what is left of a vector after its regression on these orthonormal rows."""
+    return np.asarray(vector - basis @ vector @ basis)
+
+
+def _extended(basis: Array, vector: Array) -> Array:
+    """Add a row to an orthonormal basis, unless it spans this vector already."""
+    rest = _unexplained(basis, vector)
+    return np.vstack([basis, rest / np.linalg.norm(rest)]) if rest @ rest > ROUNDING else basis
