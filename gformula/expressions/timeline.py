@@ -19,11 +19,6 @@ def table_scope(table: Table) -> Scope:
     return Scope({column.name: column for column in table.columns})
 
 
-def table_condition(table: Table, text: str) -> Node:
-    """Compile a condition on the rows of a flat table."""
-    return table_scope(table).condition(text)
-
-
 def table_snapshot(table: Table) -> Snapshot:
     """Return a flat table as a snapshot, in which expressions can be evaluated."""
     pairs = zip(table.columns, table.values, strict=True)
@@ -81,9 +76,7 @@ class Timeline:
         return values
 
     def at_time_zero(self, cohort: Cohort, people: Array) -> Snapshot:
-        """Return the snapshot at time zero of these people, who may repeat, with any history behind
-        it.
-        """
+        """Return these people's snapshot at time zero, with any history. People may repeat."""
         whole = cohort.whole or cohort
         baseline, rows = whole.baseline.take(people, axis=1), whole.risk_sets.rows_at_first(people)
         varying = [values.take(rows, axis=1) for values in whole.by_time[: whole.history + 1]]

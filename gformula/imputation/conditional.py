@@ -15,7 +15,7 @@ from gformula.models.design import MatrixRows
 from gformula.models.families.base import Noise, Sample
 from gformula.models.families.levels import CategoricalFamily
 from gformula.models.logistic import expit, logistic
-from gformula.models.solvers import Solution, least_squares
+from gformula.models.solvers import Solution, failing_as, least_squares
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
 
@@ -28,12 +28,11 @@ Draw = Callable[[Array, Array | float], Array]  # predictors and a shift in log 
 def fit_conditional(
     coding: Coding, x: Array, y: Array, weights: Array, rng: np.random.Generator, posterior: bool
 ) -> Draw:
-    """Regress one coded column `y` on `x` by its method, and return a function that draws from
-    that.
+    """Regress one coded column `y` on `x` by its method, and return a function that draws it.
 
     With `posterior` the parameters are drawn. Without it, `weights` are already a bootstrap.
     """
-    try:
+    with failing_as(f"the imputation model for {coding.column.name}"):
         if coding.method in ("normal", "pmm"):
             solution = least_squares(x, y[0], weights)
             coef, sd = (
@@ -47,8 +46,6 @@ def fit_conditional(
         if posterior:  # the Bayesian bootstrap, which separation does not upset
             weights = weights * rng.standard_exponential(len(weights))
         return _discrete(coding, x, y, weights, rng)
-    except FitError as error:
-        raise FitError(f"the imputation model for {coding.column.name} failed: {error}") from error
 
 
 def draw_parameters(

@@ -9,6 +9,7 @@ from gformula.errors import FitError
 from gformula.imputation.coding import Coding
 from gformula.imputation.conditional import Draw, fit_conditional
 from gformula.imputation.normal import Patterns, draw_missing, fit_normal
+from gformula.models.solvers import failing_as
 from gformula.numerics.arrays import UNBOUNDED, Array
 
 Redraws = list[tuple[int, bool, Draw]]  # how many predictors, and whether they include the lead
@@ -44,10 +45,8 @@ class Emb:
         cls, z: Array, patterns: Patterns, slots: Sequence[Slot], weights: Array, most: int
     ) -> "Emb":
         """Fit the model to the weighted columns of `z`, by at most `most` iterations of EM."""
-        try:
+        with failing_as("the imputation model"):
             normal = fit_normal(z, weights, patterns, most)
-        except FitError as error:
-            raise FitError(f"the imputation model failed: {error}") from error
         limits = np.full((len(z), 2), UNBOUNDED)
         for slot in slots:
             limits[slot.span] = slot.coding.limits

@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from gformula.models.algebra import cholesky, invert
+from gformula.models.algebra import cholesky, effective_parameters, gram_of, invert
 from gformula.models.design import MatrixRows
-from gformula.models.families.base import ParametricFit, Sample, effective_parameters
+from gformula.models.families.base import ParametricFit, Sample
 from gformula.models.families.normal import NormalFit
-from gformula.models.products import gram_of
 from gformula.numerics.arrays import Array
 
 ROWS_AT_ONCE = 500_000  # as the derivatives take some twenty numbers for each
@@ -88,9 +87,7 @@ def _derivatives(fit: ParametricFit, sample: Sample) -> tuple[Array, dict[tuple[
 
 
 def uncentring(centres: Array, parts: int, size: int) -> Array:
-    """Return the matrix that takes all parameters from a centred design's to the columns as
-    written.
-    """
+    """Return the matrix that turns parameters of centred columns into those of the written ones."""
     matrix = np.eye(size)
     for start in range(0, parts * len(centres), len(centres)):
         matrix[start, start : start + len(centres)] -= centres

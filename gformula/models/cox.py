@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gformula.models.newton import Curvature, Maximum, maximise
-from gformula.models.products import gram_of
+from gformula.models.algebra import gram_of
+from gformula.models.solvers import Curvature, Maximum, maximise
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
 

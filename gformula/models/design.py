@@ -230,7 +230,7 @@ def _coded(
     # As in R, a factor keeps its reference level where the model lacks the term without it.
     rest = frozenset(other.label for other in term if other is not factor)
     if isinstance(encoding, Indicators) and rest not in present:
-        return encoding.with_reference()
+        return replace(encoding, first=0)
     return encoding
 
 

@@ -1,7 +1,7 @@
 """How one factor of a term becomes columns. Levels and knots are learned once, then replayed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -84,10 +84,6 @@ class Indicators(Encoding):
     breaks: tuple[float, ...]
     closed: bool  # no value can fall outside the levels
     first: int = 1
-
-    def with_reference(self) -> "Indicators":
-        """Return the same factor with a column for its first level too."""
-        return replace(self, first=0)
 
     def columns(self, snapshot: Snapshot) -> list[Value]:
         value = snapshot.get(self.node)

@@ -3,19 +3,10 @@
 import numpy as np
 
 from gformula.errors import FitError
-from gformula.models.algebra import cholesky, gather, solve
-from gformula.models.newton import Curvature, maximise
+from gformula.models import algebra, solvers
+from gformula.models.algebra import CHUNK, linear_predictor
 from gformula.models.person_sums import Products
-from gformula.models.products import (
-    CHUNK,
-    add_gram,
-    add_score,
-    fill_linear,
-    linear_predictor,
-    mirror,
-    score_of,
-)
-from gformula.models.solvers import DECREMENT, MAX_STEPS, Solution, require_usable
+from gformula.models.solvers import Curvature, Solution, maximise
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
 from gformula.numerics.elementary import exp
@@ -61,7 +52,7 @@ def logistic_derivatives(
         stop = min(size, start + CHUNK)
         chunk_y, chunk_weights, before = y[start:stop], weights[start:stop], logit[start:stop]
         now = linear[: stop - start]
-        fill_linear(x, start, coef, now)
+        algebra.fill_linear(x, start, coef, now)
         for row in range(len(now)):
             fitted = 1 / (1 + odds_against(now[row]))
             variance[row] = chunk_weights[row] * fitted * (1 - fitted)
@@ -69,15 +60,15 @@ def logistic_derivatives(
         for row in range(len(now)):
             far += abs(now[row] - before[row]) > SAFE_STEP
             before[row] = now[row]
-        add_score(x, start, residual[: len(now)], score)
-        add_gram(x, start, variance[: len(now)], information)
-    mirror(information)
+        algebra.add_score(x, start, residual[: len(now)], score)
+        algebra.add_gram(x, start, variance[: len(now)], information)
+    algebra.mirror(information)
     return information, score, far
 
 
 def logistic_score(x: Array, y: Array, weights: Array, coef: Array) -> Array:
     """Return the score at `coef`, which is much less work than the information."""
-    return score_of(x, weights * (y - expit(linear_predictor(x, coef))))
+    return algebra.score_of(x, weights * (y - expit(linear_predictor(x, coef))))
 
 
 def logistic_deviance(logit: Array, y: Array, weights: Array) -> float:
@@ -96,7 +87,7 @@ def first_step(start: Array, products: Products, penalty: Array | None) -> Array
     information, score, _ = products
     if penalty is not None:
         information, score = information + penalty, score - penalty @ start
-    step = solve(cholesky(information), score)
+    step = algebra.solve(algebra.cholesky(information), score)
     return start + step if step @ score < USUAL_DECREMENT * len(start) else start
 
 
@@ -110,7 +101,7 @@ def logistic(
     """
     if np.count_nonzero(weights) < WORTH_COPYING * len(weights):
         rows = np.flatnonzero(weights != 0)
-        x, y, weights = gather(x, np.arange(len(x)), rows), y.take(rows), weights.take(rows)
+        x, y, weights = algebra.gather(x, np.arange(len(x)), rows), y.take(rows), weights.take(rows)
     if start is not None:
         solution = _newton(x, y, weights, penalty, start, warm=True)
         if solution is not None and not solution.is_separated:
@@ -139,7 +130,7 @@ def _newton(
 
     logit = np.zeros(len(y))
     step: Array | None = None
-    for _ in range(MAX_STEPS):
+    for _ in range(solvers.MAX_STEPS):
         information, score, moved_far = logistic_derivatives(x, y, weights, coef, logit)
         if penalty is not None:
             information, score = information + penalty, score - penalty @ coef
@@ -152,17 +143,17 @@ def _newton(
             if halved:
                 step = None
                 continue
-        factor = cholesky(information)
+        factor = algebra.cholesky(information)
         if step is None:
-            require_usable(information[0, 0], information.trace() + score[0])
+            solvers.require_usable(information[0, 0], information.trace() + score[0])
         # A term has no curvature if the data cannot estimate it, but also if it has gone too far.
         is_flat = factor.diagonal() == 0
         is_stranded = bool(coef[is_flat].any())
         if warm and is_stranded:
             return None
-        step = solve(factor, score)
+        step = algebra.solve(factor, score)
         coef = coef + step
-        if step @ score < DECREMENT:
+        if step @ score < solvers.DECREMENT:
             slope_left = (score - information @ step)[is_flat]
             if (slope_left**2 > NO_SLOPE * information.diagonal()[is_flat]).any():
                 return None

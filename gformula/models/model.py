@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from gformula.errors import FitError
+from gformula.models.algebra import gram_of
 from gformula.models.design import Design, Term
 from gformula.models.families.base import Family, Fit, Sample
 from gformula.models.person_sums import Products
-from gformula.models.products import gram_of
+from gformula.models.solvers import failing_as
 from gformula.numerics.arrays import Array
 
 LOG_SMOOTHNESS_GRID = np.arange(-12.0, 15.0, 2.0)
@@ -69,13 +70,11 @@ class Model:
         `reselect`. `products` are the rows' cross-products, if they are known already.
         """
         sample = Sample(x, y, weights, self.levels, self.bounds, None, first and first.fit, rng)
-        try:
+        with failing_as(self.title):
             choice = first.choice if first and not reselect else self.choose(sample)
             if products and not choice.dropped:
                 sample = replace(sample, products=products)
             return Fitted(self.family.fit(self.apply(choice, sample)), choice)
-        except FitError as error:
-            raise FitError(f"{self.title} failed: {error}") from error
 
     def apply(self, choice: Choice, sample: Sample) -> Sample:
         """Return the sample with the choice's penalty, and with zeros for its dropped terms."""
@@ -144,8 +143,9 @@ class Model:
         return at(logs)
 
     def _select(self, choice: Choice, sample: Sample) -> Choice:
-        """Drop terms one at a time while that lowers AIC. A term stays while an interaction
-        contains it.
+        """Drop terms one at a time while that lowers AIC.
+
+        A term stays while an interaction contains it.
         """
         best = self._criterion(choice, sample)
         while True:

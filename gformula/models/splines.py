@@ -93,8 +93,7 @@ def rcs_basis(knots: Array) -> NaturalSpline:
     """Make Harrell's restricted cubic spline: x, then truncated powers on the scale of x."""
 
     def power(knot: Array) -> Array:
-        cubes: Array = np.maximum(knots[:, None] - knot, 0) ** 3
-        return cubes
+        return np.asarray(np.maximum(knots[:, None] - knot, 0) ** 3)
 
     inner, penultimate, last = knots[:-2], knots[-2], knots[-1]
     curved = power(inner) - power(knots[-2:-1]) * (last - inner) / (last - penultimate)

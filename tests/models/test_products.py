@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from gformula.models import logistic, products
+from gformula.models import algebra, logistic
 from gformula.numerics import elementary
 
 LAYOUTS = {
@@ -28,12 +28,12 @@ def test_sums_over_observations_are_those_of_numpy(layout):
             information = exact * (weights * fitted * (1 - fitted)) @ exact.T
             derivatives = logistic.logistic_derivatives(x, y, weights, coef, np.zeros(size))
             pairs = [
-                (products.gram_of(x, weights), gram),
-                (products.linear_predictor(x, coef), coef @ exact),
+                (algebra.gram_of(x, weights), gram),
+                (algebra.linear_predictor(x, coef), coef @ exact),
                 (logistic.logistic_score(x, y, weights, coef), score),
                 *zip(derivatives[:2], (information, score), strict=True),
                 *zip(
-                    products.cross_products(x, y, weights),
+                    algebra.cross_products(x, y, weights),
                     (gram, exact @ (weights * y), weights @ y**2),
                     strict=True,
                 ),

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.describing.reading import reading_in_words
-from gformula.analysis.cohort.estimating.cost import START_UP_SECONDS, cost_of
-from gformula.analysis.cohort.estimating.first_fit import fit_briefly
+from gformula.analysis.cohort.estimating.first_fit import START_UP_SECONDS, cost_of, fit_first
 from gformula.analysis.cohort.estimating.subsample import subsample_advice
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.preparing.workers import bytes_per_worker, within_memory
@@ -93,7 +92,7 @@ def check(prepared: Prepared, execution: Execution) -> Check:
     """Fit the original data once, and report its tables, its messages and what a run would cost."""
     reruns = Reruns(prepared)
     workers = within_memory(execution, reruns.analyses).workers
-    first = fit_briefly(prepared, choose_seed(prepared.spec.inference.seed))
+    first = fit_first(prepared, choose_seed(prepared.spec.inference.seed), briefly=True)
     of_main = cost_of(first, prepared.schedule)
     found = reruns.foresee(first, of_main)
     cost = of_main + found.cost

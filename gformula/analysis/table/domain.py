@@ -11,7 +11,7 @@ from gformula.data.table import Table, table_from_frame
 from gformula.errors import InputError, suggest
 from gformula.expressions.formula import parse_formula
 from gformula.expressions.parser import parse
-from gformula.expressions.timeline import table_condition, table_scope, table_snapshot
+from gformula.expressions.timeline import table_scope, table_snapshot
 from gformula.inference.weighted_sum import WeightedSum, variance_estimates
 from gformula.inference.workers import one_thread
 from gformula.messages import announce
@@ -105,7 +105,7 @@ def _weighted_sum(
 
 def _complete(table: Table, text: str) -> Array:
     """Evaluate an expression that must be known for everyone."""
-    values = table_snapshot(table).array(table_condition(table, text))
+    values = table_snapshot(table).array(table_scope(table).condition(text))
     if not np.isfinite(values).all():
         raise InputError(f"'{text}' is blank for some people, and must be known for all.")
     return values

@@ -18,7 +18,7 @@ from gformula.data.readers.arrow import as_pandas
 from gformula.data.table import Table
 from gformula.disclosure import Disclosure
 from gformula.errors import InputError, suggest
-from gformula.estimators.table.function import as_estimator
+from gformula.estimators.table.function import bind_estimator
 from gformula.imputation.diagnostics import chain_warnings, compare_distributions, table_missingness
 from gformula.imputation.table.base import BoundImputer
 from gformula.inference.intervals import IntervalMethod
@@ -101,7 +101,7 @@ def infer(
         schedule = make_schedule(
             settings.methods, bootstraps, imputations, used is not None, supplied
         )
-        bound = as_estimator(estimator, given_frames(data)).bind(data_sets.imputed(0))
+        bound = bind_estimator(estimator, data_sets.imputed(0), given_frames(data))
         is_ratio = _flag(ratios, bound.names)
         job = Job(data_sets, bound)
         variances = job.estimate(Key(IMPUTED, 0, 0))[1]
@@ -217,13 +217,12 @@ def _imputation_tables(data_sets: DataSets) -> Tables:
     """Make the tables of what is missing, of the imputed values, and of convergence."""
     table, completed, imputer = data_sets.data, data_sets.imputed(0), data_sets.imputer
     comparisons = zip(table.columns, completed.values, np.isnan(table.values), strict=True)
+    compared = [row for column in comparisons for row in compare_distributions(*column)]
     rng = stream(data_sets.seed, IMPUTATION, 0)
     log = imputer.convergence(table, rng) if isinstance(imputer, BoundImputer) else []
     return {
         MISSINGNESS: table_missingness(table),
-        IMPUTED_VALUES: pd.DataFrame(
-            [row for c in comparisons for row in compare_distributions(*c)]
-        ),
+        IMPUTED_VALUES: pd.DataFrame(compared),
         CONVERGENCE: pd.DataFrame(log),
     }
 

@@ -11,14 +11,9 @@ import pandas as pd
 from gformula.analysis.table.data_sets import TableData, table_data_sets
 from gformula.data.table import Table
 from gformula.errors import FitError, InputError
-from gformula.estimators.table.count_regression import (
-    CountFormulas,
-    MarginalEffect,
-    dispersion_test,
-    vuong_test,
-)
+from gformula.estimators.table import count_regression as counts
+from gformula.estimators.table.count_regression import CountFormulas, MarginalEffect
 from gformula.inference.workers import one_thread
-from gformula.models.count_models import COUNT_MODELS, PLAIN_MODELS
 from gformula.numerics.streams import choose_seed
 from gformula.spec.settings import Inference
 
@@ -151,7 +146,8 @@ def compare_count_models(
     with one_thread():
         for number, table in _completed(data, imputer, imputations, seed).items():
             formulas = CountFormulas.compile(formula, inflation, table)
-            fits = {name: formulas.fit(name, table, np.ones(len(table))) for name in COUNT_MODELS}
+            weights = np.ones(len(table))
+            fits = {name: formulas.fit(name, table, weights) for name in counts.COUNT_MODELS}
             for name, fit in fits.items():
                 size, dispersion = len(fit.parameters), fit.model.split(fit.parameters)[2]
                 criteria = (cost * size - 2 * fit.loglik for cost in (2, np.log(len(table))))
@@ -159,11 +155,12 @@ def compare_count_models(
             results = {}
             for prefix in ("", "zero_inflated_"):
                 pair = f"{prefix}negative_binomial", f"{prefix}poisson"
-                results["dispersion", *pair, "none"] = dispersion_test(fits[pair[0]], fits[pair[1]])
+                test = counts.dispersion_test(fits[pair[0]], fits[pair[1]])
+                results["dispersion", *pair, "none"] = test
             is_dispersed = results["dispersion", *pair, "none"][1] < significance  # with inflation
-            for plain, kind in product(PLAIN_MODELS, CORRECTIONS):
+            for plain, kind in product(counts.PLAIN_MODELS, CORRECTIONS):
                 pair = f"zero_inflated_{plain}", plain
-                results["vuong", *pair, kind] = vuong_test(fits[pair[0]], fits[plain], kind)
+                results["vuong", *pair, kind] = counts.vuong_test(fits[pair[0]], fits[plain], kind)
             tests += [(number, *key, *result) for key, result in results.items()]
             plain = "negative_binomial" if is_dispersed else "poisson"
             inflated = f"zero_inflated_{plain}"

@@ -11,7 +11,7 @@ from gformula.numerics.arrays import Array
 
 Estimates = tuple[Array, Array | None]  # the values, and their variances where those are known
 # Takes how often each row was drawn, or None for the data themselves.
-TableEstimating = Callable[[Array | None, np.random.Generator], Estimates]
+Estimating = Callable[[Array | None, np.random.Generator], Estimates]
 
 
 class BoundEstimator:
@@ -20,10 +20,8 @@ class BoundEstimator:
     names: tuple[str, ...]
     complete_df: float = np.inf
 
-    def prepare(self, data: Table) -> TableEstimating:
-        """Return a function that estimates from this completed table, or from a bootstrap sample of
-        it.
-        """
+    def prepare(self, data: Table) -> Estimating:
+        """Return a function that estimates from this completed table, or from a sample of it."""
         raise NotImplementedError
 
     def once(self, data: Table) -> Estimates:

@@ -10,12 +10,7 @@ import pandas as pd
 
 from gformula.data.table import Table
 from gformula.errors import FitError, GformulaError, InputError, listing
-from gformula.estimators.table.base import (
-    BoundEstimator,
-    Estimates,
-    TableEstimating,
-    TableEstimator,
-)
+from gformula.estimators.table.base import BoundEstimator, Estimates, Estimating, TableEstimator
 from gformula.numerics.arrays import Array
 
 Refit = Callable[[pd.DataFrame], Any]
@@ -67,24 +62,6 @@ def interpret(result: Any) -> Returned:
 
 
 @dataclass
-class FunctionEstimator(TableEstimator):
-    """Estimates by calling the user's function on the table as a frame."""
-
-    function: Callable[[pd.DataFrame], Any]
-
-    def bind(self, table: Table) -> BoundEstimator:
-        try:
-            returned = interpret(self.function(table.to_frame()))
-        except GformulaError:
-            raise
-        except Exception as error:
-            raise FitError(
-                f"the estimator raised {type(error).__name__} on the original data: {error}"
-            ) from error
-        return _BoundFunction(self.function, tuple(returned.values), returned.df)
-
-
-@dataclass
 class _BoundFunction(BoundEstimator):
     """A user's function, with the names that it must return on every data set."""
 
@@ -92,7 +69,7 @@ class _BoundFunction(BoundEstimator):
     names: tuple[str, ...]
     complete_df: float = np.inf
 
-    def prepare(self, data: Table) -> TableEstimating:
+    def prepare(self, data: Table) -> Estimating:
         def estimate(times_drawn: Array | None, _: np.random.Generator) -> Estimates:
             sample = data
             if times_drawn is not None:
@@ -112,18 +89,25 @@ class _BoundFunction(BoundEstimator):
         return estimate
 
 
-def as_estimator(estimator: Any, given: Sequence[pd.DataFrame]) -> TableEstimator:
-    """Turn what the user gave as the estimator into a `TableEstimator`, or refuse it.
+def bind_estimator(estimator: Any, table: Table, given: Sequence[pd.DataFrame]) -> BoundEstimator:
+    """Check what the user gave as the estimator against one completed table, or refuse it.
 
     `given` are the data as the user passed them: one frame, or their imputations.
     """
     if isinstance(estimator, TableEstimator):
-        return estimator
-    if callable(estimator):
-        return FunctionEstimator(estimator)
-    if hasattr(estimator, "params") and hasattr(estimator, "model"):
-        return FunctionEstimator(_refitting(estimator, given))
-    raise InputError(f"the estimator is {estimator!r}. Give a function of a DataFrame.")
+        return estimator.bind(table)
+    if not (callable(estimator) or (hasattr(estimator, "params") and hasattr(estimator, "model"))):
+        raise InputError(f"the estimator is {estimator!r}. Give a function of a DataFrame.")
+    function = estimator if callable(estimator) else _refitting(estimator, given)
+    try:
+        returned = interpret(function(table.to_frame()))
+    except GformulaError:
+        raise
+    except Exception as error:
+        raise FitError(
+            f"the estimator raised {type(error).__name__} on the original data: {error}"
+        ) from error
+    return _BoundFunction(function, tuple(returned.values), returned.df)
 
 
 def _refitting(fit: Any, given: Sequence[pd.DataFrame]) -> Refit:

@@ -8,15 +8,10 @@ import pandas as pd
 
 from gformula.data.table import Table, table_from_frame
 from gformula.errors import FitError, InputError
-from gformula.estimators.table.base import (
-    BoundEstimator,
-    Estimates,
-    TableEstimating,
-    TableEstimator,
-)
+from gformula.estimators.table.base import BoundEstimator, Estimates, Estimating, TableEstimator
 from gformula.expressions.formula import parse_formula
 from gformula.expressions.syntax import Node, name, name_key
-from gformula.expressions.timeline import table_condition, table_scope, table_snapshot
+from gformula.expressions.timeline import table_scope, table_snapshot
 from gformula.models.algebra import invert
 from gformula.models.cox import fit_cox
 from gformula.models.design import Design, learn_design, resolve_terms
@@ -43,7 +38,7 @@ class TableModel:
         terms = resolve_terms(formula, scope)
         if any(factor.function == "s" for term in terms for factor in term):
             raise InputError("s() has no coefficients to pool. Use ns() or rcs().")
-        condition = table_condition(table, where) if where else None
+        condition = scope.condition(where) if where else None
         with np.errstate(all="ignore"):
             design = learn_design(terms, scope, [(table_snapshot(table), None)])
         model = cls(text, design, scope.resolve(formula.left, text), condition)
@@ -125,7 +120,7 @@ class _BoundGlm(BoundEstimator):
     names: tuple[str, ...]
     complete_df: float = np.inf
 
-    def prepare(self, data: Table) -> TableEstimating:
+    def prepare(self, data: Table) -> Estimating:
         x, y, rows = self.model.arrays(data)
         design = self.model.design
 
@@ -170,7 +165,7 @@ class _BoundCox(BoundEstimator):
     names: tuple[str, ...]
     start: Array
 
-    def prepare(self, data: Table) -> TableEstimating:
+    def prepare(self, data: Table) -> Estimating:
         x, time, rows = self.model.arrays(data)
         order = np.argsort(-time)
         x, time = x[1:].take(order, axis=1), time[order]

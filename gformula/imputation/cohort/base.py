@@ -1,8 +1,8 @@
-"""The protocol for imputing a cohort."""
+"""The protocol for imputing a cohort, and the task and the delta that an imputer is given."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar
 
@@ -10,19 +10,71 @@ import numpy as np
 import pandas as pd
 
 from gformula.data.cohort import Cohort
+from gformula.data.columns import Column
 from gformula.data.request import Request
 from gformula.errors import InputError, listing
 from gformula.expressions.functions import RUNNING
+from gformula.expressions.syntax import Node, name_key
+from gformula.expressions.timeline import Timeline
 from gformula.expressions.transforms import Scale, scale_of
-from gformula.imputation.cohort.adjustment import Adjustment
 from gformula.imputation.cohort.restrictions import Restrictions, restrictions_on
 from gformula.imputation.diagnostics import Log as Log
 from gformula.messages import Message
+from gformula.numerics.arrays import Array
 from gformula.plan.plan import Equation, Plan
 from gformula.prose import Paragraph
 from gformula.spec.settings import Imputation
 
 CohortImputing = Callable[[np.random.Generator], Cohort]
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """The amounts that are added to imputed values, and the condition under which they are.
+
+    For a binary column the amount is added to the log odds.
+    """
+
+    deltas: Mapping[str, float] = field(default_factory=dict)
+    when: Node | None = None
+
+    def shifts(self, cohort: Cohort, timeline: Timeline) -> list[dict[str, Array]]:
+        """Work out, for each time and column, what to add on each row."""
+        if not self.deltas:
+            return [{} for _ in cohort.times]
+        shifts = []
+        for index, chosen in enumerate(self._chosen(cohort, timeline)):
+            for name in self.deltas:
+                if np.isnan(chosen[cohort.blanks_at(name, index)]).any():
+                    raise InputError(
+                        f"the condition for the delta is unknown where {name} is missing. Use "
+                        "columns that have no gaps."
+                    )
+            shifts.append(
+                {name: delta * (np.abs(chosen) > 0) for name, delta in self.deltas.items()}
+            )
+        return shifts
+
+    def _chosen(self, cohort: Cohort, timeline: Timeline) -> list[Array]:
+        """Evaluate the condition at each time.
+
+        After someone's last record it stays as it was then.
+        """
+        with np.errstate(all="ignore"):
+            by_time = [
+                np.array(snapshot.array(self.when) if self.when else np.ones(snapshot.size), float)
+                for snapshot in timeline.walk(cohort)
+            ]
+        final, known_until = np.full(len(cohort), np.nan), np.full(len(cohort), -1)
+        for index, chosen in enumerate(by_time):
+            known = ~np.isnan(chosen)
+            people = cohort.risk_sets.people(index)[known]
+            final[people], known_until[people] = chosen[known], index
+        for index, chosen in enumerate(by_time):
+            people = cohort.risk_sets.people(index)
+            later = known_until[people] < index
+            chosen[later] = final[people[later]]
+        return by_time
 
 
 @dataclass(frozen=True)
@@ -71,6 +123,11 @@ class ImputationTask:
                 "Give those people a 1 on every row of a new column, and use that."
             )
         return Adjustment(self.settings.delta, when)
+
+    def is_grouping(self, column: Column) -> bool:
+        """Return whether a numeric column's values are subgroups, so that it must keep to them."""
+        key = name_key(column.name)
+        return not column.levels and any(group.node.key == key for group in self.plan.subgroups)
 
     def scale_in_use(self, name: str) -> Scale | None:
         """Find the one logarithm or root under which the formulas always use a column, if any."""

@@ -10,7 +10,7 @@ import numpy as np
 from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
 from gformula.imputation.coding import spans_of
-from gformula.imputation.cohort.adjustment import Adjustment
+from gformula.imputation.cohort.base import Adjustment
 from gformula.imputation.cohort.restrictions import Restrictions
 from gformula.imputation.cohort.windows import CodedCohort, WindowShape
 from gformula.imputation.emb import Slot

@@ -10,7 +10,7 @@ from gformula.expressions.snapshot import carried_by
 from gformula.expressions.syntax import Node, name
 from gformula.expressions.timeline import Timeline
 from gformula.numerics.arrays import Array
-from gformula.plan.plan import Plan
+from gformula.plan.plan import Equation, Plan
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,13 @@ class Restriction:
     when: Node
     otherwise: Node
     absorbing: bool
+
+    @classmethod
+    def of(cls, equation: Equation) -> "Restriction | None":
+        """Give an equation's restriction, if it has one. A treatment given once has none."""
+        if not (equation.when and equation.otherwise) or equation.fixed:
+            return None
+        return cls(equation.name, equation.when, equation.otherwise, equation.absorbing)
 
     @property
     def timeless(self) -> bool:
@@ -104,12 +111,6 @@ class Restrictions:
 
 def restrictions_on(incomplete: frozenset[str], plan: Plan) -> Restrictions:
     """Collect the plan's restrictions that involve one of these incomplete columns."""
-    items = [
-        Restriction(equation.name, equation.when, equation.otherwise, equation.absorbing)
-        for equation in plan.variables
-        if equation.when
-        and equation.otherwise
-        and not equation.fixed
-        and not {equation.name, *equation.when.names}.isdisjoint(incomplete)
-    ]
+    restrictions = filter(None, map(Restriction.of, plan.variables))
+    items = [item for item in restrictions if {item.name, *item.when.names} & incomplete]
     return Restrictions(plan.timeline, items)

@@ -52,9 +52,7 @@ class WindowImputer(CohortImputer):
         return Gaps(data, self.shape, self.restrictions, self.adjustment)
 
     def pooled(self, index: int, part: Callable[[int], Array]) -> Array:
-        """Join what `part` gives per row for this time, and for the times that it borrows rows
-        from.
-        """
+        """Join what `part` gives per row for this time, and for those whose rows it borrows."""
         pool = self.pools[index]
         return part(index) if len(pool) == 1 else np.concatenate([part(at) for at in pool], axis=-1)
 
@@ -87,16 +85,14 @@ def _codings(task: ImputationTask, default: str) -> dict[str, Coding]:
         equation, values = task.equations.get(name), cohort.values(name)
         has_formula = equation and equation.terms is not None
         scale = equation.scale if equation and has_formula else task.scale_in_use(name)
-        # A value between two subgroups' would belong to neither.
-        grouping = column.kind == "continuous" and any(
-            group.node.op == "name" and name in group.node.names for group in plan.subgroups
-        )
         recorded = values[~np.isnan(values)]
         # Matching gives recorded values, and so keeps their piles and their steps.
         has_shape = column.kind == "continuous" and (
             step_that_matters(name, recorded, plan) or (piles_of(recorded) and not has_formula)
         )
-        method = settings.methods.get(name, "pmm" if grouping or has_shape else None)
+        method = settings.methods.get(
+            name, "pmm" if task.is_grouping(column) or has_shape else None
+        )
         bounds = float(np.nanmin(values)), float(np.nanmax(values))
         if equation and column.kind == "continuous":
             if equation.family in MATCHED_FAMILIES:

@@ -76,11 +76,8 @@ def call_imputer(
     completed = function(frame, rng) if takes_generator(function) else function(frame)
     if isinstance(completed, np.ndarray) and completed.shape == (size, len(names)):
         completed = pd.DataFrame(completed, columns=names)
-    if (
-        not isinstance(completed, pd.DataFrame)
-        or len(completed) != size
-        or set(names) - set(completed)
-    ):
+    has_the_rows = isinstance(completed, pd.DataFrame) and len(completed) == size
+    if not has_the_rows or set(names) - set(completed):
         raise FitError("the imputer must return a frame with the same rows and columns")
     return completed
 

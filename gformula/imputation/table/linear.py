@@ -26,8 +26,7 @@ Filling = Callable[[Array, np.random.Generator], None]  # completes a coded matr
 
 @dataclass
 class Chained(TableImputer):
-    """Imputes by chained equations: each incomplete column in turn, from a regression on the
-    others.
+    """Imputes by chained equations, regressing each incomplete column in turn on the others.
 
     Args:
         methods: By column, "pmm" (the default for numbers), "normal", "logistic" or "multinomial".

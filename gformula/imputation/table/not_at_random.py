@@ -9,7 +9,7 @@ import numpy as np
 from gformula.data.table import Table
 from gformula.errors import FitError, InputError, listing
 from gformula.expressions.syntax import Node
-from gformula.expressions.timeline import table_condition, table_snapshot
+from gformula.expressions.timeline import table_scope, table_snapshot
 from gformula.imputation.coding import encode_all
 from gformula.imputation.conditional import draw_parameters
 from gformula.imputation.table.base import BoundImputer, TableImputer, TableImputing, as_imputer
@@ -122,7 +122,7 @@ class Delta(TableImputer):
         return _BoundDelta(
             as_imputer(self.imputer).bind(table),
             dict(zip(positions, self.shifts.values(), strict=True)),
-            table_condition(table, self.where) if self.where else None,
+            table_scope(table).condition(self.where) if self.where else None,
         )
 
 

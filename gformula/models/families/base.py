@@ -6,7 +6,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from gformula.models.algebra import invert
 from gformula.models.person_sums import Products
 from gformula.numerics.arrays import Array
 
@@ -103,21 +102,8 @@ class ParametricFit:
         return [1.0] * (len(self.coefficients()) + len(self.extras()))
 
     def criterion(self, sample: Sample) -> float:
-        """Return AIC up to a constant, counting a penalised term by its effective degrees of
-        freedom.
-        """
+        """Return AIC up to a constant, counting a penalised term by its effective size."""
         return self.aic
-
-
-def effective_parameters(factor: Array, penalty: Array | None) -> float:
-    """Count a fit's effective degrees of freedom, from its penalised information's factor."""
-    rank = float(np.count_nonzero(factor.diagonal()))
-    return rank if penalty is None else rank - float(np.sum(invert(factor) * penalty))
-
-
-def padded(penalty: Array | None, size: int) -> Array | None:
-    """Widen a penalty with zeros, for further, unpenalised parameters after the coefficients."""
-    return None if penalty is None else np.pad(penalty, (0, size - len(penalty)))
 
 
 class LevelsFit:

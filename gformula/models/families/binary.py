@@ -5,14 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.models.families.base import (
-    Fit,
-    Noise,
-    ParametricFit,
-    Rows,
-    Sample,
-    effective_parameters,
-)
+from gformula.models.algebra import effective_parameters
+from gformula.models.families.base import Fit, Noise, ParametricFit, Rows, Sample
 from gformula.models.logistic import expit, first_step, logistic, logistic_deviance
 from gformula.models.person_sums import PersonSums
 from gformula.models.solvers import Solution

@@ -7,17 +7,9 @@ import numpy as np
 from scipy.special import digamma, gammaln
 
 from gformula.errors import FitError
-from gformula.models.families.base import (
-    Fit,
-    Noise,
-    ParametricFit,
-    Rows,
-    Sample,
-    effective_parameters,
-)
-from gformula.models.newton import Curvature, Maximum, estimable, maximise
-from gformula.models.products import gram_of
-from gformula.models.solvers import MAX_STEPS
+from gformula.models.algebra import effective_parameters, gram_of
+from gformula.models.families.base import Fit, Noise, ParametricFit, Rows, Sample
+from gformula.models.solvers import MAX_STEPS, Curvature, Maximum, estimable, maximise
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
 
@@ -72,9 +64,7 @@ def draw_count(mean: Array, dispersion: float, uniform: Array) -> Array:
 
 
 def best_dispersion(y: Array, mean: Array, weights: Array) -> float:
-    """Find the likeliest dispersion for these means, which is 0 if counts vary no more than
-    Poisson.
-    """
+    """Find the likeliest dispersion for these means, or 0 if counts vary no more than Poisson."""
     from scipy.optimize import brentq
 
     values, codes = np.unique(y, return_inverse=True)
@@ -100,8 +90,7 @@ class CountFit(ParametricFit):
     aic: float
 
     def mean(self, rows: Rows) -> Array:
-        means: Array = np.exp(rows.linear(self.coef))
-        return means
+        return np.asarray(np.exp(rows.linear(self.coef)))
 
     def draw(self, rows: Rows, noise: Noise) -> Array:
         return draw_count(self.mean(rows), self.dispersion, noise.uniform())

@@ -14,8 +14,7 @@ WEIGHT = "sample_weight"
 
 
 def weighted_fit(model: Any, weights_are_whole: bool) -> Callable[[Array, Array, Array], object]:
-    """Return a function of the rows, their responses and their weights that fits the model in
-    place.
+    """Return a function that fits the model in place, to rows, responses and weights.
 
     It passes the weights on if it can, and otherwise repeats rows or refuses the learner.
     """

@@ -6,18 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_expit, softmax
 
-from gformula.models.families.base import (
-    Fit,
-    LevelsFit,
-    ParametricFit,
-    Rows,
-    Sample,
-    effective_parameters,
-    padded,
-)
+from gformula.models.algebra import gram_of
+from gformula.models.families.base import Fit, LevelsFit, ParametricFit, Rows, Sample
 from gformula.models.logistic import expit
-from gformula.models.newton import Curvature, estimable, maximise
-from gformula.models.products import gram_of
+from gformula.models.solvers import Curvature, estimable, maximise
 from gformula.numerics.arrays import Array
 
 
@@ -87,8 +79,7 @@ class CategoricalFamily:
         best = maximise(objective, start.ravel(), penalty, lambda step: step.reshape(shape) @ x)
         coef = np.zeros((len(levels), len(kept)))
         coef[np.ix_(others, kept)] = best.parameters.reshape(shape)
-        aic = 2 * (effective_parameters(best.factor, penalty) - best.loglik)
-        return CategoricalFit(levels, coef, aic)
+        return CategoricalFit(levels, coef, best.aic)
 
 
 @dataclass
@@ -157,8 +148,6 @@ class OrdinalFamily:
         logits = np.log(share / (1 - share))
         start = np.r_[-logits[0], np.zeros(len(x) - 1), logits[1:] - logits[0]]
         penalty = None if sample.penalty is None else sample.penalty[np.ix_(kept, kept)]
-        penalty = padded(penalty, len(start))
         best = maximise(objective, start, penalty, lambda step: step @ top)
         coef[kept] = best.parameters[: len(x)]
-        aic = 2 * (effective_parameters(best.factor, penalty) - best.loglik)
-        return OrdinalFit(levels, coef, np.r_[0.0, best.parameters[len(x) :]], aic)
+        return OrdinalFit(levels, coef, np.r_[0.0, best.parameters[len(x) :]], best.aic)

@@ -5,15 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gformula.models.algebra import add_scaled
-from gformula.models.families.base import (
-    Fit,
-    Noise,
-    ParametricFit,
-    Rows,
-    Sample,
-    effective_parameters,
-)
+from gformula.models.algebra import add_scaled, effective_parameters
+from gformula.models.families.base import Fit, Noise, ParametricFit, Rows, Sample
 from gformula.models.person_sums import PersonSums
 from gformula.models.solvers import Solution, least_squares
 from gformula.numerics.arrays import Array

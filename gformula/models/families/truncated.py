@@ -7,18 +7,10 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from gformula.errors import FitError
-from gformula.models.families.base import (
-    Fit,
-    Noise,
-    ParametricFit,
-    Rows,
-    Sample,
-    effective_parameters,
-    padded,
-)
+from gformula.models.algebra import gram_of
+from gformula.models.families.base import Fit, Noise, ParametricFit, Rows, Sample
 from gformula.models.families.normal import NormalFamily, normal_log_density
-from gformula.models.newton import Curvature, maximise
-from gformula.models.products import gram_of
+from gformula.models.solvers import Curvature, maximise
 from gformula.numerics.arrays import Array
 
 
@@ -26,8 +18,7 @@ def _log_mass(low: Array, high: Array) -> Array:
     """Return log P(low < Z < high), worked out in the lower tail where it is accurate."""
     flip = low > 0
     bottom, top = log_ndtr(np.where(flip, -high, low)), log_ndtr(np.where(flip, -low, high))
-    mass: Array = top + np.log(-np.expm1(bottom - top))
-    return mass
+    return np.asarray(top + np.log(-np.expm1(bottom - top)))
 
 
 def _standard_moments(low: Array, high: Array, log_mass: Array) -> list[Array]:
@@ -48,8 +39,7 @@ def draw_truncated(centre: Array, sd: float, bounds: tuple[float, float], unifor
     start = log_ndtr(np.where(flip, -high, low))
     share = np.where(flip, 1 - uniform, uniform)
     standard = ndtri_exp(np.logaddexp(start, np.log(share) + _log_mass(low, high)))
-    values: Array = centre + sd * np.where(flip, -standard, standard)
-    return values
+    return np.asarray(centre + sd * np.where(flip, -standard, standard))
 
 
 @dataclass
@@ -64,8 +54,7 @@ class TruncatedNormalFit(ParametricFit):
     def mean(self, rows: Rows) -> Array:
         centre = rows.linear(self.coef)
         low, high = ((bound - centre) / self.sd for bound in self.bounds)
-        means: Array = centre + self.sd * _standard_moments(low, high, _log_mass(low, high))[0]
-        return means
+        return np.asarray(centre + self.sd * _standard_moments(low, high, _log_mass(low, high))[0])
 
     def draw(self, rows: Rows, noise: Noise) -> Array:
         return draw_truncated(rows.linear(self.coef), self.sd, self.bounds, noise.uniform())
@@ -125,9 +114,8 @@ class TruncatedNormalFamily:
 
         start = np.r_[plain.solution.coef / plain.sd, 1.0]
         start[0] -= origin / plain.sd
-        penalty = padded(sample.penalty, len(start))
         try:
-            best = maximise(objective, start, penalty)
+            best = maximise(objective, start, sample.penalty)
         except FitError:
             raise FitError(
                 "no truncated normal distribution fits it, as happens with flat or very skewed "
@@ -135,6 +123,5 @@ class TruncatedNormalFamily:
             ) from None
         coef = best.parameters[:-1] / best.parameters[-1] * plain.sd
         coef[0] += origin
-        loglik = best.loglik - weights.sum() * np.log(plain.sd)
-        aic = 2 * (effective_parameters(best.factor, penalty) - loglik)
+        aic = best._replace(loglik=best.loglik - weights.sum() * np.log(plain.sd)).aic
         return TruncatedNormalFit(coef, plain.sd * best.parameters[-1] ** -0.5, sample.bounds, aic)

@@ -36,8 +36,7 @@ class ZeroInflatedFit(ParametricFit):
 
     def draw(self, rows: Rows, noise: Noise) -> Array:
         amounts = np.clip(np.exp(self.size.draw(rows, noise)), *self.bounds)
-        values: Array = self.positive.draw(rows, noise) * amounts
-        return values
+        return np.asarray(self.positive.draw(rows, noise) * amounts)
 
     def log_density(self, rows: Rows, y: Array) -> Array:
         logs = np.log(np.where(y > 0, y, 1.0))

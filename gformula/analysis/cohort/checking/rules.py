@@ -56,12 +56,8 @@ def _repeated_shift(
     A value that is carried forward already holds the last shift.
     """
     when, treatment = equation.when, equation.node
-    if not (
-        when
-        and equation.otherwise
-        and equation.name in equation.otherwise.names
-        and rule.needs_natural_value
-    ):
+    is_carried = equation.otherwise and equation.name in equation.otherwise.names
+    if not (when and is_carried and rule.needs_natural_value):
         return
 
     def applied(snapshot: Snapshot) -> Snapshot:

@@ -42,8 +42,17 @@ def _forced_equal(plan: Plan, group: Subgroup) -> Iterator[Message]:
     """
     estimators = [ESTIMATORS[name] for name in plan.settings.estimator]
     modelling = [one for one in estimators if not one.weighs]
-    yield from _forced_equal_by_structure(plan, group)
     columns, treatments = read_by(plan, [group.node]), frozenset(plan.treatments)
+    for equation in plan.structural[:1]:
+        read = [read_by(plan, [factor.node for factor in term]) for term in equation.terms or ()]
+        if not any(names & columns and names & treatments for names in read):
+            yield message(
+                "subgroup_unmodelled",
+                f"'msm_formula' lets no effect of {joined(plan.treatments)} depend on "
+                f"{listing(sorted(columns))}, so the msm estimates assume that those subgroups "
+                "share one effect. Add their product, or set by_subgroup = true in [estimation].",
+                about=(group.text, "msm"),
+            )
     if not (modelling and plan.outcome.model):
         return
     equations = [
@@ -70,21 +79,6 @@ def _forced_equal(plan: Plan, group: Subgroup) -> Iterator[Message]:
         + _advice(plan, group, added),
         about=group.text,
     )
-
-
-def _forced_equal_by_structure(plan: Plan, group: Subgroup) -> Iterator[Message]:
-    """Warn where the structural model gives all of a factor's subgroups one effect."""
-    columns, treatments = read_by(plan, [group.node]), frozenset(plan.treatments)
-    for equation in plan.structural[:1]:
-        read = [read_by(plan, [factor.node for factor in term]) for term in equation.terms or ()]
-        if not any(names & columns and names & treatments for names in read):
-            yield message(
-                "subgroup_unmodelled",
-                f"'msm_formula' lets no effect of {joined(plan.treatments)} depend on "
-                f"{listing(sorted(columns))}, so the msm estimates assume that those subgroups "
-                "share one effect. Add their product, or set by_subgroup = true in [estimation].",
-                about=(group.text, "msm"),
-            )
 
 
 def _as_term(plan: Plan, group: Subgroup) -> str:
@@ -117,9 +111,8 @@ def _invisible_rule(plan: Plan, rule: Rule) -> Iterator[Message]:
             "treatment_unused",
             f"No other model uses {column}, so setting it cannot change the estimates.",
         )
-    if any(
-        p.op == "baseline" and column in p.names for n in rule.nodes for p in list(n.walk())[:-1]
-    ):
+    within = (part for node in rule.nodes for part in list(node.walk())[:-1])
+    if any(part.op == "baseline" and column in part.names for part in within):
         yield message(
             "baseline_is_assigned",
             f"In {rule.title}, baseline({column}) after the first time is the value that the "

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr, stdtr
 
-from gformula.analysis.cohort.coverage.whole_analysis import KEPT
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.data.cohort import Cohort
 from gformula.estimators.cohort import ESTIMATORS
@@ -19,6 +18,7 @@ from gformula.prose import joined
 from gformula.topics.estimates import KEYS
 from gformula.topics.follow_up import follow_up_table
 
+KEPT = ("estimate", "lower", "upper")  # of each run
 ROUNDING = 1e-9  # an interval of no width, around a truth of zero, covers it
 # These are judged, at the last time and for everyone.
 JUDGED = [measure.name for measure in MEASURES.values() if measure.is_main and measure.is_additive]

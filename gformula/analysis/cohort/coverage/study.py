@@ -8,24 +8,31 @@ from dataclasses import replace
 import numpy as np
 from tqdm import tqdm
 
-from gformula.analysis.cohort.coverage.findings import coverage_table, resemblance_table, verdicts
-from gformula.analysis.cohort.coverage.whole_analysis import WholeAnalysis
-from gformula.analysis.cohort.coverage.world import World
+from gformula.analysis.cohort.coverage import findings
+from gformula.analysis.cohort.coverage.world import Sample, World
 from gformula.analysis.cohort.describing.facts import facts_of, identity_of
-from gformula.analysis.cohort.estimating.cost import START_UP_SECONDS, cost_of
-from gformula.analysis.cohort.estimating.first_fit import fit_first
-from gformula.analysis.cohort.preparing.preparation import Prepared
+from gformula.analysis.cohort.estimating.estimated import estimate_table
+from gformula.analysis.cohort.estimating.first_fit import START_UP_SECONDS, cost_of, fit_first
+from gformula.analysis.cohort.estimating.followers import Followers
+from gformula.analysis.cohort.preparing.preparation import Prepared, data_sets_of
 from gformula.analysis.cohort.preparing.workers import within_memory
 from gformula.analysis.cohort.withholding.result import guarded_messages, guarded_tables
 from gformula.analysis.results.coverage import Coverage
 from gformula.analysis.results.folder import Folder, new_manifest
 from gformula.analysis.results.identity import as_json
 from gformula.errors import FitError, Problems, count_of
-from gformula.inference.job import WORLD, DataSets, Job
+from gformula.estimators.cohort.combined import Estimators
+from gformula.estimators.cohort.stored import Stored
+from gformula.imputation.cohort.choosing import make_imputer
+from gformula.inference.job import WORLD, DataSets, Estimating, Job
 from gformula.inference.ledger import Ledger
+from gformula.inference.replicates import of_quantities
 from gformula.inference.runner import Execution, complete
+from gformula.inference.subsamples import at_full_size
 from gformula.messages import message
+from gformula.numerics.arrays import Array
 from gformula.numerics.streams import choose_seed, stream
+from gformula.plan.fitting import CompletedCohort
 from gformula.progress import stage
 from gformula.reporting.messages import messages_table
 from gformula.reporting.view import show_duration
@@ -91,8 +98,8 @@ def measure_coverage(
     complete(job, ledger, execution, folder.store if folder else None)
     replicates = ledger.replicates()
     with np.errstate(all="ignore"):
-        table = coverage_table(prepared, truth, replicates.imputed)
-        messages += [*verdicts(prepared, table), *ledger.messages()]
+        table = findings.coverage_table(prepared, truth, replicates.imputed)
+        messages += [*findings.verdicts(prepared, table), *ledger.messages()]
     cohorts = [job.data_sets.imputed(run).cohort for run in range(COHORTS_COMPARED)]
     messages = guarded_messages(messages, prepared)
     manifest = manifest.replace(
@@ -101,7 +108,7 @@ def measure_coverage(
         level=prepared.spec.inference.level,
     ).with_messages(messages)
     tables = {
-        RESEMBLANCE: resemblance_table(prepared, cohorts),
+        RESEMBLANCE: findings.resemblance_table(prepared, cohorts),
         FAILURES: ledger.failures(),
         MESSAGES: messages_table(messages),
     }
@@ -167,3 +174,47 @@ def _time_estimate(runs: int, seconds_each: float, execution: Execution) -> str:
         f"{runs:,} runs take about {took} on {count_of(workers, 'worker')}. You can stop at any "
         "time, and carry on later."
     )
+
+
+class WholeAnalysis:
+    """Serves the runner as an estimator, whose values are `KEPT` by method and quantity.
+
+    Levels and knots stay those of the real cohort. It goes to the workers, so it keeps only what
+    they need of `Prepared`.
+    """
+
+    def __init__(self, prepared: Prepared) -> None:
+        self.plan, self.plan_for_imputing = prepared.plan, prepared.plan_for_imputing
+        self.request, self.imputation = prepared.request, prepared.spec.imputation
+        self.schedule, self.level = prepared.schedule, prepared.spec.inference.level
+        self.names = tuple(
+            f"{name} / {method.name} / {part}"
+            for part in findings.KEPT
+            for method in self.schedule.methods
+            for name in prepared.estimators.names
+        )
+
+    def prepare(self, data: Sample) -> Estimating:
+        return lambda times_drawn, rng: (self._analyse(data, rng), None)
+
+    @np.errstate(all="ignore")
+    def _analyse(self, sample: Sample, rng: np.random.Generator) -> Array:
+        """Impute, fit and replicate in one simulated study, and give its intervals."""
+        (cohort, design, population), schedule = sample, self.schedule
+        plan = replace(self.plan, population=population).with_population(**design)
+        imputing = self.plan_for_imputing.with_population(**design)
+        imputer = make_imputer(self.imputation, imputing, cohort, self.request, [])
+        data_sets = data_sets_of(plan, cohort, imputer, int(rng.integers(2**31)))
+        estimators, imputed = Estimators(plan, cohort), data_sets.imputed(0)
+        estimators.fit_original(CompletedCohort(plan, imputed), rng)
+        stored = Stored(estimators)
+        ledger = Ledger(schedule.shapes, stored.names)
+        ledger.add(Job(data_sets, stored).run(ledger.remaining()))
+        ledger.check_failures()
+        replicates = at_full_size(ledger.replicates(), data_sets.share, stored.ratios)
+        replicates = of_quantities(replicates, np.arange(len(estimators.names)))
+        followers = Followers(plan, data_sets, imputed)
+        table, _ = estimate_table(
+            plan, estimators.quantities, replicates, schedule.methods, self.level, followers
+        )
+        return np.ravel(table.loc[table["measure"] != "nnt", list(findings.KEPT)].T)

@@ -13,6 +13,7 @@ from gformula.imputation.cohort.joint.imputer import CohortJoint
 from gformula.manifest import IMPUTED_ELSEWHERE, Facts, SavedExit
 from gformula.plan.dependencies import read_by
 from gformula.plan.rules import Rule, leaves_alone
+from gformula.topics.flow import FLOW
 from gformula.topics.population import population_facts
 
 
@@ -28,17 +29,8 @@ def identity_of(prepared: Prepared) -> dict[str, Any]:
     elif not callable(method := prepared.spec.imputation.method):
         imputation["method"] = method  # even the default, which another version may change
     described["imputation"] = imputation or None
-    parts = (
-        "variables",
-        "outcome",
-        "competing",
-        "strategies",
-        "estimation",
-        "imputation",
-        "end",
-        "cluster",
-        "strata",
-    )
+    tables = ("variables", "outcome", "competing", "strategies", "estimation", "imputation")
+    parts = (*tables, "end", "cluster", "strata")
     identity = {"data": prepared.data_hash(), **{part: described.get(part) for part in parts}}
     weighs = any(estimator.weighs for estimator in prepared.estimators.by_name.values())
     if weighs or isinstance(prepared.imputer, CohortJoint):  # nothing else reads that model
@@ -52,12 +44,12 @@ def identity_of(prepared: Prepared) -> dict[str, Any]:
 def facts_of(prepared: Prepared, first: FirstFit) -> Facts:
     """Record what was run, for the report and the methods to be written from."""
     cohort, plan, schedule = prepared.cohort, prepared.plan, prepared.schedule
-    imputer, diagnostics = prepared.imputer, first.diagnostics
+    imputer, diagnostics = prepared.imputer, first.study.diagnostics
     simulation, treatments = diagnostics.simulation, prepared.spec.treatments
     covariates, estimators = _covariates(prepared), prepared.estimators.by_name
     models = [model for estimator in estimators.values() for model in estimator.fitted_models()]
     return Facts(
-        people=first.people,
+        people=int(first.study.tables[FLOW]["people"].iloc[-1]),
         rows=cohort.rows,
         times=plan.times.tolist(),
         starts_at=plan.starts_at,
@@ -112,11 +104,8 @@ def _covariates(prepared: Prepared) -> list[str]:
     has_a_past = cohort.history or prepared.plan.population.starts_later
     if treatments and len(prepared.plan.times) == 1 and not has_a_past:
         others |= set(order[max(map(order.index, treatments)) :])
-    return [
-        column.name
-        for column in (*cohort.baseline_columns, *cohort.varying)
-        if column.name not in others
-    ]
+    columns = (*cohort.baseline_columns, *cohort.varying)
+    return [column.name for column in columns if column.name not in others]
 
 
 def _exits(prepared: Prepared) -> list[SavedExit]:

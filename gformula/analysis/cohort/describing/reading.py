@@ -27,6 +27,7 @@ def reading_in_words(prepared: Prepared) -> str:
 
 
 def _limits(prepared: Prepared) -> Array:
+    """Give the times at which the intervals begin and end."""
     plan = prepared.plan.in_cohort_time
     return np.array([plan.starts_at, *plan.ends])
 
@@ -40,6 +41,7 @@ def _amount(time: float, prepared: Prepared, is_length: bool = False) -> str:
 
 
 def _follow_up(prepared: Prepared) -> Iterator[str]:
+    """Say how many people there are, and for how long they are followed."""
     cohort, plan = prepared.cohort.follow_up, prepared.plan.in_cohort_time
     people = count_of(len(cohort), "person", "people")
     if (in_file := prepared.flow.in_file) > len(cohort):
@@ -56,6 +58,7 @@ def _follow_up(prepared: Prepared) -> Iterator[str]:
 
 
 def _outcome(prepared: Prepared) -> Iterator[str]:
+    """Say how follow-up ends, or what a measured outcome averages."""
     cohort, plan = prepared.cohort.follow_up, prepared.plan.in_cohort_time
     name = plan.outcome.name
     if cohort.outcome:
@@ -65,9 +68,8 @@ def _outcome(prepared: Prepared) -> Iterator[str]:
         yield f"{name} is no event in time. It {average} over {count_of(len(values), 'value')}."
         return
     ended = np.bincount(cohort.ending, minlength=4)
-    completed = (
-        (cohort.ending == FOLLOWED) & (cohort.risk_sets.last == len(cohort.times) - 1)
-    ).sum()
+    is_there_at_the_end = cohort.risk_sets.last == len(cohort.times) - 1
+    completed = (is_there_at_the_end & (cohort.ending == FOLLOWED)).sum()
     parts = [f"{ended[EVENT]:,} have the event ({name})"]
     if plan.competing:
         parts.append(f"{ended[COMPETING]:,} have {plan.competing.name} first")
@@ -92,6 +94,7 @@ def _crude_risk(cohort: Cohort, plan: Plan) -> float:
 
 
 def _treatments(prepared: Prepared) -> Iterator[str]:
+    """Say what each treatment is at first, and for how many people it changes."""
     cohort = prepared.cohort.follow_up
     people, intervals = cohort.risk_sets.row_people(), cohort.risk_sets.row_times()
     for name in (name for name in prepared.spec.treatments if name in cohort.columns):

@@ -14,10 +14,10 @@ from gformula.prose import times_in_words
 from gformula.spec.specification import NATURAL_COURSE
 
 NO_EVENT = 1e-3  # expected in the whole cohort. Less is where a solver stopped on its way to zero
-NEARLY_NONE = (
-    0.1  # of the recorded share with the event. Below it, stray imputed ones make the risk
-)
+# Of the recorded share with the event. Below it, stray imputed ones make the risk.
+NEARLY_NONE = 0.1
 LIMITS = ["lower", "upper"]
+RISK_KEYS = ["estimator", "measure", "strategy", "subgroup", "time", "method"]
 
 
 def with_sparse_limits(
@@ -61,8 +61,9 @@ def with_sparse_limits(
 def _certain_risks(
     table: pd.DataFrame, are_risks: Array, tiny: float, tally: Followers
 ) -> tuple[Array, Array]:
-    """Flag the rows whose risk is 0, and those whose risk is 1, or would be but for a few imputed
-    outcomes.
+    """Flag the rows whose risk is 0, and those whose risk is 1.
+
+    A risk counts too if it would be so but for a few imputed outcomes.
     """
     is_zero = are_risks & (table["upper"] < tiny).to_numpy()
     is_one = are_risks & (table["lower"] > 1 - tiny).to_numpy()
@@ -83,27 +84,23 @@ class _RiskRows:
     """Finds the rows of the risks behind some contrasts."""
 
     def __init__(self, table: pd.DataFrame) -> None:
-        self.table, self.keys = (
-            table,
-            ["estimator", "measure", "strategy", "subgroup", "time", "method"],
-        )
-        of_outcomes = table["variable"] == ""
-        labels = table.loc[of_outcomes, self.keys].itertuples(index=False, name=None)
+        self.table, of_outcomes = table, table["variable"] == ""
+        labels = table.loc[of_outcomes, RISK_KEYS].itertuples(index=False, name=None)
         self.places = dict(zip(labels, np.flatnonzero(of_outcomes), strict=True))
 
     def of(self, contrasts: Array, strategy: str, suffix: str = "") -> Array:
-        """`strategy` names the column that gives it: the contrast's own, or its reference."""
+        """Find each contrast's risk, under the strategy in the column that `strategy` names."""
         rows = self.table.iloc[contrasts]
         rows = rows.assign(
             measure=[MEASURES[name].level + suffix for name in rows["measure"]],
             strategy=rows[strategy],
         )
-        labels = rows[self.keys].itertuples(index=False, name=None)
+        labels = rows[RISK_KEYS].itertuples(index=False, name=None)
         return np.array([self.places[label] for label in labels], dtype=np.intp)
 
 
 def _set_limits(table: pd.DataFrame, rows: Array, limits: Array) -> None:
-    """What came from the replicates' spread no longer describes these."""
+    """Give these rows new limits, and blank whatever came from the replicates' spread."""
     index = table.index[rows]
     table.loc[index, LIMITS] = limits
     table.loc[index, ["se", "df", "p_value", "mc_error_lower", "mc_error_upper"]] = np.nan
@@ -173,16 +170,15 @@ def _least_ratio(risk: Array, lower: Array, base: Array, base_upper: Array) -> A
 
 
 def _few_events(risks: pd.DataFrame, tally: Followers) -> Message:
+    """Warn of the risks that have too few events, each at its last such time."""
     plan = tally.plan
     risks = risks.sort_values("time", ascending=False, kind="stable")
     risks = risks.drop_duplicates(["measure", "strategy", "subgroup"])
     places = []
-    for row, people, events in zip(
-        risks.itertuples(), tally.count(risks), tally.count(risks, events=True), strict=True
-    ):
-        event = (
-            plan.competing if row.measure == "competing_risk" and plan.competing else plan.outcome
-        )
+    counts = tally.count(risks), tally.count(risks, events=True)
+    for row, people, events in zip(risks.itertuples(), *counts, strict=True):
+        is_competing = row.measure == "competing_risk"
+        event = plan.competing if is_competing and plan.competing else plan.outcome
         who = "" if row.strategy == NATURAL_COURSE else f" who followed '{row.strategy}'"
         who += f" ({row.subgroup})" if row.subgroup else ""
         when = times_in_words([row.time], plan.timeline.time or "time")

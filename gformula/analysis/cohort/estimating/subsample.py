@@ -48,9 +48,8 @@ def _needs(prepared: Prepared, followers: Followers) -> Iterator[_Requirement]:
     estimators = [ESTIMATORS[name] for name in plan.settings.estimator]
     if any(one.weighs_followers or one.uses_only_followers(plan.settings) for one in estimators):
         for strategy in (name for name, rules in plan.strategies.items() if rules):
-            yield _Requirement(
-                IN_EACH, counts(strategy)[0], f"{what} among the followers of '{strategy}'"
-            )
+            among = f"{what} among the followers of '{strategy}'"
+            yield _Requirement(IN_EACH, counts(strategy)[0], among)
     # A model borrows from everyone who has the treatment that a strategy gives.
     cohort = prepared.cohort
     telling, what = (True, "people") if cohort.outcome else (cohort.ending == EVENT, what)
@@ -72,11 +71,9 @@ def require_enough(prepared: Prepared, followers: Followers) -> None:
     """
     if prepared.share == 1:
         return
-    need, people = (
-        max(_needs(prepared, followers), key=lambda need: need.share),
-        len(prepared.cohort),
-    )
+    need = max(_needs(prepared, followers), key=lambda need: need.share)
     if need.share > prepared.share:
+        people = len(prepared.cohort)
         enough = _rounded_up(need.share * people)
         fix = f"Set subsample = {enough}, or remove it" if enough < people else "Remove it"
         raise InputError(

@@ -1,8 +1,7 @@
 """Runs the analysis again in other ways, to show how far its answer depends on each choice."""
 
-from gformula.analysis.cohort.estimating.cost import Cost
 from gformula.analysis.cohort.estimating.estimated import Estimated
-from gformula.analysis.cohort.estimating.first_fit import FirstFit
+from gformula.analysis.cohort.estimating.first_fit import Cost, FirstFit
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.robustness.alternatives import Alternatives, Deltas
 from gformula.analysis.cohort.robustness.base import Found, Rerun, Run

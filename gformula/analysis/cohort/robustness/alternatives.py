@@ -7,10 +7,8 @@ from dataclasses import replace
 import pandas as pd
 
 from gformula.analysis.cohort.describing.facts import identity_of
-from gformula.analysis.cohort.estimating.cost import Cost, cost_of
-from gformula.analysis.cohort.estimating.estimated import estimate
-from gformula.analysis.cohort.estimating.first_fit import FirstFit, fit_briefly, fit_first
-from gformula.analysis.cohort.estimating.replicated import replicate
+from gformula.analysis.cohort.estimating.estimated import estimate, replicate
+from gformula.analysis.cohort.estimating.first_fit import Cost, FirstFit, cost_of, fit_first
 from gformula.analysis.cohort.preparing.preparation import Prepared, prepare
 from gformula.analysis.cohort.robustness.base import Found, Rerun, Run, said_of
 from gformula.analysis.cohort.robustness.finer_grid import FinerGrid
@@ -38,7 +36,7 @@ class Alternatives(Rerun):
         found.messages += self._dropped_conditions()
         for name, alternative in self.by_name.items():
             with _naming(name):
-                fitted = fit_briefly(alternative, first.job.data_sets.seed)
+                fitted = fit_first(alternative, first.job.data_sets.seed, briefly=True)
             found.cost += cost_of(fitted, alternative.schedule)
             found.by_alternative[name] = fitted.messages
 

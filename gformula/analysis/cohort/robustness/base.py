@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gformula.analysis.cohort.estimating.cost import Cost
 from gformula.analysis.cohort.estimating.estimated import Estimated
-from gformula.analysis.cohort.estimating.first_fit import FirstFit
+from gformula.analysis.cohort.estimating.first_fit import Cost, FirstFit
 from gformula.analysis.cohort.estimating.followers import Followers
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.withholding.estimates import WITHHELD, EstimateGuard

@@ -174,7 +174,7 @@ def _compare(main: Estimated, finer: Prepared) -> pd.DataFrame:
     }
     table = pd.DataFrame(columns, coarse.columns[coarse.columns.isin(fine.columns)]).reset_index()
     # Without a bootstrap, the observed risk's error stands in: twice it for two halves.
-    rough = main.first.diagnostics.observed.se[plan.reported[-1]]
+    rough = main.first.study.diagnostics.observed.se[plan.reported[-1]]
     return table.assign(se=table["se"].fillna(rough * (1 + (table["measure"] != "risk"))))
 
 

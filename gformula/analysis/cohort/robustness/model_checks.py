@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from gformula.analysis.cohort.estimating.cost import Cost
 from gformula.analysis.cohort.estimating.estimated import Estimated
-from gformula.analysis.cohort.estimating.first_fit import FirstFit
+from gformula.analysis.cohort.estimating.first_fit import Cost, FirstFit
 from gformula.analysis.cohort.robustness.base import Found, Rerun, Run
 from gformula.analysis.cohort.screening.formulas import Place
 from gformula.analysis.cohort.screening.refit import Moves, Refit, Refitting
@@ -36,7 +35,7 @@ class ModelChecks(Rerun):
     def _screen(self, first: FirstFit, errors: dict[str, float], found: Found) -> None:
         """Add the table of terms and any warning. `errors` are the standard errors, if known."""
         stage("Looking for terms that the models lack")
-        refitting = Refitting(self.prepared, first.imputed, first.job.data_sets.seed)
+        refitting = Refitting(self.prepared, first.study.imputed, first.job.data_sets.seed)
         why = "The models were not screened for terms that they lack, as a refit failed."
         with found.skipping_on_failure(why):
             steps, rows = Search(refitting).run(), []
@@ -56,7 +55,7 @@ class Untruncated(Rerun):
         spec, estimators = self.prepared.spec, self.prepared.estimators
         if not spec.estimation.truncate:
             return
-        refitting = Refitting(self.prepared, run.main.first.imputed, run.main.seed)
+        refitting = Refitting(self.prepared, run.main.first.study.imputed, run.main.seed)
         why = "The estimates were not repeated without 'truncate', as a refit failed."
         with found.skipping_on_failure(why):
             whole = Refit(refitting, spec.replace(estimation={"truncate": None}), estimators)

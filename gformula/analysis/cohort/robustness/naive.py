@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from gformula.analysis.cohort.estimating.estimated import estimate_table, observed_rows, replicate
 from gformula.analysis.cohort.estimating.first_fit import FirstFit
-from gformula.analysis.cohort.estimating.replicated import replicate
-from gformula.analysis.cohort.estimating.tables import estimate_table, observed_rows
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.robustness.base import Found, Rerun, Run
 from gformula.data.cohort import EVENT, Cohort
@@ -43,9 +42,9 @@ class Unadjusted(Rerun):
         observed, values = [], []
         with np.errstate(all="ignore"):
             for number in range(schedule.imputations):
-                imputed = data_sets.imputed(number) if number else first.imputed
+                imputed = data_sets.imputed(number) if number else first.study.imputed
                 completed = CompletedCohort(plan, imputed)
-                observed.append(Observed(completed) if number else first.diagnostics.observed)
+                observed.append(Observed(completed) if number else first.study.diagnostics.observed)
                 samples = map(data_sets.times_drawn, range(number * each, (number + 1) * each))
                 crude = Crude(completed)
                 values.append([crude.estimate(None), *map(crude.estimate, samples)])

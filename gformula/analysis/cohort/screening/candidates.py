@@ -1,4 +1,4 @@
-"""Lists the terms that a formula might lack, made from the analysis's own columns.
+"""Lists the terms that a formula might lack, from the analysis's own columns, and evaluates them.
 
 Nothing that comes later than the formula's response is ever offered.
 """
@@ -10,25 +10,32 @@ import numpy as np
 
 from gformula.analysis.cohort.screening.formulas import Place
 from gformula.analysis.cohort.screening.refit import Refitting
-from gformula.analysis.cohort.screening.values import RowValues
+from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
+from gformula.errors import GformulaError
 from gformula.estimators.cohort.parametric.advice import is_far_from_zero
 from gformula.estimators.cohort.structural.regimes import set_once
 from gformula.expressions.formula import Formula, parse_formula
 from gformula.expressions.functions import COMPARISONS, RUNNING
 from gformula.expressions.parser import parse
+from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node, name, name_key
 from gformula.expressions.transforms import scale_of
+from gformula.models.design import learn_design, resolve_terms
 from gformula.numerics.arrays import Array
 from gformula.plan.dependencies import read_by
 from gformula.plan.draws import ROUND_NUMBERS
+from gformula.plan.plan import Plan
 from gformula.plan.rules import ALWAYS_BINARY
 from gformula.populations.calendar import clocks_of
+from gformula.populations.members import CohortRows
 
 CURVES = ("ns", "rcs", "s", "cut")
 FEW_VALUES = 5  # up to which a number's curve is a level for each
 PILE = 0.05  # the share of values at the least or the greatest that sets them apart
 THRESHOLDS_PER_SD = 5
+
+MOST_COLUMNS = 30  # of a term that is worth trying
 
 
 class CandidateTerm(NamedTuple):
@@ -61,7 +68,10 @@ class Candidates:
     """
 
     def __init__(self, refitting: Refitting, pooled: bool) -> None:
-        """`pooled` is for the models of the cohort's own rows, and not of the population's."""
+        """Gather the forms in which the analysis has each column.
+
+        `pooled` is for the models of the cohort's own rows, and not of the population's.
+        """
         self.spec, main = refitting.prepared.spec, refitting.prepared.plan
         self.plan = plan = main.in_cohort_time if pooled else main
         self.values = RowValues(plan, refitting.incomplete, refitting.completed)
@@ -251,3 +261,54 @@ class Candidates:
 def _lag_of(form: Node) -> str:
     """Write the previous value of a column in the same form."""
     return f"factor(lag({form.args[0].key}))" if form.op == "factor" else f"lag({form.key})"
+
+
+class TermValues(NamedTuple):
+    """A term's columns of a design matrix, with flags for the rows that needed no imputing."""
+
+    columns: Array
+    is_recorded: Array
+    reads_the_past: bool
+
+
+class RowValues:
+    """The rows of one cohort, time by time, both as recorded and as completed."""
+
+    def __init__(self, plan: Plan, incomplete: Cohort, completed: Cohort) -> None:
+        self.scope, self._completed = plan.scope, CohortRows(plan.timeline, completed)
+        self._recorded = self._completed
+        if incomplete is not completed:
+            same = plan.population.same_members(completed, incomplete)
+            self._recorded = CohortRows(plan.timeline, same)
+        self.measured = {completed.outcome}
+        self._terms: dict[str, TermValues | None] = {}
+
+    def recorded(self, node: Node) -> Array:
+        """Give an expression's value on each row, which is NaN where it was not recorded."""
+        return self._recorded.of(node)
+
+    def of_term(self, text: str) -> TermValues | None:
+        """Evaluate a term, or give None if these data cannot: it is infinite, say, or too wide."""
+        if text not in self._terms:
+            try:
+                self._terms[text] = self._evaluate(text)
+            except GformulaError:
+                self._terms[text] = None
+        return self._terms[text]
+
+    def _evaluate(self, text: str) -> TermValues | None:
+        terms = resolve_terms(parse_formula(f"y ~ {text}"), self.scope)
+        nodes = [factor.node for term in terms for factor in term]
+        values = {node.key: self._completed.of(node) for node in nodes}
+        if any(np.isinf(of_node).any() for of_node in values.values()):
+            return None
+        rows = sum(snapshot.size for snapshot in self._completed.snapshots)
+        everywhere = [(Snapshot(rows, dict(values)), None)]
+        design = learn_design(terms, self.scope, everywhere)
+        if not 1 < len(design.labels) <= MOST_COLUMNS:
+            return None
+        return TermValues(
+            np.nan_to_num(design.matrix(everywhere)[1:]).astype(np.float32),
+            np.logical_and.reduce([np.isfinite(self.recorded(node)) for node in nodes]),
+            any(part.op in ("lag", "baseline") for node in nodes for part in node.walk()),
+        )

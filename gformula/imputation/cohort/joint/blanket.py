@@ -2,13 +2,8 @@
 
 from dataclasses import dataclass
 
-from gformula.expressions.syntax import name_key
-from gformula.imputation.cohort.joint.determined import (
-    Determined,
-    following_from,
-    keys_read,
-    steps_back,
-)
+from gformula.expressions.syntax import Node, name_key
+from gformula.imputation.cohort.joint.determined import Determined, keys_read
 from gformula.imputation.cohort.joint.shared_design import SharedDesign
 from gformula.imputation.cohort.joint.system import Component
 from gformula.imputation.cohort.joint.unknowns import Unknown
@@ -43,7 +38,7 @@ def blanket_of(
     incomplete: list[str],
 ) -> MarkovBlanket:
     """Find the models, terms and determined values that read a blank of this column."""
-    following = following_from(unknown, determined, incomplete)
+    following = _following_from(unknown, determined, incomplete)
     changed = {name_key(unknown.name), *(column.key for column in following)}
     terms = [term for term in design.design.terms if keys_read(term.nodes) & changed]
     lags = {term.span.start: _plain_lag(term, unknown) for term in terms}
@@ -78,6 +73,22 @@ def blanket_of(
         linear_columns=linear_columns,
         other_columns=other_columns,
     )
+
+
+def _following_from(
+    unknown: Unknown, determined: list[Determined], incomplete: list[str]
+) -> list[Determined]:
+    """List the determined values that may change when one of this column's blanks does."""
+    candidates = [c for c in determined if not c.restricted or c.restricted.name in incomplete]
+    changed = {name_key(unknown.name)}
+    for _ in candidates:
+        changed |= {column.key for column in candidates if keys_read(column.inputs) & changed}
+    return [column for column in candidates if column.key in changed]
+
+
+def steps_back(node: Node) -> int:
+    """Count how many rows back an expression reads the state."""
+    return (node.op == "lag") + max(map(steps_back, node.args), default=0)
 
 
 def _plain_lag(term: Term, unknown: Unknown) -> int | None:

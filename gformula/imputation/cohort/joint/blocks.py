@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.imputation.cohort.joint.blanket import MarkovBlanket
-from gformula.imputation.cohort.joint.determined import Determined, keys_read, steps_back
+from gformula.imputation.cohort.joint.blanket import MarkovBlanket, steps_back
+from gformula.imputation.cohort.joint.determined import Determined, keys_read
 from gformula.imputation.cohort.joint.likelihood import Likelihood
 from gformula.imputation.cohort.joint.panel import Panel, RowSet
 from gformula.imputation.cohort.joint.unknowns import Unknown

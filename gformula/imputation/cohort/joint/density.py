@@ -11,8 +11,8 @@ from gformula.imputation.cohort.joint.likelihood import DesignRows, Likelihood
 from gformula.imputation.cohort.joint.panel import PanelView, State
 from gformula.imputation.cohort.joint.parameters import Parameters
 from gformula.imputation.cohort.joint.shared_design import SharedDesign
+from gformula.models.algebra import fill_linear
 from gformula.models.logistic import odds_against
-from gformula.models.products import fill_linear
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
 

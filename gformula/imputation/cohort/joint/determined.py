@@ -1,13 +1,13 @@
 """Values that follow from others: derived variables, running functions, and `otherwise`."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from gformula.expressions.functions import RUNNING
 from gformula.expressions.snapshot import carried_by
-from gformula.expressions.syntax import Node, call, name_key
+from gformula.expressions.syntax import Node, call
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, RowSet, State
 from gformula.imputation.cohort.joint.unknowns import Unknown
 from gformula.imputation.cohort.restrictions import Restriction
@@ -83,22 +83,6 @@ def determined_columns(plan: Plan, unknowns: list[Unknown]) -> list[Determined]:
 def keys_read(nodes: Iterable[Node]) -> set[str]:
     """Name the columns of the state that these expressions could read."""
     return {part.key for node in nodes for part in node.walk() if part.op in ("name", *RUNNING)}
-
-
-def following_from(
-    unknown: Unknown, determined: list[Determined], incomplete: Collection[str]
-) -> list[Determined]:
-    """List the determined values that may change when one of this column's blanks does."""
-    candidates = [c for c in determined if not c.restricted or c.restricted.name in incomplete]
-    changed = {name_key(unknown.name)}
-    for _ in candidates:
-        changed |= {column.key for column in candidates if keys_read(column.inputs) & changed}
-    return [column for column in candidates if column.key in changed]
-
-
-def steps_back(node: Node) -> int:
-    """Count how many rows back an expression reads the state."""
-    return (node.op == "lag") + max(map(steps_back, node.args), default=0)
 
 
 def update_all(

@@ -19,9 +19,8 @@ from gformula.imputation.cohort.joint import large
 from gformula.imputation.cohort.joint.chain import Chain, ChainData, JointModel
 from gformula.imputation.cohort.joint.determined import determined_columns, update_all
 from gformula.imputation.cohort.joint.panel import PanelView
-from gformula.imputation.cohort.joint.pilot import run_pilot
+from gformula.imputation.cohort.joint.pilot import StartingValues, first_guesses, run_pilot
 from gformula.imputation.cohort.joint.pruning import useful_components
-from gformula.imputation.cohort.joint.start import StartingValues, first_guesses
 from gformula.imputation.cohort.joint.system import Component, build_components, early_rows
 from gformula.imputation.cohort.joint.unknowns import describe_columns
 from gformula.imputation.cohort.joint.updates import update

@@ -9,12 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gformula.errors import FitError
-from gformula.models.algebra import cholesky, solve
+from gformula.models.algebra import cholesky, gram_of, linear_predictor, solve
 from gformula.models.families.base import Sample
 from gformula.models.families.binary import BinaryFit
 from gformula.models.families.normal import NormalFit
 from gformula.models.logistic import SAFE_STEP, expit, logistic_deviance
-from gformula.models.products import gram_of, linear_predictor
 from gformula.models.solvers import MAX_STEPS, Solution, from_products, require_usable
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled

@@ -1,29 +1,21 @@
 """Draws the models' parameters from a chain's values, by a Bayesian bootstrap of people."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gformula.errors import FitError
-from gformula.imputation.cohort.joint.indexed import (
-    linear_fit,
-    logistic_fit,
-    normal_fit,
-    regress_last,
-)
+from gformula.imputation.cohort.joint import indexed
 from gformula.imputation.cohort.joint.likelihood import Likelihood
 from gformula.imputation.cohort.joint.panel import State
 from gformula.imputation.cohort.joint.shared_design import Submatrix
-from gformula.models.algebra import cholesky, solve
+from gformula.models.algebra import cholesky, gram_of, solve
 from gformula.models.families.base import Sample
 from gformula.models.families.binary import BinaryFit
 from gformula.models.families.normal import NormalFit
 from gformula.models.logistic import SAFE_STEP, logistic_derivatives, logistic_score, moves_far
-from gformula.models.products import gram_of
-from gformula.models.solvers import Solution
+from gformula.models.solvers import Solution, failing_as
 from gformula.numerics.arrays import Array
 
 # Prior precisions of a standardised coefficient: of the analysis's terms, and of those added.
@@ -64,8 +56,8 @@ def _ridge_of_levels(likelihood: Likelihood) -> float:
 
     It is not scaled by a level's variance, which is so small that it would hold nothing back.
     """
-    indexed = likelihood.component.indexed
-    return ADDED_PRECISION if indexed and indexed.is_added else ANALYSIS_PRECISION
+    factor = likelihood.component.indexed
+    return ADDED_PRECISION if factor and factor.is_added else ANALYSIS_PRECISION
 
 
 class LinearGroup:
@@ -88,14 +80,14 @@ class LinearGroup:
         gram, sums = gram_of(x, weights), self.levels.sums(x, weights) if self.levels else None
         for position, model, places in zip(self.positions, self.models, self.places, strict=True):
             prior = parameters[position].prior
-            with _naming(model):
+            with failing_as(model.component.model.title):
                 products = gram[places[:, None], places]
                 if sums is not None and model.component.indexed:
-                    fit, used = linear_fit(
+                    fit, used = indexed.linear_fit(
                         products, sums[:, places], prior, _ridge_of_levels(model)
                     )
                 else:
-                    solution = regress_last(products, prior)
+                    solution = indexed.regress_last(products, prior)
                     fit = NormalFit(solution, float(solution.squares / gram[0, 0]) ** 0.5)
                     used = solution.rank
             _correct_sd(fit, used, len(model.people))
@@ -115,15 +107,6 @@ def linear_groups(likelihoods: Sequence[Likelihood]) -> list[LinearGroup]:
     return [LinearGroup(positions, likelihoods) for positions in by_rows.values()]
 
 
-@contextmanager
-def _naming(likelihood: Likelihood) -> Iterator[None]:
-    """Put the model's title before any failure to fit it."""
-    try:
-        yield
-    except FitError as error:
-        raise FitError(f"{likelihood.component.model.title} failed: {error}") from error
-
-
 def _correct_sd(fit: NormalFit, coefficients: float, rows: int) -> None:
     """Enlarge a fit's residual sd, in place, for the degrees of freedom that were used up.
 
@@ -141,7 +124,7 @@ def draw_parameters(
     It takes one Newton step if that is safe, and otherwise fits in full.
     """
     if likelihood.component.indexed:
-        with _naming(likelihood):
+        with failing_as(likelihood.component.model.title):
             return Parameters(before.prior, _indexed_fit(likelihood, before, state, x, weights))
     centre, reuses = before.centre, (before.reuses + 1) % (MOST_REUSES + 1)
     fit: Any = None
@@ -150,7 +133,7 @@ def draw_parameters(
     if fit is None:
         dtype = np.float32 if likelihood.component.family == "binary" else float  # to save memory
         sample, reuses = likelihood.sample(state, x, weights, dtype=dtype), 0
-        with _naming(likelihood):
+        with failing_as(likelihood.component.model.title):
             fit = likelihood.component.model.family.fit(
                 replace(sample, penalty=before.prior, start=before.fit)
             )
@@ -174,9 +157,9 @@ def _indexed_fit(
     sample = replace(sample, penalty=before.prior, start=before.fit)
     levels = likelihood.levels(likelihood.row_set.rows)
     if family == "binary":
-        return logistic_fit(sample, levels, ridge)
+        return indexed.logistic_fit(sample, levels, ridge)
     if family == "normal":
-        fit, used = normal_fit(sample, levels, ridge)
+        fit, used = indexed.normal_fit(sample, levels, ridge)
         _correct_sd(fit, used, len(likelihood.people))
         return fit
     return likelihood.component.model.family.fit(levels.spelled_out(sample, ridge))

@@ -6,10 +6,9 @@ import numpy as np
 
 from gformula.imputation.cohort.joint.panel import Panel, PanelView, State
 from gformula.imputation.cohort.joint.system import Component
-from gformula.models.algebra import gather
+from gformula.models.algebra import fill_linear, gather
 from gformula.models.design import Design, Term, combined_design
 from gformula.models.encodings import Encoding, Indicators, Spline
-from gformula.models.products import fill_linear
 from gformula.numerics.arrays import NO_ROW, Array, take_or_blank
 from gformula.numerics.compiling import compiled
 

@@ -297,9 +297,7 @@ class _Builder:
         return [lacking[label] for label in in_order if label in lacking.keys() - labels]
 
     def _gives_away(self, term: Factors, unknown: Unknown | None) -> bool:
-        """Return whether, on a first row, a term reads the column itself or one that arises after
-        it.
-        """
+        """Return whether, on a first row, a term reads the column itself or a later one."""
         if unknown is None:
             return False
         later = {other.name for other in self.unknowns[self.unknowns.index(unknown) :]}

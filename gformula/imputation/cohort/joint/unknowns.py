@@ -7,22 +7,16 @@ import numpy as np
 from gformula.data.columns import Column
 from gformula.expressions.syntax import Node, call, name, name_key
 from gformula.expressions.transforms import Scale
+from gformula.imputation import shapes
 from gformula.imputation.coding import FEW_VALUES
 from gformula.imputation.cohort.base import ImputationTask
 from gformula.imputation.cohort.joint.piled import PILED, PiledFamily
 from gformula.imputation.cohort.restrictions import Restriction
-from gformula.imputation.shapes import (
-    are_counts,
-    is_lognormal_within_limits,
-    is_skewed,
-    most_symmetric_power,
-    piles_of,
-)
 from gformula.models.families import FAMILIES
 from gformula.numerics.arrays import Array
 from gformula.plan.draws import open_below_a_limit, step_that_matters
 from gformula.plan.equations import DISCRETE
-from gformula.plan.plan import Equation, Plan
+from gformula.plan.plan import Equation
 
 MOST_UNORDERED = 12
 
@@ -89,23 +83,21 @@ def _describe(column: Column, equation: Equation | None, task: ImputationTask) -
     has_gaps, values = bool(np.isnan(values).any()), values[~np.isnan(values)]
     has_formula = bool(equation and equation.terms is not None)
     family = _given_family(column, equation, task) or _family_by_shape(column, values, task)
-    scale = piled = restriction = None
-    if family == PILED and (piles := piles_of(values)):
+    scale = piled = None
+    if family == PILED and (piles := shapes.piles_of(values)):
         distances = np.abs(values[piles.between(values)] - min(piles, key=abs))
-        piled = PiledFamily(piles, most_symmetric_power(distances))
+        piled = PiledFamily(piles, shapes.most_symmetric_power(distances))
     elif family == "normal" and not has_formula:
         scale = _scale(column, values, task)
     elif equation and family not in DISCRETE:
         scale = equation.scale
-    if equation and equation.when and equation.otherwise and not equation.fixed:
-        restriction = Restriction(
-            column.name, equation.when, equation.otherwise, equation.absorbing
-        )
+    restriction = Restriction.of(equation) if equation else None
     bounds = equation.bounds if equation else column.range_of(values)
     if not (has_formula or scale):
         bounds = open_below_a_limit(column, bounds, plan)
     is_rounded = family not in DISCRETE and not column.has_detection_limits
-    is_watched = has_gaps and equation and not (restriction or column.name in plan.treatments)
+    is_free = equation and not (restriction or column.name in plan.treatments)
+    is_watched = has_gaps and is_free and column in task.cohort.varying
     return Unknown(
         column=column,
         family=family,
@@ -115,22 +107,13 @@ def _describe(column: Column, equation: Equation | None, task: ImputationTask) -
         restriction=restriction,
         piled=piled,
         step=step_that_matters(column.name, values, plan) if is_rounded else 0.0,
-        before_any_record=float(np.quantile(values, 0.5, method="lower"))
-        if is_watched and column in task.cohort.varying
-        else None,
-    )
-
-
-def _is_grouping(column: Column, plan: Plan) -> bool:
-    """Return whether a numeric column's values are subgroups, so that it must keep to them."""
-    return not column.levels and any(
-        group.node.key == name_key(column.name) for group in plan.subgroups
+        before_any_record=float(np.quantile(values, 0.5, method="lower")) if is_watched else None,
     )
 
 
 def _given_family(column: Column, equation: Equation | None, task: ImputationTask) -> str | None:
     """Return the family that the column's formula or the settings give it, if any."""
-    if _is_grouping(column, task.plan):
+    if task.is_grouping(column):
         return None
     if equation and equation.terms is not None and equation.family in FAMILIES:
         return equation.family
@@ -146,11 +129,17 @@ def _family_by_shape(column: Column, values: Array, task: ImputationTask) -> str
         return "categorical"
     if column.has_detection_limits:
         return "normal"
-    if column.is_factor or _is_grouping(column, task.plan) or distinct <= FEW_VALUES:
+    if column.is_factor or task.is_grouping(column) or distinct <= FEW_VALUES:
         return "ordinal"
     if not task.cohort.blanks(column.name).any():  # then its model only informs others' blanks
         return "normal"
-    return PILED if piles_of(values) else "negative_binomial" if are_counts(values) else "normal"
+    return (
+        PILED
+        if shapes.piles_of(values)
+        else "negative_binomial"
+        if shapes.are_counts(values)
+        else "normal"
+    )
 
 
 def _scale(column: Column, values: Array, task: ImputationTask) -> Scale | None:
@@ -161,9 +150,9 @@ def _scale(column: Column, values: Array, task: ImputationTask) -> Scale | None:
     if column.name in task.settings.families:
         return None
     if column.has_detection_limits:
-        is_logged = is_lognormal_within_limits(values, column.ranges(values))
+        is_logged = shapes.is_lognormal_within_limits(values, column.ranges(values))
         return Scale(call("log", name(column.name))) if is_logged else None
-    if not is_skewed(values):
+    if not shapes.is_skewed(values):
         return None
-    power = most_symmetric_power(values)
+    power = shapes.most_symmetric_power(values)
     return Scale(call("sqrt" if power > 0.4 or not values.min() else "log", name(column.name)))
