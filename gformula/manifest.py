@@ -61,10 +61,7 @@ class SavedVisits(_Saved):
 
 
 class SavedRecordColumn(_Saved):
-    file: str | None = None
-    sheet: str | None = None
     date: str
-    codes: str | dict[str, str | list[str]] = {}
     take: str
     value: str | None = None
     within_days: float | None = None
@@ -74,7 +71,6 @@ class SavedRecordColumn(_Saved):
     stockpile: bool = False
     days_if_unknown: float | None = None
     same_day: str | None = None
-    undated: str | None = None
 
 
 class SavedEstimation(_Saved):
@@ -152,9 +148,7 @@ class SavedAnalysis(_Saved):
         return list(dict.fromkeys(name for rules in self.strategies.values() for name in rules))
 
     def label(self, name: str) -> str:
-        """Give the user's words for a name. A family's label, with its placeholders, serves each
-        member.
-        """
+        """Give the user's words for a name. A family's label serves each of its members."""
         labels = self.report.labels
         for family in self.families:
             if name in family.members and name not in labels and family.pattern in labels:
@@ -233,9 +227,8 @@ class Facts(_Saved):
 
         exact = ("people", "target_people", "simulated", "simulated_per_replicate")
         shown: dict[str, object] = {key: or_least(rule.shown(getattr(self, key))) for key in exact}
-        shown |= {
-            key: or_least(rule.coarse(getattr(self, key))) for key in ("rows", "late_entrants")
-        }
+        for key in ("rows", "late_entrants"):
+            shown[key] = or_least(rule.coarse(getattr(self, key)))
         if self.trials:
             person_trials = or_least(rule.coarse(self.trials.person_trials))
             shown["trials"] = SavedTrials(starts=self.trials.starts, person_trials=person_trials)
@@ -298,19 +291,15 @@ class Manifest(_Saved):
         return SavedWords.model_validate(self.analysis.get("report", {})).accepted
 
     def ranked_messages(self) -> list[Message]:
-
         return [Message(**dict(saved)) for saved in self.messages]
 
     def with_messages(self, messages: Iterable[Message]) -> "Manifest":
         """Give a copy that has these messages, worst first, and their texts."""
         messages = ranked(messages)
-        return self.replace(
-            messages=[
-                {key: getattr(m, key) for key in SavedMessage.model_fields} for m in messages
-            ],
-            warnings=warning_texts(messages, self.accepted),
-            notes=note_texts(messages, self.accepted),
-        )
+        saved = [{key: getattr(m, key) for key in SavedMessage.model_fields} for m in messages]
+        warnings = warning_texts(messages, self.accepted)
+        notes = note_texts(messages, self.accepted)
+        return self.replace(messages=saved, warnings=warnings, notes=notes)
 
     def to_json(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_unset=True)

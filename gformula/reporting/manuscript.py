@@ -67,11 +67,13 @@ def cells_of(table: pd.DataFrame, minus: bool = True) -> list[list[str]]:
     return [list(map(clean, row)) for row in (table.columns, *table.to_numpy())]
 
 
+def printable(text: str) -> str:
+    """Drop the letters that a terminal would obey and not show."""
+    return "".join(filter(str.isprintable, text))
+
+
 def as_text(table: pd.DataFrame) -> str:
-    rows = [
-        ["".join(filter(str.isprintable, cell)) for cell in row]
-        for row in cells_of(table, minus=False)
-    ]
+    rows = [list(map(printable, row)) for row in cells_of(table, minus=False)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
@@ -81,9 +83,8 @@ def as_markdown(table: pd.DataFrame) -> str:
         return html.escape(re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", text), quote=False)
 
     header, *rows = [f"| {' | '.join(map(escape, row))} |" for row in cells_of(table)]
-    return "\n".join(
-        [escape(table.attrs["caption"]), "", header, "|" + " --- |" * table.shape[1], *rows, ""]
-    )
+    rule = "|" + " --- |" * table.shape[1]
+    return "\n".join([escape(table.attrs["caption"]), "", header, rule, *rows, ""])
 
 
 def as_latex(table: pd.DataFrame) -> str:
@@ -99,18 +100,14 @@ def as_html(table: pd.DataFrame) -> str:
     def row(tag: str, cells: list[str], rule: str) -> str:
         # The number format keeps a leading = as text if the table goes on to Excel.
         style = f"padding:3pt 8pt;text-align:left;vertical-align:top;mso-number-format:'\\@';{rule}"
-        return (
-            "<tr>"
-            + "".join(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>' for cell in cells)
-            + "</tr>"
-        )
+        tagged = "".join(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>' for cell in cells)
+        return f"<tr>{tagged}</tr>"
 
     header, *rows = cells_of(table)
     rule = "border-bottom:1px solid;"
     body = [row("td", cells, rule if cells is rows[-1] else "") for cells in rows]
-    caption = (
-        f'<caption style="text-align:left">{html.escape(table.attrs.get("caption", ""))}</caption>'
-    )
+    words = html.escape(table.attrs.get("caption", ""))
+    caption = f'<caption style="text-align:left">{words}</caption>'
     head = row("th", header, f"border-top:1px solid;{rule}")
     rows_html = f"<thead>{head}</thead><tbody>{''.join(body)}</tbody>"
     return f'<table style="border-collapse:collapse">{caption}{rows_html}</table>'
@@ -141,12 +138,9 @@ def captioned(table: pd.DataFrame, caption: str) -> pd.DataFrame:
 
 def inference_table(estimates: pd.DataFrame, level: float) -> pd.DataFrame:
     """Tabulate the estimates of `infer` or `pool` for a reader."""
-    rows = [
-        (quantity, method, text)
-        for quantity, of_quantity in estimates.groupby("quantity", sort=False)
-        for method, text in zip(
-            of_quantity["method"], interval_texts(of_quantity, "", least=2), strict=True
-        )
-    ]
+    rows = []
+    for quantity, own in estimates.groupby("quantity", sort=False):
+        texts = interval_texts(own, "", least=2)
+        rows += [(quantity, *pair) for pair in zip(own["method"], texts, strict=True)]
     table = pd.DataFrame(rows, columns=["Quantity", "Method", f"Estimate ({100 * level:.4g}% CI)"])
     return with_caption(table, "Estimates and confidence intervals.")

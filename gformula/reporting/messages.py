@@ -111,15 +111,11 @@ def _bullet(said: Message) -> str:
 
 
 def as_html_list(messages: Sequence[Message]) -> str:
-    return "".join(
-        f"<p><b>{title}</b></p><ul>"
-        + "".join(
-            f"<li>{html.escape(said.text)} <code>{html.escape(said.code)}</code></li>"
-            for said in group
-        )
-        + "</ul>"
-        for title, group in by_heading(messages)
-    )
+    def item(said: Message) -> str:
+        return f"<li>{html.escape(said.text)} <code>{html.escape(said.code)}</code></li>"
+
+    lists = [(title, "".join(map(item, group))) for title, group in by_heading(messages)]
+    return "".join(f"<p><b>{title}</b></p><ul>{items}</ul>" for title, items in lists)
 
 
 def messages_table(messages: Iterable[Message]) -> pd.DataFrame:

@@ -116,16 +116,11 @@ class PopulationWords:
     def flow_lines(self, flow: pd.DataFrame, reason: Callable[[str], str]) -> list[list[str]]:
         """Write the lines of the table of the flow. `reason` words a step that leaves some out."""
         first, *others, last = flow.itertuples()
-        left_out = [
-            [reason(row.step), show_count(row.left_out)]
-            for row in (*others, last)
-            if row.left_out or row.step.startswith(MEETING)
-        ]
-        return [
-            [first.step, show_count(first.people)],
-            *left_out,
-            [last.step, show_count(last.people)],
-        ]
+        lines = [[first.step, show_count(first.people)]]
+        for row in (*others, last):
+            if row.left_out or row.step.startswith(MEETING):
+                lines.append([reason(row.step), show_count(row.left_out)])
+        return [*lines, [last.step, show_count(last.people)]]
 
 
 class TrialWords(PopulationWords):
@@ -194,11 +189,8 @@ class TrialWords(PopulationWords):
 
     def flow_lines(self, flow: pd.DataFrame, reason: Callable[[str], str]) -> list[list[str]]:
         def line(words: str, people: float, person_trials: float) -> list[str]:
-            return [
-                words,
-                show_count(people),
-                "" if np.isnan(person_trials) else show_count(person_trials),
-            ]
+            entries = "" if np.isnan(person_trials) else show_count(person_trials)
+            return [words, show_count(people), entries]
 
         first, *others, last = flow.itertuples()
         lines = [line(first.step, first.people, np.nan)]

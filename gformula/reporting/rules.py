@@ -57,10 +57,10 @@ def subgroup_in_words(view: View, subgroup: str) -> str:
     spellings, words = [subgroup], f"{view.label(name)}: {level}"
     if is_level:
         spellings.append(f"{name} == {level}")
-        if name in view.analysis.report.labels and level in ("0", "1"):
-            words = f"{view.label(name)}: {'yes' if level == '1' else 'no'}"
-        elif name not in view.analysis.report.labels:
+        if name not in view.analysis.report.labels:
             words = subgroup
+        elif level in ("0", "1"):
+            words = f"{view.label(name)}: {'yes' if level == '1' else 'no'}"
     elif node.op in COMPARED and node.args[0].op == "name" and not node.args[1].args:
         sign = OPPOSITE[node.op] if negated else node.op
         limit = re.split(r"[<>=!]=?", negated[1] if negated else subgroup, maxsplit=1)[1].strip()
@@ -69,9 +69,8 @@ def subgroup_in_words(view: View, subgroup: str) -> str:
         words = f"{view.label(str(node.args[0].value))} {SIGNS.get(sign, sign)} {shown}"
     else:
         words = condition_in_words(view, subgroup)
-    return next(
-        (labels[key] for text in spellings if (key := "".join(text.split())) in labels), words
-    )
+    keys = ["".join(text.split()) for text in spellings]
+    return next((labels[key] for key in keys if key in labels), words)
 
 
 def family_in_words(view: View, family: RuleFamily) -> str:
@@ -157,9 +156,7 @@ class _Wording:
 
     @property
     def past(self) -> "_Wording":
-        """The wording for earlier times, where the rule has acted already and so no value is
-        natural.
-        """
+        """The wording for earlier times, where the rule has acted, so no value is natural."""
         return _Wording(self.view)
 
     def starting(self, node: Node) -> str:
@@ -253,7 +250,6 @@ def strategies_named(view: View, names: Sequence[str]) -> list[str]:
     for family in view.analysis.families:
         if set(family.members) <= set(names):
             swept = joined([view.label(name) for name in family.swept])
-            words |= dict.fromkeys(
-                family.members, f"one of {len(family.members)} rules that differ in {swept}"
-            )
+            together = f"one of {len(family.members)} rules that differ in {swept}"
+            words |= dict.fromkeys(family.members, together)
     return list(dict.fromkeys(words.values()))

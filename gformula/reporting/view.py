@@ -38,9 +38,8 @@ def pick(what: str, given: Any, known: Iterable[Any]) -> Any:
     if not known:
         raise InputError(f"this result has no {what} to show.")
     if given is not None and given not in known:
-        raise InputError(
-            f"this result has no {what} '{given}'. {suggest(str(given), map(str, known))}"
-        )
+        hint = suggest(str(given), map(str, known))
+        raise InputError(f"this result has no {what} '{given}'. {hint}")
     return known[0] if given is None else given
 
 
@@ -54,15 +53,8 @@ def estimator_title(name: str) -> str:
 
 def by_preference(methods: Iterable[str]) -> list[str]:
     """Sort interval methods with the most trustworthy first."""
-    order = list(INTERVALS)
-    return sorted(
-        dict.fromkeys(methods), key=lambda m: order.index(m) if m in order else len(order)
-    )
-
-
-def require_replicated(measure: str) -> None:
-    if measure in MEASURES and not MEASURES[measure].is_replicated:
-        raise InputError("the number needed to treat comes from 'risk_difference'. Plot that.")
+    used = dict.fromkeys(methods)
+    return [name for name in dict.fromkeys([*INTERVALS, *used]) if name in used]
 
 
 @dataclass(frozen=True)
@@ -70,21 +62,16 @@ class Focus:
     """One quantity, with every method's interval and its replicates, in the units shown."""
 
     label: str
-    title: str
     rows: pd.DataFrame
     imputed: Array
     impute_first: Array
     bootstrap_first: Array
-    is_withheld: bool = False
+    is_withheld: bool
+    title: str = ""
 
 
 def focus_on(
-    replicates: Replicates,
-    name: str,
-    rows: pd.DataFrame,
-    label: str,
-    title: str = "",
-    scale: float = 1.0,
+    replicates: Replicates, name: str, rows: pd.DataFrame, label: str, scale: float = 1.0
 ) -> Focus:
     """Gather one quantity's intervals and replicates, multiplied by `scale`."""
     position = replicates.names.index(name)
@@ -92,7 +79,7 @@ def focus_on(
     imputed, impute_first, bootstrap_first = (scale * array[..., position] for array in arrays)
     intervals = rows.set_index("method")[["estimate", "lower", "upper"]] * scale
     is_withheld = bool(np.any(rows.get("withheld", 0)))
-    return Focus(label, title, intervals, imputed, impute_first, bootstrap_first, is_withheld)
+    return Focus(label, intervals, imputed, impute_first, bootstrap_first, is_withheld)
 
 
 @dataclass(frozen=True)
@@ -169,16 +156,15 @@ class View:
         `colours` go by strategy, or in the order of the strategies shown.
         """
         known = self.facts.strategies
+        checked = partial(pick, "strategy", known=known)
         strategies = [strategies] if isinstance(strategies, str) else strategies
-        shown = (
-            None if strategies is None else [pick("strategy", name, known) for name in strategies]
-        )
+        shown = None if strategies is None else list(map(checked, strategies))
         if colours is not None and not isinstance(colours, Mapping):
             colours = [colours] if isinstance(colours, str) else list(colours)
             if len(colours) < len(shown or known):
                 raise InputError(f"give a colour for each of {listing(shown or known)}.")
             colours = dict(zip(shown or known, colours, strict=False))
-        chosen = {pick("strategy", name, known): colour for name, colour in (colours or {}).items()}
+        chosen = {checked(name): colour for name, colour in (colours or {}).items()}
         return replace(self, shown=shown, colours=chosen)
 
     def looks_best(self, family: RuleFamily) -> str | None:
@@ -252,9 +238,8 @@ class View:
 
     def is_named_binary(self, treatment: str) -> bool:
         """Whether a treatment is binary and has a label, so that "no ART" reads well."""
-        return (
-            treatment in self.facts.binary_treatments and treatment in self.analysis.report.labels
-        )
+        has_label = treatment in self.analysis.report.labels
+        return has_label and treatment in self.facts.binary_treatments
 
     @property
     def outcome(self) -> str:
@@ -270,9 +255,8 @@ class View:
         """The label of an axis of the cohort's times, which with late entry may be ages."""
         if not self.unit:
             return capitalised(self.time_name) if self.time_name.islower() else self.time_name
-        is_other_scale = self.analysis.late_entry and not re.fullmatch(
-            "(day|week|month|year|time)s?", self.time_name, re.I
-        )
+        is_plain = re.fullmatch("(day|week|month|year|time)s?", self.time_name, re.I)
+        is_other_scale = self.analysis.late_entry and not is_plain
         return f"{capitalised(self.time_name) if is_other_scale else 'Time'} ({self.unit})"
 
     @property
@@ -328,11 +312,14 @@ class View:
             unit=f" ({self.unit})" if self.unit else "",
         )
 
+    def against(self, reference: str) -> str:
+        """Name any reference, in words that follow a measure or a strategy."""
+        return f" against {self.label(reference)}" if reference else ""
+
     def quantity(self, measure: str, reference: str = "", time: float | None = None) -> str:
         """Name a measure with any reference, and its time, which by default is the last."""
-        against = f" against {self.label(reference)}" if reference else ""
         when = self.when(self.last_time if time is None else time)
-        return f"{self.measure_label(measure)}{against} {when}".strip()
+        return f"{self.measure_label(measure)}{self.against(reference)} {when}".strip()
 
     @property
     def headline(self) -> str:
@@ -358,20 +345,23 @@ class View:
             chosen &= values == pick(key, given, known)
         return rows[chosen] if "strategy" in keys else self.only_shown(rows[chosen])
 
+    def drawn_measure(self, measure: str | None) -> str:
+        """Give the chosen measure, or else the headline one. Refuse one without replicates."""
+        if measure in MEASURES and not MEASURES[measure].is_replicated:
+            raise InputError("the number needed to treat comes from 'risk_difference'. Plot that.")
+        return measure or self.headline_measure
+
     def focus(self, measure: str | None, **keys: Any) -> Focus:
         """Gather one estimate's intervals and replicates, with its words."""
-        measure = measure or self.headline_measure
-        require_replicated(measure)
+        measure = self.drawn_measure(measure)
         rows = self.select(measure, **keys)
         row = rows.iloc[0]
         name = Quantity(*row[list(Quantity._fields)]).name
-        who = self.label(row.strategy) + (
-            f" against {self.label(row.reference)}" if row.reference else ""
-        )
+        who = self.label(row.strategy) + self.against(row.reference)
         title = ", ".join(filter(None, [who, self.label(row.subgroup), self.when(row.time)]))
-        title = f"{capitalised(estimator_title(row.estimator))}: {title}"
         label = self.measure_label(measure, row.variable)
-        return focus_on(self.replicates, name, rows, label, title, MEASURES[measure].shown_times)
+        focus = focus_on(self.replicates, name, rows, label, MEASURES[measure].shown_times)
+        return replace(focus, title=f"{capitalised(estimator_title(row.estimator))}: {title}")
 
 
 def show_interval(estimate: float, lower: float, upper: float, digits: int) -> str:

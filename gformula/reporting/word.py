@@ -5,8 +5,8 @@ import io
 import re
 import struct
 import zipfile
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import docx
 import pandas as pd
@@ -27,42 +27,29 @@ NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 UNDATED = datetime.datetime(2000, 1, 1)  # so that the same result gives the same file
 
 
-class Figure(NamedTuple):
-    caption: str
-    png: bytes
+def as_word(
+    title: str,
+    parts: Mapping[str, Sequence[str]],
+    tables: Sequence[pd.DataFrame],
+    figures: Sequence[tuple[str, bytes]],
+) -> bytes:
+    """Write a manuscript as the bytes of a Word file.
 
-
-class Manuscript(NamedTuple):
-    title: str
-    cautions: Sequence[str]  # for the author, to be dealt with and deleted
-    methods: Sequence[str]  # paragraphs, as are the results
-    results: Sequence[str]
-    references: Sequence[str]
-    tables: Sequence[pd.DataFrame]
-    figures: Sequence[Figure]
-
-
-def as_word(manuscript: Manuscript) -> bytes:
-    """Write a manuscript as the bytes of a Word file."""
-    document = _blank(_text(manuscript.title))
-    document.add_heading(_text(manuscript.title), 0)
-    parts = {
-        "To settle before submitting": manuscript.cautions,
-        "Methods": manuscript.methods,
-        "Results": manuscript.results,
-        "References": [f"{n}. {text}" for n, text in enumerate(manuscript.references, 1)],
-    }
+    `parts` gives the paragraphs under each heading. A figure is its caption and its PNG file.
+    """
+    document = _blank(_text(title))
+    document.add_heading(_text(title), 0)
     for heading, paragraphs in ((name, texts) for name, texts in parts.items() if texts):
         document.add_heading(heading, 1)
         for text in paragraphs:
             document.add_paragraph(_text(text))
     document.add_heading("Tables", 1).paragraph_format.page_break_before = True
-    for number, table in enumerate(manuscript.tables, 1):
+    for number, table in enumerate(tables, 1):
         _add_table(document, number, table)
     _turn(document, WD_ORIENT.PORTRAIT)
     document.add_heading("Figures", 1).paragraph_format.page_break_before = True
-    for number, figure in enumerate(manuscript.figures, 1):
-        _add_figure(document, number, figure)
+    for number, (caption, png) in enumerate(figures, 1):
+        _add_figure(document, number, caption, png)
     return _saved(document)
 
 
@@ -110,10 +97,7 @@ def _add_caption(document: Any, name: str, text: str) -> Any:
 
 
 def _element(tag: str, **attributes: str) -> Any:
-    element = OxmlElement(f"w:{tag}")
-    for name, value in attributes.items():
-        element.set(qn(f"w:{name}"), value)
-    return element
+    return OxmlElement(f"w:{tag}", {qn(f"w:{name}"): value for name, value in attributes.items()})
 
 
 def _add_table(document: Any, number: int, frame: pd.DataFrame) -> None:
@@ -149,14 +133,14 @@ def _add_table(document: Any, number: int, frame: pd.DataFrame) -> None:
                 cell._tc.get_or_add_tcPr().append(borders)
 
 
-def _add_figure(document: Any, number: int, figure: Figure) -> None:
-    width, height = (Inches(pixels / DPI) for pixels in struct.unpack(">II", figure.png[16:24]))
+def _add_figure(document: Any, number: int, caption: str, png: bytes) -> None:
+    width, height = (Inches(pixels / DPI) for pixels in struct.unpack(">II", png[16:24]))
     scale = min(1.0, (PAGE[0] - 2 * MARGIN) / width, TALLEST_FIGURE / height)
     paragraph = document.add_paragraph()
     paragraph.paragraph_format.keep_with_next, paragraph.paragraph_format.line_spacing = True, 1.0
-    picture = paragraph.add_run().add_picture(io.BytesIO(figure.png), width=int(scale * width))
-    picture._inline.docPr.set("descr", _text(figure.caption))
-    _add_caption(document, f"Figure {number}", figure.caption)
+    picture = paragraph.add_run().add_picture(io.BytesIO(png), width=int(scale * width))
+    picture._inline.docPr.set("descr", _text(caption))
+    _add_caption(document, f"Figure {number}", caption)
 
 
 def _saved(document: Any) -> bytes:

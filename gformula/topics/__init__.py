@@ -25,7 +25,7 @@ from gformula.topics.missing import CONVERGENCE, IMPUTATION_MODELS, IMPUTED_VALU
 from gformula.topics.model_checks import MODEL_CHECKS
 from gformula.topics.natural_course import NATURAL_COURSE_TOPIC
 from gformula.topics.participants import BASELINE, PERSON_TIME
-from gformula.topics.population import TRIAL_FOLLOW_UP, TRIALS
+from gformula.topics.population import OF_THE_POPULATION
 from gformula.topics.protocol import PROTOCOL
 from gformula.topics.records import CODE_LISTS, RECORDS
 from gformula.topics.sensitivity import FINER_GRID, SENSITIVITY
@@ -39,7 +39,7 @@ TOPICS: Registry[Topic] = Registry(
     "topic",
     [
         # Who was studied
-        *(FLOW, TRIALS, TRIAL_FOLLOW_UP, BASELINE, PERSON_TIME, RECORDS, CODE_LISTS),
+        *(FLOW, *OF_THE_POPULATION, BASELINE, PERSON_TIME, RECORDS, CODE_LISTS),
         # The fit to the original data
         *(COEFFICIENTS, FOLLOW_UP, SUPPORT, NATURAL_COURSE_TOPIC),
         *(WEIGHTS, BALANCE, STABILISED_WEIGHTS),

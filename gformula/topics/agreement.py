@@ -15,15 +15,8 @@ from gformula.measures import MEASURES
 from gformula.messages import Message, message
 from gformula.reporting.manuscript import with_caption
 from gformula.reporting.view import View, by_preference
-from gformula.topics.base import (
-    Exhibit,
-    Output,
-    Replication,
-    Section,
-    Study,
-    Topic,
-    through_the_gate,
-)
+from gformula.topics import base
+from gformula.topics.base import Exhibit, Output, Replication, Section, Study, Topic
 from gformula.topics.estimates import ESTIMATES, KEYS, of_featured, strategies_across
 
 COMPARED = [
@@ -63,18 +56,14 @@ def _disagreements(differences: pd.DataFrame, study: Study) -> Iterator[Message]
         & (differences["subgroup"] == "")
         & (differences["method"] == by_preference(differences["method"])[0])
     ]
-    by_estimator = study.tables[ESTIMATES][[*KEYS, "estimate", "se"]].rename(
-        columns={"estimate": "value", "se": "error"}
-    )
-    rows = rows.merge(by_estimator).merge(
-        by_estimator.rename(columns={"estimator": "against"}), on=["against", *KEYS[1:]]
-    )
+    own = study.tables[ESTIMATES][[*KEYS, "estimate", "se"]]
+    own = own.rename(columns={"estimate": "value", "se": "error"})
+    other = own.rename(columns={"estimator": "against"})
+    rows = rows.merge(own).merge(other, on=["against", *KEYS[1:]])
     gap, df = rows["estimate"].abs(), rows["df"].fillna(study.schedule.bootstraps - 1)
     rows["chance"] = 2 * stdtr(np.minimum(df, 1e15), -gap / rows["se"])
-    rows = rows[
-        (rows["chance"] < FALSE_ALARMS / len(rows))
-        & (gap > NOTABLE_GAP * rows[["error_x", "error_y"]].min(axis=1))
-    ]
+    is_notable = gap > NOTABLE_GAP * rows[["error_x", "error_y"]].min(axis=1)
+    rows = rows[is_notable & (rows["chance"] < FALSE_ALARMS / len(rows))]
     if rows.empty:
         return
     worst = rows.sort_values("chance").iloc[0]
@@ -109,7 +98,7 @@ def _differences(view: View) -> Iterator[pd.DataFrame]:
 
 ESTIMATOR_DIFFERENCES = Topic(
     "estimator_differences",
-    through_the_gate,
+    base.through_the_gate,
     derive=_table,
     check=_disagreements,
     exhibits=[Exhibit(Section.TABLES, _differences, 3, Output.ALL)],

@@ -12,13 +12,7 @@ from gformula.errors import InputError
 from gformula.reporting.figures.forest import plot_labelled
 from gformula.reporting.figures.style import Axes, Canvas, plain
 from gformula.reporting.manuscript import captioned, with_caption
-from gformula.reporting.view import (
-    View,
-    by_preference,
-    estimator_title,
-    interval_texts,
-    require_replicated,
-)
+from gformula.reporting.view import View, by_preference, estimator_title, interval_texts
 from gformula.spec.alternatives import COMPLETE_CASES, CRUDE, MAIN
 from gformula.topics.base import Content, Drawing, Exhibit, Guard, Output, Section, Text, Topic
 from gformula.topics.flow import FLOW
@@ -55,9 +49,7 @@ def _has_alternatives(view: View) -> bool:
 
 
 def _compared_measure(view: View) -> str:
-    """Choose the headline measure, unless one of the user's alternatives lacks it, or all others
-    do.
-    """
+    """Choose the headline measure, unless a user's alternative lacks it, or all others do."""
     table = view[ALTERNATIVES]
     with_it = set(table.loc[table["measure"] == view.headline_measure, "analysis"])
     suffices = len(with_it) > 1 and with_it >= set(view.analysis.alternatives)
@@ -65,25 +57,20 @@ def _compared_measure(view: View) -> str:
 
 
 def _compared_rows(view: View, measure: str) -> pd.DataFrame:
-    """Select each analysis by its first estimator and main interval, with a `label` for what
-    differs.
-    """
+    """Select each analysis by its first estimator and main interval, and give it a `label`."""
     table, parts = view[ALTERNATIVES], list[pd.DataFrame]()
     main = view.select(measure, table[table["analysis"] == MAIN]).iloc[0]
     table = table[(table["measure"] == measure) & (table["subgroup"] == "")]
     if view.shown is not None:  # an alternative's own strategies stay
-        table = table[
-            table["strategy"].isin(view.shown) | ~table["strategy"].isin(view.facts.strategies)
-        ]
+        is_own = ~table["strategy"].isin(view.facts.strategies)
+        table = table[is_own | table["strategy"].isin(view.shown)]
     for name, rows in table.groupby("analysis", sort=False):
         rows = rows[rows["estimator"] == rows["estimator"].iloc[0]]
         rows = rows[rows["method"] == by_preference(rows["method"])[0]]
         label, alternative = NAMES.get(name, view.label(name)), rows.iloc[0]
         remarks = []
-        if (
-            alternative.estimator not in (main.estimator, CRUDE)
-            and alternative.estimator not in label.lower()
-        ):
+        is_other = alternative.estimator not in (main.estimator, CRUDE)
+        if is_other and alternative.estimator not in label.lower():
             remarks.append(estimator_title(alternative.estimator))
         if alternative.outcome != main.outcome:
             remarks.append(f"for {view.label(alternative.outcome)}")
@@ -109,26 +96,20 @@ def _table(whole: View) -> Iterator[pd.DataFrame]:
     rows = _compared_rows(view, measure)
     rows = rows.assign(text=interval_texts(rows, measure))
     strategies = sorted(rows["strategy"].unique(), key=lambda name: name == "natural course")
-    lines = [
-        [
-            of_analysis["label"].iloc[0],
-            show_count(of_analysis["people"].iloc[0]),
-            *of_analysis.set_index("strategy")["text"].reindex(strategies, fill_value=""),
-        ]
-        for _, of_analysis in rows.groupby("analysis", sort=False)
-    ]
+    lines = []
+    for _, own in rows.groupby("analysis", sort=False):
+        texts = own.set_index("strategy")["text"].reindex(strategies, fill_value="")
+        lines.append([own["label"].iloc[0], show_count(own["people"].iloc[0]), *texts])
     table = pd.DataFrame(lines, columns=["Analysis", "People", *map(view.label, strategies)])
-    yield with_caption(
-        table, f"{view.quantity(measure, rows['reference'].iloc[0])}, by each analysis."
-    )
+    what = view.quantity(measure, rows["reference"].iloc[0])
+    yield with_caption(table, f"{what}, by each analysis.")
 
 
 def plot_alternatives(view: View, canvas: Canvas, measure: str | None) -> Axes:
     """Draw each analysis's estimate as a forest plot."""
     if not _has_alternatives(view):
         raise InputError("this result has no other analysis to show. Add [alternatives.NAME].")
-    measure = measure or _compared_measure(view)
-    require_replicated(measure)
+    measure = view.drawn_measure(measure or _compared_measure(view))
     rows = _compared_rows(view, measure).assign(variable="")
     title = f"Main analysis: {plain(estimator_title(rows['estimator'].iloc[0]))}"
     return plot_labelled(view, canvas, rows, measure, title, headed=True)

@@ -15,31 +15,13 @@ from gformula.messages import Message, message
 from gformula.models.design import Design, Term, combined_design
 from gformula.numerics.arrays import Array
 from gformula.plan.plan import Plan
+from gformula.reporting.figures import style
 from gformula.reporting.figures.curves import shared_legend, style_of
-from gformula.reporting.figures.style import (
-    DOUBLE,
-    GREY,
-    LINE,
-    PALE,
-    SINGLE,
-    Axes,
-    Canvas,
-    lines_in,
-    panel_grid,
-    plain,
-)
+from gformula.reporting.figures.style import Axes, Canvas, plain
 from gformula.reporting.view import View
+from gformula.topics import weights as weighting
 from gformula.topics.base import Guard, Study, Topic, diagnostic_figure
 from gformula.topics.support import terms_before
-from gformula.topics.weights import (
-    BEYOND_CHANCE,
-    WEIGHTS,
-    first_of_each,
-    steps_under,
-    troubled,
-    weighted_rows,
-    weights_of,
-)
 
 UNBALANCED = 0.1  # standard deviations, which may be exceeded only by chance
 MOST_TERMS_NAMED = 15
@@ -48,11 +30,11 @@ OF_FEW = "of_few"  # a column that no result keeps
 
 def _balance_table(study: Study) -> pd.DataFrame | None:
     """Give each term's standardised difference, before and after weighting, at each time."""
-    if not (weights := weights_of(study)):
+    if not (weights := weighting.weights_of(study)):
         return None
     plan, design, rows = study.plan, _covariates(study.plan), []
     for strategy in (name for name, rules in plan.strategies.items() if rules):
-        for snapshot, steps, sampling in steps_under(weights, strategy):
+        for snapshot, steps, sampling in weighting.steps_under(weights, strategy):
             if steps.uncensored.any():
                 keys = {"strategy": strategy, "time": plan.times[snapshot.index]}
                 x = design.matrix([(snapshot, None)])
@@ -82,11 +64,8 @@ def _terms_of_few(x: Array, design: Design, steps: Steps, study: Study) -> set[s
 
 def _covariates(plan: Plan) -> Design:
     """Gather the terms of the treatments' and the outcome's models that precede any treatment."""
-    treatments = [
-        variable.name
-        for variable in plan.variables
-        if any(rule.column.name == variable.name for rule in plan.rules)
-    ]
+    ruled = {rule.column.name for rule in plan.rules}
+    treatments = [variable.name for variable in plan.variables if variable.name in ruled]
     equations = [last for name in treatments for last in treatment_equations(plan, name)[-1:]]
     distinct: dict[str, tuple[Design, list[Term]]] = {}
     for equation in (*equations, plan.outcome) if treatments else ():
@@ -102,9 +81,8 @@ def _differences(
     """Compare those who follow through this interval, against all who had followed until it."""
 
     def contrast(followers: Array, everyone: Array) -> tuple[Array, Array]:
-        followers, everyone = (
-            weights * sampling / (weights @ sampling) for weights in (followers, everyone)
-        )
+        followers = followers * sampling / (followers @ sampling)
+        everyone = everyone * sampling / (everyone @ sampling)
         centred = x - (x @ everyone)[:, None]
         scaled = centred / np.sqrt(centred**2 @ everyone)[:, None]
         return scaled @ followers, np.sqrt(scaled**2 @ (followers - everyone) ** 2)
@@ -124,15 +102,17 @@ def _rule(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
 
 def _warnings(balance: pd.DataFrame, study: Study) -> Iterator[Message]:
     """Warn of terms that stay unbalanced, unless the weights are known to fall short already."""
-    size, explained = balance["after"].abs(), pd.concat(troubled(study.tables[WEIGHTS]))["strategy"]
-    rows = balance[(size > UNBALANCED) & (size > BEYOND_CHANCE * balance["se"])]
+    size = balance["after"].abs()
+    explained = pd.concat(weighting.troubled(study.tables[weighting.WEIGHTS]))["strategy"]
+    rows = balance[(size > UNBALANCED) & (size > weighting.BEYOND_CHANCE * balance["se"])]
     rows = rows[~rows["strategy"].isin(explained)]
     if len(rows) and not study.plan.settings.truncate:
+        first = weighting.first_of_each(rows, study.clock)
         yield message(
             "weights_unbalanced",
             "After weighting, followers still differ from the rest in "
-            f"{listing(rows['term'].unique(), 5)} (first under {first_of_each(rows, study.clock)}"
-            f"), by up to {rows['after'].abs().max():.2f} standard deviations. Add those terms "
+            f"{listing(rows['term'].unique(), 5)} (first under {first}), "
+            f"by up to {rows['after'].abs().max():.2f} standard deviations. Add those terms "
             "to the treatment's formula, or make them more flexible there.",
             about=frozenset(rows["strategy"]),
         )
@@ -140,19 +120,20 @@ def _warnings(balance: pd.DataFrame, study: Study) -> Iterator[Message]:
 
 def plot_balance(view: View, canvas: Canvas) -> list[Axes]:
     """Draw a panel for each strategy, with a mark for each term and time."""
-    table = weighted_rows(view, BALANCE)
+    table = weighting.weighted_rows(view, BALANCE)
     worst = table["after"].abs().groupby(table["term"], sort=False).max()
     terms = list(worst.index[worst.rank(ascending=False, method="first") <= MOST_TERMS_NAMED])
     table, count = table[table["term"].isin(terms)], table["strategy"].nunique()
     labels = [plain(view.label(term), 30) for term in terms]
-    _, height, _, columns = panel_grid(count, 0.75 + 1.6 * LINE * lines_in(labels))
-    width = 1.4 * SINGLE if count == 1 else DOUBLE
+    each = 0.75 + 1.6 * style.LINE * style.lines_in(labels)
+    _, height, _, columns = style.panel_grid(count, each)
+    width = 1.4 * style.SINGLE if count == 1 else style.DOUBLE
     with canvas.panels(width, height, count, columns, sharex=True, sharey=True) as axes:
         for ax, (strategy, rows) in zip(axes, table.groupby("strategy", sort=False), strict=True):
             place = -rows["term"].map(terms.index)
             colour = style_of(view, strategy)["color"]
-            ax.axvspan(-UNBALANCED, UNBALANCED, color=PALE, alpha=0.5, linewidth=0)
-            before = ax.plot(rows["before"], place + 0.15, "o", color=GREY, markerfacecolor="none")
+            ax.axvspan(-UNBALANCED, UNBALANCED, color=style.PALE, alpha=0.5, linewidth=0)
+            before = ax.plot(rows["before"], place + 0.15, "o", color=style.GREY, mfc="none")
             after = ax.plot(rows["after"], place - 0.15, "o", color=colour, alpha=0.7)
             ax.set_yticks([-position for position in range(len(terms))], labels)
             ax.set(xlabel="Standardised difference", title=plain(view.label(strategy), 34))

@@ -157,6 +157,7 @@ class Verbatim:
 
 
 Content: TypeAlias = Drawing | Text | Listing | Verbatim | pd.DataFrame
+Plot: TypeAlias = Callable[[View, Canvas], Any]
 
 
 class Section(Enum):
@@ -196,12 +197,13 @@ class Exhibit:
     needs_rows: bool = True  # it is left out unless the topic's table has some
 
 
+def figure(name: str, caption: str, plot: Plot) -> Callable[[View], list[Drawing]]:
+    """Make the contents of an exhibit that is one figure, with a caption that never changes."""
+    return lambda view: [Drawing(name, caption, partial(plot, view))]
+
+
 def diagnostic_figure(
-    name: str,
-    caption: str,
-    plot: Callable[[View, Canvas], Any],
-    order: int = 0,
-    over_time: bool = True,
+    name: str, caption: str, plot: Plot, order: int = 0, over_time: bool = True
 ) -> Exhibit:
     """Show a figure of the featured strategies. One that is `over_time` needs several times."""
 

@@ -18,26 +18,9 @@ from gformula.inference.replicates import of_quantities
 from gformula.measures import MEASURES
 from gformula.numerics.arrays import Array
 from gformula.prose import joined
-from gformula.reporting.figures.curves import (
-    bands_in_words,
-    estimator_named,
-    mark_no_effect,
-    shown_values,
-    style_of,
-)
-from gformula.reporting.figures.style import (
-    COLOURS,
-    DOUBLE,
-    GREY,
-    INK,
-    LINE,
-    PALE,
-    SINGLE,
-    Axes,
-    Canvas,
-    add_legend,
-    plain,
-)
+from gformula.reporting.figures import curves, style
+from gformula.reporting.figures.style import Axes, Canvas, plain
+from gformula.reporting.manuscript import with_caption
 from gformula.reporting.rules import quoted
 from gformula.reporting.view import AT_END, View, estimator_title, interval_texts, pick
 from gformula.sweeps import RuleFamily
@@ -117,10 +100,8 @@ def best_table(view: View) -> pd.DataFrame:
 
 def _saved_rows(view: View, family: RuleFamily) -> pd.DataFrame:
     """Select one sweep's rows of the saved table, by the first estimator."""
-    table = view[BEST]
-    return table[
-        (table["family"] == family.pattern) & (table["estimator"] == view.facts.estimators[0])
-    ]
+    table = view[BEST][view[BEST]["family"] == family.pattern]
+    return table[table["estimator"] == view.facts.estimators[0]]
 
 
 def _values_in_words(view: View, family: RuleFamily, names: list[str]) -> str:
@@ -175,9 +156,8 @@ def _tables(view: View) -> Iterator[pd.DataFrame]:
     for family in view.analysis.families:
         rows = _saved_rows(view, family)
         if len(family.swept) > 1:  # the map shows the others
-            rows = rows[rows["could_be_best"]].sort_values(
-                "estimate", ascending=view.better != "higher"
-            )[:20]
+            rows = rows[rows["could_be_best"]]
+            rows = rows.sort_values("estimate", ascending=view.better != "higher")[:20]
         banded = rows.assign(lower=rows["band_lower"], upper=rows["band_upper"])
         table = pd.DataFrame({"Strategy": rows["strategy"].map(view.label)})
         table[view.measure_label(view.measure)] = interval_texts(banded, view.measure)
@@ -188,11 +168,9 @@ def _tables(view: View) -> Iterator[pd.DataFrame]:
         if rows["band_lower"].notna().any():
             limits = f", with {view.level} limits that hold for all of them at once"
         leading = "The leading rules" if len(rows) < len(family.members) else "The rules"
-        table.attrs["caption"] = (
-            f"{leading} of the sweep {view.when(view.last_time)}".strip()
-            + f", by the {estimator_title(view.facts.estimators[0])}{limits}."
-        )
-        yield table
+        what = f"{leading} of the sweep {view.when(view.last_time)}".strip()
+        estimator = estimator_title(view.facts.estimators[0])
+        yield with_caption(table, f"{what}, by the {estimator}{limits}.")
 
 
 def _plot_family(
@@ -200,23 +178,20 @@ def _plot_family(
 ) -> Axes:
     """Draw a sweep's estimates: as a curve over one number, or as a map over two."""
     rows = _family_rows(view, family, measure, **keys)
-
     what = view.quantity(measure, time=rows["time"].iloc[0])
     if len(family.swept) == 2:
         return _map(view, canvas, family, rows, what)
     others = view.select(measure, **keys)
     others = others[~others["strategy"].isin(view.analysis.swept)][:MOST_OTHERS]
     rows = rows.assign(x=[family.members[name][0] for name in rows["strategy"]]).sort_values("x")
-    with canvas.axes(SINGLE, 2.7 + LINE * (len(others) + 4) / 2) as ax:
+    with canvas.axes(style.SINGLE, 2.7 + style.LINE * (len(others) + 4) / 2) as ax:
         _curve(view, ax, rows, measure)
-        for name, (value, *_) in zip(
-            others["strategy"], shown_values(others, measure), strict=True
-        ):
-            ax.axhline(value, **style_of(view, name, ax)).set(marker="", linewidth=0.9)
-        if rows["reference"].iloc[0]:
-            mark_no_effect(ax, measure)
+        levels = curves.shown_values(others, measure)[:, 0]
+        for name, value in zip(others["strategy"], levels, strict=True):
+            ax.axhline(value, **curves.style_of(view, name, ax)).set(marker="", linewidth=0.9)
+        curves.mark_no_effect(ax, rows)
         ax.set(xlabel=plain(label or view.label(family.swept[0]), 50), ylabel=plain(what, 36))
-        add_legend(ax, *ax.get_legend_handles_labels(), False, estimator_named(rows))
+        style.add_legend(ax, *ax.get_legend_handles_labels(), False, curves.estimator_named(rows))
         return ax
 
 
@@ -228,8 +203,9 @@ def _edges(values: Array) -> Array:
 
 def _curve(view: View, ax: Axes, rows: pd.DataFrame, measure: str) -> None:
     """Draw a sweep's line and band, mark what could be best, and shade where few followed."""
-    x, colour = rows["x"].to_numpy(), view.colours.get(rows["strategy"].iloc[0], COLOURS[6])
-    estimate, lower, upper = shown_values(rows, measure, ("estimate", "band_lower", "band_upper")).T
+    x, colour = rows["x"].to_numpy(), view.colours.get(rows["strategy"].iloc[0], style.COLOURS[6])
+    columns = ("estimate", "band_lower", "band_upper")
+    estimate, lower, upper = curves.shown_values(rows, measure, columns).T
     kept = rows["could_be_best"].to_numpy() & bool(view.better)
     ax.plot(x, estimate, color=colour)
     marks: Any = {"marker": "o", "linestyle": "none", "color": colour, "clip_on": False}
@@ -244,7 +220,7 @@ def _curve(view: View, ax: Axes, rows: pd.DataFrame, measure: str) -> None:
         ax.fill_between(x, lower, upper, color=colour, alpha=0.15, linewidth=0, label=band)
     edges = _edges(x)
     for number, place in enumerate(np.flatnonzero(rows["few"])):
-        shade: Any = {"color": PALE, "alpha": 0.6, "linewidth": 0, "zorder": 0}
+        shade: Any = {"color": style.PALE, "alpha": 0.6, "linewidth": 0, "zorder": 0}
         ax.axvspan(edges[place], edges[place + 1], **shade, label=None if number else FEW)
     if (x % 1 == 0).all() and len(x) <= 7:
         ax.set_xticks(x)
@@ -252,21 +228,19 @@ def _curve(view: View, ax: Axes, rows: pd.DataFrame, measure: str) -> None:
 
 def _map(view: View, canvas: Canvas, family: RuleFamily, rows: pd.DataFrame, what: str) -> Axes:
     """Draw a sweep of two numbers as coloured cells, hatched where few followed."""
-
     from matplotlib.patches import Rectangle
 
     values = np.array([family.members[name] for name in rows["strategy"]])
     (across, column), (up, row) = (np.unique(of, return_inverse=True) for of in values.T)
     grid = np.full((len(up), len(across)), np.nan)
-    grid[row, column] = shown_values(rows, rows["measure"].iloc[0])[:, 0]
+    grid[row, column] = curves.shown_values(rows, rows["measure"].iloc[0])[:, 0]
     is_wide = len(across) > 8
-    with canvas.axes(DOUBLE * 0.75 if is_wide else SINGLE, 3.2) as ax:
-        mesh = ax.pcolormesh(
-            np.ma.masked_invalid(grid), cmap="cividis", edgecolors="white", linewidth=0.3
-        )
+    with canvas.axes(style.DOUBLE * 0.75 if is_wide else style.SINGLE, 3.2) as ax:
+        scale = {"label": plain(what, 36), "pad": 0.03}
+        style.draw_cells(ax, grid, scale, cmap="cividis", linewidth=0.3)
         kept = rows["could_be_best"].to_numpy()
         if view.better and rows["band_lower"].notna().any():
-            marks: Any = {"color": "white", "markeredgecolor": INK, "markeredgewidth": 0.6}
+            marks: Any = {"color": "white", "markeredgecolor": style.INK, "markeredgewidth": 0.6}
             ax.plot(column[kept] + 0.5, row[kept] + 0.5, "o", **marks, label="Could be best")
         for number, place in enumerate(np.flatnonzero(rows["few"])):
             shade: Any = {"fill": False, "hatch": "////", "edgecolor": "#9a9a9a", "linewidth": 0}
@@ -277,10 +251,7 @@ def _map(view: View, canvas: Canvas, family: RuleFamily, rows: pd.DataFrame, wha
             texts = [f"{tick:.5g}".replace("-", "\N{MINUS SIGN}") for tick in ticks[::every]]
             axis.set_ticks(np.arange(len(ticks))[::every] + 0.5, texts)
             axis.set_label_text(plain(view.label(name), 36))
-        ax.tick_params(length=0)
-        ax.spines[:].set_visible(False)
-        ax.figure.colorbar(mesh, ax=ax, label=plain(what, 36), pad=0.03).outline.set_visible(False)
-        add_legend(ax, *ax.get_legend_handles_labels(), False, estimator_named(rows))
+        style.add_legend(ax, *ax.get_legend_handles_labels(), False, curves.estimator_named(rows))
         return ax
 
 
@@ -306,35 +277,33 @@ def plot_thresholds(
 ) -> Axes:
     """Draw the estimate against each strategy's threshold: as given, as swept or as found."""
     if not thresholds and (families := view.analysis.families):
-        family = next(
-            (one for one in families if set(one.members) & set(view.shown or ())), families[0]
-        )
-        return _plot_family(view, canvas, family, label, measure, **keys)
+        chosen = [one for one in families if set(one.members) & set(view.shown or ())]
+        return _plot_family(view, canvas, (chosen or families)[0], label, measure, **keys)
     thresholds, label = thresholds or _find_thresholds(view), label or "Threshold"
-    thresholds = {
-        name: value for name, value in thresholds.items() if name in (view.shown or thresholds)
-    }
-    if not thresholds:
+    names = [name for name in thresholds if name in (view.shown or thresholds)]
+    if not names:
         raise InputError(
             "no three strategies differ in one number. Pass thresholds={strategy: value}."
         )
     rows = view.select(measure, **keys).set_index("strategy")
-    names = [
-        pick("strategy", name, rows.index)
-        for name in sorted(thresholds, key=thresholds.__getitem__)
-    ]
-    x, values = (
-        np.array([thresholds[name] for name in names]),
-        shown_values(rows.loc[names], measure),
-    )
-    with canvas.axes(SINGLE, 2.6) as ax:
-        ax.fill_between(x, values[:, 1], values[:, 2], color=GREY, alpha=0.15, linewidth=0)
-        ax.plot(x, values[:, 0], color=GREY, linewidth=1)
+    names.sort(key=thresholds.__getitem__)
+    names = [pick("strategy", name, rows.index) for name in names]
+    x = np.array([thresholds[name] for name in names])
+    values = curves.shown_values(rows.loc[names], measure)
+    with canvas.axes(style.SINGLE, 2.6) as ax:
+        ax.fill_between(x, values[:, 1], values[:, 2], color=style.GREY, alpha=0.15, linewidth=0)
+        ax.plot(x, values[:, 0], color=style.GREY, linewidth=1)
         for name, threshold, value in zip(names, x, values[:, 0], strict=True):
-            ax.plot(threshold, value, **style_of(view, name, ax), markersize=4.5)
+            ax.plot(threshold, value, **curves.style_of(view, name, ax), markersize=4.5)
         ylabel = view.quantity(measure, time=rows["time"].iloc[0])
-        ax.set(xlabel=plain(label, 50), ylabel=plain(ylabel, 36), title=estimator_named(rows))
+        title = curves.estimator_named(rows)
+        ax.set(xlabel=plain(label, 50), ylabel=plain(ylabel, 36), title=title)
         return ax
+
+
+def _for_the_report(view: View) -> dict[str, Any]:
+    """Give the choices with which the report draws a sweep."""
+    return AT_END | {"label": None, "measure": view.measure}
 
 
 def _sweeps(view: View) -> Iterator[Drawing]:
@@ -344,9 +313,7 @@ def _sweeps(view: View) -> Iterator[Drawing]:
             caption += f" The {view.level} band holds for all of them at once."
         if len(family.swept) == 1 and set(view.facts.strategies) - view.analysis.swept:
             caption += " Level lines are the other strategies."
-        draw = partial(
-            _plot_family, view, family=family, label=None, measure=view.measure, **AT_END
-        )
+        draw = partial(_plot_family, view, family=family, **_for_the_report(view))
         yield Drawing(f"thresholds_{number}" if number > 1 else "thresholds", caption, draw)
 
 
@@ -354,12 +321,10 @@ def _thresholds(view: View) -> Iterator[Drawing]:
     """Draw typed-out strategies as a sweep, if they differ in one number."""
     if not view.analysis.families and _find_thresholds(view):
         caption = "The estimate against the number in which the strategies' rules differ."
-        keys: Any = AT_END | {"thresholds": None, "label": None, "measure": view.measure}
-        draw = partial(plot_thresholds, view, **keys)
-        yield Drawing("thresholds", caption + bands_in_words(view), draw)
+        draw = partial(plot_thresholds, view, thresholds=None, **_for_the_report(view))
+        yield Drawing("thresholds", caption + curves.bands_in_words(view), draw)
 
 
-# Its rows are those of the released estimates and support.
 def _rule(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
     """Round the bands. The other columns are the estimates' own, which have passed the gate."""
     return guard.rule.with_rough(table, *BANDS, within=(table["upper"] - table["lower"]) / 10)

@@ -6,15 +6,8 @@ import pandas as pd
 
 from gformula.reporting.messages import Sorted
 from gformula.reporting.view import View
-from gformula.topics.base import (
-    Exhibit,
-    Guard,
-    Listing,
-    Section,
-    Topic,
-    diagnostic_table,
-    withheld_as_made,
-)
+from gformula.topics import base
+from gformula.topics.base import Exhibit, Guard, Listing, Section, Topic
 
 
 def _notes(view: View) -> Iterator[Listing]:
@@ -37,13 +30,13 @@ def _guarded_resemblance(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
 # Its texts are those of the manifest, which are redacted there.
 MESSAGES = Topic(
     "messages",
-    withheld_as_made,
+    base.withheld_as_made,
     exhibits=[Exhibit(Section.DIAGNOSTICS, _notes, -2, needs_rows=False)],
 )
 FAILURES: Topic = Topic(
     "failures",
     _guarded_failures,
     derive=lambda _, replication: replication.failures,
-    exhibits=[diagnostic_table("Failed replicates.", lambda view: view[FAILURES])],
+    exhibits=[base.diagnostic_table("Failed replicates.", lambda view: view[FAILURES])],
 )
 RESEMBLANCE = Topic("resemblance", _guarded_resemblance)

@@ -7,14 +7,15 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from gformula.disclosure import show_count
-from gformula.estimators.cohort import ESTIMATORS
 from gformula.measures import MEASURES
 from gformula.numerics.arrays import Array
-from gformula.reporting.figures.style import DOUBLE, GREY, LINE, Axes, Canvas, plain, strategy_style
-from gformula.reporting.manuscript import as_text, with_caption
+from gformula.reporting.figures import style
+from gformula.reporting.figures.forest import draw_interval
+from gformula.reporting.figures.style import Axes, Canvas, plain
+from gformula.reporting.manuscript import as_text, printable, with_caption
 from gformula.reporting.messages import Sorted, around
 from gformula.reporting.rules import quoted
-from gformula.reporting.view import View, method_label
+from gformula.reporting.view import View, estimator_title, method_label
 from gformula.topics.bookkeeping import RESEMBLANCE
 
 LIMITS = (
@@ -54,9 +55,7 @@ def coverage_table(view: View) -> pd.DataFrame:
         for share, se in zip(rows["coverage"], rows["coverage_se"], strict=True)
     ]
     table["Power (%)"] = [f"{100 * one:.1f}" if pd.notna(one) else "" for one in rows["power"]]
-    against = f" against {view.label(view.facts.reference)}" if view.compared else ""
-    what = f"{view.measure_label(view.headline_measure)}{against} {view.when(view.last_time)}"
-    caption = f"{what.strip()}, with Monte Carlo standard errors in brackets."
+    caption = f"{view.headline}, with Monte Carlo standard errors in brackets."
     return with_caption(table.loc[:, (table != "").any()], caption)
 
 
@@ -70,7 +69,7 @@ def coverage_sentences(view: View) -> str:
         f"{first.truth:.3g}{measure.unit_in_words}{view.population.among}."
     ]
     for row in rows.itertuples():
-        title = ESTIMATORS[row.estimator].title if row.estimator in ESTIMATORS else row.estimator
+        title = estimator_title(row.estimator)
         article = "the " if title.endswith("g-formula") else ""
         text = f"By {article}{title} the bias was {row.bias:.2g}"
         if pd.notna(row.coverage):
@@ -98,7 +97,7 @@ def shown_tables(view: View) -> list[pd.DataFrame]:
 def coverage_text(view: View) -> str:
     """Write the whole study as plain text, with its messages."""
     tables = [f"{table.attrs['caption']}\n{as_text(table)}" for table in shown_tables(view)]
-    words = "".join(filter(str.isprintable, coverage_sentences(view)))
+    words = printable(coverage_sentences(view))
     return around(Sorted.in_manifest(view.manifest), [textwrap.fill(words, 98), *tables])
 
 
@@ -116,24 +115,20 @@ def plot_coverage(view: View, canvas: Canvas, measure: str | None) -> list[Axes]
         panels.append(("Coverage (%)", _percent(rows, "coverage"), 100 * view.manifest.level))
     if rows["power"].notna().any():
         panels.append(("Power (%)", _percent(rows, "power"), np.nan))
-    size = DOUBLE, 0.8 + LINE * heights.sum()
+    size = style.DOUBLE, 0.8 + style.LINE * heights.sum()
     with canvas.panels(*size, len(panels), len(panels), sharey=True) as axes:
         for ax, (label, values, aim) in zip(axes, panels, strict=True):
-            for place, strategy, (value, *limits) in zip(
-                places, rows["strategy"], values.T, strict=True
-            ):
-                style = strategy_style(view.facts.strategies, strategy)
-                ax.plot(limits, [place] * 2, color=style["color"], linewidth=1.1, clip_on=False)
-                ax.plot(value, place, **style, markersize=4.5, clip_on=False)
+            for place, strategy, row in zip(places, rows["strategy"], values.T, strict=True):
+                look = style.strategy_style(view.facts.strategies, strategy)
+                draw_interval(ax, place, row, look, clip_on=False)
             if np.isnan(aim):
                 ax.set_xlim(0, 100)
             else:
-                ax.axvline(aim, color=GREY, linewidth=0.6, zorder=0)
+                ax.axvline(aim, color=style.GREY, linewidth=0.6, zorder=0)
             if aim > 0:
                 ax.set_xlim(max(0, min(np.nanmin(values), aim - 10) - 2), 100)
             ax.set(xlabel=label, ylim=(-heights.sum(), 0))
-            ax.tick_params(axis="y", length=0)
-            ax.spines["left"].set_visible(False)
+            style.hide_left_axis(ax)
         axes[0].set_yticks(places, labels)
         return axes
 

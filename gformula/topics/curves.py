@@ -14,29 +14,8 @@ import pandas as pd
 from gformula.errors import InputError
 from gformula.measures import MEASURES
 from gformula.numerics.arrays import Array
-from gformula.reporting.figures.curves import (
-    Counts,
-    bands_in_words,
-    draw_counts,
-    draw_series,
-    estimator_named,
-    mark_no_effect,
-    set_time_ticks,
-    shown_values,
-    size_for,
-    strategy_labels,
-    style_of,
-)
-from gformula.reporting.figures.style import (
-    INK,
-    LINE,
-    Axes,
-    Canvas,
-    add_legend,
-    lines_in,
-    panel_grid,
-    plain,
-)
+from gformula.reporting.figures import curves, style
+from gformula.reporting.figures.style import Axes, Canvas, plain
 from gformula.reporting.view import MAIN_ROWS, View
 from gformula.topics.base import Drawing, Exhibit, Output, Section, Topic, through_the_gate
 from gformula.topics.population import at_risk_table
@@ -70,7 +49,7 @@ class _Course:
     def points(self, strategy: str, *columns: str) -> tuple[Array, Array]:
         """Give a strategy's times and values. A cumulative curve starts from zero."""
         rows, facts = self.rows[self.rows["strategy"] == strategy], self.view.facts
-        x, values = rows[self.clock].to_numpy(), shown_values(rows, self.measure, columns)
+        x, values = rows[self.clock].to_numpy(), curves.shown_values(rows, self.measure, columns)
         from_zero = self.is_cumulative and (self.is_curve or rows["time"].iloc[0] == facts.times[0])
         if from_zero and MEASURES[self.measure].is_additive:
             return np.r_[facts.starts_at, x], np.r_[0 * values[:1], values]
@@ -78,19 +57,19 @@ class _Course:
 
     def draw(self, ax: Axes, strategy: str, simultaneous: bool, many: bool, place: float) -> Any:
         """Draw one strategy's line and bands, and return the line. `place` shifts a point."""
-        style = style_of(self.view, strategy, ax)
+        look = curves.style_of(self.view, strategy, ax)
         x, values = self.points(strategy, "estimate", "lower", "upper")
         dodge = place * 0.02 * max(x[0] - self.view.facts.starts_at, 1)
-        line = draw_series(ax, x, values, style, many, dodge)
+        line = curves.draw_series(ax, x, values, look, many, dodge)
         if self.is_curve and self.rows["time"].nunique() < min(self.possible_times, FEW_TIMES):
             # Only the marks are estimates, as the times between them were not worked out.
-            line.set(marker=style["marker"], markevery=slice(int(not values[0, 0]), None))
+            line.set(marker=look["marker"], markevery=slice(int(not values[0, 0]), None))
         if simultaneous:
             if "band_lower" not in self.rows:
                 raise InputError("this result was saved without such bands. Run it again.")
             band = self.points(strategy, "band_lower", "band_upper")[1].T
             x, band = x[~np.isnan(band[0])], band[:, ~np.isnan(band[0])]
-            ax.fill_between(x, *band, color=style["color"], alpha=0.08, linewidth=0)
+            ax.fill_between(x, *band, color=look["color"], alpha=0.08, linewidth=0)
         return line
 
     def counts(self, strategy: str) -> Array | None:
@@ -108,21 +87,20 @@ class _Course:
         parts += [f"against {self.view.label(first.reference)}"] if first.reference else []
         return "\n".join(plain(part, width) for part in parts)
 
-    def finish(self, ax: Axes, most_ticks: int, heading: str, counts: list[Counts]) -> None:
+    def finish(self, ax: Axes, most_ticks: int, heading: str, counts: list[curves.Counts]) -> None:
         """Set the axes' limits and ticks, and write any counts beneath them."""
         facts, limits = self.view.facts, self.rows[self.clock].to_numpy()
-        if self.rows["reference"].iloc[0]:
-            mark_no_effect(ax, self.measure)
-        elif MEASURES[self.measure].in_percent:
+        curves.mark_no_effect(ax, self.rows)
+        if MEASURES[self.measure].in_percent and not self.rows["reference"].iloc[0]:
             ax.set_ylim(bottom=0)
         ax.set_xlabel(plain(self.view.population.time_label, 8 * most_ticks))
         if not self.is_cumulative:
-            set_time_ticks(ax, limits, most_ticks)
+            curves.set_time_ticks(ax, limits, most_ticks)
             return
         grid, end = np.array([facts.starts_at, *facts.ends], dtype=float), limits.max()
-        ticks = set_time_ticks(ax, grid[grid <= end], most_ticks)
+        ticks = curves.set_time_ticks(ax, grid[grid <= end], most_ticks)
         ax.set_xlim(facts.starts_at, end if self.is_curve else None)
-        draw_counts(ax, ticks, grid, heading, counts)
+        curves.draw_counts(ax, ticks, grid, heading, counts)
 
 
 def bands_hide_each_other(rows: pd.DataFrame) -> bool:
@@ -130,10 +108,7 @@ def bands_hide_each_other(rows: pd.DataFrame) -> bool:
 
     Each pair is compared at the times that both have, as a rule on small counts skips some.
     """
-    bands = [
-        of_strategy.set_index("time")[["lower", "upper"]]
-        for _, of_strategy in rows.groupby("strategy")
-    ]
+    bands = [own.set_index("time")[["lower", "upper"]] for _, own in rows.groupby("strategy")]
     for one, other in combinations(bands, 2):
         (lower, upper), (other_lower, other_upper) = (
             band.to_numpy(float).T for band in one.align(other, join="inner", axis=0)
@@ -149,27 +124,25 @@ def plot_over_time(
     view: View, canvas: Canvas, measure: str, at_risk: bool, simultaneous: bool, **keys: Any
 ) -> Axes:
     """Draw a measure over time, with every strategy on the same axes."""
-    course, counts, heading = _Course(view, measure, keys), list[Counts](), ""
-    strategies, (labels, wide) = course.strategies, strategy_labels(view, course.strategies)
+    course, counts, heading = _Course(view, measure, keys), list[curves.Counts](), ""
+    strategies, (labels, wide) = course.strategies, curves.strategy_labels(view, course.strategies)
     is_roomy = wide and not canvas.is_narrow
     if at_risk and course.has_counts():
-        counts.append(Counts("All", INK, at_risk_table(view)["at_risk"].to_numpy()))
+        counts.append(curves.Counts("All", style.INK, at_risk_table(view)["at_risk"].to_numpy()))
         for name in strategies if len(strategies) <= (8 if is_roomy else 4) else ():
             if (numbers := course.counts(name)) is not None:
-                colour = style_of(view, name)["color"]
-                counts.append(
-                    Counts(plain(view.label(name), 30 if is_roomy else 14), colour, numbers)
-                )
+                label = plain(view.label(name), 30 if is_roomy else 14)
+                counts.append(curves.Counts(label, curves.style_of(view, name)["color"], numbers))
         heading = view.population.at_risk + (", and following each strategy" if counts[1:] else "")
-    lines = lines_in([row.label for row in counts]) + 0.3 * len(counts) + 1.5 if counts else 0
-    with canvas.axes(*size_for(labels, wide, LINE * (lines + 1))) as ax:
+    lines = style.lines_in([row.label for row in counts]) + 0.3 * len(counts) + 1.5 if counts else 0
+    with canvas.axes(*curves.size_for(labels, wide, style.LINE * (lines + 1))) as ax:
         handles = [
             course.draw(ax, name, simultaneous, len(labels) > 4, place - (len(labels) - 1) / 2)
             for place, name in enumerate(strategies)
         ]
         course.finish(ax, 6, heading, counts)
         ax.set_ylabel(course.label(36))
-        add_legend(ax, handles, labels, wide, estimator_named(course.rows))
+        style.add_legend(ax, handles, labels, wide, curves.estimator_named(course.rows))
         return ax
 
 
@@ -179,15 +152,15 @@ def plot_panels(
     """Draw each strategy with its own band, and the others behind it for comparison."""
     course = _Course(view, measure, keys)
     at_risk, count = at_risk and course.has_counts(), len(course.strategies)
-    columns = panel_grid(count, 0)[3]
+    columns = style.panel_grid(count, 0)[3]
     titles = [plain(view.label(name), 90 // columns) for name in course.strategies]
-    extra = LINE * (max(lines_in([title]) for title in titles) + (2.5 if at_risk else 0))
-    with canvas.panels(*panel_grid(count, 2.1 + extra), sharey=True) as axes:
+    title_lines = max(style.lines_in([title]) for title in titles)
+    extra = style.LINE * (title_lines + (2.5 if at_risk else 0))
+    with canvas.panels(*style.panel_grid(count, 2.1 + extra), sharey=True) as axes:
         for ax, name, title in zip(axes, course.strategies, titles, strict=True):
             for other in (strategy for strategy in course.strategies if strategy != name):
-                style = style_of(view, other)
-                style.update(marker="", alpha=0.7, linewidth=0.6)
-                ax.plot(*course.points(other, "estimate"), **style)
+                (line,) = ax.plot(*course.points(other, "estimate"), **curves.style_of(view, other))
+                line.set(marker="", alpha=0.7, linewidth=0.6)
             course.draw(ax, name, simultaneous, False, 0.0)
             ax.set_title(title)
         for place, (ax, name) in enumerate(zip(axes, course.strategies, strict=True)):
@@ -196,11 +169,13 @@ def plot_panels(
                 everyone = at_risk_table(view)["at_risk"].to_numpy()
                 followers = everyone if (own := course.counts(name)) is None else own
                 labels = ("At risk", "Following") if is_leftmost else ("", "")
-                counts = [Counts(labels[0], INK, everyone), Counts(labels[1], INK, followers)]
+                counts.append(curves.Counts(labels[0], style.INK, everyone))
+                counts.append(curves.Counts(labels[1], style.INK, followers))
             course.finish(ax, 6 if columns < 3 else 4, "", counts)
             ax.set_ylabel(course.label(30) if is_leftmost else "")
         if canvas.given is None:
-            axes[0].figure.suptitle(estimator_named(course.rows), x=0.01, ha="left", fontsize=8)
+            heading = curves.estimator_named(course.rows)
+            axes[0].figure.suptitle(heading, x=0.01, ha="left", fontsize=8)
         return axes
 
 
@@ -211,7 +186,7 @@ def _drawing(whole: View, name: str, caption: str, measure: str, **keys: Any) ->
     simultaneous = view.methods != ["none"] and "band_lower" in view.estimates
     simultaneous &= len(_over_time(view, measure, **keys)) == len(view.select(measure, **keys))
     simultaneous &= in_panels or measure != view.measure
-    caption += bands_in_words(view) + view.choice_in_words
+    caption += curves.bands_in_words(view) + view.choice_in_words
     if simultaneous:
         caption += " With their paler margins the bands hold at all times at once."
     if in_panels:

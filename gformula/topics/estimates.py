@@ -17,33 +17,15 @@ from gformula.reporting.figures.distributions import nested_panels, plot_distrib
 from gformula.reporting.figures.forest import MOST_LINES, plot_forest
 from gformula.reporting.manuscript import captioned, estimates_table, with_caption
 from gformula.reporting.rules import subgroup_in_words
-from gformula.reporting.view import (
-    AT_END,
-    MAIN_ROWS,
-    View,
-    estimator_title,
-    interval_texts,
-    method_label,
-)
+from gformula.reporting.view import AT_END, View, estimator_title, interval_texts, method_label
 from gformula.spec.specification import NATURAL_COURSE
-from gformula.topics.base import (
-    Drawing,
-    Exhibit,
-    Output,
-    Replication,
-    Section,
-    Study,
-    Text,
-    Topic,
-    through_the_gate,
-)
+from gformula.topics import base
+from gformula.topics.base import Drawing, Exhibit, Output, Section, Study, Text, Topic
 from gformula.topics.weights import WEIGHTS
 
 KEYS = ["estimator", "measure", "strategy", "reference", "subgroup", "time", "method"]
 BANDS = ["band_lower", "band_upper"]
 ESTIMATE_COLUMNS = [*KEYS, *COLUMNS[:4], "interval_end", "variable", *COLUMNS[4:], *BANDS]
-
-
 FEW_EVENTS = 5
 NOISY_SHARE = 0.2  # of a replicate's variance that is simulation noise
 MOST_ROWS, MOST_HORIZONS, USUAL_HORIZONS = 24, 6, 3
@@ -58,11 +40,7 @@ def _warnings(estimates: pd.DataFrame, study: Study) -> Iterator[Message]:
 def _identical_strategies(estimates: pd.DataFrame, level: str) -> Iterator[Message]:
     """Warn of two strategies with the very same estimates, as from a rule that never varies."""
     rows = estimates[(estimates["measure"] == level) & (estimates["estimator"] != "observed")]
-    curves = {
-        name: of_strategy["estimate"].to_numpy()
-        for name, of_strategy in rows.groupby("strategy", sort=False)
-    }
-
+    curves = dict(iter(rows.groupby("strategy", sort=False)["estimate"]))
     for strategy, values in curves.items():
         # To within rounding, which depends on where in memory each strategy's sums lie.
         twin = next(name for name in curves if np.allclose(curves[name], values, 1e-12, 0, True))
@@ -81,10 +59,8 @@ def _undefined_estimates(estimates: pd.DataFrame, clock: str) -> Iterator[Messag
         (estimates["method"] == "rubin") & ~estimates["estimator"].isin(with_variances)
     )
     has_limits = estimates[["lower", "upper"]].notna().all(axis=1) | needs_none
-    rows = estimates[
-        ~(has_limits & estimates["estimate"].notna())
-        & estimates["measure"].map(lambda name: MEASURES[name].is_replicated)
-    ]
+    is_replicated = estimates["measure"].map(lambda name: MEASURES[name].is_replicated)
+    rows = estimates[is_replicated & ~(has_limits & estimates["estimate"].notna())]
     is_ratio = rows["measure"].map(lambda name: MEASURES[name].is_ratio).astype(bool)
     empty = rows[~is_ratio]
     ratios = rows[is_ratio & ~rows["subgroup"].isin(empty["subgroup"])]
@@ -151,9 +127,8 @@ def _few_weighted_events(
 
 def _measures(view: View, are_main: bool) -> list[str]:
     """List the result's main measures, or its others."""
-    return [
-        name for name in view.estimates["measure"].unique() if MEASURES[name].is_main == are_main
-    ]
+    present = view.estimates["measure"].unique()
+    return [name for name in present if MEASURES[name].is_main == are_main]
 
 
 def _is_long(view: View) -> bool:
@@ -228,7 +203,8 @@ def _by_method(view: View) -> pd.DataFrame:
 
 def _at_several_times(view: View) -> Iterator[pd.DataFrame]:
     """Show the main measures for everyone, at the times asked for or a few evenly spread."""
-    rows = view.select(view.measure, **MAIN_ROWS).drop_duplicates("time").sort_values("time")
+    rows = view.select(view.measure, estimator=None, method=None, subgroup="")
+    rows = rows.drop_duplicates("time").sort_values("time")
     times, ends = rows["time"].to_numpy(), rows["interval_end"].fillna(rows["time"]).to_numpy()
     if len(times) > (MOST_HORIZONS if view.analysis.estimation.times else USUAL_HORIZONS):
         targets = np.linspace(view.facts.starts_at, ends[-1], USUAL_HORIZONS + 1)[1:]
@@ -239,10 +215,16 @@ def _at_several_times(view: View) -> Iterator[pd.DataFrame]:
         yield of_featured(view, estimates_table(view.with_featured(), measures, **keys))
 
 
-def _e_values(view: View) -> Iterator[pd.DataFrame]:
-    """Show the E-value of each featured risk ratio, and of its interval."""
-    if not _has_e_values(view):
+def _e_values(view: View) -> Iterator[Text | pd.DataFrame]:
+    """Explain and show the E-value of each featured risk ratio, and of its interval."""
+    if "e_value" not in view.estimates or "risk_ratio" not in set(view.estimates["measure"]):
         return
+    yield Text(
+        "An unmeasured confounder would need a risk ratio of at least the E-value with both "
+        "treatment and outcome, beyond the adjustment made, to explain the effect away "
+        "(VanderWeele and Ding, Ann Intern Med 2017;167:268-274). It was derived for a "
+        "single treatment time, so for a sustained strategy it is a rough guide."
+    )
     rows = view.with_featured().select("risk_ratio", **AT_END)
     columns = {
         "Strategy": rows["strategy"].map(view.label),
@@ -251,26 +233,11 @@ def _e_values(view: View) -> Iterator[pd.DataFrame]:
         "E-value of the interval": rows["e_value_limit"],
     }
     table = pd.DataFrame(columns).dropna(axis=1, how="all")
-    table = table.map(
-        lambda cell: f"{cell:.2f}".replace("nan", "") if isinstance(cell, float) else cell
-    )
+    for column in table.select_dtypes(float):
+        table[column] = table[column].map("{:.2f}".format).replace("nan", "")
     title = capitalised(estimator_title(rows["estimator"].iloc[0]))
     against = f"{view.label(view.facts.reference)} {view.when(view.last_time)}".strip()
     yield with_caption(table, f"{title}: E-values against {against}.")
-
-
-def _on_e_values(view: View) -> Iterator[Text]:
-    if _has_e_values(view):
-        yield Text(
-            "An unmeasured confounder would need a risk ratio of at least the E-value with both "
-            "treatment and outcome, beyond the adjustment made, to explain the effect away "
-            "(VanderWeele and Ding, Ann Intern Med 2017;167:268-274). It was derived for a "
-            "single treatment time, so for a sustained strategy it is a rough guide."
-        )
-
-
-def _has_e_values(view: View) -> bool:
-    return "e_value" in view.estimates and "risk_ratio" in set(view.estimates["measure"])
 
 
 def _forests(view: View) -> Iterator[Drawing]:
@@ -299,10 +266,8 @@ def _replicates(view: View) -> Iterator[Drawing]:
         yield Drawing("nested", caption, partial(plot_nested, focus))
 
 
-def _simulation_table(study: Study, replication: Replication) -> pd.DataFrame | None:
-    """Tabulate the simulation noise in the estimate on the original data, and in one bootstrap
-    replicate.
-    """
+def _simulation_table(study: Study, replication: base.Replication) -> pd.DataFrame | None:
+    """Tabulate the simulation noise in the estimate, and in one bootstrap replicate."""
     simulation = study.diagnostics.simulation
     if simulation is None:
         return pd.DataFrame()
@@ -320,9 +285,8 @@ def _simulation_table(study: Study, replication: Replication) -> pd.DataFrame | 
 
 def _simulation_noise(errors: pd.DataFrame, study: Study) -> Iterator[Message]:
     """Warn where the simulation's noise widens the intervals."""
-    final = errors[
-        (errors["time"] == errors["time"].max()) & (errors["se"] > 0) & (errors["variable"] == "")
-    ]
+    is_last = errors["time"] == errors["time"].max()
+    final = errors[is_last & (errors["se"] > 0) & (errors["variable"] == "")]
     share = ((final["replicate_sd"] / final["se"]) ** 2).groupby(final["measure"]).median()
     if share.max() > NOISY_SHARE:
         yield message(
@@ -354,7 +318,7 @@ def _simulation_errors(view: View) -> Iterator[pd.DataFrame]:
 
 ESTIMATES = Topic(
     "estimates",
-    through_the_gate,
+    base.through_the_gate,
     derive=lambda _, replication: replication.estimates,
     check=_warnings,
     exhibits=[
@@ -363,13 +327,12 @@ ESTIMATES = Topic(
         Exhibit(Section.TABLES, _at_several_times, 4, Output.MANUSCRIPT),
         Exhibit(Section.FIGURES, _forests, 2),
         Exhibit(Section.FIGURES, _replicates, 5),
-        Exhibit(Section.ROBUSTNESS, _on_e_values, 1),
         Exhibit(Section.ROBUSTNESS, _e_values, 1, Output.MANUSCRIPT),
     ],
 )
 SIMULATION_ERROR = Topic(
     "simulation_error",
-    through_the_gate,
+    base.through_the_gate,
     derive=_simulation_table,
     check=_simulation_noise,
     exhibits=[Exhibit(Section.DIAGNOSTICS, _simulation_errors, 1)],

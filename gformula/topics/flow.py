@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,20 +10,12 @@ import pandas as pd
 from gformula.disclosure import is_small, pool_ends, show_count
 from gformula.errors import InputError
 from gformula.manifest import ANALYSED, AT_A_START, EITHER, ENTERING, FOLLOWED_UP, KNOWN, MEETING
-from gformula.reporting.figures.style import (
-    DOUBLE,
-    INK,
-    LINE,
-    SINGLE,
-    Axes,
-    Canvas,
-    lines_in,
-    plain,
-)
+from gformula.reporting.figures import style
+from gformula.reporting.figures.style import Axes, Canvas, plain
 from gformula.reporting.manuscript import with_caption
 from gformula.reporting.rules import condition_in_words
 from gformula.reporting.view import View
-from gformula.topics.base import Drawing, Exhibit, Guard, Output, Section, Topic
+from gformula.topics.base import Exhibit, Guard, Output, Section, Topic, figure
 from gformula.topics.participants import PERSON_TIME, endings, group_label
 from gformula.topics.population import flow_steps, with_analysed_entries
 
@@ -92,7 +83,7 @@ def plot_flow(view: View, canvas: Canvas) -> Axes:
     ]
     everyone, *groups = view[PERSON_TIME].to_dict("records")
     groups = groups if len(groups) <= MOST_BOXES else []
-    width = DOUBLE if reasons or len(groups) > 2 else SINGLE
+    width = style.DOUBLE if reasons or len(groups) > 2 else style.SINGLE
     centre = width / 3 if reasons and len(groups) < 3 else width / 2
     each = min(2.2, 2 * centre / max(len(groups), 1) - 0.15)
     side = width - centre - GAP - 0.1
@@ -117,7 +108,7 @@ def plot_flow(view: View, canvas: Canvas) -> Axes:
         places = centre + (each + 0.1) * (np.arange(len(last_row)) - (len(last_row) - 1) / 2)
         fork = y + 0.4 * GAP
         for x, text in zip(places, last_row, strict=True):
-            ax.plot([centre, centre, x], [y, fork, fork], color=INK, linewidth=0.6)
+            ax.plot([centre, centre, x], [y, fork, fork], color=style.INK, linewidth=0.6)
             _arrow(ax, (x, fork), (x, y + GAP))
             _box(ax, text, x, y + GAP, each, "left")
         return ax
@@ -125,11 +116,8 @@ def plot_flow(view: View, canvas: Canvas) -> Axes:
 
 def _ended(view: View, group: dict[str, Any], letters: int) -> str:
     """Write the text of a group's box: its size, and how its follow-up ended."""
-    lines = [
-        f"{words}: {group[key]:,.0f}"
-        for key, words in endings(view).items()
-        if not np.isnan(group[key])
-    ]
+    known = {key: words for key, words in endings(view).items() if not np.isnan(group[key])}
+    lines = [f"{words}: {group[key]:,.0f}" for key, words in known.items()]
     if group["group"]:
         label = group_label(view, group["treatment"], group["group"])
         lines = [f"{label} at the start", view.population.size(group), *lines]
@@ -137,36 +125,33 @@ def _ended(view: View, group: dict[str, Any], letters: int) -> str:
 
 
 def _height(text: str) -> float:
-    return 0.9 * LINE * lines_in([text]) + 2 * PADDING
+    return 0.9 * style.LINE * style.lines_in([text]) + 2 * PADDING
 
 
 def _box(ax: Axes, text: str, x: float, top: float, width: float, align: str = "center") -> float:
     """Draw a box of text that is centred on `x`, and return its lower edge."""
-
     from matplotlib.patches import Rectangle
 
     left, height = x - width / 2, _height(text)
-    ax.add_patch(Rectangle((left, top), width, height, fill=False, edgecolor=INK, linewidth=0.6))
+    frame = Rectangle((left, top), width, height, fill=False, edgecolor=style.INK, linewidth=0.6)
+    ax.add_patch(frame)
     at = left + PADDING if align == "left" else x
     ax.text(at, top + height / 2, text, ha=align, va="center", fontsize=7, linespacing=1.25)
     return top + height
 
 
 def _arrow(ax: Axes, start: tuple[float, float], end: tuple[float, float]) -> None:
-    style = {"arrowstyle": "-|>", "color": INK, "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0}
-    ax.annotate("", end, start, arrowprops=style | {"mutation_scale": 7})
+    look = {"arrowstyle": "-|>", "color": style.INK, "linewidth": 0.6, "shrinkA": 0, "shrinkB": 0}
+    ax.annotate("", end, start, arrowprops=look | {"mutation_scale": 7})
 
 
-def _figure(view: View) -> Iterator[Drawing]:
-    yield Drawing("flow", "The flow of people through the study.", partial(plot_flow, view))
-
-
+CAPTION = "The flow of people through the study."
 FLOW = Topic(
     "flow",
     _rule,
     flow_steps,
     exhibits=[
-        Exhibit(Section.WHO, _figure, also_in=Output.WORD),
+        Exhibit(Section.WHO, figure("flow", CAPTION, plot_flow), also_in=Output.WORD),
         Exhibit(Section.WHO, _table, 1, Output.TABLES),
     ],
 )

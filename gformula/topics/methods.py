@@ -11,13 +11,7 @@ from gformula.imputation.cohort.choosing import imputer_called
 from gformula.inference.intervals import INTERVALS
 from gformula.manifest import IMPUTED_ELSEWHERE, KNOWN
 from gformula.prose import Paragraph, joined
-from gformula.reporting.rules import (
-    condition_in_words,
-    family_in_words,
-    quoted,
-    strategies_named,
-    strategy_in_words,
-)
+from gformula.reporting import rules
 from gformula.reporting.view import View, estimator_title
 from gformula.topics.bookkeeping import FAILURES
 from gformula.topics.flow import FLOW
@@ -41,37 +35,24 @@ def times(count: int) -> str:
 def methods_in_parts(view: View) -> tuple[list[str], list[str]]:
     """Write the paragraphs on the design, the data and the analysis, and list the works cited."""
     paragraph = Paragraph(view.facts, view.analysis)
-    software = (
-        f"We used gformula {view.manifest.versions['gformula']} with seed {view.manifest.seed}."
-    )
-    parts = (
-        [
-            *_question(view),
-            *eligibility(view),
-            *view.population.sentences(),
-            *strategies(view),
-            *contrasts(view),
-        ],
-        [*assumptions(view), *grid(view), *columns_in_words(view)],
-        [*analysis_steps(view, paragraph), *filter(None, [view.rule.in_words()]), software],
-    )
-    return [" ".join(sentences) for sentences in parts], paragraph.cited
-
-
-def methods_paragraph(view: View) -> tuple[str, list[str]]:
-    parts, cited = methods_in_parts(view)
-    return " ".join(parts), cited
+    design = [*_question(view), *eligibility(view), *view.population.sentences()]
+    design += [*strategies(view), *contrasts(view)]
+    data = [*assumptions(view), *grid(view), *columns_in_words(view)]
+    analysis = [*analysis_steps(view, paragraph), *filter(None, [view.rule.in_words()])]
+    version = view.manifest.versions["gformula"]
+    analysis.append(f"We used gformula {version} with seed {view.manifest.seed}.")
+    return [" ".join(sentences) for sentences in (design, data, analysis)], paragraph.cited
 
 
 def methods_text(view: View) -> str:
-    paragraph, references = methods_paragraph(view)
+    parts, references = methods_in_parts(view)
     numbered = [f"[{number}] {reference}" for number, reference in enumerate(references, 1)]
-    return "\n".join([paragraph, "", *numbered, ""])
+    return "\n".join([" ".join(parts), "", *numbered, ""])
 
 
 def _question(view: View) -> Iterator[str]:
     facts = view.facts
-    names = joined(strategies_named(view, facts.strategies))
+    names = joined(rules.strategies_named(view, facts.strategies))
     followed = f" over {len(facts.times):,} intervals" if len(facts.times) > 1 else ""
     yield (
         f"In {count_of(facts.people, 'person', 'people')}{followed}, we estimated "
@@ -87,7 +68,7 @@ def conditions_and_loss(view: View) -> str:
 def eligibility(view: View) -> Iterator[str]:
     """Say how people entered, and on which conditions."""
     yield from entry_in_words(view)
-    if conditions := [condition_in_words(view, text) for text in view.analysis.eligible]:
+    if conditions := [rules.condition_in_words(view, text) for text in view.analysis.eligible]:
         when = view.population.on_joining
         yield f"People were eligible where, {when}, {'; and '.join(conditions)}."
         flow = view[FLOW]
@@ -100,17 +81,18 @@ def strategies(view: View) -> Iterator[str]:
     """Describe each strategy and each sweep."""
     if fixed := [view.label(name) for name in view.facts.fixed_treatments]:
         yield f"We took {joined(fixed)} as fixed at entry."
-    yield from (family_in_words(view, family) for family in view.analysis.families)
-    for strategy, rules in view.analysis.strategies.items():
-        if rules and strategy not in view.analysis.swept:
-            yield f"Strategy {quoted(view, strategy)} was {strategy_in_words(view, strategy)}."
+    yield from (rules.family_in_words(view, family) for family in view.analysis.families)
+    for strategy, settings in view.analysis.strategies.items():
+        if settings and strategy not in view.analysis.swept:
+            words = rules.strategy_in_words(view, strategy)
+            yield f"Strategy {rules.quoted(view, strategy)} was {words}."
 
 
 def contrasts(view: View) -> Iterator[str]:
     """Say what the contrasts are against, and how any competing event was treated."""
     facts, competing = view.facts, view.analysis.competing
     if view.compared:
-        yield f"Contrasts are against {quoted(view, facts.reference)}."
+        yield f"Contrasts are against {rules.quoted(view, facts.reference)}."
     if facts.competing and competing:
         role = "a competing event (the total effect)"
         if competing.effect == "direct":
@@ -160,7 +142,7 @@ def analysis_steps(view: View, paragraph: Paragraph) -> Iterator[str]:
     yield from _imputation(view, paragraph)
     yield from _intervals(view, paragraph)
     yield from _comparisons(view, paragraph)
-    if names := [quoted(view, name) for name in view.analysis.alternatives]:
+    if names := [rules.quoted(view, name) for name in view.analysis.alternatives]:
         yield f"We repeated the analysis, with the same seed, as {joined(names)}."
 
 
@@ -170,9 +152,7 @@ def _comparisons(view: View, paragraph: Paragraph) -> Iterator[str]:
     if not view.facts.bootstraps:
         return
     if len(view[SUBGROUP_DIFFERENCES]):
-        yield (
-            "We compared subgroups within the same replicates, with a Wald test for each factor."
-        )
+        yield "We compared subgroups within the same replicates, with a Wald test for each factor."
     if view.analysis.families and view.better:
         yield (
             "We ruled out a strategy as the best where it did worse than another by more than the "

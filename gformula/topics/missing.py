@@ -9,36 +9,13 @@ import pandas as pd
 
 from gformula.disclosure import blanked, is_small, show_count
 from gformula.errors import InputError
-from gformula.imputation.diagnostics import (
-    chain_warnings,
-    cohort_missingness,
-    compare_distributions,
-)
+from gformula.imputation import diagnostics
+from gformula.reporting.figures import style
 from gformula.reporting.figures.curves import variables_to_draw
-from gformula.reporting.figures.style import (
-    COLOURS,
-    DOUBLE,
-    GREY,
-    INK,
-    LINE,
-    PALE,
-    SINGLE,
-    Axes,
-    Canvas,
-    panel_grid,
-    plain,
-)
+from gformula.reporting.figures.style import Axes, Canvas, plain
 from gformula.reporting.view import View
-from gformula.topics.base import (
-    Drawing,
-    Exhibit,
-    Guard,
-    Section,
-    Study,
-    Topic,
-    diagnostic_table,
-    tells_of_nobody,
-)
+from gformula.topics import base
+from gformula.topics.base import Drawing, Exhibit, Guard, Section, Study, Topic
 
 
 def _guarded_missingness(table: pd.DataFrame, guard: Guard) -> pd.DataFrame:
@@ -58,38 +35,29 @@ def plot_missingness(view: View, canvas: Canvas) -> Axes:
     if incomplete.empty:
         raise InputError("nothing is missing.")
     shares = 100 * table.pivot(index="variable", columns="time", values="share").loc[incomplete]
-    labels, times = (
-        [plain(view.label(name), 24) for name in shares.index],
-        shares.columns.to_numpy(),
-    )
-    height = 0.75 + len(labels) * LINE * (max(text.count("\n") for text in labels) + 1.8)
-    with canvas.axes(DOUBLE if len(times) > 7 else SINGLE, max(height, 1.5)) as ax:
+    labels = [plain(view.label(name), 24) for name in shares.index]
+    times = shares.columns.to_numpy()
+    height = 0.75 + len(labels) * style.LINE * (max(text.count("\n") for text in labels) + 1.8)
+    with canvas.axes(style.DOUBLE if len(times) > 7 else style.SINGLE, max(height, 1.5)) as ax:
         if len(times) == 1:
-            ax.barh(range(len(labels)), shares.iloc[:, 0], 0.6, color=COLOURS[0])
+            ax.barh(range(len(labels)), shares.iloc[:, 0], 0.6, color=style.COLOURS[0])
             ax.set_yticks(range(len(labels)), labels)
             ax.set(xlabel="Missing (%)", ylim=(len(labels) - 0.3, -0.7))
             return ax
         top = max(np.nanmax(shares), 10)
-        cells: Any = {"cmap": "Blues", "edgecolors": "white", "linewidth": 0.5}
-        mesh = ax.pcolormesh(np.ma.masked_invalid(shares), vmin=0, vmax=top, **cells)
+        scale = {"label": "Missing (%)", "aspect": 12, "pad": 0.02, "shrink": 0.85}
+        style.draw_cells(ax, shares, scale, cmap="Blues", linewidth=0.5, vmin=0, vmax=top)
         centred: Any = {"ha": "center", "va": "center", "fontsize": 6.5}
         if len(times) <= 25:
             for (row, column), share in np.ndenumerate(shares):
                 if np.isfinite(share):
                     text = "<1" if 0 < share < 0.5 else f"{share:.0f}"
-                    colour = "white" if share > 0.6 * top else INK
+                    colour = "white" if share > 0.6 * top else style.INK
                     ax.text(column + 0.5, row + 0.5, text, color=colour, **centred)
-        every = -(-len(times) // 20)
-        ax.set_xticks(
-            np.arange(len(times))[::every] + 0.5, [f"{time:.4g}" for time in times[::every]]
-        )
+        ticked = np.arange(len(times))[:: -(-len(times) // 20)]
+        ax.set_xticks(ticked + 0.5, [f"{time:.4g}" for time in times[ticked]])
         ax.set_yticks(np.arange(len(labels)) + 0.5, labels)
         ax.set(xlabel=plain(view.cohort_time_label, 50), ylim=(len(labels), 0))
-        ax.tick_params(length=0)
-        ax.spines[:].set_visible(False)
-        ax.figure.colorbar(
-            mesh, ax=ax, label="Missing (%)", aspect=12, pad=0.02, shrink=0.85
-        ).outline.set_visible(False)
         return ax
 
 
@@ -106,7 +74,7 @@ def _compared_values(study: Study) -> pd.DataFrame:
         if name in cohort.columns:
             exists = cohort.exists(name)
             values = study.imputed.values(name)[exists]
-            rows += compare_distributions(column, values, cohort.blanks(name)[exists])
+            rows += diagnostics.compare_distributions(column, values, cohort.blanks(name)[exists])
     return pd.DataFrame(rows)
 
 
@@ -142,19 +110,24 @@ def plot_imputed(
 ) -> list[Axes]:
     """Draw each variable's observed values beside its imputed ones."""
     variables = variables_to_draw(table, variable, "imputed values")
-    looks = {"observed": (PALE, ""), "imputed": (COLOURS[5], "////")}
-    with canvas.panels(*panel_grid(len(variables), 1.9)) as axes:
+    looks = {"observed": (style.PALE, ""), "imputed": (style.COLOURS[5], "////")}
+    with canvas.panels(*style.panel_grid(len(variables), 1.9)) as axes:
         for ax, name in zip(axes, variables, strict=True):
             rows = table[table["variable"] == name]
             ax.set_title(plain(label(name), 26))
             is_number = "p50" in set(rows["statistic"])
             for place, (source, (colour, hatch)) in enumerate(looks.items()):
                 statistics = rows[rows["source"] == source].set_index("statistic")["value"]
-                style = {"facecolor": colour, "hatch": hatch, "edgecolor": GREY, "linewidth": 0.5}
+                look = {
+                    "facecolor": colour,
+                    "hatch": hatch,
+                    "edgecolor": style.GREY,
+                    "linewidth": 0.5,
+                }
                 if is_number:
-                    _draw_box(ax, place, statistics, style)
+                    _draw_box(ax, place, statistics, look)
                 else:
-                    _draw_shares(ax, place, statistics, style | {"label": source.capitalize()})
+                    _draw_shares(ax, place, statistics, look | {"label": source.capitalize()})
             if is_number:
                 tally = rows.groupby("source")["count"].first()
                 ticks = [f"{key.capitalize()}\nn = {show_count(tally[key])}" for key in looks]
@@ -163,19 +136,19 @@ def plot_imputed(
         return axes
 
 
-def _draw_box(ax: Axes, place: int, statistics: pd.Series, style: dict[str, Any]) -> None:
+def _draw_box(ax: Axes, place: int, statistics: pd.Series, look: dict[str, Any]) -> None:
     """Draw a box of the quartiles, with whiskers to the 5th and 95th percentiles."""
     low, first, median, third, high = statistics[["p5", "p25", "p50", "p75", "p95"]]
-    ax.vlines(place, low, high, color=GREY, linewidth=0.8, zorder=0)
-    ax.bar(place, third - first, 0.5, bottom=first, **style)
-    ax.hlines(median, place - 0.25, place + 0.25, color=INK)
+    ax.vlines(place, low, high, color=style.GREY, linewidth=0.8, zorder=0)
+    ax.bar(place, third - first, 0.5, bottom=first, **look)
+    ax.hlines(median, place - 0.25, place + 0.25, color=style.INK)
     ax.use_sticky_edges = False
 
 
-def _draw_shares(ax: Axes, place: int, shares: pd.Series, style: dict[str, Any]) -> None:
+def _draw_shares(ax: Axes, place: int, shares: pd.Series, look: dict[str, Any]) -> None:
     """Draw a bar for each level's share."""
     levels = [plain(key.removeprefix("share "), 12) for key in shares.index]
-    ax.barh(np.arange(len(levels)) + 0.38 * (place - 0.5), 100 * shares, 0.38, **style)
+    ax.barh(np.arange(len(levels)) + 0.38 * (place - 0.5), 100 * shares, 0.38, **look)
     ax.set_yticks(range(len(levels)), levels)
     ax.set(xlabel="Share (%)", ylim=(len(levels) - 0.4, -0.6 - 0.3 * len(levels)))
     ax.legend(loc="upper right", handlelength=1.2, borderaxespad=0, labelspacing=0.1)
@@ -193,7 +166,7 @@ def _imputed_figure(view: View) -> Iterator[Drawing]:
 MISSINGNESS = Topic(
     "missingness",
     _guarded_missingness,
-    lambda study: cohort_missingness(study.cohort),
+    lambda study: diagnostics.cohort_missingness(study.cohort),
     exhibits=[Exhibit(Section.DIAGNOSTICS, _missingness_figure)],
 )
 IMPUTED_VALUES = Topic(
@@ -204,13 +177,13 @@ IMPUTED_VALUES = Topic(
 )
 IMPUTATION_MODELS: Topic = Topic(
     "imputation_models",
-    tells_of_nobody,
+    base.tells_of_nobody,
     lambda study: study.imputer.models() if study.imputer else pd.DataFrame(),
-    exhibits=[diagnostic_table("Imputation models.", lambda view: view[IMPUTATION_MODELS])],
+    exhibits=[base.diagnostic_table("Imputation models.", lambda view: view[IMPUTATION_MODELS])],
 )
 CONVERGENCE = Topic(
     "convergence",
     _guarded_convergence,
     lambda study: pd.DataFrame(study.log),
-    lambda table, _: chain_warnings(table),
+    lambda table, _: diagnostics.chain_warnings(table),
 )

@@ -19,17 +19,12 @@ def model_checks_table(checks: pd.DataFrame) -> pd.DataFrame:
     first = checks.iloc[0]
     measure = MEASURES[first["measure"]]
     kinds = {"formula": "", "sequential_formula": ", sequential", "msm_formula": ", structural"}
-    table = pd.DataFrame(
-        {
-            "Model": checks["model"] + checks["key"].map(kinds),
-            "Term": checks["term"],
-            "p": [f"{p:.1g}" if p >= 1e-6 else "< 1e-06" for p in checks["p_value"]],
-            "Move": (checks["move"] * measure.shown_times).map("{:+.2g}".format),
-            "In standard errors": (checks["move"] / checks["se"])
-            .map("{:+.1f}".format, na_action="ignore")
-            .fillna(""),
-        }
-    )
+    errors = (checks["move"] / checks["se"]).map("{:+.1f}".format, na_action="ignore")
+    table = pd.DataFrame({"Model": checks["model"] + checks["key"].map(kinds)})
+    table["Term"] = checks["term"]
+    table["p"] = [f"{p:.1g}" if p >= 1e-6 else "< 1e-06" for p in checks["p_value"]]
+    table["Move"] = (checks["move"] * measure.shown_times).map("{:+.2g}".format)
+    table["In standard errors"] = errors.fillna("")
     among = f" among {first['subgroup']}" if first["subgroup"] else ""
     table.attrs["caption"] = (
         f"Terms that the models may lack, and how far each moves the {first['estimator']} "

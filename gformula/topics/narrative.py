@@ -31,15 +31,10 @@ def lost_in_words(view: View) -> str:
 def question(view: View) -> str:
     """Write the question that the analysis asks."""
     names = strategies_named(view, [n for n in view.facts.strategies if n != "natural course"])
+    what, conditions = estimand(view), view.conditions
     if not names:
-        return (
-            f"What is {estimand(view)} under the natural "
-            f"course{view.conditions}{lost_in_words(view)}?"
-        )
-    return (
-        f"What would {estimand(view)} be if everyone followed "
-        f"{joined(names, 'or')}{view.conditions}?"
-    )
+        return f"What is {what} under the natural course{conditions}{lost_in_words(view)}?"
+    return f"What would {what} be if everyone followed {joined(names, 'or')}{conditions}?"
 
 
 def _in_words(view: View, measure: str) -> dict[str, str]:
@@ -57,10 +52,8 @@ def answers(view: View, verb: str = "is") -> list[str]:
     """Write the sentences that answer the question, in the tense of `verb`."""
     reference, levels = view.facts.reference, _in_words(view, view.measure)
     differences = _in_words(view, view.headline_measure)
-    sentences = [
-        f"Under {quoted(view, reference)}, {estimand(view)} {verb} "
-        f"{levels[reference]}{view.conditions}."
-    ]
+    level = levels[reference] + view.conditions
+    sentences = [f"Under {quoted(view, reference)}, {estimand(view)} {verb} {level}."]
     others = [name for name in view.compared if name not in view.analysis.swept]
     sentences += [
         f"Under {quoted(view, name)} it {verb} {levels[name]}: a difference of {differences[name]}."
@@ -126,10 +119,8 @@ def what_was_run(view: View) -> str:
         done.append(count_of(facts.imputations, "imputation"))
     if facts.bootstraps:
         failed = int(view[FAILURES]["failed"].sum())
-        done += [
-            count_of(facts.bootstraps, "bootstrap sample"),
-            f"{failed} of {facts.replicates:,} replicates failed",
-        ]
+        done.append(count_of(facts.bootstraps, "bootstrap sample"))
+        done.append(f"{failed} of {facts.replicates:,} replicates failed")
     return f"{', '.join(parts)}.\n{', '.join(done)}. Seed {view.manifest.seed}."
 
 

@@ -17,16 +17,9 @@ from gformula.messages import Message, message
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
 from gformula.prose import joined, times_in_words
+from gformula.reporting.figures import style
 from gformula.reporting.figures.curves import set_time_ticks, shared_legend, variables_to_draw
-from gformula.reporting.figures.style import (
-    GREY,
-    PALE,
-    Axes,
-    Canvas,
-    panel_grid,
-    plain,
-    strategy_style,
-)
+from gformula.reporting.figures.style import Axes, Canvas, plain
 from gformula.reporting.view import View, estimator_title, pick
 from gformula.spec.specification import NATURAL_COURSE
 from gformula.topics.base import Guard, Study, Topic, diagnostic_figure
@@ -129,11 +122,10 @@ def _drift(course: pd.DataFrame, study: Study) -> Iterator[Message]:
     """Warn where the natural course lies far from the data, and further than chance allows."""
     clock = study.clock
     gap = (course["modelled"] - course["observed"]).abs()
-    large = gap > np.where(
-        course["kind"] == "risk", DRIFT_RISK * course["observed"], DRIFT_SD * course["sd"]
-    )
+    is_risk = course["kind"] == "risk"
+    large = gap > np.where(is_risk, DRIFT_RISK * course["observed"], DRIFT_SD * course["sd"])
     # A risk with fewer events than modelled has too small an error of its own.
-    risk = course["modelled"].where(course["kind"] == "risk", 0.0).clip(0, 1)
+    risk = course["modelled"].where(is_risk, 0.0).clip(0, 1)
     se = np.fmax(course["se"], np.sqrt(risk * (1 - risk) / len(study.cohort)))
     drifting = course.assign(gap=gap)[large & (gap > DRIFT_ERRORS * se) & (se > 0)]
     if drifting.empty:
@@ -164,7 +156,8 @@ def plot_natural_course(
     if len(table):
         table = table[table["estimator"] == pick("estimator", estimator, table["estimator"])]
     variables = variables_to_draw(table, variable, "natural course")
-    with canvas.panels(*panel_grid(len(variables), 2.1 if len(variables) == 1 else 1.75)) as axes:
+    height = 2.1 if len(variables) == 1 else 1.75
+    with canvas.panels(*style.panel_grid(len(variables), height)) as axes:
         for ax, name in zip(axes, variables, strict=True):
             handles = _draw_variable(view, ax, table[table["variable"] == name])
         modelled = f"Modelled: {plain(estimator_title(table['estimator'].iloc[0]))}"
@@ -183,11 +176,12 @@ def _draw_variable(view: View, ax: Axes, rows: pd.DataFrame) -> list[Any]:
             x, values = np.r_[facts.starts_at, x], np.r_[np.zeros((1, 3)), values]
     observed, modelled, error = values.T
     width, size = (1.5, 3) if len(x) < 30 else (0.7, 1.8)
-    ax.vlines(x, observed - 1.96 * error, observed + 1.96 * error, color=PALE, linewidth=width)
+    margin = 1.96 * error
+    ax.vlines(x, observed - margin, observed + margin, color=style.PALE, linewidth=width)
     hollow: Any = {"markerfacecolor": "white", "markersize": size, "markeredgewidth": 0.7}
-    points = ax.plot(x, observed, "o", color=GREY, **hollow)
-    style: Any = strategy_style([], NATURAL_COURSE) | {"marker": "x" if len(x) == 1 else ""}
-    line = ax.plot(x, modelled, **style)
+    points = ax.plot(x, observed, "o", color=style.GREY, **hollow)
+    look: Any = style.strategy_style([], NATURAL_COURSE) | {"marker": "x" if len(x) == 1 else ""}
+    line = ax.plot(x, modelled, **look)
     label = view.outcome if first["variable"] == facts.outcome else view.label(first["variable"])
     ax.set_xlabel(plain(view.population.time_label, 28))
     ax.set_ylabel(plain(f"Risk of {label} (%)" if is_risk else f"Mean {label}", 24))

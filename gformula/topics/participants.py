@@ -85,11 +85,8 @@ def _described_columns(study: Study) -> list[Column]:
     """List the columns that are settled before the first treatment."""
     cohort = study.cohort
     later = {*from_treatment_on(study.spec), cohort.outcome}
-    return [
-        column
-        for column in (*cohort.baseline_columns, *cohort.varying)
-        if column.name not in later and not column.is_date
-    ]
+    columns = (*cohort.baseline_columns, *cohort.varying)
+    return [column for column in columns if column.name not in later and not column.is_date]
 
 
 def _baseline_table(study: Study) -> pd.DataFrame:

@@ -5,7 +5,6 @@ is that of the first imputation.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from gformula.populations.members import Members
 from gformula.reporting.figures.style import DOUBLE, GREY, INK, PALE, Axes, Canvas, plain
 from gformula.reporting.manuscript import as_text
 from gformula.reporting.view import View
-from gformula.topics.base import Drawing, Exhibit, Output, Section, Study, Tables, Topic, by_time
+from gformula.topics.base import Exhibit, Output, Section, Study, Tables, Topic, by_time, figure
 from gformula.topics.follow_up import COUNTED, FOLLOW_UP, follow_up_table
 
 FEWEST_PEOPLE = "fewest_people"  # a column that no result keeps
@@ -206,17 +205,14 @@ def plot_trials(view: View, canvas: Canvas) -> list[Axes]:
         return axes
 
 
-def _figure(view: View) -> Iterator[Drawing]:
-    caption = "Who was eligible for each trial, and who started treatment in it."
-    yield Drawing("trials", caption, partial(plot_trials, view))
-
-
+CAPTION = "Who was eligible for each trial, and who started treatment in it."
 TRIALS = Topic(
     "trials",
     by_time("eligible", "starting", "events", counts=["at_risk"]),
     _by_start,
-    exhibits=[Exhibit(Section.WHO, _figure, also_in=Output.WORD)],
+    exhibits=[Exhibit(Section.WHO, figure("trials", CAPTION, plot_trials), also_in=Output.WORD)],
 )
 TRIAL_FOLLOW_UP = Topic(
     "trial_follow_up", by_time(*COUNTED, counts=["person_trials"]), _since_a_start
 )
+OF_THE_POPULATION = (TRIALS, TRIAL_FOLLOW_UP)

@@ -12,18 +12,8 @@ from gformula.reporting.manuscript import with_caption
 from gformula.reporting.rules import strategies_named
 from gformula.reporting.view import View
 from gformula.spec.data import DataSettings
-from gformula.topics import methods
-from gformula.topics.base import (
-    Content,
-    Exhibit,
-    Listing,
-    Output,
-    Section,
-    Text,
-    Topic,
-    Verbatim,
-    withheld_as_made,
-)
+from gformula.topics import base, methods
+from gformula.topics.base import Content, Exhibit, Listing, Output, Section, Text, Topic
 from gformula.topics.narrative import estimand
 from gformula.topics.population import at_risk_table
 from gformula.topics.records import columns_in_words, entry_in_words
@@ -47,11 +37,9 @@ def protocol_table(view: View) -> pd.DataFrame:
         ("Assumptions", methods.assumptions(view), "7c, 6g, 7g"),
         ("Analysis", methods.analysis_steps(view, _Uncited(view.facts, view.analysis)), "6h, 7h"),
     ]
-    written = [(component, " ".join(sentences), items) for component, sentences, items in rows]
-    return pd.DataFrame(
-        [row for row in written if row[1]],
-        columns=["component", "description", "target_items"],
-    )
+    table = pd.DataFrame(rows, columns=["component", "description", "target_items"])
+    table["description"] = table["description"].map(" ".join)
+    return table[table["description"] != ""].reset_index(drop=True)
 
 
 def _table(view: View) -> Iterator[pd.DataFrame]:
@@ -92,11 +80,7 @@ def _follow_up(view: View) -> Iterator[str]:
 
 def _contrast(view: View) -> Iterator[str]:
     present = set(view.estimates["measure"])
-    measures = [
-        measure.effect
-        for measure in MEASURES.values()
-        if measure.effect and measure.name in present
-    ]
+    measures = [one.effect for one in MEASURES.values() if one.effect and one.name in present]
     if not measures:
         yield f"None: one strategy was estimated{methods.conditions_and_loss(view)}."
     else:
@@ -125,8 +109,8 @@ def _kinds_of_effect(view: View) -> Iterator[str]:
 
 
 def _methods(view: View) -> Iterator[Content]:
-    paragraph, references = methods.methods_paragraph(view)
-    yield Text(paragraph)
+    parts, references = methods.methods_in_parts(view)
+    yield Text(" ".join(parts))
     yield Listing(references, numbered=True)
 
 
@@ -138,10 +122,9 @@ def _rerunning(view: View) -> Iterator[Content]:
         "Anything shown in <angle brackets> was given in Python, and needs that program.",
         literal=False,
     )
-    yield Verbatim(analysis_file(view))
-    yield Text(
-        f"Hash of the data as analysed (SHA-256): `{view.manifest.identity['data']}`", literal=False
-    )
+    yield base.Verbatim(analysis_file(view))
+    digest = view.manifest.identity["data"]
+    yield Text(f"Hash of the data as analysed (SHA-256): `{digest}`", literal=False)
     versions = ", ".join(f"{name} {version}" for name, version in view.manifest.versions.items())
     yield Text(f"Versions: {versions}")
 
@@ -158,7 +141,7 @@ def analysis_file(view: View) -> str:
 # It is written from the released result.
 PROTOCOL = Topic(
     "protocol",
-    withheld_as_made,
+    base.withheld_as_made,
     exhibits=[
         Exhibit(Section.PROTOCOL, _table, also_in=Output.MANUSCRIPT, needs_rows=False),
         Exhibit(Section.METHODS, _methods, needs_rows=False),

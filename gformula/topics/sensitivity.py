@@ -7,28 +7,12 @@ from typing import Any
 import pandas as pd
 
 from gformula.errors import InputError
-from gformula.reporting.figures.curves import (
-    bands_in_words,
-    draw_series,
-    estimator_named,
-    mark_no_effect,
-    shown_values,
-    size_for,
-    strategy_labels,
-    style_of,
-)
+from gformula.reporting.figures import curves
 from gformula.reporting.figures.style import Axes, Canvas, add_legend, plain
 from gformula.reporting.manuscript import captioned
 from gformula.reporting.view import AT_END, View, interval_texts
-from gformula.topics.base import (
-    Drawing,
-    Exhibit,
-    Output,
-    Section,
-    Topic,
-    diagnostic_table,
-    through_the_gate,
-)
+from gformula.topics import base
+from gformula.topics.base import Drawing, Exhibit, Output, Section, Topic
 
 
 def plot_sensitivity(view: View, canvas: Canvas, measure: str, **keys: Any) -> Axes:
@@ -38,26 +22,25 @@ def plot_sensitivity(view: View, canvas: Canvas, measure: str, **keys: Any) -> A
             "this result has no sensitivity analysis. Add [sensitivity] to the analysis."
         )
     rows = view.select(measure, view[SENSITIVITY], **keys)
-    strategies = list(dict.fromkeys(rows["strategy"]))
-    labels, wide = strategy_labels(view, strategies)
-    with canvas.axes(*size_for(labels, wide)) as ax:
+    labels, wide = curves.strategy_labels(view, list(dict.fromkeys(rows["strategy"])))
+    with canvas.axes(*curves.size_for(labels, wide)) as ax:
         handles = []
         for name, own in rows.groupby("strategy", sort=False):
-            x, values = own["delta"].to_numpy(), shown_values(own, measure)
-            handles.append(draw_series(ax, x, values, style_of(view, name, ax), len(labels) > 4))
-        if rows["reference"].iloc[0]:
-            mark_no_effect(ax, measure)
+            x, values = own["delta"].to_numpy(), curves.shown_values(own, measure)
+            look = curves.style_of(view, name, ax)
+            handles.append(curves.draw_series(ax, x, values, look, len(labels) > 4))
+        curves.mark_no_effect(ax, rows)
         variable = view.label(view.analysis.sensitivity.variable)
         ylabel = view.quantity(measure, time=rows["time"].iloc[0])
         ax.set(xlabel=plain(f"Delta added to imputed {variable}", 50), ylabel=plain(ylabel, 36))
-        add_legend(ax, handles, labels, wide, estimator_named(rows))
+        add_legend(ax, handles, labels, wide, curves.estimator_named(rows))
         return ax
 
 
 def _figure(view: View) -> Iterator[Drawing]:
-    caption = f"The estimate as imputed values depart from missing at random.{bands_in_words(view)}"
+    caption = "The estimate as imputed values depart from missing at random."
     draw = partial(plot_sensitivity, view.with_featured(), measure=view.headline_measure, **AT_END)
-    yield Drawing("sensitivity", caption, draw)
+    yield Drawing("sensitivity", caption + curves.bands_in_words(view), draw)
 
 
 def _table(view: View) -> Iterator[pd.DataFrame]:
@@ -69,7 +52,7 @@ def _table(view: View) -> Iterator[pd.DataFrame]:
 
 SENSITIVITY = Topic(
     "sensitivity",
-    through_the_gate,
+    base.through_the_gate,
     exhibits=[
         Exhibit(Section.FIGURES, _figure, 4, Output.WORD),
         Exhibit(Section.DIAGNOSTICS, _table, 1),
@@ -81,8 +64,8 @@ OF_THE_GRID = (
 )
 FINER_GRID: Topic = Topic(
     "finer_grid",
-    through_the_gate,
+    base.through_the_gate,
     exhibits=[
-        diagnostic_table(OF_THE_GRID, lambda view: view[FINER_GRID].drop(columns="mc_error"))
+        base.diagnostic_table(OF_THE_GRID, lambda view: view[FINER_GRID].drop(columns="mc_error"))
     ],
 )

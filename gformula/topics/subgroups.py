@@ -19,37 +19,15 @@ from gformula.inference.summary import derived_table, without_variances
 from gformula.measures import MEASURES, contrast_of
 from gformula.numerics.arrays import Array
 from gformula.plan.plan import Plan
-from gformula.prose import capitalised, joined
+from gformula.prose import joined
+from gformula.reporting.figures import forest
 from gformula.reporting.figures.curves import estimator_named
-from gformula.reporting.figures.forest import (
-    MOST_LINES,
-    Forest,
-    ForestLine,
-    effect_label,
-    estimate_column,
-    plot_forest,
-)
 from gformula.reporting.figures.style import DOUBLE, Axes, Canvas, plain
 from gformula.reporting.rules import subgroup_in_words
-from gformula.reporting.view import (
-    AT_END,
-    View,
-    estimator_title,
-    interval_texts,
-    require_replicated,
-)
+from gformula.reporting.view import AT_END, View, estimator_title, interval_texts
 from gformula.spec.specification import NATURAL_COURSE
-from gformula.topics.base import (
-    Drawing,
-    Exhibit,
-    Guard,
-    Output,
-    Replication,
-    Section,
-    Study,
-    Topic,
-    through_the_gate,
-)
+from gformula.topics import base
+from gformula.topics.base import Drawing, Exhibit, Guard, Output, Replication, Section, Study, Topic
 from gformula.topics.estimates import BANDS, ESTIMATE_COLUMNS
 
 UNCERTAINTY = ["se", "lower", "upper", "df", "p_value", "p_value_all"]
@@ -142,8 +120,9 @@ def _p_in_words(chance: float) -> str:
     return f"p {_show_p(chance)}" if chance < 0.001 else f"p = {_show_p(chance)}"
 
 
-def _factor_of(view: View, subgroups: pd.Series) -> pd.Series:
-    return subgroups.map(view[SUBGROUPS].set_index("subgroup")["factor"])
+def _with_factors(view: View, rows: pd.DataFrame) -> pd.DataFrame:
+    """Add the `factor` to which each row's subgroup belongs."""
+    return rows.assign(factor=rows["subgroup"].map(view[SUBGROUPS].set_index("subgroup")["factor"]))
 
 
 def _factor_in_words(view: View, factor: str) -> str:
@@ -165,13 +144,9 @@ def _shown(view: View) -> Iterator[pd.DataFrame]:
     """Show how each featured effect differs between subgroups, with its tests."""
     shown, ratio = view.with_featured(), contrast_of(view.measure, "ratio")
     rows = _differences(shown, view.headline_measure)
-    table = pd.DataFrame(
-        {
-            "Strategy": rows["strategy"].map(view.label),
-            "Subgroup": [subgroup_in_words(view, label) for label in rows["subgroup"]],
-            "Against": [subgroup_in_words(view, label) for label in rows["against"]],
-        }
-    )
+    table = pd.DataFrame({"Strategy": rows["strategy"].map(view.label)})
+    for key in ("subgroup", "against"):
+        table[key.capitalize()] = [subgroup_in_words(view, label) for label in rows[key]]
     headings = {view.headline_measure: f"Difference in {MEASURES[view.headline_measure].words}s"}
     if MEASURES[view.headline_measure].in_percent:
         headings[view.headline_measure] += " (% points)"
@@ -180,9 +155,7 @@ def _shown(view: View) -> Iterator[pd.DataFrame]:
         rows = _differences(shown, measure)
         table[heading] = interval_texts(rows, measure)
         if rows["p_value_all"].notna().any():
-            is_first = ~rows.assign(factor=_factor_of(view, rows["subgroup"])).duplicated(
-                ["strategy", "factor"]
-            )
+            is_first = ~_with_factors(view, rows).duplicated(["strategy", "factor"])
             chances = rows["p_value_all"].where(is_first).map(_show_p)
             table["p (ratio)" if MEASURES[measure].is_ratio else "p"] = chances.to_numpy()
     reference, when = view.label(view.facts.reference), view.when(view.last_time)
@@ -209,70 +182,65 @@ def differences_in_words(view: View) -> Iterator[str]:
     rows = rows[rows["strategy"] != "natural course"]
     if rows["strategy"].nunique() != 1:
         return
-    rows = rows.assign(factor=_factor_of(view, rows["subgroup"])).drop_duplicates("factor")
+    rows = _with_factors(view, rows).drop_duplicates("factor")
     tests = [
         f"{_p_in_words(row.p_value_all)} for {_factor_in_words(view, row.factor)}"
         for row in rows.itertuples()
     ]
     words = MEASURES[view.headline_measure].words
-    yield capitalised(
-        f"a test of whether the {words} differs between subgroups gives {joined(tests)}."
-    )
+    yield f"A test of whether the {words} differs between subgroups gives {joined(tests)}."
 
 
-def _lines(view: View, rows: pd.DataFrame) -> Iterator[tuple[ForestLine, str]]:
+def _lines(view: View, rows: pd.DataFrame) -> Iterator[tuple[forest.ForestLine, str]]:
     """Give the forest's lines, each with any p-value that stands beside it."""
     tests = view[SUBGROUP_DIFFERENCES]
     if len(tests):
         same = ["estimator", "measure", "variable", "time", "method"]
-        tests = tests.merge(rows[same].drop_duplicates())
-        tests = tests.assign(factor=_factor_of(view, tests["subgroup"]))
+        tests = _with_factors(view, tests.merge(rows[same].drop_duplicates()))
         tests = tests.groupby(["strategy", "factor"])["p_value_all"].first()
     for strategy, of_strategy in rows.groupby("strategy", sort=False):
         if rows["strategy"].nunique() > 1:
-            yield ForestLine(view.label(strategy)), ""
+            yield forest.ForestLine(view.label(strategy)), ""
         for factor, of_factor in of_strategy.groupby("factor", sort=False):
             chance = _show_p(tests.get((strategy, factor), np.nan) if len(tests) else np.nan)
             if factor and rows["strategy"].nunique() == 1:
-                yield ForestLine(_factor_in_words(view, factor)), chance
+                yield forest.ForestLine(_factor_in_words(view, factor)), chance
                 chance = ""
             for row, label in of_factor["subgroup"].items():
-                yield ForestLine(subgroup_in_words(view, label), row), chance
+                yield forest.ForestLine(subgroup_in_words(view, label), row), chance
                 chance = ""
 
 
 def plot_subgroup_forest(view: View, canvas: Canvas, measure: str, **keys: Any) -> Axes:
     """Draw each subgroup's estimate, with its people, its events and a test for each factor."""
     if SUBGROUPS not in view:  # there are none, or the folder does not count them
-        return plot_forest(view, canvas, "subgroup", measure, **keys)
-    require_replicated(measure)
+        return forest.plot_forest(view, canvas, "subgroup", measure, **keys)
+    measure = view.drawn_measure(measure)
     rows = view.select(measure, **{key: value for key, value in keys.items() if key != "subgroup"})
     rows = rows.merge(view[SUBGROUPS], on="subgroup")
     rows = rows.sort_values("strategy", key=lambda names: names == "natural course", kind="stable")
     rows = rows.reset_index(drop=True)
     lines, chances = zip(*_lines(view, rows), strict=True)
     counts = ["people", "events"] if MEASURES[view.measure].of_risks else ["people"]
-    columns = {
-        key.capitalize(): [
-            "" if line.row is None else show_count(rows[key][line.row]) for line in lines
-        ]
-        for key in counts
-    }
+    columns = {}
+    for key in counts:
+        texts = [show_count(count) for count in rows[key]]
+        columns[key.capitalize()] = ["" if line.row is None else texts[line.row] for line in lines]
     if not (narrow := canvas.is_narrow):
-        columns |= estimate_column(view, rows, measure, lines)
+        columns |= forest.estimate_column(view, rows, measure, lines)
     if any(chances):
         columns["p" if narrow else "p for a difference"] = list(chances)
     only = view.label(rows["strategy"][0]) if rows["strategy"].nunique() == 1 else ""
-    forest = Forest(
+    layout = forest.Forest(
         [line._replace(label=plain(line.label, 14 if narrow else 34)) for line in lines],
         columns,
         title=estimator_named(rows),
-        xlabel=effect_label(view, rows.iloc[0], measure, only, 24 if narrow else 55),
+        xlabel=forest.effect_label(view, rows.iloc[0], measure, only, 24 if narrow else 55),
         width=DOUBLE,
         most_ticks=3 if narrow else 6,
         spacing=1.45,
     )
-    return forest.draw(view, canvas, rows, measure)
+    return layout.draw(view, canvas, rows, measure)
 
 
 def _forest(view: View) -> Iterator[Drawing]:
@@ -281,7 +249,7 @@ def _forest(view: View) -> Iterator[Drawing]:
         return
     names = [name for name in view.compared or view.facts.strategies if name in view.featured]
     leading = [view.looks_best(family) for family in view.analysis.families]
-    room = max(MOST_LINES // (groups + 1), 1)
+    room = max(forest.MOST_LINES // (groups + 1), 1)
     kept = sorted(names, key=lambda name: name not in leading)[:room]
     caption = "Estimates at the last time, by subgroup."
     if len(kept) < len(view.compared):
@@ -299,7 +267,7 @@ SUBGROUPS = Topic(
 )
 SUBGROUP_DIFFERENCES = Topic(
     "subgroup_differences",
-    through_the_gate,
+    base.through_the_gate,
     derive=_differences_table,
     exhibits=[Exhibit(Section.TABLES, _shown, 1, Output.ALL)],
 )

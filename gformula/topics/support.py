@@ -12,6 +12,7 @@ from gformula.errors import FitError, InputError, count_of
 from gformula.estimators.cohort.chances import Chances
 from gformula.estimators.cohort.support import agreement, followers, supposing
 from gformula.expressions.snapshot import Snapshot
+from gformula.expressions.syntax import Node
 from gformula.messages import Message, message
 from gformula.models.design import Design, Term, combined_design
 from gformula.models.logistic import expit, logistic
@@ -36,9 +37,7 @@ CHANCES = ("intervened", "probability_mean", "probability_min", "unlikely")
 
 
 def _support_table(study: Study) -> pd.DataFrame:
-    """Tabulate each strategy's support. The share intervened on is the simulation's, if there is
-    one.
-    """
+    """Tabulate each strategy's support. The share intervened on is any simulation's."""
     completed, findings = study.completed, study.diagnostics.findings.values()
     modelled = _modelled_chances(completed)
     simulated = {key: share for found in findings for key, share in found.intervened.items()}
@@ -70,9 +69,8 @@ def _support_rows(
     equations = {equation.name: equation for equation in plan.variables}
     read = [node for rule in rules for node in (*rule.nodes, *equations[rule.column.name].nodes)]
     reach, rows = lookback([*read, *plan.outcome.predictors], plan), []
-    for snapshot, (before, after) in zip(
-        completed.snapshots, followers(completed, [rules]), strict=True
-    ):
+    following = followers(completed, [rules])
+    for snapshot, (before, after) in zip(completed.snapshots, following, strict=True):
         before = before & cohort.risk_sets.with_past(snapshot.index, reach)
         weights = cohort.risk_sets.select(snapshot.index, cohort.weights) * before
         row = {
@@ -86,24 +84,19 @@ def _support_rows(
             kept = np.prod([agreement(rule, snapshot, completed) for rule in rules], axis=0)
             row["intervened"] = 1 - np.average(kept[before], weights=weights[before])
             chances = [
-                _chance_of_following(
-                    rule, equations[rule.column.name], snapshot, completed, modelled, weights
-                )
-                for rule in rules
+                _chance_of_following(rule, snapshot, completed, modelled, weights) for rule in rules
             ]
             probability, weights = np.prod(chances, axis=0)[before], weights[before]
             row["probability_mean"] = np.average(probability, weights=weights)
             row["probability_min"] = probability.min()
-            row["unlikely"] = np.average(
-                (probability < UNLIKELY) + 0 * probability, weights=weights
-            )
+            is_unlikely = (probability < UNLIKELY) + 0 * probability  # or undefined, as that is
+            row["unlikely"] = np.average(is_unlikely, weights=weights)
         rows.append(row)
     return rows
 
 
 def _chance_of_following(
     rule: Rule,
-    equation: Equation,
     snapshot: Snapshot,
     completed: CompletedCohort,
     modelled: dict[str, list[Array]],
@@ -113,6 +106,7 @@ def _chance_of_following(
 
     It is undefined for a continuous treatment.
     """
+    equation = next(one for one in completed.plan.variables if one.name == rule.column.name)
     levels = np.array(equation.column.levels)
     if not len(levels):
         return np.full(snapshot.size, np.nan)
@@ -123,9 +117,8 @@ def _chance_of_following(
         if equation.when and equation.otherwise and snapshot.index:
             decided = levels[:, None] == snapshot.array(equation.otherwise)
             chances = np.where(snapshot.array(equation.when) != 0, chances, decided)
-    kept = [
-        agreement(rule, supposing(snapshot, equation.name, level), completed) for level in levels
-    ]
+    supposed = (supposing(snapshot, equation.name, level) for level in levels)
+    kept = [agreement(rule, one, completed) for one in supposed]
     return np.asarray((chances * kept).sum(axis=0))
 
 
@@ -133,14 +126,11 @@ def terms_before(treatment: str, design: Design, plan: Plan) -> list[Term]:
     """List the design's terms that are known when the treatment is chosen."""
     names = [equation.name for equation in plan.variables]
     later = set(names[names.index(treatment) :])
-    return [
-        term
-        for term in design.terms
-        if not any(
-            (encoding.node.current | read_by(plan, [encoding.node], now=True)) & later
-            for encoding in term.encodings
-        )
-    ]
+
+    def reads_later(node: Node) -> bool:
+        return bool((node.current | read_by(plan, [node], now=True)) & later)
+
+    return [term for term in design.terms if not any(reads_later(e.node) for e in term.encodings)]
 
 
 def _from_confounders(
@@ -157,12 +147,8 @@ def _from_confounders(
     try:
         x = np.nan_to_num(design.matrix([(snapshot, None)]), posinf=0, neginf=0)
         values = snapshot.array(equation.node)
-        chances = np.array(
-            [
-                expit(logistic(x, 1.0 * (values == level), weights).coef @ x)
-                for level in equation.column.levels
-            ]
-        )
+        fits = [logistic(x, 1.0 * (values == level), weights) for level in equation.column.levels]
+        chances = np.array([expit(fit.coef @ x) for fit in fits])
     except FitError:  # a diagnostic that cannot be fitted is left blank
         return np.full((len(equation.column.levels), snapshot.size), np.nan)
     return np.asarray(chances / chances.sum(axis=0))
@@ -185,13 +171,12 @@ def _poor_support(support: pd.DataFrame, study: Study) -> Iterator[Message]:
     """Warn of strategies that nobody followed, that few did, or that many were unlikely to."""
     plan, clock = study.plan, study.clock
     never_followed, unfollowed, improbable, from_the_start = [], {}, {}, False
+    reported = support[support["time"] <= plan.times[plan.reported[-1]]]
     for strategy, rules in plan.strategies.items():
         # Nobody takes exactly a given continuous dose, so there the range of doses is what counts.
         if not rules or not all(rule.column.levels for rule in rules.values()):
             continue
-        rows = support[
-            (support["strategy"] == strategy) & (support["time"] <= plan.times[plan.reported[-1]])
-        ]
+        rows = reported[reported["strategy"] == strategy]
         if len(rows) and not rows["followed"].iloc[0]:
             never_followed.append(strategy)
         elif len(few := rows[rows["followed"] < FEW_FOLLOWERS]):

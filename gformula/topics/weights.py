@@ -83,10 +83,8 @@ def _stabilised_table(study: Study) -> pd.DataFrame | None:
     completed, times, rows = study.completed, study.plan.times, []
     for estimator, found in study.diagnostics.findings.items():
         by_strategy: dict[str, Iterable[tuple[Array, Array]]] = {}
-        if found.weights:
-            by_strategy = {
-                name: _stabilising(found.weights, name) for name in study.plan.strategies
-            }
+        if weights := found.weights:
+            by_strategy = {name: _stabilising(weights, name) for name in study.plan.strategies}
         if found.stabilised:  # these serve every strategy
             both = (found.stabilised.whole, found.stabilised.used)
             by_strategy[""] = zip(*map(completed.cohort.risk_sets.split, both), strict=True)
@@ -162,9 +160,8 @@ def _are_unrepresentative(table: pd.DataFrame) -> "pd.Series[bool]":
 
 def troubled(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Give the rows where the floor holds much weight down, and those with few effective people."""
-    return table[table["floored_weight"] > MUCH_FLOORED], table[
-        table["effective_size"] < FEW_EFFECTIVE
-    ]
+    floored = table[table["floored_weight"] > MUCH_FLOORED]
+    return floored, table[table["effective_size"] < FEW_EFFECTIVE]
 
 
 def first_of_each(rows: pd.DataFrame, clock: str) -> str:

@@ -39,9 +39,8 @@ class InferenceResult(BaseResult):
 
     def _focus(self, quantity: str | None) -> Focus:
         name = pick("quantity", quantity, self.replicates.names)
-        return focus_on(
-            self.replicates, name, self.estimates[self.estimates["quantity"] == name], name
-        )
+        rows = self.estimates[self.estimates["quantity"] == name]
+        return focus_on(self.replicates, name, rows, name)
 
     def plot_distributions(self, ax: Axes | None = None, *, quantity: str | None = None) -> Axes:
         """Draw each method's distribution with its interval.
@@ -68,6 +67,5 @@ class InferenceResult(BaseResult):
             axes: The axes to draw on, one per panel. By default a new figure's.
             variable: Which variable.
         """
-        return plot_imputed(
-            self.tables.get(IMPUTED_VALUES.name, pd.DataFrame()), Canvas(axes), str, variable
-        )
+        table = self.tables.get(IMPUTED_VALUES.name, pd.DataFrame())
+        return plot_imputed(table, Canvas(axes), str, variable)

@@ -136,10 +136,8 @@ class Plots(BaseResult):
             measure: Such as "risk" or "risk_difference".
             choices: Which rows, by `estimator`, `subgroup` and the like.
         """
-        default = self._usual_measure(choices.get("variable"))
-        return self.plot_curves(
-            ax, measure=measure or difference_of(default), at_risk=False, **choices
-        )
+        measure = measure or difference_of(self._usual_measure(choices.get("variable")))
+        return self.plot_curves(ax, measure=measure, at_risk=False, **choices)
 
     def _focus(self, measure: str | None, choices: dict[str, Any]) -> Focus:
         return self._view.focus(measure, **_with_defaults(choices, "strategy", "variable"))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from textwrap import fill
+from typing import Any
 
 import pandas as pd
 
@@ -9,17 +10,10 @@ from gformula.messages import message
 from gformula.reporting.manuscript import as_html, as_latex, as_markdown, as_text
 from gformula.reporting.messages import Sorted, around
 from gformula.reporting.view import View
-from gformula.topics import exhibits_of
+from gformula.topics import exhibits_of, narrative
 from gformula.topics.base import Content, Drawing, Exhibit, Output, Section
 from gformula.topics.best import verdict_in_words
 from gformula.topics.methods import methods_in_parts, methods_text
-from gformula.topics.narrative import (
-    answers,
-    data_driven_choices,
-    question,
-    results_in_words,
-    what_was_run,
-)
 
 DRAFT = "DRAFT. The answer rests on these guesses. Check each, then delete 'unconfirmed' in [data]:"
 Shown = list[tuple[Exhibit, Content]]
@@ -29,9 +23,8 @@ SUPPLEMENT = (Section.PROTOCOL, Section.APPENDIX)  # a manuscript has these last
 def summary_tables(view: View) -> list[pd.DataFrame]:
     """Give the tables that the terminal and a notebook show."""
     exhibits = [one for one in exhibits_of(view) if Output.SUMMARY in one.also_in]
-    return [
-        item for one in exhibits for item in one.contents(view) if isinstance(item, pd.DataFrame)
-    ]
+    contents = [item for one in exhibits for item in one.contents(view)]
+    return [item for item in contents if isinstance(item, pd.DataFrame)]
 
 
 def summary_text(view: View) -> str:
@@ -42,8 +35,9 @@ def summary_text(view: View) -> str:
     if len(view.facts.times) > 1 and view.outcome_kind.note_on_times:
         notes.append(message("follow_up", view.outcome_kind.note_on_times))
     if view.facts.data_driven:
-        notes.append(message("model_terms", data_driven_choices(view)))
-    parts = [what_was_run(view), around(Sorted.in_manifest(view.manifest, *notes), tables)]
+        notes.append(message("model_terms", narrative.data_driven_choices(view)))
+    said = Sorted.in_manifest(view.manifest, *notes)
+    parts = [narrative.what_was_run(view), around(said, tables)]
     if view.rule.hides_counts:
         parts.insert(1, fill(view.rule.in_words(), 100))
     if guesses := view.analysis.unconfirmed:
@@ -87,11 +81,13 @@ def text_files(view: View, shown: Shown) -> dict[str, str]:
 def _tables_in(output: Output, shown: Shown, last: Sequence[Section]) -> list[pd.DataFrame]:
     """Give an output's tables in the report's order, but for the sections that it has `last`."""
     order = [*(section for section in Section if section not in last), *last]
-    return [
-        item
-        for exhibit, item in sorted(shown, key=lambda pair: order.index(pair[0].section))
-        if output in exhibit.also_in and isinstance(item, pd.DataFrame)
-    ]
+    in_order = sorted(shown, key=lambda pair: order.index(pair[0].section))
+    return _items_in(output, in_order, pd.DataFrame)
+
+
+def _items_in(output: Output, shown: Shown, kind: type) -> list[Any]:
+    """Give an output's contents of one kind."""
+    return [item for exhibit, item in shown if output in exhibit.also_in and isinstance(item, kind)]
 
 
 def _title(view: View) -> str:
@@ -100,29 +96,26 @@ def _title(view: View) -> str:
 
 def _word_file(view: View, shown: Shown, figures: Mapping[str, bytes]) -> bytes:
     """Write the manuscript for Word, in a paper's order and without the diagnostics."""
-    from gformula.reporting.word import Figure, Manuscript, as_word
+    from gformula.reporting.word import as_word
 
     said, (methods, references) = Sorted.in_manifest(view.manifest), methods_in_parts(view)
     guesses = [f"Unconfirmed: {guess}." for guess in view.analysis.unconfirmed]
-    people, answer = results_in_words(view)
+    people, answer = narrative.results_in_words(view)
     of_people = [pair for pair in shown if pair[0].section is Section.WHO]
     if of_people:
         people = f"{people.removesuffix('.')} (Figure 1 and Table 1)."
     answer += f" Table {len(_tables_in(Output.WORD, of_people, ())) + 1} has the estimates."
-    manuscript = Manuscript(
-        title=("Draft: " if guesses else "") + _title(view),
-        cautions=[*guesses, *(one.text for one in (*said.serious, *said.imprecise))],
-        methods=methods,
-        results=[people, answer],
-        references=references,
-        tables=_tables_in(Output.WORD, shown, last=SUPPLEMENT),
-        figures=[
-            Figure(item.caption, figures[f"figures/{item.name}.png"])
-            for exhibit, item in shown
-            if Output.WORD in exhibit.also_in and isinstance(item, Drawing)
-        ],
-    )
-    return as_word(manuscript)
+    cautions = [*guesses, *(one.text for one in (*said.serious, *said.imprecise))]
+    parts = {
+        "To settle before submitting": cautions,
+        "Methods": methods,
+        "Results": [people, answer],
+        "References": [f"{number}. {text}" for number, text in enumerate(references, 1)],
+    }
+    drawings = _items_in(Output.WORD, shown, Drawing)
+    pictures = [(one.caption, figures[f"figures/{one.name}.png"]) for one in drawings]
+    title = ("Draft: " if guesses else "") + _title(view)
+    return as_word(title, parts, _tables_in(Output.WORD, shown, last=SUPPLEMENT), pictures)
 
 
 def report_page(view: View, shown: Shown, figures: Mapping[str, bytes]) -> str:
@@ -137,9 +130,9 @@ def report_page(view: View, shown: Shown, figures: Mapping[str, bytes]) -> str:
         title=_title(view),
         draft=DRAFT,
         unconfirmed=view.analysis.unconfirmed,
-        question=question(view),
+        question=narrative.question(view),
         rule=view.rule.in_words(),
-        answers=answers(view),
+        answers=narrative.answers(view),
         said=Sorted.in_manifest(view.manifest),
         sections=sections,
     )

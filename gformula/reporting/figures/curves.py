@@ -11,24 +11,13 @@ from gformula.errors import InputError
 from gformula.measures import MEASURES
 from gformula.numerics.arrays import Array
 from gformula.prose import capitalised
-from gformula.reporting.figures.style import (
-    COLOURS,
-    DOUBLE,
-    GREY,
-    LINE,
-    SINGLE,
-    Axes,
-    Canvas,
-    add_legend,
-    legible,
-    lines_in,
-    plain,
-    strategy_style,
-)
+from gformula.reporting.figures import style
+from gformula.reporting.figures.style import Axes, Canvas, plain
 from gformula.reporting.view import View, estimator_title, pick
 
 ROUND = (1, 2, 2.5, 5)
 ROUND_ON_A_GRID = (1.2, 3, 4, 6)  # as in months, or in days on a monthly grid
+BESIDE_THE_AXES: dict[str, Any] = {"textcoords": "offset points", "annotation_clip": False}
 
 
 def style_of(view: View, strategy: str, ax: Axes | None = None) -> dict[str, Any]:
@@ -37,14 +26,14 @@ def style_of(view: View, strategy: str, ax: Axes | None = None) -> dict[str, Any
     Given the axes, add its label if they lack it, so that `ax.legend()` works.
     """
     every = view.facts.strategies
-    order = view.featured if len(every) > len(COLOURS) else every  # so that those differ
-    style = strategy_style(list(dict.fromkeys([*order, *every, strategy])), strategy)
+    order = view.featured if len(every) > len(style.COLOURS) else every  # so that those differ
+    look = style.strategy_style(list(dict.fromkeys([*order, *every, strategy])), strategy)
     if strategy in view.colours:
-        style["color"] = view.colours[strategy]
-    (label,) = legible([plain(view.label(strategy), 34)])
+        look["color"] = view.colours[strategy]
+    (label,) = style.legible([plain(view.label(strategy), 34)])
     if ax is not None and label not in [line.get_label() for line in ax.lines]:
-        style["label"] = label
-    return style
+        look["label"] = label
+    return look
 
 
 def strategy_labels(view: View, strategies: Sequence[str]) -> tuple[list[str], bool]:
@@ -55,23 +44,21 @@ def strategy_labels(view: View, strategies: Sequence[str]) -> tuple[list[str], b
 
 def size_for(labels: list[str], wide: bool, extra: float = 0.0) -> tuple[float, float]:
     """Give a figure's width and height in inches, with room for this legend."""
-    return DOUBLE if wide else SINGLE, max(
-        3.0 if wide else 2.7, 0.6 + LINE * (lines_in(labels) + len(labels) / 2)
-    ) + extra
+    legend = 0.6 + style.LINE * (style.lines_in(labels) + len(labels) / 2)
+    return style.DOUBLE if wide else style.SINGLE, max(3.0 if wide else 2.7, legend) + extra
 
 
 def draw_series(
-    ax: Axes, x: Array, rows: Array, style: dict[str, Any], many: bool, dodge: float = 0.0
+    ax: Axes, x: Array, rows: Array, look: dict[str, Any], many: bool, dodge: float = 0.0
 ) -> Any:
     """Draw estimates as a line in its band, or a single one as a point on its interval."""
     estimate, lower, upper = rows.T
     if len(x) == 1:
-        ax.vlines(x + dodge, lower, upper, color=style["color"], linewidth=1)
-        return ax.plot(x + dodge, estimate, **{**style, "linestyle": "none"})[0]
-    ax.fill_between(
-        x, lower, upper, color=style["color"], alpha=0.07 if many else 0.15, linewidth=0
-    )
-    marked = style if many else {**style, "marker": ""}
+        ax.vlines(x + dodge, lower, upper, color=look["color"], linewidth=1)
+        return ax.plot(x + dodge, estimate, **{**look, "linestyle": "none"})[0]
+    alpha = 0.07 if many else 0.15
+    ax.fill_between(x, lower, upper, color=look["color"], alpha=alpha, linewidth=0)
+    marked = look if many else {**look, "marker": ""}
     return ax.plot(x, estimate, **marked, markevery=(len(x) - 1, len(x)), clip_on=False)[0]
 
 
@@ -88,16 +75,18 @@ def estimator_named(rows: pd.DataFrame) -> str:
     return plain(capitalised(estimator_title(rows["estimator"].iloc[0])))
 
 
-def mark_no_effect(ax: Axes, measure: str) -> None:
-    ax.axhline(MEASURES[measure].no_effect, color=GREY, linewidth=0.6, zorder=0)
+def mark_no_effect(ax: Axes, rows: pd.DataFrame) -> None:
+    """Draw a level line at no effect, if these estimates are contrasts."""
+    if (first := rows.iloc[0]).reference:
+        ax.axhline(MEASURES[first.measure].no_effect, color=style.GREY, linewidth=0.6, zorder=0)
 
 
 def shared_legend(canvas: Canvas, axes: list[Axes], handles: list[Any], labels: list[str]) -> None:
     """Give several panels one legend."""
     if canvas.given is None:
-        axes[0].figure.legend(handles, legible(labels), loc="outside upper center", ncols=3)
+        axes[0].figure.legend(handles, style.legible(labels), loc="outside upper center", ncols=3)
     else:
-        add_legend(axes[-1], handles, labels, beside=True)
+        style.add_legend(axes[-1], handles, labels, beside=True)
 
 
 def plot_by_strategy(
@@ -108,13 +97,13 @@ def plot_by_strategy(
     `panels` gives each column that is drawn, with the label of its axis.
     """
     labels, wide = strategy_labels(view, list(dict.fromkeys(table["strategy"])))
-    legend = LINE * (lines_in(labels) / 2 + 2) if wide else 0.2
-    with canvas.panels(DOUBLE, 2.1 + legend, len(panels), len(panels)) as axes:
+    legend = style.LINE * (style.lines_in(labels) / 2 + 2) if wide else 0.2
+    with canvas.panels(style.DOUBLE, 2.1 + legend, len(panels), len(panels)) as axes:
         for ax, (key, label) in zip(axes, panels.items(), strict=True):
             handles = []
             for strategy, rows in table.groupby("strategy", sort=False):
-                style, every = style_of(view, strategy, ax), max(1, len(rows) // 4)
-                handles += ax.plot(rows["time"], rows[key], **style, markevery=every, clip_on=False)
+                look, every = style_of(view, strategy, ax), max(1, len(rows) // 4)
+                handles += ax.plot(rows["time"], rows[key], **look, markevery=every, clip_on=False)
             ax.set(xlabel=plain(view.population.time_label, 30), ylabel=label, ylim=(0, None))
             set_time_ticks(ax, table["time"].to_numpy(), 4)
         shared_legend(canvas, axes, handles, labels)
@@ -125,11 +114,8 @@ def variables_to_draw(table: pd.DataFrame, variable: str | None, what: str) -> l
     """List a table's variables, or the chosen one. Refuse an empty table."""
     if table.empty:
         raise InputError(f"this result has no {what} to show.")
-    return (
-        [pick("variable", variable, table["variable"])]
-        if variable
-        else list(dict.fromkeys(table["variable"]))
-    )
+    known = list(dict.fromkeys(table["variable"]))
+    return [pick("variable", variable, known)] if variable else known
 
 
 def bands_in_words(view: View) -> str:
@@ -148,9 +134,7 @@ class Counts(NamedTuple):
 
 
 def time_ticks(limits: Array, most: int) -> Array:
-    """Choose the first and last limit, and round numbers between: on the limits if that can be
-    done.
-    """
+    """Choose the first and last limit, and round numbers between, on the limits if possible."""
     start, end = limits[0], limits[-1]
     if end <= start:
         return limits[:1]
@@ -186,12 +170,7 @@ def draw_counts(
 
     A tick within an interval gets the number with which that interval began.
     """
-    text: Any = {
-        "textcoords": "offset points",
-        "va": "top",
-        "fontsize": 6.5,
-        "annotation_clip": False,
-    }
+    text: Any = BESIDE_THE_AXES | {"va": "top", "fontsize": 6.5}
     depth, at_corner = -33.0, text | {"xycoords": "axes fraction"}
     if heading:
         ax.annotate(heading, (0, 0), (-10, depth), style="italic", **at_corner)
@@ -204,4 +183,4 @@ def draw_counts(
                 place: Any = {"xycoords": ("data", "axes fraction"), "ha": "center"}
                 number = show_count(numbers[index]).replace(",", "")
                 ax.annotate(number, (tick, 0), (0, depth), **place, **text)
-        depth -= 8 * lines_in([label]) + 2
+        depth -= 8 * style.lines_in([label]) + 2

@@ -1,21 +1,13 @@
 """The replicates behind the intervals, as in figures 2 to 4 of Schomaker and Heumann."""
 
+from typing import Any
+
 import numpy as np
 
 from gformula.errors import InputError
 from gformula.numerics.arrays import Array
-from gformula.reporting.figures.style import (
-    COLOURS,
-    GREY,
-    INK,
-    LINE,
-    PALE,
-    SINGLE,
-    Axes,
-    Canvas,
-    lines_in,
-    plain,
-)
+from gformula.reporting.figures import style
+from gformula.reporting.figures.style import Axes, Canvas, plain
 from gformula.reporting.view import Focus, by_preference, method_label
 
 SHOWN_SAMPLES = 25
@@ -56,16 +48,17 @@ def plot_distributions(focus: Focus, canvas: Canvas) -> Axes:
     curves = [density(_draws(focus, method)) for method in methods]
     tallest = max(heights.max(initial=1e-300) for _, heights in curves)
     title = plain(focus.title, 42)
-    with canvas.axes(SINGLE, 0.8 + 0.48 * max(len(methods), 2) + LINE * lines_in([title])) as ax:
+    height = 0.8 + 0.48 * max(len(methods), 2) + style.LINE * style.lines_in([title])
+    shade: Any = {"facecolor": style.PALE, "edgecolor": style.GREY, "linewidth": 0.4}
+    with canvas.axes(style.SINGLE, height) as ax:
         for row, (method, (grid, heights)) in enumerate(zip(methods, curves, strict=True)):
             estimate, lower, upper = focus.rows.loc[method]
             top, below = 0.72 * heights / tallest - row, -row - 0.08
-            ax.fill_between(grid, -row, top, facecolor=PALE, edgecolor=GREY, linewidth=0.4)
-            ax.plot([lower, upper], [below] * 2, "|-", color=INK, markersize=5, linewidth=1.1)
-            ax.plot(estimate, below, "o", color=INK)
+            ax.fill_between(grid, -row, top, **shade)
+            ax.plot([lower, upper], [below] * 2, "|-", color=style.INK, markersize=5, linewidth=1.1)
+            ax.plot(estimate, below, "o", color=style.INK)
         ax.set_yticks(-np.arange(len(methods)), [plain(method_label(name), 16) for name in methods])
-        ax.tick_params(axis="y", length=0)
-        ax.spines["left"].set_visible(False)
+        style.hide_left_axis(ax)
         ax.set(xlabel=plain(focus.label, 40), title=title, ylim=(0.65 - len(methods), 0.8))
         return ax
 
@@ -90,14 +83,14 @@ def plot_nested(focus: Focus, canvas: Canvas) -> list[Axes]:
         raise InputError(
             "this figure needs mi_boot, or a bootstrap-first method with over 2 imputations."
         )
-    with canvas.panels(SINGLE, 0.5 + 1.6 * len(panels), len(panels), sharex=True) as axes:
+    with canvas.panels(style.SINGLE, 0.5 + 1.6 * len(panels), len(panels), sharex=True) as axes:
         for ax, (title, groups, points) in zip(axes, panels, strict=True):
             for group in groups:
-                ax.plot(*density(group), color=COLOURS[0], linewidth=0.6, alpha=0.7)
-            ax.vlines(points, 0, 0.08, transform=ax.get_xaxis_transform(), color=INK, linewidth=0.7)
+                ax.plot(*density(group), color=style.COLOURS[0], linewidth=0.6, alpha=0.7)
+            at_the_foot = ax.get_xaxis_transform()
+            ax.vlines(points, 0, 0.08, transform=at_the_foot, color=style.INK, linewidth=0.7)
             top = ax.get_ylim()[1]
             ax.set(title=title, ylabel="Density", yticks=[], ylim=(-0.1 * top, top))
-        axes[-1].set_xlabel(
-            "\n".join(plain(text, 55) for text in (focus.label, focus.title) if text)
-        )
+        words = [plain(text, 55) for text in (focus.label, focus.title) if text]
+        axes[-1].set_xlabel("\n".join(words))
         return axes

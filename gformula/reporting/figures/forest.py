@@ -10,17 +10,8 @@ from gformula.errors import InputError
 from gformula.measures import ANY_NUMBER, MEASURES
 from gformula.numerics.arrays import Array
 from gformula.prose import capitalised
-from gformula.reporting.figures.curves import estimator_named, shown_values, style_of
-from gformula.reporting.figures.style import (
-    DOUBLE,
-    GREY,
-    LINE,
-    SINGLE,
-    Axes,
-    Canvas,
-    lines_in,
-    plain,
-)
+from gformula.reporting.figures import curves, style
+from gformula.reporting.figures.style import Axes, Canvas, plain
 from gformula.reporting.rules import subgroup_in_words
 from gformula.reporting.view import View, estimator_title, interval_texts, method_label
 
@@ -32,17 +23,17 @@ GROUPINGS = ("strategy", "method", "subgroup", "estimator")
 def plot_forest(view: View, canvas: Canvas, by: str, measure: str, **keys: Any) -> Axes:
     """Draw one measure with a line for each strategy, method, subgroup or estimator."""
     if by not in GROUPINGS or not MEASURES.get(measure, ANY_NUMBER).is_replicated:
-        raise InputError(
-            f"'by' must be one of {', '.join(GROUPINGS)}, and the measure other than nnt."
-        )
+        choices = ", ".join(GROUPINGS)
+        raise InputError(f"'by' must be one of {choices}, and the measure other than nnt.")
     rows = view.select(measure, **{key: value for key, value in keys.items() if key != by})
-    names = [method_label(value) if by == "method" else value for value in rows[by]]
     if by == "subgroup":
-        names = [subgroup_in_words(view, name) for name in names]
-    if by == "estimator":
-        names = [capitalised(estimator_title(name)) for name in names]
+        names = [subgroup_in_words(view, name) for name in rows[by]]
+    elif by == "estimator":
+        names = [capitalised(estimator_title(name)) for name in rows[by]]
+    else:
+        names = [method_label(name) if by == "method" else name for name in rows[by]]
     rows = rows.assign(label=[view.label(name) for name in names])
-    title = "" if by == "estimator" else estimator_named(rows)
+    title = "" if by == "estimator" else curves.estimator_named(rows)
     return plot_labelled(view, canvas, rows, measure, title, headed=by != "strategy")
 
 
@@ -73,7 +64,7 @@ def plot_labelled(
         columns=estimate_column(view, rows, measure, lines),
         title=title,
         xlabel=effect_label(view, rows.iloc[0], measure, only, 55 if wide else 30),
-        width=DOUBLE if wide else SINGLE,
+        width=style.DOUBLE if wide else style.SINGLE,
         most_ticks=7 if wide else 4 if canvas.is_narrow else 5,
     )
     return forest.draw(view, canvas, rows, measure)
@@ -102,16 +93,15 @@ class Forest(NamedTuple):
     def draw(self, view: View, canvas: Canvas, rows: pd.DataFrame, measure: str) -> Axes:
         """Draw these estimates, to which the lines refer by position."""
         heights = np.array([line.label.count("\n") + self.spacing for line in self.lines])
-        places, values = heights / 2 - np.cumsum(heights), shown_values(rows, measure)
-        with canvas.axes(self.width, 0.7 + LINE * (heights.sum() + lines_in([self.xlabel]))) as ax:
+        places, values = heights / 2 - np.cumsum(heights), curves.shown_values(rows, measure)
+        height = 0.7 + style.LINE * (heights.sum() + style.lines_in([self.xlabel]))
+        with canvas.axes(self.width, height) as ax:
             ax.set_yticks(places, [line.label for line in self.lines])
             for line, place, label in zip(self.lines, places, ax.get_yticklabels(), strict=True):
                 label.set_fontweight("bold" if line.row is None else "normal")
                 if line.row is not None:
-                    style = style_of(view, rows["strategy"].iloc[line.row], ax)
-                    estimate, *limits = values[line.row]
-                    ax.plot(limits, [place] * 2, color=style["color"], linewidth=1.1)
-                    ax.plot(estimate, place, **style, markersize=4.5)
+                    look = curves.style_of(view, rows["strategy"].iloc[line.row], ax)
+                    draw_interval(ax, place, values[line.row], look)
             offset = 6.0
             for heading, texts in self.columns.items():
                 offset += _annotate_column(ax, offset, heading, places, texts)
@@ -121,15 +111,18 @@ class Forest(NamedTuple):
             return ax
 
 
+def draw_interval(ax: Axes, place: float, values: Array, look: Any, **options: Any) -> None:
+    """Draw one line of a forest: an estimate as a mark, on the bar between its two limits."""
+    estimate, *limits = values
+    ax.plot(limits, [place] * 2, color=look["color"], linewidth=1.1, **options)
+    ax.plot(estimate, place, **look, markersize=4.5, **options)
+
+
 def effect_label(view: View, row: pd.Series, measure: str, strategy: str, width: int) -> str:
     """Write the label of a forest's axis: the measure, the comparison and the time."""
     against = f"against {view.label(row.reference)}" if row.reference else ""
-    parts = (
-        view.measure_label(measure, row.variable),
-        f"{strategy} {against}".strip(),
-        view.when(row.time),
-    )
-    return "\n".join(plain(part, width) for part in parts if part)
+    what, who = view.measure_label(measure, row.variable), f"{strategy} {against}".strip()
+    return "\n".join(plain(part, width) for part in (what, who, view.when(row.time)) if part)
 
 
 def _annotate_column(
@@ -139,7 +132,7 @@ def _annotate_column(
 
     That and its offset are in points.
     """
-    beside: Any = {"textcoords": "offset points", "fontsize": 7, "annotation_clip": False}
+    beside: Any = curves.BESIDE_THE_AXES | {"fontsize": 7}
     for place, text in zip(places, texts, strict=True):
         if text:
             at = {"xycoords": ("axes fraction", "data"), "va": "center", **beside}
@@ -154,15 +147,13 @@ def _finish_effect_axis(ax: Axes, row: pd.Series, measure: str, most_ticks: int)
     from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullLocator
 
     if row.reference:
-        ax.axvline(MEASURES[measure].no_effect, color=GREY, linewidth=0.6, zorder=0)
+        ax.axvline(MEASURES[measure].no_effect, color=style.GREY, linewidth=0.6, zorder=0)
     ax.xaxis.set_major_locator(MaxNLocator(most_ticks, steps=[1, 2, 2.5, 5, 10]))
     if MEASURES[measure].is_ratio:
         ax.set_xscale("log")
         low, high = ax.get_xlim()
-        ax.xaxis.set_major_locator(
-            LogLocator(2) if high / low > 4 else MaxNLocator(min(most_ticks, 4))
-        )
+        ticks = LogLocator(2) if high / low > 4 else MaxNLocator(min(most_ticks, 4))
+        ax.xaxis.set_major_locator(ticks)
         ax.xaxis.set_major_formatter(FormatStrFormatter("%.3g"))
         ax.xaxis.set_minor_locator(NullLocator())
-    ax.tick_params(axis="y", length=0)
-    ax.spines["left"].set_visible(False)
+    style.hide_left_axis(ax)

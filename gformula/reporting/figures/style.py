@@ -18,19 +18,9 @@ SINGLE, DOUBLE = 89 / 25.4, 183 / 25.4  # column widths in inches
 DPI, LONGEST_WORD = 300, 40
 LINE = 0.135  # inches per line of small text
 INK, GREY, PALE = "#1a1a1a", "#6b6b6b", "#d4d4d4"
-# Okabe and Ito's palette without its yellow, then three of Paul Tol's.
-COLOURS = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-    "#332288",
-    "#882255",
-    "#999933",
-    "#44AA99",
-)
+OKABE_ITO = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")  # but for yellow
+TOL = ("#332288", "#882255", "#999933", "#44AA99")  # from Paul Tol's muted palette
+COLOURS = OKABE_ITO + TOL
 DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (2.5, 1.2)), (0, (8, 1.5, 1, 1.5, 1, 1.5)))
 MARKERS = "os^Dv<>PXh"
 
@@ -116,9 +106,8 @@ class Canvas:
             from matplotlib import pyplot
 
             figure = pyplot.figure(figsize=(width, height), layout="constrained", dpi=150)
-        axes = list(
-            figure.subplots(-(-count // columns), columns, squeeze=False, **options).ravel()
-        )
+        rows = -(-count // columns)
+        axes = list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
         for unused in axes[count:]:
             unused.remove()
         return axes[:count]
@@ -127,6 +116,20 @@ class Canvas:
     def axes(self, width: float, height: float) -> Iterator[Axes]:
         with self.panels(width, height) as (only,):
             yield only
+
+
+def hide_left_axis(ax: Axes) -> None:
+    """Leave only the labels of an axis whose rows are names."""
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+
+
+def draw_cells(ax: Axes, values: Any, scale: dict[str, Any], **colours: Any) -> None:
+    """Draw a grid of values as coloured cells with no frame. `scale` describes their colour bar."""
+    mesh = ax.pcolormesh(np.ma.masked_invalid(values), edgecolors="white", **colours)
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+    ax.figure.colorbar(mesh, ax=ax, **scale).outline.set_visible(False)
 
 
 def legible(labels: Sequence[str]) -> list[str]:

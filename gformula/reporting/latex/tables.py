@@ -21,11 +21,9 @@ LABELS = ("Estimator", "Subgroup", "Strategy")  # columns that say what a row is
 def latex_tables(caption: str, rows: Rows) -> str:
     """Write a table as LaTeX, in as many parts as it takes to fit the page."""
     parts = [page for columns in _split_columns(rows) for page in _split_rows(columns, caption)]
-    body = [
-        line
-        for number, part in enumerate(parts)
-        for line in _table(caption, *part, is_continued=number > 0)
-    ]
+    body = []
+    for number, part in enumerate(parts):
+        body += _table(caption, *part, is_continued=number > 0)
     definitions = DEFINING_ANY_LETTER if any(ANY_LETTER in line for line in body) else []
     return "\n".join([r"% Needs \usepackage{booktabs}", *definitions, *body, ""])
 
@@ -138,9 +136,8 @@ def _table(caption: str, rows: Rows, widths: list[float] | None, is_continued: b
         columns = "".join(rf"p{{\dimexpr{share}\linewidth-2\tabcolsep}}" for share in shares)
     words = escaped(caption) + (" (Continued.)" if is_continued else "")
     # A list of tables comes before the definition that other letters need.
-    listed = (
-        f"[{escaped(caption.encode('ascii', 'ignore').decode())}]" if ANY_LETTER in words else ""
-    )
+    in_ascii = caption.encode("ascii", "ignore").decode()
+    listed = f"[{escaped(in_ascii)}]" if ANY_LETTER in words else ""
     return [
         r"\begin{table}",
         r"\centering\footnotesize\setlength{\tabcolsep}{4pt}\setlength{\belowcaptionskip}{4pt}",
