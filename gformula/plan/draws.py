@@ -10,8 +10,7 @@ from gformula.data.columns import Column
 from gformula.expressions.functions import COMPARISONS
 from gformula.models.encodings import Factor
 from gformula.numerics.arrays import UNBOUNDED, Array
-from gformula.plan.dependencies import read_by
-from gformula.plan.plan import Equation, Plan
+from gformula.plan.plan import Equation, Plan, read_by
 from gformula.spec.specification import Specification
 
 HARMLESS_BOUND = 2.5  # SDs from the mean. Clipping there moves a normal's mean by 0.002 of one

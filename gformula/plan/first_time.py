@@ -8,9 +8,8 @@ import numpy as np
 from gformula.expressions.snapshot import Snapshot, carried_by
 from gformula.expressions.syntax import Node
 from gformula.numerics.arrays import Array
-from gformula.plan.dependencies import read_by
 from gformula.plan.history import lags_by_depth, reach_into
-from gformula.plan.plan import Equation, Plan, ResolvedTerms, Strategy, distinct_terms
+from gformula.plan.plan import Equation, Plan, ResolvedTerms, Strategy, distinct_terms, read_by
 
 
 def read_at_first(node: Node) -> frozenset[str]:

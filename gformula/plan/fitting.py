@@ -110,23 +110,14 @@ class CompletedCohort:
         aimed.target = target
         return aimed
 
-    @property
-    def persons(self) -> Array:
-        """Each member's position among the source's people."""
-        return self.cohort.persons
-
-    def count(self, flags: Array) -> int:
-        """Count the different people among these rows of one time."""
-        return self.cohort.count(flags)
-
     def drawn(self, times_drawn: Array) -> Array:
         """Give how often each member is drawn. A person is resampled with all their starts."""
-        return times_drawn[self.persons]
+        return times_drawn[self.cohort.persons]
 
     def in_source(self, weights: Array) -> Array:
         """Turn the members' weights into the source's people's. Whoever is no member has none."""
         of_people = np.zeros(len(self.cohort.source))
-        of_people[self.persons] = weights
+        of_people[self.cohort.persons] = weights
         return of_people
 
     def cached(self, key: Hashable, make: Callable[[], Item]) -> Item:

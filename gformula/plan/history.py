@@ -11,8 +11,7 @@ from gformula.expressions.functions import RUNNING
 from gformula.expressions.snapshot import carried_by
 from gformula.expressions.syntax import Node, number, substitute
 from gformula.models.encodings import plain_factor
-from gformula.plan.dependencies import read_by
-from gformula.plan.plan import Equation, Plan, ResolvedTerms
+from gformula.plan.plan import Equation, Plan, ResolvedTerms, read_by
 
 
 def lookback(nodes: Iterable[Node], plan: Plan, inside: frozenset[str] = frozenset()) -> float:

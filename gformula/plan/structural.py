@@ -10,12 +10,11 @@ from gformula.expressions.syntax import Node, number, substitute
 from gformula.models.design import learn_design, resolve_terms
 from gformula.models.families import FAMILIES
 from gformula.models.model import Model
-from gformula.plan.dependencies import read_by
 from gformula.plan.equations import require_known
 from gformula.plan.fitting import fitted_rows
 from gformula.plan.history import labelled_terms
 from gformula.plan.needs import from_treatment_on
-from gformula.plan.plan import Equation, FittedAt, Plan
+from gformula.plan.plan import Equation, FittedAt, Plan, read_by
 from gformula.spec.specification import Specification
 
 

@@ -21,10 +21,9 @@ from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node, call, name
 from gformula.messages import Message, message
 from gformula.numerics.arrays import NO_ROW, Array
-from gformula.plan.dependencies import read_by
 from gformula.plan.first_time import causes_at_first
 from gformula.plan.history import first_uses
-from gformula.plan.plan import Equation, Plan, needing_natural_value
+from gformula.plan.plan import Equation, Plan, needing_natural_value, read_by
 from gformula.populations.members import Members
 from gformula.populations.population import renumbered
 from gformula.spec.specification import NATURAL_COURSE, Specification

@@ -11,7 +11,7 @@ import pandas as pd
 from gformula.data.cohort import Cohort
 from gformula.data.provenance import Provenance
 from gformula.disclosure import Disclosure, blanked, small_and_next
-from gformula.estimators.cohort.diagnostics import Diagnostics
+from gformula.estimators.cohort.combined import Diagnostics
 from gformula.estimators.cohort.stored import Stored
 from gformula.imputation.cohort.base import CohortImputer, Log
 from gformula.inference.replicates import Replicates

@@ -18,10 +18,9 @@ from gformula.models.design import Design, Term, combined_design
 from gformula.models.logistic import expit, logistic
 from gformula.numerics.arrays import Array
 from gformula.numerics.streams import stream
-from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.history import lookback
-from gformula.plan.plan import Equation, Plan
+from gformula.plan.plan import Equation, Plan, read_by
 from gformula.plan.rules import Rule
 from gformula.prose import capitalised, joined, times_in_words
 from gformula.reporting.figures.curves import plot_by_strategy
@@ -76,8 +75,8 @@ def _support_rows(
         row = {
             "strategy": strategy,
             "time": plan.times[snapshot.index],
-            "at_risk": completed.count(np.ones(snapshot.size, dtype=bool)),
-            "followed": completed.count(after),
+            "at_risk": completed.cohort.count(np.ones(snapshot.size, dtype=bool)),
+            "followed": completed.cohort.count(after),
             **dict.fromkeys(CHANCES, np.nan),
         }
         if before.any():

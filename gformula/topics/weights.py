@@ -64,7 +64,7 @@ def _spread(steps: Steps, sampling: Array, completed: CompletedCohort) -> dict[s
     positive, total = steps.uncensored[steps.uncensored > 0], steps.uncensored * sampling
     quantiles = np.percentile(positive, [0, 50, 99, 100]) if len(positive) else np.full(4, np.nan)
     return {
-        "followers": completed.count(steps.uncensored > 0),
+        "followers": completed.cohort.count(steps.uncensored > 0),
         **dict(zip(("min", "median", "p99", "max"), quantiles, strict=True)),
         "effective_size": _effective_size(total, completed),
         "floored": np.count_nonzero(steps.floored) / max(len(positive), 1),
@@ -74,7 +74,7 @@ def _spread(steps: Steps, sampling: Array, completed: CompletedCohort) -> dict[s
 
 def _effective_size(totals: Array, completed: CompletedCohort) -> float:
     """Give the effective size of one time's weights, in which each person counts once."""
-    by_person = np.bincount(completed.persons[: len(totals)], totals)
+    by_person = np.bincount(completed.cohort.persons[: len(totals)], totals)
     return float(by_person.sum() ** 2 / (by_person @ by_person)) if by_person.any() else 0.0
 
 
@@ -117,7 +117,7 @@ def _described(completed: CompletedCohort, whole: Array, used: Array) -> dict[st
         return {"people": 0, "effective_size": 0.0}
     mean = np.average(used[has_weight], weights=sampling)
     return {
-        "people": completed.count(has_weight),
+        "people": completed.cohort.count(has_weight),
         "mean": mean,
         "sd": np.sqrt(np.average((used[has_weight] - mean) ** 2, weights=sampling)),
         "min": used[has_weight].min(),

@@ -10,8 +10,8 @@ import pandas as pd
 from gformula.analysis.cohort.describing.reading import reading_in_words
 from gformula.analysis.cohort.estimating.first_fit import START_UP_SECONDS, cost_of, fit_first
 from gformula.analysis.cohort.estimating.subsample import subsample_advice
+from gformula.analysis.cohort.preparing.memory import bytes_per_worker, within_memory
 from gformula.analysis.cohort.preparing.preparation import Prepared
-from gformula.analysis.cohort.preparing.workers import bytes_per_worker, within_memory
 from gformula.analysis.cohort.robustness import Reruns
 from gformula.disclosure import Disclosure
 from gformula.errors import count_of

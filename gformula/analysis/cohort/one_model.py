@@ -14,7 +14,7 @@ from gformula.data.columns import show_number
 from gformula.errors import InputError, listing, suggest
 from gformula.estimators.cohort.coefficients import regressed, title_of
 from gformula.estimators.cohort.sequential.estimator import Sequential
-from gformula.estimators.cohort.weighting.models import WeightModels
+from gformula.estimators.cohort.weighting.estimator import Weighting
 from gformula.models.covariance import covariance, uncentring
 from gformula.models.design import Design, MatrixRows
 from gformula.models.families import FAMILIES
@@ -65,7 +65,7 @@ def _named(prepared: Prepared, model: str) -> Equation:
     plan = prepared.plan
     equations = [*plan.starting_equations, *plan.equations]
     if any(estimator.weighs for estimator in prepared.estimators.by_name.values()):
-        equations += WeightModels(plan, prepared.cohort).equations
+        equations += Weighting(plan, prepared.cohort).equations
     known = {
         key: equation
         for equation in equations

@@ -11,8 +11,8 @@ import pandas as pd
 from gformula.analysis.cohort.describing.facts import facts_of, identity_of
 from gformula.analysis.cohort.estimating.estimated import Estimated, estimate
 from gformula.analysis.cohort.estimating.first_fit import FirstFit, fit_first
+from gformula.analysis.cohort.preparing.memory import within_memory
 from gformula.analysis.cohort.preparing.preparation import Prepared
-from gformula.analysis.cohort.preparing.workers import within_memory
 from gformula.analysis.cohort.robustness import Reruns
 from gformula.analysis.cohort.robustness.base import Found
 from gformula.analysis.cohort.withholding.result import (

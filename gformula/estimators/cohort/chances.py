@@ -1,20 +1,25 @@
-"""The fitted chances of each treatment and of staying in follow-up, on every recorded row."""
+"""The fitted chances of each treatment and of staying in follow-up, on every recorded row.
 
-from collections.abc import Sequence
+A learner may overfit, so it is cross-fitted: each prediction is by one that never saw the person.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from gformula.estimators.cohort.coefficients import Regressed
-from gformula.estimators.cohort.cross_fitting import folds, is_cross_fitted
 from gformula.estimators.cohort.exits import Exits
 from gformula.models.design import MatrixRows
 from gformula.models.families.base import Fit, LevelsFit
-from gformula.models.model import Fitted
+from gformula.models.families.learner import LearnerFamily
+from gformula.models.model import Fitted, Model
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Equation, Plan
+
+FOLDS = 5
 
 
 def treatment_equations(plan: Plan, treatment: str) -> list[Equation]:
@@ -124,3 +129,17 @@ def _level_chances(fit: Fit, x: Array, levels: Array) -> Array:
         return np.asarray((levels[:, None] == fit.levels) @ fit.probabilities(MatrixRows(x)))
     one = fit.mean(MatrixRows(x))
     return np.array([1 - one, one])
+
+
+def is_cross_fitted(model: Model) -> bool:
+    return isinstance(model.family, LearnerFamily)
+
+
+def folds(completed: CompletedCohort, people: Array) -> Iterator[Array]:
+    """Flag the rows of each fold in turn.
+
+    A cluster stays together, as do a bootstrap's copies of a person. People are sorted by follow-
+    up, so dealing them out in turn spreads the events evenly.
+    """
+    fold_of = completed.plan.population.units(completed.cohort.people[people]) % FOLDS
+    return (fold_of == fold for fold in np.unique(fold_of))

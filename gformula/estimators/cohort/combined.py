@@ -1,14 +1,16 @@
 """An analysis's estimators as one, which the inference layer can replicate."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from gformula.data.cohort import Cohort
 from gformula.estimators.cohort import ESTIMATORS
-from gformula.estimators.cohort.base import CohortEstimator, Findings
+from gformula.estimators.cohort.base import CohortEstimator, Findings, SimulationSize
 from gformula.estimators.cohort.by_subgroup import BySubgroup
 from gformula.estimators.cohort.curves import Curves, flatten, quantities, variances_of
+from gformula.estimators.cohort.observed import Observed
 from gformula.numerics.arrays import Array
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan
@@ -46,9 +48,6 @@ class Estimators:
             apart.revise(findings[name], completed, rng)
         self.is_fitted = True
         return findings
-
-    def prepare(self, data: Cohort) -> Estimating:
-        return self.on(CompletedCohort(self.plan, data))
 
     def on(self, completed: CompletedCohort, further: Further = lambda found: ()) -> Estimating:
         """Give the function that estimates in any sample of one completed cohort.
@@ -105,3 +104,25 @@ def flattened(plan: Plan, curves: Curves, errors: list[Curves] | None) -> tuple[
     if errors is None:
         return values, np.full(len(values), np.nan)
     return values, variances_of(plan, curves, errors)
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What each estimator saw in the original data, and what was observed there."""
+
+    findings: dict[str, Findings]  # by estimator
+    observed: Observed
+
+    @property
+    def simulation(self) -> SimulationSize | None:
+        return next(
+            (found.simulation for found in self.findings.values() if found.simulation), None
+        )
+
+
+def diagnose(
+    estimators: Estimators, completed: CompletedCohort, rng: np.random.Generator
+) -> Diagnostics:
+    """Fit every estimator to the original data."""
+    observed = Observed(completed)
+    return Diagnostics(estimators.fit_original(completed, rng), observed)

@@ -13,10 +13,9 @@ from gformula.models.design import learn_design
 from gformula.models.encodings import Factor, plain_factor
 from gformula.models.families import FAMILIES
 from gformula.models.model import Model
-from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import fitted_rows
 from gformula.plan.history import lookback, outcome_terms, reach_into
-from gformula.plan.plan import Equation, Plan, ResolvedTerms, Role, distinct_terms
+from gformula.plan.plan import Equation, Plan, ResolvedTerms, Role, distinct_terms, read_by
 
 LEAVING = "leaving between intervals"
 BORROWED_DF = 3

@@ -11,8 +11,8 @@ import numpy as np
 from gformula.data.cohort import Cohort
 from gformula.errors import Problems
 from gformula.estimators.cohort.base import Findings
+from gformula.estimators.cohort.chances import folds, is_cross_fitted
 from gformula.estimators.cohort.coefficients import ReliedOn
-from gformula.estimators.cohort.cross_fitting import folds, is_cross_fitted
 from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.sequential.advice import order_warnings
 from gformula.estimators.cohort.sequential.backward import (
@@ -28,7 +28,7 @@ from gformula.estimators.cohort.sequential.estimator import (
     curve_of,
     regressions_in_words,
 )
-from gformula.estimators.cohort.weighting.models import WeightModels, weights_in_words
+from gformula.estimators.cohort.weighting.estimator import Weighting, weights_in_words
 from gformula.estimators.cohort.weighting.weights import Steps, Weights, check_weighting
 from gformula.models.design import MatrixRows
 from gformula.models.families.base import Fit
@@ -57,7 +57,7 @@ class Targeted(Sequential):
 
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         super().__init__(plan, cohort)
-        self.models, groups = WeightModels(plan, cohort), range(1 + len(plan.subgroups))
+        self.weighting, groups = Weighting(plan, cohort), range(1 + len(plan.subgroups))
         # A subgroup's estimate is doubly robust only if the targeting is within that subgroup.
         self.regressions.estimands = [
             estimand._replace(group=group)
@@ -76,12 +76,12 @@ class Targeted(Sequential):
     def estimate(
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
-        return self._curves(self.models.fit(completed, completed.weights(times_drawn), rng), rng)
+        return self._curves(self.weighting.weigh(completed, times_drawn, rng), rng)
 
     def with_deviations(
         self, completed: CompletedCohort, rng: np.random.Generator
     ) -> tuple[Curves, list[Curves]]:
-        weights, influence = self.models.fit(completed, completed.cohort.weights, rng), Influence()
+        weights, influence = self.weighting.weigh(completed, None, rng), Influence()
         curves = self._curves(weights, rng, influence=influence)
         deviations = []
         for sizes in _independent_parts(np.array(list(influence.values())), completed):
@@ -91,7 +91,7 @@ class Targeted(Sequential):
         return curves, deviations
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
-        weights, findings = self.models.fit_original(completed, rng, self.name)
+        weights, findings = self.weighting.weigh_original(completed, rng, self.name)
         findings.weights = weights
         findings.messages += order_warnings(self.plan)
         with self._watching(findings, completed) as watch:
@@ -131,16 +131,16 @@ class Targeted(Sequential):
 
     def start_from(self, other: Self) -> None:
         super().start_from(other)
-        self.models.start_from(other.models)
+        self.weighting.start_from(other.weighting)
 
     def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
-        return [*super().relied_on(completed, rng), *self.models.relied_on(completed, rng)]
+        return [*super().relied_on(completed, rng), *self.weighting.relied_on(completed, rng)]
 
     def adjusted_for(self) -> frozenset[str]:
-        return super().adjusted_for() | self.models.adjusted_for()
+        return super().adjusted_for() | self.weighting.adjusted_for()
 
     def fitted_models(self) -> list[Model]:
-        return [*super().fitted_models(), *self.models.fitted_models()]
+        return [*super().fitted_models(), *self.weighting.fitted_models()]
 
     @classmethod
     def describe(cls, paragraph: Paragraph) -> list[str]:

@@ -21,9 +21,8 @@ from gformula.messages import Message, message
 from gformula.models.design import label_of
 from gformula.models.encodings import Factor
 from gformula.numerics.arrays import Array
-from gformula.plan.dependencies import read_by
 from gformula.plan.history import labelled_terms
-from gformula.plan.plan import Plan
+from gformula.plan.plan import Plan, read_by
 from gformula.prose import joined
 
 ADVICE = 'Set method = "joint" in [imputation], to impute from the analysis\'s own models.'

@@ -22,8 +22,8 @@ from gformula.imputation.emb import Slot
 from gformula.models.algebra import gather
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
-from gformula.plan.dependencies import read_by
 from gformula.plan.history import lookback
+from gformula.plan.plan import read_by
 
 ROWS_PER_PREDICTOR = 10  # a time with fewer observed values borrows the rows of its neighbours
 MOST_ROWS_AHEAD = 4

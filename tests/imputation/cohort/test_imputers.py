@@ -38,7 +38,7 @@ def test_imputation_barely_moves_the_risk_difference():
     def difference(seed, missing):
         """The run's estimate, without the diagnostics that would take most of its time."""
         prepared = prepare(analysis, gf.examples.hiv_cohort(seed=seed, missing=missing))
-        job = Job(prepared.data_sets(1), prepared.estimators)
+        job = Job(prepared.data_sets(1), prepared.stored)
         name = "parametric / risk_difference / deferred vs immediate / 33"
         estimates = [job.estimate((0, m, 0))[0] for m in range(prepared.schedule.imputations)]
         return np.mean(estimates, axis=0)[prepared.estimators.names.index(name)]

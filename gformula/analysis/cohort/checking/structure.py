@@ -7,8 +7,7 @@ from gformula.estimators.cohort import ESTIMATORS
 from gformula.expressions.parser import parse
 from gformula.expressions.syntax import name_key
 from gformula.messages import Message, message
-from gformula.plan.dependencies import matters, read_by
-from gformula.plan.plan import Plan, Subgroup
+from gformula.plan.plan import Plan, Subgroup, matters, read_by
 from gformula.plan.rules import ALWAYS_BINARY, Rule
 from gformula.prose import joined
 

@@ -14,8 +14,8 @@ from gformula.analysis.cohort.describing.facts import facts_of, identity_of
 from gformula.analysis.cohort.estimating.estimated import estimate_table
 from gformula.analysis.cohort.estimating.first_fit import START_UP_SECONDS, cost_of, fit_first
 from gformula.analysis.cohort.estimating.followers import Followers
+from gformula.analysis.cohort.preparing.memory import within_memory
 from gformula.analysis.cohort.preparing.preparation import Prepared, data_sets_of
-from gformula.analysis.cohort.preparing.workers import within_memory
 from gformula.analysis.cohort.withholding.result import guarded_messages, guarded_tables
 from gformula.analysis.results.coverage import Coverage
 from gformula.analysis.results.folder import Folder, new_manifest

@@ -14,9 +14,8 @@ from gformula.data.risk_sets import RiskSets
 from gformula.errors import listing
 from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.exits import Exits
-from gformula.estimators.cohort.parametric.averaging import average
 from gformula.estimators.cohort.parametric.estimator import Parametric
-from gformula.estimators.cohort.parametric.simulation import Simulation, streams_for
+from gformula.estimators.cohort.parametric.simulation import Simulation, average
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import name, name_key
 from gformula.imputation.cohort.choosing import make_imputer
@@ -98,9 +97,8 @@ class World:
             else:
                 members = population.members(self._follow(np.repeat(range(size), copies), rng)[0])
                 chosen = np.arange(len(members))
-            streams = streams_for(plan, rng)
-            model = Simulation(plan, self.fits, streams, draws_first_treatments=from_first_rows)
-            curves.add(average(plan, model.run(members, chosen), members, chosen), 1 / batches)
+            model = Simulation(plan, self.fits, rng, draws_first_treatments=from_first_rows)
+            curves.add(average(model, members, chosen), 1 / batches)
         return curves
 
     def prepare(self, data: None) -> Callable[[np.random.Generator], Sample]:
@@ -127,9 +125,7 @@ class World:
         A cohort is sorted by length of follow-up, so the order of `people` in it is returned too.
         """
         source, plan = self.completed, self.natural
-        model = Simulation(
-            plan, self.fits, streams_for(plan, rng), draws_outcome=True, draws_first_treatments=True
-        )
+        model = Simulation(plan, self.fits, rng, draws_outcome=True, draws_first_treatments=True)
         by_time = [at_time[:, people] for at_time in source.by_time[: source.history]]
         last, ending = np.full(len(people), len(source.times) - 1), np.full(len(people), FOLLOWED)
         followed, baseline = np.ones(len(people), dtype=bool), source.baseline[:, people]

@@ -7,11 +7,11 @@ import numpy as np
 from gformula.analysis.cohort.estimating.first_fit import FirstFit
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.results.identity import without_choices_of_view
-from gformula.estimators.cohort.cross_fitting import is_cross_fitted
+from gformula.estimators.cohort.chances import is_cross_fitted
 from gformula.estimators.cohort.exits import Exits
 from gformula.imputation.cohort.joint.imputer import CohortJoint
 from gformula.manifest import IMPUTED_ELSEWHERE, Facts, SavedExit
-from gformula.plan.dependencies import read_by
+from gformula.plan.plan import read_by
 from gformula.plan.rules import Rule, leaves_alone
 from gformula.topics.flow import FLOW
 from gformula.topics.population import population_facts

@@ -11,7 +11,7 @@ from gformula.analysis.cohort.estimating.subsample import require_enough
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.screening.stand_ins import natural_course_with_stand_ins
 from gformula.errors import FitError
-from gformula.estimators.cohort.diagnostics import diagnose
+from gformula.estimators.cohort.combined import diagnose
 from gformula.estimators.cohort.parametric.estimator import Parametric
 from gformula.imputation.cohort.base import Log
 from gformula.inference import job

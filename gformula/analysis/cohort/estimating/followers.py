@@ -99,7 +99,8 @@ class Followers:
 
     def _by_subgroup(self, flags: Array) -> Array:
         """Count the people among these members. Someone who is several of them counts once."""
-        return np.array([self.completed.count(flags & members) for members in self.subgroups])
+        cohort = self.completed.cohort
+        return np.array([cohort.count(flags & members) for members in self.subgroups])
 
     def count(self, risks: pd.DataFrame, events: bool = False) -> Array:
         """Count, for each row of risks, those whose outcome by then is known, or who had that

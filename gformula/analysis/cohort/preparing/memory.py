@@ -1,23 +1,30 @@
-"""How much memory is free, and how much an analysis of a cohort needs."""
+"""How much memory is free, how much an analysis needs, and so how many workers fit."""
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import psutil
 
 from gformula.data.cohort import Cohort
 from gformula.errors import InputError
+from gformula.inference.runner import Execution
 from gformula.plan.fitting import CACHED_ROWS
 from gformula.plan.plan import Plan
+
+if TYPE_CHECKING:
+    from gformula.analysis.cohort.preparing.preparation import Prepared
 
 PROCESS_BYTES = 300e6
 COMPLETED_COPIES = 2  # the first imputation, and the one in hand
 PER_SHARED_ROW = 8  # for each member who has it: its index, its chances and its weights
 OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
+COPIES_OF_THE_REPLICATES = 6
+IMPUTING_BYTES = 500  # for each row in hand
 
 
 def available_bytes() -> float:
@@ -106,3 +113,36 @@ def require_room(needed: Footprint, gigabytes: float | None, besides: float = 0.
             "or terms, or a larger machine. That is only an estimate: to try anyway, pass "
             f"--memory {math.ceil(total / 1e9)} (memory= in Python)."
         )
+
+
+def _footprint(prepared: "Prepared") -> Footprint:
+    """Give the analysis's footprint, now that the imputer's is known."""
+    imputer, known = prepared.imputer, prepared.footprint
+    imputing = 8.0 * prepared.cohort.rows * imputer.numbers_per_row if imputer else 0.0
+    return known._replace(fitting=max(known.fitting, imputing))
+
+
+def bytes_per_worker(prepared: "Prepared") -> float:
+    """Estimate one worker's memory.
+
+    With subsamples, it holds the whole cohort only where imputing comes before the bootstrap.
+    """
+    whole, share = _footprint(prepared), prepared.share
+    if share == 1 or any(method.order == "impute_first" for method in prepared.schedule.methods):
+        return whole.of_a_process()
+    imputing = IMPUTING_BYTES * prepared.cohort.rows if prepared.imputer else 0
+    return PROCESS_BYTES + share * (whole.data + whole.work + imputing)
+
+
+def within_memory(execution: Execution, analyses: Iterable["Prepared"]) -> Execution:
+    """Limit the workers to as many as fit in memory for the largest of the analyses."""
+    fitting = (_workers_that_fit(prepared, execution.gigabytes) for prepared in analyses)
+    return replace(execution, most_workers=min(fitting))
+
+
+def _workers_that_fit(prepared: "Prepared", gigabytes: float | None) -> int:
+    stored = 8.0 * COPIES_OF_THE_REPLICATES * prepared.schedule.total * len(prepared.stored.names)
+    own = _footprint(prepared)
+    require_room(own, gigabytes, besides=stored)
+    left = room_in(gigabytes) - stored - own.of_a_process()
+    return max(1, int(min(left / bytes_per_worker(prepared), 1e6)))

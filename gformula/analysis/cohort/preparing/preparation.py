@@ -17,8 +17,7 @@ from gformula.data.provenance import Provenance
 from gformula.data.request import Request
 from gformula.errors import GformulaError, InputError, Problems
 from gformula.estimators.cohort import ESTIMATORS
-from gformula.estimators.cohort.combined import Estimators
-from gformula.estimators.cohort.diagnostics import diagnose
+from gformula.estimators.cohort.combined import Estimators, diagnose
 from gformula.estimators.cohort.stored import Stored
 from gformula.imputation.cohort.base import CohortImputer
 from gformula.imputation.cohort.choosing import make_imputer

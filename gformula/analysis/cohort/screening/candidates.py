@@ -23,9 +23,8 @@ from gformula.expressions.syntax import Node, name, name_key
 from gformula.expressions.transforms import scale_of
 from gformula.models.design import learn_design, resolve_terms
 from gformula.numerics.arrays import Array
-from gformula.plan.dependencies import read_by
 from gformula.plan.draws import ROUND_NUMBERS
-from gformula.plan.plan import Plan
+from gformula.plan.plan import Plan, read_by
 from gformula.plan.rules import ALWAYS_BINARY
 from gformula.populations.calendar import clocks_of
 from gformula.populations.members import CohortRows

@@ -16,11 +16,10 @@ from gformula.messages import Message, message
 from gformula.models.design import SnapshotRows
 from gformula.models.solvers import least_squares
 from gformula.numerics.arrays import Array
-from gformula.plan.dependencies import matters
 from gformula.plan.first_time import affected_at_first
 from gformula.plan.fitting import CompletedCohort, fitted_rows
 from gformula.plan.history import lags_by_depth
-from gformula.plan.plan import Equation, Plan
+from gformula.plan.plan import Equation, Plan, matters
 from gformula.prose import joined
 from gformula.spec.specification import NATURAL_COURSE
 

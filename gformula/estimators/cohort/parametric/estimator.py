@@ -16,15 +16,13 @@ from gformula.estimators.cohort.parametric.advice import (
     first_time_warnings,
     stand_in_warnings,
 )
-from gformula.estimators.cohort.parametric.averaging import average
-from gformula.estimators.cohort.parametric.simulation import Simulation, streams_for
+from gformula.estimators.cohort.parametric.simulation import Simulation, average
 from gformula.expressions.formula import parse_formula
 from gformula.models.families import FAMILIES
 from gformula.models.model import Fitted
 from gformula.numerics.arrays import Array
-from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
-from gformula.plan.plan import Equation, Plan, needing_natural_value
+from gformula.plan.plan import Equation, Plan, needing_natural_value, read_by
 from gformula.populations.members import Members
 from gformula.prose import Paragraph, joined, model_in_words
 
@@ -130,14 +128,8 @@ class Parametric(CohortEstimator):
         for done in range(0, copies, at_once):
             batch = min(at_once, copies - done)
             people = np.tile(sample, batch)
-            curves.add(self._simulated(fits, rng, cohort, people), batch / copies)
+            curves.add(average(Simulation(self.plan, fits, rng), cohort, people), batch / copies)
         return curves
-
-    def _simulated(
-        self, fits: dict[str, Fitted], rng: np.random.Generator, cohort: Cohort, people: Array
-    ) -> Curves:
-        simulation = Simulation(self.plan, fits, streams_for(self.plan, rng))
-        return average(self.plan, simulation.run(cohort, people), cohort, people)
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
         """Fit and simulate the original data, while gathering what the checks need.
@@ -150,14 +142,14 @@ class Parametric(CohortEstimator):
         inspection = Inspection(plan, completed.source, self.equations, count)
         total, batches, started = Curves.zeros(plan), [], time.perf_counter()
         for _ in range(count):
-            watched = Simulation(plan, self.first, streams_for(plan, rng), inspection.prediction)
-            intervals = watched.run(cohort, people)
-            batches.append(average(plan, intervals, cohort, people, inspection.interval))
+            watched = Simulation(plan, self.first, rng, inspection.prediction)
+            batches.append(average(watched, cohort, people, inspection.interval))
             total.add(batches[-1], 1 / count)
         seconds = (time.perf_counter() - started) / (count * len(people))
         if target := plan.population.target_members:
             cohort, (people, count) = target, self._batches(target)
-            batches = [self._simulated(self.first, rng, cohort, people) for _ in range(count)]
+            simulations = (Simulation(plan, self.first, rng) for _ in range(count))
+            batches = [average(simulation, cohort, people) for simulation in simulations]
         estimates = np.array([flatten(plan, curves) for curves in batches])
         coefficients = []
         for equation in self.equations:

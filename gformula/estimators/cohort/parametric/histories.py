@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gformula.estimators.cohort.parametric.estimator import Parametric
-from gformula.estimators.cohort.parametric.simulation import Simulation, streams_for
+from gformula.estimators.cohort.parametric.simulation import Simulation
 from gformula.expressions.syntax import name
 from gformula.plan.fitting import CompletedCohort
 
@@ -25,7 +25,7 @@ def simulated_histories(
     alive = np.ones((len(strategies), len(people)), dtype=bool)
     columns = [*cohort.source.baseline_columns, *(equation.column for equation in plan.variables)]
     frames, uniform = [], np.empty(0)
-    simulation = Simulation(plan, fits, streams_for(plan, rng), draws_outcome=True)
+    simulation = Simulation(plan, fits, rng, draws_outcome=True)
     for interval in simulation.run(cohort, people):
         snapshot, outcome = interval.snapshot, plan.outcome
         if not interval.arm:

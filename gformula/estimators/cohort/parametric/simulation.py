@@ -1,4 +1,4 @@
-"""Simulates people forward under every strategy, with common random numbers."""
+"""Simulates people forward under every strategy, with common random numbers, and averages them."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
@@ -10,6 +10,7 @@ import numpy as np
 
 from gformula.data.cohort import Cohort
 from gformula.errors import FitError
+from gformula.estimators.cohort.curves import Curves
 from gformula.expressions.functions import Value
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node, name, name_key
@@ -48,12 +49,6 @@ def _before_rounding(fitted: Fitted, step: float) -> Fitted:
     return replace(fitted, fit=replace(fit, sd=sd))
 
 
-def streams_for(plan: Plan, rng: np.random.Generator) -> dict[str, np.random.Generator]:
-    """Give each equation a random stream of its own."""
-    names = [equation.name for equation in plan.equations]
-    return dict(zip(names, rng.spawn(len(names)), strict=True))
-
-
 @dataclass
 class Arm:
     """One strategy in a simulation, with its people's latest values."""
@@ -72,7 +67,7 @@ class Simulation:
 
     plan: Plan
     fits: Mapping[str, Fitted]
-    streams: Mapping[str, np.random.Generator]  # one for each equation
+    rng: np.random.Generator
     watcher: PredictionWatcher | None = None
     draws_outcome: bool = False  # even where its expected value would do
     draws_first_treatments: bool = False  # from their models, in place of the record
@@ -81,6 +76,8 @@ class Simulation:
     _noises: dict[str, Noise] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        names = [equation.name for equation in self.plan.equations]
+        self._streams = dict(zip(names, self.rng.spawn(len(names)), strict=True))
         equations = (*self.plan.equations, *self.plan.starting_equations)
         steps = {equation.key: equation.step for equation in equations if not equation.scale}
         self.fits = {
@@ -116,7 +113,7 @@ class Simulation:
     def _noise(self, key: str, variable: str) -> Noise:
         """Give this interval's random numbers for one draw, which all strategies share."""
         if key not in self._noises:
-            self._noises[key] = Noise(self.streams[variable], self._size)
+            self._noises[key] = Noise(self._streams[variable], self._size)
         return self._noises[key]
 
     def _coin(self, node: Node, probability: Value) -> Value:
@@ -242,3 +239,61 @@ def _predicting(equation: Equation) -> Iterator[None]:
         yield
     except FitError as error:
         raise FitError(f"the model for {equation.key} cannot predict: {error}") from error
+
+
+def average(
+    simulation: Simulation,
+    cohort: Cohort,
+    people: Array,
+    observe: Callable[[SimulatedInterval, Array], None] | None = None,
+) -> Curves:
+    """Simulate these people, and average their outcomes into each strategy's curves.
+
+    Hazards are accumulated, which has less noise than drawing events. `observe` is given each
+    interval, with the weights of those at risk in it.
+    """
+    plan = simulation.plan
+    curves, kind = Curves.zeros(plan), plan.outcome_kind
+    alive = np.ones((len(plan.strategies), len(people)))
+    shares = np.empty(0)
+    for interval in simulation.run(cohort, people):
+        arm, snapshot, index = interval.arm, interval.snapshot, interval.snapshot.index
+        if not shares.size:
+            first = snapshot.origin or snapshot
+            if any(group.treatment for group in plan.subgroups):  # which a rule has set by now
+                first = plan.timeline.at_time_zero(cohort, people)
+            shares = plan.shares(first, cohort.weights[people])
+        if observe:
+            observe(interval, shares[0] * alive[arm])
+        for position, node in enumerate(plan.means.values()):
+            curves.totals[position, index, arm] = shares @ (alive[arm] * snapshot.array(node))
+            curves.at_risk[index, arm] = shares @ alive[arm]
+        if interval.competing is not None:
+            curves.competing[index, arm] = shares @ (alive[arm] * interval.competing)
+            alive[arm] *= 1 - interval.competing
+        if interval.outcome is None:
+            continue
+        curves.outcome[index, arm] = shares @ (alive[arm] * interval.outcome)
+        alive[arm] *= 1 - kind.ended(interval.outcome)
+        if not np.isfinite(curves.outcome[index, arm, 0]):
+            raise FitError(_undefined(plan, interval))
+    curves.outcome, curves.competing = kind.total(curves.outcome), kind.total(curves.competing)
+    return curves
+
+
+def _undefined(plan: Plan, interval: SimulatedInterval) -> str:
+    """Name the first model and term that the simulated values broke."""
+
+    def is_undefined(node: Node) -> bool:
+        return not np.isfinite(interval.snapshot.values.get(node.key, 0.0)).all()
+
+    strategy = list(plan.strategies)[interval.arm]
+    for equation in plan.equations:
+        broken = [node.key for node in equation.nodes if is_undefined(node)]
+        if broken and (equation.role != "variable" or is_undefined(equation.node)):
+            return (
+                f"the model for {equation.name} cannot predict under '{strategy}', because "
+                f"{broken[0]} is undefined for some simulated people. Change that term, or "
+                "keep its variable in range with 'bounds' or the rule"
+            )
+    return f"the simulation under '{strategy}' gave infinite values. Set 'bounds' on the variables"

@@ -11,8 +11,7 @@ from gformula.expressions.parser import parse
 from gformula.expressions.snapshot import carried_by
 from gformula.expressions.syntax import Node, name, name_key
 from gformula.messages import Message, message
-from gformula.plan.dependencies import matters, read_by
-from gformula.plan.plan import Plan
+from gformula.plan.plan import Plan, matters, read_by
 from gformula.plan.rules import Rule
 
 

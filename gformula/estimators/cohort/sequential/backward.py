@@ -10,7 +10,7 @@ import numpy as np
 from gformula.data.cohort import FOLLOWED
 from gformula.data.columns import show_number
 from gformula.errors import FitError
-from gformula.estimators.cohort.sequential.decisions import Decision
+from gformula.estimators.cohort.sequential.decisions import Decision, ModelKey
 from gformula.estimators.cohort.support import followers
 from gformula.expressions.functions import Value
 from gformula.expressions.snapshot import Snapshot
@@ -19,9 +19,8 @@ from gformula.models.design import MatrixRows
 from gformula.models.families.base import Fit
 from gformula.models.model import Fitted, Model
 from gformula.numerics.arrays import Array
-from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
-from gformula.plan.plan import Plan
+from gformula.plan.plan import Plan, read_by
 from gformula.plan.rules import outcomes_of
 
 Scenarios = list[tuple[Value, Array]]  # designs with the rules applied, and the chance of each
@@ -34,15 +33,6 @@ class Estimand(NamedTuple):
     horizon: int
     position: int | None = None  # among `plan.means`; a mean without one is the share at risk
     group: int = 0  # everyone, or a subgroup that needs a pass of its own
-
-
-class ModelKey(NamedTuple):
-    """Tells apart the forms of the model that the regressions use."""
-
-    kind: str
-    hidden: frozenset[str]
-    before_horizon: bool
-    of_leavers: bool = False  # it stands in for them, and so has a repeated outcome's last value
 
 
 class RegressionKey(NamedTuple):

@@ -8,11 +8,13 @@ decided: terms in later variables take their previous value.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node, call, number
 from gformula.models.design import combined_design, learn_design
 from gformula.models.encodings import Factor
+from gformula.models.families import FAMILIES
 from gformula.models.model import Model
 from gformula.plan.first_time import read_at_first
 from gformula.plan.history import outcome_terms
@@ -27,6 +29,15 @@ class Decision:
     rules: tuple[Rule, ...]
     hidden: frozenset[str]  # the variables that come after these rules
     position: int  # of the first variable that is set
+
+
+class ModelKey(NamedTuple):
+    """Tells apart the forms of the model that the regressions use."""
+
+    kind: str
+    hidden: frozenset[str]
+    before_horizon: bool
+    of_leavers: bool = False  # it stands in for them, and so has a repeated outcome's last value
 
 
 def _unsettled(plan: Plan, position: int) -> frozenset[str]:
@@ -141,7 +152,7 @@ def carried_terms(terms: ResolvedTerms, plan: Plan) -> ResolvedTerms:
         added.append((replace(factor, node=inner, function=function, label=label),))
 
 
-def model_for(
+def _model_for(
     equation: Equation,
     hidden: frozenset[str],
     before_horizon: bool,
@@ -169,10 +180,31 @@ def model_for(
     )
 
 
-def with_outcome(model: Model, plan: Plan, snapshots: list[Snapshot]) -> Model:
+def _with_outcome(model: Model, plan: Plan, snapshots: list[Snapshot]) -> Model:
     """Add to a model the terms in a repeated outcome's current value."""
     if not (terms := outcome_terms(plan)):
         return model
     added = learn_design(terms, plan.scope, [(snapshot, None) for snapshot in snapshots])
     parts = [(design, design.terms) for design in (model.design, added)]
     return replace(model, design=combined_design(parts))
+
+
+def models_for(plan: Plan, snapshots: list[Snapshot]) -> dict[ModelKey, Model]:
+    """Make each form of the model that some regression needs."""
+    steps = (step for rules in plan.strategies.values() for step in decisions(plan, rules))
+    models = {}
+    competing = plan.competing if plan.competing and plan.competing.model else plan.outcome
+    for hidden in {frozenset[str](), *(step.hidden for step in steps)}:
+        for kind, equation in (("outcome", plan.outcome), ("competing", competing)):
+            at_horizon = before = _model_for(equation, hidden, False, plan, snapshots)
+            if carried_terms(equation.terms or [], plan):
+                before = _model_for(equation, hidden, True, plan, snapshots)
+            models[ModelKey(kind, hidden, before_horizon=False)] = at_horizon
+            models[ModelKey(kind, hidden, before_horizon=True)] = before
+        fullest = models[ModelKey("outcome", hidden, before_horizon=True)]
+        linear = replace(fullest, family=FAMILIES["normal"], penalises=True, selects=False)
+        models |= {ModelKey("mean", hidden, before): linear for before in (False, True)}
+    for key, model in list(models.items()):
+        if key.before_horizon and not key.hidden:
+            models[key._replace(of_leavers=True)] = _with_outcome(model, plan, snapshots)
+    return models

@@ -23,7 +23,6 @@ from gformula.estimators.cohort.sequential.backward import (
     BackwardPass,
     BackwardStep,
     Estimand,
-    ModelKey,
     RegressionKey,
     Regressions,
     RegressionWatcher,
@@ -31,21 +30,18 @@ from gformula.estimators.cohort.sequential.backward import (
 from gformula.estimators.cohort.sequential.decisions import (
     carried_terms,
     decisions,
-    model_for,
+    models_for,
     read_by_the_first,
-    with_outcome,
 )
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node
 from gformula.messages import message
 from gformula.models.algebra import aliases
-from gformula.models.families import FAMILIES
 from gformula.models.model import Fitted, Model
 from gformula.numerics.arrays import Array
-from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.history import labelled_terms, lookback, refuse_unknowable
-from gformula.plan.plan import Plan
+from gformula.plan.plan import Plan, read_by
 from gformula.populations.members import Members
 from gformula.prose import Paragraph
 
@@ -68,10 +64,10 @@ class Sequential(CohortEstimator):
     def __init__(self, plan: Plan, cohort: Cohort) -> None:
         super().__init__(plan := _with_sequential_formula(plan), cohort)
         by_strategy = {name: decisions(plan, rules) for name, rules in plan.strategies.items()}
-        hidden = {decision.hidden for listed in by_strategy.values() for decision in listed}
         with np.errstate(all="ignore"):
-            models = _models(plan, hidden | {frozenset()}, plan.snapshots(cohort))
-        reach = _reach(plan, models)
+            models = models_for(plan, plan.snapshots(cohort))
+        of_rules = [node for rule in plan.rules for node in rule.nodes]
+        reach = lookback([*_nodes(models.values()), *of_rules, *plan.means.values()], plan)
         self.regressions = Regressions(plan, by_strategy, models, _estimands(plan), reach)
 
     @classmethod
@@ -273,7 +269,7 @@ def regressions_in_words(paragraph: Paragraph) -> str:
 
 
 def _regressed(step: BackwardStep, fitted: Fitted, completed: CompletedCohort) -> Regressed:
-    people = completed.persons[completed.cohort.risk_sets.people(step.key.interval)]
+    people = completed.cohort.persons[completed.cohort.risk_sets.people(step.key.interval)]
     is_clustered = completed.cohort.repeats
     return Regressed(step.model, fitted, step.x, step.y, step.weights, people, is_clustered)
 
@@ -306,38 +302,10 @@ def _check_late_entry(plan: Plan, problems: Problems) -> None:
         )
 
 
-def _reach(plan: Plan, models: dict[ModelKey, Model]) -> float:
-    """Give how many times back the regressions, the rules and the means read."""
-    of_rules = [node for rule in plan.rules for node in rule.nodes]
-    return lookback([*_nodes(models.values()), *of_rules, *plan.means.values()], plan)
-
-
 def _nodes(models: Iterable[Model]) -> list[Node]:
     """List the expressions in these models' terms."""
     terms = (term for model in models for term in model.design.terms)
     return [encoding.node for term in terms for encoding in term.encodings]
-
-
-def _models(
-    plan: Plan, hidden_sets: set[frozenset[str]], snapshots: list[Snapshot]
-) -> dict[ModelKey, Model]:
-    """Make each form of the model that some regression needs."""
-    models = {}
-    competing = plan.competing if plan.competing and plan.competing.model else plan.outcome
-    for hidden in hidden_sets:
-        for kind, equation in (("outcome", plan.outcome), ("competing", competing)):
-            at_horizon = before = model_for(equation, hidden, False, plan, snapshots)
-            if carried_terms(equation.terms or [], plan):
-                before = model_for(equation, hidden, True, plan, snapshots)
-            models[ModelKey(kind, hidden, before_horizon=False)] = at_horizon
-            models[ModelKey(kind, hidden, before_horizon=True)] = before
-        fullest = models[ModelKey("outcome", hidden, before_horizon=True)]
-        linear = replace(fullest, family=FAMILIES["normal"], penalises=True, selects=False)
-        models |= {ModelKey("mean", hidden, before): linear for before in (False, True)}
-    for key, model in list(models.items()):
-        if key.before_horizon and not key.hidden:
-            models[key._replace(of_leavers=True)] = with_outcome(model, plan, snapshots)
-    return models
 
 
 def _kinds(plan: Plan) -> list[str]:

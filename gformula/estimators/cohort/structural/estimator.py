@@ -12,12 +12,15 @@ from gformula.estimators.cohort.chances import Chances
 from gformula.estimators.cohort.coefficients import Regressed, ReliedOn, coefficient_rows
 from gformula.estimators.cohort.curves import Curves
 from gformula.estimators.cohort.parametric.advice import Inspection
-from gformula.estimators.cohort.parametric.averaging import average
-from gformula.estimators.cohort.parametric.simulation import Simulation, streams_for
+from gformula.estimators.cohort.parametric.simulation import Simulation, average
 from gformula.estimators.cohort.structural import regimes
 from gformula.estimators.cohort.structural.stabilised import Numerators, StabilisedWeights
-from gformula.estimators.cohort.weighting.estimator import Weighting, add_weighted_curves
-from gformula.estimators.cohort.weighting.models import models_in_words, truncation_in_words
+from gformula.estimators.cohort.weighting.estimator import (
+    Weighting,
+    add_weighted_curves,
+    models_in_words,
+    truncation_in_words,
+)
 from gformula.estimators.cohort.weighting.weights import Weights, check_weighting
 from gformula.expressions.syntax import name_key
 from gformula.models.families.base import ParametricFit
@@ -53,9 +56,9 @@ class Structural(Weighting):
         super().__init__(plan, cohort)
         self.predicting = regimes.plan_for_predicting(plan)
         with np.errstate(all="ignore"):
-            self.numerators = Numerators(plan, cohort, self.models.exits)
-        # The fits to the original data.
-        self.first: dict[str, Fitted] = {}
+            self.numerators = Numerators(plan, cohort, self.exits)
+        # The fits to the original data, beside those of the denominators in `first`.
+        self.first_structural: dict[str, Fitted] = {}
         self.first_numerators: dict[str, Fitted] = {}
 
     @classmethod
@@ -82,7 +85,7 @@ class Structural(Weighting):
     def estimate(
         self, completed: CompletedCohort, times_drawn: Array | None, rng: np.random.Generator
     ) -> Curves:
-        chances = Chances(completed, completed.weights(times_drawn), rng, self.models.first)
+        chances = Chances(completed, completed.weights(times_drawn), rng, self.first)
         return self._predicted(chances, self._fit(chances)[0])
 
     def _fit(self, chances: Chances) -> tuple[dict[str, Regressed], StabilisedWeights, Chances]:
@@ -94,9 +97,9 @@ class Structural(Weighting):
             assert equation.model
             x, y, people = completed.fitting_data(equation)
             weights = stabilised.used[completed.rows_of(equation)] * chances.weights[people]
-            first = self.first.get(equation.key)
+            first = self.first_structural.get(equation.key)
             fitted = equation.model.fit(x, y, weights, chances.rng, first, settings.reselect)
-            persons = completed.persons[people]
+            persons = completed.cohort.persons[people]
             regressions[equation.key] = Regressed(
                 equation.model, fitted, x, y, weights, persons, is_clustered=True
             )
@@ -111,8 +114,7 @@ class Structural(Weighting):
         people = np.flatnonzero(sampling)
         fits = {key: regression.fitted for key, regression in regressions.items()}
         watcher = watch.prediction if watch else None
-        simulation = Simulation(small, fits, streams_for(small, chances.rng), watcher)
-        predicted = average(small, simulation.run(cohort, people), cohort, people)
+        predicted = average(Simulation(small, fits, chances.rng, watcher), cohort, people)
         curves = Curves.zeros(plan)
         for arm, (strategy, rules) in enumerate(plan.strategies.items()):
             if rules:
@@ -120,16 +122,16 @@ class Structural(Weighting):
                 curves.outcome[:, arm] = predicted.outcome[:, own]
                 curves.competing[:, arm] = predicted.competing[:, own]
             else:
-                weights = Weights(chances, self.models.exits, treatments=())
+                weights = Weights(chances, self.exits, treatments=())
                 add_weighted_curves(curves, strategy, weights)
         curves.coefficients[:, 0] = np.concatenate(list(map(_as_written, regressions.values())))
         return curves
 
     def fit_original(self, completed: CompletedCohort, rng: np.random.Generator) -> Findings:
-        weights, findings = self.models.fit_original(completed, rng, self.name)
+        weights, findings = self.weigh_original(completed, rng, self.name)
         plan, chances = self.plan, weights.chances
         regressions, findings.stabilised, numerators = self._fit(chances)
-        self.first = {key: regression.fitted for key, regression in regressions.items()}
+        self.first_structural = {key: regression.fitted for key, regression in regressions.items()}
         self.first_numerators = {key: of.fitted for key, of in numerators.regressions.items()}
         inspection = Inspection(plan, completed, list(plan.structural), batches=1)
         findings.curves = self._predicted(chances, regressions, inspection)
@@ -147,11 +149,12 @@ class Structural(Weighting):
 
     def start_from(self, other: Self) -> None:
         super().start_from(other)
-        self.first = shared_fits(other.first, other.plan.structural, self.plan.structural)
+        theirs, ours = other.plan.structural, self.plan.structural
+        self.first_structural = shared_fits(other.first_structural, theirs, ours)
 
     def relied_on(self, completed: CompletedCohort, rng: np.random.Generator) -> list[ReliedOn]:
         of_weights = super().relied_on(completed, rng)
-        chances = Chances(completed, completed.cohort.weights, rng, self.models.first)
+        chances = Chances(completed, completed.cohort.weights, rng, self.first)
         regressions, outcome = self._fit(chances)[0], self.plan.outcome.name
         return of_weights + [
             ReliedOn(

@@ -5,8 +5,7 @@ from dataclasses import replace
 from gformula.errors import Problems, listing
 from gformula.expressions.snapshot import Snapshot, carried_by
 from gformula.expressions.syntax import Node, name, name_key, substitute
-from gformula.plan.dependencies import read_by
-from gformula.plan.plan import Equation, Plan
+from gformula.plan.plan import Equation, Plan, read_by
 from gformula.plan.rules import Rule, leaves_alone
 from gformula.plan.structural import read_over_time
 from gformula.populations.population import Population

@@ -17,9 +17,8 @@ from gformula.models.encodings import Factor, plain_factor
 from gformula.models.families import FAMILIES
 from gformula.models.model import Model
 from gformula.numerics.arrays import Array
-from gformula.plan.dependencies import read_by
 from gformula.plan.fitting import fitted_rows
-from gformula.plan.plan import Equation, Plan, ResolvedTerms, distinct_terms
+from gformula.plan.plan import Equation, Plan, ResolvedTerms, distinct_terms, read_by
 from gformula.plan.structural import after_time_zero
 
 

@@ -12,8 +12,7 @@ from gformula.imputation.cohort.joint.updates import Proposal
 from gformula.imputation.diagnostics import Log
 from gformula.models.solvers import least_squares
 from gformula.numerics.arrays import Array
-from gformula.plan.dependencies import read_by
-from gformula.plan.plan import Plan
+from gformula.plan.plan import Plan, read_by
 
 ROUND, TUNING_ITERATIONS, LEAST_ITERATIONS, MOST_ITERATIONS = 10, 20, 60, 300
 LEAST_LENGTH, LEAST_IF_REPORTED, LONGEST = 4, 10, 100

@@ -21,9 +21,8 @@ from gformula.models.encodings import Encoding, Factor, Indicators, plain_factor
 from gformula.models.families import FAMILIES
 from gformula.models.model import Model
 from gformula.numerics.arrays import UNBOUNDED
-from gformula.plan.dependencies import read_by
 from gformula.plan.first_time import read_at_first
-from gformula.plan.plan import Equation, Plan, ResolvedTerms
+from gformula.plan.plan import Equation, Plan, ResolvedTerms, read_by
 
 Applies = Literal["entry", "later", "all"]
 Factors = tuple[Factor, ...] | tuple[Encoding, ...]  # of a term, as written or as learned
