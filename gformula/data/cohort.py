@@ -11,9 +11,7 @@ from gformula.data.columns import Column
 from gformula.data.request import Request
 from gformula.data.risk_sets import RiskSets
 from gformula.numerics.arrays import Array
-
-# How a person's last row ends. FOLLOWED: the outcome is known, and no event happened.
-FOLLOWED, EVENT, COMPETING, CENSORED = range(4)
+from gformula.outcomes import FOLLOWED
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED, Cohort
+from gformula.data.cohort import Cohort
 from gformula.errors import FitError
 from gformula.expressions.snapshot import Snapshot
 from gformula.models.design import Selection
@@ -16,6 +16,7 @@ from gformula.models.families.normal import NormalFit
 from gformula.models.model import Fitted
 from gformula.models.person_sums import PersonSums
 from gformula.numerics.arrays import Array
+from gformula.outcomes import CENSORED, COMPETING, EVENT, FOLLOWED
 from gformula.plan.plan import Equation, Plan
 from gformula.populations.members import Members
 

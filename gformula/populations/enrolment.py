@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gformula.data.cohort import FOLLOWED, Cohort
+from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
 from gformula.data.risk_sets import RiskSets
 from gformula.errors import FitError
@@ -19,6 +19,7 @@ from gformula.expressions.snapshot import Link, Snapshot, running_value
 from gformula.expressions.syntax import Node, name, number, substitute
 from gformula.expressions.timeline import Timeline
 from gformula.numerics.arrays import Array
+from gformula.outcomes import FOLLOWED
 from gformula.plan.plan import Equation
 from gformula.populations.members import CohortRows, Members, fields_of
 from gformula.spec.settings import TRIAL_TIME

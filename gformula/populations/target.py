@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gformula.data.cohort import FOLLOWED, Cohort
+from gformula.data.cohort import Cohort
 from gformula.data.columns import Column, show_number
 from gformula.data.readers.raw_table import RawTable
 from gformula.data.request import first_value_column
@@ -21,6 +21,7 @@ from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import Node, call, name
 from gformula.messages import Message, message
 from gformula.numerics.arrays import NO_ROW, Array
+from gformula.outcomes import FOLLOWED
 from gformula.plan.first_time import causes_at_first
 from gformula.plan.history import first_uses
 from gformula.plan.plan import Equation, Plan, needing_natural_value, read_by

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED
 from gformula.data.columns import Column
 from gformula.data.provenance import Provenance
 from gformula.disclosure import DASH, Disclosure, cells_to_withhold, is_small, show_count
 from gformula.expressions.syntax import name
 from gformula.manifest import UNKNOWN_TREATMENT
 from gformula.numerics.arrays import Array
+from gformula.outcomes import CENSORED, COMPETING, EVENT, FOLLOWED
 from gformula.plan.needs import from_treatment_on
 from gformula.plan.plan import Plan
 from gformula.populations.members import Members

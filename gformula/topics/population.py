@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.data.cohort import EVENT
 from gformula.disclosure import Disclosure, is_small
 from gformula.errors import InputError, count_of
 from gformula.expressions.syntax import name
 from gformula.manifest import ANALYSED, AT_A_START, KNOWN, MEETING, SavedTrials
 from gformula.numerics.arrays import Array
+from gformula.outcomes import EVENT
 from gformula.populations.enrolment import Enrolled
 from gformula.populations.members import Members
 from gformula.reporting.figures.style import DOUBLE, GREY, INK, PALE, Axes, Canvas, plain

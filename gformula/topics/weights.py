@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gformula.data.cohort import FOLLOWED
 from gformula.data.columns import show_number
 from gformula.disclosure import blanked, is_small, significant
 from gformula.errors import InputError, listing
@@ -14,6 +13,7 @@ from gformula.estimators.cohort.weighting.weights import Steps, Weights
 from gformula.expressions.snapshot import Snapshot
 from gformula.messages import Message, message
 from gformula.numerics.arrays import Array
+from gformula.outcomes import FOLLOWED
 from gformula.plan.fitting import CompletedCohort
 from gformula.prose import times_in_words
 from gformula.reporting.figures.curves import plot_by_strategy, style_of

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from gformula.data.cohort import EVENT
 from gformula.estimators.cohort.base import CohortEstimator, Findings
 from gformula.estimators.cohort.curves import Curves
+from gformula.outcomes import EVENT
 
 
 class Crude(CohortEstimator):

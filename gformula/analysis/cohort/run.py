@@ -14,7 +14,7 @@ from gformula.analysis.cohort.estimating.first_fit import FirstFit, fit_first
 from gformula.analysis.cohort.preparing.memory import within_memory
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.robustness import Reruns
-from gformula.analysis.cohort.robustness.base import Found
+from gformula.analysis.cohort.robustness.base import Findings
 from gformula.analysis.cohort.withholding.result import (
     guarded_messages,
     guarded_tables,
@@ -68,7 +68,7 @@ def _meanwhile(reruns: Reruns, first: FirstFit, folder: Folder | None) -> None:
         import gformula.reporting.report  # noqa: F401  (it takes half a second)
 
 
-def _result(main: Estimated, found: Found, manifest: Manifest, execution: Execution) -> Result:
+def _result(main: Estimated, found: Findings, manifest: Manifest, execution: Execution) -> Result:
     """Put the analysis and its reruns together, and withhold what must not be shown."""
     prepared, rule = main.prepared, main.prepared.plan.disclosure
     exact = main.tables | found.tables

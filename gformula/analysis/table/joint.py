@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gformula.data.cohort import FOLLOWED, Cohort
+from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
 from gformula.data.provenance import Provenance
 from gformula.data.risk_sets import RiskSets
@@ -22,6 +22,7 @@ from gformula.imputation.table.base import BoundImputer, TableImputing
 from gformula.messages import Message, message
 from gformula.models.design import label_of, resolve_terms
 from gformula.numerics.arrays import Array
+from gformula.outcomes import FOLLOWED
 from gformula.plan.compile import compile_plan
 from gformula.plan.needs import make_request
 from gformula.spec.specification import Specification

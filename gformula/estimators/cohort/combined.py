@@ -17,9 +17,11 @@ from gformula.plan.plan import Plan
 
 # From a bootstrap sample to the values and their variances, which are NaN where unknown.
 Estimating = Callable[[Array | None, np.random.Generator], tuple[Array, Array]]
-Found = tuple[Curves, list[Curves] | None]  # with their independent errors, where those are known
+CurvesAndErrors = tuple[
+    Curves, list[Curves] | None
+]  # with their independent errors, where those are known
 # From what each estimator found, to values that are kept beside the estimates, and their variances.
-Further = Callable[[dict[str, Found]], Iterable[tuple[Array, Array]]]
+Further = Callable[[dict[str, CurvesAndErrors]], Iterable[tuple[Array, Array]]]
 
 
 class Estimators:
@@ -58,7 +60,7 @@ class Estimators:
         """
         population = self.plan.population
 
-        def joined(found: dict[str, Found]) -> tuple[Array, Array]:
+        def joined(found: dict[str, CurvesAndErrors]) -> tuple[Array, Array]:
             parts = [flattened(self.plan, *found[name]) for name in self.by_name]
             values, variances = np.hstack([*parts, *further(found)])
             return values, variances
@@ -92,7 +94,7 @@ class Estimators:
 
     def _by_one(
         self, name: str, completed: CompletedCohort, drawn: Array | None, rng: np.random.Generator
-    ) -> Found:
+    ) -> CurvesAndErrors:
         if drawn is None and name not in self.apart and self.by_name[name].has_variances:
             return self.by_name[name].with_deviations(completed, rng)
         return self._used(name).estimate(completed, drawn, rng), None

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gformula.data.cohort import CENSORED, COMPETING, Cohort
+from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
 from gformula.expressions.snapshot import Snapshot
 from gformula.expressions.syntax import name, number
@@ -13,6 +13,7 @@ from gformula.models.design import learn_design
 from gformula.models.encodings import Factor, plain_factor
 from gformula.models.families import FAMILIES
 from gformula.models.model import Model
+from gformula.outcomes import CENSORED, COMPETING
 from gformula.plan.fitting import fitted_rows
 from gformula.plan.history import lookback, outcome_terms, reach_into
 from gformula.plan.plan import Equation, Plan, ResolvedTerms, Role, distinct_terms, read_by

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gformula.data.cohort import Cohort
-from gformula.estimators.cohort.combined import Estimating, Estimators, Found, flattened
+from gformula.estimators.cohort.combined import CurvesAndErrors, Estimating, Estimators, flattened
 from gformula.estimators.cohort.contrasts import contrasts_from_levels
 from gformula.estimators.cohort.curves import Quantity, quantities
 from gformula.estimators.cohort.structural.estimator import Structural
@@ -76,7 +76,7 @@ class Stored:
     def on(self, completed: CompletedCohort) -> Estimating:
         return self.estimators.on(completed, self._further)
 
-    def _further(self, found: dict[str, Found]) -> Iterator[tuple[Array, Array]]:
+    def _further(self, found: dict[str, CurvesAndErrors]) -> Iterator[tuple[Array, Array]]:
         """Give the values that follow the reported ones, with their variances, part by part."""
         for name in self._with_earlier:
             yield flattened(self._earlier_plan, *found[name])

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED, Cohort
+from gformula.data.cohort import Cohort
 from gformula.expressions.functions import RUNNING
 from gformula.imputation.coding import Coding, encode_all, owners_of, spans_of
 from gformula.imputation.cohort.base import ImputationTask
@@ -22,6 +22,7 @@ from gformula.imputation.emb import Slot
 from gformula.models.algebra import gather
 from gformula.numerics.arrays import Array
 from gformula.numerics.compiling import compiled
+from gformula.outcomes import CENSORED, COMPETING, EVENT, FOLLOWED
 from gformula.plan.history import lookback
 from gformula.plan.plan import read_by
 

@@ -11,11 +11,12 @@ from gformula.analysis.cohort.checking.rules import rule_warnings
 from gformula.analysis.cohort.checking.shapes import shape_messages
 from gformula.analysis.cohort.checking.structure import structure_warnings
 from gformula.analysis.cohort.preparing.preparation import Prepared
-from gformula.data.cohort import COMPETING, EVENT, Cohort
+from gformula.data.cohort import Cohort
 from gformula.data.hindsight import PeopleRows, from_the_future
 from gformula.errors import count_of, listing
 from gformula.estimators.cohort.base import Unestimable
 from gformula.messages import Message, message
+from gformula.outcomes import COMPETING, EVENT
 from gformula.prose import joined, times_in_words
 from gformula.topics import messages_about
 from gformula.topics.base import Study

@@ -9,9 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gformula.data.cohort import CENSORED, COMPETING, EVENT, Cohort
+from gformula.data.cohort import Cohort
 from gformula.models.logistic import expit, logistic
 from gformula.numerics.arrays import Array
+from gformula.outcomes import CENSORED, COMPETING, EVENT
 
 MOST_LEVELS = 12  # of a factor that blanks may depend on
 PRECISION = 1.0  # of the prior, per standard deviation of a term; it keeps separated terms finite

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from gformula.analysis.cohort.preparing.preparation import Prepared
-from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED, Cohort
+from gformula.data.cohort import Cohort
 from gformula.data.columns import show_number
 from gformula.errors import count_of, listing
 from gformula.numerics.arrays import Array
+from gformula.outcomes import CENSORED, COMPETING, EVENT, FOLLOWED
 from gformula.plan.plan import Plan
 from gformula.populations.members import Members
 from gformula.reporting.manuscript import as_text

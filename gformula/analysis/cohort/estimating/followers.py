@@ -103,9 +103,7 @@ class Followers:
         return np.array([cohort.count(flags & members) for members in self.subgroups])
 
     def count(self, risks: pd.DataFrame, events: bool = False) -> Array:
-        """Count, for each row of risks, those whose outcome by then is known, or who had that
-        event.
-        """
+        """Count for each row of risks those with a known outcome by then, or with that event."""
         labels, counts = ["", *(group.label for group in self.plan.subgroups)], []
         for row in risks.itertuples():
             tally = self.tally(row.strategy)

@@ -7,10 +7,10 @@ import numpy as np
 
 from gformula.analysis.cohort.estimating.followers import Followers
 from gformula.analysis.cohort.preparing.preparation import Prepared
-from gformula.data.cohort import EVENT
 from gformula.errors import InputError
 from gformula.estimators.cohort import ESTIMATORS
 from gformula.messages import Message, message
+from gformula.outcomes import EVENT
 from gformula.plan.draws import ROUND_NUMBERS
 from gformula.spec.specification import NATURAL_COURSE
 

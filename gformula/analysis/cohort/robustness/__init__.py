@@ -4,7 +4,7 @@ from gformula.analysis.cohort.estimating.estimated import Estimated
 from gformula.analysis.cohort.estimating.first_fit import Cost, FirstFit
 from gformula.analysis.cohort.preparing.preparation import Prepared
 from gformula.analysis.cohort.robustness.alternatives import Alternatives, Deltas
-from gformula.analysis.cohort.robustness.base import Found, Rerun, Run
+from gformula.analysis.cohort.robustness.base import Findings, Rerun, Run
 from gformula.analysis.cohort.robustness.finer_grid import FinerGrid
 from gformula.analysis.cohort.robustness.model_checks import ModelChecks, Untruncated
 from gformula.analysis.cohort.robustness.naive import CompleteCases, Unadjusted
@@ -32,9 +32,9 @@ class Reruns:
         self.each = [kind(prepared) for kind in KINDS]
         self.analyses = [prepared, *(other for rerun in self.each for other in rerun.analyses)]
 
-    def foresee(self, first: FirstFit, cost: Cost) -> Found:
+    def foresee(self, first: FirstFit, cost: Cost) -> Findings:
         """Gather what `check` can tell without doing them. `cost` is that of the main analysis."""
-        found = Found()
+        found = Findings()
         for rerun in self.each:
             rerun.foresee(first, cost, found)
         return found
@@ -44,9 +44,9 @@ class Reruns:
         for rerun in self.each:
             rerun.begin(first)
 
-    def run(self, main: Estimated, execution: Execution, folder: Folder | None) -> Found:
+    def run(self, main: Estimated, execution: Execution, folder: Folder | None) -> Findings:
         """Do them all, and set their estimates beside those of the main analysis."""
-        found = Found(guards=[main.guard])
+        found = Findings(guards=[main.guard])
         found.compare(MAIN, main.estimates, main.prepared, main.first.followers)
         for rerun in self.each:
             rerun.run(Run(main, execution, folder), found)

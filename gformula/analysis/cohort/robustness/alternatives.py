@@ -10,15 +10,15 @@ from gformula.analysis.cohort.describing.facts import identity_of
 from gformula.analysis.cohort.estimating.estimated import estimate, replicate
 from gformula.analysis.cohort.estimating.first_fit import Cost, FirstFit, cost_of, fit_first
 from gformula.analysis.cohort.preparing.preparation import Prepared, prepare
-from gformula.analysis.cohort.robustness.base import Found, Rerun, Run, said_of
+from gformula.analysis.cohort.robustness.base import Findings, Rerun, Run, said_of
 from gformula.analysis.cohort.robustness.finer_grid import FinerGrid
 from gformula.analysis.results.identity import as_json
-from gformula.data.cohort import CENSORED
 from gformula.errors import FitError, InputError
 from gformula.imputation.cohort.base import CohortImputer
 from gformula.imputation.cohort.choosing import make_imputer
 from gformula.inference.job import Job
 from gformula.messages import Message, message
+from gformula.outcomes import CENSORED
 from gformula.prose import joined
 from gformula.spec.specification import unswept
 from gformula.topics.sensitivity import SENSITIVITY
@@ -32,7 +32,7 @@ class Alternatives(Rerun):
         self.by_name = {name: _prepared(name, prepared) for name in prepared.written.alternatives}
         self.analyses += self.by_name.values()
 
-    def foresee(self, first: FirstFit, cost: Cost, found: Found) -> None:
+    def foresee(self, first: FirstFit, cost: Cost, found: Findings) -> None:
         found.messages += self._dropped_conditions()
         for name, alternative in self.by_name.items():
             with _naming(name):
@@ -40,10 +40,10 @@ class Alternatives(Rerun):
             found.cost += cost_of(fitted, alternative.schedule)
             found.by_alternative[name] = fitted.messages
 
-    def run(self, run: Run, found: Found) -> None:
+    def run(self, run: Run, found: Findings) -> None:
         found.messages += self._dropped_conditions()
         for name, alternative in self.by_name.items():
-            apart, own = run.apart(name, [as_json(identity_of(alternative))]), Found()
+            apart, own = run.apart(name, [as_json(identity_of(alternative))]), Findings()
             with _naming(name):
                 first = fit_first(alternative, run.main.seed)
                 estimated = estimate(alternative, first, *apart)
@@ -112,11 +112,11 @@ class Deltas(Rerun):
             if delta or prepared.spec.imputation.delta:  # or else it is the main analysis
                 self.imputers[delta] = imputer_for(delta)
 
-    def foresee(self, first: FirstFit, cost: Cost, found: Found) -> None:
+    def foresee(self, first: FirstFit, cost: Cost, found: Findings) -> None:
         for _ in self.imputers:
             found.cost += cost
 
-    def run(self, run: Run, found: Found) -> None:
+    def run(self, run: Run, found: Findings) -> None:
         if not (settings := self.prepared.spec.sensitivity):
             return
         base, by_delta, failing = self.shifted, {0.0: run.main.estimates}, {}

@@ -49,7 +49,7 @@ class Run(NamedTuple):
 
 
 @dataclass
-class Found:
+class Findings:
     """What the reruns add to a result. Each of them writes to the same one."""
 
     compared: dict[str, pd.DataFrame] = field(default_factory=dict)  # each analysis's estimates
@@ -144,7 +144,7 @@ class Rerun(ABC):
         self.prepared = prepared
         self.analyses: list[Prepared] = []  # others that it prepares, which must fit in memory
 
-    def foresee(self, first: FirstFit, cost: Cost, found: Found) -> None:
+    def foresee(self, first: FirstFit, cost: Cost, found: Findings) -> None:
         """Add what `check` can tell without doing the rerun. `cost` is the main analysis's."""
         return
 
@@ -153,5 +153,5 @@ class Rerun(ABC):
         return
 
     @abstractmethod
-    def run(self, run: Run, found: Found) -> None:
+    def run(self, run: Run, found: Findings) -> None:
         """Do the rerun, and add its findings to `found`."""

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gformula.analysis.cohort.estimating.estimated import Estimated
 from gformula.analysis.cohort.preparing.preparation import Prepared, prepare
-from gformula.analysis.cohort.robustness.base import Found, Rerun, Run
+from gformula.analysis.cohort.robustness.base import Findings, Rerun, Run
 from gformula.analysis.cohort.screening.refit import NOTABLE_MOVE
 from gformula.data.columns import show_number
 from gformula.errors import FitError, listing
@@ -36,7 +36,7 @@ UNCHECKED = "The estimates were not repeated on a finer grid"
 class FinerGrid(Rerun):
     """Halves the intervals of dated records, and warns if that moves the last risks."""
 
-    def run(self, run: Run, found: Found) -> None:
+    def run(self, run: Run, found: Findings) -> None:
         prepared, spec = self.prepared, self.prepared.spec
         if not spec.visits:
             return

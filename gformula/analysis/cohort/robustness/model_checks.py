@@ -6,7 +6,7 @@ import pandas as pd
 
 from gformula.analysis.cohort.estimating.estimated import Estimated
 from gformula.analysis.cohort.estimating.first_fit import Cost, FirstFit
-from gformula.analysis.cohort.robustness.base import Found, Rerun, Run
+from gformula.analysis.cohort.robustness.base import Findings, Rerun, Run
 from gformula.analysis.cohort.screening.formulas import Place
 from gformula.analysis.cohort.screening.refit import Moves, Refit, Refitting
 from gformula.analysis.cohort.screening.search import Search, Step
@@ -26,13 +26,13 @@ COLUMNS = [
 class ModelChecks(Rerun):
     """Estimates again with the terms that the data call for and the formulas lack."""
 
-    def foresee(self, first: FirstFit, cost: Cost, found: Found) -> None:
+    def foresee(self, first: FirstFit, cost: Cost, found: Findings) -> None:
         self._screen(first, {}, found)
 
-    def run(self, run: Run, found: Found) -> None:
+    def run(self, run: Run, found: Findings) -> None:
         self._screen(run.main.first, _standard_errors(run.main), found)
 
-    def _screen(self, first: FirstFit, errors: dict[str, float], found: Found) -> None:
+    def _screen(self, first: FirstFit, errors: dict[str, float], found: Findings) -> None:
         """Add the table of terms and any warning. `errors` are the standard errors, if known."""
         stage("Looking for terms that the models lack")
         refitting = Refitting(self.prepared, first.study.imputed, first.job.data_sets.seed)
@@ -51,7 +51,7 @@ class ModelChecks(Rerun):
 class Untruncated(Rerun):
     """Estimates again without `truncate`, which buys precision by letting confounding back in."""
 
-    def run(self, run: Run, found: Found) -> None:
+    def run(self, run: Run, found: Findings) -> None:
         spec, estimators = self.prepared.spec, self.prepared.estimators
         if not spec.estimation.truncate:
             return

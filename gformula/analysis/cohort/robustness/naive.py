@@ -8,8 +8,8 @@ import pandas as pd
 from gformula.analysis.cohort.estimating.estimated import estimate_table, observed_rows, replicate
 from gformula.analysis.cohort.estimating.first_fit import FirstFit
 from gformula.analysis.cohort.preparing.preparation import Prepared
-from gformula.analysis.cohort.robustness.base import Found, Rerun, Run
-from gformula.data.cohort import EVENT, Cohort
+from gformula.analysis.cohort.robustness.base import Findings, Rerun, Run
+from gformula.data.cohort import Cohort
 from gformula.errors import FitError, count_of
 from gformula.estimators.cohort.crude import Crude, crude_plan
 from gformula.estimators.cohort.curves import quantities
@@ -19,6 +19,7 @@ from gformula.inference.job import Job
 from gformula.inference.replicates import Replicates, succeeded
 from gformula.inference.schedule import make_schedule
 from gformula.numerics.arrays import Array
+from gformula.outcomes import EVENT
 from gformula.plan.fitting import CompletedCohort
 from gformula.spec.alternatives import COMPLETE_CASES, CRUDE
 
@@ -51,7 +52,7 @@ class Unadjusted(Rerun):
         self.observed = observed_rows(plan, observed)
         self.crude = self._table(first, np.array(values))
 
-    def run(self, run: Run, found: Found) -> None:
+    def run(self, run: Run, found: Findings) -> None:
         main = run.main
         self.begin(main.first)
         found.estimates = self.observed
@@ -82,7 +83,7 @@ class Unadjusted(Rerun):
 class CompleteCases(Rerun):
     """Runs the same estimators and models among the people who have no blank at any time."""
 
-    def run(self, run: Run, found: Found) -> None:
+    def run(self, run: Run, found: Findings) -> None:
         prepared, cohort = self.prepared, self.prepared.cohort
         if prepared.imputer:
             cohort = prepared.imputer.restrictions.deduce(cohort)[0]

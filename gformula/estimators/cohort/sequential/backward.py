@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gformula.data.cohort import FOLLOWED
 from gformula.data.columns import show_number
 from gformula.errors import FitError
 from gformula.estimators.cohort.sequential.decisions import Decision, ModelKey
@@ -19,6 +18,7 @@ from gformula.models.design import MatrixRows
 from gformula.models.families.base import Fit
 from gformula.models.model import Fitted, Model
 from gformula.numerics.arrays import Array
+from gformula.outcomes import FOLLOWED
 from gformula.plan.fitting import CompletedCohort
 from gformula.plan.plan import Plan, read_by
 from gformula.plan.rules import outcomes_of

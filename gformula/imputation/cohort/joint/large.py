@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from gformula.data.cohort import EVENT, Cohort
+from gformula.data.cohort import Cohort
 from gformula.data.columns import Column
 from gformula.imputation.cohort.base import CohortImputing
 from gformula.numerics.arrays import Array
 from gformula.numerics.streams import stream
+from gformula.outcomes import EVENT
 from gformula.plan.plan import Plan
 
 PART_ROWS = 2_000_000

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from gformula.data.cohort import FOLLOWED
 from gformula.expressions.syntax import name
 from gformula.imputation.cohort.joint.determined import is_modelled
 from gformula.imputation.cohort.joint.indexed import Levels
@@ -17,6 +16,7 @@ from gformula.imputation.cohort.joint.system import Component
 from gformula.models.algebra import add_scaled, gather
 from gformula.models.families.base import Sample
 from gformula.numerics.arrays import Array
+from gformula.outcomes import FOLLOWED
 
 CONTINUOUS = ("normal", "truncated_normal")
 IMPOSSIBLE = -1e4  # a log density; finite, so that it cancels if no value avoids it

@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from gformula.data.cohort import FOLLOWED, Cohort
+from gformula.data.cohort import Cohort
 from gformula.expressions.functions import Value
 from gformula.expressions.snapshot import Snapshot, running_value
 from gformula.expressions.syntax import Node, name, name_key
 from gformula.numerics.arrays import Array
+from gformula.outcomes import FOLLOWED
 
 State = dict[str, Array]  # by node key, one value per row
 FIRST_ROW, IN_HISTORY, LATE = name("(first row)"), name("(history)"), name("(late entry)")

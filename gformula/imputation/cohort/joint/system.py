@@ -7,7 +7,6 @@ from typing import Literal
 
 import numpy as np
 
-from gformula.data.cohort import CENSORED, COMPETING, EVENT, FOLLOWED
 from gformula.data.columns import Column
 from gformula.expressions.functions import RUNNING
 from gformula.expressions.snapshot import carried_by
@@ -21,6 +20,7 @@ from gformula.models.encodings import Encoding, Factor, Indicators, plain_factor
 from gformula.models.families import FAMILIES
 from gformula.models.model import Model
 from gformula.numerics.arrays import UNBOUNDED
+from gformula.outcomes import CENSORED, COMPETING, EVENT, FOLLOWED
 from gformula.plan.first_time import read_at_first
 from gformula.plan.plan import Equation, Plan, ResolvedTerms, read_by
 
