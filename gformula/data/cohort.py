@@ -11,7 +11,7 @@ from gformula.data.columns import Column
 from gformula.data.request import Request
 from gformula.data.risk_sets import RiskSets
 from gformula.numerics.arrays import Array
-from gformula.outcomes import FOLLOWED
+from gformula.outcomes import CENSORED, COMPETING, EVENT, FOLLOWED
 
 
 @dataclass(frozen=True, eq=False)
