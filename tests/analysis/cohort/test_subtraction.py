@@ -267,3 +267,15 @@ def test_the_many_records_of_one_person_are_a_small_count(rng):
     # The next code of the list covers it, as the total of those matched is shown.
     assert tables["code_lists"]["records"].fillna(-1).tolist() == [-1, -1, -1, 40]
     assert tables["records"][["matched", "before_follow_up"]].isna().sum(axis=1).tolist() == [2, 0]
+
+
+def test_a_weighted_curve_has_no_step_of_its_last_followers_but_keeps_its_last_risk(rng):
+    data = pd.DataFrame({"id": np.repeat(range(PEOPLE), 4), "t": np.tile(range(4), PEOPLE)})
+    start = np.r_[4, 4, rng.integers(3, size=PEOPLE - 2)]  # only two stay untreated after time 1
+    data["a"] = 1 * (data["t"] >= start[data["id"]])
+    data["died"] = 1 * (data["t"] == np.r_[2, 9, rng.integers(12, size=PEOPLE - 2)][data["id"]])
+    data = data[data.groupby("id")["died"].cumsum() - data["died"] == 0]
+    keys = {"outcome": gf.Survival("died ~ a"), "variables": [gf.Binary("a ~ t", absorbing=True)]}
+    rows = analysis_of("", **keys).run(data).estimates.query("estimator == 'ipw'")
+    risks = rows.query("measure == 'risk' and strategy == 'no'")["estimate"]
+    assert risks.notna().tolist() == [True, False, False, True]

@@ -169,7 +169,7 @@ def test_a_curve_has_no_step_of_a_few_events(released):
     assert small(np.diff(events))
     for _, rows in result.estimates.groupby(["estimator", "measure", "strategy", "subgroup"]):
         assert not small(np.diff(events[rows["time"].unique()], prepend=0))
-    assert value(result, "risk", "immediate") == value(exact, "risk", "immediate")
+    assert value(result, "risk", "immediate") == round(value(exact, "risk", "immediate"), 4)
 
 
 @pytest.mark.slow

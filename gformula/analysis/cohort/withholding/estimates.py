@@ -108,11 +108,9 @@ class EstimateGuard:
         names = self.strategies if counted or self._has_arms else [NATURAL_COURSE]
         tallies = [self.followers.tally(name) for name in names]
         withheld = np.zeros((len(names), *tallies[0].people.shape), dtype=bool)
-        for small, name, tally in zip(withheld, names, tallies, strict=True):
+        for small, tally in zip(withheld, tallies, strict=True):
             groups = plan.outcome_kind.revealed(tally, last)
             small |= np.any(list(map(is_small, groups, self._least_of_each(groups))), axis=0)
-            if counted:
-                small |= self._steps_of_few(self.followers.of(name).at_risk)
         # The largest come first, so that it is the next smallest that covers a small group.
         order = sorted(
             product(range(len(names)), range(withheld.shape[-1])),
@@ -124,18 +122,25 @@ class EstimateGuard:
         for index in range(plan.due.start, last + 1):
             self._withhold_overlapping(withheld[:, index], order, counted, index)
         skipped = np.zeros(withheld.shape, dtype=bool)
-        if plan.outcome in plan.events and self.rule.hides_counts:
-            skipped = self._skipped(tallies, withheld)
+        if plan.outcome in plan.events:
+            if counted:
+                withheld |= np.array([self._steps_of_few(name) for name in names])
+            if self.rule.hides_counts:
+                skipped = self._skipped(tallies, withheld)
         shape = (len(self.strategies), *withheld.shape[1:])
         return Verdicts(np.broadcast_to(withheld, shape), np.broadcast_to(skipped, shape))
 
-    def _steps_of_few(self, at_risk: Array) -> Array:
-        """Flag, by time and subgroup, where a counted risk's last step is that of a few people."""
-        if self.plan.outcome not in self.plan.events:
-            return np.zeros(at_risk.shape, dtype=bool)
+    def _steps_of_few(self, strategy: str) -> Array:
+        """Flag, by time and subgroup, where a counted risk's step would be that of a few people.
+
+        A strategy's last risk is spared, as its step then spans several intervals. Everyone's is
+        not, since the tables of follow-up would tell those intervals apart.
+        """
+        at_risk = self.followers.of(strategy).at_risk
         flags = np.array([small_and_next(one, self.rule.fewest_described) for one in at_risk.T]).T
         for index in range(1, len(flags)):  # once nobody is left, the curve stays where it was
             flags[index] |= flags[index - 1] & (at_risk[index] == 0)
+        flags[self.plan.reported[-1]] &= strategy == NATURAL_COURSE
         return flags
 
     def _withhold_overlapping(
