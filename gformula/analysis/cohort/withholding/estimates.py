@@ -60,9 +60,7 @@ class EstimateGuard:
 
     @cached_property
     def _has_arms(self) -> bool:
-        """Whether a treatment with levels is given once, so that any model may have one term for
-        each arm.
-        """
+        """Whether a treatment with levels is given once, so that each arm may have its own term."""
         plan, fixed = self.plan, self.followers.recorded.fixed_treatments
         has_levels = all(rule.column.levels for rule in plan.rules)  # few have any one dose
         return has_levels and (len(plan.times) == 1 or fixed >= set(plan.treatments))
